@@ -1,0 +1,1 @@
+"""Observables, checks, transport and plots."""

@@ -1,0 +1,1 @@
+"""From a hybridization to Lorentzians and Padé poles, and on to balanced modes."""

@@ -1,0 +1,120 @@
+"""Fit a hybridization with the fewest Lorentzians that meet a tolerance.
+
+The real axis is mapped onto the unit circle by u = (s + iw) / (s - iw). Poles of Delta become
+geometric series in Gamma's Fourier coefficients, which the SVD of their Hankel matrix finds without
+a starting guess. The amplitudes then follow from linear least squares.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import hankel
+from scipy.optimize import least_squares
+
+from heom_mpi._types import Array, ArrayFunction
+from heom_mpi.bath.lorentzians import Lorentzians, spectral_part
+
+SAMPLES = 4096
+HANKEL_ROWS = 300
+MAX_TERMS = 48
+ANCHOR_WEIGHT = 300  # of one Matsubara value against one real-axis sample
+
+
+@dataclass(frozen=True, eq=False)
+class FitTarget:
+    """Gamma(w), with its structure around |w| ~ scale, and Delta at a few Matsubara frequencies.
+
+    Equilibrium averages depend on the Matsubara values alone, so the fit holds them much tighter
+    than the tolerance.
+    """
+
+    gamma: ArrayFunction
+    scale: float
+    anchors: Array
+    anchor_values: Array
+
+    @cached_property
+    def samples(self) -> tuple[Array, Array]:
+        omega = self.scale * np.tan(np.pi * ((np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5))
+        return omega, self.gamma(omega)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """``error`` is the largest deviation in Gamma."""
+
+    lorentzians: Lorentzians
+    error: float
+
+
+def fit_lorentzians(target: FitTarget, tolerance: float, terms: range, plain: bool = False) -> Fit:
+    """The first number of terms that meets the tolerance, or the best fit among ``terms``.
+
+    ``plain`` leaves out the skew terms, as the paper does, and then optimises the poles.
+    """
+    omega, values = target.samples
+    basis, singular = _hankel_basis(values)
+    # No fit of n terms beats singular value n, so the search starts where they reach the tolerance.
+    first = int(np.clip(np.count_nonzero(singular > 2 * tolerance), terms[0], terms[-1]))
+    fits = []
+    for count in range(first, terms.stop):
+        shift = np.linalg.lstsq(basis[:-1, :count], basis[1:, :count], rcond=None)[0]
+        roots = np.linalg.eigvals(shift)
+        roots = roots * np.minimum(1, (1 - 1e-6) / np.maximum(np.abs(roots) ** 2, 1e-12))
+        poles = -1j * target.scale * (1 - roots) / (1 + roots)
+        fitted = _least_squares(target, _optimised(target, poles) if plain else poles, plain)[0]
+        fits.append(Fit(fitted, float(np.abs(fitted.gamma(omega) - values).max())))
+        if fits[-1].error <= tolerance:
+            break
+    return min(fits, key=lambda fit: fit.error)
+
+
+def _hankel_basis(values: Array) -> tuple[Array, Array]:
+    """Left singular vectors and singular values of the stacked Hankel matrices."""
+    order = np.arange(1, 2 * HANKEL_ROWS)
+    series = np.fft.fft(values.reshape(SAMPLES, -1), axis=0)[order] / SAMPLES
+    series *= np.exp(-1j * np.pi * order * (1 / SAMPLES - 1))[:, None]
+    if np.abs(series.imag).max() <= 1e-12 * np.abs(series).max():
+        series = series.real  # an even Gamma: poles come in exact mirror pairs
+    stacked = np.hstack([hankel(c[:HANKEL_ROWS], c[HANKEL_ROWS - 1 :]) for c in series.T])
+    # Two passes of a range finder cost a tenth of the full SVD. Its start is fixed, not random.
+    sketch = np.cos(np.outer(np.arange(stacked.shape[1]) ** 1.5, 1 + np.arange(MAX_TERMS + 12)))
+    frame = np.linalg.qr(stacked @ sketch)[0]
+    frame = np.linalg.qr(stacked @ np.linalg.qr(stacked.conj().T @ frame)[0])[0]
+    basis, singular, _ = np.linalg.svd(frame.conj().T @ stacked, full_matrices=False)
+    return frame @ basis, singular
+
+
+def _least_squares(target: FitTarget, poles: Array, plain: bool) -> tuple[Lorentzians, Array]:
+    """The best amplitudes A_l = S_l + i T_l for given poles, and the misfit.
+
+    With k_l = 1 / (z - z_l), Gamma = -sum Im(k_l) S_l + Re(k_l) T_l, and the Hermitian part of Delta
+    is sum Re(k_l) S_l - Im(k_l) T_l. Both are real-linear, so all matrix elements share one solve.
+    """
+    stride = 13 if plain else 5  # both divide SAMPLES - 1, which keeps the samples symmetric
+    omega, values = (part[::stride] for part in target.samples)
+    anchored = ANCHOR_WEIGHT * target.anchor_values
+    on_axis = -poles.imag / (omega[:, None] - poles)
+    off_axis = -ANCHOR_WEIGHT * poles.imag / (target.anchors[:, None] - poles)
+    kernel = np.vstack([1j * on_axis, 1j * off_axis, off_axis])
+    design = kernel.real if plain else np.hstack([kernel.real, -kernel.imag])
+    wanted = np.concatenate([values, spectral_part(anchored), spectral_part(-1j * anchored)])
+    flat = np.ascontiguousarray(wanted.reshape(len(design), -1), dtype=complex).view(float)
+    solution = np.ascontiguousarray(np.linalg.lstsq(design, flat, rcond=1e-9 if plain else 1e-12)[0])
+    parts = solution.view(complex).reshape(-1, len(poles), *values.shape[1:])
+    heights = parts[0] if plain else parts[0] + 1j * parts[1]
+    misfit = (design @ solution - flat).ravel() / np.abs(values).max()
+    return Lorentzians(poles, -poles.imag[:, None, None] * heights), misfit
+
+
+def _optimised(target: FitTarget, poles: Array) -> Array:
+    """Move the poles to minimise the misfit of plain Lorentzians."""
+
+    def poles_of(shape: Array) -> Array:
+        center, log_width = shape.reshape(2, -1)
+        return target.scale * (center - 1j * np.exp(np.clip(log_width, -12, 12)))
+
+    start = np.concatenate([poles.real / target.scale, np.log(-poles.imag / target.scale)])
+    found = least_squares(lambda x: _least_squares(target, poles_of(x), True)[1], start, max_nfev=40)
+    return poles_of(found.x)

@@ -1,0 +1,38 @@
+"""A hybridization that is a sum of poles in the lower half-plane."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi._types import Array
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def spectral_part(retarded: Array) -> Array:
+    """(i/2)(X - X†), which is -Im X for a scalar."""
+    return 0.5j * (retarded - adjoint(retarded))
+
+
+@dataclass(frozen=True, eq=False)
+class Lorentzians:
+    """Delta(z) = sum_l amplitudes[l] / (z - poles[l]), with poles = center - i width.
+
+    Amplitudes are matrices. A Hermitian one, gamma * width, gives a plain Lorentzian in Gamma;
+    an anti-Hermitian part gives the skew term.
+    """
+
+    poles: Array
+    amplitudes: Array
+
+    def delta(self, z: Array) -> Array:
+        return np.tensordot(1 / (np.asarray(z)[..., None] - self.poles), self.amplitudes, 1)
+
+    def gamma(self, omega: Array) -> Array:
+        return spectral_part(self.delta(omega))
+
+    @property
+    def reach(self) -> float:
+        return float(np.abs(self.poles).max())

@@ -1,0 +1,106 @@
+"""The bath as one linear system, which is all that the hierarchy knows of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag, schur
+
+from heom_mpi._types import Array
+from heom_mpi.bath.lorentzians import Lorentzians, adjoint, spectral_part
+from heom_mpi.bath.pade import PadeFermi
+
+# A Lorentzian pole this close to a Padé pole, relative to its width, is not split into residues.
+CONFLUENT = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """[C-(t), C+(t)*] = coupling exp(-rates t) [empty, filled] for one block of n flavours.
+
+    C-(t) = int dw/pi Gamma (1 - f) exp(-iwt) and C+(t)* = int dw/pi Gamma f exp(-iwt).
+    ``rates`` is M x M, ``coupling`` n x M, and ``empty`` and ``filled`` are M x n.
+    """
+
+    rates: Array
+    coupling: Array
+    empty: Array
+    filled: Array
+
+    def __len__(self) -> int:
+        return len(self.rates)
+
+    def delta(self, z: Array) -> Array:
+        """Delta(z) = coupling (z + i rates)^-1 (empty + filled)."""
+        triangle, rotation = schur(1j * self.rates, output="complex")
+        drive = rotation.conj().T @ (self.empty + self.filled)
+        solved = np.zeros((len(self), len(z), drive.shape[1]), dtype=complex)
+        for k in reversed(range(len(self))):
+            known = np.tensordot(triangle[k, k + 1 :], solved[k + 1 :], 1)
+            solved[k] = (drive[k] - known) / (z + triangle[k, k])[:, None]
+        return np.tensordot(self.coupling @ rotation, solved, 1).swapaxes(0, 1)
+
+    def gamma(self, omega: Array) -> Array:
+        return spectral_part(self.delta(omega))
+
+    @property
+    def reach(self) -> float:
+        return float(np.abs(self.rates).max())
+
+    def leading(self, count: int) -> "Modes":
+        return Modes(
+            self.rates[:count, :count],
+            self.coupling[:, :count],
+            self.empty[:count],
+            self.filled[:count],
+        )
+
+    def conjugated(self) -> "Modes":
+        """The bath after particle-hole conjugation; it drives the creation-type indices."""
+        return Modes(self.rates.conj(), self.coupling.conj(), self.filled.conj(), self.empty.conj())
+
+
+def joined(parts: Sequence[Modes]) -> Modes:
+    """Several baths on the same flavours."""
+    return Modes(
+        block_diag(*(part.rates for part in parts)),
+        np.hstack([part.coupling for part in parts]),
+        np.vstack([part.empty for part in parts]),
+        np.vstack([part.filled for part in parts]),
+    )
+
+
+def thermal_modes(bath: Lorentzians, fermi: PadeFermi) -> Modes:
+    """One mode for each pole of Gamma(w) f(w) in the lower half-plane, and each flavour.
+
+    A Lorentzian pole z_l has the weight A_l f(z_l), and a Padé pole z_p the weight
+    w_p (Delta*(z_p) - Delta(z_p)), where Delta* continues Delta†. The two terms that diverge as
+    z_l meets z_p sum to -A_l w_p / ((z - z_l)(z - z_p)); there they stay one entry of ``rates``.
+    """
+    count, size = len(bath.poles), bath.amplitudes.shape[-1]
+    gap = bath.poles[:, None] - fermi.poles
+    confluent = np.abs(gap) < CONFLUENT * fermi.rates
+    split = np.where(confluent, 0, fermi.weights / np.where(confluent, 1, gap))
+    mirrored = fermi.weights / (bath.poles[:, None] - fermi.poles.conj())
+    at_lorentzians = (0.5 - (split + mirrored).sum(axis=1))[:, None, None] * bath.amplitudes
+    at_pade = np.tensordot(split.T, bath.amplitudes, 1)
+    at_pade += fermi.weights[:, None, None] * adjoint(bath.delta(fermi.poles.conj()))
+    filled = np.concatenate([at_lorentzians, at_pade])
+    empty = np.concatenate([bath.amplitudes, 0 * at_pade]) - filled
+    poles = np.concatenate([bath.poles, fermi.poles])
+    # A confluent pair is driven by A_l with opposite signs, so it needs a driver of its own.
+    drivers = np.flatnonzero(confluent.any(axis=1))
+    chained = np.diag(1j * np.concatenate([poles, bath.poles[drivers]]))
+    chained[count : len(poles), len(poles) :] = 1j * (confluent * fermi.weights)[drivers].T
+    weights = np.linalg.norm(empty, axis=(1, 2)) + np.linalg.norm(filled, axis=(1, 2))
+    weights = np.concatenate([weights, np.linalg.norm(bath.amplitudes[drivers], axis=(1, 2))])
+    scale = np.sqrt(np.where(weights > 0, weights, 1.0))
+    seen = np.where(np.arange(len(chained)) < len(poles), scale, 0.0)
+    filled = np.concatenate([filled, -bath.amplitudes[drivers]]) / scale[:, None, None]
+    empty = np.concatenate([empty, bath.amplitudes[drivers]]) / scale[:, None, None]
+    return Modes(
+        np.kron(chained * scale / scale[:, None], np.eye(size)),
+        np.kron(seen, np.eye(size)).astype(complex),
+        empty.reshape(-1, size),
+        filled.reshape(-1, size),
+    )

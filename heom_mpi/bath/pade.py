@@ -1,0 +1,58 @@
+"""The [N-1/N] Padé decomposition of the Fermi function (Hu, Xu and Yan, JCP 133, 101106)."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+from scipy.special import expit
+
+from heom_mpi._types import Array
+
+MAX_ORDER = 400
+
+
+def fermi(omega: Array, temperature: float) -> Array:
+    return expit(-omega / temperature)
+
+
+@dataclass(frozen=True, eq=False)
+class PadeFermi:
+    """f(z) = 1/2 - sum_p weights[p] (1/(z - mu + i rates[p]) + 1/(z - mu - i rates[p]))."""
+
+    rates: Array
+    weights: Array
+    mu: float = 0.0
+
+    @classmethod
+    def of_order(cls, order: int, temperature: float, mu: float = 0.0) -> "PadeFermi":
+        rates, weights = _reduced_poles(order)
+        return cls(temperature * rates, temperature * weights, mu)
+
+    @property
+    def poles(self) -> Array:
+        """The poles in the lower half-plane."""
+        return self.mu - 1j * self.rates
+
+    def __call__(self, z: Array) -> Array:
+        x = np.asarray(z)[..., None] - self.mu
+        return 0.5 - (2 * x / (x**2 + self.rates**2)) @ self.weights
+
+
+@cache
+def _reduced_poles(order: int) -> tuple[Array, Array]:
+    """Poles and weights at T = 1, from the Jacobi matrix of the continued fraction of tanh."""
+    odd = 2.0 * np.arange(2 * order) + 1
+    values, vectors = eigh_tridiagonal(np.zeros(2 * order), 0.5 / np.sqrt(odd[:-1] * odd[1:]))
+    values, first = values[order:][::-1], vectors[0, order:][::-1]
+    return 1 / values, (first / values) ** 2 / 4
+
+
+def smallest_order(omega: Array, weight: Array, temperature: float, tolerance: float) -> int:
+    """The first order with weight(omega) |f_Padé - f| <= tolerance, omega measured from mu."""
+    exact = fermi(omega, temperature)
+    for order in range(1, MAX_ORDER):
+        error = np.abs(PadeFermi.of_order(order, temperature)(omega) - exact)
+        if (weight * error).max() <= tolerance:
+            return order
+    return MAX_ORDER

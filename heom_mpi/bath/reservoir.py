@@ -1,0 +1,38 @@
+"""One reservoir of electrons: a hybridization with its own chemical potential and temperature."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi._types import Array, ArrayFunction
+from heom_mpi.bath.shapes import Hybridization
+
+
+@dataclass(frozen=True, eq=False)
+class Reservoir:
+    """``parts`` pairs disjoint tuples of flavours with the hybridization matrix among them."""
+
+    flavours: int
+    parts: tuple[tuple[tuple[int, ...], Hybridization], ...]
+    temperature: float
+    mu: float = 0.0
+
+    def delta(self, z: Array) -> Array:
+        """Delta(z) among all flavours."""
+        total = np.zeros((len(z), self.flavours, self.flavours), dtype=complex)
+        evaluated: dict[int, Array] = {}
+        for flavours, shape in self.parts:
+            if id(shape) not in evaluated:
+                evaluated[id(shape)] = shape.delta(z)
+            total[:, np.array(flavours)[:, None], flavours] = evaluated[id(shape)]
+        return total
+
+    @property
+    def reach(self) -> float:
+        return max(shape.reach for _, shape in self.parts) + abs(self.mu)
+
+
+def submatrix(function: ArrayFunction, chosen: Sequence[int], offset: float) -> ArrayFunction:
+    """z -> function(z + offset), cut down to some rows and columns."""
+    return lambda z: function(z + offset)[:, np.array(chosen)[:, None], chosen]

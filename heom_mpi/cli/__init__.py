@@ -1,0 +1,1 @@
+"""The heom-mpi commands."""

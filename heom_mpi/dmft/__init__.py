@@ -1,0 +1,1 @@
+"""The self-consistency loop, its mixing and the chemical potential."""

@@ -1,0 +1,69 @@
+"""The self-consistency condition: from Sigma to the local G and the next hybridization."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.lattice.base import Band
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeMap:
+    """One band per orbital. Arrays are indexed (frequency, flavour).
+
+    ``zeta`` is z - h - Sigma, where the impurity's levels h include the bands' centers.
+    """
+
+    bands: tuple[Band, ...]
+    neel: bool = False
+
+    @cached_property
+    def centers(self) -> Array:
+        return np.tile([band.mean for band in self.bands], 2)
+
+    @cached_property
+    def energy(self) -> float:
+        """The problem's energy scale: the root of the widest band's variance."""
+        return float(np.sqrt(max(band.variance for band in self.bands)))
+
+    @property
+    def half_width(self) -> float:
+        return max(abs(edge - band.mean) for band in self.bands for edge in band.edges)
+
+    def green(self, zeta: Array) -> Array:
+        """G = H(zeta), or sqrt(zeta_B / zeta_A) H(sqrt(zeta_A zeta_B)) on two sublattices."""
+        below = zeta.imag < 0
+        upper = np.where(below, zeta.conj(), zeta)
+        if self.neel:
+            roots = np.sqrt(upper)
+            other = np.roll(roots, len(self.bands), axis=1)
+            green = self._hilbert(roots * other) * other / roots
+        else:
+            green = self._hilbert(upper)
+        # Outside the band H is analytic across the axis, and following it keeps errors unbiased.
+        return np.where(below & (np.abs(zeta) > 1.5 * self.half_width), green.conj(), green)
+
+    def delta(self, zeta: Array) -> Array:
+        """Delta = zeta - 1/G."""
+        inside = np.abs(zeta) <= 1.5 * self.half_width
+        zeta = np.where((zeta.imag < 0) & inside, zeta.conj(), zeta)
+        delta = zeta - 1 / self.green(zeta)
+        # At a pole of Sigma that difference loses all digits, and its first moment is exact.
+        other = np.roll(zeta, len(self.bands), axis=1) if self.neel else zeta
+        variances = np.tile([band.variance for band in self.bands], 2)
+        huge = np.abs(zeta * other) > 1e8 * self.energy**2
+        return np.where(huge, variances / np.where(huge, other, 1), delta)
+
+    def _hilbert(self, zeta: Array) -> Array:
+        columns: list[Array] = []
+        for flavour, band in enumerate(self.bands * 2):
+            twins = (
+                known
+                for other, known in enumerate(columns)
+                if (self.bands * 2)[other] is band and np.array_equal(zeta[:, other], zeta[:, flavour])
+            )
+            known = next(twins, None)
+            columns.append(band.hilbert(zeta[:, flavour] + band.mean) if known is None else known)
+        return np.stack(columns, axis=1)

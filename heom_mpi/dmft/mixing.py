@@ -1,0 +1,111 @@
+"""Anderson mixing of Gamma and mu that is not drawn to unstable fixed points."""
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.dmft.setup import LatticeProblem
+from heom_mpi.dmft.state import LoopState
+
+DEPTH = 8
+# In a Hubbard band the loop turns the phase of a disturbance without shrinking it, and carries it
+# to the gap edge. Full steps keep that wave alive; half steps damp it.
+DAMPING = 0.5
+SLOWEST = 0.98  # no mode is taken to decay more slowly than this
+LINEAR = 0.15  # largest change of Gamma, over the energy scale, that is still extrapolated
+RESOLVED = 1e-4  # moves below this say more about noise than about the slope
+MU_WEIGHT = 0.3
+
+
+class Mixer:
+    """Works on the vector (Gamma, mu) / energy, and keeps its history in the loop's state."""
+
+    def __init__(self, setup: LatticeProblem, state: LoopState) -> None:
+        self._state, self._energy = state, setup.lattice.energy
+        mesh = setup.mesh
+        raised = (mesh.omega + 1j * mesh.broadening(0.15, np.inf, mesh.omega))[:: round(0.15 / mesh.step)]
+        self._matsubara = mesh.kernel(mesh.anchors)
+        self._metric = np.vstack([self._matsubara, 0.15 * mesh.kernel(raised)])
+
+    def _seen(self, kernel: Array, vectors: list[Array]) -> Array:
+        """Delta at the kernel's points, and mu, as one real column per vector."""
+        stacked = np.array(vectors)
+        values = kernel @ stacked[:, :-1].reshape(len(vectors), *self._state.gamma.shape)
+        values = values.reshape(len(vectors), -1)
+        return np.hstack([values.real, values.imag, MU_WEIGHT * stacked[:, -1:]]).T
+
+    def record(self, change: Array, mu_change: float) -> tuple[float, float]:
+        """Add an iteration. Returns the size of its residual on the Matsubara and real axes."""
+        state = self._state
+        position = np.append(state.gamma, state.mu) / self._energy
+        residual = np.append(change, mu_change) / self._energy
+        if state.last:
+            state.moves = [*state.moves, position - state.last[0]][-DEPTH:]
+            state.changes = [*state.changes, residual - state.last[1]][-DEPTH:]
+        state.last = [position, residual]
+        self._update_slowest_mode()
+        size = np.abs(self._seen(self._matsubara, [residual])).max()
+        return float(size), float(np.abs(residual[:-1]).max())
+
+    def map_changed(self) -> None:
+        """Another rung shifts the map but hardly its slope, so the differences stay."""
+        self._state.last = []
+
+    def _update_slowest_mode(self) -> None:
+        """The loop's largest eigenvalue, on the Matsubara axis, where the map is closed."""
+        state = self._state
+        if not state.moves:
+            return
+        moves, changes = (self._seen(self._matsubara, part) for part in (state.moves, state.changes))
+        # Each move counts alike if it is well above the noise, and older ones count less.
+        sizes = np.linalg.norm(moves, axis=0)
+        weights = 0.8 ** np.arange(len(sizes))[::-1] / np.hypot(sizes, 10 * RESOLVED)
+        left, singular, right = np.linalg.svd(moves * weights, full_matrices=False)
+        count = np.count_nonzero(singular > max(0.25 * singular[0], 0.1))
+        if count:
+            slopes = left[:, :count].T @ (changes * weights) @ right[:count].T / singular[:count]
+            state.slowest_mode = float(1 + np.linalg.eigvals(slopes).real.max())
+
+    @property
+    def amplification(self) -> float:
+        """1 / (1 - lambda): how much the loop magnifies a small error of the solver."""
+        return 1 / (1 - float(np.clip(self._state.slowest_mode, 0, SLOWEST)))
+
+    def distance(self, residual: float) -> float:
+        """How far the fixed point may still be."""
+        return residual * self.amplification
+
+    def step(self) -> tuple[Array, float]:
+        state = self._state
+        position, residual = state.last
+        damped = position + DAMPING * residual
+        if np.abs(residual[:-1]).max() > LINEAR:
+            state.moves, state.changes = state.moves[-1:], state.changes[-1:]
+            extra = np.zeros_like(damped)
+        elif state.slowest_mode >= 1:
+            extra = self._along_slowest(residual)
+        else:
+            extra = self._extrapolation(residual)
+        extra *= min(1, LINEAR / (np.abs(extra).max() + 1e-300))
+        # Gamma shrinks by a factor and not by a difference, so that it stays positive.
+        shrunk = damped * np.exp(np.minimum(extra, 0) / np.maximum(damped, 1e-300))
+        gamma = np.where(extra > 0, damped + extra, shrunk)[:-1].reshape(state.gamma.shape)
+        return self._energy * gamma, float(self._energy * (damped + extra)[-1])
+
+    def _along_slowest(self, residual: Array) -> Array:
+        """Anderson's step would lead to the unstable point, so follow the plain loop, but faster."""
+        move = self._state.moves[-1]
+        seen_move, seen_residual = self._seen(self._matsubara, [move, residual]).T
+        return 3 * move * (seen_move @ seen_residual) / (seen_move @ seen_move + 1e-300)
+
+    def _extrapolation(self, residual: Array) -> Array:
+        """What Anderson's method adds to the damped step."""
+        state = self._state
+        if not state.moves:
+            return np.zeros_like(residual)
+        # The penalty on the move's length keeps noise from being taken for a very slow mode.
+        penalty = (1 - SLOWEST) * self._seen(self._metric, state.moves)
+        system = np.vstack([self._seen(self._metric, state.changes), penalty])
+        wanted = np.concatenate([self._seen(self._metric, [residual])[:, 0], np.zeros(len(penalty))])
+        scale = np.linalg.norm(system, axis=0) + 1e-300
+        weights = np.linalg.lstsq(system / scale, wanted, rcond=1e-2)[0] / scale
+        return -weights @ (np.array(state.moves) + DAMPING * np.array(state.changes))

@@ -1,0 +1,87 @@
+"""A lattice problem, and the map that one DMFT iteration applies to its hybridization."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from heom_mpi._types import Array, ArrayFunction
+from heom_mpi.bath.reservoir import Reservoir
+from heom_mpi.bath.smoothing import Mesh, Sampled
+from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.solution import Solution
+from heom_mpi.impurity.structure import Structure
+from heom_mpi.model.local import LocalModel
+
+FLOOR = 1e-5  # of Gamma, in units of the energy scale: the matching can only multiply
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeProblem:
+    """``model`` is the site at the chemical potential ``mu``, with the bands' centers included."""
+
+    model: LocalModel
+    mu: float
+    lattice: LatticeMap
+    temperature: float
+    smoothing: float
+    filling: float | None = None
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        reach = 1.6 * (self.model.excitation_range + self.lattice.half_width) + 5 * self.lattice.energy
+        return Mesh(self.temperature, reach, min(self.smoothing / 2.5, 0.03))
+
+    def lift(self, omega: Array) -> Array:
+        """How far above the real axis the loop looks at a frequency."""
+        return self.mesh.broadening(self.smoothing, 2 * self.lattice.energy, omega)
+
+    @cached_property
+    def contour(self) -> Array:
+        return self.mesh.omega + 1j * self.lift(self.mesh.omega)
+
+    def impurity(self, gamma: Array, mu: float) -> Problem:
+        """The impurity problem for Gamma, indexed (frequency, flavour)."""
+        shapes = (Sampled(self.mesh, column[:, None, None]) for column in gamma.T)
+        parts = tuple(((flavour,), shape) for flavour, shape in enumerate(shapes))
+        reservoir = Reservoir(self.model.flavours, parts, self.temperature)
+        return Problem(self.model.with_mu_raised(mu - self.mu), (reservoir,))
+
+    def feedback(self, delta: ArrayFunction) -> Array:
+        """A smooth, positive Gamma on the mesh that has the Matsubara values of ``delta``."""
+        mesh = self.mesh
+        smooth = mesh.smoothed(lambda z: diagonal_matrices(delta(z)), self.lift(mesh.omega))
+        floor = FLOOR * self.lattice.energy * mesh.taper
+        columns = np.diagonal(smooth, axis1=1, axis2=2).real.T
+        matched = [
+            mesh.matched(np.hypot(np.maximum(column, 0), floor)[:, None, None], values[:, None, None])
+            for column, values in zip(columns, delta(mesh.anchors).T, strict=True)
+        ]
+        return np.stack([column.real.ravel() for column in matched], axis=1)
+
+    def next_gamma(self, solution: Solution) -> Array:
+        def delta(z: Array) -> Array:
+            return self.lattice.delta(_zeta(solution.problem.model, z, solution.self_energy(z)))
+
+        return symmetrised(self.feedback(delta), solution.plan.structure)
+
+    def green(self, model: LocalModel, z: Array, self_energy: Array) -> Array:
+        return diagonal_matrices(self.lattice.green(_zeta(model, z, self_energy)))
+
+    def delta(self, model: LocalModel, z: Array, self_energy: Array) -> Array:
+        return diagonal_matrices(self.lattice.delta(_zeta(model, z, self_energy)))
+
+
+def _zeta(model: LocalModel, z: Array, self_energy: Array) -> Array:
+    return z[:, None] - np.diagonal(model.levels + self_energy, axis1=1, axis2=2)
+
+
+def diagonal_matrices(columns: Array) -> Array:
+    return columns[:, :, None] * np.eye(columns.shape[1])
+
+
+def symmetrised(gamma: Array, structure: Structure) -> Array:
+    """Average over the symmetries, so that rounding cannot break one."""
+    images = (gamma[:: -1 if s.particle_hole else 1, list(s.images)] for s in structure.group)
+    return sum(images) / len(structure.group)

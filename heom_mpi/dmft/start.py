@@ -1,0 +1,56 @@
+"""First hybridizations. Each is a function z -> Delta(z), indexed (frequency, flavour)."""
+
+import numpy as np
+
+from heom_mpi._types import Array, ArrayFunction
+from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.model.local import LocalModel
+
+SEED_POLARISATION = 0.8
+
+
+def named_start(
+    name: str, model: LocalModel, lattice: LatticeMap, temperature: float, ordered: bool
+) -> ArrayFunction:
+    """A metal, an insulator or the paper's single Lorentzian; ``ordered`` seeds a magnetization.
+
+    The insulator has a band at each pole of the atom's G. Its gap is then too small rather than too
+    large, which matters: a larger one would trap undamped bound states. The metal adds a narrow band
+    at the Fermi level.
+    """
+    energy = lattice.energy
+    if name == "lorentzian" and not ordered:
+        return lambda z: np.outer(energy**2 / (z + 1j * energy), np.ones(model.flavours))
+    if model.is_quadratic and not ordered:
+        return lambda z: lattice.delta(z[:, None] - model.levels.diagonal().real)
+    spin = np.repeat([1.0, -1.0], model.orbitals)
+    warm = max(temperature, 0.25 * energy)
+    field = ordered * warm * np.arctanh(SEED_POLARISATION) * (1 if lattice.neel else -1)
+    poles, weights = _atomic_poles(model.shifted(np.diag(field * spin)), warm)
+    coherent = 0.0 if name == "insulator" else 1 / (1 + (model.repulsion / (2.6 * energy)) ** 2)
+    coherent *= 0.3 if ordered else 1
+
+    def band(z: Array) -> Array:
+        plain = LatticeMap(lattice.bands)
+        return plain.delta(np.repeat(z[:, None], model.flavours, axis=1))
+
+    def delta(z: Array) -> Array:
+        total = sum(band(z - pole) * weight for pole, weight in zip(poles, weights, strict=True))
+        return (1 - coherent) * total + (band(z / coherent) if coherent else 0)
+
+    return delta
+
+
+def _atomic_poles(model: LocalModel, temperature: float) -> tuple[Array, Array]:
+    """The distinct poles of the isolated atom's G, and their weights for each flavour."""
+    energies, states = np.linalg.eigh(model.hamiltonian)
+    chances = np.exp((energies[0] - energies) / temperature)
+    chances /= chances.sum()
+    elements = np.abs(states.conj().T @ model.annihilators @ states) ** 2
+    weights = (elements * (chances[:, None] + chances)).reshape(model.flavours, -1).T
+    unit = 1e-6 * temperature
+    poles, owner = np.unique(np.rint((energies - energies[:, None]).ravel() / unit), return_inverse=True)
+    merged = np.zeros((len(poles), model.flavours))
+    np.add.at(merged, owner, weights)
+    kept = merged.max(axis=1) > 1e-3
+    return unit * poles[kept], merged[kept] / merged[kept].sum(axis=0)

@@ -1,0 +1,105 @@
+"""Symmetries as signed permutations of the unknowns, and the smaller systems that they leave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from heom_mpi._types import Array
+from heom_mpi.hierarchy.sector import Sector
+from heom_mpi.model import fock
+from heom_mpi.model.symmetry import Symmetry
+
+SignedMap = tuple[Array, Array]  # image and sign of every unknown
+
+
+def symmetry_map(sector: Sector, symmetry: Symmetry, adjoint: bool = False) -> SignedMap:
+    """The symmetry takes x to y with y[image] = sign * x, or sign * x* together with the adjoint.
+
+    The adjoint exchanges the two types of each index and reverses their order. In an odd sector
+    it also turns the sign of every coupling, which (-1)^level undoes.
+    """
+    tree = sector.auxiliaries
+    blocks = tree.truncation.blocks
+    species, mode, _ = tree.truncation.indices
+    block_image = [blocks.index(tuple(symmetry.images[f] for f in block)) for block in blocks]
+    lookup = np.zeros((2 * len(blocks), mode.max(initial=0) + 1), dtype=np.int16)
+    lookup[species, mode] = np.arange(len(mode))
+    kind = species % 2 ^ (symmetry.particle_hole != adjoint)
+    index_image = lookup[2 * np.array(block_image, dtype=int)[species // 2] + kind, mode]
+    found = [tree.find(index_image[sets[:, :: -1 if adjoint else 1]]) for sets in tree.by_level()]
+    set_image, set_sign = (np.concatenate(part) for part in zip(*found, strict=True))
+
+    state_image, state_sign = fock.relabelling(symmetry.images, symmetry.particle_hole)
+    ket, bra = np.divmod(sector.element, sector.states)
+    if adjoint:
+        ket, bra = bra, ket
+    element = state_image[ket] * sector.states + state_image[bra]
+    sign = set_sign[sector.auxiliary] * state_sign[ket] * state_sign[bra]
+    if adjoint and sector.is_odd:
+        sign *= 1 - 2 * (tree.level[sector.auxiliary] % 2)
+    return sector.locate(set_image[sector.auxiliary], element), sign.astype(np.int8)
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A symmetric vector is ``expansion @ u``; row i of the small system comes from ``rows[i]``.
+
+    If an operation with the adjoint is among the symmetries, u lists real and imaginary parts
+    (``imaginary`` marks which), and the small system is real.
+    """
+
+    rows: Array
+    expansion: sparse.csr_array
+    imaginary: Array | None
+
+    @classmethod
+    def of(cls, sector: Sector, group: Sequence[tuple[Symmetry, bool]]) -> "Reduction":
+        """The reduction by a whole group of (symmetry, with the adjoint) operations."""
+        own = np.arange(len(sector), dtype=np.int32)
+        leader = own.copy()
+        parts = 2 if any(adjoint for _, adjoint in group) else 1
+        signs, alive = np.ones((parts, len(own)), dtype=np.int8), np.ones((parts, len(own)), bool)
+        for symmetry, adjoint in group:
+            if symmetry.is_identity and not adjoint:
+                continue
+            image, sign = symmetry_map(sector, symmetry, adjoint)
+            factors = np.array([sign, -sign if adjoint else sign])[:parts]
+            alive &= (image != own) | (factors > 0)
+            signs = np.where(image < leader, factors, signs)
+            leader = np.minimum(leader, image)
+        chosen = (alive & (leader == own)).T
+        rows, part = np.nonzero(chosen)
+        number = np.cumsum(chosen.ravel(), dtype=np.int32).reshape(chosen.shape) - 1
+        values = (signs.T * np.array([1, 1j], dtype=np.complex64)[:parts])[alive.T]
+        starts = np.concatenate([[0], np.cumsum(alive.sum(axis=0))], dtype=np.int32)
+        shape = (len(own), len(rows))
+        expansion = sparse.csr_array((values.astype(complex), number[leader][alive.T], starts), shape)
+        return cls(rows.astype(np.int32), expansion, part == 1 if parts == 2 else None)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def is_real(self) -> bool:
+        return self.imaginary is not None
+
+    def restrict(self, vector: Array) -> Array:
+        """The u whose expansion is closest to the vector."""
+        members = np.bincount(self.expansion.indices, minlength=len(self))
+        return (vector.conj() @ self.expansion).conj() / members
+
+    def fold(self, full_rows: sparse.csr_array, first: int) -> sparse.csr_array:
+        """Rows of the small matrix from row ``first`` on, given the rows that they come from."""
+        if not self.is_real and len(self) == self.expansion.shape[0]:
+            return full_rows
+        folded = full_rows @ self.expansion
+        values = folded.data
+        if self.imaginary is not None:
+            imaginary = self.imaginary[first : first + folded.shape[0]]
+            values = np.where(np.repeat(imaginary, np.diff(folded.indptr)), values.imag, values.real)
+        folded = sparse.csr_array((values, folded.indices, folded.indptr), shape=folded.shape)
+        folded.eliminate_zeros()
+        folded.sort_indices()
+        return folded

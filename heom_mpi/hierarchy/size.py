@@ -1,0 +1,69 @@
+"""Count a hierarchy's unknowns without building it."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.hierarchy.sector import element_changes
+from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.model.charges import Charges
+
+
+def unknowns_by_budget(truncation: Truncation, charges: Charges, change: Array) -> Array:
+    """The exact size of a sector for every budget from 0 to the truncation's own.
+
+    Sets are counted by cost and charge with generating polynomials, one block at a time.
+    """
+    length = truncation.budget + 1
+    elements = element_changes(charges.flavours)
+    start = np.zeros(length)
+    start[0] = 1
+    partial = {tuple(charges.reduce(change)): start}
+    for number, block in enumerate(truncation.blocks):
+        later = charges.allowing(f for other in truncation.blocks[number + 1 :] for f in other)
+        reachable = set(later.label(elements).tolist())
+        by_net = _block_polynomials(truncation.costs[number], length)
+        steps = np.outer(list(by_net), np.eye(charges.flavours, dtype=int)[block[0]])
+        grown: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(length))
+        for carried, counts in partial.items():
+            reached = charges.reduce(carried + steps)
+            for target, label, own in zip(reached, later.label(reached), by_net.values(), strict=True):
+                if label in reachable:
+                    grown[tuple(target)] += np.convolve(counts, own)[:length]
+        partial = {carried: counts for carried, counts in grown.items() if counts.any()}
+    class_size = dict(zip(*np.unique(charges.label(elements), return_counts=True), strict=True))
+    total = np.zeros(length)
+    for carried, counts in partial.items():
+        total += class_size.get(int(charges.label(np.array(carried))), 0) * counts
+    return np.cumsum(total) + _whole_levels(truncation, charges, change, class_size)
+
+
+def _block_polynomials(costs: tuple[int, ...], length: int) -> dict[int, Array]:
+    """The number of a block's sets at each cost, by their net number of creation-type indices."""
+    by_size = np.zeros((len(costs) + 1, length))
+    by_size[0, 0] = 1
+    for cost in (cost for cost in costs if cost < length):
+        by_size[1:, cost:] += by_size[:-1, : length - cost].copy()
+    by_size = by_size[by_size.any(axis=1)]
+    by_net: dict[int, Array] = defaultdict(lambda: np.zeros(length))
+    for removed, added in np.ndindex(len(by_size), len(by_size)):
+        by_net[added - removed] += np.convolve(by_size[removed], by_size[added])[:length]
+    return {net: counts for net, counts in by_net.items() if counts.any()}
+
+
+def _whole_levels(
+    truncation: Truncation, charges: Charges, change: Array, class_size: dict[int, int]
+) -> Array:
+    """The unknowns of levels 1 and 2 that are kept although they exceed the budget."""
+    if not truncation.whole:
+        return np.zeros(truncation.budget + 1)
+    species, _, cost = truncation.indices
+    carried = truncation.index_charges(charges.flavours).astype(int)
+    size_of = np.vectorize(lambda label: class_size.get(label, 0))
+    single = size_of(charges.label(carried + change))
+    pair = size_of(charges.label(carried[:, None] + carried + change))
+    first, second = np.triu_indices(len(cost), 1)
+    costs = np.minimum(np.concatenate([cost, cost[first] + cost[second]]), truncation.budget + 1)
+    sizes = np.concatenate([single[species], pair[species[first], species[second]]])
+    return sizes.sum() - np.cumsum(np.bincount(costs, sizes, truncation.budget + 2))[:-1]

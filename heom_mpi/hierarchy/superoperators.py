@@ -1,0 +1,51 @@
+"""How local operators act on auxiliary operators. Every fermion sign of the impurity is here.
+
+For an odd operator a, define L(a) X = a X and R(a) X = (-1)^(parity of X) X a. With that sign the
+two anticommute, and one generator serves both parities. An odd operator that acts from outside
+must also pass the indices of the auxiliary operator, which gives (-1)^level.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from heom_mpi._types import Array
+from heom_mpi.hierarchy.auxiliaries import ranges
+from heom_mpi.hierarchy.sector import Sector
+from heom_mpi.model import fock
+
+
+def is_odd(operator: Array) -> bool:
+    parity = fock.parities(len(operator).bit_length() - 1)
+    return bool(operator[parity[:, None] != parity].any())
+
+
+def left(operator: Array) -> sparse.csr_array:
+    """L(operator) on elements."""
+    return sparse.csr_array(sparse.kron(operator, sparse.identity(len(operator)), format="csr"))
+
+
+def right(operator: Array) -> sparse.csr_array:
+    """R(operator) on elements; an even operator gets no sign."""
+    states = len(operator)
+    matrix = sparse.csr_array(sparse.kron(sparse.identity(states), operator.T, format="csr"))
+    if is_odd(operator):
+        parity = fock.parities(states.bit_length() - 1)
+        matrix.data = matrix.data * np.outer(parity, parity).ravel()[matrix.indices]
+    return matrix
+
+
+def act(
+    operator: Array, sides: tuple[float, float], vector: Array, origin: Sector, target: Sector
+) -> Array:
+    """The hierarchy of sides[0] * operator rho + sides[1] * rho operator, for an even state rho."""
+    action = sparse.csc_array(sides[0] * left(operator) + sides[1] * right(operator))
+    action.eliminate_zeros()
+    start = action.indptr[origin.element]
+    entry, unknown = ranges(start, action.indptr[origin.element + 1] - start)
+    auxiliary = origin.auxiliary[unknown]
+    values = action.data[entry] * vector[unknown]
+    if is_odd(operator):
+        values *= 1 - 2 * (origin.auxiliaries.level[auxiliary] % 2)
+    rows = target.locate(auxiliary, action.indices[entry])
+    size = len(target)
+    return np.bincount(rows, values.real, size) + 1j * np.bincount(rows, values.imag, size)

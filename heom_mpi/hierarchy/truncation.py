@@ -1,0 +1,61 @@
+"""Which auxiliary operators are kept."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.model.charges import Blocks
+
+COST_UNIT = 0.05  # costs are whole multiples of this, so a hierarchy can be counted exactly
+LOWEST_COST = 0.4
+WHOLE_LEVELS = 2  # enough to make U = 0 exact
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """Keep a set of indices if it has at most ``whole`` members or costs at most ``budget``.
+
+    An index is a (species, mode) pair. Species 2b and 2b + 1 are the annihilation and the creation
+    type of block b, and ``costs[b]`` holds one cost for each mode of that block.
+    """
+
+    blocks: Blocks
+    costs: tuple[tuple[int, ...], ...]
+    budget: int
+    whole: int
+
+    @classmethod
+    def by_level(cls, blocks: Blocks, mode_counts: list[int], level: int) -> "Truncation":
+        return cls(blocks, tuple((1,) * count for count in mode_counts), level, 0)
+
+    @classmethod
+    def by_weight(
+        cls, blocks: Blocks, weights: list[Array], energy: float, cap: float
+    ) -> "Truncation":
+        """Mode k costs max(0.4, ln(energy / weight_k))."""
+        costs = [np.maximum(LOWEST_COST, np.log(energy / block)) for block in weights]
+        units = tuple(tuple(np.rint(cost / COST_UNIT).astype(int).tolist()) for cost in costs)
+        return cls(blocks, units, round(cap / COST_UNIT), WHOLE_LEVELS)
+
+    @cached_property
+    def indices(self) -> tuple[Array, Array, Array]:
+        """Species, mode and cost of every index, cheapest first."""
+        table = sorted(
+            (cost, mode, 2 * block + kind)
+            for block, costs in enumerate(self.costs)
+            for mode, cost in enumerate(costs)
+            for kind in (0, 1)
+        )
+        cost, mode, species = np.array(table, dtype=np.int32).reshape(-1, 3).T
+        return species, mode, cost
+
+    def with_budget(self, budget: int) -> "Truncation":
+        return replace(self, budget=budget)
+
+    def index_charges(self, flavours: int) -> Array:
+        """The change of occupation n(ket) - n(bra) that each species brings, up to charges."""
+        unit = np.eye(flavours, dtype=np.int8)
+        rows = [sign * unit[block[0]] for block in self.blocks for sign in (-1, 1)]
+        return np.array(rows, dtype=np.int8).reshape(-1, flavours)

@@ -1,0 +1,1 @@
+"""One impurity solve."""

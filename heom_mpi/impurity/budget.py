@@ -1,0 +1,85 @@
+"""The memory that a hierarchy needs, and how to share it among ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi.errors import InputError
+from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.impurity.environment import Environment
+from heom_mpi.impurity.problem import Settings
+
+BASE_BYTES = 200e6  # Python, MPI, PETSc and the fit
+BYTES_PER_ENTRY = 75  # pattern, matrix, PETSc's copy and its incomplete factors
+BYTES_PER_UNKNOWN = 900  # Krylov and solution vectors
+SHARED_BYTES_PER_UNKNOWN = 300  # tables and whole vectors that every rank of a group holds
+LARGEST = 2**31 // 16  # unknowns and their links are numbered with 32-bit integers
+WORTH_SHARING = 250_000  # unknowns from which row sharing speeds up one Krylov space
+
+
+class TooLarge(InputError):
+    """A hierarchy that does not fit."""
+
+
+@dataclass(frozen=True)
+class Size:
+    unknowns: float
+    entries: float  # estimated
+
+    @classmethod
+    def of(cls, environment: Environment, truncation: Truncation) -> "Size":
+        unknowns = float(environment.unknowns(truncation)[-1])
+        modes = max(map(len, truncation.costs))
+        widest = max(map(len, truncation.blocks))
+        if truncation.whole:
+            return cls(unknowns, unknowns * (12 * widest + modes))
+        rates = environment.baths()[0].rates
+        per_index = np.count_nonzero(rates) / len(rates) + 2 * widest
+        return cls(unknowns, unknowns * (1 + min(truncation.budget, 4 * modes) * per_index))
+
+    def bytes_per_rank(self, group_size: int) -> float:
+        divided = self.entries * BYTES_PER_ENTRY + self.unknowns * BYTES_PER_UNKNOWN
+        return BASE_BYTES + divided / group_size + self.unknowns * SHARED_BYTES_PER_UNKNOWN
+
+
+@dataclass(frozen=True)
+class Machine:
+    ranks: int
+    bytes_per_rank: float
+    shares_rows: bool
+
+    def group_size(self, size: Size, settings: Settings, useful_groups: int) -> int:
+        """The fewest ranks per generator that fit; more if the frequencies cannot use the rest."""
+        choices = [n for n in range(1, self.ranks + 1) if self.ranks % n == 0]
+        if settings.ranks_per_group is not None:
+            if settings.ranks_per_group not in choices:
+                raise InputError(
+                    f"solver.ranks_per_group = {settings.ranks_per_group} does not divide "
+                    f"the {self.ranks} ranks of this run"
+                )
+            if settings.ranks_per_group > 1 and not self.shares_rows:
+                raise InputError("solver.ranks_per_group above 1 needs PETSc")
+            choices = [settings.ranks_per_group]
+        elif not self.shares_rows:
+            choices = [1]
+        limit = self.bytes_per_rank if settings.memory_gb is None else settings.memory_gb * 1e9
+        most = min(LARGEST, settings.max_unknowns or LARGEST)
+        fitting = [n for n in choices if size.bytes_per_rank(n) <= limit and size.unknowns <= most]
+        if not fitting:
+            raise TooLarge(_refusal(size, size.bytes_per_rank(choices[-1]), limit, most, settings))
+        worthwhile = max(1, min(self.ranks // useful_groups, 2 * size.unknowns // WORTH_SHARING))
+        return max((n for n in fitting if n <= worthwhile), default=fitting[0])
+
+
+def _refusal(size: Size, needed: float, limit: float, most: int, settings: Settings) -> str:
+    if settings.level is not None:
+        advice = "lower solver.level, or use solver.accuracy in its place"
+    else:
+        advice = "loosen solver.accuracy" if settings.cap is None else "lower solver.cap"
+    count = f"{size.unknowns:,.0f}" if size.unknowns < 1e12 else f"{size.unknowns:.1e}"
+    if needed <= limit:
+        return f"the hierarchy has {count} unknowns, above the limit of {most:,}; {advice}"
+    return (
+        f"the hierarchy has {count} unknowns and needs about {needed / 1e9:.3g} GB of memory per "
+        f"rank, but a rank has {limit / 1e9:.3g} GB; {advice}, raise the temperature, or use more nodes"
+    )

@@ -1,0 +1,82 @@
+"""The correlation functions that need a solve of their own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi._types import Array, ArrayFunction
+from heom_mpi.hierarchy.sector import element_changes
+from heom_mpi.impurity.structure import Structure
+from heom_mpi.model.local import LocalModel
+from heom_mpi.model.symmetry import Symmetry
+
+SectorKey = tuple[tuple[int, ...], Symmetry | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """-i int_0^inf dt exp(izt) (sides[0] <A(t) B> + sides[1] <B A(t)>), A = probe, B = source.
+
+    B changes the occupations by ``change``. With a ``mirror`` symmetry the value at -z* is minus
+    the conjugate of that at z, and the generator is real. ``unit`` is the typical size of <A B>.
+    """
+
+    name: str
+    probe: Array
+    source: Array
+    sides: tuple[float, float]
+    change: tuple[int, ...]
+    mirror: Symmetry | None = None
+    unit: float = 1.0
+
+    @property
+    def sector(self) -> SectorKey:
+        return self.change, self.mirror
+
+
+@dataclass(frozen=True)
+class Element:
+    """G[row, column] is a channel, or its particle-hole image."""
+
+    row: int
+    column: int
+    channel: str
+    reflected: bool
+
+
+def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channel], list[Element]]:
+    """One channel for each class of equivalent, nonzero elements of G."""
+    channels, elements = [], []
+    units = structure.charges.reduce(np.eye(model.flavours, dtype=int))
+    for group in structure.charges.flavour_groups():
+        for row in group:
+            for column in group:
+                images = ((s.images[row], s.images[column], s.particle_hole) for s in structure.group)
+                first_row, first_column, reflected = min(images)
+                name = f"G[{first_row},{first_column}]"
+                elements.append(Element(row, column, name, reflected))
+                if (first_row, first_column) == (row, column):
+                    a, change = model.annihilators, tuple(units[column].tolist())
+                    mirror = structure.mirror((row, column))
+                    channels.append(Channel(name, a[row], a[column].T, (1, 1), change, mirror))
+    return channels, elements
+
+
+def operator_channels(
+    name: str, probe: Array, source: Array, sides: tuple[float, float], structure: Structure
+) -> list[Channel]:
+    """Channels that sum to the correlation of any two operators, one per charge sector of B."""
+    changes = structure.charges.reduce(element_changes(structure.charges.flavours))
+    unit = float(np.linalg.norm(probe, 2) * np.linalg.norm(source, 2))
+    channels = []
+    for number, change in enumerate(np.unique(changes[source.ravel() != 0], axis=0)):
+        inside = (changes == change).all(axis=1).reshape(source.shape)
+        if (probe.T * inside).any():
+            key = tuple(change.tolist())
+            channels.append(Channel(f"{name}#{number}", probe, source * inside, sides, key, None, unit))
+    return channels
+
+
+def reflected(curve: ArrayFunction, z: Array) -> Array:
+    """The particle-hole image -f(-z*)*."""
+    return -curve(-z.conj()).conj()

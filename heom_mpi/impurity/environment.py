@@ -1,0 +1,121 @@
+"""The modes of every block, and the truncation that goes with them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.bath.balance import aligned
+from heom_mpi.bath.decompose import Decomposition, Recipe, decompose
+from heom_mpi.bath.modes import Modes, joined
+from heom_mpi.hierarchy.size import unknowns_by_budget
+from heom_mpi.hierarchy.truncation import COST_UNIT, Truncation
+from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.impurity.structure import Structure
+
+COST_DRIFT = 0.3  # a pattern is kept until the cost of a mode that matters has moved this far
+FIRST_SIZES = (8_000, 40_000, 200_000)  # unknowns of the first rung, for 1, 2 and 3 orbitals
+
+
+@dataclass(frozen=True, eq=False)
+class Environment:
+    """``parts[b]`` maps the number of each reservoir that touches block b to its modes there."""
+
+    structure: Structure
+    parts: tuple[dict[int, Decomposition], ...]
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings) -> "Environment":
+        given = any(isinstance(shape, Modes) for r in problem.reservoirs for _, shape in r.parts)
+        diagonal = settings.level is not None and (settings.pade_order is not None or given)
+        # Particle-hole symmetry needs the real basis that only balancing finds, and a true f(w).
+        structure = Structure.of(problem, allow_particle_hole=not (diagonal or given))
+        recipe = Recipe(
+            fit_tolerance=min(0.5 * settings.accuracy, 2e-3),
+            mode_tolerance=settings.accuracy * (0.05 if settings.level is None else 0.5),
+            local_range=problem.model.excitation_range,
+            plain=settings.lorentzians == "plain",
+            terms=settings.fit_terms,
+            pade_order=settings.pade_order,
+            diagonal=diagonal,
+        )
+        parts: dict[tuple[int, ...], dict[int, Decomposition]] = {}
+        for block in structure.blocks:
+            origin, _ = structure.origin(block)
+            if origin == block:
+                mirrored = any(
+                    s.particle_hole and all(s.images[f] == f for f in block) for s in structure.group
+                )
+                found = (decompose(r, block, recipe, mirrored) for r in problem.reservoirs)
+                parts[block] = {number: part for number, part in enumerate(found) if part}
+            else:
+                parts[block] = parts[origin]
+        return cls(structure, tuple(parts.values()))
+
+    @property
+    def energy(self) -> float:
+        """E_0: the coupling sqrt(int Gamma / pi), but no more than the bath's height."""
+        coupling, weight = 0.0, 0.0
+        for block in self.parts:
+            modes = joined([part.modes for part in block.values()])
+            total = np.linalg.norm(modes.coupling @ (modes.empty + modes.filled), 2)
+            coupling = max(coupling, float(np.sqrt(total)))
+            weight = max(weight, sum(part.weights.max() for part in block.values()))
+        return min(coupling, 2.5 * weight)
+
+    def weights(self) -> list[Array]:
+        return [np.concatenate([p.weights[: p.needed] for p in b.values()]) for b in self.parts]
+
+    def owners(self) -> list[Array]:
+        """The reservoir that each mode belongs to."""
+        return [np.repeat(list(b), [part.needed for part in b.values()]) for b in self.parts]
+
+    def baths(self, earlier: tuple[Modes, ...] | None = None) -> tuple[Modes, ...]:
+        """Each block's modes; equivalent blocks get exact copies, so that symmetries hold."""
+        blocks = self.structure.blocks
+        baths: list[Modes] = []
+        for number, (block, parts) in enumerate(zip(blocks, self.parts, strict=True)):
+            origin, conjugate = self.structure.origin(block)
+            if origin == block:
+                modes = joined([part.modes.leading(part.needed) for part in parts.values()])
+                baths.append(modes if earlier is None else aligned(modes, earlier[number]))
+            else:
+                modes = baths[blocks.index(origin)]
+                baths.append(modes.conjugated() if conjugate else modes)
+        return tuple(baths)
+
+    def truncation(self, rung: float, by_level: bool) -> Truncation:
+        blocks, weights = self.structure.blocks, self.weights()
+        if by_level:
+            return Truncation.by_level(blocks, list(map(len, weights)), round(rung))
+        return Truncation.by_weight(blocks, weights, self.energy, rung)
+
+    def fitted_into(self, kept: Truncation, wanted: Truncation) -> "Environment | None":
+        """This environment with the modes of an earlier truncation, if that is still a good one."""
+        if (kept.blocks, kept.budget, kept.whole) != (wanted.blocks, wanted.budget, wanted.whole):
+            return None
+        origins = [kept.blocks.index(self.structure.origin(block)[0]) for block in kept.blocks]
+        if kept.costs != tuple(kept.costs[origin] for origin in origins):
+            return None
+        parts = []
+        for block, old, new in zip(self.parts, kept.costs, wanted.costs, strict=True):
+            (number, part), *others = block.items()
+            if others or len(old) > len(part.modes) or not -3 <= len(new) - len(old) <= 1:
+                return None
+            # Weak modes appear in few sets, so their costs may drift further.
+            pairs = np.minimum(np.array(list(zip(old, new, strict=False))), kept.budget) * COST_UNIT
+            if (np.abs(pairs[:, 0] - pairs[:, 1]) > COST_DRIFT * np.maximum(1, pairs[:, 0] / 2)).any():
+                return None
+            parts.append({number: replace(part, needed=len(old))})
+        return Environment(self.structure, tuple(parts))
+
+    def unknowns(self, truncation: Truncation) -> Array:
+        """The size of the sector of a†rho at every budget up to the truncation's."""
+        charges = self.structure.charges
+        return unknowns_by_budget(truncation, charges, np.eye(charges.flavours, dtype=int)[0])
+
+    def first_cap(self, highest: float) -> float:
+        """The cap of a hierarchy that is cheap to solve, yet large enough to be qualitatively right."""
+        sizes = self.unknowns(self.truncation(highest, by_level=False))
+        affordable = sizes - sizes[0] <= FIRST_SIZES[self.structure.charges.flavours // 2 - 1]
+        return float(np.count_nonzero(affordable) - 1) * COST_UNIT

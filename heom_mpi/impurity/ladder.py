@@ -1,0 +1,147 @@
+"""Error estimates from the same problem solved on successive rungs of the truncation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from heom_mpi._types import Array
+from heom_mpi.impurity.budget import TooLarge
+from heom_mpi.impurity.environment import Environment
+from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.impurity.solution import Solution
+from heom_mpi.impurity.solver import ImpuritySolver
+
+Snapshot = dict[str, Array]
+Dress = Callable[[Array, Array], Array]  # (z, Sigma) -> G
+
+RUNGS_NEEDED = 3
+AIM = 0.97  # of the accuracy: the final solve moves the estimate a little
+OCCUPATIONS = ("occupations", "double_occupancy")
+
+
+def snapshot(solution: Solution, dress: Dress, matsubara: Array, contour: Array) -> Snapshot:
+    """The numbers whose errors are estimated."""
+    model, density = solution.problem.model, solution.steady.density
+    z = np.concatenate([matsubara, contour])
+    self_energy = solution.self_energy(z)
+    green = dress(z, self_energy)
+    return {
+        "G": green[: len(matsubara)],
+        "Sigma": self_energy[: len(matsubara)],
+        "spectrum": -np.diagonal(green[len(matsubara) :], axis1=1, axis2=2).imag / np.pi,
+        "occupations": solution.occupations,
+        "double_occupancy": model.double_occupancy(density),
+        "kinetic_energy": solution.exchange.real.sum(),
+        "potential_energy": np.trace(model.interaction @ density).real,
+        "current": 2 * solution.exchange.imag,
+    }
+
+
+@dataclass
+class Ladder:
+    """Snapshots of the rungs that are done, lowest first."""
+
+    rungs: list[Snapshot] = field(default_factory=list)
+
+    def errors(self, top: Snapshot) -> Snapshot:
+        """The error of ``top``, the rung above those that are done.
+
+        Errors fall by about half per rung, but not monotonically: one difference can be small by
+        chance, so the one before it counts too, at half its size.
+        """
+        if not self.rungs:
+            return {key: np.full(np.shape(value), np.inf) for key, value in top.items()}
+        errors = {}
+        for key, value in top.items():
+            steps = np.abs(np.diff([*(rung[key] for rung in self.rungs[-2:]), value], axis=0))
+            errors[key] = np.maximum(steps[-1], 0.5 * steps[0])
+        errors["spectrum"] = maximum_filter1d(errors["spectrum"], 9, axis=0)
+        return errors
+
+
+def worst(errors: Snapshot, energy: float) -> float:
+    """The error that ``accuracy`` bounds: of the occupations, and of G times the energy scale."""
+    return float(max(energy * errors["G"].max(), *(errors[key].max() for key in OCCUPATIONS)))
+
+
+def with_floor(errors: Snapshot, top: Snapshot, floor: float, energy: float) -> Snapshot:
+    """Add an error that no rung shows. ``floor`` is that of G, times the energy scale.
+
+    The other quantities are sums over G's frequencies, and inherit a share of it.
+    """
+    sensitivity = np.abs(np.linalg.inv(top["G"])).max(axis=(1, 2), keepdims=True) ** 2
+    shape = np.abs(top["G"]) / np.abs(top["G"]).max()
+    added = {
+        "G": floor / energy * shape,
+        "Sigma": floor / energy * shape**3 * sensitivity,
+        "spectrum": floor / energy / np.pi,
+        "occupations": 0.15 * floor,
+        "double_occupancy": 0.15 * floor,
+        "kinetic_energy": 0.6 * floor * energy,
+        "potential_energy": 0.6 * floor * energy,
+    }
+    return {key: value + added.get(key, 0) for key, value in errors.items()}
+
+
+def bath_error(solution: Solution, matsubara: Array, energy: float) -> float:
+    """What the fit and the dropped modes change in G, times the energy scale."""
+    mismatch = np.abs(solution.delta(matsubara) - solution.problem.delta(matsubara)).max()
+    return float(mismatch * energy * np.abs(solution.green(matsubara[:1])).max() ** 2)
+
+
+def first_rung(problem: Problem, environment: Environment, settings: Settings) -> float:
+    if settings.level is not None:
+        return settings.level
+    if settings.cap is not None:
+        return settings.cap
+    if problem.model.is_quadratic:
+        return 0.0  # the whole levels are exact
+    return environment.first_cap(max(3.0, expected_cap(problem, environment, settings) - 1))
+
+
+def expected_cap(problem: Problem, environment: Environment, settings: Settings) -> float:
+    """The cap that the accuracy typically needs; for planning, never for the error estimate."""
+    cold = np.clip(np.log(environment.energy / (20 * problem.temperature)), -1.5, 1.0)
+    return float(max(5.0, 9.0 + 1.1 * np.log(1e-3 / settings.accuracy) + 0.7 * cold))
+
+
+def planned_rung(problem: Problem, environment: Environment, settings: Settings) -> float:
+    """The rung on which a run is expected to end."""
+    if settings.is_fixed or problem.model.is_quadratic:
+        return first_rung(problem, environment, settings)
+    return expected_cap(problem, environment, settings)
+
+
+def refuse_if_hopeless(solver: ImpuritySolver, problem: Problem, environment: Environment) -> None:
+    """Raise ``TooLarge`` before any work if even a lucky run would not fit."""
+    rung = planned_rung(problem, environment, solver.settings)
+    solver.size(environment, rung if solver.settings.is_fixed else max(0.0, rung - 2))
+
+
+def blocked(solver: ImpuritySolver, environment: Environment, rung: float) -> str | None:
+    """Why a rung cannot be solved, if it cannot."""
+    try:
+        solver.size(environment, rung)
+    except TooLarge as refusal:
+        return f"on the next rung {refusal}"
+    return None
+
+
+def rungs_below(rung: float, settings: Settings) -> list[float]:
+    """The cheaper rungs that give a fixed truncation its error estimate."""
+    steps = (1,) if settings.level is not None else (2, 1)
+    return [rung - step for step in steps if rung - step >= 1]
+
+
+def shortfall(
+    below: Ladder, errors: Snapshot, energy: float, settings: Settings, obstacle: str | None
+) -> list[str]:
+    """The message for an accuracy that was not reached, or not shown to be."""
+    error, cause = worst(errors, energy), f": {obstacle}" if obstacle else ""
+    if not error <= settings.accuracy:
+        return [f"the estimated error is {error:.1e}, above the accuracy {settings.accuracy:g}{cause}"]
+    if len(below.rungs) + 1 < RUNGS_NEEDED:
+        return [f"the error estimate rests on too few truncations{cause}"]
+    return []

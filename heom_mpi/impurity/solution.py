@@ -1,0 +1,87 @@
+"""The outcome of one impurity solve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.bath.lorentzians import adjoint, spectral_part
+from heom_mpi.impurity.budget import Size
+from heom_mpi.impurity.channels import Element, reflected
+from heom_mpi.impurity.environment import Environment
+from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.spectra import Spectrum
+from heom_mpi.impurity.worker import Plan, SteadyState
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """``failures`` names every linear solve that missed its tolerance."""
+
+    problem: Problem
+    environment: Environment
+    plan: Plan
+    rung: float
+    size: Size
+    steady: SteadyState
+    elements: list[Element]
+    spectra: dict[str, Spectrum]
+    method: str
+    failures: tuple[str, ...]
+
+    def green(self, z: Array) -> Array:
+        """G(z) among all flavours, for the bath that was solved."""
+        flavours = self.problem.model.flavours
+        values = np.zeros((len(z), flavours, flavours), dtype=complex)
+        known: dict[tuple[str, bool], Array] = {}
+        for element in self.elements:
+            key, curve = (element.channel, element.reflected), self.spectra[element.channel].curve
+            if key not in known:
+                known[key] = reflected(curve, z) if element.reflected else curve(z)
+            values[:, element.row, element.column] = known[key]
+        return values
+
+    def delta(self, z: Array) -> Array:
+        """The hybridization that was solved: after the fit, and without the weakest modes."""
+        flavours = self.problem.model.flavours
+        values = np.zeros((len(z), flavours, flavours), dtype=complex)
+        for block, modes in zip(self.plan.structure.blocks, self.plan.baths, strict=True):
+            values[:, np.array(block)[:, None], block] = modes.delta(z)
+        return values
+
+    def self_energy(self, z: Array) -> Array:
+        """Sigma = z - h - Delta - 1/G, with the Hartree term."""
+        model = self.problem.model
+        free = z[:, None, None] * np.eye(model.flavours) - model.levels - self.delta(z)
+        return free - np.linalg.inv(self.green(z))
+
+    @property
+    def occupations(self) -> Array:
+        return self.problem.model.one_body_density(self.steady.density).diagonal().real
+
+    @property
+    def exchange(self) -> Array:
+        """sum_f <a_f† F_f> for each reservoir, where H holds a_f† F_f + h.c.
+
+        Twice the imaginary part is the current into the impurity; the real part is its share of the
+        kinetic energy.
+        """
+        species, mode, _ = self.plan.truncation.indices
+        totals = np.zeros(len(self.problem.reservoirs), dtype=complex)
+        per_block = zip(self.plan.structure.blocks, self.plan.baths, self.environment.owners(), strict=True)
+        for number, (block, modes, owners) in enumerate(per_block):
+            chosen = np.flatnonzero(species == 2 * number)
+            terms = modes.coupling[:, mode[chosen]] * self.steady.first_level[np.ix_(block, chosen)]
+            np.add.at(totals, owners[mode[chosen]], terms.sum(axis=0))
+        return totals
+
+
+def causal(self_energy: Array) -> Array:
+    """Reflect any positive Im Sigma.
+
+    In a gap G is tiny, and its error decides on which side of the axis the pole of Sigma falls.
+    Clipping would turn that pole into a false metallic peak; reflecting keeps it.
+    """
+    rates, directions = np.linalg.eigh(spectral_part(self_energy))
+    wrong = (directions * np.minimum(rates, 0)[:, None, :]) @ adjoint(directions)
+    return self_energy + 2j * wrong

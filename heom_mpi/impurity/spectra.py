@@ -1,0 +1,191 @@
+"""Steps 3 to 5 as rank 0 sees them: scatter the points, gather the values, join them to curves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from heom_mpi._types import Array, ArrayFunction
+from heom_mpi.impurity.channels import Channel
+from heom_mpi.impurity.frequencies import Contour, KrylovCurve, RationalCurve, pick
+from heom_mpi.impurity.points import Job
+from heom_mpi.impurity.worker import Worker
+from heom_mpi.krylov.lanczos import Goal
+from heom_mpi.parallel.crew import Crew
+
+WATCHED_POINTS = 300
+MATSUBARA_POINTS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """``tolerance`` bounds the curves' error on the contour, in units of 1 / energy."""
+
+    contour: Contour
+    count: int
+    energy: float
+    tolerance: float
+    residual: float
+    shifted: bool
+    checked: bool  # every point gets a solution vector and a true residual
+    confirm: bool
+    warm: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """One channel's curve, its solved points (as in ``Report``), and the curve's own error."""
+
+    curve: ArrayFunction
+    table: Array
+    error: float
+    settled: bool = True
+
+
+@dataclass
+class Memo:
+    """Finished work, as plain arrays that a checkpoint can hold."""
+
+    arrays: dict[str, Array] = field(default_factory=dict)
+    changed: Callable[[], None] = lambda: None
+
+
+def sharing(channels: list[Channel], groups: int, shifted: bool) -> dict[str, list[int]]:
+    """The groups that work on each channel. A Krylov space costs the same for any number of points."""
+    if not shifted:
+        return {channel.name: list(range(groups)) for channel in channels}
+    turn = min(groups, len(channels))
+    return {c.name: list(range(k % turn, groups, turn)) for k, c in enumerate(channels)}
+
+
+class Dealer:
+    def __init__(
+        self, crew: Crew[Worker], group_size: int, request: Request, memo: Memo, label: str
+    ) -> None:
+        self._crew, self._group_size, self._request = crew, group_size, request
+        self._memo, self._label = memo, label
+
+    def spectra(self, channels: list[Channel], guides: dict[str, ArrayFunction]) -> dict[str, Spectrum]:
+        request = self._request
+        self._groups = sharing(channels, self._crew.ranks.size // self._group_size, request.shifted)
+        spectra = {}
+        if request.shifted:
+            points = {c: self._first_points(c, 1.0, guides.get(c.name)) for c in channels}
+            self._deal({c: z[: len(z) * request.checked] for c, z in points.items()}, shifted=True)
+            spectra = {c.name: self._from_krylov(c) for c in channels if self._has(c, "krylov")}
+        remaining = [channel for channel in channels if channel.name not in spectra]
+        return spectra | self._by_interpolation(remaining, guides)
+
+    def _count(self, channel: Channel) -> int:
+        return -(-self._request.count // 2) if channel.mirror else self._request.count
+
+    def _first_points(self, channel: Channel, share: float, guide: ArrayFunction | None) -> Array:
+        contour, count = self._request.contour, round(share * self._count(channel))
+        axis = contour.matsubara
+        axis = axis[pick(0.7 ** np.arange(len(axis)), min(MATSUBARA_POINTS, count // 4, len(axis)))]
+        return np.concatenate([axis, contour.place(count - len(axis), bool(channel.mirror), guide)])
+
+    def _by_interpolation(
+        self, channels: list[Channel], guides: dict[str, ArrayFunction]
+    ) -> dict[str, Spectrum]:
+        """Solve 5/8 of the points, then add the rest in three rounds where the curve still moves."""
+        contour = self._request.contour
+        curves: dict[Channel, list[RationalCurve]] = {channel: [] for channel in channels}
+        points = {c: self._first_points(c, 5 / 8, guides.get(c.name)) for c in channels}
+        for rounds_left in (3, 2, 1, 0):
+            self._deal(points, shifted=False)
+            for channel, found in curves.items():
+                found.append(self._interpolant(channel, points[channel]))
+                if rounds_left:
+                    count = (self._count(channel) - len(points[channel])) // rounds_left
+                    free = contour.along(2000, bool(channel.mirror))
+                    free = free[~np.isin(free, points[channel])]
+                    rougher = self._interpolant(channel, points[channel], looser=10)
+                    doubt = self._distance(channel, found[-1](free), rougher(free))
+                    if len(found) > 1:
+                        doubt += self._distance(channel, found[-1](free), found[-2](free))
+                    added = free[pick(np.sqrt(doubt) + 1e-30, count)]
+                    points[channel] = np.concatenate([points[channel], added])
+        spectra = {}
+        for channel, found in curves.items():
+            dense = contour.along(2000, bool(channel.mirror))
+            error = self._distance(channel, found[-1](dense), found[-2](dense)).max()
+            spectra[channel.name] = Spectrum(found[-1], self._table(channel, points[channel]), error)
+        return spectra
+
+    def _distance(self, channel: Channel, values: Array, others: Array) -> Array:
+        """The difference in units of the typical value; near a pole, that of the inverses."""
+        typical = channel.unit / self._request.energy
+        return np.abs(values - others) / typical / np.maximum(1, np.abs(values) / typical) ** 2
+
+    def _interpolant(self, channel: Channel, z: Array, looser: float = 1) -> RationalCurve:
+        z, values = self._table(channel, z)[:, :2].T
+        if channel.mirror:
+            right = z.real > 0
+            z = np.concatenate([z, -z[right].conj()])
+            values = np.concatenate([values, -values[right].conj()])
+        weight = complex(self._memo.arrays[self._key(channel, "weight")])
+        noise = looser * self._request.residual
+        return RationalCurve.through(z, values, weight, self._request.energy, noise)
+
+    def _from_krylov(self, channel: Channel) -> Spectrum:
+        packed, table = self._memo.arrays[self._key(channel, "krylov")], self._table(channel)
+        curve = KrylovCurve.unpacked(packed[:-1])
+        error = self._distance(channel, curve(table[:, 0]), table[:, 1]).max(initial=0)
+        return Spectrum(curve, table, error, settled=packed[-1].real <= 1)
+
+    def _key(self, channel: Channel, what: str) -> str:
+        return f"{self._label} {channel.name} {what}"
+
+    def _has(self, channel: Channel, what: str) -> bool:
+        return self._key(channel, what) in self._memo.arrays
+
+    def _table(self, channel: Channel, z: Array | None = None) -> Array:
+        table = self._memo.arrays.get(self._key(channel, "points"), np.zeros((0, 5), dtype=complex))
+        return table if z is None else table[np.isin(table[:, 0], z)]
+
+    def _goal(self, channel: Channel, z: Array) -> Goal:
+        request = self._request
+        along = request.contour.along(WATCHED_POINTS, bool(channel.mirror))
+        axis = request.contour.matsubara
+        typical = channel.unit / request.energy
+        tolerances = request.tolerance * typical * np.repeat([1, 0.01], [len(along), len(axis)])
+        watched = np.concatenate([along, axis])
+        return Goal(-1j * watched, tolerances, typical, -1j * z, 0.5 * request.residual)
+
+    def _deal(self, points: dict[Channel, Array], shifted: bool) -> None:
+        """Scatter, gather and save until every point is solved."""
+        while any(shares := self._shares(points, shifted)):
+            per_rank = [share for share in shares for _ in range(self._group_size)]
+            arrays = self._memo.arrays
+            for reports in self._crew.scatter(Worker.solve, per_rank):
+                for report in reports:
+                    channel = next(c for c in points if c.name == report.name)
+                    table = np.concatenate([self._table(channel), report.table])
+                    arrays[self._key(channel, "points")] = table
+                    arrays[self._key(channel, "weight")] = np.array(report.weight)
+                    if report.broke_down:
+                        arrays[self._key(channel, "breakdown")] = np.ones(1)
+                    if report.curve is not None:
+                        packed = np.append(report.curve.packed(), report.unsettled)
+                        arrays[self._key(channel, "krylov")] = packed
+            self._memo.changed()
+            self._crew.call(Worker.stop_if_asked)
+
+    def _shares(self, points: dict[Channel, Array], shifted: bool) -> list[list[Job]]:
+        """Points near the Fermi level cost most, so each group takes every n-th one."""
+        request = self._request
+        shares: list[list[Job]] = [[] for _ in range(self._crew.ranks.size // self._group_size)]
+        for channel, z in points.items():
+            if shifted and self._has(channel, "breakdown"):
+                continue
+            goal = self._goal(channel, z) if shifted else None
+            missing = z[~np.isin(z, self._table(channel)[:, 0])]
+            missing = missing[np.lexsort((-missing.imag, missing.real))]
+            groups = self._groups[channel.name]
+            for turn, group in enumerate(groups):
+                own = missing[turn :: len(groups)]
+                if len(own) or (shifted and turn == 0 and not self._has(channel, "krylov")):
+                    settings = (request.residual, request.energy, goal, request.confirm, request.warm)
+                    shares[group].append(Job(channel, own, *settings))
+        return shares

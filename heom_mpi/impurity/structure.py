@@ -1,0 +1,64 @@
+"""The blocks, charges and symmetries that a model shares with its baths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from heom_mpi._types import Array
+from heom_mpi.bath.lorentzians import spectral_part
+from heom_mpi.impurity.problem import Problem
+from heom_mpi.model.charges import Blocks, Charges
+from heom_mpi.model.reach import require_unique_steady_state
+from heom_mpi.model.symmetry import Symmetry, symmetries
+
+SAME = 1e-9  # relative difference below which two hybridizations count as equal
+
+
+@dataclass(frozen=True)
+class Structure:
+    """``blocks`` are the sets of flavours that the baths mix; every symmetry maps block to block."""
+
+    blocks: Blocks
+    charges: Charges
+    group: tuple[Symmetry, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, allow_particle_hole: bool = True) -> "Structure":
+        right = np.geomspace(problem.temperature, problem.reach + problem.temperature, 12) * (1 + 0.4j)
+        z = np.concatenate([-right.conj()[::-1], right])
+        deltas = np.array([reservoir.delta(z) for reservoir in problem.reservoirs])
+        require_unique_steady_state(problem.model, spectral_part(deltas).sum(axis=(0, 1)))
+        noise = SAME * np.abs(deltas).max()
+        linked = np.abs(deltas).max(axis=(0, 1)) > noise * 1e-3
+        _, owner = connected_components(linked, directed=False)
+        found = {tuple(np.flatnonzero(owner == k).tolist()) for k in owner[linked.diagonal()]}
+        blocks = tuple(sorted(found))
+        centered = allow_particle_hole and all(r.mu == 0 for r in problem.reservoirs)
+        group = tuple(
+            symmetry
+            for symmetry in symmetries(problem.model)
+            if (centered or not symmetry.particle_hole)
+            and all(tuple(symmetry.images[f] for f in block) in blocks for block in blocks)
+            and np.abs(transformed(deltas, symmetry) - deltas).max() <= noise
+        )
+        return cls(blocks, Charges.of(problem.model, blocks), group)
+
+    def origin(self, block: tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
+        """The first block that is equivalent to this one, and whether by particle-hole symmetry."""
+        return min((tuple(s.images[f] for f in block), s.particle_hole) for s in self.group)
+
+    def mirror(self, flavours: tuple[int, ...]) -> Symmetry | None:
+        """A particle-hole symmetry that keeps these flavours in place and is its own inverse."""
+        for symmetry in self.group:
+            images = symmetry.images
+            fixed = all(images[f] == f for f in flavours)
+            if symmetry.particle_hole and fixed and all(images[g] == f for f, g in enumerate(images)):
+                return symmetry
+        return None
+
+
+def transformed(values: Array, symmetry: Symmetry) -> Array:
+    """The image of a retarded function on a mirror-symmetric set of points (third-last axis)."""
+    values = symmetry.permute(values)
+    return -np.flip(values, axis=-3).conj() if symmetry.particle_hole else values

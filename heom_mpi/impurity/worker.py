@@ -1,0 +1,189 @@
+"""What one rank does in an impurity solve."""
+
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from heom_mpi._types import Array
+from heom_mpi.bath.modes import Modes
+from heom_mpi.errors import Stopped
+from heom_mpi.hierarchy.auxiliaries import Auxiliaries
+from heom_mpi.hierarchy.generator import Parameters
+from heom_mpi.hierarchy.sector import Sector
+from heom_mpi.hierarchy.system import System, bath_exchange
+from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.impurity.channels import Channel, SectorKey
+from heom_mpi.impurity.points import Job, PointSolver, Report
+from heom_mpi.impurity.structure import Structure
+from heom_mpi.krylov.backend import Backend
+from heom_mpi.krylov.checked import solve_checked
+from heom_mpi.krylov.rows import Group, Rows
+from heom_mpi.model import fock
+from heom_mpi.parallel import resources
+from heom_mpi.parallel.crew import Stopwatch
+from heom_mpi.parallel.ranks import Ranks
+
+DAMPING = 0.3  # added to the matrix for its incomplete factorisation, in units of the energy scale
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All that a rank needs to assemble rows of the generator."""
+
+    hamiltonian: Array
+    structure: Structure
+    truncation: Truncation
+    baths: tuple[Modes, ...]
+    energy: float
+    group_size: int
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    density: Array
+    first_level: Array  # tr(a_f† rho_j), indexed (f, j)
+    residual: float
+    iterations: int
+
+
+class Worker:
+    """Keeps the hierarchy's tables, patterns and last steady state for as long as they apply."""
+
+    def __init__(
+        self, ranks: Ranks, backend: Backend, watch: Stopwatch, must_stop: Callable[[], bool]
+    ) -> None:
+        self._ranks, self._backend, self._watch, self.must_stop = ranks, backend, watch, must_stop
+        self._group = Group()
+        self._layout: tuple[Truncation, Structure] | None = None
+        self._systems: dict[SectorKey | None, System] = {}
+        self._rows: dict[SectorKey | None, Rows] = {}
+        self._guess: Array | None = None
+        self._state = np.zeros(0)
+        self._iterations = 0
+
+    def adopt(self, plan: Plan) -> None:
+        self._plan = plan
+        self._rows.clear()
+        if plan.group_size != self._group.size:
+            self.release()
+            self._group = Group(self._ranks.split(plan.group_size))
+        with self._watch("assembly"):
+            self._parameters = Parameters.of(plan.hamiltonian, plan.baths, plan.truncation)
+            if self._layout != (plan.truncation, plan.structure):
+                self._systems.clear()
+                self._layout, self._guess = (plan.truncation, plan.structure), None
+                self._tree = Auxiliaries(plan.truncation)
+                charges = plan.structure.charges
+                self._state_sector = Sector(self._tree, charges, np.zeros(charges.flavours, int))
+
+    def _system(self, key: SectorKey | None) -> System:
+        """The system of a sector; None is that of the steady state, with all of its symmetries."""
+        if key not in self._systems:
+            structure = self._plan.structure
+            with self._watch("assembly"):
+                if key is None:
+                    adjoints = (False, True) if self._backend.gains_from_real else (False,)
+                    group = [(s, adjoint) for s in structure.group for adjoint in adjoints]
+                    self._systems[key] = System(self._state_sector, group)
+                else:
+                    sector = Sector(self._tree, structure.charges, np.array(key[0]))
+                    self._systems[key] = System(sector, [(key[1], True)] if key[1] else [])
+        return self._systems[key]
+
+    def assemble(self, key: SectorKey | None, groups: list[int]) -> None:
+        """Each of these groups builds the generator of a sector, every rank its own rows."""
+        if self._ranks.rank // self._group.size in groups:
+            system = self._system(key)
+            with self._watch("assembly"):
+                span = self._group.span(len(system))
+                matrix = system.generator(self._parameters, span, self._plan.energy)
+                self._rows[key] = Rows(matrix, self._group)
+
+    def steady_state(self, start: Array, tolerance: float, warm: bool) -> SteadyState | None:
+        """The first group solves (Lambda + E (1/d) tr) rho = E (1/d), which gives tr rho = 1."""
+        if None not in self._rows:
+            return None
+        rows, system, energy = self._rows.pop(None), self._system(None), self._plan.energy
+        with self._watch("steady_state"):
+            rhs = system.at_top(energy * np.eye(len(start)) / len(start))[rows.span]
+            guess = self._guess if warm and self._guess is not None else system.at_top(start)
+            if rows.is_real:
+                rhs, guess = rhs.real, guess.real
+            solver = self._backend.solver(rows, DAMPING * energy, rows.is_real)
+            solved = solve_checked(solver, rows, 0.0, rhs, guess[rows.span], tolerance)
+            solver.close()
+            self._iterations += solved.iterations
+            self._guess = self._group.whole(solved.vector, len(system))
+            self._state = system.expand(self._guess)
+            sector = self._state_sector
+            self._state /= np.trace(sector.operator(self._state))
+            density = sector.operator(self._state)
+            first_level = bath_exchange(sector, self._state, fock.annihilators(sector.flavours))
+        hermitian = (density + density.conj().T) / 2
+        return SteadyState(hermitian, first_level, solved.residual, solved.iterations)
+
+    def broadcast_state(self) -> None:
+        with self._watch("broadcast"):
+            (self._state,) = self._ranks.broadcast([self._state])
+
+    def broadcast_generator(self, key: SectorKey, keepers: list[int]) -> None:
+        with self._watch("broadcast"):
+            held = self._rows.pop(key).matrix if self._ranks.is_root else None
+            parts = [] if held is None else [held.data, held.indices, held.indptr]
+            values, columns, starts = self._ranks.broadcast(parts)
+            if self._ranks.rank in keepers:
+                shape = (len(starts) - 1,) * 2
+                self._rows[key] = Rows(sparse.csr_array((values, columns, starts), shape), self._group)
+
+    def solve(self, jobs: list[Job]) -> list[Report]:
+        """Solve this rank's share of the frequencies."""
+        reports = []
+        for job in jobs:
+            rows = self._rows[job.channel.sector]
+            source, probe = (vector[rows.span] for vector in self._vectors(job.channel))
+            with self._watch("frequencies"):
+                damping = DAMPING * job.energy
+                points = PointSolver(self._backend, rows, source, probe, damping, self._stopping)
+                reports.append(points.run(job))
+                self._iterations += points.iterations
+        return reports if self._group.rank == 0 else []
+
+    def _vectors(self, channel: Channel) -> tuple[Array, Array]:
+        system = self._system(channel.sector)
+        with self._watch("assembly"):
+            source = system.source(channel.source, channel.sides, self._state, self._state_sector)
+            return source, system.probe(channel.probe)
+
+    def _stopping(self) -> bool:
+        return self._group.any(self.must_stop())
+
+    def linear_system(self, channel: Channel) -> tuple[sparse.csr_array, Array, Array]:
+        """A channel's whole generator, source and probe, on this rank alone."""
+        system = self._system(channel.sector)
+        matrix = system.generator(self._parameters, slice(0, len(system)), self._plan.energy)
+        return matrix, *self._vectors(channel)
+
+    def stop_if_asked(self) -> None:
+        if self.must_stop():
+            raise Stopped("stopped by a signal")
+
+    def host(self) -> tuple[str, float, float]:
+        return socket.gethostname(), resources.node_memory(), resources.process_memory()
+
+    def statistics(self) -> dict[str, Any]:
+        self._watch.switch(self._watch.switch("other"))
+        return {
+            "seconds": dict(self._watch.seconds),
+            "peak_memory": resources.peak_memory(),
+            "bytes_broadcast": self._ranks.bytes_broadcast,
+            "krylov_iterations": self._iterations,
+        }
+
+    def release(self) -> None:
+        if self._group.comm is not None:
+            self._group.comm.Free()
+        self._group = Group()

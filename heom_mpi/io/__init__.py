@@ -1,0 +1,1 @@
+"""Configs, the HDF5 archive and other programs' files."""

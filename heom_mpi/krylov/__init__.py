@@ -1,0 +1,1 @@
+"""Linear solves. No other folder imports petsc4py."""

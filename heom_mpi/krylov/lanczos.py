@@ -1,0 +1,182 @@
+"""Every shift of p (A + s)^-1 b from one Krylov space, by the two-sided Lanczos process."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from scipy.linalg import get_blas_funcs
+
+from heom_mpi._types import Array
+from heom_mpi.krylov.backend import Products
+from heom_mpi.krylov.rows import Group
+
+MAX_STEPS = 6000
+EXHAUSTED = 1e-13  # a new vector this small, relative to its product, ends the Krylov space
+BREAKDOWN = 1e-11  # cosine between the left and right vectors at which the process is abandoned
+REPLAY_BLOCK = 24
+
+
+class Breakdown(Exception):
+    """The left and right vectors became orthogonal before the result converged."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tridiagonal:
+    """A V = V T + below[-1] v e_m^T, so p (A + s)^-1 b ~ norm * readout (T + s)^-1 e_1."""
+
+    diagonal: Array
+    below: Array
+    above: Array
+    readout: Array
+    norm: float
+
+    def __call__(self, shifts: Array) -> Array:
+        return self.value_and_residual(shifts)[0]
+
+    def value_and_residual(self, shifts: Array) -> tuple[Array, Array]:
+        """The value, by a continued fraction, and the relative residual that the recurrence claims."""
+        inverse = np.zeros(len(shifts), dtype=complex)
+        total, log_residual = np.zeros_like(inverse), np.zeros(len(shifts))
+        with np.errstate(divide="ignore"):
+            for k in reversed(range(len(self.diagonal))):
+                carried = self.below[k] * inverse
+                total = self.readout[k] - carried * total
+                inverse = 1 / (self.diagonal[k] + shifts - self.above[k] * carried)
+                log_residual += np.log(np.abs(self.below[k] * inverse))
+        return self.norm * inverse * total, np.exp(np.minimum(log_residual, 100))
+
+    def coefficients(self, shifts: Array) -> Array:
+        """y = norm (T + s)^-1 e_1 for each shift, so that x = V y."""
+        inverses = np.zeros((len(self.diagonal) + 1, len(shifts)), dtype=complex)
+        for k in reversed(range(len(self.diagonal))):
+            coupled = self.above[k] * self.below[k] * inverses[k + 1]
+            inverses[k] = 1 / (self.diagonal[k] + shifts - coupled)
+        inverses[1:-1] *= -self.below[:-1, None]
+        return self.norm * np.cumprod(inverses[:-1], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """Stop when the values at ``shifts`` settle and the residuals at ``solved`` are small.
+
+    Where a value exceeds ``typical``, near a pole, the tolerance applies to its inverse.
+    """
+
+    shifts: Array
+    tolerances: Array
+    typical: float
+    solved: Array
+    residual: float
+
+
+class Lanczos:
+    """The process for one right-hand side and one probe. Vectors are this rank's parts."""
+
+    def __init__(self, products: Products, group: Group, rhs: Array, probe: Array) -> None:
+        self._products, self._group, self._rhs, self._probe = products, group, rhs, probe
+        self._axpy = get_blas_funcs("axpy", (rhs,))
+        self.steps = 0
+
+    def run(self, goal: Goal, poll: Callable[[], None]) -> tuple[Tridiagonal, float]:
+        """The converged matrix, and the last change of the values over their tolerances.
+
+        With the probe as the left start the values converge twice as fast as the residuals. If that
+        breaks down, or the probe is orthogonal to the right-hand side, other starts are tried.
+        """
+        group, rhs = self._group, self._rhs
+        overlap = abs(group.sum(self._probe @ rhs)) / (group.norm(self._probe) * group.norm(rhs))
+        starts = [None] if overlap > 1e-3 else []
+        for frequency in (0.0, 1.0):
+            ripple = np.cos(frequency * np.arange(len(rhs)) ** 1.5)
+            starts.append(rhs.conj() * (2 + ripple) + frequency * ripple * group.norm(rhs) / 1e3)
+        for start in starts:
+            try:
+                return self._converge(start, goal, poll)
+            except Breakdown:
+                continue
+        raise Breakdown
+
+    def _converge(
+        self, start: Array | None, goal: Goal, poll: Callable[[], None]
+    ) -> tuple[Tridiagonal, float]:
+        steps: list[tuple[complex, ...]] = []
+        process = self._process(start)
+        shifts = np.concatenate([goal.shifts, goal.solved])
+        earlier, settled_at = np.full(len(goal.shifts), np.inf), MAX_STEPS
+        while True:
+            poll()
+            wanted = len(steps) + max(16, len(steps) // 10)
+            steps += islice(process, wanted - len(steps))
+            diagonal, below, above, readout = np.array(steps).T
+            matrix = Tridiagonal(diagonal, below, above, readout, self._group.norm(self._rhs))
+            if len(steps) < wanted:
+                return matrix, 0.0
+            values, residuals = matrix.value_and_residual(shifts)
+            values, residuals = values[: len(earlier)], residuals[len(earlier) :]
+            allowed = goal.tolerances * np.maximum(1, np.abs(values) / goal.typical) ** 2
+            change = float(np.nan_to_num(np.abs(values - earlier) / allowed, nan=np.inf).max())
+            earlier = values
+            if change <= 1:
+                settled_at = min(settled_at, len(steps))
+            # Stubborn residuals are left to the preconditioned solver.
+            solved = (residuals <= goal.residual).all() or len(steps) > 3 * settled_at
+            if self._group.any((change <= 1 and solved) or len(steps) >= MAX_STEPS):
+                return matrix, change
+
+    def _process(self, start: Array | None) -> Iterator[tuple[complex, ...]]:
+        """Yield alpha, beta, gamma and the readout of each step, until the space is exhausted."""
+        group, axpy = self._group, self._axpy
+        right = self._rhs / group.norm(self._rhs)
+        left = self._probe if start is None else start
+        readout = group.sum(self._probe @ right)
+        left = left / group.sum(left @ right)
+        old_right, old_left, beta, gamma = np.zeros_like(right), np.zeros_like(right), 0.0, 0.0
+        while True:
+            self.steps += 1
+            new_right = axpy(old_right, self._products.multiply(right), a=-gamma)
+            new_left = axpy(old_left, self._products.multiply_transposed(left), a=-beta)
+            alpha = group.sum(left @ new_right)
+            new_right, new_left = axpy(right, new_right, a=-alpha), axpy(left, new_left, a=-alpha)
+            pairs = ((new_right, new_right), (new_left, new_left), (left, left))
+            sums = group.sum(np.array([new_left @ new_right, *(np.vdot(*pair) for pair in pairs)]))
+            right_size, left_size, old_left_size = np.sqrt(sums[1:].real)
+            noise = EXHAUSTED * (abs(alpha) + abs(beta) + abs(gamma))
+            if right_size <= noise or (start is None and left_size <= noise * old_left_size):
+                yield alpha, right_size, 0.0, readout
+                return
+            if not abs(sums[0]) > BREAKDOWN * right_size * left_size:
+                raise Breakdown
+            beta, gamma = right_size, sums[0] / right_size
+            yield alpha, beta, gamma, readout
+            new_right *= 1 / beta
+            new_left *= 1 / gamma
+            old_right, old_left, right, left = right, left, new_right, new_left
+            readout = 0.0 if start is None else group.sum(self._probe @ right)
+
+    def solutions(self, matrix: Tridiagonal, shifts: Array) -> Array:
+        """The vectors x = V y, one row per shift. V is rebuilt, since storing it takes too much."""
+        weights = matrix.coefficients(shifts)
+        is_real = not np.iscomplexobj(self._rhs)
+        weights = np.ascontiguousarray(weights).view(float) if is_real else weights
+        total = np.zeros((len(self._rhs), weights.shape[1]), dtype=self._rhs.dtype)
+        gemm = get_blas_funcs("gemm", (total,))
+        block = np.empty((REPLAY_BLOCK, len(self._rhs)), dtype=self._rhs.dtype)
+        vectors = self._replay(matrix)
+        for first in range(0, len(weights), REPLAY_BLOCK):
+            part = weights[first : first + REPLAY_BLOCK]
+            for row in range(len(part)):
+                block[row] = next(vectors)
+            gemm(1.0, part.T, block[: len(part)].T, 1.0, total.T, trans_b=1, overwrite_c=1)
+        return total.view(complex).T
+
+    def _replay(self, matrix: Tridiagonal) -> Iterator[Array]:
+        """The right vectors again, by the same arithmetic: other rounding would drift away."""
+        right = self._rhs / matrix.norm
+        old_right, gamma = np.zeros_like(right), 0.0
+        for alpha, beta, next_gamma in zip(matrix.diagonal, matrix.below, matrix.above, strict=True):
+            yield right
+            new_right = self._axpy(old_right, self._products.multiply(right), a=-gamma)
+            new_right = self._axpy(right, new_right, a=-alpha)
+            new_right *= 1 / beta.real
+            old_right, right, gamma = right, new_right, next_gamma

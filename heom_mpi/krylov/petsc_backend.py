@@ -1,0 +1,178 @@
+"""PETSc's matrices and KSP solvers, for builds with complex or real scalars."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import petsc4py
+from scipy import sparse
+
+from heom_mpi._types import Array
+from heom_mpi.errors import InputError
+from heom_mpi.krylov.backend import Products
+from heom_mpi.krylov.rows import Rows
+
+if "petsc4py.PETSc" not in sys.modules:
+    petsc4py.init(["heom-mpi", "-no_signal_handler"])  # signals belong to the calling program
+
+from petsc4py import PETSc
+
+IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+# Method, preconditioner, GMRES restart and iteration limit of each attempt.
+ATTEMPTS = (("bcgs", True, 0, 150), ("gmres", True, 150, 900), ("lgmres", False, 100, 3000))
+
+
+class PetscBackend:
+    name = "petsc"
+    description = "PETSc {}.{}.{} ({} scalars)".format(
+        *PETSc.Sys.getVersion(), "complex" if IS_COMPLEX else "real"
+    )
+    gains_from_real = not IS_COMPLEX
+    shares_rows = True
+
+    def __init__(self) -> None:
+        if np.finfo(PETSc.RealType).bits != 64:
+            raise ImportError("this PETSc is not built in double precision")
+
+    def products(self, rows: Rows) -> Products:
+        """A complex build cannot multiply in real arithmetic, nor a real one in complex."""
+        return _Matrix(rows.matrix, rows) if rows.is_real != IS_COMPLEX else rows
+
+    def solver(self, rows: Rows, damping: float, real: bool) -> "PetscSolver":
+        return PetscSolver(rows, damping, real)
+
+
+class _Matrix:
+    """A PETSc AIJ matrix, sequential or parallel, that works on NumPy vectors."""
+
+    def __init__(self, matrix: sparse.csr_array, rows: Rows) -> None:
+        self.comm = PETSc.COMM_SELF if rows.group.size == 1 else rows.group.comm
+        matrix.sort_indices()
+        sizes = (matrix.shape[0], matrix.shape[1])
+        arrays = (
+            matrix.indptr.astype(PETSc.IntType, copy=False),
+            matrix.indices.astype(PETSc.IntType, copy=False),
+            matrix.data.astype(PETSc.ScalarType, copy=False),
+        )
+        self.mat = PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=self.comm)
+        self.first, self.second = self.mat.createVecs()
+
+    def multiply(self, vector: Array) -> Array:
+        return self._apply(self.mat.mult, vector)
+
+    def multiply_transposed(self, vector: Array) -> Array:
+        return self._apply(self.mat.multTranspose, vector)
+
+    def _apply(self, product: Any, vector: Array) -> Array:
+        if np.iscomplexobj(vector) and not IS_COMPLEX:
+            return self._apply(product, vector.real) + 1j * self._apply(product, vector.imag)
+        self.first.array[:] = vector
+        product(self.first, self.second)
+        return self.second.array.copy()
+
+    def close(self) -> None:
+        for held in (self.mat, self.first, self.second):
+            held.destroy()
+
+    def __del__(self) -> None:
+        # Collective destruction is safe: the ranks of a group drop their matrices in step.
+        if hasattr(self, "second") and not PETSc.Sys.isFinalized():
+            self.close()
+
+
+class PetscSolver:
+    """One KSP on one matrix that is shifted in place.
+
+    With real scalars, each complex number becomes the 2 x 2 block [[re, -im], [im, re]].
+    """
+
+    attempts = len(ATTEMPTS)
+
+    def __init__(self, rows: Rows, damping: float, real: bool) -> None:
+        self._damping, self._embedded = damping, not IS_COMPLEX and not real
+        self._parallel = rows.group.size > 1
+        matrix = rows.with_diagonal()
+        if self._embedded:
+            turn = sparse.csr_array([[0.0, -1.0], [1.0, 0.0]])
+            unit = sparse.eye_array(*matrix.shape, k=rows.span.start)
+            rotation = sparse.csr_array(sparse.kron(unit, turn, format="csr"))
+            slots = np.finfo(float).tiny * (rotation + sparse.kron(unit, sparse.eye_array(2)))
+            real_part = sparse.kron(matrix.real, sparse.eye_array(2), format="csr")
+            matrix = sparse.csr_array(real_part + sparse.kron(matrix.imag, turn, format="csr"))
+            matrix = sparse.csr_array(matrix + slots)
+            self._rotation = _Matrix(rotation, rows)
+        self._matrix = _Matrix(matrix, rows)
+        self._shift = 0j
+        self._ksp: Any = None
+        self._attempt, self._factored_at = -1, complex(np.inf)
+        self._users_pc = PETSc.Options().hasName("pc_type")
+
+    def solve(
+        self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
+    ) -> tuple[Array, int]:
+        if attempt != self._attempt:
+            self._configure(attempt, tolerance)
+        vectors = self._matrix
+        vectors.first.array[:], vectors.second.array[:] = self._pack(rhs), self._pack(guess)
+        try:
+            self._precondition(shift)
+            self._move(shift)
+            self._ksp.solve(vectors.first, vectors.second)
+        except PETSc.Error:  # a zero pivot, say; the true residual sends it to the next attempt
+            self._attempt = -1
+            return guess, 0
+        solution = vectors.second.array.copy()
+        solution = solution.view(complex) if self._embedded else solution
+        return solution if np.iscomplexobj(guess) else solution.real, self._ksp.getIterationNumber()
+
+    def _pack(self, vector: Array) -> Array:
+        return np.ascontiguousarray(vector, dtype=complex).view(float) if self._embedded else vector
+
+    def _configure(self, attempt: int, tolerance: float) -> None:
+        """The first attempt obeys PETSC_OPTIONS; the fallbacks obey the prefix ``fallback_``."""
+        method, preconditioned, restart, limit = ATTEMPTS[attempt]
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = ksp = PETSc.KSP().create(self._matrix.comm)
+        self._attempt, self._factored_at = attempt, complex(np.inf)
+        ksp.setOperators(self._matrix.mat)
+        ksp.setType(method)
+        ksp.getPC().setType(("bjacobi" if self._parallel else "ilu") if preconditioned else "none")
+        ksp.setTolerances(rtol=tolerance, max_it=limit)
+        if restart:
+            ksp.setGMRESRestart(restart)
+        if attempt:
+            ksp.setOptionsPrefix("fallback_")
+        if attempt or not PETSc.Options().hasName("ksp_type"):
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)  # then KSP measures the unpreconditioned residual
+        try:
+            ksp.setFromOptions()
+        except PETSc.Error as error:
+            lines = [line for line in str(error).splitlines() if " at " not in line]
+            raise InputError(f"PETSc rejects its options: {' '.join(lines[1:])}") from None
+        ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
+
+    def _precondition(self, shift: complex) -> None:
+        """Factor the damped matrix, and keep the factors for nearby shifts."""
+        if self._users_pc and self._attempt == 0:
+            return
+        if abs(shift - self._factored_at) > 2 * self._damping + 0.2 * abs(shift):
+            pc = self._ksp.getPC()
+            pc.setReusePreconditioner(False)
+            self._move(shift + self._damping)
+            self._ksp.setUp()
+            self._ksp.setUpOnBlocks()
+            pc.setReusePreconditioner(True)
+            self._factored_at = shift
+
+    def _move(self, shift: complex) -> None:
+        step, self._shift = complex(shift - self._shift), shift
+        self._matrix.mat.shift(step if IS_COMPLEX else step.real)
+        if self._embedded and step.imag:
+            subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+            self._matrix.mat.axpy(step.imag, self._rotation.mat, subset)
+
+    def close(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._matrix.close()

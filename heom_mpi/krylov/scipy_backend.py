@@ -1,0 +1,87 @@
+"""SciPy's Krylov solvers, for machines without PETSc."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+from scipy import sparse
+from scipy.sparse import linalg
+
+from heom_mpi._types import Array
+from heom_mpi.krylov.backend import Products
+from heom_mpi.krylov.rows import Rows
+
+# Method, preconditioner and limits of each attempt.
+ATTEMPTS: tuple[tuple[Any, bool, dict[str, int]], ...] = (
+    (linalg.bicgstab, True, {"maxiter": 200}),
+    (linalg.gcrotmk, True, {"maxiter": 20, "m": 60, "k": 30}),
+    (linalg.lgmres, False, {"maxiter": 40, "inner_m": 100}),
+)
+
+
+class ScipyBackend:
+    name = "scipy"
+    description = f"SciPy {scipy.__version__}"
+    gains_from_real = True
+    shares_rows = False
+
+    def products(self, rows: Rows) -> Products:
+        return rows
+
+    def solver(self, rows: Rows, damping: float, real: bool) -> "ScipySolver":
+        return ScipySolver(rows, damping, real)
+
+
+class ScipySolver:
+    attempts = len(ATTEMPTS)
+
+    def __init__(self, rows: Rows, damping: float, real: bool) -> None:
+        self._rows, self._damping = rows, damping
+        self._type = float if real else complex
+        self._factors: Any = None
+        self._factored_at = complex(np.inf)
+
+    def solve(
+        self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
+    ) -> tuple[Array, int]:
+        if self._rows.residual(shift, guess, rhs) <= tolerance:
+            return guess, 0
+        method, preconditioned, limits = ATTEMPTS[attempt]
+        shift = shift.real if self._type is float else shift
+        products = 0
+
+        def shifted(vector: Array) -> Array:
+            nonlocal products
+            products += 1
+            return self._rows.multiply(vector) + shift * vector
+
+        shape = self._rows.matrix.shape
+        operator = linalg.LinearOperator(shape, shifted, dtype=self._type)
+        inverse = self._preconditioner(shift) if preconditioned else None
+        unit = np.linalg.norm(rhs)  # SciPy's tests for a breakdown are absolute
+        with np.errstate(all="ignore"):
+            solution, _ = method(
+                operator, rhs / unit, guess / unit, rtol=tolerance, M=inverse, **limits
+            )
+        return solution * unit, products
+
+    def _preconditioner(self, shift: complex) -> Any:
+        """An incomplete factorisation of the damped matrix, kept for nearby shifts."""
+        shape = self._rows.matrix.shape
+        if abs(shift - self._factored_at) > 2 * self._damping + 0.2 * abs(shift):
+            damped = self._rows.matrix + (shift + self._damping) * sparse.eye_array(shape[0])
+            try:
+                self._factors = linalg.spilu(
+                    sparse.csc_array(damped, dtype=self._type),
+                    drop_tol=0.05,
+                    fill_factor=2,
+                    permc_spec="NATURAL",
+                    diag_pivot_thresh=0,
+                )
+            except RuntimeError:  # a zero pivot
+                return None
+            self._factored_at = shift
+        return linalg.LinearOperator(shape, self._factors.solve, dtype=self._type)
+
+    def close(self) -> None:
+        self._factors = None

@@ -1,0 +1,1 @@
+"""Densities of states and their Hilbert transforms."""

@@ -1,0 +1,110 @@
+"""Densities of states of a tight-binding Hamiltonian, by linear tetrahedra."""
+
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.bath.table import PiecewiseLinear
+from heom_mpi.errors import InputError
+from heom_mpi.hierarchy.auxiliaries import ranges
+from heom_mpi.lattice.tabulated import TabulatedBand
+
+POINTS_PER_AXIS = (1, 4000, 300, 48)  # by the number of dimensions with hopping
+BINS = 1200
+EQUIVALENT = 2e-3  # Wannier functions break a crystal's symmetry at about this level
+
+
+@dataclass(frozen=True, eq=False)
+class TightBinding:
+    """H(k) = sum_R hoppings[R] exp(i k . cells[R]), with k in radians per lattice vector."""
+
+    cells: Array
+    hoppings: Array
+
+    @property
+    def orbitals(self) -> int:
+        return int(self.hoppings.shape[-1])
+
+    @property
+    def mixes_orbitals(self) -> bool:
+        off_diagonal = self.hoppings * (1 - np.eye(self.orbitals))
+        return bool(np.abs(off_diagonal).max() > 1e-6 * np.abs(self.hoppings).max())
+
+    def on_grid(self, factors: Array | float = 1.0) -> Array:
+        """sum_R factors[R] hoppings[R] exp(ikR) on a regular grid, indexed (k1, k2, k3, m, n)."""
+        used = self.cells[self.hoppings.any(axis=(1, 2))].any(axis=0)
+        shape = np.where(used, POINTS_PER_AXIS[used.sum()], 1)
+        folded = np.zeros((*shape, self.orbitals, self.orbitals), dtype=complex)
+        np.add.at(folded, tuple((self.cells % shape).T), (self.hoppings.T * factors).T)
+        return np.fft.ifftn(folded, axes=(0, 1, 2), norm="forward")
+
+    def bands(self) -> tuple[TabulatedBand, ...]:
+        """One density of states per orbital.
+
+        That is all DMFT needs if no hopping joins the orbitals, or if they are all equivalent, so
+        that Sigma is a multiple of the unit matrix.
+        """
+        matrices, slopes = self.on_grid(), self.on_grid(1j * self.cells[:, 0])
+        if not self.mixes_orbitals:
+            return tuple(
+                _band(matrices[..., m, m, None].real, slopes[..., m, m, None].real)
+                for m in range(self.orbitals)
+            )
+        self._require_equivalent(matrices.reshape(-1, self.orbitals, self.orbitals))
+        energies, states = np.linalg.eigh(matrices)
+        velocities = np.einsum("...mb,...mn,...nb->...b", states.conj(), slopes, states).real
+        return (_band(energies, velocities),) * self.orbitals
+
+    def _require_equivalent(self, matrices: Array) -> None:
+        unit = np.eye(self.orbitals)
+        centered = matrices - np.trace(matrices.mean(axis=0)) / self.orbitals * unit
+        centered /= np.sqrt((np.abs(centered) ** 2).sum(axis=-1).mean())
+        power = centered
+        for order in range(1, 5):
+            moment = power.mean(axis=0)
+            if np.abs(moment - np.trace(moment) / self.orbitals * unit).max() > order**2 * EQUIVALENT:
+                raise InputError(
+                    "hopping mixes orbitals that are not equivalent; only equivalent orbitals, "
+                    "or orbitals that no hopping joins, are supported"
+                )
+            power = power @ centered
+
+
+def _band(energies: Array, velocities: Array) -> TabulatedBand:
+    """The density and transport function per band, from values indexed (k1, k2, k3, band)."""
+    lowest, highest = energies.min(), energies.max()
+    if not highest - lowest > 1e-9 * max(abs(lowest), abs(highest)):
+        raise InputError("an orbital has no hopping, so its band is flat")
+    step = (highest - lowest) / (BINS - 4)
+    walls = lowest + step * (np.arange(BINS + 1) - 2)
+    totals = np.zeros((2, BINS))
+    for order in permutations(range(3)):
+        corners, squares = [energies], [velocities**2]
+        for axis in order:
+            corners.append(np.roll(corners[-1], -1, axis))
+            squares.append(np.roll(squares[-1], -1, axis))
+        levels = np.sort((np.stack(corners, axis=-1).reshape(-1, 4) - walls[0]) / step, axis=1)
+        bins, owner, shares = _shares(levels)
+        totals[0] += np.bincount(bins, shares, BINS)
+        totals[1] += np.bincount(bins, shares * np.mean(squares, axis=0).ravel()[owner], BINS)
+    density, transport = totals / (6 * energies.size * step)
+    centers = walls[:-1] + step / 2
+    return TabulatedBand.normalised(centers, density, PiecewiseLinear(centers, transport))
+
+
+def _shares(levels: Array) -> tuple[Array, Array, Array]:
+    """The share of each tetrahedron in each unit bin, for ascending corner energies."""
+    levels = levels + 1e-7 * np.arange(4)  # keeps the corners distinct
+    first = levels[:, 0].astype(int)
+    bins, owner = ranges(first, levels[:, 3].astype(int) - first + 1)
+    e1, e2, e3, e4 = levels[owner].T
+    wall = np.minimum(bins + 1, e4)
+    x = wall - e2
+    rising = (wall - e1) ** 3 / ((e2 - e1) * (e3 - e1) * (e4 - e1))
+    bend = (e3 - e1 + e4 - e2) / ((e3 - e2) * (e4 - e2))
+    middle = ((e2 - e1) ** 2 + 3 * (e2 - e1) * x + 3 * x**2 - bend * x**3) / ((e3 - e1) * (e4 - e1))
+    falling = 1 - (e4 - wall) ** 3 / ((e4 - e1) * (e4 - e2) * (e4 - e3))
+    below = np.where(wall < e2, rising, np.where(wall < e3, middle, falling))
+    return bins, owner, below - np.where(bins == first[owner], 0, np.roll(below, 1))

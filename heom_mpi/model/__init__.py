@@ -1,0 +1,1 @@
+"""Fock operators, the local Hamiltonian and its conserved charges."""

@@ -1,0 +1,44 @@
+"""Fock space of n flavours (spin-orbitals). Bit f of a state's index is flavour f's occupation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from heom_mpi._types import Array
+
+
+def occupations(flavours: int) -> Array:
+    """Occupation numbers, indexed (state, flavour)."""
+    return (np.arange(2**flavours)[:, None] >> np.arange(flavours)) & 1
+
+
+def string_signs(flavours: int) -> Array:
+    """Jordan-Wigner signs (-1)^(electrons in flavours below f), indexed (state, f)."""
+    occupied = occupations(flavours)
+    return 1 - 2 * ((np.cumsum(occupied, axis=1) - occupied) % 2)
+
+
+def annihilators(flavours: int) -> Array:
+    """The matrices of a_f, indexed (f, state, state)."""
+    state, flavour = np.nonzero(occupations(flavours))
+    matrices = np.zeros((flavours, 2**flavours, 2**flavours))
+    matrices[flavour, state ^ (1 << flavour), state] = string_signs(flavours)[state, flavour]
+    return matrices
+
+
+def parities(flavours: int) -> Array:
+    """(-1)^N of every state."""
+    return 1 - 2 * (occupations(flavours).sum(axis=1) % 2)
+
+
+def relabelling(images: Sequence[int], particle_hole: bool) -> tuple[Array, Array]:
+    """The unitary V|s> = sign[s] |image[s]> with V a_f V† = a_g, or a_g†, for g = images[f]."""
+    flavours = len(images)
+    strings = string_signs(flavours)
+    image = np.full(2**flavours, 2**flavours - 1 if particle_hole else 0)
+    sign = np.ones(2**flavours, dtype=int)
+    for flavour in reversed(range(flavours)):
+        acted_on = occupations(flavours)[:, flavour] == 1
+        sign[acted_on] *= strings[image[acted_on], images[flavour]]
+        image[acted_on] ^= 1 << images[flavour]
+    return image, sign

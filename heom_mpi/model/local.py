@@ -1,0 +1,165 @@
+"""The impurity's own Hamiltonian. Flavour index = spin * orbitals + orbital, spin up first."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from heom_mpi._types import Array
+from heom_mpi.errors import InputError
+from heom_mpi.model import fock
+
+MAX_ORBITALS = 3
+NEGLIGIBLE = 1e-12  # relative size below which a matrix element counts as zero
+
+
+def operators(orbitals: int = 1) -> Array:
+    """Matrices of the annihilation operators, indexed ``[spin, orbital]``, spin up first."""
+    if not 1 <= orbitals <= MAX_ORBITALS:
+        raise InputError(f"the number of orbitals must be 1 to {MAX_ORBITALS}, not {orbitals}")
+    return fock.annihilators(2 * orbitals).reshape(2, orbitals, 4**orbitals, 4**orbitals)
+
+
+def hubbard(
+    U: float,
+    *,
+    mu: float | None = None,
+    field: float = 0.0,
+    orbitals: int = 1,
+    J: float = 0.0,
+    crystal_field: Sequence[float] | None = None,
+    interaction: str = "kanamori",
+) -> Array:
+    """The matrix of H = -mu N - field (N_up - N_down) + sum_m crystal_field[m] n_m + H_U.
+
+    H_U has U within an orbital, U - 2J between orbitals and U - 3J between orbitals at equal spin.
+    ``"kanamori"`` adds spin flip and pair hopping; ``"density"`` leaves them out.
+    ``mu`` defaults to the particle-hole symmetric value.
+    """
+    if interaction not in ("kanamori", "density"):
+        raise InputError(f'interaction must be "kanamori" or "density", not {interaction!r}')
+    up, down = operators(orbitals)
+    levels = np.zeros(orbitals) if crystal_field is None else np.asarray(crystal_field, float)
+    if levels.shape != (orbitals,):
+        raise InputError(f"crystal_field needs one value for each of the {orbitals} orbitals")
+    if mu is None:
+        mu = U / 2 + (orbitals - 1) * (2 * U - 5 * J) / 2
+    n_up, n_down = up.transpose(0, 2, 1) @ up, down.transpose(0, 2, 1) @ down
+    matrix = np.tensordot(levels - mu - field, n_up, 1)
+    matrix += np.tensordot(levels - mu + field, n_down, 1) + U * (n_up @ n_down).sum(axis=0)
+    for m, k in permutations(range(orbitals), 2):
+        matrix += (U - 2 * J) * n_up[m] @ n_down[k]
+        matrix += (U - 3 * J) / 2 * (n_up[m] @ n_up[k] + n_down[m] @ n_down[k])
+        if interaction == "kanamori":
+            matrix -= J * up[m].T @ down[m] @ down[k].T @ up[k]
+            matrix += J * up[m].T @ down[m].T @ down[k] @ up[k]
+    return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class LocalModel:
+    """A Hermitian, parity-conserving Hamiltonian on the Fock space of some flavours."""
+
+    hamiltonian: Array
+
+    @classmethod
+    def checked(cls, hamiltonian: ArrayLike) -> "LocalModel":
+        """Validate a user's matrix and drop its rounding noise, which would hide charges."""
+        matrix = np.array(hamiltonian, dtype=complex)
+        if matrix.shape not in [(4**n, 4**n) for n in range(1, MAX_ORBITALS + 1)]:
+            raise InputError(
+                f"the Hamiltonian has shape {matrix.shape}; it must be a square matrix of size "
+                f"4**orbitals, for 1 to {MAX_ORBITALS} orbitals"
+            )
+        if not np.isfinite(matrix).all():
+            raise InputError("the Hamiltonian holds NaN or infinity")
+        noise = NEGLIGIBLE * np.abs(matrix).max()
+        if np.abs(matrix - matrix.conj().T).max() > 100 * noise:
+            raise InputError("the Hamiltonian is not Hermitian")
+        matrix[np.abs(matrix) <= noise] = 0
+        model = cls((matrix + matrix.conj().T) / 2)
+        parity = fock.parities(model.flavours)
+        if matrix[parity[:, None] != parity].any():
+            raise InputError("the Hamiltonian has a term with an odd number of fermion operators")
+        return model
+
+    @property
+    def flavours(self) -> int:
+        return len(self.hamiltonian).bit_length() - 1
+
+    @property
+    def orbitals(self) -> int:
+        return self.flavours // 2
+
+    @cached_property
+    def annihilators(self) -> Array:
+        return fock.annihilators(self.flavours)
+
+    @cached_property
+    def _commutators(self) -> Array:
+        """[a_f, H] for every flavour."""
+        return self.annihilators @ self.hamiltonian - self.hamiltonian @ self.annihilators
+
+    @cached_property
+    def levels(self) -> Array:
+        """The one-body part of H: h_fg = <0| a_f H a_g† |0> - E_0 delta_fg."""
+        singles = 1 << np.arange(self.flavours)
+        vacuum = self.hamiltonian[0, 0] * np.eye(self.flavours)
+        return self.hamiltonian[np.ix_(singles, singles)] - vacuum
+
+    @cached_property
+    def excitation_range(self) -> float:
+        """A bound on the energy of adding or removing one electron."""
+        return float(np.linalg.norm(self._commutators, ord=2, axis=(1, 2)).max())
+
+    @cached_property
+    def interaction(self) -> Array:
+        """H without its constant and one-body parts."""
+        a = self.annihilators
+        one_body = (a.transpose(0, 2, 1) @ np.tensordot(self.levels, a, 1)).sum(axis=0)
+        return self.hamiltonian - one_body - self.hamiltonian[0, 0] * np.eye(len(one_body))
+
+    @property
+    def repulsion(self) -> float:
+        """The size of the interaction; U for one orbital."""
+        return float(np.ptp(np.linalg.eigvalsh(self.interaction))) / self.orbitals**2
+
+    @property
+    def is_quadratic(self) -> bool:
+        return bool(np.abs(self.interaction).max() <= NEGLIGIBLE * self.excitation_range)
+
+    def shifted(self, levels: Array) -> "LocalModel":
+        """The model with sum_fg levels[f, g] a_f† a_g added."""
+        a = self.annihilators
+        added = (a.transpose(0, 2, 1) @ np.tensordot(levels, a, 1)).sum(axis=0)
+        return LocalModel(self.hamiltonian + added)
+
+    def with_mu_raised(self, shift: float) -> "LocalModel":
+        return self.shifted(-shift * np.eye(self.flavours)) if shift else self
+
+    def gibbs_state(self, temperature: float) -> Array:
+        """exp(-H/T) / Z."""
+        energies, states = np.linalg.eigh(self.hamiltonian)
+        weights = np.exp((energies[0] - energies) / temperature)
+        return (states * weights / weights.sum()) @ states.conj().T
+
+    def one_body_density(self, density: Array) -> Array:
+        """<a_g† a_f>, indexed (f, g)."""
+        return np.einsum("fab,gab->fg", self.annihilators @ density, self.annihilators)
+
+    def double_occupancy(self, density: Array) -> Array:
+        """<n_up n_down> of each orbital."""
+        up, down = np.split(fock.occupations(self.flavours), 2, axis=1)
+        return density.diagonal().real @ (up * down)
+
+    def moments(self, density: Array) -> tuple[Array, Array]:
+        """<{[a_f, H], a_g†}> and <{[a_f, H], [H, a_g†]}>: G's moments 1 and 2 without the bath."""
+        moved = self._commutators
+        weighted = density @ moved + moved @ density
+        return (
+            np.einsum("fab,gab->fg", weighted, self.annihilators),
+            np.einsum("fab,gab->fg", weighted, moved.conj()),
+        )

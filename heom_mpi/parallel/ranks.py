@@ -1,0 +1,68 @@
+"""Collective operations on a communicator, or on a single process without MPI."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from heom_mpi._types import Array
+
+CHUNK_BYTES = 2**30  # MPI counts are 32-bit
+
+
+class Ranks:
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm if comm is not None and comm.size > 1 else None
+        self.rank: int = 0 if self.comm is None else comm.rank
+        self.size: int = 1 if self.comm is None else comm.size
+        self.bytes_broadcast = 0
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def wait_for_all(self, patience: float | None = None) -> bool:
+        """A barrier that sleeps, to leave the core to busy ranks. False if patience runs out."""
+        if self.comm is None:
+            return True
+        request, started = self.comm.Ibarrier(), time.monotonic()
+        while not request.Test():
+            waited = time.monotonic() - started
+            if patience is not None and waited > patience:
+                return False
+            time.sleep(min(waited / 50, 0.005))
+        return True
+
+    def share(self, value: Any) -> Any:
+        """Rank 0's small Python object."""
+        return value if self.comm is None else self.comm.bcast(value)
+
+    def scatter(self, shares: Sequence[Any] | None) -> Any:
+        return self.comm.scatter(shares) if self.comm is not None else shares and shares[0]
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's small object, on rank 0."""
+        return [value] if self.comm is None else self.comm.gather(value)
+
+    def broadcast(self, arrays: Sequence[Array]) -> list[Array]:
+        """Rank 0's arrays, sent as raw buffers in pieces that fit MPI's counts."""
+        if self.comm is None:
+            return list(arrays)
+        layout = self.share([(array.shape, array.dtype.str) for array in arrays])
+        if self.is_root:
+            buffers = [np.ascontiguousarray(array) for array in arrays]
+        else:
+            buffers = [np.empty(shape, dtype) for shape, dtype in layout]
+        for buffer in buffers:
+            raw = buffer.reshape(-1).view(np.uint8)
+            for start in range(0, len(raw), CHUNK_BYTES):
+                self.comm.Bcast(raw[start : start + CHUNK_BYTES])
+            self.bytes_broadcast += len(raw)
+        return buffers
+
+    def split(self, group_size: int) -> Any:
+        """The communicator of this rank's group of consecutive ranks; None for groups of one."""
+        if self.comm is None or group_size == 1:
+            return None
+        return self.comm.Split(self.rank // group_size, self.rank)
