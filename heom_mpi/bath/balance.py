@@ -9,18 +9,27 @@ from heom_mpi._types import Array
 from heom_mpi.bath.modes import Modes
 
 RESOLVED = 1e-9  # Gramians in double precision cannot resolve weights below this share
+FAR_WEIGHT = 0.35  # of the bath far from the Fermi level
 
 
 @dataclass(frozen=True, eq=False)
 class Balanced:
-    """Modes with R P + P R† = B B† and R† Q + Q R = c† c solved by P = Q = diag(weights)."""
+    """Modes whose two Gramians both equal diag(weights)."""
 
     modes: Modes
     weights: Array
 
+    def needed(self, tolerance: float) -> int:
+        """The fewest leading modes that meet a relative tolerance and all decay."""
+        count = max(1, int(np.count_nonzero(self.weights > tolerance * self.weights[0])))
+        rates = self.modes.rates
+        while count < len(rates) and np.linalg.eigvals(rates[:count, :count]).real.min() <= 0:
+            count += 1
+        return count
 
-def balance(modes: Modes, particle_hole: bool = False) -> Balanced:
-    """Balance by the square-root method.
+
+def balance(modes: Modes, focus: float, mu: float = 0.0, particle_hole: bool = False) -> Balanced:
+    """Balance by the square-root method, with Gramians that favour |w - mu| < focus.
 
     A particle-hole symmetric bath comes out with real ``rates`` and ``coupling`` and with
     ``filled = empty*``, so that the symmetry only permutes the hierarchy's unknowns.
@@ -29,8 +38,9 @@ def balance(modes: Modes, particle_hole: bool = False) -> Balanced:
     drive = np.hstack([modes.empty, modes.filled])
     if particle_hole:
         rates, coupling, drive = _real_system(modes)
-    reachable = _root(solve_continuous_lyapunov(rates, drive @ drive.conj().T))
-    visible = _root(solve_continuous_lyapunov(rates.conj().T, coupling.conj().T @ coupling))
+    centered = rates - 1j * mu * np.eye(len(rates)) if mu else rates
+    reachable = _gramian_root(centered, drive, focus)
+    visible = _gramian_root(centered.conj().T, coupling.conj().T, focus)
     left, weights, right = np.linalg.svd(visible.conj().T @ reachable)
     count = np.count_nonzero(weights > RESOLVED * weights[0])
     weights = weights[:count]
@@ -72,6 +82,14 @@ def _real_system(modes: Modes) -> tuple[Array, Array, Array]:
     )
 
 
-def _root(gramian: Array) -> Array:
+def _gramian_root(rates: Array, drive: Array, focus: float) -> Array:
+    """A root of int dw/2pi W(w) x x†, x = (R - iw)^-1 B, W = far + (1 - far) / (1 + (w/focus)^2).
+
+    With R P + P R† = B B†, the Lorentzian part is the Hermitian part of focus (R + focus)^-1 P.
+    Electrons near the Fermi level scatter many times, and those far from it only a few.
+    """
+    plain = solve_continuous_lyapunov(rates, drive @ drive.conj().T)
+    near = focus * np.linalg.solve(rates + focus * np.eye(len(rates)), plain)
+    gramian = FAR_WEIGHT * plain + (1 - FAR_WEIGHT) * near
     values, vectors = np.linalg.eigh((gramian + gramian.conj().T) / 2)
     return vectors * np.sqrt(np.clip(values, 0, None))

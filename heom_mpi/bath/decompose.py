@@ -14,7 +14,7 @@ from heom_mpi.bath.reservoir import Reservoir, submatrix
 from heom_mpi.bath.shapes import Hybridization
 from heom_mpi.bath.smoothing import Mesh, Sampled, matsubara_anchors
 
-SMOOTHINGS = (0.015, 0.03, 0.06, 0.12)  # tried in turn on a bath too sharp to fit as it is
+SMOOTHINGS = (0.02, 0.045, 0.1, 0.2)  # tried in turn on a bath too sharp to fit as it is
 AFFORDABLE_TERMS = 24
 
 
@@ -25,6 +25,7 @@ class Recipe:
     fit_tolerance: float
     mode_tolerance: float
     local_range: float  # the impurity feels errors beyond this energy less and less
+    focus: float  # the width of the window around mu in which the balancing weighs the bath fully
     plain: bool = False
     terms: int | None = None
     pade_order: int | None = None
@@ -65,7 +66,9 @@ def decompose(
             smoothing = max(smoothing, used)
         place = np.eye(len(block))[:, [block.index(f) for f in shared]]
         pieces.append(
-            Modes(modes.rates, place @ modes.coupling, modes.empty @ place.T, modes.filled @ place.T)
+            Modes(
+                modes.rates, place @ modes.coupling, modes.empty @ place.T, modes.filled @ place.T
+            )
         )
     if not pieces:
         return None
@@ -74,8 +77,8 @@ def decompose(
         strength = np.linalg.norm(modes.coupling, axis=0) ** 2
         weights = strength / (2 * np.abs(modes.rates.diagonal()))
         return Decomposition(modes, weights, len(modes), tuple(fits), order, smoothing)
-    balanced = balance(modes, particle_hole)
-    needed = int(np.count_nonzero(balanced.weights > recipe.mode_tolerance * balanced.weights[0]))
+    balanced = balance(modes, recipe.focus, reservoir.mu, particle_hole)
+    needed = balanced.needed(recipe.mode_tolerance)
     return Decomposition(balanced.modes, balanced.weights, needed, tuple(fits), order, smoothing)
 
 
@@ -109,8 +112,8 @@ def _lorentzians(
     if good:
         return fit, 0.0
     for smoothing in SMOOTHINGS:
-        mesh = Mesh(temperature, 4 * reach, smoothing / 2.5)
-        values = mesh.smoothed(delta, mesh.broadening(smoothing, 2 * reach, mesh.omega))
+        mesh = Mesh(temperature, 4 * reach, smoothing, 2 * reach)
+        values = mesh.smoothed(delta)
         fit, good = attempt(Sampled(mesh, mesh.matched(values, delta(mesh.anchors))).gamma)
         if good:
             break

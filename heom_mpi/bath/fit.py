@@ -101,7 +101,9 @@ def _least_squares(target: FitTarget, poles: Array, plain: bool) -> tuple[Lorent
     design = kernel.real if plain else np.hstack([kernel.real, -kernel.imag])
     wanted = np.concatenate([values, spectral_part(anchored), spectral_part(-1j * anchored)])
     flat = np.ascontiguousarray(wanted.reshape(len(design), -1), dtype=complex).view(float)
-    solution = np.ascontiguousarray(np.linalg.lstsq(design, flat, rcond=1e-9 if plain else 1e-12)[0])
+    solution = np.ascontiguousarray(
+        np.linalg.lstsq(design, flat, rcond=1e-9 if plain else 1e-12)[0]
+    )
     parts = solution.view(complex).reshape(-1, len(poles), *values.shape[1:])
     heights = parts[0] if plain else parts[0] + 1j * parts[1]
     misfit = (design @ solution - flat).ravel() / np.abs(values).max()
@@ -116,5 +118,7 @@ def _optimised(target: FitTarget, poles: Array) -> Array:
         return target.scale * (center - 1j * np.exp(np.clip(log_width, -12, 12)))
 
     start = np.concatenate([poles.real / target.scale, np.log(-poles.imag / target.scale)])
-    found = least_squares(lambda x: _least_squares(target, poles_of(x), True)[1], start, max_nfev=40)
+    found = least_squares(
+        lambda x: _least_squares(target, poles_of(x), True)[1], start, max_nfev=40
+    )
     return poles_of(found.x)

@@ -29,6 +29,13 @@ class PadeFermi:
         rates, weights = _reduced_poles(order)
         return cls(temperature * rates, temperature * weights, mu)
 
+    @classmethod
+    def covering(cls, reach: float, temperature: float, mu: float) -> "PadeFermi":
+        """An order that is exact to many digits for |w - mu| < reach."""
+        return cls.of_order(
+            min(MAX_ORDER, 4 + int(np.sqrt(10 * reach / temperature))), temperature, mu
+        )
+
     @property
     def poles(self) -> Array:
         """The poles in the lower half-plane."""

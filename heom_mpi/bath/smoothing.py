@@ -13,7 +13,8 @@ from scipy.interpolate import CubicSpline
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.bath.lorentzians import spectral_part
 
-STIFFNESS = 1e-5  # damps corrections that the Matsubara values barely determine
+POINTS_PER_BROADENING = 4
+STIFFNESS = 5e-4  # damps corrections that the Matsubara values barely determine
 
 
 def matsubara_anchors(temperature: float, reach: float) -> Array:
@@ -25,29 +26,40 @@ def matsubara_anchors(temperature: float, reach: float) -> Array:
 
 @dataclass(frozen=True)
 class Mesh:
-    """Real frequencies w = core sinh(x), with x evenly spaced, out to ``reach``."""
+    """Real frequencies, evenly spaced in x = asinh(w / core) + w / widest, out to ``reach``.
+
+    The broadening is smoothing * dw/dx: proportional to |w| at first, then levelling off.
+    """
 
     temperature: float
     reach: float
-    step: float
+    smoothing: float
+    widest: float
 
     @property
     def core(self) -> float:
         """The scale of the finest structure: pi T, or a part of the band if that is narrower."""
         return min(np.pi * self.temperature, self.reach / 16)
 
-    @cached_property
-    def x(self) -> Array:
-        count = round(np.arcsinh(self.reach / self.core) / self.step + 0.37)
-        return self.step * np.arange(-count, count + 1)
+    def coordinate(self, omega: Array) -> Array:
+        return np.arcsinh(omega / self.core) + omega / self.widest
+
+    def broadening(self, omega: Array) -> Array:
+        return self.smoothing / (1 / np.hypot(omega, self.core) + 1 / self.widest)
 
     @cached_property
     def omega(self) -> Array:
-        return self.core * np.sinh(self.x)
+        step = self.smoothing / POINTS_PER_BROADENING
+        half = round(float(self.coordinate(np.array(self.reach))) / step / 2 + 0.37)
+        x = step * np.arange(1, 2 * half + 1)
+        omega = np.zeros_like(x)
+        for _ in range(40):  # Newton's method rises to the root, since x(w) is concave
+            omega += (x - self.coordinate(omega)) * self.broadening(omega) / self.smoothing
+        return np.concatenate([-omega[::-1], [0.0], omega])
 
     @cached_property
     def weights(self) -> Array:
-        return self.core * np.cosh(self.x) * self.step
+        return self.broadening(self.omega) / POINTS_PER_BROADENING
 
     @cached_property
     def anchors(self) -> Array:
@@ -62,13 +74,10 @@ class Mesh:
         """Takes Gamma to zero at the ends of the mesh without a kink."""
         return np.exp(-((1.3 * self.omega / self.omega[-1]) ** 10))
 
-    def broadening(self, smoothing: float, widest: float, omega: Array) -> Array:
-        """eta = smoothing * sqrt(w^2 + core^2), which levels off at smoothing * widest."""
-        return smoothing / np.hypot(1 / np.hypot(omega, self.core), 1 / widest)
-
-    def smoothed(self, delta: ArrayFunction, broadening: Array) -> Array:
+    def smoothed(self, delta: ArrayFunction, extra: float = 1.0) -> Array:
         """Gamma of 2 Delta(w + i eta) - Delta(w + 2i eta): a positive kernel with a bias in eta^2."""
-        both = delta(np.concatenate([self.omega + 1j * broadening, self.omega + 2j * broadening]))
+        eta = extra * self.broadening(self.omega)
+        both = delta(np.concatenate([self.omega + 1j * eta, self.omega + 2j * eta]))
         near, far = np.split(both, 2)
         return spectral_part(2 * near - far) * self.taper[:, None, None]
 
@@ -114,8 +123,8 @@ class Sampled:
         return np.tensordot(self.mesh.kernel(z), self.values, 1)
 
     def gamma(self, omega: Array) -> Array:
-        x = np.arcsinh(omega / self.mesh.core)
-        return np.nan_to_num(CubicSpline(self.mesh.x, self.values, extrapolate=False)(x))
+        spline = CubicSpline(self.mesh.coordinate(self.mesh.omega), self.values, extrapolate=False)
+        return np.nan_to_num(spline(self.mesh.coordinate(omega)))
 
     @property
     def reach(self) -> float:

@@ -29,6 +29,21 @@ class PiecewiseLinear:
     def _flat(self) -> Array:
         return self.values.reshape(len(self.nodes), -1)
 
+    def thinned(self, most: int) -> tuple["PiecewiseLinear", float]:
+        """At most this many nodes, and the relative deviation that it took to get there."""
+        nodes, values, tolerance = self.nodes, self._flat, 0.0
+        while len(nodes) > most:
+            odd = np.arange(1, len(nodes) - 1, 2)
+            share = ((nodes[odd] - nodes[odd - 1]) / (nodes[odd + 1] - nodes[odd - 1]))[:, None]
+            chord = (1 - share) * values[odd - 1] + share * values[odd + 1]
+            dropped = odd[
+                np.abs(values[odd] - chord).max(axis=1) <= tolerance * np.abs(values).max()
+            ]
+            if len(dropped) < len(nodes) / 8:
+                tolerance = max(4 * tolerance, 1e-10)
+            nodes, values = np.delete(nodes, dropped), np.delete(values, dropped, axis=0)
+        return PiecewiseLinear(nodes, values.reshape(-1, *self.values.shape[1:])), tolerance
+
     def moments(self, count: int, center: float = 0.0, unit: float = 1.0) -> Array:
         """int f(x) ((x - center) / unit)^n dx for n < count, by exact Gauss quadrature."""
         total = np.zeros((count, self._flat.shape[1]), dtype=np.result_type(self.values, float))

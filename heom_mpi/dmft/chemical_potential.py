@@ -21,7 +21,9 @@ from heom_mpi.model.local import LocalModel
 EDGE_WEIGHT = 0.01  # a band edge is where this many states lie between it and the Fermi level
 
 
-def hartree_shift(model: LocalModel, lattice: LatticeMap, filling: float, temperature: float) -> float:
+def hartree_shift(
+    model: LocalModel, lattice: LatticeMap, filling: float, temperature: float
+) -> float:
     """A first guess: the change of mu that gives the filling in a rigid, Hartree-shifted band."""
     full = model.moments(np.diag(np.arange(4**model.orbitals) == 4**model.orbitals - 1) * 1.0)[0]
     levels = (model.levels + (full - model.levels) * filling / model.flavours).diagonal().real
@@ -39,7 +41,7 @@ def mu_residual(setup: LatticeProblem, missing: float, spectrum: Array, accuracy
     Inside a gap the filling no longer depends on mu. There mu is pulled to the gap's middle, as
     strongly as thermal carriers are too few to show in the filling.
     """
-    omega, temperature, model = setup.mesh.omega[::2], setup.temperature, setup.model
+    omega, temperature, model = setup.contour.real, setup.temperature, setup.model
     stiffness = (3 * setup.lattice.energy + 2 * temperature + model.repulsion) / model.orbitals
     below = cumulative_trapezoid(np.maximum(spectrum, 0), omega, initial=0)
     at_zero = np.interp(0.0, omega, below)
@@ -54,7 +56,6 @@ def solve_at_filling(
     solver: ImpuritySolver, problem: Problem, mu: float, filling: float, observe: Observer
 ) -> Outcome:
     """One impurity at a given filling: find mu with cheap steady states, then correct for the rung."""
-
 
     accuracy, unit = solver.settings.accuracy, problem.reach
 
@@ -80,7 +81,9 @@ def solve_at_filling(
         outcome = solve_to_accuracy(solver, moved(shift), mu + shift, observe, f"{attempt} ")
         missing = filling - outcome.solution.occupations.sum()
         if abs(missing) <= accuracy / 4:
-            errors = outcome.errors | {key: outcome.errors[key] + abs(missing) for key in OCCUPATIONS}
+            errors = outcome.errors | {
+                key: outcome.errors[key] + abs(missing) for key in OCCUPATIONS
+            }
             return replace(outcome, errors=errors)
         offset -= missing
     return replace(outcome, misses=(*outcome.misses, f"the filling is off by {missing:.1e}"))

@@ -32,6 +32,14 @@ class LatticeMap:
     def half_width(self) -> float:
         return max(abs(edge - band.mean) for band in self.bands for edge in band.edges)
 
+    @cached_property
+    def is_bipartite(self) -> bool:
+        """Whether every band is symmetric about its center, as on a bipartite lattice."""
+        z = self.energy * (np.linspace(0, 3, 7) + 0.3j)[:, None] * np.ones(len(self.centers))
+        return bool(
+            np.abs(self._hilbert(z) + self._hilbert(-z.conj()).conj()).max() * self.energy < 1e-4
+        )
+
     def green(self, zeta: Array) -> Array:
         """G = H(zeta), or sqrt(zeta_B / zeta_A) H(sqrt(zeta_A zeta_B)) on two sublattices."""
         below = zeta.imag < 0
@@ -62,7 +70,8 @@ class LatticeMap:
             twins = (
                 known
                 for other, known in enumerate(columns)
-                if (self.bands * 2)[other] is band and np.array_equal(zeta[:, other], zeta[:, flavour])
+                if (self.bands * 2)[other] is band
+                and np.array_equal(zeta[:, other], zeta[:, flavour])
             )
             known = next(twins, None)
             columns.append(band.hilbert(zeta[:, flavour] + band.mean) if known is None else known)

@@ -10,9 +10,11 @@ DEPTH = 8
 # In a Hubbard band the loop turns the phase of a disturbance without shrinking it, and carries it
 # to the gap edge. Full steps keep that wave alive; half steps damp it.
 DAMPING = 0.5
+SLOW = 0.7
 SLOWEST = 0.98  # no mode is taken to decay more slowly than this
-LINEAR = 0.15  # largest change of Gamma, over the energy scale, that is still extrapolated
-RESOLVED = 1e-4  # moves below this say more about noise than about the slope
+LINEAR = 0.2  # largest relative change of Gamma in an extrapolation
+SMALL_GAMMA = 0.03  # below this, in units of the energy scale, that limit is absolute
+RESOLVED = 2e-5  # moves below this say more about noise than about the slope
 MU_WEIGHT = 0.3
 
 
@@ -22,7 +24,7 @@ class Mixer:
     def __init__(self, setup: LatticeProblem, state: LoopState) -> None:
         self._state, self._energy = state, setup.lattice.energy
         mesh = setup.mesh
-        raised = (mesh.omega + 1j * mesh.broadening(0.15, np.inf, mesh.omega))[:: round(0.15 / mesh.step)]
+        raised = (mesh.omega + 1.5j * mesh.broadening(mesh.omega))[::4]
         self._matsubara = mesh.kernel(mesh.anchors)
         self._metric = np.vstack([self._matsubara, 0.15 * mesh.kernel(raised)])
 
@@ -46,29 +48,44 @@ class Mixer:
         size = np.abs(self._seen(self._matsubara, [residual])).max()
         return float(size), float(np.abs(residual[:-1]).max())
 
-    def map_changed(self) -> None:
-        """Another rung shifts the map but hardly its slope, so the differences stay."""
-        self._state.last = []
+    def map_changed(self, keep_last: bool) -> None:
+        """Another truncation shifts the map but hardly its slope, so the differences stay.
+
+        The next difference would hold that shift, and is used only while the moves are much larger.
+        """
+        if not keep_last:
+            self._state.last = []
 
     def _update_slowest_mode(self) -> None:
         """The loop's largest eigenvalue, on the Matsubara axis, where the map is closed."""
         state = self._state
         if not state.moves:
             return
-        moves, changes = (self._seen(self._matsubara, part) for part in (state.moves, state.changes))
+        moves, changes = (
+            self._seen(self._matsubara, part) for part in (state.moves, state.changes)
+        )
         # Each move counts alike if it is well above the noise, and older ones count less.
         sizes = np.linalg.norm(moves, axis=0)
         weights = 0.8 ** np.arange(len(sizes))[::-1] / np.hypot(sizes, 10 * RESOLVED)
         left, singular, right = np.linalg.svd(moves * weights, full_matrices=False)
-        count = np.count_nonzero(singular > max(0.25 * singular[0], 0.1))
+        count = np.count_nonzero(singular > max(0.1 * singular[0], 0.1))
         if count:
             slopes = left[:, :count].T @ (changes * weights) @ right[:count].T / singular[:count]
-            state.slowest_mode = float(1 + np.linalg.eigvals(slopes).real.max())
+            found = np.clip(1 + np.linalg.eigvals(slopes).real.max(), 0, 1.2)
+            state.slowest_mode += float(found - state.slowest_mode) / 2  # one estimate is noisy
 
     @property
     def amplification(self) -> float:
         """1 / (1 - lambda): how much the loop magnifies a small error of the solver."""
         return 1 / (1 - float(np.clip(self._state.slowest_mode, 0, SLOWEST)))
+
+    @property
+    def is_drifting(self) -> bool:
+        """Whether the recent moves add up, as they do where a solution is about to vanish."""
+        if not self._state.moves:
+            return False
+        moves = self._seen(self._matsubara, self._state.moves)
+        return bool(np.linalg.norm(moves.sum(axis=1)) > 0.6 * np.linalg.norm(moves, axis=0).sum())
 
     def distance(self, residual: float) -> float:
         """How far the fixed point may still be."""
@@ -78,24 +95,30 @@ class Mixer:
         state = self._state
         position, residual = state.last
         damped = position + DAMPING * residual
-        if np.abs(residual[:-1]).max() > LINEAR:
-            state.moves, state.changes = state.moves[-1:], state.changes[-1:]
+        # A moving gap edge is linear in Gamma only while Gamma changes by a small part of itself.
+        room = LINEAR * (np.append(damped[:-1], 1.0) + SMALL_GAMMA)
+        if (np.abs(residual) > 3 * room).any():
+            state.moves, state.changes = state.moves[-2:], state.changes[-2:]
             extra = np.zeros_like(damped)
-        elif state.slowest_mode >= 1:
-            extra = self._along_slowest(residual)
         else:
             extra = self._extrapolation(residual)
-        extra *= min(1, LINEAR / (np.abs(extra).max() + 1e-300))
+            # Anderson's step seeks a small residual, and would settle on an unstable point, or where
+            # a solution has just vanished. Both show as a step against the plain loop.
+            seen_extra, seen_residual = self._seen(self._matsubara, [extra, residual]).T
+            against = seen_extra @ seen_residual < -DAMPING / 2 * (seen_residual @ seen_residual)
+            if against and state.slowest_mode > SLOW:
+                extra = self._along_drift(residual)
+        extra /= max(1, (np.abs(extra) / room).max())
         # Gamma shrinks by a factor and not by a difference, so that it stays positive.
         shrunk = damped * np.exp(np.minimum(extra, 0) / np.maximum(damped, 1e-300))
         gamma = np.where(extra > 0, damped + extra, shrunk)[:-1].reshape(state.gamma.shape)
         return self._energy * gamma, float(self._energy * (damped + extra)[-1])
 
-    def _along_slowest(self, residual: Array) -> Array:
-        """Anderson's step would lead to the unstable point, so follow the plain loop, but faster."""
-        move = self._state.moves[-1]
-        seen_move, seen_residual = self._seen(self._matsubara, [move, residual]).T
-        return 3 * move * (seen_move @ seen_residual) / (seen_move @ seen_move + 1e-300)
+    def _along_drift(self, residual: Array) -> Array:
+        """Follow the plain loop, but faster, in the direction of the last moves."""
+        drift = np.sum(self._state.moves[-4:], axis=0)
+        seen_drift, seen_residual = self._seen(self._matsubara, [drift, residual]).T
+        return 3 * drift * (seen_drift @ seen_residual) / (seen_drift @ seen_drift + 1e-300)
 
     def _extrapolation(self, residual: Array) -> Array:
         """What Anderson's method adds to the damped step."""
@@ -105,7 +128,9 @@ class Mixer:
         # The penalty on the move's length keeps noise from being taken for a very slow mode.
         penalty = (1 - SLOWEST) * self._seen(self._metric, state.moves)
         system = np.vstack([self._seen(self._metric, state.changes), penalty])
-        wanted = np.concatenate([self._seen(self._metric, [residual])[:, 0], np.zeros(len(penalty))])
+        wanted = np.concatenate(
+            [self._seen(self._metric, [residual])[:, 0], np.zeros(len(penalty))]
+        )
         scale = np.linalg.norm(system, axis=0) + 1e-300
         weights = np.linalg.lstsq(system / scale, wanted, rcond=1e-2)[0] / scale
         return -weights @ (np.array(state.moves) + DAMPING * np.array(state.changes))

@@ -9,12 +9,20 @@ from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.smoothing import Mesh, Sampled
 from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.errors import InputError
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.local import LocalModel
 
 FLOOR = 1e-5  # of Gamma, in units of the energy scale: the matching can only multiply
+NEARLY = 1e-4  # a first bath this close to a symmetry is taken to have it
+MOST_POINTS = 20_000
+
+
+def smoothing_for(accuracy: float) -> float:
+    """The smoothing biases the real axis in second order, and the Matsubara axis not at all."""
+    return float(np.clip(0.3 * (accuracy / 1e-3) ** 0.2, 0.1, 0.4))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,16 +38,27 @@ class LatticeProblem:
 
     @cached_property
     def mesh(self) -> Mesh:
-        reach = 1.6 * (self.model.excitation_range + self.lattice.half_width) + 5 * self.lattice.energy
-        return Mesh(self.temperature, reach, min(self.smoothing / 2.5, 0.03))
-
-    def lift(self, omega: Array) -> Array:
-        """How far above the real axis the loop looks at a frequency."""
-        return self.mesh.broadening(self.smoothing, 2 * self.lattice.energy, omega)
+        reach = (
+            1.6 * (self.model.excitation_range + self.lattice.half_width) + 5 * self.lattice.energy
+        )
+        return Mesh(self.temperature, reach, self.smoothing, 0.6 * self.lattice.energy)
 
     @cached_property
     def contour(self) -> Array:
-        return self.mesh.omega + 1j * self.lift(self.mesh.omega)
+        """Where the loop looks at the spectrum."""
+        return (self.mesh.omega + 1j * self.mesh.broadening(self.mesh.omega))[::2]
+
+    def require_workable(self) -> None:
+        if 8 * self.mesh.reach / (self.mesh.widest * self.smoothing) > MOST_POINTS:
+            raise InputError(
+                f"local energies of {self.model.excitation_range:g} are too large for a band of "
+                f"width {self.lattice.energy:g}; check U, mu and their units"
+            )
+
+    def first_gamma(self, delta: ArrayFunction, mu: float) -> Array:
+        """The first bath, with the symmetries that a stored or tabulated one has only nearly."""
+        gamma = self.feedback(delta)
+        return symmetrised(gamma, Structure.of(self.impurity(gamma, mu), tolerance=NEARLY))
 
     def impurity(self, gamma: Array, mu: float) -> Problem:
         """The impurity problem for Gamma, indexed (frequency, flavour)."""
@@ -48,23 +67,25 @@ class LatticeProblem:
         reservoir = Reservoir(self.model.flavours, parts, self.temperature)
         return Problem(self.model.with_mu_raised(mu - self.mu), (reservoir,))
 
-    def feedback(self, delta: ArrayFunction) -> Array:
+    def feedback(self, delta: ArrayFunction, extra: float = 1.0) -> Array:
         """A smooth, positive Gamma on the mesh that has the Matsubara values of ``delta``."""
         mesh = self.mesh
-        smooth = mesh.smoothed(lambda z: diagonal_matrices(delta(z)), self.lift(mesh.omega))
+        smooth = mesh.smoothed(lambda z: diagonal_matrices(delta(z)), extra)
         floor = FLOOR * self.lattice.energy * mesh.taper
         columns = np.diagonal(smooth, axis1=1, axis2=2).real.T
         matched = [
-            mesh.matched(np.hypot(np.maximum(column, 0), floor)[:, None, None], values[:, None, None])
+            mesh.matched(
+                np.hypot(np.maximum(column, 0), floor)[:, None, None], values[:, None, None]
+            )
             for column, values in zip(columns, delta(mesh.anchors).T, strict=True)
         ]
         return np.stack([column.real.ravel() for column in matched], axis=1)
 
-    def next_gamma(self, solution: Solution) -> Array:
+    def next_gamma(self, solution: Solution, extra: float) -> Array:
         def delta(z: Array) -> Array:
             return self.lattice.delta(_zeta(solution.problem.model, z, solution.self_energy(z)))
 
-        return symmetrised(self.feedback(delta), solution.plan.structure)
+        return symmetrised(self.feedback(delta, extra), solution.plan.structure)
 
     def green(self, model: LocalModel, z: Array, self_energy: Array) -> Array:
         return diagonal_matrices(self.lattice.green(_zeta(model, z, self_energy)))

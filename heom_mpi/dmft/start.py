@@ -1,5 +1,7 @@
 """First hybridizations. Each is a function z -> Delta(z), indexed (frequency, flavour)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
@@ -7,6 +9,15 @@ from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.model.local import LocalModel
 
 SEED_POLARISATION = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A positive ``lowest_cap`` keeps the loop from the cheap rungs, where a branch may vanish."""
+
+    delta: ArrayFunction
+    mu: float
+    lowest_cap: float = 0.0
 
 
 def named_start(
@@ -49,7 +60,9 @@ def _atomic_poles(model: LocalModel, temperature: float) -> tuple[Array, Array]:
     elements = np.abs(states.conj().T @ model.annihilators @ states) ** 2
     weights = (elements * (chances[:, None] + chances)).reshape(model.flavours, -1).T
     unit = 1e-6 * temperature
-    poles, owner = np.unique(np.rint((energies - energies[:, None]).ravel() / unit), return_inverse=True)
+    poles, owner = np.unique(
+        np.rint((energies - energies[:, None]).ravel() / unit), return_inverse=True
+    )
     merged = np.zeros((len(poles), model.flavours))
     np.add.at(merged, owner, weights)
     kept = merged.max(axis=1) > 1e-3

@@ -21,8 +21,10 @@ class LoopState:
     mu: float
     rung: float
     searching: bool
-    pinned: bool = False  # the first rung comes from an earlier result
+    pinned: bool = False  # the first rung no longer follows the size of the hierarchy
+    granted: int = 0  # iterations of earlier runs that ended unconverged
     final: bool = False
+    extra_smoothing: float = 1.0
     slowest_mode: float = 0.7
     obstacle: str | None = None
     residuals: list[float] = field(default_factory=list)
@@ -34,8 +36,8 @@ class LoopState:
     last: list[Array] = field(default_factory=list)
 
     def to_arrays(self) -> dict[str, Array]:
-        plain = ("mu", "rung", "searching", "pinned", "final", "slowest_mode", "obstacle", "residuals")
-        values = {name: getattr(self, name) for name in plain}
+        apart = ("gamma", "ladder", *LISTS)
+        values = {name: value for name, value in vars(self).items() if name not in apart}
         values["truncation"] = self.truncation and asdict(self.truncation)
         values["history"] = [astuple(step) for step in self.history]
         values["rungs"] = len(self.ladder.rungs)
@@ -55,7 +57,11 @@ class LoopState:
         values["history"] = [Step(*row) for row in values["history"]]
         prefixes = [f"rung {number} " for number in range(values.pop("rungs"))]
         rungs = [
-            {key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)}
+            {
+                key.removeprefix(prefix): value
+                for key, value in arrays.items()
+                if key.startswith(prefix)
+            }
             for prefix in prefixes
         ]
         lists = {name: list(arrays[name]) for name in LISTS}

@@ -75,7 +75,9 @@ class Reduction:
         values = (signs.T * np.array([1, 1j], dtype=np.complex64)[:parts])[alive.T]
         starts = np.concatenate([[0], np.cumsum(alive.sum(axis=0))], dtype=np.int32)
         shape = (len(own), len(rows))
-        expansion = sparse.csr_array((values.astype(complex), number[leader][alive.T], starts), shape)
+        expansion = sparse.csr_array(
+            (values.astype(complex), number[leader][alive.T], starts), shape
+        )
         return cls(rows.astype(np.int32), expansion, part == 1 if parts == 2 else None)
 
     def __len__(self) -> int:
@@ -98,7 +100,9 @@ class Reduction:
         values = folded.data
         if self.imaginary is not None:
             imaginary = self.imaginary[first : first + folded.shape[0]]
-            values = np.where(np.repeat(imaginary, np.diff(folded.indptr)), values.imag, values.real)
+            values = np.where(
+                np.repeat(imaginary, np.diff(folded.indptr)), values.imag, values.real
+            )
         folded = sparse.csr_array((values, folded.indices, folded.indptr), shape=folded.shape)
         folded.eliminate_zeros()
         folded.sort_indices()

@@ -28,7 +28,9 @@ def unknowns_by_budget(truncation: Truncation, charges: Charges, change: Array) 
         grown: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(length))
         for carried, counts in partial.items():
             reached = charges.reduce(carried + steps)
-            for target, label, own in zip(reached, later.label(reached), by_net.values(), strict=True):
+            for target, label, own in zip(
+                reached, later.label(reached), by_net.values(), strict=True
+            ):
                 if label in reachable:
                     grown[tuple(target)] += np.convolve(counts, own)[:length]
         partial = {carried: counts for carried, counts in grown.items() if counts.any()}

@@ -25,25 +25,27 @@ class System:
     def __len__(self) -> int:
         return len(self.reduction)
 
-    def generator(self, parameters: Parameters, span: slice, pin: float) -> sparse.csr_array:
-        """Rows ``span`` of Lambda + pin (1/d) tr, which has no zero mode.
+    def generator(
+        self, parameters: Parameters, span: slice, rate: float, pinned: Sequence[Array]
+    ) -> sparse.csr_array:
+        """Rows ``span`` of Lambda + rate sum_O O tr(O .) / tr(O^2), for the pinned operators O.
 
-        The added term vanishes outside the state sector, and on every traceless vector.
+        Pinning the identity removes the zero mode, and changes nothing on a traceless vector.
         """
         if self._pattern is None or span != self._span or not self._pattern.fits(parameters):
             self._pattern = None
             self._pattern = Pattern(self.sector, parameters, self.reduction.rows[span])
             self._span = span
-        identity = np.eye(self.sector.states)
-        column, row = self.at_top(pin * identity / len(identity)), self.probe(identity)
+        columns = np.array([self.at_top(rate * o / np.trace(o @ o)) for o in pinned]).T
+        probes = np.array([self.probe(o) for o in pinned])
         if self.reduction.is_real:
-            column, row = column.real, row.real
-        trace = sparse.csr_array(row[None])
+            columns, probes = columns.real, probes.real
+        traces = sparse.csr_array(probes)
         parts, first = [], span.start
         for rows in self._pattern.filled(parameters):
             part = self.reduction.fold(rows, first)
-            pinned = column[first : first + rows.shape[0], None]
-            parts.append(part + sparse.csr_array(pinned) @ trace if pinned.any() else part)
+            own = columns[first : first + rows.shape[0]]
+            parts.append(part + sparse.csr_array(own) @ traces if own.any() else part)
             first += rows.shape[0]
         return _stacked(parts, len(self))
 
@@ -57,7 +59,9 @@ class System:
     def expand(self, vector: Array) -> Array:
         return self.reduction.expansion @ vector
 
-    def source(self, operator: Array, sides: tuple[float, float], state: Array, of: Sector) -> Array:
+    def source(
+        self, operator: Array, sides: tuple[float, float], state: Array, of: Sector
+    ) -> Array:
         """sides[0] operator rho + sides[1] rho operator, for a state of the sector ``of``."""
         return self.reduction.restrict(superoperators.act(operator, sides, state, of, self.sector))
 

@@ -51,7 +51,9 @@ def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channe
     for group in structure.charges.flavour_groups():
         for row in group:
             for column in group:
-                images = ((s.images[row], s.images[column], s.particle_hole) for s in structure.group)
+                images = (
+                    (s.images[row], s.images[column], s.particle_hole) for s in structure.group
+                )
                 first_row, first_column, reflected = min(images)
                 name = f"G[{first_row},{first_column}]"
                 elements.append(Element(row, column, name, reflected))
@@ -73,7 +75,9 @@ def operator_channels(
         inside = (changes == change).all(axis=1).reshape(source.shape)
         if (probe.T * inside).any():
             key = tuple(change.tolist())
-            channels.append(Channel(f"{name}#{number}", probe, source * inside, sides, key, None, unit))
+            channels.append(
+                Channel(f"{name}#{number}", probe, source * inside, sides, key, None, unit)
+            )
     return channels
 
 

@@ -14,7 +14,7 @@ from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.impurity.structure import Structure
 
 COST_DRIFT = 0.3  # a pattern is kept until the cost of a mode that matters has moved this far
-FIRST_SIZES = (8_000, 40_000, 200_000)  # unknowns of the first rung, for 1, 2 and 3 orbitals
+FIRST_SIZES = (9_000, 40_000, 200_000)  # unknowns of the first rung, for 1, 2 and 3 orbitals
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,17 +23,19 @@ class Environment:
 
     structure: Structure
     parts: tuple[dict[int, Decomposition], ...]
+    energy: float
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings) -> "Environment":
-        given = any(isinstance(shape, Modes) for r in problem.reservoirs for _, shape in r.parts)
+        given = problem.has_given_exponents
         diagonal = settings.level is not None and (settings.pade_order is not None or given)
         # Particle-hole symmetry needs the real basis that only balancing finds, and a true f(w).
         structure = Structure.of(problem, allow_particle_hole=not (diagonal or given))
         recipe = Recipe(
             fit_tolerance=min(0.5 * settings.accuracy, 2e-3),
-            mode_tolerance=settings.accuracy * (0.05 if settings.level is None else 0.5),
+            mode_tolerance=settings.accuracy * (0.03 if settings.level is None else 0.5),
             local_range=problem.model.excitation_range,
+            focus=0.8 * problem.coupling,
             plain=settings.lorentzians == "plain",
             terms=settings.fit_terms,
             pade_order=settings.pade_order,
@@ -44,24 +46,20 @@ class Environment:
             origin, _ = structure.origin(block)
             if origin == block:
                 mirrored = any(
-                    s.particle_hole and all(s.images[f] == f for f in block) for s in structure.group
+                    s.particle_hole and all(s.images[f] == f for f in block)
+                    for s in structure.group
                 )
                 found = (decompose(r, block, recipe, mirrored) for r in problem.reservoirs)
                 parts[block] = {number: part for number, part in enumerate(found) if part}
             else:
                 parts[block] = parts[origin]
-        return cls(structure, tuple(parts.values()))
+        return cls(structure, tuple(parts.values()), problem.coupling)
 
     @property
-    def energy(self) -> float:
-        """E_0: the coupling sqrt(int Gamma / pi), but no more than the bath's height."""
-        coupling, weight = 0.0, 0.0
-        for block in self.parts:
-            modes = joined([part.modes for part in block.values()])
-            total = np.linalg.norm(modes.coupling @ (modes.empty + modes.filled), 2)
-            coupling = max(coupling, float(np.sqrt(total)))
-            weight = max(weight, sum(part.weights.max() for part in block.values()))
-        return min(coupling, 2.5 * weight)
+    def terms(self) -> int:
+        """The most Lorentzians in any one fit."""
+        fits = (fit for block in self.parts for part in block.values() for fit in part.fits)
+        return max((len(fit.lorentzians.poles) for fit in fits), default=0)
 
     def weights(self) -> list[Array]:
         return [np.concatenate([p.weights[: p.needed] for p in b.values()]) for b in self.parts]
@@ -104,10 +102,12 @@ class Environment:
                 return None
             # Weak modes appear in few sets, so their costs may drift further.
             pairs = np.minimum(np.array(list(zip(old, new, strict=False))), kept.budget) * COST_UNIT
-            if (np.abs(pairs[:, 0] - pairs[:, 1]) > COST_DRIFT * np.maximum(1, pairs[:, 0] / 2)).any():
+            if (
+                np.abs(pairs[:, 0] - pairs[:, 1]) > COST_DRIFT * np.maximum(1, pairs[:, 0] / 2)
+            ).any():
                 return None
             parts.append({number: replace(part, needed=len(old))})
-        return Environment(self.structure, tuple(parts))
+        return replace(self, parts=tuple(parts))
 
     def unknowns(self, truncation: Truncation) -> Array:
         """The size of the sector of a†rho at every budget up to the truncation's."""

@@ -25,7 +25,9 @@ class Contour:
         core = min(np.pi * self.temperature, self.reach / 8)
         end = np.arcsinh(self.reach / core)
         # The offset keeps points off w = 0, where poles like to sit.
-        x = end * (np.arange(0 if mirrored else -count // 2, count if mirrored else count // 2) + 0.5)
+        x = end * (
+            np.arange(0 if mirrored else -count // 2, count if mirrored else count // 2) + 0.5
+        )
         omega = core * np.sinh(x / (count if mirrored else count / 2))
         return self.center + omega + 1j * (0 if self.lift is None else self.lift(omega))
 
@@ -91,7 +93,9 @@ class RationalCurve:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # the caller measures the curve's error
             terms = max(2, len(z) // 2 - 1)
-            remainder = AAA(z / scale, (values * w - weight) * w / scale, rtol=noise, max_terms=terms)
+            remainder = AAA(
+                z / scale, (values * w - weight) * w / scale, rtol=noise, max_terms=terms
+            )
         return cls(remainder, weight, scale)
 
     def __call__(self, z: Array) -> Array:

@@ -16,6 +16,7 @@ from heom_mpi.impurity.solver import ImpuritySolver
 Snapshot = dict[str, Array]
 Dress = Callable[[Array, Array], Array]  # (z, Sigma) -> G
 
+LAST_STEP, EARLIER_STEP = 0.8, 0.3
 RUNGS_NEEDED = 3
 AIM = 0.97  # of the accuracy: the final solve moves the estimate a little
 OCCUPATIONS = ("occupations", "double_occupancy")
@@ -48,15 +49,15 @@ class Ladder:
     def errors(self, top: Snapshot) -> Snapshot:
         """The error of ``top``, the rung above those that are done.
 
-        Errors fall by about half per rung, but not monotonically: one difference can be small by
-        chance, so the one before it counts too, at half its size.
+        Errors fall two- to threefold per rung, but not monotonically: the last difference can be
+        small by chance, so the one before it counts too.
         """
         if not self.rungs:
             return {key: np.full(np.shape(value), np.inf) for key, value in top.items()}
         errors = {}
         for key, value in top.items():
             steps = np.abs(np.diff([*(rung[key] for rung in self.rungs[-2:]), value], axis=0))
-            errors[key] = np.maximum(steps[-1], 0.5 * steps[0])
+            errors[key] = np.maximum(LAST_STEP * steps[-1], EARLIER_STEP * steps[0])
         errors["spectrum"] = maximum_filter1d(errors["spectrum"], 9, axis=0)
         return errors
 
@@ -98,13 +99,15 @@ def first_rung(problem: Problem, environment: Environment, settings: Settings) -
         return settings.cap
     if problem.model.is_quadratic:
         return 0.0  # the whole levels are exact
-    return environment.first_cap(max(3.0, expected_cap(problem, environment, settings) - 1))
+    expected = expected_cap(problem, environment, settings)
+    lowest = min(expected, 12.5) - 2.5 - 1.5 * problem.model.orbitals
+    return max(environment.first_cap(max(3.0, expected - 2)), round(lowest, 1), 2.0)
 
 
 def expected_cap(problem: Problem, environment: Environment, settings: Settings) -> float:
     """The cap that the accuracy typically needs; for planning, never for the error estimate."""
     cold = np.clip(np.log(environment.energy / (20 * problem.temperature)), -1.5, 1.0)
-    return float(max(5.0, 9.0 + 1.1 * np.log(1e-3 / settings.accuracy) + 0.7 * cold))
+    return float(max(6.0, 11.5 + 1.2 * np.log(1e-3 / settings.accuracy) + 0.7 * cold))
 
 
 def planned_rung(problem: Problem, environment: Environment, settings: Settings) -> float:
@@ -114,10 +117,10 @@ def planned_rung(problem: Problem, environment: Environment, settings: Settings)
     return expected_cap(problem, environment, settings)
 
 
-def refuse_if_hopeless(solver: ImpuritySolver, problem: Problem, environment: Environment) -> None:
-    """Raise ``TooLarge`` before any work if even a lucky run would not fit."""
-    rung = planned_rung(problem, environment, solver.settings)
-    solver.size(environment, rung if solver.settings.is_fixed else max(0.0, rung - 2))
+def luckiest_rung(problem: Problem, environment: Environment, settings: Settings) -> float:
+    """The lowest rung on which a run could end. If that does not fit, the run is refused."""
+    rung = planned_rung(problem, environment, settings)
+    return rung if settings.is_fixed else max(0.0, rung - 2)
 
 
 def blocked(solver: ImpuritySolver, environment: Environment, rung: float) -> str | None:
@@ -141,7 +144,9 @@ def shortfall(
     """The message for an accuracy that was not reached, or not shown to be."""
     error, cause = worst(errors, energy), f": {obstacle}" if obstacle else ""
     if not error <= settings.accuracy:
-        return [f"the estimated error is {error:.1e}, above the accuracy {settings.accuracy:g}{cause}"]
+        return [
+            f"the estimated error is {error:.1e}, above the accuracy {settings.accuracy:g}{cause}"
+        ]
     if len(below.rungs) + 1 < RUNGS_NEEDED:
         return [f"the error estimate rests on too few truncations{cause}"]
     return []

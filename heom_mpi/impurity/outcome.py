@@ -1,7 +1,7 @@
-"""What a finished calculation hands to the analysis."""
+"""What a calculation hands, after every solve, to the analysis."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from heom_mpi._types import Array
 from heom_mpi.impurity.ladder import Dress, Snapshot
@@ -23,9 +23,6 @@ class Step:
     seconds: float
 
 
-Observer = Callable[[Step], None]
-
-
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """``errors`` holds at the points ``matsubara`` and ``contour``; ``misses`` lists unmet targets.
@@ -45,3 +42,7 @@ class Outcome:
     history: tuple[Step, ...]
     band_centers: Array | None = None
     slowest_mode: float = 0.0
+    state: dict[str, Array] = field(default_factory=dict)  # from which a loop can go on
+
+
+Observer = Callable[[Outcome], None]

@@ -28,7 +28,9 @@ class Job:
     residual: float
     energy: float
     goal: Goal | None = None
-    confirm: bool = False  # pass even the Krylov space's good solutions through the backend's solver
+    confirm: bool = (
+        False  # pass even the Krylov space's good solutions through the backend's solver
+    )
     warm: bool = True
 
 
@@ -118,12 +120,18 @@ class PointSolver:
                 projection.add(solved.vector)
             yield solved
 
-    def _from_krylov_space(self, job: Job, lanczos: Lanczos, curve: KrylovCurve) -> Iterator[Solved]:
+    def _from_krylov_space(
+        self, job: Job, lanczos: Lanczos, curve: KrylovCurve
+    ) -> Iterator[Solved]:
         for first in range(0, len(job.z), POINTS_PER_REPLAY):
             points = job.z[first : first + POINTS_PER_REPLAY]
             for z, row in zip(points, lanczos.solutions(curve.matrix, -1j * points), strict=True):
                 vector = np.ascontiguousarray(row)
-                residual = np.inf if job.confirm else self._rows.residual(-1j * z, vector, self._source)
+                residual = (
+                    np.inf if job.confirm else self._rows.residual(-1j * z, vector, self._source)
+                )
                 good = residual <= job.residual
-                yield Solved(vector, residual, 0, 0) if good else self._solve(z, vector, job.residual)
+                yield (
+                    Solved(vector, residual, 0, 0) if good else self._solve(z, vector, job.residual)
+                )
             del row

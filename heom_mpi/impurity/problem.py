@@ -1,10 +1,12 @@
 """What to solve, and how."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from heom_mpi._types import Array
+from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.model.local import LocalModel
 
@@ -20,7 +22,14 @@ class Problem:
         return min(reservoir.temperature for reservoir in self.reservoirs)
 
     @property
+    def has_given_exponents(self) -> bool:
+        return any(isinstance(shape, Modes) for r in self.reservoirs for _, shape in r.parts)
+
+    @property
     def in_equilibrium(self) -> bool:
+        """Exponents that a user gives need not belong to any one temperature."""
+        if self.has_given_exponents:
+            return False
         return len({(reservoir.mu, reservoir.temperature) for reservoir in self.reservoirs}) == 1
 
     @property
@@ -31,6 +40,19 @@ class Problem:
     def reach(self) -> float:
         """The frequency beyond which the spectrum has only tails."""
         return self.model.excitation_range + max(r.reach for r in self.reservoirs)
+
+    @cached_property
+    def probe_points(self) -> Array:
+        """Points above the real axis, symmetric under z -> -z*, that show all scales of the bath."""
+        right = np.geomspace(self.temperature, self.reach + self.temperature, 12) * (1 + 0.4j)
+        return np.concatenate([-right.conj()[::-1], right])
+
+    @cached_property
+    def coupling(self) -> float:
+        """E_0: the root of int Gamma / pi, but no more than twice the largest |Delta|."""
+        far = 1e5 * self.reach
+        sizes = np.linalg.norm(self.delta(np.append(self.probe_points, 1j * far)), 2, axis=(1, 2))
+        return float(min(np.sqrt(far * sizes[-1]), 2 * sizes.max()))
 
     def delta(self, z: Array) -> Array:
         return np.sum([reservoir.delta(z) for reservoir in self.reservoirs], axis=0)

@@ -1,6 +1,7 @@
 """Solve one impurity problem to a target accuracy."""
 
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,6 @@ from heom_mpi.impurity import ladder
 from heom_mpi.impurity.frequencies import Contour
 from heom_mpi.impurity.outcome import Observer, Outcome, Step
 from heom_mpi.impurity.problem import Problem
-from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.solver import ImpuritySolver, Task
 
 MAX_RUNGS = 16
@@ -27,54 +27,54 @@ def solve_to_accuracy(
 ) -> Outcome:
     """Climb rung by rung until the estimated error is met, then solve that rung in full."""
     settings, environment = solver.settings, solver.environment(problem)
-    ladder.refuse_if_hopeless(solver, problem, environment)
+    solver.size(environment, ladder.luckiest_rung(problem, environment, settings))
     contour = Contour(problem.temperature, problem.fermi_level, problem.reach)
     matsubara, along = contour.matsubara, contour.along(600, mirrored=False)
     energy, dress = max(environment.energy, problem.temperature), partial(dressed, problem)
     rung = ladder.first_rung(problem, environment, settings)
     exact = problem.model.is_quadratic and (settings.level or 2) >= 2
-    below, history, misses = ladder.Ladder(), [], []
+    below, history = ladder.Ladder(), list[Step]()
 
-    def solve(rung: float, final: bool) -> tuple[Solution, ladder.Snapshot, ladder.Snapshot]:
+    def solve(rung: float, final: bool) -> tuple[Outcome, ladder.Snapshot]:
         started = time.perf_counter()
-        solution = solver.solve(problem, environment, Task(rung, f"{label}{rung:.2f}{final}", final))
+        solution = solver.solve(
+            problem, environment, Task(rung, f"{label}{rung:.2f}{final}", final)
+        )
         top = ladder.snapshot(solution, dress, matsubara, along)
         errors = (ladder.Ladder([top]) if exact else below).errors(top)
-        floor = ladder.bath_error(solution, matsubara, energy)
-        errors = ladder.with_floor(errors, top, floor, energy)
-        filling, pairs = top["occupations"].sum(), top["double_occupancy"].mean()
-        figures = (mu, filling, pairs, np.nan, ladder.worst(errors, energy))
-        seconds = time.perf_counter() - started
-        history.append(Step(len(history) + 1, rung, solution.size.unknowns, *figures, seconds))
-        observe(history[-1])
-        return solution, top, errors
+        errors = ladder.with_floor(
+            errors, top, ladder.bath_error(solution, matsubara, energy), energy
+        )
+        figures = (mu, top["occupations"].sum(), top["double_occupancy"].mean(), np.nan)
+        progress = (ladder.worst(errors, energy), time.perf_counter() - started)
+        history.append(Step(len(history) + 1, rung, solution.size.unknowns, *figures, *progress))
+        functions = (dress, lambda z, _: problem.delta(z))
+        outcome = Outcome(
+            solution,
+            *functions,
+            energy,
+            mu,
+            matsubara,
+            along,
+            errors,
+            solution.failures,
+            (*history,),
+        )
+        observe(outcome)
+        return outcome, top
 
-    if settings.is_fixed and not exact:
-        for lower in ladder.rungs_below(rung, settings):
+    if settings.is_fixed or exact:
+        for lower in [] if exact else ladder.rungs_below(rung, settings):
             below.rungs.append(solve(lower, False)[1])
-    while not (settings.is_fixed or exact):
-        _, top, errors = solve(rung, False)
+        return solve(rung, True)[0]
+    while True:
+        outcome, top = solve(rung, False)
         enough = len(below.rungs) + 1 >= ladder.RUNGS_NEEDED
-        if enough and ladder.worst(errors, energy) <= ladder.AIM * settings.accuracy:
-            break
-        obstacle = ladder.blocked(solver, environment, rung + 1)
-        if obstacle or len(below.rungs) == MAX_RUNGS:
-            misses += ladder.shortfall(below, errors, energy, settings, obstacle)
-            break
+        done = enough and history[-1].error <= ladder.AIM * settings.accuracy
+        obstacle = None if done else ladder.blocked(solver, environment, rung + 1)
+        if done or obstacle or len(below.rungs) == MAX_RUNGS:
+            outcome, _ = solve(rung, True)
+            misses = ladder.shortfall(below, outcome.errors, energy, settings, obstacle)
+            return replace(outcome, misses=(*misses, *outcome.misses))
         below.rungs.append(top)
         rung += 1
-    solution, _, errors = solve(rung, True)
-    if not (settings.is_fixed or misses or exact):
-        misses += ladder.shortfall(below, errors, energy, settings, None)
-    return Outcome(
-        solution,
-        dress,
-        lambda z, _: problem.delta(z),
-        energy,
-        mu,
-        matsubara,
-        along,
-        errors,
-        (*misses, *solution.failures),
-        tuple(history),
-    )

@@ -49,11 +49,17 @@ class Solution:
             values[:, np.array(block)[:, None], block] = modes.delta(z)
         return values
 
-    def self_energy(self, z: Array) -> Array:
+    def self_energy(self, z: Array, green: Array | None = None) -> Array:
         """Sigma = z - h - Delta - 1/G, with the Hartree term."""
         model = self.problem.model
         free = z[:, None, None] * np.eye(model.flavours) - model.levels - self.delta(z)
-        return free - np.linalg.inv(self.green(z))
+        return free - np.linalg.inv(self.green(z) if green is None else green)
+
+    def is_sane(self, z: Array) -> bool:
+        """Whether the state is roughly positive and Sigma roughly causal at these points."""
+        damping = np.linalg.eigvalsh(spectral_part(self.self_energy(z))).min()
+        positive = np.linalg.eigvalsh(self.steady.density)[0] > -0.02
+        return bool(positive and damping > -0.05 * self.plan.energy)
 
     @property
     def occupations(self) -> Array:
@@ -68,7 +74,9 @@ class Solution:
         """
         species, mode, _ = self.plan.truncation.indices
         totals = np.zeros(len(self.problem.reservoirs), dtype=complex)
-        per_block = zip(self.plan.structure.blocks, self.plan.baths, self.environment.owners(), strict=True)
+        per_block = zip(
+            self.plan.structure.blocks, self.plan.baths, self.environment.owners(), strict=True
+        )
         for number, (block, modes, owners) in enumerate(per_block):
             chosen = np.flatnonzero(species == 2 * number)
             terms = modes.coupling[:, mode[chosen]] * self.steady.first_level[np.ix_(block, chosen)]

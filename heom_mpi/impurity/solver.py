@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.impurity import polarisation
 from heom_mpi.impurity.budget import Machine, Size
 from heom_mpi.impurity.channels import Channel, green_channels
 from heom_mpi.impurity.environment import Environment
@@ -23,7 +24,7 @@ from heom_mpi.parallel.crew import Crew
 USABLE_MEMORY = 0.9
 POINTS_PER_KRYLOV_SPACE = 2  # a group with no more points than this is faster with separate solves
 
-ExtraChannels = Callable[[Structure, Array], list[Channel]]
+OtherChannels = Callable[[Structure, Array], list[Channel]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +40,13 @@ class Task:
     final: bool = False
     lift: ArrayFunction | None = None
     slack: float = 1.0
-    extra: ExtraChannels | None = None
+    instead_of_green: OtherChannels | None = None
 
 
 class ImpuritySolver:
-    def __init__(self, crew: Crew[Worker], settings: Settings, backend: Backend, memo: Memo) -> None:
+    def __init__(
+        self, crew: Crew[Worker], settings: Settings, backend: Backend, memo: Memo
+    ) -> None:
         self.crew, self.settings, self.backend, self.memo = crew, settings, backend, memo
         hosts = crew.call(Worker.host)
         on_node = Counter(name for name, _, _ in hosts)
@@ -68,18 +71,13 @@ class ImpuritySolver:
 
         # 1. Rank 0 builds the generator for the fitted bath and solves for the steady state.
         plan = self._plan(problem, environment, truncation, group_size)
-        steady, failures = self._steady_state(problem, plan, request.residual / 300)
-        if task.extra is not None:
-            channels += task.extra(environment.structure, steady.density)
+        steady, failures = self._steady_state(problem, plan, request, task.label)
+        if task.instead_of_green is not None:
+            channels, elements = task.instead_of_green(environment.structure, steady.density), []
 
-        # 2. It broadcasts the state and the generator. Groups assemble their own rows instead.
+        # 2. It broadcasts the state and the generator.
         crew.call(Worker.broadcast_state)
-        workers = sharing(channels, crew.ranks.size // group_size, request.shifted)
-        for sector in dict.fromkeys(channel.sector for channel in channels):
-            users = sorted({g for c in channels if c.sector == sector for g in workers[c.name]})
-            crew.call(Worker.assemble, sector, users if group_size > 1 else [0])
-            if group_size == 1:
-                crew.call(Worker.broadcast_generator, sector, users)
+        self._distribute(channels, group_size, request.shifted)
 
         # 3 to 5. The frequencies are scattered, each rank solves its own, and a gather joins them.
         guides = {name: s.curve for name, s in self._last.spectra.items()} if self._last else {}
@@ -96,7 +94,9 @@ class ImpuritySolver:
         """The electron number from the steady state alone."""
         environment, truncation = self._truncated(environment, rung)
         group_size = self.machine.group_size(Size.of(environment, truncation), self.settings, 1)
-        steady, _ = self._steady_state(problem, self._plan(problem, environment, truncation, group_size), 1e-9)
+        plan = self._plan(problem, environment, truncation, group_size)
+        request = self._request(problem, environment, Task(rung, ""), [])
+        steady, _ = self._steady_state(problem, replace(plan, held=None), request, "")
         return float(np.trace(problem.model.one_body_density(steady.density)).real)
 
     def size(self, environment: Environment, rung: float) -> Size:
@@ -120,31 +120,72 @@ class ImpuritySolver:
         last, structure = self._last and self._last.plan, environment.structure
         same = last is not None and (last.truncation, last.structure) == (truncation, structure)
         baths = environment.baths(last.baths if last and same else None)
+        held = None if self.settings.level else polarisation.held_operator(problem, structure)
         hamiltonian = problem.model.hamiltonian
-        return Plan(hamiltonian, structure, truncation, baths, environment.energy, group_size)
+        return Plan(hamiltonian, structure, truncation, baths, environment.energy, group_size, held)
 
     def _steady_state(
-        self, problem: Problem, plan: Plan, tolerance: float
+        self, problem: Problem, plan: Plan, request: Request, label: str
     ) -> tuple[SteadyState, tuple[str, ...]]:
         self.crew.call(Worker.adopt, plan)
         self.crew.call(Worker.assemble, None, [0])
         start = problem.model.with_mu_raised(problem.fermi_level).gibbs_state(problem.temperature)
-        tolerance = max(tolerance, 1e-13)
-        steady = self.crew.call(Worker.steady_state, start, tolerance, self.settings.warm_start)[0]
-        assert steady is not None
+        # Slow relaxation magnifies the residual of the steady state.
+        tolerance = max(request.residual / (2000 if request.shifted else 40), 1e-13)
+        self.crew.call(Worker.solve_steady_states, start, tolerance, self.settings.warm_start)
+        weights = (
+            (1.0,) if plan.held is None else self._thermal_weights(problem, plan, request, label)
+        )
+        steady = self._selected(weights)
         if steady.residual <= tolerance:
             return steady, ()
-        return steady, (f"the steady state's residual is {steady.residual:.1e}, not {tolerance:.1e}",)
+        return steady, (
+            f"the steady state's residual is {steady.residual:.1e}, not {tolerance:.1e}",
+        )
+
+    def _selected(self, weights: tuple[float, ...]) -> SteadyState:
+        steady = self.crew.call(Worker.select_state, weights)[0]
+        assert steady is not None
+        return steady
+
+    def _thermal_weights(
+        self, problem: Problem, plan: Plan, request: Request, label: str
+    ) -> tuple[float, float]:
+        """The mixture of the two held states whose magnetization is thermal."""
+        channels = polarisation.spin_flip_channels(problem, plan.structure)
+        self._distribute(channels, plan.group_size, shifted=True)
+        contour = replace(request.contour, lift=lambda omega: problem.reach + np.abs(omega))
+        request = replace(request, contour=contour, shifted=True, checked=False)
+        excess = []
+        for weights in ((1.0, 0.0), (0.0, 1.0)):
+            density = self._selected(weights).density
+            self.crew.call(Worker.broadcast_state)
+            dealer = Dealer(self.crew, plan.group_size, request, self.memo, f"{label} {weights}")
+            (spectrum,) = dealer.spectra(channels, {}).values()
+            excess.append(polarisation.excess(problem, density, spectrum.curve))
+        share = excess[0] / (excess[0] - excess[1])
+        return 1 - share, share
+
+    def _distribute(self, channels: list[Channel], group_size: int, shifted: bool) -> None:
+        """Rank 0 assembles and broadcasts each generator; groups assemble their own rows instead."""
+        workers = sharing(channels, self.crew.ranks.size // group_size, shifted)
+        for sector in dict.fromkeys(channel.sector for channel in channels):
+            users = sorted({g for c in channels if c.sector == sector for g in workers[c.name]})
+            self.crew.call(Worker.assemble, sector, users if group_size > 1 else [0])
+            if group_size == 1:
+                self.crew.call(Worker.broadcast_generator, sector, users)
 
     def _request(
         self, problem: Problem, environment: Environment, task: Task, channels: list[Channel]
     ) -> Request:
         settings = self.settings
         points = sum(settings.frequencies // (2 if c.mirror else 1) for c in channels)
-        few = points <= POINTS_PER_KRYLOV_SPACE * self.machine.ranks // (settings.ranks_per_group or 1)
+        few = points <= POINTS_PER_KRYLOV_SPACE * self.machine.ranks // (
+            settings.ranks_per_group or 1
+        )
         shifted = settings.method == "shifted" or (settings.method == "auto" and not few)
         # Separate solves feed an interpolation, and have no probe to double their accuracy.
-        residual = settings.accuracy * (1e-2 if shifted else 1e-3) * task.slack
+        residual = settings.accuracy * (0.05 if shifted else 1e-3) * task.slack
         if problem.model.is_quadratic or settings.pade_order is not None:
             residual = min(residual, 1e-10)  # these are run to compare with exact numbers
         residual = settings.residual or max(residual, 1e-11)
@@ -152,7 +193,7 @@ class ImpuritySolver:
             contour=Contour(problem.temperature, problem.fermi_level, problem.reach, task.lift),
             count=settings.frequencies,
             energy=max(environment.energy, problem.temperature),
-            tolerance=residual * (10 if task.final or not shifted else 30),
+            tolerance=residual * (6 if task.final else 20),
             residual=residual,
             shifted=shifted,
             checked=task.final,

@@ -65,7 +65,9 @@ class Dealer:
         self._crew, self._group_size, self._request = crew, group_size, request
         self._memo, self._label = memo, label
 
-    def spectra(self, channels: list[Channel], guides: dict[str, ArrayFunction]) -> dict[str, Spectrum]:
+    def spectra(
+        self, channels: list[Channel], guides: dict[str, ArrayFunction]
+    ) -> dict[str, Spectrum]:
         request = self._request
         self._groups = sharing(channels, self._crew.ranks.size // self._group_size, request.shifted)
         spectra = {}
@@ -110,7 +112,9 @@ class Dealer:
         for channel, found in curves.items():
             dense = contour.along(2000, bool(channel.mirror))
             error = self._distance(channel, found[-1](dense), found[-2](dense)).max()
-            spectra[channel.name] = Spectrum(found[-1], self._table(channel, points[channel]), error)
+            spectra[channel.name] = Spectrum(
+                found[-1], self._table(channel, points[channel]), error
+            )
         return spectra
 
     def _distance(self, channel: Channel, values: Array, others: Array) -> Array:
@@ -149,7 +153,7 @@ class Dealer:
         along = request.contour.along(WATCHED_POINTS, bool(channel.mirror))
         axis = request.contour.matsubara
         typical = channel.unit / request.energy
-        tolerances = request.tolerance * typical * np.repeat([1, 0.01], [len(along), len(axis)])
+        tolerances = request.tolerance * typical * np.repeat([1, 0.02], [len(along), len(axis)])
         watched = np.concatenate([along, axis])
         return Goal(-1j * watched, tolerances, typical, -1j * z, 0.5 * request.residual)
 
@@ -186,6 +190,12 @@ class Dealer:
             for turn, group in enumerate(groups):
                 own = missing[turn :: len(groups)]
                 if len(own) or (shifted and turn == 0 and not self._has(channel, "krylov")):
-                    settings = (request.residual, request.energy, goal, request.confirm, request.warm)
+                    settings = (
+                        request.residual,
+                        request.energy,
+                        goal,
+                        request.confirm,
+                        request.warm,
+                    )
                     shares[group].append(Job(channel, own, *settings))
         return shares

@@ -24,13 +24,15 @@ class Structure:
     group: tuple[Symmetry, ...]
 
     @classmethod
-    def of(cls, problem: Problem, allow_particle_hole: bool = True) -> "Structure":
-        right = np.geomspace(problem.temperature, problem.reach + problem.temperature, 12) * (1 + 0.4j)
-        z = np.concatenate([-right.conj()[::-1], right])
-        deltas = np.array([reservoir.delta(z) for reservoir in problem.reservoirs])
+    def of(
+        cls, problem: Problem, allow_particle_hole: bool = True, tolerance: float = SAME
+    ) -> "Structure":
+        deltas = np.array(
+            [reservoir.delta(problem.probe_points) for reservoir in problem.reservoirs]
+        )
         require_unique_steady_state(problem.model, spectral_part(deltas).sum(axis=(0, 1)))
-        noise = SAME * np.abs(deltas).max()
-        linked = np.abs(deltas).max(axis=(0, 1)) > noise * 1e-3
+        noise = tolerance * np.abs(deltas).max()
+        linked = np.abs(deltas).max(axis=(0, 1)) > 1e-12 * np.abs(deltas).max()
         _, owner = connected_components(linked, directed=False)
         found = {tuple(np.flatnonzero(owner == k).tolist()) for k in owner[linked.diagonal()]}
         blocks = tuple(sorted(found))
@@ -53,7 +55,11 @@ class Structure:
         for symmetry in self.group:
             images = symmetry.images
             fixed = all(images[f] == f for f in flavours)
-            if symmetry.particle_hole and fixed and all(images[g] == f for f, g in enumerate(images)):
+            if (
+                symmetry.particle_hole
+                and fixed
+                and all(images[g] == f for f, g in enumerate(images))
+            ):
                 return symmetry
         return None
 

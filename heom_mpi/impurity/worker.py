@@ -20,7 +20,7 @@ from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.points import Job, PointSolver, Report
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.krylov.backend import Backend
-from heom_mpi.krylov.checked import solve_checked
+from heom_mpi.krylov.checked import Solved, solve_checked
 from heom_mpi.krylov.rows import Group, Rows
 from heom_mpi.model import fock
 from heom_mpi.parallel import resources
@@ -32,7 +32,10 @@ DAMPING = 0.3  # added to the matrix for its incomplete factorisation, in units 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """All that a rank needs to assemble rows of the generator."""
+    """All that a rank needs to assemble rows of the generator.
+
+    ``held`` is an operator whose average the steady state does not fix well; see ``polarisation``.
+    """
 
     hamiltonian: Array
     structure: Structure
@@ -40,6 +43,7 @@ class Plan:
     baths: tuple[Modes, ...]
     energy: float
     group_size: int
+    held: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +65,7 @@ class Worker:
         self._layout: tuple[Truncation, Structure] | None = None
         self._systems: dict[SectorKey | None, System] = {}
         self._rows: dict[SectorKey | None, Rows] = {}
-        self._guess: Array | None = None
+        self._solved: list[Solved] = []
         self._state = np.zeros(0)
         self._iterations = 0
 
@@ -70,12 +74,12 @@ class Worker:
         self._rows.clear()
         if plan.group_size != self._group.size:
             self.release()
-            self._group = Group(self._ranks.split(plan.group_size))
+            self._group, self._solved = Group(self._ranks.split(plan.group_size)), []
         with self._watch("assembly"):
             self._parameters = Parameters.of(plan.hamiltonian, plan.baths, plan.truncation)
             if self._layout != (plan.truncation, plan.structure):
                 self._systems.clear()
-                self._layout, self._guess = (plan.truncation, plan.structure), None
+                self._layout, self._solved = (plan.truncation, plan.structure), []
                 self._tree = Auxiliaries(plan.truncation)
                 charges = plan.structure.charges
                 self._state_sector = Sector(self._tree, charges, np.zeros(charges.flavours, int))
@@ -100,31 +104,52 @@ class Worker:
             system = self._system(key)
             with self._watch("assembly"):
                 span = self._group.span(len(system))
-                matrix = system.generator(self._parameters, span, self._plan.energy)
+                matrix = system.generator(
+                    self._parameters, span, self._plan.energy, self._pinned(key)
+                )
                 self._rows[key] = Rows(matrix, self._group)
 
-    def steady_state(self, start: Array, tolerance: float, warm: bool) -> SteadyState | None:
-        """The first group solves (Lambda + E (1/d) tr) rho = E (1/d), which gives tr rho = 1."""
+    def _pinned(self, key: SectorKey | None) -> list[Array]:
+        held = self._plan.held if key is None else None
+        return [np.eye(len(self._plan.hamiltonian))] + ([] if held is None else [held])
+
+    def solve_steady_states(self, start: Array, tolerance: float, warm: bool) -> None:
+        """The first group solves (Lambda + E (1/d) tr) rho = E (1/d), which gives tr rho = 1.
+
+        With a held operator there is a second solve, and every sum of the two with weights that add
+        up to 1 is steady except for that operator's average.
+        """
         if None not in self._rows:
-            return None
+            return
         rows, system, energy = self._rows.pop(None), self._system(None), self._plan.energy
         with self._watch("steady_state"):
-            rhs = system.at_top(energy * np.eye(len(start)) / len(start))[rows.span]
-            guess = self._guess if warm and self._guess is not None else system.at_top(start)
-            if rows.is_real:
-                rhs, guess = rhs.real, guess.real
+            targets = np.cumsum([o / np.trace(o @ o) for o in self._pinned(None)], axis=0)
+            known = warm and len(self._solved) == len(targets)
+            guesses = (
+                [s.vector for s in self._solved] if known else [system.at_top(start)[rows.span]] * 2
+            )
             solver = self._backend.solver(rows, DAMPING * energy, rows.is_real)
-            solved = solve_checked(solver, rows, 0.0, rhs, guess[rows.span], tolerance)
+            self._solved = []
+            for target, guess in zip(targets, guesses, strict=False):
+                vectors = (system.at_top(energy * target)[rows.span], guess)
+                rhs, first = (vector.real if rows.is_real else vector for vector in vectors)
+                self._solved.append(solve_checked(solver, rows, 0.0, rhs, first, tolerance))
+                self._iterations += self._solved[-1].iterations
             solver.close()
-            self._iterations += solved.iterations
-            self._guess = self._group.whole(solved.vector, len(system))
-            self._state = system.expand(self._guess)
-            sector = self._state_sector
+
+    def select_state(self, weights: tuple[float, ...]) -> SteadyState | None:
+        if self._ranks.rank >= self._group.size:
+            return None
+        system, sector = self._system(None), self._state_sector
+        with self._watch("steady_state"):
+            mixed = np.array(weights) @ np.array([solved.vector for solved in self._solved])
+            self._state = system.expand(self._group.whole(mixed, len(system)))
             self._state /= np.trace(sector.operator(self._state))
             density = sector.operator(self._state)
             first_level = bath_exchange(sector, self._state, fock.annihilators(sector.flavours))
-        hermitian = (density + density.conj().T) / 2
-        return SteadyState(hermitian, first_level, solved.residual, solved.iterations)
+        residual = max(solved.residual for solved in self._solved)
+        iterations = sum(solved.iterations for solved in self._solved)
+        return SteadyState((density + density.conj().T) / 2, first_level, residual, iterations)
 
     def broadcast_state(self) -> None:
         with self._watch("broadcast"):
@@ -137,7 +162,9 @@ class Worker:
             values, columns, starts = self._ranks.broadcast(parts)
             if self._ranks.rank in keepers:
                 shape = (len(starts) - 1,) * 2
-                self._rows[key] = Rows(sparse.csr_array((values, columns, starts), shape), self._group)
+                self._rows[key] = Rows(
+                    sparse.csr_array((values, columns, starts), shape), self._group
+                )
 
     def solve(self, jobs: list[Job]) -> list[Report]:
         """Solve this rank's share of the frequencies."""
@@ -164,7 +191,8 @@ class Worker:
     def linear_system(self, channel: Channel) -> tuple[sparse.csr_array, Array, Array]:
         """A channel's whole generator, source and probe, on this rank alone."""
         system = self._system(channel.sector)
-        matrix = system.generator(self._parameters, slice(0, len(system)), self._plan.energy)
+        span, pinned = slice(0, len(system)), self._pinned(channel.sector)
+        matrix = system.generator(self._parameters, span, self._plan.energy, pinned)
         return matrix, *self._vectors(channel)
 
     def stop_if_asked(self) -> None:

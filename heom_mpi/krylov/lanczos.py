@@ -174,7 +174,9 @@ class Lanczos:
         """The right vectors again, by the same arithmetic: other rounding would drift away."""
         right = self._rhs / matrix.norm
         old_right, gamma = np.zeros_like(right), 0.0
-        for alpha, beta, next_gamma in zip(matrix.diagonal, matrix.below, matrix.above, strict=True):
+        for alpha, beta, next_gamma in zip(
+            matrix.diagonal, matrix.below, matrix.above, strict=True
+        ):
             yield right
             new_right = self._axpy(old_right, self._products.multiply(right), a=-gamma)
             new_right = self._axpy(right, new_right, a=-alpha)

@@ -102,7 +102,14 @@ class PetscSolver:
             matrix = sparse.csr_array(matrix + slots)
             self._rotation = _Matrix(rotation, rows)
         self._matrix = _Matrix(matrix, rows)
+        self._diagonal = self._matrix.mat.getDiagonal()
         self._shift = 0j
+        self._check = PETSc.KSP().create(self._matrix.comm)
+        self._check.setOperators(self._matrix.mat)
+        self._check.setType("richardson")
+        self._check.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        self._check.getPC().setType("none")
+        self._check.setInitialGuessNonzero(True)
         self._ksp: Any = None
         self._attempt, self._factored_at = -1, complex(np.inf)
         self._users_pc = PETSc.Options().hasName("pc_type")
@@ -115,6 +122,9 @@ class PetscSolver:
         vectors = self._matrix
         vectors.first.array[:], vectors.second.array[:] = self._pack(rhs), self._pack(guess)
         try:
+            if self._accepts(shift, tolerance):
+                return guess, 0
+            vectors.second.array[:] = self._pack(guess)
             self._precondition(shift)
             self._move(shift)
             self._ksp.solve(vectors.first, vectors.second)
@@ -124,6 +134,13 @@ class PetscSolver:
         solution = vectors.second.array.copy()
         solution = solution.view(complex) if self._embedded else solution
         return solution if np.iscomplexobj(guess) else solution.real, self._ksp.getIterationNumber()
+
+    def _accepts(self, shift: complex, tolerance: float) -> bool:
+        """Whether a KSP without a preconditioner finds the guess converged, which saves factoring."""
+        self._move(shift)
+        self._check.setTolerances(rtol=tolerance, max_it=1)
+        self._check.solve(self._matrix.first, self._matrix.second)
+        return bool(self._check.getConvergedReason() > 0 and self._check.getIterationNumber() == 0)
 
     def _pack(self, vector: Array) -> Array:
         return np.ascontiguousarray(vector, dtype=complex).view(float) if self._embedded else vector
@@ -167,7 +184,9 @@ class PetscSolver:
 
     def _move(self, shift: complex) -> None:
         step, self._shift = complex(shift - self._shift), shift
-        self._matrix.mat.shift(step if IS_COMPLEX else step.real)
+        if step and (IS_COMPLEX or step.real):
+            self._diagonal.shift(step if IS_COMPLEX else step.real)
+            self._matrix.mat.setDiagonal(self._diagonal)
         if self._embedded and step.imag:
             subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
             self._matrix.mat.axpy(step.imag, self._rotation.mat, subset)
@@ -175,4 +194,6 @@ class PetscSolver:
     def close(self) -> None:
         if self._ksp is not None:
             self._ksp.destroy()
+        for held in (self._check, self._diagonal):
+            held.destroy()
         self._matrix.close()

@@ -64,7 +64,10 @@ class TightBinding:
         power = centered
         for order in range(1, 5):
             moment = power.mean(axis=0)
-            if np.abs(moment - np.trace(moment) / self.orbitals * unit).max() > order**2 * EQUIVALENT:
+            if (
+                np.abs(moment - np.trace(moment) / self.orbitals * unit).max()
+                > order**2 * EQUIVALENT
+            ):
                 raise InputError(
                     "hopping mixes orbitals that are not equivalent; only equivalent orbitals, "
                     "or orbitals that no hopping joins, are supported"

@@ -12,6 +12,11 @@ def occupations(flavours: int) -> Array:
     return (np.arange(2**flavours)[:, None] >> np.arange(flavours)) & 1
 
 
+def magnetization(flavours: int) -> Array:
+    """The matrix of N_up - N_down; the first half of the flavours has spin up."""
+    return np.diag(occupations(flavours) @ np.repeat([1.0, -1.0], flavours // 2))
+
+
 def string_signs(flavours: int) -> Array:
     """Jordan-Wigner signs (-1)^(electrons in flavours below f), indexed (state, f)."""
     occupied = occupations(flavours)

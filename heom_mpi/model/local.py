@@ -1,6 +1,5 @@
 """The impurity's own Hamiltonian. Flavour index = spin * orbitals + orbital, spin up first."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -23,6 +22,10 @@ def operators(orbitals: int = 1) -> Array:
     return fock.annihilators(2 * orbitals).reshape(2, orbitals, 4**orbitals, 4**orbitals)
 
 
+def symmetric_mu(U: float, orbitals: int, J: float) -> float:
+    return U / 2 + (orbitals - 1) * (2 * U - 5 * J) / 2
+
+
 def hubbard(
     U: float,
     *,
@@ -30,7 +33,7 @@ def hubbard(
     field: float = 0.0,
     orbitals: int = 1,
     J: float = 0.0,
-    crystal_field: Sequence[float] | None = None,
+    crystal_field: ArrayLike | None = None,
     interaction: str = "kanamori",
 ) -> Array:
     """The matrix of H = -mu N - field (N_up - N_down) + sum_m crystal_field[m] n_m + H_U.
@@ -45,8 +48,7 @@ def hubbard(
     levels = np.zeros(orbitals) if crystal_field is None else np.asarray(crystal_field, float)
     if levels.shape != (orbitals,):
         raise InputError(f"crystal_field needs one value for each of the {orbitals} orbitals")
-    if mu is None:
-        mu = U / 2 + (orbitals - 1) * (2 * U - 5 * J) / 2
+    mu = symmetric_mu(U, orbitals, J) if mu is None else mu
     n_up, n_down = up.transpose(0, 2, 1) @ up, down.transpose(0, 2, 1) @ down
     matrix = np.tensordot(levels - mu - field, n_up, 1)
     matrix += np.tensordot(levels - mu + field, n_down, 1) + U * (n_up @ n_down).sum(axis=0)

@@ -118,3 +118,8 @@ def _portable(error: BaseException) -> BaseException:
     except Exception:
         return HeomError(f"{type(error).__name__}: {error}")
     return error
+
+
+def on_root(comm: Any, work: Callable[[], Outcome]) -> Outcome:
+    """Run ``work`` on rank 0 alone. All ranks return its outcome, or raise its error."""
+    return Crew(Ranks(comm), None, Stopwatch()).lead(work)

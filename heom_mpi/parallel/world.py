@@ -1,6 +1,8 @@
 """Find the MPI world, and notice when the launcher belongs to another MPI."""
 
 import os
+import sys
+import time
 from typing import Any
 
 from heom_mpi.errors import InputError
@@ -50,3 +52,15 @@ def world() -> Any:
             "Use that MPI's own mpirun, or launch/run"
         )
     return comm
+
+
+def abort(code: int) -> None:
+    world().Abort(code)
+
+
+def let_rank_zero_speak() -> None:
+    """A launcher ends all processes once one has failed, perhaps before rank 0 has said why."""
+    if launched_as()[0] != 0:
+        mpi = sys.modules.get("mpi4py.MPI")
+        if mpi is None or mpi.COMM_WORLD.size == 1:  # otherwise MPI_Finalize waits for rank 0
+            time.sleep(2)

@@ -1,0 +1,90 @@
+"""Exact relations that a result must obey. Each check is a dimensionless violation."""
+
+import numpy as np
+from scipy.integrate import trapezoid
+
+from heom_mpi._types import Array
+from heom_mpi.bath.lorentzians import spectral_part
+from heom_mpi.bath.pade import PadeFermi
+from heom_mpi.impurity.outcome import Outcome
+
+MEANINGS = {
+    "sum_rule": "the integral of A differs from 1",
+    "first_moment": "the first moment of A differs from its value in the steady state",
+    "second_moment": "the second moment of A differs from its value in the steady state",
+    "negative_weight": "the solver's A is negative, with a total weight",
+    "matsubara_causality": "Im Sigma is positive on the Matsubara axis",
+    "density_matrix": "the density matrix has a negative eigenvalue",
+    "filling": "the filling from G differs from that of the steady state",
+    "interaction_energy": "the interaction energy from G differs from that of the steady state",
+}
+LOOSEST = 0.05  # no error estimate excuses a larger violation
+
+
+def violations(
+    outcome: Outcome, omega: Array, green: Array, solver_green: Array
+) -> dict[str, float]:
+    """``green`` is the reported G on the grid, and ``solver_green`` the hierarchy's own."""
+    solution, energy = outcome.solution, outcome.energy
+    problem, density = solution.problem, solution.steady.density
+    spectrum, raw = (-np.diagonal(g, axis1=1, axis2=2).imag / np.pi for g in (green, solver_green))
+    first, second = (moment.diagonal().real for moment in problem.model.moments(density))
+    # Far out, skew Lorentzians leave A a tail in 1/w^3, whose second moment diverges.
+    window = np.abs(omega) <= 30 * problem.reach
+    weight, mean, square = (
+        trapezoid((spectrum * omega[:, None] ** power)[window], omega[window], axis=0)
+        for power in range(3)
+    )
+    beyond = 1j * np.array([1e5, 30]) * problem.reach
+    coupling = (beyond[:, None] * np.diagonal(problem.delta(beyond), axis1=1, axis2=2)).real
+    second = second + coupling[0]
+    tail = np.abs(coupling[0] - coupling[1])  # what the window can miss of a slowly falling Gamma
+    scale = np.maximum(second, energy**2)
+    rates = np.linalg.eigvalsh(spectral_part(solution.self_energy(outcome.matsubara[:4])))
+    found = {
+        "sum_rule": np.abs(weight - 1).max(),
+        "first_moment": (np.abs(mean - first) / np.sqrt(scale)).max(),
+        "second_moment": (np.maximum(np.abs(square - second) - tail, 0) / scale).max(),
+        "negative_weight": trapezoid(np.maximum(-raw, 0), omega, axis=0).max(),
+        "matsubara_causality": max(0.0, -rates.min() / energy),
+        "density_matrix": max(0.0, -np.linalg.eigvalsh(density)[0]),
+    }
+    if problem.in_equilibrium:
+        found |= _thermal_violations(outcome)
+    return {name: float(value) for name, value in found.items()}
+
+
+def _thermal_violations(outcome: Outcome) -> dict[str, float]:
+    """The steady state is thermal only if int f A = <n> and int f A[Sigma G] = <a† [a, H_U]>."""
+    solution = outcome.solution
+    problem, density = solution.problem, solution.steady.density
+    model = problem.model
+    fermi = PadeFermi.covering(problem.reach, problem.temperature, problem.fermi_level)
+    z = fermi.poles.conj()
+    green = solution.green(z)
+    occupations = 0.5 + 2 * fermi.weights @ np.diagonal(green, axis1=1, axis2=2).real
+    hartree = np.trace(model.moments(density)[0] - model.levels).real
+    paired = (
+        hartree / 2
+        + 2 * fermi.weights @ np.einsum("zfg,zgf->z", solution.self_energy(z), green).real
+    )
+    a = model.annihilators
+    moved = a.transpose(0, 2, 1) @ (a @ model.interaction - model.interaction @ a)
+    expected = np.einsum("fab,ba->", moved, density).real
+    return {
+        "filling": np.abs(occupations - solution.occupations).max(),
+        "interaction_energy": abs(paired - expected)
+        / model.flavours
+        / (model.repulsion + outcome.energy),
+    }
+
+
+def judged(found: dict[str, float], error: float) -> tuple[dict[str, Array], list[str]]:
+    """Each violation with its limit, and a sentence for each that exceeds it."""
+    limit = float(np.clip(5 * error, 1e-3, LOOSEST))
+    failed = [
+        f"unphysical result: {MEANINGS[name]} ({value:.1e}, limit {limit:.1e})"
+        for name, value in found.items()
+        if not value <= limit
+    ]
+    return {name: np.array([value, limit]) for name, value in found.items()}, failed

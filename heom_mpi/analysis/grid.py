@@ -1,0 +1,52 @@
+"""A real-frequency grid on which straight lines between the points are accurate."""
+
+import numpy as np
+
+from heom_mpi._types import Array, ArrayFunction
+
+MAX_POINTS = 20_000
+MAX_PASSES = 40
+
+
+def base_grid(temperature: float, center: float, reach: float, count: int) -> Array:
+    """Dense at the Fermi level, even across the bands, and geometric in the far tails."""
+    core = min(np.pi * temperature, reach / 8)
+    inner = np.geomspace(core / 1e3, reach, 4000)
+    x = np.arcsinh(inner / core) + 6 * inner / reach
+    right = np.interp(np.linspace(0, x[-1], count // 2 + 1)[1:], x, inner)
+    right = np.concatenate([right, reach * np.geomspace(1, 300, count // 10)[1:]])
+    return center + np.concatenate([-right[::-1], [0.0], right])
+
+
+def refined(
+    function: ArrayFunction, omega: Array, typical: Array, tolerance: Array, finest: Array
+) -> tuple[Array, Array]:
+    """Bisect until each component's midpoint lies on the chord.
+
+    ``function`` gives arrays (frequency, component, ...). The other arguments have one entry per
+    component; a deviation is ignored once its area is below ``finest``.
+    """
+    values = function(omega)
+    doubtful = np.ones(len(omega) - 1, dtype=bool)
+    for _ in range(MAX_PASSES):
+        left = np.flatnonzero(doubtful)
+        if not len(left) or len(omega) + len(left) > MAX_POINTS:
+            break
+        middle = (omega[left] + omega[left + 1]) / 2
+        found = function(middle)
+        deviation, size = (
+            np.abs(part).reshape(len(left), len(typical), -1).max(axis=2)
+            for part in (found - (values[left] + values[left + 1]) / 2, found)
+        )
+        width = (omega[left + 1] - omega[left])[:, None]
+        bent = ((deviation > tolerance * (size + typical)) & (deviation * width > finest)).any(
+            axis=1
+        )
+        doubtful[left] = bent
+        split = left[bent] + 1
+        omega, values = (
+            np.insert(omega, split, middle[bent]),
+            np.insert(values, split, found[bent], 0),
+        )
+        doubtful = np.insert(doubtful, split, True)
+    return omega, values

@@ -1,0 +1,50 @@
+"""Numbers derived from a solution, and their errors."""
+
+from typing import Any
+
+import numpy as np
+
+from heom_mpi.impurity.outcome import Outcome
+
+
+def observables(outcome: Outcome) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Values and estimated absolute errors, per site, or indexed (spin, orbital).
+
+    Z = 1 / (1 - Im Sigma(i w_0) / w_0), as QMC quotes it. ``Z_real_axis`` has the slope of Re Sigma at
+    the Fermi level instead, and is 0 where that slope is positive, as in an insulator.
+    """
+    solution, errors = outcome.solution, outcome.errors
+    problem, density = solution.problem, solution.steady.density
+    model, lowest = problem.model, outcome.matsubara[0]
+    occupations = solution.occupations.reshape(2, -1)
+    step = problem.temperature / 10
+    z = np.append(lowest, problem.fermi_level + np.array([-step, step]) + 1e-9j * step)
+    sigma = solution.self_energy(z)
+    at_lowest, below, above = np.diagonal(sigma, axis1=1, axis2=2).reshape(3, 2, -1)
+    weight = 1 / (1 - at_lowest.imag / lowest.imag)
+    slope = (above - below).real / (2 * step)
+    centers = 0 if outcome.band_centers is None else outcome.band_centers
+    values = {
+        "temperature": problem.temperature,
+        "mu": outcome.mu,
+        "filling": occupations.sum(),
+        "occupations": occupations,
+        "double_occupancy": model.double_occupancy(density),
+        "magnetization": occupations[0].sum() - occupations[1].sum(),
+        "Z": weight,
+        "Z_real_axis": np.where(slope < 1e-3, 1 / (1 - np.minimum(slope, 0)), 0),
+        "kinetic_energy": solution.exchange.real.sum() + np.sum(centers * solution.occupations),
+        "potential_energy": np.trace(model.interaction @ density).real,
+    }
+    uncertain = {
+        "filling": errors["occupations"].sum(),
+        "occupations": errors["occupations"].reshape(2, -1),
+        "double_occupancy": errors["double_occupancy"],
+        "magnetization": errors["occupations"].sum(),
+        "Z": weight**2 * errors["Sigma"][0].diagonal().reshape(2, -1) / lowest.imag,
+        "kinetic_energy": errors["kinetic_energy"],
+        "potential_energy": errors["potential_energy"],
+    }
+    if len(problem.reservoirs) > 1:
+        values["current"], uncertain["current"] = 2 * solution.exchange.imag, errors["current"]
+    return values, uncertain

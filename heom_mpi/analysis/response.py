@@ -1,0 +1,139 @@
+"""Correlation and response functions of local operators, in frequency and in time.
+
+With dA = A - <A>: C(t) = <dA(t) dB> and chi(t) = i theta(t) <[A(t), B]>, with the anticommutator
+for a pair of odd operators. Both are transformed with int dt exp(iwt).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import DOP853
+
+from heom_mpi._types import Array
+from heom_mpi.analysis import grid
+from heom_mpi.errors import HeomError
+from heom_mpi.hierarchy.superoperators import is_odd
+from heom_mpi.impurity.channels import Channel, operator_channels
+from heom_mpi.impurity.ladder import rungs_below
+from heom_mpi.impurity.outcome import Outcome
+from heom_mpi.impurity.solution import Solution
+from heom_mpi.impurity.solver import ImpuritySolver, Task
+from heom_mpi.impurity.structure import Structure
+from heom_mpi.model import fock
+
+Pairs = dict[str, tuple[Array, Array]]
+
+
+def susceptibility_operator(name: str, orbitals: int) -> Array:
+    """N_up - N_down for "spin", so that chi(0) = dm/dh, and N for "charge"."""
+    number = np.diag(fock.occupations(2 * orbitals).sum(axis=1) * 1.0)
+    return fock.magnetization(2 * orbitals) if name == "spin" else number
+
+
+@dataclass
+class _Channels:
+    """<A(t) B>, <B A(t)> and <B†(t) A†> of every pair; the last continues the first to t < 0."""
+
+    pairs: Pairs
+
+    def __call__(self, structure: Structure, density: Array) -> list[Channel]:
+        self.by_name: dict[tuple[str, str], list[Channel]] = {}
+        for number, (name, pair) in enumerate(self.pairs.items()):
+            a, b = (op - np.trace(op @ density) * np.eye(len(op)) for op in pair)
+            terms = {"after": (a, b, (1, 0)), "before": (a, b, (0, 1))}
+            if not np.allclose(a, b.conj().T, rtol=1e-12, atol=0):
+                terms["adjoint"] = (b.conj().T, a.conj().T, (1, 0))
+            for term, arguments in terms.items():
+                self.by_name[name, term] = operator_channels(
+                    f"{number} {term}", *arguments, structure
+                )
+            self.by_name.setdefault((name, "adjoint"), self.by_name[name, "after"])
+        return list(dict.fromkeys(c for channels in self.by_name.values() for c in channels))
+
+    def in_frequency(self, name: str, solution: Solution, z: Array) -> Array:
+        """C and chi, along axis 1."""
+        after, before, adjoint = (
+            1j * sum((solution.spectra[c.name].curve(z) for c in self.by_name[name, term]), 0 * z)
+            for term in ("after", "before", "adjoint")
+        )
+        return np.stack([after + adjoint.conj(), self._commutator(name, after, before)], axis=1)
+
+    def in_time(self, name: str, solver: ImpuritySolver, times: Array) -> dict[str, Array]:
+        after, before = (
+            sum((_propagated(solver, c, times) for c in self.by_name[name, term]), 0j * times)
+            for term in ("after", "before")
+        )
+        return {"time": times, "C_time": after, "chi_time": self._commutator(name, after, before)}
+
+    def _commutator(self, name: str, after: Array, before: Array) -> Array:
+        return 1j * (after + before if is_odd(self.pairs[name][1]) else after - before)
+
+
+def responses(
+    solver: ImpuritySolver, outcome: Outcome, pairs: Pairs, times: Array | None
+) -> tuple[dict[str, dict[str, Array]], tuple[str, ...]]:
+    """Each pair's functions with their errors from the rungs below, and any failed solves."""
+    problem, environment = outcome.solution.problem, solver.environment(outcome.solution.problem)
+    channels, energy = _Channels(pairs), outcome.energy
+    # Correlations of two densities need two more levels than G, even without interaction.
+    top = outcome.solution.rung or 9.0
+    rungs = [*rungs_below(top, solver.settings)[-1:], top]
+    solutions = [
+        solver.solve(
+            problem, environment, Task(r, f"response {r}", r == top, instead_of_green=channels)
+        )
+        for r in rungs
+    ]
+    found = {}
+    for name, (a, b) in pairs.items():
+
+        def curves(omega: Array, solution: Solution = solutions[-1], name: str = name) -> Array:
+            return channels.in_frequency(name, solution, omega + 1e-11j * energy)
+
+        unit = np.full(2, np.linalg.norm(a, 2) * np.linalg.norm(b, 2))
+        start = grid.base_grid(problem.temperature, 0.0, 2 * problem.reach, 800)
+        omega, values = grid.refined(
+            curves, start, 0.1 * unit / energy, np.full(2, 1e-3), 1e-7 * unit
+        )
+        error = (
+            np.abs(values - curves(omega, solutions[0]))
+            if len(rungs) > 1
+            else np.inf + 0 * values.real
+        )
+        found[name] = {
+            "omega": omega,
+            "C": values[:, 0],
+            "chi": values[:, 1],
+            "C_error": error[:, 0],
+            "chi_error": error[:, 1],
+            "static": values[np.argmin(np.abs(omega)), 1],
+        }
+        if times is not None:
+            found[name] |= channels.in_time(name, solver, times)
+    return found, solutions[-1].failures
+
+
+def _propagated(solver: ImpuritySolver, channel: Channel, times: Array) -> Array:
+    """p . exp(-Lambda t) b at ascending times, keeping only one step's vectors."""
+    matrix, source, probe = solver.crew.worker.linear_system(channel)
+    tolerance = 1e-3 * solver.settings.accuracy
+    stepper = DOP853(
+        lambda _, x: -(matrix @ x),
+        0.0,
+        source,
+        times[-1],
+        rtol=tolerance,
+        atol=tolerance * channel.unit / 100,
+    )
+    values = np.full(len(times), probe @ source)
+    with solver.crew.watch("propagation"):
+        while stepper.status == "running":
+            solver.crew.worker.stop_if_asked()
+            begin, failure = stepper.t, stepper.step()
+            if failure:
+                raise HeomError(f"the propagation in time failed at t = {begin:g}: {failure}")
+            inside = np.flatnonzero((times > begin) & (times <= stepper.t))
+            if len(inside):
+                interpolant = stepper.dense_output()
+                values[inside] = [probe @ interpolant(time) for time in times[inside]]
+    return values

@@ -1,0 +1,104 @@
+"""Parallel efficiency from the stage times that every run stores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from heom_mpi.analysis.plots import panels
+from heom_mpi.analysis.result import Result
+
+PROJECTED_RANKS = 1024
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Seconds of one run. ``parallel`` is the slowest rank's frequency stage, ``mean`` the average."""
+
+    ranks: int
+    total: float
+    parallel: float
+    mean: float
+    communication: float
+    useful_ranks: int
+
+    @classmethod
+    def of(cls, result: Result) -> "Measurement":
+        seconds, hierarchy = result.details["timing"]["seconds"], result.details["hierarchy"]
+        channels = result.details["points"].values()
+        work = sum(len(c["z"]) for c in channels) if hierarchy["method"] == "ksp" else len(channels)
+        moving = sum(seconds[s][0] for s in ("broadcast", "scatter", "gather") if s in seconds)
+        stage, total = seconds["frequencies"], sum(times[0] for times in seconds.values())
+        return cls(
+            len(stage),
+            total,
+            stage.max(),
+            stage.mean(),
+            moving,
+            work * hierarchy["ranks_per_group"],
+        )
+
+    @property
+    def serial(self) -> float:
+        return max(0.0, self.total - self.parallel - self.communication)
+
+
+@dataclass(frozen=True)
+class Row:
+    study: str
+    ranks: int
+    seconds: float
+    speedup: float
+    efficiency: float
+    serial_share: float
+    imbalance: float
+
+
+def rows_of(study: str, runs: Sequence[Measurement], base: Measurement) -> list[Row]:
+    """In a weak study the work grows with the ranks, so the speed-up is a scaled one."""
+    rows = []
+    for run in runs:
+        ratio = run.ranks / base.ranks
+        speedup = base.total / run.total * (ratio if study == "weak" else 1)
+        shares = (run.serial / run.total, run.parallel / run.mean - 1)
+        rows.append(Row(study, run.ranks, run.total, speedup, speedup / ratio, *shares))
+    return rows
+
+
+def projected(largest: Measurement) -> list[Measurement]:
+    """Amdahl's law from the largest run: a fixed serial part, tree broadcasts, whole points per rank."""
+    runs = []
+    for ranks in 2 ** np.arange(largest.ranks.bit_length(), PROJECTED_RANKS.bit_length()):
+        rounds = np.ceil(largest.useful_ranks / np.array([ranks, largest.ranks]))
+        parallel = largest.parallel * rounds[0] / rounds[1]
+        communication = largest.communication * np.log2(ranks) / max(1, np.log2(largest.ranks))
+        total = largest.serial + parallel + communication
+        mean = largest.mean / largest.parallel * parallel * min(1, largest.useful_ranks / ranks)
+        runs.append(
+            Measurement(int(ranks), total, parallel, mean, communication, largest.useful_ranks)
+        )
+    return runs
+
+
+def scaling_figure(rows: Sequence[Row]) -> Figure:
+    figure, axes = panels(2, 2)
+    labels = ("speed-up", "efficiency", "serial share", "load imbalance")
+    styles = {"strong": "C0o-", "weak": "C1s-", "projection": "C0:"}
+    for axis, name, label in zip(
+        axes, ("speedup", "efficiency", "serial_share", "imbalance"), labels, strict=True
+    ):
+        for study, style in styles.items():
+            if chosen := [row for row in rows if row.study == study]:
+                legend = "strong: projection, not measured" if study == "projection" else study
+                axis.plot(
+                    [r.ranks for r in chosen],
+                    [getattr(r, name) for r in chosen],
+                    style,
+                    label=legend,
+                )
+        axis.set_xscale("log", base=2)
+        axis.set(xlabel="ranks", ylabel=label)
+        axis.set_ylim(bottom=0)
+    axes[0].legend()
+    return figure

@@ -1,0 +1,132 @@
+"""Conductivity and thermopower from a local self-energy, by the bubble, which is exact in DMFT.
+
+    sigma(W) = pi sum_flavours int dw (f(w) - f(w + W)) / W int de Phi(e) A(e, w) A(e, w + W)
+
+with A(e, w) = -Im 1 / (zeta(w) - e) / pi and zeta = w + mu - Sigma. The integral over e is done in
+closed form, so a narrow quasiparticle costs nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import trapezoid
+
+from heom_mpi._types import Array
+from heom_mpi.analysis.result import Result
+from heom_mpi.bath.pade import fermi
+from heom_mpi.bath.table import PiecewiseLinear
+from heom_mpi.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Carrier:
+    """``count`` equal flavours, with their transport function and zeta on the grid ``omega``."""
+
+    phi: PiecewiseLinear
+    omega: Array
+    zeta: Array
+    count: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """Conductivities in e^2 / hbar per lattice constant^(d-2); the thermopower in k_B / |e|.
+
+    ``f_sum`` is int_0^inf sigma dW, and ``f_sum_expected`` is (pi/2) sum int de Phi'(e) n(e).
+    """
+
+    conductivity: float
+    thermopower: float
+    frequencies: Array
+    optical: Array
+    f_sum: float
+    f_sum_expected: float
+
+
+def carriers_of(result: Result) -> list[Carrier]:
+    lattice = result.details.get("lattice")
+    if lattice is None:
+        raise InputError("transport needs the result of a finished run with a [lattice]")
+    if lattice["order"] == "neel":
+        raise InputError("transport in a Néel state is not supported")
+    carriers: list[Carrier] = []
+    for spin, orbital in np.ndindex(lattice["levels"].shape):
+        zeta = (
+            result.omega
+            - lattice["levels"][spin, orbital]
+            - result.Sigma[spin, :, orbital, orbital]
+        )
+        phi = PiecewiseLinear(*lattice["transport_function"][str(orbital)])
+        for number, known in enumerate(carriers):
+            if np.array_equal(known.zeta, zeta) and np.array_equal(known.phi.values, phi.values):
+                carriers[number] = Carrier(phi, result.omega, zeta, known.count + 1)
+                break
+        else:
+            carriers.append(Carrier(phi, result.omega, zeta))
+    return carriers
+
+
+def transport(carriers: Sequence[Carrier], temperature: float, frequencies: Array) -> Transport:
+    """``frequencies`` must be positive and ascending."""
+    moments, optical, expected = np.zeros(2), np.zeros(len(frequencies)), 0.0
+    for carrier in carriers:
+        bubble = _Bubble(carrier, temperature)
+        window = fermi(bubble.omega, temperature) * fermi(-bubble.omega, temperature) / temperature
+        static = carrier.count * window * bubble.static()
+        moments += [trapezoid(static * bubble.omega**power, bubble.omega) for power in (0, 1)]
+        optical += carrier.count * np.array([bubble.optical(shift) for shift in frequencies])
+        # int de Phi'(e) / (zeta - e) is the derivative of Phi's Hilbert transform.
+        occupied = fermi(bubble.omega, temperature) * -bubble.slope.imag
+        expected += carrier.count * trapezoid(occupied, bubble.omega) / 2
+    f_sum = trapezoid(np.append(moments[0], optical), np.append(0, frequencies))
+    thermopower = -moments[1] / moments[0] / temperature
+    return Transport(float(moments[0]), float(thermopower), frequencies, optical, f_sum, expected)
+
+
+class _Bubble:
+    """With K the Hilbert transform of Phi, int de Phi / ((a - e)(b - e)) = (K(a) - K(b)) / (b - a)."""
+
+    def __init__(self, carrier: Carrier, temperature: float) -> None:
+        self._temperature = temperature
+        width = np.ptp(carrier.phi.nodes)
+        near = np.linspace(-12, 12, 481) * temperature
+        omega = np.union1d(
+            carrier.omega, near[(near > carrier.omega[0]) & (near < carrier.omega[-1])]
+        )
+        self.omega = omega = omega[np.append(True, np.diff(omega) > 1e-12 * width)]
+        zeta = np.interp(omega, carrier.omega, carrier.zeta)
+        self.zeta = zeta.real + 1j * np.maximum(np.abs(zeta.imag), 1e-12 * width)
+        step = 1e-4 * (width + np.abs(self.zeta - carrier.phi.nodes.mean()))
+        self.transform = carrier.phi.hilbert(self.zeta)
+        self.slope = (
+            carrier.phi.hilbert(self.zeta + step) - carrier.phi.hilbert(self.zeta - step)
+        ) / (2 * step)
+
+    def static(self) -> Array:
+        """pi int de Phi A^2."""
+        return (self.slope.real - self.transform.imag / self.zeta.imag) / (2 * np.pi)
+
+    def optical(self, shift: float) -> float:
+        omega = np.union1d(self.omega, self.omega - shift)
+        omega = omega[(omega >= self.omega[0]) & (omega + shift <= self.omega[-1])]
+        first, second, first_k, second_k = (
+            np.interp(omega + offset, self.omega, values)
+            for values in (self.zeta, self.transform)
+            for offset in (0, shift)
+        )
+        opposite = (first_k - second_k.conj()) / (second.conj() - first)
+        close = np.abs(second - first) < 1e-9 * np.abs(first)
+        quotient = (first_k - second_k) / np.where(close, 1, second - first)
+        alike = np.where(close, -np.interp(omega, self.omega, self.slope), quotient)
+        window = (fermi(omega, self._temperature) - fermi(omega + shift, self._temperature)) / shift
+        return float(trapezoid(window * (opposite - alike).real, omega) / (2 * np.pi))
+
+
+def momentum_resolved(carriers: Sequence[Carrier], omega: Array, energies: Array) -> Array:
+    """A(e, w) summed over the flavours, indexed (w, e), and broadened by one step in e."""
+    total = np.zeros((len(omega), len(energies)))
+    for carrier in carriers:
+        zeta = np.interp(omega, carrier.omega, carrier.zeta) + 1j * (energies[1] - energies[0])
+        total -= carrier.count * (1 / (zeta[:, None] - energies)).imag / np.pi
+    return total

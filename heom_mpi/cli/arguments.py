@@ -1,0 +1,217 @@
+"""The commands and their options."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any, NoReturn
+
+from heom_mpi import __version__
+from heom_mpi.errors import InputError
+
+EXIT_CODES = (
+    "exit codes: 0 converged; 2 bad input; 3 not converged, results saved and marked so; "
+    "75 stopped by a signal, resumable; 1 anything else"
+)
+PETSC_PREFIXES = ("-ksp_", "-pc_", "-sub_", "-fallback_", "-mat_", "-log_", "-options_")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """PETSc's options, which start with one dash, move to PETSC_OPTIONS with their values."""
+    own, petsc, takes_value = [], [], False
+    for word in words:
+        is_petsc = word.startswith(PETSC_PREFIXES) and words[0] in ("run", "sweep")
+        is_value = takes_value and not word.startswith("-") and not word.endswith(".toml")
+        (petsc if is_petsc or is_value else own).append(word)
+        takes_value = is_petsc
+    if petsc:
+        os.environ["PETSC_OPTIONS"] = " ".join([os.environ.get("PETSC_OPTIONS", ""), *petsc])
+    return _parser().parse_args(own)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="heom-mpi",
+        description="Real-frequency spectra of quantum impurities and Hubbard models, by HEOM and DMFT.",
+        epilog="Start with: heom-mpi example bethe > bethe.toml && heom-mpi run bethe.toml",
+    )
+    parser.add_argument("--version", action="version", version=f"heom-mpi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _add_calculations(commands)
+    _add_results(commands)
+    _add_clusters(commands)
+    example = _command(commands, "example", "setup.example", "print a shipped config, or list them")
+    example.add_argument("name", nargs="?", metavar="NAME")
+    _command(commands, "doctor", "setup.doctor", "report MPI, PETSc, threads and memory")
+    return parser
+
+
+def _command(
+    commands: Any, name: str, handler: str, summary: str, epilog: str | None = None
+) -> Any:
+    description = f"{summary[0].upper()}{summary[1:]}."
+    command = commands.add_parser(
+        name, help=summary, description=description, epilog=epilog, allow_abbrev=False
+    )
+    command.set_defaults(handler=handler)
+    return command
+
+
+def _takes_config(command: Any) -> None:
+    command.add_argument("config", type=Path, metavar="CONFIG", help="a TOML config")
+    command.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="TABLE.KEY=VALUE",
+        help="override a key; may be repeated",
+    )
+
+
+def _add_calculations(commands: Any) -> None:
+    epilog = f"PETSc options such as -ksp_type gmres may follow. {EXIT_CODES}"
+    run = _command(commands, "run", "run.run", "solve a config and write its result", epilog)
+    _takes_config(run)
+    run.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT.h5",
+        help="default: the config's name with .h5, here",
+    )
+    how = run.add_mutually_exclusive_group()
+    how.add_argument(
+        "--resume", action="store_true", help="go on from the output's checkpoint, if there is one"
+    )
+    how.add_argument("--force", action="store_true", help="overwrite an existing output")
+
+    check = _command(
+        commands, "check", "setup.check", "validate a config, and print its size and memory"
+    )
+    _takes_config(check)
+    check.add_argument(
+        "-n", "--ranks", type=_positive, default=1, help="ranks on this machine (default: 1)"
+    )
+
+    sweep = _command(
+        commands, "sweep", "sweep.sweep", "run the points of a config's [sweep] table", epilog
+    )
+    _takes_config(sweep)
+    sweep.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the points"
+    )
+    sweep.add_argument(
+        "--task", metavar="N", help="such as 3 or 0,4-6; default: SLURM_ARRAY_TASK_ID, or all"
+    )
+    sweep.add_argument(
+        "--force", action="store_true", help="start finished and damaged points afresh"
+    )
+
+    collect = _command(
+        commands, "collect", "sweep.collect", "join a sweep into DIR/sweep.h5 and DIR/sweep.csv"
+    )
+    collect.add_argument("folder", type=Path, metavar="DIR", help="the sweep's folder")
+
+
+def _add_results(commands: Any) -> None:
+    show = _command(
+        commands, "show", "results.show", "print a result's observables, errors and checks"
+    )
+    plot = _command(commands, "plot", "results.plot", "draw a result, or a sweep's folder")
+    export = _command(
+        commands, "export", "results.export", "write G, Sigma and Delta for other programs"
+    )
+    transport = _command(
+        commands, "transport", "results.transport", "resistivity, thermopower, optics and A(e, w)"
+    )
+    for command in (show, plot, export, transport):
+        command.add_argument("result", type=Path, metavar="OUT.h5", help="a result file")
+    for command in (show, transport):
+        command.add_argument("--json", action="store_true", help="print JSON")
+    plot.add_argument(
+        "-o", "--output", type=Path, metavar="FIG.png", help="png, pdf or svg; default: OUT.png"
+    )
+    plot.add_argument(
+        "--quantity", action="append", metavar="COLUMN", help="of a sweep's table; may be repeated"
+    )
+    plot.add_argument(
+        "--map", action="store_true", help="draw a sweep over two keys as a colour map"
+    )
+    export.add_argument("--format", choices=("text", "triqs"), default="text", help="default: text")
+    export.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="PATH", help="the file to write"
+    )
+    export.add_argument(
+        "--matsubara", action="store_true", help="text: the Matsubara axis instead of the real one"
+    )
+    export.add_argument(
+        "--window", type=float, nargs=2, metavar=("MIN", "MAX"), help="triqs: the even real mesh"
+    )
+    export.add_argument(
+        "--points", type=_positive, default=8001, help="triqs: its size (default: 8001)"
+    )
+    transport.add_argument(
+        "-o", "--output", type=Path, metavar="FIG.png", help="the figure; the table gets .dat"
+    )
+    for command in (export, transport):
+        command.add_argument("--force", action="store_true", help="overwrite an existing data file")
+
+
+def _add_clusters(commands: Any) -> None:
+    slurm = _command(
+        commands, "slurm", "cluster.slurm", "write a SLURM script; an array, for a sweep"
+    )
+    _takes_config(slurm)
+    slurm.add_argument("-o", "--output", type=Path, metavar="SCRIPT", help="default: print it")
+    slurm.add_argument(
+        "--results",
+        type=Path,
+        metavar="PATH",
+        help="the result, or a sweep's folder; default: as the config, here",
+    )
+    slurm.add_argument("-n", "--ranks", type=_positive, default=2, help="per job (default: 2)")
+    slurm.add_argument("--task", metavar="LIST", help="only these tasks of a sweep, such as 0,4-6")
+    slurm.add_argument(
+        "--max-array",
+        type=_positive,
+        metavar="N",
+        help="the site's array limit; default: ask SLURM",
+    )
+    slurm.add_argument(
+        "--launcher", choices=("srun", "mpirun"), default="srun", help="default: srun"
+    )
+
+    scaling = _command(
+        commands, "scaling", "cluster.scaling", "run a strong and a weak scaling study"
+    )
+    _takes_config(scaling)
+    scaling.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="DIR", help="for runs, table and plot"
+    )
+    scaling.add_argument(
+        "--ranks", default="1,2", metavar="LIST", help="rank counts (default: 1,2)"
+    )
+    scaling.add_argument(
+        "--slurm", action="store_true", help="submit the study as one job, and wait for it"
+    )
+    scaling.add_argument(
+        "--launcher", choices=("srun", "mpirun"), default="mpirun", help="default: mpirun"
+    )
+    for command in (slurm, scaling):
+        command.add_argument("--ranks-per-node", type=_positive, metavar="N", help="for SLURM")
+        command.add_argument(
+            "--time", default="04:00:00", help="SLURM's time limit (default: 04:00:00)"
+        )
+        command.add_argument("--partition", help="for SLURM")
+        command.add_argument("--account", help="for SLURM")
+        command.add_argument("--force", action="store_true", help="overwrite existing output")

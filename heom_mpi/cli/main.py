@@ -1,0 +1,68 @@
+"""The entry point: parse, dispatch, and turn every failure into one message and an exit code."""
+
+import importlib
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+from heom_mpi.cli import console
+from heom_mpi.cli.arguments import parse
+from heom_mpi.errors import HeomError, InputError, Stopped
+from heom_mpi.parallel import world
+from heom_mpi.parallel.resources import THREAD_VARIABLES
+
+EXIT_CODES = (
+    (Stopped, console.STOPPED),
+    (KeyboardInterrupt, console.STOPPED),
+    (InputError, console.BAD_INPUT),
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if not any(os.environ.get(name) for name in THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    console.prepare()
+    try:
+        arguments = parse(sys.argv[1:] if argv is None else list(argv))
+        if arguments.command in ("run", "sweep"):
+            console.catch_stop_signals()
+        elif arguments.command != "doctor" and not console.is_speaker():
+            return 0
+        module, _, function = arguments.handler.partition(".")
+        return int(getattr(importlib.import_module(f"heom_mpi.cli.{module}"), function)(arguments))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return console.FAILED
+    except (Exception, KeyboardInterrupt) as error:
+        return _report(error)
+
+
+def _report(error: BaseException) -> int:
+    from heom_mpi.parallel.crew import LoneFailure
+
+    alone = isinstance(error, LoneFailure)
+    where, cause = (f"{error}: ", error.__cause__ or error) if alone else ("", error)
+    code = next((code for kind, code in EXIT_CODES if isinstance(cause, kind)), console.FAILED)
+    if alone or console.is_speaker():
+        if os.environ.get("HEOM_MPI_TRACEBACK"):
+            traceback.print_exception(error)
+        print(
+            f"heom-mpi: {'' if code == console.STOPPED else 'error: '}{where}{_message(cause)}",
+            file=sys.stderr,
+            flush=True,
+        )
+    if alone:
+        world.abort(code)
+    world.let_rank_zero_speak()
+    return code
+
+
+def _message(error: BaseException) -> str:
+    if isinstance(error, HeomError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; loosen solver.accuracy, or set solver.memory_gb to what a rank has"
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted"
+    return f"{type(error).__name__}: {error} (HEOM_MPI_TRACEBACK=1 shows where)"

@@ -1,0 +1,58 @@
+"""A line per solve, and on a terminal a bar below the lines."""
+
+import math
+import os
+import sys
+
+from tqdm import tqdm
+
+from heom_mpi.impurity.outcome import Step
+from heom_mpi.parallel.world import launched_as
+
+HEADING = f"{'step':>4} {'rung':>5} {'unknowns':>10} {'mu':>10} {'filling':>8} {'<n+ n->':>8} {'residual':>8} {'error':>8} {'seconds':>7}"
+
+
+def _on_terminal() -> bool:
+    """mpirun gives ranks a terminal even when its own output goes to a file, so launch/run tells."""
+    told = os.environ.get("HEOM_MPI_PROGRESS")
+    launched = launched_as()[1] > 1 or "OMPI_COMM_WORLD_SIZE" in os.environ
+    return told == "bar" if told else sys.stdout.isatty() and not launched
+
+
+class Progress:
+    """The bar shows how far the estimated error has come towards the accuracy, in digits."""
+
+    def __init__(self, accuracy: float) -> None:
+        self._accuracy, self._started = accuracy, False
+        layout = "{percentage:3.0f}%|{bar:40}| {elapsed}"
+        self._bar = (
+            tqdm(total=1.0, bar_format=layout, file=sys.stdout, leave=False)
+            if _on_terminal()
+            else None
+        )
+
+    def show(self, step: Step) -> None:
+        small = (
+            f"{x:8.1e}" if math.isfinite(x) else f"{'-':>8}" for x in (step.residual, step.error)
+        )
+        line = (
+            f"{step.iteration:4d} {step.rung:5.1f} {step.unknowns:10,.0f} {step.mu:10.5g} {step.filling:8.5f} "
+            f"{step.double_occupancy:8.5f} {' '.join(small)} {step.seconds:7.2f}"
+        )
+        (print if self._bar is None else self._bar.write)(
+            line if self._started else f"{HEADING}\n{line}"
+        )
+        self._started = True
+        if self._bar is not None:
+            distance = (
+                step.error if math.isfinite(step.error) else 30 * self._accuracy + step.residual
+            )
+            done = math.log(distance + 1e-300) / math.log(self._accuracy) if distance < 1 else 0
+            self._bar.update(max(0.0, min(done, 1.0) ** 2 - self._bar.n))
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()

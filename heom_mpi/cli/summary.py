@@ -1,0 +1,82 @@
+"""A result in words, and as JSON."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from heom_mpi.analysis.result import HEADLINE, Result
+
+
+def summary(result: Result) -> str:
+    lines = ["converged"] if result.converged else [f"NOT CONVERGED: {p}" for p in result.problems]
+    for name in (name for name in HEADLINE if name in result.observables):
+        lines.append(_line(name, result.observables[name], result.error.get(name)))
+    lowest = np.diagonal(result.matsubara.G[:, 0], axis1=1, axis2=2).imag
+    lines.append(_line("Im G(i w_0)", lowest, result.error["G"]))
+    for name, parts in result.response.items():
+        error = np.interp(0.0, parts["omega"], parts["chi_error"])
+        lines.append(_line(f"chi_{name}(0)", np.real(parts["static"]), error))
+    if result.checks:
+        passed = sum(value <= limit for value, limit in result.checks.values())
+        name, (value, _) = max(result.checks.items(), key=lambda item: item[1][0])
+        lines.append(
+            f"  {'checks':<18}{passed} of {len(result.checks)} passed; largest violation {value:.0e} ({name})"
+        )
+    if "timing" in result.details:
+        timing, unknowns = result.details["timing"], result.details["hierarchy"]["unknowns"]
+        seconds = sum(stage[0] for stage in timing["seconds"].values())
+        memory = timing["peak_memory"].max() / 1e6
+        lines.append(
+            f"  {'cost':<18}{unknowns:,} unknowns, {seconds:.1f} s, {memory:.0f} MB per rank"
+        )
+    return "\n".join(lines)
+
+
+def _line(name: str, value: Any, error: Any) -> str:
+    values = np.ravel(value)
+    values = values[:1] if np.allclose(values, values[0], rtol=1e-9) else values
+    text = ", ".join(f"{0.0 if abs(number) < 1e-13 else number:.6g}" for number in values)
+    if error is not None:
+        text += (
+            f" +- {np.max(error):.1e}" if np.isfinite(error).all() else " (no error estimate yet)"
+        )
+    return f"  {name:<18}{text}"
+
+
+def as_json(result: Result) -> str:
+    errors = {
+        name: np.max(value) if name in ("G", "Sigma", "A") else value
+        for name, value in result.error.items()
+    }
+    content = {
+        "converged": result.converged,
+        "problems": list(result.problems),
+        "observables": result.observables,
+        "error": errors,
+        "checks": {
+            name: {"value": pair[0], "limit": pair[1]} for name, pair in result.checks.items()
+        },
+        "iterations": len(result.history["iteration"]),
+        "static_susceptibility": {
+            name: np.real(parts["static"]) for name, parts in result.response.items()
+        },
+        "timing": result.details.get("timing", {}),
+        "config": json.loads(result.details.get("config", "{}")),
+    }
+    return json_text(content)
+
+
+def json_text(content: Any) -> str:
+    return json.dumps(_plain(content), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no arrays of NumPy's, and no infinity: an unknown number becomes null."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,202 @@
+"""Every config key, and the values that it takes."""
+
+import difflib
+import math
+from collections.abc import Callable, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from heom_mpi.errors import InputError
+from heom_mpi.model.local import MAX_ORBITALS
+
+Parser = Callable[[Any], Any]
+LARGEST = 1e12  # energies beyond this, or below its inverse, are taken for typos
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    by_lower = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower, 1, 0.6)
+    return (
+        f"did you mean {by_lower[close[0]]}?" if close else f"known: {', '.join(by_lower.values())}"
+    )
+
+
+def number(lowest: float = -LARGEST, highest: float = LARGEST) -> Parser:
+    def parse(value: Any) -> float:
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise InputError(f"must be a number, not {value!r}")
+        if isinstance(value, float) and not math.isfinite(value):
+            raise InputError(f"must be a finite number, not {value}".replace("nan", "NaN"))
+        if lowest > 0 and value <= 0:
+            raise InputError(f"must be positive, not {value}")
+        if lowest == 0 and value < 0:
+            raise InputError(f"must not be negative, but is {value}")
+        if not lowest <= value <= highest:  # type: ignore[operator]
+            raise InputError(f"must be between {lowest:g} and {highest:g}, not {value}")
+        return float(value)
+
+    return parse
+
+
+def whole(lowest: int, highest: int) -> Parser:
+    def parse(value: Any) -> int:
+        value = int(value) if isinstance(value, float) and value.is_integer() else value
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, Integral)
+            or not lowest <= int(value) <= highest
+        ):
+            raise InputError(f"must be a whole number from {lowest} to {highest}, not {value!r}")
+        return int(value)
+
+    return parse
+
+
+def choice(*names: str) -> Parser:
+    def parse(value: Any) -> str:
+        name = text(value).strip().lower().replace("é", "e")
+        if name not in names:
+            raise InputError(f"{value!r} is unknown; {suggestion(name, names)}")
+        return name
+
+    return parse
+
+
+def text(value: Any) -> str:
+    value = value.__fspath__() if hasattr(value, "__fspath__") else value
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise InputError(f"must be text in quotes, not {value!r}")
+    return value
+
+
+def flag(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"must be true or false, not {value!r}")
+    return bool(value)
+
+
+def several(parser: Parser, most: int = 200) -> Parser:
+    """A list, or one value that stands for a list of one."""
+
+    def parse(value: Any) -> list[Any]:
+        items = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+        if not 1 <= len(items) <= most:
+            raise InputError(f"must have 1 to {most} entries, not {len(items)}")
+        return [parser(item) for item in items]
+
+    return parse
+
+
+def complex_pair(value: Any) -> list[float]:
+    parts = [value.real, value.imag] if isinstance(value, complex) else several(number(), 2)(value)
+    return [*map(number(), parts), 0.0][:2]
+
+
+def start(value: Any) -> str:
+    name = text(value).strip().lower()
+    return name if name in NAMED_STARTS else text(value)
+
+
+POSITIVE = number(1 / LARGEST)
+NAMED_STARTS = ("metal", "insulator", "lorentzian")
+TABLE_KEYS = {"file": text, "columns": several(whole(1, 1000), 3), "steps": flag, "mirror": flag}
+EXPONENT_KEYS = ("ck_plus", "vk_plus", "ck_minus", "vk_minus")
+SHAPE_KEYS = ("gamma", "width", "center")
+# The keys that each kind takes, the required ones first, and how many of them are required.
+LATTICE_KINDS = {
+    **dict.fromkeys(("bethe", "hypercubic", "square", "cubic"), (("t",), 0)),
+    "dos": (tuple(TABLE_KEYS), 1),
+    "wannier90": (("file",), 1),
+}
+BATH_KINDS = {
+    **dict.fromkeys(("lorentzian", "semicircle", "flat"), (SHAPE_KEYS, 2)),
+    "file": ((*TABLE_KEYS, "quantity", "outside", "dataset"), 1),
+    "exponents": (EXPONENT_KEYS, 4),
+}
+SCHEMA: dict[str, dict[str, Parser]] = {
+    "model": {
+        "U": number(),
+        "temperature": POSITIVE,
+        "beta": POSITIVE,
+        "mu": number(),
+        "filling": number(),
+        "field": number(),
+        "orbitals": whole(1, MAX_ORBITALS),
+        "J": number(),
+        "interaction": choice("kanamori", "density"),
+        "crystal_field": several(number(), MAX_ORBITALS),
+    },
+    "lattice": {
+        "kind": choice(*LATTICE_KINDS),
+        "t": POSITIVE,
+        "order": choice("paramagnetic", "ferromagnetic", "neel"),
+        **TABLE_KEYS,
+    },
+    "bath": {
+        "kind": choice(*BATH_KINDS),
+        "gamma": several(number(0)),
+        "width": several(POSITIVE),
+        "center": several(number()),
+        "mu": number(),
+        "temperature": POSITIVE,
+        **TABLE_KEYS,
+        "quantity": choice("gamma", "im_delta", "gamma_over_pi"),
+        "outside": choice("zero"),
+        "dataset": text,
+        **dict.fromkeys(EXPONENT_KEYS, several(complex_pair)),
+    },
+    "dmft": {"start": start, "max_iterations": whole(1, 100_000), "tolerance": number(1e-12, 1)},
+    "solver": {
+        "accuracy": number(1e-12, 0.2),
+        "level": whole(1, 100),
+        "cap": number(1, 60),
+        "frequencies": whole(2, 100_000),
+        "method": choice("auto", "ksp", "shifted"),
+        "backend": choice("auto", "petsc", "scipy"),
+        "lorentzians": choice("skew", "plain"),
+        "fit_terms": whole(1, 48),
+        "pade_order": whole(1, 200),
+        "residual": number(1e-15, 0.1),
+        "ranks_per_group": whole(1, 10**6),
+        "memory_gb": POSITIVE,
+        "max_unknowns": whole(1, 10**12),
+        "warm_start": flag,
+    },
+    "response": {
+        "susceptibilities": several(choice("spin", "charge"), 2),
+        "max_time": POSITIVE,
+        "time_steps": whole(1, 100_000),
+    },
+}
+# Other names that people try, and the key that they mean.
+MISTAKEN = {"t": "temperature", "temp": "temperature", "n": "filling", "h": "field", "type": "kind"}
+
+
+def parse_table(table: str, values: Any) -> dict[str, Any]:
+    """Checked and normalised values. Errors start with the key."""
+    if not isinstance(values, dict):
+        raise InputError(f"{table}: must be a table, written [{table}]")
+    parsed = {}
+    for key, value in values.items():
+        parser = parser_of(table, key)
+        try:
+            parsed[key] = parser(value)
+        except InputError as error:
+            raise InputError(f"{table}.{key}: {error}") from None
+    return parsed
+
+
+def parser_of(table: str, key: str) -> Parser:
+    if table not in SCHEMA:
+        raise InputError(f"{table}: unknown table; {suggestion(table, [*SCHEMA, 'sweep'])}")
+    keys = SCHEMA[table]
+    if key in keys:
+        return keys[key]
+    meant = MISTAKEN.get(str(key).lower(), "")
+    if meant in keys and str(key).lower() not in keys:
+        raise InputError(f"{table}.{key}: unknown key; did you mean {meant}?")
+    if homes := [name for name, known in SCHEMA.items() if key in known]:
+        raise InputError(f"{table}.{key}: unknown key here; it belongs in [{homes[0]}]")
+    raise InputError(f"{table}.{key}: unknown key; {suggestion(str(key), keys)}")

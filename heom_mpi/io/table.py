@@ -1,0 +1,114 @@
+"""The one reader of numeric tables, for hybridizations and densities of states."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.errors import InputError
+from heom_mpi.io.text import read_text
+
+MOST_BYTES = 64 * 2**20
+MOST_ROWS = 1_000_000
+COMMENT = re.compile(r"#|!|%|//")
+NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
+NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|\*+)", re.IGNORECASE)
+TYPOGRAPHY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u200b": ""}
+)
+QUOTED = re.compile(r'"([^"]*)"')
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """``lines`` gives each row's line in the file, and ``header`` the last text above the rows."""
+
+    path: Path
+    values: Array
+    lines: Array
+    header: str
+
+    def error(self, row: int, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
+
+
+def read_table(path: Path) -> Table:
+    lines = read_text(path, MOST_BYTES).translate(TYPOGRAPHY).split("\n")
+    if sum(map(bool, lines)) > MOST_ROWS:
+        raise InputError(f"{path}: has more than the limit of {MOST_ROWS:,} rows")
+    bodies = ((n, COMMENT.split(line, 1)[0].strip()) for n, line in enumerate(lines, 1) if line)
+    numbered = [(n, body) for n, body in bodies if body.strip(',;\t "|')]
+    separator = _separator([body for _, body in numbered[len(numbered) // 2 :][:200]])
+    fields = [(number, _fields(body, separator)) for number, body in numbered]
+    first = _first_row(path, fields)
+    width = len(fields[first][1])
+    values = np.array([_row(path, number, row, width) for number, row in fields[first:]])
+    _require_one_decimal_mark(path, fields[first:])
+    above = [line for line in lines[: fields[first][0] - 1] if re.search(r"\w", line)]
+    return Table(path, values, np.array([n for n, _ in fields[first:]]), above[-1] if above else "")
+
+
+def _separator(sample: list[str]) -> str | None:
+    """A semicolon, bar or comma, or None for white space. Only a comma rules out decimal commas."""
+    bare = [QUOTED.sub("0", line) for line in sample]
+    for mark in ";|":
+        if any(mark in line for line in bare):
+            return mark
+    for line in bare:
+        words = line.split()
+        if "," in line and (len(words) == 1 or any("," in (word[0], word[-1]) for word in words)):
+            return ","
+    return None
+
+
+def _fields(line: str, separator: str | None) -> list[str]:
+    if '"' in line:  # a quoted comma is a decimal one; a full-width comma stands in for it
+        line = QUOTED.sub(lambda match: match[1].replace(",", "\uff0c"), line)
+    parts = line.strip(f"{separator or ''} \t").split(separator)
+    return [part.strip(" \t'").replace("\uff0c", ",") for part in parts]
+
+
+def _number(field: str) -> float | None:
+    match = NUMBER.fullmatch(field.replace(",", ".", 1))
+    return float(f"{match[1]}e{match[2] or match[3] or 0}") if match else None
+
+
+def _first_row(path: Path, fields: list[tuple[int, list[str]]]) -> int:
+    """Skip titles, headers and a count of rows, but not a row of data with a typo in it."""
+    width = len(fields[len(fields) // 2][1]) if fields else 0
+    for index, (_, row) in enumerate(fields):
+        numeric = [_number(field) is not None or bool(NOT_FINITE.fullmatch(field)) for field in row]
+        if len(row) == 1 and row[0] == str(len(fields) - index - 1):
+            continue
+        mistyped = all(re.match(r"[+-]?[.,]?\d", field) for field in row) and len(row) == width
+        if all(numeric) or mistyped or (len(row) == width and numeric[0]):
+            return index
+    raise InputError(f"{path}: holds no rows of numbers")
+
+
+def _row(path: Path, number: int, row: list[str], width: int) -> list[float]:
+    values = []
+    for field in row:
+        value = _number(field)
+        if value is None or not math.isfinite(value):
+            shown = f"{field[:40]!r} is not a finite number" if field else "a field is empty"
+            raise InputError(f"{path}, line {number}: {shown}; start a line of text with #")
+        values.append(value)
+    if len(row) != width:
+        raise InputError(
+            f"{path}, line {number}: has {len(row)} columns, but the first row has {width}"
+        )
+    return values
+
+
+def _require_one_decimal_mark(path: Path, fields: list[tuple[int, list[str]]]) -> None:
+    """With both marks in use, one of them may separate thousands."""
+    found = [next((n for n, row in fields if mark in "".join(row)), None) for mark in ",."]
+    if found[0] and found[1]:
+        raise InputError(
+            f"{path}, line {max(found[0], found[1])}: the table has both a decimal comma "
+            f"(line {found[0]}) and a decimal point (line {found[1]}); use one of them"
+        )

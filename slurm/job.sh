@@ -1,0 +1,37 @@
+#!/bin/bash
+# One MPI job that requeues itself before its time limit.
+#
+#     sbatch slurm/job.sh CONFIG OUT.h5
+#
+# Options before the script's name override those below; heom-mpi check prints the memory.
+# LAUNCHER=mpirun replaces srun.
+#SBATCH --job-name=heom-mpi
+#SBATCH --ntasks=2
+#SBATCH --cpus-per-task=1
+#SBATCH --mem-per-cpu=2G
+#SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=B:USR1@180
+
+# Load the site's MPI and PETSc modules here, and activate the environment that has heom-mpi.
+
+usage="usage: sbatch job.sh CONFIG OUT.h5"
+if [ -n "${SLURM_ARRAY_TASK_ID:-}" ]; then
+    # As an element of the array that array.sh submits, run that task of a sweep.
+    words=(sweep "${1:?$usage}" -o "${2:?$usage}")
+else
+    words=(run "${1:?$usage}" -o "${2:?$usage}" --resume)
+fi
+
+# On SLURM's warning the run saves and exits with 75. The requeued job goes on from there.
+warned=0
+trap 'warned=1; kill -USR1 "$child" 2>/dev/null' USR1
+"${LAUNCHER:-srun}" -n "$SLURM_NTASKS" heom-mpi "${words[@]}" &
+child=$!
+while wait "$child"; status=$?; kill -0 "$child" 2>/dev/null; do :; done
+[ "$status" -le 128 ] || { wait "$child"; status=$?; }
+if [ "$warned" = 1 ] && [ "$status" != 0 ] && [ "$status" != 3 ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

@@ -1,0 +1,19 @@
+#!/bin/bash
+# A strong and a weak scaling study in one allocation, on 1, 2, 4, ... of its ranks.
+#
+#     sbatch --ntasks=64 --exclusive slurm/scaling.sh CONFIG DIR
+#
+# Finished runs are kept, so a study that ran out of time can be submitted again.
+# LAUNCHER=mpirun replaces srun.
+#SBATCH --job-name=heom-mpi-scaling
+#SBATCH --ntasks=16
+#SBATCH --cpus-per-task=1
+#SBATCH --mem-per-cpu=2G
+#SBATCH --time=04:00:00
+
+# Load the site's MPI and PETSc modules here, and activate the environment that has heom-mpi.
+
+usage="usage: sbatch scaling.sh CONFIG DIR"
+counts=$SLURM_NTASKS
+for ((ranks = 1; ranks < SLURM_NTASKS; ranks *= 2)); do counts+=",$ranks"; done
+heom-mpi scaling "${1:?$usage}" -o "${2:?$usage}" --ranks "$counts" --launcher "${LAUNCHER:-srun}"
