@@ -9,7 +9,7 @@ from heom_mpi._types import Array
 from heom_mpi.bath.modes import Modes
 
 RESOLVED = 1e-9  # Gramians in double precision cannot resolve weights below this share
-FAR_WEIGHT = 0.35  # of the bath far from the Fermi level
+FAR_AMPLITUDE = 0.6  # its square is the weight of the bath far from the Fermi level
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +20,8 @@ class Balanced:
     weights: Array
 
     def needed(self, tolerance: float) -> int:
-        """The fewest leading modes that meet a relative tolerance and all decay."""
-        count = max(1, int(np.count_nonzero(self.weights > tolerance * self.weights[0])))
-        rates = self.modes.rates
-        while count < len(rates) and np.linalg.eigvals(rates[:count, :count]).real.min() <= 0:
-            count += 1
-        return count
+        """How many modes have a weight above this share of the largest."""
+        return int(np.count_nonzero(self.weights >= tolerance * self.weights[0]))
 
 
 def balance(modes: Modes, focus: float, mu: float = 0.0, particle_hole: bool = False) -> Balanced:
@@ -83,13 +79,13 @@ def _real_system(modes: Modes) -> tuple[Array, Array, Array]:
 
 
 def _gramian_root(rates: Array, drive: Array, focus: float) -> Array:
-    """A root of int dw/2pi W(w) x x†, x = (R - iw)^-1 B, W = far + (1 - far) / (1 + (w/focus)^2).
+    """A root of P, where R P + P R† = (W B)(W B)† and W = far + (1 - far) focus / (R + focus).
 
-    With R P + P R† = B B†, the Lorentzian part is the Hermitian part of focus (R + focus)^-1 P.
-    Electrons near the Fermi level scatter many times, and those far from it only a few.
+    Electrons near the Fermi level scatter many times, and those far from it only a few, so W lowers
+    the weight of fast modes. Any such P keeps R + R† positive: every set of modes decays.
     """
-    plain = solve_continuous_lyapunov(rates, drive @ drive.conj().T)
-    near = focus * np.linalg.solve(rates + focus * np.eye(len(rates)), plain)
-    gramian = FAR_WEIGHT * plain + (1 - FAR_WEIGHT) * near
+    near = focus * np.linalg.solve(rates + focus * np.eye(len(rates)), drive)
+    weighted = FAR_AMPLITUDE * drive + (1 - FAR_AMPLITUDE) * near
+    gramian = solve_continuous_lyapunov(rates, weighted @ weighted.conj().T)
     values, vectors = np.linalg.eigh((gramian + gramian.conj().T) / 2)
     return vectors * np.sqrt(np.clip(values, 0, None))

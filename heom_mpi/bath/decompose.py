@@ -114,7 +114,9 @@ def _lorentzians(
     for smoothing in SMOOTHINGS:
         mesh = Mesh(temperature, 4 * reach, smoothing, 2 * reach)
         values = mesh.smoothed(delta)
-        fit, good = attempt(Sampled(mesh, mesh.matched(values, delta(mesh.anchors))).gamma)
+        fit, good = attempt(
+            Sampled(mesh, mesh.matched(values, delta(mesh.anchors), recipe.fit_tolerance / 4)).gamma
+        )
         if good:
             break
     return fit, smoothing

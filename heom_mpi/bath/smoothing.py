@@ -14,7 +14,6 @@ from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.bath.lorentzians import spectral_part
 
 POINTS_PER_BROADENING = 4
-STIFFNESS = 5e-4  # damps corrections that the Matsubara values barely determine
 
 
 def matsubara_anchors(temperature: float, reach: float) -> Array:
@@ -28,13 +27,15 @@ def matsubara_anchors(temperature: float, reach: float) -> Array:
 class Mesh:
     """Real frequencies, evenly spaced in x = asinh(w / core) + w / widest, out to ``reach``.
 
-    The broadening is smoothing * dw/dx: proportional to |w| at first, then levelling off.
+    The broadening is smoothing * dw/dx: proportional to |w| at first, then levelling off. Structure
+    on a scale below ``finest`` is kept only as far as the Matsubara values insist on it.
     """
 
     temperature: float
     reach: float
     smoothing: float
     widest: float
+    finest: float = 0.0
 
     @property
     def core(self) -> float:
@@ -44,8 +45,11 @@ class Mesh:
     def coordinate(self, omega: Array) -> Array:
         return np.arcsinh(omega / self.core) + omega / self.widest
 
+    def _stretch(self, omega: Array, core: float) -> Array:
+        return 1 / (1 / np.hypot(omega, core) + 1 / self.widest)
+
     def broadening(self, omega: Array) -> Array:
-        return self.smoothing / (1 / np.hypot(omega, self.core) + 1 / self.widest)
+        return self.smoothing * self._stretch(omega, max(self.core, self.finest))
 
     @cached_property
     def omega(self) -> Array:
@@ -54,12 +58,12 @@ class Mesh:
         x = step * np.arange(1, 2 * half + 1)
         omega = np.zeros_like(x)
         for _ in range(40):  # Newton's method rises to the root, since x(w) is concave
-            omega += (x - self.coordinate(omega)) * self.broadening(omega) / self.smoothing
+            omega += (x - self.coordinate(omega)) * self._stretch(omega, self.core)
         return np.concatenate([-omega[::-1], [0.0], omega])
 
     @cached_property
     def weights(self) -> Array:
-        return self.broadening(self.omega) / POINTS_PER_BROADENING
+        return self.smoothing * self._stretch(self.omega, self.core) / POINTS_PER_BROADENING
 
     @cached_property
     def anchors(self) -> Array:
@@ -81,28 +85,33 @@ class Mesh:
         near, far = np.split(both, 2)
         return spectral_part(2 * near - far) * self.taper[:, None, None]
 
-    def matched(self, gamma: Array, anchor_values: Array) -> Array:
-        """Gamma times a smooth positive factor that restores Delta at the anchors.
+    def matched(self, gamma: Array, anchor_values: Array, tolerance: float) -> Array:
+        """Gamma times a smooth positive factor that restores Delta at the anchors, to a tolerance.
 
-        This is the maximum-entropy correction Gamma exp(sum_n lambda_n k_n(w)), by Newton's method.
+        The factor is exp(sum_n lambda_n k_n(w)), with a plain and a skew Lorentzian k_n of each anchor's
+        width, found by Gauss-Newton steps. Narrow ones are penalised, since they make slow modes.
         For a matrix the factor follows the trace, and the rest is corrected to first order.
         """
         size = gamma.shape[-1]
-        # Relative to |z|, every anchor counts alike; the high ones fix the total weight.
-        emphasis = np.hypot(self.reach / 10, self.anchors.imag)
+        widths = self.anchors.imag
+        # The emphasis lets the high anchors, where Delta is small, fix the total weight.
+        emphasis = np.hypot(1, 10 * widths / self.reach)
         kernel = self.kernel(self.anchors) * emphasis[:, None]
         rows = np.vstack([kernel.real, -kernel.imag])
-        shapes = rows / self.weights
+        lorentzians = (widths / np.hypot(1, 3 * self.finest / widths) ** 2)[:, None]
+        lorentzians = lorentzians / (self.anchors[:, None] - self.omega)
+        shapes = np.vstack([lorentzians.real, -lorentzians.imag]).T
         scaled = anchor_values * emphasis[:, None, None]
         wanted = np.concatenate([spectral_part(-1j * scaled), spectral_part(scaled)])
-        multipliers, stiffness = np.zeros_like(wanted), None
+        multipliers = np.zeros_like(wanted)
+        stiffness = (tolerance * np.abs(anchor_values).max()) ** 2
         for _ in range(40):
             trace = np.abs(np.trace(gamma, axis1=1, axis2=2)) / size
-            normal = (rows * trace) @ shapes.T
-            stiffness = stiffness or STIFFNESS * np.trace(normal) / len(normal)
-            missing = wanted - np.tensordot(rows, gamma, 1) - stiffness * multipliers
-            step = np.tensordot(np.linalg.inv(normal + stiffness * np.eye(len(normal))), missing, 1)
-            change = np.tensordot(shapes.T, step, 1)
+            slopes = (rows * trace) @ shapes
+            missing = np.tensordot(slopes.T, wanted - np.tensordot(rows, gamma, 1), 1)
+            inverse = np.linalg.inv(slopes.T @ slopes + stiffness * np.eye(len(slopes)))
+            step = np.tensordot(inverse, missing - stiffness * multipliers, 1)
+            change = np.tensordot(shapes, step, 1)
             largest = np.abs(change).max()
             change, multipliers = change / max(1, largest), multipliers + step / max(1, largest)
             mean = np.trace(change, axis1=1, axis2=2).real[:, None, None] / size

@@ -42,21 +42,30 @@ class LatticeMap:
 
     def green(self, zeta: Array) -> Array:
         """G = H(zeta), or sqrt(zeta_B / zeta_A) H(sqrt(zeta_A zeta_B)) on two sublattices."""
-        below = zeta.imag < 0
-        upper = np.where(below, zeta.conj(), zeta)
+        upper = zeta.real + 1j * np.abs(zeta.imag)
         if self.neel:
             roots = np.sqrt(upper)
             other = np.roll(roots, len(self.bands), axis=1)
-            green = self._hilbert(roots * other) * other / roots
-        else:
-            green = self._hilbert(upper)
-        # Outside the band H is analytic across the axis, and following it keeps errors unbiased.
-        return np.where(below & (np.abs(zeta) > 1.5 * self.half_width), green.conj(), green)
+            return self._hilbert(roots * other) * other / roots
+        return self._hilbert(upper)
 
     def delta(self, zeta: Array) -> Array:
-        """Delta = zeta - 1/G."""
-        inside = np.abs(zeta) <= 1.5 * self.half_width
-        zeta = np.where((zeta.imag < 0) & inside, zeta.conj(), zeta)
+        """Delta = zeta - 1/G, continued to where a solver's error makes Im Sigma positive.
+
+        Following the function across the axis keeps such errors unbiased and free of kinks.
+        """
+        below = zeta.imag < 0
+        delta = self._causal_delta(np.where(below, zeta.conj(), zeta))
+        outside = np.abs(zeta) > 1.5 * self.half_width
+        close = below & ~outside & (zeta.imag > -0.3 * self.energy)
+        if len(rows := np.flatnonzero(close.any(axis=1))):
+            on_axis = self._causal_delta(
+                zeta[rows].real + 1j * np.maximum(zeta[rows].imag, 1e-12 * self.energy)
+            )
+            delta[rows] = np.where(close[rows], 2 * on_axis - delta[rows], delta[rows])
+        return np.where(below & outside, delta.conj(), delta)
+
+    def _causal_delta(self, zeta: Array) -> Array:
         delta = zeta - 1 / self.green(zeta)
         # At a pole of Sigma that difference loses all digits, and its first moment is exact.
         other = np.roll(zeta, len(self.bands), axis=1) if self.neel else zeta

@@ -62,6 +62,7 @@ class Loop:
         self._solver, self._setup, self._settings, self._state = solver, setup, settings, state
         self._energy, self._accuracy = setup.lattice.energy, solver.settings.accuracy
         self._mixer = Mixer(setup, state)
+        self._unmatched = 0.0
         self._exact = setup.model.is_quadratic
         self._climbs = not (solver.settings.is_fixed or self._exact)
         # A smooth bath needs terms in proportion to the digits and to the decades it spans.
@@ -92,7 +93,10 @@ class Loop:
                 misses += ladder.shortfall(
                     state.ladder, errors, self._energy, settings, state.obstacle
                 )
-            hopeless = state.obstacle is not None and (not unsettled or self._stalled())
+            # A fixed truncation that gives nonsense will not recover by iterating.
+            hopeless = not solution.is_sane(self._setup.mesh.anchors[:1]) or (
+                state.obstacle is not None and (not unsettled or self._stalled())
+            )
             finished = out_of_time or (state.final and (hopeless or not misses))
             if finished and self._solver.settings.is_fixed and not self._exact:
                 errors = self._fixed_errors(solution, top, lag)
@@ -146,19 +150,19 @@ class Loop:
         if solution.environment.terms > self._affordable_terms:
             state.extra_smoothing = min(1.25 * state.extra_smoothing, MOST_SMOOTHING)
         with self._solver.crew.watch("lattice"):
-            change = setup.next_gamma(solution, state.extra_smoothing) - state.gamma
+            gamma, self._unmatched = setup.next_gamma(solution, state.extra_smoothing)
         missing, mu_change = 0.0, 0.0
         if state.searching and setup.filling is not None:
             missing = setup.filling - top["occupations"].sum()
             mu_change = mu_residual(setup, missing, top["spectrum"].sum(axis=1), self._accuracy)
-        residual, rough = self._mixer.record(change, mu_change)
+        residual, rough = self._mixer.record(gamma - state.gamma, mu_change)
         state.residuals.append(max(residual, abs(missing)))
         return state.residuals[-1], rough
 
     def _errors(self, solution: Solution, top: ladder.Snapshot, lag: float) -> ladder.Snapshot:
         below = ladder.Ladder([top]) if self._exact else self._state.ladder
         floor = ladder.bath_error(solution, self._setup.mesh.anchors, self._energy)
-        floor = np.hypot(floor * self._mixer.amplification, lag)
+        floor = np.hypot(np.hypot(floor, self._unmatched) * self._mixer.amplification, lag)
         return ladder.with_floor(
             below.errors(top), top, 0.0 if self._exact else floor, self._energy
         )

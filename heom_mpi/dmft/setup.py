@@ -16,13 +16,9 @@ from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.local import LocalModel
 
 FLOOR = 1e-5  # of Gamma, in units of the energy scale: the matching can only multiply
+LARGEST_CORRECTION = 0.15
 NEARLY = 1e-4  # a first bath this close to a symmetry is taken to have it
 MOST_POINTS = 20_000
-
-
-def smoothing_for(accuracy: float) -> float:
-    """The smoothing biases the real axis in second order, and the Matsubara axis not at all."""
-    return float(np.clip(0.3 * (accuracy / 1e-3) ** 0.2, 0.1, 0.4))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +29,7 @@ class LatticeProblem:
     mu: float
     lattice: LatticeMap
     temperature: float
-    smoothing: float
+    accuracy: float
     filling: float | None = None
 
     @cached_property
@@ -41,7 +37,10 @@ class LatticeProblem:
         reach = (
             1.6 * (self.model.excitation_range + self.lattice.half_width) + 5 * self.lattice.energy
         )
-        return Mesh(self.temperature, reach, self.smoothing, 0.6 * self.lattice.energy)
+        energy = self.lattice.energy
+        # The smoothing biases the real axis in second order, and the Matsubara axis hardly at all.
+        smoothing = float(np.clip(0.3 * (self.accuracy / 1e-3) ** 0.2, 0.1, 0.4))
+        return Mesh(self.temperature, reach, smoothing, 0.6 * energy, 0.08 * energy)
 
     @cached_property
     def contour(self) -> Array:
@@ -49,7 +48,7 @@ class LatticeProblem:
         return (self.mesh.omega + 1j * self.mesh.broadening(self.mesh.omega))[::2]
 
     def require_workable(self) -> None:
-        if 8 * self.mesh.reach / (self.mesh.widest * self.smoothing) > MOST_POINTS:
+        if 8 * self.mesh.reach / (self.mesh.widest * self.mesh.smoothing) > MOST_POINTS:
             raise InputError(
                 f"local energies of {self.model.excitation_range:g} are too large for a band of "
                 f"width {self.lattice.energy:g}; check U, mu and their units"
@@ -73,19 +72,26 @@ class LatticeProblem:
         smooth = mesh.smoothed(lambda z: diagonal_matrices(delta(z)), extra)
         floor = FLOOR * self.lattice.energy * mesh.taper
         columns = np.diagonal(smooth, axis1=1, axis2=2).real.T
+        positive = np.hypot(np.maximum(columns, 0), floor)
+        tolerance = min(self.accuracy / 8, 3e-4)
         matched = [
-            mesh.matched(
-                np.hypot(np.maximum(column, 0), floor)[:, None, None], values[:, None, None]
-            )
-            for column, values in zip(columns, delta(mesh.anchors).T, strict=True)
+            mesh.matched(column[:, None, None], values[:, None, None], tolerance).real.ravel()
+            for column, values in zip(positive, delta(mesh.anchors).T, strict=True)
         ]
-        return np.stack([column.real.ravel() for column in matched], axis=1)
+        # Smoothing never calls for a large correction; Matsubara values of a poor solve can.
+        correction = np.array(matched) - positive
+        excess = np.abs(correction).max() / (LARGEST_CORRECTION * self.lattice.energy)
+        return (positive + correction / max(1, excess)).T
 
-    def next_gamma(self, solution: Solution, extra: float) -> Array:
+    def next_gamma(self, solution: Solution, extra: float) -> tuple[Array, float]:
+        """The next bath, and by how much it misses the lattice's Delta on the Matsubara axis."""
+
         def delta(z: Array) -> Array:
             return self.lattice.delta(_zeta(solution.problem.model, z, solution.self_energy(z)))
 
-        return symmetrised(self.feedback(delta, extra), solution.plan.structure)
+        gamma = symmetrised(self.feedback(delta, extra), solution.plan.structure)
+        missed = self.mesh.kernel(self.mesh.anchors) @ gamma - delta(self.mesh.anchors)
+        return gamma, float(np.abs(missed).max() / self.lattice.energy)
 
     def green(self, model: LocalModel, z: Array, self_energy: Array) -> Array:
         return diagonal_matrices(self.lattice.green(_zeta(model, z, self_energy)))

@@ -27,7 +27,7 @@ def named_start(
 
     The insulator has a band at each pole of the atom's G. Its gap is then too small rather than too
     large, which matters: a larger one would trap undamped bound states. The metal adds a narrow band
-    at the Fermi level.
+    at the Fermi level, with soft edges.
     """
     energy = lattice.energy
     if name == "lorentzian" and not ordered:
@@ -39,6 +39,7 @@ def named_start(
     field = ordered * warm * np.arctanh(SEED_POLARISATION) * (1 if lattice.neel else -1)
     poles, weights = _atomic_poles(model.shifted(np.diag(field * spin)), warm)
     coherent = 0.0 if name == "insulator" else 1 / (1 + (model.repulsion / (2.6 * energy)) ** 2)
+    coherent *= coherent > 0.08  # far above any critical U, a metal only costs iterations
     coherent *= 0.3 if ordered else 1
 
     def band(z: Array) -> Array:
@@ -47,7 +48,7 @@ def named_start(
 
     def delta(z: Array) -> Array:
         total = sum(band(z - pole) * weight for pole, weight in zip(poles, weights, strict=True))
-        return (1 - coherent) * total + (band(z / coherent) if coherent else 0)
+        return (1 - coherent) * total + (2 * band(z / coherent + 1.5j * energy) if coherent else 0)
 
     return delta
 

@@ -35,7 +35,7 @@ class Environment:
             fit_tolerance=min(0.5 * settings.accuracy, 2e-3),
             mode_tolerance=settings.accuracy * (0.03 if settings.level is None else 0.5),
             local_range=problem.model.excitation_range,
-            focus=0.8 * problem.coupling,
+            focus=problem.coupling,
             plain=settings.lorentzians == "plain",
             terms=settings.fit_terms,
             pade_order=settings.pade_order,

@@ -193,7 +193,7 @@ class ImpuritySolver:
             contour=Contour(problem.temperature, problem.fermi_level, problem.reach, task.lift),
             count=settings.frequencies,
             energy=max(environment.energy, problem.temperature),
-            tolerance=residual * (6 if task.final else 20),
+            tolerance=20 * residual,
             residual=residual,
             shifted=shifted,
             checked=task.final,

@@ -136,7 +136,8 @@ class Dealer:
         packed, table = self._memo.arrays[self._key(channel, "krylov")], self._table(channel)
         curve = KrylovCurve.unpacked(packed[:-1])
         error = self._distance(channel, curve(table[:, 0]), table[:, 1]).max(initial=0)
-        return Spectrum(curve, table, error, settled=packed[-1].real <= 1)
+        change = packed[-1].real  # over the last steps, relative to the tolerance
+        return Spectrum(curve, table, max(error, change * self._request.tolerance), change <= 1)
 
     def _key(self, channel: Channel, what: str) -> str:
         return f"{self._label} {channel.name} {what}"
@@ -155,7 +156,8 @@ class Dealer:
         typical = channel.unit / request.energy
         tolerances = request.tolerance * typical * np.repeat([1, 0.02], [len(along), len(axis)])
         watched = np.concatenate([along, axis])
-        return Goal(-1j * watched, tolerances, typical, -1j * z, 0.5 * request.residual)
+        gains = np.append(np.zeros(len(along)), channel.unit / axis.imag)
+        return Goal(-1j * watched, tolerances, gains, typical, -1j * z, 0.5 * request.residual)
 
     def _deal(self, points: dict[Channel, Array], shifted: bool) -> None:
         """Scatter, gather and save until every point is solved."""

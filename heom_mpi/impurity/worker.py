@@ -27,7 +27,7 @@ from heom_mpi.parallel import resources
 from heom_mpi.parallel.crew import Stopwatch
 from heom_mpi.parallel.ranks import Ranks
 
-DAMPING = 0.3  # added to the matrix for its incomplete factorisation, in units of the energy scale
+DAMPING = 0.5  # added to the matrix for its incomplete factorisation, in units of the energy scale
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from heom_mpi.bath.table import PiecewiseLinear
 from heom_mpi.dmft.chemical_potential import hartree_shift
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.loop import LoopSettings
-from heom_mpi.dmft.setup import LatticeProblem, smoothing_for
+from heom_mpi.dmft.setup import LatticeProblem
 from heom_mpi.dmft.start import Start, named_start
 from heom_mpi.errors import InputError
 from heom_mpi.impurity.problem import Problem, Settings
@@ -147,9 +147,7 @@ def _lattice_job(config: Config, settings: Settings, notify: Notify) -> LatticeJ
     temperature, filling = table["temperature"], table.get("filling")
     with blaming("model.temperature"):
         require_resolvable(temperature, model.excitation_range + lattice.half_width)
-    setup = LatticeProblem(
-        model, mu, lattice, temperature, smoothing_for(settings.accuracy), filling
-    )
+    setup = LatticeProblem(model, mu, lattice, temperature, settings.accuracy, filling)
     with blaming("model"):
         setup.require_workable()
     if filling is not None and not (filling == model.orbitals and lattice.is_bipartite):

@@ -14,6 +14,7 @@ from heom_mpi.krylov.rows import Group
 MAX_STEPS = 6000
 EXHAUSTED = 1e-13  # a new vector this small, relative to its product, ends the Krylov space
 BREAKDOWN = 1e-11  # cosine between the left and right vectors at which the process is abandoned
+STEPS_PER_SOLVE = 300  # what a preconditioned solve of one point costs, with its set-up
 REPLAY_BLOCK = 24
 
 
@@ -61,10 +62,13 @@ class Goal:
     """Stop when the values at ``shifts`` settle and the residuals at ``solved`` are small.
 
     Where a value exceeds ``typical``, near a pole, the tolerance applies to its inverse.
+    Values can rest on a plateau before a slow mode is found, so ``gains`` times the squared residual,
+    which estimates the error, must meet the tolerance too.
     """
 
     shifts: Array
     tolerances: Array
+    gains: Array
     typical: float
     solved: Array
     residual: float
@@ -113,14 +117,19 @@ class Lanczos:
             if len(steps) < wanted:
                 return matrix, 0.0
             values, residuals = matrix.value_and_residual(shifts)
-            values, residuals = values[: len(earlier)], residuals[len(earlier) :]
+            values, (watched, residuals) = (
+                values[: len(earlier)],
+                np.split(residuals, [len(earlier)]),
+            )
+            doubt = np.maximum(np.abs(values - earlier), goal.gains * watched**2)
             allowed = goal.tolerances * np.maximum(1, np.abs(values) / goal.typical) ** 2
-            change = float(np.nan_to_num(np.abs(values - earlier) / allowed, nan=np.inf).max())
+            change = float(np.nan_to_num(doubt / allowed, nan=np.inf).max())
             earlier = values
             if change <= 1:
                 settled_at = min(settled_at, len(steps))
             # Stubborn residuals are left to the preconditioned solver.
-            solved = (residuals <= goal.residual).all() or len(steps) > 3 * settled_at
+            stubborn = np.count_nonzero(residuals > goal.residual)
+            solved = STEPS_PER_SOLVE * stubborn < len(steps) or len(steps) > 3 * settled_at
             if self._group.any((change <= 1 and solved) or len(steps) >= MAX_STEPS):
                 return matrix, change
 

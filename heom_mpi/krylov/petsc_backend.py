@@ -19,7 +19,7 @@ from petsc4py import PETSc
 
 IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 # Method, preconditioner, GMRES restart and iteration limit of each attempt.
-ATTEMPTS = (("bcgs", True, 0, 150), ("gmres", True, 150, 900), ("lgmres", False, 100, 3000))
+ATTEMPTS = (("bcgs", True, 0, 150), ("gmres", True, 150, 900), ("lgmres", False, 100, 1500))
 
 
 class PetscBackend:

@@ -1,0 +1,52 @@
+"""Compute what is missing, draw the figures and print the tables. Run it again to resume."""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from reproduction import figures, transition, validation
+from reproduction.store import Store
+
+STUDIES = {
+    "qmc": lambda store, _: validation.qmc_table(store),
+    "phase-diagram": transition.phase_diagram,
+    "coexistence": figures.coexistence,
+    "fits": figures.fits,
+    "levels": figures.levels,
+    "iterations": figures.iterations,
+    "interaction": figures.interaction,
+    "temperature": figures.temperature,
+    "fermi-level": figures.fermi_level,
+    "errors": lambda store, _: validation.error_table(store),
+    "cooling": lambda store, _: validation.cooling_table(store),
+}
+
+
+def study(name: str, folder: Path, pictures: Path) -> str:
+    table = "\n".join(STUDIES[name](Store(folder), pictures))
+    if table:
+        (folder / f"{name}.md").write_text(f"{table}\n", "utf-8")
+    return f"\n{name}: done\n{table}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="launch/paper", description=__doc__)
+    parser.add_argument(
+        "studies", nargs="*", metavar="STUDY", help=f"default: all of {', '.join(STUDIES)}"
+    )
+    parser.add_argument("--data", type=Path, default=Path("paper-data"), help="default: paper-data")
+    parser.add_argument("--figures", type=Path, help="default: the data's folder")
+    parser.add_argument("-j", "--jobs", type=int, default=2, help="studies at a time (default: 2)")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.studies) - set(STUDIES):
+        parser.error(f"there is no study {unknown.pop()}; choose from {', '.join(STUDIES)}")
+    folders = (arguments.data.resolve(), arguments.figures or arguments.data)
+    for folder in folders:
+        folder.mkdir(parents=True, exist_ok=True)
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        for future in [pool.submit(study, name, *folders) for name in arguments.studies or STUDIES]:
+            print(future.result(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,127 @@
+"""Default runs against QMC, and their error estimates against much tighter runs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi import Result
+from reproduction.store import Store, at_fermi_level, lowest_green, pairs, seconds
+
+
+@dataclass(frozen=True)
+class Reference:
+    """<n_up n_down> and Im G(i w_0), each with twice its standard error."""
+
+    kind: str
+    U: float
+    T: float
+    start: str
+    pairs: tuple[float, float]
+    green: tuple[float, float]
+    mu: float | None = None
+
+    def solve(self, store: Store, **solver: float) -> Result:
+        model = None if self.mu is None else {"mu": self.mu}
+        return store.solve(self.U, self.T, self.kind, self.start, model, **solver)  # type: ignore[arg-type]
+
+
+# Segment CT-HYB, computed for this project. In insulators the error of G is taken as 2e-3.
+QMC = (
+    Reference("bethe", 2, 0.05, "metal", (0.16570, 0.00010), (-0.89761, 0.00017)),
+    Reference("bethe", 4, 0.05, "metal", (0.07896, 0.00008), (-0.73662, 0.00089)),
+    Reference("bethe", 4.4, 0.05, "metal", (0.05864, 0.00013), (-0.62522, 0.00223)),
+    Reference("bethe", 4, 0.1, "metal", (0.06579, 0.00014), (-0.52679, 0.00121)),
+    Reference("bethe", 4, 0.2, "metal", (0.05251, 0.00012), (-0.35783, 0.00065)),
+    Reference("bethe", 4, 0.4, "metal", (0.05333, 0.00013), (-0.30833, 0.00027)),
+    Reference("bethe", 4, 0.1, "metal", (0.03869, 0.00005), (-0.67248, 0.00064), mu=1.0),
+    Reference("bethe", 5.2, 0.05, "insulator", (0.02171, 0.00002), (-0.05205, 0.002)),
+    Reference("bethe", 6, 0.1, "insulator", (0.01545, 0.00003), (-0.05438, 0.002)),
+    Reference("hypercubic", 4, 0.05, "metal", (0.06225, 0.00017), (-0.67023, 0.00347)),
+    Reference("hypercubic", 4, 0.3, "metal", (0.04680, 0.00010), (-0.31415, 0.00040)),
+    Reference("hypercubic", 6, 0.05, "insulator", (0.01506, 0.00003), (-0.02785, 0.002)),
+)
+# Points without a reference, where only a tighter run can judge the estimate.
+FURTHER = (
+    ("bethe", 1, 0.1, "metal"),
+    ("bethe", 3, 0.03, "metal"),
+    ("bethe", 4.6, 0.1, "metal"),
+    ("bethe", 8, 1.0, "insulator"),
+    ("hypercubic", 3, 0.15, "metal"),
+    ("square", 8, 0.5, "metal"),
+    ("cubic", 6, 0.4, "metal"),
+    ("bethe", 5, 0.03, "insulator"),
+)
+TIGHT = 1e-4
+
+
+def qmc_table(store: Store) -> list[str]:
+    lines = [
+        "| Lattice | U | T | ⟨n↑n↓⟩ | QMC | Im G(iω₀) | QMC | Unknowns |",
+        "|---|---|---|---|---|---|---|---|",
+    ]
+    for row in QMC:
+        result = row.solve(store)
+        name = (
+            row.kind
+            + (f", μ = {row.mu:g}" if row.mu else "")
+            + ", not converged" * (not result.converged)
+        )
+        cells = (
+            (pairs(result), result.error["double_occupancy"][0]),
+            row.pairs,
+            (lowest_green(result), result.error["G"][0, 0, 0, 0]),
+            row.green,
+        )
+        numbers = " | ".join(f"{value:.5f}({max(1, round(error * 1e5))})" for value, error in cells)
+        lines.append(
+            f"| {name} | {row.U:g} | {row.T:g} | {numbers} | {result.details['hierarchy']['unknowns']:,} |"
+        )
+    return lines
+
+
+def error_ratios(store: Store) -> dict[str, np.ndarray]:
+    """Estimated over true error of default runs, where a run ten times as accurate gives the truth."""
+    ratios: dict[str, list[float]] = {"⟨n↑n↓⟩": [], "G(iωₙ)": [], "Σ(iω₀)": [], "A(ω)": []}
+    points = [
+        (r.kind, r.U, r.T, r.start, r.mu)
+        for r in QMC
+        if (r.U, r.T) != (4.4, 0.05) and r.kind == "bethe"
+    ]
+    for kind, U, T, start, mu in [*points, *((*point, None) for point in FURTHER)]:
+        model = None if mu is None else {"mu": mu}
+        usual, tight = (
+            store.solve(U, T, kind, start, model, **keys) for keys in ({}, {"accuracy": TIGHT})
+        )
+        spectrum = np.interp(usual.omega, tight.omega, tight.A[0, :, 0])
+        compared = (
+            (usual.error["double_occupancy"], pairs(usual) - pairs(tight)),
+            (usual.error["G"], (usual.matsubara.G[:, :50] - tight.matsubara.G[:, :50])),
+            (usual.error["Sigma"][:, 0], usual.matsubara.Sigma[:, 0] - tight.matsubara.Sigma[:, 0]),
+            (usual.error["A"], usual.A[0, :, 0] - spectrum),
+        )
+        for found, (estimate, difference) in zip(ratios.values(), compared, strict=True):
+            found.append(np.max(estimate) / np.abs(difference).max())
+    return {name: np.array(found) for name, found in ratios.items()}
+
+
+def error_table(store: Store) -> list[str]:
+    lines = [
+        "| Quantity | True error within twice the estimate | Median estimate / true error |",
+        "|---|---|---|",
+    ]
+    for name, ratios in error_ratios(store).items():
+        lines.append(
+            f"| {name} | {np.count_nonzero(ratios >= 0.5)} of {len(ratios)} | {np.median(ratios):.1f} |"
+        )
+    return lines
+
+
+def cooling_table(store: Store) -> list[str]:
+    lines = ["| T | ⟨n↑n↓⟩ | πA(0) | Unknowns | Seconds |", "|---|---|---|---|---|"]
+    for T in (0.1, 0.05, 0.02, 0.01, 0.005):
+        result = store.solve(4, T)
+        lines.append(
+            f"| {T:g}{', not converged' * (not result.converged)} | {pairs(result):.5f} | "
+            f"{np.pi * at_fermi_level(result):.3f} | {result.details['hierarchy']['unknowns']:,} | {seconds(result):.0f} |"
+        )
+    return lines
