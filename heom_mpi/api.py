@@ -177,7 +177,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=2)
 
 
-def _array(name: str, values: ArrayLike, kind: type) -> Array:
+def _array(name: str, values: Any, kind: type) -> Array:
     try:
         array: Array = np.array(values, dtype=kind)
     except (TypeError, ValueError):

@@ -14,7 +14,7 @@ from heom_mpi.analysis import grid
 from heom_mpi.errors import HeomError
 from heom_mpi.hierarchy.superoperators import is_odd
 from heom_mpi.impurity.channels import Channel, operator_channels
-from heom_mpi.impurity.ladder import rungs_below
+from heom_mpi.impurity.ladder import expected_cap, rungs_below
 from heom_mpi.impurity.outcome import Outcome
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.solver import ImpuritySolver, Task
@@ -76,8 +76,8 @@ def responses(
     problem, environment = outcome.solution.problem, solver.environment(outcome.solution.problem)
     channels, energy = _Channels(pairs), outcome.energy
     # Correlations of two densities need two more levels than G, even without interaction.
-    top = outcome.solution.rung or 9.0
-    rungs = [*rungs_below(top, solver.settings)[-1:], top]
+    top = outcome.solution.rung or expected_cap(problem, environment, solver.settings)
+    rungs = [*rungs_below(top, environment, solver.settings)[-1:], top]
     solutions = [
         solver.solve(
             problem, environment, Task(r, f"response {r}", r == top, instead_of_green=channels)

@@ -28,7 +28,7 @@ def _positive(text: str) -> int:
 
 def parse(words: list[str]) -> argparse.Namespace:
     """PETSc's options, which start with one dash, move to PETSC_OPTIONS with their values."""
-    own, petsc, takes_value = [], [], False
+    own, petsc, takes_value = list[str](), list[str](), False
     for word in words:
         is_petsc = word.startswith(PETSC_PREFIXES) and words[0] in ("run", "sweep")
         is_value = takes_value and not word.startswith("-") and not word.endswith(".toml")

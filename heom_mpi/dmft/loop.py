@@ -161,23 +161,21 @@ class Loop:
 
     def _errors(self, solution: Solution, top: ladder.Snapshot, lag: float) -> ladder.Snapshot:
         below = ladder.Ladder([top]) if self._exact else self._state.ladder
-        floor = ladder.bath_error(solution, self._setup.mesh.anchors, self._energy)
+        floor = ladder.solver_error(solution, self._setup.mesh.anchors, self._energy)
         floor = np.hypot(np.hypot(floor, self._unmatched) * self._mixer.amplification, lag)
-        return ladder.with_floor(
-            below.errors(top), top, 0.0 if self._exact else floor, self._energy
-        )
+        return ladder.with_floor(below.errors(top), top, floor, self._energy)
 
     def _unsettled(self, lag: float, rough: float) -> list[str]:
         """Why this is not yet a stable fixed point."""
         tolerance = self._settings.tolerance
-        if self._state.slowest_mode >= 1:
-            return ["the loop moves away from this solution, so it is not a stable one"]
         if lag > tolerance:
             return [
                 f"the distance to the fixed point is {lag:.1e}, above the tolerance {tolerance:g}"
             ]
         if rough > REAL_AXIS * max(tolerance, self._accuracy):
             return [f"the bath still changes by {rough:.1e} on the real axis"]
+        if not (self._exact or self._mixer.is_stable):
+            return ["this solution is not shown to be stable; it may be the middle branch"]
         return []
 
     def _plan_next(
@@ -201,7 +199,7 @@ class Loop:
         # A lower rung only has to converge as far as its own truncation error matters.
         wanted = max(self._settings.tolerance, min(0.3 * truncation_error, 2 * self._accuracy))
         settled = (
-            lag <= wanted and rough <= 2 * REAL_AXIS * self._accuracy and state.slowest_mode < 1
+            lag <= wanted and rough <= 2 * REAL_AXIS * self._accuracy and self._mixer.is_stable
         )
         if settled or self._stalled():
             self._climb(solution.environment, top)
@@ -214,10 +212,12 @@ class Loop:
 
     def _climb(self, environment: Environment, top: ladder.Snapshot) -> None:
         state = self._state
-        state.obstacle = ladder.blocked(self._solver, environment, state.rung + 1)
+        state.obstacle = ladder.blocked(
+            self._solver, environment, state.rung + environment.rung_step
+        )
         if state.obstacle is None:
             state.ladder.rungs.append(top)
-            state.rung, state.residuals = state.rung + 1, []
+            state.rung, state.residuals = state.rung + environment.rung_step, []
 
     def _outcome(
         self, solution: Solution, mu: float, errors: ladder.Snapshot, misses: list[str]
@@ -245,7 +245,7 @@ class Loop:
     ) -> ladder.Snapshot:
         """A fixed truncation is compared with cheaper ones for the last bath, times the loop's gain."""
         below = ladder.Ladder()
-        for rung in ladder.rungs_below(solution.rung, self._solver.settings):
+        for rung in ladder.rungs_below(solution.rung, solution.environment, self._solver.settings):
             task = Task(rung, f"below {rung}", lift=self._setup.mesh.broadening, slack=10)
             environment = self._solver.environment(solution.problem)
             below.rungs.append(

@@ -69,6 +69,7 @@ class Mixer:
         weights = 0.8 ** np.arange(len(sizes))[::-1] / np.hypot(sizes, 10 * RESOLVED)
         left, singular, right = np.linalg.svd(moves * weights, full_matrices=False)
         count = np.count_nonzero(singular > max(0.1 * singular[0], 0.1))
+        state.slopes_seen += 1
         if count:
             slopes = left[:, :count].T @ (changes * weights) @ right[:count].T / singular[:count]
             found = np.clip(1 + np.linalg.eigvals(slopes).real.max(), 0, 1.2)
@@ -78,6 +79,14 @@ class Mixer:
     def amplification(self) -> float:
         """1 / (1 - lambda): how much the loop magnifies a small error of the solver."""
         return 1 / (1 - float(np.clip(self._state.slowest_mode, 0, SLOWEST)))
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether the moves so far show that the plain loop would return here.
+
+        A small residual alone does not: a loop may have started next to an unstable point.
+        """
+        return self._state.slowest_mode < 1 and self._state.slopes_seen >= 3
 
     @property
     def is_drifting(self) -> bool:

@@ -90,7 +90,7 @@ class LatticeProblem:
             return self.lattice.delta(_zeta(solution.problem.model, z, solution.self_energy(z)))
 
         gamma = symmetrised(self.feedback(delta, extra), solution.plan.structure)
-        missed = self.mesh.kernel(self.mesh.anchors) @ gamma - delta(self.mesh.anchors)
+        missed: Array = self.mesh.kernel(self.mesh.anchors) @ gamma - delta(self.mesh.anchors)
         return gamma, float(np.abs(missed).max() / self.lattice.energy)
 
     def green(self, model: LocalModel, z: Array, self_energy: Array) -> Array:
@@ -110,5 +110,5 @@ def diagonal_matrices(columns: Array) -> Array:
 
 def symmetrised(gamma: Array, structure: Structure) -> Array:
     """Average over the symmetries, so that rounding cannot break one."""
-    images = (gamma[:: -1 if s.particle_hole else 1, list(s.images)] for s in structure.group)
-    return sum(images) / len(structure.group)
+    images = [gamma[:: -1 if s.particle_hole else 1, list(s.images)] for s in structure.group]
+    return np.mean(images, axis=0)

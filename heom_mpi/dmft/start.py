@@ -47,7 +47,9 @@ def named_start(
         return plain.delta(np.repeat(z[:, None], model.flavours, axis=1))
 
     def delta(z: Array) -> Array:
-        total = sum(band(z - pole) * weight for pole, weight in zip(poles, weights, strict=True))
+        total = np.sum(
+            [band(z - e) * weight for e, weight in zip(poles, weights, strict=True)], axis=0
+        )
         return (1 - coherent) * total + (2 * band(z / coherent + 1.5j * energy) if coherent else 0)
 
     return delta

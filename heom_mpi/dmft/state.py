@@ -26,6 +26,7 @@ class LoopState:
     final: bool = False
     extra_smoothing: float = 1.0
     slowest_mode: float = 0.7
+    slopes_seen: int = 0
     obstacle: str | None = None
     residuals: list[float] = field(default_factory=list)
     truncation: Truncation | None = None
@@ -64,5 +65,5 @@ class LoopState:
             }
             for prefix in prefixes
         ]
-        lists = {name: list(arrays[name]) for name in LISTS}
-        return cls(gamma=arrays["gamma"], ladder=Ladder(rungs), **lists, **values)
+        values |= {name: list(arrays[name]) for name in LISTS}
+        return cls(gamma=arrays["gamma"], ladder=Ladder(rungs), **values)

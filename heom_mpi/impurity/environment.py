@@ -114,8 +114,18 @@ class Environment:
         charges = self.structure.charges
         return unknowns_by_budget(truncation, charges, np.eye(charges.flavours, dtype=int)[0])
 
-    def first_cap(self, highest: float) -> float:
-        """The cap of a hierarchy that is cheap to solve, yet large enough to be qualitatively right."""
+    @property
+    def rung_step(self) -> float:
+        """How far the cap rises from rung to rung.
+
+        Results jump when the strongest mode reaches a new level, and rest in between. Where even
+        that mode is costly, three rungs a unit apart could all lie on one such plateau.
+        """
+        cheapest = np.log(self.energy / max(weights.max() for weights in self.weights()))
+        return round(float(np.clip(0.8 * cheapest, 1.0, 3.0)), 1)
+
+    def first_cap(self, highest: float, effort: float) -> float:
+        """The cap of a hierarchy that is cheap to solve, yet large enough to be roughly right."""
         sizes = self.unknowns(self.truncation(highest, by_level=False))
-        affordable = sizes - sizes[0] <= FIRST_SIZES[self.structure.charges.flavours // 2 - 1]
-        return float(np.count_nonzero(affordable) - 1) * COST_UNIT
+        budget = effort * FIRST_SIZES[self.structure.charges.flavours // 2 - 1]
+        return float(np.count_nonzero(sizes - sizes[0] <= budget) - 1) * COST_UNIT

@@ -86,10 +86,11 @@ def with_floor(errors: Snapshot, top: Snapshot, floor: float, energy: float) -> 
     return {key: value + added.get(key, 0) for key, value in errors.items()}
 
 
-def bath_error(solution: Solution, matsubara: Array, energy: float) -> float:
-    """What the fit and the dropped modes change in G, times the energy scale."""
+def solver_error(solution: Solution, matsubara: Array, energy: float) -> float:
+    """What the fit, the dropped modes and the curves leave in G, times the energy scale."""
     mismatch = np.abs(solution.delta(matsubara) - solution.problem.delta(matsubara)).max()
-    return float(mismatch * energy * np.abs(solution.green(matsubara[:1])).max() ** 2)
+    curves = max(spectrum.matsubara_error for spectrum in solution.spectra.values())
+    return float(mismatch * energy * np.abs(solution.green(matsubara[:1])).max() ** 2 + curves)
 
 
 def first_rung(problem: Problem, environment: Environment, settings: Settings) -> float:
@@ -101,7 +102,10 @@ def first_rung(problem: Problem, environment: Environment, settings: Settings) -
         return 0.0  # the whole levels are exact
     expected = expected_cap(problem, environment, settings)
     lowest = min(expected, 12.5) - 2.5 - 1.5 * problem.model.orbitals
-    return max(environment.first_cap(max(3.0, expected - 2)), round(lowest, 1), 2.0)
+    # Weak coupling makes every level costly, and small hierarchies cheap to start higher.
+    highest = expected - 2 + 4 * (environment.rung_step - 1)
+    affordable = environment.first_cap(highest, min(1.0, (1e-3 / settings.accuracy) ** 0.3))
+    return max(affordable, round(lowest, 1), 2.0)
 
 
 def expected_cap(problem: Problem, environment: Environment, settings: Settings) -> float:
@@ -132,9 +136,11 @@ def blocked(solver: ImpuritySolver, environment: Environment, rung: float) -> st
     return None
 
 
-def rungs_below(rung: float, settings: Settings) -> list[float]:
+def rungs_below(rung: float, environment: Environment, settings: Settings) -> list[float]:
     """The cheaper rungs that give a fixed truncation its error estimate."""
-    steps = (1,) if settings.level is not None else (2, 1)
+    steps = (
+        (1,) if settings.level is not None else (2 * environment.rung_step, environment.rung_step)
+    )
     return [rung - step for step in steps if rung - step >= 1]
 
 

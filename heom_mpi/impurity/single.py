@@ -43,7 +43,7 @@ def solve_to_accuracy(
         top = ladder.snapshot(solution, dress, matsubara, along)
         errors = (ladder.Ladder([top]) if exact else below).errors(top)
         errors = ladder.with_floor(
-            errors, top, ladder.bath_error(solution, matsubara, energy), energy
+            errors, top, ladder.solver_error(solution, matsubara, energy), energy
         )
         figures = (mu, top["occupations"].sum(), top["double_occupancy"].mean(), np.nan)
         progress = (ladder.worst(errors, energy), time.perf_counter() - started)
@@ -64,17 +64,19 @@ def solve_to_accuracy(
         return outcome, top
 
     if settings.is_fixed or exact:
-        for lower in [] if exact else ladder.rungs_below(rung, settings):
+        for lower in [] if exact else ladder.rungs_below(rung, environment, settings):
             below.rungs.append(solve(lower, False)[1])
         return solve(rung, True)[0]
     while True:
         outcome, top = solve(rung, False)
         enough = len(below.rungs) + 1 >= ladder.RUNGS_NEEDED
         done = enough and history[-1].error <= ladder.AIM * settings.accuracy
-        obstacle = None if done else ladder.blocked(solver, environment, rung + 1)
+        obstacle = (
+            None if done else ladder.blocked(solver, environment, rung + environment.rung_step)
+        )
         if done or obstacle or len(below.rungs) == MAX_RUNGS:
             outcome, _ = solve(rung, True)
             misses = ladder.shortfall(below, outcome.errors, energy, settings, obstacle)
             return replace(outcome, misses=(*misses, *outcome.misses))
         below.rungs.append(top)
-        rung += 1
+        rung += environment.rung_step

@@ -79,7 +79,10 @@ class Solution:
         )
         for number, (block, modes, owners) in enumerate(per_block):
             chosen = np.flatnonzero(species == 2 * number)
-            terms = modes.coupling[:, mode[chosen]] * self.steady.first_level[np.ix_(block, chosen)]
+            terms = (
+                modes.coupling[:, mode[chosen]]
+                * self.steady.first_level[np.ix_(np.array(block), chosen)]
+            )
             np.add.at(totals, owners[mode[chosen]], terms.sum(axis=0))
         return totals
 

@@ -21,6 +21,7 @@ from heom_mpi.impurity.worker import Plan, SteadyState, Worker
 from heom_mpi.krylov.backend import Backend
 from heom_mpi.parallel.crew import Crew
 
+LOOSEST_CURVE = 0.3  # below this the error band shows a curve's doubt; above, the run fails
 USABLE_MEMORY = 0.9
 POINTS_PER_KRYLOV_SPACE = 2  # a group with no more points than this is faster with separate solves
 
@@ -117,7 +118,7 @@ class ImpuritySolver:
     def _plan(
         self, problem: Problem, environment: Environment, truncation: Truncation, group_size: int
     ) -> Plan:
-        last, structure = self._last and self._last.plan, environment.structure
+        last, structure = self._last.plan if self._last else None, environment.structure
         same = last is not None and (last.truncation, last.structure) == (truncation, structure)
         baths = environment.baths(last.baths if last and same else None)
         held = None if self.settings.level else polarisation.held_operator(problem, structure)
@@ -180,9 +181,8 @@ class ImpuritySolver:
     ) -> Request:
         settings = self.settings
         points = sum(settings.frequencies // (2 if c.mirror else 1) for c in channels)
-        few = points <= POINTS_PER_KRYLOV_SPACE * self.machine.ranks // (
-            settings.ranks_per_group or 1
-        )
+        groups = self.machine.ranks // (settings.ranks_per_group or 1)
+        few = settings.frequencies >= 64 and points <= POINTS_PER_KRYLOV_SPACE * groups
         shifted = settings.method == "shifted" or (settings.method == "auto" and not few)
         # Separate solves feed an interpolation, and have no probe to double their accuracy.
         residual = settings.accuracy * (0.05 if shifted else 1e-3) * task.slack
@@ -210,6 +210,10 @@ def _missed(spectra: dict[str, Spectrum], request: Request) -> tuple[str, ...]:
             missed.append(
                 f"{count} frequencies of {name} have a residual of up to {residuals.max():.1e}, "
                 f"not {request.residual:.1e}"
+            )
+        if request.checked and spectrum.error > LOOSEST_CURVE:
+            missed.append(
+                f"the curve of {name} is not fixed by its points; raise solver.frequencies"
             )
         if not spectrum.settled:
             missed.append(f"the Krylov space of {name} did not converge")

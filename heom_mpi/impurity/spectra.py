@@ -15,6 +15,8 @@ from heom_mpi.parallel.crew import Crew
 
 WATCHED_POINTS = 300
 MATSUBARA_POINTS = 6
+FEWEST_POINTS = 8
+MATSUBARA_SHARE = 0.02  # of the tolerance, since the accuracy is measured there
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +36,12 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """One channel's curve, its solved points (as in ``Report``), and the curve's own error."""
+    """One channel's curve, its solved points (as in ``Report``), and the curve's own errors."""
 
     curve: ArrayFunction
     table: Array
     error: float
+    matsubara_error: float
     settled: bool = True
 
 
@@ -110,11 +113,14 @@ class Dealer:
                     points[channel] = np.concatenate([points[channel], added])
         spectra = {}
         for channel, found in curves.items():
-            dense = contour.along(2000, bool(channel.mirror))
-            error = self._distance(channel, found[-1](dense), found[-2](dense)).max()
-            spectra[channel.name] = Spectrum(
-                found[-1], self._table(channel, points[channel]), error
+            table = self._table(channel, points[channel])
+            on_contour, on_axis = (
+                # With hardly any points the last round adds none, and the curve is a guess.
+                self._distance(channel, found[-1](z), found[-2](z)).max()
+                + (len(table) < FEWEST_POINTS)
+                for z in (contour.along(2000, bool(channel.mirror)), contour.matsubara)
             )
+            spectra[channel.name] = Spectrum(found[-1], table, on_contour, on_axis)
         return spectra
 
     def _distance(self, channel: Channel, values: Array, others: Array) -> Array:
@@ -137,7 +143,8 @@ class Dealer:
         curve = KrylovCurve.unpacked(packed[:-1])
         error = self._distance(channel, curve(table[:, 0]), table[:, 1]).max(initial=0)
         change = packed[-1].real  # over the last steps, relative to the tolerance
-        return Spectrum(curve, table, max(error, change * self._request.tolerance), change <= 1)
+        doubt = change * self._request.tolerance
+        return Spectrum(curve, table, max(error, doubt), MATSUBARA_SHARE * doubt, change <= 1)
 
     def _key(self, channel: Channel, what: str) -> str:
         return f"{self._label} {channel.name} {what}"
@@ -154,7 +161,9 @@ class Dealer:
         along = request.contour.along(WATCHED_POINTS, bool(channel.mirror))
         axis = request.contour.matsubara
         typical = channel.unit / request.energy
-        tolerances = request.tolerance * typical * np.repeat([1, 0.02], [len(along), len(axis)])
+        tolerances = (
+            request.tolerance * typical * np.repeat([1, MATSUBARA_SHARE], [len(along), len(axis)])
+        )
         watched = np.concatenate([along, axis])
         gains = np.append(np.zeros(len(along)), channel.unit / axis.imag)
         return Goal(-1j * watched, tolerances, gains, typical, -1j * z, 0.5 * request.residual)

@@ -107,15 +107,13 @@ def _from_file(path: Path, bath: dict[str, Any], notify: Notify) -> list[Hybridi
         raise InputError(f"{unused[0]} does not apply to a TRIQS archive")
     blocks = triqs.read_hybridization(path, bath.get("dataset"), notify)
     blocks.sort(key=lambda block: any(word in block.name.lower() for word in ("dn", "down")))
-    shapes: list[Hybridization] = []
-    for block in blocks:
-        where = f"{path}, block {block.name}"
-        if not block.omega[0] < mu < block.omega[-1] and "outside" not in bath:
-            raise InputError(
-                f'{where}: the mesh does not cover the Fermi level; set bath.outside = "zero"'
-            )
-        table = positive_table(
-            block.omega, spectral_part(block.values), "Gamma", lambda _, w=where: w, notify
-        )  # type: ignore[misc]
-        shapes.append(Tabulated(table))
-    return shapes
+    return [_from_block(f"{path}, block {block.name}", block, bath, notify) for block in blocks]
+
+
+def _from_block(where: str, block: triqs.Block, bath: dict[str, Any], notify: Notify) -> Tabulated:
+    if not block.omega[0] < bath.get("mu", 0.0) < block.omega[-1] and "outside" not in bath:
+        raise InputError(
+            f'{where}: the mesh does not cover the Fermi level; set bath.outside = "zero"'
+        )
+    gamma = spectral_part(block.values)
+    return Tabulated(positive_table(block.omega, gamma, "Gamma", lambda _: where, notify))

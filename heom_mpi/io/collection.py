@@ -51,7 +51,10 @@ class Collection:
             _numbers(self.results[p.number]) if p.number in self.results else {}
             for p in self.points
         ]
-        table = {"point": [p.number for p in self.points], "task": [p.task for p in self.points]}
+        table: dict[str, list[Any]] = {
+            "point": [p.number for p in self.points],
+            "task": [p.task for p in self.points],
+        }
         for key in self.keys:
             values = [p.values.get(key, p.direction) for p in self.points]
             plain = all(isinstance(value, int | float) for value in values)

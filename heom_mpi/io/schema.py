@@ -158,7 +158,7 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "lorentzians": choice("skew", "plain"),
         "fit_terms": whole(1, 48),
         "pade_order": whole(1, 200),
-        "residual": number(1e-15, 0.1),
+        "residual": number(1e-20, 0.1),
         "ranks_per_group": whole(1, 10**6),
         "memory_gb": POSITIVE,
         "max_unknowns": whole(1, 10**12),

@@ -193,7 +193,7 @@ def _points(
             points.append(
                 Point(len(points), task, own | dict(zip(others, values, strict=True)), way, after)
             )
-    return [chain] * (chain is not None) + others, points  # type: ignore[list-item]
+    return sorted(axes, key=lambda key: key != chain), points
 
 
 def parse_tasks(text: str, count: int) -> list[int]:

@@ -155,7 +155,7 @@ class PetscSolver:
         ksp.setOperators(self._matrix.mat)
         ksp.setType(method)
         ksp.getPC().setType(("bjacobi" if self._parallel else "ilu") if preconditioned else "none")
-        ksp.setTolerances(rtol=tolerance, max_it=limit)
+        ksp.setTolerances(rtol=tolerance, divtol=1e30, max_it=limit)  # a guess may start far off
         if restart:
             ksp.setGMRESRestart(restart)
         if attempt:

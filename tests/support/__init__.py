@@ -1,0 +1,1 @@
+"""Models with known answers, and ways to run the command."""

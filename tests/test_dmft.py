@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.special import expit
+from support.models import assert_matches_qmc, dmft, pairs
+
+import heom_mpi
+from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.dmft.mixing import Mixer
+from heom_mpi.dmft.setup import LatticeProblem
+from heom_mpi.dmft.state import LoopState
+from heom_mpi.lattice.analytic import Bethe
+from heom_mpi.model.local import LocalModel
+
+
+@pytest.fixture(scope="module")
+def warm_metal():
+    return dmft(4, 0.2)
+
+
+def test_a_metal_equals_qmc_and_is_self_consistent(warm_metal):
+    assert_matches_qmc(warm_metal, (0.05251, 0.00012), (-0.35783, 0.00065))
+    np.testing.assert_allclose(warm_metal.Delta, warm_metal.G, atol=1e-9)
+    axis = warm_metal.matsubara
+    tail = (np.pi**2 / 8 - (1 / (2 * np.arange(len(axis.omega)) + 1.0) ** 2).sum()) / (
+        0.2 * np.pi
+    ) ** 2
+    kinetic = 4 * 0.2 * ((axis.G[0, :, 0, 0] ** 2).real.sum() - tail)
+    assert warm_metal.observables["kinetic_energy"] == pytest.approx(kinetic, abs=1e-3)
+    assert warm_metal.observables["potential_energy"] == pytest.approx(4 * pairs(warm_metal))
+
+
+def test_an_insulator_equals_qmc_and_shows_the_pole_of_sigma():
+    result = dmft(6, 0.05, lattice={"kind": "hypercubic"}, loop={"start": "insulator"})
+    assert_matches_qmc(result, (0.01506, 0.00003), (-0.02785, 0.00033))
+    assert np.interp(0, result.omega, result.Sigma[0, :, 0, 0].imag) < -100
+    assert np.interp(0, result.omega, result.A[0, :, 0]) < 2e-3
+
+
+def test_every_start_reaches_the_same_solution(warm_metal):
+    heom_mpi.save(dmft(3, 0.3, accuracy=1e-2), "earlier.h5")
+    for start in ("insulator", "Lorentzian", "earlier.h5"):
+        result = dmft(4, 0.2, loop={"start": start}, frequencies=8)
+        assert len(result.details["points"]["G[0,0]"]["z"]) == 4, "particle-hole symmetry was lost"
+        np.testing.assert_allclose(result.matsubara.G, warm_metal.matsubara.G, atol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e3, 1e-3])
+def test_the_unit_of_energy_changes_nothing(warm_metal, unit):
+    result = dmft(4 * unit, 0.2 * unit, lattice={"t": unit})
+    assert pairs(result) == pytest.approx(pairs(warm_metal), abs=1e-5)
+    np.testing.assert_allclose(unit * result.matsubara.G, warm_metal.matsubara.G, atol=5e-5)
+
+
+def test_without_interaction():
+    result = dmft(0, 0.05, model={"mu": 0.5})
+    shifted = result.omega + 0.5
+    np.testing.assert_allclose(
+        result.A[0, :, 0], np.sqrt(np.maximum(4 - shifted**2, 0)) / (2 * np.pi), atol=1e-5
+    )
+    filling = quad(lambda e: np.sqrt(4 - e**2) / np.pi * expit((0.5 - e) / 0.05), -2, 2)[0]
+    assert abs(result.observables["filling"] - filling) < min(
+        2e-4, 2 * result.error["filling"] + 1e-6
+    )
+
+
+def test_high_temperature_is_nearly_atomic():
+    assert pairs(dmft(4, 5.0)) == pytest.approx(0.5 / (1 + np.exp(0.4)), abs=1e-3)
+
+
+def test_a_filling_returns_the_mu_of_qmc():
+    result = dmft(4, 0.1, model={"filling": 0.8512}, frequencies=16)
+    assert result.observables["mu"] == pytest.approx(1.0, abs=0.01)
+    assert_matches_qmc(result, (0.03869, 0.00005), (-0.67248, 0.00064))
+
+
+def test_a_tabulated_semicircle_is_the_bethe_lattice(warm_metal):
+    energies = 2 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 301))
+    np.savetxt("dos.dat", np.column_stack([energies + 10, np.sqrt(np.abs(4 - energies**2))]))
+    with pytest.warns(UserWarning, match="normalised"):
+        result = dmft(4, 0.2, lattice={"kind": "dos", "file": "dos.dat"})
+    assert result.observables["mu"] == pytest.approx(12)
+    np.testing.assert_allclose(result.matsubara.G, warm_metal.matsubara.G, atol=2e-4)
+
+
+def test_mu_stays_in_the_middle_of_a_gap():
+    energies = np.linspace(-1.5, 2.5, 81)
+    density = (energies + 1.5) ** 0.5 * (2.5 - energies) ** 1.5
+    np.savetxt("dos.dat", np.column_stack([energies, density / (0.05 * density.sum())]))
+    lattice = {"kind": "dos", "file": "dos.dat"}
+    result = dmft(
+        8, 0.1, {"filling": 1.0}, lattice, {"start": "insulator"}, accuracy=5e-3, frequencies=8
+    )
+    edges = result.omega[result.A[0, :, 0] > 0.02]
+    lower, upper = edges[edges < 0].max(), edges[edges > 0].min()
+    assert abs(lower + upper) < 0.1 * (upper - lower) and upper - lower > 2
+
+
+def test_the_neel_state_equals_qmc():
+    """m = 0.802, read from the ALPS DMFT paper's figure."""
+    result = dmft(4.2426, 0.11785, lattice={"order": "neel"}, accuracy=5e-3, frequencies=8)
+    assert result.observables["magnetization"] == pytest.approx(0.802, abs=0.01)
+    np.testing.assert_allclose(result.matsubara.Delta, result.matsubara.G[::-1], atol=1e-9)
+
+
+def test_a_seeded_ferromagnet_decays_and_a_field_polarises():
+    assert abs(dmft(2, 0.4, lattice={"order": "ferromagnetic"}).observables["magnetization"]) < 1e-3
+    expected = quad(
+        lambda e: (
+            np.sqrt(4 - e**2) / (2 * np.pi) * (expit((0.3 - e) / 0.2) - expit((-0.3 - e) / 0.2))
+        ),
+        -2,
+        2,
+    )
+    assert dmft(0, 0.2, model={"field": 0.3}).observables["magnetization"] == pytest.approx(
+        expected[0], abs=2e-4
+    )
+
+
+def test_too_few_iterations_are_reported():
+    with pytest.warns(RuntimeWarning, match="after 2 iterations the distance to the fixed point"):
+        assert not dmft(4, 0.2, loop={"max_iterations": 2}).converged
+
+
+@pytest.mark.parametrize(("start", "end"), [(0.501, 0.8), (0.499, 0.2), (0.56, 0.8), (0.1, 0.2)])
+def test_mixing_leaves_an_unstable_fixed_point(start, end):
+    """x -> x - (x - 0.2)(x - 0.5)(x - 0.8) is stable at 0.2 and 0.8; Anderson's method finds 0.5 too."""
+    setup = LatticeProblem(
+        LocalModel.checked(heom_mpi.hubbard(4)), 2.0, LatticeMap((Bethe(1.0),)), 0.05, 1e-3
+    )
+    shape = np.exp(-(setup.mesh.omega[:, None] ** 2)) * np.ones(2)
+    state = LoopState(start * shape, 2.0, 8.0, searching=False)
+    mixer = Mixer(setup, state)
+    for _ in range(150):
+        x = state.gamma.max()
+        residual, _ = mixer.record(-(x - 0.2) * (x - 0.5) * (x - 0.8) * shape, 0.0)
+        if mixer.is_stable and mixer.distance(residual) < 5e-4:
+            break
+        state.gamma, _ = mixer.step()
+    assert x == pytest.approx(end, abs=2e-3)

@@ -1,0 +1,194 @@
+"""Real mpirun and real PETSc."""
+
+import re
+import sys
+
+import numpy as np
+import pytest
+from support.commands import IMPURITY, LATTICE, REAL_PETSC, ROOT, command, needs_mpi, solved, write
+
+import heom_mpi
+
+pytestmark = needs_mpi
+DOPED = ["--set", "model.mu=0.8", "--set", "solver.cap=11", "--set", "solver.frequencies=48"]
+
+
+@pytest.fixture(scope="module", params=["symmetric", "doped"])
+def case(request):
+    """The options of a run, and its result from SciPy in this process."""
+    model = {"U": 3.0, "temperature": 0.2} | ({"mu": 0.8} if request.param == "doped" else {})
+    solver = {"cap": 11, "frequencies": 48, "backend": "scipy", "residual": 1e-9}
+    expected = heom_mpi.run(
+        {"model": model, "bath": {"gamma": 0.5, "width": 2.0}, "solver": solver}
+    )
+    return DOPED[0 if request.param == "doped" else 2 :], expected
+
+
+def assert_same(result, expected):
+    np.testing.assert_allclose(result.matsubara.G, expected.matsubara.G, atol=2e-5)
+    np.testing.assert_allclose(
+        np.interp(expected.omega, result.omega, result.A[0, :, 0]), expected.A[0, :, 0], atol=3e-4
+    )
+    np.testing.assert_allclose(
+        result.observables["double_occupancy"], expected.observables["double_occupancy"], atol=1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("ranks", "method", "group"),
+    [
+        (1, "auto", 1),
+        (2, "auto", 1),
+        (3, "shifted", 1),
+        (3, "ksp", 1),
+        (2, "auto", 2),
+        (4, "ksp", 2),
+    ],
+)
+def test_ranks_and_groups_agree(case, ranks, method, group):
+    options = [*case[0], f"--set=solver.method={method}", f"--set=solver.ranks_per_group={group}"]
+    result = solved(write("a.toml", IMPURITY), *options, ranks=ranks)
+    assert_same(result, case[1])
+    timing = result.details["timing"]
+    assert result.details["versions"]["backend"].startswith("PETSc")
+    assert (timing["krylov_iterations"] > 0).all() and len(timing["peak_memory"]) == ranks
+    assert (timing["bytes_broadcast"][0] > 0) == (ranks > 1)
+
+
+@pytest.mark.skipif(not REAL_PETSC, reason="needs Debian's PETSc with real scalars")
+@pytest.mark.parametrize(("method", "group"), [("auto", 1), ("ksp", 2)])
+def test_petsc_with_real_scalars(case, method, group):
+    options = [*case[0], f"--set=solver.method={method}", f"--set=solver.ranks_per_group={group}"]
+    result = solved(
+        write("a.toml", IMPURITY), *options, ranks=2, environment={"PYTHONPATH": REAL_PETSC[-1]}
+    )
+    assert "real scalars" in result.details["versions"]["backend"]
+    assert not any(points["fallback"].any() for points in result.details["points"].values())
+    assert_same(result, case[1])
+
+
+def test_more_ranks_than_points(case):
+    options = [*case[0], "--set=solver.frequencies=2", "--set=solver.method=shifted"]
+    assert_same(solved(write("a.toml", IMPURITY), *options, ranks=3), case[1])
+
+
+def test_a_loop_in_a_field_on_two_ranks_equals_the_serial_one():
+    config = write(
+        "a.toml", LATTICE.replace("[lattice]", "field = 0.1\n[solver]\naccuracy = 5e-3\n[lattice]")
+    )
+    parallel, serial = solved(config, ranks=2), heom_mpi.run(config)
+    np.testing.assert_allclose(parallel.matsubara.G, serial.matsubara.G, atol=2e-5)
+
+
+def test_petsc_options_are_obeyed(case):
+    config, options = write("a.toml", IMPURITY), [*case[0], "--set=solver.method=ksp"]
+    done = command(
+        "run",
+        config,
+        *options,
+        "-pc_type",
+        "lu",
+        "-ksp_view",
+        environment={"PETSC_OPTIONS": "-ksp_type preonly"},
+    )
+    assert "type: preonly" in done.stdout and "type: lu" in done.stdout
+    result = heom_mpi.load("a.h5")
+    assert_same(result, case[1])
+    assert not any(points["fallback"].any() for points in result.details["points"].values())
+
+
+def test_a_failing_solver_falls_back(case):
+    options = [
+        *case[0],
+        "--set=solver.method=ksp",
+        "-ksp_type",
+        "richardson",
+        "-pc_type",
+        "jacobi",
+        "-ksp_max_it",
+        "3",
+    ]
+    result = solved(write("a.toml", IMPURITY), *options)
+    assert all(points["fallback"].any() for points in result.details["points"].values())
+    assert_same(result, case[1])
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["--set", "model.temprature=1"], "did you mean temperature"),
+        (["--set", "solver.level=12", "--set", "solver.pade_order=30"], "lower solver.level"),
+        (["--set", "solver.ranks_per_group=2"], "does not divide"),
+        (["-ksp_type", "nonsense"], "nonsense"),
+        (["--bogus"], "unrecognized"),
+    ],
+)
+def test_bad_input_is_reported_once(words, cause):
+    done = command("run", write("a.toml", IMPURITY), *words, ranks=3, expect=2, timeout=60)
+    assert done.stderr.count("heom-mpi: error") == 1 and cause in done.stderr
+
+
+@pytest.mark.parametrize("group", [1, 2])
+def test_an_error_on_one_rank_ends_all(group):
+    """With shared rows, the other rank is blocked inside a collective."""
+    script = """
+import os, sys
+from heom_mpi.cli.main import main
+from heom_mpi.impurity.points import PointSolver
+def fail(*_): raise ValueError("planted fault")
+if os.environ["OMPI_COMM_WORLD_RANK"] == "1": PointSolver.run = fail
+sys.exit(main())
+"""
+    words = ["run", write("a.toml", IMPURITY), f"--set=solver.ranks_per_group={group}"]
+    done = command(
+        *words, program=[sys.executable, write("faulty.py", script)], ranks=2, expect=1, timeout=60
+    )
+    assert done.stderr.count("planted fault") == 1
+
+
+def test_another_mpis_launcher_is_refused():
+    done = command(
+        "run", write("a.toml", IMPURITY), environment={"PMI_SIZE": "2", "PMI_RANK": "0"}, expect=2
+    )
+    assert "does not belong to the MPI" in done.stderr
+
+
+def test_the_library_works_on_any_communicator():
+    script = """
+import numpy as np
+from mpi4py import MPI
+import heom_mpi
+from heom_mpi.parallel import ranks
+ranks.CHUNK_BYTES = 1000  # as a generator beyond 2 GiB would be sent
+team = MPI.COMM_WORLD.rank // 2
+comm = MPI.COMM_WORLD.Split(team)
+result = heom_mpi.solve_impurity(heom_mpi.hubbard(3.0 * (1 - team)), heom_mpi.Bath.lorentzian(0.5, 2), 0.3, comm=comm)
+found = MPI.COMM_WORLD.gather(round(float(result.observables["double_occupancy"][0]), 3))
+try:
+    heom_mpi.solve_impurity(np.eye(3), heom_mpi.Bath.lorentzian(0.5, 2), 0.3, comm=comm)
+except heom_mpi.InputError:
+    MPI.COMM_WORLD.Barrier()
+    if found: print(*found)
+"""
+    first, second, third = map(
+        float, command(program=[sys.executable, write("teams.py", script)], ranks=3).stdout.split()
+    )
+    assert first == second < 0.15 and third == 0.25
+
+
+def test_doctor_reports_one_blas_thread_unless_told_otherwise():
+    unset = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "")
+    report = command("doctor", ranks=2, environment=unset).stdout
+    assert report.count("2 rank(s)") == 1 and "scalars" in report
+    assert re.search(r"BLAS threads +openblas: 1 per", report)
+    assert (
+        "openblas: 2" in command("doctor", environment=unset | {"OPENBLAS_NUM_THREADS": "2"}).stdout
+    )
+
+
+def test_launch_run_passes_on_exit_codes():
+    words = {"program": [ROOT / "launch" / "run", "-n", "2", write("a.toml", LATTICE)]}
+    command("--set", "dmft.max_iterations=1", expect=3, **words)
+    assert "--force" in command(expect=2, **words).stderr
+    log = command("--resume", **words).stdout
+    assert "2 ranks, PETSc" in log and "\r" not in log

@@ -1,0 +1,128 @@
+import csv
+import shlex
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.commands import inline, write
+
+import heom_mpi
+from heom_mpi import InputError
+from heom_mpi.io.collection import _cell
+from heom_mpi.io.config import Config
+from heom_mpi.io.sweep import Sweep, format_tasks, parse_tasks
+
+GRID = """
+[model]
+U = 2.0
+[bath]
+gamma = 1e-5
+width = 5.0
+[solver]
+frequencies = 4
+level = 2
+[sweep]
+model.mu = { start = 0.0, stop = 1.0, step = 0.5 }
+"model.temperature" = [0.5, 1.0]
+"""
+
+
+def sweep_of(table):
+    return Sweep.of(
+        Config.of({"model": {"U": 1, "temperature": 1}, "lattice": {}, "sweep": table}, "a", Path())
+    )
+
+
+def test_ranges_and_chains():
+    sweep = sweep_of(
+        {
+            "model.beta": {"start": 1, "stop": 100, "count": 3, "spacing": "log"},
+            "model.U": {"start": 4.3, "stop": 4.1, "step": -0.1},
+            "chain": "model.U",
+            "direction": "Both",
+        }
+    )
+    assert sweep.tasks == 3 and sweep.keys == ["model.U", "model.beta"]
+    chain = [point for point in sweep.points if point.task == 1]
+    assert [point.values["model.U"] for point in chain] == [4.1, 4.2, 4.3, 4.3, 4.2, 4.1]
+    assert [point.after for point in chain] == [None, 6, 7, 8, 9, 10]
+    assert sweep.config(chain[0], None).tables["model"]["temperature"] == 0.1
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        ({}, "names no key"),
+        ({"model.UU": [1]}, "did you mean U"),
+        ({"model.U": []}, "must be a list"),
+        ({"model.temperature": [1, -1]}, "must be positive"),
+        ({"model.U": {"start": 0, "stop": 1, "step": 0}}, "step must lead"),
+        ({"model.U": {"start": 0, "stop": 1, "step": 1e-9}}, "100,000"),
+        ({"model.U": [1], "chain": "model.J"}, "not swept"),
+        ({"model.U": [1], "direction": "up"}, "needs sweep.chain"),
+    ],
+)
+def test_bad_sweeps(table, cause):
+    with pytest.raises(InputError, match=cause):
+        sweep_of(table)
+
+
+@given(st.sets(st.integers(0, 30), min_size=1))
+def test_task_lists_read_back(tasks):
+    assert parse_tasks(format_tasks(sorted(tasks)), 31) == sorted(tasks)
+
+
+def test_text_is_not_a_formula_in_the_table():
+    assert [_cell(value) for value in ("=1+1", "@a", "metal", -1.5)] == [
+        "'=1+1",
+        "'@a",
+        "metal",
+        -1.5,
+    ]
+
+
+def test_tasks_collect_and_resubmit(capsys, monkeypatch):
+    config, folder = write("my grid.toml", GRID), "it's $(here)"
+    inline(capsys, "sweep", config, "-o", folder, "--task", "0,4")
+    with monkeypatch.context() as patch:
+        patch.setenv("SLURM_ARRAY_TASK_ID", "1")
+        inline(capsys, "sweep", config, "-o", folder)
+    report = inline(capsys, "collect", folder, expect=3).out
+    assert report.count("missing:") == 3
+    inline(capsys, "plot", folder)
+    resubmit = shlex.split(next(line for line in report.splitlines() if "heom-mpi sweep" in line))
+    assert resubmit[-1] == "2-3,5"
+    inline(capsys, *resubmit[1:])
+    assert inline(capsys, "sweep", config, "-o", folder).out.count("nothing to do") == 6
+    inline(capsys, "collect", folder)
+
+    rows = list(csv.DictReader(Path(folder, "sweep.csv").read_text().splitlines()))
+    assert len(rows) == 6
+    for row in rows:
+        mu, T = float(row["model.mu"]), float(row["model.temperature"])
+        weights = np.exp(np.array([0, mu, mu, 2 * mu - 2]) / T)
+        assert float(row["double_occupancy"]) == pytest.approx(weights[3] / weights.sum(), abs=1e-4)
+    with h5py.File(Path(folder, "sweep.h5")) as file:
+        np.testing.assert_array_equal(
+            file["points/3/G"], heom_mpi.load(Path(folder, "point-00003.h5")).G
+        )
+    inline(capsys, "plot", Path(folder, "sweep.h5"), "--map", "-o", "map.png")
+    assert (
+        "another sweep"
+        in inline(
+            capsys, "sweep", write("b.toml", GRID.replace("0.5 }", "1 }")), "-o", folder, expect=2
+        ).err
+    )
+    assert "0 to 5" in inline(capsys, "sweep", config, "-o", folder, "--task", "6", expect=2).err
+
+
+def test_a_chained_point_starts_from_the_last_solution(capsys):
+    text = "[model]\ntemperature = 0.5\n[lattice]\n[solver]\naccuracy = 1e-2\n[sweep]\nmodel.U = [3.0, 3.01]\nchain = 'model.U'"
+    inline(capsys, "sweep", write("a.toml", text), "-o", "chain")
+    first, second = (
+        heom_mpi.load(f"chain/point-0000{n}.h5").history["residual"][0] for n in range(2)
+    )
+    assert second < first / 10

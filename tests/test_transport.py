@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from scipy.integrate import trapezoid
+from scipy.special import expit
+from support.models import dmft
+
+from heom_mpi.analysis.transport import Carrier, carriers_of, transport
+from heom_mpi.lattice.analytic import Bethe
+
+T, OMEGA = 0.2, np.linspace(-8, 8, 3201)
+
+
+def zeta(omega, strength):
+    return omega + 0.4 - strength / (omega + 0.5 + 2j)
+
+
+def test_the_closed_form_equals_the_double_integral():
+    energies = np.linspace(-2, 2, 1501)
+    phi = (4 - energies**2) ** 1.5 / (6 * np.pi)
+
+    def overlap(shift):
+        first, second = (
+            -(1 / (zeta(OMEGA + s, 1.0)[:, None] - energies)).imag / np.pi for s in (0, shift)
+        )
+        return np.pi * trapezoid(phi * first * second, energies)
+
+    found = transport(
+        [Carrier(Bethe(1.0).transport_function(), OMEGA, zeta(OMEGA, 1.0))],
+        T,
+        np.array([1e-6, 0.7]),
+    )
+    static = expit(OMEGA / T) * expit(-OMEGA / T) / T * overlap(0)
+    optical = trapezoid((expit(-OMEGA / T) - expit(-(OMEGA + 0.7) / T)) / 0.7 * overlap(0.7), OMEGA)
+    assert found.conductivity == pytest.approx(trapezoid(static, OMEGA), rel=1e-4)
+    assert found.thermopower == pytest.approx(
+        -trapezoid(OMEGA * static, OMEGA) / T / found.conductivity, rel=1e-3
+    )
+    np.testing.assert_allclose(found.optical, [found.conductivity, optical], rtol=1e-4)
+
+
+def test_a_tiny_scattering_rate_gives_boltzmanns_conductivity():
+    found = transport(
+        [Carrier(Bethe(1.0).transport_function(), OMEGA, OMEGA + 1e-7j)], T, np.array([1.0])
+    )
+    phi = np.maximum(4 - OMEGA**2, 0) ** 1.5 / (6 * np.pi)
+    expected = trapezoid(phi * expit(OMEGA / T) * expit(-OMEGA / T) / T, OMEGA) / 2e-7
+    assert found.conductivity == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "dimensions"), [("bethe", 1), ("square", 2)])
+def test_the_f_sum_is_the_kinetic_energy(kind, dimensions):
+    result = dmft(4, 0.5, model={"mu": 1.0}, lattice={"kind": kind}, frequencies=8)
+    found = transport(carriers_of(result), 0.5, np.geomspace(1e-3, 30, 300))
+    expected = -np.pi / 2 * result.observables["kinetic_energy"] / dimensions
+    np.testing.assert_allclose([found.f_sum, found.f_sum_expected], expected, rtol=3e-3)
