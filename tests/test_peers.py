@@ -17,9 +17,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:not converged")
 def test_steady_state_and_spectrum_equal_qutip(level, mu, given):
     order, omega = 1 if level == 4 else 2, np.array([-2.0, 0.0, 0.7])
     lists = peer.exponents(0.5, 2.0, 0.5, order)
-    even, odd, a, _ = peer.generators(3.0, mu, lists, level)
+    even, odd, a, levels = peer.generators(3.0, mu, lists, level)
     state = spsolve(*peer.pinned(even))
-    source, probe = peer.source_and_probe(state, a)
+    source, probe = peer.source_and_probe(state, a, levels)
     identity = sparse.eye_array(len(state))
     green = [
         -1j * probe @ spsolve(sparse.csc_array(-1j * w * identity - odd), source) for w in omega

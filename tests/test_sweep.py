@@ -23,7 +23,6 @@ gamma = 1e-5
 width = 5.0
 [solver]
 frequencies = 4
-level = 2
 [sweep]
 model.mu = { start = 0.0, stop = 1.0, step = 0.5 }
 "model.temperature" = [0.5, 1.0]

@@ -66,7 +66,8 @@ def solve_at_filling(
     rung = first_rung(problem, environment, solver.settings)
 
     def cheap(shift: float) -> float:
-        return solver.filling(moved(shift), environment, rung)
+        density = solver.steady_density(moved(shift), environment, rung)
+        return float(np.trace(problem.model.one_body_density(density)).real)
 
     offset, shift = 0.0, 0.0
     for attempt in range(5):

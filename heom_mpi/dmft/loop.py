@@ -135,7 +135,7 @@ class Loop:
             state.rung, state.pinned = state.rung + 0.5, True
         if solver.truncation != state.truncation:
             state.truncation = solver.truncation
-            self._mixer.map_changed(keep_last=moving)
+            self._mixer.map_changed(keep_last=moving and not state.ladder.rungs)
         return solution
 
     def _snapshot(self, solution: Solution) -> ladder.Snapshot:

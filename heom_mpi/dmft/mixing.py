@@ -43,9 +43,12 @@ class Mixer:
         if state.last:
             state.moves = [*state.moves, position - state.last[0]][-DEPTH:]
             state.changes = [*state.changes, residual - state.last[1]][-DEPTH:]
-        state.last = [position, residual]
+        earlier, state.last = state.last, [position, residual]
         self._update_slowest_mode()
-        size = np.abs(self._seen(self._matsubara, [residual])).max()
+        size, *before = np.abs(self._seen(self._matsubara, [residual, *earlier[1:]])).max(axis=0)
+        if before and size > 0.75 * before[0] and state.slowest_mode < SLOW:
+            # A loop this fast would have gained more without help: the old differences mislead.
+            state.moves, state.changes = state.moves[-1:], state.changes[-1:]
         return float(size), float(np.abs(residual[:-1]).max())
 
     def map_changed(self, keep_last: bool) -> None:

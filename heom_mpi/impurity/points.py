@@ -47,6 +47,8 @@ class Report:
 
 
 class PointSolver:
+    """Serves one channel, and keeps its factors and earlier solutions from job to job."""
+
     def __init__(
         self,
         backend: Backend,
@@ -64,6 +66,7 @@ class PointSolver:
             self._factor *= first * second
         self._source, self._probe = source, probe
         self._solver: Solver | None = None
+        self._projection: Projection | None = None
         self.iterations = 0
 
     def _made_real(self, vector: Array) -> tuple[Array, complex]:
@@ -74,7 +77,7 @@ class PointSolver:
     def run(self, job: Job) -> Report:
         group = self._rows.group
         weight = complex(1j * self._factor * group.sum(self._probe @ self._source))
-        curve, unsettled = None, 0.0
+        curve, unsettled, self.iterations = None, 0.0, 0
         if not group.norm(self._source):
             zeros = np.column_stack([job.z, np.zeros((len(job.z), 4))])
             return Report(job.channel.name, zeros, weight, broke_down=job.goal is not None)
@@ -99,10 +102,12 @@ class PointSolver:
             overdue = job.goal is None and time.monotonic() - started > SECONDS_PER_BATCH
             if self._stopping() or group.any(overdue):
                 break
-        if self._solver is not None:
-            self._solver.close()
         rows = np.array(table, dtype=complex).reshape(-1, 5)
         return Report(job.channel.name, rows, weight, curve, unsettled)
+
+    def close(self) -> None:
+        if self._solver is not None:
+            self._solver.close()
 
     def _poll(self) -> None:
         if self._stopping():
@@ -113,7 +118,7 @@ class PointSolver:
         return solve_checked(self._solver, self._rows, -1j * z, self._source + 0j, guess, tolerance)
 
     def _one_by_one(self, job: Job) -> Iterator[Solved]:
-        projection = Projection(self._rows, self._source)
+        projection = self._projection = self._projection or Projection(self._rows, self._source)
         for z in job.z:
             solved = self._solve(z, projection.guess(-1j * z), job.residual)
             if job.warm and solved.iterations:

@@ -91,14 +91,14 @@ class ImpuritySolver:
         )
         return self._last
 
-    def filling(self, problem: Problem, environment: Environment, rung: float) -> float:
-        """The electron number from the steady state alone."""
+    def steady_density(self, problem: Problem, environment: Environment, rung: float) -> Array:
+        """The reduced density matrix alone, without any frequency."""
         environment, truncation = self._truncated(environment, rung)
         group_size = self.machine.group_size(Size.of(environment, truncation), self.settings, 1)
         plan = self._plan(problem, environment, truncation, group_size)
         request = self._request(problem, environment, Task(rung, ""), [])
         steady, _ = self._steady_state(problem, replace(plan, held=None), request, "")
-        return float(np.trace(problem.model.one_body_density(steady.density)).real)
+        return steady.density
 
     def size(self, environment: Environment, rung: float) -> Size:
         """Count a hierarchy, and raise ``TooLarge`` if it does not fit."""

@@ -67,10 +67,12 @@ class Worker:
         self._rows: dict[SectorKey | None, Rows] = {}
         self._solved: list[Solved] = []
         self._state = np.zeros(0)
+        self._points: tuple[str, PointSolver] | None = None
         self._iterations = 0
 
     def adopt(self, plan: Plan) -> None:
         self._plan = plan
+        self._drop_point_solver()
         self._rows.clear()
         if plan.group_size != self._group.size:
             self.release()
@@ -152,6 +154,7 @@ class Worker:
         return SteadyState((density + density.conj().T) / 2, first_level, residual, iterations)
 
     def broadcast_state(self) -> None:
+        self._drop_point_solver()
         with self._watch("broadcast"):
             (self._state,) = self._ranks.broadcast([self._state])
 
@@ -170,14 +173,28 @@ class Worker:
         """Solve this rank's share of the frequencies."""
         reports = []
         for job in jobs:
-            rows = self._rows[job.channel.sector]
-            source, probe = (vector[rows.span] for vector in self._vectors(job.channel))
+            points = self._point_solver(job)
             with self._watch("frequencies"):
-                damping = DAMPING * job.energy
-                points = PointSolver(self._backend, rows, source, probe, damping, self._stopping)
                 reports.append(points.run(job))
                 self._iterations += points.iterations
         return reports if self._group.rank == 0 else []
+
+    def _point_solver(self, job: Job) -> PointSolver:
+        """Only the last channel's solver is kept, which bounds the memory."""
+        if self._points is None or self._points[0] != job.channel.name:
+            self._drop_point_solver()
+            rows = self._rows[job.channel.sector]
+            source, probe = (vector[rows.span] for vector in self._vectors(job.channel))
+            solver = PointSolver(
+                self._backend, rows, source, probe, DAMPING * job.energy, self._stopping
+            )
+            self._points = (job.channel.name, solver)
+        return self._points[1]
+
+    def _drop_point_solver(self) -> None:
+        if self._points is not None:
+            self._points[1].close()
+        self._points = None
 
     def _vectors(self, channel: Channel) -> tuple[Array, Array]:
         system = self._system(channel.sector)
@@ -212,6 +229,7 @@ class Worker:
         }
 
     def release(self) -> None:
+        self._drop_point_solver()
         if self._group.comm is not None:
             self._group.comm.Free()
         self._group = Group()

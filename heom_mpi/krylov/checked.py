@@ -9,7 +9,7 @@ from heom_mpi.krylov.backend import Solver
 from heom_mpi.krylov.rows import Rows
 
 MARGIN = 0.7  # a solver's own residual drifts from the true one
-MAX_BASIS = 32
+MAX_BASIS = 56
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,8 +39,9 @@ def pinned(even):
     return sparse.csc_array(row.T @ row - even), trace
 
 
-def source_and_probe(state, a):
+def source_and_probe(state, a, levels):
     """{a†, rho} and tr(a .), in QuTiP's column-major order."""
     operators = state.reshape(-1, 4, 4).transpose(0, 2, 1)
-    source = (a.conj().T @ operators + operators @ a.conj().T).transpose(0, 2, 1).ravel()
+    signs = (-1) ** levels[:, None, None]
+    source = (a.conj().T @ operators + signs * operators @ a.conj().T).transpose(0, 2, 1).ravel()
     return source, np.append(a.ravel(), np.zeros(len(state) - 16))

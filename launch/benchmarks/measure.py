@@ -1,0 +1,101 @@
+"""One measurement in a process of its own: ``python -m benchmarks.measure NAME JSON``."""
+
+import json
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+from heom_mpi import hubbard
+from heom_mpi.bath.shapes import Tabulated
+from heom_mpi.bath.table import PiecewiseLinear
+from heom_mpi.impurity.channels import green_channels
+from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.impurity.session import Session
+from heom_mpi.impurity.solver import ImpuritySolver, Task
+from heom_mpi.impurity.worker import Worker
+from heom_mpi.io.baths import reservoir
+from heom_mpi.krylov.rows import Group, Rows
+from heom_mpi.model.local import LocalModel
+from heom_mpi.parallel.resources import peak_memory
+from heom_mpi.parallel.world import world
+
+
+def three_peak_model(mu: float = 2.0) -> Problem:
+    """U = 4 and T = 0.05 in a bath like that of the converged metal."""
+    omega = 0.3 * np.sinh(np.linspace(-7, 7, 2001))
+    sides = np.exp(-((omega - 2.2) ** 2) / 1.5) + np.exp(-((omega + 2.2) ** 2) / 1.5)
+    gamma = 0.9 * 0.16 / (omega**2 + 0.16) + 0.4 * sides
+    shape = Tabulated(PiecewiseLinear(omega, gamma[:, None, None]))
+    return Problem(LocalModel.checked(hubbard(4.0, mu=mu)), (reservoir([shape], 2, 0.05, 0.0),))
+
+
+def solve(
+    solver: ImpuritySolver, rung: float, final: bool = True, mu: float = 2.0
+) -> dict[str, Any]:
+    """One impurity solve, with each rank's stage times and memory."""
+    problem, idle, started = three_peak_model(mu), peak_memory(), time.perf_counter()
+    solution = solver.solve(problem, solver.environment(problem), Task(rung, "", final))
+    seconds, ranks = time.perf_counter() - started, solver.crew.call(Worker.statistics)
+    peak = max(rank["peak_memory"] for rank in ranks)
+    (channel,) = green_channels(problem.model, solution.plan.structure)[0]
+    whole = solver.machine.ranks == 1
+    return {
+        "unknowns": solution.size.unknowns,
+        "entries": solver.crew.worker.linear_system(channel)[0].nnz if whole else None,
+        "seconds": seconds,
+        "frequencies": max(rank["seconds"]["frequencies"] for rank in ranks),
+        "iterations": ranks[0]["krylov_iterations"],
+        "peak": peak,
+        "grown": peak - idle,
+        "failures": solution.failures,
+    }
+
+
+def double_occupancy(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
+    problem, started = three_peak_model(), time.perf_counter()
+    environment = solver.environment(problem)
+    density = solver.steady_density(problem, environment, rung)
+    seconds = time.perf_counter() - started
+    unknowns = solver.size(environment, rung).unknowns
+    return {
+        "value": problem.model.double_occupancy(density)[0],
+        "seconds": seconds,
+        "unknowns": unknowns,
+    }
+
+
+def bandwidth(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
+    """Bytes per second of the product, and of a dot product that streams twice as much memory, best of five."""
+    problem = three_peak_model(mu=1.5)
+    environment = solver.environment(problem)
+    solver.steady_density(problem, environment, rung)
+    (channel,) = green_channels(problem.model, environment.structure)[0]
+    matrix, vector, _ = solver.crew.worker.linear_system(channel)
+    product = solver.backend.products(Rows(matrix, Group())).multiply
+    moved = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes + 2 * vector.nbytes
+    first, second = np.ones((2, moved // 8))
+
+    def rate(work: Any, size: int) -> float:
+        times = []
+        for _ in range(5):
+            started = time.perf_counter()
+            work()
+            times.append(time.perf_counter() - started)
+        return size / min(times)
+
+    return {
+        "bytes": moved,
+        "product": rate(lambda: product(vector), moved),
+        "memory": rate(lambda: first @ second, 2 * first.nbytes),
+    }
+
+
+if __name__ == "__main__":
+    name, options, comm = sys.argv[1], json.loads(sys.argv[2]), world()
+    settings = Settings(**options.pop("solver", {}))
+    measure = {"solve": solve, "double_occupancy": double_occupancy, "bandwidth": bandwidth}[name]
+    found = Session(comm).run(settings, lambda solver: measure(solver, **options))
+    if comm is None or comm.rank == 0:
+        print(json.dumps(found))
