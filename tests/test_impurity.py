@@ -161,3 +161,18 @@ def test_a_local_moment_in_a_gap_follows_curies_law():
     bath = Bath.tabulated(omega, 0.01 * np.maximum(1 - (np.abs(omega) - 2) ** 2, 0) ** 2)
     result = solve_impurity(hubbard(4.0, field=0.1), bath, 0.1, accuracy=3e-3)
     assert result.observables["magnetization"] == pytest.approx(np.tanh(1), abs=2e-3)
+
+
+def test_the_wide_band_limit_equals_qmc():
+    """G(i w_0) and G(i w_1) by CT-INT, from the TRIQS benchmarks. The error falls like 1 / width."""
+    expected = [
+        [0.13633 - 0.42655j, 0.05688 - 0.27411j],
+        [-0.16345 - 0.37506j, -0.07764 - 0.25264j],
+    ]
+    narrow, wide = (
+        solve_impurity(
+            hubbard(5.0, mu=2.0, field=0.2), Bath.lorentzian(1.0, width), 0.2, frequencies=8
+        ).matsubara.G[:, :2, 0, 0]
+        for width in (25, 50)
+    )
+    np.testing.assert_allclose(2 * wide - narrow, expected, atol=2e-3)

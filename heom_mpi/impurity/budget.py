@@ -11,7 +11,7 @@ from heom_mpi.impurity.problem import Settings
 
 BASE_BYTES = 200e6  # Python, MPI, PETSc and the fit
 BYTES_PER_ENTRY = 75  # pattern, matrix, PETSc's copy and its incomplete factors
-BYTES_PER_UNKNOWN = 1100  # Krylov and solution vectors
+BYTES_PER_UNKNOWN = 1400  # Krylov and solution vectors
 SHARED_BYTES_PER_UNKNOWN = 300  # tables and whole vectors that every rank of a group holds
 LARGEST = 2**31 // 16  # unknowns and their links are numbered with 32-bit integers
 WORTH_SHARING = 250_000  # unknowns from which row sharing speeds up one Krylov space

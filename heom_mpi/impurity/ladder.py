@@ -149,7 +149,7 @@ def shortfall(
 ) -> list[str]:
     """The message for an accuracy that was not reached, or not shown to be."""
     error, cause = worst(errors, energy), f": {obstacle}" if obstacle else ""
-    if not error <= settings.accuracy:
+    if below.rungs and not error <= settings.accuracy:
         return [
             f"the estimated error is {error:.1e}, above the accuracy {settings.accuracy:g}{cause}"
         ]

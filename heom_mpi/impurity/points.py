@@ -15,7 +15,7 @@ from heom_mpi.krylov.checked import Projection, Solved, solve_checked
 from heom_mpi.krylov.lanczos import Breakdown, Goal, Lanczos
 from heom_mpi.krylov.rows import Rows
 
-POINTS_PER_REPLAY = 32  # bounds the memory of the solution vectors
+POINTS_PER_REPLAY = 64  # bounds the memory of the solution vectors
 SECONDS_PER_BATCH = 20.0  # then the finished points go back to rank 0, which saves them
 
 

@@ -55,9 +55,11 @@ class Allocation:
                 )
         return [f"--{key}={value}" for key, value in options.items()]
 
-    def header(self, extra: Sequence[str]) -> str:
+    def __post_init__(self) -> None:
         if not re.fullmatch(r"([0-9]+-)?[0-9]+(:[0-9]+){0,2}", self.time):
             raise InputError(f"--time: {self.time!r} is not a SLURM time, such as 02:30:00 or 1-00")
+
+    def header(self, extra: Sequence[str]) -> str:
         options = [
             f"--job-name={re.sub(r'[^A-Za-z0-9_.-]', '_', self.name)[:40]}",
             f"--ntasks={self.ranks}",

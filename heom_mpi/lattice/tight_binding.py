@@ -11,8 +11,10 @@ from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.lattice.tabulated import TabulatedBand
 
-POINTS_PER_AXIS = (1, 4000, 300, 48)  # by the number of dimensions with hopping
-BINS = 1200
+K_POINTS = 90_000
+MOST_PER_AXIS = 4000
+BINS = 1000
+CHUNK = 4096  # tetrahedra at a time
 EQUIVALENT = 2e-3  # Wannier functions break a crystal's symmetry at about this level
 
 
@@ -32,10 +34,19 @@ class TightBinding:
         off_diagonal = self.hoppings * (1 - np.eye(self.orbitals))
         return bool(np.abs(off_diagonal).max() > 1e-6 * np.abs(self.hoppings).max())
 
+    def _grid_shape(self) -> Array:
+        """More points along the axes where the bands curve more, which evens out the error."""
+        curvature = np.sqrt(np.abs(self.hoppings).max(axis=(1, 2)) @ self.cells**2)
+        used = curvature > 0
+        curvature = np.maximum(curvature, 0.1 * curvature.max())
+        density = (K_POINTS / curvature[used].prod()) ** (1 / max(1, used.sum()))
+        return np.where(
+            used, 2 * np.clip(np.rint(density * curvature / 2), 2, MOST_PER_AXIS / 2), 1
+        ).astype(int)
+
     def on_grid(self, factors: Array | float = 1.0) -> Array:
         """sum_R factors[R] hoppings[R] exp(ikR) on a regular grid, indexed (k1, k2, k3, m, n)."""
-        used = self.cells[self.hoppings.any(axis=(1, 2))].any(axis=0)
-        shape = np.where(used, POINTS_PER_AXIS[used.sum()], 1)
+        shape = self._grid_shape()
         folded = np.zeros((*shape, self.orbitals, self.orbitals), dtype=complex)
         np.add.at(folded, tuple((self.cells % shape).T), (self.hoppings.T * factors).T)
         return np.fft.ifftn(folded, axes=(0, 1, 2), norm="forward")
@@ -89,9 +100,11 @@ def _band(energies: Array, velocities: Array) -> TabulatedBand:
             corners.append(np.roll(corners[-1], -1, axis))
             squares.append(np.roll(squares[-1], -1, axis))
         levels = np.sort((np.stack(corners, axis=-1).reshape(-1, 4) - walls[0]) / step, axis=1)
-        bins, owner, shares = _shares(levels)
-        totals[0] += np.bincount(bins, shares, BINS)
-        totals[1] += np.bincount(bins, shares * np.mean(squares, axis=0).ravel()[owner], BINS)
+        speeds = np.mean(squares, axis=0).ravel()
+        for first in range(0, len(levels), CHUNK):
+            bins, owner, shares = _shares(levels[first : first + CHUNK])
+            totals[0] += np.bincount(bins, shares, BINS)
+            totals[1] += np.bincount(bins, shares * speeds[first + owner], BINS)
     density, transport = totals / (6 * energies.size * step)
     centers = walls[:-1] + step / 2
     return TabulatedBand.normalised(centers, density, PiecewiseLinear(centers, transport))
@@ -105,9 +118,10 @@ def _shares(levels: Array) -> tuple[Array, Array, Array]:
     e1, e2, e3, e4 = levels[owner].T
     wall = np.minimum(bins + 1, e4)
     x = wall - e2
-    rising = (wall - e1) ** 3 / ((e2 - e1) * (e3 - e1) * (e4 - e1))
+    low, high = wall - e1, e4 - wall
+    rising = low * low * low / ((e2 - e1) * (e3 - e1) * (e4 - e1))
     bend = (e3 - e1 + e4 - e2) / ((e3 - e2) * (e4 - e2))
-    middle = ((e2 - e1) ** 2 + 3 * (e2 - e1) * x + 3 * x**2 - bend * x**3) / ((e3 - e1) * (e4 - e1))
-    falling = 1 - (e4 - wall) ** 3 / ((e4 - e1) * (e4 - e2) * (e4 - e3))
+    middle = ((e2 - e1) ** 2 + 3 * (e2 - e1) * x + x * x * (3 - bend * x)) / ((e3 - e1) * (e4 - e1))
+    falling = 1 - high * high * high / ((e4 - e1) * (e4 - e2) * (e4 - e3))
     below = np.where(wall < e2, rising, np.where(wall < e3, middle, falling))
     return bins, owner, below - np.where(bins == first[owner], 0, np.roll(below, 1))

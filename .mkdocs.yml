@@ -1,0 +1,36 @@
+site_name: heom-mpi
+theme:
+  name: readthedocs
+  highlightjs: false
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks:
+  - docs/mathml.py
+markdown_extensions:
+  - tables
+  - pymdownx.arithmatex:
+      generic: true
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - install.md
+  - tutorial.md
+  - models.md
+  - files.md
+  - accuracy.md
+  - troubleshooting.md
+  - clusters.md
+  - performance.md
+  - paper.md
+  - method.md
+  - Reference:
+      - config.md
+      - commands.md
+      - api.md
+      - format.md
+  - architecture.md

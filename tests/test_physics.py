@@ -1,0 +1,111 @@
+"""Long runs. HEOM_MPI_TEST_DATA names a folder that keeps them, such as that of launch/paper."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reproduction import validation
+from reproduction.store import Store, at_fermi_level, lowest_green, pairs
+from support.commands import EXAMPLES, command, needs_mpi
+from support.models import assert_matches_qmc
+
+import heom_mpi
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    return Store(Path(os.environ.get("HEOM_MPI_TEST_DATA") or tmp_path_factory.mktemp("runs")))
+
+
+@pytest.mark.parametrize(
+    "row", validation.QMC, ids=lambda row: f"{row.kind}-{row.U}-{row.T}-{row.mu}"
+)
+def test_default_runs_equal_qmc(store, row):
+    result = row.solve(store)
+    assert_matches_qmc(result, row.pairs, row.green)
+    assert (
+        abs(pairs(result) - row.pairs[0]) < 2 * result.error["double_occupancy"][0] + row.pairs[1]
+    )
+    assert abs(lowest_green(result) - row.green[0]) < 2 * result.error["G"].max() + row.green[1]
+    if row.start == "insulator":
+        assert np.interp(0, result.omega, result.Sigma[0, :, 0, 0].imag) < -50
+
+
+@pytest.mark.parametrize("keys", [{"method": "ksp"}, {"method": "shifted"}, {"backend": "scipy"}])
+def test_every_method_equals_qmc_at_the_papers_hardest_point(store, keys):
+    row = validation.QMC[1]
+    assert_matches_qmc(row.solve(store, **keys), row.pairs, row.green)
+
+
+def test_the_error_estimate_is_honest(store):
+    for name, ratios in validation.error_ratios(store).items():
+        assert np.mean(ratios >= 0.5) >= 0.9 and np.median(ratios) < 10, name
+
+
+def test_ten_times_the_accuracy(store):
+    result = store.solve(4, 0.05, accuracy=validation.TIGHT)
+    assert result.converged and result.error["G"].max() <= 1e-4
+    assert pairs(result) == pytest.approx(0.07896, abs=1.8e-4)
+
+
+@pytest.mark.parametrize(
+    ("U", "start", "expected", "allowed"),
+    [(4, "metal", 0.08429, 5e-4), (4.8, "metal", 0.05022, 1e-3), (4.8, "insulator", 0.02689, 1e-3)],
+)
+def test_low_temperature_and_coexistence(store, U, start, expected, allowed):
+    """CT-QMC at T = 0.02, from K. Haule's eDMFT package."""
+    result = store.solve(U, 0.02, start=start)
+    assert result.converged and pairs(result) == pytest.approx(expected, abs=allowed)
+
+
+def test_a_cold_metal_is_pinned_at_the_fermi_level(store):
+    result = store.solve(4, 0.005)
+    assert result.converged and np.pi * at_fermi_level(result) == pytest.approx(1, abs=0.02)
+
+
+def test_strong_coupling(store):
+    """Second order in t gives <n_up n_down> = t^2 / 2U^2."""
+    result = store.solve(20, 0.05)
+    assert result.converged and pairs(result) == pytest.approx(1 / 800, abs=3e-5)
+
+
+@pytest.mark.parametrize(
+    ("U", "model", "expected"),
+    [
+        (2, {"J": 0.2}, [-0.8134j, -0.5813j, -0.4441j]),
+        (3, {"J": 0.3}, [-0.7505j, -0.5211j, -0.4003j]),
+        (2, {"J": 0.2, "mu": 0.250312}, [-0.3262 - 0.7442j, -0.2068 - 0.5367j, -0.1383 - 0.4165j]),
+    ],
+)
+def test_two_orbitals_equal_qmc(store, U, model, expected):
+    """CT-HYB at T = 0.1, from the TRIQS tutorials."""
+    result = store.solve(U, 0.1, model={"orbitals": 2, **model}, accuracy=5e-3, frequencies=16)
+    assert result.converged
+    np.testing.assert_allclose(result.matsubara.G[0, :3, 0, 0], expected, atol=8e-3)
+
+
+@needs_mpi
+@pytest.mark.parametrize(
+    "name",
+    [
+        "bethe",
+        "hypercubic",
+        "insulator",
+        "doped",
+        "square",
+        "neel",
+        "field",
+        "two_orbitals",
+        "response",
+        "biased",
+    ],
+)
+def test_examples_converge_on_two_ranks(name):
+    command("run", EXAMPLES / f"{name}.toml", "-o", "a.h5", ranks=2, timeout=900)
+    if name == "bethe":
+        result = heom_mpi.load("a.h5")
+        assert_matches_qmc(result, validation.QMC[1].pairs, validation.QMC[1].green)
+        assert result.details["timing"]["peak_memory"].max() < 500e6
