@@ -60,8 +60,8 @@ class Bath:
     def tabulated(cls, omega: ArrayLike, gamma: ArrayLike) -> "Bath":
         """Gamma at ascending frequencies, joined by straight lines, and zero outside them.
 
-        ``gamma`` is indexed (frequency), (frequency, orbital, orbital) or, as ``-Result.Delta.imag``
-        is, (spin, frequency, orbital, orbital).
+        ``gamma`` is indexed (frequency), (frequency, orbital, orbital) or, as
+        ``-Result.Delta.imag`` is, (spin, frequency, orbital, orbital).
         """
         nodes, values = _array("omega", omega, float), _array("gamma", gamma, complex)
         if nodes.ndim != 1 or len(nodes) < 2 or not (np.diff(nodes) > 0).all():
@@ -90,7 +90,7 @@ class Bath:
 
     @classmethod
     def from_config(cls, **keys: Any) -> "Bath":
-        """Any bath of a config's ``[bath]`` table, such as ``file="Delta.dat"`` or ``kind="flat"``."""
+        """Any bath of a config's ``[bath]`` table, such as ``file="Delta.dat"``."""
         table = checked_bath(keys)
         return cls(
             baths.shapes_of(table, Path(), _warn), table.get("mu", 0.0), table.get("temperature")
@@ -118,9 +118,9 @@ def solve_impurity(
     """Solve one impurity. With ``comm``, all of its ranks must call, and all get the result.
 
     ``hamiltonian`` is a matrix built by ``hubbard`` or from ``operators``; it includes -mu N.
-    ``omega`` replaces the adaptive real grid. ``correlations`` names pairs (A, B) of local operators
-    for ``Result.response``, which ``times`` also gives in time. ``progress`` gets each row of the
-    history, on rank 0. Other keywords are those of a config's ``[solver]`` table.
+    ``omega`` replaces the adaptive real grid. ``correlations`` names pairs (A, B) of local
+    operators for ``Result.response``, which ``times`` also gives in time. ``progress`` gets each
+    row of the history, on rank 0. Other keywords are those of a config's ``[solver]`` table.
     """
 
     def build() -> Job:

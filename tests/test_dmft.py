@@ -124,7 +124,7 @@ def test_too_few_iterations_are_reported():
 
 @pytest.mark.parametrize(("start", "end"), [(0.501, 0.8), (0.499, 0.2), (0.56, 0.8), (0.1, 0.2)])
 def test_mixing_leaves_an_unstable_fixed_point(start, end):
-    """x -> x - (x - 0.2)(x - 0.5)(x - 0.8) is stable at 0.2 and 0.8; Anderson's method finds 0.5 too."""
+    """x -> x - (x - 0.2)(x - 0.5)(x - 0.8) is unstable at 0.5, which plain Anderson finds."""
     setup = LatticeProblem(
         LocalModel.checked(heom_mpi.hubbard(4)), 2.0, LatticeMap((Bethe(1.0),)), 0.05, 1e-3
     )

@@ -164,7 +164,10 @@ def test_a_local_moment_in_a_gap_follows_curies_law():
 
 
 def test_the_wide_band_limit_equals_qmc():
-    """G(i w_0) and G(i w_1) by CT-INT, from the TRIQS benchmarks. The error falls like 1 / width."""
+    """G(i w_0) and G(i w_1) by CT-INT, from the TRIQS benchmarks.
+
+    The error falls like 1 / width.
+    """
     expected = [
         [0.13633 - 0.42655j, 0.05688 - 0.27411j],
         [-0.16345 - 0.37506j, -0.07764 - 0.25264j],

@@ -55,7 +55,8 @@ from heom_mpi import *
 assert not {"mpi4py", "petsc4py", "matplotlib"} & set(sys.modules)
 import threadpoolctl
 def state():
-    return dict(os.environ), np.geterr(), list(warnings.filters), signal.getsignal(signal.SIGINT), threadpoolctl.threadpool_info()
+    handler, pools = signal.getsignal(signal.SIGINT), threadpoolctl.threadpool_info()
+    return dict(os.environ), np.geterr(), list(warnings.filters), handler, pools
 before = state()
 result = solve_impurity(hubbard(2.0), Bath.lorentzian(0.3, 2.0), 0.5, backend="scipy")
 assert state() == before and "mpi4py" not in sys.modules

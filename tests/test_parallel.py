@@ -162,7 +162,8 @@ from heom_mpi.parallel import ranks
 ranks.CHUNK_BYTES = 1000  # as a generator beyond 2 GiB would be sent
 team = MPI.COMM_WORLD.rank // 2
 comm = MPI.COMM_WORLD.Split(team)
-result = heom_mpi.solve_impurity(heom_mpi.hubbard(3.0 * (1 - team)), heom_mpi.Bath.lorentzian(0.5, 2), 0.3, comm=comm)
+bath = heom_mpi.Bath.lorentzian(0.5, 2)
+result = heom_mpi.solve_impurity(heom_mpi.hubbard(3.0 * (1 - team)), bath, 0.3, comm=comm)
 found = MPI.COMM_WORLD.gather(round(float(result.observables["double_occupancy"][0]), 3))
 try:
     heom_mpi.solve_impurity(np.eye(3), heom_mpi.Bath.lorentzian(0.5, 2), 0.3, comm=comm)

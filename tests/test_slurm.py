@@ -99,7 +99,10 @@ def test_a_job_requeues_itself_on_slurms_warning(submit):
         job=$({submit})
         until [ -e a.h5 ]; do sleep 0.05; done
         scancel --batch --signal=USR1 "$job"
-        while [ "$(squeue --noheader --format=%T)" != PENDING ]; do test -n "$(squeue --noheader)"; sleep 0.2; done
+        while [ "$(squeue --noheader --format=%T)" != PENDING ]; do
+            test -n "$(squeue --noheader)"
+            sleep 0.2
+        done
         scontrol update JobId="$job" StartTime=now
         {UNTIL_IDLE}
     """

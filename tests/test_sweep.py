@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.commands import inline, write
+from support.commands import LATTICE, inline, write
 
 import heom_mpi
 from heom_mpi import InputError
@@ -119,7 +119,7 @@ def test_tasks_collect_and_resubmit(capsys, monkeypatch):
 
 
 def test_a_chained_point_starts_from_the_last_solution(capsys):
-    text = "[model]\ntemperature = 0.5\n[lattice]\n[solver]\naccuracy = 1e-2\n[sweep]\nmodel.U = [3.0, 3.01]\nchain = 'model.U'"
+    text = f"{LATTICE}[solver]\naccuracy = 1e-2\n[sweep]\nmodel.U = [3.0, 3.01]\nchain = 'model.U'"
     inline(capsys, "sweep", write("a.toml", text), "-o", "chain")
     first, second = (
         heom_mpi.load(f"chain/point-0000{n}.h5").history["residual"][0] for n in range(2)

@@ -74,6 +74,8 @@ def test_any_bytes_give_a_spectrum_or_a_message(content):
     ("text", "options"),
     [
         ("2 0\n0 1.5\n-1 0", {}),
+        ("Run 3\n-1 0\n0 1.5\n2 0", {}),
+        ("-1,0,ok\n0,1.5,ok\n2,0,ok", {"columns": (1, 2)}),
         ("3\n-1 0\n0 1.5\n2 0", {}),
         ('"-1","0"\n"0","1,5"\n"2","0"', {}),
         ("−1 1.0-300\n0 1.5\n0 1.5\n2 -1e-17", {}),
@@ -115,6 +117,8 @@ def test_steps_halves_and_three_columns():
         ("0.5 1\n1 1\n4 0", "do not cover the Fermi level"),
         ("-1 0\n0 nan\n1 0", "line 2.*'nan'"),
         ("-1 O\n0 1\n1 0", "line 1.*'O'"),
+        ("w,Gamma\nn/a,0.5\n0,1\n1,0", "line 2.*'n/a'"),
+        ("-1,0\n#DIV/0!,0.5\n1,0", "line 2.*1 columns"),
         ("-1 0\n0 1\n1", "line 3.*1 columns"),
         ("-1,0,0\n0,,1\n1,0,0", "line 2.*empty"),
         ("-1;0,5\n0;1.500\n1;0", "decimal comma"),

@@ -74,7 +74,7 @@ def _result(
     # The two Gs differ by what the fit, the smoothing and the loop leave on the real axis.
     mismatch = np.abs(np.diagonal(values[:, 0] - values[:, 3], axis1=1, axis2=2).imag) / np.pi
     band = _interpolated(omega, outcome.contour.real, errors["spectrum"])
-    band += maximum_filter1d(mismatch, 15, axis=0)
+    band += maximum_filter1d(mismatch, 15, axis=0) / (1 - np.clip(outcome.slowest_mode, 0, 0.8))
     band += max(s.error for s in solution.spectra.values()) / (np.pi * outcome.energy)
     uncertain["A"] = band.reshape(len(omega), 2, -1).swapaxes(0, 1)
     history = {

@@ -10,8 +10,8 @@ from heom_mpi.impurity.outcome import Outcome
 def observables(outcome: Outcome) -> tuple[dict[str, Any], dict[str, Any]]:
     """Values and estimated absolute errors, per site, or indexed (spin, orbital).
 
-    Z = 1 / (1 - Im Sigma(i w_0) / w_0), as QMC quotes it. ``Z_real_axis`` has the slope of Re Sigma at
-    the Fermi level instead, and is 0 where that slope is positive, as in an insulator.
+    Z = 1 / (1 - Im Sigma(i w_0) / w_0), as QMC quotes it. ``Z_real_axis`` has the slope of Re Sigma
+    at the Fermi level instead, and is 0 where that slope is positive, as in an insulator.
     """
     solution, errors = outcome.solution, outcome.errors
     problem, density = solution.problem, solution.steady.density

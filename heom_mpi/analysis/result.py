@@ -57,7 +57,7 @@ class Result:
         return -np.diagonal(self.G, axis1=2, axis2=3).imag / np.pi
 
     def plot(self, path: str | PathLike[str] | None = None) -> Any:
-        """A Matplotlib figure of A with its error band, Sigma and the convergence; saved if asked."""
+        """A Matplotlib figure of A, its error band, Sigma and the history; saved if asked."""
         from heom_mpi.analysis import plots
 
         figure = plots.overview(self)

@@ -14,7 +14,10 @@ PROJECTED_RANKS = 1024
 
 @dataclass(frozen=True)
 class Measurement:
-    """Seconds of one run. ``parallel`` is the slowest rank's frequency stage, ``mean`` the average."""
+    """Seconds of one run.
+
+    ``parallel`` is the slowest rank's frequency stage, ``mean`` the average.
+    """
 
     ranks: int
     total: float
@@ -67,7 +70,7 @@ def rows_of(study: str, runs: Sequence[Measurement], base: Measurement) -> list[
 
 
 def projected(largest: Measurement) -> list[Measurement]:
-    """Amdahl's law from the largest run: a fixed serial part, tree broadcasts, whole points per rank."""
+    """Amdahl's law, with tree broadcasts and a whole number of points on each rank."""
     runs = []
     for ranks in 2 ** np.arange(largest.ranks.bit_length(), PROJECTED_RANKS.bit_length()):
         rounds = np.ceil(largest.useful_ranks / np.array([ranks, largest.ranks]))

@@ -85,7 +85,7 @@ def transport(carriers: Sequence[Carrier], temperature: float, frequencies: Arra
 
 
 class _Bubble:
-    """With K the Hilbert transform of Phi, int de Phi / ((a - e)(b - e)) = (K(a) - K(b)) / (b - a)."""
+    """int de Phi / ((a - e)(b - e)) = (K(a) - K(b)) / (b - a), for Phi's Hilbert transform K."""
 
     def __init__(self, carrier: Carrier, temperature: float) -> None:
         self._temperature = temperature

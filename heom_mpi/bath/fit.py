@@ -89,8 +89,9 @@ def _hankel_basis(values: Array) -> tuple[Array, Array]:
 def _least_squares(target: FitTarget, poles: Array, plain: bool) -> tuple[Lorentzians, Array]:
     """The best amplitudes A_l = S_l + i T_l for given poles, and the misfit.
 
-    With k_l = 1 / (z - z_l), Gamma = -sum Im(k_l) S_l + Re(k_l) T_l, and the Hermitian part of Delta
-    is sum Re(k_l) S_l - Im(k_l) T_l. Both are real-linear, so all matrix elements share one solve.
+    With k_l = 1 / (z - z_l), Gamma = -sum Im(k_l) S_l + Re(k_l) T_l, and the Hermitian part of
+    Delta is sum Re(k_l) S_l - Im(k_l) T_l. Both are real-linear, so all matrix elements share one
+    solve.
     """
     stride = 13 if plain else 5  # both divide SAMPLES - 1, which keeps the samples symmetric
     omega, values = (part[::stride] for part in target.samples)

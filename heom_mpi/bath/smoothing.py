@@ -40,7 +40,7 @@ class Mesh:
     @property
     def core(self) -> float:
         """The scale of the finest structure: pi T, or a part of the band if that is narrower."""
-        return min(np.pi * self.temperature, self.reach / 16)
+        return min(np.pi * self.temperature, self.reach / 16, self.widest / 3)
 
     def coordinate(self, omega: Array) -> Array:
         return np.arcsinh(omega / self.core) + omega / self.widest
@@ -79,7 +79,7 @@ class Mesh:
         return np.exp(-((1.3 * self.omega / self.omega[-1]) ** 10))
 
     def smoothed(self, delta: ArrayFunction, extra: float = 1.0) -> Array:
-        """Gamma of 2 Delta(w + i eta) - Delta(w + 2i eta): a positive kernel with a bias in eta^2."""
+        """Gamma of 2 Delta(w + i eta) - Delta(w + 2i eta): a positive kernel, biased in eta^2."""
         eta = extra * self.broadening(self.omega)
         both = delta(np.concatenate([self.omega + 1j * eta, self.omega + 2j * eta]))
         near, far = np.split(both, 2)
@@ -88,9 +88,9 @@ class Mesh:
     def matched(self, gamma: Array, anchor_values: Array, tolerance: float) -> Array:
         """Gamma times a smooth positive factor that restores Delta at the anchors, to a tolerance.
 
-        The factor is exp(sum_n lambda_n k_n(w)), with a plain and a skew Lorentzian k_n of each anchor's
-        width, found by Gauss-Newton steps. Narrow ones are penalised, since they make slow modes.
-        For a matrix the factor follows the trace, and the rest is corrected to first order.
+        The factor is exp(sum_n lambda_n k_n(w)), with a plain and a skew Lorentzian k_n of each
+        anchor's width, found by Gauss-Newton steps. Narrow ones are penalised, since they make slow
+        modes. For a matrix the factor follows the trace, and the rest is corrected to first order.
         """
         size = gamma.shape[-1]
         widths = self.anchors.imag

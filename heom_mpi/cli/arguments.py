@@ -42,7 +42,9 @@ def parse(words: list[str]) -> argparse.Namespace:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="heom-mpi",
-        description="Real-frequency spectra of quantum impurities and Hubbard models, by HEOM and DMFT.",
+        description=(
+            "Real-frequency spectra of quantum impurities and Hubbard models, by HEOM and DMFT."
+        ),
         epilog="Start with: heom-mpi example bethe > bethe.toml && heom-mpi run bethe.toml",
     )
     parser.add_argument("--version", action="version", version=f"heom-mpi {__version__}")

@@ -133,7 +133,8 @@ def _study(arguments: Namespace, config: Config, counts: list[int], folder: Path
             f"{row.efficiency:>12.0%}{row.serial_share:>8.0%}{row.imbalance:>11.0%}"
         )
     print(
-        "The projection is computed from the stage times of the largest strong run; it is not measured."
+        "The projection is computed from the stage times of the largest strong run; "
+        "it is not measured."
     )
     write_atomically(folder / "scaling.json", json_text([asdict(row) for row in rows]).encode())
     save_figure(analysis.scaling_figure(rows), folder / "scaling.png")

@@ -9,11 +9,11 @@ from tqdm import tqdm
 from heom_mpi.impurity.outcome import Step
 from heom_mpi.parallel.world import launched_as
 
-HEADING = f"{'step':>4} {'rung':>5} {'unknowns':>10} {'mu':>10} {'filling':>8} {'<n+ n->':>8} {'residual':>8} {'error':>8} {'seconds':>7}"
+HEADING = "step  rung   unknowns         mu  filling <nup ndn> residual    error seconds"
 
 
 def _on_terminal() -> bool:
-    """mpirun gives ranks a terminal even when its own output goes to a file, so launch/run tells."""
+    """mpirun gives ranks a terminal even when it writes to a file, so launch/run tells."""
     told = os.environ.get("HEOM_MPI_PROGRESS")
     launched = launched_as()[1] > 1 or "OMPI_COMM_WORLD_SIZE" in os.environ
     return told == "bar" if told else sys.stdout.isatty() and not launched
@@ -36,8 +36,9 @@ class Progress:
             f"{x:8.1e}" if math.isfinite(x) else f"{'-':>8}" for x in (step.residual, step.error)
         )
         line = (
-            f"{step.iteration:4d} {step.rung:5.1f} {step.unknowns:10,.0f} {step.mu:10.5g} {step.filling:8.5f} "
-            f"{step.double_occupancy:8.5f} {' '.join(small)} {step.seconds:7.2f}"
+            f"{step.iteration:4d} {step.rung:5.1f} {step.unknowns:10,.0f} {step.mu:10.5g} "
+            f"{step.filling:8.5f} "
+            f"{step.double_occupancy:9.5f} {' '.join(small)} {step.seconds:7.2f}"
         )
         (print if self._bar is None else self._bar.write)(
             line if self._started else f"{HEADING}\n{line}"

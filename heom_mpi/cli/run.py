@@ -64,7 +64,8 @@ def _solve(
 
     ranks = solver.machine.ranks
     print(
-        f"{config.name}: {'1 rank, serial' if ranks == 1 else f'{ranks} ranks'}, {solver.backend.description}"
+        f"{config.name}: {'1 rank, serial' if ranks == 1 else f'{ranks} ranks'}, "
+        f"{solver.backend.description}"
     )
     if solver.backend.name != "petsc" and job.settings.backend == "auto":
         console.notice("PETSc is not installed, so SciPy's Krylov solvers are used")

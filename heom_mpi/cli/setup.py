@@ -84,9 +84,18 @@ def check(arguments: Namespace) -> int:
     exact = settings.is_fixed and "bath" in config.tables
     lines |= {
         "bath modes": ", ".join(str(len(weights)) for weights in forecast.environment.weights()),
-        "truncation": f"{'level' if settings.level else 'cap'} {forecast.rung:.3g}{'' if settings.is_fixed else ', expected'}",
-        "unknowns": f"{'' if exact else 'about '}{forecast.size.unknowns:,.0f}, in each of {forecast.channels} solve(s)",
-        "memory": f"about {forecast.size.bytes_per_rank(group) / 1e6:,.0f} MB per rank, of {memory / 1e6:,.0f} MB",
+        "truncation": (
+            f"{'level' if settings.level else 'cap'} "
+            f"{forecast.rung:.3g}{'' if settings.is_fixed else ', expected'}"
+        ),
+        "unknowns": (
+            f"{'' if exact else 'about '}{forecast.size.unknowns:,.0f}, "
+            f"in each of {forecast.channels} solve(s)"
+        ),
+        "memory": (
+            f"about {forecast.size.bytes_per_rank(group) / 1e6:,.0f} MB per rank, "
+            f"of {memory / 1e6:,.0f} MB"
+        ),
     }
     print(
         f"{config.name}: is valid",

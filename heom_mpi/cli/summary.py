@@ -22,7 +22,8 @@ def summary(result: Result) -> str:
         passed = sum(value <= limit for value, limit in result.checks.values())
         name, (value, _) = max(result.checks.items(), key=lambda item: item[1][0])
         lines.append(
-            f"  {'checks':<18}{passed} of {len(result.checks)} passed; largest violation {value:.0e} ({name})"
+            f"  {'checks':<18}{passed} of {len(result.checks)} passed; "
+            f"largest violation {value:.0e} ({name})"
         )
     if "timing" in result.details:
         timing, unknowns = result.details["timing"], result.details["hierarchy"]["unknowns"]

@@ -29,7 +29,8 @@ def sweep(arguments: Namespace) -> int:
     for point in (point for point in plan.points if point.task in tasks):
         if console.is_speaker():
             print(
-                f"point {point.number} of {len(plan.points)} (task {point.task}): {_described(point)}"
+                f"point {point.number} of {len(plan.points)} (task {point.task}): "
+                f"{_described(point)}"
             )
         config, force = plan.config(point, folder), arguments.force
         try:

@@ -55,7 +55,7 @@ def mu_residual(setup: LatticeProblem, missing: float, spectrum: Array, accuracy
 def solve_at_filling(
     solver: ImpuritySolver, problem: Problem, mu: float, filling: float, observe: Observer
 ) -> Outcome:
-    """One impurity at a given filling: find mu with cheap steady states, then correct for the rung."""
+    """One impurity at a given filling: cheap steady states find mu, full solves correct it."""
 
     accuracy, unit = solver.settings.accuracy, problem.reach
 

@@ -114,8 +114,8 @@ class Mixer:
             extra = np.zeros_like(damped)
         else:
             extra = self._extrapolation(residual)
-            # Anderson's step seeks a small residual, and would settle on an unstable point, or where
-            # a solution has just vanished. Both show as a step against the plain loop.
+            # Anderson's step seeks a small residual, and would settle on an unstable point, or
+            # where a solution has just vanished. Both show as a step against the plain loop.
             seen_extra, seen_residual = self._seen(self._matsubara, [extra, residual]).T
             against = seen_extra @ seen_residual < -DAMPING / 2 * (seen_residual @ seen_residual)
             if against and state.slowest_mode > SLOW:

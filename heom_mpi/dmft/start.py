@@ -26,8 +26,8 @@ def named_start(
     """A metal, an insulator or the paper's single Lorentzian; ``ordered`` seeds a magnetization.
 
     The insulator has a band at each pole of the atom's G. Its gap is then too small rather than too
-    large, which matters: a larger one would trap undamped bound states. The metal adds a narrow band
-    at the Fermi level, with soft edges.
+    large, which matters: a larger one would trap undamped bound states. The metal adds a narrow
+    band at the Fermi level, with soft edges.
     """
     energy = lattice.energy
     if name == "lorentzian" and not ordered:

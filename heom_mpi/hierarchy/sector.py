@@ -1,4 +1,4 @@
-"""The unknowns of one charge sector: the elements of the auxiliary operators that can be nonzero."""
+"""The unknowns of one charge sector: the matrix elements that can be nonzero."""
 
 import numpy as np
 

@@ -13,7 +13,7 @@ from heom_mpi.krylov.lanczos import Tridiagonal
 
 @dataclass(frozen=True, eq=False)
 class Contour:
-    """The points w + i lift(w) for |w - center| < reach, and the Matsubara axis above the center."""
+    """The points w + i lift(w) for |w - center| < reach, and the Matsubara axis above it."""
 
     temperature: float
     center: float

@@ -43,7 +43,7 @@ class Problem:
 
     @cached_property
     def probe_points(self) -> Array:
-        """Points above the real axis, symmetric under z -> -z*, that show all scales of the bath."""
+        """Points above the real axis, symmetric under z -> -z*, on all scales of the bath."""
         right = np.geomspace(self.temperature, self.reach + self.temperature, 12) * (1 + 0.4j)
         return np.concatenate([-right.conj()[::-1], right])
 

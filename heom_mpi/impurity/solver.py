@@ -107,7 +107,7 @@ class ImpuritySolver:
         return size
 
     def _truncated(self, environment: Environment, rung: float) -> tuple[Environment, Truncation]:
-        """Keep the last truncation while it suits: that saves assembly, and keeps the loop smooth."""
+        """Keep the last truncation while it suits: it saves assembly and keeps the loop smooth."""
         wanted = environment.truncation(rung, self.settings.level is not None)
         kept = self.truncation
         if kept is not None and (fitted := environment.fitted_into(kept, wanted)):
@@ -168,7 +168,7 @@ class ImpuritySolver:
         return 1 - share, share
 
     def _distribute(self, channels: list[Channel], group_size: int, shifted: bool) -> None:
-        """Rank 0 assembles and broadcasts each generator; groups assemble their own rows instead."""
+        """Rank 0 assembles and broadcasts each generator; groups assemble their own rows."""
         workers = sharing(channels, self.crew.ranks.size // group_size, shifted)
         for sector in dict.fromkeys(channel.sector for channel in channels):
             users = sorted({g for c in channels if c.sector == sector for g in workers[c.name]})

@@ -54,7 +54,10 @@ class Memo:
 
 
 def sharing(channels: list[Channel], groups: int, shifted: bool) -> dict[str, list[int]]:
-    """The groups that work on each channel. A Krylov space costs the same for any number of points."""
+    """The groups that work on each channel.
+
+    A Krylov space costs the same for any number of points.
+    """
     if not shifted:
         return {channel.name: list(range(groups)) for channel in channels}
     turn = min(groups, len(channels))
@@ -93,7 +96,7 @@ class Dealer:
     def _by_interpolation(
         self, channels: list[Channel], guides: dict[str, ArrayFunction]
     ) -> dict[str, Spectrum]:
-        """Solve 5/8 of the points, then add the rest in three rounds where the curve still moves."""
+        """Solve 5/8 of the points, and the rest in three rounds where the curve still moves."""
         contour = self._request.contour
         curves: dict[Channel, list[RationalCurve]] = {channel: [] for channel in channels}
         points = {c: self._first_points(c, 5 / 8, guides.get(c.name)) for c in channels}

@@ -17,7 +17,7 @@ SAME = 1e-9  # relative difference below which two hybridizations count as equal
 
 @dataclass(frozen=True)
 class Structure:
-    """``blocks`` are the sets of flavours that the baths mix; every symmetry maps block to block."""
+    """``blocks`` are the sets of flavours that the baths mix; symmetries map block to block."""
 
     blocks: Blocks
     charges: Charges

@@ -20,7 +20,7 @@ from heom_mpi.io.spectra import Notify, TableOptions, positive_table, read_gamma
 def reservoir(
     shapes: list[Hybridization], flavours: int, temperature: float, mu: float
 ) -> Reservoir:
-    """The shapes fill the flavours in order, and repeat: a scalar serves all, a matrix both spins."""
+    """The shapes fill the flavours in order, and repeat for further orbitals and spins."""
     sizes = [shape.delta(np.array([1j * shape.reach])).shape[-1] for shape in shapes]
     if sum(sizes) not in (1, flavours // 2, flavours):
         raise InputError(

@@ -46,7 +46,10 @@ class Collection:
         ]
 
     def columns(self) -> dict[str, Array]:
-        """One row per point. Quantities are averaged over spins and orbitals; NaN marks no result."""
+        """One row per point.
+
+        Quantities are averaged over spins and orbitals; NaN marks no result.
+        """
         rows = [
             _numbers(self.results[p.number]) if p.number in self.results else {}
             for p in self.points

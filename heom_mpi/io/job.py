@@ -43,7 +43,7 @@ class ImpurityJob:
 
 @dataclass(frozen=True, eq=False)
 class LatticeJob:
-    """``start`` is read only when needed: a resumed run may have lost the result it started from."""
+    """``start`` is read only when needed, since a resumed run may have lost that file."""
 
     setup: LatticeProblem
     start: Callable[[], Start]
@@ -163,7 +163,8 @@ def _lattice_job(config: Config, settings: Settings, notify: Notify) -> LatticeJ
             path = config.path(loop["start"])
             if not path.exists():
                 raise InputError(
-                    f"{path} does not exist; {schema.suggestion(loop['start'], schema.NAMED_STARTS)}"
+                    f"{path} does not exist; "
+                    f"{schema.suggestion(loop['start'], schema.NAMED_STARTS)}"
                 )
             return _start_from(archive.load(path), setup, order, mu)
 
@@ -172,7 +173,7 @@ def _lattice_job(config: Config, settings: Settings, notify: Notify) -> LatticeJ
 
 
 def _start_from(earlier: Result, setup: LatticeProblem, order: str, mu: float) -> Start:
-    """The earlier bath; its mu if that is searched; and a rung high enough to stay on its branch."""
+    """The earlier bath, its mu if that is searched, and a rung that keeps its branch."""
     gamma = -np.diagonal(earlier.Delta, axis1=2, axis2=3).imag
     if gamma.shape[2] != setup.model.orbitals:
         raise InputError(

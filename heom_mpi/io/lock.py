@@ -40,7 +40,8 @@ class OutputLock:
                 self._path.unlink(missing_ok=True)
             elif holder and time.monotonic() > deadline:
                 raise InputError(
-                    f"{self._output}: process {holder.get('pid')} on {holder.get('host')} is writing "
+                    f"{self._output}: process {holder.get('pid')} on "
+                    f"{holder.get('host')} is writing "
                     f"it; if that job is gone, remove {self._path}"
                 )
             time.sleep(0.05)

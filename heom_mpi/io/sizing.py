@@ -12,7 +12,7 @@ from heom_mpi.io.job import Job, LatticeJob
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Exact for a fixed truncation and a given bath; otherwise for the first bath and a typical cap."""
+    """Exact for a fixed truncation of a given bath; else for the first bath and a usual cap."""
 
     problem: Problem
     environment: Environment

@@ -71,7 +71,10 @@ class Allocation:
             *extra,
         ]
         lines = "".join(f"#SBATCH {option}\n" for option in options)
-        return f"#!/bin/bash\n{lines}\n# Load the site's MPI and PETSc modules here, if heom-mpi uses them.\n\n"
+        return (
+            f"#!/bin/bash\n{lines}\n# Load the site's MPI and PETSc modules here, "
+            "if heom-mpi uses them.\n\n"
+        )
 
     def restartable(self) -> list[str]:
         warning = min(WARNING_SECONDS, _seconds(self.time) // 4 or WARNING_SECONDS)
@@ -125,7 +128,10 @@ def array_script(
     )
     return (
         allocation.header([f"--array=0-{size - 1}", *allocation.restartable()])
-        + "# Run with bash, this script submits itself and a job that collects the results afterwards.\n"
+        + (
+            "# Run with bash, this script submits itself and a job that collects the results "
+            "afterwards.\n"
+        )
         + 'if [ -z "${SLURM_ARRAY_TASK_ID:-}" ]; then\n'
         + '    array=$(sbatch --parsable "$0") || exit\n'
         + f'    exec sbatch --dependency="afterany:${{array%%;*}}" {collect}\n'

@@ -35,14 +35,16 @@ class TableOptions:
 
 def read_gamma(path: Path, options: TableOptions, mu: float, notify: Notify) -> PiecewiseLinear:
     """Gamma from the columns (w, Gamma) or (w, Re Delta, Im Delta)."""
-    table = _ordered(_selected(read_table(path), options, (2, 3)), options)
+    table = _read(path, options, (2, 3))
     omega, last = table.values[:, 0], table.values[:, -1]
     _refuse_matsubara(table)
     if not omega[0] < mu < omega[-1] and options.outside != "zero":
         raise table.error(
             0 if mu <= omega[0] else -1,
-            f"the frequencies run from {omega[0]:g} to {omega[-1]:g} and do not cover the Fermi level "
-            f'{mu:g}; set bath.outside = "zero" if Gamma vanishes there, bath.mirror = true if this '
+            f"the frequencies run from {omega[0]:g} to {omega[-1]:g} and do not cover the "
+            "Fermi level "
+            f'{mu:g}; set bath.outside = "zero" if Gamma vanishes there, '
+            "bath.mirror = true if this "
             "is one half of an even Gamma, or bath.columns if w is in another column",
         )
     has_real_part = table.values.shape[1] == 3
@@ -66,7 +68,7 @@ def read_gamma(path: Path, options: TableOptions, mu: float, notify: Notify) -> 
 
 def read_band(path: Path, options: TableOptions, notify: Notify) -> TabulatedBand:
     """A density of states from the columns (energy, density), normalised to one state."""
-    table = _ordered(_selected(read_table(path), options, (2,)), options)
+    table = _read(path, options, (2,))
     density = _spectrum(table, table.values[:, 1], "the density of states", notify)
     weight = float(density.moments(1)[0])
     if abs(weight - 1) > 1e-4:
@@ -76,23 +78,12 @@ def read_band(path: Path, options: TableOptions, notify: Notify) -> TabulatedBan
     return TabulatedBand.normalised(density.nodes, density.values)
 
 
-def _selected(table: Table, options: TableOptions, widths: tuple[int, ...]) -> Table:
-    width = table.values.shape[1]
-    if options.columns is not None:
-        if len(options.columns) not in widths or max(options.columns) > width:
-            wanted = " or ".join(map(str, widths))
-            raise table.error(
-                0, f"the key columns must name {wanted} of the table's {width} columns"
-            )
-        table = replace(table, values=table.values[:, np.array(options.columns) - 1])
-    elif width not in widths:
+def _read(path: Path, options: TableOptions, widths: tuple[int, ...]) -> Table:
+    table = read_table(path, options.columns)
+    if (width := table.values.shape[1]) not in widths:
         wanted = " or ".join(map(str, widths))
-        raise table.error(
-            0, f"has {width} columns, not {wanted}; choose with the key columns, as in [1, 2]"
-        )
-    if len(table.values) < 2:
-        raise table.error(0, "is the only row; a table needs at least two")
-    return table
+        raise table.error(0, f"has {width} columns, not {wanted}; choose with columns = [1, 2]")
+    return _ordered(table, options)
 
 
 def _ordered(table: Table, options: TableOptions) -> Table:
@@ -114,7 +105,8 @@ def _ordered(table: Table, options: TableOptions) -> Table:
         if not options.steps or (row + 2 < len(x) and x[row + 2] == x[row]):
             raise table.error(
                 row + 1,
-                f"{x[row]:g} has another value on line {table.lines[row]}; set steps = true if this is "
+                f"{x[row]:g} has another value on line {table.lines[row]}; "
+                "set steps = true if this is "
                 "a step, or the key columns if the energy is in another column",
             )
         x[row + 1] += 1e-9 * (x[row + 2] - x[row] if row + 2 < len(x) else np.ptp(x))
@@ -136,7 +128,8 @@ def _refuse_matsubara(table: Table) -> None:
         if x[0] > 0 or odd:
             raise table.error(
                 int(np.argmin(np.abs(x))),
-                f"these look like Matsubara frequencies (2n + 1) pi T with T = {np.abs(x).min() / np.pi:.4g}; "
+                "these look like Matsubara frequencies (2n + 1) pi T with T = "
+                f"{np.abs(x).min() / np.pi:.4g}; "
                 "the solver needs the hybridization on the real axis",
             )
 
@@ -167,7 +160,8 @@ def positive_table(
     thinned, deviation = PiecewiseLinear(omega, values).thinned(MOST_NODES)
     if deviation > 1e-4:
         notify(
-            f"{place(0)}: the table is thinned to {len(thinned.nodes)} points, within {deviation:.0e} of its peak"
+            f"{place(0)}: the table is thinned to {len(thinned.nodes)} points, "
+            f"within {deviation:.0e} of its peak"
         )
     return thinned
 
@@ -184,7 +178,8 @@ def _compare_real_part(table: Table, gamma: PiecewiseLinear) -> None:
         worst = int(np.argmax(mismatch))
         raise table.error(
             rows[worst],
-            f"Re Delta is {table.values[rows[worst], 1]:.4g}, but Im Delta implies {expected[worst]:.4g}. "
+            f"Re Delta is {table.values[rows[worst], 1]:.4g}, "
+            f"but Im Delta implies {expected[worst]:.4g}. "
             "A constant belongs in model.mu, and the table must hold all of Gamma; "
             f"to use the last column alone, {CHOICES}",
         )

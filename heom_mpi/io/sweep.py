@@ -39,7 +39,10 @@ def point_file(number: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """A task is one independent point, or one whole chain. The chained key comes first in ``keys``."""
+    """A task is one independent point, or one whole chain.
+
+    The chained key comes first in ``keys``.
+    """
 
     base: Config
     keys: list[str]
@@ -134,7 +137,10 @@ def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[A
 
 
 def _range(given: dict[str, Any]) -> list[float]:
-    """The stop is included. Values are rounded, so that steps of 0.1 give 4.3 and not 4.300000001."""
+    """The stop is included.
+
+    Values are rounded, so that steps of 0.1 give 4.3 and not 4.300000001.
+    """
     geometric = schema.choice("linear", "log")(given.get("spacing", "linear")) == "log"
     if set(given) - {"spacing"} not in ({"start", "stop", "step"}, {"start", "stop", "count"}):
         raise InputError("a range needs start, stop, and either step or count")

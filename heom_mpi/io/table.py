@@ -13,7 +13,8 @@ from heom_mpi.io.text import read_text
 
 MOST_BYTES = 64 * 2**20
 MOST_ROWS = 1_000_000
-COMMENT = re.compile(r"#|!|%|//")
+# A spreadsheet's error cell, such as #N/A, is a missing number and not a comment.
+COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|!|%|//")
 NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
 NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|\*+)", re.IGNORECASE)
 TYPOGRAPHY = str.maketrans(
@@ -35,7 +36,8 @@ class Table:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path, columns: tuple[int, ...] | None = None) -> Table:
+    """With ``columns``, counted from 1, the other columns may hold anything."""
     lines = read_text(path, MOST_BYTES).translate(TYPOGRAPHY).split("\n")
     if sum(map(bool, lines)) > MOST_ROWS:
         raise InputError(f"{path}: has more than the limit of {MOST_ROWS:,} rows")
@@ -45,8 +47,11 @@ def read_table(path: Path) -> Table:
     fields = [(number, _fields(body, separator)) for number, body in numbered]
     first = _first_row(path, fields)
     width = len(fields[first][1])
-    values = np.array([_row(path, number, row, width) for number, row in fields[first:]])
-    _require_one_decimal_mark(path, fields[first:])
+    if columns is not None and max(columns) > width:
+        raise InputError(f"{path}, line {fields[first][0]}: has no column {max(columns)}")
+    rows = [(number, _chosen(path, number, row, width, columns)) for number, row in fields[first:]]
+    values = np.array([[_finite(path, number, field) for field in row] for number, row in rows])
+    _require_one_decimal_mark(path, rows)
     above = [line for line in lines[: fields[first][0] - 1] if re.search(r"\w", line)]
     return Table(path, values, np.array([n for n, _ in fields[first:]]), above[-1] if above else "")
 
@@ -83,25 +88,35 @@ def _first_row(path: Path, fields: list[tuple[int, list[str]]]) -> int:
         numeric = [_number(field) is not None or bool(NOT_FINITE.fullmatch(field)) for field in row]
         if len(row) == 1 and row[0] == str(len(fields) - index - 1):
             continue
-        mistyped = all(re.match(r"[+-]?[.,]?\d", field) for field in row) and len(row) == width
-        if all(numeric) or mistyped or (len(row) == width and numeric[0]):
+        # A title may hold a whole number or an assignment, but no other number.
+        decimal = any(ok and not field.isdigit() for ok, field in zip(numeric, row, strict=True))
+        damaged = decimal and not re.search("[=:]", "".join(row))
+        damaged |= numeric[0] or all(re.match(r"\W{0,2}\d", field) for field in row)
+        if all(numeric) or (len(row) == width and damaged):
             return index
     raise InputError(f"{path}: holds no rows of numbers")
 
 
-def _row(path: Path, number: int, row: list[str], width: int) -> list[float]:
-    values = []
-    for field in row:
-        value = _number(field)
-        if value is None or not math.isfinite(value):
-            shown = f"{field[:40]!r} is not a finite number" if field else "a field is empty"
-            raise InputError(f"{path}, line {number}: {shown}; start a line of text with #")
-        values.append(value)
+def _chosen(
+    path: Path, line: int, row: list[str], width: int, columns: tuple[int, ...] | None
+) -> list[str]:
     if len(row) != width:
         raise InputError(
-            f"{path}, line {number}: has {len(row)} columns, but the first row has {width}"
+            f"{path}, line {line}: has {len(row)} columns, but the first row has {width}; "
+            "start a line of text with #"
         )
-    return values
+    return row if columns is None else [row[column - 1] for column in columns]
+
+
+def _finite(path: Path, line: int, field: str) -> float:
+    value = _number(field)
+    if value is None or not math.isfinite(value):
+        shown = f"{field[:40]!r} is not a finite number" if field else "a field is empty"
+        raise InputError(
+            f"{path}, line {line}: {shown}; start a line of text with #, "
+            "or leave out a column of text with the key columns"
+        )
+    return value
 
 
 def _require_one_decimal_mark(path: Path, fields: list[tuple[int, list[str]]]) -> None:

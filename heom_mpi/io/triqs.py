@@ -42,7 +42,8 @@ def read_hybridization(path: Path, dataset: str | None, notify: Notify) -> list[
                 else "is not a Green's function here"
             )
             raise InputError(
-                f"{path}: bath.dataset {dataset!r} {cause}; real-axis functions: {', '.join(real) or 'none'}"
+                f"{path}: bath.dataset {dataset!r} {cause}; real-axis functions: "
+                f"{', '.join(real) or 'none'}"
             )
         return [_block(path, group) for group in real[dataset]]
 
@@ -50,7 +51,8 @@ def read_hybridization(path: Path, dataset: str | None, notify: Notify) -> list[
 def _choose(path: Path, real: dict[str, list[h5py.Group]], every: list[str], notify: Notify) -> str:
     if not real:
         raise InputError(
-            f"{path}: holds no real-axis function, only Matsubara or time data ({', '.join(every[:6]) or 'or none'}); "
+            f"{path}: holds no real-axis function, "
+            f"only Matsubara or time data ({', '.join(every[:6]) or 'or none'}); "
             "the solver needs the hybridization on the real axis"
         )
     named = [name for name in real if "delta" in name.lower().rpartition("/")[2]] or list(real)

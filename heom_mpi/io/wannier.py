@@ -11,7 +11,7 @@ from heom_mpi.lattice.tight_binding import TightBinding
 
 
 def read_hr(path: Path) -> TightBinding:
-    """A title, the counts of orbitals and cells, each cell's degeneracy, then R, m, n, Re H, Im H."""
+    """A title, the numbers of orbitals and cells, the degeneracies, then R, m, n, Re H, Im H."""
     numbers: list[float] = []
     for line_number, line in enumerate(read_text(path, MOST_BYTES).split("\n")[1:], 2):
         try:

@@ -36,7 +36,7 @@ class Tridiagonal:
         return self.value_and_residual(shifts)[0]
 
     def value_and_residual(self, shifts: Array) -> tuple[Array, Array]:
-        """The value, by a continued fraction, and the relative residual that the recurrence claims."""
+        """The value, by a continued fraction, and the relative residual by recurrence."""
         inverse = np.zeros(len(shifts), dtype=complex)
         total, log_residual = np.zeros_like(inverse), np.zeros(len(shifts))
         with np.errstate(divide="ignore"):
@@ -61,9 +61,9 @@ class Tridiagonal:
 class Goal:
     """Stop when the values at ``shifts`` settle and the residuals at ``solved`` are small.
 
-    Where a value exceeds ``typical``, near a pole, the tolerance applies to its inverse.
-    Values can rest on a plateau before a slow mode is found, so ``gains`` times the squared residual,
-    which estimates the error, must meet the tolerance too.
+    Where a value exceeds ``typical``, near a pole, the tolerance applies to its inverse. Values can
+    rest on a plateau before a slow mode is found, so ``gains`` times the squared residual, which
+    estimates the error, must meet the tolerance too.
     """
 
     shifts: Array

@@ -136,7 +136,7 @@ class PetscSolver:
         return solution if np.iscomplexobj(guess) else solution.real, self._ksp.getIterationNumber()
 
     def _accepts(self, shift: complex, tolerance: float) -> bool:
-        """Whether a KSP without a preconditioner finds the guess converged, which saves factoring."""
+        """Whether a KSP finds the guess converged as it is, which saves factoring."""
         self._move(shift)
         self._check.setTolerances(rtol=tolerance, max_it=1)
         self._check.solve(self._matrix.first, self._matrix.second)

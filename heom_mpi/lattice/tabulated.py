@@ -12,7 +12,10 @@ from heom_mpi.lattice.analytic import transport_function_of
 
 @dataclass(frozen=True, eq=False)
 class TabulatedBand:
-    """``density`` has unit weight. Without ``velocities``, Phi is that of the Bethe-like relation."""
+    """``density`` has unit weight.
+
+    Without ``velocities``, Phi is that of the Bethe-like relation.
+    """
 
     density: PiecewiseLinear
     velocities: PiecewiseLinear | None = None

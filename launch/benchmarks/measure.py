@@ -67,7 +67,7 @@ def double_occupancy(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
 
 
 def bandwidth(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
-    """Bytes per second of the product, and of a dot product that streams twice as much memory, best of five."""
+    """Bytes per second of the product, and of a long dot product; each the best of five."""
     problem = three_peak_model(mu=1.5)
     environment = solver.environment(problem)
     solver.steady_density(problem, environment, rung)

@@ -51,7 +51,10 @@ def example() -> Iterator[Row]:
         wall, result = time.perf_counter() - started, heom_mpi.load(output)
     timing = result.details["timing"]
     seconds = {stage: times[0] for stage, times in timing["seconds"].items()}
-    detail = f"{len(result.history['iteration'])} iterations, {timing['peak_memory'].max() / 1e6:.0f} MB per rank"
+    detail = (
+        f"{len(result.history['iteration'])} iterations, "
+        f"{timing['peak_memory'].max() / 1e6:.0f} MB per rank"
+    )
     yield Row("Example on 2 ranks, seconds", wall, detail, at_most=15)
     outside = 1 - (seconds["frequencies"] + seconds["steady_state"]) / sum(seconds.values())
     detail = ", ".join(f"{stage} {time:.1f} s" for stage, time in seconds.items() if time > 0.2)
@@ -63,7 +66,8 @@ def qutip(sample: int = 8) -> Iterator[Row]:
 
     found = compare(sample)
     detail = (
-        f"{found['ours']:.2f} s against {found['theirs']:.0f} s ({found['solver']}, from {sample} of 128 "
+        f"{found['ours']:.2f} s against {found['theirs']:.0f} s ({found['solver']}, "
+        f"from {sample} of 128 "
         f"frequencies; {found['building']:.0f} s to build); G differs by {found['difference']:.0e}"
     )
     yield Row("Against QuTiP", found["theirs"] / found["ours"], detail, at_least=100)
@@ -124,7 +128,10 @@ def methods() -> Iterator[Row]:
 
 def bandwidth() -> Iterator[Row]:
     found = measured("bandwidth", rung=17)
-    detail = f"{found['product'] / 1e9:.1f} of {found['memory'] / 1e9:.1f} GB/s, on {found['bytes'] / 1e6:.0f} MB"
+    detail = (
+        f"{found['product'] / 1e9:.1f} of {found['memory'] / 1e9:.1f} GB/s, "
+        f"on {found['bytes'] / 1e6:.0f} MB"
+    )
     yield Row(
         "Product against memory bandwidth", found["product"] / found["memory"], detail, at_least=0.7
     )
@@ -166,7 +173,10 @@ def table_one() -> Iterator[Row]:
         except subprocess.CalledProcessError:
             yield Row(name, float("nan"), "does not fit this machine")
             continue
-        detail = f"{found['unknowns']:,.0f} unknowns, {found['peak'] / 1e6:.0f} MB; the paper: {seconds:,} s, {megabytes:,} MB"
+        detail = (
+            f"{found['unknowns']:,.0f} unknowns, {found['peak'] / 1e6:.0f} MB; the paper: "
+            f"{seconds:,} s, {megabytes:,} MB"
+        )
         yield Row(name, found["seconds"], "; ".join([detail, *found["failures"]]))
 
 

@@ -10,6 +10,7 @@ from reproduction.store import Store
 STUDIES = {
     "qmc": lambda store, _: validation.qmc_table(store),
     "phase-diagram": transition.phase_diagram,
+    "last-metal": transition.papers_coexistence,
     "coexistence": figures.coexistence,
     "fits": figures.fits,
     "levels": figures.levels,

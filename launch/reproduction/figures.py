@@ -9,7 +9,7 @@ from heom_mpi import Result
 from heom_mpi.analysis.plots import panels
 from reproduction.store import Store, at_fermi_level, lowest_green, pairs
 
-SURVEY = {"accuracy": 5e-3, "frequencies": 32}  # finer than a printed line
+SURVEY = {"accuracy": 3e-3, "frequencies": 32}  # finer than a printed line
 LATTICES = ("hypercubic", "bethe")
 
 
@@ -28,7 +28,9 @@ def _draw(axis: Any, result: Result, label: str, what: str = "A", **style: Any) 
 
 
 def _at_level(store: Store, T: float, level: int) -> Result:
-    return store.solve(4, T, level=level, dmft={"max_iterations": 25}, **SURVEY)
+    return store.solve(
+        4, T, level=level, dmft={"max_iterations": 20}, accuracy=2e-3, frequencies=32
+    )
 
 
 def _level_label(level: int, result: Result) -> str:
@@ -81,7 +83,8 @@ def levels(store: Store, figures: Path) -> list[str]:
                 **({"color": "k", "linestyle": "--"} if label == "by weight" else {}),
             )
             lines.append(
-                f"| {T} | {label} | {pairs(result):.4f} | {lowest_green(result):.4f} | {at_fermi_level(result):.3f} |"
+                f"| {T} | {label} | {pairs(result):.4f} | {lowest_green(result):.4f} | "
+                f"{at_fermi_level(result):.3f} |"
             )
         axis.set(title=f"U = 4, T = {T}", ylim=(-0.05, 0.6 if T < 0.1 else 0.25))
     _save(figure, figures / "figure-04.png")
@@ -124,7 +127,8 @@ def coexistence(store: Store, figures: Path) -> list[str]:
             errors = (result.error["double_occupancy"][0], result.error["G"].max())
             lines.append(
                 f"| {U} | {T} | {start} | {pairs(result):.4f} ± {errors[0]:.4f} | "
-                f"{lowest_green(result):.4f} ± {errors[1]:.4f} | {result.details['slowest_mode']:.2f} |"
+                f"{lowest_green(result):.4f} ± {errors[1]:.4f} | "
+                f"{result.details['slowest_mode']:.2f} |"
             )
         axis.set(title=f"U = {U}, T = {T}")
     _save(figure, figures / "figure-08.png")

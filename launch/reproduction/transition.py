@@ -39,7 +39,7 @@ def border(store: Store, T: float, branch: str) -> Border:
     step = FIRST_STEPS[T] * (1 if branch == "metal" else -1)
     U = 4.64 + 12 * (0.05 - T) if branch == "metal" else 4.72 + 4 * (0.05 - T)
     keys = {"cap": CAPS[branch], "accuracy": 2e-3, "frequencies": 8}
-    loop = {"max_iterations": 70, "tolerance": 4e-3}
+    loop = {"max_iterations": 70, "tolerance": 4e-3 if branch == "metal" else 5e-4}
     last, halvings = store.solve(round(U, 4), T, start=branch, dmft=loop, **keys), 0
     if (lowest_green(last) < DIVIDE) != (branch == "metal"):
         raise RuntimeError(f"there is no {branch} at U = {U}, T = {T} to start from")
@@ -102,3 +102,22 @@ def phase_diagram(store: Store, figures: Path) -> list[str]:
         "",
         f"End point: U = {critical_U:.2f}, T = {critical_T:.3f}",
     ]
+
+
+def papers_coexistence(store: Store, _: Path) -> list[str]:
+    """Follow the metal at T = 0.05 up to the paper's U = 4.7, on two higher rungs."""
+    values, loop = (4.66, 4.68, 4.69, 4.7), {"max_iterations": 70, "tolerance": 4e-3}
+    lines = [
+        f"| Cap | {' | '.join(f'U = {U}' for U in values)} |",
+        "|---" * (len(values) + 1) + "|",
+    ]
+    for cap in (10.5, 11.5):
+        start, cells = "metal", []
+        for U in values:
+            result = store.solve(
+                U, 0.05, start=start, dmft=loop, cap=cap, accuracy=2e-3, frequencies=8
+            )
+            start = result.details["path"]
+            cells.append(f"{lowest_green(result):.3f}" + ", not converged" * (not result.converged))
+        lines.append(f"| {cap} | {' | '.join(cells)} |")
+    return lines

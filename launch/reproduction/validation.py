@@ -74,13 +74,14 @@ def qmc_table(store: Store) -> list[str]:
         )
         numbers = " | ".join(f"{value:.5f}({max(1, round(error * 1e5))})" for value, error in cells)
         lines.append(
-            f"| {name} | {row.U:g} | {row.T:g} | {numbers} | {result.details['hierarchy']['unknowns']:,} |"
+            f"| {name} | {row.U:g} | {row.T:g} | {numbers} | "
+            f"{result.details['hierarchy']['unknowns']:,} |"
         )
     return lines
 
 
 def error_ratios(store: Store) -> dict[str, np.ndarray]:
-    """Estimated over true error of default runs, where a run ten times as accurate gives the truth."""
+    """Estimated over true error of default runs, with a run ten times as accurate as truth."""
     ratios: dict[str, list[float]] = {"⟨n↑n↓⟩": [], "G(iωₙ)": [], "Σ(iω₀)": [], "A(ω)": []}
     points = [
         (r.kind, r.U, r.T, r.start, r.mu)
@@ -111,7 +112,8 @@ def error_table(store: Store) -> list[str]:
     ]
     for name, ratios in error_ratios(store).items():
         lines.append(
-            f"| {name} | {np.count_nonzero(ratios >= 0.5)} of {len(ratios)} | {np.median(ratios):.1f} |"
+            f"| {name} | {np.count_nonzero(ratios >= 0.5)} of {len(ratios)} | "
+            f"{np.median(ratios):.1f} |"
         )
     return lines
 
@@ -122,6 +124,7 @@ def cooling_table(store: Store) -> list[str]:
         result = store.solve(4, T)
         lines.append(
             f"| {T:g}{', not converged' * (not result.converged)} | {pairs(result):.5f} | "
-            f"{np.pi * at_fermi_level(result):.3f} | {result.details['hierarchy']['unknowns']:,} | {seconds(result):.0f} |"
+            f"{np.pi * at_fermi_level(result):.3f} | "
+            f"{result.details['hierarchy']['unknowns']:,} | {seconds(result):.0f} |"
         )
     return lines

@@ -9,7 +9,7 @@ from heom_mpi.hierarchy.system import System
 
 
 def three_peak_gamma(omega):
-    """With U = 4 and T = 0.05, CT-HYB gives <n_up n_down> = 0.07636(4), Im Sigma(i w_0) = -0.4967(11)."""
+    """CT-HYB at U = 4, T = 0.05: <n_up n_down> = 0.07636(4), Im Sigma(i w_0) = -0.4967(11)."""
     sides = np.exp(-((omega - 2.2) ** 2) / 1.5) + np.exp(-((omega + 2.2) ** 2) / 1.5)
     return 0.9 * 0.16 / (omega**2 + 0.16) + 0.4 * sides
 
