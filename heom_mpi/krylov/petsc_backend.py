@@ -165,8 +165,8 @@ class PetscSolver:
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:
-            lines = [line for line in str(error).splitlines() if " at " not in line]
-            raise InputError(f"PETSc rejects its options: {' '.join(lines[1:])}") from None
+            cause = str(error).splitlines()[-1].removeprefix("[0] ")
+            raise InputError(f"PETSc rejects its options: {cause}") from None
         ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
 
     def _precondition(self, shift: complex) -> None:

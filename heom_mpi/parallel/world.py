@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+import warnings
 from typing import Any
 
 from heom_mpi.errors import InputError
@@ -14,6 +15,8 @@ LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+OPEN_MPI_LAUNCHER = LAUNCHERS[0][0]
+MPICH_FAMILY = ("MPICH", "MVAPICH", "Intel")
 
 
 def launched_as() -> tuple[int, int]:
@@ -25,33 +28,40 @@ def launched_as() -> tuple[int, int]:
 
 
 def mpi_library() -> str | None:
-    """The name of the MPI that mpi4py loads, or None without one. This starts MPI."""
+    """The name of the MPI that mpi4py loads, or None without one."""
     try:
-        from mpi4py import MPI
+        import mpi4py
+
+        if OPEN_MPI_LAUNCHER in os.environ:  # another MPI would abort as it starts, so look first
+            mpi4py.rc(initialize=False, finalize=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "suspicious MPI")  # ``world`` says it, and only once
+            from mpi4py import MPI
     except (ImportError, RuntimeError, OSError):  # the wheel raises the latter without a library
         return None
     return " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
 
 
 def world() -> Any:
-    """MPI_COMM_WORLD, or None without MPI."""
-    library, comm = mpi_library(), None
-    if library is not None:
+    """MPI_COMM_WORLD, or None without MPI. This starts MPI."""
+    library, launched = mpi_library(), launched_as()[1]
+    if library is None:
+        if launched == 1:
+            return None
+        cause = "mpi4py or its MPI library is not installed"
+    else:
         from mpi4py import MPI
 
-        comm = MPI.COMM_WORLD
-    launched = launched_as()[1]
-    if launched > 1 and (comm is None or comm.size == 1):
-        cause = (
-            "mpi4py or its MPI library is not installed"
-            if library is None
-            else f"the launcher does not belong to the MPI that mpi4py uses ({library})"
-        )
-        raise InputError(
-            f"started as {launched} processes, but each would run alone as rank 0: {cause}. "
-            "Use that MPI's own mpirun, or launch/run"
-        )
-    return comm
+        if not (OPEN_MPI_LAUNCHER in os.environ and any(name in library for name in MPICH_FAMILY)):
+            if not MPI.Is_initialized():
+                MPI.Init_thread()
+            if launched == 1 or MPI.COMM_WORLD.size > 1:
+                return MPI.COMM_WORLD
+        cause = f"the launcher does not belong to the MPI that mpi4py uses ({library})"
+    raise InputError(
+        f"started as {launched} process(es), but each would run alone as rank 0: {cause}. "
+        "Use that MPI's own mpirun, or launch/run"
+    )
 
 
 def abort(code: int) -> None:
@@ -62,5 +72,7 @@ def let_rank_zero_speak() -> None:
     """A launcher ends all processes once one has failed, perhaps before rank 0 has said why."""
     if launched_as()[0] != 0:
         mpi = sys.modules.get("mpi4py.MPI")
-        if mpi is None or mpi.COMM_WORLD.size == 1:  # otherwise MPI_Finalize waits for rank 0
+        if not (
+            mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1
+        ):  # else MPI_Finalize waits
             time.sleep(2)
