@@ -98,8 +98,9 @@ class Mesh:
         emphasis = np.hypot(1, 10 * widths / self.reach)
         kernel = self.kernel(self.anchors) * emphasis[:, None]
         rows = np.vstack([kernel.real, -kernel.imag])
-        lorentzians = (widths / np.hypot(1, 3 * self.finest / widths) ** 2)[:, None]
-        lorentzians = lorentzians / (self.anchors[:, None] - self.omega)
+        narrow = self.finest / widths
+        allowed = 1 / ((1 + 9 * narrow**2) * (1 + narrow**4))
+        lorentzians = (allowed * widths)[:, None] / (self.anchors[:, None] - self.omega)
         shapes = np.vstack([lorentzians.real, -lorentzians.imag]).T
         scaled = anchor_values * emphasis[:, None, None]
         wanted = np.concatenate([spectral_part(-1j * scaled), spectral_part(scaled)])

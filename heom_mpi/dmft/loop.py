@@ -155,9 +155,10 @@ class Loop:
         lag = mixer.distance(state.residuals[-1])
         rungs = (ladder.Ladder([top]) if self._exact else state.ladder).errors(top)
         unseen = np.hypot(ladder.solver_error(solution, setup.mesh.anchors, energy), unmatched)
+        # The reported G comes from the lattice, and so is one plain step closer than the bath.
         settled, errors = (
             ladder.with_floor(rungs, top, np.hypot(unseen * mixer.amplification, distance), energy)
-            for distance in (0.0, lag)
+            for distance in (0.0, lag * np.clip(state.slowest_mode, 0.5, 1))
         )
         standing = Standing(lag, rough, ladder.worst(rungs, energy), ladder.worst(settled, energy))
         return standing, errors

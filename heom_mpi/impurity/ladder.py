@@ -16,7 +16,7 @@ from heom_mpi.impurity.solver import ImpuritySolver
 Snapshot = dict[str, Array]
 Dress = Callable[[Array, Array], Array]  # (z, Sigma) -> G
 
-LAST_STEP, EARLIER_STEP = 0.8, 0.3
+LAST_STEP, EARLIER_STEP = 0.6, 0.2
 RUNGS_NEEDED = 3
 AIM = 0.97  # of the accuracy: the final solve moves the estimate a little
 OCCUPATIONS = ("occupations", "double_occupancy")
@@ -49,7 +49,7 @@ class Ladder:
     def errors(self, top: Snapshot) -> Snapshot:
         """The error of ``top``, the rung above those that are done.
 
-        Errors fall two- to threefold per rung, but not monotonically: the last difference can be
+        Errors fall about threefold per rung, but not monotonically: the last difference can be
         small by chance, so the one before it counts too.
         """
         if not self.rungs:
@@ -101,7 +101,7 @@ def first_rung(problem: Problem, environment: Environment, settings: Settings) -
     if problem.model.is_quadratic:
         return 0.0  # the whole levels are exact
     expected = expected_cap(problem, environment, settings)
-    lowest = min(expected, 12.5) - 2.5 - 1.5 * problem.model.orbitals
+    lowest = min(expected, 13.0) - 2.5 - 1.5 * problem.model.orbitals
     # Weak coupling makes every level costly, and small hierarchies cheap to start higher.
     highest = expected - 2 + 4 * (environment.rung_step - 1)
     affordable = environment.first_cap(highest, min(1.0, (1e-3 / settings.accuracy) ** 0.3))
@@ -110,7 +110,7 @@ def first_rung(problem: Problem, environment: Environment, settings: Settings) -
 
 def expected_cap(problem: Problem, environment: Environment, settings: Settings) -> float:
     """The cap that the accuracy typically needs; for planning, never for the error estimate."""
-    cold = np.clip(np.log(environment.energy / (20 * problem.temperature)), -1.5, 1.0)
+    cold = np.clip(np.log(environment.energy / (20 * problem.temperature)), -1.5, 2.3)
     return float(max(6.0, 11.5 + 1.2 * np.log(1e-3 / settings.accuracy) + 0.7 * cold))
 
 
