@@ -6,6 +6,7 @@ from support.models import pairs, three_peak_bath, three_peak_gamma, weight
 
 import heom_mpi
 from heom_mpi import Bath, InputError, hubbard, solve_impurity
+from heom_mpi.krylov import lanczos
 
 LORENTZIAN = Bath.lorentzian(0.5, 2.0)
 
@@ -179,3 +180,12 @@ def test_the_wide_band_limit_equals_qmc():
         for width in (25, 50)
     )
     np.testing.assert_allclose(2 * wide - narrow, expected, atol=2e-3)
+
+
+def test_separate_solves_take_over_after_a_breakdown(monkeypatch):
+    keys = {"omega": np.linspace(-6, 6, 61), "frequencies": 4}
+    expected = solve_impurity(hubbard(3.0), LORENTZIAN, 0.3, **keys)
+    monkeypatch.setattr(lanczos, "BREAKDOWN", 2.0)
+    result = solve_impurity(hubbard(3.0), LORENTZIAN, 0.3, **keys)
+    assert result.details["points"]["G[0,0]"]["iterations"].any()
+    np.testing.assert_allclose(result.G, expected.G, atol=1e-3)

@@ -15,7 +15,7 @@ from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.frequencies import Contour
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.impurity.solution import Solution
-from heom_mpi.impurity.spectra import Dealer, Memo, Request, Spectrum, sharing
+from heom_mpi.impurity.spectra import INTERPOLATION_COST, Dealer, Memo, Request, Spectrum, sharing
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.impurity.worker import Plan, SteadyState, Worker
 from heom_mpi.krylov.backend import Backend
@@ -132,7 +132,9 @@ class ImpuritySolver:
         self.crew.call(Worker.assemble, None, [0])
         start = problem.model.with_mu_raised(problem.fermi_level).gibbs_state(problem.temperature)
         # Slow relaxation magnifies the residual of the steady state.
-        tolerance = max(request.residual / (2000 if request.shifted else 40), 1e-13)
+        tolerance = max(
+            request.residual / 40 / (INTERPOLATION_COST if request.shifted else 1), 1e-13
+        )
         self.crew.call(Worker.solve_steady_states, start, tolerance, self.settings.warm_start)
         weights = (
             (1.0,) if plan.held is None else self._thermal_weights(problem, plan, request, label)
@@ -185,7 +187,7 @@ class ImpuritySolver:
         few = settings.frequencies >= 64 and points <= POINTS_PER_KRYLOV_SPACE * groups
         shifted = settings.method == "shifted" or (settings.method == "auto" and not few)
         # Separate solves feed an interpolation, and have no probe to double their accuracy.
-        residual = settings.accuracy * (0.05 if shifted else 1e-3) * task.slack
+        residual = settings.accuracy * 0.05 * task.slack / (1 if shifted else INTERPOLATION_COST)
         if problem.model.is_quadratic or settings.pade_order is not None:
             residual = min(residual, 1e-10)  # these are run to compare with exact numbers
         residual = settings.residual or max(residual, 1e-11)

@@ -15,6 +15,8 @@ from heom_mpi.parallel.crew import Crew
 
 WATCHED_POINTS = 300
 MATSUBARA_POINTS = 6
+FALLBACK_POINTS = 96
+INTERPOLATION_COST = 50  # points that carry a curve need residuals this much smaller
 FEWEST_POINTS = 8
 MATSUBARA_SHARE = 0.02  # of the tolerance, since the accuracy is measured there
 
@@ -85,7 +87,14 @@ class Dealer:
         return spectra | self._by_interpolation(remaining, guides)
 
     def _count(self, channel: Channel) -> int:
-        return -(-self._request.count // 2) if channel.mirror else self._request.count
+        # After a breakdown the points must carry the whole curve, however few were asked for.
+        count = max(self._request.count, FALLBACK_POINTS * self._has(channel, "breakdown"))
+        return -(-count // 2) if channel.mirror else count
+
+    def _residual(self, channel: Channel) -> float:
+        return self._request.residual / (
+            INTERPOLATION_COST if self._has(channel, "breakdown") else 1
+        )
 
     def _first_points(self, channel: Channel, share: float, guide: ArrayFunction | None) -> Array:
         contour, count = self._request.contour, round(share * self._count(channel))
@@ -138,7 +147,7 @@ class Dealer:
             z = np.concatenate([z, -z[right].conj()])
             values = np.concatenate([values, -values[right].conj()])
         weight = complex(self._memo.arrays[self._key(channel, "weight")])
-        noise = looser * self._request.residual
+        noise = looser * self._residual(channel)
         return RationalCurve.through(z, values, weight, self._request.energy, noise)
 
     def _from_krylov(self, channel: Channel) -> Spectrum:
@@ -205,7 +214,7 @@ class Dealer:
                 own = missing[turn :: len(groups)]
                 if len(own) or (shifted and turn == 0 and not self._has(channel, "krylov")):
                     settings = (
-                        request.residual,
+                        self._residual(channel),
                         request.energy,
                         goal,
                         request.confirm,

@@ -13,13 +13,14 @@ from heom_mpi.krylov.rows import Group
 
 MAX_STEPS = 6000
 EXHAUSTED = 1e-13  # a new vector this small, relative to its product, ends the Krylov space
-BREAKDOWN = 1e-11  # cosine between the left and right vectors at which the process is abandoned
+BREAKDOWN = 1e-14  # cosine between the left and right vectors at which the process is abandoned
+STAGNATION = 500  # steps without progress, at least, after which rounding has spoilt the process
 STEPS_PER_SOLVE = 300  # what a preconditioned solve of one point costs, with its set-up
 REPLAY_BLOCK = 24
 
 
 class Breakdown(Exception):
-    """The left and right vectors became orthogonal before the result converged."""
+    """The left and right vectors became orthogonal, or so nearly that the process stagnates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,10 +91,9 @@ class Lanczos:
         """
         group, rhs = self._group, self._rhs
         overlap = abs(group.sum(self._probe @ rhs)) / (group.norm(self._probe) * group.norm(rhs))
-        starts = [None] if overlap > 1e-3 else []
-        for frequency in (0.0, 1.0):
-            ripple = np.cos(frequency * np.arange(len(rhs)) ** 1.5)
-            starts.append(rhs.conj() * (2 + ripple) + frequency * ripple * group.norm(rhs) / 1e3)
+        ripple = np.cos(np.arange(len(rhs)) ** 1.5)
+        starts = [None] if overlap > 1e-3 else [rhs.conj()]
+        starts.append(rhs.conj() * (2 + ripple) + ripple * group.norm(rhs) / 1e3)
         for start in starts:
             try:
                 return self._converge(start, goal, poll)
@@ -108,6 +108,7 @@ class Lanczos:
         process = self._process(start)
         shifts = np.concatenate([goal.shifts, goal.solved])
         earlier, settled_at = np.full(len(goal.shifts), np.inf), MAX_STEPS
+        smallest, record, record_at = earlier, np.inf, 0
         while True:
             poll()
             wanted = len(steps) + max(16, len(steps) // 10)
@@ -121,7 +122,13 @@ class Lanczos:
                 values[: len(earlier)],
                 np.split(residuals, [len(earlier)]),
             )
-            doubt = np.maximum(np.abs(values - earlier), goal.gains * watched**2)
+            # Residuals jump from step to step, but the space only grows: the smallest one counts.
+            smallest = np.fmin(smallest, goal.gains * watched**2)
+            if (excess := (smallest / goal.tolerances).max()) < max(1.0, record / 2):
+                record, record_at = excess, len(steps)
+            if self._group.any(len(steps) - record_at > max(STAGNATION, record_at)):
+                raise Breakdown
+            doubt = np.maximum(np.abs(values - earlier), smallest)
             allowed = goal.tolerances * np.maximum(1, np.abs(values) / goal.typical) ** 2
             change = float(np.nan_to_num(doubt / allowed, nan=np.inf).max())
             earlier = values
