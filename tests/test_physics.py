@@ -109,3 +109,11 @@ def test_examples_converge_on_two_ranks(name):
         result = heom_mpi.load("a.h5")
         assert_matches_qmc(result, validation.QMC[1].pairs, validation.QMC[1].green)
         assert result.details["timing"]["peak_memory"].max() < 500e6
+
+
+def test_three_orbitals_report_their_error(store):
+    """A t2g shell with the bandwidth and interaction of SrVO3, in units of its t = 0.55 eV."""
+    model = {"orbitals": 3, "J": 1.2, "filling": 1.0}
+    result = store.solve(7.3, 0.9, model=model, accuracy=0.1, frequencies=2, memory_gb=16)
+    assert result.converged and 0 < result.error["G"].max() <= 0.1
+    assert result.observables["filling"] == pytest.approx(1, abs=0.1)

@@ -32,7 +32,7 @@ class Environment:
         # Particle-hole symmetry needs the real basis that only balancing finds, and a true f(w).
         structure = Structure.of(problem, allow_particle_hole=not (diagonal or given))
         recipe = Recipe(
-            fit_tolerance=min(0.5 * settings.accuracy, 2e-3),
+            fit_tolerance=min(0.5 * settings.accuracy, max(2e-3, 0.2 * settings.accuracy)),
             mode_tolerance=settings.accuracy * (0.03 if settings.level is None else 0.5),
             local_range=problem.model.excitation_range,
             focus=problem.coupling,

@@ -105,7 +105,8 @@ def first_rung(problem: Problem, environment: Environment, settings: Settings) -
     # Weak coupling makes every level costly, and small hierarchies cheap to start higher.
     highest = expected - 2 + 4 * (environment.rung_step - 1)
     affordable = environment.first_cap(highest, min(1.0, (1e-3 / settings.accuracy) ** 0.3))
-    return max(affordable, round(lowest, 1), 2.0)
+    # Rungs that hold no more than the whole levels would all give the same result.
+    return max(affordable, round(lowest, 1), 3.8 * environment.rung_step)
 
 
 def expected_cap(problem: Problem, environment: Environment, settings: Settings) -> float:
