@@ -87,15 +87,15 @@ class RationalCurve:
 
     @classmethod
     def through(
-        cls, z: Array, values: Array, weight: complex, scale: float, noise: float
+        cls, z: Array, values: Array, moments: Array, scale: float, noise: float
     ) -> "RationalCurve":
-        w = z + 1j * scale
+        weight, w = moments[0], z + 1j * scale
+        # A far point with the exact second coefficient keeps a false tail out of Im Sigma.
+        points = np.append(z / scale, 1e7j)
+        remainders = np.append((values * w - weight) * w, moments[1] + 1j * scale * weight) / scale
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # the caller measures the curve's error
-            terms = max(2, len(z) // 2 - 1)
-            remainder = AAA(
-                z / scale, (values * w - weight) * w / scale, rtol=noise, max_terms=terms
-            )
+            remainder = AAA(points, remainders, rtol=noise, max_terms=max(2, len(z) // 2 - 1))
         return cls(remainder, weight, scale)
 
     def __call__(self, z: Array) -> Array:

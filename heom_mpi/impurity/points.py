@@ -40,7 +40,7 @@ class Report:
 
     name: str
     table: Array
-    weight: complex
+    moments: Array  # the coefficients of 1/z and 1/z^2
     curve: KrylovCurve | None = None
     unsettled: float = 0.0
     broke_down: bool = False
@@ -76,11 +76,15 @@ class PointSolver:
 
     def run(self, job: Job) -> Report:
         group = self._rows.group
-        weight = complex(1j * self._factor * group.sum(self._probe @ self._source))
+        overlaps = [
+            1j * self._probe @ self._source,
+            self._probe @ self._rows.multiply(self._source),
+        ]
+        moments = self._factor * group.sum(np.array(overlaps))
         curve, unsettled, self.iterations = None, 0.0, 0
         if not group.norm(self._source):
             zeros = np.column_stack([job.z, np.zeros((len(job.z), 4))])
-            return Report(job.channel.name, zeros, weight, broke_down=job.goal is not None)
+            return Report(job.channel.name, zeros, moments, broke_down=job.goal is not None)
         if job.goal is None:
             solutions = self._one_by_one(job)
         else:
@@ -89,7 +93,7 @@ class PointSolver:
             try:
                 matrix, unsettled = lanczos.run(job.goal, self._poll)
             except Breakdown:
-                return Report(job.channel.name, np.zeros((0, 5)), weight, broke_down=True)
+                return Report(job.channel.name, np.zeros((0, 5)), moments, broke_down=True)
             finally:
                 self.iterations += lanczos.steps
             curve = KrylovCurve(matrix, self._factor)
@@ -103,7 +107,7 @@ class PointSolver:
             if self._stopping() or group.any(overdue):
                 break
         rows = np.array(table, dtype=complex).reshape(-1, 5)
-        return Report(job.channel.name, rows, weight, curve, unsettled)
+        return Report(job.channel.name, rows, moments, curve, unsettled)
 
     def close(self) -> None:
         if self._solver is not None:

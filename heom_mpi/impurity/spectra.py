@@ -146,9 +146,9 @@ class Dealer:
             right = z.real > 0
             z = np.concatenate([z, -z[right].conj()])
             values = np.concatenate([values, -values[right].conj()])
-        weight = complex(self._memo.arrays[self._key(channel, "weight")])
+        moments = self._memo.arrays[self._key(channel, "moments")]
         noise = looser * self._residual(channel)
-        return RationalCurve.through(z, values, weight, self._request.energy, noise)
+        return RationalCurve.through(z, values, moments, self._request.energy, noise)
 
     def _from_krylov(self, channel: Channel) -> Spectrum:
         packed, table = self._memo.arrays[self._key(channel, "krylov")], self._table(channel)
@@ -190,7 +190,7 @@ class Dealer:
                     channel = next(c for c in points if c.name == report.name)
                     table = np.concatenate([self._table(channel), report.table])
                     arrays[self._key(channel, "points")] = table
-                    arrays[self._key(channel, "weight")] = np.array(report.weight)
+                    arrays[self._key(channel, "moments")] = report.moments
                     if report.broke_down:
                         arrays[self._key(channel, "breakdown")] = np.ones(1)
                     if report.curve is not None:
