@@ -1,6 +1,6 @@
 """Which auxiliary operators are kept."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -50,9 +50,6 @@ class Truncation:
         )
         cost, mode, species = np.array(table, dtype=np.int32).reshape(-1, 3).T
         return species, mode, cost
-
-    def with_budget(self, budget: int) -> "Truncation":
-        return replace(self, budget=budget)
 
     def index_charges(self, flavours: int) -> Array:
         """The change of occupation n(ket) - n(bra) that each species brings, up to charges."""

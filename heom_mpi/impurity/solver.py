@@ -55,6 +55,7 @@ class ImpuritySolver:
         self.machine = Machine(crew.ranks.size, USABLE_MEMORY * memory, backend.shares_rows)
         self.truncation: Truncation | None = None
         self._last: Solution | None = None
+        self._cold_iterations = 0
 
     def environment(self, problem: Problem) -> Environment:
         with self.crew.watch("fit"):
@@ -73,6 +74,9 @@ class ImpuritySolver:
         # 1. Rank 0 builds the generator for the fitted bath and solves for the steady state.
         plan = self._plan(problem, environment, truncation, group_size)
         steady, failures = self._steady_state(problem, plan, request, task.label)
+        if self._last is None or self._last.plan.truncation != truncation:
+            self._cold_iterations = steady.iterations
+        request = replace(request, steady_iterations=self._cold_iterations)
         if task.instead_of_green is not None:
             channels, elements = task.instead_of_green(environment.structure, steady.density), []
 

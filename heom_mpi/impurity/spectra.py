@@ -34,6 +34,7 @@ class Request:
     checked: bool  # every point gets a solution vector and a true residual
     confirm: bool
     warm: bool
+    steady_iterations: int = 0  # tells how well the preconditioner suits this problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,8 +178,11 @@ class Dealer:
             request.tolerance * typical * np.repeat([1, MATSUBARA_SHARE], [len(along), len(axis)])
         )
         watched = np.concatenate([along, axis])
+        cost = 300 * max(1.0, request.steady_iterations / 50)
         gains = np.append(np.zeros(len(along)), channel.unit / axis.imag)
-        return Goal(-1j * watched, tolerances, gains, typical, -1j * z, 0.5 * request.residual)
+        return Goal(
+            -1j * watched, tolerances, gains, typical, -1j * z, 0.5 * request.residual, cost
+        )
 
     def _deal(self, points: dict[Channel, Array], shifted: bool) -> None:
         """Scatter, gather and save until every point is solved."""

@@ -11,11 +11,10 @@ from heom_mpi._types import Array
 from heom_mpi.krylov.backend import Products
 from heom_mpi.krylov.rows import Group
 
-MAX_STEPS = 6000
+MAX_STEPS = 12_000
 EXHAUSTED = 1e-13  # a new vector this small, relative to its product, ends the Krylov space
 BREAKDOWN = 1e-14  # cosine between the left and right vectors at which the process is abandoned
 STAGNATION = 500  # steps without progress, at least, after which rounding has spoilt the process
-STEPS_PER_SOLVE = 300  # what a preconditioned solve of one point costs, with its set-up
 REPLAY_BLOCK = 24
 
 
@@ -73,6 +72,7 @@ class Goal:
     typical: float
     solved: Array
     residual: float
+    steps_per_solve: float = 300  # what it costs to leave one point to the preconditioned solver
 
 
 class Lanczos:
@@ -134,9 +134,9 @@ class Lanczos:
             earlier = values
             if change <= 1:
                 settled_at = min(settled_at, len(steps))
-            # Stubborn residuals are left to the preconditioned solver.
             stubborn = np.count_nonzero(residuals > goal.residual)
-            solved = STEPS_PER_SOLVE * stubborn < len(steps) or len(steps) > 3 * settled_at
+            patience = settled_at * goal.steps_per_solve / 100
+            solved = goal.steps_per_solve * stubborn < len(steps) or len(steps) > patience
             if self._group.any((change <= 1 and solved) or len(steps) >= MAX_STEPS):
                 return matrix, change
 

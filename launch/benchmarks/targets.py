@@ -127,7 +127,7 @@ def methods() -> Iterator[Row]:
 
 
 def bandwidth() -> Iterator[Row]:
-    found = measured("bandwidth", rung=17)
+    found = measured("bandwidth", rung=22)
     detail = (
         f"{found['product'] / 1e9:.1f} of {found['memory'] / 1e9:.1f} GB/s, "
         f"on {found['bytes'] / 1e6:.0f} MB"
@@ -138,7 +138,7 @@ def bandwidth() -> Iterator[Row]:
 
 
 def growth() -> Iterator[Row]:
-    small, large = (measured("solve", rung=cap, final=False) for cap in (12.6, 17.2))
+    small, large = (measured("solve", rung=cap, final=False) for cap in (15.6, 21.5))
     sizes = f"{large['unknowns']:,.0f} against {small['unknowns']:,.0f} unknowns"
     for name, key, unit, factor in (
         ("Time", "seconds", "µs", 1e6),
@@ -147,7 +147,7 @@ def growth() -> Iterator[Row]:
         before, after = (factor * run[key] / run["entries"] for run in (small, large))
         detail = f"{after:.3g} against {before:.3g} {unit}; {sizes}"
         yield Row(f"{name} per nonzero at ten times the size", after / before, detail, at_most=1.5)
-    shared = measured("solve", 2, rung=17.2, final=False, solver={"ranks_per_group": 2})
+    shared = measured("solve", 2, rung=21.5, final=False, solver={"ranks_per_group": 2})
     detail = f"{shared['peak'] / 1e6:.0f} against {large['peak'] / 1e6:.0f} MB"
     yield Row(
         "Memory per rank, 2 sharing rows against 1",
