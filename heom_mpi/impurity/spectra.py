@@ -67,6 +67,18 @@ def sharing(channels: list[Channel], groups: int, shifted: bool) -> dict[str, li
     return {c.name: list(range(k % turn, groups, turn)) for k, c in enumerate(channels)}
 
 
+def dealt(count: int, groups: int, runs: bool) -> Array:
+    """The group of each of some ascending points, interleaved since costs vary with frequency.
+
+    Separate solves share factors and starting guesses with their neighbours, so they are dealt in
+    runs, out and back.
+    """
+    if not runs or count < 4 * groups:
+        return np.arange(count) % groups
+    run = np.arange(count) * 2 * groups // count
+    return np.minimum(run, 2 * groups - 1 - run)
+
+
 class Dealer:
     def __init__(
         self, crew: Crew[Worker], group_size: int, request: Request, memo: Memo, label: str
@@ -204,7 +216,6 @@ class Dealer:
             self._crew.call(Worker.stop_if_asked)
 
     def _shares(self, points: dict[Channel, Array], shifted: bool) -> list[list[Job]]:
-        """Points near the Fermi level cost most, so each group takes every n-th one."""
         request = self._request
         shares: list[list[Job]] = [[] for _ in range(self._crew.ranks.size // self._group_size)]
         for channel, z in points.items():
@@ -215,7 +226,7 @@ class Dealer:
             missing = missing[np.lexsort((-missing.imag, missing.real))]
             groups = self._groups[channel.name]
             for turn, group in enumerate(groups):
-                own = missing[turn :: len(groups)]
+                own = missing[dealt(len(missing), len(groups), runs=not shifted) == turn]
                 if len(own) or (shifted and turn == 0 and not self._has(channel, "krylov")):
                     settings = (
                         self._residual(channel),

@@ -31,7 +31,7 @@ class Ranks:
             waited = time.monotonic() - started
             if patience is not None and waited > patience:
                 return False
-            time.sleep(min(waited / 50, 0.005))
+            time.sleep(min(waited / 100, 0.001))
         return True
 
     def share(self, value: Any) -> Any:

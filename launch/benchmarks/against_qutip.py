@@ -52,7 +52,10 @@ def _fastest(matrix: Any, rhs: Any) -> tuple[Any, float, Any, bool]:
 
 def compare(sample: int) -> dict[str, Any]:
     """QuTiP's side solves ``sample`` evenly spread frequencies, and its time is scaled to all."""
-    bath, keys = heom_mpi.Bath.lorentzian(GAMMA, WIDTH), {"level": LEVEL, "pade_order": ORDER}
+    bath, keys = (
+        heom_mpi.Bath.lorentzian(GAMMA, WIDTH),
+        {"level": LEVEL, "pade_order": ORDER, "method": "shifted"},
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         heom_mpi.solve_impurity(heom_mpi.hubbard(U), bath, T, level=1, frequencies=2)  # loads PETSc

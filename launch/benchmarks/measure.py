@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,9 +74,8 @@ def bandwidth(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
     solver.steady_density(problem, environment, rung)
     (channel,) = green_channels(problem.model, environment.structure)[0]
     matrix, vector, _ = solver.crew.worker.linear_system(channel)
-    product = solver.backend.products(Rows(matrix, Group())).multiply
-    moved = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes + 2 * vector.nbytes
-    first, second = np.ones((2, moved // 8))
+    real = type(matrix)((matrix.data.real.copy(), matrix.indices, matrix.indptr), matrix.shape)
+    first, second = np.ones((2, matrix.data.nbytes // 8))
 
     def rate(work: Any, size: int) -> float:
         times = []
@@ -85,11 +85,12 @@ def bandwidth(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
             times.append(time.perf_counter() - started)
         return size / min(times)
 
-    return {
-        "bytes": moved,
-        "product": rate(lambda: product(vector), moved),
-        "memory": rate(lambda: first @ second, 2 * first.nbytes),
-    }
+    found = {"memory": rate(lambda: first @ second, 2 * first.nbytes)}
+    for name, rows, start in (("complex", matrix, vector), ("real", real, vector.real.copy())):
+        product = solver.backend.products(Rows(rows, Group())).multiply
+        moved = rows.data.nbytes + rows.indices.nbytes + rows.indptr.nbytes + 2 * start.nbytes
+        found |= {name: rate(partial(product, start), moved), f"{name} bytes": moved}
+    return found
 
 
 if __name__ == "__main__":

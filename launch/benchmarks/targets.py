@@ -128,13 +128,11 @@ def methods() -> Iterator[Row]:
 
 def bandwidth() -> Iterator[Row]:
     found = measured("bandwidth", rung=22)
-    detail = (
-        f"{found['product'] / 1e9:.1f} of {found['memory'] / 1e9:.1f} GB/s, "
-        f"on {found['bytes'] / 1e6:.0f} MB"
-    )
-    yield Row(
-        "Product against memory bandwidth", found["product"] / found["memory"], detail, at_least=0.7
-    )
+    for kind in ("complex", "real"):
+        rates = f"{found[kind] / 1e9:.1f} of {found['memory'] / 1e9:.1f} GB/s"
+        detail = f"{rates}, on {found[f'{kind} bytes'] / 1e6:.0f} MB"
+        name = f"Product against memory bandwidth, {kind}"
+        yield Row(name, found[kind] / found["memory"], detail, at_least=0.7)
 
 
 def growth() -> Iterator[Row]:
