@@ -13,8 +13,8 @@ from heom_mpi.io.text import read_text
 
 MOST_BYTES = 64 * 2**20
 MOST_ROWS = 1_000_000
-# A spreadsheet's error cell, such as #N/A, is a missing number and not a comment.
-COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|!|%|//")
+COMMENT = re.compile(r"#|!|%|//")
+ERROR_CELL = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")  # a missing number, no comment
 NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
 NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|\*+)", re.IGNORECASE)
 TYPOGRAPHY = str.maketrans(
@@ -38,7 +38,7 @@ class Table:
 
 def read_table(path: Path, columns: tuple[int, ...] | None = None) -> Table:
     """With ``columns``, counted from 1, the other columns may hold anything."""
-    lines = read_text(path, MOST_BYTES).translate(TYPOGRAPHY).split("\n")
+    lines = ERROR_CELL.sub("NaN", read_text(path, MOST_BYTES).translate(TYPOGRAPHY)).split("\n")
     if sum(map(bool, lines)) > MOST_ROWS:
         raise InputError(f"{path}: has more than the limit of {MOST_ROWS:,} rows")
     bodies = ((n, COMMENT.split(line, 1)[0].strip()) for n, line in enumerate(lines, 1) if line)
@@ -46,7 +46,7 @@ def read_table(path: Path, columns: tuple[int, ...] | None = None) -> Table:
     separator = _separator([body for _, body in numbered[len(numbered) // 2 :][:200]])
     fields = [(number, _fields(body, separator)) for number, body in numbered]
     first = _first_row(path, fields)
-    width = len(fields[first][1])
+    width = _usual_width(fields[first:])
     if columns is not None and max(columns) > width:
         raise InputError(f"{path}, line {fields[first][0]}: has no column {max(columns)}")
     rows = [(number, _chosen(path, number, row, width, columns)) for number, row in fields[first:]]
@@ -81,9 +81,13 @@ def _number(field: str) -> float | None:
     return float(f"{match[1]}e{match[2] or match[3] or 0}") if match else None
 
 
+def _usual_width(fields: list[tuple[int, list[str]]]) -> int:
+    return len(fields[len(fields) // 2][1]) if fields else 0
+
+
 def _first_row(path: Path, fields: list[tuple[int, list[str]]]) -> int:
     """Skip titles, headers and a count of rows, but not a row of data with a typo in it."""
-    width = len(fields[len(fields) // 2][1]) if fields else 0
+    width = _usual_width(fields)
     for index, (_, row) in enumerate(fields):
         numeric = [_number(field) is not None or bool(NOT_FINITE.fullmatch(field)) for field in row]
         if len(row) == 1 and row[0] == str(len(fields) - index - 1):
@@ -91,6 +95,8 @@ def _first_row(path: Path, fields: list[tuple[int, list[str]]]) -> int:
         # A title may hold a whole number or an assignment, but no other number.
         decimal = any(ok and not field.isdigit() for ok, field in zip(numeric, row, strict=True))
         damaged = decimal and not re.search("[=:]", "".join(row))
+        if damaged and len(row) > width > 1 and all(numeric[-width:]):
+            return index
         damaged |= numeric[0] or all(re.match(r"\W{0,2}\d", field) for field in row)
         if all(numeric) or (len(row) == width and damaged):
             return index
@@ -102,7 +108,7 @@ def _chosen(
 ) -> list[str]:
     if len(row) != width:
         raise InputError(
-            f"{path}, line {line}: has {len(row)} columns, but the first row has {width}; "
+            f"{path}, line {line}: has {len(row)} columns, but other rows have {width}; "
             "start a line of text with #"
         )
     return row if columns is None else [row[column - 1] for column in columns]
