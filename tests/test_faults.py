@@ -3,6 +3,7 @@ import errno
 import os
 import signal
 import time
+import tomllib
 from pathlib import Path
 
 import h5py
@@ -28,10 +29,13 @@ from heom_mpi.cli import console
 from heom_mpi.impurity import points
 from heom_mpi.io import archive
 
+# Tight solves leave no noise that could hide a piece of state that a checkpoint lacks.
+LOOP = f"{LATTICE}[solver]\nresidual = 1e-7\n"
+
 
 @pytest.fixture(scope="module")
 def uninterrupted():
-    return heom_mpi.run({"model": {"U": 3.0, "temperature": 0.3}, "lattice": {}})
+    return heom_mpi.run(tomllib.loads(LOOP))
 
 
 def assert_same(path, expected):
@@ -42,7 +46,7 @@ def assert_same(path, expected):
 
 
 def running(ranks=None, **options):
-    process = launch("run", write("a.toml", LATTICE), ranks=ranks, **options)
+    process = launch("run", write("a.toml", LOOP), ranks=ranks, **options)
     wait_until(Path("a.h5").exists)
     return process
 
@@ -58,7 +62,7 @@ def kill_all(process):
 @pytest.mark.parametrize("kills", [4, pytest.param(50, marks=pytest.mark.slow)])
 def test_sigkill_at_random_times_loses_nothing(kills, uninterrupted):
     rng, landed = np.random.default_rng(2014), 0
-    write("a.toml", LATTICE)
+    write("a.toml", LOOP)
     while landed < kills:
         process = launch("run", "a.toml", "--resume", ranks=rng.integers(1, 4))
         process.stdout.readline()  # the job has begun
@@ -88,7 +92,7 @@ def test_a_signal_saves_and_stops(number, uninterrupted, capsys):
 
 @needs_mpi
 def test_launch_run_turns_sigterm_into_a_clean_stop():
-    process = launch(write("a.toml", LATTICE), program=[ROOT / "launch" / "run"])
+    process = launch(write("a.toml", LOOP), program=[ROOT / "launch" / "run"])
     wait_until(Path("a.h5").exists)
     process.terminate()
     done = finish(process)
@@ -97,7 +101,7 @@ def test_launch_run_turns_sigterm_into_a_clean_stop():
 
 @needs_mpi
 def test_a_dead_rank_ends_the_job(uninterrupted):
-    process = launch(write("a.toml", LATTICE), program=[ROOT / "launch" / "run"])
+    process = launch(write("a.toml", LOOP), program=[ROOT / "launch" / "run"])
     wait_until(Path("a.h5").exists)
     os.kill(descendants(process.pid)[-1], signal.SIGKILL)
     done = finish(process, timeout=30)
@@ -143,7 +147,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(capsys, monkeypatch, uninterrupt
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", filling_up)
-        assert "No space left" in inline(capsys, "run", write("a.toml", LATTICE), expect=1).err
+        assert "No space left" in inline(capsys, "run", write("a.toml", LOOP), expect=1).err
     assert len(heom_mpi.load("a.h5").history["iteration"]) == 2
     inline(capsys, "run", "a.toml", "--resume")
     assert_same("a.h5", uninterrupted)
@@ -163,7 +167,7 @@ def test_a_running_job_can_be_shown_and_keeps_others_out(capsys, uninterrupted):
 
 
 def test_changed_physics_is_not_resumed(capsys):
-    inline(capsys, "run", write("a.toml", LATTICE), "--set=dmft.max_iterations=1", expect=3)
+    inline(capsys, "run", write("a.toml", LOOP), "--set=dmft.max_iterations=1", expect=3)
     before = Path("a.h5").read_bytes()
     message = inline(
         capsys, "run", "a.toml", "--resume", "--set=model.U=3.5", "--set=lattice.t=2", expect=2
@@ -184,7 +188,7 @@ def test_a_changed_data_file_is_not_resumed(capsys):
 
 @pytest.mark.parametrize("output", ["missing/a.h5", ".", "a.toml/a.h5"])
 def test_an_unwritable_output_is_found_before_the_work(capsys, output):
-    assert not inline(capsys, "run", write("a.toml", LATTICE), "-o", output, expect=2).out
+    assert not inline(capsys, "run", write("a.toml", LOOP), "-o", output, expect=2).out
 
 
 def test_hdf5_locks_are_neither_taken_nor_needed():
