@@ -45,11 +45,13 @@ def test_every_start_reaches_the_same_solution(warm_metal):
         np.testing.assert_allclose(result.matsubara.G, warm_metal.matsubara.G, atol=1e-3)
 
 
-@pytest.mark.parametrize("unit", [1e3, 1e-3])
-def test_the_unit_of_energy_changes_nothing(warm_metal, unit):
-    result = dmft(4 * unit, 0.2 * unit, lattice={"t": unit})
-    assert pairs(result) == pytest.approx(pairs(warm_metal), abs=1e-5)
-    np.testing.assert_allclose(unit * result.matsubara.G, warm_metal.matsubara.G, atol=5e-5)
+def test_the_unit_of_energy_changes_nothing():
+    """Rounding decides where a Lanczos run stops, so the solves are tighter than the comparison."""
+    plain = dmft(4, 0.3, residual=1e-7, frequencies=4)
+    for unit in (1e3, 1e-3):
+        result = dmft(4 * unit, 0.3 * unit, lattice={"t": unit}, residual=1e-7, frequencies=4)
+        assert pairs(result) == pytest.approx(pairs(plain), abs=1e-6)
+        np.testing.assert_allclose(unit * result.matsubara.G, plain.matsubara.G, atol=5e-6)
 
 
 def test_without_interaction():

@@ -26,7 +26,7 @@ class Progress:
         self._accuracy, self._started = accuracy, False
         layout = "{percentage:3.0f}%|{bar:40}| {elapsed}"
         self._bar = (
-            tqdm(total=1.0, bar_format=layout, file=sys.stdout, leave=False)
+            tqdm(total=1.0, bar_format=layout, file=sys.stdout, leave=False, ncols=60, nrows=20)
             if _on_terminal()
             else None
         )
