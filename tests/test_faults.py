@@ -195,3 +195,11 @@ def test_hdf5_locks_are_neither_taken_nor_needed():
     solved(write("a.toml", IMPURITY))
     with h5py.File("out.h5", "r+"):
         command("show", "out.h5")
+
+
+def test_a_run_that_dies_in_the_analysis_resumes_to_the_same_result(capsys, uninterrupted):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("heom_mpi.calculation.result_of", None)
+        inline(capsys, "run", write("a.toml", LOOP), expect=1)
+    inline(capsys, "run", "a.toml", "--resume")
+    assert_same("a.h5", uninterrupted)

@@ -5,7 +5,7 @@ amplifies, and all but the last few iterations run on cheap rungs.
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -67,7 +67,11 @@ class Loop:
     def run(self, observe: Observer) -> Outcome:
         limit = self._state.granted + self._settings.max_iterations
         while True:
+            before = self._state.to_arrays()
             outcome, finished = self._iterate(len(self._state.history) + 1 >= limit)
+            if finished and not outcome.misses:
+                # A run killed during the analysis must repeat this iteration, not take another.
+                outcome = replace(outcome, state=before)
             observe(outcome)
             if finished:
                 return outcome
