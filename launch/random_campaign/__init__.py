@@ -1,0 +1,1 @@
+"""A seeded campaign of random problems, judged by exact diagonalisation."""

@@ -1,0 +1,143 @@
+"""Solve each problem in a process of its own, and compare it with the truth."""
+
+import json
+import multiprocessing
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from multiprocessing.connection import wait
+from pathlib import Path
+
+import numpy as np
+
+import heom_mpi
+from random_campaign.problems import Array, RandomProblem
+from random_campaign.truth import FREQUENCIES, Truth, truth_of
+
+RESOLUTION = 1e-7  # of the exact diagonalisation's own sums
+QUANTITIES = {"occupations": slice(0, 2), "⟨n↑n↓⟩": slice(2, 3), "G(iωₙ)": slice(3, None)}
+
+
+def compared(result: heom_mpi.Result) -> tuple[Array, Array]:
+    """A result's values and estimated errors, in the order of ``Truth.values``."""
+    values, errors = (
+        np.concatenate(
+            [table["occupations"].ravel(), table["double_occupancy"], G[:, :FREQUENCIES].ravel()]
+        )
+        for table, G in ((result.observables, result.matsubara.G), (result.error, result.error["G"]))
+    )
+    return values, errors
+
+
+def estimates_off(result: heom_mpi.Result, truth: Truth) -> Array:
+    """By how many of its own estimates each value is further off than the truth's error."""
+    values, errors = compared(result)
+    beyond = np.abs(values - truth.values) - truth.errors - RESOLUTION
+    return np.maximum(beyond, 0) / np.maximum(errors, 1e-300)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """``result`` is None if the run was stopped at the time limit, or failed."""
+
+    problem: RandomProblem
+    truth: Truth
+    result: heom_mpi.Result | None
+    seconds: float
+
+    @property
+    def converged(self) -> bool:
+        return self.result is not None and self.result.converged
+
+    @property
+    def is_judged(self) -> bool:
+        """Whether the truth is known well enough to show an error of the default accuracy."""
+        if self.result is None or not self.converged:
+            return False
+        scale = np.where(np.arange(len(self.truth.errors)) < 3, 1, self.result.details["energy_scale"])
+        return bool((scale * self.truth.errors).max() <= 1e-3)
+
+    @property
+    def off(self) -> float:
+        assert self.result is not None
+        return float(estimates_off(self.result, self.truth).max())
+
+
+@dataclass(frozen=True)
+class Folder:
+    """Keeps truths and results, so that a campaign goes on where it stopped."""
+
+    path: Path
+
+    def file(self, problem: RandomProblem, ending: str) -> Path:
+        return self.path / f"{problem.name}.{ending}"
+
+    def diagonalise(self, problem: RandomProblem) -> None:
+        np.savez(self.file(problem, "truth.npz"), **vars(truth_of(problem)))
+
+    def solve(self, problem: RandomProblem) -> None:
+        warnings.filterwarnings("ignore", "not converged")
+        with self.file(problem, "log").open("w", buffering=1) as log:
+            config = problem.config(self.path)
+            print(json.dumps(config), file=log)
+            result = heom_mpi.run(config, progress=lambda row: print(json.dumps(row), file=log))
+        heom_mpi.save(result, self.file(problem, "h5"), overwrite=True)
+
+    def complete(self, problems: Sequence[RandomProblem], jobs: int, limit: float | None) -> None:
+        """Find the missing truths, and with a time ``limit`` the missing results too."""
+        missing = [p for p in problems if not self.file(p, "truth.npz").exists()]
+        _in_processes(self.diagonalise, missing, jobs, np.inf, lambda *_: None)
+
+        def finished(problem: RandomProblem, seconds: float) -> None:
+            self.file(problem, "seconds").write_text(f"{seconds:.2f}\n")
+            print(described(self.trial(problem)), flush=True)
+
+        if limit is not None:
+            missing = [p for p in problems if not self.file(p, "seconds").exists()]
+            _in_processes(self.solve, missing, jobs, limit, finished)
+
+    def trial(self, problem: RandomProblem) -> Trial:
+        path = self.file(problem, "h5")
+        with np.load(self.file(problem, "truth.npz")) as stored:
+            truth = Truth(**stored)
+        return Trial(
+            problem=problem,
+            truth=truth,
+            result=heom_mpi.load(path) if path.exists() else None,
+            seconds=float(self.file(problem, "seconds").read_text()),
+        )
+
+
+def described(trial: Trial) -> str:
+    if trial.result is None:
+        verdict = "no result"
+    elif trial.converged:
+        verdict = f"off by {trial.off:.1f} estimates" + ", truth uncertain" * (not trial.is_judged)
+    else:
+        verdict = f"not converged: {'; '.join(trial.result.problems)}"
+    return f"{trial.problem.name} ({trial.problem.family}), {trial.seconds:.0f} s: {verdict}"
+
+
+def _in_processes(
+    work: Callable[[RandomProblem], None],
+    problems: Sequence[RandomProblem],
+    jobs: int,
+    limit: float,
+    finished: Callable[[RandomProblem, float], None],
+) -> None:
+    """A process for each problem, since only that can be stopped at any moment."""
+    waiting, running = list(problems), {}
+    while waiting or running:
+        while waiting and len(running) < jobs:
+            problem = waiting.pop(0)
+            process = multiprocessing.get_context("fork").Process(target=work, args=(problem,))
+            process.start()
+            running[process] = problem, time.monotonic()
+        wait([process.sentinel for process in running], timeout=0.5)
+        for process, (problem, started) in list(running.items()):
+            if time.monotonic() - started > limit:
+                process.kill()
+            if not process.is_alive():
+                del running[process]
+                finished(problem, time.monotonic() - started)
