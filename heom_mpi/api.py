@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from heom_mpi._types import Array
+from heom_mpi.accuracy.outcome import Outcome
 from heom_mpi.analysis.response import Pairs
 from heom_mpi.analysis.result import Result
 from heom_mpi.bath.shapes import Hybridization, Tabulated
 from heom_mpi.calculation import calculate
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.superoperators import is_odd
-from heom_mpi.impurity.outcome import Outcome
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.impurity.session import Session
 from heom_mpi.io import baths, schema

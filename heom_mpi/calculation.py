@@ -9,14 +9,13 @@ import numpy as np
 
 from heom_mpi import __version__
 from heom_mpi._types import Array
+from heom_mpi.accuracy.outcome import Observer, Outcome
+from heom_mpi.accuracy.single import SingleImpurity
 from heom_mpi.analysis.assemble import result_of
 from heom_mpi.analysis.response import responses
 from heom_mpi.analysis.result import Result
-from heom_mpi.dmft.chemical_potential import solve_at_filling
 from heom_mpi.dmft.loop import Loop, first_state
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.impurity.outcome import Observer, Outcome
-from heom_mpi.impurity.single import solve_to_accuracy
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.worker import Worker
 from heom_mpi.io.job import Job, LatticeJob
@@ -28,7 +27,7 @@ def calculate(
     """``saved`` is the state of an interrupted loop."""
     outcome = _solve(solver, job, observe, saved)
     with solver.crew.watch("analysis"):
-        result = result_of(outcome, job.settings, job.omega)
+        result = result_of(outcome, job.omega)
         if isinstance(job.physics, LatticeJob):
             result.details["lattice"] = _lattice_details(job.physics, outcome)
         if job.pairs:
@@ -52,9 +51,7 @@ def _solve(
             else first_state(solver, physics.setup, physics.start())
         )
         return Loop(solver, physics.setup, physics.loop, state).run(observe)
-    if physics.filling is not None:
-        return solve_at_filling(solver, physics.problem, physics.mu, physics.filling, observe)
-    return solve_to_accuracy(solver, physics.problem, physics.mu, observe)
+    return SingleImpurity(solver, physics.problem, physics.mu, physics.filling).run(observe)
 
 
 def _lattice_details(job: LatticeJob, outcome: Outcome) -> dict[str, Any]:

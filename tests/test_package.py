@@ -20,6 +20,7 @@ LAYERS = (
     "krylov",
     "parallel",
     "impurity",
+    "accuracy",
     "lattice",
     "dmft",
     "analysis",

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from heom_mpi.impurity.outcome import Outcome
+from heom_mpi.accuracy.outcome import Outcome
 
 
 def observables(outcome: Outcome) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -13,8 +13,8 @@ def observables(outcome: Outcome) -> tuple[dict[str, Any], dict[str, Any]]:
     Z = 1 / (1 - Im Sigma(i w_0) / w_0), as QMC quotes it. ``Z_real_axis`` has the slope of Re Sigma
     at the Fermi level instead, and is 0 where that slope is positive, as in an insulator.
     """
-    solution, errors = outcome.solution, outcome.errors
-    problem, density = solution.problem, solution.steady.density
+    solution, errors = outcome.solution, outcome.budget.errors()
+    problem, density = solution.problem, solution.density
     model, lowest = problem.model, outcome.matsubara[0]
     occupations = solution.occupations.reshape(2, -1)
     step = problem.temperature / 10

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from heom_mpi._types import Array
-from heom_mpi.analysis import grid
+from heom_mpi.accuracy import grid
+from heom_mpi.accuracy.ladder import expected_cap, rungs_below
+from heom_mpi.accuracy.outcome import Outcome
 from heom_mpi.errors import HeomError
 from heom_mpi.hierarchy.superoperators import is_odd
 from heom_mpi.impurity.channels import Channel, operator_channels
-from heom_mpi.impurity.ladder import expected_cap, rungs_below
-from heom_mpi.impurity.outcome import Outcome
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.solver import ImpuritySolver, Task
 from heom_mpi.impurity.structure import Structure
@@ -76,7 +76,7 @@ def responses(
     problem, environment = outcome.solution.problem, solver.environment(outcome.solution.problem)
     channels, energy = _Channels(pairs), outcome.energy
     # Correlations of two densities need two more levels than G, even without interaction.
-    top = outcome.solution.rung or expected_cap(problem, environment, solver.settings)
+    top = outcome.solution.rung or expected_cap(problem, solver.settings)
     rungs = [*rungs_below(top, environment, solver.settings)[-1:], top]
     solutions = [
         solver.solve(

@@ -1,10 +1,10 @@
 """From one reservoir's hybridization on one block of flavours to its modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heom_mpi._types import Array, ArrayFunction
+from heom_mpi._types import Array
 from heom_mpi.bath import pade
 from heom_mpi.bath.balance import balance
 from heom_mpi.bath.fit import MAX_TERMS, Fit, FitTarget, fit_lorentzians
@@ -14,8 +14,10 @@ from heom_mpi.bath.reservoir import Reservoir, submatrix
 from heom_mpi.bath.shapes import Hybridization
 from heom_mpi.bath.smoothing import Mesh, Sampled, matsubara_anchors
 
-SMOOTHINGS = (0.02, 0.045, 0.1, 0.2)  # tried in turn on a bath too sharp to fit as it is
-AFFORDABLE_TERMS = 24
+AFFORDABLE_TERMS = 24  # per flavour; a bath that needs more as it stands is smoothed
+# A narrow Lorentzian below this share of the height follows a table's kinks or noise. Its mode
+# hardly decays, which stalls the Krylov solvers.
+WEAK_PEAK = 0.05
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,10 @@ class Recipe:
     """Tolerances are relative to the bath's height."""
 
     fit_tolerance: float
+    matsubara_tolerance: float  # to which a smoothed bath keeps Delta(i w_n)
+    smoothing: float
     mode_tolerance: float
+    pade_tolerance: float
     local_range: float  # the impurity feels errors beyond this energy less and less
     focus: float  # the width of the window around mu in which the balancing weighs the bath fully
     plain: bool = False
@@ -42,13 +47,14 @@ class Decomposition:
     fits: tuple[Fit, ...]
     pade_order: int
     smoothing: float
+    unmatched: float  # how far the smoothing has moved Delta(i w_n)
 
 
 def decompose(
     reservoir: Reservoir, block: tuple[int, ...], recipe: Recipe, particle_hole: bool
 ) -> Decomposition | None:
     """Fit, add the Padé poles and balance. None if the reservoir does not touch the block."""
-    pieces, fits, order, smoothing = [], [], 0, 0.0
+    pieces, fits, order, smoothing, unmatched = [], [], 0, 0.0, 0.0
     for flavours, shape in reservoir.parts:
         shared = [f for f in flavours if f in block]
         chosen = [flavours.index(f) for f in shared]
@@ -58,12 +64,13 @@ def decompose(
         if isinstance(shape, Modes):
             modes = shape
         else:
-            fit, used = _lorentzians(shape, chosen, reservoir, recipe)
+            fit, moved = _lorentzians(shape, chosen, reservoir, recipe)
             order = recipe.pade_order or _pade_order(fit.lorentzians, reservoir, recipe)
             fermi = pade.PadeFermi.of_order(order, reservoir.temperature, reservoir.mu)
             modes = thermal_modes(fit.lorentzians, fermi)
             fits.append(fit)
-            smoothing = max(smoothing, used)
+            if moved is not None:
+                smoothing, unmatched = recipe.smoothing, max(unmatched, moved)
         place = np.eye(len(block))[:, [block.index(f) for f in shared]]
         pieces.append(
             Modes(
@@ -76,50 +83,76 @@ def decompose(
     if recipe.diagonal:
         strength = np.linalg.norm(modes.coupling, axis=0) ** 2
         weights = strength / (2 * np.abs(modes.rates.diagonal()))
-        return Decomposition(modes, weights, len(modes), tuple(fits), order, smoothing)
-    balanced = balance(modes, recipe.focus, reservoir.mu, particle_hole)
-    needed = balanced.needed(recipe.mode_tolerance)
-    return Decomposition(balanced.modes, balanced.weights, needed, tuple(fits), order, smoothing)
+        needed = len(modes)
+    else:
+        balanced = balance(modes, recipe.focus, reservoir.mu, particle_hole)
+        modes, weights = balanced.modes, balanced.weights
+        needed = balanced.needed(recipe.mode_tolerance)
+    return Decomposition(
+        modes=modes,
+        weights=weights,
+        needed=needed,
+        fits=tuple(fits),
+        pade_order=order,
+        smoothing=smoothing,
+        unmatched=unmatched,
+    )
 
 
 def _lorentzians(
     shape: Hybridization, chosen: list[int], reservoir: Reservoir, recipe: Recipe
-) -> tuple[Fit, float]:
-    """The fit, and the smoothing that it needed."""
+) -> tuple[Fit, float | None]:
+    """The fit, and how far a smoothing has moved Delta(i w_n); None if it needed none."""
     if isinstance(shape, Lorentzians):
         amplitudes = shape.amplitudes[:, np.array(chosen)[:, None], chosen]
         present = amplitudes.any(axis=(1, 2))
-        return Fit(Lorentzians(shape.poles[present], amplitudes[present]), 0.0), 0.0
+        return Fit(Lorentzians(shape.poles[present], amplitudes[present]), 0.0), None
     temperature, reach = reservoir.temperature, shape.reach + abs(reservoir.mu)
     delta = submatrix(shape.delta, chosen, reservoir.mu)
     anchors = matsubara_anchors(temperature, 2 * reach)
-    anchor_values = delta(anchors)
     scale = float(np.sqrt(min(np.pi * temperature, reach / 2) * reach / 2))
-    most = MAX_TERMS if isinstance(shape, Sampled) else AFFORDABLE_TERMS * len(chosen)
-    terms = range(recipe.terms or 1, min(recipe.terms or most, MAX_TERMS) + 1)
+    target = FitTarget(submatrix(shape.gamma, chosen, reservoir.mu), scale, anchors, delta(anchors))
+    height = np.abs(target.samples[1]).max()
+    tolerance = recipe.fit_tolerance * height
 
-    def attempt(gamma: ArrayFunction) -> tuple[Fit, bool]:
-        target = FitTarget(gamma, scale, anchors, anchor_values)
-        tolerance = recipe.fit_tolerance * np.abs(target.samples[1]).max()
+    def fitted(target: FitTarget, most: int) -> Fit:
+        terms = range(recipe.terms or 1, min(recipe.terms or most, MAX_TERMS) + 1)
         fit = fit_lorentzians(target, tolerance, terms)
-        good = fit.error <= tolerance or isinstance(shape, Sampled) or recipe.terms is not None
-        if good and recipe.plain:
+        if recipe.plain and (fit.error <= tolerance or most == MAX_TERMS or recipe.terms):
             fit = fit_lorentzians(target, tolerance, terms[: len(fit.lorentzians.poles) + 10], True)
-        poles = fit.lorentzians.poles + reservoir.mu
-        return Fit(Lorentzians(poles, fit.lorentzians.amplitudes), fit.error), good
+        return fit
 
-    fit, good = attempt(submatrix(shape.gamma, chosen, reservoir.mu))
-    if good:
-        return fit, 0.0
-    for smoothing in SMOOTHINGS:
-        mesh = Mesh(temperature, 4 * reach, smoothing, 2 * reach)
-        values = mesh.smoothed(delta)
-        fit, good = attempt(
-            Sampled(mesh, mesh.matched(values, delta(mesh.anchors), recipe.fit_tolerance / 4)).gamma
-        )
-        if good:
-            break
-    return fit, smoothing
+    moved = None
+    if isinstance(shape, Sampled) or recipe.terms is not None:
+        fit = fitted(target.resolving(tolerance), MAX_TERMS)
+    else:
+        mesh = Mesh(temperature, 4 * reach, recipe.smoothing, _widest(target, reach))
+        fit = fitted(target, AFFORDABLE_TERMS * len(chosen))
+        if fit.error > tolerance or _has_weak_narrow_peak(fit.lorentzians, mesh, height):
+            wanted = delta(mesh.anchors)
+            values = mesh.matched(
+                *mesh.smoothed(delta), wanted, recipe.matsubara_tolerance * np.abs(wanted).max()
+            )
+            smooth = Sampled(mesh, values)
+            moved = float(np.abs(smooth.delta(mesh.anchors) - wanted).max())
+            target = replace(target, gamma=smooth.gamma, anchor_values=smooth.delta(anchors))
+            fit = fitted(target.resolving(tolerance), MAX_TERMS)
+    poles = fit.lorentzians.poles + reservoir.mu
+    return Fit(Lorentzians(poles, fit.lorentzians.amplitudes), fit.error), moved
+
+
+def _widest(target: FitTarget, reach: float) -> float:
+    """The scale at which the broadening levels off: the width that holds most of Gamma."""
+    omega, values = target.samples
+    weight = np.cumsum(np.abs(values).max(axis=(1, 2)) * np.gradient(omega))
+    lower, upper = np.interp([0.05, 0.95], weight / weight[-1], omega)
+    return float(np.clip(upper - lower, reach / 30, 2 * reach))
+
+
+def _has_weak_narrow_peak(bath: Lorentzians, mesh: Mesh, height: float) -> bool:
+    widths = -bath.poles.imag
+    weak = np.abs(bath.amplitudes).max(axis=(1, 2)) < WEAK_PEAK * height * widths
+    return bool((weak & (widths < 2 * mesh.broadening(bath.poles.real))).any())
 
 
 def _pade_order(bath: Lorentzians, reservoir: Reservoir, recipe: Recipe) -> int:
@@ -128,4 +161,4 @@ def _pade_order(bath: Lorentzians, reservoir: Reservoir, recipe: Recipe) -> int:
     height = max(np.max(sides), np.abs(bath.gamma(bath.poles.real)).max())
     felt = recipe.local_range + np.pi * reservoir.temperature
     weight = np.maximum(*sides) / height * felt / (felt + omega)
-    return pade.smallest_order(omega, weight, reservoir.temperature, recipe.mode_tolerance / 4)
+    return pade.smallest_order(omega, weight, reservoir.temperature, recipe.pade_tolerance)

@@ -5,7 +5,7 @@ geometric series in Gamma's Fourier coefficients, which the SVD of their Hankel 
 a starting guess. The amplitudes then follow from linear least squares.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from heom_mpi.bath.lorentzians import Lorentzians, spectral_part
 
 SAMPLES = 4096
 HANKEL_ROWS = 300
+SCALE_FACTORS = (3.0, 10.0, 30.0, 1 / 3)  # tried if the usual map leaves a feature unresolved
 MAX_TERMS = 48
 ANCHOR_WEIGHT = 300  # of one Matsubara value against one real-axis sample
 
@@ -33,11 +34,37 @@ class FitTarget:
     scale: float
     anchors: Array
     anchor_values: Array
+    density: int = 1  # multiplies the samples and the rows of the Hankel matrix
 
     @cached_property
     def samples(self) -> tuple[Array, Array]:
-        omega = self.scale * np.tan(np.pi * ((np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5))
+        count = (SAMPLES - 1) * self.density + 1
+        omega = self.scale * np.tan(np.pi * ((np.arange(count) + 0.5) / count - 0.5))
         return omega, self.gamma(omega)
+
+    @cached_property
+    def series(self) -> Array:
+        """Gamma's Fourier coefficients from order 1 on, indexed (order, matrix element)."""
+        count = len(self.samples[0])
+        order = np.arange(1, count // 2)
+        series = np.fft.fft(self.samples[1].reshape(count, -1), axis=0)[order] / count
+        return series * np.exp(-1j * np.pi * order * (1 / count - 1))[:, None]
+
+    @property
+    def unresolved(self) -> float:
+        """The size of the structure that lies beyond the orders of the Hankel matrix."""
+        beyond = self.series[2 * HANKEL_ROWS * self.density :]
+        return float(np.abs(np.fft.ifft(beyond, axis=0, norm="forward")).max())
+
+    def resolving(self, tolerance: float) -> "FitTarget":
+        """This target, with another scale or more samples if a band far from w = 0 needs them."""
+        best = self
+        for density in (1, 3):
+            if best.unresolved > tolerance:
+                scales = (factor * self.scale for factor in (1.0, *SCALE_FACTORS))
+                others = (replace(self, scale=scale, density=density) for scale in scales)
+                best = min(others, key=lambda target: target.unresolved)
+        return best
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +81,7 @@ def fit_lorentzians(target: FitTarget, tolerance: float, terms: range, plain: bo
     ``plain`` leaves out the skew terms, as the paper does, and then optimises the poles.
     """
     omega, values = target.samples
-    basis, singular = _hankel_basis(values)
+    basis, singular = _hankel_basis(target)
     # No fit of n terms beats singular value n, so the search starts where they reach the tolerance.
     first = int(np.clip(np.count_nonzero(singular > 2 * tolerance), terms[0], terms[-1]))
     fits = []
@@ -70,14 +97,13 @@ def fit_lorentzians(target: FitTarget, tolerance: float, terms: range, plain: bo
     return min(fits, key=lambda fit: fit.error)
 
 
-def _hankel_basis(values: Array) -> tuple[Array, Array]:
+def _hankel_basis(target: FitTarget) -> tuple[Array, Array]:
     """Left singular vectors and singular values of the stacked Hankel matrices."""
-    order = np.arange(1, 2 * HANKEL_ROWS)
-    series = np.fft.fft(values.reshape(SAMPLES, -1), axis=0)[order] / SAMPLES
-    series *= np.exp(-1j * np.pi * order * (1 / SAMPLES - 1))[:, None]
+    rows = HANKEL_ROWS * target.density
+    series = target.series[: 2 * rows - 1]
     if np.abs(series.imag).max() <= 1e-12 * np.abs(series).max():
         series = series.real  # an even Gamma: poles come in exact mirror pairs
-    stacked = np.hstack([hankel(c[:HANKEL_ROWS], c[HANKEL_ROWS - 1 :]) for c in series.T])
+    stacked = np.hstack([hankel(c[:rows], c[rows - 1 :]) for c in series.T])
     # Two passes of a range finder cost a tenth of the full SVD. Its start is fixed, not random.
     sketch = np.cos(np.outer(np.arange(stacked.shape[1]) ** 1.5, 1 + np.arange(MAX_TERMS + 12)))
     frame = np.linalg.qr(stacked @ sketch)[0]

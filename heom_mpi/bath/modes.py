@@ -43,6 +43,10 @@ class Modes:
     def gamma(self, omega: Array) -> Array:
         return spectral_part(self.delta(omega))
 
+    def gamma_filled(self, omega: Array) -> Array:
+        """The spectrum of the filled states, which is Gamma f in equilibrium."""
+        return Modes(self.rates, self.coupling, 0 * self.empty, self.filled).gamma(omega)
+
     @property
     def reach(self) -> float:
         return float(np.abs(self.rates).max())

@@ -1,12 +1,14 @@
 """One reservoir of electrons: a hybridization with its own chemical potential and temperature."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.bath.shapes import Hybridization
+
+REMEMBERED = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,9 +19,17 @@ class Reservoir:
     parts: tuple[tuple[tuple[int, ...], Hybridization], ...]
     temperature: float
     mu: float = 0.0
+    _known: dict[bytes, Array] = field(default_factory=dict, repr=False)
 
     def delta(self, z: Array) -> Array:
-        """Delta(z) among all flavours."""
+        """Delta(z) among all flavours. A table's is costly, and often asked for again."""
+        if (key := np.asarray(z, dtype=complex).tobytes()) not in self._known:
+            if len(self._known) == REMEMBERED:
+                del self._known[next(iter(self._known))]
+            self._known[key] = self._evaluated(z)
+        return self._known[key].copy()
+
+    def _evaluated(self, z: Array) -> Array:
         total = np.zeros((len(z), self.flavours, self.flavours), dtype=complex)
         evaluated: dict[int, Array] = {}
         for flavours, shape in self.parts:

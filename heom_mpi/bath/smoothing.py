@@ -9,11 +9,17 @@ from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d
 
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.bath.lorentzians import spectral_part
 
 POINTS_PER_BROADENING = 4
+# How far the matching may move Gamma: its variance in units of the bias's square, and the least
+# relative doubt. More freedom meets Delta(i w_n) more closely, and bends the real axis more.
+FREEDOM, LEAST_DOUBT = 10.0, 3e-3
+MOST_NEWTON_STEPS, LONGEST_STEP = 60, 3.0  # the latter in ln Gamma
+TIGHTEST_MATCH = 1e-7  # relative; below it the factor would follow rounding errors
 
 
 def matsubara_anchors(temperature: float, reach: float) -> Array:
@@ -36,6 +42,8 @@ class Mesh:
     smoothing: float
     widest: float
     finest: float = 0.0
+    points_per_broadening: float = POINTS_PER_BROADENING
+    blur: float = 0.0  # the width of a last Gaussian, in units of the broadening
 
     @property
     def core(self) -> float:
@@ -53,7 +61,7 @@ class Mesh:
 
     @cached_property
     def omega(self) -> Array:
-        step = self.smoothing / POINTS_PER_BROADENING
+        step = self.smoothing / self.points_per_broadening
         half = round(float(self.coordinate(np.array(self.reach))) / step / 2 + 0.37)
         x = step * np.arange(1, 2 * half + 1)
         omega = np.zeros_like(x)
@@ -63,7 +71,7 @@ class Mesh:
 
     @cached_property
     def weights(self) -> Array:
-        return self.smoothing * self._stretch(self.omega, self.core) / POINTS_PER_BROADENING
+        return self.smoothing * self._stretch(self.omega, self.core) / self.points_per_broadening
 
     @cached_property
     def anchors(self) -> Array:
@@ -78,48 +86,96 @@ class Mesh:
         """Takes Gamma to zero at the ends of the mesh without a kink."""
         return np.exp(-((1.3 * self.omega / self.omega[-1]) ** 10))
 
-    def smoothed(self, delta: ArrayFunction, extra: float = 1.0) -> Array:
-        """Gamma of 2 Delta(w + i eta) - Delta(w + 2i eta): a positive kernel, biased in eta^2."""
+    def _spread(self, values: Array) -> Array:
+        width = self.blur * self.points_per_broadening
+        return gaussian_filter1d(values, width, axis=0, truncate=7) if width else values
+
+    def blurred(self, gamma: Array) -> Array:
+        """The bath that a ``matched`` Gamma stands for. It has no finer structure than the blur."""
+        return (self._spread((gamma.T * self.weights).T).T / self.weights).T
+
+    def smoothed(self, delta: ArrayFunction, extra: float = 1.0) -> tuple[Array, Array]:
+        """Gamma of 2 Delta(w + i eta) - Delta(w + 2i eta), and the size of its bias, eta^2 Delta''.
+
+        The kernel is positive.
+        """
         eta = extra * self.broadening(self.omega)
-        both = delta(np.concatenate([self.omega + 1j * eta, self.omega + 2j * eta]))
-        near, far = np.split(both, 2)
-        return spectral_part(2 * near - far) * self.taper[:, None, None]
+        lifted = delta(np.concatenate([self.omega + 1j * height * eta for height in (1, 2, 3)]))
+        near, far, farthest = np.split(lifted, 3)
+        taper = self.taper[:, None, None]
+        return spectral_part(2 * near - far) * taper, np.abs(near - 2 * far + farthest) * taper
 
-    def matched(self, gamma: Array, anchor_values: Array, tolerance: float) -> Array:
-        """Gamma times a smooth positive factor that restores Delta at the anchors, to a tolerance.
+    def matched(self, gamma: Array, bias: Array, anchor_values: Array, tolerance: float) -> Array:
+        """The Gamma of greatest entropy relative to ``gamma`` whose blur has Delta at the anchors.
 
-        The factor is exp(sum_n lambda_n k_n(w)), with a plain and a skew Lorentzian k_n of each
-        anchor's width, found by Gauss-Newton steps. Narrow ones are penalised, since they make slow
-        modes. For a matrix the factor follows the trace, and the rest is corrected to first order.
+        It is gamma exp(a sum_n lambda_n k_n), with the real and imaginary parts k_n of each
+        anchor's kernel. The freedom a follows the smoothing's ``bias``, so that Gamma stays as it
+        is wherever it was right. For a matrix the factor follows the trace, and the rest is
+        corrected to first order.
         """
         size = gamma.shape[-1]
-        widths = self.anchors.imag
         # The emphasis lets the high anchors, where Delta is small, fix the total weight.
-        emphasis = np.hypot(1, 10 * widths / self.reach)
-        kernel = self.kernel(self.anchors) * emphasis[:, None]
+        emphasis = np.hypot(1, 10 * self.anchors.imag / self.reach)
+        kernel = emphasis[:, None] / np.pi / (self.anchors[:, None] - self.omega)
         rows = np.vstack([kernel.real, -kernel.imag])
-        narrow = self.finest / widths
-        allowed = 1 / ((1 + 9 * narrow**2) * (1 + narrow**4))
-        lorentzians = (allowed * widths)[:, None] / (self.anchors[:, None] - self.omega)
-        shapes = np.vstack([lorentzians.real, -lorentzians.imag]).T
+        rows = self._spread(rows.T).T
         scaled = anchor_values * emphasis[:, None, None]
         wanted = np.concatenate([spectral_part(-1j * scaled), spectral_part(scaled)])
-        multipliers = np.zeros_like(wanted)
-        stiffness = (tolerance * np.abs(anchor_values).max()) ** 2
-        for _ in range(40):
-            trace = np.abs(np.trace(gamma, axis1=1, axis2=2)) / size
-            slopes = (rows * trace) @ shapes
-            missing = np.tensordot(slopes.T, wanted - np.tensordot(rows, gamma, 1), 1)
-            inverse = np.linalg.inv(slopes.T @ slopes + stiffness * np.eye(len(slopes)))
-            step = np.tensordot(inverse, missing - stiffness * multipliers, 1)
-            change = np.tensordot(shapes, step, 1)
-            largest = np.abs(change).max()
-            change, multipliers = change / max(1, largest), multipliers + step / max(1, largest)
-            mean = np.trace(change, axis1=1, axis2=2).real[:, None, None] / size
-            gamma = gamma * np.exp(mean) + trace[:, None, None] * (change - mean * np.eye(size))
-            if largest < 1e-6:
-                break
+        mean = np.maximum(np.trace(gamma, axis1=1, axis2=2).real / size, 0)
+        doubt = np.hypot(bias.max(axis=(1, 2)), LEAST_DOUBT * mean) + 1e-30 * mean.max()
+        entropy = _Entropy(
+            rows=rows,
+            mass=self.weights * mean,
+            freedom=FREEDOM * self.broadening(self.omega) * doubt**2 / (mean + doubt),
+            noise=max(tolerance, TIGHTEST_MATCH * np.abs(anchor_values).max()),
+        )
+        factor = entropy.factor(np.trace(wanted, axis1=1, axis2=2).real / size)
+        gamma = gamma * factor[:, None, None]
+        if size > 1:
+            missing = wanted - np.tensordot(rows * self.weights, gamma, 1)
+            missing -= np.trace(missing, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
+            shapes = (entropy.freedom * mean * factor)[:, None] * rows.T
+            gamma = gamma + np.tensordot(shapes @ entropy.inverse_hessian(factor), missing, 1)
         return gamma
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Entropy:
+    """The convex dual of the matching: with u = freedom (lambda . rows), its lambda minimises
+
+    sum mass (exp(u) - 1) / freedom - lambda . wanted + (noise lambda)^2 / 2.
+    """
+
+    rows: Array
+    mass: Array
+    freedom: Array
+    noise: float
+
+    def inverse_hessian(self, factor: Array) -> Array:
+        """From the singular values of its root; the Hessian itself would lose all digits."""
+        root = np.linalg.qr((self.rows * np.sqrt(self.mass * self.freedom * factor)).T, mode="r")
+        _, singular, directions = np.linalg.svd(root, full_matrices=False)
+        return (directions.T / (singular**2 + self.noise**2)) @ directions
+
+    def factor(self, wanted: Array) -> Array:
+        """exp(u), by Newton's method. A step is halved until it goes downhill."""
+        multipliers, exponent = np.zeros(len(wanted)), np.zeros(len(self.mass))
+        for _ in range(MOST_NEWTON_STEPS):
+            mass = self.mass * np.exp(exponent)
+            slope = self.rows @ mass - wanted + self.noise**2 * multipliers
+            step = -self.inverse_hessian(np.exp(exponent)) @ slope
+            change = self.freedom * (step @ self.rows)
+            length = min(1.0, LONGEST_STEP / max(change.max(), 1e-300))
+            while length > 1e-6:
+                curved = mass @ ((np.expm1(length * change) - length * change) / self.freedom)
+                curved += (length * self.noise) ** 2 * (step @ step) / 2
+                if curved <= -0.8 * length * (step @ slope):
+                    break
+                length /= 2
+            multipliers, exponent = multipliers + length * step, exponent + length * change
+            if mass @ np.abs(change) < 1e-8 * mass.sum():
+                break
+        return np.exp(exponent)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from heom_mpi.accuracy.outcome import Outcome
 from heom_mpi.calculation import calculate
 from heom_mpi.cli import console
 from heom_mpi.cli.progress import Progress
 from heom_mpi.cli.summary import summary
 from heom_mpi.errors import InputError, Stopped
-from heom_mpi.impurity.outcome import Outcome
 from heom_mpi.impurity.session import Session
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.io.checkpoint import Checkpoints

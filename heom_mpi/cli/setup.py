@@ -10,7 +10,7 @@ from pathlib import Path
 from heom_mpi import __version__
 from heom_mpi.cli import console
 from heom_mpi.errors import InputError
-from heom_mpi.impurity.budget import Machine
+from heom_mpi.impurity.memory import Machine
 from heom_mpi.impurity.solver import USABLE_MEMORY
 from heom_mpi.io import schema
 from heom_mpi.io.config import Config, blaming

@@ -18,6 +18,8 @@ def summary(result: Result) -> str:
     for name, parts in result.response.items():
         error = np.interp(0.0, parts["omega"], parts["chi_error"])
         lines.append(_line(f"chi_{name}(0)", np.real(parts["static"]), error))
+    for title, key in (("error budget", "budget"), ("error band of A", "spectrum_budget")):
+        lines += _budget_lines(title, result.error.get(key, {}))
     if result.checks:
         passed = sum(value <= limit for value, limit in result.checks.values())
         name, (value, _) = max(result.checks.items(), key=lambda item: item[1][0])
@@ -33,6 +35,14 @@ def summary(result: Result) -> str:
             f"  {'cost':<18}{unknowns:,} unknowns, {seconds:.1f} s, {memory:.0f} MB per rank"
         )
     return "\n".join(lines)
+
+
+def _budget_lines(title: str, sizes: dict[str, float]) -> list[str]:
+    """The parts that are not zero, largest first, four to a line."""
+    names = sorted((name for name in sizes if sizes[name] > 0), key=lambda name: -sizes[name])
+    parts = [f"{name} {sizes[name]:.1e}" for name in names]
+    rows = (", ".join(parts[first : first + 4]) for first in range(0, len(parts), 4))
+    return [f"  {'' if number else title:<18}{row}" for number, row in enumerate(rows)]
 
 
 def _line(name: str, value: Any, error: Any) -> str:

@@ -1,12 +1,13 @@
 """The self-consistency condition: from Sigma to the local G and the next hybridization."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.lattice.base import Band
+from heom_mpi.lattice.tight_binding import TightBinding
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,13 @@ class LatticeMap:
 
     bands: tuple[Band, ...]
     neel: bool = False
+    hoppings: TightBinding | None = None  # if the bands come from a k-grid
+
+    def on_grid(self, spacing: float) -> "LatticeMap":
+        """The lattice from a k-grid of this many times the usual spacing."""
+        if self.hoppings is None or spacing == 1:
+            return self
+        return replace(self, bands=self.hoppings.bands(spacing))
 
     @cached_property
     def centers(self) -> Array:

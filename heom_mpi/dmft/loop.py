@@ -10,18 +10,27 @@ from functools import partial
 
 import numpy as np
 
-from heom_mpi.dmft.chemical_potential import mu_residual
+from heom_mpi.accuracy import ladder
+from heom_mpi.accuracy.budget import Budget, Scales, combined
+from heom_mpi.accuracy.outcome import Observer, Outcome, Step
+from heom_mpi.accuracy.refinement import Target, shortfall
+from heom_mpi.dmft.chemical_potential import gap_shift, lattice_shift
+from heom_mpi.dmft.errors import Iteration
 from heom_mpi.dmft.mixing import Mixer
-from heom_mpi.dmft.schedule import Schedule, Standing
+from heom_mpi.dmft.schedule import Distance, Schedule
 from heom_mpi.dmft.setup import LatticeProblem, symmetrised
 from heom_mpi.dmft.start import Start
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.impurity import ladder
-from heom_mpi.impurity.outcome import Observer, Outcome, Step
+from heom_mpi.impurity.environment import Environment
+from heom_mpi.impurity.filling import Root, shift_for_filling
+from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.solver import ImpuritySolver, Task
 
 MOST_SMOOTHING = 2.5  # times the usual, when sharp peaks make the bath costly
+FIRST_SLACK = 10.0
+MOVING_SLACK = 10  # loosens the solves while the bath still moves far
+FILLING_SHARE = 0.02  # of the accuracy, or of the last residual: what the search for mu may leave
 
 
 @dataclass(frozen=True)
@@ -34,17 +43,17 @@ class LoopSettings:
 
 def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> LoopState:
     gamma = setup.first_gamma(start.delta, start.mu)
-    problem = setup.impurity(gamma, start.mu)
+    problem, settings = setup.impurity(gamma, start.mu), solver.settings
     environment = solver.environment(problem)
-    solver.size(environment, ladder.luckiest_rung(problem, environment, solver.settings))
+    solver.size(environment, ladder.lowest_last_rung(problem, environment, settings))
     symmetric = any(symmetry.particle_hole for symmetry in environment.structure.group)
-    rung = ladder.first_rung(problem, environment, solver.settings)
-    lowest = min(start.lowest_cap, ladder.expected_cap(problem, environment, solver.settings))
-    rung = rung if solver.settings.is_fixed or problem.model.is_quadratic else max(rung, lowest)
+    rung = ladder.first_rung(problem, environment, settings)
+    lowest = min(start.lowest_cap, ladder.expected_cap(problem, settings))
+    rung = rung if settings.is_fixed or problem.model.is_quadratic else max(rung, lowest)
     searching = setup.filling is not None and not (
         symmetric and setup.filling == problem.model.orbitals
     )
-    return LoopState(gamma, start.mu, rung, searching, pinned=lowest > 0)
+    return LoopState(gamma=gamma, mu=start.mu, rung=rung, searching=searching, pinned=lowest > 0)
 
 
 class Loop:
@@ -55,151 +64,214 @@ class Loop:
         settings: LoopSettings,
         state: LoopState,
     ) -> None:
-        self._solver, self._setup, self._settings, self._state = solver, setup, settings, state
+        self._solver, self._settings, self._state = solver, settings, state
         self._energy, self._accuracy = setup.lattice.energy, solver.settings.accuracy
-        self._mixer, self._exact = Mixer(setup, state), setup.model.is_quadratic
-        self._schedule = Schedule(solver, state, self._mixer, settings.tolerance, self._exact)
-        # A smooth bath needs terms in proportion to the digits and to the decades it spans.
-        decades = np.log10(setup.mesh.reach / setup.mesh.core)
-        self._affordable_terms = 8 + 2.5 * decades * np.log10(2 / min(self._accuracy, 4e-3))
+        self._adopt(setup)
         solver.truncation = state.truncation
+        if lacking := len(self.setup.mesh.omega) - len(state.gamma):
+            # Release 0.1.0 did not widen its mesh for a filling.
+            state.gamma = np.pad(state.gamma, ((lacking // 2, lacking // 2), (0, 0)), "edge")
+            state.ladder, state.moves, state.changes, state.last = [], [], [], []
+
+    def _adopt(self, setup: LatticeProblem) -> None:
+        """Set everything up for the state's resolution."""
+        state, solver = self._state, self._solver
+        solver.resolution = state.refinement.resolution
+        self.setup = replace(setup, resolution=solver.resolution)
+        self._mixer = Mixer(self.setup, state)
+        self._schedule = Schedule(solver, self.setup, state, self._mixer, self._settings.tolerance)
 
     def run(self, observe: Observer) -> Outcome:
         limit = self._state.granted + self._settings.max_iterations
         while True:
             before = self._state.to_arrays()
             outcome, finished = self._iterate(len(self._state.history) + 1 >= limit)
-            if finished and not outcome.misses:
-                # A run killed during the analysis must repeat this iteration, not take another.
-                outcome = replace(outcome, state=before)
-            observe(outcome)
+            # A run killed during the analysis must repeat this iteration, not take another.
+            state = before if finished and not outcome.misses else self._state.to_arrays()
+            observe(outcome := replace(outcome, state=state))
             if finished:
                 return outcome
 
     def _iterate(self, out_of_time: bool) -> tuple[Outcome, bool]:
-        state, schedule = self._state, self._schedule
-        started, mu = time.perf_counter(), state.mu
-        solution, sane = self._solve(state.final or out_of_time)
-        top = self._snapshot(solution)
-        now, errors = self._assess(solution, top)
-        figures = (
-            mu,
-            top["occupations"].sum(),
-            top["double_occupancy"].mean(),
-            state.residuals[-1],
+        state, schedule, settings = self._state, self._schedule, self._solver.settings
+        started, on_axis = time.perf_counter(), state.final or out_of_time
+        solution, sane = self._solve(on_axis)
+        iteration, now, budget = self._assess(solution)
+        top, obstacle = iteration.scales.values, state.refinement.obstacle
+        step = Step(
+            iteration=len(state.history) + 1,
+            rung=state.rung,
+            unknowns=solution.size.unknowns,
+            mu=state.mu,
+            filling=top["occupations"].sum(),
+            double_occupancy=top["double_occupancy"].mean(),
+            residual=state.residuals[-1],
+            error=budget.total,
+            seconds=time.perf_counter() - started,
         )
-        progress = (ladder.worst(errors, self._energy), time.perf_counter() - started)
-        count, size = len(state.history) + 1, solution.size.unknowns
-        state.history.append(Step(count, state.rung, size, *figures, *progress))
+        state.history.append(step)
 
-        unsettled, settings = schedule.unsettled(now.lag, now.rough), self._solver.settings
-        misses = [f"after {count} iterations {unsettled}"] if unsettled else []
-        if schedule.climbs:
-            misses += ladder.shortfall(state.ladder, errors, self._energy, settings, state.obstacle)
-        hopeless = not sane or bool(state.obstacle and (not unsettled or schedule.is_stalled))
+        unsettled = schedule.unsettled(now.matsubara, now.real_axis)
+        misses = [f"after {step.iteration} iterations {unsettled}"] if unsettled else []
+        if not settings.is_fixed:
+            misses += shortfall(Target.of(budget, settings), schedule.rungs, obstacle)
+        hopeless = not sane or bool(obstacle and (not unsettled or schedule.is_stalled))
         done = hopeless or not misses
         finished = out_of_time or (state.final and done)
-        if finished and settings.is_fixed and not self._exact:
-            errors = self._fixed_errors(solution, top, now.lag)
+        if finished and settings.is_fixed and not schedule.exact:
+            budget = budget.including(truncation=self._fixed_truncation(iteration))
+        outcome = self._outcome(iteration, budget)
+        spectrum = outcome.spectrum_target() if finished else None
+        if spectrum is not None and not spectrum.is_met:
+            misses.append(spectrum.miss(obstacle))
+            done = finished = out_of_time or hopeless
 
-        if (
-            done and not state.final
-        ):  # the same bath again, on the real axis and with true residuals
-            state.final = True
+        if done and not state.final:
+            state.final = True  # the same bath again, on the real axis and with true residuals
             self._mixer.map_changed(keep_last=False)
         else:
-            gamma, state.mu = self._mixer.step()
-            state.gamma = symmetrised(gamma, solution.plan.structure)
-            schedule.plan_next(now, solution.environment, top)
+            state.gamma = symmetrised(self._mixer.step(), solution.plan.structure)
+            if spectrum is None or finished:
+                schedule.plan_next(now, solution.environment, top)
+            elif schedule.is_stalled or not _only_unsettled(spectrum):
+                schedule.refine(spectrum, solution.environment, top)
+            self._follow_refinement()
         if finished:  # a resumed run gets a new allowance, and perhaps more memory
-            state.granted, state.obstacle = count, None
+            state.granted, state.refinement.obstacle = step.iteration, None
         self._solver.memo.arrays.clear()
-        return self._outcome(solution, mu, errors, misses), finished
+        return replace(outcome, misses=(*misses, *solution.failures)), finished
+
+    def _follow_refinement(self) -> None:
+        state, earlier = self._state, self.setup
+        if state.refinement.resolution == earlier.resolution:
+            return
+        self._adopt(earlier)
+        self._mixer.map_changed(keep_last=False)
+        if self.setup.mesh != earlier.mesh:
+            state.gamma = earlier.resampled(state.gamma, self.setup.mesh)
+            state.moves, state.changes, state.extra_smoothing = [], [], 1.0
 
     def _solve(self, final: bool) -> tuple[Solution, bool]:
         """The solution, and whether it is sane. Nonsense would throw the loop off its branch."""
-        state, solver, mesh = self._state, self._solver, self._setup.mesh
-        problem = self._setup.impurity(state.gamma, state.mu)
-        environment, moving = solver.environment(problem), self._schedule.is_moving
+        state, solver, mesh = self._state, self._solver, self.setup.mesh
+        problem = self.setup.impurity(state.gamma, state.mu)
+        environment = solver.environment(problem, searching=state.searching)
+        moving = self._schedule.is_moving
         self._schedule.fit_rung_to(problem, environment)
-        lift, slack = (None, 1) if final else (mesh.broadening, 10 if moving else 1)
+        lift, slack = (None, 1) if final else (mesh.broadening, MOVING_SLACK if moving else 1)
         while True:
-            label = f"{len(state.history)} {state.rung:.2f} {final}"
-            solution = solver.solve(
-                problem, environment, Task(state.rung, label, final, lift, slack)
+            shift = self._shift_for_filling(problem, environment, slack)
+            task = Task(
+                state.rung, f"{len(state.history)}: {state.rung:.2f} {final}", final, lift, slack
             )
+            solution = solver.solve(problem.with_mu_raised(shift), environment, task)
             sane = solution.is_sane(mesh.anchors[:1])
             if sane or not self._schedule.raise_rung(environment):
                 break
+        state.mu += shift
         if solver.truncation != state.truncation:
             state.truncation = solver.truncation
-            self._mixer.map_changed(keep_last=moving and not state.ladder.rungs)
+            self._mixer.map_changed(keep_last=moving and not state.ladder)
         return solution, sane
 
+    def _shift_for_filling(self, problem: Problem, environment: Environment, slack: float) -> float:
+        state, filling = self._state, self.setup.filling
+        if not state.searching or filling is None:
+            return 0.0
+        residual = state.history[-1].residual if state.history else 0.1
+        tolerance = FILLING_SHARE * max(min(self._accuracy, self._settings.tolerance) / 2, residual)
+        guess = Root(0.0, state.compressibility / self._energy)
+        found = shift_for_filling(
+            self._solver, problem, environment, state.rung, filling, guess, tolerance, slack
+        )
+        state.compressibility = found.slope * self._energy
+        return found.position
+
     def _snapshot(self, solution: Solution) -> ladder.Snapshot:
-        setup = self._setup
+        setup = self.setup
         with self._solver.crew.watch("lattice"):
             dress = partial(setup.green, solution.problem.model)
             return ladder.snapshot(solution, dress, setup.mesh.anchors, setup.contour)
 
-    def _assess(self, solution: Solution, top: ladder.Snapshot) -> tuple[Standing, ladder.Snapshot]:
+    def _assess(self, solution: Solution) -> tuple[Iteration, Distance, Budget]:
         """Give the mixer this iteration's residual, and estimate the errors."""
-        state, setup, mixer, energy = self._state, self._setup, self._mixer, self._energy
-        if solution.environment.terms > self._affordable_terms:
+        state, setup, mixer, top = self._state, self.setup, self._mixer, self._snapshot(solution)
+        if solution.environment.terms > setup.affordable_terms:
             state.extra_smoothing = min(1.25 * state.extra_smoothing, MOST_SMOOTHING)
+        missing, shifts = 0.0, (0.0, 0.0)
         with self._solver.crew.watch("lattice"):
-            gamma, unmatched = setup.next_gamma(solution, state.extra_smoothing)
-        missing, mu_change = 0.0, 0.0
-        if state.searching and setup.filling is not None:
-            missing = setup.filling - top["occupations"].sum()
-            mu_change = mu_residual(setup, missing, top["spectrum"].sum(axis=1), self._accuracy)
-        residual, rough = mixer.record(gamma - state.gamma, mu_change)
-        state.residuals.append(max(residual, abs(missing)))
-
-        lag = mixer.distance(state.residuals[-1])
-        rungs = (ladder.Ladder([top]) if self._exact else state.ladder).errors(top)
-        unseen = np.hypot(ladder.solver_error(solution, setup.mesh.anchors, energy), unmatched)
-        # The reported G comes from the lattice, and so is one plain step closer than the bath.
-        settled, errors = (
-            ladder.with_floor(rungs, top, np.hypot(unseen * mixer.amplification, distance), energy)
-            for distance in (0.0, lag * np.clip(state.slowest_mode, 0.5, 1))
-        )
-        standing = Standing(lag, rough, ladder.worst(rungs, energy), ladder.worst(settled, energy))
-        return standing, errors
-
-    def _outcome(
-        self, solution: Solution, mu: float, errors: ladder.Snapshot, misses: list[str]
-    ) -> Outcome:
-        state, setup = self._state, self._setup
-        model = solution.problem.model
-        return Outcome(
-            solution,
-            partial(setup.green, model),
-            partial(setup.delta, model),
-            self._energy,
-            mu,
-            setup.mesh.anchors,
-            setup.contour,
-            errors,
-            (*misses, *solution.failures),
-            tuple(state.history),
-            setup.lattice.centers,
-            state.slowest_mode,
-            state.to_arrays(),
-        )
-
-    def _fixed_errors(
-        self, solution: Solution, top: ladder.Snapshot, lag: float
-    ) -> ladder.Snapshot:
-        """The differences from cheaper truncations on the last bath, times the loop's gain."""
-        below = ladder.Ladder()
-        for rung in ladder.rungs_below(solution.rung, solution.environment, self._solver.settings):
-            task = Task(rung, f"below {rung}", lift=self._setup.mesh.broadening, slack=10)
-            environment = self._solver.environment(solution.problem)
-            below.rungs.append(
-                self._snapshot(self._solver.solve(solution.problem, environment, task))
+            if state.searching and setup.filling is not None:
+                missing = setup.filling - top["occupations"].sum()
+                spectrum = top["spectrum"].sum(axis=1)
+                shifts = lattice_shift(setup, solution, missing), gap_shift(setup, spectrum)
+            tolerance = setup.matching(np.abs(top["G"]).max()) * self._match_slack(solution)
+            gamma, unmatched, moved = setup.next_gamma(
+                solution, tolerance, state.extra_smoothing, *shifts
             )
-        errors = {
-            key: self._mixer.amplification * value for key, value in below.errors(top).items()
-        }
-        return ladder.with_floor(errors, top, lag, self._energy)
+        residual, real_axis = mixer.record(gamma - state.gamma)
+        state.residuals.append(max(residual, abs(missing), moved))
+
+        compressibility = state.compressibility / self._energy if state.searching else np.inf
+        scales = Scales(top, self._energy, setup.model.repulsion, compressibility)
+        iteration = Iteration(
+            setup=setup,
+            solution=solution,
+            scales=scales,
+            gamma=setup.mesh.blurred(state.gamma),
+            next_gamma=setup.mesh.blurred(gamma),
+            unmatched=unmatched,
+            gain=mixer.amplification,
+        )
+        rungs = [top, top] if self._schedule.exact else [*state.ladder, top]
+        with self._solver.crew.watch("analysis"):
+            settled = iteration.budget(rungs)
+        now = Distance(
+            matsubara=mixer.distance(state.residuals[-1]),
+            real_axis=real_axis,
+            target=Target.of(settled, self._solver.settings),
+        )
+        # The reported G comes from the lattice, and so is one plain step closer than the bath.
+        left = now.matsubara * np.clip(state.slowest_mode, 0.5, 1)
+        return iteration, now, settled.including(fixed_point=scales.errors(left))
+
+    def _match_slack(self, solution: Solution) -> float:
+        """A low rung's Sigma is too rough to match closely: that would raise spikes in Gamma."""
+        if not self._schedule.climbs:
+            return 1.0
+        return float(FIRST_SLACK ** max(0, 1 - len(self._state.ladder) / (ladder.RUNGS_NEEDED - 1)))
+
+    def _outcome(self, iteration: Iteration, budget: Budget) -> Outcome:
+        state, setup, model = self._state, iteration.setup, iteration.solution.problem.model
+        return Outcome(
+            solution=iteration.solution,
+            settings=self._solver.settings,
+            dress=partial(setup.green, model),
+            hybridization=partial(setup.delta, model),
+            band_at=partial(iteration.band, budget),
+            mu=state.mu,
+            matsubara=setup.mesh.anchors,
+            contour=setup.contour,
+            budget=budget,
+            misses=(),
+            history=tuple(state.history),
+            band_centers=setup.lattice.centers,
+            slowest_mode=state.slowest_mode,
+        )
+
+    def _fixed_truncation(self, iteration: Iteration) -> ladder.Snapshot:
+        """The differences from cheaper truncations on the last bath, times the loop's gain."""
+        solver, solution, rungs = self._solver, iteration.solution, []
+        environment = solver.environment(solution.problem)
+        for rung in ladder.rungs_below(solution.rung, environment, solver.settings):
+            task = Task(rung, f"below: {rung}", lift=self.setup.mesh.broadening, slack=MOVING_SLACK)
+            rungs.append(self._snapshot(solver.solve(solution.problem, environment, task)))
+        solver.truncation = self._state.truncation
+        return iteration.budget([*rungs, iteration.scales.values], iteration.gain).parts[
+            "truncation"
+        ]
+
+
+def _only_unsettled(target: Target) -> bool:
+    """Whether further iterations alone would meet the target."""
+    others = {name: size for name, size in target.sizes.items() if name != "fixed_point"}
+    return bool(combined(others) < target.bound < target.total)

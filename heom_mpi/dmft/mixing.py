@@ -1,4 +1,4 @@
-"""Anderson mixing of Gamma and mu that is not drawn to unstable fixed points."""
+"""Anderson mixing of Gamma that is not drawn to unstable fixed points."""
 
 import numpy as np
 
@@ -15,31 +15,31 @@ SLOWEST = 0.98  # no mode is taken to decay more slowly than this
 LINEAR = 0.2  # largest relative change of Gamma in an extrapolation
 SMALL_GAMMA = 0.03  # below this, in units of the energy scale, that limit is absolute
 RESOLVED = 2e-5  # moves below this say more about noise than about the slope
-MU_WEIGHT = 0.3
 
 
 class Mixer:
-    """Works on the vector (Gamma, mu) / energy, and keeps its history in the loop's state."""
+    """Works on the vector Gamma / energy, and keeps its history in the loop's state."""
 
     def __init__(self, setup: LatticeProblem, state: LoopState) -> None:
         self._state, self._energy = state, setup.lattice.energy
         mesh = setup.mesh
         raised = (mesh.omega + 1.5j * mesh.broadening(mesh.omega))[::4]
-        self._matsubara = mesh.kernel(mesh.anchors)
+        self._mesh, self._matsubara = mesh, mesh.kernel(mesh.anchors)
         self._metric = np.vstack([self._matsubara, 0.15 * mesh.kernel(raised)])
 
-    def _seen(self, kernel: Array, vectors: list[Array]) -> Array:
-        """Delta at the kernel's points, and mu, as one real column per vector."""
-        stacked = np.array(vectors)
-        values = kernel @ stacked[:, :-1].reshape(len(vectors), *self._state.gamma.shape)
-        values = values.reshape(len(vectors), -1)
-        return np.hstack([values.real, values.imag, MU_WEIGHT * stacked[:, -1:]]).T
+    def _bath(self, vector: Array) -> Array:
+        return self._mesh.blurred(vector.reshape(self._state.gamma.shape))
 
-    def record(self, change: Array, mu_change: float) -> tuple[float, float]:
+    def _seen(self, kernel: Array, vectors: list[Array]) -> Array:
+        """Delta at the kernel's points, as one real column per vector."""
+        values = np.array([kernel @ self._bath(vector) for vector in vectors])
+        values = values.reshape(len(vectors), -1)
+        return np.hstack([values.real, values.imag]).T
+
+    def record(self, change: Array) -> tuple[float, float]:
         """Add an iteration. Returns the size of its residual on the Matsubara and real axes."""
         state = self._state
-        position = np.append(state.gamma, state.mu) / self._energy
-        residual = np.append(change, mu_change) / self._energy
+        position, residual = state.gamma.ravel() / self._energy, change.ravel() / self._energy
         if state.last:
             state.moves = [*state.moves, position - state.last[0]][-DEPTH:]
             state.changes = [*state.changes, residual - state.last[1]][-DEPTH:]
@@ -49,7 +49,7 @@ class Mixer:
         if before and size > 0.75 * before[0] and state.slowest_mode < SLOW:
             # A loop this fast would have gained more without help: the old differences mislead.
             state.moves, state.changes = state.moves[-1:], state.changes[-1:]
-        return float(size), float(np.abs(residual[:-1]).max())
+        return float(size), float(np.abs(self._bath(residual)).max())
 
     def map_changed(self, keep_last: bool) -> None:
         """Another truncation shifts the map but hardly its slope, so the differences stay.
@@ -103,12 +103,12 @@ class Mixer:
         """How far the fixed point may still be."""
         return residual * self.amplification
 
-    def step(self) -> tuple[Array, float]:
+    def step(self) -> Array:
         state = self._state
         position, residual = state.last
         damped = position + DAMPING * residual
         # A moving gap edge is linear in Gamma only while Gamma changes by a small part of itself.
-        room = LINEAR * (np.append(damped[:-1], 1.0) + SMALL_GAMMA)
+        room = LINEAR * (damped + SMALL_GAMMA)
         if (np.abs(residual) > 3 * room).any():
             state.moves, state.changes = state.moves[-2:], state.changes[-2:]
             extra = np.zeros_like(damped)
@@ -123,8 +123,7 @@ class Mixer:
         extra /= max(1, (np.abs(extra) / room).max())
         # Gamma shrinks by a factor and not by a difference, so that it stays positive.
         shrunk = damped * np.exp(np.minimum(extra, 0) / np.maximum(damped, 1e-300))
-        gamma = np.where(extra > 0, damped + extra, shrunk)[:-1].reshape(state.gamma.shape)
-        return self._energy * gamma, float(self._energy * (damped + extra)[-1])
+        return self._energy * np.where(extra > 0, damped + extra, shrunk).reshape(state.gamma.shape)
 
     def _along_drift(self, residual: Array) -> Array:
         """Follow the plain loop, but faster, in the direction of the last moves."""

@@ -1,45 +1,57 @@
-"""When the loop stays on a rung, climbs to the next, or ends."""
+"""When the loop iterates on, when it asks for a refinement, and when it ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from heom_mpi.accuracy import ladder
+from heom_mpi.accuracy.refinement import Target, fixed_by_user
 from heom_mpi.dmft.mixing import Mixer
+from heom_mpi.dmft.setup import LatticeProblem
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.impurity import ladder
 from heom_mpi.impurity.environment import Environment
-from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.problem import Problem, Resolution
 from heom_mpi.impurity.solver import ImpuritySolver
 
-SETTLING = 1e-2  # above this residual the bath still changes too much to keep one cap
+FAR = 4e-2  # until the residual falls below this, the bath changes too much to keep one cap
+SETTLING = 1e-2  # above this residual the solves may be loose
 PATIENCE = 8  # iterations without progress before the loop takes its residual for noise
 FAST = 0.5  # with a slowest mode below this, one more step surely halves the distance
 REAL_AXIS = 5  # Gamma may move this many times more on the real axis than on the Matsubara axis
 
 
-@dataclass(frozen=True)
-class Standing:
-    """Where an iteration stands, all on the scale of the accuracy.
+@dataclass(frozen=True, kw_only=True)
+class Distance:
+    """How far an iteration is from the fixed point, on the scale of the accuracy.
 
-    ``lag`` is the distance to the fixed point, and ``rough`` the residual on the real axis.
-    ``rungs`` is the error that the rungs show, and ``settled_error`` the total at zero lag.
+    ``real_axis`` is the residual there, and ``target`` holds the error at zero distance.
     """
 
-    lag: float
-    rough: float
-    rungs: float
-    settled_error: float
+    matsubara: float
+    real_axis: float
+    target: Target
 
 
 class Schedule:
     """A run ``climbs`` unless its truncation is fixed by the user, or exact as at U = 0."""
 
     def __init__(
-        self, solver: ImpuritySolver, state: LoopState, mixer: Mixer, tolerance: float, exact: bool
+        self,
+        solver: ImpuritySolver,
+        setup: LatticeProblem,
+        state: LoopState,
+        mixer: Mixer,
+        tolerance: float,
     ) -> None:
-        self._solver, self._state, self._mixer = solver, state, mixer
-        self._tolerance, self._accuracy, self._exact = tolerance, solver.settings.accuracy, exact
-        self.climbs = not (solver.settings.is_fixed or exact)
+        self._solver, self._setup, self._state, self._mixer = solver, setup, state, mixer
+        self._tolerance, self._accuracy = tolerance, solver.settings.accuracy
+        self.exact = setup.model.is_quadratic
+        self.climbs = not (solver.settings.is_fixed or self.exact)
+
+    @property
+    def rungs(self) -> int:
+        """How many rungs the error estimate has, the present one included."""
+        return len(self._state.ladder) + 1 if self.climbs else ladder.RUNGS_NEEDED
 
     @property
     def is_moving(self) -> bool:
@@ -54,10 +66,11 @@ class Schedule:
     def fit_rung_to(self, problem: Problem, environment: Environment) -> None:
         """A bath that is sharp in passing must not make the hierarchy huge."""
         state, solver = self._state, self._solver
-        if self.climbs and self.is_moving and not state.ladder.rungs and not state.pinned:
+        far = bool(state.residuals) and min(state.residuals) > FAR
+        if self.climbs and far and not state.ladder and not state.pinned:
             state.rung = ladder.first_rung(problem, environment, solver.settings)
         while self.climbs and state.rung > 3 and ladder.blocked(solver, environment, state.rung):
-            state.rung, state.ladder, state.residuals = state.rung - 1, ladder.Ladder(), []
+            state.rung, state.ladder, state.residuals = state.rung - 1, [], []
 
     def raise_rung(self, environment: Environment) -> bool:
         """Try half a unit higher, after a solve that gave nonsense. False if that is impossible."""
@@ -67,38 +80,66 @@ class Schedule:
         state.rung, state.pinned = state.rung + 0.5, True
         return True
 
-    def unsettled(self, lag: float, rough: float) -> str | None:
+    def unsettled(self, distance: float, real_axis: float) -> str | None:
         """Why this is not yet a stable fixed point."""
-        if lag > self._tolerance:
-            return f"the distance to the fixed point is {lag:.1e}, not {self._tolerance:g}"
-        if rough > REAL_AXIS * max(self._tolerance, self._accuracy):
-            return f"the bath still changes by {rough:.1e} on the real axis"
-        if not (self._exact or self._mixer.is_stable):
+        if distance > self._tolerance:
+            return f"the distance to the fixed point is {distance:.1e}, not {self._tolerance:g}"
+        if real_axis > REAL_AXIS * max(self._tolerance, self._accuracy):
+            return f"the bath still changes by {real_axis:.1e} on the real axis"
+        if not (self.exact or self._mixer.is_stable):
             return "this solution is not shown to be stable; it may be the middle branch"
         return None
 
-    def plan_next(self, now: Standing, environment: Environment, top: ladder.Snapshot) -> None:
-        """Decide whether the next iteration stays on this rung, climbs, or is the last."""
-        state = self._state
-        enough = len(state.ladder.rungs) + 1 >= ladder.RUNGS_NEEDED
-        # The lag that still keeps the total error within the accuracy.
-        room = self._accuracy**2 - now.settled_error**2 if self.climbs else np.inf
-        margin = np.sqrt(max(room, 0))
-        high_enough = enough and margin > 0 and (now.lag / 2 <= margin or not self.is_stalled)
-        if not self.climbs or state.obstacle or high_enough:
-            near = not self.unsettled(now.lag / 2, now.rough / 1.5) and now.lag <= margin
+    def plan_next(self, now: Distance, environment: Environment, top: ladder.Snapshot) -> None:
+        """Decide whether the next iteration goes on as it is, is refined, or is the last."""
+        state, target, stalled = self._state, now.target, self.is_stalled
+        margin = self._margin(target) if self.rungs >= ladder.RUNGS_NEEDED else 0.0
+        hindered = now.matsubara / 2 > margin or self.unsettled(now.matsubara, now.real_axis)
+        fixed = self._solver.settings.is_fixed
+        if fixed or state.refinement.obstacle or (margin > 0 and not (stalled and hindered)):
+            near = not self.unsettled(now.matsubara / 2, now.real_axis / 1.5)
+            near &= fixed or now.matsubara <= margin
             state.final = bool(near and state.slowest_mode < FAST)
             return
         state.final = False
         # A lower rung only has to converge as far as its own truncation error matters.
-        wanted = max(self._tolerance, min(0.3 * now.settled_error, 2 * self._accuracy))
-        smooth = now.rough <= 6 * REAL_AXIS * self._accuracy
-        if not ((now.lag <= wanted and smooth and self._mixer.is_stable) or self.is_stalled):
+        wanted = max(self._tolerance, min(0.3 * target.total, 2 * self._accuracy))
+        smooth = now.real_axis <= 6 * REAL_AXIS * self._accuracy
+        if now.matsubara <= wanted and smooth and (self.exact or self._mixer.is_stable):
+            stalled = stalled and margin > 0
+        elif not stalled:
             return
-        higher = state.rung + environment.rung_step
-        state.obstacle = ladder.blocked(self._solver, environment, higher)
-        if enough and now.rungs < self._accuracy / 10 and self.is_stalled:
-            state.obstacle = "a higher rung would not help; the loop magnifies the bath's own error"
-        if state.obstacle is None:
-            state.ladder.rungs.append(top)
-            state.rung, state.residuals = higher, []
+        if stalled and self.rungs >= ladder.RUNGS_NEEDED:
+            # What keeps a loop from settling is the noise of its solves.
+            noise = max(now.matsubara, self._tolerance)
+            target = replace(
+                target, sizes=target.sizes | {"krylov": target.sizes["krylov"] + noise}
+            )
+        self.refine(target, environment, top)
+
+    def _margin(self, target: Target) -> float:
+        """The distance to the fixed point that still keeps the total within the accuracy."""
+        truncation = target.sizes["truncation"]
+        if not target.is_met:
+            return 0.0
+        return float(np.sqrt((target.bound - truncation) ** 2 - (target.total - truncation) ** 2))
+
+    def refine(self, target: Target, environment: Environment, top: ladder.Snapshot) -> None:
+        state, step = self._state, environment.rung_step
+
+        def refusal(source: str, finer: Resolution) -> str | None:
+            if source == "truncation" and self.climbs:
+                return ladder.blocked(self._solver, environment, state.rung + step)
+            too_fine = replace(self._setup, resolution=finer).too_fine()
+            return fixed_by_user(source, self._solver.settings) or too_fine
+
+        source = state.refinement.refine(target, self.rungs, refusal)
+        if source == "truncation":
+            state.ladder.append(top)
+            state.rung += step
+        elif source is not None:
+            # Rungs of different baths cannot be compared, so the last ones are climbed again.
+            state.rung -= step * min(len(state.ladder), ladder.RUNGS_NEEDED - 1)
+            state.ladder, state.pinned = [], True
+        if source is not None:
+            state.residuals, state.final = [], False

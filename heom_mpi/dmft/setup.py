@@ -1,24 +1,27 @@
 """A lattice problem, and the map that one DMFT iteration applies to its hybridization."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.bath.reservoir import Reservoir
-from heom_mpi.bath.smoothing import Mesh, Sampled
+from heom_mpi.bath.smoothing import POINTS_PER_BROADENING, Mesh, Sampled
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.errors import InputError
-from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.problem import Problem, Resolution
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.local import LocalModel
 
 FLOOR = 1e-5  # of Gamma, in units of the energy scale: the matching can only multiply
-LARGEST_CORRECTION = 0.15
+MATCH_SHARE = 0.15  # of the accuracy; a closer match makes the bath sharper, and so costlier
+FIRST_MATCH = 3e-3  # of the energy scale: the first bath is only a guess
+BLUR = 0.9  # keeps spikes from a rough Sigma, and kinks from the mixing, out of the bath
 NEARLY = 1e-4  # a first bath this close to a symmetry is taken to have it
 MOST_POINTS = 20_000
+MOST_K_POINTS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,73 +34,140 @@ class LatticeProblem:
     temperature: float
     accuracy: float
     filling: float | None = None
+    expected_shift: float = 0.0  # of mu, to reach that filling
+    resolution: Resolution = field(default_factory=Resolution)
 
-    @cached_property
-    def mesh(self) -> Mesh:
-        reach = (
-            1.6 * (self.model.excitation_range + self.lattice.half_width) + 5 * self.lattice.energy
-        )
+    def _mesh(self, resolution: Resolution) -> Mesh:
         energy = self.lattice.energy
         # The smoothing biases the real axis in second order, and the Matsubara axis hardly at all.
         smoothing = float(np.clip(0.3 * (self.accuracy / 1e-3) ** 0.2, 0.1, 0.4))
-        return Mesh(self.temperature, reach, smoothing, 0.6 * energy, 0.08 * energy)
+        sites = (self.model, self.model.with_mu_raised(self.expected_shift))
+        ranges, band = [site.excitation_range for site in sites], self.lattice.half_width
+        return Mesh(
+            temperature=self.temperature,
+            reach=max(1.6 * (ranges[0] + band) + 5 * energy, 1.5 * (ranges[1] + band)),
+            smoothing=smoothing * resolution.smoothing,
+            widest=0.6 * energy,
+            finest=0.08 * energy * resolution.smoothing**2,
+            points_per_broadening=POINTS_PER_BROADENING / resolution.mesh,
+            blur=BLUR,
+        )
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        return self._mesh(self.resolution)
 
     @cached_property
     def contour(self) -> Array:
-        """Where the loop looks at the spectrum."""
-        return (self.mesh.omega + 1j * self.mesh.broadening(self.mesh.omega))[::2]
+        """Where the loop looks at the spectrum. It stays as it is when the mesh is refined."""
+        mesh = self._mesh(Resolution())
+        return (mesh.omega + 1j * mesh.broadening(mesh.omega))[::2]
+
+    @cached_property
+    def _summed(self) -> LatticeMap:
+        return self.lattice.on_grid(self.resolution.k_grid)
+
+    @cached_property
+    def coarser(self) -> "LatticeProblem | None":
+        """The problem on a k-grid of twice the spacing, if it has one."""
+        coarse = replace(self.resolution, k_grid=2 * self.resolution.k_grid)
+        return None if self.lattice.hoppings is None else replace(self, resolution=coarse)
+
+    @property
+    def affordable_terms(self) -> float:
+        """A smooth bath needs Lorentzians in proportion to the digits and the decades it spans."""
+        decades = np.log10(self.mesh.reach / self.mesh.core)
+        digits = np.log10(2 / min(self.accuracy, 4e-3) / self.resolution.fit)
+        return float((8 + 2.5 * decades * digits) / self.resolution.smoothing)
+
+    def matching(self, green: float) -> float:
+        """The tolerance to which the smoothing keeps Delta(i w_n), for the largest |G|."""
+        sensitivity = green * max(green * self.lattice.energy, 0.5)
+        return MATCH_SHARE * self.accuracy * self.resolution.smoothing**2 / sensitivity
+
+    def too_fine(self) -> str | None:
+        """Why the mesh or the k-grid cannot be this fine, if so."""
+        mesh, hoppings = self.mesh, self.lattice.hoppings
+        spacing = mesh.widest * mesh.smoothing / mesh.points_per_broadening
+        if 2 * mesh.reach / spacing > MOST_POINTS:
+            return f"a finer mesh would have more than {MOST_POINTS:,} points"
+        if hoppings and hoppings.grid_shape(self.resolution.k_grid).prod() > MOST_K_POINTS:
+            return f"a finer k-grid would have more than {MOST_K_POINTS:,} points"
+        return None
 
     def require_workable(self) -> None:
-        if 8 * self.mesh.reach / (self.mesh.widest * self.mesh.smoothing) > MOST_POINTS:
+        if self.too_fine():
             raise InputError(
                 f"local energies of {self.model.excitation_range:g} are too large for a band of "
                 f"width {self.lattice.energy:g}; check U, mu and their units"
             )
 
+    def resampled(self, gamma: Array, mesh: Mesh) -> Array:
+        """Gamma on another mesh."""
+        values = Sampled(self.mesh, gamma).gamma(mesh.omega)
+        return np.maximum(values, FLOOR * self.lattice.energy * mesh.taper[:, None])
+
     def first_gamma(self, delta: ArrayFunction, mu: float) -> Array:
         """The first bath, with the symmetries that a stored or tabulated one has only nearly."""
-        gamma = self.feedback(delta)
+        gamma = self.feedback(delta, FIRST_MATCH * self.lattice.energy)
         return symmetrised(gamma, Structure.of(self.impurity(gamma, mu), tolerance=NEARLY))
 
     def impurity(self, gamma: Array, mu: float) -> Problem:
         """The impurity problem for Gamma, indexed (frequency, flavour)."""
-        shapes = (Sampled(self.mesh, column[:, None, None]) for column in gamma.T)
+        shapes = (
+            Sampled(self.mesh, column[:, None, None]) for column in self.mesh.blurred(gamma).T
+        )
         parts = tuple(((flavour,), shape) for flavour, shape in enumerate(shapes))
         reservoir = Reservoir(self.model.flavours, parts, self.temperature)
         return Problem(self.model.with_mu_raised(mu - self.mu), (reservoir,))
 
-    def feedback(self, delta: ArrayFunction, extra: float = 1.0) -> Array:
+    def feedback(self, delta: ArrayFunction, tolerance: float, extra: float = 1.0) -> Array:
         """A smooth, positive Gamma on the mesh that has the Matsubara values of ``delta``."""
         mesh = self.mesh
-        smooth = mesh.smoothed(lambda z: diagonal_matrices(delta(z)), extra)
-        floor = FLOOR * self.lattice.energy * mesh.taper
-        columns = np.diagonal(smooth, axis1=1, axis2=2).real.T
-        positive = np.hypot(np.maximum(columns, 0), floor)
-        tolerance = min(self.accuracy / 8, 3e-4)
+        smooth, bias = (
+            np.diagonal(part, axis1=1, axis2=2).real.T
+            for part in mesh.smoothed(lambda z: diagonal_matrices(delta(z)), extra)
+        )
+        positive = np.hypot(np.maximum(smooth, 0), FLOOR * self.lattice.energy * mesh.taper)
         matched = [
-            mesh.matched(column[:, None, None], values[:, None, None], tolerance).real.ravel()
-            for column, values in zip(positive, delta(mesh.anchors).T, strict=True)
+            mesh.matched(
+                gamma[:, None, None], doubt[:, None, None], values[:, None, None], tolerance
+            )
+            for gamma, doubt, values in zip(positive, bias, delta(mesh.anchors).T, strict=True)
         ]
-        # Smoothing never calls for a large correction; Matsubara values of a poor solve can.
-        correction = np.array(matched) - positive
-        excess = np.abs(correction).max() / (LARGEST_CORRECTION * self.lattice.energy)
-        return (positive + correction / max(1, excess)).T
+        return np.hstack(matched)[..., 0]
 
-    def next_gamma(self, solution: Solution, extra: float) -> tuple[Array, float]:
-        """The next bath, and by how much it misses the lattice's Delta on the Matsubara axis."""
+    def next_gamma(
+        self,
+        solution: Solution,
+        tolerance: float,
+        extra: float,
+        mu_shift: float,
+        spectrum_shift: float,
+    ) -> tuple[Array, Array, float]:
+        """The next bath, for a lattice with mu raised and its whole spectrum lowered.
 
-        def delta(z: Array) -> Array:
-            return self.lattice.delta(_zeta(solution.problem.model, z, solution.self_energy(z)))
+        Also returns what the smoothing leaves in Delta at the anchors, and how far the shifts move
+        it there, over the energy scale.
+        """
+        model, anchors = solution.problem.model, self.mesh.anchors
 
-        gamma = symmetrised(self.feedback(delta, extra), solution.plan.structure)
-        missed: Array = self.mesh.kernel(self.mesh.anchors) @ gamma - delta(self.mesh.anchors)
-        return gamma, float(np.abs(missed).max() / self.lattice.energy)
+        def delta(z: Array, mu: float = mu_shift, shift: float = spectrum_shift) -> Array:
+            return self._summed.delta(_zeta(model, z + shift + mu, solution.self_energy(z + shift)))
+
+        gamma = symmetrised(self.feedback(delta, tolerance, extra), solution.plan.structure)
+        wanted = delta(anchors)
+        moved = np.abs(wanted - delta(anchors, 0.0, 0.0)).max() if mu_shift or spectrum_shift else 0
+        unmatched = np.abs(self.mesh.kernel(anchors) @ self.mesh.blurred(gamma) - wanted).max(
+            axis=1
+        )
+        return gamma, unmatched, float(moved / self.lattice.energy)
 
     def green(self, model: LocalModel, z: Array, self_energy: Array) -> Array:
-        return diagonal_matrices(self.lattice.green(_zeta(model, z, self_energy)))
+        return diagonal_matrices(self._summed.green(_zeta(model, z, self_energy)))
 
     def delta(self, model: LocalModel, z: Array, self_energy: Array) -> Array:
-        return diagonal_matrices(self.lattice.delta(_zeta(model, z, self_energy)))
+        return diagonal_matrices(self._summed.delta(_zeta(model, z, self_energy)))
 
 
 def _zeta(model: LocalModel, z: Array, self_energy: Array) -> Array:

@@ -6,9 +6,11 @@ from dataclasses import asdict, astuple, dataclass, field
 import numpy as np
 
 from heom_mpi._types import Array
+from heom_mpi.accuracy.ladder import Snapshot
+from heom_mpi.accuracy.outcome import Step
+from heom_mpi.accuracy.refinement import Refinement
 from heom_mpi.hierarchy.truncation import Truncation
-from heom_mpi.impurity.ladder import Ladder
-from heom_mpi.impurity.outcome import Step
+from heom_mpi.impurity.problem import Resolution
 
 LISTS = ("moves", "changes", "last")
 
@@ -27,10 +29,11 @@ class LoopState:
     extra_smoothing: float = 1.0
     slowest_mode: float = 0.7
     slopes_seen: int = 0
-    obstacle: str | None = None
+    compressibility: float = 0.3  # the impurity's dn/dmu, times the energy scale
+    refinement: Refinement = field(default_factory=Refinement)
     residuals: list[float] = field(default_factory=list)
     truncation: Truncation | None = None
-    ladder: Ladder = field(default_factory=Ladder)
+    ladder: list[Snapshot] = field(default_factory=list)  # the rungs that are done, lowest first
     history: list[Step] = field(default_factory=list)
     moves: list[Array] = field(default_factory=list)
     changes: list[Array] = field(default_factory=list)
@@ -40,12 +43,13 @@ class LoopState:
         apart = ("gamma", "ladder", *LISTS)
         values = {name: value for name, value in vars(self).items() if name not in apart}
         values["truncation"] = self.truncation and asdict(self.truncation)
+        values["refinement"] = asdict(self.refinement)
         values["history"] = [astuple(step) for step in self.history]
-        values["rungs"] = len(self.ladder.rungs)
+        values["rungs"] = len(self.ladder)
         text = json.dumps(values, default=lambda number: number.item())
         arrays = {"values": np.frombuffer(text.encode(), dtype=np.uint8), "gamma": self.gamma}
         arrays |= {name: np.array(getattr(self, name)) for name in LISTS}
-        for number, rung in enumerate(self.ladder.rungs):
+        for number, rung in enumerate(self.ladder):
             arrays |= {f"rung {number} {key}": np.asarray(value) for key, value in rung.items()}
         return arrays
 
@@ -55,6 +59,10 @@ class LoopState:
         if (kept := values["truncation"]) is not None:
             blocks, costs = (tuple(map(tuple, kept[key])) for key in ("blocks", "costs"))
             values["truncation"] = Truncation(blocks, costs, kept["budget"], kept["whole"])
+        # Checkpoints of release 0.1.0 have no refinement, and mu at the end of the mixer's vectors.
+        refinement = values.pop("refinement", {"obstacle": values.pop("obstacle", None)})
+        refinement["resolution"] = Resolution(**refinement.get("resolution", {}))
+        values["refinement"] = Refinement(**refinement)
         values["history"] = [Step(*row) for row in values["history"]]
         prefixes = [f"rung {number} " for number in range(values.pop("rungs"))]
         rungs = [
@@ -65,5 +73,5 @@ class LoopState:
             }
             for prefix in prefixes
         ]
-        values |= {name: list(arrays[name]) for name in LISTS}
-        return cls(gamma=arrays["gamma"], ladder=Ladder(rungs), **values)
+        values |= {name: [row[: arrays["gamma"].size] for row in arrays[name]] for name in LISTS}
+        return cls(gamma=arrays["gamma"], ladder=rungs, **values)

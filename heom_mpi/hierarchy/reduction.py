@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -87,10 +88,14 @@ class Reduction:
     def is_real(self) -> bool:
         return self.imaginary is not None
 
+    @cached_property
+    def members(self) -> Array:
+        """How many unknowns each entry of u stands for."""
+        return np.bincount(self.expansion.indices, minlength=len(self))
+
     def restrict(self, vector: Array) -> Array:
         """The u whose expansion is closest to the vector."""
-        members = np.bincount(self.expansion.indices, minlength=len(self))
-        return (vector.conj() @ self.expansion).conj() / members
+        return (vector.conj() @ self.expansion).conj() / self.members
 
     def fold(self, full_rows: sparse.csr_array, first: int) -> sparse.csr_array:
         """Rows of the small matrix from row ``first`` on, given the rows that they come from."""

@@ -10,9 +10,16 @@ from heom_mpi.bath.decompose import Decomposition, Recipe, decompose
 from heom_mpi.bath.modes import Modes, joined
 from heom_mpi.hierarchy.size import unknowns_by_budget
 from heom_mpi.hierarchy.truncation import COST_UNIT, Truncation
-from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.impurity.problem import Problem, Resolution, Settings
 from heom_mpi.impurity.structure import Structure
 
+# First tolerances, relative to the bath's height. Tighter ones cost modes; looser ones cost a round
+# of refinement more often.
+MODE_SHARE, MODE_SHARE_BY_LEVEL = 0.03, 0.5  # of the accuracy: the weight of a dropped mode
+MATCH_SHARE = 0.125  # of the accuracy: what the smoothing may leave in Delta(i w_n)
+# Accuracies, and the fit's tolerance on the real axis. It holds Delta(i w_n) far tighter anyway.
+FIT_TOLERANCES = ((1e-4, 4e-3, 1e-2, 0.2), (5e-5, 2e-3, 2e-3, 0.04))
+SMOOTHING = 0.2  # the broadening over |w|, at the default accuracy, of a bath too sharp to fit
 COST_DRIFT = 0.3  # a pattern is kept until the cost of a mode that matters has moved this far
 FIRST_SIZES = (9_000, 40_000, 200_000)  # unknowns of the first rung, for 1, 2 and 3 orbitals
 
@@ -26,14 +33,22 @@ class Environment:
     energy: float
 
     @classmethod
-    def of(cls, problem: Problem, settings: Settings) -> "Environment":
+    def of(
+        cls, problem: Problem, settings: Settings, resolution: Resolution, searching: bool = False
+    ) -> "Environment":
+        """While ``searching`` for mu, the environment must suit every value of it."""
         given = problem.has_given_exponents
         diagonal = settings.level is not None and (settings.pade_order is not None or given)
         # Particle-hole symmetry needs the real basis that only balancing finds, and a true f(w).
-        structure = Structure.of(problem, allow_particle_hole=not (diagonal or given))
+        structure = Structure.of(problem, allow_particle_hole=not (diagonal or given or searching))
+        accuracy = settings.accuracy
+        modes = accuracy * (MODE_SHARE if settings.level is None else MODE_SHARE_BY_LEVEL)
         recipe = Recipe(
-            fit_tolerance=min(0.5 * settings.accuracy, max(2e-3, 0.2 * settings.accuracy)),
-            mode_tolerance=settings.accuracy * (0.03 if settings.level is None else 0.5),
+            fit_tolerance=resolution.fit * float(np.interp(accuracy, *FIT_TOLERANCES)),
+            matsubara_tolerance=resolution.smoothing**2 * MATCH_SHARE * accuracy,
+            smoothing=resolution.smoothing * SMOOTHING * min(accuracy / 1e-3, 10) ** 0.2,
+            mode_tolerance=resolution.modes * modes,
+            pade_tolerance=resolution.pade * modes / 4,
             local_range=problem.model.excitation_range,
             focus=problem.coupling,
             plain=settings.lorentzians == "plain",

@@ -63,6 +63,12 @@ class KrylovCurve:
     def __call__(self, z: Array) -> Array:
         return self.factor * self.matrix(-1j * z)
 
+    def earlier(self) -> "KrylovCurve":
+        """The curve a tenth of the steps before, unless the Krylov space is exhausted."""
+        steps = len(self.matrix.diagonal)
+        kept = steps if self.matrix.above[-1] == 0 else max(1, steps - max(8, steps // 10))
+        return KrylovCurve(self.matrix.leading(kept), self.factor)
+
     def packed(self) -> Array:
         matrix = self.matrix
         bands = (matrix.diagonal, matrix.below, matrix.above, matrix.readout)

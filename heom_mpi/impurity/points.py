@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from heom_mpi.impurity.channels import Channel
 from heom_mpi.impurity.frequencies import KrylovCurve
 from heom_mpi.krylov.backend import Backend, Solver
 from heom_mpi.krylov.checked import Projection, Solved, solve_checked
-from heom_mpi.krylov.lanczos import Breakdown, Goal, Lanczos
+from heom_mpi.krylov.lanczos import Breakdown, Goal, Lanczos, Transposed, Tridiagonal
 from heom_mpi.krylov.rows import Rows
 
 POINTS_PER_REPLAY = 64  # bounds the memory of the solution vectors
+LIFTS = np.append(0, np.geomspace(1e-4, 1, 17))  # tried in turn, in units of the energy scale
+COLUMNS = 6
 SECONDS_PER_BATCH = 20.0  # then the finished points go back to rank 0, which saves them
 
 
@@ -36,7 +38,10 @@ class Job:
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """``table`` has a row (z, value, true residual, iterations, attempt) per finished point."""
+    """``table`` has a row (z, value, true residual, iterations, attempt, lift) per finished point.
+
+    The point that was solved is z + i lift.
+    """
 
     name: str
     table: Array
@@ -44,6 +49,47 @@ class Report:
     curve: KrylovCurve | None = None
     unsettled: float = 0.0
     broke_down: bool = False
+
+
+def _made_real(vector: Array, rows: Rows) -> tuple[Array, complex]:
+    """The symmetry that makes a generator real leaves each vector real or imaginary."""
+    if not rows.is_real:
+        return vector, 1
+    if rows.group.norm(vector.real) >= rows.group.norm(vector.imag):
+        return vector.real.copy(), 1
+    return vector.imag.copy(), 1j
+
+
+def _lifts(matrix: Tridiagonal, job: Job) -> Array:
+    """The least height above each real point at which the Krylov space meets the residual.
+
+    Next to an undamped pole no solver does on the axis. The error band covers the curve there.
+    """
+    heights = job.energy * LIFTS[:, None] * (job.z.imag == 0)
+    residuals = matrix.value_and_residual(-1j * (job.z + 1j * heights).ravel())[1]
+    assert job.goal is not None
+    first = np.argmax(residuals.reshape(heights.shape) <= job.goal.residual, axis=0)
+    return heights[first, np.arange(len(job.z))]
+
+
+def transforms(
+    backend: Backend, rows: Rows, probe: Array, sources: Array, z: Array, residual: float
+) -> tuple[Array | None, int]:
+    """-i probe (Lambda - iz)^-1 b for many sources b, from the probe's own Krylov space.
+
+    The values are indexed (source, z), and None if the residual was missed. Also returns the steps.
+    """
+    (rhs, phase), start = _made_real(probe, rows), _made_real(sources[0] + sources[1], rows)[0]
+    lanczos = Lanczos(Transposed(backend.products(rows)), rows.group, rhs, start)
+    # With a gain of 1 / tolerance, the values count as settled once the residuals are small.
+    loose, gains = np.ones(len(z)) / z.imag, (2 / residual) ** 2 / z.imag
+    goal = Goal(-1j * z, loose, gains, typical=np.inf, solved=z[:0], residual=residual)
+    try:
+        matrix, _ = lanczos.run(goal, lambda: None)
+    except Breakdown:
+        return None, lanczos.steps
+    values, reached = lanczos.overlaps(matrix, -1j * z, sources)
+    return (-1j * phase * values if reached <= 10 * residual else None), lanczos.steps
 
 
 class PointSolver:
@@ -59,20 +105,13 @@ class PointSolver:
         stopping: Callable[[], bool],
     ) -> None:
         self._backend, self._rows, self._damping, self._stopping = backend, rows, damping, stopping
-        self._factor = -1j
-        if rows.is_real:
-            # The symmetry that makes the generator real leaves each vector real or imaginary.
-            (source, first), (probe, second) = self._made_real(source), self._made_real(probe)
-            self._factor *= first * second
-        self._source, self._probe = source, probe
+        (self._source, first), (self._probe, second) = (
+            _made_real(v, rows) for v in (source, probe)
+        )
+        self._factor = -1j * first * second
         self._solver: Solver | None = None
         self._projection: Projection | None = None
         self.iterations = 0
-
-    def _made_real(self, vector: Array) -> tuple[Array, complex]:
-        if self._rows.group.norm(vector.real) >= self._rows.group.norm(vector.imag):
-            return vector.real.copy(), 1
-        return vector.imag.copy(), 1j
 
     def run(self, job: Job) -> Report:
         group = self._rows.group
@@ -83,8 +122,9 @@ class PointSolver:
         moments = self._factor * group.sum(np.array(overlaps))
         curve, unsettled, self.iterations = None, 0.0, 0
         if not group.norm(self._source):
-            zeros = np.column_stack([job.z, np.zeros((len(job.z), 4))])
+            zeros = np.column_stack([job.z, np.zeros((len(job.z), COLUMNS - 1))])
             return Report(job.channel.name, zeros, moments, broke_down=job.goal is not None)
+        lifts = np.zeros(len(job.z))
         if job.goal is None:
             solutions = self._one_by_one(job)
         else:
@@ -93,20 +133,21 @@ class PointSolver:
             try:
                 matrix, unsettled = lanczos.run(job.goal, self._poll)
             except Breakdown:
-                return Report(job.channel.name, np.zeros((0, 5)), moments, broke_down=True)
+                return Report(job.channel.name, np.zeros((0, COLUMNS)), moments, broke_down=True)
             finally:
                 self.iterations += lanczos.steps
             curve = KrylovCurve(matrix, self._factor)
-            solutions = self._from_krylov_space(job, lanczos, curve)
+            lifts = _lifts(matrix, job)
+            solutions = self._from_krylov_space(replace(job, z=job.z + 1j * lifts), lanczos, curve)
         table, started = [], time.monotonic()
-        for z, solved in zip(job.z, solutions, strict=True):
+        for z, lift, solved in zip(job.z, lifts, solutions, strict=True):
             value = self._factor * group.sum(self._probe @ solved.vector)
-            table.append((z, value, solved.residual, solved.iterations, solved.attempt))
+            table.append((z, value, solved.residual, solved.iterations, solved.attempt, lift))
             self.iterations += solved.iterations
             overdue = job.goal is None and time.monotonic() - started > SECONDS_PER_BATCH
             if self._stopping() or group.any(overdue):
                 break
-        rows = np.array(table, dtype=complex).reshape(-1, 5)
+        rows = np.array(table, dtype=complex).reshape(-1, COLUMNS)
         return Report(job.channel.name, rows, moments, curve, unsettled)
 
     def close(self) -> None:

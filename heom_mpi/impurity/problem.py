@@ -54,6 +54,14 @@ class Problem:
         sizes = np.linalg.norm(self.delta(np.append(self.probe_points, 1j * far)), 2, axis=(1, 2))
         return float(min(np.sqrt(far * sizes[-1]), 2 * sizes.max()))
 
+    @property
+    def energy(self) -> float:
+        """The energy scale, in which the accuracy is measured."""
+        return max(self.coupling, self.temperature)
+
+    def with_mu_raised(self, shift: float) -> "Problem":
+        return Problem(self.model.with_mu_raised(shift), self.reservoirs)
+
     def delta(self, z: Array) -> Array:
         return np.sum([reservoir.delta(z) for reservoir in self.reservoirs], axis=0)
 
@@ -63,6 +71,7 @@ class Settings:
     """The keys of a config's ``[solver]`` table."""
 
     accuracy: float = 1e-3
+    spectrum_accuracy: float | None = None
     level: int | None = None
     cap: float | None = None
     frequencies: int = 128
@@ -81,3 +90,20 @@ class Settings:
     def is_fixed(self) -> bool:
         """Whether the user chose the truncation, in place of a target accuracy."""
         return self.level is not None or self.cap is not None
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """How far the refinement has gone: each tolerance as a factor on its value for the accuracy.
+
+    With ``hold_populations``, detailed balance helps to fix the local populations.
+    """
+
+    modes: float = 1.0
+    pade: float = 1.0
+    fit: float = 1.0
+    smoothing: float = 1.0
+    mesh: float = 1.0
+    k_grid: float = 1.0
+    krylov: float = 1.0
+    hold_populations: bool = False

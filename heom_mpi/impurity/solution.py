@@ -1,17 +1,19 @@
 """The outcome of one impurity solve."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.bath.lorentzians import adjoint, spectral_part
-from heom_mpi.impurity.budget import Size
 from heom_mpi.impurity.channels import Element, reflected
 from heom_mpi.impurity.environment import Environment
+from heom_mpi.impurity.memory import Size
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.spectra import Spectrum
-from heom_mpi.impurity.worker import Plan, SteadyState
+from heom_mpi.impurity.steady import SteadyState
+from heom_mpi.impurity.worker import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +31,14 @@ class Solution:
     method: str
     failures: tuple[str, ...]
 
-    def green(self, z: Array) -> Array:
-        """G(z) among all flavours, for the bath that was solved."""
+    def green(self, z: Array, earlier: bool = False) -> Array:
+        """G(z) among all flavours, for the bath that was solved; or from the ``earlier`` curves."""
         flavours = self.problem.model.flavours
         values = np.zeros((len(z), flavours, flavours), dtype=complex)
         known: dict[tuple[str, bool], Array] = {}
         for element in self.elements:
-            key, curve = (element.channel, element.reflected), self.spectra[element.channel].curve
+            key, spectrum = (element.channel, element.reflected), self.spectra[element.channel]
+            curve = spectrum.earlier if earlier else spectrum.curve
             if key not in known:
                 known[key] = reflected(curve, z) if element.reflected else curve(z)
             values[:, element.row, element.column] = known[key]
@@ -58,8 +61,15 @@ class Solution:
     def is_sane(self, z: Array) -> bool:
         """Whether the state is roughly positive and Sigma roughly causal at these points."""
         damping = np.linalg.eigvalsh(spectral_part(self.self_energy(z))).min()
-        positive = np.linalg.eigvalsh(self.steady.density)[0] > -0.02
+        positive = np.linalg.eigvalsh(self.density)[0] > -0.02
         return bool(positive and damping > -0.05 * self.plan.energy)
+
+    @cached_property
+    def density(self) -> Array:
+        """Without interaction the whole levels fix one-body averages only, and Wick the rest."""
+        model, density = self.problem.model, self.steady.density
+        wick = model.is_quadratic and self.plan.truncation.whole
+        return model.gaussian_state(density) if wick else density
 
     @property
     def occupations(self) -> Array:

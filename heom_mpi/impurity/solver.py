@@ -1,27 +1,30 @@
 """One impurity solve, in five steps. This code runs on rank 0, which leads the other ranks."""
 
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.hierarchy.truncation import Truncation
-from heom_mpi.impurity import polarisation
-from heom_mpi.impurity.budget import Machine, Size
 from heom_mpi.impurity.channels import Channel, green_channels
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.frequencies import Contour
-from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.impurity.memory import Machine, Size
+from heom_mpi.impurity.problem import Problem, Resolution, Settings
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.spectra import INTERPOLATION_COST, Dealer, Memo, Request, Spectrum, sharing
+from heom_mpi.impurity.steady import SteadyState
 from heom_mpi.impurity.structure import Structure
-from heom_mpi.impurity.worker import Plan, SteadyState, Worker
+from heom_mpi.impurity.thermal import DetailedBalance, held_operators
+from heom_mpi.impurity.worker import Plan, SteadyRequest, Worker
 from heom_mpi.krylov.backend import Backend
 from heom_mpi.parallel.crew import Crew
 
 LOOSEST_CURVE = 0.3  # below this the error band shows a curve's doubt; above, the run fails
+OVERTIME = 5.0  # the real axis gets this many times the Lanczos steps of the Matsubara axis
+STEADY_SHARE = 1 / 40  # of the points' residual, since slow relaxation magnifies the steady state's
 USABLE_MEMORY = 0.9
 POINTS_PER_KRYLOV_SPACE = 2  # a group with no more points than this is faster with separate solves
 
@@ -55,28 +58,25 @@ class ImpuritySolver:
         self.machine = Machine(crew.ranks.size, USABLE_MEMORY * memory, backend.shares_rows)
         self.truncation: Truncation | None = None
         self._last: Solution | None = None
-        self._cold_iterations = 0
+        self._steady: tuple[Hashable, Plan, SteadyState] | None = None
+        self.resolution = Resolution()
 
-    def environment(self, problem: Problem) -> Environment:
+    def environment(self, problem: Problem, searching: bool = False) -> Environment:
         with self.crew.watch("fit"):
-            return Environment.of(problem, self.settings)
+            return Environment.of(problem, self.settings, self.resolution, searching)
 
     def solve(self, problem: Problem, environment: Environment, task: Task) -> Solution:
         crew = self.crew
         crew.call(Worker.stop_if_asked)
-        environment, truncation = self._truncated(environment, task.rung)
+        given, (environment, truncation) = environment, self._truncated(environment, task.rung)
         size = Size.of(environment, truncation)
         channels, elements = green_channels(problem.model, environment.structure)
-        request = self._request(problem, environment, task, channels)
+        request = self._request(problem, task, channels)
         useful = len(channels) * (1 if request.shifted else request.count // 2)
         group_size = self.machine.group_size(size, self.settings, useful)
 
         # 1. Rank 0 builds the generator for the fitted bath and solves for the steady state.
-        plan = self._plan(problem, environment, truncation, group_size)
-        steady, failures = self._steady_state(problem, plan, request, task.label)
-        if self._last is None or self._last.plan.truncation != truncation:
-            self._cold_iterations = steady.iterations
-        request = replace(request, steady_iterations=self._cold_iterations)
+        plan, steady = self._steady_state(problem, given, environment, group_size, request)
         if task.instead_of_green is not None:
             channels, elements = task.instead_of_green(environment.structure, steady.density), []
 
@@ -88,21 +88,21 @@ class ImpuritySolver:
         guides = {name: s.curve for name, s in self._last.spectra.items()} if self._last else {}
         spectra = Dealer(crew, group_size, request, self.memo, task.label).spectra(channels, guides)
 
-        failures += _missed(spectra, request)
+        failures = (*steady.failures, *_missed(spectra, request))
         method = "shifted" if request.shifted else "ksp"
         self._last = Solution(
             problem, environment, plan, task.rung, size, steady, elements, spectra, method, failures
         )
         return self._last
 
-    def steady_density(self, problem: Problem, environment: Environment, rung: float) -> Array:
+    def steady_density(
+        self, problem: Problem, environment: Environment, rung: float, slack: float = 1.0
+    ) -> Array:
         """The reduced density matrix alone, without any frequency."""
-        environment, truncation = self._truncated(environment, rung)
+        given, (environment, truncation) = environment, self._truncated(environment, rung)
         group_size = self.machine.group_size(Size.of(environment, truncation), self.settings, 1)
-        plan = self._plan(problem, environment, truncation, group_size)
-        request = self._request(problem, environment, Task(rung, ""), [])
-        steady, _ = self._steady_state(problem, replace(plan, held=None), request, "")
-        return steady.density
+        request = self._request(problem, Task(rung, "", slack=slack), [])
+        return self._steady_state(problem, given, environment, group_size, request)[1].density
 
     def size(self, environment: Environment, rung: float) -> Size:
         """Count a hierarchy, and raise ``TooLarge`` if it does not fit."""
@@ -122,56 +122,55 @@ class ImpuritySolver:
     def _plan(
         self, problem: Problem, environment: Environment, truncation: Truncation, group_size: int
     ) -> Plan:
-        last, structure = self._last.plan if self._last else None, environment.structure
+        last, structure = self._steady and self._steady[1], environment.structure
         same = last is not None and (last.truncation, last.structure) == (truncation, structure)
         baths = environment.baths(last.baths if last and same else None)
-        held = None if self.settings.level else polarisation.held_operator(problem, structure)
-        hamiltonian = problem.model.hamiltonian
-        return Plan(hamiltonian, structure, truncation, baths, environment.energy, group_size, held)
+        populations, as_given = self.resolution.hold_populations, self.settings.level is not None
+        held = () if as_given else held_operators(problem, structure, populations)
+        return Plan(
+            hamiltonian=problem.model.hamiltonian,
+            structure=structure,
+            truncation=truncation,
+            baths=baths,
+            energy=environment.energy,
+            group_size=group_size,
+            held=held,
+            holds_populations=populations and not as_given,
+            balance=DetailedBalance.of(problem, structure, populations) if held else None,
+        )
 
     def _steady_state(
-        self, problem: Problem, plan: Plan, request: Request, label: str
-    ) -> tuple[SteadyState, tuple[str, ...]]:
+        self,
+        problem: Problem,
+        given: Environment,
+        environment: Environment,
+        group_size: int,
+        request: Request,
+    ) -> tuple[Plan, SteadyState]:
+        """``environment`` is the ``given`` one in the present truncation.
+
+        The last state still serves after a search for mu, or for the last solve of a rung.
+        """
+        assert self.truncation is not None
+        residual = request.residual * (1 if request.shifted else INTERPOLATION_COST)
+        key = (given, self.truncation, group_size, problem.model.hamiltonian.tobytes(), residual)
+        if self._steady is not None and self._steady[0] == key:
+            return self._steady[1:]
+        plan = self._plan(problem, environment, self.truncation, group_size)
+        wanted = SteadyRequest(
+            start=problem.model.with_mu_raised(problem.fermi_level).gibbs_state(
+                problem.temperature
+            ),
+            residual=max(STEADY_SHARE * residual / INTERPOLATION_COST, 1e-13),
+            balance_residual=max(residual, 1e-9),
+            warm=self.settings.warm_start,
+        )
         self.crew.call(Worker.adopt, plan)
         self.crew.call(Worker.assemble, None, [0])
-        start = problem.model.with_mu_raised(problem.fermi_level).gibbs_state(problem.temperature)
-        # Slow relaxation magnifies the residual of the steady state.
-        tolerance = max(
-            request.residual / 40 / (INTERPOLATION_COST if request.shifted else 1), 1e-13
-        )
-        self.crew.call(Worker.solve_steady_states, start, tolerance, self.settings.warm_start)
-        weights = (
-            (1.0,) if plan.held is None else self._thermal_weights(problem, plan, request, label)
-        )
-        steady = self._selected(weights)
-        if steady.residual <= tolerance:
-            return steady, ()
-        return steady, (
-            f"the steady state's residual is {steady.residual:.1e}, not {tolerance:.1e}",
-        )
-
-    def _selected(self, weights: tuple[float, ...]) -> SteadyState:
-        steady = self.crew.call(Worker.select_state, weights)[0]
+        steady = self.crew.call(Worker.solve_steady_state, wanted)[0]
         assert steady is not None
-        return steady
-
-    def _thermal_weights(
-        self, problem: Problem, plan: Plan, request: Request, label: str
-    ) -> tuple[float, float]:
-        """The mixture of the two held states whose magnetization is thermal."""
-        channels = polarisation.spin_flip_channels(problem, plan.structure)
-        self._distribute(channels, plan.group_size, shifted=True)
-        contour = replace(request.contour, lift=lambda omega: problem.reach + np.abs(omega))
-        request = replace(request, contour=contour, shifted=True, checked=False)
-        excess = []
-        for weights in ((1.0, 0.0), (0.0, 1.0)):
-            density = self._selected(weights).density
-            self.crew.call(Worker.broadcast_state)
-            dealer = Dealer(self.crew, plan.group_size, request, self.memo, f"{label} {weights}")
-            (spectrum,) = dealer.spectra(channels, {}).values()
-            excess.append(polarisation.excess(problem, density, spectrum.curve))
-        share = excess[0] / (excess[0] - excess[1])
-        return 1 - share, share
+        self._steady = (key, plan, steady)
+        return plan, steady
 
     def _distribute(self, channels: list[Channel], group_size: int, shifted: bool) -> None:
         """Rank 0 assembles and broadcasts each generator; groups assemble their own rows."""
@@ -182,29 +181,30 @@ class ImpuritySolver:
             if group_size == 1:
                 self.crew.call(Worker.broadcast_generator, sector, users)
 
-    def _request(
-        self, problem: Problem, environment: Environment, task: Task, channels: list[Channel]
-    ) -> Request:
+    def _request(self, problem: Problem, task: Task, channels: list[Channel]) -> Request:
         settings = self.settings
         points = sum(settings.frequencies // (2 if c.mirror else 1) for c in channels)
         groups = self.machine.ranks // (settings.ranks_per_group or 1)
-        few = settings.frequencies >= 64 and points <= POINTS_PER_KRYLOV_SPACE * groups
+        few = settings.frequencies >= 64 and 0 < points <= POINTS_PER_KRYLOV_SPACE * groups
         shifted = settings.method == "shifted" or (settings.method == "auto" and not few)
         # Separate solves feed an interpolation, and have no probe to double their accuracy.
-        residual = settings.accuracy * 0.05 * task.slack / (1 if shifted else INTERPOLATION_COST)
+        residual = settings.accuracy * 0.05 * task.slack * self.resolution.krylov
+        residual /= 1 if shifted else INTERPOLATION_COST
+        bounded = task.lift is None and task.instead_of_green is None
         if problem.model.is_quadratic or settings.pade_order is not None:
             residual = min(residual, 1e-10)  # these are run to compare with exact numbers
         residual = settings.residual or max(residual, 1e-11)
         return Request(
             contour=Contour(problem.temperature, problem.fermi_level, problem.reach, task.lift),
             count=settings.frequencies,
-            energy=max(environment.energy, problem.temperature),
+            energy=problem.energy,
             tolerance=20 * residual,
             residual=residual,
             shifted=shifted,
             checked=task.final,
             confirm=settings.method == "auto",
             warm=settings.warm_start,
+            overtime=OVERTIME / np.sqrt(self.resolution.krylov) if bounded else np.inf,
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.impurity.channels import Channel
 from heom_mpi.impurity.frequencies import Contour, KrylovCurve, RationalCurve, pick
-from heom_mpi.impurity.points import Job
+from heom_mpi.impurity.points import COLUMNS, Job
 from heom_mpi.impurity.worker import Worker
 from heom_mpi.krylov.lanczos import Goal
 from heom_mpi.parallel.crew import Crew
@@ -34,14 +34,18 @@ class Request:
     checked: bool  # every point gets a solution vector and a true residual
     confirm: bool
     warm: bool
-    steady_iterations: int = 0  # tells how well the preconditioner suits this problem
+    overtime: float  # as in ``Goal``
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """One channel's curve, its solved points (as in ``Report``), and the curve's own errors."""
+    """One channel's curve, its solved points (as in ``Report``), and the curve's own errors.
+
+    ``earlier`` is the curve before the last steps or points, and shows where it still moves.
+    """
 
     curve: ArrayFunction
+    earlier: ArrayFunction
     table: Array
     error: float
     matsubara_error: float
@@ -54,6 +58,10 @@ class Memo:
 
     arrays: dict[str, Array] = field(default_factory=dict)
     changed: Callable[[], None] = lambda: None
+
+
+def solved_points(table: Array) -> Array:
+    return table[:, 0] + 1j * table[:, 5]
 
 
 def sharing(channels: list[Channel], groups: int, shifted: bool) -> dict[str, list[int]]:
@@ -145,7 +153,7 @@ class Dealer:
                 + (len(table) < FEWEST_POINTS)
                 for z in (contour.along(2000, bool(channel.mirror)), contour.matsubara)
             )
-            spectra[channel.name] = Spectrum(found[-1], table, on_contour, on_axis)
+            spectra[channel.name] = Spectrum(found[-1], found[-2], table, on_contour, on_axis)
         return spectra
 
     def _distance(self, channel: Channel, values: Array, others: Array) -> Array:
@@ -154,7 +162,8 @@ class Dealer:
         return np.abs(values - others) / typical / np.maximum(1, np.abs(values) / typical) ** 2
 
     def _interpolant(self, channel: Channel, z: Array, looser: float = 1) -> RationalCurve:
-        z, values = self._table(channel, z)[:, :2].T
+        table = self._table(channel, z)
+        z, values = solved_points(table), table[:, 1]
         if channel.mirror:
             right = z.real > 0
             z = np.concatenate([z, -z[right].conj()])
@@ -166,10 +175,10 @@ class Dealer:
     def _from_krylov(self, channel: Channel) -> Spectrum:
         packed, table = self._memo.arrays[self._key(channel, "krylov")], self._table(channel)
         curve = KrylovCurve.unpacked(packed[:-1])
-        error = self._distance(channel, curve(table[:, 0]), table[:, 1]).max(initial=0)
+        error = self._distance(channel, curve(solved_points(table)), table[:, 1]).max(initial=0)
         change = packed[-1].real  # over the last steps, relative to the tolerance
         doubt = change * self._request.tolerance
-        return Spectrum(curve, table, max(error, doubt), MATSUBARA_SHARE * doubt, change <= 1)
+        return Spectrum(curve, curve.earlier(), table, error, MATSUBARA_SHARE * doubt, change <= 1)
 
     def _key(self, channel: Channel, what: str) -> str:
         return f"{self._label} {channel.name} {what}"
@@ -178,7 +187,9 @@ class Dealer:
         return self._key(channel, what) in self._memo.arrays
 
     def _table(self, channel: Channel, z: Array | None = None) -> Array:
-        table = self._memo.arrays.get(self._key(channel, "points"), np.zeros((0, 5), dtype=complex))
+        table = self._memo.arrays.get(
+            self._key(channel, "points"), np.zeros((0, COLUMNS), dtype=complex)
+        )
         return table if z is None else table[np.isin(table[:, 0], z)]
 
     def _goal(self, channel: Channel, z: Array) -> Goal:
@@ -190,10 +201,15 @@ class Dealer:
             request.tolerance * typical * np.repeat([1, MATSUBARA_SHARE], [len(along), len(axis)])
         )
         watched = np.concatenate([along, axis])
-        cost = 300 * max(1.0, request.steady_iterations / 50)
         gains = np.append(np.zeros(len(along)), channel.unit / axis.imag)
         return Goal(
-            -1j * watched, tolerances, gains, typical, -1j * z, 0.5 * request.residual, cost
+            -1j * watched,
+            tolerances,
+            gains,
+            typical,
+            -1j * z,
+            0.5 * request.residual,
+            request.overtime,
         )
 
     def _deal(self, points: dict[Channel, Array], shifted: bool) -> None:

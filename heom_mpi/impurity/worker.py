@@ -3,6 +3,7 @@
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,12 @@ from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.system import System, bath_exchange
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.channels import Channel, SectorKey
-from heom_mpi.impurity.points import Job, PointSolver, Report
+from heom_mpi.impurity.points import Job, PointSolver, Report, transforms
+from heom_mpi.impurity.steady import SlowStates, SteadyState
 from heom_mpi.impurity.structure import Structure
+from heom_mpi.impurity.thermal import DetailedBalance
 from heom_mpi.krylov.backend import Backend
-from heom_mpi.krylov.checked import Solved, solve_checked
+from heom_mpi.krylov.checked import Solved
 from heom_mpi.krylov.rows import Group, Rows
 from heom_mpi.model import fock
 from heom_mpi.parallel import resources
@@ -34,7 +37,7 @@ DAMPING = 0.5  # added to the matrix for its incomplete factorisation, in units 
 class Plan:
     """All that a rank needs to assemble rows of the generator.
 
-    ``held`` is an operator whose average the steady state does not fix well; see ``polarisation``.
+    The averages of the ``held`` operators may relax slowly, and ``balance`` then fixes them.
     """
 
     hamiltonian: Array
@@ -43,15 +46,19 @@ class Plan:
     baths: tuple[Modes, ...]
     energy: float
     group_size: int
-    held: Array | None = None
+    held: tuple[Array, ...] = ()
+    holds_populations: bool = False
+    balance: DetailedBalance | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class SteadyState:
-    density: Array
-    first_level: Array  # tr(a_f† rho_j), indexed (f, j)
+class SteadyRequest:
+    """``start`` is a guess of the density matrix."""
+
+    start: Array
     residual: float
-    iterations: int
+    balance_residual: float
+    warm: bool
 
 
 class Worker:
@@ -112,46 +119,65 @@ class Worker:
                 self._rows[key] = Rows(matrix, self._group)
 
     def _pinned(self, key: SectorKey | None) -> list[Array]:
-        held = self._plan.held if key is None else None
-        return [np.eye(len(self._plan.hamiltonian))] + ([] if held is None else [held])
+        return [np.eye(len(self._plan.hamiltonian)), *(self._plan.held if key is None else ())]
 
-    def solve_steady_states(self, start: Array, tolerance: float, warm: bool) -> None:
-        """The first group solves (Lambda + E (1/d) tr) rho = E (1/d), which gives tr rho = 1.
-
-        With a held operator there is a second solve, and every sum of the two with weights that add
-        up to 1 is steady except for that operator's average.
-        """
+    def solve_steady_state(self, request: SteadyRequest) -> SteadyState | None:
+        """The first group solves for it, and keeps it for the broadcast."""
         if None not in self._rows:
-            return
-        rows, system, energy = self._rows.pop(None), self._system(None), self._plan.energy
-        with self._watch("steady_state"):
-            targets = np.cumsum([o / np.trace(o @ o) for o in self._pinned(None)], axis=0)
-            known = warm and len(self._solved) == len(targets)
-            guesses = (
-                [s.vector for s in self._solved] if known else [system.at_top(start)[rows.span]] * 2
-            )
-            solver = self._backend.solver(rows, DAMPING * energy, rows.is_real)
-            self._solved = []
-            for target, guess in zip(targets, guesses, strict=False):
-                vectors = (system.at_top(energy * target)[rows.span], guess)
-                rhs, first = (vector.real if rows.is_real else vector for vector in vectors)
-                self._solved.append(solve_checked(solver, rows, 0.0, rhs, first, tolerance))
-                self._iterations += self._solved[-1].iterations
-            solver.close()
-
-    def select_state(self, weights: tuple[float, ...]) -> SteadyState | None:
-        if self._ranks.rank >= self._group.size:
             return None
-        system, sector = self._system(None), self._state_sector
+        rows, system, energy = self._rows.pop(None), self._system(None), self._plan.energy
+        failures: list[str] = []
         with self._watch("steady_state"):
-            mixed = np.array(weights) @ np.array([solved.vector for solved in self._solved])
-            self._state = system.expand(self._group.whole(mixed, len(system)))
+            solver = self._backend.solver(rows, DAMPING * energy, rows.is_real)
+            states = SlowStates(system, rows, solver, self._pinned(None), energy)
+            earlier = self._solved if request.warm else []
+            self._solved = states.solve(request.start, earlier, request.residual)
+            mixed, rate, iterations = states.mixture(
+                self._plan.holds_populations,
+                partial(self._violations, states, request.balance_residual, failures),
+            )
+            solver.close()
+            self._iterations += iterations + sum(solved.iterations for solved in self._solved)
+            sector, self._state = self._state_sector, states.whole(mixed)
             self._state /= np.trace(sector.operator(self._state))
             density = sector.operator(self._state)
             first_level = bath_exchange(sector, self._state, fock.annihilators(sector.flavours))
         residual = max(solved.residual for solved in self._solved)
-        iterations = sum(solved.iterations for solved in self._solved)
-        return SteadyState((density + density.conj().T) / 2, first_level, residual, iterations)
+        if not residual <= request.residual:
+            failures.append(
+                f"the steady state's residual is {residual:.1e}, not {request.residual:.1e}"
+            )
+        return SteadyState(
+            density=(density + density.conj().T) / 2,
+            first_level=first_level,
+            residual=residual,
+            rate=rate,
+            failures=tuple(failures),
+        )
+
+    def _violations(
+        self, states: SlowStates, residual: float, failures: list[str], further: bool
+    ) -> Array | None:
+        """How far each state is from detailed balance, indexed (state, condition)."""
+        balance, found = self._plan.balance, []
+        if balance is None:
+            return None
+        for channel, center in balance.channels(further):
+            self.assemble(channel.sector, [0])
+            rows, system = self._rows.pop(channel.sector), self._system(channel.sector)
+            sources = [
+                system.source(channel.source, sides, state, self._state_sector)[rows.span]
+                for state in map(states.whole, states.vectors)
+                for sides in ((0, 1), (1, 0))
+            ]
+            probe, z = system.probe(channel.probe)[rows.span], center + balance.points
+            values, steps = transforms(self._backend, rows, probe, np.array(sources), z, residual)
+            self._iterations += steps
+            if values is None:
+                failures.append(f"the detailed balance of {channel.name} did not converge")
+            else:
+                found.append(balance.violations(values[::2], values[1::2]))
+        return np.hstack(found) if found else None
 
     def broadcast_state(self) -> None:
         self._drop_point_solver()

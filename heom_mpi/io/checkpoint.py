@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
+from heom_mpi.accuracy.outcome import Outcome
 from heom_mpi.analysis.assemble import interim_result
 from heom_mpi.analysis.result import Result
 from heom_mpi.errors import InputError
-from heom_mpi.impurity.outcome import Outcome
 from heom_mpi.impurity.spectra import Memo
 from heom_mpi.io import archive
 from heom_mpi.io.config import Config

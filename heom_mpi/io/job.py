@@ -10,12 +10,12 @@ from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.analysis.response import Pairs, susceptibility_operator
 from heom_mpi.analysis.result import Result
 from heom_mpi.bath.table import PiecewiseLinear
-from heom_mpi.dmft.chemical_potential import hartree_shift
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.loop import LoopSettings
 from heom_mpi.dmft.setup import LatticeProblem
 from heom_mpi.dmft.start import Start, named_start
 from heom_mpi.errors import InputError
+from heom_mpi.impurity.filling import atomic_shift
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.io import archive, baths, schema
 from heom_mpi.io.config import Config, blaming
@@ -23,6 +23,7 @@ from heom_mpi.io.spectra import Notify, read_band
 from heom_mpi.io.wannier import read_hr
 from heom_mpi.lattice import analytic
 from heom_mpi.lattice.base import Band
+from heom_mpi.lattice.tight_binding import TightBinding
 from heom_mpi.model.local import LocalModel, hubbard, symmetric_mu
 
 BANDS = {
@@ -111,14 +112,17 @@ def _impurity_job(config: Config, notify: Notify) -> ImpurityJob:
     return ImpurityJob(problem, mu, table.get("filling"))
 
 
-def _bands(config: Config, notify: Notify) -> tuple[Band, ...]:
+def _bands(config: Config, notify: Notify) -> tuple[tuple[Band, ...], TightBinding | None]:
+    """One band per orbital, and the hoppings if they come from a sum over a k-grid."""
     lattice, model = config.tables["lattice"], config.tables["model"]
     if lattice["kind"] in BANDS:
-        return (BANDS[lattice["kind"]](lattice["t"]),) * model["orbitals"]
+        return (BANDS[lattice["kind"]](lattice["t"]),) * model["orbitals"], None
     path = config.path(lattice["file"])
     with blaming("lattice.file"):
         if lattice["kind"] == "dos":
-            return (read_band(path, baths.table_options(lattice), notify),) * model["orbitals"]
+            return (read_band(path, baths.table_options(lattice), notify),) * model[
+                "orbitals"
+            ], None
         hoppings = read_hr(path)
         with blaming(str(path)):
             if hoppings.orbitals != model["orbitals"]:
@@ -129,7 +133,7 @@ def _bands(config: Config, notify: Notify) -> tuple[Band, ...]:
                 raise InputError(
                     "hopping mixes its orbitals, so model.crystal_field cannot split them"
                 )
-            return hoppings.bands()
+            return hoppings.bands(), hoppings
 
 
 def _lattice_job(config: Config, settings: Settings, notify: Notify) -> LatticeJob:
@@ -138,7 +142,8 @@ def _lattice_job(config: Config, settings: Settings, notify: Notify) -> LatticeJ
         config.tables["dmft"],
         config.tables["lattice"]["order"],
     )
-    lattice = LatticeMap(_bands(config, notify), neel=order == "neel")
+    bands, hoppings = _bands(config, notify)
+    lattice = LatticeMap(bands, neel=order == "neel", hoppings=hoppings)
     if lattice.neel and not lattice.is_bipartite:
         raise InputError(
             'lattice.order: "neel" needs a density of states that is symmetric about its center'
@@ -147,11 +152,12 @@ def _lattice_job(config: Config, settings: Settings, notify: Notify) -> LatticeJ
     temperature, filling = table["temperature"], table.get("filling")
     with blaming("model.temperature"):
         require_resolvable(temperature, model.excitation_range + lattice.half_width)
-    setup = LatticeProblem(model, mu, lattice, temperature, settings.accuracy, filling)
+    searched = filling is not None and not (filling == model.orbitals and lattice.is_bipartite)
+    shift = atomic_shift(model, filling, temperature, lattice.energy).position if searched else 0.0
+    setup = LatticeProblem(model, mu, lattice, temperature, settings.accuracy, filling, shift)
     with blaming("model"):
         setup.require_workable()
-    if filling is not None and not (filling == model.orbitals and lattice.is_bipartite):
-        mu += hartree_shift(model, lattice, filling, temperature)
+    mu += shift
 
     def start() -> Start:
         if loop["start"] in schema.NAMED_STARTS:

@@ -150,6 +150,7 @@ SCHEMA: dict[str, dict[str, Parser]] = {
     "dmft": {"start": start, "max_iterations": whole(1, 100_000), "tolerance": number(1e-12, 1)},
     "solver": {
         "accuracy": number(1e-12, 0.2),
+        "spectrum_accuracy": number(1e-12, 1),
         "level": whole(1, 100),
         "cap": number(1, 60),
         "frequencies": whole(2, 100_000),

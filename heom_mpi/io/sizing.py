@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from heom_mpi.impurity import ladder
-from heom_mpi.impurity.budget import Size
+from heom_mpi.accuracy import ladder
 from heom_mpi.impurity.channels import green_channels
 from heom_mpi.impurity.environment import Environment
-from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.memory import Size
+from heom_mpi.impurity.problem import Problem, Resolution
 from heom_mpi.io.job import Job, LatticeJob
 
 
@@ -29,9 +29,9 @@ class Forecast:
             problem = setup.impurity(setup.first_gamma(start.delta, start.mu), start.mu)
         else:
             problem = physics.problem
-        environment = Environment.of(problem, settings)
+        environment = Environment.of(problem, settings, Resolution())
         rung = ladder.planned_rung(problem, environment, settings)
-        lowest = ladder.luckiest_rung(problem, environment, settings)
+        lowest = ladder.lowest_last_rung(problem, environment, settings)
         size, least = (
             Size.of(environment, environment.truncation(r, settings.level is not None))
             for r in (rung, lowest)

@@ -15,6 +15,8 @@ MAX_STEPS = 12_000
 EXHAUSTED = 1e-13  # a new vector this small, relative to its product, ends the Krylov space
 BREAKDOWN = 1e-14  # cosine between the left and right vectors at which the process is abandoned
 STAGNATION = 500  # steps without progress, at least, after which rounding has spoilt the process
+PATIENCE = 2.5  # residuals get this many times the steps that the values took; they need about 2
+FEW_STEPS = 150  # overtime counts from here at least, since so short a run costs little
 REPLAY_BLOCK = 24
 
 
@@ -33,7 +35,20 @@ class Tridiagonal:
     norm: float
 
     def __call__(self, shifts: Array) -> Array:
-        return self.value_and_residual(shifts)[0]
+        """The value, by a continued fraction."""
+        inverse = np.zeros(len(shifts), dtype=complex)
+        total = np.zeros_like(inverse)
+        for k in reversed(range(len(self.diagonal))):
+            carried = self.below[k] * inverse
+            total = self.readout[k] - carried * total
+            inverse = 1 / (self.diagonal[k] + shifts - self.above[k] * carried)
+        return self.norm * inverse * total
+
+    def leading(self, steps: int) -> "Tridiagonal":
+        """The matrix as it was after this many steps."""
+        bands = (self.diagonal, self.below, self.above, self.readout)
+        diagonal, below, above, readout = (band[:steps] for band in bands)
+        return Tridiagonal(diagonal, below, above, readout, self.norm)
 
     def value_and_residual(self, shifts: Array) -> tuple[Array, Array]:
         """The value, by a continued fraction, and the relative residual by recurrence."""
@@ -57,6 +72,19 @@ class Tridiagonal:
         return self.norm * np.cumprod(inverses[:-1], axis=0)
 
 
+@dataclass(frozen=True)
+class Transposed:
+    """The products of the transposed matrix."""
+
+    plain: Products
+
+    def multiply(self, vector: Array) -> Array:
+        return self.plain.multiply_transposed(vector)
+
+    def multiply_transposed(self, vector: Array) -> Array:
+        return self.plain.multiply(vector)
+
+
 @dataclass(frozen=True, eq=False)
 class Goal:
     """Stop when the values at ``shifts`` settle and the residuals at ``solved`` are small.
@@ -64,6 +92,9 @@ class Goal:
     Where a value exceeds ``typical``, near a pole, the tolerance applies to its inverse. Values can
     rest on a plateau before a slow mode is found, so ``gains`` times the squared residual, which
     estimates the error, must meet the tolerance too.
+
+    An undamped spectrum can keep the shifts without a gain from settling. With ``overtime`` they
+    are not required to, and get that many times the steps of the others.
     """
 
     shifts: Array
@@ -72,7 +103,7 @@ class Goal:
     typical: float
     solved: Array
     residual: float
-    steps_per_solve: float = 300  # what it costs to leave one point to the preconditioned solver
+    overtime: float = np.inf
 
 
 class Lanczos:
@@ -84,7 +115,7 @@ class Lanczos:
         self.steps = 0
 
     def run(self, goal: Goal, poll: Callable[[], None]) -> tuple[Tridiagonal, float]:
-        """The converged matrix, and the last change of the values over their tolerances.
+        """The converged matrix, and the last change over its tolerance of any required value.
 
         With the probe as the left start the values converge twice as fast as the residuals. If that
         breaks down, or the probe is orthogonal to the right-hand side, other starts are tried.
@@ -107,7 +138,9 @@ class Lanczos:
         steps: list[tuple[complex, ...]] = []
         process = self._process(start)
         shifts = np.concatenate([goal.shifts, goal.solved])
-        earlier, settled_at = np.full(len(goal.shifts), np.inf), MAX_STEPS
+        earlier = np.full(len(goal.shifts), np.inf)
+        required = (goal.gains > 0) | np.isinf(goal.overtime)
+        settled_at = required_at = MAX_STEPS
         smallest, record, record_at = earlier, np.inf, 0
         while True:
             poll()
@@ -130,14 +163,15 @@ class Lanczos:
                 raise Breakdown
             doubt = np.maximum(np.abs(values - earlier), smallest)
             allowed = goal.tolerances * np.maximum(1, np.abs(values) / goal.typical) ** 2
-            change = float(np.nan_to_num(doubt / allowed, nan=np.inf).max())
-            earlier = values
+            changes = np.nan_to_num(doubt / allowed, nan=np.inf)
+            change, earlier = float(changes[required].max(initial=0)), values
             if change <= 1:
+                required_at = min(required_at, len(steps))
+            if settled := bool(changes.max() <= 1):
                 settled_at = min(settled_at, len(steps))
-            stubborn = np.count_nonzero(residuals > goal.residual)
-            patience = settled_at * goal.steps_per_solve / 100
-            solved = goal.steps_per_solve * stubborn < len(steps) or len(steps) > patience
-            if self._group.any((change <= 1 and solved) or len(steps) >= MAX_STEPS):
+            solved = all(residuals <= goal.residual) or len(steps) > PATIENCE * settled_at
+            late = change <= 1 and len(steps) > goal.overtime * max(required_at, FEW_STEPS)
+            if self._group.any((settled and solved) or late or len(steps) >= MAX_STEPS):
                 return matrix, change
 
     def _process(self, start: Array | None) -> Iterator[tuple[complex, ...]]:
@@ -185,6 +219,19 @@ class Lanczos:
                 block[row] = next(vectors)
             gemm(1.0, part.T, block[: len(part)].T, 1.0, total.T, trans_b=1, overwrite_c=1)
         return total.view(complex).T
+
+    def overlaps(self, matrix: Tridiagonal, shifts: Array, others: Array) -> tuple[Array, float]:
+        """others . x for every shift, and the true residual of the x that converged least."""
+        weights = matrix.coefficients(shifts)
+        hardest = int(np.argmax(matrix.value_and_residual(shifts)[1]))
+        readouts, solution = [], np.zeros(len(self._rhs), dtype=complex)
+        for weight, vector in zip(weights[:, hardest], self._replay(matrix), strict=True):
+            readouts.append(others @ vector)
+            solution += weight * vector
+        parts = (solution,) if np.iscomplexobj(self._rhs) else (solution.real, solution.imag)
+        moved = sum(1j**k * self._products.multiply(part.copy()) for k, part in enumerate(parts))
+        residual = self._group.norm(self._rhs - moved - shifts[hardest] * solution) / matrix.norm
+        return self._group.sum(np.array(readouts)).T @ weights, residual
 
     def _replay(self, matrix: Tridiagonal) -> Iterator[Array]:
         """The right vectors again, by the same arithmetic: other rounding would drift away."""

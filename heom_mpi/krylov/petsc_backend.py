@@ -35,8 +35,9 @@ class PetscBackend:
             raise ImportError("this PETSc is not built in double precision")
 
     def products(self, rows: Rows) -> Products:
-        """A complex build cannot multiply in real arithmetic, nor a real one in complex."""
-        return _Matrix(rows.matrix, rows) if rows.is_real != IS_COMPLEX else rows
+        """PETSc's for shared rows, if its scalars suit them. On one rank SciPy's are faster."""
+        shared = rows.group.size > 1 and rows.is_real != IS_COMPLEX
+        return _Matrix(rows.matrix, rows) if shared else rows
 
     def solver(self, rows: Rows, damping: float, real: bool) -> "PetscSolver":
         return PetscSolver(rows, damping, real)

@@ -34,39 +34,39 @@ class TightBinding:
         off_diagonal = self.hoppings * (1 - np.eye(self.orbitals))
         return bool(np.abs(off_diagonal).max() > 1e-6 * np.abs(self.hoppings).max())
 
-    def _grid_shape(self) -> Array:
+    def grid_shape(self, spacing: float) -> Array:
         """More points along the axes where the bands curve more, which evens out the error."""
         curvature = np.sqrt(np.abs(self.hoppings).max(axis=(1, 2)) @ self.cells**2)
         used = curvature > 0
         curvature = np.maximum(curvature, 0.1 * curvature.max())
         density = (K_POINTS / curvature[used].prod()) ** (1 / max(1, used.sum()))
-        return np.where(
-            used, 2 * np.clip(np.rint(density * curvature / 2), 2, MOST_PER_AXIS / 2), 1
-        ).astype(int)
+        halves = np.clip(density * curvature / 2, 4, MOST_PER_AXIS / 2) / spacing
+        return np.where(used, 2 * np.rint(halves), 1).astype(int)
 
-    def on_grid(self, factors: Array | float = 1.0) -> Array:
+    def on_grid(self, spacing: float, factors: Array | float = 1.0) -> Array:
         """sum_R factors[R] hoppings[R] exp(ikR) on a regular grid, indexed (k1, k2, k3, m, n)."""
-        shape = self._grid_shape()
+        shape = self.grid_shape(spacing)
         folded = np.zeros((*shape, self.orbitals, self.orbitals), dtype=complex)
         np.add.at(folded, tuple((self.cells % shape).T), (self.hoppings.T * factors).T)
         return np.fft.ifftn(folded, axes=(0, 1, 2), norm="forward")
 
-    def bands(self) -> tuple[TabulatedBand, ...]:
-        """One density of states per orbital.
+    def bands(self, spacing: float = 1.0) -> tuple[TabulatedBand, ...]:
+        """One density of states per orbital, at this multiple of the usual k and energy spacing.
 
         That is all DMFT needs if no hopping joins the orbitals, or if they are all equivalent, so
         that Sigma is a multiple of the unit matrix.
         """
-        matrices, slopes = self.on_grid(), self.on_grid(1j * self.cells[:, 0])
+        matrices, slopes = self.on_grid(spacing), self.on_grid(spacing, 1j * self.cells[:, 0])
+        bins = round(BINS / spacing)
         if not self.mixes_orbitals:
             return tuple(
-                _band(matrices[..., m, m, None].real, slopes[..., m, m, None].real)
+                _band(matrices[..., m, m, None].real, slopes[..., m, m, None].real, bins)
                 for m in range(self.orbitals)
             )
         self._require_equivalent(matrices.reshape(-1, self.orbitals, self.orbitals))
         energies, states = np.linalg.eigh(matrices)
         velocities = np.einsum("...mb,...mn,...nb->...b", states.conj(), slopes, states).real
-        return (_band(energies, velocities),) * self.orbitals
+        return (_band(energies, velocities, bins),) * self.orbitals
 
     def _require_equivalent(self, matrices: Array) -> None:
         unit = np.eye(self.orbitals)
@@ -86,14 +86,14 @@ class TightBinding:
             power = power @ centered
 
 
-def _band(energies: Array, velocities: Array) -> TabulatedBand:
+def _band(energies: Array, velocities: Array, count: int) -> TabulatedBand:
     """The density and transport function per band, from values indexed (k1, k2, k3, band)."""
     lowest, highest = energies.min(), energies.max()
     if not highest - lowest > 1e-9 * max(abs(lowest), abs(highest)):
         raise InputError("an orbital has no hopping, so its band is flat")
-    step = (highest - lowest) / (BINS - 4)
-    walls = lowest + step * (np.arange(BINS + 1) - 2)
-    totals = np.zeros((2, BINS))
+    step = (highest - lowest) / (count - 4)
+    walls = lowest + step * (np.arange(count + 1) - 2)
+    totals = np.zeros((2, count))
     for order in permutations(range(3)):
         corners, squares = [energies], [velocities**2]
         for axis in order:
@@ -103,8 +103,8 @@ def _band(energies: Array, velocities: Array) -> TabulatedBand:
         speeds = np.mean(squares, axis=0).ravel()
         for first in range(0, len(levels), CHUNK):
             bins, owner, shares = _shares(levels[first : first + CHUNK])
-            totals[0] += np.bincount(bins, shares, BINS)
-            totals[1] += np.bincount(bins, shares * speeds[first + owner], BINS)
+            totals[0] += np.bincount(bins, shares, count)
+            totals[1] += np.bincount(bins, shares * speeds[first + owner], count)
     density, transport = totals / (6 * energies.size * step)
     centers = walls[:-1] + step / 2
     return TabulatedBand.normalised(centers, density, PiecewiseLinear(centers, transport))

@@ -152,6 +152,19 @@ class LocalModel:
         """<a_g† a_f>, indexed (f, g)."""
         return np.einsum("fab,gab->fg", self.annihilators @ density, self.annihilators)
 
+    def filling(self, density: Array) -> float:
+        return float(density.diagonal().real @ fock.occupations(self.flavours).sum(axis=1))
+
+    def gaussian_state(self, density: Array) -> Array:
+        """The state that has this one's one-body density, and obeys Wick's theorem."""
+        occupations, orbitals = np.linalg.eigh(self.one_body_density(density))
+        state = unit = np.eye(len(density), dtype=complex)
+        for n, a in zip(
+            occupations, np.tensordot(orbitals.conj().T, self.annihilators, 1), strict=True
+        ):
+            state = state @ ((1 - n) * unit + (2 * n - 1) * a.conj().T @ a)
+        return state
+
     def double_occupancy(self, density: Array) -> Array:
         """<n_up n_down> of each orbital."""
         up, down = np.split(fock.occupations(self.flavours), 2, axis=1)

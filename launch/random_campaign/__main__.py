@@ -18,7 +18,7 @@ WITHIN_TWO, CONVERGING = 0.95, 0.97
 
 def table(trials: list[Trial]) -> list[str]:
     lines = [
-        "| Problems | Runs | Converged in time | Judged | Within 2 estimates | Worst | Median seconds |",
+        "| Problems | Runs | Converged | Judged | Within 2 estimates | Worst | Median seconds |",
         "|---|---|---|---|---|---|---|",
     ]
     groups = {f"{b} baths": [t for t in trials if t.problem.family == b] for b in problems.BATHS}
@@ -51,7 +51,8 @@ def missed_targets(trials: list[Trial]) -> list[str]:
     judged = [trial for trial in converged if trial.is_judged]
     targets = {
         "no converged result is off by more than 3 estimates": all(t.off <= 3 for t in converged),
-        f"{WITHIN_TWO:.0%} are within 2": sum(t.off <= 2 for t in judged) >= WITHIN_TWO * len(judged),
+        f"{WITHIN_TWO:.0%} are within 2": sum(t.off <= 2 for t in judged)
+        >= WITHIN_TWO * len(judged),
         f"{CONVERGING:.0%} converge in time": len(converged) >= CONVERGING * len(trials),
     }
     return [target for target, met in targets.items() if not met]

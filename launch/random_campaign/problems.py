@@ -159,7 +159,9 @@ def _binned(energies: Array, count: int) -> tuple[Array, Array]:
     points = np.linspace(energies.min(), energies.max(), count)
     place = np.interp(energies.ravel(), points, np.arange(count) * (1 - 1e-12))
     left = place.astype(int)
-    weights = np.bincount(left, left + 1 - place, count) + np.bincount(left + 1, place - left, count)
+    weights = np.bincount(left, left + 1 - place, count) + np.bincount(
+        left + 1, place - left, count
+    )
     return points, weights / energies.size
 
 

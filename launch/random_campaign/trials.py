@@ -25,7 +25,10 @@ def compared(result: heom_mpi.Result) -> tuple[Array, Array]:
         np.concatenate(
             [table["occupations"].ravel(), table["double_occupancy"], G[:, :FREQUENCIES].ravel()]
         )
-        for table, G in ((result.observables, result.matsubara.G), (result.error, result.error["G"]))
+        for table, G in (
+            (result.observables, result.matsubara.G),
+            (result.error, result.error["G"]),
+        )
     )
     return values, errors
 
@@ -55,7 +58,9 @@ class Trial:
         """Whether the truth is known well enough to show an error of the default accuracy."""
         if self.result is None or not self.converged:
             return False
-        scale = np.where(np.arange(len(self.truth.errors)) < 3, 1, self.result.details["energy_scale"])
+        scale = np.where(
+            np.arange(len(self.truth.errors)) < 3, 1, self.result.details["energy_scale"]
+        )
         return bool((scale * self.truth.errors).max() <= 1e-3)
 
     @property

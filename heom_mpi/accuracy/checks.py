@@ -6,7 +6,7 @@ from scipy.integrate import trapezoid
 from heom_mpi._types import Array
 from heom_mpi.bath.lorentzians import spectral_part
 from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.impurity.outcome import Outcome
+from heom_mpi.impurity.solution import Solution
 
 MEANINGS = {
     "sum_rule": "the integral of A differs from 1",
@@ -22,12 +22,13 @@ LOOSEST = 0.05  # no error estimate excuses a larger violation
 
 
 def violations(
-    outcome: Outcome, omega: Array, green: Array, solver_green: Array
+    solution: Solution, energy: float, accuracy: float, omega: Array, green: Array
 ) -> dict[str, float]:
-    """``green`` is the reported G on the grid, and ``solver_green`` the hierarchy's own."""
-    solution, energy = outcome.solution, outcome.energy
-    problem, density = solution.problem, solution.steady.density
-    spectrum, raw = (-np.diagonal(g, axis1=1, axis2=2).imag / np.pi for g in (green, solver_green))
+    """``green`` is the reported G on the real grid ``omega``."""
+    problem, density = solution.problem, solution.density
+    # A pole that lies closer to the axis than the accuracy may fall on either side of it.
+    own = solution.green(omega + 1j * accuracy * energy)
+    spectrum, raw = (-np.diagonal(g, axis1=1, axis2=2).imag / np.pi for g in (green, own))
     first, second = (moment.diagonal().real for moment in problem.model.moments(density))
     # Far out, skew Lorentzians leave A a tail in 1/w^3, whose second moment diverges.
     window = np.abs(omega) <= 30 * problem.reach
@@ -40,7 +41,8 @@ def violations(
     second = second + coupling[0]
     tail = np.abs(coupling[0] - coupling[1])  # what the window can miss of a slowly falling Gamma
     scale = np.maximum(second, energy**2)
-    rates = np.linalg.eigvalsh(spectral_part(solution.self_energy(outcome.matsubara[:4])))
+    lowest = problem.fermi_level + 1j * np.pi * problem.temperature * np.array([1, 3, 5, 7])
+    rates = np.linalg.eigvalsh(spectral_part(solution.self_energy(lowest)))
     found = {
         "sum_rule": np.abs(weight - 1).max(),
         "first_moment": (np.abs(mean - first) / np.sqrt(scale)).max(),
@@ -50,14 +52,13 @@ def violations(
         "density_matrix": max(0.0, -np.linalg.eigvalsh(density)[0]),
     }
     if problem.in_equilibrium:
-        found |= _thermal_violations(outcome)
+        found |= thermal_violations(solution, energy)
     return {name: float(value) for name, value in found.items()}
 
 
-def _thermal_violations(outcome: Outcome) -> dict[str, float]:
+def thermal_violations(solution: Solution, energy: float) -> dict[str, float]:
     """The steady state is thermal only if int f A = <n> and int f A[Sigma G] = <a† [a, H_U]>."""
-    solution = outcome.solution
-    problem, density = solution.problem, solution.steady.density
+    problem, density = solution.problem, solution.density
     model = problem.model
     fermi = PadeFermi.covering(problem.reach, problem.temperature, problem.fermi_level)
     z = fermi.poles.conj()
@@ -66,16 +67,14 @@ def _thermal_violations(outcome: Outcome) -> dict[str, float]:
     hartree = np.trace(model.moments(density)[0] - model.levels).real
     paired = (
         hartree / 2
-        + 2 * fermi.weights @ np.einsum("zfg,zgf->z", solution.self_energy(z), green).real
+        + 2 * fermi.weights @ np.einsum("zfg,zgf->z", solution.self_energy(z, green), green).real
     )
     a = model.annihilators
     moved = a.transpose(0, 2, 1) @ (a @ model.interaction - model.interaction @ a)
     expected = np.einsum("fab,ba->", moved, density).real
     return {
         "filling": np.abs(occupations - solution.occupations).max(),
-        "interaction_energy": abs(paired - expected)
-        / model.flavours
-        / (model.repulsion + outcome.energy),
+        "interaction_energy": abs(paired - expected) / model.flavours / (model.repulsion + energy),
     }
 
 

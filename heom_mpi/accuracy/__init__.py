@@ -1,0 +1,1 @@
+"""The error budget, what to refine next, and the checks."""

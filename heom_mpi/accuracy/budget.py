@@ -1,0 +1,120 @@
+"""The error estimate as a budget, with one part for each source of error."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from heom_mpi.accuracy.ladder import Snapshot
+
+SOURCES = (
+    *("truncation", "relaxation", "modes", "pade", "fit"),
+    *("smoothing", "mesh", "k_grid", "krylov", "fixed_point"),
+)
+OCCUPATIONS = ("occupations", "double_occupancy")
+# The other quantities are sums over G's frequencies, and inherit these shares of its error.
+OCCUPATION_SHARE, ENERGY_SHARE = 0.15, 0.6
+ENVELOPE = 0.4
+
+
+def combined(parts: Mapping[str, Any]) -> Any:
+    """The truncation's part, plus the root of the sum of the others' squares."""
+    squares = sum(np.square(part) for name, part in parts.items() if name != "truncation")
+    return parts.get("truncation", 0) + np.sqrt(squares)
+
+
+def scaled(errors: Snapshot, factor: float) -> Snapshot:
+    return {key: factor * value for key, value in errors.items()}
+
+
+def worst(errors: Snapshot, energy: float) -> float:
+    """The error that ``accuracy`` bounds: of the occupations, and of G times the energy scale."""
+    return float(max(energy * errors["G"].max(), *(errors[key].max() for key in OCCUPATIONS)))
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Carries an error of G or of the populations over to every quantity of a snapshot.
+
+    At a fixed filling an error of the populations moves mu, by the ``compressibility`` dn/dmu.
+    """
+
+    values: Snapshot
+    energy: float
+    repulsion: float
+    compressibility: float = np.inf
+
+    @property
+    def variance(self) -> float:
+        """The largest n (1 - n)."""
+        return float(np.abs(self.values["occupations"] * (1 - self.values["occupations"])).max())
+
+    @property
+    def correlation(self) -> float:
+        """The reported G is rebuilt from Sigma, and so feels the bath's errors only through U."""
+        return min(1.0, self.repulsion * float(np.abs(self.values["G"]).max()))
+
+    def enveloped(self, errors: Snapshot) -> Snapshot:
+        """One quantity's difference can vanish by chance, so each gets a share of the others'."""
+        if not np.isfinite(errors["G"]).all():
+            return errors
+        green = self.energy * errors["G"].max()
+        populations = max(errors[key].max() for key in OCCUPATIONS)
+        # Each rung finds its own mu, so their differences hold its error already.
+        shared = replace(self, compressibility=np.inf).errors(
+            ENVELOPE * green, ENVELOPE * populations
+        )
+        return {key: np.maximum(value, shared[key]) for key, value in errors.items()}
+
+    def errors(self, green: float = 0.0, populations: float = 0.0) -> Snapshot:
+        """``green`` is the largest error of G(i w_n), times the energy scale."""
+        sizes, energy = np.abs(self.values["G"]), self.energy
+        shape = sizes / sizes.max()
+        sensitivity = np.abs(np.linalg.inv(self.values["G"])).max(axis=(1, 2), keepdims=True) ** 2
+        # A change of populations moves spectral weight, and so changes G by a share of itself.
+        of_green = max(green / energy, 2 * populations * sizes.max() * self.correlation)
+        mu = populations * len(self.values["occupations"]) / self.compressibility
+        of_green = max(of_green, mu * sizes.max() ** 2)
+        occupations = max(OCCUPATION_SHARE * green, populations)
+        of_energy = ENERGY_SHARE * energy * max(green, populations)
+        sizes_of = {
+            "G": of_green * shape,
+            "Sigma": of_green * shape**3 * sensitivity
+            + self.repulsion * occupations * shape.any(0),
+            "spectrum": of_green / np.pi,
+            "occupations": occupations,
+            "double_occupancy": occupations,
+            "kinetic_energy": of_energy,
+            "potential_energy": max(of_energy, self.repulsion * occupations),
+            "current": energy * occupations,
+        }
+        return {key: sizes_of[key] + np.zeros(np.shape(self.values[key])) for key in self.values}
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """``parts`` maps sources to the errors that they leave in a snapshot's quantities."""
+
+    parts: dict[str, Snapshot]
+    energy: float
+
+    def errors(self) -> Snapshot:
+        keys = next(iter(self.parts.values()))
+        return {key: combined({n: part[key] for n, part in self.parts.items()}) for key in keys}
+
+    @property
+    def total(self) -> float:
+        return worst(self.errors(), self.energy)
+
+    @property
+    def sizes(self) -> dict[str, float]:
+        """Every source's part, on the scale of the accuracy."""
+        found = {name: worst(part, self.energy) for name, part in self.parts.items()}
+        return {name: found.get(name, 0.0) for name in SOURCES}
+
+    def without(self, names: Iterable[str]) -> "Budget":
+        return Budget({n: part for n, part in self.parts.items() if n not in names}, self.energy)
+
+    def including(self, **parts: Snapshot) -> "Budget":
+        return Budget(self.parts | parts, self.energy)

@@ -1,0 +1,153 @@
+"""What to refine next: the one policy for a single impurity and for the loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from heom_mpi.accuracy.budget import Budget, combined
+from heom_mpi.accuracy.ladder import RUNGS_NEEDED
+from heom_mpi.impurity.problem import Resolution, Settings
+
+# What one refinement multiplies each tolerance by. Smaller factors need fewer rounds, and overshoot
+# into costlier solves.
+FACTORS = {
+    "modes": 0.1,
+    "pade": 0.1,
+    "fit": 0.25,
+    "smoothing": 0.6,
+    "mesh": 0.5,
+    "k_grid": 0.6,
+    "krylov": 0.2,
+}
+DESCRIPTIONS = {
+    "truncation": "the truncation",
+    "relaxation": "slow relaxation",
+    "modes": "the dropped modes",
+    "pade": "the Padé order",
+    "fit": "the fit",
+    "smoothing": "the smoothing",
+    "mesh": "the mesh",
+    "k_grid": "the k-grid",
+    "krylov": "the Krylov solves",
+    "fixed_point": "the distance to the fixed point",
+}
+# A refinement helps while this many in a row have shrunk its part to PROGRESS times its size.
+TRIES, TRUNCATION_TRIES, PROGRESS = 2, 4, 0.7
+EARLY = 0.5  # of the target: a part above it is refined before the ladder, which it would restart
+NEGLIGIBLE = 0.1  # of the target: a part below it is not worth refining
+MOST_RUNGS = 40
+
+
+@dataclass(frozen=True)
+class Target:
+    """One bound, and how the sources stand against it."""
+
+    key: str
+    bound: float
+    total: float
+    sizes: dict[str, float]
+
+    @classmethod
+    def of(cls, budget: Budget, settings: Settings) -> "Target":
+        return cls("accuracy", settings.accuracy, budget.total, budget.sizes)
+
+    @property
+    def is_met(self) -> bool:
+        return self.total <= self.bound
+
+    def miss(self, obstacle: str | None) -> str:
+        source = max(self.sizes, key=self.sizes.__getitem__)
+        what = "the estimated error" if self.key == "accuracy" else "the error band of A"
+        return (
+            f"{what} is {self.total:.1e}, above the {self.key} {self.bound:g}; its largest part is "
+            f"{source} ({DESCRIPTIONS[source]}, {self.sizes[source]:.1e})"
+        ) + (f": {obstacle}" if obstacle else "")
+
+
+@dataclass
+class Refinement:
+    """``earlier`` lists a part's size before each of its refinements, by target and source.
+
+    ``obstacle`` says why nothing is left to refine.
+    """
+
+    resolution: Resolution = field(default_factory=Resolution)
+    earlier: dict[str, list[float]] = field(default_factory=dict)
+    obstacle: str | None = None
+
+    def refine(
+        self, target: Target, rungs: int, refusal: Callable[[str, Resolution], str | None]
+    ) -> str | None:
+        """Refine the largest part that still yields, and return its source; or set ``obstacle``.
+
+        The caller climbs a rung for "truncation", and solves with the new resolution otherwise.
+        ``rungs`` counts those that are solved. ``refusal`` says why a refinement cannot be done.
+        """
+        sizes = {name: size for name, size in target.sizes.items() if name != "fixed_point"}
+        if self.resolution.hold_populations:
+            # The state is as thermal as it can be made; the rest is the fault of the hierarchy.
+            culprit = max(("truncation", "modes", "pade"), key=sizes.__getitem__)
+            sizes[culprit] += sizes.pop("relaxation")
+        if short := rungs < RUNGS_NEEDED:
+            sizes["truncation"] = EARLY * target.bound
+        stuck: dict[str, float] = {}
+        reasons = []
+        for source in sorted(sizes, key=sizes.__getitem__, reverse=True):
+            if not short and (
+                combined(stuck) > target.bound or sizes[source] < NEGLIGIBLE * target.bound
+            ):
+                break
+            earlier = self.earlier.setdefault(f"{target.key} {source}", [])
+            finer, counts = self._finer(source), not (short and source == "truncation")
+            reason = refusal(source, finer) or (
+                _no_progress(source, earlier, sizes[source], rungs) if counts else None
+            )
+            if reason is None:
+                earlier += [sizes[source]] * counts
+                if source != "truncation":
+                    self.resolution = finer
+                    self.earlier.pop(f"{target.key} truncation", None)
+                return source
+            stuck[source] = sizes[source]
+            reasons.append(reason)
+            if short and source == "truncation":
+                reasons = [reason]
+                break
+        self.obstacle = reasons[0] if reasons else "no refinement is left that would help"
+        return None
+
+    def _finer(self, source: str) -> Resolution:
+        if source == "relaxation":
+            return replace(self.resolution, hold_populations=True)
+        if source == "truncation":
+            return self.resolution
+        factor = FACTORS[source] * getattr(self.resolution, source)
+        return replace(self.resolution, **{source: factor})
+
+
+def _no_progress(source: str, earlier: list[float], size: float, rungs: int) -> str | None:
+    tries = TRUNCATION_TRIES if source == "truncation" else TRIES
+    stalled = len(earlier) >= tries and size > PROGRESS * earlier[-tries]
+    if stalled or (source == "truncation" and rungs >= MOST_RUNGS):
+        return f"refining {DESCRIPTIONS[source]} no longer helps"
+    return None
+
+
+def fixed_by_user(source: str, settings: Settings) -> str | None:
+    """The key that keeps a source from being refined, in a sentence."""
+    key = {"pade": "pade_order", "fit": "fit_terms", "krylov": "residual"}.get(source)
+    if key is not None and getattr(settings, key) is not None:
+        return f"solver.{key} fixes {DESCRIPTIONS[source]}"
+    if source == "truncation" and settings.is_fixed:
+        return f"solver.{'cap' if settings.level is None else 'level'} fixes the truncation"
+    return None
+
+
+def shortfall(target: Target, rungs: int, obstacle: str | None) -> list[str]:
+    """The message for a target that was not met, or not shown to be."""
+    if rungs > 1 and not target.is_met:
+        return [target.miss(obstacle)]
+    if rungs < RUNGS_NEEDED:
+        return [
+            "the error estimate rests on too few truncations" + (f": {obstacle}" * bool(obstacle))
+        ]
+    return []

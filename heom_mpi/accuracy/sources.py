@@ -1,0 +1,126 @@
+"""Measure what the bath's approximations and the solvers leave in one solution.
+
+A thermal bath enters the averages and G(i w_n) only through Delta(i w_n), which is all that the
+smoothing and the fit can spoil. The Padé order and the dropped modes also leave the bath slightly
+out of equilibrium. That drives a flux between the local states, which the slowest rate balances.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.accuracy.budget import Budget, Scales
+from heom_mpi.accuracy.checks import thermal_violations
+from heom_mpi.accuracy.ladder import Snapshot, spectrum_of
+from heom_mpi.bath.decompose import Decomposition
+from heom_mpi.bath.modes import Modes
+from heom_mpi.bath.pade import fermi
+from heom_mpi.bath.reservoir import Reservoir
+from heom_mpi.impurity.frequencies import Contour
+from heom_mpi.impurity.solution import Solution
+from heom_mpi.impurity.steady import BALANCED_RATE
+
+FLUX_POINTS = 240
+FLUX_MARGIN = 2.0  # both spins carry a flux
+POPULATION_SHARE = 1.2  # an occupation moves by about n (1 - n) times a weight's relative change
+
+
+def largest(matrices: Array) -> Array:
+    """The largest element of each matrix, or of each row."""
+    return np.abs(matrices).reshape(len(matrices), -1).max(axis=1)
+
+
+def bath_effect(scales: Scales, mismatch: Array) -> Snapshot:
+    """The errors that follow from an error of Delta at the snapshot's Matsubara frequencies.
+
+    G Delta is the change in the logarithm of a configuration's weight.
+    """
+    green = largest(scales.values["G"])
+    relative = float((green * mismatch).max())
+    of_green = relative * green.max() * scales.energy * scales.correlation
+    return scales.errors(green=of_green, populations=POPULATION_SHARE * scales.variance * relative)
+
+
+def without_dropping(solution: Solution, z: Array) -> Array:
+    """Delta with the weakest modes put back: that of the fit."""
+    environment = solution.environment
+    values = solution.delta(z)
+    for block, parts in zip(environment.structure.blocks, environment.parts, strict=True):
+        conjugate = environment.structure.origin(block)[1]
+        modes = (part.modes.conjugated() if conjugate else part.modes for part in parts.values())
+        values[:, np.array(block)[:, None], block] = sum(each.delta(z) for each in modes)
+    return values
+
+
+def decompositions(solution: Solution) -> Iterator[tuple[int, Reservoir, Decomposition]]:
+    """Each distinct decomposition, with the first flavour of its block and its reservoir."""
+    environment = solution.environment
+    for block, parts in zip(environment.structure.blocks, environment.parts, strict=True):
+        if environment.structure.origin(block)[0] == block:
+            for number, part in parts.items():
+                yield block[0], solution.problem.reservoirs[number], part
+
+
+def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
+    """2 int dw A |Gamma< - f Gamma| of each source, and the golden rule's rate 2 int dw A Gamma."""
+    problem = solution.problem
+    omega = Contour(problem.temperature, problem.fermi_level, problem.reach).along(
+        FLUX_POINTS, mirrored=False
+    )
+    omega, widths = omega.real, np.gradient(omega.real)
+    weights = np.abs(spectrum_of(solution.green(omega + 1j * widths))) * widths[:, None]
+    weights *= 2 / weights.sum(axis=0)
+    fluxes = {"modes": 0.0, "pade": 0.0}
+    for flavour, reservoir, part in decompositions(solution):
+        filled = fermi(omega - reservoir.mu, reservoir.temperature)[:, None, None]
+
+        def imbalance(modes: Modes, filled: Array = filled) -> Array:
+            return modes.gamma_filled(omega) - filled * modes.gamma(omega)
+
+        whole, kept = imbalance(part.modes), imbalance(part.modes.leading(part.needed))
+        for name, excess in (("modes", kept - whole), ("pade", whole * bool(part.fits))):
+            fluxes[name] = max(
+                fluxes[name], FLUX_MARGIN * float(weights[:, flavour] @ largest(excess))
+            )
+    gamma = np.pi * np.abs(spectrum_of(solution.delta(omega)))
+    return fluxes, float((weights * gamma).sum(axis=0)[gamma.any(axis=0)].min())
+
+
+def solver_budget(solution: Solution, scales: Scales, matsubara: Array) -> Budget:
+    """The parts that one solve shows by itself."""
+    problem, held = solution.problem, solution.plan.holds_populations
+    fitted = without_dropping(solution, matsubara)
+    misfit = largest(fitted - problem.delta(matsubara))
+    smoothed = np.minimum(misfit, max(part.unmatched for _, _, part in decompositions(solution)))
+    fluxes, golden_rule = _fluxes(solution)
+    measured = solution.steady.rate or np.inf
+    rate = max(measured if held else min(measured, golden_rule), 1e-16 * problem.energy)
+    # What a slow rate adds is no fault of the modes, as long as detailed balance could remove it.
+    curable = problem.in_equilibrium and not held
+    usual = max(rate, BALANCED_RATE * problem.coupling) if curable else rate
+    modes = bath_effect(scales, largest(solution.delta(matsubara) - fitted))
+    imbalance = scales.errors(populations=fluxes["modes"] / usual)
+    curves = max(spectrum.matsubara_error for spectrum in solution.spectra.values())
+    drift = solution.steady.residual * solution.plan.energy / rate
+    parts = {
+        "relaxation": scales.errors(populations=sum(fluxes.values()) * (1 / rate - 1 / usual)),
+        "modes": {key: np.maximum(modes[key], imbalance[key]) for key in modes},
+        "pade": scales.errors(populations=fluxes["pade"] / usual),
+        "fit": bath_effect(scales, misfit - smoothed),
+        "smoothing": bath_effect(scales, smoothed),
+        "krylov": scales.errors(green=curves * scales.energy / problem.energy, populations=drift),
+    }
+    return Budget(parts, scales.energy)
+
+
+def with_unexplained(budget: Budget, solution: Solution, scales: Scales) -> Budget:
+    """Add as much as the state is less thermal than the other parts can explain."""
+    if not solution.problem.in_equilibrium:
+        return budget
+    violation = max(thermal_violations(solution, scales.energy).values())
+    errors = budget.errors()
+    explained = max(errors["occupations"].max(), errors["double_occupancy"].max())
+    added = scales.errors(populations=np.sqrt(max(violation**2 - explained**2, 0)))
+    known = budget.parts["relaxation"]
+    return budget.including(relaxation={key: np.hypot(known[key], added[key]) for key in known})

@@ -1,0 +1,98 @@
+"""The chemical potential that gives a filling, by a search that keeps it bracketed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from heom_mpi.impurity.environment import Environment
+from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.solver import ImpuritySolver
+from heom_mpi.model.local import LocalModel
+
+MOST_STEPS = 40  # before a bracket is found; each may be twice as long as the last
+NOISE = 2e-7  # of a filling, from the solves' residuals
+WARMTH = 0.5  # of the coupling: the temperature at which an atom fills about like the impurity
+
+
+@dataclass(frozen=True)
+class Root:
+    """Where a rising function meets its target, and its slope there."""
+
+    position: float
+    slope: float
+
+
+def rising_root(
+    excess: Callable[[float], float], guess: Root, reach: float, tolerance: float, width: float
+) -> Root:
+    """Secant steps of at most ``reach``, doubling, until the sign changes; then Brent's method.
+
+    The search ends where the excess is below ``tolerance`` and below the slope times ``width``.
+    The last call of ``excess`` need not be at the root.
+    """
+    known: dict[float, float] = {}
+    slope = guess.slope
+
+    def judged(x: float) -> float:
+        nonlocal slope
+        if x not in known:
+            value = excess(x)
+            if known:
+                near = min(known, key=lambda other: abs(other - x))
+                secant = (value - known[near]) / (x - near)
+                if abs(value - known[near]) > 10 * NOISE:
+                    slope = secant if secant > 0 else slope / 4
+                else:
+                    slope = min(slope, 20 * NOISE / abs(x - near))
+            known[x] = value
+        return 0.0 if abs(known[x]) <= max(NOISE, min(tolerance, slope * width)) else known[x]
+
+    x = guess.position
+    for _ in range(MOST_STEPS):
+        if not (value := judged(x)):
+            break
+        ahead = x - float(np.clip(value / slope, -reach, reach))
+        if value * judged(ahead) < 0:
+            x = brentq(judged, x, ahead, xtol=min(width, 1e-5 * reach), disp=False)
+            break
+        x, reach = ahead, 2 * reach
+    return Root(x, slope)
+
+
+def atomic_shift(model: LocalModel, filling: float, temperature: float, coupling: float) -> Root:
+    """A first guess: the change of mu that gives the filling to a warm, isolated atom."""
+    warm = max(temperature, WARMTH * coupling)
+
+    def excess(shift: float) -> float:
+        density = model.with_mu_raised(shift).gibbs_state(warm)
+        return model.filling(density) - filling
+
+    start = Root(0.0, model.flavours / (4 * warm))
+    return rising_root(excess, start, model.excitation_range + warm, 1e-6, np.inf)
+
+
+def shift_for_filling(
+    solver: ImpuritySolver,
+    problem: Problem,
+    environment: Environment,
+    rung: float,
+    filling: float,
+    guess: Root,
+    tolerance: float,
+    slack: float = 1.0,
+) -> Root:
+    """The change of mu that gives the filling, from steady states alone.
+
+    ``tolerance`` bounds what is left in the filling, and in G times the energy scale.
+    """
+
+    def excess(shift: float) -> float:
+        density = solver.steady_density(problem.with_mu_raised(shift), environment, rung, slack)
+        return problem.model.filling(density) - filling
+
+    lowest = np.array([problem.fermi_level + 1j * np.pi * problem.temperature])
+    level_width = lowest.imag[0] + np.abs(problem.delta(lowest).imag).max()  # 1 / |G| at least
+    width = tolerance * level_width**2 / problem.energy
+    return rising_root(excess, guess, problem.energy, tolerance, width)

@@ -1,0 +1,138 @@
+"""Detailed balance, which fixes the variables that relax too slowly for stationarity to fix them.
+
+A steady state is a ratio of rates. In a gap those lie far below the errors of the bath and the
+truncation. In equilibrium the spectra S> of <A(t) A†> and S< of <A† A(t)> also obey
+
+    S<(w) = f(w - q mu) (S<(w) + S>(w)),   for an operator A that removes q electrons,
+
+and that condition needs no rate. It is tested with the functions Im(zeta) / (zeta - w).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.bath.pade import PadeFermi
+from heom_mpi.impurity.channels import Channel, green_channels, operator_channels
+from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.structure import Structure
+from heom_mpi.model import fock
+from heom_mpi.model.local import LocalModel
+
+TEST_SPACING = 0.6  # between test points, in their own heights; closer ones add nothing new
+TEST_SLOPE = 0.5  # Im zeta / Re zeta far out; lower points resolve more, and converge more slowly
+DEGENERATE = 1e-9  # of the local energies' range
+
+
+@dataclass(frozen=True, eq=False)
+class DetailedBalance:
+    """The conditions of some channels. Each channel comes with q times the Fermi level.
+
+    The ``spare`` ones say nothing about the held operators, but may about further slow states.
+    """
+
+    needed: tuple[tuple[Channel, float], ...]
+    spare: tuple[tuple[Channel, float], ...]
+    fermi: PadeFermi
+    zeta: Array
+
+    @classmethod
+    def of(
+        cls, problem: Problem, structure: Structure, populations: bool
+    ) -> "DetailedBalance | None":
+        """An electron's conditions tie each population to its neighbours in charge.
+
+        Two likely states with an unlikely one between them need the spin's or the pair's.
+        """
+        if not problem.in_equilibrium:
+            return None
+        model, mu = problem.model, problem.fermi_level
+        electrons = green_channels(model, structure)[0] if populations else []
+        channels = [(c, mu) for c in electrons if np.array_equal(c.probe, c.source.T)]
+        spare: list[tuple[Channel, float]] = []
+        for name, operator, removed in _flips(model):
+            found = operator_channels(name, operator, operator.T, (1, 1), structure)
+            if len(found) == 1 and any(found[0].change):
+                free = np.abs(_symmetric_part(_counter(model, removed), structure)).max() > 1e-9
+                (channels if free else spare).append((found[0], removed * mu))
+        lowest = np.pi * problem.temperature
+        reach = 2 * (model.excitation_range + problem.coupling + abs(mu) + lowest)
+        step = TEST_SPACING * TEST_SLOPE
+        x = step * (np.arange(np.arcsinh(reach * TEST_SLOPE / lowest) / step) + 0.5)
+        right = lowest * (np.sinh(x) / TEST_SLOPE + 1j * np.cosh(x))
+        fermi = PadeFermi.covering(2 * problem.reach, problem.temperature, 0.0)
+        zeta = np.append(right, -right.conj())
+        return cls(needed=tuple(channels), spare=tuple(spare), fermi=fermi, zeta=zeta)
+
+    def channels(self, further: bool) -> tuple[tuple[Channel, float], ...]:
+        return self.needed + self.spare * further
+
+    @property
+    def points(self) -> Array:
+        """Where the transforms g(z) = int dw S(w) / (z - w) are needed."""
+        return np.append(self.zeta, self.fermi.poles.conj())
+
+    def violations(self, lesser: Array, greater: Array) -> Array:
+        """Im(zeta) int dw (S< - f (S< + S>)) / (zeta - w), from arrays (state, point)."""
+        zeta, poles = self.zeta, self.fermi.poles.conj()[:, None]
+        at_zeta, at_poles = np.split(lesser + greater, [len(zeta)], axis=1)
+        weighted = at_poles * self.fermi.weights
+        thermal = self.fermi(zeta) * at_zeta + weighted @ (1 / (zeta - poles))
+        thermal += weighted.conj() @ (1 / (zeta - poles.conj()))
+        missed = zeta.imag * (lesser[:, : len(zeta)] - thermal)
+        return np.hstack([missed.real, missed.imag])
+
+
+def _flips(model: LocalModel) -> list[tuple[str, Array, int]]:
+    """The spin flip if the interaction repels, and the pair if it attracts; each with its q."""
+    if model.is_quadratic:
+        return []
+    up, down = np.split(model.annihilators, 2)
+    energies, noise = np.linalg.eigvalsh(model.interaction), DEGENERATE * model.repulsion
+    spin = [("spin flip", (up.transpose(0, 2, 1) @ down).sum(axis=0), 0)]
+    pair = [("pair", (up @ down).sum(axis=0), 2)]
+    return spin * bool(energies[-1] > noise) + pair * bool(energies[0] < -noise)
+
+
+def _counter(model: LocalModel, removed: int) -> Array:
+    """What a flip changes: the magnetization, or the charge from half filling."""
+    charge = np.diag(fock.occupations(model.flavours).sum(axis=1) - float(model.orbitals))
+    return charge if removed else fock.magnetization(model.flavours)
+
+
+def _symmetric_part(operator: Array, structure: Structure) -> Array:
+    return np.mean([symmetry.transform(operator) for symmetry in structure.group], axis=0)
+
+
+def held_operators(problem: Problem, structure: Structure, populations: bool) -> tuple[Array, ...]:
+    """Orthogonal traceless operators whose averages may relax slowly, and no symmetry fixes.
+
+    They are the magnetization of a moment and the charge of a pair, or all populations.
+    """
+    model = problem.model
+    size = len(model.hamiltonian)
+    if populations:
+        candidates = _projectors(model, structure.charges.label(fock.occupations(model.flavours)))
+    else:
+        flips = _flips(model) if problem.in_equilibrium else []
+        counters = (_counter(model, removed) for _, _, removed in flips)
+        candidates = list(counters)
+    held = [np.eye(size, dtype=complex) / np.sqrt(size)]
+    for candidate in candidates:
+        operator = _symmetric_part(candidate, structure)
+        operator = operator - sum(np.vdot(other, operator).real * other for other in held)
+        if np.linalg.norm(operator) > 1e-6:
+            held.append(operator / np.linalg.norm(operator))
+    return tuple(held[1:])
+
+
+def _projectors(model: LocalModel, labels: Array) -> list[Array]:
+    """One projector for each level of the local Hamiltonian in each charge sector."""
+    projectors = []
+    for label in np.unique(labels):
+        basis = np.eye(len(labels))[:, labels == label]
+        energies, states = np.linalg.eigh(basis.T @ model.hamiltonian @ basis)
+        apart = np.flatnonzero(np.diff(energies) > DEGENERATE * model.excitation_range) + 1
+        projectors += [level @ level.conj().T for level in np.hsplit(basis @ states, apart)]
+    return projectors
