@@ -82,6 +82,19 @@ def test_any_bytes_give_a_spectrum_or_a_message(content):
         ("-1 0\n0 -1.5\n2 0", {"quantity": "im_delta"}),
         (f"# w Gamma/pi\n-1 0\n0 {1.5 / np.pi}\n2 0", {"quantity": "gamma_over_pi"}),
         (",w,Gamma\n0,-1,0\n1,0,1.5\n2,2,0", {"columns": (2, 3)}),
+        (",w,Gamma\n0,-1,0\n1,0,1.5\n2,2,0", {}),
+        ("Unnamed: 0,omega,value\n0,-1,0\n1,0,1.5\n2,2,0", {}),
+        ("   w  Gamma\n0 -1 0\n1 0 1.5\n2 2 0", {}),
+        ("Γ(ω);ω (eV)\n0;-1\n1,5;0\n0;2", {}),
+        ("# Gamma omega\n0 -1\n1.5 0\n0 2", {}),
+        ("Gamma,w\neV,eV\n0,-1\n1.5,0\n0,2", {}),
+        ("note,w,Gamma\nedge,-1,0\n,0,1.5\nupper edge #2,2,0", {}),
+        ('w,Gamma,note\n-1,0,"low, sharp"\n0,1.5,50% of it\n2,0', {}),
+        ("w\tnote\tIm Delta\n-1\tlower edge\t0\n0\tpeak\t-1.5\n2\t\t0", {}),
+        ("# -Im Delta(w) [eV]  error  w [eV]\n0 1 -1\n1.5 1 0\n0 1 2", {}),
+        ("w Im[Delta]\n-1 0\n0 1.5\n2 0", {}),
+        ("Gamma vs omega\n-1 0\n0 1.5\n2 0", {}),
+        ("Gamma,w\n-1,0\n0,1.5\n2,0", {"columns": (1, 2)}),
     ],
 )
 def test_forms_of_one_triangle(text, options):
@@ -125,11 +138,30 @@ def test_steps_halves_and_three_columns():
         ("-1;0,5\n0;1.500\n1;0", "decimal comma"),
         ("-1 0 0 0\n1 0 0 0", "4 columns"),
         ("omega gamma", "no rows"),
+        ("w Gamma Gamma x\n-1 0 0 0\n1 0 0 0", "4 columns"),
+        ("Gamma,w\n0,-1\nn/a,0\n0,1", "line 3.*'n/a'"),
+        ("Gamma/pi,w\n0,-1\n1,0\n0,1", "factor of pi"),
     ],
 )
 def test_what_is_ambiguous_names_its_cause_and_line(text, message):
     with pytest.raises(InputError, match=message):
         gamma_of(text)
+
+
+@shared_folder
+@given(st.permutations(range(5)), st.sampled_from([",", ";", "\t", " ", ", "]))
+def test_named_columns_may_come_in_any_order(order, mark):
+    omega = np.linspace(-40, 40, 401)
+    delta = 1 / (omega + 1j)
+    rows = [("omega", "ReDelta", "ImDelta", "label", "index")]
+    rows += zip(omega, delta.real, delta.imag, ["ok"] * 401, range(401), strict=True)
+    found = gamma_of("\n".join(mark.join(str(row[k]) for k in order) for row in rows))
+    np.testing.assert_array_equal([found.nodes, found.values], [omega, -delta.imag])
+
+
+def test_a_density_of_states_is_found_by_its_name():
+    PATH.write_text("integrated,DOS,Energy\n0,0,-1\n0.5,1,0\n1,0,1")
+    assert read_band(PATH, TableOptions(), lambda _: None).variance == pytest.approx(1 / 6)
 
 
 def test_a_real_mesh_without_zero_is_not_taken_for_matsubara():

@@ -52,6 +52,9 @@ def test_export_has_the_layout_of_triqs(capsys):
             {
                 "beta": real,
                 "statistic": text,
+                "domain": {},
+                "domain/beta": real,
+                "domain/statistic": text,
                 "size": integer,
                 "positive_freq_only": ("int32", 0, {}),
             },
@@ -129,6 +132,10 @@ def test_every_layout_is_read_with_spin_up_first(layout):
             {},
             "set bath.dataset to one of Delta_a, Delta_b",
         ),
+        ("current", {"out/Sigma_freq_0": 1.0}, {}, "no hybridization.*only out/Sigma_freq_0"),
+        ("current", {"G_w": 1.0}, {}, "no hybridization"),
+        ("current", {"Gimp": 1.0}, {}, "no hybridization"),
+        ("current", {"first": 1.0, "second": 0.0}, {}, "no hybridization"),
         ("current", {"Delta": 0.0}, {"dataset": "Delta"}, "zero everywhere"),
         ("current", {"Delta": -1.0}, {}, "negative"),
         ("current", {"Delta": 1.0}, {"dataset": "Delat"}, "real-axis functions: Delta"),
@@ -138,3 +145,31 @@ def test_unusable_archives_name_the_cause(layout, functions, keys, cause):
     write_archive(layout, functions)
     with pytest.raises(InputError, match=cause):
         shapes_of({"kind": "file", "file": "a.h5", **keys}, Path(), lambda _: None)
+
+
+@pytest.mark.parametrize(("name", "keys"), [("bath", {}), ("Sigma", {"dataset": "Sigma"})])
+def test_a_function_of_another_name_is_read_if_it_is_alone_or_chosen(name, keys):
+    write_archive("current", {name: 1.0})
+    up, _ = shapes_of({"kind": "file", "file": "a.h5", **keys}, Path(), lambda _: None)
+    np.testing.assert_allclose(up.gamma(OMEGA).ravel(), -DELTA.imag)
+
+
+@pytest.mark.parametrize(("eps", "ratio"), [(1e-3, 1.3), (0.008, 10.0), (8.0, 2.0)])
+def test_a_logarithmic_mesh_is_rebuilt_from_its_three_numbers(eps, ratio):
+    falling = [8.0]
+    while falling[-1] / ratio >= eps:
+        falling.append(falling[-1] / ratio)
+    omega = np.sort([*falling, *np.negative(falling)])
+    with h5py.File("a.h5", "w") as file:
+        group = file.create_group("Delta_w")
+        write_function(group, "current", 1 / (omega - 1 + 2j))
+        del group["mesh"]
+        group.create_group("mesh").attrs["Format"] = "MeshReFreqLog"
+        group["mesh"].update({"eps": eps, "w_max": 8.0, "ratio": ratio})
+    (shape,) = shapes_of({"kind": "file", "file": "a.h5"}, Path(), lambda _: None)
+    np.testing.assert_allclose(shape.table.nodes, omega)
+    np.testing.assert_allclose(shape.table.values.ravel(), 2 / ((omega - 1) ** 2 + 4))
+    with h5py.File("a.h5", "r+") as file:
+        file["Delta_w/mesh/eps"][()] = eps / ratio**3
+    with pytest.raises(InputError, match="ascending mesh"):
+        shapes_of({"kind": "file", "file": "a.h5"}, Path(), lambda _: None)

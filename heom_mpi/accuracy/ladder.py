@@ -18,6 +18,7 @@ RUNGS_NEEDED = 3
 # Errors fall about threefold per rung, but not monotonically: the last difference can be small by
 # chance, so the one before it counts too. Larger shares are safer, and cost rungs.
 LAST_STEP, EARLIER_STEP = 0.6, 0.2
+GAIN_PER_RUNG = 3.0
 
 # The cap that the default accuracy typically needs at T = E_0 / 20, and its rise per e-fold of the
 # accuracy and of 1 / T. These plan a run, and never enter the error estimate.
@@ -29,7 +30,7 @@ LUCK = 2.0  # a run may end this far below the expected cap, so only then is it 
 # cheaper, but may give nonsense.
 START_BELOW, START_BELOW_PER_ORBITAL = 2.5, 1.5
 EFFORT_PER_ACCURACY = 0.3  # a looser accuracy shrinks the first hierarchy by this power
-MOST_EFFORT = 2.5  # times the usual first size; a narrow band fills even low caps with unknowns
+MOST_EFFORT = 1.3  # times the usual first size; a narrow band fills even low caps with unknowns
 WHOLE_LEVEL_STEPS = 3.8  # rungs below this many steps hold only the whole levels, and all agree
 
 
@@ -66,6 +67,12 @@ def error_of_last(values: Sequence[Array]) -> Array:
 
 def truncation_errors(rungs: Sequence[Snapshot]) -> Snapshot:
     return {key: error_of_last([rung[key] for rung in rungs]) for key in rungs[-1]}
+
+
+def rungs_to_redo(solved: int, error: float, target: float) -> int:
+    """How far below the present rung a new ladder starts, given the truncation's error there."""
+    to_climb = np.ceil(np.log(max(error, target) / target) / np.log(GAIN_PER_RUNG))
+    return int(max(0, min(solved - 1, RUNGS_NEEDED - 1 - to_climb)))
 
 
 def first_rung(problem: Problem, environment: Environment, settings: Settings) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from heom_mpi.accuracy.budget import Budget, combined
-from heom_mpi.accuracy.ladder import RUNGS_NEEDED
+from heom_mpi.accuracy.ladder import RUNGS_NEEDED, rungs_to_redo
 from heom_mpi.impurity.problem import Resolution, Settings
 
 # What one refinement multiplies each tolerance by. Smaller factors need fewer rounds, and overshoot
@@ -14,6 +14,7 @@ FACTORS = {
     "pade": 0.1,
     "fit": 0.25,
     "smoothing": 0.6,
+    "matching": 0.25,
     "mesh": 0.5,
     "k_grid": 0.6,
     "krylov": 0.2,
@@ -31,10 +32,13 @@ DESCRIPTIONS = {
     "fixed_point": "the distance to the fixed point",
 }
 # A refinement helps while this many in a row have shrunk its part to PROGRESS times its size.
-TRIES, TRUNCATION_TRIES, PROGRESS = 2, 4, 0.7
-EARLY = 0.5  # of the target: a part above it is refined before the ladder, which it would restart
+TRIES, TRUNCATION_TRIES, PROGRESS = 3, 4, 0.7
+EARLY = 0.8  # of the target: a part above it is refined before the ladder, which it would restart
 NEGLIGIBLE = 0.1  # of the target: a part below it is not worth refining
-MOST_RUNGS = 40
+MOST_REFINEMENTS = 16
+# These cost little, and hardly change the truncation's error. So a part of theirs below the target
+# is refined without a new ladder, and along with a new rung if it is above this share.
+CHEAP, ALONG_THE_WAY = ("modes", "pade", "krylov"), 0.3
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,14 @@ class Target:
         ) + (f": {obstacle}" if obstacle else "")
 
 
+@dataclass(frozen=True, kw_only=True)
+class Move:
+    """How many rungs to go up, and whether the rungs so far are no longer comparable."""
+
+    rungs: int
+    restart: bool
+
+
 @dataclass
 class Refinement:
     """``earlier`` lists a part's size before each of its refinements, by target and source.
@@ -76,10 +88,9 @@ class Refinement:
 
     def refine(
         self, target: Target, rungs: int, refusal: Callable[[str, Resolution], str | None]
-    ) -> str | None:
-        """Refine the largest part that still yields, and return its source; or set ``obstacle``.
+    ) -> Move | None:
+        """Refine the largest part that still yields, and say how to go on; or set ``obstacle``.
 
-        The caller climbs a rung for "truncation", and solves with the new resolution otherwise.
         ``rungs`` counts those that are solved. ``refusal`` says why a refinement cannot be done.
         """
         sizes = {name: size for name, size in target.sizes.items() if name != "fixed_point"}
@@ -96,17 +107,19 @@ class Refinement:
                 combined(stuck) > target.bound or sizes[source] < NEGLIGIBLE * target.bound
             ):
                 break
-            earlier = self.earlier.setdefault(f"{target.key} {source}", [])
-            finer, counts = self._finer(source), not (short and source == "truncation")
-            reason = refusal(source, finer) or (
-                _no_progress(source, earlier, sizes[source], rungs) if counts else None
-            )
+            counts = not (short and source == "truncation")
+            reason = self._attempt(source, target, sizes[source] if counts else None, refusal)
+            if reason is None and source == "truncation":
+                for name in CHEAP:
+                    if ALONG_THE_WAY * target.bound < sizes[name] <= target.bound:
+                        self._attempt(name, target, sizes[name], refusal)
+                return Move(rungs=1, restart=False)
+            if reason is None and source in CHEAP and sizes[source] <= target.bound:
+                return Move(rungs=0, restart=False)
             if reason is None:
-                earlier += [sizes[source]] * counts
-                if source != "truncation":
-                    self.resolution = finer
-                    self.earlier.pop(f"{target.key} truncation", None)
-                return source
+                self.earlier.pop(f"{target.key} truncation", None)
+                back = rungs_to_redo(rungs, target.sizes["truncation"], target.bound)
+                return Move(rungs=-back, restart=True)
             stuck[source] = sizes[source]
             reasons.append(reason)
             if short and source == "truncation":
@@ -115,21 +128,40 @@ class Refinement:
         self.obstacle = reasons[0] if reasons else "no refinement is left that would help"
         return None
 
-    def _finer(self, source: str) -> Resolution:
+    def _attempt(
+        self,
+        source: str,
+        target: Target,
+        size: float | None,
+        refusal: Callable[[str, Resolution], str | None],
+    ) -> str | None:
+        """Refine one source, whose part has this size if that is known; or say why not."""
+        earlier = self.earlier.setdefault(f"{target.key} {source}", [])
+        finer, tries = (
+            self._finer(source, target),
+            TRUNCATION_TRIES if source == "truncation" else TRIES,
+        )
+        if reason := refusal(source, finer):
+            return reason
+        if size is not None:
+            stalled = len(earlier) >= tries and size > PROGRESS * earlier[-tries]
+            if stalled or len(earlier) >= MOST_REFINEMENTS:
+                return f"refining {DESCRIPTIONS[source]} no longer helps"
+            earlier.append(size)
+        self.resolution = finer
+        return None
+
+    def _finer(self, source: str, target: Target) -> Resolution:
         if source == "relaxation":
             return replace(self.resolution, hold_populations=True)
         if source == "truncation":
             return self.resolution
-        factor = FACTORS[source] * getattr(self.resolution, source)
-        return replace(self.resolution, **{source: factor})
-
-
-def _no_progress(source: str, earlier: list[float], size: float, rungs: int) -> str | None:
-    tries = TRUNCATION_TRIES if source == "truncation" else TRIES
-    stalled = len(earlier) >= tries and size > PROGRESS * earlier[-tries]
-    if stalled or (source == "truncation" and rungs >= MOST_RUNGS):
-        return f"refining {DESCRIPTIONS[source]} no longer helps"
-    return None
+        names = [source]
+        if source == "smoothing" and target.key == "accuracy":
+            # A closer match is cheaper than a sharper bath, and often enough.
+            names = ["matching"] + names * bool(self.earlier["accuracy smoothing"])
+        factors = {name: FACTORS[name] * getattr(self.resolution, name) for name in names}
+        return replace(self.resolution, **factors)  # type: ignore[arg-type]
 
 
 def fixed_by_user(source: str, settings: Settings) -> str | None:

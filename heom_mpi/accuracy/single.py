@@ -76,13 +76,16 @@ class SingleImpurity:
             unmet = [t for t in self._targets(outcome) if not t.total <= AIM * t.bound]
             if count < ladder.RUNGS_NEEDED:
                 unmet = [Target.of(outcome.budget, settings)]
-            source = unmet and refinement.refine(unmet[0], count, partial(self._refusal, rung))
-            if not source:
+            if not unmet or not (
+                move := refinement.refine(unmet[0], count, partial(self._refusal, rung))
+            ):
                 break
-            if source == "truncation":
-                rung += self._environment.rung_step
-            else:
-                rung = rung if one_rung else self._rungs[-ladder.RUNGS_NEEDED :][0][0].rung
+            rung += 0 if one_rung else move.rungs * self._environment.rung_step
+            if move.restart or one_rung:
+                self._rungs = []
+            elif not move.rungs:
+                self._rungs.pop()
+            if refinement.resolution != self._solver.resolution:
                 self._adopt_resolution()
         if not one_rung:
             self._rungs.pop()
@@ -104,11 +107,9 @@ class SingleImpurity:
         return fixed_by_user(source, self._settings)
 
     def _adopt_resolution(self) -> None:
-        """Rungs of different baths cannot be compared, so the ladder starts afresh."""
         solver, problem = self._solver, self._problem
         solver.resolution, solver.truncation = self._refinement.resolution, None
         self._environment = solver.environment(problem, searching=self._filling is not None)
-        self._rungs = []
 
     def _solve(self, rung: float, final: bool) -> Outcome:
         started, problem, shift = time.perf_counter(), self._problem, 0.0

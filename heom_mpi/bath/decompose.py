@@ -44,6 +44,7 @@ class Decomposition:
     modes: Modes
     weights: Array
     needed: int
+    threshold: float  # the weight of the weakest mode that it would ask for
     fits: tuple[Fit, ...]
     pade_order: int
     smoothing: float
@@ -83,15 +84,18 @@ def decompose(
     if recipe.diagonal:
         strength = np.linalg.norm(modes.coupling, axis=0) ** 2
         weights = strength / (2 * np.abs(modes.rates.diagonal()))
-        needed = len(modes)
+        threshold, needed = 0.0, len(modes)
     else:
         balanced = balance(modes, recipe.focus, reservoir.mu, particle_hole)
         modes, weights = balanced.modes, balanced.weights
-        needed = balanced.needed(recipe.mode_tolerance)
+        # A narrow peak is tall for its effect, and must not loosen the tolerance for the rest.
+        threshold = recipe.mode_tolerance * min(weights[0], recipe.focus / 2)
+        needed = balanced.needed(threshold / weights[0])
     return Decomposition(
         modes=modes,
         weights=weights,
         needed=needed,
+        threshold=threshold,
         fits=tuple(fits),
         pade_order=order,
         smoothing=smoothing,

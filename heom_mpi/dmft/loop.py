@@ -28,7 +28,8 @@ from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.solver import ImpuritySolver, Task
 
 MOST_SMOOTHING = 2.5  # times the usual, when sharp peaks make the bath costly
-FIRST_SLACK = 10.0
+FIRST_SLACK = 5.0  # loosens the matching on the first rung, whose rough Sigma would raise spikes
+NOISE_SHARE = 0.2
 MOVING_SLACK = 10  # loosens the solves while the bath still moves far
 FILLING_SHARE = 0.02  # of the accuracy, or of the last residual: what the search for mu may leave
 
@@ -131,7 +132,9 @@ class Loop:
             self._mixer.map_changed(keep_last=False)
         else:
             state.gamma = symmetrised(self._mixer.step(), solution.plan.structure)
-            if spectrum is None or finished:
+            if not finished and self._leaves_first_rung(solution, top):
+                self._mixer.map_changed(keep_last=False)
+            elif spectrum is None or finished:
                 schedule.plan_next(now, solution.environment, top)
             elif schedule.is_stalled or not _only_unsettled(spectrum):
                 schedule.refine(spectrum, solution.environment, top)
@@ -141,11 +144,29 @@ class Loop:
         self._solver.memo.arrays.clear()
         return replace(outcome, misses=(*misses, *solution.failures)), finished
 
+    def _leaves_first_rung(self, solution: Solution, top: ladder.Snapshot) -> bool:
+        environment = solution.environment
+        if not self._schedule.is_lingering(environment):
+            return False
+        (higher,) = self._on_same_bath(solution, [solution.rung + environment.rung_step])
+        difference = np.abs(higher["G"] - top["G"]).max() * self._energy
+        return self._schedule.leave_if_rough(difference, environment)
+
+    def _on_same_bath(self, solution: Solution, rungs: list[float]) -> list[ladder.Snapshot]:
+        solver, snapshots = self._solver, []
+        environment = solver.environment(solution.problem)
+        for rung in rungs:
+            task = Task(rung, f"beside {rung}", lift=self.setup.mesh.broadening, slack=MOVING_SLACK)
+            snapshots.append(self._snapshot(solver.solve(solution.problem, environment, task)))
+        solver.truncation = self._state.truncation
+        return snapshots
+
     def _follow_refinement(self) -> None:
         state, earlier = self._state, self.setup
         if state.refinement.resolution == earlier.resolution:
             return
         self._adopt(earlier)
+        self._solver.truncation = state.truncation = None
         self._mixer.map_changed(keep_last=False)
         if self.setup.mesh != earlier.mesh:
             state.gamma = earlier.resampled(state.gamma, self.setup.mesh)
@@ -204,11 +225,12 @@ class Loop:
                 missing = setup.filling - top["occupations"].sum()
                 spectrum = top["spectrum"].sum(axis=1)
                 shifts = lattice_shift(setup, solution, missing), gap_shift(setup, spectrum)
-            tolerance = setup.matching(np.abs(top["G"]).max()) * self._match_slack(solution)
+            slack = FIRST_SLACK if self._schedule.rungs == 1 else 1
+            tolerance = slack * setup.matching(np.abs(top["G"]).max())
             gamma, unmatched, moved = setup.next_gamma(
                 solution, tolerance, state.extra_smoothing, *shifts
             )
-        residual, real_axis = mixer.record(gamma - state.gamma)
+        residual, real_axis = mixer.record(gamma - state.gamma, self._noise(top))
         state.residuals.append(max(residual, abs(missing), moved))
 
         compressibility = state.compressibility / self._energy if state.searching else np.inf
@@ -234,11 +256,12 @@ class Loop:
         left = now.matsubara * np.clip(state.slowest_mode, 0.5, 1)
         return iteration, now, settled.including(fixed_point=scales.errors(left))
 
-    def _match_slack(self, solution: Solution) -> float:
-        """A low rung's Sigma is too rough to match closely: that would raise spikes in Gamma."""
-        if not self._schedule.climbs:
-            return 1.0
-        return float(FIRST_SLACK ** max(0, 1 - len(self._state.ladder) / (ladder.RUNGS_NEEDED - 1)))
+    def _noise(self, top: ladder.Snapshot) -> float:
+        """The truncation's error changes with the bath's modes, in jumps of a part of itself."""
+        if not self._state.ladder:
+            return 0.0
+        step = np.abs(top["G"] - self._state.ladder[-1]["G"]).max() * self._energy
+        return NOISE_SHARE * float(step) / self._mixer.amplification
 
     def _outcome(self, iteration: Iteration, budget: Budget) -> Outcome:
         state, setup, model = self._state, iteration.setup, iteration.solution.problem.model
@@ -260,12 +283,10 @@ class Loop:
 
     def _fixed_truncation(self, iteration: Iteration) -> ladder.Snapshot:
         """The differences from cheaper truncations on the last bath, times the loop's gain."""
-        solver, solution, rungs = self._solver, iteration.solution, []
-        environment = solver.environment(solution.problem)
-        for rung in ladder.rungs_below(solution.rung, environment, solver.settings):
-            task = Task(rung, f"below: {rung}", lift=self.setup.mesh.broadening, slack=MOVING_SLACK)
-            rungs.append(self._snapshot(solver.solve(solution.problem, environment, task)))
-        solver.truncation = self._state.truncation
+        solution, settings = iteration.solution, self._solver.settings
+        rungs = self._on_same_bath(
+            solution, ladder.rungs_below(solution.rung, solution.environment, settings)
+        )
         return iteration.budget([*rungs, iteration.scales.values], iteration.gain).parts[
             "truncation"
         ]

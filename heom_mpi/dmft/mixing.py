@@ -36,15 +36,18 @@ class Mixer:
         values = values.reshape(len(vectors), -1)
         return np.hstack([values.real, values.imag]).T
 
-    def record(self, change: Array) -> tuple[float, float]:
-        """Add an iteration. Returns the size of its residual on the Matsubara and real axes."""
+    def record(self, change: Array, noise: float = 0.0) -> tuple[float, float]:
+        """Add an iteration. Returns the size of its residual on the Matsubara and real axes.
+
+        The solver's result may jump by ``noise`` when the bath hardly moves.
+        """
         state = self._state
         position, residual = state.gamma.ravel() / self._energy, change.ravel() / self._energy
         if state.last:
             state.moves = [*state.moves, position - state.last[0]][-DEPTH:]
             state.changes = [*state.changes, residual - state.last[1]][-DEPTH:]
         earlier, state.last = state.last, [position, residual]
-        self._update_slowest_mode()
+        self._update_slowest_mode(max(RESOLVED, noise))
         size, *before = np.abs(self._seen(self._matsubara, [residual, *earlier[1:]])).max(axis=0)
         if before and size > 0.75 * before[0] and state.slowest_mode < SLOW:
             # A loop this fast would have gained more without help: the old differences mislead.
@@ -59,7 +62,7 @@ class Mixer:
         if not keep_last:
             self._state.last = []
 
-    def _update_slowest_mode(self) -> None:
+    def _update_slowest_mode(self, noise: float) -> None:
         """The loop's largest eigenvalue, on the Matsubara axis, where the map is closed."""
         state = self._state
         if not state.moves:
@@ -69,7 +72,7 @@ class Mixer:
         )
         # Each move counts alike if it is well above the noise, and older ones count less.
         sizes = np.linalg.norm(moves, axis=0)
-        weights = 0.8 ** np.arange(len(sizes))[::-1] / np.hypot(sizes, 10 * RESOLVED)
+        weights = 0.8 ** np.arange(len(sizes))[::-1] / np.hypot(sizes, 10 * noise)
         left, singular, right = np.linalg.svd(moves * weights, full_matrices=False)
         count = np.count_nonzero(singular > max(0.1 * singular[0], 0.1))
         state.slopes_seen += 1

@@ -15,6 +15,11 @@ from heom_mpi.impurity.solver import ImpuritySolver
 
 FAR = 4e-2  # until the residual falls below this, the bath changes too much to keep one cap
 SETTLING = 1e-2  # above this residual the solves may be loose
+# How near a lower rung must come to its fixed point: a share of its error, or a multiple of the
+# accuracy while that is unknown. What is left enters the difference between the rungs.
+RUNG_SHARE, FIRST_DISTANCE = 0.3, 2.0
+LINGERING = 5  # iterations below FAR after which the first rung is compared with the next
+ROUGH = 3.0  # times the accuracy
 PATIENCE = 8  # iterations without progress before the loop takes its residual for noise
 FAST = 0.5  # with a slowest mode below this, one more step surely halves the distance
 REAL_AXIS = 5  # Gamma may move this many times more on the real axis than on the Matsubara axis
@@ -80,6 +85,23 @@ class Schedule:
         state.rung, state.pinned = state.rung + 0.5, True
         return True
 
+    def is_lingering(self, environment: Environment) -> bool:
+        """Whether the first rung has just taken so long that it may be too rough to settle."""
+        state = self._state
+        near = np.count_nonzero(np.minimum.accumulate(state.residuals) < FAR)
+        due = self.climbs and not state.ladder and near == LINGERING
+        return due and not ladder.blocked(
+            self._solver, environment, state.rung + environment.rung_step
+        )
+
+    def leave_if_rough(self, difference: float, environment: Environment) -> bool:
+        """Drop the first rung if, on one bath, the next differs too much for three to be enough."""
+        state, rough = self._state, difference > ROUGH * self._accuracy
+        if rough:
+            state.rung, state.pinned = state.rung + environment.rung_step, True
+            state.residuals = state.residuals[-(LINGERING // 2) :]
+        return rough
+
     def unsettled(self, distance: float, real_axis: float) -> str | None:
         """Why this is not yet a stable fixed point."""
         if distance > self._tolerance:
@@ -103,8 +125,9 @@ class Schedule:
             return
         state.final = False
         # A lower rung only has to converge as far as its own truncation error matters.
-        wanted = max(self._tolerance, min(0.3 * target.total, 2 * self._accuracy))
-        smooth = now.real_axis <= 6 * REAL_AXIS * self._accuracy
+        wanted = RUNG_SHARE * target.total if state.ladder else FIRST_DISTANCE * self._accuracy
+        wanted = float(np.clip(wanted, self._tolerance, max(self._tolerance, SETTLING)))
+        smooth = now.real_axis <= 6 * REAL_AXIS * max(self._accuracy, wanted / FIRST_DISTANCE)
         if now.matsubara <= wanted and smooth and (self.exact or self._mixer.is_stable):
             stalled = stalled and margin > 0
         elif not stalled:
@@ -133,13 +156,7 @@ class Schedule:
             too_fine = replace(self._setup, resolution=finer).too_fine()
             return fixed_by_user(source, self._solver.settings) or too_fine
 
-        source = state.refinement.refine(target, self.rungs, refusal)
-        if source == "truncation":
-            state.ladder.append(top)
-            state.rung += step
-        elif source is not None:
-            # Rungs of different baths cannot be compared, so the last ones are climbed again.
-            state.rung -= step * min(len(state.ladder), ladder.RUNGS_NEEDED - 1)
-            state.ladder, state.pinned = [], True
-        if source is not None:
-            state.residuals, state.final = [], False
+        if move := state.refinement.refine(target, self.rungs, refusal):
+            state.rung += step * move.rungs * self.climbs
+            state.ladder = [] if move.restart else state.ladder + [top] * move.rungs
+            state.residuals, state.final, state.pinned = [], False, state.pinned or move.restart

@@ -16,7 +16,7 @@ from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.local import LocalModel
 
 FLOOR = 1e-5  # of Gamma, in units of the energy scale: the matching can only multiply
-MATCH_SHARE = 0.15  # of the accuracy; a closer match makes the bath sharper, and so costlier
+MATCH_SHARE = 0.1  # of the accuracy; a closer match makes the bath sharper, and so costlier
 FIRST_MATCH = 3e-3  # of the energy scale: the first bath is only a guess
 BLUR = 0.9  # keeps spikes from a rough Sigma, and kinks from the mixing, out of the bath
 NEARLY = 1e-4  # a first bath this close to a symmetry is taken to have it
@@ -83,7 +83,7 @@ class LatticeProblem:
     def matching(self, green: float) -> float:
         """The tolerance to which the smoothing keeps Delta(i w_n), for the largest |G|."""
         sensitivity = green * max(green * self.lattice.energy, 0.5)
-        return MATCH_SHARE * self.accuracy * self.resolution.smoothing**2 / sensitivity
+        return MATCH_SHARE * self.accuracy * self.resolution.matching / sensitivity
 
     def too_fine(self) -> str | None:
         """Why the mesh or the k-grid cannot be this fine, if so."""

@@ -32,10 +32,14 @@ class Truncation:
 
     @classmethod
     def by_weight(
-        cls, blocks: Blocks, weights: list[Array], energy: float, cap: float
+        cls, blocks: Blocks, weights: list[Array], energy: float, cap: float, relief: float = 0.0
     ) -> "Truncation":
-        """Mode k costs max(0.4, ln(energy / weight_k))."""
-        costs = [np.maximum(LOWEST_COST, np.log(energy / block)) for block in weights]
+        """Mode k costs max(0.4, ln(energy / weight_k) - relief) (1 + relief / 2).
+
+        ``relief`` favours the strong modes; the last factor keeps the size at a cap about the same.
+        """
+        costs = [np.maximum(LOWEST_COST, np.log(energy / block) - relief) for block in weights]
+        costs = [cost * (1 + relief / 2) for cost in costs]
         units = tuple(tuple(np.rint(cost / COST_UNIT).astype(int).tolist()) for cost in costs)
         return cls(blocks, units, round(cap / COST_UNIT), WHOLE_LEVELS)
 

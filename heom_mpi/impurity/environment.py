@@ -20,7 +20,11 @@ MATCH_SHARE = 0.125  # of the accuracy: what the smoothing may leave in Delta(i 
 # Accuracies, and the fit's tolerance on the real axis. It holds Delta(i w_n) far tighter anyway.
 FIT_TOLERANCES = ((1e-4, 4e-3, 1e-2, 0.2), (5e-5, 2e-3, 2e-3, 0.04))
 SMOOTHING = 0.2  # the broadening over |w|, at the default accuracy, of a bath too sharp to fit
+# Below U = 3.3 E_0, strong modes at high levels matter more than weak ones at low levels. This is
+# measured for one orbital only. Further relief makes the hierarchy converge more slowly again.
+STRONG_INTERACTION, MOST_RELIEF = 3.3, 0.5
 COST_DRIFT = 0.3  # a pattern is kept until the cost of a mode that matters has moved this far
+DROPPED_DRIFT = 3.0  # likewise until a mode that it lacks weighs this many times the tolerance
 FIRST_SIZES = (9_000, 40_000, 200_000)  # unknowns of the first rung, for 1, 2 and 3 orbitals
 
 
@@ -31,6 +35,7 @@ class Environment:
     structure: Structure
     parts: tuple[dict[int, Decomposition], ...]
     energy: float
+    relief: float = 0.0  # as in ``Truncation.by_weight``
 
     @classmethod
     def of(
@@ -45,7 +50,7 @@ class Environment:
         modes = accuracy * (MODE_SHARE if settings.level is None else MODE_SHARE_BY_LEVEL)
         recipe = Recipe(
             fit_tolerance=resolution.fit * float(np.interp(accuracy, *FIT_TOLERANCES)),
-            matsubara_tolerance=resolution.smoothing**2 * MATCH_SHARE * accuracy,
+            matsubara_tolerance=resolution.matching * MATCH_SHARE * accuracy,
             smoothing=resolution.smoothing * SMOOTHING * min(accuracy / 1e-3, 10) ** 0.2,
             mode_tolerance=resolution.modes * modes,
             pade_tolerance=resolution.pade * modes / 4,
@@ -68,7 +73,11 @@ class Environment:
                 parts[block] = {number: part for number, part in enumerate(found) if part}
             else:
                 parts[block] = parts[origin]
-        return cls(structure, tuple(parts.values()), problem.coupling)
+        correlation = problem.model.repulsion / (STRONG_INTERACTION * problem.coupling)
+        relief = -np.log(np.clip(correlation, np.exp(-MOST_RELIEF), 1)) * (
+            problem.model.orbitals == 1
+        )
+        return cls(structure, tuple(parts.values()), problem.coupling, float(relief))
 
     @property
     def terms(self) -> int:
@@ -101,7 +110,7 @@ class Environment:
         blocks, weights = self.structure.blocks, self.weights()
         if by_level:
             return Truncation.by_level(blocks, list(map(len, weights)), round(rung))
-        return Truncation.by_weight(blocks, weights, self.energy, rung)
+        return Truncation.by_weight(blocks, weights, self.energy, rung, self.relief)
 
     def fitted_into(self, kept: Truncation, wanted: Truncation) -> "Environment | None":
         """This environment with the modes of an earlier truncation, if that is still a good one."""
@@ -114,6 +123,8 @@ class Environment:
         for block, old, new in zip(self.parts, kept.costs, wanted.costs, strict=True):
             (number, part), *others = block.items()
             if others or len(old) > len(part.modes) or not -3 <= len(new) - len(old) <= 1:
+                return None
+            if len(new) > len(old) and part.weights[len(old)] > DROPPED_DRIFT * part.threshold:
                 return None
             # Weak modes appear in few sets, so their costs may drift further.
             pairs = np.minimum(np.array(list(zip(old, new, strict=False))), kept.budget) * COST_UNIT

@@ -12,7 +12,7 @@ from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.model.local import LocalModel
 
 MOST_STEPS = 40  # before a bracket is found; each may be twice as long as the last
-NOISE = 2e-7  # of a filling, from the solves' residuals
+NOISE = 5e-7  # of a filling, from the solves' residuals
 WARMTH = 0.5  # of the coupling: the temperature at which an atom fills about like the impurity
 
 

@@ -103,6 +103,7 @@ class Resolution:
     pade: float = 1.0
     fit: float = 1.0
     smoothing: float = 1.0
+    matching: float = 1.0  # of the smoothed bath to Delta(i w_n)
     mesh: float = 1.0
     k_grid: float = 1.0
     krylov: float = 1.0

@@ -24,7 +24,9 @@ from heom_mpi.parallel.crew import Crew
 
 LOOSEST_CURVE = 0.3  # below this the error band shows a curve's doubt; above, the run fails
 OVERTIME = 5.0  # the real axis gets this many times the Lanczos steps of the Matsubara axis
-STEADY_SHARE = 1 / 40  # of the points' residual, since slow relaxation magnifies the steady state's
+# Residuals as multiples of the points'. Slow relaxation magnifies the steady state's, while that of
+# detailed balance is nearly orthogonal to the few sources that it meets.
+STEADY_SHARE, BALANCE_SHARE = 0.005, 4.0
 USABLE_MEMORY = 0.9
 POINTS_PER_KRYLOV_SPACE = 2  # a group with no more points than this is faster with separate solves
 
@@ -127,6 +129,7 @@ class ImpuritySolver:
         baths = environment.baths(last.baths if last and same else None)
         populations, as_given = self.resolution.hold_populations, self.settings.level is not None
         held = () if as_given else held_operators(problem, structure, populations)
+        thermal = held and problem.in_equilibrium
         return Plan(
             hamiltonian=problem.model.hamiltonian,
             structure=structure,
@@ -136,7 +139,7 @@ class ImpuritySolver:
             group_size=group_size,
             held=held,
             holds_populations=populations and not as_given,
-            balance=DetailedBalance.of(problem, structure, populations) if held else None,
+            balance=DetailedBalance.of(problem, structure) if thermal else None,
         )
 
     def _steady_state(
@@ -161,8 +164,8 @@ class ImpuritySolver:
             start=problem.model.with_mu_raised(problem.fermi_level).gibbs_state(
                 problem.temperature
             ),
-            residual=max(STEADY_SHARE * residual / INTERPOLATION_COST, 1e-13),
-            balance_residual=max(residual, 1e-9),
+            residual=max(STEADY_SHARE * residual, 1e-13),
+            balance_residual=float(np.clip(BALANCE_SHARE * residual, 1e-9, 3e-3)),
             warm=self.settings.warm_start,
         )
         self.crew.call(Worker.adopt, plan)

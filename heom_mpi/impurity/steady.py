@@ -17,9 +17,9 @@ from heom_mpi.krylov.backend import Solver
 from heom_mpi.krylov.checked import Solved, solve_checked
 from heom_mpi.krylov.rows import Rows
 
-# Rates in units of the coupling E_0. Detailed balance costs Krylov spaces, so it is asked only below
-# SLOW_RATE. Its weight grows from there to TRUST, which keeps the loop's map continuous.
-SLOW_RATE, TRUST = 0.25, 0.7
+# Rates in units of the coupling E_0. Each stage of detailed balance costs Krylov spaces, so it is
+# used only below its rate. Its weight grows from there to TRUST, so a loop's map is continuous.
+SLOW_RATES, TRUST = (0.25, 0.1), 0.7
 BALANCED_RATE = 0.2  # a state that it fixes feels the bath's errors like one with this rate
 FURTHER_RATE = 0.03  # inverse iteration goes on while it finds states slower than this
 MOST_FURTHER_STATES = 16
@@ -64,11 +64,8 @@ class SlowStates:
         self.vectors = [solved.vector for solved in found]
         return found
 
-    def _extend(self) -> tuple[bool, int]:
-        """Add the slow states that no local operator tells apart.
-
-        Returns whether there were any, and the iterations taken.
-        """
+    def _extend(self) -> int:
+        """Add the slow states that no local operator tells apart. Returns the iterations."""
         changes, self.vectors = self.vectors[1:], self.vectors[:1]
         for change in changes:
             self._append_orthonormal(change)
@@ -82,7 +79,7 @@ class SlowStates:
             fast = fast + 1 if self._rows.group.any(gain * FURTHER_RATE * energy < 1) else 0
             if fast == 2 or self._rows.group.any(gain * energy < FURTHER_RESIDUAL):
                 break
-        return len(self.vectors) > 1 + len(changes) + fast, iterations
+        return iterations
 
     def _append_orthonormal(self, vector: Array) -> float:
         """Append the part that is new and traceless, normalised. Returns its length."""
@@ -104,33 +101,42 @@ class SlowStates:
         return self._system.expand(self._rows.group.whole(vector, len(self._system)))
 
     def mixture(
-        self, further: bool, violations: Callable[[bool], Array | None]
+        self, further: bool, violations: Sequence[Callable[[], Array]]
     ) -> tuple[Array, float | None, int]:
         """The best state, the rate that restores it, and the iterations that it took.
 
-        ``violations`` gives each vector's violations of detailed balance as a row, if it can. It is
-        told whether the search for ``further`` states found any.
+        Each of ``violations`` gives a row of conditions per vector, and is called only if the ones
+        before it leave something slow. ``further`` adds the states that no pinned operator shows.
         """
         if len(self.vectors) == 1:
             return self.vectors[0], None, 0
-        weights, rate = self._least_squares(None)
-        trust, iterations = TRUST * (self._rate - rate / SLOW_RATE), 0
-        if self._rows.group.any(trust > 0):
-            found, iterations = self._extend() if further else (False, 0)
-            missed = violations(found)
-            weights, restored = self._least_squares(None if missed is None else trust * missed)
-            rate = min(restored, max(rate, BALANCED_RATE * self._rate))
+        iterations, system = 0, self._stationarity()
+        weights, rate = self._least_squares(system)
+        plain = slowest = rate
+        for stage, (conditions, slow) in enumerate(zip(violations, SLOW_RATES, strict=False)):
+            trust = TRUST * (self._rate - slowest / slow)
+            if not self._rows.group.any(trust > 0):
+                break
+            if further and stage == 0:
+                iterations, system = self._extend(), self._stationarity()
+            system = np.vstack([system, trust * conditions().T])
+            weights, rate = self._least_squares(system)
+            slowest = min(rate, float(np.linalg.norm(system[:, 1:], -2))) if further else rate
+        rate = min(rate, max(plain, BALANCED_RATE * self._rate))
         return weights @ np.array(self.vectors), rate, iterations
 
-    def _least_squares(self, penalties: Array | None) -> tuple[Array, float]:
-        vectors = np.array(self.vectors)
-        averages = self._rows.group.sum(vectors @ self._probes.T)
-        moved = np.array([self._rows.multiply(vector) for vector in vectors])
-        moved -= self._rate * averages @ self._sources
-        system = self._triangle(moved)
-        system = system if penalties is None else np.vstack([system, penalties.T])
+    def _averages(self) -> Array:
+        return self._rows.group.sum(np.array(self.vectors) @ self._probes.T)
+
+    def _stationarity(self) -> Array:
+        """A matrix whose product with some weights has the norm of Lambda times their mixture."""
+        moved = np.array([self._rows.multiply(vector) for vector in self.vectors])
+        return self._triangle(moved - self._rate * self._averages() @ self._sources)
+
+    def _least_squares(self, system: Array) -> tuple[Array, float]:
+        """The weights, and the smallest rate at which the system restores a pinned average."""
         inverse = np.linalg.pinv(system[:, 1:], rcond=1e-13)
-        response = np.linalg.norm(averages[1:, 1:].real.T @ inverse, 2)
+        response = np.linalg.norm(self._averages()[1:, 1:].real.T @ inverse, 2)
         return np.append(1.0, -inverse @ system[:, 0]), 1 / float(response)
 
     def _triangle(self, vectors: Array) -> Array:

@@ -25,37 +25,32 @@ TEST_SLOPE = 0.5  # Im zeta / Re zeta far out; lower points resolve more, and co
 DEGENERATE = 1e-9  # of the local energies' range
 
 
+Conditions = list[tuple[Channel, float]]
+
+
 @dataclass(frozen=True, eq=False)
 class DetailedBalance:
     """The conditions of some channels. Each channel comes with q times the Fermi level.
 
-    The ``spare`` ones say nothing about the held operators, but may about further slow states.
+    Those of the ``electrons`` tie each population to its neighbours in charge. Two likely states
+    with an unlikely one between them need the ``flips`` too, of the spin or of a pair.
     """
 
-    needed: tuple[tuple[Channel, float], ...]
-    spare: tuple[tuple[Channel, float], ...]
+    electrons: Conditions
+    flips: Conditions
     fermi: PadeFermi
     zeta: Array
 
     @classmethod
-    def of(
-        cls, problem: Problem, structure: Structure, populations: bool
-    ) -> "DetailedBalance | None":
-        """An electron's conditions tie each population to its neighbours in charge.
-
-        Two likely states with an unlikely one between them need the spin's or the pair's.
-        """
-        if not problem.in_equilibrium:
-            return None
+    def of(cls, problem: Problem, structure: Structure) -> "DetailedBalance":
         model, mu = problem.model, problem.fermi_level
-        electrons = green_channels(model, structure)[0] if populations else []
-        channels = [(c, mu) for c in electrons if np.array_equal(c.probe, c.source.T)]
-        spare: list[tuple[Channel, float]] = []
+        green = green_channels(model, structure)[0]
+        electrons = [(c, mu) for c in green if np.array_equal(c.probe, c.source.T)]
+        flips = []
         for name, operator, removed in _flips(model):
             found = operator_channels(name, operator, operator.T, (1, 1), structure)
             if len(found) == 1 and any(found[0].change):
-                free = np.abs(_symmetric_part(_counter(model, removed), structure)).max() > 1e-9
-                (channels if free else spare).append((found[0], removed * mu))
+                flips.append((found[0], removed * mu))
         lowest = np.pi * problem.temperature
         reach = 2 * (model.excitation_range + problem.coupling + abs(mu) + lowest)
         step = TEST_SPACING * TEST_SLOPE
@@ -63,10 +58,7 @@ class DetailedBalance:
         right = lowest * (np.sinh(x) / TEST_SLOPE + 1j * np.cosh(x))
         fermi = PadeFermi.covering(2 * problem.reach, problem.temperature, 0.0)
         zeta = np.append(right, -right.conj())
-        return cls(needed=tuple(channels), spare=tuple(spare), fermi=fermi, zeta=zeta)
-
-    def channels(self, further: bool) -> tuple[tuple[Channel, float], ...]:
-        return self.needed + self.spare * further
+        return cls(electrons=electrons, flips=flips, fermi=fermi, zeta=zeta)
 
     @property
     def points(self) -> Array:
@@ -101,10 +93,6 @@ def _counter(model: LocalModel, removed: int) -> Array:
     return charge if removed else fock.magnetization(model.flavours)
 
 
-def _symmetric_part(operator: Array, structure: Structure) -> Array:
-    return np.mean([symmetry.transform(operator) for symmetry in structure.group], axis=0)
-
-
 def held_operators(problem: Problem, structure: Structure, populations: bool) -> tuple[Array, ...]:
     """Orthogonal traceless operators whose averages may relax slowly, and no symmetry fixes.
 
@@ -116,14 +104,16 @@ def held_operators(problem: Problem, structure: Structure, populations: bool) ->
         candidates = _projectors(model, structure.charges.label(fock.occupations(model.flavours)))
     else:
         flips = _flips(model) if problem.in_equilibrium else []
-        counters = (_counter(model, removed) for _, _, removed in flips)
-        candidates = list(counters)
+        candidates = [_counter(model, removed) for _, _, removed in flips]
     held = [np.eye(size, dtype=complex) / np.sqrt(size)]
     for candidate in candidates:
-        operator = _symmetric_part(candidate, structure)
+        operator = np.mean([symmetry.transform(candidate) for symmetry in structure.group], axis=0)
         operator = operator - sum(np.vdot(other, operator).real * other for other in held)
         if np.linalg.norm(operator) > 1e-6:
             held.append(operator / np.linalg.norm(operator))
+    if len(held) > 1 and model.orbitals == 1 and not populations:
+        # The others cost only a solve or two more, and gain much from the same conditions.
+        return held_operators(problem, structure, populations=True)
     return tuple(held[1:])
 
 

@@ -21,7 +21,7 @@ from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.points import Job, PointSolver, Report, transforms
 from heom_mpi.impurity.steady import SlowStates, SteadyState
 from heom_mpi.impurity.structure import Structure
-from heom_mpi.impurity.thermal import DetailedBalance
+from heom_mpi.impurity.thermal import Conditions, DetailedBalance
 from heom_mpi.krylov.backend import Backend
 from heom_mpi.krylov.checked import Solved
 from heom_mpi.krylov.rows import Group, Rows
@@ -132,10 +132,13 @@ class Worker:
             states = SlowStates(system, rows, solver, self._pinned(None), energy)
             earlier = self._solved if request.warm else []
             self._solved = states.solve(request.start, earlier, request.residual)
-            mixed, rate, iterations = states.mixture(
-                self._plan.holds_populations,
-                partial(self._violations, states, request.balance_residual, failures),
-            )
+            balance = self._plan.balance
+            violations = [
+                partial(self._violations, states, balance, conditions, request, failures)
+                for conditions in ((balance.electrons, balance.flips) if balance else ())
+                if balance and conditions
+            ]
+            mixed, rate, iterations = states.mixture(self._plan.holds_populations, violations)
             solver.close()
             self._iterations += iterations + sum(solved.iterations for solved in self._solved)
             sector, self._state = self._state_sector, states.whole(mixed)
@@ -156,13 +159,16 @@ class Worker:
         )
 
     def _violations(
-        self, states: SlowStates, residual: float, failures: list[str], further: bool
-    ) -> Array | None:
+        self,
+        states: SlowStates,
+        balance: DetailedBalance,
+        conditions: Conditions,
+        request: SteadyRequest,
+        failures: list[str],
+    ) -> Array:
         """How far each state is from detailed balance, indexed (state, condition)."""
-        balance, found = self._plan.balance, []
-        if balance is None:
-            return None
-        for channel, center in balance.channels(further):
+        found, residual = [np.zeros((len(states.vectors), 0))], request.balance_residual
+        for channel, center in conditions:
             self.assemble(channel.sector, [0])
             rows, system = self._rows.pop(channel.sector), self._system(channel.sector)
             sources = [
@@ -177,7 +183,7 @@ class Worker:
                 failures.append(f"the detailed balance of {channel.name} did not converge")
             else:
                 found.append(balance.violations(values[::2], values[1::2]))
-        return np.hstack(found) if found else None
+        return np.hstack(found)
 
     def broadcast_state(self) -> None:
         self._drop_point_solver()

@@ -11,7 +11,7 @@ from heom_mpi._types import Array
 from heom_mpi.bath.lorentzians import adjoint
 from heom_mpi.bath.table import PiecewiseLinear
 from heom_mpi.errors import InputError
-from heom_mpi.io.table import Table, read_table
+from heom_mpi.io.table import Layouts, Table, read_table
 from heom_mpi.lattice.tabulated import TabulatedBand
 
 Notify = Callable[[str], None]
@@ -19,6 +19,12 @@ Notify = Callable[[str], None]
 NOISE = 1e-3  # negative values up to this share of the peak are taken for rounding noise
 MOST_NODES = 5000
 FACTORS = {"gamma": 1.0, "im_delta": -1.0, "gamma_over_pi": np.pi}
+GAMMA_LAYOUTS = (
+    ("omega", "re_delta", "im_delta"),
+    ("omega", "re_delta", "gamma"),
+    ("omega", "gamma"),
+    ("omega", "im_delta"),
+)
 CHOICES = 'set bath.quantity to "gamma" (-Im Delta), "im_delta" or "gamma_over_pi"'
 
 
@@ -35,7 +41,7 @@ class TableOptions:
 
 def read_gamma(path: Path, options: TableOptions, mu: float, notify: Notify) -> PiecewiseLinear:
     """Gamma from the columns (w, Gamma) or (w, Re Delta, Im Delta)."""
-    table = _read(path, options, (2, 3))
+    table = _read(path, options, GAMMA_LAYOUTS)
     omega, last = table.values[:, 0], table.values[:, -1]
     _refuse_matsubara(table)
     if not omega[0] < mu < omega[-1] and options.outside != "zero":
@@ -48,7 +54,7 @@ def read_gamma(path: Path, options: TableOptions, mu: float, notify: Notify) -> 
             "is one half of an even Gamma, or bath.columns if w is in another column",
         )
     has_real_part = table.values.shape[1] == 3
-    quantity = options.quantity or ("im_delta" if has_real_part else "gamma")
+    quantity = options.quantity or _quantity(table)
     gamma, peak = FACTORS[quantity] * last, int(np.argmax(np.abs(last)))
     if gamma[peak] < 0 and gamma.max() <= NOISE * -gamma[peak]:
         meaning = "Im Delta" if quantity == "im_delta" else "Gamma"
@@ -66,9 +72,17 @@ def read_gamma(path: Path, options: TableOptions, mu: float, notify: Notify) -> 
     return spectrum
 
 
+def _quantity(table: Table) -> str:
+    """What the last column holds. People also write Im Delta above a lone, positive Gamma."""
+    named, last = table.meanings[-1:], table.values[:, -1]
+    if table.values.shape[1] == 3:
+        return "gamma" if named == ("gamma",) else "im_delta"
+    return "im_delta" if named == ("im_delta",) and last.max() < -last.min() else "gamma"
+
+
 def read_band(path: Path, options: TableOptions, notify: Notify) -> TabulatedBand:
     """A density of states from the columns (energy, density), normalised to one state."""
-    table = _read(path, options, (2,))
+    table = _read(path, options, (("omega", "density"),))
     density = _spectrum(table, table.values[:, 1], "the density of states", notify)
     weight = float(density.moments(1)[0])
     if abs(weight - 1) > 1e-4:
@@ -78,11 +92,15 @@ def read_band(path: Path, options: TableOptions, notify: Notify) -> TabulatedBan
     return TabulatedBand.normalised(density.nodes, density.values)
 
 
-def _read(path: Path, options: TableOptions, widths: tuple[int, ...]) -> Table:
-    table = read_table(path, options.columns)
+def _read(path: Path, options: TableOptions, layouts: Layouts) -> Table:
+    table, widths = read_table(path, options.columns, layouts), sorted({*map(len, layouts)})
     if (width := table.values.shape[1]) not in widths:
         wanted = " or ".join(map(str, widths))
-        raise table.error(0, f"has {width} columns, not {wanted}; choose with columns = [1, 2]")
+        raise table.error(
+            0,
+            f"has {width} columns, not {wanted}; "
+            "name them in a header, or choose with columns = [1, 2]",
+        )
     return _ordered(table, options)
 
 

@@ -1,5 +1,6 @@
 """TRIQS block Green's functions in HDF5, with h5py alone."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,12 @@ from heom_mpi.io.spectra import Notify
 
 TAGS = ("Format", "TRIQS_HDF5_data_scheme")
 BLOCKS = ("up", "dn")
+HYBRIDIZATION = re.compile("delta|hyb", re.IGNORECASE)
+# Self-energies, Green's functions such as G_w, Gimp or G0, spectra and response functions.
+OTHER_FUNCTION = re.compile(
+    r"sig|self|green|weiss|chi|spec|dos|(^|[/_])([gasf]\d?w?|g(f|imp|loc|lat+|ret|r))(_|/|$)",
+    re.IGNORECASE,
+)
 MOST_NUMBERS = 50_000_000
 
 
@@ -55,7 +62,15 @@ def _choose(path: Path, real: dict[str, list[h5py.Group]], every: list[str], not
             f"only Matsubara or time data ({', '.join(every[:6]) or 'or none'}); "
             "the solver needs the hybridization on the real axis"
         )
-    named = [name for name in real if "delta" in name.lower().rpartition("/")[2]] or list(real)
+    named = [name for name in real if HYBRIDIZATION.search(name.rpartition("/")[2])]
+    # A lone function may have any name, unless that says that it is something else.
+    if not named and len(real) == 1 and not OTHER_FUNCTION.search(next(iter(real))):
+        named = list(real)
+    if not named:
+        raise InputError(
+            f"{path}: holds no hybridization on the real axis, only {', '.join(list(real)[:6])}; "
+            "if one of these is Delta, name it with bath.dataset"
+        )
     filled = [
         name for name in named if any(_block(path, group).values.any() for group in real[name])
     ]
@@ -107,11 +122,7 @@ def _block(path: Path, group: h5py.Group) -> Block:
         )
     values = data[..., 0] + 1j * data[..., 1] if "__complex__" in data.attrs else data[()] + 0j
     values = values[:, None, None] if values.ndim == 1 else values
-    omega = (
-        mesh["points"][()]
-        if "points" in mesh
-        else np.linspace(mesh["min"][()], mesh["max"][()], len(values))
-    )
+    omega = _frequencies(mesh, len(values))
     square = values.ndim == 3 and values.shape[1] == values.shape[2]
     if not (
         square
@@ -123,13 +134,29 @@ def _block(path: Path, group: h5py.Group) -> Block:
     return Block(group.name.rpartition("/")[2], omega, values)
 
 
+def _frequencies(mesh: h5py.Group, count: int) -> Array:
+    if "points" in mesh:
+        return mesh["points"][()]
+    if "ratio" not in mesh:
+        return np.linspace(mesh["min"][()], mesh["max"][()], count)
+    # MeshReFreqLog has ±w_max / ratio^n down to eps. Where that ends may hang on rounding, so the
+    # data's length decides, if it agrees to within one point.
+    eps, largest, ratio = (float(mesh[key][()]) for key in ("eps", "w_max", "ratio"))
+    if not (0 < eps <= largest < np.inf and ratio > 1):
+        return np.zeros(0)
+    agrees = abs(np.log(largest / eps) / np.log(ratio) + 0.5 - count // 2) < 0.5 + 1e-6
+    falling = largest / ratio ** np.arange(count // 2 * agrees)
+    return np.concatenate([-falling, falling[::-1]])
+
+
 def export_triqs(result: Result, path: Path, omega: Array) -> None:
     """G_w, Sigma_w and Delta_w on the even mesh ``omega``, and G_iw, Sigma_iw and Delta_iw."""
     axis = result.matsubara
     real_mesh = {"min": omega[0], "max": omega[-1], "size": np.int64(len(omega))}
+    domain = {"beta": np.pi / axis.omega[0], "statistic": "F"}
     matsubara_mesh = {
-        "beta": np.pi / axis.omega[0],
-        "statistic": "F",
+        **domain,
+        **{f"domain/{key}": value for key, value in domain.items()},  # for TRIQS 3.0 and 3.1
         "size": np.int64(2 * len(axis.omega)),
         "positive_freq_only": np.int32(0),
     }

@@ -11,6 +11,7 @@ from random_campaign.problems import Array
 
 NEGLIGIBLE_WEIGHT = 1e-10  # of a Boltzmann factor
 POLE_BINS = 20_001
+FARTHEST_SITE = 1e5
 
 
 def matsubara_sample(temperature: float) -> tuple[Array, Array]:
@@ -41,8 +42,10 @@ def fitted_sites(delta: Array, temperature: float, starts: list[Array]) -> Array
         return np.vstack([rows.real, rows.imag])
 
     limits = {"xtol": 1e-12, "ftol": 1e-12, "gtol": 1e-15, "max_nfev": 400}
-    fits = (least_squares(misfit, s.ravel(), slopes, method="lm", **limits) for s in starts)
-    return min(fits, key=lambda fit: fit.cost).x.reshape(2, -1)
+    with np.errstate(all="ignore"):  # a site that is not needed may run off to infinity
+        fits = [least_squares(misfit, s.ravel(), slopes, method="lm", **limits) for s in starts]
+    near = [fit for fit in fits if np.abs(fit.x).max() < FARTHEST_SITE]
+    return min(near, key=lambda fit: fit.cost).x.reshape(2, -1) if near else starts[-1]
 
 
 def first_sites(delta: Array, temperature: float, count: int) -> list[Array]:

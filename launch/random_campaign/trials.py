@@ -36,7 +36,7 @@ def compared(result: heom_mpi.Result) -> tuple[Array, Array]:
 def estimates_off(result: heom_mpi.Result, truth: Truth) -> Array:
     """By how many of its own estimates each value is further off than the truth's error."""
     values, errors = compared(result)
-    beyond = np.abs(values - truth.values) - truth.errors - RESOLUTION
+    beyond = np.abs(values - truth.values) - truth.bounds - RESOLUTION
     return np.maximum(beyond, 0) / np.maximum(errors, 1e-300)
 
 

@@ -29,6 +29,12 @@ class Truth:
     errors: Array
     mu: float
 
+    @property
+    def bounds(self) -> Array:
+        """One value's change can vanish by chance, so each gets the largest of its kind."""
+        averages, green = np.split(self.errors, [3])
+        return np.repeat([averages.max(), green.max()], [len(averages), len(green)])
+
 
 class _Discretised:
     """A problem with a given number of bath sites. A loop goes on from its last Sigma."""
@@ -127,10 +133,11 @@ def truth_of(problem: RandomProblem) -> Truth:
         values, left = system.values(mu, count), 0.0
         for remaining in reversed(range(4 if filling else 0)):
             missing = filling - values[:2].real.sum()
-            step = missing / slopes[:2].real.sum()
+            step = float(np.clip(missing / max(slopes[:2].real.sum(), 1e-9), -0.5, 0.5))
             mu += step
             if abs(missing) < LINEAR_FILLING or not remaining:
                 values, left = values + step * slopes, 0.05 * np.abs(step * slopes)
+                left += abs(filling - values[:2].real.sum())
                 break
             values = system.values(mu, count)
         found.append(values)
