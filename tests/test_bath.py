@@ -9,7 +9,7 @@ from heom_mpi.bath import pade
 from heom_mpi.bath.balance import balance
 from heom_mpi.bath.fit import FitTarget, fit_lorentzians
 from heom_mpi.bath.lorentzians import Lorentzians
-from heom_mpi.bath.modes import Modes, thermal_modes
+from heom_mpi.bath.modes import thermal_modes
 from heom_mpi.bath.shapes import Semicircle, Tabulated
 from heom_mpi.bath.smoothing import Mesh, matsubara_anchors
 from heom_mpi.bath.table import PiecewiseLinear
@@ -21,10 +21,6 @@ TWO_TERMS = Lorentzians(np.array([-1 - 0.5j, 2 - 1.5j]), np.array([0.4, 0.6])[:,
 def target_of(shape, temperature=0.1):
     anchors = matsubara_anchors(temperature, 10)
     return FitTarget(shape.gamma, 1.0, anchors, shape.delta(anchors))
-
-
-def filled_spectrum(modes, omega):
-    return Modes(modes.rates, modes.coupling, 0 * modes.empty, modes.filled).gamma(omega)
 
 
 @pytest.mark.parametrize("temperature", [0.005, 0.05, 5.0])
@@ -44,7 +40,7 @@ def test_modes_give_gamma_times_fermi_even_where_two_poles_meet(offset, mu):
     bath = Lorentzians(poles, np.array([0.5, 0.3 + 0.1j])[:, None, None])
     modes = thermal_modes(bath, pade.PadeFermi.of_order(12, temperature, mu))
     expected = bath.gamma(AXIS).ravel() * expit((mu - AXIS) / temperature)
-    np.testing.assert_allclose(filled_spectrum(modes, AXIS).ravel(), expected, atol=1e-10)
+    np.testing.assert_allclose(modes.gamma_filled(AXIS).ravel(), expected, atol=1e-10)
     np.testing.assert_allclose(modes.delta(AXIS), bath.delta(AXIS), atol=1e-10)
     assert np.abs(modes.filled).max() < 20
 
@@ -73,7 +69,7 @@ def test_balancing_keeps_the_bath_and_makes_every_set_of_modes_decay(symmetric):
     balanced = balance(modes, 1.0, particle_hole=symmetric)
     few = balanced.modes.leading(balanced.needed(1e-5))
     assert len(few) < len(modes)
-    np.testing.assert_allclose(filled_spectrum(few, AXIS), filled_spectrum(modes, AXIS), atol=1e-4)
+    np.testing.assert_allclose(few.gamma_filled(AXIS), modes.gamma_filled(AXIS), atol=1e-4)
     assert np.linalg.eigvalsh(few.rates + few.rates.conj().T).min() > -1e-6
     assert np.iscomplexobj(few.rates) != symmetric
 
@@ -103,13 +99,44 @@ def test_thinning_keeps_a_step():
     np.testing.assert_allclose(thinned(omega), table.values, atol=2e-5)
 
 
-def test_smoothing_keeps_the_matsubara_values():
-    shape, mesh = Semicircle(1.0, 2.0, 0.3), Mesh(0.05, 12.0, 0.3, 0.6)
-    smooth, exact = mesh.smoothed(shape.delta), shape.delta(mesh.anchors)
-    matched = mesh.matched(smooth, exact, 1e-6)
+@pytest.mark.parametrize("blur", [0.0, 0.9])
+def test_smoothing_keeps_the_matsubara_values(blur):
+    shape, mesh = Semicircle(1.0, 2.0, 0.3), Mesh(0.05, 12.0, 0.3, 0.6, blur=blur)
+    (smooth, bias), exact = mesh.smoothed(shape.delta), shape.delta(mesh.anchors)
+    matched = mesh.blurred(mesh.matched(smooth, bias, exact, 1e-6))
     before, after = (
         np.abs(np.tensordot(mesh.kernel(mesh.anchors), g, 1) - exact).max()
         for g in (smooth, matched)
     )
     assert after < 2e-5 < 1e-3 < before
     assert matched.real.min() >= 0
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-5, 1e-13])
+def test_a_closer_match_leaves_the_fermi_level_alone(tolerance):
+    shape, mesh = Semicircle(1.0, 2.0), Mesh(0.025, 8.0, 0.2, 3.0)
+    matched = mesh.matched(*mesh.smoothed(shape.delta), shape.delta(mesh.anchors), tolerance)
+    near = np.abs(mesh.omega) < 0.5
+    np.testing.assert_allclose(matched[near], shape.gamma(mesh.omega[near]), atol=5e-3)
+
+
+@given(st.integers(0, 1000), st.sampled_from([1e-3, 1e-7, 1e-14]), st.sampled_from([1e-4, 0.3]))
+def test_values_that_no_bath_has_still_give_a_positive_one(seed, tolerance, noise):
+    shape, mesh = Semicircle(1.0, 0.5, 1.0), Mesh(0.1, 8.0, 0.3, 1.0)
+    values = shape.delta(mesh.anchors)
+    values *= 1 + noise * np.random.default_rng(seed).normal(size=values.shape)
+    matched = mesh.matched(*mesh.smoothed(shape.delta), values, tolerance)
+    assert np.isfinite(matched).all() and matched.real.min() >= 0
+
+
+def test_the_fit_resolves_a_band_far_from_the_fermi_level():
+    def gamma(omega):
+        return (np.exp(-(omega**2)) + np.exp(-((omega - 100) ** 2)))[:, None, None]
+
+    omega = np.linspace(-10, 110, 6001)
+    anchors = matsubara_anchors(0.1, 200)
+    target = FitTarget(
+        gamma, 3.0, anchors, Tabulated(PiecewiseLinear(omega, gamma(omega))).delta(anchors)
+    )
+    fit = fit_lorentzians(target.resolving(1e-3), 1e-3, range(1, 30))
+    np.testing.assert_allclose(fit.lorentzians.gamma(omega), gamma(omega), atol=2e-3)

@@ -135,8 +135,8 @@ def test_mixing_leaves_an_unstable_fixed_point(start, end):
     mixer = Mixer(setup, state)
     for _ in range(150):
         x = state.gamma.max()
-        residual, _ = mixer.record(-(x - 0.2) * (x - 0.5) * (x - 0.8) * shape, 0.0)
+        residual, _ = mixer.record(-(x - 0.2) * (x - 0.5) * (x - 0.8) * shape)
         if mixer.is_stable and mixer.distance(residual) < 5e-4:
             break
-        state.gamma, _ = mixer.step()
+        state.gamma = mixer.step()
     assert x == pytest.approx(end, abs=2e-3)

@@ -66,7 +66,10 @@ class SingleImpurity:
         lowest = ladder.lowest_last_rung(problem, self._environment, settings)
         self._solver.size(self._environment, lowest)
         rung = ladder.first_rung(problem, self._environment, settings)
-        one_rung = settings.is_fixed or self._exact
+        one_rung, step = settings.is_fixed or self._exact, self._environment.rung_step
+        if not one_rung and problem.model.orbitals == 1:
+            # No loop can be led astray here, so a rung that may prove too low costs only itself.
+            rung = max(rung - step, ladder.WHOLE_LEVEL_STEPS * step)
         while True:
             if settings.is_fixed and not self._exact:
                 for lower in ladder.rungs_below(rung, self._environment, settings):

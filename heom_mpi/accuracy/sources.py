@@ -21,6 +21,7 @@ from heom_mpi.impurity.frequencies import Contour
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.steady import BALANCED_RATE
 
+ROUNDING = 1e-12
 FLUX_POINTS = 240
 FLUX_MARGIN = 2.0  # both spins carry a flux
 POPULATION_SHARE = 1.2  # an occupation moves by about n (1 - n) times a weight's relative change
@@ -101,7 +102,7 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Array) -> Budge
     usual = max(rate, BALANCED_RATE * problem.coupling) if curable else rate
     modes = bath_effect(scales, largest(solution.delta(matsubara) - fitted))
     imbalance = scales.errors(populations=fluxes["modes"] / usual)
-    curves = max(spectrum.matsubara_error for spectrum in solution.spectra.values())
+    curves = ROUNDING + max(spectrum.matsubara_error for spectrum in solution.spectra.values())
     drift = solution.steady.residual * solution.plan.energy / rate
     parts = {
         "relaxation": scales.errors(populations=sum(fluxes.values()) * (1 / rate - 1 / usual)),

@@ -52,9 +52,14 @@ class FitTarget:
 
     @property
     def unresolved(self) -> float:
-        """The size of the structure that lies beyond the orders of the Hankel matrix."""
-        beyond = self.series[2 * HANKEL_ROWS * self.density :]
-        return float(np.abs(np.fft.ifft(beyond, axis=0, norm="forward")).max())
+        """The size of the structure beyond the Hankel matrix's orders, or between the samples."""
+        (omega, values), beyond = self.samples, self.series[2 * HANKEL_ROWS * self.density :]
+        weights = (self.scale + omega**2 / self.scale) / len(omega)
+        summed = np.tensordot(weights / (self.anchors[:, None] - omega), values, 1)
+        missed = np.abs(summed - self.anchor_values).max(axis=(1, 2))
+        overlooked = (missed / np.abs(self.anchor_values).max(axis=(1, 2))).max()
+        finer = np.abs(np.fft.ifft(beyond, axis=0, norm="forward")).max()
+        return float(max(finer, overlooked * np.abs(values).max()))
 
     def resolving(self, tolerance: float) -> "FitTarget":
         """This target, with another scale or more samples if a band far from w = 0 needs them."""

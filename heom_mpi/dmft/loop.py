@@ -31,6 +31,7 @@ MOST_SMOOTHING = 2.5  # times the usual, when sharp peaks make the bath costly
 FIRST_SLACK = 5.0  # loosens the matching on the first rung, whose rough Sigma would raise spikes
 NOISE_SHARE = 0.2
 MOVING_SLACK = 10  # loosens the solves while the bath still moves far
+ONE_STEP = 0.2  # of the missing filling; the loop takes care of what one good step in mu leaves
 FILLING_SHARE = 0.02  # of the accuracy, or of the last residual: what the search for mu may leave
 
 
@@ -203,7 +204,15 @@ class Loop:
         tolerance = FILLING_SHARE * max(min(self._accuracy, self._settings.tolerance) / 2, residual)
         guess = Root(0.0, state.compressibility / self._energy)
         found = shift_for_filling(
-            self._solver, problem, environment, state.rung, filling, guess, tolerance, slack
+            self._solver,
+            problem,
+            environment,
+            state.rung,
+            filling,
+            guess,
+            tolerance,
+            slack,
+            ONE_STEP,
         )
         state.compressibility = found.slope * self._energy
         return found.position

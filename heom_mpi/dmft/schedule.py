@@ -133,11 +133,10 @@ class Schedule:
         elif not stalled:
             return
         if stalled and self.rungs >= ladder.RUNGS_NEEDED:
-            # What keeps a loop from settling is the noise of its solves.
-            noise = max(now.matsubara, self._tolerance)
-            target = replace(
-                target, sizes=target.sizes | {"krylov": target.sizes["krylov"] + noise}
-            )
+            # What keeps a loop from settling is most likely its largest error.
+            source = max(target.sizes, key=target.sizes.__getitem__)
+            size = target.sizes[source] + max(now.matsubara, self._tolerance)
+            target = replace(target, sizes=target.sizes | {source: size})
         self.refine(target, environment, top)
 
     def _margin(self, target: Target) -> float:

@@ -23,6 +23,9 @@ SMOOTHING = 0.2  # the broadening over |w|, at the default accuracy, of a bath t
 # Below U = 3.3 E_0, strong modes at high levels matter more than weak ones at low levels. This is
 # measured for one orbital only. Further relief makes the hierarchy converge more slowly again.
 STRONG_INTERACTION, MOST_RELIEF = 3.3, 0.5
+# The incomplete factorisation fails without a shift: this share of the energy scale, or of the
+# mixing among the modes above STRONG times the largest weight. A larger shift costs iterations.
+DAMPING, STRONG = 0.5, 0.3
 COST_DRIFT = 0.3  # a pattern is kept until the cost of a mode that matters has moved this far
 DROPPED_DRIFT = 3.0  # likewise until a mode that it lacks weighs this many times the tolerance
 FIRST_SIZES = (9_000, 40_000, 200_000)  # unknowns of the first rung, for 1, 2 and 3 orbitals
@@ -84,6 +87,16 @@ class Environment:
         """The most Lorentzians in any one fit."""
         fits = (fit for block in self.parts for part in block.values() for fit in part.fits)
         return max((len(fit.lorentzians.poles) for fit in fits), default=0)
+
+    @property
+    def damping(self) -> float:
+        """Two bands far apart, as in a Mott insulator, make balanced modes that mix strongly."""
+        mixing = 0.0
+        for part in (part for block in self.parts for part in block.values()):
+            strong = np.flatnonzero(part.weights > STRONG * part.weights.max())
+            rates = part.modes.rates[np.ix_(strong, strong)]
+            mixing = max(mixing, np.abs(rates - np.diag(rates.diagonal())).max())
+        return DAMPING * max(self.energy, mixing)
 
     def weights(self) -> list[Array]:
         return [np.concatenate([p.weights[: p.needed] for p in b.values()]) for b in self.parts]

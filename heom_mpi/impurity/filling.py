@@ -25,12 +25,17 @@ class Root:
 
 
 def rising_root(
-    excess: Callable[[float], float], guess: Root, reach: float, tolerance: float, width: float
+    excess: Callable[[float], float],
+    guess: Root,
+    reach: float,
+    tolerance: float,
+    width: float,
+    share: float = 0.0,
 ) -> Root:
     """Secant steps of at most ``reach``, doubling, until the sign changes; then Brent's method.
 
-    The search ends where the excess is below ``tolerance`` and below the slope times ``width``.
-    The last call of ``excess`` need not be at the root.
+    The search ends where the excess is below ``tolerance`` and below the slope times ``width``,
+    or at ``share`` of its first value.
     """
     known: dict[float, float] = {}
     slope = guess.slope
@@ -47,7 +52,8 @@ def rising_root(
                 else:
                     slope = min(slope, 20 * NOISE / abs(x - near))
             known[x] = value
-        return 0.0 if abs(known[x]) <= max(NOISE, min(tolerance, slope * width)) else known[x]
+        enough = max(NOISE, min(tolerance, slope * width), share * abs(known[guess.position]))
+        return 0.0 if abs(known[x]) <= enough else known[x]
 
     x = guess.position
     for _ in range(MOST_STEPS):
@@ -82,10 +88,12 @@ def shift_for_filling(
     guess: Root,
     tolerance: float,
     slack: float = 1.0,
+    share: float = 0.0,
 ) -> Root:
     """The change of mu that gives the filling, from steady states alone.
 
-    ``tolerance`` bounds what is left in the filling, and in G times the energy scale.
+    ``tolerance`` bounds what is left in the filling, and in G times the energy scale. ``slack``
+    loosens the solves, and ``share`` is that of ``rising_root``.
     """
 
     def excess(shift: float) -> float:
@@ -95,4 +103,4 @@ def shift_for_filling(
     lowest = np.array([problem.fermi_level + 1j * np.pi * problem.temperature])
     level_width = lowest.imag[0] + np.abs(problem.delta(lowest).imag).max()  # 1 / |G| at least
     width = tolerance * level_width**2 / problem.energy
-    return rising_root(excess, guess, problem.energy, tolerance, width)
+    return rising_root(excess, guess, problem.energy, tolerance, width, share)

@@ -24,9 +24,11 @@ from heom_mpi.parallel.crew import Crew
 
 LOOSEST_CURVE = 0.3  # below this the error band shows a curve's doubt; above, the run fails
 OVERTIME = 5.0  # the real axis gets this many times the Lanczos steps of the Matsubara axis
+RESIDUAL_SHARE = 0.05  # of the accuracy
 # Residuals as multiples of the points'. Slow relaxation magnifies the steady state's, while that of
 # detailed balance is nearly orthogonal to the few sources that it meets.
 STEADY_SHARE, BALANCE_SHARE = 0.005, 4.0
+BALANCE_RANGE = (1e-7, 3e-3)
 USABLE_MEMORY = 0.9
 POINTS_PER_KRYLOV_SPACE = 2  # a group with no more points than this is faster with separate solves
 
@@ -136,6 +138,7 @@ class ImpuritySolver:
             truncation=truncation,
             baths=baths,
             energy=environment.energy,
+            damping=environment.damping,
             group_size=group_size,
             held=held,
             holds_populations=populations and not as_given,
@@ -160,12 +163,15 @@ class ImpuritySolver:
         if self._steady is not None and self._steady[0] == key:
             return self._steady[1:]
         plan = self._plan(problem, environment, self.truncation, group_size)
+        usual = self.settings.residual or max(
+            residual, RESIDUAL_SHARE * self.settings.accuracy * self.resolution.krylov
+        )
         wanted = SteadyRequest(
             start=problem.model.with_mu_raised(problem.fermi_level).gibbs_state(
                 problem.temperature
             ),
             residual=max(STEADY_SHARE * residual, 1e-13),
-            balance_residual=float(np.clip(BALANCE_SHARE * residual, 1e-9, 3e-3)),
+            balance_residual=float(np.clip(BALANCE_SHARE * usual, *BALANCE_RANGE)),
             warm=self.settings.warm_start,
         )
         self.crew.call(Worker.adopt, plan)
@@ -191,7 +197,7 @@ class ImpuritySolver:
         few = settings.frequencies >= 64 and 0 < points <= POINTS_PER_KRYLOV_SPACE * groups
         shifted = settings.method == "shifted" or (settings.method == "auto" and not few)
         # Separate solves feed an interpolation, and have no probe to double their accuracy.
-        residual = settings.accuracy * 0.05 * task.slack * self.resolution.krylov
+        residual = settings.accuracy * RESIDUAL_SHARE * task.slack * self.resolution.krylov
         residual /= 1 if shifted else INTERPOLATION_COST
         bounded = task.lift is None and task.instead_of_green is None
         if problem.model.is_quadratic or settings.pade_order is not None:

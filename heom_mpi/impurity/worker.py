@@ -18,6 +18,7 @@ from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.system import System, bath_exchange
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.channels import Channel, SectorKey
+from heom_mpi.impurity.environment import DAMPING
 from heom_mpi.impurity.points import Job, PointSolver, Report, transforms
 from heom_mpi.impurity.steady import SlowStates, SteadyState
 from heom_mpi.impurity.structure import Structure
@@ -29,8 +30,6 @@ from heom_mpi.model import fock
 from heom_mpi.parallel import resources
 from heom_mpi.parallel.crew import Stopwatch
 from heom_mpi.parallel.ranks import Ranks
-
-DAMPING = 0.5  # added to the matrix for its incomplete factorisation, in units of the energy scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +44,7 @@ class Plan:
     truncation: Truncation
     baths: tuple[Modes, ...]
     energy: float
+    damping: float  # added to the matrix for its incomplete factorisation
     group_size: int
     held: tuple[Array, ...] = ()
     holds_populations: bool = False
@@ -128,7 +128,7 @@ class Worker:
         rows, system, energy = self._rows.pop(None), self._system(None), self._plan.energy
         failures: list[str] = []
         with self._watch("steady_state"):
-            solver = self._backend.solver(rows, DAMPING * energy, rows.is_real)
+            solver = self._backend.solver(rows, self._plan.damping, rows.is_real)
             states = SlowStates(system, rows, solver, self._pinned(None), energy)
             earlier = self._solved if request.warm else []
             self._solved = states.solve(request.start, earlier, request.residual)
@@ -218,7 +218,12 @@ class Worker:
             rows = self._rows[job.channel.sector]
             source, probe = (vector[rows.span] for vector in self._vectors(job.channel))
             solver = PointSolver(
-                self._backend, rows, source, probe, DAMPING * job.energy, self._stopping
+                self._backend,
+                rows,
+                source,
+                probe,
+                max(self._plan.damping, DAMPING * job.energy),
+                self._stopping,
             )
             self._points = (job.channel.name, solver)
         return self._points[1]

@@ -145,9 +145,13 @@ class Lanczos:
         while True:
             poll()
             wanted = len(steps) + max(16, len(steps) // 10)
-            steps += islice(process, wanted - len(steps))
-            diagonal, below, above, readout = np.array(steps).T
-            matrix = Tridiagonal(diagonal, below, above, readout, self._group.norm(self._rhs))
+            try:
+                steps += islice(process, wanted - len(steps))
+            except Breakdown:
+                # Rounding can hide that a space is exhausted, until the next vectors are noise.
+                if (self._matrix(steps).value_and_residual(shifts)[1] > goal.residual).any():
+                    raise
+            matrix = self._matrix(steps)
             if len(steps) < wanted:
                 return matrix, 0.0
             values, residuals = matrix.value_and_residual(shifts)
@@ -174,6 +178,10 @@ class Lanczos:
             if self._group.any((settled and solved) or late or len(steps) >= MAX_STEPS):
                 return matrix, change
 
+    def _matrix(self, steps: list[tuple[complex, ...]]) -> Tridiagonal:
+        diagonal, below, above, readout = np.array(steps).T
+        return Tridiagonal(diagonal, below, above, readout, self._group.norm(self._rhs))
+
     def _process(self, start: Array | None) -> Iterator[tuple[complex, ...]]:
         """Yield alpha, beta, gamma and the readout of each step, until the space is exhausted."""
         group, axpy = self._group, self._axpy
@@ -196,6 +204,7 @@ class Lanczos:
                 yield alpha, right_size, 0.0, readout
                 return
             if not abs(sums[0]) > BREAKDOWN * right_size * left_size:
+                yield alpha, right_size, 0.0, readout
                 raise Breakdown
             beta, gamma = right_size, sums[0] / right_size
             yield alpha, beta, gamma, readout

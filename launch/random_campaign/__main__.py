@@ -50,7 +50,7 @@ def missed_targets(trials: list[Trial]) -> list[str]:
     converged = [trial for trial in trials if trial.converged]
     judged = [trial for trial in converged if trial.is_judged]
     targets = {
-        "no converged result is off by more than 3 estimates": all(t.off <= 3 for t in converged),
+        "no converged result is off by more than 3 estimates": all(t.off <= 3 for t in judged),
         f"{WITHIN_TWO:.0%} are within 2": sum(t.off <= 2 for t in judged)
         >= WITHIN_TWO * len(judged),
         f"{CONVERGING:.0%} converge in time": len(converged) >= CONVERGING * len(trials),

@@ -1,0 +1,109 @@
+"""The error budget, and what is refined next."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.commands import IMPURITY, LATTICE, inline, write
+from support.exact import assert_honest, impurity, lattice, solve
+
+import heom_mpi
+from heom_mpi.accuracy.budget import SOURCES, combined
+from heom_mpi.accuracy.refinement import Refinement, Target
+from heom_mpi.dmft import setup
+from heom_mpi.impurity import environment
+from heom_mpi.lattice import tight_binding
+
+MODEL = {"U": 2.0, "mu": 0.4, "temperature": 0.25}
+SEMICIRCLE = {"kind": "semicircle", "gamma": 0.5, "width": 2.0}
+
+
+@pytest.mark.parametrize("config", [IMPURITY, LATTICE])
+def test_the_parts_are_stored_and_shown(capsys, config):
+    inline(capsys, "run", write("a.toml", config), "--set=solver.accuracy=5e-3")
+    with h5py.File("a.h5") as file:
+        parts = {name: part[()] for name, part in file["result/error/budget"].items()}
+        total = file["result/history/error"][-1]
+    assert set(parts) == set(SOURCES) and 0 < max(parts.values()) <= total <= combined(parts)
+    assert f"truncation {parts['truncation']:.1e}" in inline(capsys, "show", "a.h5").out
+    assert json.loads(inline(capsys, "show", "a.h5", "--json").out)["error"]["budget"] == parts
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("MODE_SHARE", 30.0), ("MATCH_SHARE", 3000.0), ("FIT_TOLERANCES", ((0, 1), (5, 5)))],
+)
+def test_a_tolerance_that_starts_too_loose_is_tightened(monkeypatch, name, value):
+    monkeypatch.setattr(environment, name, value)
+    problem = impurity(MODEL, SEMICIRCLE)
+    result = solve(problem, frequencies=8)
+    assert_honest(problem, result)
+    assert np.diff(result.history["rung"][:-1]).min() <= 0, "only the truncation was refined"
+
+
+def test_the_loop_tightens_its_smoothing(monkeypatch):
+    monkeypatch.setattr(setup, "MATCH_SHARE", 10.0)
+    problem = lattice({"U": 2.0, "temperature": 0.4}, {"kind": "square", "t": 0.5})
+    assert_honest(problem, solve(problem, frequencies=8))
+
+
+def test_the_loop_refines_its_k_grid(monkeypatch):
+    monkeypatch.setattr(tight_binding, "K_POINTS", 64)
+    cells = [(1, 0), (-1, 0), (0, 1), (0, -1)]
+    rows = [f"{x} {y} 0 1 1 -0.5 0" for x, y in cells]
+    Path("a_hr.dat").write_text("\n".join(["square", "1", "4", "1 1 1 1", *rows]))
+    problem = lattice({"U": 1.0, "temperature": 0.4}, {"kind": "square", "t": 0.5})
+    keys = {"kind": "wannier90", "file": "a_hr.dat"}
+    result = heom_mpi.run({"model": problem.model, "lattice": keys, "solver": {"accuracy": 4e-3}})
+    assert_honest(problem, result)
+    assert result.error["budget"]["k_grid"] > 1e-5
+
+
+@pytest.mark.parametrize(
+    ("config", "key", "part"),
+    [
+        (IMPURITY, "pade_order=1", "pade"),
+        (LATTICE.replace("0.3", "0.15"), "pade_order=1", "pade"),
+        (IMPURITY.replace("lorentzian", "semicircle"), "fit_terms=1", "fit"),
+    ],
+)
+def test_a_part_that_cannot_shrink_ends_the_run_and_is_named(capsys, config, key, part):
+    words = ["run", write("a.toml", config), f"--set=solver.{key}", "--set=solver.frequencies=8"]
+    printed = inline(capsys, *words, expect=3).out
+    assert f"its largest part is {part}" in printed and f"solver.{key[:-2]} fixes" in printed
+    result = heom_mpi.load("a.h5")
+    assert not result.converged and len(set(result.history["rung"][-8:])) <= 4
+
+
+def refine_until_done(size_of, sizes):
+    """Play the policy against parts whose size is a function of how often they were refined."""
+    refinement, counts = Refinement(), dict.fromkeys(sizes, 0)
+    for rounds in range(200):
+        now = dict.fromkeys(SOURCES, 0.0) | {n: size_of(n, sizes[n], counts[n]) for n in sizes}
+        target = Target("accuracy", 1e-3, combined(now), now)
+        if target.is_met or not refinement.refine(target, 3, lambda *_: None):
+            return target, refinement, rounds
+        counts = {name: len(refinement.earlier.get(f"accuracy {name}", [])) for name in sizes}
+    raise AssertionError("the refinement does not end")
+
+
+KNOBS = ("modes", "pade", "fit", "smoothing", "mesh", "k_grid", "krylov")
+
+
+@given(st.fixed_dictionaries(dict.fromkeys(KNOBS, st.floats(0, 0.1))))
+def test_parts_that_yield_are_refined_until_the_target_is_met(sizes):
+    assert refine_until_done(lambda _, size, count: size / 3**count, sizes)[0].is_met
+
+
+@pytest.mark.parametrize("stuck", ["truncation", *KNOBS])
+def test_a_floor_is_named_within_a_few_rounds(stuck):
+    sizes = dict.fromkeys(KNOBS, 2e-3) | {stuck: 5e-3}
+    target, refinement, rounds = refine_until_done(
+        lambda name, size, count: size / (1 if name == stuck else 3**count), sizes
+    )
+    assert rounds <= 4 and f"largest part is {stuck}" in target.miss(refinement.obstacle)
+    assert "no longer helps" in refinement.obstacle
