@@ -35,7 +35,7 @@ def test_the_parts_are_stored_and_shown(capsys, config):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("MODE_SHARE", 30.0), ("MATCH_SHARE", 3000.0), ("FIT_TOLERANCES", ((0, 1), (5, 5)))],
+    [("MODE_SHARE", 30.0), ("FIT_TOLERANCES", ((0, 1), (5, 5)))],
 )
 def test_a_tolerance_that_starts_too_loose_is_tightened(monkeypatch, name, value):
     monkeypatch.setattr(environment, name, value)

@@ -131,7 +131,7 @@ def test_the_papers_plain_lorentzians_give_the_same_physics():
 def test_an_accuracy_out_of_reach_is_reported():
     with pytest.warns(RuntimeWarning, match="above the limit of 9,000"):
         result = solve_impurity(
-            hubbard(4.0), three_peak_bath(), 0.05, accuracy=2e-3, max_unknowns=9000
+            hubbard(4.0), three_peak_bath(), 0.05, accuracy=1e-3, max_unknowns=9000
         )
     assert not result.converged
 

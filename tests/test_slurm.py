@@ -94,7 +94,7 @@ def test_the_ready_array_script():
     ],
 )
 def test_a_job_requeues_itself_on_slurms_warning(submit):
-    write("a.toml", LATTICE.replace("0.3", "0.15"))
+    write("a.toml", LATTICE.replace("0.3", "0.07"))
     script = f"""
         job=$({submit})
         until [ -e a.h5 ]; do sleep 0.05; done
@@ -103,6 +103,7 @@ def test_a_job_requeues_itself_on_slurms_warning(submit):
             test -n "$(squeue --noheader)"
             sleep 0.2
         done
+        sleep 2  # slurmd rejects a start in the second in which it revoked the last one
         scontrol update JobId="$job" StartTime=now
         {UNTIL_IDLE}
     """

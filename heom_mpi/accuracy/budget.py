@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from heom_mpi._types import Array
 from heom_mpi.accuracy.ladder import Snapshot
 
 SOURCES = (
@@ -41,6 +42,7 @@ class Scales:
     """
 
     values: Snapshot
+    frequencies: Array  # the w_n of its functions
     energy: float
     repulsion: float
     compressibility: float = np.inf
@@ -115,6 +117,11 @@ class Budget:
 
     def without(self, names: Iterable[str]) -> "Budget":
         return Budget({n: part for n, part in self.parts.items() if n not in names}, self.energy)
+
+    def raised(self, name: str, errors: Snapshot) -> "Budget":
+        """With one part raised to at least these errors."""
+        known = self.parts[name]
+        return self.including(**{name: {key: np.maximum(known[key], errors[key]) for key in known}})
 
     def including(self, **parts: Snapshot) -> "Budget":
         return Budget(self.parts | parts, self.energy)

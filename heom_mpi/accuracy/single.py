@@ -167,7 +167,13 @@ class SingleImpurity:
         return self._rungs[-1:] * 2 if self._exact else self._rungs[-ladder.RUNGS_NEEDED :]
 
     def _budget(self, solution: Solution, top: ladder.Snapshot) -> Budget:
-        scales = Scales(top, self._problem.energy, self._problem.model.repulsion, self._shift.slope)
+        scales = Scales(
+            top,
+            self._matsubara.imag,
+            self._problem.energy,
+            self._problem.model.repulsion,
+            self._shift.slope,
+        )
         budget = solver_budget(solution, scales, self._matsubara).including(
             truncation=scales.enveloped(ladder.truncation_errors([s for _, s in self._compared]))
         )

@@ -8,6 +8,7 @@ out of equilibrium. That drives a flux between the local states, which the slowe
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.integrate import trapezoid
 
 from heom_mpi._types import Array
 from heom_mpi.accuracy.budget import Budget, Scales
@@ -21,6 +22,7 @@ from heom_mpi.impurity.frequencies import Contour
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.steady import BALANCED_RATE
 
+VIRTUAL_SHARE = 0.5  # of that sum's bound, since its terms differ in phase
 ROUNDING = 1e-12
 FLUX_POINTS = 240
 FLUX_MARGIN = 2.0  # both spins carry a flux
@@ -35,12 +37,15 @@ def largest(matrices: Array) -> Array:
 def bath_effect(scales: Scales, mismatch: Array) -> Snapshot:
     """The errors that follow from an error of Delta at the snapshot's Matsubara frequencies.
 
-    G Delta is the change in the logarithm of a configuration's weight.
+    G Delta is the change in the logarithm of a configuration's weight. A level far from the Fermi
+    level also fills virtually, by 2 T sum_n G^2 Delta.
     """
     green = largest(scales.values["G"])
     relative = float((green * mismatch).max())
+    thermal = POPULATION_SHARE * scales.variance * relative
+    virtual = VIRTUAL_SHARE * trapezoid(green**2 * mismatch, scales.frequencies) / np.pi
     of_green = relative * green.max() * scales.energy * scales.correlation
-    return scales.errors(green=of_green, populations=POPULATION_SHARE * scales.variance * relative)
+    return scales.errors(green=of_green, populations=max(thermal, virtual))
 
 
 def without_dropping(solution: Solution, z: Array) -> Array:

@@ -33,6 +33,7 @@ class Iteration:
     next_gamma: Array
     unmatched: Array
     gain: float  # by which the loop multiplies a small error
+    mu_error: float  # in G times the energy scale, from the two sides' different mu
 
     def budget(self, rungs: list[Snapshot], gain: float = 1.0) -> Budget:
         """All parts but the distance to the fixed point.
@@ -52,6 +53,8 @@ class Iteration:
             truncation={key: np.hypot(steps[key], acausal[key]) for key in steps},
             smoothing={k: np.abs(v - acausal[k]) for k, v in budget.parts["smoothing"].items()},
         )
+        culprit = max(("smoothing", "modes", "fit"), key=budget.sizes.__getitem__)
+        budget = budget.raised(culprit, self.scales.errors(self.mu_error))
         return with_unexplained(budget, self.solution, self.scales)
 
     def _of_bath(self) -> Budget:

@@ -32,6 +32,7 @@ FIRST_SLACK = 5.0  # loosens the matching on the first rung, whose rough Sigma w
 NOISE_SHARE = 0.2
 MOVING_SLACK = 10  # loosens the solves while the bath still moves far
 ONE_STEP = 0.2  # of the missing filling; the loop takes care of what one good step in mu leaves
+MU_LAG = 2.0  # times the residual
 FILLING_SHARE = 0.02  # of the accuracy, or of the last residual: what the search for mu may leave
 
 
@@ -240,10 +241,14 @@ class Loop:
                 solution, tolerance, state.extra_smoothing, *shifts
             )
         residual, real_axis = mixer.record(gamma - state.gamma, self._noise(top))
-        state.residuals.append(max(residual, abs(missing), moved))
+        # The two mu meet as the residual falls, up to what the solved bath's errors leave.
+        passing = min(moved, MU_LAG * residual)
+        state.residuals.append(max(residual, abs(missing), passing))
 
         compressibility = state.compressibility / self._energy if state.searching else np.inf
-        scales = Scales(top, self._energy, setup.model.repulsion, compressibility)
+        scales = Scales(
+            top, setup.mesh.anchors.imag, self._energy, setup.model.repulsion, compressibility
+        )
         iteration = Iteration(
             setup=setup,
             solution=solution,
@@ -252,6 +257,7 @@ class Loop:
             next_gamma=setup.mesh.blurred(gamma),
             unmatched=unmatched,
             gain=mixer.amplification,
+            mu_error=moved - passing,
         )
         rungs = [top, top] if self._schedule.exact else [*state.ladder, top]
         with self._solver.crew.watch("analysis"):

@@ -52,7 +52,10 @@ class Mixer:
         if before and size > 0.75 * before[0] and state.slowest_mode < SLOW:
             # A loop this fast would have gained more without help: the old differences mislead.
             state.moves, state.changes = state.moves[-1:], state.changes[-1:]
-        return float(size), float(np.abs(self._bath(residual)).max())
+        # A peak above the energy scale is judged by its relative change.
+        return float(size), float(
+            np.abs(self._bath(residual) / np.maximum(1, self._bath(position))).max()
+        )
 
     def map_changed(self, keep_last: bool) -> None:
         """Another truncation shifts the map but hardly its slope, so the differences stay.
