@@ -96,6 +96,13 @@ def test_a_table_of_the_converged_bath_gives_the_lattices_result():
     assert_within(result, "double_occupancy", 0.07896, 2e-4)
 
 
+def test_an_insulator_next_to_the_transition():
+    """G is small at w_0, and yet follows the bath there: the moment scatters."""
+    result = dmft(5.2, 0.05, loop={"start": "insulator"}, frequencies=16)
+    assert_within(result, "double_occupancy", 0.02166, 3e-5)
+    assert abs(result.matsubara.G[0, 0, 0, 0] + 0.05142j) < 2 * result.error["G"][0, 0, 0, 0] + 3e-5
+
+
 def test_a_dirac_band_equals_qmc():
     """CT-HYB gives 0.1646(2) and -0.2871(4)."""
     table = problems.density_table("honeycomb")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ SOURCES = (
 OCCUPATIONS = ("occupations", "double_occupancy")
 # The other quantities are sums over G's frequencies, and inherit these shares of its error.
 OCCUPATION_SHARE, ENERGY_SHARE = 0.15, 0.6
-ENVELOPE = 0.4
+ENVELOPE = 0.4  # of the largest difference between rungs, as the least that any quantity gets
+MOMENT_RESPONSE = 3.5  # 3 for a free spin, and errors at other frequencies add to it
 
 
 def combined(parts: Mapping[str, Any]) -> Any:
@@ -57,6 +59,19 @@ class Scales:
         """The reported G is rebuilt from Sigma, and so feels the bath's errors only through U."""
         return min(1.0, self.repulsion * float(np.abs(self.values["G"]).max()))
 
+    @cached_property
+    def sensitivity(self) -> Array:
+        """|dG / dDelta| at each frequency, through Sigma alone.
+
+        A local moment responds even where G vanishes, with about G^2 Im Sigma / Im(Delta - z).
+        """
+        green, sigma = (np.diagonal(self.values[key], axis1=1, axis2=2) for key in ("G", "Sigma"))
+        escape = np.maximum((1 / green + sigma).imag, self.frequencies[:, None])
+        moment = MOMENT_RESPONSE * np.abs(green**2 * sigma.imag) / escape
+        return np.maximum(np.abs(green) * np.abs(green).max() * self.correlation, moment).max(
+            axis=1
+        )
+
     def enveloped(self, errors: Snapshot) -> Snapshot:
         """One quantity's difference can vanish by chance, so each gets a share of the others'."""
         if not np.isfinite(errors["G"]).all():
@@ -72,8 +87,9 @@ class Scales:
     def errors(self, green: float = 0.0, populations: float = 0.0) -> Snapshot:
         """``green`` is the largest error of G(i w_n), times the energy scale."""
         sizes, energy = np.abs(self.values["G"]), self.energy
-        shape = sizes / sizes.max()
-        sensitivity = np.abs(np.linalg.inv(self.values["G"])).max(axis=(1, 2), keepdims=True) ** 2
+        # In a gap G falls towards w = 0, but its error does not.
+        shape = np.maximum.accumulate(sizes[::-1])[::-1] / sizes.max()
+        inverse = np.abs(np.linalg.inv(self.values["G"])).max(axis=(1, 2), keepdims=True) ** 2
         # A change of populations moves spectral weight, and so changes G by a share of itself.
         of_green = max(green / energy, 2 * populations * sizes.max() * self.correlation)
         mu = populations * len(self.values["occupations"]) / self.compressibility
@@ -82,8 +98,7 @@ class Scales:
         of_energy = ENERGY_SHARE * energy * max(green, populations)
         sizes_of = {
             "G": of_green * shape,
-            "Sigma": of_green * shape**3 * sensitivity
-            + self.repulsion * occupations * shape.any(0),
+            "Sigma": of_green * shape**3 * inverse + self.repulsion * occupations * shape.any(0),
             "spectrum": of_green / np.pi,
             "occupations": occupations,
             "double_occupancy": occupations,

@@ -44,7 +44,7 @@ def bath_effect(scales: Scales, mismatch: Array) -> Snapshot:
     relative = float((green * mismatch).max())
     thermal = POPULATION_SHARE * scales.variance * relative
     virtual = VIRTUAL_SHARE * trapezoid(green**2 * mismatch, scales.frequencies) / np.pi
-    of_green = relative * green.max() * scales.energy * scales.correlation
+    of_green = float((scales.sensitivity * mismatch).max()) * scales.energy
     return scales.errors(green=of_green, populations=max(thermal, virtual))
 
 

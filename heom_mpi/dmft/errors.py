@@ -44,7 +44,7 @@ class Iteration:
         budget = self._of_bath()
         # No positive Gamma matches the Delta of a Sigma that is not quite causal. So what exceeds
         # the matching's tolerance is the truncation's fault, as far as the rungs differ too.
-        tolerance = self.setup.matching(np.abs(self.scales.values["G"]).max())
+        tolerance = self.setup.matching(self.scales)
         excess = np.maximum(self.unmatched - tolerance, 0)
         acausal = scaled(bath_effect(self.scales, excess), self.gain)
         size, allowed = (worst(part, budget.energy) for part in (acausal, steps))

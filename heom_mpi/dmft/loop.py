@@ -229,6 +229,10 @@ class Loop:
         state, setup, mixer, top = self._state, self.setup, self._mixer, self._snapshot(solution)
         if solution.environment.terms > setup.affordable_terms:
             state.extra_smoothing = min(1.25 * state.extra_smoothing, MOST_SMOOTHING)
+        compressibility = state.compressibility / self._energy if state.searching else np.inf
+        scales = Scales(
+            top, setup.mesh.anchors.imag, self._energy, setup.model.repulsion, compressibility
+        )
         missing, shifts = 0.0, (0.0, 0.0)
         with self._solver.crew.watch("lattice"):
             if state.searching and setup.filling is not None:
@@ -236,7 +240,7 @@ class Loop:
                 spectrum = top["spectrum"].sum(axis=1)
                 shifts = lattice_shift(setup, solution, missing), gap_shift(setup, spectrum)
             slack = FIRST_SLACK if self._schedule.rungs == 1 else 1
-            tolerance = slack * setup.matching(np.abs(top["G"]).max())
+            tolerance = slack * setup.matching(scales)
             gamma, unmatched, moved = setup.next_gamma(
                 solution, tolerance, state.extra_smoothing, *shifts
             )
@@ -245,10 +249,6 @@ class Loop:
         passing = min(moved, MU_LAG * residual)
         state.residuals.append(max(residual, abs(missing), passing))
 
-        compressibility = state.compressibility / self._energy if state.searching else np.inf
-        scales = Scales(
-            top, setup.mesh.anchors.imag, self._energy, setup.model.repulsion, compressibility
-        )
         iteration = Iteration(
             setup=setup,
             solution=solution,

@@ -98,7 +98,8 @@ class Schedule:
         """Drop the first rung if, on one bath, the next differs too much for three to be enough."""
         state, rough = self._state, difference > ROUGH * self._accuracy
         if rough:
-            state.rung, state.pinned = state.rung + environment.rung_step, True
+            steps = 1 if difference > ladder.GAIN_PER_RUNG * ROUGH * self._accuracy else 0.5
+            state.rung, state.pinned = state.rung + steps * environment.rung_step, True
             state.residuals = state.residuals[-(LINGERING // 2) :]
         return rough
 

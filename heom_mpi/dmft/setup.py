@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
+from heom_mpi.accuracy.budget import Scales
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.smoothing import POINTS_PER_BROADENING, Mesh, Sampled
 from heom_mpi.dmft.lattice_map import LatticeMap
@@ -80,10 +81,11 @@ class LatticeProblem:
         digits = np.log10(2 / min(self.accuracy, 4e-3) / self.resolution.fit)
         return float((8 + 2.5 * decades * digits) / self.resolution.smoothing)
 
-    def matching(self, green: float) -> float:
-        """The tolerance to which the smoothing keeps Delta(i w_n), for the largest |G|."""
-        sensitivity = green * max(green * self.lattice.energy, 0.5)
-        return MATCH_SHARE * self.accuracy * self.resolution.matching / sensitivity
+    def matching(self, scales: Scales) -> float:
+        """The tolerance to which the smoothing keeps Delta(i w_n)."""
+        of_occupations = np.abs(scales.values["G"]).max() / 2
+        sensitivity = max(scales.sensitivity.max() * scales.energy, of_occupations)
+        return float(MATCH_SHARE * self.accuracy * self.resolution.matching / sensitivity)
 
     def too_fine(self) -> str | None:
         """Why the mesh or the k-grid cannot be this fine, if so."""
