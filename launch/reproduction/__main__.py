@@ -18,7 +18,6 @@ STUDIES = {
     "interaction": figures.interaction,
     "temperature": figures.temperature,
     "fermi-level": figures.fermi_level,
-    "errors": lambda store, _: validation.error_table(store),
     "cooling": lambda store, _: validation.cooling_table(store),
 }
 

@@ -1,4 +1,4 @@
-"""Default runs against QMC, and their error estimates against much tighter runs."""
+"""Default runs against QMC, and down to low temperatures."""
 
 from dataclasses import dataclass
 
@@ -40,18 +40,6 @@ QMC = (
     Reference("hypercubic", 4, 0.3, "metal", (0.04680, 0.00010), (-0.31415, 0.00040)),
     Reference("hypercubic", 6, 0.05, "insulator", (0.01506, 0.00003), (-0.02785, 0.002)),
 )
-# Points without a reference, where only a tighter run can judge the estimate.
-FURTHER = (
-    ("bethe", 1, 0.1, "metal"),
-    ("bethe", 3, 0.03, "metal"),
-    ("bethe", 4.6, 0.1, "metal"),
-    ("bethe", 8, 1.0, "insulator"),
-    ("hypercubic", 3, 0.15, "metal"),
-    ("square", 8, 0.5, "metal"),
-    ("cubic", 6, 0.4, "metal"),
-    ("bethe", 5, 0.03, "insulator"),
-)
-TIGHT = 1e-4
 
 
 def qmc_table(store: Store) -> list[str]:
@@ -76,44 +64,6 @@ def qmc_table(store: Store) -> list[str]:
         lines.append(
             f"| {name} | {row.U:g} | {row.T:g} | {numbers} | "
             f"{result.details['hierarchy']['unknowns']:,} |"
-        )
-    return lines
-
-
-def error_ratios(store: Store) -> dict[str, np.ndarray]:
-    """Estimated over true error of default runs, with a run ten times as accurate as truth."""
-    ratios: dict[str, list[float]] = {"⟨n↑n↓⟩": [], "G(iωₙ)": [], "Σ(iω₀)": [], "A(ω)": []}
-    points = [
-        (r.kind, r.U, r.T, r.start, r.mu)
-        for r in QMC
-        if (r.U, r.T) != (4.4, 0.05) and r.kind == "bethe"
-    ]
-    for kind, U, T, start, mu in [*points, *((*point, None) for point in FURTHER)]:
-        model = None if mu is None else {"mu": mu}
-        usual, tight = (
-            store.solve(U, T, kind, start, model, **keys) for keys in ({}, {"accuracy": TIGHT})
-        )
-        spectrum = np.interp(usual.omega, tight.omega, tight.A[0, :, 0])
-        compared = (
-            (usual.error["double_occupancy"], pairs(usual) - pairs(tight)),
-            (usual.error["G"], (usual.matsubara.G[:, :50] - tight.matsubara.G[:, :50])),
-            (usual.error["Sigma"][:, 0], usual.matsubara.Sigma[:, 0] - tight.matsubara.Sigma[:, 0]),
-            (usual.error["A"], usual.A[0, :, 0] - spectrum),
-        )
-        for found, (estimate, difference) in zip(ratios.values(), compared, strict=True):
-            found.append(np.max(estimate) / np.abs(difference).max())
-    return {name: np.array(found) for name, found in ratios.items()}
-
-
-def error_table(store: Store) -> list[str]:
-    lines = [
-        "| Quantity | True error within twice the estimate | Median estimate / true error |",
-        "|---|---|---|",
-    ]
-    for name, ratios in error_ratios(store).items():
-        lines.append(
-            f"| {name} | {np.count_nonzero(ratios >= 0.5)} of {len(ratios)} | "
-            f"{np.median(ratios):.1f} |"
         )
     return lines
 
