@@ -67,19 +67,11 @@ def test_strong_coupling(store):
     assert result.converged and pairs(result) == pytest.approx(1 / 800, abs=3e-5)
 
 
-@pytest.mark.parametrize(
-    ("U", "model", "expected"),
-    [
-        (2, {"J": 0.2}, [-0.8134j, -0.5813j, -0.4441j]),
-        (3, {"J": 0.3}, [-0.7505j, -0.5211j, -0.4003j]),
-        (2, {"J": 0.2, "mu": 0.250312}, [-0.3262 - 0.7442j, -0.2068 - 0.5367j, -0.1383 - 0.4165j]),
-    ],
-)
-def test_two_orbitals_equal_qmc(store, U, model, expected):
-    """CT-HYB at T = 0.1, from the TRIQS tutorials."""
-    result = store.solve(U, 0.1, model={"orbitals": 2, **model}, accuracy=5e-3, frequencies=16)
+@pytest.mark.parametrize("row", validation.TWO_ORBITALS)
+def test_two_orbitals_equal_qmc(store, row):
+    result = row.solve(store)
     assert result.converged
-    np.testing.assert_allclose(result.matsubara.G[0, :3, 0, 0], expected, atol=8e-3)
+    np.testing.assert_allclose(result.matsubara.G[0, :3, 0, 0], row.green, atol=8e-3)
 
 
 @needs_mpi
@@ -107,8 +99,6 @@ def test_examples_converge_on_two_ranks(name):
 
 
 def test_three_orbitals_report_their_error(store):
-    """A t2g shell with the bandwidth and interaction of SrVO3, in units of its t = 0.55 eV."""
-    model = {"orbitals": 3, "J": 1.2, "filling": 1.0}
-    result = store.solve(7.3, 0.9, model=model, accuracy=0.1, frequencies=2, memory_gb=16)
+    result = validation.three_orbitals(store)
     assert result.converged and 0 < result.error["G"].max() <= 0.1
     assert result.observables["filling"] == pytest.approx(1, abs=0.1)

@@ -18,6 +18,7 @@ STUDIES = {
     "interaction": figures.interaction,
     "temperature": figures.temperature,
     "fermi-level": figures.fermi_level,
+    "orbitals": lambda store, _: validation.orbitals_table(store),
     "cooling": lambda store, _: validation.cooling_table(store),
 }
 
