@@ -5,12 +5,12 @@ The names in ``__all__`` are the public API. Every submodule is private.
 
 from typing import TYPE_CHECKING, Any
 
+from heom_mpi._version import __version__ as __version__
 from heom_mpi.errors import HeomError, InputError
 
 if TYPE_CHECKING:
     from heom_mpi.api import Bath, Result, hubbard, load, operators, run, save, solve_impurity
 
-__version__ = "0.1.0"
 __all__ = [
     "Bath",
     "HeomError",

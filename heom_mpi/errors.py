@@ -1,13 +1,25 @@
 """The exceptions that the package raises on purpose."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class HeomError(Exception):
-    """A failure whose message is written for the user."""
+    """The base of all errors that the package raises on purpose. Its message is for the user."""
 
 
 class InputError(HeomError, ValueError):
-    """A config, file or argument that cannot be used."""
+    """A config, file or argument that cannot be used. It is also a ``ValueError``."""
 
 
 class Stopped(HeomError):
     """A run that saved its state and stopped on request."""
+
+
+@contextmanager
+def errors_in(place: str) -> Iterator[None]:
+    """Put the name of a file or key in front of any input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

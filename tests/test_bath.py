@@ -10,17 +10,17 @@ from heom_mpi.bath.balance import balance
 from heom_mpi.bath.fit import FitTarget, fit_lorentzians
 from heom_mpi.bath.lorentzians import Lorentzians
 from heom_mpi.bath.modes import thermal_modes
+from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Semicircle, Tabulated
-from heom_mpi.bath.smoothing import Mesh, matsubara_anchors
-from heom_mpi.bath.table import PiecewiseLinear
+from heom_mpi.bath.smoothing import Mesh, matsubara_points
 
 AXIS = np.linspace(-8, 8, 161)
 TWO_TERMS = Lorentzians(np.array([-1 - 0.5j, 2 - 1.5j]), np.array([0.4, 0.6])[:, None, None] + 0j)
 
 
 def target_of(shape, temperature=0.1):
-    anchors = matsubara_anchors(temperature, 10)
-    return FitTarget(shape.gamma, 1.0, anchors, shape.delta(anchors))
+    matsubara = matsubara_points(temperature, 10)
+    return FitTarget(shape.gamma, 1.0, matsubara, shape.delta(matsubara))
 
 
 @pytest.mark.parametrize("temperature", [0.005, 0.05, 5.0])
@@ -102,10 +102,10 @@ def test_thinning_keeps_a_step():
 @pytest.mark.parametrize("blur", [0.0, 0.9])
 def test_smoothing_keeps_the_matsubara_values(blur):
     shape, mesh = Semicircle(1.0, 2.0, 0.3), Mesh(0.05, 12.0, 0.3, 0.6, blur=blur)
-    (smooth, bias), exact = mesh.smoothed(shape.delta), shape.delta(mesh.anchors)
+    (smooth, bias), exact = mesh.smoothed(shape.delta), shape.delta(mesh.matsubara)
     matched = mesh.blurred(mesh.matched(smooth, bias, exact, 1e-6))
     before, after = (
-        np.abs(np.tensordot(mesh.kernel(mesh.anchors), g, 1) - exact).max()
+        np.abs(np.tensordot(mesh.kernel(mesh.matsubara), g, 1) - exact).max()
         for g in (smooth, matched)
     )
     assert after < 2e-5 < 1e-3 < before
@@ -115,7 +115,7 @@ def test_smoothing_keeps_the_matsubara_values(blur):
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-5, 1e-13])
 def test_a_closer_match_leaves_the_fermi_level_alone(tolerance):
     shape, mesh = Semicircle(1.0, 2.0), Mesh(0.025, 8.0, 0.2, 3.0)
-    matched = mesh.matched(*mesh.smoothed(shape.delta), shape.delta(mesh.anchors), tolerance)
+    matched = mesh.matched(*mesh.smoothed(shape.delta), shape.delta(mesh.matsubara), tolerance)
     near = np.abs(mesh.omega) < 0.5
     np.testing.assert_allclose(matched[near], shape.gamma(mesh.omega[near]), atol=5e-3)
 
@@ -123,7 +123,7 @@ def test_a_closer_match_leaves_the_fermi_level_alone(tolerance):
 @given(st.integers(0, 1000), st.sampled_from([1e-3, 1e-7, 1e-14]), st.sampled_from([1e-4, 0.3]))
 def test_values_that_no_bath_has_still_give_a_positive_one(seed, tolerance, noise):
     shape, mesh = Semicircle(1.0, 0.5, 1.0), Mesh(0.1, 8.0, 0.3, 1.0)
-    values = shape.delta(mesh.anchors)
+    values = shape.delta(mesh.matsubara)
     values *= 1 + noise * np.random.default_rng(seed).normal(size=values.shape)
     matched = mesh.matched(*mesh.smoothed(shape.delta), values, tolerance)
     assert np.isfinite(matched).all() and matched.real.min() >= 0
@@ -134,9 +134,9 @@ def test_the_fit_resolves_a_band_far_from_the_fermi_level():
         return (np.exp(-(omega**2)) + np.exp(-((omega - 100) ** 2)))[:, None, None]
 
     omega = np.linspace(-10, 110, 6001)
-    anchors = matsubara_anchors(0.1, 200)
+    matsubara = matsubara_points(0.1, 200)
     target = FitTarget(
-        gamma, 3.0, anchors, Tabulated(PiecewiseLinear(omega, gamma(omega))).delta(anchors)
+        gamma, 3.0, matsubara, Tabulated(PiecewiseLinear(omega, gamma(omega))).delta(matsubara)
     )
     fit = fit_lorentzians(target.resolving(1e-3), 1e-3, range(1, 30))
     np.testing.assert_allclose(fit.lorentzians.gamma(omega), gamma(omega), atol=2e-3)

@@ -12,10 +12,10 @@ from support.commands import IMPURITY, LATTICE, inline, write
 from support.exact import assert_honest, impurity, lattice, solve
 
 import heom_mpi
+from heom_mpi.accuracy import tolerances
 from heom_mpi.accuracy.budget import SOURCES, combined
 from heom_mpi.accuracy.refinement import Refinement, Target
-from heom_mpi.dmft import setup
-from heom_mpi.impurity import environment
+from heom_mpi.dmft import lattice_problem
 from heom_mpi.lattice import tight_binding
 
 MODEL = {"U": 2.0, "mu": 0.4, "temperature": 0.25}
@@ -38,7 +38,7 @@ def test_the_parts_are_stored_and_shown(capsys, config):
     [("MODE_SHARE", 30.0), ("FIT_TOLERANCES", ((0, 1), (5, 5)))],
 )
 def test_a_tolerance_that_starts_too_loose_is_tightened(monkeypatch, name, value):
-    monkeypatch.setattr(environment, name, value)
+    monkeypatch.setattr(tolerances, name, value)
     problem = impurity(MODEL, SEMICIRCLE)
     result = solve(problem, frequencies=8)
     assert_honest(problem, result)
@@ -46,7 +46,7 @@ def test_a_tolerance_that_starts_too_loose_is_tightened(monkeypatch, name, value
 
 
 def test_the_loop_tightens_its_smoothing(monkeypatch):
-    monkeypatch.setattr(setup, "MATCH_SHARE", 10.0)
+    monkeypatch.setattr(lattice_problem, "MATCH_SHARE", 10.0)
     problem = lattice({"U": 2.0, "temperature": 0.4}, {"kind": "square", "t": 0.5})
     assert_honest(problem, solve(problem, frequencies=8))
 
@@ -84,7 +84,7 @@ def refine_until_done(size_of, sizes):
     refinement, counts = Refinement(), dict.fromkeys(sizes, 0)
     for rounds in range(200):
         now = dict.fromkeys(SOURCES, 0.0) | {n: size_of(n, sizes[n], counts[n]) for n in sizes}
-        target = Target("accuracy", 1e-3, combined(now), now)
+        target = Target(key="accuracy", bound=1e-3, total=combined(now), sizes=now)
         if target.is_met or not refinement.refine(target, 3, lambda *_: None):
             return target, refinement, rounds
         counts = {name: len(refinement.earlier.get(f"accuracy {name}", [])) for name in sizes}

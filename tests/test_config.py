@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from support.commands import EXAMPLES, IMPURITY, LATTICE, inline, write
 
 from heom_mpi import InputError
-from heom_mpi.io import schema
-from heom_mpi.io.config import Config
+from heom_mpi.config import schema
+from heom_mpi.config.tables import Config
 
 KEYS = [(table, key) for table, keys in schema.SCHEMA.items() for key in keys]
 VALUES = st.recursive(

@@ -6,8 +6,8 @@ from support.models import assert_matches_qmc, dmft, pairs
 
 import heom_mpi
 from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.mixing import Mixer
-from heom_mpi.dmft.setup import LatticeProblem
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.lattice.analytic import Bethe
 from heom_mpi.model.local import LocalModel
@@ -128,10 +128,14 @@ def test_too_few_iterations_are_reported():
 def test_mixing_leaves_an_unstable_fixed_point(start, end):
     """x -> x - (x - 0.2)(x - 0.5)(x - 0.8) is unstable at 0.5, which plain Anderson finds."""
     setup = LatticeProblem(
-        LocalModel.checked(heom_mpi.hubbard(4)), 2.0, LatticeMap((Bethe(1.0),)), 0.05, 1e-3
+        model=LocalModel.checked(heom_mpi.hubbard(4)),
+        mu=2.0,
+        lattice=LatticeMap((Bethe(1.0),)),
+        temperature=0.05,
+        accuracy=1e-3,
     )
     shape = np.exp(-(setup.mesh.omega[:, None] ** 2)) * np.ones(2)
-    state = LoopState(start * shape, 2.0, 8.0, searching=False)
+    state = LoopState(gamma=start * shape, mu=2.0, rung=8.0, searching=False)
     mixer = Mixer(setup, state)
     for _ in range(150):
         x = state.gamma.max()

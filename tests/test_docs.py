@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from support.commands import ROOT, command, needs_mpi
 
-from heom_mpi.io.schema import SCHEMA
+from heom_mpi.config.schema import SCHEMA
 
 BLOCK = re.compile(r"(<!-- slow -->\n)?```(sh|python)\n(.*?)```", re.DOTALL)
 

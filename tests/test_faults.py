@@ -27,7 +27,7 @@ from support.commands import (
 import heom_mpi
 from heom_mpi.cli import console
 from heom_mpi.impurity import points
-from heom_mpi.io import archive
+from heom_mpi.storage import archive
 
 # Tight solves leave no noise that could hide a piece of state that a checkpoint lacks.
 LOOP = f"{LATTICE}[solver]\nresidual = 1e-7\n"

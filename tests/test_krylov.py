@@ -5,11 +5,18 @@ from support.commands import needs_petsc
 
 from heom_mpi.krylov.backend import load_backend
 from heom_mpi.krylov.checked import Projection, solve_checked
-from heom_mpi.krylov.lanczos import Goal, Lanczos
+from heom_mpi.krylov.lanczos import ConvergenceTest, Lanczos
 from heom_mpi.krylov.rows import Group, Rows
 
 SHIFTS = np.array([0.1 - 1j, 0.5, 2j])
-GOAL = Goal(SHIFTS, np.full(3, 1e-11), np.ones(3), 1.0, SHIFTS, 1e-10)
+TEST = ConvergenceTest(
+    shifts=SHIFTS,
+    tolerances=np.full(3, 1e-11),
+    gains=np.ones(3),
+    typical=1.0,
+    solved=SHIFTS,
+    residual=1e-10,
+)
 
 
 def system(real=False, size=120):
@@ -29,7 +36,7 @@ def exact(matrix, rhs):
 
 def run_lanczos(matrix, rhs, probe):
     lanczos = Lanczos(Rows(sparse.csr_array(matrix), Group()), Group(), rhs, probe)
-    return lanczos, lanczos.run(GOAL, lambda: None)[0]
+    return lanczos, lanczos.run(TEST, lambda: None)[0]
 
 
 @pytest.mark.parametrize("real", [False, True])

@@ -6,7 +6,7 @@ from scipy.integrate import trapezoid
 from scipy.special import ellipk
 
 from heom_mpi import InputError
-from heom_mpi.io.wannier import read_hr
+from heom_mpi.formats.wannier import read_hr
 from heom_mpi.lattice.analytic import Bethe, Cubic, Hypercubic, Square
 from heom_mpi.lattice.tabulated import TabulatedBand
 from heom_mpi.lattice.tight_binding import TightBinding

@@ -6,6 +6,8 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -24,27 +26,54 @@ LAYERS = (
     "lattice",
     "dmft",
     "analysis",
-    "io",
+    "storage",
+    "formats",
+    "config",
+    "cluster",
+    "driver",
+    "api",
     "cli",
 )
 
 
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            yield from (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else (name.name for name in node.names)
-            )
+def name_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {
+    name_of(path): ast.parse(path.read_text("utf-8")) for path in ROOT.glob("heom_mpi/**/*.py")
+}
+
+
+def imports_of(module):
+    """Those inside functions count too."""
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            members = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in members)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_up_the_layers(layer):
     forbidden = [f"heom_mpi.{later}" for later in LAYERS[LAYERS.index(layer) + 1 :]]
     forbidden += ["petsc4py"] * (layer != "krylov") + ["mpi4py"] * (layer != "parallel")
-    for path in (ROOT / "heom_mpi" / layer).glob("*.py"):
-        assert not [name for name in imports_of(path) if name.startswith(tuple(forbidden))], path
+    modules = [name for name in MODULES if name.startswith(f"heom_mpi.{layer}")]
+    assert modules
+    assert not [(m, n) for m in modules for n in imports_of(m) if n.startswith(tuple(forbidden))]
+
+
+def test_no_imports_form_a_circle():
+    graph = {module: set(imports_of(module)) for module in MODULES}
+    assert set(MODULES) <= set(TopologicalSorter(graph).static_order())
+
+
+def test_no_two_modules_or_classes_share_a_name():
+    names = Counter(module.rpartition(".")[2] for module in MODULES)
+    nodes = (node for tree in MODULES.values() for node in tree.body)
+    names.update(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert not [name for name, count in names.items() if count > 1]
 
 
 def test_the_library_starts_nothing_prints_nothing_and_changes_nothing():

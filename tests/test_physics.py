@@ -61,6 +61,13 @@ def test_a_cold_metal_is_pinned_at_the_fermi_level(store):
     assert result.converged and np.pi * at_fermi_level(result) == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.parametrize("T", [0.01, 0.005])
+def test_a_cold_metal_keeps_its_krylov_space(store, T):
+    """Its residuals rest for long. Separate solves, which take ten times as long, must be rare."""
+    (points,) = store.solve(4, T).details["points"].values()
+    assert np.count_nonzero(points["iterations"]) < len(points["z"]) / 4
+
+
 def test_strong_coupling(store):
     """Second order in t gives <n_up n_down> = t^2 / 2U^2."""
     result = store.solve(20, 0.05)

@@ -11,9 +11,9 @@ from support.commands import LATTICE, inline, write
 
 import heom_mpi
 from heom_mpi import InputError
-from heom_mpi.io.collection import _cell
-from heom_mpi.io.config import Config
-from heom_mpi.io.sweep import Sweep, format_tasks, parse_tasks
+from heom_mpi.cluster.collection import _cell
+from heom_mpi.cluster.sweep import Sweep, format_tasks, parse_tasks
+from heom_mpi.config.tables import Config
 
 GRID = """
 [model]

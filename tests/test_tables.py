@@ -7,9 +7,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from heom_mpi import InputError
-from heom_mpi.io import table
-from heom_mpi.io.spectra import TableOptions, read_band, read_gamma
-from heom_mpi.io.wannier import read_hr
+from heom_mpi.formats import numeric_table
+from heom_mpi.formats.spectrum_table import TableOptions, read_band, read_gamma
+from heom_mpi.formats.wannier import read_hr
 
 PATH = Path("table.dat")
 shared_folder = settings(
@@ -52,7 +52,7 @@ def test_however_a_table_is_saved_it_reads_the_same(
         for row in rows
     ]
     PATH.write_bytes(newline.join([*header, *lines]).format(marks[0]).encode(encoding))
-    np.testing.assert_array_equal(table.read_table(PATH).values, rows)
+    np.testing.assert_array_equal(numeric_table.read_table(PATH).values, rows)
 
 
 @shared_folder
@@ -170,6 +170,6 @@ def test_a_real_mesh_without_zero_is_not_taken_for_matsubara():
 
 def test_size_limits():
     with pytest.raises(InputError, match="1,000,000 rows"):
-        gamma_of("1 1\n" * (table.MOST_ROWS + 1))
+        gamma_of("1 1\n" * (numeric_table.MOST_ROWS + 1))
     with pytest.raises(InputError, match="64 MiB"):
-        table.read_table(Path("/dev/zero"))
+        numeric_table.read_table(Path("/dev/zero"))

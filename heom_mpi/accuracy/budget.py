@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.accuracy.ladder import Snapshot
+from heom_mpi.accuracy.rungs import Snapshot
 
 SOURCES = (
     *("truncation", "relaxation", "modes", "pade", "fit"),

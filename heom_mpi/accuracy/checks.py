@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import trapezoid
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, RealGrid
 from heom_mpi.bath.lorentzians import spectral_part
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.impurity.solution import Solution
@@ -18,11 +18,14 @@ MEANINGS = {
     "filling": "the filling from G differs from that of the steady state",
     "interaction_energy": "the interaction energy from G differs from that of the steady state",
 }
-LOOSEST = 0.05  # no error estimate excuses a larger violation
+# A check's limit over the error, and its range. A stricter one fails right results, since the
+# checks' own integrals have errors; no error estimate excuses a violation beyond the range.
+LIMIT_PER_ERROR, LIMIT_RANGE = 5, (1e-3, 0.05)
+MOMENT_WINDOW = 30  # times the reach; a wider one holds more of A, and more of its false tail
 
 
 def violations(
-    solution: Solution, energy: float, accuracy: float, omega: Array, green: Array
+    solution: Solution, energy: float, accuracy: float, omega: RealGrid, green: Array
 ) -> dict[str, float]:
     """``green`` is the reported G on the real grid ``omega``."""
     problem, density = solution.problem, solution.density
@@ -31,12 +34,12 @@ def violations(
     spectrum, raw = (-np.diagonal(g, axis1=1, axis2=2).imag / np.pi for g in (green, own))
     first, second = (moment.diagonal().real for moment in problem.model.moments(density))
     # Far out, skew Lorentzians leave A a tail in 1/w^3, whose second moment diverges.
-    window = np.abs(omega) <= 30 * problem.reach
+    window = np.abs(omega) <= MOMENT_WINDOW * problem.reach
     weight, mean, square = (
         trapezoid((spectrum * omega[:, None] ** power)[window], omega[window], axis=0)
         for power in range(3)
     )
-    beyond = 1j * np.array([1e5, 30]) * problem.reach
+    beyond = 1j * np.array([1e5, MOMENT_WINDOW]) * problem.reach
     coupling = (beyond[:, None] * np.diagonal(problem.delta(beyond), axis1=1, axis2=2)).real
     second = second + coupling[0]
     tail = np.abs(coupling[0] - coupling[1])  # what the window can miss of a slowly falling Gamma
@@ -80,7 +83,7 @@ def thermal_violations(solution: Solution, energy: float) -> dict[str, float]:
 
 def judged(found: dict[str, float], error: float) -> tuple[dict[str, Array], list[str]]:
     """Each violation with its limit, and a sentence for each that exceeds it."""
-    limit = float(np.clip(5 * error, 1e-3, LOOSEST))
+    limit = float(np.clip(LIMIT_PER_ERROR * error, *LIMIT_RANGE))
     failed = [
         f"unphysical result: {MEANINGS[name]} ({value:.1e}, limit {limit:.1e})"
         for name, value in found.items()

@@ -2,24 +2,27 @@
 
 import numpy as np
 
-from heom_mpi._types import Array, ArrayFunction
+from heom_mpi._types import Array, ArrayFunction, RealGrid
 
-MAX_POINTS = 20_000
-MAX_PASSES = 40
+MAX_POINTS, MAX_PASSES = 20_000, 40
+CORE_OF_REACH = 8  # a divisor; a larger one gives a hot spectrum's center more points
+EVEN_SHARE = 6  # the weight of evenly spaced points against geometric ones; more favours the bands
+TAIL_REACH, TAIL_DIVISOR = 300, 10  # how far, and with what part of the points, the tails are kept
 
 
 def base_grid(temperature: float, center: float, reach: float, count: int) -> Array:
     """Dense at the Fermi level, even across the bands, and geometric in the far tails."""
-    core = min(np.pi * temperature, reach / 8)
+    core = min(np.pi * temperature, reach / CORE_OF_REACH)
     inner = np.geomspace(core / 1e3, reach, 4000)
-    x = np.arcsinh(inner / core) + 6 * inner / reach
+    x = np.arcsinh(inner / core) + EVEN_SHARE * inner / reach
     right = np.interp(np.linspace(0, x[-1], count // 2 + 1)[1:], x, inner)
-    right = np.concatenate([right, reach * np.geomspace(1, 300, count // 10)[1:]])
+    tail = reach * np.geomspace(1, TAIL_REACH, count // TAIL_DIVISOR)
+    right = np.concatenate([right, tail[1:]])
     return center + np.concatenate([-right[::-1], [0.0], right])
 
 
 def refined(
-    function: ArrayFunction, omega: Array, typical: Array, tolerance: Array, finest: Array
+    function: ArrayFunction, omega: RealGrid, typical: Array, tolerance: Array, finest: Array
 ) -> tuple[Array, Array]:
     """Bisect until each component's midpoint lies on the chord.
 

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from heom_mpi.accuracy.budget import Budget, combined
-from heom_mpi.accuracy.ladder import RUNGS_NEEDED, rungs_to_redo
-from heom_mpi.impurity.problem import Resolution, Settings
+from heom_mpi.accuracy.rungs import RUNGS_NEEDED, rungs_to_redo
+from heom_mpi.accuracy.tolerances import Resolution
+from heom_mpi.impurity.problem import Settings
 
 # What one refinement multiplies each tolerance by. Smaller factors need fewer rounds, and overshoot
 # into costlier solves.
@@ -33,15 +34,15 @@ DESCRIPTIONS = {
 }
 # A refinement helps while this many in a row have shrunk its part to PROGRESS times its size.
 TRIES, TRUNCATION_TRIES, PROGRESS = 3, 4, 0.7
-EARLY = 0.8  # of the target: a part above it is refined before the ladder, which it would restart
+EARLY = 0.8  # of the target: a part above it is refined first, since the rungs then start anew
 NEGLIGIBLE = 0.1  # of the target: a part below it is not worth refining
 MOST_REFINEMENTS = 16
 # These cost little, and hardly change the truncation's error. So a part of theirs below the target
-# is refined without a new ladder, and along with a new rung if it is above this share.
+# is refined without starting anew, and along with a new rung if it is above this share.
 CHEAP, ALONG_THE_WAY = ("modes", "pade", "krylov"), 0.3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Target:
     """One bound, and how the sources stand against it."""
 
@@ -52,7 +53,7 @@ class Target:
 
     @classmethod
     def of(cls, budget: Budget, settings: Settings) -> "Target":
-        return cls("accuracy", settings.accuracy, budget.total, budget.sizes)
+        return cls(key="accuracy", bound=settings.accuracy, total=budget.total, sizes=budget.sizes)
 
     @property
     def is_met(self) -> bool:
@@ -96,8 +97,8 @@ class Refinement:
         sizes = {name: size for name, size in target.sizes.items() if name != "fixed_point"}
         if self.resolution.hold_populations:
             # The state is as thermal as it can be made; the rest is the fault of the hierarchy.
-            culprit = max(("truncation", "modes", "pade"), key=sizes.__getitem__)
-            sizes[culprit] += sizes.pop("relaxation")
+            largest = max(("truncation", "modes", "pade"), key=sizes.__getitem__)
+            sizes[largest] += sizes.pop("relaxation")
         if short := rungs < RUNGS_NEEDED:
             sizes["truncation"] = EARLY * target.bound
         stuck: dict[str, float] = {}

@@ -10,21 +10,21 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.integrate import trapezoid
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Points
 from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.checks import thermal_violations
-from heom_mpi.accuracy.ladder import Snapshot, spectrum_of
+from heom_mpi.accuracy.rungs import Snapshot, spectrum_of
 from heom_mpi.bath.decompose import Decomposition
 from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.pade import fermi
 from heom_mpi.bath.reservoir import Reservoir
-from heom_mpi.impurity.frequencies import Contour
+from heom_mpi.impurity.contour import Contour
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.steady import BALANCED_RATE
 
 VIRTUAL_SHARE = 0.5  # of that sum's bound, since its terms differ in phase
 ROUNDING = 1e-12
-FLUX_POINTS = 240
+FLUX_POINTS = 240  # more resolve sharper peaks of A, and cost evaluations
 FLUX_MARGIN = 2.0  # both spins carry a flux
 POPULATION_SHARE = 1.2  # an occupation moves by about n (1 - n) times a weight's relative change
 
@@ -48,7 +48,7 @@ def bath_effect(scales: Scales, mismatch: Array) -> Snapshot:
     return scales.errors(green=of_green, populations=max(thermal, virtual))
 
 
-def without_dropping(solution: Solution, z: Array) -> Array:
+def without_dropping(solution: Solution, z: Points) -> Array:
     """Delta with the weakest modes put back: that of the fit."""
     environment = solution.environment
     values = solution.delta(z)
@@ -71,9 +71,7 @@ def decompositions(solution: Solution) -> Iterator[tuple[int, Reservoir, Decompo
 def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
     """2 int dw A |Gamma< - f Gamma| of each source, and the golden rule's rate 2 int dw A Gamma."""
     problem = solution.problem
-    omega = Contour(problem.temperature, problem.fermi_level, problem.reach).along(
-        FLUX_POINTS, mirrored=False
-    )
+    omega = Contour.of(problem).along(FLUX_POINTS, mirrored=False)
     omega, widths = omega.real, np.gradient(omega.real)
     weights = np.abs(spectrum_of(solution.green(omega + 1j * widths))) * widths[:, None]
     weights *= 2 / weights.sum(axis=0)
@@ -93,9 +91,9 @@ def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
     return fluxes, float((weights * gamma).sum(axis=0)[gamma.any(axis=0)].min())
 
 
-def solver_budget(solution: Solution, scales: Scales, matsubara: Array) -> Budget:
+def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budget:
     """The parts that one solve shows by itself."""
-    problem, held = solution.problem, solution.plan.holds_populations
+    problem, held = solution.problem, solution.equations.holds_populations
     fitted = without_dropping(solution, matsubara)
     misfit = largest(fitted - problem.delta(matsubara))
     smoothed = np.minimum(misfit, max(part.unmatched for _, _, part in decompositions(solution)))
@@ -108,7 +106,7 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Array) -> Budge
     modes = bath_effect(scales, largest(solution.delta(matsubara) - fitted))
     imbalance = scales.errors(populations=fluxes["modes"] / usual)
     curves = ROUNDING + max(spectrum.matsubara_error for spectrum in solution.spectra.values())
-    drift = solution.steady.residual * solution.plan.energy / rate
+    drift = solution.steady.residual * solution.equations.energy / rate
     parts = {
         "relaxation": scales.errors(populations=sum(fluxes.values()) * (1 / rate - 1 / usual)),
         "modes": {key: np.maximum(modes[key], imbalance[key]) for key in modes},

@@ -1,1 +1,1 @@
-"""Observables, checks, transport and plots."""
+"""The result: observables, response, transport and figures."""

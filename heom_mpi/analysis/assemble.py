@@ -1,64 +1,83 @@
-"""Turn a solver's outcome into a result."""
+"""Turn an approximation into a result."""
 
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, RealGrid
 from heom_mpi.accuracy import checks
-from heom_mpi.accuracy.band import band_sizes
+from heom_mpi.accuracy.approximation import INFINITESIMAL, Approximation, Step
 from heom_mpi.accuracy.budget import combined
-from heom_mpi.accuracy.outcome import INFINITESIMAL, Outcome, Step
+from heom_mpi.accuracy.error_band import band_sizes
 from heom_mpi.analysis.observables import observables
 from heom_mpi.analysis.result import Matsubara, Result
+from heom_mpi.impurity.points import ATTEMPT, ITERATIONS, RESIDUAL, VALUE
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.spectra import solved_points
 
 UNFINISHED = "the run has not finished"
+# Matsubara frequencies to report: per reach / T, their range, and in a running job's file. More
+# give other programs a longer tail, in a larger file.
+MATSUBARA_PER_REACH, MATSUBARA_RANGE, INTERIM_MATSUBARA = 3, (256, 4096), 32
 
 
-def result_of(outcome: Outcome, omega: Array | None = None) -> Result:
+def result_of(approximation: Approximation, omega: RealGrid | None = None) -> Result:
     """The finished result, on an adaptive grid or on the user's."""
-    solution, accuracy = outcome.solution, outcome.settings.accuracy
-    (dense, values), band = outcome.dense, combined(outcome.band)
-    found = checks.violations(solution, outcome.energy, accuracy, dense, values[:, 0])
-    judged, failed = checks.judged(found, max(accuracy, outcome.budget.total))
+    solution, accuracy = approximation.solution, approximation.settings.accuracy
+    (dense, values), band = approximation.dense, combined(approximation.band)
+    found = checks.violations(solution, approximation.energy, accuracy, dense, values[:, 0])
+    judged, failed = checks.judged(found, max(accuracy, approximation.budget.total))
     if omega is not None:
-        dense, values, band = omega, outcome.on_real_axis(omega), _interpolated(omega, dense, band)
-    count = int(np.clip(3 * solution.problem.reach / solution.problem.temperature, 256, 4096))
-    result = _result(outcome, dense, values, band, count, (*outcome.misses, *failed))
+        dense, values, band = (
+            omega,
+            approximation.on_real_axis(omega),
+            _interpolated(omega, dense, band),
+        )
+    needed = MATSUBARA_PER_REACH * solution.problem.reach / solution.problem.temperature
+    count = int(np.clip(needed, *MATSUBARA_RANGE))
+    result = _result(approximation, dense, values, band, count, (*approximation.misses, *failed))
     result.checks.update(judged)
-    result.error["spectrum_budget"] = band_sizes(outcome.band, outcome.energy)[0]
+    result.error["spectrum_budget"] = band_sizes(approximation.band, approximation.energy)[0]
     result.details.update(_solver_details(solution))
     return result
 
 
-def interim_result(outcome: Outcome) -> Result:
+def interim_result(approximation: Approximation) -> Result:
     """A quick look at a running job, on the contour that the solver watches."""
-    z = outcome.contour + 1j * INFINITESIMAL * outcome.energy
-    band = outcome.budget.errors()["spectrum"]
-    return _result(outcome, z.real, outcome.functions(z, True), band, 32, (UNFINISHED,))
+    z = approximation.contour + 1j * INFINITESIMAL * approximation.energy
+    band = approximation.budget.errors()["spectrum"]
+    return _result(
+        approximation,
+        z.real,
+        approximation.functions(z, True),
+        band,
+        INTERIM_MATSUBARA,
+        (UNFINISHED,),
+    )
 
 
 def _result(
-    outcome: Outcome,
-    omega: Array,
+    approximation: Approximation,
+    omega: RealGrid,
     values: Array,
     band: Array,
     count: int,
     problems: tuple[str, ...],
 ) -> Result:
-    solution, errors = outcome.solution, outcome.budget.errors()
+    solution, errors = approximation.solution, approximation.budget.errors()
     frequencies = np.pi * solution.problem.temperature * (2 * np.arange(count) + 1)
-    on_axis = outcome.functions(solution.problem.fermi_level + 1j * frequencies, False)
-    numbers, uncertain = observables(outcome)
-    anchors = np.log(outcome.matsubara.imag)
+    on_axis = approximation.functions(solution.problem.fermi_level + 1j * frequencies, False)
+    numbers, uncertain = observables(approximation)
+    nodes = np.log(approximation.matsubara.imag)
     for name in ("G", "Sigma"):
-        uncertain[name] = _by_spin(_interpolated(np.log(frequencies), anchors, errors[name]))
+        uncertain[name] = _by_spin(_interpolated(np.log(frequencies), nodes, errors[name]))
     uncertain["A"] = band.reshape(len(omega), 2, -1).swapaxes(0, 1)
-    uncertain["budget"] = outcome.budget.sizes
-    details: dict[str, Any] = {"energy_scale": outcome.energy, "slowest_mode": outcome.slowest_mode}
+    uncertain["budget"] = approximation.budget.sizes
+    details: dict[str, Any] = {
+        "energy_scale": approximation.energy,
+        "slowest_mode": approximation.slowest_mode,
+    }
     half = values.shape[-1] // 2
     if values[:, 0, :half, half:].any():
         details["spin_mixing"] = {"G": values[:, 0], "Sigma": values[:, 1]}
@@ -75,7 +94,8 @@ def _result(
         checks={},
         problems=problems,
         history={
-            f.name: np.array([getattr(s, f.name) for s in outcome.history]) for f in fields(Step)
+            f.name: np.array([getattr(s, f.name) for s in approximation.history])
+            for f in fields(Step)
         },
         response={},
         details=details,
@@ -97,17 +117,17 @@ def _solver_details(solution: Solution) -> dict[str, Any]:
     points = {
         name: {
             "z": solved_points(spectrum.table),
-            "value": spectrum.table[:, 1],
-            "residual": spectrum.table[:, 2].real,
-            "iterations": spectrum.table[:, 3].real.astype(int),
-            "fallback": spectrum.table[:, 4].real.astype(int),
+            "value": spectrum.table[:, VALUE],
+            "residual": spectrum.table[:, RESIDUAL].real,
+            "iterations": spectrum.table[:, ITERATIONS].real.astype(int),
+            "fallback": spectrum.table[:, ATTEMPT].real.astype(int),
             "curve_error": spectrum.error,
         }
         for name, spectrum in solution.spectra.items()
     }
     fits = {
         f"block {block} bath {number}": {
-            "flavours": np.array(solution.plan.structure.blocks[block]),
+            "flavours": np.array(solution.equations.structure.blocks[block]),
             "poles": np.concatenate([fit.lorentzians.poles for fit in part.fits]),
             "amplitudes": {str(k): fit.lorentzians.amplitudes for k, fit in enumerate(part.fits)},
             "error": max(fit.error for fit in part.fits),
@@ -120,10 +140,10 @@ def _solver_details(solution: Solution) -> dict[str, Any]:
         if part.fits
     }
     hierarchy = {
-        ("cap" if solution.plan.truncation.whole else "level"): solution.rung,
-        "unknowns": int(solution.size.unknowns),
+        ("cap" if solution.equations.truncation.whole else "level"): solution.rung,
+        "unknowns": int(solution.unknowns),
         "method": solution.method,
-        "ranks_per_group": solution.plan.group_size,
+        "ranks_per_group": solution.equations.group_size,
         "steady_state_residual": solution.steady.residual,
         "density_matrix": solution.density,
     }

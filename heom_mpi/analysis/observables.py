@@ -4,35 +4,38 @@ from typing import Any
 
 import numpy as np
 
-from heom_mpi.accuracy.outcome import Outcome
+from heom_mpi.accuracy.approximation import Approximation
+
+SLOPE_STEP = 10  # divides T; a shorter step follows Re Sigma more closely, and its noise too
+FLAT = 1e-3  # a slope that is only this positive is noise around zero
 
 
-def observables(outcome: Outcome) -> tuple[dict[str, Any], dict[str, Any]]:
+def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str, Any]]:
     """Values and estimated absolute errors, per site, or indexed (spin, orbital).
 
     Z = 1 / (1 - Im Sigma(i w_0) / w_0), as QMC quotes it. ``Z_real_axis`` has the slope of Re Sigma
     at the Fermi level instead, and is 0 where that slope is positive, as in an insulator.
     """
-    solution, errors = outcome.solution, outcome.budget.errors()
+    solution, errors = approximation.solution, approximation.budget.errors()
     problem, density = solution.problem, solution.density
-    model, lowest = problem.model, outcome.matsubara[0]
+    model, lowest = problem.model, approximation.matsubara[0]
     occupations = solution.occupations.reshape(2, -1)
-    step = problem.temperature / 10
+    step = problem.temperature / SLOPE_STEP
     z = np.append(lowest, problem.fermi_level + np.array([-step, step]) + 1e-9j * step)
     sigma = solution.self_energy(z)
     at_lowest, below, above = np.diagonal(sigma, axis1=1, axis2=2).reshape(3, 2, -1)
     weight = 1 / (1 - at_lowest.imag / lowest.imag)
     slope = (above - below).real / (2 * step)
-    centers = 0 if outcome.band_centers is None else outcome.band_centers
+    centers = 0 if approximation.band_centers is None else approximation.band_centers
     values = {
         "temperature": problem.temperature,
-        "mu": outcome.mu,
+        "mu": approximation.mu,
         "filling": occupations.sum(),
         "occupations": occupations,
         "double_occupancy": model.double_occupancy(density),
         "magnetization": occupations[0].sum() - occupations[1].sum(),
         "Z": weight,
-        "Z_real_axis": np.where(slope < 1e-3, 1 / (1 - np.minimum(slope, 0)), 0),
+        "Z_real_axis": np.where(slope < FLAT, 1 / (1 - np.minimum(slope, 0)), 0),
         "kinetic_energy": solution.exchange.real.sum() + np.sum(centers * solution.occupations),
         "potential_energy": np.trace(model.interaction @ density).real,
     }

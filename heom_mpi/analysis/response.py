@@ -9,17 +9,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import DOP853
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Operator, Points, RealGrid
 from heom_mpi.accuracy import grid
-from heom_mpi.accuracy.ladder import expected_cap, rungs_below
-from heom_mpi.accuracy.outcome import Outcome
+from heom_mpi.accuracy.approximation import INFINITESIMAL, SMALL_GREEN, Approximation
+from heom_mpi.accuracy.rungs import expected_cap, rungs_below
+from heom_mpi.accuracy.tolerances import tolerances_for
 from heom_mpi.errors import HeomError
 from heom_mpi.hierarchy.superoperators import is_odd
 from heom_mpi.impurity.channels import Channel, operator_channels
 from heom_mpi.impurity.solution import Solution
-from heom_mpi.impurity.solver import ImpuritySolver, Task
+from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model import fock
+
+# The real grid: its first points, how far a chord may miss, and the area that it ignores. A finer
+# one makes larger files.
+BASE_POINTS, CHORD, FINEST_AREA = 800, 1e-3, 1e-7
+STEP_SHARE = 1e-3  # of the accuracy, for each step in time, since their errors add up
+ABSOLUTE_SHARE = 0.01  # of that, for small elements; a smaller share takes shorter steps
 
 Pairs = dict[str, tuple[Array, Array]]
 
@@ -36,7 +43,7 @@ class _Channels:
 
     pairs: Pairs
 
-    def __call__(self, structure: Structure, density: Array) -> list[Channel]:
+    def __call__(self, structure: Structure, density: Operator) -> list[Channel]:
         self.by_name: dict[tuple[str, str], list[Channel]] = {}
         for number, (name, pair) in enumerate(self.pairs.items()):
             a, b = (op - np.trace(op @ density) * np.eye(len(op)) for op in pair)
@@ -50,7 +57,7 @@ class _Channels:
             self.by_name.setdefault((name, "adjoint"), self.by_name[name, "after"])
         return list(dict.fromkeys(c for channels in self.by_name.values() for c in channels))
 
-    def in_frequency(self, name: str, solution: Solution, z: Array) -> Array:
+    def in_frequency(self, name: str, solution: Solution, z: Points) -> Array:
         """C and chi, along axis 1."""
         after, before, adjoint = (
             1j * sum((solution.spectra[c.name].curve(z) for c in self.by_name[name, term]), 0 * z)
@@ -58,7 +65,7 @@ class _Channels:
         )
         return np.stack([after + adjoint.conj(), self._commutator(name, after, before)], axis=1)
 
-    def in_time(self, name: str, solver: ImpuritySolver, times: Array) -> dict[str, Array]:
+    def in_time(self, name: str, solver: ImpuritySolver, times: RealGrid) -> dict[str, Array]:
         after, before = (
             sum((_propagated(solver, c, times) for c in self.by_name[name, term]), 0j * times)
             for term in ("after", "before")
@@ -70,30 +77,42 @@ class _Channels:
 
 
 def responses(
-    solver: ImpuritySolver, outcome: Outcome, pairs: Pairs, times: Array | None
+    solver: ImpuritySolver, approximation: Approximation, pairs: Pairs, times: RealGrid | None
 ) -> tuple[dict[str, dict[str, Array]], tuple[str, ...]]:
     """Each pair's functions with their errors from the rungs below, and any failed solves."""
-    problem, environment = outcome.solution.problem, solver.environment(outcome.solution.problem)
-    channels, energy = _Channels(pairs), outcome.energy
+    problem = approximation.solution.problem
+    tolerances = tolerances_for(problem, solver.settings, approximation.resolution)
+    environment = solver.environment(problem, tolerances)
+    channels, energy = _Channels(pairs), approximation.energy
     # Correlations of two densities need two more levels than G, even without interaction.
-    top = outcome.solution.rung or expected_cap(problem, solver.settings)
+    top = approximation.solution.rung or expected_cap(problem, solver.settings)
     rungs = [*rungs_below(top, environment, solver.settings)[-1:], top]
     solutions = [
         solver.solve(
-            problem, environment, Task(r, f"response {r}", r == top, instead_of_green=channels)
+            problem,
+            environment,
+            r,
+            tolerances,
+            label=f"response: {r}",
+            final=r == top,
+            other_channels=channels,
         )
         for r in rungs
     ]
     found = {}
     for name, (a, b) in pairs.items():
 
-        def curves(omega: Array, solution: Solution = solutions[-1], name: str = name) -> Array:
-            return channels.in_frequency(name, solution, omega + 1e-11j * energy)
+        def curves(omega: RealGrid, solution: Solution = solutions[-1], name: str = name) -> Array:
+            return channels.in_frequency(name, solution, omega + 1j * INFINITESIMAL * energy)
 
         unit = np.full(2, np.linalg.norm(a, 2) * np.linalg.norm(b, 2))
-        start = grid.base_grid(problem.temperature, 0.0, 2 * problem.reach, 800)
+        start = grid.base_grid(problem.temperature, 0.0, 2 * problem.reach, BASE_POINTS)
         omega, values = grid.refined(
-            curves, start, 0.1 * unit / energy, np.full(2, 1e-3), 1e-7 * unit
+            curves,
+            start,
+            typical=SMALL_GREEN * unit / energy,
+            tolerance=np.full(2, CHORD),
+            finest=FINEST_AREA * unit,
         )
         error = (
             np.abs(values - curves(omega, solutions[0]))
@@ -113,22 +132,22 @@ def responses(
     return found, solutions[-1].failures
 
 
-def _propagated(solver: ImpuritySolver, channel: Channel, times: Array) -> Array:
+def _propagated(solver: ImpuritySolver, channel: Channel, times: RealGrid) -> Array:
     """p . exp(-Lambda t) b at ascending times, keeping only one step's vectors."""
-    matrix, source, probe = solver.crew.worker.linear_system(channel)
-    tolerance = 1e-3 * solver.settings.accuracy
+    matrix, source, probe = solver.pool.worker.linear_system(channel)
+    tolerance = STEP_SHARE * solver.settings.accuracy
     stepper = DOP853(
         lambda _, x: -(matrix @ x),
         0.0,
         source,
         times[-1],
         rtol=tolerance,
-        atol=tolerance * channel.unit / 100,
+        atol=tolerance * channel.unit * ABSOLUTE_SHARE,
     )
     values = np.full(len(times), probe @ source)
-    with solver.crew.watch("propagation"):
+    with solver.pool.watch("propagation"):
         while stepper.status == "running":
-            solver.crew.worker.stop_if_asked()
+            solver.pool.worker.stop_if_asked()
             begin, failure = stepper.t, stepper.step()
             if failure:
                 raise HeomError(f"the propagation in time failed at t = {begin:g}: {failure}")

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, RealGrid, SpinMatrices, SpinSpectra
+from heom_mpi.analysis.labels import energy_unit
 
+TAIL, MARGIN = 0.004, 0.1  # the weight outside each end of a plot, and the width added to it
 # The observables that summaries and tables list.
 HEADLINE = (
     *("mu", "filling", "double_occupancy", "magnetization"),
@@ -19,24 +21,53 @@ HEADLINE = (
 class Matsubara:
     """G, Sigma and Delta at i * omega, for the positive Matsubara frequencies omega."""
 
-    omega: Array
-    G: Array
-    Sigma: Array
-    Delta: Array
+    omega: RealGrid
+    G: SpinMatrices
+    Sigma: SpinMatrices
+    Delta: SpinMatrices
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Functions are complex arrays indexed (spin, frequency, orbital, orbital), spin up first.
+    """What a run finds.
 
-    ``error`` holds estimated absolute errors, ``checks`` pairs (value, limit), and ``problems`` one
-    sentence for each target that was missed. ``details`` is the rest of the result file.
+    Attributes
+    ----------
+    omega : ndarray
+        The real frequencies, ascending.
+    G, Sigma, Delta : ndarray
+        Retarded functions, complex and indexed (spin, frequency, orbital, orbital), spin up first.
+        Sigma includes the Hartree term.
+    A : ndarray
+        The spectral function -Im G / pi, indexed (spin, frequency, orbital).
+    matsubara : object
+        Has ``omega``, ``G``, ``Sigma`` and ``Delta`` at the positive Matsubara frequencies.
+    observables, error : dict
+        Values and their estimated absolute errors, by their names in the result file.
+    checks : dict
+        The value and the limit of each check.
+    history : dict
+        Arrays with one entry per solve.
+    response : dict
+        The correlation functions that were asked for, by name.
+    converged : bool
+        Whether every target was met and every check passed.
+    problems : tuple of str
+        A sentence for each that was not.
+    details : dict
+        The result file's other groups.
+
+    Examples
+    --------
+    >>> result = hm.solve_impurity(hm.hubbard(2.0), hm.Bath.lorentzian(0.3, 2.0), 0.5)
+    >>> result.converged, result.G.shape == (2, len(result.omega), 1, 1)
+    (True, True)
     """
 
-    omega: Array
-    G: Array
-    Sigma: Array
-    Delta: Array
+    omega: RealGrid
+    G: SpinMatrices
+    Sigma: SpinMatrices
+    Delta: SpinMatrices
     matsubara: Matsubara
     observables: dict[str, Any]
     error: dict[str, Any]
@@ -52,15 +83,41 @@ class Result:
         return not self.problems
 
     @property
-    def A(self) -> Array:
+    def A(self) -> SpinSpectra:
         """The spectral function -Im G / pi, indexed (spin, frequency, orbital)."""
         return -np.diagonal(self.G, axis1=2, axis2=3).imag / np.pi
 
     def plot(self, path: str | PathLike[str] | None = None) -> Any:
-        """A Matplotlib figure of A, its error band, Sigma and the history; saved if asked."""
-        from heom_mpi.analysis import plots
+        """Draw A with its error band, Sigma, G(i w_n), the history and any response.
 
-        figure = plots.overview(self)
+        Parameters
+        ----------
+        path : str or path, optional
+            Where to save the figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which pyplot does not know of.
+
+        Examples
+        --------
+        >>> result = hm.solve_impurity(hm.hubbard(2.0), hm.Bath.lorentzian(0.3, 2.0), 0.5)
+        >>> len(result.plot("impurity.png").axes)
+        4
+        """
+        from heom_mpi.analysis.overview import Overview  # Matplotlib takes a second to load
+
+        window, unit = spectral_window(self), energy_unit(self.details)
+        overview = Overview(self.omega, self.A, window, unit, rows=2 + bool(self.response))
+        overview.draw_spectrum(self.error["A"])
+        overview.draw_self_energy(self.Sigma)
+        overview.draw_matsubara(self.matsubara.omega, self.matsubara.G, self.error["G"])
+        overview.draw_history(self.history)
+        if self.response:
+            overview.draw_response(self.response)
+        overview.set_title(self.observables, self.error["double_occupancy"], self.converged)
+        figure = overview.figure
         if path is not None:
             figure.savefig(path)
         return figure
@@ -74,5 +131,10 @@ class Result:
 def spectral_window(result: Result) -> tuple[float, float]:
     """The frequencies that hold all but the tails of the spectrum."""
     weight = np.cumsum(np.abs(result.A).sum(axis=(0, 2)) * np.gradient(result.omega))
-    lower, upper = np.interp([0.004, 0.996], weight / weight[-1], result.omega)
-    return lower - 0.1 * (upper - lower), upper + 0.1 * (upper - lower)
+    lower, upper = np.interp([TAIL, 1 - TAIL], weight / weight[-1], result.omega)
+    return lower - MARGIN * (upper - lower), upper + MARGIN * (upper - lower)
+
+
+def total_seconds(result: Result) -> float:
+    """The wall time of a finished run, which is the sum of rank 0's stages."""
+    return float(sum(stage[0] for stage in result.details["timing"]["seconds"].values()))

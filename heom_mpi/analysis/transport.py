@@ -7,16 +7,19 @@ closed form, so a narrow quasiparticle costs nothing.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.integrate import trapezoid
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, RealGrid
 from heom_mpi.analysis.result import Result
 from heom_mpi.bath.pade import fermi
-from heom_mpi.bath.table import PiecewiseLinear
+from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.errors import InputError
+
+THERMAL_WINDOW = np.linspace(-12, 12, 481)  # in T; more points resolve narrower peaks, slowly
+SLOPE_STEP = 1e-4  # of the band's width; a shorter step is more exact, until rounding rules
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,7 @@ class Carrier:
     """``count`` equal flavours, with their transport function and zeta on the grid ``omega``."""
 
     phi: PiecewiseLinear
-    omega: Array
+    omega: RealGrid
     zeta: Array
     count: int = 1
 
@@ -57,13 +60,14 @@ def carriers_of(result: Result) -> list[Carrier]:
             - lattice["levels"][spin, orbital]
             - result.Sigma[spin, :, orbital, orbital]
         )
-        phi = PiecewiseLinear(*lattice["transport_function"][str(orbital)])
+        nodes, values = lattice["transport_function"][str(orbital)]
+        phi = PiecewiseLinear(nodes=nodes, values=values)
         for number, known in enumerate(carriers):
             if np.array_equal(known.zeta, zeta) and np.array_equal(known.phi.values, phi.values):
-                carriers[number] = Carrier(phi, result.omega, zeta, known.count + 1)
+                carriers[number] = replace(known, count=known.count + 1)
                 break
         else:
-            carriers.append(Carrier(phi, result.omega, zeta))
+            carriers.append(Carrier(phi=phi, omega=result.omega, zeta=zeta))
     return carriers
 
 
@@ -81,7 +85,14 @@ def transport(carriers: Sequence[Carrier], temperature: float, frequencies: Arra
         expected += carrier.count * trapezoid(occupied, bubble.omega) / 2
     f_sum = trapezoid(np.append(moments[0], optical), np.append(0, frequencies))
     thermopower = -moments[1] / moments[0] / temperature
-    return Transport(float(moments[0]), float(thermopower), frequencies, optical, f_sum, expected)
+    return Transport(
+        conductivity=float(moments[0]),
+        thermopower=float(thermopower),
+        frequencies=frequencies,
+        optical=optical,
+        f_sum=f_sum,
+        f_sum_expected=expected,
+    )
 
 
 class _Bubble:
@@ -90,14 +101,14 @@ class _Bubble:
     def __init__(self, carrier: Carrier, temperature: float) -> None:
         self._temperature = temperature
         width = np.ptp(carrier.phi.nodes)
-        near = np.linspace(-12, 12, 481) * temperature
+        near = THERMAL_WINDOW * temperature
         omega = np.union1d(
             carrier.omega, near[(near > carrier.omega[0]) & (near < carrier.omega[-1])]
         )
         self.omega = omega = omega[np.append(True, np.diff(omega) > 1e-12 * width)]
         zeta = np.interp(omega, carrier.omega, carrier.zeta)
         self.zeta = zeta.real + 1j * np.maximum(np.abs(zeta.imag), 1e-12 * width)
-        step = 1e-4 * (width + np.abs(self.zeta - carrier.phi.nodes.mean()))
+        step = SLOPE_STEP * (width + np.abs(self.zeta - carrier.phi.nodes.mean()))
         self.transform = carrier.phi.hilbert(self.zeta)
         self.slope = (
             carrier.phi.hilbert(self.zeta + step) - carrier.phi.hilbert(self.zeta - step)
@@ -123,7 +134,7 @@ class _Bubble:
         return float(trapezoid(window * (opposite - alike).real, omega) / (2 * np.pi))
 
 
-def momentum_resolved(carriers: Sequence[Carrier], omega: Array, energies: Array) -> Array:
+def momentum_resolved(carriers: Sequence[Carrier], omega: RealGrid, energies: Array) -> Array:
     """A(e, w) summed over the flavours, indexed (w, e), and broadened by one step in e."""
     total = np.zeros((len(omega), len(energies)))
     for carrier in carriers:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, RealArray
 from heom_mpi.bath.modes import Modes
 
 RESOLVED = 1e-9  # Gramians in double precision cannot resolve weights below this share
@@ -17,7 +17,7 @@ class Balanced:
     """Modes whose two Gramians both equal diag(weights)."""
 
     modes: Modes
-    weights: Array
+    weights: RealArray
 
     def needed(self, tolerance: float) -> int:
         """How many modes have a weight above this share of the largest."""
@@ -45,7 +45,12 @@ def balance(modes: Modes, focus: float, mu: float = 0.0, particle_hole: bool = F
     first, second = np.hsplit(project @ drive, 2)
     if particle_hole:
         first, second = (first + 1j * second) / 2**0.5, (first - 1j * second) / 2**0.5
-    return Balanced(Modes(project @ rates @ expand, coupling @ expand, first, second), weights)
+    return Balanced(
+        Modes(
+            rates=project @ rates @ expand, coupling=coupling @ expand, empty=first, filled=second
+        ),
+        weights,
+    )
 
 
 def aligned(modes: Modes, earlier: Modes) -> Modes:
@@ -60,10 +65,10 @@ def aligned(modes: Modes, earlier: Modes) -> Modes:
     phase = phase / np.abs(phase)
     inverse = phase.conj()[:, None]
     return Modes(
-        inverse * modes.rates * phase,
-        modes.coupling * phase,
-        inverse * modes.empty,
-        inverse * modes.filled,
+        rates=inverse * modes.rates * phase,
+        coupling=modes.coupling * phase,
+        empty=inverse * modes.empty,
+        filled=inverse * modes.filled,
     )
 
 

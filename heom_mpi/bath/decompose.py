@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import RealArray
 from heom_mpi.bath import pade
 from heom_mpi.bath.balance import balance
 from heom_mpi.bath.fit import MAX_TERMS, Fit, FitTarget, fit_lorentzians
@@ -12,16 +12,20 @@ from heom_mpi.bath.lorentzians import Lorentzians
 from heom_mpi.bath.modes import Modes, joined, thermal_modes
 from heom_mpi.bath.reservoir import Reservoir, submatrix
 from heom_mpi.bath.shapes import Hybridization
-from heom_mpi.bath.smoothing import Mesh, Sampled, matsubara_anchors
+from heom_mpi.bath.smoothing import Mesh, Sampled, matsubara_points
 
 AFFORDABLE_TERMS = 24  # per flavour; a bath that needs more as it stands is smoothed
 # A narrow Lorentzian below this share of the height follows a table's kinks or noise. Its mode
 # hardly decays, which stalls the Krylov solvers.
 WEAK_PEAK = 0.05
+MORE_PLAIN_TERMS = 10  # that plain Lorentzians may use beyond the skew ones; each is optimised
+# A smoothing's mesh reaches this many times as far as the bath. Its broadening levels off at the
+# width between these quantiles of Gamma, within this range of the reach. Wider ones blur more.
+MESH_REACH, CORE_QUANTILES, WIDEST_RANGE = 4, (0.05, 0.95), (1 / 30, 2)
 
 
-@dataclass(frozen=True)
-class Recipe:
+@dataclass(frozen=True, kw_only=True)
+class BathSettings:
     """Tolerances are relative to the bath's height."""
 
     fit_tolerance: float
@@ -42,7 +46,7 @@ class Decomposition:
     """``needed`` counts the leading modes that the tolerance asks for."""
 
     modes: Modes
-    weights: Array
+    weights: RealArray
     needed: int
     threshold: float  # the weight of the weakest mode that it would ask for
     fits: tuple[Fit, ...]
@@ -52,7 +56,7 @@ class Decomposition:
 
 
 def decompose(
-    reservoir: Reservoir, block: tuple[int, ...], recipe: Recipe, particle_hole: bool
+    reservoir: Reservoir, block: tuple[int, ...], settings: BathSettings, particle_hole: bool
 ) -> Decomposition | None:
     """Fit, add the Padé poles and balance. None if the reservoir does not touch the block."""
     pieces, fits, order, smoothing, unmatched = [], [], 0, 0.0, 0.0
@@ -65,31 +69,34 @@ def decompose(
         if isinstance(shape, Modes):
             modes = shape
         else:
-            fit, moved = _lorentzians(shape, chosen, reservoir, recipe)
-            order = recipe.pade_order or _pade_order(fit.lorentzians, reservoir, recipe)
+            fit, moved = _lorentzians(shape, chosen, reservoir, settings)
+            order = settings.pade_order or _pade_order(fit.lorentzians, reservoir, settings)
             fermi = pade.PadeFermi.of_order(order, reservoir.temperature, reservoir.mu)
             modes = thermal_modes(fit.lorentzians, fermi)
             fits.append(fit)
             if moved is not None:
-                smoothing, unmatched = recipe.smoothing, max(unmatched, moved)
+                smoothing, unmatched = settings.smoothing, max(unmatched, moved)
         place = np.eye(len(block))[:, [block.index(f) for f in shared]]
         pieces.append(
             Modes(
-                modes.rates, place @ modes.coupling, modes.empty @ place.T, modes.filled @ place.T
+                rates=modes.rates,
+                coupling=place @ modes.coupling,
+                empty=modes.empty @ place.T,
+                filled=modes.filled @ place.T,
             )
         )
     if not pieces:
         return None
     modes = joined(pieces)
-    if recipe.diagonal:
+    if settings.diagonal:
         strength = np.linalg.norm(modes.coupling, axis=0) ** 2
         weights = strength / (2 * np.abs(modes.rates.diagonal()))
         threshold, needed = 0.0, len(modes)
     else:
-        balanced = balance(modes, recipe.focus, reservoir.mu, particle_hole)
+        balanced = balance(modes, settings.focus, reservoir.mu, particle_hole)
         modes, weights = balanced.modes, balanced.weights
         # A narrow peak is tall for its effect, and must not loosen the tolerance for the rest.
-        threshold = recipe.mode_tolerance * min(weights[0], recipe.focus / 2)
+        threshold = settings.mode_tolerance * min(weights[0], settings.focus / 2)
         needed = balanced.needed(threshold / weights[0])
     return Decomposition(
         modes=modes,
@@ -104,7 +111,7 @@ def decompose(
 
 
 def _lorentzians(
-    shape: Hybridization, chosen: list[int], reservoir: Reservoir, recipe: Recipe
+    shape: Hybridization, chosen: list[int], reservoir: Reservoir, settings: BathSettings
 ) -> tuple[Fit, float | None]:
     """The fit, and how far a smoothing has moved Delta(i w_n); None if it needed none."""
     if isinstance(shape, Lorentzians):
@@ -113,33 +120,44 @@ def _lorentzians(
         return Fit(Lorentzians(shape.poles[present], amplitudes[present]), 0.0), None
     temperature, reach = reservoir.temperature, shape.reach + abs(reservoir.mu)
     delta = submatrix(shape.delta, chosen, reservoir.mu)
-    anchors = matsubara_anchors(temperature, 2 * reach)
+    matsubara = matsubara_points(temperature, 2 * reach)
     scale = float(np.sqrt(min(np.pi * temperature, reach / 2) * reach / 2))
-    target = FitTarget(submatrix(shape.gamma, chosen, reservoir.mu), scale, anchors, delta(anchors))
+    target = FitTarget(
+        gamma=submatrix(shape.gamma, chosen, reservoir.mu),
+        scale=scale,
+        matsubara=matsubara,
+        matsubara_values=delta(matsubara),
+    )
     height = np.abs(target.samples[1]).max()
-    tolerance = recipe.fit_tolerance * height
+    tolerance = settings.fit_tolerance * height
 
     def fitted(target: FitTarget, most: int) -> Fit:
-        terms = range(recipe.terms or 1, min(recipe.terms or most, MAX_TERMS) + 1)
+        terms = range(settings.terms or 1, min(settings.terms or most, MAX_TERMS) + 1)
         fit = fit_lorentzians(target, tolerance, terms)
-        if recipe.plain and (fit.error <= tolerance or most == MAX_TERMS or recipe.terms):
-            fit = fit_lorentzians(target, tolerance, terms[: len(fit.lorentzians.poles) + 10], True)
+        if settings.plain and (fit.error <= tolerance or most == MAX_TERMS or settings.terms):
+            terms = terms[: len(fit.lorentzians.poles) + MORE_PLAIN_TERMS]
+            fit = fit_lorentzians(target, tolerance, terms, plain=True)
         return fit
 
     moved = None
-    if isinstance(shape, Sampled) or recipe.terms is not None:
+    if isinstance(shape, Sampled) or settings.terms is not None:
         fit = fitted(target.resolving(tolerance), MAX_TERMS)
     else:
-        mesh = Mesh(temperature, 4 * reach, recipe.smoothing, _widest(target, reach))
+        mesh = Mesh(
+            temperature=temperature,
+            reach=MESH_REACH * reach,
+            smoothing=settings.smoothing,
+            widest=_widest(target, reach),
+        )
         fit = fitted(target, AFFORDABLE_TERMS * len(chosen))
         if fit.error > tolerance or _has_weak_narrow_peak(fit.lorentzians, mesh, height):
-            wanted = delta(mesh.anchors)
+            wanted = delta(mesh.matsubara)
             values = mesh.matched(
-                *mesh.smoothed(delta), wanted, recipe.matsubara_tolerance * np.abs(wanted).max()
+                *mesh.smoothed(delta), wanted, settings.matsubara_tolerance * np.abs(wanted).max()
             )
             smooth = Sampled(mesh, values)
-            moved = float(np.abs(smooth.delta(mesh.anchors) - wanted).max())
-            target = replace(target, gamma=smooth.gamma, anchor_values=smooth.delta(anchors))
+            moved = float(np.abs(smooth.delta(mesh.matsubara) - wanted).max())
+            target = replace(target, gamma=smooth.gamma, matsubara_values=smooth.delta(matsubara))
             fit = fitted(target.resolving(tolerance), MAX_TERMS)
     poles = fit.lorentzians.poles + reservoir.mu
     return Fit(Lorentzians(poles, fit.lorentzians.amplitudes), fit.error), moved
@@ -149,8 +167,8 @@ def _widest(target: FitTarget, reach: float) -> float:
     """The scale at which the broadening levels off: the width that holds most of Gamma."""
     omega, values = target.samples
     weight = np.cumsum(np.abs(values).max(axis=(1, 2)) * np.gradient(omega))
-    lower, upper = np.interp([0.05, 0.95], weight / weight[-1], omega)
-    return float(np.clip(upper - lower, reach / 30, 2 * reach))
+    lower, upper = np.interp(CORE_QUANTILES, weight / weight[-1], omega)
+    return float(np.clip(upper - lower, *reach * np.array(WIDEST_RANGE)))
 
 
 def _has_weak_narrow_peak(bath: Lorentzians, mesh: Mesh, height: float) -> bool:
@@ -159,10 +177,10 @@ def _has_weak_narrow_peak(bath: Lorentzians, mesh: Mesh, height: float) -> bool:
     return bool((weak & (widths < 2 * mesh.broadening(bath.poles.real))).any())
 
 
-def _pade_order(bath: Lorentzians, reservoir: Reservoir, recipe: Recipe) -> int:
+def _pade_order(bath: Lorentzians, reservoir: Reservoir, settings: BathSettings) -> int:
     omega = np.geomspace(reservoir.temperature, 1e3 * (bath.reach + reservoir.temperature), 300)
     sides = [np.abs(bath.gamma(reservoir.mu + sign * omega)).max(axis=(1, 2)) for sign in (-1, 1)]
     height = max(np.max(sides), np.abs(bath.gamma(bath.poles.real)).max())
-    felt = recipe.local_range + np.pi * reservoir.temperature
+    felt = settings.local_range + np.pi * reservoir.temperature
     weight = np.maximum(*sides) / height * felt / (felt + omega)
-    return pade.smallest_order(omega, weight, reservoir.temperature, recipe.pade_tolerance)
+    return pade.smallest_order(omega, weight, reservoir.temperature, settings.pade_tolerance)

@@ -12,14 +12,16 @@ import numpy as np
 from scipy.linalg import hankel
 from scipy.optimize import least_squares
 
-from heom_mpi._types import Array, ArrayFunction
+from heom_mpi._types import Array, ArrayFunction, Points
 from heom_mpi.bath.lorentzians import Lorentzians, spectral_part
 
-SAMPLES = 4096
-HANKEL_ROWS = 300
+SAMPLES, HANKEL_ROWS = 4096, 300  # more resolve narrower peaks, and slow the SVD
+DENSITIES = (1, 3)  # multiples of both, tried in turn
 SCALE_FACTORS = (3.0, 10.0, 30.0, 1 / 3)  # tried if the usual map leaves a feature unresolved
-MAX_TERMS = 48
-ANCHOR_WEIGHT = 300  # of one Matsubara value against one real-axis sample
+MAX_TERMS = 48  # more would fit sharper baths, whose hierarchies are too large to solve
+OVERSAMPLING = 12  # further columns of the range finder, which make the last terms accurate
+OPTIMISER_STEPS = 40  # for plain Lorentzians; more seldom save a term
+MATSUBARA_WEIGHT = 300  # of one Matsubara value against one real-axis sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +34,8 @@ class FitTarget:
 
     gamma: ArrayFunction
     scale: float
-    anchors: Array
-    anchor_values: Array
+    matsubara: Points
+    matsubara_values: Array
     density: int = 1  # multiplies the samples and the rows of the Hankel matrix
 
     @cached_property
@@ -55,16 +57,16 @@ class FitTarget:
         """The size of the structure beyond the Hankel matrix's orders, or between the samples."""
         (omega, values), beyond = self.samples, self.series[2 * HANKEL_ROWS * self.density :]
         weights = (self.scale + omega**2 / self.scale) / len(omega)
-        summed = np.tensordot(weights / (self.anchors[:, None] - omega), values, 1)
-        missed = np.abs(summed - self.anchor_values).max(axis=(1, 2))
-        overlooked = (missed / np.abs(self.anchor_values).max(axis=(1, 2))).max()
+        summed = np.tensordot(weights / (self.matsubara[:, None] - omega), values, 1)
+        missed = np.abs(summed - self.matsubara_values).max(axis=(1, 2))
+        overlooked = (missed / np.abs(self.matsubara_values).max(axis=(1, 2))).max()
         finer = np.abs(np.fft.ifft(beyond, axis=0, norm="forward")).max()
         return float(max(finer, overlooked * np.abs(values).max()))
 
     def resolving(self, tolerance: float) -> "FitTarget":
         """This target, with another scale or more samples if a band far from w = 0 needs them."""
         best = self
-        for density in (1, 3):
+        for density in DENSITIES:
             if best.unresolved > tolerance:
                 scales = (factor * self.scale for factor in (1.0, *SCALE_FACTORS))
                 others = (replace(self, scale=scale, density=density) for scale in scales)
@@ -110,7 +112,9 @@ def _hankel_basis(target: FitTarget) -> tuple[Array, Array]:
         series = series.real  # an even Gamma: poles come in exact mirror pairs
     stacked = np.hstack([hankel(c[:rows], c[rows - 1 :]) for c in series.T])
     # Two passes of a range finder cost a tenth of the full SVD. Its start is fixed, not random.
-    sketch = np.cos(np.outer(np.arange(stacked.shape[1]) ** 1.5, 1 + np.arange(MAX_TERMS + 12)))
+    sketch = np.cos(
+        np.outer(np.arange(stacked.shape[1]) ** 1.5, 1 + np.arange(MAX_TERMS + OVERSAMPLING))
+    )
     frame = np.linalg.qr(stacked @ sketch)[0]
     frame = np.linalg.qr(stacked @ np.linalg.qr(stacked.conj().T @ frame)[0])[0]
     basis, singular, _ = np.linalg.svd(frame.conj().T @ stacked, full_matrices=False)
@@ -126,12 +130,12 @@ def _least_squares(target: FitTarget, poles: Array, plain: bool) -> tuple[Lorent
     """
     stride = 13 if plain else 5  # both divide SAMPLES - 1, which keeps the samples symmetric
     omega, values = (part[::stride] for part in target.samples)
-    anchored = ANCHOR_WEIGHT * target.anchor_values
+    weighted = MATSUBARA_WEIGHT * target.matsubara_values
     on_axis = -poles.imag / (omega[:, None] - poles)
-    off_axis = -ANCHOR_WEIGHT * poles.imag / (target.anchors[:, None] - poles)
+    off_axis = -MATSUBARA_WEIGHT * poles.imag / (target.matsubara[:, None] - poles)
     kernel = np.vstack([1j * on_axis, 1j * off_axis, off_axis])
     design = kernel.real if plain else np.hstack([kernel.real, -kernel.imag])
-    wanted = np.concatenate([values, spectral_part(anchored), spectral_part(-1j * anchored)])
+    wanted = np.concatenate([values, spectral_part(weighted), spectral_part(-1j * weighted)])
     flat = np.ascontiguousarray(wanted.reshape(len(design), -1), dtype=complex).view(float)
     solution = np.ascontiguousarray(
         np.linalg.lstsq(design, flat, rcond=1e-9 if plain else 1e-12)[0]
@@ -151,6 +155,6 @@ def _optimised(target: FitTarget, poles: Array) -> Array:
 
     start = np.concatenate([poles.real / target.scale, np.log(-poles.imag / target.scale)])
     found = least_squares(
-        lambda x: _least_squares(target, poles_of(x), True)[1], start, max_nfev=40
+        lambda x: _least_squares(target, poles_of(x), True)[1], start, max_nfev=OPTIMISER_STEPS
     )
     return poles_of(found.x)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Points, RealGrid
 
 
 def adjoint(matrices: Array) -> Array:
@@ -27,10 +27,10 @@ class Lorentzians:
     poles: Array
     amplitudes: Array
 
-    def delta(self, z: Array) -> Array:
+    def delta(self, z: Points) -> Array:
         return np.tensordot(1 / (np.asarray(z)[..., None] - self.poles), self.amplitudes, 1)
 
-    def gamma(self, omega: Array) -> Array:
+    def gamma(self, omega: RealGrid) -> Array:
         return spectral_part(self.delta(omega))
 
     @property

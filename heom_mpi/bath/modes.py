@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, schur
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Points, RealGrid
 from heom_mpi.bath.lorentzians import Lorentzians, adjoint, spectral_part
 from heom_mpi.bath.pade import PadeFermi
 
@@ -30,7 +30,7 @@ class Modes:
     def __len__(self) -> int:
         return len(self.rates)
 
-    def delta(self, z: Array) -> Array:
+    def delta(self, z: Points) -> Array:
         """Delta(z) = coupling (z + i rates)^-1 (empty + filled)."""
         triangle, rotation = schur(1j * self.rates, output="complex")
         drive = rotation.conj().T @ (self.empty + self.filled)
@@ -40,12 +40,14 @@ class Modes:
             solved[k] = (drive[k] - known) / (z + triangle[k, k])[:, None]
         return np.tensordot(self.coupling @ rotation, solved, 1).swapaxes(0, 1)
 
-    def gamma(self, omega: Array) -> Array:
+    def gamma(self, omega: RealGrid) -> Array:
         return spectral_part(self.delta(omega))
 
-    def gamma_filled(self, omega: Array) -> Array:
+    def gamma_filled(self, omega: RealGrid) -> Array:
         """The spectrum of the filled states, which is Gamma f in equilibrium."""
-        return Modes(self.rates, self.coupling, 0 * self.empty, self.filled).gamma(omega)
+        return Modes(
+            rates=self.rates, coupling=self.coupling, empty=0 * self.empty, filled=self.filled
+        ).gamma(omega)
 
     @property
     def reach(self) -> float:
@@ -53,24 +55,29 @@ class Modes:
 
     def leading(self, count: int) -> "Modes":
         return Modes(
-            self.rates[:count, :count],
-            self.coupling[:, :count],
-            self.empty[:count],
-            self.filled[:count],
+            rates=self.rates[:count, :count],
+            coupling=self.coupling[:, :count],
+            empty=self.empty[:count],
+            filled=self.filled[:count],
         )
 
     def conjugated(self) -> "Modes":
         """The bath after particle-hole conjugation; it drives the creation-type indices."""
-        return Modes(self.rates.conj(), self.coupling.conj(), self.filled.conj(), self.empty.conj())
+        return Modes(
+            rates=self.rates.conj(),
+            coupling=self.coupling.conj(),
+            empty=self.filled.conj(),
+            filled=self.empty.conj(),
+        )
 
 
 def joined(parts: Sequence[Modes]) -> Modes:
     """Several baths on the same flavours."""
     return Modes(
-        block_diag(*(part.rates for part in parts)),
-        np.hstack([part.coupling for part in parts]),
-        np.vstack([part.empty for part in parts]),
-        np.vstack([part.filled for part in parts]),
+        rates=block_diag(*(part.rates for part in parts)),
+        coupling=np.hstack([part.coupling for part in parts]),
+        empty=np.vstack([part.empty for part in parts]),
+        filled=np.vstack([part.filled for part in parts]),
     )
 
 
@@ -103,8 +110,8 @@ def thermal_modes(bath: Lorentzians, fermi: PadeFermi) -> Modes:
     filled = np.concatenate([filled, -bath.amplitudes[drivers]]) / scale[:, None, None]
     empty = np.concatenate([empty, bath.amplitudes[drivers]]) / scale[:, None, None]
     return Modes(
-        np.kron(chained * scale / scale[:, None], np.eye(size)),
-        np.kron(seen, np.eye(size)).astype(complex),
-        empty.reshape(-1, size),
-        filled.reshape(-1, size),
+        rates=np.kron(chained * scale / scale[:, None], np.eye(size)),
+        coupling=np.kron(seen, np.eye(size)).astype(complex),
+        empty=empty.reshape(-1, size),
+        filled=filled.reshape(-1, size),
     )

@@ -7,12 +7,14 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import expit
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Points, RealArray, RealGrid
 
 MAX_ORDER = 400
+# An order that is exact to many digits: its least value, and its square per reach / T.
+LEAST_EXACT, SQUARE_PER_REACH = 4, 10
 
 
-def fermi(omega: Array, temperature: float) -> Array:
+def fermi(omega: RealGrid, temperature: float) -> Array:
     return expit(-omega / temperature)
 
 
@@ -21,27 +23,26 @@ class PadeFermi:
     """f(z) = 1/2 - sum_p weights[p] (1/(z - mu + i rates[p]) + 1/(z - mu - i rates[p]))."""
 
     rates: Array
-    weights: Array
+    weights: RealArray
     mu: float = 0.0
 
     @classmethod
     def of_order(cls, order: int, temperature: float, mu: float = 0.0) -> "PadeFermi":
         rates, weights = _reduced_poles(order)
-        return cls(temperature * rates, temperature * weights, mu)
+        return cls(rates=temperature * rates, weights=temperature * weights, mu=mu)
 
     @classmethod
     def covering(cls, reach: float, temperature: float, mu: float) -> "PadeFermi":
         """An order that is exact to many digits for |w - mu| < reach."""
-        return cls.of_order(
-            min(MAX_ORDER, 4 + int(np.sqrt(10 * reach / temperature))), temperature, mu
-        )
+        order = LEAST_EXACT + int(np.sqrt(SQUARE_PER_REACH * reach / temperature))
+        return cls.of_order(min(MAX_ORDER, order), temperature, mu)
 
     @property
     def poles(self) -> Array:
         """The poles in the lower half-plane."""
         return self.mu - 1j * self.rates
 
-    def __call__(self, z: Array) -> Array:
+    def __call__(self, z: Points) -> Array:
         x = np.asarray(z)[..., None] - self.mu
         return 0.5 - (2 * x / (x**2 + self.rates**2)) @ self.weights
 
@@ -55,7 +56,7 @@ def _reduced_poles(order: int) -> tuple[Array, Array]:
     return 1 / values, (first / values) ** 2 / 4
 
 
-def smallest_order(omega: Array, weight: Array, temperature: float, tolerance: float) -> int:
+def smallest_order(omega: RealGrid, weight: Array, temperature: float, tolerance: float) -> int:
     """The first order with weight(omega) |f_Padé - f| <= tolerance, omega measured from mu."""
     exact = fermi(omega, temperature)
     for order in range(1, MAX_ORDER):

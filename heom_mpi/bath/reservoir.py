@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from heom_mpi._types import Array, ArrayFunction
+from heom_mpi._types import Array, ArrayFunction, Matrices, Points
 from heom_mpi.bath.shapes import Hybridization
 
-REMEMBERED = 8
+REMEMBERED = 8  # evaluations of Delta; more take memory, and fewer repeat slow transforms
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Reservoir:
     mu: float = 0.0
     _known: dict[bytes, Array] = field(default_factory=dict, repr=False)
 
-    def delta(self, z: Array) -> Array:
+    def delta(self, z: Points) -> Matrices:
         """Delta(z) among all flavours. A table's is costly, and often asked for again."""
         if (key := np.asarray(z, dtype=complex).tobytes()) not in self._known:
             if len(self._known) == REMEMBERED:
@@ -29,7 +29,7 @@ class Reservoir:
             self._known[key] = self._evaluated(z)
         return self._known[key].copy()
 
-    def _evaluated(self, z: Array) -> Array:
+    def _evaluated(self, z: Points) -> Array:
         total = np.zeros((len(z), self.flavours, self.flavours), dtype=complex)
         evaluated: dict[int, Array] = {}
         for flavours, shape in self.parts:

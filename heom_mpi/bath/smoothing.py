@@ -11,21 +11,31 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
-from heom_mpi._types import Array, ArrayFunction
+from heom_mpi._types import Array, ArrayFunction, Points, RealGrid
 from heom_mpi.bath.lorentzians import spectral_part
 
-POINTS_PER_BROADENING = 4
+POINTS_PER_BROADENING = 4  # more make Delta exact nearer to the axis, and slow the lattice's sums
+# The Matsubara points reach this far past the bath, number at least this many, and have this many
+# per e-fold. More pin Delta between them better, and make the matching more nearly singular.
+MATSUBARA_REACH, FEWEST_MATSUBARA, POINTS_PER_EFOLD = 1.5, 8.0, 3
+CORE_OF_REACH, CORE_OF_WIDEST = 16, 3  # divisors; larger ones resolve a hot bath with more points
+TAPER_START, TAPER_POWER = 1.3, 10  # a later, steeper taper keeps more tail, and is harder to fit
+EMPHASIS = 10  # of the highest Matsubara points; more fixes the total weight at the low ones' cost
 # How far the matching may move Gamma: its variance in units of the bias's square, and the least
-# relative doubt. More freedom meets Delta(i w_n) more closely, and bends the real axis more.
-FREEDOM, LEAST_DOUBT = 10.0, 3e-3
+# relative uncertainty. More freedom meets Delta(i w_n) more closely, and bends the real axis more.
+FREEDOM, LEAST_UNCERTAINTY = 10.0, 3e-3
 MOST_NEWTON_STEPS, LONGEST_STEP = 60, 3.0  # the latter in ln Gamma
 TIGHTEST_MATCH = 1e-7  # relative; below it the factor would follow rounding errors
+DESCENT = 0.8  # of a step's gain, that curvature may undo; more accepts steps that gain little
+OFFSET = 0.37  # keeps round inputs away from a tie in the number of mesh points
 
 
-def matsubara_anchors(temperature: float, reach: float) -> Array:
+def matsubara_points(temperature: float, reach: float) -> Array:
     """The first Matsubara frequencies, then geometrically spaced ones to beyond the reach."""
-    last = max(8.0, 1.5 * reach / (np.pi * temperature))
-    numbers = np.unique(np.rint(np.geomspace(1, last, 3 + int(3 * np.log(last)))))
+    last = max(FEWEST_MATSUBARA, MATSUBARA_REACH * reach / (np.pi * temperature))
+    numbers = np.unique(
+        np.rint(np.geomspace(1, last, int(POINTS_PER_EFOLD * np.log(last)) + POINTS_PER_EFOLD))
+    )
     return 1j * np.pi * temperature * (2 * numbers - 1)
 
 
@@ -48,21 +58,23 @@ class Mesh:
     @property
     def core(self) -> float:
         """The scale of the finest structure: pi T, or a part of the band if that is narrower."""
-        return min(np.pi * self.temperature, self.reach / 16, self.widest / 3)
+        return min(
+            np.pi * self.temperature, self.reach / CORE_OF_REACH, self.widest / CORE_OF_WIDEST
+        )
 
-    def coordinate(self, omega: Array) -> Array:
+    def coordinate(self, omega: RealGrid) -> Array:
         return np.arcsinh(omega / self.core) + omega / self.widest
 
-    def _stretch(self, omega: Array, core: float) -> Array:
+    def _stretch(self, omega: RealGrid, core: float) -> Array:
         return 1 / (1 / np.hypot(omega, core) + 1 / self.widest)
 
-    def broadening(self, omega: Array) -> Array:
+    def broadening(self, omega: RealGrid) -> Array:
         return self.smoothing * self._stretch(omega, max(self.core, self.finest))
 
     @cached_property
     def omega(self) -> Array:
         step = self.smoothing / self.points_per_broadening
-        half = round(float(self.coordinate(np.array(self.reach))) / step / 2 + 0.37)
+        half = round(float(self.coordinate(np.array(self.reach))) / step / 2 + OFFSET)
         x = step * np.arange(1, 2 * half + 1)
         omega = np.zeros_like(x)
         for _ in range(40):  # Newton's method rises to the root, since x(w) is concave
@@ -74,17 +86,17 @@ class Mesh:
         return self.smoothing * self._stretch(self.omega, self.core) / self.points_per_broadening
 
     @cached_property
-    def anchors(self) -> Array:
-        return matsubara_anchors(self.temperature, self.reach)
+    def matsubara(self) -> Array:
+        return matsubara_points(self.temperature, self.reach)
 
-    def kernel(self, z: Array) -> Array:
+    def kernel(self, z: Points) -> Array:
         """Delta(z) = kernel @ Gamma, for z several mesh steps above the real axis."""
         return self.weights / np.pi / (z[:, None] - self.omega)
 
     @cached_property
     def taper(self) -> Array:
         """Takes Gamma to zero at the ends of the mesh without a kink."""
-        return np.exp(-((1.3 * self.omega / self.omega[-1]) ** 10))
+        return np.exp(-((TAPER_START * self.omega / self.omega[-1]) ** TAPER_POWER))
 
     def _spread(self, values: Array) -> Array:
         width = self.blur * self.points_per_broadening
@@ -105,29 +117,31 @@ class Mesh:
         taper = self.taper[:, None, None]
         return spectral_part(2 * near - far) * taper, np.abs(near - 2 * far + farthest) * taper
 
-    def matched(self, gamma: Array, bias: Array, anchor_values: Array, tolerance: float) -> Array:
-        """The Gamma of greatest entropy relative to ``gamma`` whose blur has Delta at the anchors.
+    def matched(
+        self, gamma: Array, bias: Array, matsubara_values: Array, tolerance: float
+    ) -> Array:
+        """The Gamma of greatest entropy relative to ``gamma`` whose blur keeps Delta(i w_n).
 
         It is gamma exp(a sum_n lambda_n k_n), with the real and imaginary parts k_n of each
-        anchor's kernel. The freedom a follows the smoothing's ``bias``, so that Gamma stays as it
+        point's kernel. The freedom a follows the smoothing's ``bias``, so that Gamma stays as it
         is wherever it was right. For a matrix the factor follows the trace, and the rest is
         corrected to first order.
         """
         size = gamma.shape[-1]
-        # The emphasis lets the high anchors, where Delta is small, fix the total weight.
-        emphasis = np.hypot(1, 10 * self.anchors.imag / self.reach)
-        kernel = emphasis[:, None] / np.pi / (self.anchors[:, None] - self.omega)
+        # The emphasis lets the high frequencies, where Delta is small, fix the total weight.
+        emphasis = np.hypot(1, EMPHASIS * self.matsubara.imag / self.reach)
+        kernel = emphasis[:, None] / np.pi / (self.matsubara[:, None] - self.omega)
         rows = np.vstack([kernel.real, -kernel.imag])
         rows = self._spread(rows.T).T
-        scaled = anchor_values * emphasis[:, None, None]
+        scaled = matsubara_values * emphasis[:, None, None]
         wanted = np.concatenate([spectral_part(-1j * scaled), spectral_part(scaled)])
         mean = np.maximum(np.trace(gamma, axis1=1, axis2=2).real / size, 0)
-        doubt = np.hypot(bias.max(axis=(1, 2)), LEAST_DOUBT * mean) + 1e-30 * mean.max()
+        uncertainty = np.hypot(bias.max(axis=(1, 2)), LEAST_UNCERTAINTY * mean) + 1e-30 * mean.max()
         entropy = _Entropy(
             rows=rows,
             mass=self.weights * mean,
-            freedom=FREEDOM * self.broadening(self.omega) * doubt**2 / (mean + doubt),
-            noise=max(tolerance, TIGHTEST_MATCH * np.abs(anchor_values).max()),
+            freedom=FREEDOM * self.broadening(self.omega) * uncertainty**2 / (mean + uncertainty),
+            noise=max(tolerance, TIGHTEST_MATCH * np.abs(matsubara_values).max()),
         )
         factor = entropy.factor(np.trace(wanted, axis1=1, axis2=2).real / size)
         gamma = gamma * factor[:, None, None]
@@ -169,7 +183,7 @@ class _Entropy:
             while length > 1e-6:
                 curved = mass @ ((np.expm1(length * change) - length * change) / self.freedom)
                 curved += (length * self.noise) ** 2 * (step @ step) / 2
-                if curved <= -0.8 * length * (step @ slope):
+                if curved <= -DESCENT * length * (step @ slope):
                     break
                 length /= 2
             multipliers, exponent = multipliers + length * step, exponent + length * change
@@ -185,10 +199,10 @@ class Sampled:
     mesh: Mesh
     values: Array
 
-    def delta(self, z: Array) -> Array:
+    def delta(self, z: Points) -> Array:
         return np.tensordot(self.mesh.kernel(z), self.values, 1)
 
-    def gamma(self, omega: Array) -> Array:
+    def gamma(self, omega: RealGrid) -> Array:
         spline = CubicSpline(self.mesh.coordinate(self.mesh.omega), self.values, extrapolate=False)
         return np.nan_to_num(spline(self.mesh.coordinate(omega)))
 

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any, NoReturn
 
-from heom_mpi import __version__
+from heom_mpi._version import __version__
 from heom_mpi.errors import InputError
 
 EXIT_CODES = (
@@ -52,9 +52,11 @@ def _parser() -> argparse.ArgumentParser:
     _add_calculations(commands)
     _add_results(commands)
     _add_clusters(commands)
-    example = _command(commands, "example", "setup.example", "print a shipped config, or list them")
+    example = _command(
+        commands, "example", "setup_commands.example", "print a shipped config, or list them"
+    )
     example.add_argument("name", nargs="?", metavar="NAME")
-    _command(commands, "doctor", "setup.doctor", "report MPI, PETSc, threads and memory")
+    _command(commands, "doctor", "setup_commands.doctor", "report MPI, PETSc, threads and memory")
     return parser
 
 
@@ -82,7 +84,9 @@ def _takes_config(command: Any) -> None:
 
 def _add_calculations(commands: Any) -> None:
     epilog = f"PETSc options such as -ksp_type gmres may follow. {EXIT_CODES}"
-    run = _command(commands, "run", "run.run", "solve a config and write its result", epilog)
+    run = _command(
+        commands, "run", "run_command.run", "solve a config and write its result", epilog
+    )
     _takes_config(run)
     run.add_argument(
         "-o",
@@ -98,7 +102,10 @@ def _add_calculations(commands: Any) -> None:
     how.add_argument("--force", action="store_true", help="overwrite an existing output")
 
     check = _command(
-        commands, "check", "setup.check", "validate a config, and print its size and memory"
+        commands,
+        "check",
+        "setup_commands.check",
+        "validate a config, and print its size and memory",
     )
     _takes_config(check)
     check.add_argument(
@@ -106,7 +113,11 @@ def _add_calculations(commands: Any) -> None:
     )
 
     sweep = _command(
-        commands, "sweep", "sweep.sweep", "run the points of a config's [sweep] table", epilog
+        commands,
+        "sweep",
+        "sweep_commands.sweep",
+        "run the points of a config's [sweep] table",
+        epilog,
     )
     _takes_config(sweep)
     sweep.add_argument(
@@ -120,21 +131,27 @@ def _add_calculations(commands: Any) -> None:
     )
 
     collect = _command(
-        commands, "collect", "sweep.collect", "join a sweep into DIR/sweep.h5 and DIR/sweep.csv"
+        commands,
+        "collect",
+        "sweep_commands.collect",
+        "join a sweep into DIR/sweep.h5 and DIR/sweep.csv",
     )
     collect.add_argument("folder", type=Path, metavar="DIR", help="the sweep's folder")
 
 
 def _add_results(commands: Any) -> None:
     show = _command(
-        commands, "show", "results.show", "print a result's observables, errors and checks"
+        commands, "show", "result_commands.show", "print a result's observables, errors and checks"
     )
-    plot = _command(commands, "plot", "results.plot", "draw a result, or a sweep's folder")
+    plot = _command(commands, "plot", "result_commands.plot", "draw a result, or a sweep's folder")
     export = _command(
-        commands, "export", "results.export", "write G, Sigma and Delta for other programs"
+        commands, "export", "result_commands.export", "write G, Sigma and Delta for other programs"
     )
     transport = _command(
-        commands, "transport", "results.transport", "resistivity, thermopower, optics and A(e, w)"
+        commands,
+        "transport",
+        "result_commands.transport",
+        "resistivity, thermopower, optics and A(e, w)",
     )
     for command in (show, plot, export, transport):
         command.add_argument("result", type=Path, metavar="OUT.h5", help="a result file")
@@ -171,7 +188,7 @@ def _add_results(commands: Any) -> None:
 
 def _add_clusters(commands: Any) -> None:
     slurm = _command(
-        commands, "slurm", "cluster.slurm", "write a SLURM script; an array, for a sweep"
+        commands, "slurm", "cluster_commands.slurm", "write a SLURM script; an array, for a sweep"
     )
     _takes_config(slurm)
     slurm.add_argument("-o", "--output", type=Path, metavar="SCRIPT", help="default: print it")
@@ -194,7 +211,7 @@ def _add_clusters(commands: Any) -> None:
     )
 
     scaling = _command(
-        commands, "scaling", "cluster.scaling", "run a strong and a weak scaling study"
+        commands, "scaling", "cluster_commands.scaling", "run a strong and a weak scaling study"
     )
     _takes_config(scaling)
     scaling.add_argument(

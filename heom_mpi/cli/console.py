@@ -24,7 +24,7 @@ def catch_stop_signals() -> None:
         signal.signal(number, lambda *_: stop_requested.set())
 
 
-def is_speaker() -> bool:
+def is_rank_zero() -> bool:
     return launched_as()[0] == 0
 
 

@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parse(sys.argv[1:] if argv is None else list(argv))
         if arguments.command in ("run", "sweep"):
             console.catch_stop_signals()
-        elif arguments.command != "doctor" and not console.is_speaker():
+        elif arguments.command != "doctor" and not console.is_rank_zero():
             return 0
         module, _, function = arguments.handler.partition(".")
         return int(getattr(importlib.import_module(f"heom_mpi.cli.{module}"), function)(arguments))
@@ -39,12 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _report(error: BaseException) -> int:
-    from heom_mpi.parallel.crew import LoneFailure
+    from heom_mpi.parallel.pool import RankFailure
 
-    alone = isinstance(error, LoneFailure)
+    alone = isinstance(error, RankFailure)
     where, cause = (f"{error}: ", error.__cause__ or error) if alone else ("", error)
     code = next((code for kind, code in EXIT_CODES if isinstance(cause, kind)), console.FAILED)
-    if alone or console.is_speaker():
+    if alone or console.is_rank_zero():
         if os.environ.get("HEOM_MPI_TRACEBACK"):
             traceback.print_exception(error)
         print(
@@ -54,7 +54,7 @@ def _report(error: BaseException) -> int:
         )
     if alone:
         world.abort(code)
-    world.let_rank_zero_speak()
+    world.wait_for_rank_zero()
     return code
 
 

@@ -6,7 +6,7 @@ import sys
 
 from tqdm import tqdm
 
-from heom_mpi.accuracy.outcome import Step
+from heom_mpi.accuracy.approximation import Step
 from heom_mpi.parallel.world import launched_as
 
 HEADING = "step  rung   unknowns         mu  filling <nup ndn> residual    error seconds"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from heom_mpi.analysis.result import HEADLINE, Result
+from heom_mpi.analysis.result import HEADLINE, Result, total_seconds
 
 
 def summary(result: Result) -> str:
@@ -29,7 +29,7 @@ def summary(result: Result) -> str:
         )
     if "timing" in result.details:
         timing, unknowns = result.details["timing"], result.details["hierarchy"]["unknowns"]
-        seconds = sum(stage[0] for stage in timing["seconds"].values())
+        seconds = total_seconds(result)
         memory = timing["peak_memory"].max() / 1e6
         lines.append(
             f"  {'cost':<18}{unknowns:,} unknowns, {seconds:.1f} s, {memory:.0f} MB per rank"

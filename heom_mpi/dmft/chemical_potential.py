@@ -10,7 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from heom_mpi._types import Array
 from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.dmft.setup import LatticeProblem
+from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.impurity.filling import Root, rising_root
 from heom_mpi.impurity.solution import Solution
 
@@ -31,7 +31,7 @@ def lattice_shift(setup: LatticeProblem, solution: Solution, missing: float) -> 
         more = np.trace(setup.green(model, z + shift, sigma) - own, axis1=1, axis2=2)
         return float(2 * fermi.weights @ more.real) - missing
 
-    return rising_root(excess, Root(0.0, 1 / energy), energy, 0.0, np.inf).position
+    return rising_root(excess, Root(position=0.0, slope=1 / energy), energy, 0.0, np.inf).position
 
 
 def gap_shift(setup: LatticeProblem, spectrum: Array) -> float:

@@ -9,6 +9,10 @@ from heom_mpi._types import Array
 from heom_mpi.lattice.base import Band
 from heom_mpi.lattice.tight_binding import TightBinding
 
+# Below the axis, Delta is mirrored this many half-widths away from the band, and continued linearly
+# down to this depth over the energy scale. A deeper continuation is smoother, and less true.
+OUTSIDE_BAND, CONTINUED_DEPTH = 1.5, 0.3
+
 
 @dataclass(frozen=True, eq=False)
 class LatticeMap:
@@ -64,8 +68,8 @@ class LatticeMap:
         """
         below = zeta.imag < 0
         delta = self._causal_delta(np.where(below, zeta.conj(), zeta))
-        outside = np.abs(zeta) > 1.5 * self.half_width
-        close = below & ~outside & (zeta.imag > -0.3 * self.energy)
+        outside = np.abs(zeta) > OUTSIDE_BAND * self.half_width
+        close = below & ~outside & (zeta.imag > -CONTINUED_DEPTH * self.energy)
         if len(rows := np.flatnonzero(close.any(axis=1))):
             on_axis = self._causal_delta(
                 zeta[rows].real + 1j * np.maximum(zeta[rows].imag, 1e-12 * self.energy)

@@ -5,41 +5,59 @@ amplifies, and all but the last few iterations run on cheap rungs.
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from heom_mpi.accuracy import ladder
+from heom_mpi.accuracy.approximation import Approximation, Observer, Step
 from heom_mpi.accuracy.budget import Budget, Scales, combined
-from heom_mpi.accuracy.outcome import Observer, Outcome, Step
 from heom_mpi.accuracy.refinement import Target, shortfall
+from heom_mpi.accuracy.rungs import (
+    Snapshot,
+    expected_cap,
+    first_rung,
+    lowest_last_rung,
+    rung_step,
+    rungs_below,
+    snapshot,
+)
+from heom_mpi.accuracy.tolerances import tolerances_for
 from heom_mpi.dmft.chemical_potential import gap_shift, lattice_shift
-from heom_mpi.dmft.errors import Iteration
+from heom_mpi.dmft.iteration import Iteration
+from heom_mpi.dmft.lattice_problem import LatticeProblem, symmetrised
 from heom_mpi.dmft.mixing import Mixer
 from heom_mpi.dmft.schedule import Distance, Schedule
-from heom_mpi.dmft.setup import LatticeProblem, symmetrised
 from heom_mpi.dmft.start import Start
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.filling import Root, shift_for_filling
-from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.problem import Problem, Tolerances
 from heom_mpi.impurity.solution import Solution
-from heom_mpi.impurity.solver import ImpuritySolver, Task
+from heom_mpi.impurity.solver import ImpuritySolver
 
-MOST_SMOOTHING = 2.5  # times the usual, when sharp peaks make the bath costly
+# Times the usual smoothing, in steps, while sharp peaks make the bath costly. More blurs A.
+MOST_SMOOTHING, SMOOTHING_STEP = 2.5, 1.25
 FIRST_SLACK = 5.0  # loosens the matching on the first rung, whose rough Sigma would raise spikes
-NOISE_SHARE = 0.2
+NOISE_SHARE = 0.2  # of the last step between rungs; a larger one hides slow modes from the mixer
 MOVING_SLACK = 10  # loosens the solves while the bath still moves far
 ONE_STEP = 0.2  # of the missing filling; the loop takes care of what one good step in mu leaves
-MU_LAG = 2.0  # times the residual
+MU_LAG = 2.0  # times the residual; a larger difference of the two mu counts as an error
+FIRST_RESIDUAL = 0.1  # assumed before the first iteration, which so needs only a rough mu
+LEAST_LEFT = 0.5  # of the distance after a plain step, since a fast mode is measured badly
 FILLING_SHARE = 0.02  # of the accuracy, or of the last residual: what the search for mu may leave
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LoopSettings:
-    """``tolerance`` bounds the distance to the fixed point, on the scale of the accuracy."""
+    """The keys of a config's ``[dmft]`` table.
 
+    ``start`` is called only when needed, since a resumed run may have lost its file. ``tolerance``
+    bounds the distance to the fixed point, on the scale of the accuracy.
+    """
+
+    start: Callable[[], Start]
     tolerance: float
     max_iterations: int
 
@@ -47,11 +65,11 @@ class LoopSettings:
 def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> LoopState:
     gamma = setup.first_gamma(start.delta, start.mu)
     problem, settings = setup.impurity(gamma, start.mu), solver.settings
-    environment = solver.environment(problem)
-    solver.size(environment, ladder.lowest_last_rung(problem, environment, settings))
+    environment = solver.environment(problem, tolerances_for(problem, settings, setup.resolution))
+    solver.size(environment, lowest_last_rung(problem, environment, settings))
     symmetric = any(symmetry.particle_hole for symmetry in environment.structure.group)
-    rung = ladder.first_rung(problem, environment, settings)
-    lowest = min(start.lowest_cap, ladder.expected_cap(problem, settings))
+    rung = first_rung(problem, environment, settings)
+    lowest = min(start.lowest_cap, expected_cap(problem, settings))
     rung = rung if settings.is_fixed or problem.model.is_quadratic else max(rung, lowest)
     searching = setup.filling is not None and not (
         symmetric and setup.filling == problem.model.orbitals
@@ -74,28 +92,27 @@ class Loop:
         if lacking := len(self.setup.mesh.omega) - len(state.gamma):
             # Release 0.1.0 did not widen its mesh for a filling.
             state.gamma = np.pad(state.gamma, ((lacking // 2, lacking // 2), (0, 0)), "edge")
-            state.ladder, state.moves, state.changes, state.last = [], [], [], []
+            state.lower_rungs, state.moves, state.changes, state.last = [], [], [], []
 
     def _adopt(self, setup: LatticeProblem) -> None:
         """Set everything up for the state's resolution."""
         state, solver = self._state, self._solver
-        solver.resolution = state.refinement.resolution
-        self.setup = replace(setup, resolution=solver.resolution)
+        self.setup = replace(setup, resolution=state.refinement.resolution)
         self._mixer = Mixer(self.setup, state)
         self._schedule = Schedule(solver, self.setup, state, self._mixer, self._settings.tolerance)
 
-    def run(self, observe: Observer) -> Outcome:
+    def run(self, observe: Observer) -> Approximation:
         limit = self._state.granted + self._settings.max_iterations
         while True:
             before = self._state.to_arrays()
-            outcome, finished = self._iterate(len(self._state.history) + 1 >= limit)
+            approximation, finished = self._iterate(len(self._state.history) + 1 >= limit)
             # A run killed during the analysis must repeat this iteration, not take another.
-            state = before if finished and not outcome.misses else self._state.to_arrays()
-            observe(outcome := replace(outcome, state=state))
+            state = before if finished and not approximation.misses else self._state.to_arrays()
+            observe(approximation := replace(approximation, state=state))
             if finished:
-                return outcome
+                return approximation
 
-    def _iterate(self, out_of_time: bool) -> tuple[Outcome, bool]:
+    def _iterate(self, out_of_time: bool) -> tuple[Approximation, bool]:
         state, schedule, settings = self._state, self._schedule, self._solver.settings
         started, on_axis = time.perf_counter(), state.final or out_of_time
         solution, sane = self._solve(on_axis)
@@ -104,7 +121,7 @@ class Loop:
         step = Step(
             iteration=len(state.history) + 1,
             rung=state.rung,
-            unknowns=solution.size.unknowns,
+            unknowns=solution.unknowns,
             mu=state.mu,
             filling=top["occupations"].sum(),
             double_occupancy=top["double_occupancy"].mean(),
@@ -118,22 +135,22 @@ class Loop:
         misses = [f"after {step.iteration} iterations {unsettled}"] if unsettled else []
         if not settings.is_fixed:
             misses += shortfall(Target.of(budget, settings), schedule.rungs, obstacle)
-        hopeless = not sane or bool(obstacle and (not unsettled or schedule.is_stalled))
-        done = hopeless or not misses
+        stuck = not sane or bool(obstacle and (not unsettled or schedule.is_stalled))
+        done = stuck or not misses
         finished = out_of_time or (state.final and done)
         if finished and settings.is_fixed and not schedule.exact:
             budget = budget.including(truncation=self._fixed_truncation(iteration))
-        outcome = self._outcome(iteration, budget)
-        spectrum = outcome.spectrum_target() if finished else None
+        approximation = self._approximation(iteration, budget)
+        spectrum = approximation.spectrum_target() if finished else None
         if spectrum is not None and not spectrum.is_met:
             misses.append(spectrum.miss(obstacle))
-            done = finished = out_of_time or hopeless
+            done = finished = out_of_time or stuck
 
         if done and not state.final:
             state.final = True  # the same bath again, on the real axis and with true residuals
             self._mixer.map_changed(keep_last=False)
         else:
-            state.gamma = symmetrised(self._mixer.step(), solution.plan.structure)
+            state.gamma = symmetrised(self._mixer.step(), solution.equations.structure)
             if not finished and self._leaves_first_rung(solution, top):
                 self._mixer.map_changed(keep_last=False)
             elif spectrum is None or finished:
@@ -143,25 +160,31 @@ class Loop:
             self._follow_refinement()
         if finished:  # a resumed run gets a new allowance, and perhaps more memory
             state.granted, state.refinement.obstacle = step.iteration, None
-        self._solver.memo.arrays.clear()
-        return replace(outcome, misses=(*misses, *solution.failures)), finished
+        self._solver.cache.arrays.clear()
+        return replace(approximation, misses=(*misses, *solution.failures)), finished
 
-    def _leaves_first_rung(self, solution: Solution, top: ladder.Snapshot) -> bool:
+    def _leaves_first_rung(self, solution: Solution, top: Snapshot) -> bool:
         environment = solution.environment
-        if not self._schedule.is_lingering(environment):
+        if not self._schedule.is_slow_to_settle(environment):
             return False
-        (higher,) = self._on_same_bath(solution, [solution.rung + environment.rung_step])
+        (higher,) = self._on_same_bath(solution, [solution.rung + rung_step(environment)])
         difference = np.abs(higher["G"] - top["G"]).max() * self._energy
         return self._schedule.leave_if_rough(difference, environment)
 
-    def _on_same_bath(self, solution: Solution, rungs: list[float]) -> list[ladder.Snapshot]:
-        solver, snapshots = self._solver, []
-        environment = solver.environment(solution.problem)
+    def _on_same_bath(self, solution: Solution, rungs: list[float]) -> list[Snapshot]:
+        solver, problem, snapshots = self._solver, solution.problem, []
+        tolerances, lift = self._tolerances(problem, MOVING_SLACK), self.setup.mesh.broadening
+        environment = solver.environment(problem, tolerances)
         for rung in rungs:
-            task = Task(rung, f"beside {rung}", lift=self.setup.mesh.broadening, slack=MOVING_SLACK)
-            snapshots.append(self._snapshot(solver.solve(solution.problem, environment, task)))
+            beside = solver.solve(
+                problem, environment, rung, tolerances, label=f"beside {rung}", lift=lift
+            )
+            snapshots.append(self._snapshot(beside))
         solver.truncation = self._state.truncation
         return snapshots
+
+    def _tolerances(self, problem: Problem, slack: float) -> Tolerances:
+        return tolerances_for(problem, self._solver.settings, self.setup.resolution, slack)
 
     def _follow_refinement(self) -> None:
         state, earlier = self._state, self.setup
@@ -178,63 +201,73 @@ class Loop:
         """The solution, and whether it is sane. Nonsense would throw the loop off its branch."""
         state, solver, mesh = self._state, self._solver, self.setup.mesh
         problem = self.setup.impurity(state.gamma, state.mu)
-        environment = solver.environment(problem, searching=state.searching)
         moving = self._schedule.is_moving
+        tolerances = self._tolerances(problem, MOVING_SLACK if moving and not final else 1)
+        environment = solver.environment(problem, tolerances, state.searching)
         self._schedule.fit_rung_to(problem, environment)
-        lift, slack = (None, 1) if final else (mesh.broadening, MOVING_SLACK if moving else 1)
         while True:
-            shift = self._shift_for_filling(problem, environment, slack)
-            task = Task(
-                state.rung, f"{len(state.history)}: {state.rung:.2f} {final}", final, lift, slack
+            shift = self._shift_for_filling(problem, environment, tolerances)
+            solution = solver.solve(
+                problem.with_mu_raised(shift),
+                environment,
+                state.rung,
+                tolerances,
+                label=f"{len(state.history)}: {state.rung:.2f} {final}",
+                final=final,
+                lift=None if final else mesh.broadening,
             )
-            solution = solver.solve(problem.with_mu_raised(shift), environment, task)
-            sane = solution.is_sane(mesh.anchors[:1])
+            sane = solution.is_sane(mesh.matsubara[:1])
             if sane or not self._schedule.raise_rung(environment):
                 break
         state.mu += shift
         if solver.truncation != state.truncation:
             state.truncation = solver.truncation
-            self._mixer.map_changed(keep_last=moving and not state.ladder)
+            self._mixer.map_changed(keep_last=moving and not state.lower_rungs)
         return solution, sane
 
-    def _shift_for_filling(self, problem: Problem, environment: Environment, slack: float) -> float:
+    def _shift_for_filling(
+        self, problem: Problem, environment: Environment, tolerances: Tolerances
+    ) -> float:
         state, filling = self._state, self.setup.filling
         if not state.searching or filling is None:
             return 0.0
-        residual = state.history[-1].residual if state.history else 0.1
+        residual = state.history[-1].residual if state.history else FIRST_RESIDUAL
         tolerance = FILLING_SHARE * max(min(self._accuracy, self._settings.tolerance) / 2, residual)
-        guess = Root(0.0, state.compressibility / self._energy)
         found = shift_for_filling(
             self._solver,
             problem,
             environment,
             state.rung,
-            filling,
-            guess,
-            tolerance,
-            slack,
-            ONE_STEP,
+            tolerances,
+            filling=filling,
+            guess=Root(position=0.0, slope=state.compressibility / self._energy),
+            tolerance=tolerance,
+            share=ONE_STEP,
         )
         state.compressibility = found.slope * self._energy
         return found.position
 
-    def _snapshot(self, solution: Solution) -> ladder.Snapshot:
+    def _snapshot(self, solution: Solution) -> Snapshot:
         setup = self.setup
-        with self._solver.crew.watch("lattice"):
+        with self._solver.pool.watch("lattice"):
             dress = partial(setup.green, solution.problem.model)
-            return ladder.snapshot(solution, dress, setup.mesh.anchors, setup.contour)
+            return snapshot(solution, dress, setup.mesh.matsubara, setup.contour)
 
     def _assess(self, solution: Solution) -> tuple[Iteration, Distance, Budget]:
         """Give the mixer this iteration's residual, and estimate the errors."""
         state, setup, mixer, top = self._state, self.setup, self._mixer, self._snapshot(solution)
         if solution.environment.terms > setup.affordable_terms:
-            state.extra_smoothing = min(1.25 * state.extra_smoothing, MOST_SMOOTHING)
+            state.extra_smoothing = min(SMOOTHING_STEP * state.extra_smoothing, MOST_SMOOTHING)
         compressibility = state.compressibility / self._energy if state.searching else np.inf
         scales = Scales(
-            top, setup.mesh.anchors.imag, self._energy, setup.model.repulsion, compressibility
+            values=top,
+            frequencies=setup.mesh.matsubara.imag,
+            energy=self._energy,
+            repulsion=setup.model.repulsion,
+            compressibility=compressibility,
         )
         missing, shifts = 0.0, (0.0, 0.0)
-        with self._solver.crew.watch("lattice"):
+        with self._solver.pool.watch("lattice"):
             if state.searching and setup.filling is not None:
                 missing = setup.filling - top["occupations"].sum()
                 spectrum = top["spectrum"].sum(axis=1)
@@ -259,8 +292,8 @@ class Loop:
             gain=mixer.amplification,
             mu_error=moved - passing,
         )
-        rungs = [top, top] if self._schedule.exact else [*state.ladder, top]
-        with self._solver.crew.watch("analysis"):
+        rungs = [top, top] if self._schedule.exact else [*state.lower_rungs, top]
+        with self._solver.pool.watch("analysis"):
             settled = iteration.budget(rungs)
         now = Distance(
             matsubara=mixer.distance(state.residuals[-1]),
@@ -268,26 +301,27 @@ class Loop:
             target=Target.of(settled, self._solver.settings),
         )
         # The reported G comes from the lattice, and so is one plain step closer than the bath.
-        left = now.matsubara * np.clip(state.slowest_mode, 0.5, 1)
+        left = now.matsubara * np.clip(state.slowest_mode, LEAST_LEFT, 1)
         return iteration, now, settled.including(fixed_point=scales.errors(left))
 
-    def _noise(self, top: ladder.Snapshot) -> float:
+    def _noise(self, top: Snapshot) -> float:
         """The truncation's error changes with the bath's modes, in jumps of a part of itself."""
-        if not self._state.ladder:
+        if not self._state.lower_rungs:
             return 0.0
-        step = np.abs(top["G"] - self._state.ladder[-1]["G"]).max() * self._energy
+        step = np.abs(top["G"] - self._state.lower_rungs[-1]["G"]).max() * self._energy
         return NOISE_SHARE * float(step) / self._mixer.amplification
 
-    def _outcome(self, iteration: Iteration, budget: Budget) -> Outcome:
+    def _approximation(self, iteration: Iteration, budget: Budget) -> Approximation:
         state, setup, model = self._state, iteration.setup, iteration.solution.problem.model
-        return Outcome(
+        return Approximation(
             solution=iteration.solution,
             settings=self._solver.settings,
+            resolution=setup.resolution,
             dress=partial(setup.green, model),
             hybridization=partial(setup.delta, model),
             band_at=partial(iteration.band, budget),
             mu=state.mu,
-            matsubara=setup.mesh.anchors,
+            matsubara=setup.mesh.matsubara,
             contour=setup.contour,
             budget=budget,
             misses=(),
@@ -296,15 +330,14 @@ class Loop:
             slowest_mode=state.slowest_mode,
         )
 
-    def _fixed_truncation(self, iteration: Iteration) -> ladder.Snapshot:
+    def _fixed_truncation(self, iteration: Iteration) -> Snapshot:
         """The differences from cheaper truncations on the last bath, times the loop's gain."""
         solution, settings = iteration.solution, self._solver.settings
         rungs = self._on_same_bath(
-            solution, ladder.rungs_below(solution.rung, solution.environment, settings)
+            solution, rungs_below(solution.rung, solution.environment, settings)
         )
-        return iteration.budget([*rungs, iteration.scales.values], iteration.gain).parts[
-            "truncation"
-        ]
+        budget = iteration.budget([*rungs, iteration.scales.values], iteration.gain)
+        return budget.parts["truncation"]
 
 
 def _only_unsettled(target: Target) -> bool:

@@ -3,18 +3,32 @@
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.dmft.setup import LatticeProblem
+from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.state import LoopState
 
-DEPTH = 8
+DEPTH = 8  # earlier iterations in an extrapolation; more fit more modes, and more noise
 # In a Hubbard band the loop turns the phase of a disturbance without shrinking it, and carries it
 # to the gap edge. Full steps keep that wave alive; half steps damp it.
 DAMPING = 0.5
-SLOW = 0.7
+SLOW = 0.7  # above this eigenvalue, a step against the plain loop is taken for a false attractor
 SLOWEST = 0.98  # no mode is taken to decay more slowly than this
 LINEAR = 0.2  # largest relative change of Gamma in an extrapolation
 SMALL_GAMMA = 0.03  # below this, in units of the energy scale, that limit is absolute
 RESOLVED = 2e-5  # moves below this say more about noise than about the slope
+# The extrapolation also sees the real axis: at this height over the broadening, at every so many
+# points, and with this weight. More of it settles band edges sooner, and the averages later.
+REAL_HEIGHT, REAL_STRIDE, REAL_WEIGHT = 1.5, 4, 0.15
+EXPECTED_GAIN = 0.75  # a fast loop that shrinks its residual less than this forgets its history
+NONLINEAR = 3  # times the room for an extrapolation: a larger residual gets only the damped step
+CUTOFF = 1e-2  # of the extrapolation's singular values; a lower one converges faster, into noise
+# Measuring the slowest mode: how much less each older move counts, the multiple of the noise at
+# which a move counts half, and the least singular value. Lower ones react sooner, and to noise.
+MEMORY, ABOVE_NOISE, LEAST_SINGULAR = 0.8, 10, 0.1
+LARGEST_MODE = 1.2  # an estimate is clipped here, so that one outlier is soon forgotten
+SLOPES_NEEDED = 3  # estimates before a fixed point counts as stable; fewer may miss an unstable one
+# Moves drift if their sum is this share of their lengths. The last few are then followed at this
+# multiple of the plain loop's pace; a faster one may leap over a solution.
+DRIFTING, DRIFT_MOVES, DRIFT_PACE = 0.6, 4, 3
 
 
 class Mixer:
@@ -23,9 +37,9 @@ class Mixer:
     def __init__(self, setup: LatticeProblem, state: LoopState) -> None:
         self._state, self._energy = state, setup.lattice.energy
         mesh = setup.mesh
-        raised = (mesh.omega + 1.5j * mesh.broadening(mesh.omega))[::4]
-        self._mesh, self._matsubara = mesh, mesh.kernel(mesh.anchors)
-        self._metric = np.vstack([self._matsubara, 0.15 * mesh.kernel(raised)])
+        raised = (mesh.omega + 1j * REAL_HEIGHT * mesh.broadening(mesh.omega))[::REAL_STRIDE]
+        self._mesh, self._kernel = mesh, mesh.kernel(mesh.matsubara)
+        self._metric = np.vstack([self._kernel, REAL_WEIGHT * mesh.kernel(raised)])
 
     def _bath(self, vector: Array) -> Array:
         return self._mesh.blurred(vector.reshape(self._state.gamma.shape))
@@ -48,8 +62,8 @@ class Mixer:
             state.changes = [*state.changes, residual - state.last[1]][-DEPTH:]
         earlier, state.last = state.last, [position, residual]
         self._update_slowest_mode(max(RESOLVED, noise))
-        size, *before = np.abs(self._seen(self._matsubara, [residual, *earlier[1:]])).max(axis=0)
-        if before and size > 0.75 * before[0] and state.slowest_mode < SLOW:
+        size, *before = np.abs(self._seen(self._kernel, [residual, *earlier[1:]])).max(axis=0)
+        if before and size > EXPECTED_GAIN * before[0] and state.slowest_mode < SLOW:
             # A loop this fast would have gained more without help: the old differences mislead.
             state.moves, state.changes = state.moves[-1:], state.changes[-1:]
         # A peak above the energy scale is judged by its relative change.
@@ -70,18 +84,16 @@ class Mixer:
         state = self._state
         if not state.moves:
             return
-        moves, changes = (
-            self._seen(self._matsubara, part) for part in (state.moves, state.changes)
-        )
+        moves, changes = (self._seen(self._kernel, part) for part in (state.moves, state.changes))
         # Each move counts alike if it is well above the noise, and older ones count less.
         sizes = np.linalg.norm(moves, axis=0)
-        weights = 0.8 ** np.arange(len(sizes))[::-1] / np.hypot(sizes, 10 * noise)
+        weights = MEMORY ** np.arange(len(sizes))[::-1] / np.hypot(sizes, ABOVE_NOISE * noise)
         left, singular, right = np.linalg.svd(moves * weights, full_matrices=False)
-        count = np.count_nonzero(singular > max(0.1 * singular[0], 0.1))
+        count = np.count_nonzero(singular > LEAST_SINGULAR * max(singular[0], 1))
         state.slopes_seen += 1
         if count:
             slopes = left[:, :count].T @ (changes * weights) @ right[:count].T / singular[:count]
-            found = np.clip(1 + np.linalg.eigvals(slopes).real.max(), 0, 1.2)
+            found = np.clip(1 + np.linalg.eigvals(slopes).real.max(), 0, LARGEST_MODE)
             state.slowest_mode += float(found - state.slowest_mode) / 2  # one estimate is noisy
 
     @property
@@ -95,15 +107,17 @@ class Mixer:
 
         A small residual alone does not: a loop may have started next to an unstable point.
         """
-        return self._state.slowest_mode < 1 and self._state.slopes_seen >= 3
+        return self._state.slowest_mode < 1 and self._state.slopes_seen >= SLOPES_NEEDED
 
     @property
     def is_drifting(self) -> bool:
         """Whether the recent moves add up, as they do where a solution is about to vanish."""
         if not self._state.moves:
             return False
-        moves = self._seen(self._matsubara, self._state.moves)
-        return bool(np.linalg.norm(moves.sum(axis=1)) > 0.6 * np.linalg.norm(moves, axis=0).sum())
+        moves = self._seen(self._kernel, self._state.moves)
+        return bool(
+            np.linalg.norm(moves.sum(axis=1)) > DRIFTING * np.linalg.norm(moves, axis=0).sum()
+        )
 
     def distance(self, residual: float) -> float:
         """How far the fixed point may still be."""
@@ -115,14 +129,14 @@ class Mixer:
         damped = position + DAMPING * residual
         # A moving gap edge is linear in Gamma only while Gamma changes by a small part of itself.
         room = LINEAR * (damped + SMALL_GAMMA)
-        if (np.abs(residual) > 3 * room).any():
+        if (np.abs(residual) > NONLINEAR * room).any():
             state.moves, state.changes = state.moves[-2:], state.changes[-2:]
             extra = np.zeros_like(damped)
         else:
             extra = self._extrapolation(residual)
             # Anderson's step seeks a small residual, and would settle on an unstable point, or
             # where a solution has just vanished. Both show as a step against the plain loop.
-            seen_extra, seen_residual = self._seen(self._matsubara, [extra, residual]).T
+            seen_extra, seen_residual = self._seen(self._kernel, [extra, residual]).T
             against = seen_extra @ seen_residual < -DAMPING / 2 * (seen_residual @ seen_residual)
             if against and state.slowest_mode > SLOW:
                 extra = self._along_drift(residual)
@@ -133,9 +147,11 @@ class Mixer:
 
     def _along_drift(self, residual: Array) -> Array:
         """Follow the plain loop, but faster, in the direction of the last moves."""
-        drift = np.sum(self._state.moves[-4:], axis=0)
-        seen_drift, seen_residual = self._seen(self._matsubara, [drift, residual]).T
-        return 3 * drift * (seen_drift @ seen_residual) / (seen_drift @ seen_drift + 1e-300)
+        drift = np.sum(self._state.moves[-DRIFT_MOVES:], axis=0)
+        seen_drift, seen_residual = self._seen(self._kernel, [drift, residual]).T
+        return (
+            DRIFT_PACE * drift * (seen_drift @ seen_residual) / (seen_drift @ seen_drift + 1e-300)
+        )
 
     def _extrapolation(self, residual: Array) -> Array:
         """What Anderson's method adds to the damped step."""
@@ -149,5 +165,5 @@ class Mixer:
             [self._seen(self._metric, [residual])[:, 0], np.zeros(len(penalty))]
         )
         scale = np.linalg.norm(system, axis=0) + 1e-300
-        weights = np.linalg.lstsq(system / scale, wanted, rcond=1e-2)[0] / scale
+        weights = np.linalg.lstsq(system / scale, wanted, rcond=CUTOFF)[0] / scale
         return -weights @ (np.array(state.moves) + DAMPING * np.array(state.changes))

@@ -4,14 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Array, ArrayFunction
+from heom_mpi._types import Array, ArrayFunction, Points
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.model.local import LocalModel
 
+# These shape a first guess. A better one saves iterations, and none changes a solution.
 SEED_POLARISATION = 0.8
+WARMTH = 0.25  # of the energy scale: the least temperature of the atom, so that no pole is lost
+HALF_COHERENT = 2.6  # U over the energy scale at which half of the weight is in the narrow band
+LEAST_COHERENT = 0.08  # far above any critical U, a metal only costs iterations
+ORDERED_COHERENT = 0.3  # the share of that band that an ordered start keeps
+SOFT_EDGE = 1.5  # of its width; a sharper edge needs more Lorentzians
+WEAKEST_POLE = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Start:
     """A positive ``lowest_cap`` keeps the loop from the cheap rungs, where a branch may vanish."""
 
@@ -35,22 +42,24 @@ def named_start(
     if model.is_quadratic and not ordered:
         return lambda z: lattice.delta(z[:, None] - model.levels.diagonal().real)
     spin = np.repeat([1.0, -1.0], model.orbitals)
-    warm = max(temperature, 0.25 * energy)
+    warm = max(temperature, WARMTH * energy)
     field = ordered * warm * np.arctanh(SEED_POLARISATION) * (1 if lattice.neel else -1)
     poles, weights = _atomic_poles(model.shifted(np.diag(field * spin)), warm)
-    coherent = 0.0 if name == "insulator" else 1 / (1 + (model.repulsion / (2.6 * energy)) ** 2)
-    coherent *= coherent > 0.08  # far above any critical U, a metal only costs iterations
-    coherent *= 0.3 if ordered else 1
+    correlation = model.repulsion / (HALF_COHERENT * energy)
+    coherent = 0.0 if name == "insulator" else 1 / (1 + correlation**2)
+    coherent *= coherent > LEAST_COHERENT
+    coherent *= ORDERED_COHERENT if ordered else 1
 
-    def band(z: Array) -> Array:
+    def band(z: Points) -> Array:
         plain = LatticeMap(lattice.bands)
         return plain.delta(np.repeat(z[:, None], model.flavours, axis=1))
 
-    def delta(z: Array) -> Array:
+    def delta(z: Points) -> Array:
         total = np.sum(
             [band(z - e) * weight for e, weight in zip(poles, weights, strict=True)], axis=0
         )
-        return (1 - coherent) * total + (2 * band(z / coherent + 1.5j * energy) if coherent else 0)
+        narrow = 2 * band(z / coherent + 1j * SOFT_EDGE * energy) if coherent else 0
+        return (1 - coherent) * total + narrow
 
     return delta
 
@@ -68,5 +77,5 @@ def _atomic_poles(model: LocalModel, temperature: float) -> tuple[Array, Array]:
     )
     merged = np.zeros((len(poles), model.flavours))
     np.add.at(merged, owner, weights)
-    kept = merged.max(axis=1) > 1e-3
+    kept = merged.max(axis=1) > WEAKEST_POLE
     return unit * poles[kept], merged[kept] / merged[kept].sum(axis=0)

@@ -1,21 +1,21 @@
 """All that the loop carries from one iteration to the next."""
 
 import json
-from dataclasses import asdict, astuple, dataclass, field
+from dataclasses import asdict, astuple, dataclass, field, fields
 
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.accuracy.ladder import Snapshot
-from heom_mpi.accuracy.outcome import Step
+from heom_mpi.accuracy.approximation import Step
 from heom_mpi.accuracy.refinement import Refinement
+from heom_mpi.accuracy.rungs import Snapshot
+from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.hierarchy.truncation import Truncation
-from heom_mpi.impurity.problem import Resolution
 
 LISTS = ("moves", "changes", "last")
 
 
-@dataclass
+@dataclass(kw_only=True)
 class LoopState:
     """``residuals`` are those on the present rung, and the last three lists are the mixer's."""
 
@@ -33,23 +33,23 @@ class LoopState:
     refinement: Refinement = field(default_factory=Refinement)
     residuals: list[float] = field(default_factory=list)
     truncation: Truncation | None = None
-    ladder: list[Snapshot] = field(default_factory=list)  # the rungs that are done, lowest first
+    lower_rungs: list[Snapshot] = field(default_factory=list)  # those that are done, lowest first
     history: list[Step] = field(default_factory=list)
     moves: list[Array] = field(default_factory=list)
     changes: list[Array] = field(default_factory=list)
     last: list[Array] = field(default_factory=list)
 
     def to_arrays(self) -> dict[str, Array]:
-        apart = ("gamma", "ladder", *LISTS)
+        apart = ("gamma", "lower_rungs", *LISTS)
         values = {name: value for name, value in vars(self).items() if name not in apart}
         values["truncation"] = self.truncation and asdict(self.truncation)
         values["refinement"] = asdict(self.refinement)
         values["history"] = [astuple(step) for step in self.history]
-        values["rungs"] = len(self.ladder)
+        values["rungs"] = len(self.lower_rungs)
         text = json.dumps(values, default=lambda number: number.item())
         arrays = {"values": np.frombuffer(text.encode(), dtype=np.uint8), "gamma": self.gamma}
         arrays |= {name: np.array(getattr(self, name)) for name in LISTS}
-        for number, rung in enumerate(self.ladder):
+        for number, rung in enumerate(self.lower_rungs):
             arrays |= {f"rung {number} {key}": np.asarray(value) for key, value in rung.items()}
         return arrays
 
@@ -58,12 +58,15 @@ class LoopState:
         values = json.loads(arrays["values"].tobytes())
         if (kept := values["truncation"]) is not None:
             blocks, costs = (tuple(map(tuple, kept[key])) for key in ("blocks", "costs"))
-            values["truncation"] = Truncation(blocks, costs, kept["budget"], kept["whole"])
+            values["truncation"] = Truncation(**kept | {"blocks": blocks, "costs": costs})
         # Checkpoints of release 0.1.0 have no refinement, and mu at the end of the mixer's vectors.
         refinement = values.pop("refinement", {"obstacle": values.pop("obstacle", None)})
         refinement["resolution"] = Resolution(**refinement.get("resolution", {}))
         values["refinement"] = Refinement(**refinement)
-        values["history"] = [Step(*row) for row in values["history"]]
+        names = [column.name for column in fields(Step)]
+        values["history"] = [
+            Step(**dict(zip(names, row, strict=True))) for row in values["history"]
+        ]
         prefixes = [f"rung {number} " for number in range(values.pop("rungs"))]
         rungs = [
             {
@@ -74,4 +77,4 @@ class LoopState:
             for prefix in prefixes
         ]
         values |= {name: [row[: arrays["gamma"].size] for row in arrays[name]] for name in LISTS}
-        return cls(gamma=arrays["gamma"], ladder=rungs, **values)
+        return cls(gamma=arrays["gamma"], lower_rungs=rungs, **values)

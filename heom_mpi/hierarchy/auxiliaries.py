@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import coo_array
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy.truncation import Truncation
 
 
-def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
+def ranges(starts: IntArray, counts: IntArray) -> tuple[IntArray, IntArray]:
     """Concatenate the ranges [start, start + count); also return the range that each came from."""
     owner = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     shift = (starts - (np.cumsum(counts) - counts)).astype(np.int32)
@@ -55,7 +55,7 @@ class Auxiliaries:
     def _split(self, counts: list[int]) -> list[Array]:
         return np.split(self.link_index, np.cumsum(np.arange(len(counts)) * counts)[:-1])
 
-    def _grow(self, lower: list[Array], spent: Array) -> Array:
+    def _grow(self, lower: list[Array], spent: IntArray) -> Array:
         """Add the next level, and return the cost of each of its sets."""
         cost = self.truncation.indices[2]
         members = self._members[-1]
@@ -85,11 +85,13 @@ class Auxiliaries:
         ).tocsr()
         self._upward_start, self._upward = table.indptr, table.indices
 
-    def links_down(self, sets: Array) -> tuple[Array, Array]:
+    def links_down(self, sets: IntArray) -> tuple[IntArray, IntArray]:
         """The links that remove an index from these sets, and each one's position in ``sets``."""
         return ranges(self.first_link[sets], self.level[sets])
 
-    def links_up(self, sets: Array, species: Array | None = None) -> tuple[Array, Array]:
+    def links_up(
+        self, sets: IntArray, species: IntArray | None = None
+    ) -> tuple[IntArray, IntArray]:
         """The links that add an index, of any or of the given species, to these sets."""
         key = sets * self._species_count + (0 if species is None else species)
         start = self._upward_start[key]
@@ -108,7 +110,7 @@ class Auxiliaries:
         return np.concatenate(sums)
 
     @cached_property
-    def elimination_order(self) -> Array:
+    def elimination_order(self) -> IntArray:
         """The sets in descending order of their bit masks, weakest index as the highest bit.
 
         Every set comes before its subsets, so an incomplete factorisation folds deep levels into
@@ -118,11 +120,11 @@ class Auxiliaries:
         masks = self.summed(2.0 ** (np.arange(count) * min(1.0, 1000 / max(count, 1))))
         return np.argsort(masks, kind="stable")[::-1].astype(np.int32)
 
-    def by_level(self) -> Iterator[Array]:
+    def by_level(self) -> Iterator[IntArray]:
         """Each level's sets, as rows of ascending indices."""
         return iter(self._members)
 
-    def find(self, members: Array) -> tuple[Array, Array]:
+    def find(self, members: Array) -> tuple[IntArray, IntArray]:
         """The numbers of kept sets given in any order, and the signs of sorting them."""
         swaps = np.zeros(len(members), dtype=np.int8)
         for position in range(1, members.shape[1]):

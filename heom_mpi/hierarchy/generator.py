@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, IntArray, Operator
 from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy import superoperators
 from heom_mpi.hierarchy.auxiliaries import ranges
@@ -32,12 +32,12 @@ Entries = tuple[Array, Array, Array, Array]  # row in the chunk, column, paramet
 class Parameters:
     """All numbers that enter the generator, indexed by the hierarchy's indices."""
 
-    hamiltonian: Array
+    hamiltonian: Operator
     rates: Array  # (index, mode of the same species)
     couplings: Array  # (term: c, B0, -B1; index; flavour within the block)
 
     @classmethod
-    def of(cls, hamiltonian: Array, baths: Sequence[Modes], layout: Truncation) -> "Parameters":
+    def of(cls, hamiltonian: Operator, baths: Sequence[Modes], layout: Truncation) -> "Parameters":
         species, mode, _ = layout.indices
         rates = np.zeros((len(mode), max(map(len, layout.costs), default=0)), dtype=complex)
         widest = max(map(len, layout.blocks), default=0)
@@ -47,7 +47,7 @@ class Parameters:
             rates[chosen, : len(bath)] = bath.rates[mode[chosen]]
             terms = np.array([bath.coupling.T, bath.empty, -bath.filled])
             couplings[:, chosen, : len(bath.coupling)] = terms[:, mode[chosen]]
-        return cls(hamiltonian, rates, couplings)
+        return cls(hamiltonian=hamiltonian, rates=rates, couplings=couplings)
 
     def flat(self) -> Array:
         parts = (1j * self.hamiltonian, self.rates, 1j * self.couplings)
@@ -57,7 +57,7 @@ class Parameters:
 class Pattern:
     """The entries of some rows of the generator, in chunks of rows."""
 
-    def __init__(self, sector: Sector, parameters: Parameters, rows: Array) -> None:
+    def __init__(self, sector: Sector, parameters: Parameters, rows: IntArray) -> None:
         self.sector = sector
         assembler = _Assembler(sector, parameters)
         self._present = assembler.present
@@ -132,7 +132,7 @@ class _Assembler:
         flat = (2, self.widest, shape[2] * shape[3])
         return source.reshape(flat), sign.reshape(flat)
 
-    def chunk(self, rows: Array) -> sparse.csr_array:
+    def chunk(self, rows: IntArray) -> sparse.csr_array:
         sets, elements = self.sector.auxiliary[rows], self.sector.element[rows]
         terms = [self._hopping(sets, elements), self._damping(sets, elements)]
         terms += [*self._coupling(sets, elements, True), *self._coupling(sets, elements, False)]
@@ -144,14 +144,14 @@ class _Assembler:
         shape = (len(rows), len(self.sector))
         return sparse.coo_array((codes.astype(self.code_type), place), shape=shape).tocsr()
 
-    def _hopping(self, sets: Array, elements: Array) -> Entries:
+    def _hopping(self, sets: IntArray, elements: IntArray) -> Entries:
         start = self.commutator.indptr[elements]
         entry, row = ranges(start, self.commutator.indptr[elements + 1] - start)
         numbered = self.commutator.data[entry].astype(np.int32)
         column = self.sector.locate(sets[row], self.commutator.indices[entry])
         return row, column, np.abs(numbered) - 1, np.sign(numbered).astype(np.int8)
 
-    def _damping(self, sets: Array, elements: Array) -> Entries:
+    def _damping(self, sets: IntArray, elements: IntArray) -> Entries:
         """Replace one index by another of its species."""
         tree = self.tree
         down, row = tree.links_down(sets)
@@ -164,7 +164,7 @@ class _Assembler:
         column = self.sector.locate(tree.link_upper[up], elements[row])
         return row, column, parameter[kept], tree.link_sign[up] * tree.link_sign[down]
 
-    def _coupling(self, sets: Array, elements: Array, deeper: bool) -> Iterator[Entries]:
+    def _coupling(self, sets: IntArray, elements: IntArray, deeper: bool) -> Iterator[Entries]:
         """Entries that read the next deeper level (through c) or the one above (through B)."""
         tree = self.tree
         link, row = tree.links_up(sets) if deeper else tree.links_down(sets)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.model import fock
 from heom_mpi.model.symmetry import Symmetry
@@ -51,7 +51,7 @@ class Reduction:
     (``imaginary`` marks which), and the small system is real.
     """
 
-    rows: Array
+    rows: IntArray
     expansion: sparse.csr_array
     imaginary: Array | None
 
@@ -79,7 +79,11 @@ class Reduction:
         expansion = sparse.csr_array(
             (values.astype(complex), number[leader][alive.T], starts), shape
         )
-        return cls(rows.astype(np.int32), expansion, part == 1 if parts == 2 else None)
+        return cls(
+            rows=rows.astype(np.int32),
+            expansion=expansion,
+            imaginary=part == 1 if parts == 2 else None,
+        )
 
     def __len__(self) -> int:
         return len(self.rows)

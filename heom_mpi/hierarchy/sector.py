@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, IntArray, Operator
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries, ranges
 from heom_mpi.model import fock
 from heom_mpi.model.charges import Charges
@@ -21,7 +21,7 @@ class Sector:
     a†rho. Its parity is the sector's parity.
     """
 
-    def __init__(self, auxiliaries: Auxiliaries, charges: Charges, change: Array) -> None:
+    def __init__(self, auxiliaries: Auxiliaries, charges: Charges, change: IntArray) -> None:
         self.auxiliaries, self.flavours = auxiliaries, charges.flavours
         self.states, self.is_odd = 2**self.flavours, bool(change.sum() % 2)
         labels, element_class = np.unique(
@@ -47,7 +47,7 @@ class Sector:
     def __len__(self) -> int:
         return len(self.element)
 
-    def locate(self, auxiliary: Array, element: Array) -> Array:
+    def locate(self, auxiliary: IntArray, element: IntArray) -> Array:
         """The numbers of unknowns that are known to be in this sector."""
         return self.offset[auxiliary] + self._position[element]
 
@@ -58,13 +58,13 @@ class Sector:
         matrix[self.element[span]] = vector[span]
         return matrix.reshape(self.states, self.states)
 
-    def at_top(self, operator: Array) -> Array:
+    def at_top(self, operator: Operator) -> Array:
         """The vector that has this operator at level 0 and nothing below."""
         vector = np.zeros(len(self), dtype=complex)
         top = slice(self.offset[0], self.offset[0] + self.size[0])
         vector[top] = operator.ravel()[self.element[top]]
         return vector
 
-    def probe(self, operator: Array) -> Array:
+    def probe(self, operator: Operator) -> Array:
         """The vector p with p . x = tr(operator x_0)."""
         return self.at_top(operator.T)

@@ -4,13 +4,13 @@ from collections import defaultdict
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy.sector import element_changes
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.model.charges import Charges
 
 
-def unknowns_by_budget(truncation: Truncation, charges: Charges, change: Array) -> Array:
+def unknowns_by_budget(truncation: Truncation, charges: Charges, change: IntArray) -> Array:
     """The exact size of a sector for every budget from 0 to the truncation's own.
 
     Sets are counted by cost and charge with generating polynomials, one block at a time.
@@ -55,7 +55,7 @@ def _block_polynomials(costs: tuple[int, ...], length: int) -> dict[int, Array]:
 
 
 def _whole_levels(
-    truncation: Truncation, charges: Charges, change: Array, class_size: dict[int, int]
+    truncation: Truncation, charges: Charges, change: IntArray, class_size: dict[int, int]
 ) -> Array:
     """The unknowns of levels 1 and 2 that are kept although they exceed the budget."""
     if not truncation.whole:

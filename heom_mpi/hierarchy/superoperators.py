@@ -8,23 +8,23 @@ must also pass the indices of the auxiliary operator, which gives (-1)^level.
 import numpy as np
 from scipy import sparse
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Operator
 from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.model import fock
 
 
-def is_odd(operator: Array) -> bool:
+def is_odd(operator: Operator) -> bool:
     parity = fock.parities(len(operator).bit_length() - 1)
     return bool(operator[parity[:, None] != parity].any())
 
 
-def left(operator: Array) -> sparse.csr_array:
+def left(operator: Operator) -> sparse.csr_array:
     """L(operator) on elements."""
     return sparse.csr_array(sparse.kron(operator, sparse.identity(len(operator)), format="csr"))
 
 
-def right(operator: Array) -> sparse.csr_array:
+def right(operator: Operator) -> sparse.csr_array:
     """R(operator) on elements; an even operator gets no sign."""
     states = len(operator)
     matrix = sparse.csr_array(sparse.kron(sparse.identity(states), operator.T, format="csr"))
@@ -35,7 +35,7 @@ def right(operator: Array) -> sparse.csr_array:
 
 
 def act(
-    operator: Array, sides: tuple[float, float], vector: Array, origin: Sector, target: Sector
+    operator: Operator, sides: tuple[float, float], vector: Array, origin: Sector, target: Sector
 ) -> Array:
     """The hierarchy of sides[0] * operator rho + sides[1] * rho operator, for an even state rho."""
     action = sparse.csc_array(sides[0] * left(operator) + sides[1] * right(operator))

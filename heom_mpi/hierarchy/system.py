@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import sparse
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Operator
 from heom_mpi.hierarchy import superoperators
 from heom_mpi.hierarchy.generator import Parameters, Pattern
 from heom_mpi.hierarchy.reduction import Reduction
@@ -49,10 +49,10 @@ class System:
             first += rows.shape[0]
         return _stacked(parts, len(self))
 
-    def at_top(self, operator: Array) -> Array:
+    def at_top(self, operator: Operator) -> Array:
         return self.reduction.restrict(self.sector.at_top(operator))
 
-    def probe(self, operator: Array) -> Array:
+    def probe(self, operator: Operator) -> Array:
         """The vector p with p . u = tr(operator u_0)."""
         return self.sector.probe(operator) @ self.reduction.expansion
 
@@ -60,7 +60,7 @@ class System:
         return self.reduction.expansion @ vector
 
     def source(
-        self, operator: Array, sides: tuple[float, float], state: Array, of: Sector
+        self, operator: Operator, sides: tuple[float, float], state: Array, of: Sector
     ) -> Array:
         """sides[0] operator rho + sides[1] rho operator, for a state of the sector ``of``."""
         return self.reduction.restrict(superoperators.act(operator, sides, state, of, self.sector))

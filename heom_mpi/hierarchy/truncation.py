@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, IntArray
 from heom_mpi.model.charges import Blocks
 
 COST_UNIT = 0.05  # costs are whole multiples of this, so a hierarchy can be counted exactly
-LOWEST_COST = 0.4
+LOWEST_COST = 0.4  # a lower one lets the strongest mode reach very high levels, for little gain
 WHOLE_LEVELS = 2  # enough to make U = 0 exact
 
 
@@ -28,23 +28,24 @@ class Truncation:
 
     @classmethod
     def by_level(cls, blocks: Blocks, mode_counts: list[int], level: int) -> "Truncation":
-        return cls(blocks, tuple((1,) * count for count in mode_counts), level, 0)
+        costs = tuple((1,) * count for count in mode_counts)
+        return cls(blocks=blocks, costs=costs, budget=level, whole=0)
 
     @classmethod
     def by_weight(
-        cls, blocks: Blocks, weights: list[Array], energy: float, cap: float, relief: float = 0.0
+        cls, blocks: Blocks, weights: list[Array], energy: float, cap: float, discount: float = 0.0
     ) -> "Truncation":
-        """Mode k costs max(0.4, ln(energy / weight_k) - relief) (1 + relief / 2).
+        """Mode k costs max(0.4, ln(energy / weight_k) - discount) (1 + discount / 2).
 
-        ``relief`` favours the strong modes; the last factor keeps the size at a cap about the same.
+        ``discount`` favours the strong modes; the last factor keeps a cap's size about the same.
         """
-        costs = [np.maximum(LOWEST_COST, np.log(energy / block) - relief) for block in weights]
-        costs = [cost * (1 + relief / 2) for cost in costs]
+        costs = [np.maximum(LOWEST_COST, np.log(energy / block) - discount) for block in weights]
+        costs = [cost * (1 + discount / 2) for cost in costs]
         units = tuple(tuple(np.rint(cost / COST_UNIT).astype(int).tolist()) for cost in costs)
-        return cls(blocks, units, round(cap / COST_UNIT), WHOLE_LEVELS)
+        return cls(blocks=blocks, costs=units, budget=round(cap / COST_UNIT), whole=WHOLE_LEVELS)
 
     @cached_property
-    def indices(self) -> tuple[Array, Array, Array]:
+    def indices(self) -> tuple[IntArray, IntArray, IntArray]:
         """Species, mode and cost of every index, cheapest first."""
         table = sorted(
             (cost, mode, 2 * block + kind)
@@ -55,7 +56,7 @@ class Truncation:
         cost, mode, species = np.array(table, dtype=np.int32).reshape(-1, 3).T
         return species, mode, cost
 
-    def index_charges(self, flavours: int) -> Array:
+    def index_charges(self, flavours: int) -> IntArray:
         """The change of occupation n(ket) - n(bra) that each species brings, up to charges."""
         unit = np.eye(flavours, dtype=np.int8)
         rows = [sign * unit[block[0]] for block in self.blocks for sign in (-1, 1)]

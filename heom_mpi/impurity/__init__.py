@@ -1,1 +1,1 @@
-"""One impurity solve."""
+"""One solve on a given hierarchy, to given tolerances."""

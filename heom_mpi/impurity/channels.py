@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Array, ArrayFunction
+from heom_mpi._types import Array, ArrayFunction, Points
 from heom_mpi.hierarchy.sector import element_changes
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.local import LocalModel
@@ -56,11 +56,20 @@ def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channe
                 )
                 first_row, first_column, reflected = min(images)
                 name = f"G[{first_row},{first_column}]"
-                elements.append(Element(row, column, name, reflected))
+                elements.append(Element(row=row, column=column, channel=name, reflected=reflected))
                 if (first_row, first_column) == (row, column):
                     a, change = model.annihilators, tuple(units[column].tolist())
                     mirror = structure.mirror((row, column))
-                    channels.append(Channel(name, a[row], a[column].T, (1, 1), change, mirror))
+                    channels.append(
+                        Channel(
+                            name=name,
+                            probe=a[row],
+                            source=a[column].T,
+                            sides=(1, 1),
+                            change=change,
+                            mirror=mirror,
+                        )
+                    )
     return channels, elements
 
 
@@ -76,11 +85,19 @@ def operator_channels(
         if (probe.T * inside).any():
             key = tuple(change.tolist())
             channels.append(
-                Channel(f"{name}#{number}", probe, source * inside, sides, key, None, unit)
+                Channel(
+                    name=f"{name}#{number}",
+                    probe=probe,
+                    source=source * inside,
+                    sides=sides,
+                    change=key,
+                    mirror=None,
+                    unit=unit,
+                )
             )
     return channels
 
 
-def reflected(curve: ArrayFunction, z: Array) -> Array:
+def reflected(curve: ArrayFunction, z: Points) -> Array:
     """The particle-hole image -f(-z*)*."""
     return -curve(-z.conj()).conj()

@@ -6,29 +6,22 @@ import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.bath.balance import aligned
-from heom_mpi.bath.decompose import Decomposition, Recipe, decompose
+from heom_mpi.bath.decompose import BathSettings, Decomposition, decompose
 from heom_mpi.bath.modes import Modes, joined
 from heom_mpi.hierarchy.size import unknowns_by_budget
 from heom_mpi.hierarchy.truncation import COST_UNIT, Truncation
-from heom_mpi.impurity.problem import Problem, Resolution, Settings
+from heom_mpi.impurity.problem import Problem, Settings, Tolerances
 from heom_mpi.impurity.structure import Structure
 
-# First tolerances, relative to the bath's height. Tighter ones cost modes; looser ones cost a round
-# of refinement more often.
-MODE_SHARE, MODE_SHARE_BY_LEVEL = 0.03, 0.5  # of the accuracy: the weight of a dropped mode
-MATCH_SHARE = 0.125  # of the accuracy: what the smoothing may leave in Delta(i w_n)
-# Accuracies, and the fit's tolerance on the real axis. It holds Delta(i w_n) far tighter anyway.
-FIT_TOLERANCES = ((1e-4, 4e-3, 1e-2, 0.2), (5e-5, 2e-3, 2e-3, 0.04))
-SMOOTHING = 0.2  # the broadening over |w|, at the default accuracy, of a bath too sharp to fit
 # Below U = 3.3 E_0, strong modes at high levels matter more than weak ones at low levels. This is
-# measured for one orbital only. Further relief makes the hierarchy converge more slowly again.
-STRONG_INTERACTION, MOST_RELIEF = 3.3, 0.5
+# measured for one orbital only. A larger discount makes the hierarchy converge more slowly again.
+STRONG_INTERACTION, MOST_DISCOUNT = 3.3, 0.5
 # The incomplete factorisation fails without a shift: this share of the energy scale, or of the
 # mixing among the modes above STRONG times the largest weight. A larger shift costs iterations.
 DAMPING, STRONG = 0.5, 0.3
 COST_DRIFT = 0.3  # a pattern is kept until the cost of a mode that matters has moved this far
 DROPPED_DRIFT = 3.0  # likewise until a mode that it lacks weighs this many times the tolerance
-FIRST_SIZES = (9_000, 40_000, 200_000)  # unknowns of the first rung, for 1, 2 and 3 orbitals
+MOST_SPARE_MODES, MOST_LACKING_MODES = 3, 1  # of a kept pattern; spare ones only cost unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,25 +31,23 @@ class Environment:
     structure: Structure
     parts: tuple[dict[int, Decomposition], ...]
     energy: float
-    relief: float = 0.0  # as in ``Truncation.by_weight``
+    discount: float = 0.0  # as in ``Truncation.by_weight``
 
     @classmethod
     def of(
-        cls, problem: Problem, settings: Settings, resolution: Resolution, searching: bool = False
+        cls, problem: Problem, settings: Settings, tolerances: Tolerances, searching: bool = False
     ) -> "Environment":
         """While ``searching`` for mu, the environment must suit every value of it."""
         given = problem.has_given_exponents
         diagonal = settings.level is not None and (settings.pade_order is not None or given)
         # Particle-hole symmetry needs the real basis that only balancing finds, and a true f(w).
         structure = Structure.of(problem, allow_particle_hole=not (diagonal or given or searching))
-        accuracy = settings.accuracy
-        modes = accuracy * (MODE_SHARE if settings.level is None else MODE_SHARE_BY_LEVEL)
-        recipe = Recipe(
-            fit_tolerance=resolution.fit * float(np.interp(accuracy, *FIT_TOLERANCES)),
-            matsubara_tolerance=resolution.matching * MATCH_SHARE * accuracy,
-            smoothing=resolution.smoothing * SMOOTHING * min(accuracy / 1e-3, 10) ** 0.2,
-            mode_tolerance=resolution.modes * modes,
-            pade_tolerance=resolution.pade * modes / 4,
+        bath_settings = BathSettings(
+            fit_tolerance=tolerances.fit,
+            matsubara_tolerance=tolerances.matching,
+            smoothing=tolerances.smoothing,
+            mode_tolerance=tolerances.modes,
+            pade_tolerance=tolerances.pade,
             local_range=problem.model.excitation_range,
             focus=problem.coupling,
             plain=settings.lorentzians == "plain",
@@ -72,15 +63,18 @@ class Environment:
                     s.particle_hole and all(s.images[f] == f for f in block)
                     for s in structure.group
                 )
-                found = (decompose(r, block, recipe, mirrored) for r in problem.reservoirs)
+                found = (decompose(r, block, bath_settings, mirrored) for r in problem.reservoirs)
                 parts[block] = {number: part for number, part in enumerate(found) if part}
             else:
                 parts[block] = parts[origin]
         correlation = problem.model.repulsion / (STRONG_INTERACTION * problem.coupling)
-        relief = -np.log(np.clip(correlation, np.exp(-MOST_RELIEF), 1)) * (
-            problem.model.orbitals == 1
+        discount = -np.log(np.clip(correlation, np.exp(-MOST_DISCOUNT), 1))
+        return cls(
+            structure=structure,
+            parts=tuple(parts.values()),
+            energy=problem.coupling,
+            discount=float(discount) * (problem.model.orbitals == 1),
         )
-        return cls(structure, tuple(parts.values()), problem.coupling, float(relief))
 
     @property
     def terms(self) -> int:
@@ -123,7 +117,7 @@ class Environment:
         blocks, weights = self.structure.blocks, self.weights()
         if by_level:
             return Truncation.by_level(blocks, list(map(len, weights)), round(rung))
-        return Truncation.by_weight(blocks, weights, self.energy, rung, self.relief)
+        return Truncation.by_weight(blocks, weights, self.energy, rung, self.discount)
 
     def fitted_into(self, kept: Truncation, wanted: Truncation) -> "Environment | None":
         """This environment with the modes of an earlier truncation, if that is still a good one."""
@@ -135,7 +129,8 @@ class Environment:
         parts = []
         for block, old, new in zip(self.parts, kept.costs, wanted.costs, strict=True):
             (number, part), *others = block.items()
-            if others or len(old) > len(part.modes) or not -3 <= len(new) - len(old) <= 1:
+            similar = -MOST_SPARE_MODES <= len(new) - len(old) <= MOST_LACKING_MODES
+            if others or len(old) > len(part.modes) or not similar:
                 return None
             if len(new) > len(old) and part.weights[len(old)] > DROPPED_DRIFT * part.threshold:
                 return None
@@ -152,19 +147,3 @@ class Environment:
         """The size of the sector of a†rho at every budget up to the truncation's."""
         charges = self.structure.charges
         return unknowns_by_budget(truncation, charges, np.eye(charges.flavours, dtype=int)[0])
-
-    @property
-    def rung_step(self) -> float:
-        """How far the cap rises from rung to rung.
-
-        Results jump when the strongest mode reaches a new level, and rest in between. Where even
-        that mode is costly, three rungs a unit apart could all lie on one such plateau.
-        """
-        cheapest = np.log(self.energy / max(weights.max() for weights in self.weights()))
-        return round(float(np.clip(0.8 * cheapest, 1.0, 3.0)), 1)
-
-    def first_cap(self, highest: float, effort: float) -> float:
-        """The cap of a hierarchy that is cheap to solve, yet large enough to be roughly right."""
-        sizes = self.unknowns(self.truncation(highest, by_level=False))
-        budget = effort * FIRST_SIZES[self.structure.charges.flavours // 2 - 1]
-        return float(np.count_nonzero(sizes - sizes[0] <= budget) - 1) * COST_UNIT

@@ -7,12 +7,14 @@ import numpy as np
 from scipy.optimize import brentq
 
 from heom_mpi.impurity.environment import Environment
-from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.problem import Problem, Tolerances
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.model.local import LocalModel
 
 MOST_STEPS = 40  # before a bracket is found; each may be twice as long as the last
 NOISE = 5e-7  # of a filling, from the solves' residuals
+RESOLVED = 10 * NOISE  # a smaller change gives no slope, only a bound on it
+SLOPE_CUT = 4  # after a falling secant; a larger cut leaves a plateau sooner, and overshoots
 WARMTH = 0.5  # of the coupling: the temperature at which an atom fills about like the impurity
 
 
@@ -47,10 +49,10 @@ def rising_root(
             if known:
                 near = min(known, key=lambda other: abs(other - x))
                 secant = (value - known[near]) / (x - near)
-                if abs(value - known[near]) > 10 * NOISE:
-                    slope = secant if secant > 0 else slope / 4
+                if abs(value - known[near]) > RESOLVED:
+                    slope = secant if secant > 0 else slope / SLOPE_CUT
                 else:
-                    slope = min(slope, 20 * NOISE / abs(x - near))
+                    slope = min(slope, 2 * RESOLVED / abs(x - near))
             known[x] = value
         enough = max(NOISE, min(tolerance, slope * width), share * abs(known[guess.position]))
         return 0.0 if abs(known[x]) <= enough else known[x]
@@ -64,7 +66,7 @@ def rising_root(
             x = brentq(judged, x, ahead, xtol=min(width, 1e-5 * reach), disp=False)
             break
         x, reach = ahead, 2 * reach
-    return Root(x, slope)
+    return Root(position=x, slope=slope)
 
 
 def atomic_shift(model: LocalModel, filling: float, temperature: float, coupling: float) -> Root:
@@ -75,7 +77,7 @@ def atomic_shift(model: LocalModel, filling: float, temperature: float, coupling
         density = model.with_mu_raised(shift).gibbs_state(warm)
         return model.filling(density) - filling
 
-    start = Root(0.0, model.flavours / (4 * warm))
+    start = Root(position=0.0, slope=model.flavours / (4 * warm))
     return rising_root(excess, start, model.excitation_range + warm, 1e-6, np.inf)
 
 
@@ -84,20 +86,23 @@ def shift_for_filling(
     problem: Problem,
     environment: Environment,
     rung: float,
+    tolerances: Tolerances,
+    *,
     filling: float,
     guess: Root,
     tolerance: float,
-    slack: float = 1.0,
     share: float = 0.0,
 ) -> Root:
     """The change of mu that gives the filling, from steady states alone.
 
-    ``tolerance`` bounds what is left in the filling, and in G times the energy scale. ``slack``
-    loosens the solves, and ``share`` is that of ``rising_root``.
+    ``tolerance`` bounds what is left in the filling, and in G times the energy scale. ``share`` is
+    that of ``rising_root``.
     """
 
     def excess(shift: float) -> float:
-        density = solver.steady_density(problem.with_mu_raised(shift), environment, rung, slack)
+        density = solver.steady_density(
+            problem.with_mu_raised(shift), environment, rung, tolerances
+        )
         return problem.model.filling(density) - filling
 
     lowest = np.array([problem.fermi_level + 1j * np.pi * problem.temperature])

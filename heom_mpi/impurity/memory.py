@@ -1,5 +1,7 @@
 """The memory that a hierarchy needs, and how to share it among ranks."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +12,11 @@ from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.problem import Settings
 
 BASE_BYTES = 200e6  # Python, MPI, PETSc and the fit
+ENTRIES_PER_FLAVOUR = 12  # in a row, besides one for each mode; measured, truncating by weight
 BYTES_PER_ENTRY = 75  # pattern, matrix, PETSc's copy and its incomplete factors
 BYTES_PER_UNKNOWN = 1400  # Krylov and solution vectors
 SHARED_BYTES_PER_UNKNOWN = 300  # tables and whole vectors that every rank of a group holds
+USABLE_MEMORY = 0.9  # the rest covers the error of these figures
 LARGEST = 2**31 // 16  # unknowns and their links are numbered with 32-bit integers
 WORTH_SHARING = 250_000  # unknowns from which row sharing speeds up one Krylov space
 
@@ -32,10 +36,11 @@ class Size:
         modes = max(map(len, truncation.costs))
         widest = max(map(len, truncation.blocks))
         if truncation.whole:
-            return cls(unknowns, unknowns * (12 * widest + modes))
+            return cls(unknowns=unknowns, entries=unknowns * (ENTRIES_PER_FLAVOUR * widest + modes))
         rates = environment.baths()[0].rates
         per_index = np.count_nonzero(rates) / len(rates) + 2 * widest
-        return cls(unknowns, unknowns * (1 + min(truncation.budget, 4 * modes) * per_index))
+        per_row = 1 + min(truncation.budget, 4 * modes) * per_index
+        return cls(unknowns=unknowns, entries=unknowns * per_row)
 
     def bytes_per_rank(self, group_size: int) -> float:
         divided = self.entries * BYTES_PER_ENTRY + self.unknowns * BYTES_PER_UNKNOWN
@@ -47,6 +52,13 @@ class Machine:
     ranks: int
     bytes_per_rank: float
     shares_rows: bool
+
+    @classmethod
+    def of(cls, hosts: Sequence[tuple[str, float, float]], shares_rows: bool) -> "Machine":
+        """``hosts`` has each rank's host name, its node's memory and its own limit."""
+        on_node = Counter(name for name, _, _ in hosts)
+        memory = min(min(node / on_node[name], process) for name, node, process in hosts)
+        return cls(ranks=len(hosts), bytes_per_rank=USABLE_MEMORY * memory, shares_rows=shares_rows)
 
     def group_size(self, size: Size, settings: Settings, useful_groups: int) -> int:
         """The fewest ranks per generator that fit; more if the frequencies cannot use the rest."""

@@ -3,47 +3,53 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Points
 from heom_mpi.errors import Stopped
 from heom_mpi.impurity.channels import Channel
-from heom_mpi.impurity.frequencies import KrylovCurve
-from heom_mpi.krylov.backend import Backend, Solver
-from heom_mpi.krylov.checked import Projection, Solved, solve_checked
-from heom_mpi.krylov.lanczos import Breakdown, Goal, Lanczos, Transposed, Tridiagonal
+from heom_mpi.impurity.curves import KrylovCurve
+from heom_mpi.krylov.checked import LinearSolution, Projection, solve_checked
+from heom_mpi.krylov.interfaces import Backend, Solver
+from heom_mpi.krylov.lanczos import Breakdown, ConvergenceTest, Lanczos, Transposed, Tridiagonal
 from heom_mpi.krylov.rows import Rows
 
 POINTS_PER_REPLAY = 64  # bounds the memory of the solution vectors
 LIFTS = np.append(0, np.geomspace(1e-4, 1, 17))  # tried in turn, in units of the energy scale
 COLUMNS = 6
+Z, VALUE, RESIDUAL, ITERATIONS, ATTEMPT, LIFT = range(COLUMNS)
+# A true residual may exceed its recurrence by this factor. Beyond it, rounding has spoilt the run.
+RESIDUAL_DRIFT = 10
 SECONDS_PER_BATCH = 20.0  # then the finished points go back to rank 0, which saves them
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
-    """With a ``goal``, one Krylov space serves all points; without, each gets its own solve."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Batch:
+    """One group's points of one channel.
+
+    With a ``test``, one Krylov space serves them all; without, each gets its own solve. With
+    ``confirm``, even the Krylov space's good solutions pass through the backend's solver.
+    """
 
     channel: Channel
-    z: Array
+    z: Points
     residual: float
     energy: float
-    goal: Goal | None = None
-    confirm: bool = (
-        False  # pass even the Krylov space's good solutions through the backend's solver
-    )
-    warm: bool = True
+    test: ConvergenceTest | None
+    confirm: bool
+    warm: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Report:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolvedBatch:
     """``table`` has a row (z, value, true residual, iterations, attempt, lift) per finished point.
 
     The point that was solved is z + i lift.
     """
 
-    name: str
+    channel: str
     table: Array
     moments: Array  # the coefficients of 1/z and 1/z^2
     curve: KrylovCurve | None = None
@@ -60,20 +66,20 @@ def _made_real(vector: Array, rows: Rows) -> tuple[Array, complex]:
     return vector.imag.copy(), 1j
 
 
-def _lifts(matrix: Tridiagonal, job: Job) -> Array:
+def _lifts(matrix: Tridiagonal, batch: Batch) -> Array:
     """The least height above each real point at which the Krylov space meets the residual.
 
     Next to an undamped pole no solver does on the axis. The error band covers the curve there.
     """
-    heights = job.energy * LIFTS[:, None] * (job.z.imag == 0)
-    residuals = matrix.value_and_residual(-1j * (job.z + 1j * heights).ravel())[1]
-    assert job.goal is not None
-    first = np.argmax(residuals.reshape(heights.shape) <= job.goal.residual, axis=0)
-    return heights[first, np.arange(len(job.z))]
+    heights = batch.energy * LIFTS[:, None] * (batch.z.imag == 0)
+    residuals = matrix.value_and_residual(-1j * (batch.z + 1j * heights).ravel())[1]
+    assert batch.test is not None
+    first = np.argmax(residuals.reshape(heights.shape) <= batch.test.residual, axis=0)
+    return heights[first, np.arange(len(batch.z))]
 
 
 def transforms(
-    backend: Backend, rows: Rows, probe: Array, sources: Array, z: Array, residual: float
+    backend: Backend, rows: Rows, probe: Array, sources: Array, z: Points, residual: float
 ) -> tuple[Array | None, int]:
     """-i probe (Lambda - iz)^-1 b for many sources b, from the probe's own Krylov space.
 
@@ -83,17 +89,24 @@ def transforms(
     lanczos = Lanczos(Transposed(backend.products(rows)), rows.group, rhs, start)
     # With a gain of 1 / tolerance, the values count as settled once the residuals are small.
     loose, gains = np.ones(len(z)) / z.imag, (2 / residual) ** 2 / z.imag
-    goal = Goal(-1j * z, loose, gains, typical=np.inf, solved=z[:0], residual=residual)
+    test = ConvergenceTest(
+        shifts=-1j * z,
+        tolerances=loose,
+        gains=gains,
+        typical=np.inf,
+        solved=z[:0],
+        residual=residual,
+    )
     try:
-        matrix, _ = lanczos.run(goal, lambda: None)
+        matrix, _ = lanczos.run(test, lambda: None)
     except Breakdown:
         return None, lanczos.steps
     values, reached = lanczos.overlaps(matrix, -1j * z, sources)
-    return (-1j * phase * values if reached <= 10 * residual else None), lanczos.steps
+    return (-1j * phase * values if reached <= RESIDUAL_DRIFT * residual else None), lanczos.steps
 
 
 class PointSolver:
-    """Serves one channel, and keeps its factors and earlier solutions from job to job."""
+    """Serves one channel, and keeps its factors and earlier solutions from batch to batch."""
 
     def __init__(
         self,
@@ -113,7 +126,7 @@ class PointSolver:
         self._projection: Projection | None = None
         self.iterations = 0
 
-    def run(self, job: Job) -> Report:
+    def run(self, batch: Batch) -> SolvedBatch:
         group = self._rows.group
         overlaps = [
             1j * self._probe @ self._source,
@@ -121,34 +134,37 @@ class PointSolver:
         ]
         moments = self._factor * group.sum(np.array(overlaps))
         curve, unsettled, self.iterations = None, 0.0, 0
+        answer = partial(SolvedBatch, channel=batch.channel.name, moments=moments)
         if not group.norm(self._source):
-            zeros = np.column_stack([job.z, np.zeros((len(job.z), COLUMNS - 1))])
-            return Report(job.channel.name, zeros, moments, broke_down=job.goal is not None)
-        lifts = np.zeros(len(job.z))
-        if job.goal is None:
-            solutions = self._one_by_one(job)
+            zeros = np.column_stack([batch.z, np.zeros((len(batch.z), COLUMNS - 1))])
+            return answer(table=zeros, broke_down=batch.test is not None)
+        lifts = np.zeros(len(batch.z))
+        if batch.test is None:
+            solutions = self._one_by_one(batch)
         else:
             products = self._backend.products(self._rows)
             lanczos = Lanczos(products, group, self._source, self._probe)
             try:
-                matrix, unsettled = lanczos.run(job.goal, self._poll)
+                matrix, unsettled = lanczos.run(batch.test, self._poll)
             except Breakdown:
-                return Report(job.channel.name, np.zeros((0, COLUMNS)), moments, broke_down=True)
+                return answer(table=np.zeros((0, COLUMNS)), broke_down=True)
             finally:
                 self.iterations += lanczos.steps
             curve = KrylovCurve(matrix, self._factor)
-            lifts = _lifts(matrix, job)
-            solutions = self._from_krylov_space(replace(job, z=job.z + 1j * lifts), lanczos, curve)
+            lifts = _lifts(matrix, batch)
+            solutions = self._from_krylov_space(
+                replace(batch, z=batch.z + 1j * lifts), lanczos, curve
+            )
         table, started = [], time.monotonic()
-        for z, lift, solved in zip(job.z, lifts, solutions, strict=True):
+        for z, lift, solved in zip(batch.z, lifts, solutions, strict=True):
             value = self._factor * group.sum(self._probe @ solved.vector)
             table.append((z, value, solved.residual, solved.iterations, solved.attempt, lift))
             self.iterations += solved.iterations
-            overdue = job.goal is None and time.monotonic() - started > SECONDS_PER_BATCH
+            overdue = batch.test is None and time.monotonic() - started > SECONDS_PER_BATCH
             if self._stopping() or group.any(overdue):
                 break
         rows = np.array(table, dtype=complex).reshape(-1, COLUMNS)
-        return Report(job.channel.name, rows, moments, curve, unsettled)
+        return answer(table=rows, curve=curve, unsettled=unsettled)
 
     def close(self) -> None:
         if self._solver is not None:
@@ -158,30 +174,30 @@ class PointSolver:
         if self._stopping():
             raise Stopped("stopped by a signal")
 
-    def _solve(self, z: complex, guess: Array, tolerance: float) -> Solved:
+    def _solve(self, z: complex, guess: Array, tolerance: float) -> LinearSolution:
         self._solver = self._solver or self._backend.solver(self._rows, self._damping, real=False)
         return solve_checked(self._solver, self._rows, -1j * z, self._source + 0j, guess, tolerance)
 
-    def _one_by_one(self, job: Job) -> Iterator[Solved]:
+    def _one_by_one(self, batch: Batch) -> Iterator[LinearSolution]:
         projection = self._projection = self._projection or Projection(self._rows, self._source)
-        for z in job.z:
-            solved = self._solve(z, projection.guess(-1j * z), job.residual)
-            if job.warm and solved.iterations:
+        for z in batch.z:
+            solved = self._solve(z, projection.guess(-1j * z), batch.residual)
+            if batch.warm and solved.iterations:
                 projection.add(solved.vector)
             yield solved
 
     def _from_krylov_space(
-        self, job: Job, lanczos: Lanczos, curve: KrylovCurve
-    ) -> Iterator[Solved]:
-        for first in range(0, len(job.z), POINTS_PER_REPLAY):
-            points = job.z[first : first + POINTS_PER_REPLAY]
+        self, batch: Batch, lanczos: Lanczos, curve: KrylovCurve
+    ) -> Iterator[LinearSolution]:
+        for first in range(0, len(batch.z), POINTS_PER_REPLAY):
+            points = batch.z[first : first + POINTS_PER_REPLAY]
             for z, row in zip(points, lanczos.solutions(curve.matrix, -1j * points), strict=True):
                 vector = np.ascontiguousarray(row)
                 residual = (
-                    np.inf if job.confirm else self._rows.residual(-1j * z, vector, self._source)
+                    np.inf if batch.confirm else self._rows.residual(-1j * z, vector, self._source)
                 )
-                good = residual <= job.residual
-                yield (
-                    Solved(vector, residual, 0, 0) if good else self._solve(z, vector, job.residual)
-                )
+                if residual <= batch.residual:
+                    yield LinearSolution(vector=vector, residual=residual, iterations=0, attempt=0)
+                else:
+                    yield self._solve(z, vector, batch.residual)
             del row

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.model.local import LocalModel
@@ -62,7 +62,7 @@ class Problem:
     def with_mu_raised(self, shift: float) -> "Problem":
         return Problem(self.model.with_mu_raised(shift), self.reservoirs)
 
-    def delta(self, z: Array) -> Array:
+    def delta(self, z: Points) -> Matrices:
         return np.sum([reservoir.delta(z) for reservoir in self.reservoirs], axis=0)
 
 
@@ -92,19 +92,18 @@ class Settings:
         return self.level is not None or self.cap is not None
 
 
-@dataclass(frozen=True)
-class Resolution:
-    """How far the refinement has gone: each tolerance as a factor on its value for the accuracy.
+@dataclass(frozen=True, kw_only=True)
+class Tolerances:
+    """How well one solve is done. Those of the bath are relative to its height."""
 
-    With ``hold_populations``, detailed balance helps to fix the local populations.
-    """
-
-    modes: float = 1.0
-    pade: float = 1.0
-    fit: float = 1.0
-    smoothing: float = 1.0
-    matching: float = 1.0  # of the smoothed bath to Delta(i w_n)
-    mesh: float = 1.0
-    k_grid: float = 1.0
-    krylov: float = 1.0
-    hold_populations: bool = False
+    fit: float
+    matching: float  # of a smoothed bath to Delta(i w_n)
+    smoothing: float  # the broadening over |w|, of a bath too sharp to fit
+    modes: float
+    pade: float
+    shifted_residual: float  # of points that share a Krylov space
+    separate_residual: float  # of points with a solve each
+    steady_residual: float
+    balance_residual: float
+    step_ratio: float  # as in ``ConvergenceTest``
+    hold_populations: bool  # detailed balance helps to fix all local populations

@@ -1,37 +1,44 @@
-"""The outcome of one impurity solve."""
+"""What one impurity solve finds."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.bath.lorentzians import adjoint, spectral_part
 from heom_mpi.impurity.channels import Element, reflected
 from heom_mpi.impurity.environment import Environment
+from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.memory import Size
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.spectra import Spectrum
 from heom_mpi.impurity.steady import SteadyState
-from heom_mpi.impurity.worker import Plan
+
+# How negative a population, and how acausal Sigma (over E_0), may be in a sane solution. Stricter
+# limits reject cheap rungs that would serve; looser ones let nonsense into the loop.
+SANE_POPULATION, SANE_DAMPING = -0.02, -0.05
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
     """``failures`` names every linear solve that missed its tolerance."""
 
     problem: Problem
     environment: Environment
-    plan: Plan
+    equations: Equations
     rung: float
-    size: Size
     steady: SteadyState
     elements: list[Element]
     spectra: dict[str, Spectrum]
     method: str
     failures: tuple[str, ...]
 
-    def green(self, z: Array, earlier: bool = False) -> Array:
+    @cached_property
+    def unknowns(self) -> float:
+        return Size.of(self.environment, self.equations.truncation).unknowns
+
+    def green(self, z: Points, earlier: bool = False) -> Matrices:
         """G(z) among all flavours, for the bath that was solved; or from the ``earlier`` curves."""
         flavours = self.problem.model.flavours
         values = np.zeros((len(z), flavours, flavours), dtype=complex)
@@ -44,31 +51,31 @@ class Solution:
             values[:, element.row, element.column] = known[key]
         return values
 
-    def delta(self, z: Array) -> Array:
+    def delta(self, z: Points) -> Matrices:
         """The hybridization that was solved: after the fit, and without the weakest modes."""
         flavours = self.problem.model.flavours
         values = np.zeros((len(z), flavours, flavours), dtype=complex)
-        for block, modes in zip(self.plan.structure.blocks, self.plan.baths, strict=True):
+        for block, modes in zip(self.equations.structure.blocks, self.equations.baths, strict=True):
             values[:, np.array(block)[:, None], block] = modes.delta(z)
         return values
 
-    def self_energy(self, z: Array, green: Array | None = None) -> Array:
+    def self_energy(self, z: Points, green: Array | None = None) -> Matrices:
         """Sigma = z - h - Delta - 1/G, with the Hartree term."""
         model = self.problem.model
         free = z[:, None, None] * np.eye(model.flavours) - model.levels - self.delta(z)
         return free - np.linalg.inv(self.green(z) if green is None else green)
 
-    def is_sane(self, z: Array) -> bool:
+    def is_sane(self, z: Points) -> bool:
         """Whether the state is roughly positive and Sigma roughly causal at these points."""
         damping = np.linalg.eigvalsh(spectral_part(self.self_energy(z))).min()
-        positive = np.linalg.eigvalsh(self.density)[0] > -0.02
-        return bool(positive and damping > -0.05 * self.plan.energy)
+        positive = np.linalg.eigvalsh(self.density)[0] > SANE_POPULATION
+        return bool(positive and damping > SANE_DAMPING * self.equations.energy)
 
     @cached_property
     def density(self) -> Array:
         """Without interaction the whole levels fix one-body averages only, and Wick the rest."""
         model, density = self.problem.model, self.steady.density
-        wick = model.is_quadratic and self.plan.truncation.whole
+        wick = model.is_quadratic and self.equations.truncation.whole
         return model.gaussian_state(density) if wick else density
 
     @property
@@ -82,10 +89,13 @@ class Solution:
         Twice the imaginary part is the current into the impurity; the real part is its share of the
         kinetic energy.
         """
-        species, mode, _ = self.plan.truncation.indices
+        species, mode, _ = self.equations.truncation.indices
         totals = np.zeros(len(self.problem.reservoirs), dtype=complex)
         per_block = zip(
-            self.plan.structure.blocks, self.plan.baths, self.environment.owners(), strict=True
+            self.equations.structure.blocks,
+            self.equations.baths,
+            self.environment.owners(),
+            strict=True,
         )
         for number, (block, modes, owners) in enumerate(per_block):
             chosen = np.flatnonzero(species == 2 * number)
@@ -97,7 +107,7 @@ class Solution:
         return totals
 
 
-def causal(self_energy: Array) -> Array:
+def causal(self_energy: Matrices) -> Matrices:
     """Reflect any positive Im Sigma.
 
     In a gap G is tiny, and its error decides on which side of the axis the pole of Sigma falls.

@@ -1,45 +1,58 @@
-"""Steps 3 to 5 as rank 0 sees them: scatter the points, gather the values, join them to curves."""
+"""Rank 0's side of steps 3 and 5: which group gets which points, and the curves through them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from heom_mpi._types import Array, ArrayFunction
-from heom_mpi.impurity.channels import Channel
-from heom_mpi.impurity.frequencies import Contour, KrylovCurve, RationalCurve, pick
-from heom_mpi.impurity.points import COLUMNS, Job
-from heom_mpi.impurity.worker import Worker
-from heom_mpi.krylov.lanczos import Goal
-from heom_mpi.parallel.crew import Crew
+from heom_mpi._types import Array, ArrayFunction, Points
+from heom_mpi.impurity.channels import Channel, SectorKey
+from heom_mpi.impurity.contour import CANDIDATES, Contour, pick
+from heom_mpi.impurity.curves import KrylovCurve, RationalCurve
+from heom_mpi.impurity.points import COLUMNS, LIFT, RESIDUAL, VALUE, Batch, SolvedBatch, Z
+from heom_mpi.impurity.problem import Settings
+from heom_mpi.krylov.lanczos import ConvergenceTest
 
-WATCHED_POINTS = 300
-MATSUBARA_POINTS = 6
-FALLBACK_POINTS = 96
+# A group with no more points than this is faster with separate solves, if there are enough in all
+# to carry an interpolation.
+POINTS_PER_KRYLOV_SPACE, ENOUGH_FOR_INTERPOLATION = 2, 64
+WATCHED_POINTS = 300  # where a Krylov space must settle; more miss fewer peaks, and slow each test
+MATSUBARA_POINTS, MATSUBARA_DECAY = 6, 0.7  # solved there, each this much less likely than the last
+CURVE_TOLERANCE = 20  # of the residual, for a curve times the energy; a smaller one costs steps
+MATSUBARA_SHARE = 0.02  # of that tolerance, since the accuracy is measured there
+RECURRENCE_SHARE = 0.5  # of the residual, so that few points need a solve of their own afterwards
+LOOSEST_CURVE = 0.3  # below this the error band shows a curve's error; above, the run fails
 INTERPOLATION_COST = 50  # points that carry a curve need residuals this much smaller
-FEWEST_POINTS = 8
-MATSUBARA_SHARE = 0.02  # of the tolerance, since the accuracy is measured there
+FALLBACK_POINTS, FEWEST_POINTS = 96, 8  # to carry a curve after a breakdown, and at all
+# An interpolation solves this share of its points at first, and the rest in rounds. More rounds
+# place points better, and leave ranks idle more often.
+FIRST_SHARE, ROUNDS = 5 / 8, 3
+ROUGHER = 10  # times the noise, for a second interpolant that shows where the first is unsure
+
+Shares = list[list[Batch]]  # one list for each group
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """``tolerance`` bounds the curves' error on the contour, in units of 1 / energy."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sampling:
+    """Where and how the points of one solve are solved."""
 
     contour: Contour
     count: int
     energy: float
-    tolerance: float
     residual: float
-    shifted: bool
+    shifted: bool  # all points of a channel share one Krylov space
     checked: bool  # every point gets a solution vector and a true residual
-    confirm: bool
+    confirm: bool  # as in ``Batch``
     warm: bool
-    overtime: float  # as in ``Goal``
+    step_ratio: float  # as in ``ConvergenceTest``
+
+    def useful_groups(self, channels: list[Channel]) -> int:
+        return len(channels) * (1 if self.shifted else self.count // 2)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Spectrum:
-    """One channel's curve, its solved points (as in ``Report``), and the curve's own errors.
+    """One channel's curve, its solved points (as in ``SolvedBatch``), and the curve's own errors.
 
     ``earlier`` is the curve before the last steps or points, and shows where it still moves.
     """
@@ -53,33 +66,34 @@ class Spectrum:
 
 
 @dataclass
-class Memo:
-    """Finished work, as plain arrays that a checkpoint can hold."""
+class PointCache:
+    """Solved points, as plain arrays that a checkpoint can hold.
+
+    Keys start with a solve's label. Labels differ from those of release 0.1.0, whose points belong
+    to other hierarchies, and so are solved again.
+    """
 
     arrays: dict[str, Array] = field(default_factory=dict)
     changed: Callable[[], None] = lambda: None
 
 
 def solved_points(table: Array) -> Array:
-    return table[:, 0] + 1j * table[:, 5]
+    return table[:, Z] + 1j * table[:, LIFT]
 
 
-def sharing(channels: list[Channel], groups: int, shifted: bool) -> dict[str, list[int]]:
-    """The groups that work on each channel.
-
-    A Krylov space costs the same for any number of points.
-    """
-    if not shifted:
-        return {channel.name: list(range(groups)) for channel in channels}
-    turn = min(groups, len(channels))
-    return {c.name: list(range(k % turn, groups, turn)) for k, c in enumerate(channels)}
+def shares_krylov_space(channels: list[Channel], settings: Settings, ranks: int) -> bool:
+    points = sum(settings.frequencies // (2 if channel.mirror else 1) for channel in channels)
+    groups = ranks // (settings.ranks_per_group or 1)
+    few = 0 < points <= POINTS_PER_KRYLOV_SPACE * groups
+    separate = few and settings.frequencies >= ENOUGH_FOR_INTERPOLATION
+    return settings.method == "shifted" or (settings.method == "auto" and not separate)
 
 
-def dealt(count: int, groups: int, runs: bool) -> Array:
+def owners(count: int, groups: int, runs: bool) -> Array:
     """The group of each of some ascending points, interleaved since costs vary with frequency.
 
-    Separate solves share factors and starting guesses with their neighbours, so they are dealt in
-    runs, out and back.
+    Separate solves share factors and starting guesses with their neighbours, so they go in runs,
+    out and back.
     """
     if not runs or count < 4 * groups:
         return np.arange(count) % groups
@@ -87,169 +101,204 @@ def dealt(count: int, groups: int, runs: bool) -> Array:
     return np.minimum(run, 2 * groups - 1 - run)
 
 
-class Dealer:
-    def __init__(
-        self, crew: Crew[Worker], group_size: int, request: Request, memo: Memo, label: str
-    ) -> None:
-        self._crew, self._group_size, self._request = crew, group_size, request
-        self._memo, self._label = memo, label
+class Spectra:
+    """Scatter what ``unsolved`` yields and ``add`` the answers; then read ``finished``."""
 
-    def spectra(
-        self, channels: list[Channel], guides: dict[str, ArrayFunction]
-    ) -> dict[str, Spectrum]:
-        request = self._request
-        self._groups = sharing(channels, self._crew.ranks.size // self._group_size, request.shifted)
-        spectra = {}
-        if request.shifted:
-            points = {c: self._first_points(c, 1.0, guides.get(c.name)) for c in channels}
-            self._deal({c: z[: len(z) * request.checked] for c, z in points.items()}, shifted=True)
-            spectra = {c.name: self._from_krylov(c) for c in channels if self._has(c, "krylov")}
-        remaining = [channel for channel in channels if channel.name not in spectra]
-        return spectra | self._by_interpolation(remaining, guides)
+    def __init__(
+        self,
+        channels: list[Channel],
+        sampling: Sampling,
+        groups: int,
+        cache: PointCache,
+        label: str,
+    ) -> None:
+        self._channels, self._sampling, self._group_count = channels, sampling, groups
+        self._cache, self._label = cache, label
+        # A Krylov space costs the same for any number of points, so channels get groups in turn.
+        turn = min(groups, len(channels)) if sampling.shifted else 1
+        self._groups = {c: list(range(k % turn, groups, turn)) for k, c in enumerate(channels)}
+        self.finished: dict[str, Spectrum] = {}
+
+    def groups_by_sector(self) -> dict[SectorKey, list[int]]:
+        found: dict[SectorKey, set[int]] = {}
+        for channel, groups in self._groups.items():
+            found.setdefault(channel.sector, set()).update(groups)
+        return {sector: sorted(groups) for sector, groups in found.items()}
+
+    def unsolved(self, guides: dict[str, ArrayFunction]) -> Iterator[Shares]:
+        """The points that are still missing. ``guides`` are earlier curves, to place them by."""
+        if self._sampling.shifted:
+            points = {c: self._first_points(c, 1.0, guides.get(c.name)) for c in self._channels}
+            wanted = {c: z[: len(z) * self._sampling.checked] for c, z in points.items()}
+            yield from self._until_solved(wanted, shifted=True)
+            self.finished = {c.name: self._from_krylov(c) for c in points if self._has(c, "krylov")}
+        remaining = [channel for channel in self._channels if channel.name not in self.finished]
+        yield from self._by_interpolation(remaining, guides)
+
+    def add(self, gathered: list[list[SolvedBatch]]) -> None:
+        arrays, by_name = self._cache.arrays, {channel.name: channel for channel in self._channels}
+        for solved in (solved for of_rank in gathered for solved in of_rank):
+            channel = by_name[solved.channel]
+            table = np.concatenate([self._table(channel), solved.table])
+            arrays[self._key(channel, "points")] = table
+            arrays[self._key(channel, "moments")] = solved.moments
+            if solved.broke_down:
+                arrays[self._key(channel, "breakdown")] = np.ones(1)
+            if solved.curve is not None:
+                packed = np.append(solved.curve.packed(), solved.unsettled)
+                arrays[self._key(channel, "krylov")] = packed
+        self._cache.changed()
+
+    def failures(self) -> Iterator[str]:
+        tolerance = self._sampling.residual
+        for name, spectrum in self.finished.items():
+            residuals = spectrum.table[:, RESIDUAL].real
+            if count := np.count_nonzero(~(residuals <= tolerance)):
+                yield (
+                    f"{count} frequencies of {name} have a residual of up to "
+                    f"{residuals.max():.1e}, not {tolerance:.1e}"
+                )
+            if self._sampling.checked and spectrum.error > LOOSEST_CURVE:
+                yield f"the curve of {name} is not fixed by its points; raise solver.frequencies"
+            if not spectrum.settled:
+                yield f"the Krylov space of {name} did not converge"
 
     def _count(self, channel: Channel) -> int:
         # After a breakdown the points must carry the whole curve, however few were asked for.
-        count = max(self._request.count, FALLBACK_POINTS * self._has(channel, "breakdown"))
+        count = max(self._sampling.count, FALLBACK_POINTS * self._has(channel, "breakdown"))
         return -(-count // 2) if channel.mirror else count
 
     def _residual(self, channel: Channel) -> float:
-        return self._request.residual / (
-            INTERPOLATION_COST if self._has(channel, "breakdown") else 1
-        )
+        tighter = INTERPOLATION_COST if self._has(channel, "breakdown") else 1
+        return self._sampling.residual / tighter
 
     def _first_points(self, channel: Channel, share: float, guide: ArrayFunction | None) -> Array:
-        contour, count = self._request.contour, round(share * self._count(channel))
+        contour, count = self._sampling.contour, round(share * self._count(channel))
         axis = contour.matsubara
-        axis = axis[pick(0.7 ** np.arange(len(axis)), min(MATSUBARA_POINTS, count // 4, len(axis)))]
+        on_axis = min(MATSUBARA_POINTS, count // 4, len(axis))
+        axis = axis[pick(MATSUBARA_DECAY ** np.arange(len(axis)), on_axis)]
         return np.concatenate([axis, contour.place(count - len(axis), bool(channel.mirror), guide)])
 
     def _by_interpolation(
         self, channels: list[Channel], guides: dict[str, ArrayFunction]
-    ) -> dict[str, Spectrum]:
-        """Solve 5/8 of the points, and the rest in three rounds where the curve still moves."""
-        contour = self._request.contour
+    ) -> Iterator[Shares]:
+        """Solve a share of the points, and the rest in rounds where the curve still moves."""
+        contour = self._sampling.contour
         curves: dict[Channel, list[RationalCurve]] = {channel: [] for channel in channels}
-        points = {c: self._first_points(c, 5 / 8, guides.get(c.name)) for c in channels}
-        for rounds_left in (3, 2, 1, 0):
-            self._deal(points, shifted=False)
+        points = {c: self._first_points(c, FIRST_SHARE, guides.get(c.name)) for c in channels}
+        for rounds_left in range(ROUNDS, -1, -1):
+            yield from self._until_solved(points, shifted=False)
             for channel, found in curves.items():
                 found.append(self._interpolant(channel, points[channel]))
                 if rounds_left:
                     count = (self._count(channel) - len(points[channel])) // rounds_left
-                    free = contour.along(2000, bool(channel.mirror))
-                    free = free[~np.isin(free, points[channel])]
-                    rougher = self._interpolant(channel, points[channel], looser=10)
-                    doubt = self._distance(channel, found[-1](free), rougher(free))
-                    if len(found) > 1:
-                        doubt += self._distance(channel, found[-1](free), found[-2](free))
-                    added = free[pick(np.sqrt(doubt) + 1e-30, count)]
+                    added = self._least_certain(channel, points[channel], found, count)
                     points[channel] = np.concatenate([points[channel], added])
-        spectra = {}
         for channel, found in curves.items():
             table = self._table(channel, points[channel])
             on_contour, on_axis = (
                 # With hardly any points the last round adds none, and the curve is a guess.
                 self._distance(channel, found[-1](z), found[-2](z)).max()
                 + (len(table) < FEWEST_POINTS)
-                for z in (contour.along(2000, bool(channel.mirror)), contour.matsubara)
+                for z in (contour.along(CANDIDATES, bool(channel.mirror)), contour.matsubara)
             )
-            spectra[channel.name] = Spectrum(found[-1], found[-2], table, on_contour, on_axis)
-        return spectra
+            self.finished[channel.name] = Spectrum(
+                curve=found[-1],
+                earlier=found[-2],
+                table=table,
+                error=on_contour,
+                matsubara_error=on_axis,
+            )
+
+    def _least_certain(
+        self, channel: Channel, solved: Array, curves: list[RationalCurve], count: int
+    ) -> Array:
+        free = self._sampling.contour.along(CANDIDATES, bool(channel.mirror))
+        free = free[~np.isin(free, solved)]
+        others = [self._interpolant(channel, solved, looser=ROUGHER), *curves[-2:-1]]
+        spread = sum(self._distance(channel, curves[-1](free), other(free)) for other in others)
+        return free[pick(np.sqrt(spread) + 1e-30, count)]
 
     def _distance(self, channel: Channel, values: Array, others: Array) -> Array:
         """The difference in units of the typical value; near a pole, that of the inverses."""
-        typical = channel.unit / self._request.energy
+        typical = channel.unit / self._sampling.energy
         return np.abs(values - others) / typical / np.maximum(1, np.abs(values) / typical) ** 2
 
-    def _interpolant(self, channel: Channel, z: Array, looser: float = 1) -> RationalCurve:
+    def _interpolant(self, channel: Channel, z: Points, looser: float = 1) -> RationalCurve:
         table = self._table(channel, z)
-        z, values = solved_points(table), table[:, 1]
+        z, values = solved_points(table), table[:, VALUE]
         if channel.mirror:
             right = z.real > 0
             z = np.concatenate([z, -z[right].conj()])
             values = np.concatenate([values, -values[right].conj()])
-        moments = self._memo.arrays[self._key(channel, "moments")]
+        moments = self._cache.arrays[self._key(channel, "moments")]
         noise = looser * self._residual(channel)
-        return RationalCurve.through(z, values, moments, self._request.energy, noise)
+        return RationalCurve.through(z, values, moments, self._sampling.energy, noise)
 
     def _from_krylov(self, channel: Channel) -> Spectrum:
-        packed, table = self._memo.arrays[self._key(channel, "krylov")], self._table(channel)
+        packed, table = self._cache.arrays[self._key(channel, "krylov")], self._table(channel)
         curve = KrylovCurve.unpacked(packed[:-1])
-        error = self._distance(channel, curve(solved_points(table)), table[:, 1]).max(initial=0)
+        errors = self._distance(channel, curve(solved_points(table)), table[:, VALUE])
         change = packed[-1].real  # over the last steps, relative to the tolerance
-        doubt = change * self._request.tolerance
-        return Spectrum(curve, curve.earlier(), table, error, MATSUBARA_SHARE * doubt, change <= 1)
+        return Spectrum(
+            curve=curve,
+            earlier=curve.earlier(),
+            table=table,
+            error=errors.max(initial=0),
+            matsubara_error=MATSUBARA_SHARE * change * CURVE_TOLERANCE * self._sampling.residual,
+            settled=change <= 1,
+        )
 
     def _key(self, channel: Channel, what: str) -> str:
         return f"{self._label} {channel.name} {what}"
 
     def _has(self, channel: Channel, what: str) -> bool:
-        return self._key(channel, what) in self._memo.arrays
+        return self._key(channel, what) in self._cache.arrays
 
-    def _table(self, channel: Channel, z: Array | None = None) -> Array:
-        table = self._memo.arrays.get(
-            self._key(channel, "points"), np.zeros((0, COLUMNS), dtype=complex)
-        )
-        return table if z is None else table[np.isin(table[:, 0], z)]
+    def _table(self, channel: Channel, z: Points | None = None) -> Array:
+        empty = np.zeros((0, COLUMNS), dtype=complex)
+        table = self._cache.arrays.get(self._key(channel, "points"), empty)
+        return table if z is None else table[np.isin(table[:, Z], z)]
 
-    def _goal(self, channel: Channel, z: Array) -> Goal:
-        request = self._request
-        along = request.contour.along(WATCHED_POINTS, bool(channel.mirror))
-        axis = request.contour.matsubara
-        typical = channel.unit / request.energy
-        tolerances = (
-            request.tolerance * typical * np.repeat([1, MATSUBARA_SHARE], [len(along), len(axis)])
-        )
-        watched = np.concatenate([along, axis])
-        gains = np.append(np.zeros(len(along)), channel.unit / axis.imag)
-        return Goal(
-            -1j * watched,
-            tolerances,
-            gains,
-            typical,
-            -1j * z,
-            0.5 * request.residual,
-            request.overtime,
+    def _convergence_test(self, channel: Channel, z: Points) -> ConvergenceTest:
+        sampling = self._sampling
+        along = sampling.contour.along(WATCHED_POINTS, bool(channel.mirror))
+        axis, typical = sampling.contour.matsubara, channel.unit / sampling.energy
+        shares = np.repeat([1, MATSUBARA_SHARE], [len(along), len(axis)])
+        return ConvergenceTest(
+            shifts=-1j * np.concatenate([along, axis]),
+            tolerances=CURVE_TOLERANCE * sampling.residual * typical * shares,
+            gains=np.append(np.zeros(len(along)), channel.unit / axis.imag),
+            typical=typical,
+            solved=-1j * z,
+            residual=RECURRENCE_SHARE * sampling.residual,
+            step_ratio=sampling.step_ratio,
         )
 
-    def _deal(self, points: dict[Channel, Array], shifted: bool) -> None:
-        """Scatter, gather and save until every point is solved."""
+    def _until_solved(self, points: dict[Channel, Array], shifted: bool) -> Iterator[Shares]:
         while any(shares := self._shares(points, shifted)):
-            per_rank = [share for share in shares for _ in range(self._group_size)]
-            arrays = self._memo.arrays
-            for reports in self._crew.scatter(Worker.solve, per_rank):
-                for report in reports:
-                    channel = next(c for c in points if c.name == report.name)
-                    table = np.concatenate([self._table(channel), report.table])
-                    arrays[self._key(channel, "points")] = table
-                    arrays[self._key(channel, "moments")] = report.moments
-                    if report.broke_down:
-                        arrays[self._key(channel, "breakdown")] = np.ones(1)
-                    if report.curve is not None:
-                        packed = np.append(report.curve.packed(), report.unsettled)
-                        arrays[self._key(channel, "krylov")] = packed
-            self._memo.changed()
-            self._crew.call(Worker.stop_if_asked)
+            yield shares
 
-    def _shares(self, points: dict[Channel, Array], shifted: bool) -> list[list[Job]]:
-        request = self._request
-        shares: list[list[Job]] = [[] for _ in range(self._crew.ranks.size // self._group_size)]
+    def _shares(self, points: dict[Channel, Array], shifted: bool) -> Shares:
+        shares: Shares = [[] for _ in range(self._group_count)]
         for channel, z in points.items():
             if shifted and self._has(channel, "breakdown"):
                 continue
-            goal = self._goal(channel, z) if shifted else None
-            missing = z[~np.isin(z, self._table(channel)[:, 0])]
+            test = self._convergence_test(channel, z) if shifted else None
+            missing = z[~np.isin(z, self._table(channel)[:, Z])]
             missing = missing[np.lexsort((-missing.imag, missing.real))]
-            groups = self._groups[channel.name]
+            groups = self._groups[channel]
             for turn, group in enumerate(groups):
-                own = missing[dealt(len(missing), len(groups), runs=not shifted) == turn]
+                own = missing[owners(len(missing), len(groups), runs=not shifted) == turn]
                 if len(own) or (shifted and turn == 0 and not self._has(channel, "krylov")):
-                    settings = (
-                        self._residual(channel),
-                        request.energy,
-                        goal,
-                        request.confirm,
-                        request.warm,
+                    batch = Batch(
+                        channel=channel,
+                        z=own,
+                        residual=self._residual(channel),
+                        energy=self._sampling.energy,
+                        test=test,
+                        confirm=self._sampling.confirm,
+                        warm=self._sampling.warm,
                     )
-                    shares[group].append(Job(channel, own, *settings))
+                    shares[group].append(batch)
         return shares

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Operator
 from heom_mpi.hierarchy.system import System
-from heom_mpi.krylov.backend import Solver
-from heom_mpi.krylov.checked import Solved, solve_checked
+from heom_mpi.krylov.checked import LinearSolution, solve_checked
+from heom_mpi.krylov.interfaces import Solver
 from heom_mpi.krylov.rows import Rows
 
 # Rates in units of the coupling E_0. Each stage of detailed balance costs Krylov spaces, so it is
@@ -22,7 +22,7 @@ from heom_mpi.krylov.rows import Rows
 SLOW_RATES, TRUST = (0.25, 0.1), 0.7
 BALANCED_RATE = 0.2  # a state that it fixes feels the bath's errors like one with this rate
 FURTHER_RATE = 0.03  # inverse iteration goes on while it finds states slower than this
-MOST_FURTHER_STATES = 16
+MOST_FURTHER_STATES = 16  # each costs a solve and a vector
 FURTHER_RESIDUAL = 1e-4  # may be loose, since each state's true Lambda rho enters the mixture
 
 
@@ -30,7 +30,7 @@ FURTHER_RESIDUAL = 1e-4  # may be loose, since each state's true Lambda rho ente
 class SteadyState:
     """``rate`` is the smallest at which a held average is restored; None if none was held."""
 
-    density: Array
+    density: Operator
     first_level: Array  # tr(a_f† rho_j), indexed (f, j)
     residual: float
     rate: float | None
@@ -52,7 +52,9 @@ class SlowStates:
     def _own(self, vector: Array) -> Array:
         return (vector.real if self._rows.is_real else vector)[self._rows.span]
 
-    def solve(self, start: Array, earlier: list[Solved], tolerance: float) -> list[Solved]:
+    def solve(
+        self, start: Array, earlier: list[LinearSolution], tolerance: float
+    ) -> list[LinearSolution]:
         """Solve for each pinned operator, from the earlier solutions or from a local state."""
         guesses = [self._own(self._system.at_top(start)), *(0 * self._sources[1:])]
         if len(earlier) == len(guesses):

@@ -44,7 +44,7 @@ class Structure:
             and all(tuple(symmetry.images[f] for f in block) in blocks for block in blocks)
             and np.abs(transformed(deltas, symmetry) - deltas).max() <= noise
         )
-        return cls(blocks, Charges.of(problem.model, blocks), group)
+        return cls(blocks=blocks, charges=Charges.of(problem.model, blocks), group=group)
 
     def origin(self, block: tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
         """The first block that is equivalent to this one, and whether by particle-hole symmetry."""

@@ -2,7 +2,6 @@
 
 import socket
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from heom_mpi._types import Array
-from heom_mpi.bath.modes import Modes
 from heom_mpi.errors import Stopped
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.generator import Parameters
@@ -19,46 +17,19 @@ from heom_mpi.hierarchy.system import System, bath_exchange
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.environment import DAMPING
-from heom_mpi.impurity.points import Job, PointSolver, Report, transforms
+from heom_mpi.impurity.equations import Equations
+from heom_mpi.impurity.points import Batch, PointSolver, SolvedBatch, transforms
+from heom_mpi.impurity.problem import Tolerances
 from heom_mpi.impurity.steady import SlowStates, SteadyState
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.impurity.thermal import Conditions, DetailedBalance
-from heom_mpi.krylov.backend import Backend
-from heom_mpi.krylov.checked import Solved
+from heom_mpi.krylov.checked import LinearSolution
+from heom_mpi.krylov.interfaces import Backend
 from heom_mpi.krylov.rows import Group, Rows
 from heom_mpi.model import fock
 from heom_mpi.parallel import resources
-from heom_mpi.parallel.crew import Stopwatch
+from heom_mpi.parallel.pool import Stopwatch
 from heom_mpi.parallel.ranks import Ranks
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """All that a rank needs to assemble rows of the generator.
-
-    The averages of the ``held`` operators may relax slowly, and ``balance`` then fixes them.
-    """
-
-    hamiltonian: Array
-    structure: Structure
-    truncation: Truncation
-    baths: tuple[Modes, ...]
-    energy: float
-    damping: float  # added to the matrix for its incomplete factorisation
-    group_size: int
-    held: tuple[Array, ...] = ()
-    holds_populations: bool = False
-    balance: DetailedBalance | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class SteadyRequest:
-    """``start`` is a guess of the density matrix."""
-
-    start: Array
-    residual: float
-    balance_residual: float
-    warm: bool
 
 
 class Worker:
@@ -72,31 +43,33 @@ class Worker:
         self._layout: tuple[Truncation, Structure] | None = None
         self._systems: dict[SectorKey | None, System] = {}
         self._rows: dict[SectorKey | None, Rows] = {}
-        self._solved: list[Solved] = []
+        self._solved: list[LinearSolution] = []
         self._state = np.zeros(0)
         self._points: tuple[str, PointSolver] | None = None
         self._iterations = 0
 
-    def adopt(self, plan: Plan) -> None:
-        self._plan = plan
+    def adopt(self, equations: Equations) -> None:
+        self._equations = equations
         self._drop_point_solver()
         self._rows.clear()
-        if plan.group_size != self._group.size:
+        if equations.group_size != self._group.size:
             self.release()
-            self._group, self._solved = Group(self._ranks.split(plan.group_size)), []
+            self._group, self._solved = Group(self._ranks.split(equations.group_size)), []
         with self._watch("assembly"):
-            self._parameters = Parameters.of(plan.hamiltonian, plan.baths, plan.truncation)
-            if self._layout != (plan.truncation, plan.structure):
+            self._parameters = Parameters.of(
+                equations.hamiltonian, equations.baths, equations.truncation
+            )
+            if self._layout != (equations.truncation, equations.structure):
                 self._systems.clear()
-                self._layout, self._solved = (plan.truncation, plan.structure), []
-                self._tree = Auxiliaries(plan.truncation)
-                charges = plan.structure.charges
+                self._layout, self._solved = (equations.truncation, equations.structure), []
+                self._tree = Auxiliaries(equations.truncation)
+                charges = equations.structure.charges
                 self._state_sector = Sector(self._tree, charges, np.zeros(charges.flavours, int))
 
     def _system(self, key: SectorKey | None) -> System:
         """The system of a sector; None is that of the steady state, with all of its symmetries."""
         if key not in self._systems:
-            structure = self._plan.structure
+            structure = self._equations.structure
             with self._watch("assembly"):
                 if key is None:
                     adjoints = (False, True) if self._backend.gains_from_real else (False,)
@@ -114,31 +87,43 @@ class Worker:
             with self._watch("assembly"):
                 span = self._group.span(len(system))
                 matrix = system.generator(
-                    self._parameters, span, self._plan.energy, self._pinned(key)
+                    self._parameters, span, self._equations.energy, self._pinned(key)
                 )
                 self._rows[key] = Rows(matrix, self._group)
 
     def _pinned(self, key: SectorKey | None) -> list[Array]:
-        return [np.eye(len(self._plan.hamiltonian)), *(self._plan.held if key is None else ())]
+        return [
+            np.eye(len(self._equations.hamiltonian)),
+            *(self._equations.held if key is None else ()),
+        ]
 
-    def solve_steady_state(self, request: SteadyRequest) -> SteadyState | None:
-        """The first group solves for it, and keeps it for the broadcast."""
+    def solve_steady_state(
+        self, start: Array, tolerances: Tolerances, warm: bool
+    ) -> SteadyState | None:
+        """The first group solves for it, from a guess of the density matrix, and keeps it."""
         if None not in self._rows:
             return None
-        rows, system, energy = self._rows.pop(None), self._system(None), self._plan.energy
-        failures: list[str] = []
+        rows, system, energy = self._rows.pop(None), self._system(None), self._equations.energy
+        tolerance, failures = tolerances.steady_residual, list[str]()
         with self._watch("steady_state"):
-            solver = self._backend.solver(rows, self._plan.damping, rows.is_real)
+            solver = self._backend.solver(rows, self._equations.damping, rows.is_real)
             states = SlowStates(system, rows, solver, self._pinned(None), energy)
-            earlier = self._solved if request.warm else []
-            self._solved = states.solve(request.start, earlier, request.residual)
-            balance = self._plan.balance
+            earlier = self._solved if warm else []
+            self._solved = states.solve(start, earlier, tolerance)
+            balance = self._equations.balance
             violations = [
-                partial(self._violations, states, balance, conditions, request, failures)
+                partial(
+                    self._violations,
+                    states,
+                    balance,
+                    conditions,
+                    tolerances.balance_residual,
+                    failures,
+                )
                 for conditions in ((balance.electrons, balance.flips) if balance else ())
                 if balance and conditions
             ]
-            mixed, rate, iterations = states.mixture(self._plan.holds_populations, violations)
+            mixed, rate, iterations = states.mixture(self._equations.holds_populations, violations)
             solver.close()
             self._iterations += iterations + sum(solved.iterations for solved in self._solved)
             sector, self._state = self._state_sector, states.whole(mixed)
@@ -146,10 +131,8 @@ class Worker:
             density = sector.operator(self._state)
             first_level = bath_exchange(sector, self._state, fock.annihilators(sector.flavours))
         residual = max(solved.residual for solved in self._solved)
-        if not residual <= request.residual:
-            failures.append(
-                f"the steady state's residual is {residual:.1e}, not {request.residual:.1e}"
-            )
+        if not residual <= tolerance:
+            failures.append(f"the steady state's residual is {residual:.1e}, not {tolerance:.1e}")
         return SteadyState(
             density=(density + density.conj().T) / 2,
             first_level=first_level,
@@ -163,11 +146,11 @@ class Worker:
         states: SlowStates,
         balance: DetailedBalance,
         conditions: Conditions,
-        request: SteadyRequest,
+        residual: float,
         failures: list[str],
     ) -> Array:
         """How far each state is from detailed balance, indexed (state, condition)."""
-        found, residual = [np.zeros((len(states.vectors), 0))], request.balance_residual
+        found = [np.zeros((len(states.vectors), 0))]
         for channel, center in conditions:
             self.assemble(channel.sector, [0])
             rows, system = self._rows.pop(channel.sector), self._system(channel.sector)
@@ -201,31 +184,31 @@ class Worker:
                     sparse.csr_array((values, columns, starts), shape), self._group
                 )
 
-    def solve(self, jobs: list[Job]) -> list[Report]:
+    def solve(self, batches: list[Batch]) -> list[SolvedBatch]:
         """Solve this rank's share of the frequencies."""
-        reports = []
-        for job in jobs:
-            points = self._point_solver(job)
+        solved = []
+        for batch in batches:
+            points = self._point_solver(batch)
             with self._watch("frequencies"):
-                reports.append(points.run(job))
+                solved.append(points.run(batch))
                 self._iterations += points.iterations
-        return reports if self._group.rank == 0 else []
+        return solved if self._group.rank == 0 else []
 
-    def _point_solver(self, job: Job) -> PointSolver:
+    def _point_solver(self, batch: Batch) -> PointSolver:
         """Only the last channel's solver is kept, which bounds the memory."""
-        if self._points is None or self._points[0] != job.channel.name:
+        if self._points is None or self._points[0] != batch.channel.name:
             self._drop_point_solver()
-            rows = self._rows[job.channel.sector]
-            source, probe = (vector[rows.span] for vector in self._vectors(job.channel))
+            rows = self._rows[batch.channel.sector]
+            source, probe = (vector[rows.span] for vector in self._vectors(batch.channel))
             solver = PointSolver(
-                self._backend,
-                rows,
-                source,
-                probe,
-                max(self._plan.damping, DAMPING * job.energy),
-                self._stopping,
+                backend=self._backend,
+                rows=rows,
+                source=source,
+                probe=probe,
+                damping=max(self._equations.damping, DAMPING * batch.energy),
+                stopping=self._stopping,
             )
-            self._points = (job.channel.name, solver)
+            self._points = (batch.channel.name, solver)
         return self._points[1]
 
     def _drop_point_solver(self) -> None:
@@ -246,7 +229,7 @@ class Worker:
         """A channel's whole generator, source and probe, on this rank alone."""
         system = self._system(channel.sector)
         span, pinned = slice(0, len(system)), self._pinned(channel.sector)
-        matrix = system.generator(self._parameters, span, self._plan.energy, pinned)
+        matrix = system.generator(self._parameters, span, self._equations.energy, pinned)
         return matrix, *self._vectors(channel)
 
     def stop_if_asked(self) -> None:

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.krylov.backend import Solver
+from heom_mpi.krylov.interfaces import Solver
 from heom_mpi.krylov.rows import Rows
 
 MARGIN = 0.7  # a solver's own residual drifts from the true one
-MAX_BASIS = 56
+MAX_BASIS = 56  # earlier solutions behind a guess; more save iterations, and take memory
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
+class LinearSolution:
     vector: Array
     residual: float
     iterations: int
@@ -22,7 +22,7 @@ class Solved:
 
 def solve_checked(
     solver: Solver, rows: Rows, shift: complex, rhs: Array, guess: Array, tolerance: float
-) -> Solved:
+) -> LinearSolution:
     """Solve (A + shift) x = rhs, with fallbacks, and return the x of the smallest true residual."""
     best, residual, iterations = guess, np.inf, 0
     for attempt in range(solver.attempts):
@@ -35,7 +35,7 @@ def solve_checked(
             best, residual = vector, reached
         if residual <= tolerance:
             break
-    return Solved(best, residual, iterations, attempt)
+    return LinearSolution(vector=best, residual=residual, iterations=iterations, attempt=attempt)
 
 
 class Projection:

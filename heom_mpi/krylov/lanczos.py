@@ -1,6 +1,6 @@
 """Every shift of p (A + s)^-1 b from one Krylov space, by the two-sided Lanczos process."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -8,16 +8,23 @@ import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from heom_mpi._types import Array
-from heom_mpi.krylov.backend import Products
+from heom_mpi.krylov.interfaces import Products
 from heom_mpi.krylov.rows import Group
 
 MAX_STEPS = 12_000
 EXHAUSTED = 1e-13  # a new vector this small, relative to its product, ends the Krylov space
 BREAKDOWN = 1e-14  # cosine between the left and right vectors at which the process is abandoned
 STAGNATION = 500  # steps without progress, at least, after which rounding has spoilt the process
-PATIENCE = 2.5  # residuals get this many times the steps that the values took; they need about 2
-FEW_STEPS = 150  # overtime counts from here at least, since so short a run costs little
-REPLAY_BLOCK = 24
+# In a cold problem the residuals rest for long while the values still move. That counts as progress
+# for this many steps; more would follow a spoilt process for longer.
+LONGEST_PLATEAU = 2000
+RESIDUAL_STEPS = 2.5  # residuals get this many times the values' steps; they need about 2
+FEW_STEPS = 150  # a step ratio counts from here at least, since so short a run costs little
+REPLAY_BLOCK = 24  # vectors per matrix product; more are faster, and take memory
+# Convergence is tested after this many steps, or this fraction of those so far. Rarer tests
+# overshoot; more frequent ones cost time, and can mistake a plateau for the end.
+STEPS_PER_TEST, TEST_DIVISOR = 16, 10
+LEAST_OVERLAP = 1e-3  # of probe and right-hand side; with less, the probe is a start near breakdown
 
 
 class Breakdown(Exception):
@@ -34,6 +41,15 @@ class Tridiagonal:
     readout: Array
     norm: float
 
+    @classmethod
+    def of(cls, bands: Iterable[Array], norm: float) -> "Tridiagonal":
+        diagonal, below, above, readout = bands
+        return cls(diagonal=diagonal, below=below, above=above, readout=readout, norm=norm)
+
+    @property
+    def bands(self) -> tuple[Array, ...]:
+        return self.diagonal, self.below, self.above, self.readout
+
     def __call__(self, shifts: Array) -> Array:
         """The value, by a continued fraction."""
         inverse = np.zeros(len(shifts), dtype=complex)
@@ -46,9 +62,7 @@ class Tridiagonal:
 
     def leading(self, steps: int) -> "Tridiagonal":
         """The matrix as it was after this many steps."""
-        bands = (self.diagonal, self.below, self.above, self.readout)
-        diagonal, below, above, readout = (band[:steps] for band in bands)
-        return Tridiagonal(diagonal, below, above, readout, self.norm)
+        return Tridiagonal.of([band[:steps] for band in self.bands], self.norm)
 
     def value_and_residual(self, shifts: Array) -> tuple[Array, Array]:
         """The value, by a continued fraction, and the relative residual by recurrence."""
@@ -85,15 +99,15 @@ class Transposed:
         return self.plain.multiply(vector)
 
 
-@dataclass(frozen=True, eq=False)
-class Goal:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ConvergenceTest:
     """Stop when the values at ``shifts`` settle and the residuals at ``solved`` are small.
 
     Where a value exceeds ``typical``, near a pole, the tolerance applies to its inverse. Values can
     rest on a plateau before a slow mode is found, so ``gains`` times the squared residual, which
     estimates the error, must meet the tolerance too.
 
-    An undamped spectrum can keep the shifts without a gain from settling. With ``overtime`` they
+    An undamped spectrum can keep the shifts without a gain from settling. With ``step_ratio`` they
     are not required to, and get that many times the steps of the others.
     """
 
@@ -103,7 +117,7 @@ class Goal:
     typical: float
     solved: Array
     residual: float
-    overtime: float = np.inf
+    step_ratio: float = np.inf
 
 
 class Lanczos:
@@ -114,7 +128,7 @@ class Lanczos:
         self._axpy = get_blas_funcs("axpy", (rhs,))
         self.steps = 0
 
-    def run(self, goal: Goal, poll: Callable[[], None]) -> tuple[Tridiagonal, float]:
+    def run(self, test: ConvergenceTest, poll: Callable[[], None]) -> tuple[Tridiagonal, float]:
         """The converged matrix, and the last change over its tolerance of any required value.
 
         With the probe as the left start the values converge twice as fast as the residuals. If that
@@ -123,33 +137,33 @@ class Lanczos:
         group, rhs = self._group, self._rhs
         overlap = abs(group.sum(self._probe @ rhs)) / (group.norm(self._probe) * group.norm(rhs))
         ripple = np.cos(np.arange(len(rhs)) ** 1.5)
-        starts = [None] if overlap > 1e-3 else [rhs.conj()]
+        starts = [None] if overlap > LEAST_OVERLAP else [rhs.conj()]
         starts.append(rhs.conj() * (2 + ripple) + ripple * group.norm(rhs) / 1e3)
         for start in starts:
             try:
-                return self._converge(start, goal, poll)
+                return self._converge(start, test, poll)
             except Breakdown:
                 continue
         raise Breakdown
 
     def _converge(
-        self, start: Array | None, goal: Goal, poll: Callable[[], None]
+        self, start: Array | None, test: ConvergenceTest, poll: Callable[[], None]
     ) -> tuple[Tridiagonal, float]:
         steps: list[tuple[complex, ...]] = []
         process = self._process(start)
-        shifts = np.concatenate([goal.shifts, goal.solved])
-        earlier = np.full(len(goal.shifts), np.inf)
-        required = (goal.gains > 0) | np.isinf(goal.overtime)
+        shifts = np.concatenate([test.shifts, test.solved])
+        earlier = np.full(len(test.shifts), np.inf)
+        required = (test.gains > 0) | np.isinf(test.step_ratio)
         settled_at = required_at = MAX_STEPS
         smallest, record, record_at = earlier, np.inf, 0
         while True:
             poll()
-            wanted = len(steps) + max(16, len(steps) // 10)
+            wanted = len(steps) + max(STEPS_PER_TEST, len(steps) // TEST_DIVISOR)
             try:
                 steps += islice(process, wanted - len(steps))
             except Breakdown:
                 # Rounding can hide that a space is exhausted, until the next vectors are noise.
-                if (self._matrix(steps).value_and_residual(shifts)[1] > goal.residual).any():
+                if (self._matrix(steps).value_and_residual(shifts)[1] > test.residual).any():
                     raise
             matrix = self._matrix(steps)
             if len(steps) < wanted:
@@ -160,27 +174,28 @@ class Lanczos:
                 np.split(residuals, [len(earlier)]),
             )
             # Residuals jump from step to step, but the space only grows: the smallest one counts.
-            smallest = np.fmin(smallest, goal.gains * watched**2)
-            if (excess := (smallest / goal.tolerances).max()) < max(1.0, record / 2):
+            smallest = np.fmin(smallest, test.gains * watched**2)
+            if (excess := (smallest / test.tolerances).max()) < max(1.0, record / 2):
                 record, record_at = excess, len(steps)
+            moving = (np.abs(values - earlier) > test.tolerances)[test.gains > 0].any()
+            record_at = len(steps) if moving and len(steps) <= LONGEST_PLATEAU else record_at
             if self._group.any(len(steps) - record_at > max(STAGNATION, record_at)):
                 raise Breakdown
-            doubt = np.maximum(np.abs(values - earlier), smallest)
-            allowed = goal.tolerances * np.maximum(1, np.abs(values) / goal.typical) ** 2
-            changes = np.nan_to_num(doubt / allowed, nan=np.inf)
+            uncertainty = np.maximum(np.abs(values - earlier), smallest)
+            allowed = test.tolerances * np.maximum(1, np.abs(values) / test.typical) ** 2
+            changes = np.nan_to_num(uncertainty / allowed, nan=np.inf)
             change, earlier = float(changes[required].max(initial=0)), values
             if change <= 1:
                 required_at = min(required_at, len(steps))
             if settled := bool(changes.max() <= 1):
                 settled_at = min(settled_at, len(steps))
-            solved = all(residuals <= goal.residual) or len(steps) > PATIENCE * settled_at
-            late = change <= 1 and len(steps) > goal.overtime * max(required_at, FEW_STEPS)
+            solved = all(residuals <= test.residual) or len(steps) > RESIDUAL_STEPS * settled_at
+            late = change <= 1 and len(steps) > test.step_ratio * max(required_at, FEW_STEPS)
             if self._group.any((settled and solved) or late or len(steps) >= MAX_STEPS):
                 return matrix, change
 
     def _matrix(self, steps: list[tuple[complex, ...]]) -> Tridiagonal:
-        diagonal, below, above, readout = np.array(steps).T
-        return Tridiagonal(diagonal, below, above, readout, self._group.norm(self._rhs))
+        return Tridiagonal.of(np.array(steps).T, self._group.norm(self._rhs))
 
     def _process(self, start: Array | None) -> Iterator[tuple[complex, ...]]:
         """Yield alpha, beta, gamma and the readout of each step, until the space is exhausted."""

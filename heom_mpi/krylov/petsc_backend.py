@@ -9,7 +9,7 @@ from scipy import sparse
 
 from heom_mpi._types import Array
 from heom_mpi.errors import InputError
-from heom_mpi.krylov.backend import Products
+from heom_mpi.krylov.interfaces import Products, needs_new_factors
 from heom_mpi.krylov.rows import Rows
 
 if "petsc4py.PETSc" not in sys.modules:
@@ -174,7 +174,7 @@ class PetscSolver:
         """Factor the damped matrix, and keep the factors for nearby shifts."""
         if self._users_pc and self._attempt == 0:
             return
-        if abs(shift - self._factored_at) > 2 * self._damping + 0.2 * abs(shift):
+        if needs_new_factors(shift, self._factored_at, self._damping):
             pc = self._ksp.getPC()
             pc.setReusePreconditioner(False)
             self._move(shift + self._damping)

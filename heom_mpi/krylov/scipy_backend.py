@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from heom_mpi._types import Array
-from heom_mpi.krylov.backend import Products
+from heom_mpi.krylov.interfaces import Products, needs_new_factors
 from heom_mpi.krylov.rows import Rows
 
 # Method, preconditioner and limits of each attempt.
@@ -17,6 +17,7 @@ ATTEMPTS: tuple[tuple[Any, bool, dict[str, int]], ...] = (
     (linalg.gcrotmk, True, {"maxiter": 20, "m": 60, "k": 30}),
     (linalg.lgmres, False, {"maxiter": 40, "inner_m": 100}),
 )
+DROP_TOLERANCE, FILL_FACTOR = 0.05, 2  # fuller factors save iterations, and take longer to make
 
 
 class ScipyBackend:
@@ -68,13 +69,13 @@ class ScipySolver:
     def _preconditioner(self, shift: complex) -> Any:
         """An incomplete factorisation of the damped matrix, kept for nearby shifts."""
         shape = self._rows.matrix.shape
-        if abs(shift - self._factored_at) > 2 * self._damping + 0.2 * abs(shift):
+        if needs_new_factors(shift, self._factored_at, self._damping):
             damped = self._rows.matrix + (shift + self._damping) * sparse.eye_array(shape[0])
             try:
                 self._factors = linalg.spilu(
                     sparse.csc_array(damped, dtype=self._type),
-                    drop_tol=0.05,
-                    fill_factor=2,
+                    drop_tol=DROP_TOLERANCE,
+                    fill_factor=FILL_FACTOR,
                     permc_spec="NATURAL",
                     diag_pivot_thresh=0,
                 )

@@ -8,8 +8,8 @@ from scipy.integrate import cumulative_trapezoid, trapezoid
 from scipy.special import wofz
 
 from heom_mpi._types import Array
+from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import semicircle_transform
-from heom_mpi.bath.table import PiecewiseLinear
 
 
 def transport_function_of(energies: Array, density: Array, dimensions: int) -> PiecewiseLinear:

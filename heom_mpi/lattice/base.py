@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from heom_mpi._types import Array
-from heom_mpi.bath.table import PiecewiseLinear
+from heom_mpi.bath.piecewise import PiecewiseLinear
 
 
 class Band(Protocol):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.table import PiecewiseLinear
+from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.lattice.analytic import transport_function_of
 
 

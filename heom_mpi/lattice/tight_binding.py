@@ -6,14 +6,14 @@ from itertools import permutations
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.table import PiecewiseLinear
+from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.lattice.tabulated import TabulatedBand
 
-K_POINTS = 90_000
-MOST_PER_AXIS = 4000
-BINS = 1000
+# The usual k-grid and the bins of its density of states. More sharpen singularities, and cost time.
+K_POINTS, MOST_PER_AXIS, BINS = 90_000, 4000, 1000
+FLATTEST = 0.1  # of the largest curvature; a flatter axis would get too few points
 CHUNK = 4096  # tetrahedra at a time
 EQUIVALENT = 2e-3  # Wannier functions break a crystal's symmetry at about this level
 
@@ -38,7 +38,7 @@ class TightBinding:
         """More points along the axes where the bands curve more, which evens out the error."""
         curvature = np.sqrt(np.abs(self.hoppings).max(axis=(1, 2)) @ self.cells**2)
         used = curvature > 0
-        curvature = np.maximum(curvature, 0.1 * curvature.max())
+        curvature = np.maximum(curvature, FLATTEST * curvature.max())
         density = (K_POINTS / curvature[used].prod()) ** (1 / max(1, used.sum()))
         halves = np.clip(density * curvature / 2, 4, MOST_PER_AXIS / 2) / spacing
         return np.where(used, 2 * np.rint(halves), 1).astype(int)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, IntArray
 from heom_mpi.model import fock
 from heom_mpi.model.local import LocalModel
 
@@ -39,7 +39,7 @@ class Charges:
         changes = [*map(np.array, self.basis), *(unit[flavour] for flavour in flavours)]
         return Charges(self.flavours, _echelon_form(changes, self.flavours))
 
-    def reduce(self, changes: Array) -> Array:
+    def reduce(self, changes: IntArray) -> IntArray:
         """The one representative of each vector's class."""
         reduced = np.array(changes, dtype=np.int64)
         for row in map(np.array, self.basis):
@@ -47,7 +47,7 @@ class Charges:
             reduced -= (reduced[..., pivot] // row[pivot])[..., None] * row
         return reduced
 
-    def label(self, changes: Array) -> Array:
+    def label(self, changes: Array) -> IntArray:
         """One integer per class."""
         return self.reduce(changes) @ (211 ** np.arange(self.flavours, dtype=np.int64))
 
@@ -58,7 +58,7 @@ class Charges:
         return tuple(sorted(groups))
 
 
-def _echelon_form(vectors: Sequence[Array], width: int) -> tuple[tuple[int, ...], ...]:
+def _echelon_form(vectors: Sequence[IntArray], width: int) -> tuple[tuple[int, ...], ...]:
     """Row-reduce over the integers, with Euclid's algorithm in each column."""
     rows = [np.array(vector) for vector in vectors]
     basis = []

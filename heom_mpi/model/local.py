@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Operator
 from heom_mpi.errors import InputError
 from heom_mpi.model import fock
 
@@ -16,7 +16,24 @@ NEGLIGIBLE = 1e-12  # relative size below which a matrix element counts as zero
 
 
 def operators(orbitals: int = 1) -> Array:
-    """Matrices of the annihilation operators, indexed ``[spin, orbital]``, spin up first."""
+    """The annihilation operators of the impurity, as matrices on its Fock space.
+
+    Parameters
+    ----------
+    orbitals : int
+        1, 2 or 3.
+
+    Returns
+    -------
+    ndarray
+        Real matrices of size ``4**orbitals``, indexed ``[spin, orbital]``, spin up first.
+
+    Examples
+    --------
+    >>> up, down = hm.operators()[:, 0]
+    >>> np.array_equal(up @ up.T + up.T @ up, np.eye(4))
+    True
+    """
     if not 1 <= orbitals <= MAX_ORBITALS:
         raise InputError(f"the number of orbitals must be 1 to {MAX_ORBITALS}, not {orbitals}")
     return fock.annihilators(2 * orbitals).reshape(2, orbitals, 4**orbitals, 4**orbitals)
@@ -35,12 +52,35 @@ def hubbard(
     J: float = 0.0,
     crystal_field: ArrayLike | None = None,
     interaction: str = "kanamori",
-) -> Array:
-    """The matrix of H = -mu N - field (N_up - N_down) + sum_m crystal_field[m] n_m + H_U.
+) -> Operator:
+    """H = -mu N - field (N_up - N_down) + sum_m crystal_field[m] n_m + H_U, as a matrix.
 
-    H_U has U within an orbital, U - 2J between orbitals and U - 3J between orbitals at equal spin.
-    ``"kanamori"`` adds spin flip and pair hopping; ``"density"`` leaves them out.
-    ``mu`` defaults to the particle-hole symmetric value.
+    Parameters
+    ----------
+    U : float
+        The interaction within an orbital. Between orbitals it is U - 2J, and U - 3J at equal spin.
+    mu : float, optional
+        The chemical potential; by default the particle-hole symmetric value.
+    field : float
+        The magnetic field.
+    orbitals : int
+        1, 2 or 3.
+    J : float
+        Hund's coupling.
+    crystal_field : array_like, optional
+        One level for each orbital.
+    interaction : str
+        ``"kanamori"`` adds spin flip and pair hopping; ``"density"`` leaves them out.
+
+    Returns
+    -------
+    ndarray
+        A real matrix of size ``4**orbitals``, in the basis of ``operators``.
+
+    Examples
+    --------
+    >>> np.linalg.eigvalsh(hm.hubbard(4.0, mu=1.0)).tolist()
+    [-1.0, -1.0, 0.0, 2.0]
     """
     if interaction not in ("kanamori", "density"):
         raise InputError(f'interaction must be "kanamori" or "density", not {interaction!r}')
@@ -65,7 +105,7 @@ def hubbard(
 class LocalModel:
     """A Hermitian, parity-conserving Hamiltonian on the Fock space of some flavours."""
 
-    hamiltonian: Array
+    hamiltonian: Operator
 
     @classmethod
     def checked(cls, hamiltonian: ArrayLike) -> "LocalModel":
@@ -148,14 +188,14 @@ class LocalModel:
         weights = np.exp((energies[0] - energies) / temperature)
         return (states * weights / weights.sum()) @ states.conj().T
 
-    def one_body_density(self, density: Array) -> Array:
+    def one_body_density(self, density: Operator) -> Array:
         """<a_g† a_f>, indexed (f, g)."""
         return np.einsum("fab,gab->fg", self.annihilators @ density, self.annihilators)
 
-    def filling(self, density: Array) -> float:
+    def filling(self, density: Operator) -> float:
         return float(density.diagonal().real @ fock.occupations(self.flavours).sum(axis=1))
 
-    def gaussian_state(self, density: Array) -> Array:
+    def gaussian_state(self, density: Operator) -> Array:
         """The state that has this one's one-body density, and obeys Wick's theorem."""
         occupations, orbitals = np.linalg.eigh(self.one_body_density(density))
         state = unit = np.eye(len(density), dtype=complex)
@@ -165,12 +205,12 @@ class LocalModel:
             state = state @ ((1 - n) * unit + (2 * n - 1) * a.conj().T @ a)
         return state
 
-    def double_occupancy(self, density: Array) -> Array:
+    def double_occupancy(self, density: Operator) -> Array:
         """<n_up n_down> of each orbital."""
         up, down = np.split(fock.occupations(self.flavours), 2, axis=1)
         return density.diagonal().real @ (up * down)
 
-    def moments(self, density: Array) -> tuple[Array, Array]:
+    def moments(self, density: Operator) -> tuple[Array, Array]:
         """<{[a_f, H], a_g†}> and <{[a_f, H], [H, a_g†]}>: G's moments 1 and 2 without the bath."""
         moved = self._commutators
         weighted = density @ moved + moved @ density

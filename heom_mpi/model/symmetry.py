@@ -5,7 +5,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Operator
 from heom_mpi.model import fock
 from heom_mpi.model.local import NEGLIGIBLE, LocalModel
 
@@ -21,7 +21,7 @@ class Symmetry:
     def is_identity(self) -> bool:
         return not self.particle_hole and list(self.images) == sorted(self.images)
 
-    def transform(self, operator: Array) -> Array:
+    def transform(self, operator: Operator) -> Array:
         """V O V† for a Fock-space operator O."""
         image, sign = fock.relabelling(self.images, self.particle_hole)
         moved = np.empty_like(operator)

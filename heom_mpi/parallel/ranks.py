@@ -22,14 +22,14 @@ class Ranks:
     def is_root(self) -> bool:
         return self.rank == 0
 
-    def wait_for_all(self, patience: float | None = None) -> bool:
-        """A barrier that sleeps, to leave the core to busy ranks. False if patience runs out."""
+    def wait_for_all(self, timeout: float | None = None) -> bool:
+        """A barrier that sleeps, to leave the core to busy ranks. False if timeout runs out."""
         if self.comm is None:
             return True
         request, started = self.comm.Ibarrier(), time.monotonic()
         while not request.Test():
             waited = time.monotonic() - started
-            if patience is not None and waited > patience:
+            if timeout is not None and waited > timeout:
                 return False
             time.sleep(min(waited / 100, 0.001))
         return True

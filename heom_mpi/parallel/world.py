@@ -68,7 +68,7 @@ def abort(code: int) -> None:
     world().Abort(code)
 
 
-def let_rank_zero_speak() -> None:
+def wait_for_rank_zero() -> None:
     """A launcher ends all processes once one has failed, perhaps before rank 0 has said why."""
     if launched_as()[0] != 0:
         mpi = sys.modules.get("mpi4py.MPI")

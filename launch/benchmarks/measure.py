@@ -7,44 +7,48 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from support.models import three_peak_table
 
 from heom_mpi import hubbard
+from heom_mpi.accuracy.tolerances import Resolution, tolerances_for
+from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Tabulated
-from heom_mpi.bath.table import PiecewiseLinear
+from heom_mpi.config.baths import reservoir
 from heom_mpi.impurity.channels import green_channels
-from heom_mpi.impurity.problem import Problem, Settings
-from heom_mpi.impurity.session import Session
-from heom_mpi.impurity.solver import ImpuritySolver, Task
+from heom_mpi.impurity.environment import Environment
+from heom_mpi.impurity.problem import Problem, Settings, Tolerances
+from heom_mpi.impurity.session import with_solver
+from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.worker import Worker
-from heom_mpi.io.baths import reservoir
 from heom_mpi.krylov.rows import Group, Rows
 from heom_mpi.model.local import LocalModel
 from heom_mpi.parallel.resources import peak_memory
 from heom_mpi.parallel.world import world
 
 
-def three_peak_model(mu: float = 2.0) -> Problem:
+def three_peak_model(
+    solver: ImpuritySolver, mu: float = 2.0
+) -> tuple[Problem, Environment, Tolerances]:
     """U = 4 and T = 0.05 in a bath like that of the converged metal."""
-    omega = 0.3 * np.sinh(np.linspace(-7, 7, 2001))
-    sides = np.exp(-((omega - 2.2) ** 2) / 1.5) + np.exp(-((omega + 2.2) ** 2) / 1.5)
-    gamma = 0.9 * 0.16 / (omega**2 + 0.16) + 0.4 * sides
+    omega, gamma = three_peak_table()
     shape = Tabulated(PiecewiseLinear(omega, gamma[:, None, None]))
-    return Problem(LocalModel.checked(hubbard(4.0, mu=mu)), (reservoir([shape], 2, 0.05, 0.0),))
+    problem = Problem(LocalModel.checked(hubbard(4.0, mu=mu)), (reservoir([shape], 2, 0.05, 0.0),))
+    tolerances = tolerances_for(problem, solver.settings, Resolution())
+    return problem, solver.environment(problem, tolerances), tolerances
 
 
-def solve(
-    solver: ImpuritySolver, rung: float, final: bool = True, mu: float = 2.0
-) -> dict[str, Any]:
+def solve(solver: ImpuritySolver, rung: float, final: bool = True) -> dict[str, Any]:
     """One impurity solve, with each rank's stage times and memory."""
-    problem, idle, started = three_peak_model(mu), peak_memory(), time.perf_counter()
-    solution = solver.solve(problem, solver.environment(problem), Task(rung, "", final))
-    seconds, ranks = time.perf_counter() - started, solver.crew.call(Worker.statistics)
+    idle, started = peak_memory(), time.perf_counter()
+    problem, environment, tolerances = three_peak_model(solver)
+    solution = solver.solve(problem, environment, rung, tolerances, label="", final=final)
+    seconds, ranks = time.perf_counter() - started, solver.pool.call(Worker.statistics)
     peak = max(rank["peak_memory"] for rank in ranks)
-    (channel,) = green_channels(problem.model, solution.plan.structure)[0]
+    (channel,) = green_channels(problem.model, environment.structure)[0]
     whole = solver.machine.ranks == 1
     return {
-        "unknowns": solution.size.unknowns,
-        "entries": solver.crew.worker.linear_system(channel)[0].nnz if whole else None,
+        "unknowns": solution.unknowns,
+        "entries": solver.pool.worker.linear_system(channel)[0].nnz if whole else None,
         "seconds": seconds,
         "frequencies": max(rank["seconds"]["frequencies"] for rank in ranks),
         "iterations": ranks[0]["krylov_iterations"],
@@ -55,25 +59,23 @@ def solve(
 
 
 def double_occupancy(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
-    problem, started = three_peak_model(), time.perf_counter()
-    environment = solver.environment(problem)
-    density = solver.steady_density(problem, environment, rung)
+    started = time.perf_counter()
+    problem, environment, tolerances = three_peak_model(solver)
+    density = solver.steady_density(problem, environment, rung, tolerances)
     seconds = time.perf_counter() - started
-    unknowns = solver.size(environment, rung).unknowns
     return {
         "value": problem.model.double_occupancy(density)[0],
         "seconds": seconds,
-        "unknowns": unknowns,
+        "unknowns": solver.size(environment, rung).unknowns,
     }
 
 
 def bandwidth(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
     """Bytes per second of the product, and of a long dot product; each the best of five."""
-    problem = three_peak_model(mu=1.5)
-    environment = solver.environment(problem)
-    solver.steady_density(problem, environment, rung)
+    problem, environment, tolerances = three_peak_model(solver, mu=1.5)
+    solver.steady_density(problem, environment, rung, tolerances)
     (channel,) = green_channels(problem.model, environment.structure)[0]
-    matrix, vector, _ = solver.crew.worker.linear_system(channel)
+    matrix, vector, _ = solver.pool.worker.linear_system(channel)
     real = type(matrix)((matrix.data.real.copy(), matrix.indices, matrix.indptr), matrix.shape)
     first, second = np.ones((2, matrix.data.nbytes // 8))
 
@@ -97,6 +99,6 @@ if __name__ == "__main__":
     name, options, comm = sys.argv[1], json.loads(sys.argv[2]), world()
     settings = Settings(**options.pop("solver", {}))
     measure = {"solve": solve, "double_occupancy": double_occupancy, "bandwidth": bandwidth}[name]
-    found = Session(comm).run(settings, lambda solver: measure(solver, **options))
+    found = with_solver(comm, settings, lambda solver: measure(solver, **options))
     if comm is None or comm.rank == 0:
         print(json.dumps(found))

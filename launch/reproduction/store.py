@@ -10,6 +10,7 @@ import numpy as np
 
 import heom_mpi
 from heom_mpi import Result
+from heom_mpi.analysis.result import total_seconds
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,15 @@ class Store:
                 result = heom_mpi.run(config, progress=progress)
             self.folder.mkdir(parents=True, exist_ok=True)
             heom_mpi.save(result, path, overwrite=True)
-            print(f"{path.name}: {seconds(result):.0f} s", *result.problems, sep="; ", flush=True)
+            print(
+                f"{path.name}: {total_seconds(result):.0f} s",
+                *result.problems,
+                sep="; ",
+                flush=True,
+            )
         result = heom_mpi.load(path)
         result.details["path"] = path
         return result
-
-
-def seconds(result: Result) -> float:
-    return float(sum(stage[0] for stage in result.details["timing"]["seconds"].values()))
 
 
 def pairs(result: Result) -> float:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from heom_mpi.analysis.plots import panels
+from heom_mpi.analysis.panels import panels
 from reproduction.store import Store, lowest_green, pairs
 
 # The first step of each continuation; it is halved three times.

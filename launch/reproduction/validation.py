@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi import Result
-from reproduction.store import Store, at_fermi_level, lowest_green, pairs, seconds
+from heom_mpi.analysis.result import total_seconds
+from reproduction.store import Store, at_fermi_level, lowest_green, pairs
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def cooling_table(store: Store) -> list[str]:
         lines.append(
             f"| {T:g}{', not converged' * (not result.converged)} | {pairs(result):.5f} | "
             f"{np.pi * at_fermi_level(result):.3f} | "
-            f"{result.details['hierarchy']['unknowns']:,} | {seconds(result):.0f} |"
+            f"{result.details['hierarchy']['unknowns']:,} | {total_seconds(result):.0f} |"
         )
     return lines
 
@@ -114,7 +115,7 @@ def orbitals_table(store: Store) -> list[str]:
         return (
             f"| {name}{', not converged' * (not result.converged)} | "
             f"{result.observables['filling']:.2f} | {result.error['G'].max():.1e} | {deviation} | "
-            f"{result.details['hierarchy']['unknowns']:,} | {seconds(result):.0f} |"
+            f"{result.details['hierarchy']['unknowns']:,} | {total_seconds(result):.0f} |"
         )
 
     lines = [

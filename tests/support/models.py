@@ -14,9 +14,13 @@ def three_peak_gamma(omega):
     return 0.9 * 0.16 / (omega**2 + 0.16) + 0.4 * sides
 
 
-def three_peak_bath():
+def three_peak_table():
     omega = 0.3 * np.sinh(np.linspace(-7, 7, 2001))
-    return heom_mpi.Bath.tabulated(omega, three_peak_gamma(omega))
+    return omega, three_peak_gamma(omega)
+
+
+def three_peak_bath():
+    return heom_mpi.Bath.tabulated(*three_peak_table())
 
 
 def dmft(U, T, model=None, lattice=None, loop=None, **solver):

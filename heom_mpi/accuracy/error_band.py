@@ -1,0 +1,83 @@
+"""The error band of A(w), with one part for each source of error."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from scipy.integrate import trapezoid
+from scipy.ndimage import maximum_filter1d
+
+from heom_mpi._types import Array, Points, RealGrid
+from heom_mpi.accuracy.budget import OCCUPATIONS, SOURCES, Budget, combined
+from heom_mpi.accuracy.rungs import Dress, spectrum_of
+from heom_mpi.accuracy.sources import decompositions, largest, without_dropping
+from heom_mpi.impurity.solution import Solution, causal
+
+ErrorBand = dict[str, Array]  # by source, each indexed (frequency, flavour)
+RealAxisErrors = Callable[[Array], Mapping[str, Array]]
+
+NEIGHBOURS = 15  # a difference crosses zero where the error need not, so each part is an envelope
+RESPONSE_HEIGHT = 0.1  # over |w|, to measure a response; any lower, and a pole would rule it
+LARGEST_RESPONSE = 4.0  # of Sigma to Delta; in a Hubbard band it is about 3
+
+
+def error_band(
+    solution: Solution,
+    dress: Dress,
+    budget: Budget,
+    z: Points,
+    truncation: Array,
+    wanted: Array,
+    known: Mapping[str, Array],
+    gain: float = 1.0,
+) -> ErrorBand:
+    """The parts at the points z, just above the real axis.
+
+    ``wanted`` is the Delta that should have been solved. ``known`` gives the shares of the solved
+    one's error that are not the smoothing's. ``gain`` is what a loop multiplies them by.
+    """
+    sigma = causal(solution.self_energy(z))
+    spectrum = spectrum_of(dress(z, sigma))
+    fitted = without_dropping(solution, z)
+    misfit = max((fit.error for *_, p in decompositions(solution) for fit in p.fits), default=0)
+    left, of_delta = largest(fitted - wanted), {"modes": largest(solution.delta(z) - fitted)}
+    for name, size in {"fit": 2 * misfit, **known}.items():
+        of_delta[name] = np.minimum(left, size)
+        left = left - of_delta[name]
+    of_delta["smoothing"] = left
+
+    response = gain * _response(solution, z.real)
+    unit = np.eye(sigma.shape[-1])
+    earlier = causal(solution.self_energy(z, solution.green(z, earlier=True)))
+    parts = {"truncation": truncation, "krylov": np.abs(spectrum_of(dress(z, earlier)) - spectrum)}
+    # Scattering carries an error at one frequency to all others.
+    weights = np.abs(spectrum).max(axis=1)
+    felt = {name: error + trapezoid(weights * error, z.real) for name, error in of_delta.items()}
+    total = np.sqrt(sum(error**2 for error in felt.values())) + 1e-300
+    change = (response * total)[:, None, None] * unit
+    moved = np.hypot(
+        *(spectrum_of(dress(z, sigma + turn * change)) - spectrum for turn in (1, -1j))
+    )
+    parts |= {name: moved * (error / total)[:, None] for name, error in felt.items()}
+    # An error of the populations moves weight between the peaks.
+    for name, errors in budget.without(["truncation"]).parts.items():
+        weight = 2 * max(errors[key].max() for key in OCCUPATIONS)
+        parts[name] = parts.get(name, 0) + weight * np.abs(spectrum)
+    return {name: maximum_filter1d(part, NEIGHBOURS, axis=0) for name, part in parts.items()}
+
+
+def _response(solution: Solution, omega: RealGrid) -> Array:
+    """How much Sigma changes with Delta: about Im Sigma / Im(Delta - z), both off the axis."""
+    problem = solution.problem
+    z = omega + 1j * RESPONSE_HEIGHT * np.hypot(
+        omega - problem.fermi_level, np.pi * problem.temperature
+    )
+    scattering, escape = (
+        np.abs(spectrum_of(f(z))).max(axis=1) for f in (solution.self_energy, solution.delta)
+    )
+    return np.minimum(scattering / (escape + z.imag / np.pi), LARGEST_RESPONSE)
+
+
+def band_sizes(band: ErrorBand, energy: float) -> tuple[dict[str, float], float]:
+    """Every source's largest part and the band's largest width, times the energy scale."""
+    sizes = {name: energy * float(np.max(band.get(name, 0.0))) for name in SOURCES}
+    return sizes, energy * float(combined(band).max())

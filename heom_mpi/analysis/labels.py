@@ -1,0 +1,59 @@
+"""Axis labels: a symbol and its unit, for config keys and for a sweep's columns."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+# Each name's symbol, and the power of energy in its unit.
+SYMBOLS = {
+    "omega": ("ω", 1),
+    "omega_n": ("ωₙ", 1),
+    "time": ("time", -1),
+    "A": ("A(ω)", -1),
+    "Sigma": ("Σ(ω)", 1),
+    "ImG": ("Im G(iωₙ)", -1),
+    "model.U": ("U", 1),
+    "model.J": ("J", 1),
+    "model.temperature": ("T", 1),
+    "model.beta": ("β", -1),
+    "model.mu": ("μ", 1),
+    "model.filling": ("n", 0),
+    "model.field": ("h", 1),
+    "model.crystal_field": ("crystal field", 1),
+    "lattice.t": ("t", 1),
+    "bath.gamma": ("Γ", 1),
+    "bath.width": ("bath width", 1),
+    "bath.center": ("bath center", 1),
+    "bath.mu": ("bath μ", 1),
+    "bath.temperature": ("bath T", 1),
+    "mu": ("μ", 1),
+    "filling": ("n", 0),
+    "double_occupancy": ("⟨n↑n↓⟩", 0),
+    "magnetization": ("m", 0),
+    "Z": ("Z", 0),
+    "kinetic_energy": ("kinetic energy", 1),
+    "potential_energy": ("potential energy", 1),
+    "current": ("current · ħ/e", 1),
+    "A0": ("A(0)", -1),
+    "ImG0": ("Im G(iω₀)", -1),
+}
+OWN_UNIT = "energy"  # results have whatever unit the config's energies have
+
+
+def energy_unit(details: Mapping[str, Any]) -> str:
+    """The hopping t where the result's config sets it to 1."""
+    lattice = json.loads(details.get("config", "{}")).get("lattice", {})
+    return "t" if lattice.get("t") == 1 else OWN_UNIT
+
+
+def symbol(name: str) -> str:
+    """A key of one bath among several, such as bath.1.mu, gets that bath's number."""
+    table, *number, key = name.split(".") if "." in name else ("", name)
+    known = SYMBOLS.get(f"{table}.{key}".lstrip("."), (key.replace("_", " "), 0))[0]
+    return " ".join([known, *number])
+
+
+def label(name: str, unit: str) -> str:
+    parts = name.split(".")
+    power = SYMBOLS.get(".".join(parts[:-1][:1] + parts[-1:]), ("", 0))[1]
+    return symbol(name) + {0: "", 1: f"  [{unit}]", -1: f"  [1/{unit}]"}[power]

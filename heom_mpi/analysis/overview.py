@@ -1,0 +1,111 @@
+"""The panels of a result's figure, each drawn from plain arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from heom_mpi._types import Array, RealGrid
+from heom_mpi.analysis.labels import label
+from heom_mpi.analysis.panels import panels, plain
+
+MATSUBARA_SHOWN = 20
+POLE = 8  # times the median of |Sigma|: the axis ends here, or a pole would flatten the rest
+
+
+def distinct_flavours(spectra: Array) -> list[tuple[int, int, str]]:
+    """Spin, orbital and label of each spectrum that differs from those before it."""
+    found: list[tuple[int, int]] = []
+    for spin, orbital in np.ndindex(2, spectra.shape[2]):
+        if not any(np.allclose(spectra[s, :, o], spectra[spin, :, orbital]) for s, o in found):
+            found.append((spin, orbital))
+    spins, orbitals = (any(part) for part in zip(*found, strict=True))
+    return [(s, o, f"{f'orbital {o} ' * orbitals}{'↑↓'[s] * spins}") for s, o in found]
+
+
+class Overview:
+    """Arrays are indexed as in ``Result``. Only the ``window`` of real frequencies is shown."""
+
+    def __init__(
+        self, omega: RealGrid, spectra: Array, window: tuple[float, float], unit: str, rows: int
+    ) -> None:
+        self.figure, self._axes = panels(rows, 2)
+        self._window, self._unit, self._flavours = window, unit, distinct_flavours(spectra)
+        self._shown = (omega >= window[0]) & (omega <= window[1])
+        self._omega, self._spectra = omega[self._shown], spectra[:, self._shown]
+
+    def _label(self, axis: Any, x: str, y: str) -> None:
+        axis.set(xlabel=label(x, self._unit), ylabel=label(y, self._unit))
+        if x == "omega":
+            axis.set_xlim(*self._window)
+
+    def draw_spectrum(self, error: Array) -> None:
+        axis = self._axes[0]
+        for number, (spin, orbital, name) in enumerate(self._flavours):
+            spectrum, band = self._spectra[spin, :, orbital], error[spin, self._shown, orbital]
+            axis.plot(self._omega, spectrum, color=f"C{number}", label=name, linewidth=1.2)
+            _draw_band(axis, self._omega, spectrum, band, f"C{number}")
+        self._label(axis, "omega", "A")
+        if len(self._flavours) > 1:
+            axis.legend()
+
+    def draw_self_energy(self, self_energy: Array) -> None:
+        axis, shown = self._axes[1], self_energy[:, self._shown]
+        for number, (spin, orbital, _) in enumerate(self._flavours):
+            sigma = shown[spin, :, orbital, orbital]
+            for name, part, style in (("Im", sigma.imag, "-"), ("Re", sigma.real, "--")):
+                axis.plot(self._omega, part, f"C{number}{style}", label=None if number else name)
+        sizes = np.abs(shown).max(axis=(0, 2, 3))
+        usual = POLE * np.median(np.interp(np.linspace(*self._window, 200), self._omega, sizes))
+        if sizes.max() > usual > 0:
+            axis.set_ylim(-usual, usual)
+        self._label(axis, "omega", "Sigma")
+        axis.legend()
+
+    def draw_matsubara(self, frequencies: Array, green: Array, error: Array) -> None:
+        for number, (spin, orbital, _) in enumerate(self._flavours):
+            where = (spin, slice(MATSUBARA_SHOWN), orbital, orbital)
+            bars = np.nan_to_num(error[where], posinf=0)
+            self._axes[2].errorbar(
+                frequencies[:MATSUBARA_SHOWN], green[where].imag, bars, fmt=f"C{number}o-", ms=3
+            )
+        self._label(self._axes[2], "omega_n", "ImG")
+
+    def draw_history(self, history: Mapping[str, Array]) -> None:
+        axis, iteration = self._axes[3], history["iteration"]
+        for key, name in (("residual", "residual of the loop"), ("error", "estimated error")):
+            known = np.isfinite(history[key]) & (history[key] > 0)
+            if known.any():
+                axis.semilogy(iteration[known], history[key][known], "o-", ms=3, label=name)
+                axis.legend()
+        axis.set(xlabel="iteration", ylabel="relative size")
+        axis.xaxis.get_major_locator().set_params(integer=True)
+
+    def draw_response(self, response: Mapping[str, Mapping[str, Array]]) -> None:
+        left, right = self._axes[4:]
+        frequency, inverse = label("omega", self._unit), f"  [1/{self._unit}]"
+        for number, (name, parts) in enumerate(response.items()):
+            shown = (parts["omega"] >= 0) & (parts["omega"] <= np.ptp(self._window) / 2)
+            omega, chi, error = (parts[key][shown] for key in ("omega", "chi", "chi_error"))
+            left.plot(omega, chi.imag, label=plain(name))
+            _draw_band(left, omega, chi.imag, error, f"C{number}")
+            if "time" in parts:
+                right.plot(parts["time"], parts["C_time"].real)
+                right.set(xlabel=label("time", self._unit), ylabel="Re C")
+            else:
+                right.plot(omega, chi.real)
+                right.set(xlabel=frequency, ylabel=f"Re χ(ω){inverse}")
+        left.set(xlabel=frequency, ylabel=f"Im χ(ω){inverse}")
+        left.legend()
+
+    def set_title(self, observables: Mapping[str, Any], pair_error: Array, converged: bool) -> None:
+        title = (
+            f"T = {observables['temperature']:.4g},  n = {observables['filling']:.4f},  "
+            f"⟨n↑n↓⟩ = {np.mean(observables['double_occupancy']):.5f} ± {np.max(pair_error):.0e}"
+        )
+        self.figure.suptitle(title if converged else f"NOT CONVERGED:  {title}")
+
+
+def _draw_band(axis: Any, x: Array, y: Array, error: Array, color: str) -> None:
+    if np.isfinite(error).all():
+        axis.fill_between(x, y - error, y + error, color=color, alpha=0.3, lw=0)

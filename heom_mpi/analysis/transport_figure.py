@@ -1,0 +1,27 @@
+"""The optical conductivity beside A(e, w)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from heom_mpi.analysis.labels import energy_unit, label
+from heom_mpi.analysis.panels import panels
+from heom_mpi.analysis.result import Result, spectral_window
+from heom_mpi.analysis.transport import Carrier, Transport, momentum_resolved
+
+
+def transport_figure(result: Result, carriers: Sequence[Carrier], found: Transport) -> Figure:
+    figure, (optics, bands) = panels(1, 2, height=3.8)
+    (lower, upper), unit = spectral_window(result), energy_unit(result.details)
+    optics.plot(np.append(0, found.frequencies), np.append(found.conductivity, found.optical))
+    optics.set(xlabel=f"Ω  [{unit}]", ylabel="σ(Ω)  [e²/ħ · a²⁻ᵈ]", yscale="log")
+    optics.set(xlim=(0, upper - lower), ylim=(1e-4 * found.optical.max(), None))
+    ends = np.array([carrier.phi.nodes[[0, -1]] for carrier in carriers])
+    energies, omega = np.linspace(ends.min(), ends.max(), 300), np.linspace(lower, upper, 400)
+    spectrum = momentum_resolved(carriers, omega, energies)
+    ceiling = np.percentile(spectrum, 99.5)
+    image = bands.pcolormesh(energies, omega, spectrum, vmin=0, vmax=ceiling, rasterized=True)
+    bands.set(xlabel=f"ε, from the band's center  [{unit}]", ylabel=label("omega", unit))
+    figure.colorbar(image, label=f"A(ε, ω)  [1/{unit}]")
+    return figure

@@ -1,0 +1,154 @@
+"""Solve an impurity, or run a config, from Python."""
+
+import json
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.analysis.result import Result
+from heom_mpi.api.checked_input import checked_array, checked_grid, checked_pairs, warn
+from heom_mpi.api.user_bath import Bath
+from heom_mpi.config import baths, schema
+from heom_mpi.config.calculation import Calculation, calculation_of, require_resolvable
+from heom_mpi.config.tables import Config, checked_solver
+from heom_mpi.driver import calculate
+from heom_mpi.errors import InputError
+from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.impurity.session import with_solver
+from heom_mpi.model.local import LocalModel
+
+ProgressCallback = Callable[[dict[str, float]], None]
+
+
+def solve_impurity(
+    hamiltonian: ArrayLike,
+    bath: Bath | Sequence[Bath],
+    temperature: float,
+    *,
+    omega: ArrayLike | None = None,
+    correlations: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+    times: ArrayLike | None = None,
+    comm: Any = None,
+    progress: ProgressCallback | None = None,
+    **solver: Any,
+) -> Result:
+    """Solve one impurity in one or several baths.
+
+    Parameters
+    ----------
+    hamiltonian : array_like
+        A Hermitian matrix that includes -mu N, from ``hubbard`` or built from ``operators``.
+    bath : Bath or list of Bath
+        Several baths may differ in mu and temperature.
+    temperature : float
+        That of every bath that has none of its own.
+    omega : array_like, optional
+        The ascending real frequencies to report, in place of the adaptive grid.
+    correlations : dict, optional
+        ``{name: (A, B)}``: pairs of local operators, whose functions go to ``Result.response``.
+    times : array_like, optional
+        Ascending times at which to give these functions too.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the work. All must make the call, and all get the result or the same
+        exception. Without it, each process works alone.
+    progress : callable, optional
+        Gets each row of the history as a dictionary, on rank 0.
+    **solver
+        The keys of a config's ``[solver]`` table, such as ``accuracy``.
+
+    Returns
+    -------
+    Result
+        If it missed a target, it is marked so and a ``RuntimeWarning`` is issued.
+
+    Examples
+    --------
+    >>> up, down = hm.operators()[:, 0]
+    >>> spin_x = up.T @ down + down.T @ up
+    >>> bath, pairs = hm.Bath.lorentzian(0.3, 3.0), {"x": (spin_x, spin_x)}
+    >>> result = hm.solve_impurity(hm.hubbard(2.0), bath, 0.5, correlations=pairs)
+    >>> print(f"{result.observables['filling']:.3f}", result.response["x"]["static"].real > 0)
+    1.000 True
+    """
+
+    def build() -> Calculation:
+        model = LocalModel.checked(checked_array("hamiltonian", hamiltonian, complex))
+        common = schema.parse_table("model", {"temperature": temperature})["temperature"]
+        given = list(bath) if isinstance(bath, Sequence) else [bath]
+        if not given or not all(isinstance(one, Bath) for one in given):
+            raise InputError("bath must be a Bath, or a list of them")
+        reservoirs = (
+            baths.reservoir(b._shapes, model.flavours, b._temperature or common, b._mu)
+            for b in given
+        )
+        problem = Problem(model, tuple(reservoirs))
+        require_resolvable(problem.temperature, problem.reach)
+        return Calculation(
+            problem=problem,
+            settings=settings,
+            mu=-float(model.levels.diagonal().real.mean()),
+            pairs=checked_pairs(correlations or {}, model),
+            times=checked_grid("times", times, 0.0),
+            omega=checked_grid("omega", omega, -np.inf),
+        )
+
+    settings = Settings(**checked_solver(solver))
+    return _carry_out(build, settings, comm, progress)
+
+
+def run(
+    config: str | PathLike[str] | Mapping[str, Any],
+    *,
+    comm: Any = None,
+    progress: ProgressCallback | None = None,
+) -> Result:
+    """Run a config, for one impurity or a lattice, and write nothing.
+
+    Parameters
+    ----------
+    config : str, path or dict
+        A TOML file, or a dictionary of its tables.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the work. All must make the call, and all get the result or the same
+        exception. Without it, each process works alone.
+    progress : callable, optional
+        Gets each row of the history as a dictionary, on rank 0.
+
+    Returns
+    -------
+    Result
+        If it missed a target, it is marked so and a ``RuntimeWarning`` is issued.
+
+    Examples
+    --------
+    >>> result = hm.run({"model": {"U": 4.0, "temperature": 0.4}, "lattice": {"kind": "bethe"}})
+    >>> print(f"{result.observables['double_occupancy'][0]:.2f}")
+    0.05
+    """
+    is_file = not isinstance(config, Mapping)
+    checked = Config.read(Path(config)) if is_file else Config.of(config, "config", Path())  # type: ignore[arg-type]
+    result = _carry_out(lambda: calculation_of(checked, warn), checked.settings, comm, progress)
+    result.details["config"] = json.dumps(checked.tables)
+    return result
+
+
+def _carry_out(
+    build: Callable[[], Calculation],
+    settings: Settings,
+    comm: Any,
+    progress: ProgressCallback | None,
+) -> Result:
+    def observe(approximation: Approximation) -> None:
+        if progress is not None:
+            progress(dict(vars(approximation.history[-1])))
+
+    result = with_solver(comm, settings, lambda solver: calculate(solver, build(), observe))
+    if result.problems and (comm is None or comm.rank == 0):
+        warnings.warn(f"not converged: {'; '.join(result.problems)}", RuntimeWarning, stacklevel=3)
+    return result

@@ -1,0 +1,175 @@
+"""A bath as a Python user describes it."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from heom_mpi.api.checked_input import checked_array, warn
+from heom_mpi.bath.shapes import Hybridization, Tabulated
+from heom_mpi.config import baths, schema
+from heom_mpi.config.tables import checked_bath
+from heom_mpi.errors import InputError
+from heom_mpi.formats.spectrum_table import positive_table
+
+
+@dataclass(frozen=True, eq=False)
+class Bath:
+    """A reservoir, described by Gamma(w) = -Im Delta(w). Build one with the class methods.
+
+    A number couples to every spin and orbital alike, a matrix of the orbitals' size to both spins,
+    and one of twice that size to the spin-orbitals, spin up first. A matrix Gamma is
+    (i/2)(Delta - Delta†).
+    """
+
+    _shapes: list[Hybridization]
+    _mu: float = 0.0
+    _temperature: float | None = None
+
+    @classmethod
+    def lorentzian(cls, gamma: ArrayLike, width: ArrayLike, center: ArrayLike = 0.0) -> "Bath":
+        """Gamma = sum_l gamma_l width_l^2 / ((w - center_l)^2 + width_l^2), which needs no fit.
+
+        Parameters
+        ----------
+        gamma : array_like
+            The height: a number or a Hermitian matrix, or one of these for each term.
+        width : array_like
+            The half-width of each term.
+        center : array_like
+            The center of each term.
+
+        Returns
+        -------
+        Bath
+            At mu = 0 and the temperature of the solve.
+
+        Examples
+        --------
+        >>> metal = hm.Bath.lorentzian(0.5, 2.0)
+        >>> two_bands = hm.Bath.lorentzian([0.4, 0.4], 0.5, center=[-2.0, 2.0])
+        """
+        heights = checked_array("gamma", gamma, complex)
+        checked = schema.parse_table("bath", {"width": width, "center": center})
+        heights = heights[None] if heights.ndim in (0, 2) else heights
+        return cls(
+            [baths.lorentzians(heights, np.array(checked["width"]), np.array(checked["center"]))]
+        )
+
+    @classmethod
+    def tabulated(cls, omega: ArrayLike, gamma: ArrayLike) -> "Bath":
+        """Gamma at given frequencies, joined by straight lines, and zero outside them.
+
+        Parameters
+        ----------
+        omega : array_like
+            Strictly ascending real frequencies.
+        gamma : array_like
+            Indexed (frequency), (frequency, orbital, orbital) or, as ``-Result.Delta.imag`` is,
+            (spin, frequency, orbital, orbital).
+
+        Returns
+        -------
+        Bath
+            At mu = 0 and the temperature of the solve.
+
+        Examples
+        --------
+        >>> omega = np.linspace(-2, 2, 201)
+        >>> semicircle = hm.Bath.tabulated(omega, np.sqrt(4 - omega**2) / 2)
+        """
+        nodes, values = checked_array("omega", omega, float), checked_array("gamma", gamma, complex)
+        if nodes.ndim != 1 or len(nodes) < 2 or not (np.diff(nodes) > 0).all():
+            raise InputError("omega must be a strictly ascending list of at least two frequencies")
+        values = values[:, None, None] if values.ndim == 1 else values
+        blocks = list(values) if values.ndim == 4 else [values]
+        if any(block.shape[:1] != nodes.shape for block in blocks):
+            raise InputError(
+                f"gamma has the shape {np.shape(gamma)}, but omega has {len(nodes)} points"
+            )
+        for block in blocks:
+            baths.require_hermitian(block)
+        tables = (positive_table(nodes, b, "gamma", "point {}".format, warn) for b in blocks)
+        return cls([Tabulated(table) for table in tables])
+
+    @classmethod
+    def exponents(
+        cls, ck_plus: ArrayLike, vk_plus: ArrayLike, ck_minus: ArrayLike, vk_minus: ArrayLike
+    ) -> "Bath":
+        """C±(t) = sum_k ck exp(-vk t): the lists that QuTiP's ``FermionicBath`` takes.
+
+        Parameters
+        ----------
+        ck_plus, vk_plus : array_like
+            The amplitudes and rates of C+, which fills the impurity.
+        ck_minus, vk_minus : array_like
+            Those of C-, which empties it. Every rate needs a positive real part.
+
+        Returns
+        -------
+        Bath
+            With the filling and temperature that the exponents imply.
+
+        Examples
+        --------
+        >>> infinitely_hot = hm.Bath.exponents([0.25], [2.0], [0.25], [2.0])
+        """
+        lists = (
+            checked_array("the exponents", part, complex)
+            for part in (ck_plus, vk_plus, ck_minus, vk_minus)
+        )
+        return cls([baths.exponents(*map(np.ravel, lists))])
+
+    @classmethod
+    def from_config(cls, **keys: Any) -> "Bath":
+        """Any bath that a config can describe.
+
+        Parameters
+        ----------
+        **keys
+            Those of a config's ``[bath]`` table, such as ``file="Delta.dat"``.
+
+        Returns
+        -------
+        Bath
+            With the ``mu`` and ``temperature`` among the keys, if any.
+
+        Examples
+        --------
+        >>> band = hm.Bath.from_config(kind="semicircle", gamma=1.0, width=2.0)
+        """
+        table = checked_bath(keys)
+        return cls(
+            _shapes=baths.shapes_of(table, Path(), warn),
+            _mu=table.get("mu", 0.0),
+            _temperature=table.get("temperature"),
+        )
+
+    def at(self, *, mu: float = 0.0, temperature: float | None = None) -> "Bath":
+        """This Gamma with a filling and a temperature of its own, as a lead has.
+
+        Parameters
+        ----------
+        mu : float
+            The chemical potential up to which it is filled.
+        temperature : float, optional
+            By default that of the solve.
+
+        Returns
+        -------
+        Bath
+            A new one; this one stays as it is.
+
+        Examples
+        --------
+        >>> leads = [hm.Bath.lorentzian(0.3, 3.0).at(mu=mu) for mu in (0.4, -0.4)]
+        >>> dot = hm.solve_impurity(hm.hubbard(0.0), leads, 0.5)
+        >>> into_dot = dot.observables["current"]
+        >>> bool(into_dot[0] > 0 > into_dot[1])
+        True
+        """
+        own = {} if temperature is None else {"temperature": temperature}
+        checked = schema.parse_table("bath", {"mu": mu, **own})
+        return replace(self, _mu=checked["mu"], _temperature=checked.get("temperature"))

@@ -1,0 +1,105 @@
+"""heom-mpi slurm and scaling."""
+
+import shutil
+import sys
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+
+from heom_mpi.cli import console
+from heom_mpi.cli.result_commands import save_figure
+from heom_mpi.cli.summary import json_text
+from heom_mpi.cluster import slurm as scripts
+from heom_mpi.cluster.sweep import Sweep, parse_tasks
+from heom_mpi.config.sizing import largest_of
+from heom_mpi.config.tables import Config
+from heom_mpi.errors import InputError
+from heom_mpi.storage.files import make_folder, require_writable, write_atomically
+
+
+def _allocation(arguments: Namespace, configs: list[Config], ranks: int) -> scripts.Allocation:
+    largest, expected = largest_of(configs, console.notice)
+    needed = expected.size.bytes_per_rank(largest.settings.ranks_per_group or 1)
+    return scripts.Allocation(
+        name=arguments.config.stem,
+        ranks=ranks,
+        megabytes_per_rank=scripts.megabytes(needed),
+        time=arguments.time,
+        launcher=arguments.launcher,
+        ranks_per_node=arguments.ranks_per_node,
+        partition=arguments.partition,
+        account=arguments.account,
+    )
+
+
+def _config_words(arguments: Namespace) -> list[str]:
+    return [str(arguments.config.resolve()), *(f"--set={override}" for override in arguments.set)]
+
+
+def slurm(arguments: Namespace) -> int:
+    config = Config.read(arguments.config, arguments.set)
+    sweep = Sweep.of(config) if "sweep" in config.raw else None
+    allocation = _allocation(arguments, sweep.sample() if sweep else [config], arguments.ranks)
+    default = Path(arguments.config.stem + ("" if sweep else ".h5"))
+    results = str((arguments.results or default).resolve())
+    words = [*_config_words(arguments), "-o", results]
+    if sweep:
+        count = sweep.tasks
+        tasks = parse_tasks(arguments.task, count) if arguments.task else list(range(count))
+        limit = arguments.max_array or scripts.array_limit()
+        script = scripts.array_script(allocation, ["sweep", *words], tasks, limit, results)
+    elif arguments.task:
+        raise InputError(f"--task: {config.name} has no [sweep] table")
+    else:
+        script = scripts.job_script(allocation, ["run", *words, "--resume"])
+    if arguments.output is None:
+        sys.stdout.write(script)
+    else:
+        require_writable(arguments.output, arguments.force)
+        write_atomically(arguments.output, script.encode())
+        print(f"written to {arguments.output}; submit it with {'bash' if sweep else 'sbatch'}")
+    return 0
+
+
+def scaling(arguments: Namespace) -> int:
+    from heom_mpi.cluster.scaling import scaling_figure, speedup_table  # these load Matplotlib
+    from heom_mpi.cluster.scaling_study import ScalingStudy
+
+    words = arguments.ranks.split(",")
+    if not all(word.strip().isdecimal() and int(word) > 0 for word in words):
+        raise InputError(
+            f"--ranks: {arguments.ranks!r} is not a list of rank counts, such as 1,2,4"
+        )
+    counts, folder = sorted({int(word) for word in words}), arguments.output.resolve()
+    config = Config.read(arguments.config, arguments.set)
+    if "sweep" in config.raw:
+        raise InputError(f"{config.name}: a scaling study needs a config without [sweep]")
+    allocation = _allocation(arguments, [config], counts[-1])
+    program = "sbatch" if arguments.slurm else arguments.launcher
+    if shutil.which(program) is None:
+        raise InputError(f"{program} is not on the PATH")
+    make_folder(folder)
+    study = ScalingStudy(
+        config=config,
+        config_words=_config_words(arguments),
+        counts=counts,
+        folder=folder,
+        launcher=arguments.launcher,
+        force=arguments.force,
+    )
+    if arguments.slurm:
+        code, log = study.submit(allocation)
+        print(log, end="")
+        return code
+    rows, converged = study.run(lambda line: print(line, file=sys.stderr))
+    print(speedup_table(rows))
+    print(
+        "The projection is computed from the stage times of the largest strong run; "
+        "it is not measured."
+    )
+    write_atomically(folder / "scaling.json", json_text([asdict(row) for row in rows]).encode())
+    save_figure(scaling_figure(rows), folder / "scaling.png")
+    print(f"written to {folder / 'scaling.json'} and {folder / 'scaling.png'}")
+    if not converged:
+        console.notice("some runs did not converge; heom-mpi show tells why")
+    return console.CONVERGED if converged else console.NOT_CONVERGED

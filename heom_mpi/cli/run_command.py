@@ -1,0 +1,84 @@
+"""heom-mpi run."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.cli import console
+from heom_mpi.cli.progress import Progress
+from heom_mpi.cli.summary import summary
+from heom_mpi.config.calculation import calculation_of
+from heom_mpi.config.tables import Config
+from heom_mpi.driver import calculate
+from heom_mpi.errors import InputError, Stopped, errors_in
+from heom_mpi.impurity.session import with_solver
+from heom_mpi.impurity.solver import ImpuritySolver
+from heom_mpi.parallel.pool import on_root
+from heom_mpi.parallel.world import world
+from heom_mpi.storage.checkpoint import Checkpoints
+from heom_mpi.storage.files import require_writable
+from heom_mpi.storage.lock import OutputLock
+
+TIMEOUT = 3.0  # seconds that a failed rank waits for the others before it aborts them
+
+
+def run(arguments: Namespace) -> int:
+    comm = world()
+    config = on_root(comm, lambda: Config.read(arguments.config, arguments.set))
+    output = arguments.output or Path(f"{arguments.config.stem}.h5")
+    return run_config(comm, config, output, arguments.resume, arguments.force)
+
+
+def run_config(comm: Any, config: Config, output: Path, resume: bool, force: bool) -> int:
+    """Call on all ranks; all return the exit code."""
+
+    def work(solver: ImpuritySolver) -> int:
+        if output.is_file() and not (resume or force):
+            raise InputError(
+                f"{output}: exists; use --resume to go on with it, or --force to overwrite it"
+            )
+        require_writable(output, force=True)
+        with OutputLock(output) as lock:
+            require_writable(output, resume or force)  # another job may have finished meanwhile
+            return _solve(solver, config, output, resume and output.exists(), lock.verify)
+
+    must_stop = console.stop_requested.is_set
+    return with_solver(comm, config.settings, work, must_stop=must_stop, timeout=TIMEOUT)
+
+
+def _solve(
+    solver: ImpuritySolver, config: Config, output: Path, resume: bool, verify: Callable[[], None]
+) -> int:
+    calculation = calculation_of(config, console.notice)
+    checkpoints = Checkpoints(
+        output, tables=config.tables, physics=config.physics(), cache=solver.cache, verify=verify
+    )
+    if resume and (stored := checkpoints.resume()) is not None:
+        print(f"{output}: is finished; nothing to do")
+        return console.CONVERGED if stored.converged else console.NOT_CONVERGED
+
+    def observe(approximation: Approximation) -> None:
+        with solver.pool.watch("checkpoint"):
+            checkpoints.record(approximation)
+        progress.show(approximation.history[-1])
+
+    ranks = solver.machine.ranks
+    print(
+        f"{config.name}: {'1 rank, serial' if ranks == 1 else f'{ranks} ranks'}, "
+        f"{solver.backend.description}"
+    )
+    if solver.backend.name != "petsc" and config.settings.backend == "auto":
+        console.notice("PETSc is not installed, so SciPy's Krylov solvers are used")
+    try:
+        with Progress(config.settings.accuracy) as progress, errors_in(config.name):
+            result = calculate(solver, calculation, observe, checkpoints.loop_state)
+    except Stopped:
+        checkpoints.write()
+        raise Stopped(
+            f"stopped by a signal; {output} holds the checkpoint, and --resume goes on"
+        ) from None
+    checkpoints.finish(result)
+    print(f"\n{summary(result)}\nwritten to {output}")
+    return console.CONVERGED if result.converged else console.NOT_CONVERGED

@@ -1,0 +1,102 @@
+"""heom-mpi example, check and doctor: the commands that come before a run."""
+
+import os
+import shutil
+import sys
+from argparse import Namespace
+from importlib import resources as package_files
+from pathlib import Path
+
+from heom_mpi._version import __version__
+from heom_mpi.cli import console
+from heom_mpi.cluster.sweep import Sweep
+from heom_mpi.config import schema
+from heom_mpi.config.sizing import largest_of
+from heom_mpi.config.tables import Config
+from heom_mpi.errors import InputError, errors_in
+from heom_mpi.impurity.memory import USABLE_MEMORY, Machine
+from heom_mpi.krylov.backend import load_backend
+from heom_mpi.parallel import resources, world
+
+
+def example(arguments: Namespace) -> int:
+    files = sorted(package_files.files("heom_mpi.examples").iterdir(), key=lambda file: file.name)
+    texts = {Path(f.name).stem: f.read_text("utf-8") for f in files if f.name.endswith(".toml")}
+    name = arguments.name and arguments.name.lower().removesuffix(".toml")
+    if name is None:  # comments, so that the output is a working config all the same
+        listing = (f"#   {key:<14}{text.splitlines()[0][2:]}\n" for key, text in texts.items())
+        print(
+            f"{texts['bethe']}\n# heom-mpi example NAME prints any of these:\n{''.join(listing)}",
+            end="",
+        )
+    elif name in texts:
+        print(texts[name], end="")
+    else:
+        raise InputError(f"there is no example {name!r}; {schema.suggestion(name, texts)}")
+    return 0
+
+
+def check(arguments: Namespace) -> int:
+    given = Config.read(arguments.config, arguments.set)
+    sweep = Sweep.of(given) if "sweep" in given.raw else None
+    config, expected = largest_of(sweep.sample() if sweep else [given], console.notice)
+    settings = config.settings
+    memory = min(resources.node_memory() / arguments.ranks, resources.process_memory())
+    machine = Machine(
+        ranks=arguments.ranks,
+        bytes_per_rank=USABLE_MEMORY * memory,
+        shares_rows=settings.backend != "scipy",
+    )
+    with errors_in(config.name):
+        group = machine.group_size(expected.least, settings, arguments.ranks)
+    lines = {"symmetries": f"{len(expected.environment.structure.group)}"}
+    if sweep:
+        lines = {
+            "sweep": f"{len(sweep.points)} points in {sweep.tasks} tasks; the largest follows"
+        } | lines
+    exact = settings.is_fixed and "bath" in config.tables
+    lines |= {
+        "bath modes": ", ".join(str(len(weights)) for weights in expected.environment.weights()),
+        "truncation": (
+            f"{'level' if settings.level else 'cap'} "
+            f"{expected.rung:.3g}{'' if settings.is_fixed else ', expected'}"
+        ),
+        "unknowns": (
+            f"{'' if exact else 'about '}{expected.size.unknowns:,.0f}, "
+            f"in each of {expected.channels} solve(s)"
+        ),
+        "memory": (
+            f"about {expected.size.bytes_per_rank(group) / 1e6:,.0f} MB per rank, "
+            f"of {memory / 1e6:,.0f} MB"
+        ),
+    }
+    print(
+        f"{config.name}: is valid",
+        *(f"  {name:<12}{text}" for name, text in lines.items()),
+        sep="\n",
+    )
+    return 0
+
+
+def doctor(_: Namespace) -> int:
+    from threadpoolctl import threadpool_info
+
+    comm, backend = world.world(), load_backend("auto")
+    if not console.is_rank_zero():
+        return 0
+    pools = sorted({f"{pool['internal_api']}: {pool['num_threads']}" for pool in threadpool_info()})
+    lines = {
+        "heom-mpi": f"{__version__}, Python {sys.version.split()[0]} ({sys.executable})",
+        "MPI": f"{world.mpi_library()}, {comm.size} rank(s)"
+        if comm
+        else "not found; runs are serial",
+        "mpirun": shutil.which("mpirun") or "not on the PATH",
+        "PETSc": backend.description
+        if backend.name == "petsc"
+        else f"not found; {backend.description} solves",
+        "PETSC_OPTIONS": os.environ.get("PETSC_OPTIONS") or "unset",
+        "BLAS threads": f"{', '.join(pools) or 'unknown'} per rank; {os.cpu_count()} cores",
+        "memory": f"{resources.node_memory() / 1e9:.1f} GB for all ranks on this node",
+    }
+    print(*(f"{name:<15}{text}" for name, text in lines.items()), sep="\n")
+    return 0

@@ -1,0 +1,135 @@
+"""Parallel efficiency from the stage times that every run stores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from heom_mpi.analysis.panels import panels
+from heom_mpi.analysis.result import Result, total_seconds
+
+PROJECTED_RANKS = 1024
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageTimes:
+    """Seconds of one run.
+
+    ``parallel`` is the slowest rank's frequency stage, ``mean`` the average.
+    """
+
+    ranks: int
+    total: float
+    parallel: float
+    mean: float
+    communication: float
+    useful_ranks: int
+
+    @classmethod
+    def of(cls, result: Result) -> "StageTimes":
+        seconds, hierarchy = result.details["timing"]["seconds"], result.details["hierarchy"]
+        channels = result.details["points"].values()
+        work = sum(len(c["z"]) for c in channels) if hierarchy["method"] == "ksp" else len(channels)
+        moving = sum(seconds[s][0] for s in ("broadcast", "scatter", "gather") if s in seconds)
+        return cls(
+            ranks=len(seconds["frequencies"]),
+            total=total_seconds(result),
+            parallel=seconds["frequencies"].max(),
+            mean=seconds["frequencies"].mean(),
+            communication=moving,
+            useful_ranks=work * hierarchy["ranks_per_group"],
+        )
+
+    @property
+    def serial(self) -> float:
+        return max(0.0, self.total - self.parallel - self.communication)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Speedup:
+    study: str
+    ranks: int
+    seconds: float
+    speedup: float
+    efficiency: float
+    serial_share: float
+    imbalance: float
+
+
+def speedups(study: str, runs: Sequence[StageTimes], base: StageTimes) -> list[Speedup]:
+    """In a weak study the work grows with the ranks, so the speed-up is a scaled one."""
+    rows = []
+    for run in runs:
+        ratio = run.ranks / base.ranks
+        speedup = base.total / run.total * (ratio if study == "weak" else 1)
+        rows.append(
+            Speedup(
+                study=study,
+                ranks=run.ranks,
+                seconds=run.total,
+                speedup=speedup,
+                efficiency=speedup / ratio,
+                serial_share=run.serial / run.total,
+                imbalance=run.parallel / run.mean - 1,
+            )
+        )
+    return rows
+
+
+def projected(largest: StageTimes) -> list[StageTimes]:
+    """Amdahl's law, with tree broadcasts and a whole number of points on each rank."""
+    runs = []
+    for ranks in 2 ** np.arange(largest.ranks.bit_length(), PROJECTED_RANKS.bit_length()):
+        rounds = np.ceil(largest.useful_ranks / np.array([ranks, largest.ranks]))
+        parallel = largest.parallel * rounds[0] / rounds[1]
+        communication = largest.communication * np.log2(ranks) / max(1, np.log2(largest.ranks))
+        total = largest.serial + parallel + communication
+        mean = largest.mean / largest.parallel * parallel * min(1, largest.useful_ranks / ranks)
+        runs.append(
+            StageTimes(
+                ranks=int(ranks),
+                total=total,
+                parallel=parallel,
+                mean=mean,
+                communication=communication,
+                useful_ranks=largest.useful_ranks,
+            )
+        )
+    return runs
+
+
+def speedup_table(rows: Sequence[Speedup]) -> str:
+    heading = (
+        f"{'study':<11}{'ranks':>6}{'seconds':>9}{'speed-up':>10}"
+        f"{'efficiency':>12}{'serial':>8}{'imbalance':>11}"
+    )
+    lines = (
+        f"{row.study:<11}{row.ranks:>6}{row.seconds:>9.2f}{row.speedup:>10.2f}"
+        f"{row.efficiency:>12.0%}{row.serial_share:>8.0%}{row.imbalance:>11.0%}"
+        for row in rows
+    )
+    return "\n".join([heading, *lines])
+
+
+def scaling_figure(rows: Sequence[Speedup]) -> Figure:
+    figure, axes = panels(2, 2)
+    labels = ("speed-up", "efficiency", "serial share", "load imbalance")
+    styles = {"strong": "C0o-", "weak": "C1s-", "projection": "C0:"}
+    for axis, name, label in zip(
+        axes, ("speedup", "efficiency", "serial_share", "imbalance"), labels, strict=True
+    ):
+        for study, style in styles.items():
+            if chosen := [row for row in rows if row.study == study]:
+                legend = "strong: projection, not measured" if study == "projection" else study
+                axis.plot(
+                    [r.ranks for r in chosen],
+                    [getattr(r, name) for r in chosen],
+                    style,
+                    label=legend,
+                )
+        axis.set_xscale("log", base=2)
+        axis.set(xlabel="ranks", ylabel=label)
+        axis.set_ylim(bottom=0)
+    axes[0].legend()
+    return figure

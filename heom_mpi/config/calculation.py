@@ -1,0 +1,207 @@
+"""From a config to the calculation that it describes."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from heom_mpi._types import Array, ArrayFunction, Points, RealGrid
+from heom_mpi.analysis.response import Pairs, susceptibility_operator
+from heom_mpi.analysis.result import Result
+from heom_mpi.bath.piecewise import PiecewiseLinear
+from heom_mpi.config import baths, schema
+from heom_mpi.config.tables import Config
+from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.loop import LoopSettings
+from heom_mpi.dmft.start import Start, named_start
+from heom_mpi.errors import InputError, errors_in
+from heom_mpi.formats.spectrum_table import Notify, read_band
+from heom_mpi.formats.wannier import read_hr
+from heom_mpi.impurity.filling import atomic_shift
+from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.lattice import analytic
+from heom_mpi.lattice.base import Band
+from heom_mpi.lattice.tight_binding import TightBinding
+from heom_mpi.model.local import LocalModel, hubbard, symmetric_mu
+from heom_mpi.storage import archive
+
+BANDS = {
+    "bethe": analytic.Bethe,
+    "hypercubic": analytic.Hypercubic,
+    "square": analytic.Square,
+    "cubic": analytic.Cubic,
+}
+COLDEST = 1e-7  # of the largest energy: below it the fit has no points left near the Fermi level
+# A start from an earlier result. More nodes keep finer structure, which the smoothing then removes.
+START_NODES = 1200
+START_BELOW = 2  # caps below its last; a lower start is cheaper, but may lose the branch
+UNORDERED = 0.05  # a smaller magnetization gets a seed, or the order would take long to grow
+SIMILAR_FILLING = 0.2  # within this, its mu is a better guess than the atom's
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calculation:
+    """One impurity, whose model is at ``mu``; or a lattice, with its ``loop`` and ``order``.
+
+    ``pairs`` and ``times`` ask for response functions, and ``omega`` for the user's own grid.
+    """
+
+    problem: Problem | LatticeProblem
+    settings: Settings
+    mu: float = 0.0
+    filling: float | None = None
+    loop: LoopSettings | None = None
+    order: str = "paramagnetic"
+    pairs: Pairs = field(default_factory=dict)
+    times: RealGrid | None = None
+    omega: RealGrid | None = None
+
+
+def calculation_of(config: Config, notify: Notify) -> Calculation:
+    if "sweep" in config.raw:
+        raise InputError(f"{config.name}: has a [sweep] table; run it with heom-mpi sweep")
+    tables, response = config.tables, config.tables["response"]
+    with errors_in(config.name):
+        calculation = (_lattice if "lattice" in tables else _impurity)(config, notify)
+    names, orbitals = response.get("susceptibilities", ()), tables["model"]["orbitals"]
+    pairs = {name: (susceptibility_operator(name, orbitals),) * 2 for name in names}
+    steps = response.get("time_steps", 200)
+    times = np.linspace(0, response["max_time"], steps + 1) if "max_time" in response else None
+    return replace(calculation, pairs=pairs, times=times)
+
+
+def _model(table: dict[str, Any], centers: Array) -> tuple[LocalModel, float]:
+    """The site and its mu, which by default is the symmetric value above the bands' center."""
+    orbitals = table["orbitals"]
+    mu = table.get("mu", symmetric_mu(table["U"], orbitals, table["J"]) + centers.mean())
+    levels = centers + table.get("crystal_field", 0.0)
+    keys = {key: table[key] for key in ("field", "orbitals", "J", "interaction")}
+    return LocalModel.checked(hubbard(table["U"], mu=mu, crystal_field=levels, **keys)), float(mu)
+
+
+def require_resolvable(temperature: float, reach: float) -> None:
+    if temperature < COLDEST * reach:
+        raise InputError(
+            f"the temperature {temperature:g} is too low for energies of up to {reach:g}; "
+            f"their ratio must be above {COLDEST:g}"
+        )
+
+
+def _impurity(config: Config, notify: Notify) -> Calculation:
+    table = config.tables["model"]
+    model, mu = _model(table, np.zeros(table["orbitals"]))
+    reservoirs = []
+    for bath in config.tables["bath"]:
+        with errors_in("bath.file" if "file" in bath else "bath"):
+            shapes = baths.shapes_of(bath, config.folder, notify)
+            temperature = bath.get("temperature", table["temperature"])
+            reservoirs.append(
+                baths.reservoir(shapes, model.flavours, temperature, bath.get("mu", 0.0))
+            )
+    problem = Problem(model, tuple(reservoirs))
+    with errors_in("model.temperature"):
+        require_resolvable(problem.temperature, problem.reach)
+    return Calculation(
+        problem=problem, settings=config.settings, mu=mu, filling=table.get("filling")
+    )
+
+
+def _bands(config: Config, notify: Notify) -> tuple[tuple[Band, ...], TightBinding | None]:
+    """One band per orbital, and the hoppings if they come from a sum over a k-grid."""
+    lattice, model = config.tables["lattice"], config.tables["model"]
+    if lattice["kind"] in BANDS:
+        return (BANDS[lattice["kind"]](lattice["t"]),) * model["orbitals"], None
+    path = config.path(lattice["file"])
+    with errors_in("lattice.file"):
+        if lattice["kind"] == "dos":
+            band = read_band(path, baths.table_options(lattice), notify)
+            return (band,) * model["orbitals"], None
+        hoppings = read_hr(path)
+        with errors_in(str(path)):
+            if hoppings.orbitals != model["orbitals"]:
+                raise InputError(
+                    f"has {hoppings.orbitals} orbital(s), but model.orbitals is {model['orbitals']}"
+                )
+            if hoppings.mixes_orbitals and np.ptp(model.get("crystal_field", [0])):
+                raise InputError(
+                    "hopping mixes its orbitals, so model.crystal_field cannot split them"
+                )
+            return hoppings.bands(), hoppings
+
+
+def _lattice(config: Config, notify: Notify) -> Calculation:
+    table, loop, settings = config.tables["model"], config.tables["dmft"], config.settings
+    order = config.tables["lattice"]["order"]
+    bands, hoppings = _bands(config, notify)
+    lattice = LatticeMap(bands, neel=order == "neel", hoppings=hoppings)
+    if lattice.neel and not lattice.is_bipartite:
+        raise InputError(
+            'lattice.order: "neel" needs a density of states that is symmetric about its center'
+        )
+    model, mu = _model(table, lattice.centers[: table["orbitals"]])
+    temperature, filling = table["temperature"], table.get("filling")
+    with errors_in("model.temperature"):
+        require_resolvable(temperature, model.excitation_range + lattice.half_width)
+    searched = filling is not None and not (filling == model.orbitals and lattice.is_bipartite)
+    shift = atomic_shift(model, filling, temperature, lattice.energy).position if searched else 0.0
+    setup = LatticeProblem(
+        model=model,
+        mu=mu,
+        lattice=lattice,
+        temperature=temperature,
+        accuracy=settings.accuracy,
+        filling=filling,
+        expected_shift=shift,
+    )
+    with errors_in("model"):
+        setup.require_workable()
+    mu += shift
+
+    def start() -> Start:
+        if loop["start"] in schema.NAMED_STARTS:
+            site = model.with_mu_raised(mu - setup.mu)
+            delta = named_start(loop["start"], site, lattice, temperature, order != "paramagnetic")
+            return Start(delta=delta, mu=mu)
+        with errors_in("dmft.start"):
+            path = config.path(loop["start"])
+            if not path.exists():
+                raise InputError(
+                    f"{path} does not exist; "
+                    f"{schema.suggestion(loop['start'], schema.NAMED_STARTS)}"
+                )
+            return _start_from(archive.load(path), setup, order, mu)
+
+    tolerance = loop.get("tolerance", settings.accuracy / 2)
+    keys = LoopSettings(start=start, tolerance=tolerance, max_iterations=loop["max_iterations"])
+    return Calculation(problem=setup, settings=settings, loop=keys, order=order)
+
+
+def _start_from(earlier: Result, setup: LatticeProblem, order: str, mu: float) -> Start:
+    """The earlier bath, its mu if that is searched, and a rung that keeps its branch."""
+    gamma = -np.diagonal(earlier.Delta, axis1=2, axis2=3).imag
+    if gamma.shape[2] != setup.model.orbitals:
+        raise InputError(
+            f"the earlier result has {gamma.shape[2]} orbital(s), not {setup.model.orbitals}"
+        )
+    if order == "paramagnetic":
+        gamma = np.array([gamma.mean(axis=0)] * 2)
+    table = PiecewiseLinear(earlier.omega, np.maximum(np.hstack(list(gamma)), 0))
+    table = table.thinned(START_NODES)[0]
+    seed: ArrayFunction | None = None
+    if order != "paramagnetic" and abs(earlier.observables["magnetization"]) < UNORDERED:
+        seed = named_start("metal", setup.model, setup.lattice, setup.temperature, ordered=True)
+
+    def delta(z: Points) -> Array:
+        found = table.hilbert(z) / np.pi
+        return found if seed is None else (found + seed(z)) / 2
+
+    cap = earlier.details.get("hierarchy", {}).get("cap", 0.0)
+    start = Start(delta=delta, mu=mu, lowest_cap=cap - START_BELOW)
+    if (
+        setup.filling is not None
+        and abs(earlier.observables["filling"] - setup.filling) < SIMILAR_FILLING
+    ):
+        half_filled = setup.filling == setup.model.orbitals and setup.lattice.is_bipartite
+        return start if half_filled else replace(start, mu=earlier.observables["mu"])
+    return start

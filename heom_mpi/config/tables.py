@@ -1,0 +1,200 @@
+"""Read and check a config."""
+
+import copy
+import hashlib
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from heom_mpi.config import schema
+from heom_mpi.errors import InputError, errors_in
+from heom_mpi.formats.text import read_text
+from heom_mpi.impurity.problem import Settings
+
+MOST_BYTES = 2**20
+# Keys that change how a run proceeds, but not the numbers that it converges to.
+RUN_TIME_KEYS = (
+    *(f"solver.{key}" for key in ("method", "backend", "ranks_per_group", "warm_start")),
+    *(f"solver.{key}" for key in ("frequencies", "memory_gb", "max_unknowns")),
+    *(f"dmft.{key}" for key in ("max_iterations", "tolerance")),
+)
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "model": {"field": 0.0, "orbitals": 1, "J": 0.0, "interaction": "kanamori"},
+    "lattice": {"kind": "bethe", "order": "paramagnetic"},
+    "dmft": {"start": "metal", "max_iterations": 200},
+    "solver": {"accuracy": 1e-3, "lorentzians": "skew"},
+    "response": {},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Config:
+    """``raw`` is as written; ``tables`` is checked, with defaults, and has a list under "bath"."""
+
+    name: str
+    folder: Path
+    raw: dict[str, Any]
+    tables: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: Path, overrides: Sequence[str] = ()) -> "Config":
+        raw = read_toml(path)
+        with errors_in(str(path)):
+            for override in overrides:
+                key, equals, value = override.partition("=")
+                if not equals:
+                    raise InputError(f"--set {override}: expected table.key=value")
+                assign(raw, key.strip(), _toml_value(value.strip()))
+        return cls.of(raw, str(path), path.resolve().parent)
+
+    @classmethod
+    def of(cls, raw: Mapping[str, Any], name: str, folder: Path) -> "Config":
+        """A config with a sweep is checked point by point, since the sweep may supply keys."""
+        with errors_in(name):
+            tables = {} if "sweep" in raw else _checked(raw)
+        return cls(name=name, folder=folder, raw=copy.deepcopy(dict(raw)), tables=tables)
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(**self.tables.get("solver", {}))
+
+    def path(self, text: str) -> Path:
+        return self.folder / Path(text).expanduser()
+
+    def physics(self) -> dict[str, Any]:
+        """Every key that decides the result. A data file counts by its content."""
+        flat = {}
+        for name, table in self.tables.items():
+            for number, entry in enumerate(table if isinstance(table, list) else [table]):
+                for key, value in entry.items():
+                    if key == "file":
+                        with self.path(value).open("rb") as file:
+                            value = f"sha256 {hashlib.file_digest(file, 'sha256').hexdigest()[:12]}"
+                    elif key == "start" and value not in schema.NAMED_STARTS:
+                        value = Path(value).name  # so that a sweep's folder can move
+                    flat[f"{name}.{number}.{key}" if number else f"{name}.{key}"] = value
+        return {key: value for key, value in flat.items() if key not in RUN_TIME_KEYS}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path, MOST_BYTES).replace("\u00a0", " "))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid TOML: {error}") from None
+
+
+def _toml_value(text: str) -> Any:
+    """A TOML value, or else the text itself, so that names and paths need no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def assign(raw: dict[str, Any], dotted: str, value: Any) -> None:
+    """Set ``table.key``, or ``bath.N.key`` for one of several baths, counted from 0."""
+    table, *number, key = dotted.split(".") if "." in dotted else ("", "")
+    if not table or len(number) > (table == "bath"):
+        raise InputError(f"{dotted}: expected table.key, such as model.U")
+    entries = raw.setdefault(table, {})
+    entries = entries if isinstance(entries, list) else [entries]
+    if number:
+        if number[0] not in map(str, range(len(entries))):
+            raise InputError(f"{dotted}: there are {len(entries)} baths, counted from 0")
+        entries = [entries[int(number[0])]]
+    for entry in entries:
+        if not isinstance(entry, dict):
+            raise InputError(f"{table}: must be a table, written [{table}]")
+        if table == "model":  # two spellings of one number
+            entry.pop({"beta": "temperature", "temperature": "beta"}.get(key), None)
+        entry[key] = value
+
+
+def _checked(raw: Mapping[str, Any]) -> dict[str, Any]:
+    for name, value in raw.items():
+        if name not in schema.SCHEMA:
+            homes = [table for table, keys in schema.SCHEMA.items() if name in keys]
+            if homes and not isinstance(value, dict):
+                raise InputError(f"{name}: belongs under a [{homes[0]}] line")
+            schema.parser_of(name, "")
+    tables: dict[str, Any] = {
+        name: DEFAULTS[name] | schema.parse_table(name, raw.get(name, {}))
+        for name in schema.SCHEMA
+        if name not in ("bath", "solver")
+    }
+    if ("lattice" in raw) == ("bath" in raw):
+        raise InputError(
+            "needs either [lattice], for DMFT, or [bath], for one impurity, but not both"
+        )
+    _check_model(tables["model"])
+    tables["solver"] = checked_solver(raw.get("solver", {}))
+    if tables["response"] and "susceptibilities" not in tables["response"]:
+        raise InputError("response.susceptibilities: is missing")
+    if "lattice" in raw:
+        _check_kind("lattice", tables["lattice"], schema.LATTICE_KINDS, ("order",))
+        if tables["lattice"]["kind"] not in ("dos", "wannier90"):
+            tables["lattice"].setdefault("t", 1.0)
+        if tables["lattice"]["order"] == "neel" and tables["model"]["field"]:
+            raise InputError("model.field: a uniform field on the Néel state is not supported")
+        return tables
+    del tables["lattice"], tables["dmft"]
+    entries = raw["bath"] if isinstance(raw["bath"], list) and raw["bath"] else [raw["bath"]]
+    tables["bath"] = [checked_bath(entry) for entry in entries]
+    return tables
+
+
+def checked_bath(entry: Any) -> dict[str, Any]:
+    bath = schema.parse_table("bath", entry)
+    bath = {"kind": "file" if "file" in bath else "lorentzian"} | bath
+    _check_kind("bath", bath, schema.BATH_KINDS, ("mu", "temperature"))
+    return bath
+
+
+def _check_model(model: dict[str, Any]) -> None:
+    for pair in (("mu", "filling"), ("temperature", "beta")):
+        if all(key in model for key in pair):
+            raise InputError("model.{} and model.{}: give only one of them".format(*pair))
+    if "beta" in model:
+        model["temperature"] = 1 / model.pop("beta")
+    for key in ("U", "temperature"):
+        if key not in model:
+            raise InputError(f"model.{key}: is missing")
+    orbitals = model["orbitals"]
+    if not 0 < model.get("filling", 1) < 2 * orbitals:
+        raise InputError(
+            f"model.filling: {model['filling']:g} is unreachable; at T > 0 the filling of "
+            f"{orbitals} orbital(s) lies strictly between 0 and {2 * orbitals}"
+        )
+    if len(model.get("crystal_field", range(orbitals))) != orbitals:
+        raise InputError(
+            f"model.crystal_field: needs one value for each of the {orbitals} orbital(s)"
+        )
+    if model["J"] and orbitals == 1:
+        raise InputError("model.J: has no effect on one orbital; set model.orbitals")
+
+
+def checked_solver(entry: Any) -> dict[str, Any]:
+    solver = DEFAULTS["solver"] | schema.parse_table("solver", entry)
+    if "level" in solver and "cap" in solver:
+        raise InputError("solver.level and solver.cap: give only one of them")
+    return solver
+
+
+def _check_kind(
+    name: str,
+    table: dict[str, Any],
+    kinds: Mapping[str, tuple[tuple[str, ...], int]],
+    common: tuple[str, ...],
+) -> None:
+    keys, required = kinds[table["kind"]]
+    for key in table:
+        if key not in (*keys, *common, "kind"):
+            raise InputError(f'{name}.{key}: does not apply to kind = "{table["kind"]}"')
+    for key in keys[:required]:
+        if key not in table:
+            raise InputError(f'{name}.{key}: is missing; kind = "{table["kind"]}" needs it')

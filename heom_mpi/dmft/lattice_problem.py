@@ -1,0 +1,206 @@
+"""A lattice problem, and the map that one DMFT iteration applies to its hybridization."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from heom_mpi._types import Array, ArrayFunction, Matrices, Points
+from heom_mpi.accuracy.budget import Scales
+from heom_mpi.accuracy.tolerances import SMOOTHING_POWER, USUAL_ACCURACY, Resolution
+from heom_mpi.bath.reservoir import Reservoir
+from heom_mpi.bath.smoothing import POINTS_PER_BROADENING, Mesh, Sampled
+from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.errors import InputError
+from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.solution import Solution
+from heom_mpi.impurity.structure import Structure
+from heom_mpi.model.local import LocalModel
+
+FLOOR = 1e-5  # of Gamma, in units of the energy scale: the matching can only multiply
+MATCH_SHARE = 0.1  # of the accuracy; a closer match makes the bath sharper, and so costlier
+FIRST_MATCH = 3e-3  # of the energy scale: the first bath is only a guess
+BLUR = 0.9  # keeps spikes from a rough Sigma, and kinks from the mixing, out of the bath
+NEARLY = 1e-4  # a first bath this close to a symmetry is taken to have it
+# The broadening over |w| at the usual accuracy, and its range; then its widest and finest values
+# over the energy scale. It biases the real axis in second order, and less of it costs modes.
+SMOOTHING, SMOOTHING_RANGE, WIDEST, FINEST = 0.3, (0.1, 0.4), 0.6, 0.08
+# The mesh's reach over that of the spectrum, at the first and at the expected mu, and the energy
+# scales added to the first. A wider mesh costs points; a narrower one cuts off the bands' tails.
+REACH, SHIFTED_REACH, TAILS = 1.6, 1.5, 5
+# The Lorentzians that a smooth bath needs: at least, and per digit and decade. Allowing more makes
+# the hierarchy larger before the smoothing is raised.
+FEWEST_TERMS, TERMS_PER_DIGIT, LOOSEST_FITTED = 8, 2.5, 4e-3
+MOST_POINTS = 20_000
+MOST_K_POINTS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LatticeProblem:
+    """``model`` is the site at the chemical potential ``mu``, with the bands' centers included."""
+
+    model: LocalModel
+    mu: float
+    lattice: LatticeMap
+    temperature: float
+    accuracy: float
+    filling: float | None = None
+    expected_shift: float = 0.0  # of mu, to reach that filling
+    resolution: Resolution = field(default_factory=Resolution)
+
+    def _mesh(self, resolution: Resolution) -> Mesh:
+        energy = self.lattice.energy
+        looser = (self.accuracy / USUAL_ACCURACY) ** SMOOTHING_POWER
+        smoothing = float(np.clip(SMOOTHING * looser, *SMOOTHING_RANGE))
+        sites = (self.model, self.model.with_mu_raised(self.expected_shift))
+        ranges, band = [site.excitation_range for site in sites], self.lattice.half_width
+        return Mesh(
+            temperature=self.temperature,
+            reach=max(
+                REACH * (ranges[0] + band) + TAILS * energy, SHIFTED_REACH * (ranges[1] + band)
+            ),
+            smoothing=smoothing * resolution.smoothing,
+            widest=WIDEST * energy,
+            finest=FINEST * energy * resolution.smoothing**2,
+            points_per_broadening=POINTS_PER_BROADENING / resolution.mesh,
+            blur=BLUR,
+        )
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        return self._mesh(self.resolution)
+
+    @cached_property
+    def contour(self) -> Array:
+        """Where the loop looks at the spectrum. It stays as it is when the mesh is refined."""
+        mesh = self._mesh(Resolution())
+        return (mesh.omega + 1j * mesh.broadening(mesh.omega))[::2]
+
+    @cached_property
+    def _summed(self) -> LatticeMap:
+        return self.lattice.on_grid(self.resolution.k_grid)
+
+    @cached_property
+    def coarser(self) -> "LatticeProblem | None":
+        """The problem on a k-grid of twice the spacing, if it has one."""
+        coarse = replace(self.resolution, k_grid=2 * self.resolution.k_grid)
+        return None if self.lattice.hoppings is None else replace(self, resolution=coarse)
+
+    @property
+    def affordable_terms(self) -> float:
+        """A smooth bath needs Lorentzians in proportion to the digits and the decades it spans."""
+        decades = np.log10(self.mesh.reach / self.mesh.core)
+        digits = np.log10(2 / min(self.accuracy, LOOSEST_FITTED) / self.resolution.fit)
+        return float(
+            (FEWEST_TERMS + TERMS_PER_DIGIT * decades * digits) / self.resolution.smoothing
+        )
+
+    def matching(self, scales: Scales) -> float:
+        """The tolerance to which the smoothing keeps Delta(i w_n)."""
+        of_occupations = np.abs(scales.values["G"]).max() / 2
+        sensitivity = max(scales.sensitivity.max() * scales.energy, of_occupations)
+        return float(MATCH_SHARE * self.accuracy * self.resolution.matching / sensitivity)
+
+    def too_fine(self) -> str | None:
+        """Why the mesh or the k-grid cannot be this fine, if so."""
+        mesh, hoppings = self.mesh, self.lattice.hoppings
+        spacing = mesh.widest * mesh.smoothing / mesh.points_per_broadening
+        if 2 * mesh.reach / spacing > MOST_POINTS:
+            return f"a finer mesh would have more than {MOST_POINTS:,} points"
+        if hoppings and hoppings.grid_shape(self.resolution.k_grid).prod() > MOST_K_POINTS:
+            return f"a finer k-grid would have more than {MOST_K_POINTS:,} points"
+        return None
+
+    def require_workable(self) -> None:
+        if self.too_fine():
+            raise InputError(
+                f"local energies of {self.model.excitation_range:g} are too large for a band of "
+                f"width {self.lattice.energy:g}; check U, mu and their units"
+            )
+
+    def resampled(self, gamma: Array, mesh: Mesh) -> Array:
+        """Gamma on another mesh."""
+        values = Sampled(self.mesh, gamma).gamma(mesh.omega)
+        return np.maximum(values, FLOOR * self.lattice.energy * mesh.taper[:, None])
+
+    def first_gamma(self, delta: ArrayFunction, mu: float) -> Array:
+        """The first bath, with the symmetries that a stored or tabulated one has only nearly."""
+        gamma = self.feedback(delta, FIRST_MATCH * self.lattice.energy)
+        return symmetrised(gamma, Structure.of(self.impurity(gamma, mu), tolerance=NEARLY))
+
+    def impurity(self, gamma: Array, mu: float) -> Problem:
+        """The impurity problem for Gamma, indexed (frequency, flavour)."""
+        shapes = (
+            Sampled(self.mesh, column[:, None, None]) for column in self.mesh.blurred(gamma).T
+        )
+        parts = tuple(((flavour,), shape) for flavour, shape in enumerate(shapes))
+        reservoir = Reservoir(
+            flavours=self.model.flavours, parts=parts, temperature=self.temperature
+        )
+        return Problem(self.model.with_mu_raised(mu - self.mu), (reservoir,))
+
+    def feedback(self, delta: ArrayFunction, tolerance: float, extra: float = 1.0) -> Array:
+        """A smooth, positive Gamma on the mesh that has the Matsubara values of ``delta``."""
+        mesh = self.mesh
+        smooth, bias = (
+            np.diagonal(part, axis1=1, axis2=2).real.T
+            for part in mesh.smoothed(lambda z: diagonal_matrices(delta(z)), extra)
+        )
+        positive = np.hypot(np.maximum(smooth, 0), FLOOR * self.lattice.energy * mesh.taper)
+        matched = [
+            mesh.matched(
+                gamma[:, None, None], uncertainty[:, None, None], values[:, None, None], tolerance
+            )
+            for gamma, uncertainty, values in zip(
+                positive, bias, delta(mesh.matsubara).T, strict=True
+            )
+        ]
+        return np.hstack(matched)[..., 0]
+
+    def next_gamma(
+        self,
+        solution: Solution,
+        tolerance: float,
+        extra: float,
+        mu_shift: float,
+        spectrum_shift: float,
+    ) -> tuple[Array, Array, float]:
+        """The next bath, for a lattice with mu raised and its whole spectrum lowered.
+
+        Also returns what the smoothing leaves in Delta(i w_n), and how far the shifts move
+        it there, over the energy scale.
+        """
+        model, matsubara = solution.problem.model, self.mesh.matsubara
+
+        def delta(z: Points, mu: float = mu_shift, shift: float = spectrum_shift) -> Matrices:
+            return self._summed.delta(_zeta(model, z + shift + mu, solution.self_energy(z + shift)))
+
+        gamma = symmetrised(self.feedback(delta, tolerance, extra), solution.equations.structure)
+        wanted = delta(matsubara)
+        moved = (
+            np.abs(wanted - delta(matsubara, 0.0, 0.0)).max() if mu_shift or spectrum_shift else 0
+        )
+        unmatched = np.abs(self.mesh.kernel(matsubara) @ self.mesh.blurred(gamma) - wanted).max(
+            axis=1
+        )
+        return gamma, unmatched, float(moved / self.lattice.energy)
+
+    def green(self, model: LocalModel, z: Points, self_energy: Matrices) -> Matrices:
+        return diagonal_matrices(self._summed.green(_zeta(model, z, self_energy)))
+
+    def delta(self, model: LocalModel, z: Points, self_energy: Matrices) -> Matrices:
+        return diagonal_matrices(self._summed.delta(_zeta(model, z, self_energy)))
+
+
+def _zeta(model: LocalModel, z: Points, self_energy: Matrices) -> Array:
+    return z[:, None] - np.diagonal(model.levels + self_energy, axis1=1, axis2=2)
+
+
+def diagonal_matrices(columns: Array) -> Array:
+    return columns[:, :, None] * np.eye(columns.shape[1])
+
+
+def symmetrised(gamma: Array, structure: Structure) -> Array:
+    """Average over the symmetries, so that rounding cannot break one."""
+    images = [gamma[:: -1 if s.particle_hole else 1, list(s.images)] for s in structure.group]
+    return np.mean(images, axis=0)

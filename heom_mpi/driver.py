@@ -1,0 +1,85 @@
+"""Carry out a calculation on rank 0's solver: the solve or the loop, then the analysis."""
+
+import platform
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi._version import __version__
+from heom_mpi.accuracy.approximation import Approximation, Observer
+from heom_mpi.accuracy.single import SingleImpurity
+from heom_mpi.analysis.assemble import result_of
+from heom_mpi.analysis.response import responses
+from heom_mpi.analysis.result import Result
+from heom_mpi.config.calculation import Calculation
+from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.loop import Loop, first_state
+from heom_mpi.dmft.state import LoopState
+from heom_mpi.impurity.solver import ImpuritySolver
+from heom_mpi.impurity.worker import Worker
+
+
+def calculate(
+    solver: ImpuritySolver,
+    calculation: Calculation,
+    observe: Observer,
+    saved: dict[str, Array] | None = None,
+) -> Result:
+    """``saved`` is the state of an interrupted loop."""
+    approximation = _solve(solver, calculation, observe, saved)
+    with solver.pool.watch("analysis"):
+        result = result_of(approximation, calculation.omega)
+        if isinstance(problem := calculation.problem, LatticeProblem):
+            result.details["lattice"] = _lattice_details(problem, calculation.order, approximation)
+        if calculation.pairs:
+            found, failures = responses(solver, approximation, calculation.pairs, calculation.times)
+            result = replace(result, response=found, problems=(*result.problems, *failures))
+    versions = {name: metadata.version(name) for name in ("numpy", "scipy", "h5py")}
+    versions |= {"heom_mpi": __version__, "python": platform.python_version()}
+    result.details["versions"] = versions | {"backend": solver.backend.description}
+    result.details["timing"] = _timing(solver.pool.call(Worker.statistics))
+    return result
+
+
+def _solve(
+    solver: ImpuritySolver,
+    calculation: Calculation,
+    observe: Observer,
+    saved: dict[str, Array] | None,
+) -> Approximation:
+    problem, loop = calculation.problem, calculation.loop
+    if not isinstance(problem, LatticeProblem):
+        return SingleImpurity(solver, problem, calculation.mu, calculation.filling).run(observe)
+    assert loop is not None
+    state = LoopState.from_arrays(saved) if saved else first_state(solver, problem, loop.start())
+    return Loop(solver, problem, loop, state).run(observe)
+
+
+def _lattice_details(
+    problem: LatticeProblem, order: str, approximation: Approximation
+) -> dict[str, Any]:
+    """What transport needs. Band energies are measured from each band's center."""
+    tables = ((band, band.transport_function()) for band in problem.lattice.bands)
+    return {
+        "order": order,
+        "levels": approximation.solution.problem.model.levels.diagonal().real.reshape(2, -1),
+        "transport_function": {
+            str(orbital): np.array([phi.nodes - band.mean, phi.values])
+            for orbital, (band, phi) in enumerate(tables)
+        },
+    }
+
+
+def _timing(per_rank: list[dict[str, Any]]) -> dict[str, Any]:
+    """Arrays with one entry per rank."""
+    stages = dict.fromkeys(stage for rank in per_rank for stage in rank["seconds"])
+    timing: dict[str, Any] = {
+        key: np.array([rank[key] for rank in per_rank]) for key in per_rank[0] if key != "seconds"
+    }
+    timing["seconds"] = {
+        s: np.array([rank["seconds"].get(s, 0.0) for rank in per_rank]) for s in stages
+    }
+    return timing

@@ -1,0 +1,47 @@
+"""Results as columns of text."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.analysis.result import Matsubara, Result
+from heom_mpi.storage.files import write_atomically
+
+CONVENTIONS = (
+    "G = 1 / (z + mu - level - Delta - Sigma); Sigma includes the Hartree term.",
+    "A = -Im G / pi integrates to 1 per spin and orbital; Gamma = -Im Delta.",
+    "Energies are in the config's unit. Columns are named function_spin_orbital_orbital.",
+)
+
+
+def write_columns(path: Path, notes: Sequence[str], columns: dict[str, Array]) -> None:
+    text = io.StringIO()
+    header = "\n".join([*notes, " ".join(columns)])
+    np.savetxt(text, np.column_stack(list(columns.values())), fmt="% .12e", header=header)
+    write_atomically(path, text.getvalue().encode())
+
+
+def status_notes(result: Result) -> list[str]:
+    numbers = ", ".join(f"{key} = {result.observables[key]:.10g}" for key in ("temperature", "mu"))
+    return [numbers, *(f"NOT CONVERGED: {problem}" for problem in result.problems)]
+
+
+def export_text(result: Result, path: Path, matsubara: bool) -> None:
+    """One row per real, or per Matsubara, frequency."""
+    source: Result | Matsubara = result.matsubara if matsubara else result
+    columns = {"omega": source.omega}
+    for name in ("G", "Sigma", "Delta"):
+        for spin, row, column in np.ndindex(2, *source.G.shape[2:]):
+            values = getattr(source, name)[spin, :, row, column]
+            if row == column or source.G[spin, :, row, column].any():
+                label = f"{name}_{('up', 'dn')[spin]}_{row}_{column}"
+                columns |= {f"Re{label}": values.real, f"Im{label}": values.imag}
+    axis = (
+        "z = i omega, with omega = (2n + 1) pi T"
+        if matsubara
+        else "retarded functions at z = omega + i0"
+    )
+    write_columns(path, [f"heom-mpi: {axis}", *CONVENTIONS, *status_notes(result)], columns)

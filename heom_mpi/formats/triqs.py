@@ -1,0 +1,187 @@
+"""TRIQS block Green's functions in HDF5, with h5py alone."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from heom_mpi._types import Array, RealGrid
+from heom_mpi.analysis.result import Result
+from heom_mpi.errors import InputError
+from heom_mpi.formats.spectrum_table import Notify
+from heom_mpi.storage.files import reading_hdf5, write_hdf5
+
+TAGS = ("Format", "TRIQS_HDF5_data_scheme")
+BLOCKS = ("up", "dn")
+HYBRIDIZATION = re.compile("delta|hyb", re.IGNORECASE)
+# Self-energies, Green's functions such as G_w, Gimp or G0, spectra and response functions.
+OTHER_FUNCTION = re.compile(
+    r"sig|self|green|weiss|chi|spec|dos|(^|[/_])([gasf]\d?w?|g(f|imp|loc|lat+|ret|r))(_|/|$)",
+    re.IGNORECASE,
+)
+MOST_NUMBERS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    name: str
+    omega: RealGrid
+    values: Array  # (frequency, orbital, orbital)
+
+
+def read_hybridization(path: Path, dataset: str | None, notify: Notify) -> list[Block]:
+    """The blocks of a real-axis function; without ``dataset``, of the one that is called Delta."""
+    with reading_hdf5(path) as file:
+        functions = _functions(file)
+        real = {
+            name: blocks for name, blocks in functions.items() if all(map(_on_real_axis, blocks))
+        }
+        if dataset is None:
+            dataset = _choose(path, real, list(functions), notify)
+        dataset = dataset.strip("/")
+        if dataset not in real:
+            cause = (
+                "is not on the real axis"
+                if dataset in functions
+                else "is not a Green's function here"
+            )
+            raise InputError(
+                f"{path}: bath.dataset {dataset!r} {cause}; real-axis functions: "
+                f"{', '.join(real) or 'none'}"
+            )
+        return [_block(path, group) for group in real[dataset]]
+
+
+def _choose(path: Path, real: dict[str, list[h5py.Group]], every: list[str], notify: Notify) -> str:
+    if not real:
+        raise InputError(
+            f"{path}: holds no real-axis function, "
+            f"only Matsubara or time data ({', '.join(every[:6]) or 'or none'}); "
+            "the solver needs the hybridization on the real axis"
+        )
+    named = [name for name in real if HYBRIDIZATION.search(name.rpartition("/")[2])]
+    # A lone function may have any name, unless that says that it is something else.
+    if not named and len(real) == 1 and not OTHER_FUNCTION.search(next(iter(real))):
+        named = list(real)
+    if not named:
+        raise InputError(
+            f"{path}: holds no hybridization on the real axis, only {', '.join(list(real)[:6])}; "
+            "if one of these is Delta, name it with bath.dataset"
+        )
+    filled = [
+        name for name in named if any(_block(path, group).values.any() for group in real[name])
+    ]
+    top = min((name.count("/") for name in filled), default=0)
+    best = [name for name in filled if name.count("/") == top]
+    if len(best) != 1:
+        raise InputError(f"{path}: set bath.dataset to one of {', '.join(filled or named)}")
+    notify(f"{path}: the hybridization is read from {best[0]}; bath.dataset chooses another")
+    return best[0]
+
+
+def _tag(item: Any) -> str:
+    value = next((item.attrs[name] for name in TAGS if name in item.attrs), "")
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _functions(file: h5py.File) -> dict[str, list[h5py.Group]]:
+    """Every block function, and every single function outside one, by path."""
+    found: dict[str, list[h5py.Group]] = {}
+
+    def visit(name: str, item: Any) -> None:
+        if not isinstance(item, h5py.Group):
+            return
+        if _tag(item) == "BlockGf":
+            names = item["block_names"]
+            is_list = isinstance(names, h5py.Group)
+            names = (
+                [names[str(k)].asstr()[()] for k in range(len(names))]
+                if is_list
+                else names.asstr()[()]
+            )
+            found[name] = [item[block] for block in names]
+        elif "mesh" in item and "data" in item and _tag(item.parent) != "BlockGf":
+            found[name] = [item]
+
+    file.visititems(visit)
+    return found
+
+
+def _on_real_axis(group: h5py.Group) -> bool:
+    return _tag(group["mesh"]).startswith("MeshReFreq") or _tag(group).startswith("GfReFreq")
+
+
+def _block(path: Path, group: h5py.Group) -> Block:
+    mesh, data = group["mesh"], group["data"]
+    if data.size > MOST_NUMBERS:
+        raise InputError(
+            f"{path}: {group.name} has more than the limit of {MOST_NUMBERS:,} numbers"
+        )
+    values = data[..., 0] + 1j * data[..., 1] if "__complex__" in data.attrs else data[()] + 0j
+    values = values[:, None, None] if values.ndim == 1 else values
+    omega = _frequencies(mesh, len(values))
+    square = values.ndim == 3 and values.shape[1] == values.shape[2]
+    if not (
+        square
+        and len(omega) == len(values)
+        and (np.diff(omega) > 0).all()
+        and np.isfinite(values).all()
+    ):
+        raise InputError(f"{path}: {group.name} is not a finite square matrix on an ascending mesh")
+    return Block(name=group.name.rpartition("/")[2], omega=omega, values=values)
+
+
+def _frequencies(mesh: h5py.Group, count: int) -> Array:
+    if "points" in mesh:
+        return mesh["points"][()]
+    if "ratio" not in mesh:
+        return np.linspace(mesh["min"][()], mesh["max"][()], count)
+    # MeshReFreqLog has ±w_max / ratio^n down to eps. Where that ends may hang on rounding, so the
+    # data's length decides, if it agrees to within one point.
+    eps, largest, ratio = (float(mesh[key][()]) for key in ("eps", "w_max", "ratio"))
+    if not (0 < eps <= largest < np.inf and ratio > 1):
+        return np.zeros(0)
+    agrees = abs(np.log(largest / eps) / np.log(ratio) + 0.5 - count // 2) < 0.5 + 1e-6
+    falling = largest / ratio ** np.arange(count // 2 * agrees)
+    return np.concatenate([-falling, falling[::-1]])
+
+
+def export_triqs(result: Result, path: Path, omega: RealGrid) -> None:
+    """G_w, Sigma_w and Delta_w on the even mesh ``omega``, and G_iw, Sigma_iw and Delta_iw."""
+    axis = result.matsubara
+    real_mesh = {"min": omega[0], "max": omega[-1], "size": np.int64(len(omega))}
+    domain = {"beta": np.pi / axis.omega[0], "statistic": "F"}
+    matsubara_mesh = {
+        **domain,
+        **{f"domain/{key}": value for key, value in domain.items()},  # for TRIQS 3.0 and 3.1
+        "size": np.int64(2 * len(axis.omega)),
+        "positive_freq_only": np.int32(0),
+    }
+
+    def fill(file: h5py.File) -> None:
+        for name in ("G", "Sigma", "Delta"):
+            values = getattr(result, name)
+            resampled = np.apply_along_axis(lambda v: np.interp(omega, result.omega, v), 1, values)
+            _write_blocks(file.create_group(f"{name}_w"), resampled, "MeshReFreq", real_mesh)
+            positive = getattr(axis, name)
+            both = np.concatenate([positive[:, ::-1].conj().swapaxes(2, 3), positive], axis=1)
+            _write_blocks(file.create_group(f"{name}_iw"), both, "MeshImFreq", matsubara_mesh)
+
+    write_hdf5(path, fill)
+
+
+def _write_blocks(group: h5py.Group, values: Array, kind: str, mesh: dict[str, Any]) -> None:
+    group.attrs["Format"] = "BlockGf"
+    names = group.create_group("block_names")
+    names.attrs["Format"] = "List"
+    for spin, name in enumerate(BLOCKS):
+        names[str(spin)] = name
+        block = group.create_group(name)
+        block.attrs["Format"] = "Gf"
+        block["data"] = np.stack([values[spin].real, values[spin].imag], axis=-1)
+        block["data"].attrs["__complex__"] = "1"
+        block.create_group("mesh").attrs["Format"] = kind
+        block["mesh"].update(mesh)

@@ -1,0 +1,67 @@
+"""Where in the complex plane to solve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi._types import Array, ArrayFunction, Operator
+from heom_mpi.bath.smoothing import matsubara_points
+from heom_mpi.impurity.problem import Problem
+
+# Points are picked from this many at least. More resolve narrower peaks, and cost evaluations.
+CANDIDATES, CANDIDATES_PER_POINT = 2000, 8
+CORE_OF_REACH = 8  # a divisor; a larger one gives a hot spectrum's center more points
+SMALL_VALUE = 0.3  # of a curve's mean; a smaller floor draws more points into gaps and tails
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Contour:
+    """The points w + i lift(w) for |w - center| < reach, and the Matsubara axis above it."""
+
+    temperature: float
+    center: float
+    reach: float
+    lift: ArrayFunction | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, lift: ArrayFunction | None = None) -> "Contour":
+        return cls(
+            temperature=problem.temperature,
+            center=problem.fermi_level,
+            reach=problem.reach,
+            lift=lift,
+        )
+
+    def along(self, count: int, mirrored: bool) -> Array:
+        """Points that are evenly spaced near the center and geometrically far from it."""
+        core = min(np.pi * self.temperature, self.reach / CORE_OF_REACH)
+        end = np.arcsinh(self.reach / core)
+        # The offset keeps points off w = 0, where poles like to sit.
+        x = end * (
+            np.arange(0 if mirrored else -count // 2, count if mirrored else count // 2) + 0.5
+        )
+        omega = core * np.sinh(x / (count if mirrored else count / 2))
+        return self.center + omega + 1j * (0 if self.lift is None else self.lift(omega))
+
+    @property
+    def matsubara(self) -> Array:
+        return self.center + matsubara_points(self.temperature, self.reach)
+
+    def place(self, count: int, mirrored: bool, guide: ArrayFunction | None) -> Array:
+        """Half of the density follows ``along``, and half the relative change of the guide."""
+        candidates = self.along(max(CANDIDATES, CANDIDATES_PER_POINT * count), mirrored)
+        density = np.ones(len(candidates))
+        if guide is not None:
+            values = guide(candidates)
+            change = np.abs(np.gradient(values)) / (
+                np.abs(values) + SMALL_VALUE * np.abs(values).mean()
+            )
+            density += np.nan_to_num(change / (change.mean() + 1e-300))
+        return candidates[pick(density, count)]
+
+
+def pick(density: Operator, count: int) -> Array:
+    """Distinct indices that divide the density into equal shares."""
+    total = np.cumsum(density)
+    found = np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1]) - np.arange(count)
+    return np.minimum(np.maximum.accumulate(found), len(density) - count) + np.arange(count)

@@ -1,1 +1,0 @@
-"""Configs, the HDF5 archive and other programs' files."""

@@ -1,0 +1,48 @@
+"""What PETSc and SciPy both provide."""
+
+from typing import Protocol
+
+from heom_mpi._types import Array
+from heom_mpi.krylov.rows import Rows
+
+# Factors are kept while the shift moves less than these multiples of the damping and of itself.
+# Keeping them longer saves factorisations, and costs iterations.
+KEPT_PER_DAMPING, KEPT_PER_SHIFT = 2, 0.2
+
+
+def needs_new_factors(shift: complex, factored_at: complex, damping: float) -> bool:
+    return abs(shift - factored_at) > KEPT_PER_DAMPING * damping + KEPT_PER_SHIFT * abs(shift)
+
+
+class Products(Protocol):
+    def multiply(self, vector: Array) -> Array: ...
+
+    def multiply_transposed(self, vector: Array) -> Array: ...
+
+
+class Solver(Protocol):
+    """Iterative solves of (A + shift) x = rhs. Their claims of success are not trusted."""
+
+    attempts: int
+
+    def solve(
+        self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
+    ) -> tuple[Array, int]:
+        """The solution and the iterations taken. Later attempts use slower, safer methods."""
+
+    def close(self) -> None: ...
+
+
+class Backend(Protocol):
+    name: str
+    description: str
+    gains_from_real: bool
+    shares_rows: bool
+
+    def products(self, rows: Rows) -> Products: ...
+
+    def solver(self, rows: Rows, damping: float, real: bool) -> Solver:
+        """``damping`` is added to the matrix for its incomplete factorisation.
+
+        ``real`` promises that the matrix, every shift and every vector are real.
+        """

@@ -1,0 +1,125 @@
+"""Rank 0 leads and the other ranks serve, so that only one rank ever makes a decision."""
+
+import pickle
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Generic, TypeVar
+
+from heom_mpi.errors import HeomError, Stopped
+from heom_mpi.parallel.ranks import Ranks
+
+PerRank = TypeVar("PerRank")
+Returned = TypeVar("Returned")
+
+
+class RankFailure(HeomError):
+    """A rank failed while others were busy or blocked. Only an abort can end them."""
+
+
+class Stopwatch:
+    """Seconds by stage. Time in a nested stage counts for that stage alone."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+        self._stage, self._since = "other", time.perf_counter()
+
+    def switch(self, stage: str) -> str:
+        now, left = time.perf_counter(), self._stage
+        self.seconds[left] += now - self._since
+        self._stage, self._since = stage, now
+        return left
+
+    @contextmanager
+    def __call__(self, stage: str) -> Iterator[None]:
+        outer = self.switch(stage)
+        try:
+            yield
+        finally:
+            self.switch(outer)
+
+
+class WorkerPool(Generic[PerRank]):
+    """One worker on every rank. An error on any rank is raised on all of them.
+
+    With ``timeout``, a failed rank waits only that many seconds for the others.
+    """
+
+    def __init__(
+        self, ranks: Ranks, worker: PerRank, watch: Stopwatch, timeout: float | None = None
+    ) -> None:
+        self.ranks, self.worker, self.watch, self._timeout = ranks, worker, watch, timeout
+
+    def lead(self, work: Callable[[], Returned]) -> Returned:
+        """Run ``work`` on rank 0 while the others serve it. All ranks return its value."""
+        if not self.ranks.is_root:
+            return self._serve()
+        try:
+            value = work()
+        except RankFailure:
+            raise
+        except BaseException as error:
+            self._order(("raise", _portable(error)))
+            raise
+        self._order(("return", value))
+        return value
+
+    def call(self, method: Callable[..., Returned], *arguments: Any) -> list[Returned]:
+        """Run a method of the worker on all ranks, and gather what it returns."""
+        return self._finish(self._order(("call", (method.__name__, arguments))), None)
+
+    def scatter(self, method: Callable[..., Returned], shares: Sequence[Any]) -> list[Returned]:
+        """Like ``call``, but each rank's argument is its own share."""
+        return self._finish(self._order(("scatter", (method.__name__, ()))), shares)
+
+    def _order(self, order: Any) -> Any:
+        with self.watch("waiting"):
+            self.ranks.wait_for_all()
+            return self.ranks.share(order)
+
+    def _serve(self) -> Any:
+        while True:
+            kind, content = order = self._order(None)
+            if kind == "return":
+                return content
+            if kind == "raise":
+                raise content
+            self._finish(order, None)
+
+    def _finish(self, order: Any, shares: Sequence[Any] | None) -> list[Any]:
+        kind, (name, arguments) = order
+        if kind == "scatter":
+            with self.watch("scatter"):
+                arguments = (self.ranks.scatter(shares),)
+        value, failure = None, None
+        try:
+            value = getattr(self.worker, name)(*arguments)
+        except Exception as error:
+            if self.ranks.size == 1:
+                raise
+            failure = error
+        urgent = failure is not None and not isinstance(failure, Stopped)
+        with self.watch("waiting"):
+            if not self.ranks.wait_for_all(self._timeout if urgent else None):
+                raise RankFailure(f"rank {self.ranks.rank} failed") from failure
+        with self.watch("gather"):
+            replies = self.ranks.gather((value, failure and _portable(failure))) or []
+        for _, reported in replies:
+            if reported is not None:
+                raise failure or reported
+        return [value for value, _ in replies]
+
+
+def _portable(error: BaseException) -> BaseException:
+    """The error itself if it can be sent to another rank, or else its text."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return HeomError(f"{type(error).__name__}: {error}")
+    return error
+
+
+def on_root(comm: Any, work: Callable[[], Returned]) -> Returned:
+    """Run ``work`` on rank 0 alone. All ranks return its value, or raise its error."""
+    return WorkerPool(Ranks(comm), None, Stopwatch()).lead(work)

@@ -1,0 +1,1 @@
+"""The package's own files: results, checkpoints and locks."""

@@ -1,0 +1,147 @@
+"""The result file. A running job's file also holds its checkpoint."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from heom_mpi.analysis.result import Matsubara, Result
+from heom_mpi.errors import InputError
+from heom_mpi.storage.files import reading_hdf5, write_hdf5
+
+FORMAT_VERSION = 1
+FUNCTIONS = ("omega", "G", "Sigma", "Delta")
+TABLES = ("observables", "error", "checks", "history", "response")
+CHECKSUM_FROM = 64  # elements; smaller arrays are not worth a chunk index
+
+Tree = Mapping[str, Any]
+
+
+def write_tree(group: h5py.Group, tree: Tree) -> None:
+    """Dictionaries become groups. Large arrays get a checksum, so that damage is noticed."""
+    for name, value in tree.items():
+        if isinstance(value, Mapping):
+            write_tree(group.create_group(name), value)
+        elif isinstance(value, str):
+            group[name] = value.encode("utf-8", "replace").decode()
+        elif np.asarray(value).dtype.kind in "UO":
+            group.create_dataset(name, data=list(value), dtype=h5py.string_dtype())
+        elif np.size(value) >= CHECKSUM_FROM:
+            group.create_dataset(name, data=value, chunks=np.shape(value), fletcher32=True)
+        else:
+            group[name] = value
+
+
+def read_tree(group: h5py.Group) -> dict[str, Any]:
+    tree = {}
+    for name, item in group.items():
+        if isinstance(item, h5py.Group):
+            tree[name] = read_tree(item)
+        elif item is None:
+            raise KeyError(name)
+        else:
+            value = item.asstr()[()] if h5py.check_string_dtype(item.dtype) else item[()]
+            tree[name] = value.item() if isinstance(value, np.generic) else value
+    return tree
+
+
+def result_tree(result: Result) -> dict[str, Any]:
+    tree = {name: getattr(result, name) for name in (*FUNCTIONS, *TABLES)}
+    tree["matsubara"] = {name: getattr(result.matsubara, name) for name in FUNCTIONS}
+    tree["problems"] = np.array(result.problems, dtype=object)
+    return tree
+
+
+def write_archive(path: Path, result: Result | None, others: Tree) -> None:
+    """``others`` are further top-level groups, such as the config and the checkpoint."""
+
+    def fill(file: h5py.File) -> None:
+        file.attrs["format_version"] = FORMAT_VERSION
+        if result is not None:
+            write_tree(file, {"result": result_tree(result)})
+            file["result"].attrs["converged"] = result.converged
+        write_tree(file, {**(result.details if result else {}), **others})
+
+    write_hdf5(path, fill)
+
+
+def read_archive(path: Path, only: tuple[str, ...] | None = None) -> dict[str, Any]:
+    """The file as nested dictionaries, or some of its top-level groups."""
+    with reading_hdf5(path) as file:
+        if "format_version" not in file.attrs:
+            raise InputError(f"{path}: is not a heom-mpi result")
+        if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+            raise InputError(
+                f"{path}: has format version {version}, but this heom-mpi reads up to version "
+                f"{FORMAT_VERSION}; install a newer release"
+            )
+        return read_tree(
+            file if only is None else {name: file[name] for name in only if name in file}
+        )
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """Read a result file, finished or still being written.
+
+    Parameters
+    ----------
+    path : str or path
+        A file of ``heom-mpi run`` or of ``save``, from this or any earlier release.
+
+    Returns
+    -------
+    Result
+        That of a running job is marked as not converged.
+
+    Examples
+    --------
+    >>> result = hm.solve_impurity(hm.hubbard(2.0), hm.Bath.lorentzian(0.3, 2.0), 0.5)
+    >>> hm.save(result, "stored.h5")
+    >>> np.array_equal(hm.load("stored.h5").G, result.G)
+    True
+    """
+    return result_in(read_archive(Path(path)), Path(path))
+
+
+def result_in(details: dict[str, Any], path: Path) -> Result:
+    if "sweep" in details:
+        raise InputError(f"{path}: holds a whole sweep; its points are the files beside it")
+    if "result" not in details:
+        raise InputError(f"{path}: the job has not finished its first solve yet")
+    tree = details["result"]
+    try:
+        return Result(
+            **{name: tree[name] for name in (*FUNCTIONS, *TABLES)},
+            matsubara=Matsubara(**{name: tree["matsubara"][name] for name in FUNCTIONS}),
+            problems=tuple(tree["problems"]),
+            details={
+                key: value for key, value in details.items() if key not in ("result", "checkpoint")
+            },
+        )
+    except KeyError as missing:
+        raise InputError(f"{path}: is damaged: {missing} is missing") from None
+
+
+def save(result: Result, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a result in the format of ``heom-mpi run``.
+
+    Parameters
+    ----------
+    result : Result
+        What to write.
+    path : str or path
+        The HDF5 file. It appears whole, or not at all.
+    overwrite : bool
+        Whether an existing file may be replaced.
+
+    Examples
+    --------
+    >>> result = hm.solve_impurity(hm.hubbard(2.0), hm.Bath.lorentzian(0.3, 2.0), 0.5)
+    >>> hm.save(result, "impurity.h5", overwrite=True)
+    """
+    if Path(path).exists() and not overwrite:
+        raise InputError(f"{path}: exists; pass overwrite=True to replace it")
+    write_archive(Path(path), result, {})

@@ -1,0 +1,98 @@
+"""Whole-file writes and HDF5 access that need no file locking."""
+
+import contextlib
+import glob
+import io
+import os
+import secrets
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import h5py
+
+from heom_mpi.errors import HeomError, InputError
+
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def _partial(path: Path, token: str | None = None) -> Path:
+    """Where ``path`` is written before it takes that name."""
+    return path.with_name(f".{path.name}.{token or secrets.token_hex(4)}.partial")
+
+
+def remove_partials(path: Path) -> None:
+    """Remove what killed writers of ``path`` have left."""
+    pattern = _partial(Path(glob.escape(path.name)), "?" * 8)
+    for leftover in path.parent.glob(pattern.name):
+        leftover.unlink(missing_ok=True)
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made: {error.strerror}") from None
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """A reader, or a crash, finds either the old file or the new one."""
+    partial = _partial(path)
+    try:
+        with partial.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise HeomError(f"{path}: cannot be written: {error.strerror}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_hdf5(path: Path, fill: Callable[[h5py.File], None]) -> None:
+    """Build the file in memory, so that a full disk cannot leave HDF5 half done."""
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        fill(file)
+    write_atomically(path, image.getvalue())
+
+
+def is_hdf5(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(8) == HDF5_SIGNATURE
+    except (OSError, ValueError):
+        return False
+
+
+@contextlib.contextmanager
+def reading_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Open through Python, which keeps HDF5 from locking. Any fault becomes a clear message."""
+    try:
+        handle = path.open("rb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    try:
+        with handle, h5py.File(handle, "r") as file:
+            yield file
+    except HeomError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        raise InputError(f"{path}: is damaged, or not a file of this kind ({error})") from None
+
+
+def require_writable(path: Path, force: bool) -> None:
+    """Find out now, and not after the work, that an output cannot be written."""
+    if path.is_dir():
+        raise InputError(f"{path}: is a directory")
+    if path.exists() and not force:
+        raise InputError(f"{path}: exists; use --force to overwrite it")
+    trial = _partial(path)
+    try:
+        trial.write_bytes(b"trial")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            trial.unlink()
