@@ -20,6 +20,7 @@ nav:
   - index.md
   - install.md
   - tutorial.md
+  - gallery.md
   - models.md
   - files.md
   - accuracy.md

@@ -11,7 +11,7 @@ RealArray = NDArray[np.float64]
 IntArray = NDArray[np.signedinteger[Any]]
 
 RealGrid = np.ndarray[tuple[int], np.dtype[np.float64]]  # ascending real frequencies or times
-Points = np.ndarray[tuple[int], np.dtype[np.inexact[Any]]]  # frequencies z, on or above the axis
+Points = np.ndarray[tuple[int], np.dtype[Any]]  # frequencies z, real or above the real axis
 Operator = np.ndarray[tuple[int, int], np.dtype[Any]]  # a matrix on the impurity's Fock space
 Matrices = np.ndarray[tuple[int, int, int], np.dtype[np.complex128]]  # (z, flavour, flavour)
 # Indexed (spin, frequency, orbital, orbital), and (spin, frequency, orbital).

@@ -1,10 +1,15 @@
+import doctest
+import inspect
 import re
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from manual import api_page, gallery, pages
 from support.commands import ROOT, command, needs_mpi
 
+import heom_mpi
 from heom_mpi.config.schema import SCHEMA
 
 BLOCK = re.compile(r"(<!-- slow -->\n)?```(sh|python)\n(.*?)```", re.DOTALL)
@@ -40,7 +45,36 @@ def test_the_tutorial_runs_word_for_word(whole):
     assert Path("loop.png" if whole else "optics.png").exists()
 
 
-def test_the_python_reference_runs():
+@pytest.mark.parametrize(
+    ("name", "function"), [pair for pair in api_page.public_objects() if "Error" not in pair[0]]
+)
+def test_a_docstring_lists_the_parameters_and_its_example_runs(name, function):
+    if inspect.isroutine(function):
+        listed = api_page.sections(function).get("parameters", [])
+        assert [item.name.strip("*") for item in listed] == [
+            parameter.name for parameter in api_page.parameters(function)
+        ]
+    if name != "Bath":  # its constructors have the examples
+        names = {"np": np, "hm": heom_mpi}
+        test = doctest.DocTestParser().get_doctest(function.__doc__, names, name, None, 0)
+        failed, attempted = doctest.DocTestRunner(verbose=False).run(test)
+        assert attempted and not failed
+
+
+def test_the_generated_blocks_are_filled_and_the_reference_is_current():
+    blocks = pages.blocks()
+    assert all(blocks.values())
+    assert {f"example-{config.stem}" for config in gallery.EXAMPLES} <= set(blocks)
+    assert blocks["api"] == api_page.reference(), "run launch/docs api"
+
+
+def test_the_notebook_runs():
+    program = [sys.executable, "-m", "manual.notebook"]
+    command("done.ipynb", program=program, environment={"PYTHONPATH": str(ROOT / "launch")})
+    assert Path("done.ipynb").read_text("utf-8").count("image/png") == 2
+
+
+def test_the_users_own_loop_runs():
     code = "\n".join(code for _, _, code in BLOCK.findall(page("api.md")))
     assert command(code, program=[sys.executable, "-W", "error::RuntimeWarning", "-c"]).stdout
 

@@ -11,8 +11,10 @@ from support.commands import LATTICE, inline, write
 
 import heom_mpi
 from heom_mpi import InputError
-from heom_mpi.cluster.collection import _cell
+from heom_mpi.analysis.labels import label
+from heom_mpi.cluster.collection import _cell, read_sweep
 from heom_mpi.cluster.sweep import Sweep, format_tasks, parse_tasks
+from heom_mpi.cluster.sweep_figure import sweep_figure, varying
 from heom_mpi.config.tables import Config
 
 GRID = """
@@ -125,3 +127,24 @@ def test_a_chained_point_starts_from_the_last_solution(capsys):
         heom_mpi.load(f"chain/point-0000{n}.h5").history["residual"][0] for n in range(2)
     )
     assert second < first / 10
+
+
+def test_a_sweeps_figure_has_symbols_one_legend_no_constant_and_stacked_spectra(capsys):
+    text = f"{LATTICE}[solver]\naccuracy = 2e-2\n[sweep]\nmodel.U = [1.0, 3.0]\n"
+    config = write("a.toml", text + "chain = 'model.U'\ndirection = 'both'")
+    inline(capsys, "sweep", config, "-o", "both")
+    inline(capsys, "collect", "both")
+    for source, unit in (("both", "t"), ("both/sweep.h5", "energy")):
+        keys, table, results = read_sweep(Path(source))
+        figure = sweep_figure(table, keys, results, varying(table), as_map=False)
+        *curves, spectra = figure.axes
+        assert [axis.get_ylabel() for axis in curves] == ["⟨n↑n↓⟩", f"A(0)  [1/{unit}]", "Z"]
+        assert {axis.get_xlabel() for axis in curves} == {f"U  [{unit}]"}
+        assert len(figure.legends) == 1 and not any(axis.get_legend() for axis in figure.axes)
+        baselines = [line.get_ydata()[0] > 0.01 for line in spectra.lines]
+        assert baselines == [False, True, True, False]
+
+
+def test_labels_of_one_bath_among_several_and_of_keys_without_a_symbol():
+    assert label("bath.1.mu", "t") == "bath μ 1  [t]"
+    assert label("solver.pade_order", "t") == "pade order"

@@ -3,21 +3,13 @@
 import argparse
 import os
 import re
-import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks.targets import BENCHMARKS, Row
+from benchmarks.suite import BENCHMARKS
 from heom_mpi.cli.summary import json_text
 
-
-def line(row: Row) -> str:
-    target, met = "", ""
-    if row.at_least is not None:
-        target, met = f"≥ {row.at_least:g}", "yes" if row.value >= row.at_least else "no"
-    if row.at_most is not None:
-        target, met = f"≤ {row.at_most:g}", "yes" if row.value <= row.at_most else "no"
-    return f"| {row.name} | {row.value:.3g} | {target} | {met} | {row.detail} |"
+HEADING = "| Benchmark | Result | Measured |\n|---|---|---|"
 
 
 def main() -> None:
@@ -28,22 +20,26 @@ def main() -> None:
     parser.add_argument(
         "--json", type=Path, default=Path("benchmarks.json"), help="default: benchmarks.json"
     )
+    parser.add_argument("--tables", type=Path, metavar="DIR", help="also write each table there")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {unknown.pop()}; choose from {', '.join(BENCHMARKS)}")
-    sys.path.append(str(Path(__file__).parents[2] / "tests"))  # for the model in QuTiP
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     machine = {"cores": os.cpu_count()} | dict(
         re.findall(r"(model name|cache size)\s*: (.*)", info)
     )
-    print(f"{machine}\n\n| Benchmark | Result | Target | Met | Measured |\n|---|---|---|---|---|")
+    print(f"{machine}\n\n{HEADING}")
     rows = []
     # The comparison with QuTiP starts MPI in this process, after which mpirun refuses to start.
     for name in sorted(arguments.names or BENCHMARKS, key=lambda name: name == "qutip"):
+        lines = [HEADING]
         for row in BENCHMARKS[name]():
-            print(line(row), flush=True)
+            lines.append(f"| {row.name} | {row.value:.3g} | {row.detail} |")
+            print(lines[-1], flush=True)
             rows.append(asdict(row))
             arguments.json.write_text(json_text({"machine": machine, "rows": rows}))
+        if arguments.tables:
+            (arguments.tables / f"{name}.md").write_text("\n".join(lines), "utf-8")
 
 
 if __name__ == "__main__":

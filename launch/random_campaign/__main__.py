@@ -79,7 +79,9 @@ def main() -> int:
     trials = [folder.trial(problem) for problem in chosen]
     doubtful = (described(t) for t in trials if not t.converged or t.off > 2)
     missed = missed_targets(trials)
-    print("", *table(trials), "", caution(trials), *doubtful, sep="\n")
+    report = "\n".join([*table(trials), "", caution(trials)])
+    (folder.path / "campaign.md").write_text(report, "utf-8")
+    print("", report, *doubtful, sep="\n")
     print(*(f"MISSED: {target}" for target in missed), sep="\n")
     return int(bool(missed))
 

@@ -24,7 +24,7 @@ def _draw(axis: Any, result: Result, label: str, what: str = "A", **style: Any) 
     sigma = result.Sigma[0, :, 0, 0] - result.observables["mu"]
     values = {"A": result.A[0, :, 0], "Re Σ − U/2": sigma.real, "Im Σ": sigma.imag}[what]
     axis.plot(result.omega, values, label=label, linewidth=1.2, **style)
-    axis.set(xlabel="ω", ylabel=what, xlim=(-6, 6))
+    axis.set(xlabel="ω  [t]", ylabel=f"{what}  [{'1/t' if what == 'A' else 't'}]", xlim=(-6, 6))
 
 
 def _at_level(store: Store, T: float, level: int) -> Result:
@@ -53,7 +53,7 @@ def fits(store: Store, figures: Path) -> list[str]:
         axis.plot(
             omega, terms.sum(axis=1), "k--", linewidth=1, label=f"{terms.shape[1]} Lorentzians"
         )
-        axis.set(xlabel="ω", ylabel="Γ", xlim=(-6, 6), title=f"U = {U}, T = 0.05")
+        axis.set(xlabel="ω  [t]", ylabel="Γ  [t]", xlim=(-6, 6), title=f"U = {U}, T = 0.05")
     _save(figure, figures / "figure-02.png")
     return []
 
@@ -67,7 +67,7 @@ def levels(store: Store, figures: Path) -> list[str]:
         axis.semilogx(temperatures, heights, "o-", label=f"level {level}")
     converged = [at_fermi_level(store.solve(4, T)) for T in temperatures]
     axis.semilogx(temperatures, converged, "k+--", label="by weight")
-    axis.set(xlabel="T", ylabel="A(0)", title="Bethe lattice, U = 4")
+    axis.set(xlabel="T  [t]", ylabel="A(0)  [1/t]", title="Bethe lattice, U = 4")
     _save(figure, figures / "figure-03.png")
 
     figure, axes = panels(1, 2)
@@ -153,6 +153,6 @@ def fermi_level(store: Store, figures: Path) -> list[str]:
         ]
         heights = [at_fermi_level(result) if result.converged else np.nan for result in results]
         axis.plot(values, heights, "o-", ms=3, label=f"T = {T}")
-    axis.set(xlabel="U", ylabel="A(0)", title="Bethe lattice")
+    axis.set(xlabel="U  [t]", ylabel="A(0)  [1/t]", title="Bethe lattice")
     _save(figure, figures / "figure-10.png")
     return []

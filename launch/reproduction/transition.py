@@ -89,7 +89,7 @@ def phase_diagram(store: Store, figures: Path) -> list[str]:
     axis.plot(lower, temperatures, "o-", label="$U_{c1}$: the insulator ends")
     axis.plot(upper, temperatures, "s-", label="$U_{c2}$: the metal ends")
     axis.plot(critical_U, critical_T, "k*", ms=10, label="end point, extrapolated")
-    axis.set(xlabel="U", ylabel="T", title="Bethe lattice, half filling")
+    axis.set(xlabel="U  [t]", ylabel="T  [t]", title="Bethe lattice, half filling")
     axis.legend()
     figure.savefig(figures / "phase-diagram.png", dpi=80)
     rows = (

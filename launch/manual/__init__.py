@@ -1,0 +1,1 @@
+"""Regenerates every table and figure of the manual."""

@@ -1,0 +1,67 @@
+"""Regenerate the tables and figures in docs/. Run it again to resume.
+
+Everything takes about an hour on two cores. The benchmarks need an otherwise idle machine.
+"""
+
+import argparse
+import hashlib
+import subprocess
+import sys
+from pathlib import Path
+
+from benchmarks.suite import BENCHMARKS
+
+import heom_mpi
+from manual import api_page, gallery, notebook, pages
+
+PARTS = ("api", "notebook", "gallery", "paper", "campaign", "benchmarks")
+
+
+def _run(module: str, *words: object, allowed: tuple[int, ...] = (0,)) -> None:
+    code = subprocess.run([sys.executable, "-m", module, *map(str, words)]).returncode
+    if code not in allowed:
+        raise SystemExit(f"{module} ended with exit code {code}")
+
+
+def _generated(part: str, folder: Path, jobs: int) -> dict[str, str]:
+    """Draw a part's figures, and return its blocks of text."""
+    if part == "api":
+        return {"api": api_page.reference()}
+    if part == "gallery":
+        return gallery.entries(folder, jobs)
+    if part == "notebook":
+        _run("manual.notebook", notebook.PATH)
+    elif part == "paper":
+        _run("reproduction", "--data", folder, "--figures", pages.FIGURES, "-j", jobs)
+    elif part == "campaign":  # a missed target belongs in the table too
+        _run("random_campaign", "--data", folder, "-j", jobs, allowed=(0, 1))
+    elif missing := [name for name in BENCHMARKS if not (folder / f"{name}.md").exists()]:
+        _run("benchmarks", *missing, "--json", folder / "benchmarks.json", "--tables", folder)
+    return {table.stem: table.read_text("utf-8") for table in folder.glob("*.md")}
+
+
+def _default_folder() -> Path:
+    """One for each state of the solver, so that no figure comes from an earlier one."""
+    package = Path(heom_mpi.__file__).parent
+    sources = sorted(path for ending in ("py", "toml") for path in package.rglob(f"*.{ending}"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
+    return Path("docs-data", digest.hexdigest()[:8])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="launch/docs", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"default: {', '.join(PARTS)}")
+    parser.add_argument("--data", type=Path, help="keeps the runs; default: a folder in docs-data/")
+    parser.add_argument("-j", "--jobs", type=int, default=2, help="runs at a time (default: 2)")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}")
+    for part in arguments.parts or PARTS:
+        folder = (arguments.data or _default_folder()).resolve() / part
+        folder.mkdir(parents=True, exist_ok=True)
+        pages.fill(_generated(part, folder, arguments.jobs))
+        print(f"{part}: done", flush=True)
+
+
+if __name__ == "__main__":
+    main()
