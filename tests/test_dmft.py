@@ -76,13 +76,15 @@ def test_a_filling_returns_the_mu_of_qmc():
     assert_matches_qmc(result, (0.03869, 0.00005), (-0.67248, 0.00064))
 
 
-def test_a_tabulated_semicircle_is_the_bethe_lattice(warm_metal):
+def test_a_tabulated_semicircle_is_the_bethe_lattice():
+    """At one cap, since rounding may end two adaptive runs on different rungs."""
+    keys = {"cap": 10, "loop": {"tolerance": 1e-4}}
     energies = 2 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 301))
     np.savetxt("dos.dat", np.column_stack([energies + 10, np.sqrt(np.abs(4 - energies**2))]))
     with pytest.warns(UserWarning, match="normalised"):
-        result = dmft(4, 0.2, lattice={"kind": "dos", "file": "dos.dat"})
+        result = dmft(4, 0.2, lattice={"kind": "dos", "file": "dos.dat"}, **keys)
     assert result.observables["mu"] == pytest.approx(12)
-    np.testing.assert_allclose(result.matsubara.G, warm_metal.matsubara.G, atol=2e-4)
+    np.testing.assert_allclose(result.matsubara.G, dmft(4, 0.2, **keys).matsubara.G, atol=2e-4)
 
 
 def test_mu_stays_in_the_middle_of_a_gap():

@@ -76,7 +76,8 @@ def test_the_notebook_runs():
 
 def test_the_users_own_loop_runs():
     code = "\n".join(code for _, _, code in BLOCK.findall(page("api.md")))
-    assert command(code, program=[sys.executable, "-W", "error::RuntimeWarning", "-c"]).stdout
+    done = command(code, program=[sys.executable, "-W", "error::RuntimeWarning", "-c"])
+    assert float(done.stdout) == pytest.approx(0.0533, abs=1e-3)
 
 
 def test_every_config_key_is_documented():

@@ -36,6 +36,7 @@ EARLIEST_END = 2.0  # below the expected cap; a run is refused at once only if t
 START_BELOW, START_BELOW_PER_ORBITAL = 2.5, 1.5
 EFFORT_PER_ACCURACY = 0.3  # a looser accuracy shrinks the first hierarchy by this power
 MOST_EFFORT = 1.3  # times the usual first size; a narrow band fills even low caps with unknowns
+VERY_COLD = 50  # from this E_0 / T on, that size grows like 1 / T, or the cap falls to nonsense
 FIRST_SIZES = (9_000, 40_000, 200_000)  # unknowns of the first rung, for 1, 2 and 3 orbitals
 # The step between rungs, as a share of the cheapest mode's cost, and its range. Longer steps show
 # the error more surely, and overshoot the needed size further.
@@ -117,7 +118,8 @@ def first_rung(problem: Problem, environment: Environment, settings: Settings) -
     effort = min(1.0, (USUAL_ACCURACY / settings.accuracy) ** EFFORT_PER_ACCURACY)
     affordable = _affordable_cap(environment, highest, effort)
     if problem.model.orbitals == 1 and lowest > affordable:
-        lowest = _affordable_cap(environment, lowest, MOST_EFFORT * effort)
+        cold = max(1.0, problem.coupling / (VERY_COLD * problem.temperature))
+        lowest = _affordable_cap(environment, lowest, MOST_EFFORT * effort * cold)
     return max(affordable, round(lowest, 1), WHOLE_LEVEL_STEPS * step)
 
 
