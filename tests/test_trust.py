@@ -56,6 +56,13 @@ def test_slow_variables_are_thermal(problem):
     assert_honest(problem, solve(problem, accuracy=5e-3, frequencies=16))
 
 
+@pytest.mark.parametrize("solver", [{}, {"cap": 9.45}])
+def test_rungs_of_nearly_one_size_are_not_compared(solver):
+    """This bath has so few modes that the caps from 7.5 to 9.5 all agree, and miss G by 9e-5."""
+    problem = impurity({"U": 6, "temperature": 0.095}, {"gamma": 0.72, "width": 0.215})
+    assert_honest(problem, solve(problem, frequencies=16, **solver))
+
+
 def test_a_bound_state_without_interaction_is_thermal():
     problem = impurity({"U": 0, "mu": -0.2, "temperature": 0.2}, table=GAPPED)
     result = solve(problem, frequencies=16)

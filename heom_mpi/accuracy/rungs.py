@@ -41,6 +41,7 @@ FIRST_SIZES = (9_000, 40_000, 200_000)  # unknowns of the first rung, for 1, 2 a
 # The step between rungs, as a share of the cheapest mode's cost, and its range. Longer steps show
 # the error more surely, and overshoot the needed size further.
 STEP_SHARE, STEP_RANGE = 0.8, (1.0, 3.0)
+LEAST_GROWTH = 1.4  # of the unknowns in a step, which is lengthened in halves to reach it
 HIGHER_PER_STEP = 4  # lets the first rung lie higher where the steps are long, which saves rungs
 WHOLE_LEVEL_STEPS = 3.8  # rungs below this many steps hold only the whole levels, and all agree
 
@@ -94,6 +95,24 @@ def rung_step(environment: Environment) -> float:
     """
     cheapest = np.log(environment.energy / max(block.max() for block in environment.weights()))
     return round(float(np.clip(STEP_SHARE * cheapest, *STEP_RANGE)), 1)
+
+
+def step_from(rung: float, environment: Environment, direction: int = 1) -> float:
+    """The usual step up or down, or a longer one if that would hardly change the size.
+
+    A bath of few modes leaves such stretches of the cap, where rungs agree and are all wrong.
+    """
+    steps = np.arange(rung_step(environment), STEP_RANGE[1] + COST_UNIT, 0.5)
+    sizes = environment.unknowns(environment.truncation(rung + steps[-1] * (direction > 0), False))
+    ends = np.rint((rung + direction * np.append(0, steps)) / COST_UNIT).astype(int)
+    own, *others = np.log(sizes[np.clip(ends, 0, len(sizes) - 1)])
+    enough = np.abs(np.array(others) - own) >= np.log(LEAST_GROWTH)
+    return float(steps[np.argmax(enough) if enough.any() else -1])
+
+
+def rung_after(rung: float, steps: int, environment: Environment) -> float:
+    """One step up, or any number down."""
+    return rung + (step_from(rung, environment) if steps > 0 else steps * rung_step(environment))
 
 
 def _affordable_cap(environment: Environment, highest: float, effort: float) -> float:
@@ -158,7 +177,8 @@ def blocked(solver: ImpuritySolver, environment: Environment, rung: float) -> st
 
 def rungs_below(rung: float, environment: Environment, settings: Settings) -> list[float]:
     """The cheaper rungs that give a fixed truncation its error estimate."""
-    steps = (
-        (1,) if settings.level is not None else (2 * rung_step(environment), rung_step(environment))
-    )
-    return [rung - step for step in steps if rung - step >= 1]
+    if settings.level is not None:
+        return [rung - 1] if rung >= 2 else []
+    nearer = rung - step_from(rung, environment, -1)
+    farther = nearer - step_from(max(nearer, 0), environment, -1)
+    return [lower for lower in (farther, nearer) if lower >= 1]

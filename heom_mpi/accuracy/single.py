@@ -19,6 +19,7 @@ from heom_mpi.accuracy.rungs import (
     error_of_last,
     first_rung,
     lowest_last_rung,
+    rung_after,
     rung_step,
     rungs_below,
     snapshot,
@@ -97,7 +98,7 @@ class SingleImpurity:
                 move := refinement.refine(unmet[0], count, partial(self._refusal, rung))
             ):
                 break
-            rung += 0 if one_rung else move.rungs * rung_step(self._environment)
+            rung = rung if one_rung else rung_after(rung, move.rungs, self._environment)
             if move.restart or one_rung:
                 self._rungs = []
             elif not move.rungs:
@@ -123,7 +124,7 @@ class SingleImpurity:
 
     def _refusal(self, rung: float, source: str, finer: Resolution) -> str | None:
         if source == "truncation" and not self._settings.is_fixed:
-            higher = rung + rung_step(self._environment)
+            higher = rung_after(rung, 1, self._environment)
             return blocked(self._solver, self._environment, higher)
         return fixed_by_user(source, self._settings)
 

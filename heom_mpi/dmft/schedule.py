@@ -11,6 +11,7 @@ from heom_mpi.accuracy.rungs import (
     Snapshot,
     blocked,
     first_rung,
+    rung_after,
     rung_step,
 )
 from heom_mpi.accuracy.tolerances import Resolution
@@ -168,15 +169,15 @@ class Schedule:
         return float(np.sqrt((target.bound - truncation) ** 2 - (target.total - truncation) ** 2))
 
     def refine(self, target: Target, environment: Environment, top: Snapshot) -> None:
-        state, step = self._state, rung_step(environment)
+        state = self._state
 
         def refusal(source: str, finer: Resolution) -> str | None:
             if source == "truncation" and self.adaptive:
-                return blocked(self._solver, environment, state.rung + step)
+                return blocked(self._solver, environment, rung_after(state.rung, 1, environment))
             too_fine = replace(self._setup, resolution=finer).too_fine()
             return fixed_by_user(source, self._solver.settings) or too_fine
 
         if move := state.refinement.refine(target, self.rungs, refusal):
-            state.rung += step * move.rungs * self.adaptive
+            state.rung = rung_after(state.rung, move.rungs * self.adaptive, environment)
             state.lower_rungs = [] if move.restart else state.lower_rungs + [top] * move.rungs
             state.residuals, state.final, state.pinned = [], False, state.pinned or move.restart

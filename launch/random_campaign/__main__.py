@@ -60,7 +60,7 @@ def missed_targets(trials: list[Trial]) -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="launch/campaign", description=__doc__)
-    parser.add_argument("--seed", type=int, default=2, help="default: 2; 1 is for calibration")
+    parser.add_argument("--seed", type=int, default=3, help="default: 3; 1 and 2 calibrate")
     parser.add_argument("--impurities", type=int, default=200, help="default: 200")
     parser.add_argument("--lattices", type=int, default=30, help="default: 30")
     parser.add_argument(
