@@ -45,6 +45,9 @@ class Overview:
             spectrum, band = self._spectra[spin, :, orbital], error[spin, self._shown, orbital]
             axis.plot(self._omega, spectrum, color=f"C{number}", label=name, linewidth=1.2)
             _draw_band(axis, self._omega, spectrum, band, f"C{number}")
+        # The band of a spike can be many times as tall as the spectrum.
+        (lowest, highest), peak = axis.get_ylim(), self._spectra.max()
+        axis.set_ylim(max(lowest, min(self._spectra.min(), 0) - 0.05 * peak), min(highest, 1.3 * peak))
         self._label(axis, "omega", "A")
         if len(self._flavours) > 1:
             axis.legend()
