@@ -47,7 +47,8 @@ class Overview:
             _draw_band(axis, self._omega, spectrum, band, f"C{number}")
         # The band of a spike can be many times as tall as the spectrum.
         (lowest, highest), peak = axis.get_ylim(), self._spectra.max()
-        axis.set_ylim(max(lowest, min(self._spectra.min(), 0) - 0.05 * peak), min(highest, 1.3 * peak))
+        floor = min(self._spectra.min(), 0) - 0.05 * peak
+        axis.set_ylim(max(lowest, floor), min(highest, 1.3 * peak))
         self._label(axis, "omega", "A")
         if len(self._flavours) > 1:
             axis.legend()
