@@ -16,7 +16,8 @@ from heom_mpi.analysis.response import responses
 from heom_mpi.analysis.result import Result
 from heom_mpi.config.calculation import Calculation
 from heom_mpi.dmft.lattice_problem import LatticeProblem
-from heom_mpi.dmft.loop import Loop, first_state
+from heom_mpi.dmft.loop import Loop
+from heom_mpi.dmft.start import first_state
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.worker import Worker

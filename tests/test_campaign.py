@@ -54,5 +54,6 @@ def test_the_problems_are_seeded_and_span_the_ranges():
 def test_a_short_campaign_meets_its_targets(count):
     options = {"environment": {"PYTHONPATH": str(ROOT / "launch")}, "timeout": 1500}
     words = ["--seed=3", f"--impurities={count}", f"--lattices={count // 15}", "--jobs=1"]
+    words.append("--several-orbitals=0")
     done = command(*words, program=[sys.executable, "-m", "random_campaign"], **options)
     assert f"| all | {count + count // 15} | {count + count // 15} |" in done.stdout

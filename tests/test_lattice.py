@@ -8,6 +8,7 @@ from scipy.special import ellipk
 from heom_mpi import InputError
 from heom_mpi.formats.wannier import read_hr
 from heom_mpi.lattice.analytic import Bethe, Cubic, Hypercubic, Square
+from heom_mpi.lattice.t2g import t2g_hoppings
 from heom_mpi.lattice.tabulated import TabulatedBand
 from heom_mpi.lattice.tight_binding import TightBinding
 
@@ -101,3 +102,11 @@ def test_wannier_files_that_cannot_be_used():
         read_hr(write_hr(SQUARE_CELLS[:3], -np.ones((3, 1, 1))))
     with pytest.raises(InputError, match="not equivalent"):
         TightBinding(SQUARE_CELLS[:2], np.array([[[-1, 0.2], [0.2, -0.5]]] * 2)).bands()
+
+
+def test_the_t2g_bands_equal_a_sum_over_k():
+    x, y, z = np.cos(np.meshgrid(*[2 * np.pi * np.arange(24) / 24] * 3))
+    energies, points = -0.52 * (x + y) - 0.32 * x * y - 0.06 * z, np.array([0.3j, -0.5 + 0.3j])
+    for band in t2g_hoppings(0.26, 0.08, 0.03).bands():
+        expected = [np.mean(1 / (point - energies)) for point in points]
+        np.testing.assert_allclose(band.hilbert(points), expected, atol=5e-3)

@@ -124,7 +124,7 @@ def test_a_terminal_gets_a_progress_bar():
 def test_a_plain_install_runs_without_mpi_or_petsc(source):
     copy = Path("source").resolve()
     shutil.copytree(
-        ROOT / "heom_mpi", copy / "heom_mpi", ignore=shutil.ignore_patterns("__pycache__")
+        ROOT / "heom_mpi", copy / "heom_mpi", ignore=shutil.ignore_patterns("__pycache__", "*.so")
     )
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
@@ -150,6 +150,7 @@ def test_a_plain_install_runs_without_mpi_or_petsc(source):
         [0.07896], abs=5e-4
     )
     command("plot", "bethe.h5", **clean)
+    assert "selection      compiled" in command("doctor", **clean).stdout
     clean["environment"] |= {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}
     assert "not installed" in command("run", "bethe.toml", expect=2, **clean).stderr
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from reproduction import validation
+from reproduction import orbitals, validation
 from reproduction.store import Store, at_fermi_level, lowest_green, pairs
 from support.commands import EXAMPLES, command, needs_mpi
 from support.models import assert_matches_qmc
@@ -74,11 +74,12 @@ def test_strong_coupling(store):
     assert result.converged and pairs(result) == pytest.approx(1 / 800, abs=3e-5)
 
 
-@pytest.mark.parametrize("row", validation.TWO_ORBITALS)
-def test_two_orbitals_equal_qmc(store, row):
-    result = row.solve(store)
-    assert result.converged
-    np.testing.assert_allclose(result.matsubara.G[0, :3, 0, 0], row.green, atol=8e-3)
+@pytest.mark.parametrize("shell", orbitals.SHELLS)
+def test_several_orbitals_equal_qmc(store, shell):
+    result = shell.solve(store)
+    allowed = 2 * result.error["G"][0, 0, 0, 0] + shell.error
+    assert result.converged and abs(result.matsubara.G[0, 0, 0, 0] - shell.green) <= allowed
+    assert (-result.error["A"] <= result.A).all()
 
 
 @needs_mpi
@@ -103,9 +104,3 @@ def test_examples_converge_on_two_ranks(name):
         result = heom_mpi.load("a.h5")
         assert_matches_qmc(result, validation.QMC[1].pairs, validation.QMC[1].green)
         assert result.details["timing"]["peak_memory"].max() < 500e6
-
-
-def test_three_orbitals_report_their_error(store):
-    result = validation.three_orbitals(store)
-    assert result.converged and 0 < result.error["G"].max() <= 0.1
-    assert result.observables["filling"] == pytest.approx(1, abs=0.1)

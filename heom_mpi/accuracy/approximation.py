@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array, Points, RealGrid
-from heom_mpi.accuracy import grid
-from heom_mpi.accuracy.budget import Budget
+from heom_mpi.accuracy import checks, grid
+from heom_mpi.accuracy.budget import SOURCES, Budget
 from heom_mpi.accuracy.error_band import ErrorBand, band_sizes
 from heom_mpi.accuracy.refinement import Target
 from heom_mpi.accuracy.rungs import Dress
@@ -100,13 +100,26 @@ class Approximation:
         """The error band on the dense grid."""
         return self.band_at(self.dense[0] + 1j * INFINITESIMAL * self.energy)
 
+    def checked(self) -> tuple[dict[str, Array], list[str]]:
+        """Each check's violation with its limit, and a sentence for each that fails."""
+        (omega, values), accuracy = self.dense, self.settings.accuracy
+        found = checks.violations(self.solution, self.energy, accuracy, omega, values[:, 0])
+        return checks.judged(found, max(accuracy, self.budget.total))
+
     def spectrum_target(self) -> Target | None:
-        if self.settings.spectrum_accuracy is None:
+        """The bound on the band of A. If that holds, a selection must also pass the checks.
+
+        Its few points can miss a weak satellite, whose weight then has the wrong sign.
+        """
+        if (bound := self.settings.spectrum_accuracy) is not None:
+            sizes, total = band_sizes(self.band, self.energy)
+            if total > bound or self.solution.equations.selection is None:
+                return Target(key="spectrum_accuracy", bound=bound, total=total, sizes=sizes)
+        if self.solution.equations.selection is None:
             return None
-        sizes, total = band_sizes(self.band, self.energy)
-        return Target(
-            key="spectrum_accuracy", bound=self.settings.spectrum_accuracy, total=total, sizes=sizes
-        )
+        total, limit = np.max(list(self.checked()[0].values()), axis=0)
+        sizes = dict.fromkeys(SOURCES, 0.0) | {"truncation": total}
+        return Target(key="checks", bound=limit, total=total, sizes=sizes)
 
 
 Observer = Callable[[Approximation], None]

@@ -1,5 +1,6 @@
 """What to refine next: the one policy for a single impurity and for the loop."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -138,10 +139,9 @@ class Refinement:
     ) -> str | None:
         """Refine one source, whose part has this size if that is known; or say why not."""
         earlier = self.earlier.setdefault(f"{target.key} {source}", [])
-        finer, tries = (
-            self._finer(source, target),
-            TRUNCATION_TRIES if source == "truncation" else TRIES,
-        )
+        finer = self._finer(source, target)
+        tries = TRUNCATION_TRIES if source == "truncation" else TRIES
+        tries = 1 if target.key == "checks" else tries  # the truncation may not be at fault
         if reason := refusal(source, finer):
             return reason
         if size is not None:
@@ -176,8 +176,10 @@ def fixed_by_user(source: str, settings: Settings) -> str | None:
 
 
 def shortfall(target: Target, rungs: int, obstacle: str | None) -> list[str]:
-    """The message for a target that was not met, or not shown to be."""
-    if rungs > 1 and not target.is_met:
+    """The message for a target that was not met, or not shown to be. Checks have their own."""
+    if target.key == "checks":
+        return []
+    if math.isfinite(target.total) and not target.is_met:
         return [target.miss(obstacle)]
     if rungs < RUNGS_NEEDED:
         return [

@@ -1,6 +1,7 @@
 """The error of the truncation, from the same problem solved on successive rungs.
 
-A rung is one size of the hierarchy: a cap, or a level if the user asks for one.
+A rung is one size of the hierarchy: a cap, a level if the user asks for one, or -ln of the
+threshold if the unknowns are selected.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from heom_mpi.hierarchy.truncation import COST_UNIT
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.memory import TooLarge
 from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.impurity.selection import Selection
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.solver import ImpuritySolver
 
@@ -44,6 +46,11 @@ STEP_SHARE, STEP_RANGE = 0.8, (1.0, 3.0)
 LEAST_GROWTH = 1.4  # of the unknowns in a step, which is lengthened in halves to reach it
 HIGHER_PER_STEP = 4  # lets the first rung lie higher where the steps are long, which saves rungs
 WHOLE_LEVEL_STEPS = 3.8  # rungs below this many steps hold only the whole levels, and all agree
+
+# A selection's error falls by ERROR_PER_RUNG e-folds per unit of the rung, so about threefold in a
+# step. At the usual accuracy, 1, 2 and 3 orbitals typically end on these rungs.
+SELECTED_STEP, ERROR_PER_RUNG, USUAL_SELECTED = 1.4, 0.7, (11.0, 12.5, 13.0)
+SELECTED_STARTS = (8.0, 9.5)  # lower ones give nonsense; higher ones slow a loop's first steps
 
 
 def snapshot(solution: Solution, dress: Dress, matsubara: Points, contour: Points) -> Snapshot:
@@ -93,6 +100,8 @@ def rung_step(environment: Environment) -> float:
     Results jump when the strongest mode reaches a new level, and rest in between. Where even that
     mode is costly, three rungs a unit apart could all lie on one such plateau.
     """
+    if environment.selected:
+        return SELECTED_STEP
     cheapest = np.log(environment.energy / max(block.max() for block in environment.weights()))
     return round(float(np.clip(STEP_SHARE * cheapest, *STEP_RANGE)), 1)
 
@@ -102,6 +111,8 @@ def step_from(rung: float, environment: Environment, direction: int = 1) -> floa
 
     A bath of few modes leaves such stretches of the cap, where rungs agree and are all wrong.
     """
+    if environment.selected:
+        return SELECTED_STEP
     steps = np.arange(rung_step(environment), STEP_RANGE[1] + COST_UNIT, 0.5)
     sizes = environment.unknowns(environment.truncation(rung + steps[-1] * (direction > 0), False))
     ends = np.rint((rung + direction * np.append(0, steps)) / COST_UNIT).astype(int)
@@ -129,6 +140,11 @@ def first_rung(problem: Problem, environment: Environment, settings: Settings) -
         return settings.cap
     if problem.model.is_quadratic:
         return 0.0  # the whole levels are exact
+    if environment.selected:
+        below = (RUNGS_NEEDED - 1) * SELECTED_STEP
+        return round(
+            float(np.clip(_usual_selected(problem, settings) - below, *SELECTED_STARTS)), 1
+        )
     expected, step = expected_cap(problem, settings), rung_step(environment)
     lowest = min(expected, HIGHEST_START) - START_BELOW
     lowest -= START_BELOW_PER_ORBITAL * problem.model.orbitals
@@ -140,6 +156,21 @@ def first_rung(problem: Problem, environment: Environment, settings: Settings) -
         cold = max(1.0, problem.coupling / (VERY_COLD * problem.temperature))
         lowest = _affordable_cap(environment, lowest, MOST_EFFORT * effort * cold)
     return max(affordable, round(lowest, 1), WHOLE_LEVEL_STEPS * step)
+
+
+def _usual_selected(problem: Problem, settings: Settings) -> float:
+    digits = np.log(USUAL_ACCURACY / settings.accuracy)
+    return float(USUAL_SELECTED[problem.model.orbitals - 1] + digits / ERROR_PER_RUNG)
+
+
+def selected_last_rung(
+    problem: Problem, environment: Environment, settings: Settings, trial: Selection
+) -> float:
+    """The rung on which a selection is expected to end, from what a small one leaves out."""
+    needed = trial.rung + np.log(trial.left_out / settings.accuracy) / ERROR_PER_RUNG
+    first = first_rung(problem, environment, settings)
+    steps = max(RUNGS_NEEDED - 1, np.ceil((needed - first) / SELECTED_STEP))
+    return float(first + steps * SELECTED_STEP)
 
 
 def expected_cap(problem: Problem, settings: Settings) -> float:
@@ -169,7 +200,7 @@ def lowest_last_rung(problem: Problem, environment: Environment, settings: Setti
 def blocked(solver: ImpuritySolver, environment: Environment, rung: float) -> str | None:
     """Why a rung cannot be solved, if it cannot."""
     try:
-        solver.size(environment, rung)
+        solver.require_room(environment, rung)
     except TooLarge as refusal:
         return f"on the next rung {refusal}"
     return None

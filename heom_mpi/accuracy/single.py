@@ -24,18 +24,19 @@ from heom_mpi.accuracy.rungs import (
     rungs_below,
     snapshot,
     spectrum_of,
-    truncation_errors,
 )
-from heom_mpi.accuracy.sources import solver_budget, with_unexplained
+from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexplained
 from heom_mpi.accuracy.tolerances import Resolution, tolerances_for
 from heom_mpi.impurity.contour import Contour
+from heom_mpi.impurity.environment import selects
 from heom_mpi.impurity.filling import Root, atomic_shift, shift_for_filling
-from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.impurity.solution import Solution, causal
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.structure import Structure
 
-AIM = 0.97  # of a target: the last solve moves the estimate a little
+# Of a target, since the last solve moves the estimate a little, and the real axis more.
+AIM, AIMS = 0.97, {"checks": 0.7}
 CONTOUR_POINTS = 300  # at which rungs are compared, and a running job shows its spectrum
 FILLING_SHARE = 0.02  # of the accuracy: what the search for mu may leave
 
@@ -79,10 +80,10 @@ class SingleImpurity:
         settings, refinement, problem = self._settings, self._refinement, self._problem
         self._adopt_resolution()
         lowest = lowest_last_rung(problem, self._environment, settings)
-        self._solver.size(self._environment, lowest)
+        self._solver.require_room(self._environment, lowest)
         rung = first_rung(problem, self._environment, settings)
         one_rung, step = settings.is_fixed or self._exact, rung_step(self._environment)
-        if not one_rung and problem.model.orbitals == 1:
+        if not (one_rung or self._environment.selected) and problem.model.orbitals == 1:
             # No loop can be led astray here, so a rung that may prove too low costs only itself.
             rung = max(rung - step, WHOLE_LEVEL_STEPS * step)
         while True:
@@ -91,9 +92,14 @@ class SingleImpurity:
                     observe(self._solve(lower, final=False))
             observe(approximation := self._solve(rung, final=one_rung))
             count = RUNGS_NEEDED if one_rung else len(self._rungs)
-            unmet = [t for t in self._targets(approximation) if not t.total <= AIM * t.bound]
             if count < RUNGS_NEEDED:
                 unmet = [Target.of(approximation.budget, settings)]
+            else:
+                unmet = [
+                    t
+                    for t in self._targets(approximation)
+                    if not t.total <= AIMS.get(t.key, AIM) * t.bound
+                ]
             if not unmet or not (
                 move := refinement.refine(unmet[0], count, partial(self._refusal, rung))
             ):
@@ -198,7 +204,7 @@ class SingleImpurity:
             compressibility=self._shift.slope,
         )
         budget = solver_budget(solution, scales, self._matsubara).including(
-            truncation=scales.enveloped(truncation_errors([s for _, s in self._compared]))
+            truncation=truncation_part([s for _, s in self._compared], solution, scales)
         )
         if self._filling is not None:
             missing = abs(self._filling - top["occupations"].sum())
@@ -210,4 +216,7 @@ def _band(rungs: list[Solution], budget: Budget, z: Points) -> ErrorBand:
     spectra = [spectrum_of(dressed(s.problem, z, causal(s.self_energy(z)))) for s in rungs]
     problem = rungs[-1].problem
     truncation, dress = error_of_last(spectra), partial(dressed, problem)
+    if rungs[-1].equations.selection is not None:
+        least = budget.parts["truncation"]["spectrum"].min()
+        truncation = np.maximum(np.nan_to_num(truncation, posinf=0), least)
     return error_band(rungs[-1], dress, budget, z, truncation, problem.delta(z), known={})

@@ -13,7 +13,7 @@ from scipy.integrate import trapezoid
 from heom_mpi._types import Array, Points
 from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.checks import thermal_violations
-from heom_mpi.accuracy.rungs import Snapshot, spectrum_of
+from heom_mpi.accuracy.rungs import RUNGS_NEEDED, Snapshot, spectrum_of, truncation_errors
 from heom_mpi.bath.decompose import Decomposition
 from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.pade import fermi
@@ -24,6 +24,9 @@ from heom_mpi.impurity.steady import BALANCED_RATE
 
 VIRTUAL_SHARE = 0.5  # of that sum's bound, since its terms differ in phase
 ROUNDING = 1e-12
+# Multiples of ``Selection.left_out``: as a floor for rungs that agree by chance, and where there
+# are too few rungs to compare. Larger ones are safer, and the first costs rungs.
+LEFT_OUT_SHARE, LEFT_OUT_ALONE = 0.4, 2.0
 FLUX_POINTS = 240  # more resolve sharper peaks of A, and cost evaluations
 FLUX_MARGIN = 2.0  # both spins carry a flux
 POPULATION_SHARE = 1.2  # an occupation moves by about n (1 - n) times a weight's relative change
@@ -89,6 +92,17 @@ def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
             )
     gamma = np.pi * np.abs(spectrum_of(solution.delta(omega)))
     return fluxes, float((weights * gamma).sum(axis=0)[gamma.any(axis=0)].min())
+
+
+def truncation_part(rungs: list[Snapshot], solution: Solution, scales: Scales) -> Snapshot:
+    """From the differences between rungs. A selection also knows how much it has left out."""
+    errors, selection = scales.enveloped(truncation_errors(rungs)), solution.equations.selection
+    if selection is None:
+        return errors
+    alone = len(rungs) < RUNGS_NEEDED or selection.is_cut
+    left_out = selection.left_out * (LEFT_OUT_ALONE if alone else LEFT_OUT_SHARE)
+    least = scales.errors(green=left_out * scales.energy / solution.problem.energy)
+    return least if len(rungs) == 1 else {k: np.maximum(errors[k], least[k]) for k in errors}
 
 
 def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budget:

@@ -12,6 +12,7 @@ USUAL_ACCURACY = 1e-3  # at which the factors here were chosen
 # often.
 MODE_SHARE, MODE_SHARE_BY_LEVEL = 0.03, 0.5  # of the accuracy: the weight of a dropped mode
 PADE_SHARE = 0.25  # of that weight
+EMPTY_SHARE = 0.01  # of the accuracy: the population of a level that is taken as empty
 MATCH_SHARE = 0.125  # of the accuracy: what the smoothing may leave in Delta(i w_n)
 # Accuracies, and the fit's tolerance on the real axis. It holds Delta(i w_n) far tighter anyway.
 FIT_TOLERANCES = ((1e-4, 4e-3, 1e-2, 0.2), (5e-5, 2e-3, 2e-3, 0.04))
@@ -77,5 +78,6 @@ def tolerances_for(
         steady_residual=max(STEADY_SHARE * shifted, TIGHTEST_STEADY),
         balance_residual=float(np.clip(BALANCE_SHARE * usual, *BALANCE_RANGE)),
         step_ratio=STEP_RATIO / np.sqrt(resolution.krylov),
+        empty=EMPTY_SHARE * accuracy,
         hold_populations=resolution.hold_populations,
     )

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array, RealGrid
-from heom_mpi.accuracy import checks
 from heom_mpi.accuracy.approximation import INFINITESIMAL, Approximation, Step
 from heom_mpi.accuracy.budget import combined
 from heom_mpi.accuracy.error_band import band_sizes
@@ -24,10 +23,9 @@ MATSUBARA_PER_REACH, MATSUBARA_RANGE, INTERIM_MATSUBARA = 3, (256, 4096), 32
 
 def result_of(approximation: Approximation, omega: RealGrid | None = None) -> Result:
     """The finished result, on an adaptive grid or on the user's."""
-    solution, accuracy = approximation.solution, approximation.settings.accuracy
+    solution = approximation.solution
     (dense, values), band = approximation.dense, combined(approximation.band)
-    found = checks.violations(solution, approximation.energy, accuracy, dense, values[:, 0])
-    judged, failed = checks.judged(found, max(accuracy, approximation.budget.total))
+    judged, failed = approximation.checked()
     if omega is not None:
         dense, values, band = (
             omega,
@@ -147,4 +145,6 @@ def _solver_details(solution: Solution) -> dict[str, Any]:
         "steady_state_residual": solution.steady.residual,
         "density_matrix": solution.density,
     }
+    if solution.equations.selection is not None:
+        hierarchy["threshold"] = solution.equations.selection.threshold
     return {"points": points, "fit": fits, "hierarchy": hierarchy}

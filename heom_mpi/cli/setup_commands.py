@@ -1,5 +1,6 @@
 """heom-mpi example, check and doctor: the commands that come before a run."""
 
+import math
 import os
 import shutil
 import sys
@@ -14,7 +15,8 @@ from heom_mpi.config import schema
 from heom_mpi.config.sizing import largest_of
 from heom_mpi.config.tables import Config
 from heom_mpi.errors import InputError, errors_in
-from heom_mpi.impurity.memory import USABLE_MEMORY, Machine
+from heom_mpi.hierarchy import compiled
+from heom_mpi.impurity.memory import USABLE_MEMORY, Machine, TooLarge
 from heom_mpi.krylov.backend import load_backend
 from heom_mpi.parallel import resources, world
 
@@ -49,18 +51,22 @@ def check(arguments: Namespace) -> int:
     )
     with errors_in(config.name):
         group = machine.group_size(expected.least, settings, arguments.ranks)
+    try:
+        group = machine.group_size(expected.size, settings, arguments.ranks)
+    except TooLarge as refusal:
+        console.notice(f"the run may end before it meets the accuracy: {refusal}")
     lines = {"symmetries": f"{len(expected.environment.structure.group)}"}
     if sweep:
         lines = {
             "sweep": f"{len(sweep.points)} points in {sweep.tasks} tasks; the largest follows"
         } | lines
     exact = settings.is_fixed and "bath" in config.tables
+    way = f"{'level' if settings.level else 'cap'} {expected.rung:.3g}"
+    if expected.environment.selected:
+        way = f"by effect, down to {math.exp(-expected.rung):.0e}"
     lines |= {
         "bath modes": ", ".join(str(len(weights)) for weights in expected.environment.weights()),
-        "truncation": (
-            f"{'level' if settings.level else 'cap'} "
-            f"{expected.rung:.3g}{'' if settings.is_fixed else ', expected'}"
-        ),
+        "truncation": f"{way}{'' if settings.is_fixed else ', expected'}",
         "unknowns": (
             f"{'' if exact else 'about '}{expected.size.unknowns:,.0f}, "
             f"in each of {expected.channels} solve(s)"
@@ -94,6 +100,7 @@ def doctor(_: Namespace) -> int:
         "PETSc": backend.description
         if backend.name == "petsc"
         else f"not found; {backend.description} solves",
+        "selection": "compiled" if compiled.is_built() else compiled.MISSING,
         "PETSC_OPTIONS": os.environ.get("PETSC_OPTIONS") or "unset",
         "BLAS threads": f"{', '.join(pools) or 'unknown'} per rank; {os.cpu_count()} cores",
         "memory": f"{resources.node_memory() / 1e9:.1f} GB for all ranks on this node",

@@ -18,10 +18,12 @@ from heom_mpi.dmft.start import Start, named_start
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.spectrum_table import Notify, read_band
 from heom_mpi.formats.wannier import read_hr
+from heom_mpi.hierarchy import compiled
 from heom_mpi.impurity.filling import atomic_shift
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.lattice import analytic
 from heom_mpi.lattice.base import Band
+from heom_mpi.lattice.t2g import t2g_hoppings
 from heom_mpi.lattice.tight_binding import TightBinding
 from heom_mpi.model.local import LocalModel, hubbard, symmetric_mu
 from heom_mpi.storage import archive
@@ -65,6 +67,10 @@ def calculation_of(config: Config, notify: Notify) -> Calculation:
     with errors_in(config.name):
         calculation = (_lattice if "lattice" in tables else _impurity)(config, notify)
     names, orbitals = response.get("susceptibilities", ()), tables["model"]["orbitals"]
+    if orbitals > 1 and not (
+        compiled.is_built() or {"truncation", "cap", "level"} & {*tables["solver"]}
+    ):
+        notify(f"selection would be far faster, but {compiled.MISSING}")
     pairs = {name: (susceptibility_operator(name, orbitals),) * 2 for name in names}
     steps = response.get("time_steps", 200)
     times = np.linspace(0, response["max_time"], steps + 1) if "max_time" in response else None
@@ -112,6 +118,11 @@ def _bands(config: Config, notify: Notify) -> tuple[tuple[Band, ...], TightBindi
     lattice, model = config.tables["lattice"], config.tables["model"]
     if lattice["kind"] in BANDS:
         return (BANDS[lattice["kind"]](lattice["t"]),) * model["orbitals"], None
+    if lattice["kind"] == "t2g":
+        if model["orbitals"] != 3:
+            raise InputError('model.orbitals: must be 3 for kind = "t2g"')
+        t2g = t2g_hoppings(lattice["t"], lattice.get("t_prime", 0.0), lattice.get("t_perp", 0.0))
+        return t2g.bands(), t2g
     path = config.path(lattice["file"])
     with errors_in("lattice.file"):
         if lattice["kind"] == "dos":

@@ -107,6 +107,7 @@ SHAPE_KEYS = ("gamma", "width", "center")
 # The keys that each kind takes, the required ones first, and how many of them are required.
 LATTICE_KINDS = {
     **dict.fromkeys(("bethe", "hypercubic", "square", "cubic"), (("t",), 0)),
+    "t2g": (("t", "t_prime", "t_perp"), 0),
     "dos": (tuple(TABLE_KEYS), 1),
     "wannier90": (("file",), 1),
 }
@@ -131,6 +132,8 @@ SCHEMA: dict[str, dict[str, Parser]] = {
     "lattice": {
         "kind": choice(*LATTICE_KINDS),
         "t": POSITIVE,
+        "t_prime": number(),
+        "t_perp": number(),
         "order": choice("paramagnetic", "ferromagnetic", "neel"),
         **TABLE_KEYS,
     },
@@ -154,6 +157,7 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "level": whole(1, 100),
         "cap": number(1, 60),
         "frequencies": whole(2, 100_000),
+        "truncation": choice("auto", "effect", "weight"),
         "method": choice("auto", "ksp", "shifted"),
         "backend": choice("auto", "petsc", "scipy"),
         "lorentzians": choice("skew", "plain"),

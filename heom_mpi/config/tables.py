@@ -11,6 +11,7 @@ from typing import Any
 from heom_mpi.config import schema
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.text import read_text
+from heom_mpi.hierarchy import compiled
 from heom_mpi.impurity.problem import Settings
 
 MOST_BYTES = 2**20
@@ -182,6 +183,11 @@ def checked_solver(entry: Any) -> dict[str, Any]:
     solver = DEFAULTS["solver"] | schema.parse_table("solver", entry)
     if "level" in solver and "cap" in solver:
         raise InputError("solver.level and solver.cap: give only one of them")
+    if solver.get("truncation") == "effect":
+        if "level" in solver or "cap" in solver:
+            raise InputError('solver.truncation: "effect" does not go with a fixed level or cap')
+        if not compiled.is_built():
+            raise InputError(f'solver.truncation: "effect" is not available: {compiled.MISSING}')
     return solver
 
 

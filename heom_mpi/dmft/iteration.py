@@ -9,8 +9,14 @@ from scipy.interpolate import CubicSpline
 from heom_mpi._types import Array, Points
 from heom_mpi.accuracy.budget import Budget, Scales, scaled, worst
 from heom_mpi.accuracy.error_band import ErrorBand, error_band
-from heom_mpi.accuracy.rungs import Snapshot, spectrum_of, truncation_errors
-from heom_mpi.accuracy.sources import bath_effect, largest, solver_budget, with_unexplained
+from heom_mpi.accuracy.rungs import Snapshot, spectrum_of
+from heom_mpi.accuracy.sources import (
+    bath_effect,
+    largest,
+    solver_budget,
+    truncation_part,
+    with_unexplained,
+)
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.impurity.solution import Solution, causal
 
@@ -41,7 +47,7 @@ class Iteration:
 
         The loop multiplies the differences between the snapshots of the ``rungs`` by ``gain``.
         """
-        steps = scaled(self.scales.enveloped(truncation_errors(rungs)), gain)
+        steps = scaled(truncation_part(rungs, self.solution, self.scales), gain)
         budget = self._of_bath()
         # No positive Gamma matches the Delta of a Sigma that is not quite causal. So what exceeds
         # the matching's tolerance is the truncation's fault, as far as the rungs differ too.

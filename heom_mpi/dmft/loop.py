@@ -15,10 +15,8 @@ from heom_mpi.accuracy.approximation import Approximation, Observer, Step
 from heom_mpi.accuracy.budget import Budget, Scales, combined
 from heom_mpi.accuracy.refinement import Target, shortfall
 from heom_mpi.accuracy.rungs import (
+    RUNGS_NEEDED,
     Snapshot,
-    expected_cap,
-    first_rung,
-    lowest_last_rung,
     rung_step,
     rungs_below,
     snapshot,
@@ -31,6 +29,8 @@ from heom_mpi.dmft.mixing import Mixer
 from heom_mpi.dmft.schedule import Distance, Schedule
 from heom_mpi.dmft.start import Start
 from heom_mpi.dmft.state import LoopState
+from heom_mpi.errors import InputError
+from heom_mpi.hierarchy import compiled
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.filling import Root, shift_for_filling
 from heom_mpi.impurity.problem import Problem, Tolerances
@@ -62,21 +62,6 @@ class LoopSettings:
     max_iterations: int
 
 
-def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> LoopState:
-    gamma = setup.first_gamma(start.delta, start.mu)
-    problem, settings = setup.impurity(gamma, start.mu), solver.settings
-    environment = solver.environment(problem, tolerances_for(problem, settings, setup.resolution))
-    solver.size(environment, lowest_last_rung(problem, environment, settings))
-    symmetric = any(symmetry.particle_hole for symmetry in environment.structure.group)
-    rung = first_rung(problem, environment, settings)
-    lowest = min(start.lowest_cap, expected_cap(problem, settings))
-    rung = rung if settings.is_fixed or problem.model.is_quadratic else max(rung, lowest)
-    searching = setup.filling is not None and not (
-        symmetric and setup.filling == problem.model.orbitals
-    )
-    return LoopState(gamma=gamma, mu=start.mu, rung=rung, searching=searching, pinned=lowest > 0)
-
-
 class Loop:
     def __init__(
         self,
@@ -88,7 +73,11 @@ class Loop:
         self._solver, self._settings, self._state = solver, settings, state
         self._energy, self._accuracy = setup.lattice.energy, solver.settings.accuracy
         self._adopt(setup)
-        solver.truncation = state.truncation
+        solver.truncation, solver.selection = state.truncation, state.selection
+        if not state.selected:  # its rungs are caps, and stay so whatever the default is now
+            solver.settings = replace(solver.settings, truncation="weight")
+        elif not compiled.is_built():
+            raise InputError(f"this run needs selection to go on, but {compiled.MISSING}")
         if lacking := len(self.setup.mesh.omega) - len(state.gamma):
             # Release 0.1.0 did not widen its mesh for a filling.
             state.gamma = np.pad(state.gamma, ((lacking // 2, lacking // 2), (0, 0)), "edge")
@@ -143,7 +132,7 @@ class Loop:
         approximation = self._approximation(iteration, budget)
         spectrum = approximation.spectrum_target() if finished else None
         if spectrum is not None and not spectrum.is_met:
-            misses.append(spectrum.miss(obstacle))
+            misses += shortfall(spectrum, RUNGS_NEEDED, obstacle)
             done = finished = out_of_time or stuck
 
         if done and not state.final:
@@ -180,7 +169,7 @@ class Loop:
                 problem, environment, rung, tolerances, label=f"beside {rung}", lift=lift
             )
             snapshots.append(self._snapshot(beside))
-        solver.truncation = self._state.truncation
+        solver.truncation, solver.selection = self._state.truncation, self._state.selection
         return snapshots
 
     def _tolerances(self, problem: Problem, slack: float) -> Tolerances:
@@ -220,9 +209,9 @@ class Loop:
             if sane or not self._schedule.raise_rung(environment):
                 break
         state.mu += shift
-        if solver.truncation != state.truncation:
-            state.truncation = solver.truncation
+        if (solver.truncation, solver.selection) != (state.truncation, state.selection):
             self._mixer.map_changed(keep_last=moving and not state.lower_rungs)
+        state.truncation, state.selection = solver.truncation, solver.selection
         return solution, sane
 
     def _shift_for_filling(

@@ -1,11 +1,17 @@
-"""First hybridizations. Each is a function z -> Delta(z), indexed (frequency, flavour)."""
+"""Where a loop starts. A first hybridization maps z to Delta(z), indexed (frequency, flavour)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction, Points
+from heom_mpi.accuracy.refinement import Refinement
+from heom_mpi.accuracy.rungs import expected_cap, first_rung, lowest_last_rung
+from heom_mpi.accuracy.tolerances import Resolution, tolerances_for
 from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.state import LoopState
+from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.model.local import LocalModel
 
 # These shape a first guess. A better one saves iterations, and none changes a solution.
@@ -25,6 +31,28 @@ class Start:
     delta: ArrayFunction
     mu: float
     lowest_cap: float = 0.0
+
+
+def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> LoopState:
+    gamma = setup.first_gamma(start.delta, start.mu)
+    problem, settings = setup.impurity(gamma, start.mu), solver.settings
+    environment = solver.environment(problem, tolerances_for(problem, settings, setup.resolution))
+    solver.require_room(environment, lowest_last_rung(problem, environment, settings))
+    symmetric = any(symmetry.particle_hole for symmetry in environment.structure.group)
+    rung = first_rung(problem, environment, settings)
+    lowest = min(start.lowest_cap, expected_cap(problem, settings))
+    rung = rung if settings.is_fixed or problem.model.is_quadratic else max(rung, lowest)
+    searching = setup.filling is not None and not (
+        symmetric and setup.filling == problem.model.orbitals
+    )
+    return LoopState(
+        gamma=gamma,
+        mu=start.mu,
+        rung=rung,
+        searching=searching,
+        pinned=lowest > 0,
+        selected=environment.selected,
+    )
 
 
 def named_start(

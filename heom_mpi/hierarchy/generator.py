@@ -21,7 +21,6 @@ from heom_mpi.hierarchy import superoperators
 from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.truncation import Truncation
-from heom_mpi.model import fock
 
 ROWS_PER_CHUNK = 8192  # keeps the temporaries of the assembly inside the cache
 
@@ -106,31 +105,10 @@ class _Assembler:
         self.present[self.couplings_start :] = True
         self.diagonal_code = 2 * len(self.present)
         self.code_type = np.uint16 if self.diagonal_code < 2**16 else np.int32
-        hopping = parameters.hamiltonian - np.diag(parameters.hamiltonian.diagonal())
-        numbered = np.where(hopping != 0, 1 + np.arange(hopping.size).reshape(hopping.shape), 0)
-        self.commutator = superoperators.left(numbered) - superoperators.right(numbered)
-        self.commutator.eliminate_zeros()
-        self.ladder_source, self.ladder_sign = self._ladder_tables()
-
-    def _ladder_tables(self) -> tuple[Array, Array]:
-        """The element that L or R of a ladder operator reads, and its sign (0 for none).
-
-        Indexed (side, flavour in block, species * elements + element). The operator is a for an
-        annihilation-type species and a† for a creation-type one.
-        """
-        blocks = self.tree.truncation.blocks
-        annihilators = fock.annihilators(self.sector.flavours)
-        shape = (2, self.widest, 2 * len(blocks), self.sector.states**2)
-        source, sign = np.zeros(shape, dtype=np.int32), np.zeros(shape, dtype=np.int8)
-        for species in range(2 * len(blocks)):
-            for slot, flavour in enumerate(blocks[species // 2]):
-                operator = annihilators[flavour].T if species % 2 else annihilators[flavour]
-                for side, action in enumerate((superoperators.left, superoperators.right)):
-                    row, column, value = sparse.find(action(operator))
-                    source[side, slot, species, row] = column
-                    sign[side, slot, species, row] = value
-        flat = (2, self.widest, shape[2] * shape[3])
-        return source.reshape(flat), sign.reshape(flat)
+        self.commutator = superoperators.numbered_hopping(parameters.hamiltonian)
+        self.ladder_source, self.ladder_sign = superoperators.ladder_tables(
+            self.tree.truncation.blocks, sector.flavours
+        )
 
     def chunk(self, rows: IntArray) -> sparse.csr_array:
         sets, elements = self.sector.auxiliary[rows], self.sector.element[rows]

@@ -1,6 +1,6 @@
 """Symmetries as signed permutations of the unknowns, and the smaller systems that they leave."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,10 +9,26 @@ from scipy import sparse
 
 from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy.sector import Sector
+from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.model import fock
 from heom_mpi.model.symmetry import Symmetry
 
 SignedMap = tuple[Array, Array]  # image and sign of every unknown
+
+
+def index_images(truncation: Truncation, symmetry: Symmetry, adjoint: bool) -> IntArray:
+    blocks, (species, mode, _) = truncation.blocks, truncation.indices
+    block_image = [blocks.index(tuple(symmetry.images[f] for f in block)) for block in blocks]
+    lookup = np.zeros((2 * len(blocks), mode.max(initial=0) + 1), dtype=np.int16)
+    lookup[species, mode] = np.arange(len(mode))
+    kind = species % 2 ^ (symmetry.particle_hole != adjoint)
+    return lookup[2 * np.array(block_image, dtype=int)[species // 2] + kind, mode]
+
+
+def element_images(symmetry: Symmetry, adjoint: bool) -> SignedMap:
+    state, sign = fock.relabelling(symmetry.images, symmetry.particle_hole)
+    image = state[:, None] * len(state) + state
+    return (image.T if adjoint else image).ravel(), np.outer(sign, sign).ravel()
 
 
 def symmetry_map(sector: Sector, symmetry: Symmetry, adjoint: bool = False) -> SignedMap:
@@ -22,22 +38,11 @@ def symmetry_map(sector: Sector, symmetry: Symmetry, adjoint: bool = False) -> S
     it also turns the sign of every coupling, which (-1)^level undoes.
     """
     tree = sector.auxiliaries
-    blocks = tree.truncation.blocks
-    species, mode, _ = tree.truncation.indices
-    block_image = [blocks.index(tuple(symmetry.images[f] for f in block)) for block in blocks]
-    lookup = np.zeros((2 * len(blocks), mode.max(initial=0) + 1), dtype=np.int16)
-    lookup[species, mode] = np.arange(len(mode))
-    kind = species % 2 ^ (symmetry.particle_hole != adjoint)
-    index_image = lookup[2 * np.array(block_image, dtype=int)[species // 2] + kind, mode]
+    index_image = index_images(tree.truncation, symmetry, adjoint)
     found = [tree.find(index_image[sets[:, :: -1 if adjoint else 1]]) for sets in tree.by_level()]
     set_image, set_sign = (np.concatenate(part) for part in zip(*found, strict=True))
-
-    state_image, state_sign = fock.relabelling(symmetry.images, symmetry.particle_hole)
-    ket, bra = np.divmod(sector.element, sector.states)
-    if adjoint:
-        ket, bra = bra, ket
-    element = state_image[ket] * sector.states + state_image[bra]
-    sign = set_sign[sector.auxiliary] * state_sign[ket] * state_sign[bra]
+    element, element_sign = (part[sector.element] for part in element_images(symmetry, adjoint))
+    sign = set_sign[sector.auxiliary] * element_sign
     if adjoint and sector.is_odd:
         sign *= 1 - 2 * (tree.level[sector.auxiliary] % 2)
     return sector.locate(set_image[sector.auxiliary], element), sign.astype(np.int8)
@@ -56,16 +61,21 @@ class Reduction:
     imaginary: Array | None
 
     @classmethod
-    def of(cls, sector: Sector, group: Sequence[tuple[Symmetry, bool]]) -> "Reduction":
+    def of(
+        cls,
+        count: int,
+        group: Sequence[tuple[Symmetry, bool]],
+        signed_map: Callable[[Symmetry, bool], SignedMap],
+    ) -> "Reduction":
         """The reduction by a whole group of (symmetry, with the adjoint) operations."""
-        own = np.arange(len(sector), dtype=np.int32)
+        own = np.arange(count, dtype=np.int32)
         leader = own.copy()
         parts = 2 if any(adjoint for _, adjoint in group) else 1
         signs, alive = np.ones((parts, len(own)), dtype=np.int8), np.ones((parts, len(own)), bool)
         for symmetry, adjoint in group:
             if symmetry.is_identity and not adjoint:
                 continue
-            image, sign = symmetry_map(sector, symmetry, adjoint)
+            image, sign = signed_map(symmetry, adjoint)
             factors = np.array([sign, -sign if adjoint else sign])[:parts]
             alive &= (image != own) | (factors > 0)
             signs = np.where(image < leader, factors, signs)

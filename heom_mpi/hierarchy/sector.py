@@ -33,7 +33,7 @@ class Sector:
         self._position = np.empty_like(by_class)
         self._position[by_class] = np.arange(len(by_class)) - class_start[element_class[by_class]]
 
-        truncation = auxiliaries.truncation
+        self.truncation = truncation = auxiliaries.truncation
         carried = auxiliaries.summed(truncation.index_charges(self.flavours)[truncation.indices[0]])
         wanted = charges.label(carried + change.astype(np.int8))
         found = np.minimum(np.searchsorted(labels, wanted), len(labels) - 1)

@@ -5,6 +5,8 @@ two anticommute, and one generator serves both parities. An odd operator that ac
 must also pass the indices of the auxiliary operator, which gives (-1)^level.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import sparse
 
@@ -12,6 +14,7 @@ from heom_mpi._types import Array, Operator
 from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.model import fock
+from heom_mpi.model.charges import Blocks
 
 
 def is_odd(operator: Operator) -> bool:
@@ -34,12 +37,48 @@ def right(operator: Operator) -> sparse.csr_array:
     return matrix
 
 
+def two_sided(operator: Operator, sides: tuple[float, float]) -> sparse.csc_array:
+    """sides[0] L(operator) + sides[1] R(operator)."""
+    action = sparse.csc_array(sides[0] * left(operator) + sides[1] * right(operator))
+    action.eliminate_zeros()
+    return action
+
+
+def numbered_hopping(hamiltonian: Operator) -> sparse.csr_array:
+    """L(H) - R(H) off the diagonal, with the number of H's element, from 1, as each value."""
+    hopping = hamiltonian - np.diag(hamiltonian.diagonal())
+    numbered = np.where(hopping != 0, 1 + np.arange(hopping.size).reshape(hopping.shape), 0)
+    commutator = left(numbered) - right(numbered)
+    commutator.eliminate_zeros()
+    return commutator
+
+
+@lru_cache(maxsize=4)
+def ladder_tables(blocks: Blocks, flavours: int) -> tuple[Array, Array]:
+    """The element that L or R of a ladder operator reads, and its sign (0 for none).
+
+    Indexed (side, flavour in block, species * elements + element). The operator is a for an
+    annihilation-type species and a† for a creation-type one.
+    """
+    annihilators, widest = fock.annihilators(flavours), max(map(len, blocks), default=0)
+    shape = (2, widest, 2 * len(blocks), 4**flavours)
+    source, sign = np.zeros(shape, dtype=np.int32), np.zeros(shape, dtype=np.int8)
+    for species in range(2 * len(blocks)):
+        for slot, flavour in enumerate(blocks[species // 2]):
+            operator = annihilators[flavour].T if species % 2 else annihilators[flavour]
+            for side, action in enumerate((left, right)):
+                row, column, value = sparse.find(action(operator))
+                source[side, slot, species, row] = column
+                sign[side, slot, species, row] = value
+    flat = (2, widest, shape[2] * shape[3])
+    return source.reshape(flat), sign.reshape(flat)
+
+
 def act(
     operator: Operator, sides: tuple[float, float], vector: Array, origin: Sector, target: Sector
 ) -> Array:
     """The hierarchy of sides[0] * operator rho + sides[1] * rho operator, for an even state rho."""
-    action = sparse.csc_array(sides[0] * left(operator) + sides[1] * right(operator))
-    action.eliminate_zeros()
+    action = two_sided(operator, sides)
     start = action.indptr[origin.element]
     entry, unknown = ranges(start, action.indptr[origin.element + 1] - start)
     auxiliary = origin.auxiliary[unknown]

@@ -1,6 +1,7 @@
 """The correlation functions that need a solve of their own."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,13 @@ from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.local import LocalModel
 from heom_mpi.model.symmetry import Symmetry
 
-SectorKey = tuple[tuple[int, ...], Symmetry | None]
+
+class SectorKey(NamedTuple):
+    """Channels with one key share their unknowns and their generator."""
+
+    change: tuple[int, ...]
+    mirror: Symmetry | None
+    symmetries: tuple[Symmetry, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +33,13 @@ class Channel:
     source: Array
     sides: tuple[float, float]
     change: tuple[int, ...]
+    symmetries: tuple[Symmetry, ...]  # those that leave A and B as they are
     mirror: Symmetry | None = None
     unit: float = 1.0
 
     @property
     def sector(self) -> SectorKey:
-        return self.change, self.mirror
+        return SectorKey(self.change, self.mirror, self.symmetries)
 
 
 @dataclass(frozen=True)
@@ -67,6 +75,7 @@ def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channe
                             source=a[column].T,
                             sides=(1, 1),
                             change=change,
+                            symmetries=structure.keeping(a[row], a[column].T),
                             mirror=mirror,
                         )
                     )
@@ -91,6 +100,7 @@ def operator_channels(
                     source=source * inside,
                     sides=sides,
                     change=key,
+                    symmetries=structure.keeping(probe, source * inside),
                     mirror=None,
                     unit=unit,
                 )

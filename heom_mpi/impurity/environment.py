@@ -8,6 +8,7 @@ from heom_mpi._types import Array
 from heom_mpi.bath.balance import aligned
 from heom_mpi.bath.decompose import BathSettings, Decomposition, decompose
 from heom_mpi.bath.modes import Modes, joined
+from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.size import unknowns_by_budget
 from heom_mpi.hierarchy.truncation import COST_UNIT, Truncation
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
@@ -24,6 +25,15 @@ DROPPED_DRIFT = 3.0  # likewise until a mode that it lacks weighs this many time
 MOST_SPARE_MODES, MOST_LACKING_MODES = 3, 1  # of a kept pattern; spare ones only cost unknowns
 
 
+def selects(problem: Problem, settings: Settings) -> bool:
+    """Whether to choose the unknowns by their effect. Without interaction two levels are exact."""
+    if settings.is_fixed or problem.model.is_quadratic or not compiled.is_built():
+        return False
+    if settings.truncation == "auto":
+        return problem.model.orbitals > 1
+    return settings.truncation == "effect"
+
+
 @dataclass(frozen=True, eq=False)
 class Environment:
     """``parts[b]`` maps the number of each reservoir that touches block b to its modes there."""
@@ -32,6 +42,7 @@ class Environment:
     parts: tuple[dict[int, Decomposition], ...]
     energy: float
     discount: float = 0.0  # as in ``Truncation.by_weight``
+    selected: bool = False  # the unknowns are chosen by their effect, and a rung is a threshold
 
     @classmethod
     def of(
@@ -74,6 +85,7 @@ class Environment:
             parts=tuple(parts.values()),
             energy=problem.coupling,
             discount=float(discount) * (problem.model.orbitals == 1),
+            selected=selects(problem, settings),
         )
 
     @property

@@ -1,14 +1,21 @@
 """The equations of one solve, in the form that rank 0 sends to the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
 
 from heom_mpi._types import Array, Operator
 from heom_mpi.bath.modes import Modes
+from heom_mpi.hierarchy.generator import Parameters
+from heom_mpi.hierarchy.orbits import Orbits
 from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.environment import Environment
-from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.problem import Problem, Tolerances
+from heom_mpi.impurity.selection import Selection, group_of, label
 from heom_mpi.impurity.structure import Structure
-from heom_mpi.impurity.thermal import DetailedBalance, held_operators
+from heom_mpi.impurity.thermal import DetailedBalance, empty_levels, held_operators
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,6 +28,7 @@ class Equations:
     hamiltonian: Operator
     structure: Structure
     truncation: Truncation
+    selection: Selection | None  # if given, it lists the unknowns, and the truncation only indices
     baths: tuple[Modes, ...]
     energy: float
     damping: float  # added to the matrix for its incomplete factorisation
@@ -28,6 +36,8 @@ class Equations:
     held: tuple[Array, ...]
     holds_populations: bool
     balance: DetailedBalance | None
+    empty: tuple[Operator, ...]  # projectors on the levels that are known to be empty
+    _orbits: dict[SectorKey | None, Orbits] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -36,8 +46,9 @@ class Equations:
         environment: Environment,
         truncation: Truncation,
         *,
+        selection: Selection | None,
         group_size: int,
-        hold_populations: bool,
+        tolerances: Tolerances,
         last: "Equations | None",
     ) -> "Equations":
         """The modes keep the phases of the ``last`` equations, so that old solutions stay useful.
@@ -45,18 +56,41 @@ class Equations:
         A truncation by level is solved as it stands, without detailed balance.
         """
         structure, by_weight = environment.structure, bool(truncation.whole)
+        hold_populations = tolerances.hold_populations
         same = last is not None and (last.truncation, last.structure) == (truncation, structure)
-        held = held_operators(problem, structure, hold_populations) if by_weight else ()
+        known = selection is not None and problem.in_equilibrium
+        empty = empty_levels(problem, structure, tolerances.empty) if known else ()
+        held = held_operators(problem, structure, hold_populations, empty) if by_weight else ()
         thermal = held and problem.in_equilibrium
         return cls(
             hamiltonian=problem.model.hamiltonian,
             structure=structure,
             truncation=truncation,
+            selection=selection,
             baths=environment.baths(last.baths if last and same else None),
             energy=environment.energy,
             damping=environment.damping,
             group_size=group_size,
             held=held,
             holds_populations=hold_populations and by_weight,
-            balance=DetailedBalance.of(problem, structure) if thermal else None,
+            balance=DetailedBalance.of(problem, structure, environment.selected)
+            if thermal
+            else None,
+            empty=empty,
         )
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return Parameters.of(self.hamiltonian, self.baths, self.truncation)
+
+    def pinned(self, sector: SectorKey | None) -> list[Operator]:
+        """The operators whose averages the generator pins. None is the steady state's sector."""
+        return [np.eye(len(self.hamiltonian)), *(self.held if sector is None else ())]
+
+    def orbits(self, sector: SectorKey | None) -> Orbits:
+        """The selected unknowns of a sector."""
+        assert self.selection is not None
+        if sector not in self._orbits:
+            group = group_of(self.truncation, self.structure, sector)
+            self._orbits[sector] = Orbits(group, self.selection.sets[label(self.structure, sector)])
+        return self._orbits[sector]

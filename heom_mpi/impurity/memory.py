@@ -10,12 +10,15 @@ from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.problem import Settings
+from heom_mpi.impurity.selection import Selection
 
 BASE_BYTES = 200e6  # Python, MPI, PETSc and the fit
 ENTRIES_PER_FLAVOUR = 12  # in a row, besides one for each mode; measured, truncating by weight
 BYTES_PER_ENTRY = 75  # pattern, matrix, PETSc's copy and its incomplete factors
 BYTES_PER_UNKNOWN = 1400  # Krylov and solution vectors
 SHARED_BYTES_PER_UNKNOWN = 300  # tables and whole vectors that every rank of a group holds
+# Of a selection, whose sectors are not all solved at once. The search works in chunks.
+ENTRIES_PER_ORBIT, BYTES_PER_ORBIT, SHARED_BYTES_PER_ORBIT, SEARCH_BYTES = 25, 1800, 600, 50e6
 USABLE_MEMORY = 0.9  # the rest covers the error of these figures
 LARGEST = 2**31 // 16  # unknowns and their links are numbered with 32-bit integers
 WORTH_SHARING = 250_000  # unknowns from which row sharing speeds up one Krylov space
@@ -29,6 +32,7 @@ class TooLarge(InputError):
 class Size:
     unknowns: float
     entries: float  # estimated
+    orbits: float | None = None  # of all sectors, if the unknowns are selected
 
     @classmethod
     def of(cls, environment: Environment, truncation: Truncation) -> "Size":
@@ -42,9 +46,22 @@ class Size:
         per_row = 1 + min(truncation.budget, 4 * modes) * per_index
         return cls(unknowns=unknowns, entries=unknowns * per_row)
 
+    @classmethod
+    def of_selection(cls, selection: Selection, growth: float = 1.0) -> "Size":
+        orbits = growth * selection.count
+        return cls(
+            unknowns=growth * selection.unknowns, entries=ENTRIES_PER_ORBIT * orbits, orbits=orbits
+        )
+
     def bytes_per_rank(self, group_size: int) -> float:
+        if self.orbits is not None:
+            return BASE_BYTES + SEARCH_BYTES + self.orbits * _bytes_per_orbit(group_size)
         divided = self.entries * BYTES_PER_ENTRY + self.unknowns * BYTES_PER_UNKNOWN
         return BASE_BYTES + divided / group_size + self.unknowns * SHARED_BYTES_PER_UNKNOWN
+
+
+def _bytes_per_orbit(group_size: int) -> float:
+    return BYTES_PER_ORBIT / group_size + SHARED_BYTES_PER_ORBIT
 
 
 @dataclass(frozen=True)
@@ -60,8 +77,7 @@ class Machine:
         memory = min(min(node / on_node[name], process) for name, node, process in hosts)
         return cls(ranks=len(hosts), bytes_per_rank=USABLE_MEMORY * memory, shares_rows=shares_rows)
 
-    def group_size(self, size: Size, settings: Settings, useful_groups: int) -> int:
-        """The fewest ranks per generator that fit; more if the frequencies cannot use the rest."""
+    def _group_sizes(self, settings: Settings) -> list[int]:
         choices = [n for n in range(1, self.ranks + 1) if self.ranks % n == 0]
         if settings.ranks_per_group is not None:
             if settings.ranks_per_group not in choices:
@@ -74,13 +90,30 @@ class Machine:
             choices = [settings.ranks_per_group]
         elif not self.shares_rows:
             choices = [1]
-        limit = self.bytes_per_rank if settings.memory_gb is None else settings.memory_gb * 1e9
-        most = min(LARGEST, settings.max_unknowns or LARGEST)
+        return choices
+
+    def _limit(self, settings: Settings) -> float:
+        return self.bytes_per_rank if settings.memory_gb is None else settings.memory_gb * 1e9
+
+    def most_orbits(self, settings: Settings) -> int:
+        """Of a selection, in the largest group."""
+        free = self._limit(settings) - BASE_BYTES - SEARCH_BYTES
+        return int(np.clip(free / _bytes_per_orbit(self._group_sizes(settings)[-1]), 0, LARGEST))
+
+    def group_size(self, size: Size, settings: Settings, useful_groups: int) -> int:
+        """The fewest ranks per generator that fit; more if the frequencies cannot use the rest."""
+        choices, limit = self._group_sizes(settings), self._limit(settings)
+        most = most_unknowns(settings)
         fitting = [n for n in choices if size.bytes_per_rank(n) <= limit and size.unknowns <= most]
         if not fitting:
             raise TooLarge(_refusal(size, size.bytes_per_rank(choices[-1]), limit, most, settings))
-        worthwhile = max(1, min(self.ranks // useful_groups, 2 * size.unknowns // WORTH_SHARING))
+        rows = size.unknowns if size.orbits is None else size.orbits / 2
+        worthwhile = max(1, min(self.ranks // useful_groups, 2 * rows // WORTH_SHARING))
         return max((n for n in fitting if n <= worthwhile), default=fitting[0])
+
+
+def most_unknowns(settings: Settings) -> int:
+    return min(LARGEST, settings.max_unknowns or LARGEST)
 
 
 def _refusal(size: Size, needed: float, limit: float, most: int, settings: Settings) -> str:

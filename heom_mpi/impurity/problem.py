@@ -48,11 +48,16 @@ class Problem:
         return np.concatenate([-right.conj()[::-1], right])
 
     @cached_property
-    def coupling(self) -> float:
-        """E_0: the root of int Gamma / pi, but no more than twice the largest |Delta|."""
+    def hopping(self) -> float:
+        """The root of int Gamma / pi."""
         far = 1e5 * self.reach
-        sizes = np.linalg.norm(self.delta(np.append(self.probe_points, 1j * far)), 2, axis=(1, 2))
-        return float(min(np.sqrt(far * sizes[-1]), 2 * sizes.max()))
+        return float(np.sqrt(far * np.linalg.norm(self.delta(np.array([1j * far]))[0], 2)))
+
+    @cached_property
+    def coupling(self) -> float:
+        """E_0: the ``hopping``, but no more than twice the largest |Delta|."""
+        sizes = np.linalg.norm(self.delta(self.probe_points), 2, axis=(1, 2))
+        return float(min(self.hopping, 2 * sizes.max()))
 
     @property
     def energy(self) -> float:
@@ -74,6 +79,7 @@ class Settings:
     spectrum_accuracy: float | None = None
     level: int | None = None
     cap: float | None = None
+    truncation: str = "auto"
     frequencies: int = 128
     method: str = "auto"
     backend: str = "auto"
@@ -106,4 +112,5 @@ class Tolerances:
     steady_residual: float
     balance_residual: float
     step_ratio: float  # as in ``ConvergenceTest``
+    empty: float  # a level with a smaller population may be taken as empty
     hold_populations: bool  # detailed balance helps to fix all local populations

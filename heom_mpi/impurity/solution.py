@@ -36,6 +36,9 @@ class Solution:
 
     @cached_property
     def unknowns(self) -> float:
+        """Those of the sector of a†rho, before any symmetry."""
+        if self.equations.selection is not None:
+            return float(self.equations.selection.unknowns)
         return Size.of(self.environment, self.equations.truncation).unknowns
 
     def green(self, z: Points, earlier: bool = False) -> Matrices:

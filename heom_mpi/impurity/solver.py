@@ -1,6 +1,7 @@
 """One impurity solve, in five steps. This code runs on rank 0, which leads the other ranks."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from heom_mpi.impurity.channels import Channel, green_channels
 from heom_mpi.impurity.contour import Contour
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.equations import Equations
-from heom_mpi.impurity.memory import Machine, Size
+from heom_mpi.impurity.memory import Machine, Size, most_unknowns
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
+from heom_mpi.impurity.selection import Selection
+from heom_mpi.impurity.selector import Selector, nothing_selected
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.spectra import PointCache, Sampling, Spectra, shares_krylov_space
 from heom_mpi.impurity.steady import SteadyState
@@ -24,13 +27,14 @@ OtherChannels = Callable[[Structure, Array], list[Channel]]
 
 
 class ImpuritySolver:
-    """Keeps the last truncation, steady state and curves, from which the next solve starts."""
+    """Keeps the last hierarchy, steady state and curves, from which the next solve starts."""
 
     def __init__(self, pool: WorkerPool[Worker], settings: Settings, backend: Backend) -> None:
         self.pool, self.settings, self.backend = pool, settings, backend
         self.machine = Machine.of(pool.call(Worker.host), backend.shares_rows)
         self.cache = PointCache()
         self.truncation: Truncation | None = None
+        self.selection: Selection | None = None
         self._guides: dict[str, ArrayFunction] = {}
         self._steady: tuple[Hashable, Equations, SteadyState] | None = None
 
@@ -57,11 +61,12 @@ class ImpuritySolver:
 
         # 1. Rank 0 builds the generator for the fitted bath, and solves for the steady state.
         environment, equations, steady = self._steady_state(
-            problem, environment, rung, tolerances, sampling.useful_groups(channels)
+            problem, environment, rung, tolerances, sampling.useful_groups(channels), other_channels
         )
         if other_channels is not None:
             channels, elements = other_channels(environment.structure, steady.density), []
         groups = self.machine.ranks // equations.group_size
+        label += f" {equations.selection.digest}" if equations.selection else ""
         spectra = Spectra(channels, sampling, groups, self.cache, label)
 
         # 2. It broadcasts the state and the generators.
@@ -84,7 +89,7 @@ class ImpuritySolver:
             elements=elements,
             spectra=spectra.finished,
             method="shifted" if sampling.shifted else "ksp",
-            failures=(*steady.failures, *spectra.failures()),
+            failures=(*_unsolved(equations.selection), *steady.failures, *spectra.failures()),
         )
 
     def environment(
@@ -99,11 +104,16 @@ class ImpuritySolver:
         """The reduced density matrix alone, without any frequency."""
         return self._steady_state(problem, environment, rung, tolerances, 1)[2].density
 
-    def size(self, environment: Environment, rung: float) -> Size:
-        """Count a hierarchy, and raise ``TooLarge`` if it does not fit."""
-        size = Size.of(environment, environment.truncation(rung, self.settings.level is not None))
+    def require_room(self, environment: Environment, rung: float) -> None:
+        """Raise ``TooLarge`` if a hierarchy does not fit, or a selection is not expected to."""
+        if not environment.selected:
+            by_level = self.settings.level is not None
+            size = Size.of(environment, environment.truncation(rung, by_level))
+        elif (last := self.selection) is None or rung <= last.rung:
+            return
+        else:
+            size = Size.of_selection(last, last.growth_to(rung))
         self.machine.group_size(size, self.settings, self.machine.ranks)
-        return size
 
     def _steady_state(
         self,
@@ -112,24 +122,34 @@ class ImpuritySolver:
         rung: float,
         tolerances: Tolerances,
         useful_groups: int,
+        other_channels: OtherChannels | None = None,
     ) -> tuple[Environment, Equations, SteadyState]:
         """Step 1. The environment comes back with the modes of the truncation that was used.
 
         The last state still serves after a search for mu, or for the last solve of a rung.
         """
         environment, truncation = self._truncated(given, rung)
-        size, model = Size.of(environment, truncation), problem.model
-        group_size = self.machine.group_size(size, self.settings, useful_groups)
-        key = (given, truncation, group_size, model.hamiltonian.tobytes(), tolerances)
-        if self._steady is None or self._steady[0] != key:
-            equations = Equations.of(
+        model, selection = problem.model, None
+
+        def equations_of(selection: Selection | None, useful_groups: int) -> Equations:
+            size = Size.of_selection(selection) if selection else Size.of(environment, truncation)
+            return Equations.of(
                 problem,
                 environment,
                 truncation,
-                group_size=group_size,
-                hold_populations=tolerances.hold_populations,
+                selection=selection,
+                group_size=self.machine.group_size(size, self.settings, useful_groups),
+                tolerances=tolerances,
                 last=self._steady[1] if self._steady else None,
             )
+
+        if environment.selected:
+            in_rounds = partial(equations_of, useful_groups=self.machine.ranks)
+            selection = self._selection(problem, truncation, rung, in_rounds, other_channels)
+        equations = equations_of(selection, useful_groups)
+        hierarchy = (truncation, selection, equations.group_size)
+        key = (given, hierarchy, model.hamiltonian.tobytes(), tolerances)
+        if self._steady is None or self._steady[0] != key:
             start = model.with_mu_raised(problem.fermi_level).gibbs_state(problem.temperature)
             self.pool.call(Worker.adopt, equations)
             self.pool.call(Worker.assemble, None, [0])
@@ -137,7 +157,36 @@ class ImpuritySolver:
             steady = self.pool.call(Worker.solve_steady_state, start, tolerances, warm)[0]
             assert steady is not None
             self._steady = (key, equations, steady)
+            self.selection = selection and selection.near(steady.density)
         return environment, *self._steady[1:]
+
+    def _selection(
+        self,
+        problem: Problem,
+        truncation: Truncation,
+        rung: float,
+        equations_of: Callable[[Selection], Equations],
+        other_channels: OtherChannels | None,
+    ) -> Selection:
+        """The unknowns that G, detailed balance and the other channels need."""
+        last = self.selection or nothing_selected(problem, truncation)
+        structure, balance = (equations := equations_of(last)).structure, equations.balance
+        channels = green_channels(problem.model, structure)[0]
+        channels += [channel for channel, _ in balance.flips] if balance else []
+        channels += other_channels(structure, last.density) if other_channels else []
+        selector = Selector(
+            pool=self.pool,
+            problem=problem,
+            structure=structure,
+            truncation=truncation,
+            equations=equations_of,
+            channels=channels,
+            most_orbits=self.machine.most_orbits(self.settings),
+            most_unknowns=most_unknowns(self.settings),
+        )
+        if (selection := selector.select(last, rung)) is not last:
+            self._steady = None  # the workers have dropped it
+        return selection
 
     def _truncated(self, environment: Environment, rung: float) -> tuple[Environment, Truncation]:
         """Keep the last truncation while it suits: it saves assembly and keeps the loop smooth."""
@@ -176,3 +225,9 @@ class ImpuritySolver:
             warm=self.settings.warm_start,
             step_ratio=tolerances.step_ratio if is_green and lift is None else np.inf,
         )
+
+
+def _unsolved(selection: Selection | None) -> list[str]:
+    if selection is None or selection.converged:
+        return []
+    return ["the solves by which the unknowns were selected did not converge"]

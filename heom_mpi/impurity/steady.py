@@ -46,7 +46,7 @@ class SlowStates:
         self._system, self._rows, self._solver, self._rate = system, rows, solver, rate
         self._sources = np.array([self._own(system.at_top(o / np.trace(o @ o))) for o in pinned])
         self._probes = np.array([self._own(system.probe(o)) for o in pinned])
-        self._multiplicity = system.reduction.members[rows.span]
+        self._multiplicity = system.multiplicity[rows.span]
         self.vectors: list[Array] = []
 
     def _own(self, vector: Array) -> Array:
@@ -103,16 +103,17 @@ class SlowStates:
         return self._system.expand(self._rows.group.whole(vector, len(self._system)))
 
     def mixture(
-        self, further: bool, violations: Sequence[Callable[[], Array]]
+        self, further: bool, violations: Sequence[Callable[[], Array]], empty: Sequence[Operator]
     ) -> tuple[Array, float | None, int]:
         """The best state, the rate that restores it, and the iterations that it took.
 
         Each of ``violations`` gives a row of conditions per vector, and is called only if the ones
         before it leave something slow. ``further`` adds the states that no pinned operator shows.
+        The ``empty`` levels decay so slowly that their populations would be noise, unless set to 0.
         """
         if len(self.vectors) == 1:
             return self.vectors[0], None, 0
-        iterations, system = 0, self._stationarity()
+        iterations, system = 0, self._conditions(empty)
         weights, rate = self._least_squares(system)
         plain = slowest = rate
         for stage, (conditions, slow) in enumerate(zip(violations, SLOW_RATES, strict=False)):
@@ -120,12 +121,19 @@ class SlowStates:
             if not self._rows.group.any(trust > 0):
                 break
             if further and stage == 0:
-                iterations, system = self._extend(), self._stationarity()
+                iterations, system = self._extend(), self._conditions(empty)
             system = np.vstack([system, trust * conditions().T])
             weights, rate = self._least_squares(system)
             slowest = min(rate, float(np.linalg.norm(system[:, 1:], -2))) if further else rate
         rate = min(rate, max(plain, BALANCED_RATE * self._rate))
         return weights @ np.array(self.vectors), rate, iterations
+
+    def _conditions(self, empty: Sequence[Operator]) -> Array:
+        probes = np.array([self._own(self._system.probe(level)) for level in empty])
+        if not len(probes):
+            return self._stationarity()
+        populations = self._rows.group.sum(probes @ np.array(self.vectors).T).real
+        return np.vstack([self._stationarity(), TRUST * self._rate * populations])
 
     def _averages(self) -> Array:
         return self._rows.group.sum(np.array(self.vectors) @ self._probes.T)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Operator
 from heom_mpi.bath.lorentzians import spectral_part
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.model.charges import Blocks, Charges
@@ -49,6 +49,17 @@ class Structure:
     def origin(self, block: tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
         """The first block that is equivalent to this one, and whether by particle-hole symmetry."""
         return min((tuple(s.images[f] for f in block), s.particle_hole) for s in self.group)
+
+    def keeping(self, *operators: Operator) -> tuple[Symmetry, ...]:
+        """The relabellings of the flavours that change none of these operators."""
+        return tuple(
+            symmetry
+            for symmetry in self.group
+            if not symmetry.particle_hole
+            and all(
+                np.abs(symmetry.transform(o) - o).max() <= SAME * np.abs(o).max() for o in operators
+            )
+        )
 
     def mirror(self, flavours: tuple[int, ...]) -> Symmetry | None:
         """A particle-hole symmetry that keeps these flavours in place and is its own inverse."""

@@ -42,12 +42,15 @@ class DetailedBalance:
     zeta: Array
 
     @classmethod
-    def of(cls, problem: Problem, structure: Structure) -> "DetailedBalance":
+    def of(cls, problem: Problem, structure: Structure, sparing: bool) -> "DetailedBalance":
+        """``sparing`` leaves out a flip if symmetry fixes what it changes."""
         model, mu = problem.model, problem.fermi_level
         green = green_channels(model, structure)[0]
         electrons = [(c, mu) for c in green if np.array_equal(c.probe, c.source.T)]
         flips = []
         for name, operator, removed in _flips(model):
+            if sparing and np.abs(_symmetrised(_counter(model, removed), structure)).max() < 1e-9:
+                continue
             found = operator_channels(name, operator, operator.T, (1, 1), structure)
             if len(found) == 1 and any(found[0].change):
                 flips.append((found[0], removed * mu))
@@ -93,10 +96,15 @@ def _counter(model: LocalModel, removed: int) -> Array:
     return charge if removed else fock.magnetization(model.flavours)
 
 
-def held_operators(problem: Problem, structure: Structure, populations: bool) -> tuple[Array, ...]:
+def _symmetrised(operator: Array, structure: Structure) -> Array:
+    return np.mean([symmetry.transform(operator) for symmetry in structure.group], axis=0)
+
+
+def held_operators(problem: Problem, structure: Structure, populations: bool, empty: tuple[Array, ...] = ()) -> tuple[Array, ...]:
     """Orthogonal traceless operators whose averages may relax slowly, and no symmetry fixes.
 
-    They are the magnetization of a moment and the charge of a pair, or all populations.
+    They are the magnetization of a moment and the charge of a pair, with the ``empty`` levels; or
+    all populations.
     """
     model = problem.model
     size = len(model.hamiltonian)
@@ -104,10 +112,10 @@ def held_operators(problem: Problem, structure: Structure, populations: bool) ->
         candidates = _projectors(model, structure.charges.label(fock.occupations(model.flavours)))
     else:
         flips = _flips(model) if problem.in_equilibrium else []
-        candidates = [_counter(model, removed) for _, _, removed in flips]
+        candidates = [_counter(model, removed) for _, _, removed in flips] + list(empty)
     held = [np.eye(size, dtype=complex) / np.sqrt(size)]
     for candidate in candidates:
-        operator = np.mean([symmetry.transform(candidate) for symmetry in structure.group], axis=0)
+        operator = _symmetrised(candidate, structure)
         operator = operator - sum(np.vdot(other, operator).real * other for other in held)
         if np.linalg.norm(operator) > 1e-6:
             held.append(operator / np.linalg.norm(operator))
@@ -115,6 +123,26 @@ def held_operators(problem: Problem, structure: Structure, populations: bool) ->
         # The others cost only a solve or two more, and gain much from the same conditions.
         return held_operators(problem, structure, populations=True)
     return tuple(held[1:])
+
+
+def empty_levels(problem: Problem, structure: Structure, bound: float) -> tuple[Array, ...]:
+    """Projectors on the local levels whose populations are surely below ``bound``.
+
+    Such a level is filled by heat, or virtually from its neighbours in charge: by V^2 / E^2 of
+    their populations, for its energy E and V^2 = int Gamma / pi. The heat is overstated, at V.
+    """
+    model = problem.model.with_mu_raised(problem.fermi_level)
+    energies, states = np.linalg.eigh(model.hamiltonian)
+    energies, hopping = energies - energies[0], problem.hopping
+    links = (np.abs(states.conj().T @ model.annihilators @ states) ** 2).sum(axis=0)
+    virtual = (links + links.T) / (1 + (energies[:, None] / hopping) ** 2)
+    chances = warm = np.exp(-energies / max(problem.temperature, hopping))
+    for _ in range(model.flavours):
+        chances = np.maximum(chances, np.minimum(virtual @ chances, 1) * (energies > hopping))
+    density = (states * chances / warm.sum()) @ states.conj().T
+    labels = structure.charges.label(fock.occupations(model.flavours))
+    levels = (_symmetrised(level, structure) for level in _projectors(model, labels))
+    return tuple(level for level in levels if np.vdot(level, density).real < bound)
 
 
 def _projectors(model: LocalModel, labels: Array) -> list[Array]:

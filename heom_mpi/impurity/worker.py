@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Points
 from heom_mpi.errors import Stopped
-from heom_mpi.hierarchy.auxiliaries import Auxiliaries
-from heom_mpi.hierarchy.generator import Parameters
+from heom_mpi.hierarchy.orbits import Orbits
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.system import System, bath_exchange
-from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.impurity import effects
+from heom_mpi.impurity.answers import Answerer, Answers
 from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.environment import DAMPING
 from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.points import Batch, PointSolver, SolvedBatch, transforms
 from heom_mpi.impurity.problem import Tolerances
+from heom_mpi.impurity.questions import Question
 from heom_mpi.impurity.steady import SlowStates, SteadyState
-from heom_mpi.impurity.structure import Structure
+from heom_mpi.impurity.systems import Systems
 from heom_mpi.impurity.thermal import Conditions, DetailedBalance
 from heom_mpi.krylov.checked import LinearSolution
 from heom_mpi.krylov.interfaces import Backend
@@ -40,8 +41,7 @@ class Worker:
     ) -> None:
         self._ranks, self._backend, self._watch, self.must_stop = ranks, backend, watch, must_stop
         self._group = Group()
-        self._layout: tuple[Truncation, Structure] | None = None
-        self._systems: dict[SectorKey | None, System] = {}
+        self._systems: Systems | None = None
         self._rows: dict[SectorKey | None, Rows] = {}
         self._solved: list[LinearSolution] = []
         self._state = np.zeros(0)
@@ -50,35 +50,49 @@ class Worker:
 
     def adopt(self, equations: Equations) -> None:
         self._equations = equations
+        self._regroup(equations.group_size)
+        with self._watch("assembly"):
+            if self._systems is None or not self._systems.suit(equations):
+                self._systems, self._solved = None, []
+                self._systems = Systems(equations, self._backend.gains_from_real)
+
+    def _regroup(self, size: int) -> None:
         self._drop_point_solver()
         self._rows.clear()
-        if equations.group_size != self._group.size:
+        if size != self._group.size:
             self.release()
-            self._group, self._solved = Group(self._ranks.split(equations.group_size)), []
-        with self._watch("assembly"):
-            self._parameters = Parameters.of(
-                equations.hamiltonian, equations.baths, equations.truncation
-            )
-            if self._layout != (equations.truncation, equations.structure):
-                self._systems.clear()
-                self._layout, self._solved = (equations.truncation, equations.structure), []
-                self._tree = Auxiliaries(equations.truncation)
-                charges = equations.structure.charges
-                self._state_sector = Sector(self._tree, charges, np.zeros(charges.flavours, int))
+            self._group, self._solved = Group(self._ranks.split(size)), []
+
+    def begin_round(self, equations: Equations) -> None:
+        """Free the last hierarchy for a round of selection."""
+        self._equations, self._systems = equations, None
+        self._regroup(equations.group_size)
+
+    def answer(self, question: Question | None) -> Answers | None:
+        if question is None:
+            return None
+        with self._watch("selection"):
+            answerer = Answerer(self._equations, self._backend, self._group, self._poll)
+            answers = answerer.answer(question)
+        self._iterations += answers.iterations
+        return answers if self._group.rank == 0 else None
+
+    def search(
+        self, points: dict[Channel, Points], answers: Answers, threshold: float, most: int
+    ) -> effects.Found:
+        turn = slice(self._ranks.rank, None, self._ranks.size)
+        with self._watch("selection"):
+            return effects.search(self._equations, points, answers, threshold, most, turn)
+
+    @property
+    def _state_sector(self) -> Sector | Orbits:
+        assert self._systems is not None
+        return self._systems.state_sector
 
     def _system(self, key: SectorKey | None) -> System:
-        """The system of a sector; None is that of the steady state, with all of its symmetries."""
-        if key not in self._systems:
-            structure = self._equations.structure
-            with self._watch("assembly"):
-                if key is None:
-                    adjoints = (False, True) if self._backend.gains_from_real else (False,)
-                    group = [(s, adjoint) for s in structure.group for adjoint in adjoints]
-                    self._systems[key] = System(self._state_sector, group)
-                else:
-                    sector = Sector(self._tree, structure.charges, np.array(key[0]))
-                    self._systems[key] = System(sector, [(key[1], True)] if key[1] else [])
-        return self._systems[key]
+        assert self._systems is not None
+        with self._watch("assembly"):
+            return self._systems[key]
 
     def assemble(self, key: SectorKey | None, groups: list[int]) -> None:
         """Each of these groups builds the generator of a sector, every rank its own rows."""
@@ -87,15 +101,12 @@ class Worker:
             with self._watch("assembly"):
                 span = self._group.span(len(system))
                 matrix = system.generator(
-                    self._parameters, span, self._equations.energy, self._pinned(key)
+                    self._equations.parameters,
+                    span,
+                    self._equations.energy,
+                    self._equations.pinned(key),
                 )
                 self._rows[key] = Rows(matrix, self._group)
-
-    def _pinned(self, key: SectorKey | None) -> list[Array]:
-        return [
-            np.eye(len(self._equations.hamiltonian)),
-            *(self._equations.held if key is None else ()),
-        ]
 
     def solve_steady_state(
         self, start: Array, tolerances: Tolerances, warm: bool
@@ -107,7 +118,7 @@ class Worker:
         tolerance, failures = tolerances.steady_residual, list[str]()
         with self._watch("steady_state"):
             solver = self._backend.solver(rows, self._equations.damping, rows.is_real)
-            states = SlowStates(system, rows, solver, self._pinned(None), energy)
+            states = SlowStates(system, rows, solver, self._equations.pinned(None), energy)
             earlier = self._solved if warm else []
             self._solved = states.solve(start, earlier, tolerance)
             balance = self._equations.balance
@@ -123,7 +134,9 @@ class Worker:
                 for conditions in ((balance.electrons, balance.flips) if balance else ())
                 if balance and conditions
             ]
-            mixed, rate, iterations = states.mixture(self._equations.holds_populations, violations)
+            mixed, rate, iterations = states.mixture(
+                self._equations.holds_populations, violations, self._equations.empty
+            )
             solver.close()
             self._iterations += iterations + sum(solved.iterations for solved in self._solved)
             sector, self._state = self._state_sector, states.whole(mixed)
@@ -225,11 +238,15 @@ class Worker:
     def _stopping(self) -> bool:
         return self._group.any(self.must_stop())
 
+    def _poll(self) -> None:
+        if self._stopping():
+            raise Stopped("stopped by a signal")
+
     def linear_system(self, channel: Channel) -> tuple[sparse.csr_array, Array, Array]:
         """A channel's whole generator, source and probe, on this rank alone."""
         system = self._system(channel.sector)
-        span, pinned = slice(0, len(system)), self._pinned(channel.sector)
-        matrix = system.generator(self._parameters, span, self._equations.energy, pinned)
+        span, pinned = slice(0, len(system)), self._equations.pinned(channel.sector)
+        matrix = system.generator(self._equations.parameters, span, self._equations.energy, pinned)
         return matrix, *self._vectors(channel)
 
     def stop_if_asked(self) -> None:

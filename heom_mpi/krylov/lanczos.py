@@ -119,6 +119,19 @@ class ConvergenceTest:
     residual: float
     step_ratio: float = np.inf
 
+    @classmethod
+    def of_residuals(cls, shifts: Array, residual: float) -> "ConvergenceTest":
+        """Stop once each shift has had this residual, whatever its value does."""
+        huge = np.full(len(shifts), 1e100)
+        return cls(
+            shifts=shifts,
+            tolerances=huge,
+            gains=huge / residual**2,
+            typical=np.inf,
+            solved=shifts,
+            residual=residual,
+        )
+
 
 class Lanczos:
     """The process for one right-hand side and one probe. Vectors are this rank's parts."""
@@ -235,13 +248,9 @@ class Lanczos:
         weights = np.ascontiguousarray(weights).view(float) if is_real else weights
         total = np.zeros((len(self._rhs), weights.shape[1]), dtype=self._rhs.dtype)
         gemm = get_blas_funcs("gemm", (total,))
-        block = np.empty((REPLAY_BLOCK, len(self._rhs)), dtype=self._rhs.dtype)
-        vectors = self._replay(matrix)
-        for first in range(0, len(weights), REPLAY_BLOCK):
-            part = weights[first : first + REPLAY_BLOCK]
-            for row in range(len(part)):
-                block[row] = next(vectors)
-            gemm(1.0, part.T, block[: len(part)].T, 1.0, total.T, trans_b=1, overwrite_c=1)
+        for first, block in self._blocks(matrix):
+            part = weights[first : first + len(block)]
+            gemm(1.0, part.T, block.T, 1.0, total.T, trans_b=1, overwrite_c=1)
         return total.view(complex).T
 
     def overlaps(self, matrix: Tridiagonal, shifts: Array, others: Array) -> tuple[Array, float]:
@@ -249,13 +258,22 @@ class Lanczos:
         weights = matrix.coefficients(shifts)
         hardest = int(np.argmax(matrix.value_and_residual(shifts)[1]))
         readouts, solution = [], np.zeros(len(self._rhs), dtype=complex)
-        for weight, vector in zip(weights[:, hardest], self._replay(matrix), strict=True):
-            readouts.append(others @ vector)
-            solution += weight * vector
+        for first, block in self._blocks(matrix):
+            readouts.append(block @ others.T)
+            solution += weights[first : first + len(block), hardest] @ block
         parts = (solution,) if np.iscomplexobj(self._rhs) else (solution.real, solution.imag)
         moved = sum(1j**k * self._products.multiply(part.copy()) for k, part in enumerate(parts))
         residual = self._group.norm(self._rhs - moved - shifts[hardest] * solution) / matrix.norm
-        return self._group.sum(np.array(readouts)).T @ weights, residual
+        return self._group.sum(np.vstack(readouts)).T @ weights, residual
+
+    def _blocks(self, matrix: Tridiagonal) -> Iterator[tuple[int, Array]]:
+        """The right vectors as the rows of one reused array, and the step of the first."""
+        block = np.empty((REPLAY_BLOCK, len(self._rhs)), dtype=self._rhs.dtype)
+        vectors, steps = self._replay(matrix), len(matrix.diagonal)
+        for first in range(0, steps, REPLAY_BLOCK):
+            for row in block[: steps - first]:
+                row[:] = next(vectors)
+            yield first, block[: steps - first]
 
     def _replay(self, matrix: Tridiagonal) -> Iterator[Array]:
         """The right vectors again, by the same arithmetic: other rounding would drift away."""

@@ -24,6 +24,7 @@ class TightBinding:
 
     cells: Array
     hoppings: Array
+    equivalent: bool = False  # known to be so, although no hopping joins the orbitals
 
     @property
     def orbitals(self) -> int:
@@ -58,6 +59,9 @@ class TightBinding:
         """
         matrices, slopes = self.on_grid(spacing), self.on_grid(spacing, 1j * self.cells[:, 0])
         bins = round(BINS / spacing)
+        if self.equivalent:
+            energies, velocities = (np.einsum("...mm->...m", m).real for m in (matrices, slopes))
+            return (_band(energies, velocities, bins),) * self.orbitals
         if not self.mixes_orbitals:
             return tuple(
                 _band(matrices[..., m, m, None].real, slopes[..., m, m, None].real, bins)

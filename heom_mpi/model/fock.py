@@ -1,6 +1,6 @@
 """Fock space of n flavours (spin-orbitals). Bit f of a state's index is flavour f's occupation."""
 
-from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -36,7 +36,8 @@ def parities(flavours: int) -> Array:
     return 1 - 2 * (occupations(flavours).sum(axis=1) % 2)
 
 
-def relabelling(images: Sequence[int], particle_hole: bool) -> tuple[Array, Array]:
+@cache
+def relabelling(images: tuple[int, ...], particle_hole: bool) -> tuple[Array, Array]:
     """The unitary V|s> = sign[s] |image[s]> with V a_f V† = a_g, or a_g†, for g = images[f]."""
     flavours = len(images)
     strings = string_signs(flavours)
@@ -46,4 +47,5 @@ def relabelling(images: Sequence[int], particle_hole: bool) -> tuple[Array, Arra
         acted_on = occupations(flavours)[:, flavour] == 1
         sign[acted_on] *= strings[image[acted_on], images[flavour]]
         image[acted_on] ^= 1 << images[flavour]
+    image.flags.writeable = sign.flags.writeable = False
     return image, sign

@@ -7,15 +7,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.stats import norm
 from support.models import three_peak_table
 
 from heom_mpi import hubbard
+from heom_mpi.accuracy.single import dressed, first_resolution
 from heom_mpi.accuracy.tolerances import Resolution, tolerances_for
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Tabulated
 from heom_mpi.config.baths import reservoir
 from heom_mpi.impurity.channels import green_channels
 from heom_mpi.impurity.environment import Environment
+from heom_mpi.impurity.memory import Size, TooLarge
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
 from heom_mpi.impurity.session import with_solver
 from heom_mpi.impurity.solver import ImpuritySolver
@@ -66,8 +69,43 @@ def double_occupancy(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
     return {
         "value": problem.model.double_occupancy(density)[0],
         "seconds": seconds,
-        "unknowns": solver.size(environment, rung).unknowns,
+        "unknowns": Size.of(environment, solver.truncation).unknowns,
     }
+
+
+def three_orbital_problem() -> Problem:
+    """Density-density terms with U = 7 and J = 1.2, at about one electron and T = 0.1."""
+    omega = np.linspace(-15, 20, 3501)
+    peaks = ((0.06, -2.8, 1.2), (0.5, 0.7, 0.9), (0.34, 4.5, 1.6), (0.1, 8, 2))
+    gamma = np.pi * sum(weight * norm.pdf(omega, center, width) for weight, center, width in peaks)
+    shape = Tabulated(PiecewiseLinear(omega, gamma[:, None, None]))
+    hamiltonian = hubbard(7.0, mu=2.2, orbitals=3, J=1.2, interaction="density")
+    return Problem(LocalModel.checked(hamiltonian), (reservoir([shape], 6, 0.1, 0.0),))
+
+
+def errors(solver: ImpuritySolver, orbitals: int, rungs: list[float], enough: float) -> list[Any]:
+    """The unknowns and G(i w_0)'s distance from QMC, until that is ``enough`` or memory ends."""
+    problem = three_peak_model(solver)[0] if orbitals == 1 else three_orbital_problem()
+    tolerances = tolerances_for(
+        problem, solver.settings, first_resolution(problem)
+    )
+    environment = solver.environment(problem, tolerances)
+    z, found = np.array([1j * np.pi * problem.temperature]), []
+    expected = -0.36007 - 0.61107j  # CT-HYB, as is the Sigma of one orbital
+    if orbitals == 1:
+        expected = dressed(problem, z, (2 - 0.4967j) * np.eye(2))[0, 0, 0]
+    for rung in rungs:
+        try:
+            solution = solver.solve(
+                problem, environment, rung, tolerances, label=f"{rung}", lift=lambda w: 1 + abs(w)
+            )
+        except TooLarge:
+            break
+        green = dressed(problem, z, solution.self_energy(z))[0, 0, 0]
+        found.append((solution.unknowns, abs(green - expected)))
+        if found[-1][1] <= enough:
+            break
+    return found
 
 
 def bandwidth(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
@@ -98,7 +136,7 @@ def bandwidth(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
 if __name__ == "__main__":
     name, options, comm = sys.argv[1], json.loads(sys.argv[2]), world()
     settings = Settings(**options.pop("solver", {}))
-    measure = {"solve": solve, "double_occupancy": double_occupancy, "bandwidth": bandwidth}[name]
+    measure = {f.__name__: f for f in (solve, double_occupancy, errors, bandwidth)}[name]
     found = with_solver(comm, settings, lambda solver: measure(solver, **options))
     if comm is None or comm.rank == 0:
         print(json.dumps(found))

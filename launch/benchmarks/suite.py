@@ -23,6 +23,8 @@ TABLE_I = (
     (4, 9, 48934, 2361),
 )
 TABLE_I_PADE_ORDER = 4
+SELECTED_RUNGS = [7.3, 8.0, 8.7, 9.4, 10.1, 10.8, 11.5, 12.2]
+MOST_UNKNOWNS = 4_000_000  # by weight; they take about 13 GB
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,22 @@ def truncation() -> Iterator[Measurement]:
         f"{run['seconds']:.2f} s ({run['unknowns']:,.0f} unknowns)" for run in (weight, level)
     )
     yield Measurement("By weight against by level", level["seconds"] / weight["seconds"], detail)
+
+
+def selection() -> Iterator[Measurement]:
+    """By weight, the first rung within the error counts; by effect, all later ones must be too."""
+    for orbitals, caps, error in ((1, range(14, 30), 2e-3), (3, range(16, 22), 4e-3)):
+        ladders = {"weight": ([cap / 2 for cap in caps], error), "effect": (SELECTED_RUNGS, 0)}
+        weight, effect = (
+            measured("errors", orbitals=orbitals, rungs=rungs, enough=enough, solver=solver)
+            for way, (rungs, enough) in ladders.items()
+            for solver in [{"truncation": way, "accuracy": 2e-3, "max_unknowns": MOST_UNKNOWNS}]
+        )
+        misses = [n for n, (_, distance) in enumerate(effect) if distance > error]
+        pair = weight[-1], effect[min(max(misses, default=-1) + 1, len(effect) - 1)]
+        detail = " against ".join(f"{size:,.0f} (off by {distance:.1e})" for size, distance in pair)
+        name = f"Unknowns by weight against by effect, {orbitals} orbital{'s' * (orbitals > 1)}"
+        yield Measurement(name, pair[0][0] / pair[1][0], detail)
 
 
 def methods() -> Iterator[Measurement]:
@@ -173,5 +191,6 @@ def table_one() -> Iterator[Measurement]:
 
 
 BENCHMARKS = {
-    run.__name__: run for run in (example, qutip, truncation, methods, bandwidth, growth, table_one)
+    run.__name__: run
+    for run in (example, qutip, truncation, selection, methods, bandwidth, growth, table_one)
 }

@@ -22,7 +22,9 @@ def table(trials: list[Trial]) -> list[str]:
         "|---|---|---|---|---|---|---|",
     ]
     groups = {f"{b} baths": [t for t in trials if t.problem.family == b] for b in problems.BATHS}
-    groups |= {"lattices": [t for t in trials if t.problem.is_lattice], "all": trials}
+    groups |= {"lattices": [t for t in trials if t.problem.is_lattice]}
+    several = [t for t in trials if t.problem.family == problems.SEVERAL_ORBITALS]
+    groups |= {problems.SEVERAL_ORBITALS: several, "all": trials}
     for name, group in ((name, group) for name, group in groups.items() if group):
         off = np.array([trial.off for trial in group if trial.is_judged])
         counts = (len(group), sum(t.converged for t in group), len(off), np.sum(off <= 2))
@@ -63,6 +65,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=3, help="default: 3; 1 and 2 calibrate")
     parser.add_argument("--impurities", type=int, default=200, help="default: 200")
     parser.add_argument("--lattices", type=int, default=30, help="default: 30")
+    parser.add_argument("--several-orbitals", type=int, default=20, help="default: 20")
     parser.add_argument(
         "--data", type=Path, default=Path("campaign-data"), help="default: campaign-data"
     )
@@ -71,6 +74,8 @@ def main() -> int:
     arguments = parser.parse_args()
     chosen = [problems.impurity(arguments.seed, n) for n in range(arguments.impurities)]
     chosen += [problems.lattice(arguments.seed, n) for n in range(arguments.lattices)]
+    shells = range(arguments.several_orbitals)
+    chosen += [problems.several_orbitals(arguments.seed, n) for n in shells]
     arguments.data.mkdir(parents=True, exist_ok=True)
     folder = Folder(arguments.data.resolve())
     folder.complete(chosen, arguments.jobs, None if arguments.truth_only else TIME_LIMIT)

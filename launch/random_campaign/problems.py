@@ -1,4 +1,4 @@
-"""Random one-orbital problems. Nothing here uses the solver."""
+"""Random problems. Nothing here uses the solver."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 BATHS = ("narrow", "gapped", "pseudogapped", "wide", "asymmetric")
 LATTICES = ("bethe", "hypercubic", "square", "cubic", "honeycomb", "skewed")
+SHELLS = ((2, "kanamori"), (2, "density"), (2, "kanamori"), (2, "density"), (3, "density"))
+SEVERAL_ORBITALS = "several orbitals"
 HOPPINGS = {"bethe": 1.0, "hypercubic": 1.0, "square": 0.5, "cubic": 0.4}
 
 
@@ -24,7 +26,7 @@ class RandomProblem:
 
     name: str
     family: str
-    model: dict[str, float]
+    model: dict[str, Any]
     keys: dict[str, Any]
     transform: Callable[[Array], Array]
     table: Array | None = None
@@ -70,6 +72,31 @@ def lattice(seed: int, number: int) -> RandomProblem:
         keys=keys,
         transform=band_transform(keys, table),
         table=table,
+    )
+
+
+def several_orbitals(seed: int, number: int) -> RandomProblem:
+    """Warm enough, against the bath's width, for a few bath sites to give the truth."""
+    random = np.random.default_rng([seed, 2, number])
+    orbitals, interaction = SHELLS[number % len(SHELLS)]
+    U, width = _even(random, 0.5, 8), _spread(random, 0.5, 2.5)
+    J, coldest = round(U * _even(random, 0, 0.25), 3), 0.1 if number % 5 in (1, 3) else 0.25
+    symmetric = U / 2 + (orbitals - 1) * (2 * U - 5 * J) / 2
+    model = {"orbitals": orbitals, "interaction": interaction, "U": U, "J": J}
+    model["temperature"] = _spread(random, coldest * width, 3 * coldest * width)
+    model["mu"] = symmetric if random.random() < 0.25 else _even(random, -0.5, symmetric)
+    if random.random() < 0.3:
+        model["field"] = _spread(random, 0.01, 0.5)
+    if random.random() < 0.3:
+        model["crystal_field"] = [0.0] * (orbitals - 1) + [_even(random, -0.5, 0.5)]
+    keys = {"kind": str(random.choice(["semicircle", "flat"])), "width": width}
+    keys |= {"gamma": _spread(random, 0.1, 1), "center": _even(random, -0.5, 0.5) * (number % 2)}
+    return RandomProblem(
+        name=f"orbitals-{seed}-{number}",
+        family=SEVERAL_ORBITALS,
+        model=model,
+        keys=keys,
+        transform=hybridization(keys),
     )
 
 

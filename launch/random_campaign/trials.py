@@ -20,10 +20,14 @@ QUANTITIES = {"occupations": slice(0, 2), "⟨n↑n↓⟩": slice(2, 3), "G(iω�
 
 
 def compared(result: heom_mpi.Result) -> tuple[Array, Array]:
-    """A result's values and estimated errors, in the order of ``Truth.values``."""
+    """The first orbital's values and estimated errors, in the order of ``Truth.values``."""
     values, errors = (
         np.concatenate(
-            [table["occupations"].ravel(), table["double_occupancy"], G[:, :FREQUENCIES].ravel()]
+            [
+                table["occupations"][:, 0],
+                table["double_occupancy"][:1],
+                G[:, :FREQUENCIES, 0, 0].ravel(),
+            ]
         )
         for table, G in (
             (result.observables, result.matsubara.G),

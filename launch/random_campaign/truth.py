@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from random_campaign import diagonalisation as exact
 from random_campaign.problems import Array, RandomProblem
+from random_campaign.several_orbitals import first_orbital
 
 FREQUENCIES = 4  # at which G is compared
 FEWEST_SITES, MOST_SITES = 3, 6
@@ -124,6 +125,8 @@ class _Discretised:
 
 
 def truth_of(problem: RandomProblem) -> Truth:
+    if problem.model.get("orbitals", 1) > 1:
+        return Truth(*first_orbital(problem, FREQUENCIES), problem.model["mu"])
     model, system = problem.model, _Discretised(problem)
     mu, filling, slopes = model.get("mu", system.symmetric_mu), model.get("filling"), np.zeros(1)
     if filling is not None:

@@ -4,7 +4,7 @@ import argparse
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from reproduction import figures, transition, validation
+from reproduction import figures, orbitals, transition, validation
 from reproduction.store import Store
 
 STUDIES = {
@@ -18,7 +18,7 @@ STUDIES = {
     "interaction": figures.interaction,
     "temperature": figures.temperature,
     "fermi-level": figures.fermi_level,
-    "orbitals": lambda store, _: validation.orbitals_table(store),
+    "orbitals": lambda store, _: orbitals.shell_table(store),
     "cooling": lambda store, _: validation.cooling_table(store),
 }
 

@@ -43,35 +43,6 @@ QMC = (
 )
 
 
-@dataclass(frozen=True)
-class TwoOrbitals:
-    """G at the first three Matsubara frequencies, at T = 0.1."""
-
-    U: float
-    model: dict[str, float]
-    green: tuple[complex, complex, complex]
-
-    def solve(self, store: Store) -> Result:
-        model = {"orbitals": 2, **self.model}
-        return store.solve(self.U, 0.1, model=model, accuracy=5e-3, frequencies=16)
-
-
-# CT-HYB, from the TRIQS tutorials.
-TWO_ORBITALS = (
-    TwoOrbitals(2, {"J": 0.2}, (-0.8134j, -0.5813j, -0.4441j)),
-    TwoOrbitals(3, {"J": 0.3}, (-0.7505j, -0.5211j, -0.4003j)),
-    TwoOrbitals(
-        2, {"J": 0.2, "mu": 0.250312}, (-0.3262 - 0.7442j, -0.2068 - 0.5367j, -0.1383 - 0.4165j)
-    ),
-)
-
-
-def three_orbitals(store: Store) -> Result:
-    """A t2g shell with the bandwidth and interaction of SrVO3, in units of its t = 0.55 eV."""
-    model = {"orbitals": 3, "J": 1.2, "filling": 1.0}
-    return store.solve(7.3, 0.9, model=model, accuracy=0.1, frequencies=2, memory_gb=16)
-
-
 def qmc_table(store: Store) -> list[str]:
     lines = [
         "| Lattice | U | T | ⟨n↑n↓⟩ | QMC | Im G(iω₀) | QMC | Unknowns |",
@@ -108,22 +79,3 @@ def cooling_table(store: Store) -> list[str]:
             f"{result.details['hierarchy']['unknowns']:,} | {total_seconds(result):.0f} |"
         )
     return lines
-
-
-def orbitals_table(store: Store) -> list[str]:
-    def line(name: str, result: Result, deviation: str) -> str:
-        return (
-            f"| {name}{', not converged' * (not result.converged)} | "
-            f"{result.observables['filling']:.2f} | {result.error['G'].max():.1e} | {deviation} | "
-            f"{result.details['hierarchy']['unknowns']:,} | {total_seconds(result):.0f} |"
-        )
-
-    lines = [
-        "| Orbitals, U, J | Filling | Estimated error of G | Deviation | Unknowns | Seconds |",
-        "|---|---|---|---|---|---|",
-    ]
-    for row in TWO_ORBITALS:
-        result = row.solve(store)
-        deviation = np.abs(result.matsubara.G[0, :3, 0, 0] - row.green).max()
-        lines.append(line(f"2, {row.U:g}, {row.model['J']:g}", result, f"{deviation:.1e}"))
-    return [*lines, line("3, 7.3, 1.2", three_orbitals(store), "no reference")]

@@ -1,0 +1,314 @@
+/* Walks the links of a hierarchy whose unknowns are listed one by one. compiled.py calls it.
+ *
+ * The hash of an unknown is the XOR of a random number for each index and one for its element, so a
+ * neighbour's hash costs one or two XORs. An orbit is known by the least hash among its members, and
+ * the member with that hash is its leader. Hashes are trusted: with 64 bits, about one large run in
+ * a million takes two unknowns for one, and gets one wrong entry.
+ */
+#include <stdint.h>
+#include <string.h>
+
+enum { SLOTS = 15, LARGEST_GROUP = 24, FILTER_SHIFT = 24 };
+
+typedef struct {
+    uint16_t slots[SLOTS]; /* index + 1, descending, then zeros */
+    uint16_t element;
+} Unknown;
+
+typedef struct {
+    int64_t order, indices, elements;
+    const uint64_t *index_hash;    /* (index, operation): the hash of its image */
+    const uint64_t *element_hash;  /* (element, operation) */
+    const uint16_t *index_image;   /* (operation, index) */
+    const uint16_t *element_image; /* (operation, element) */
+    const int8_t *element_sign;    /* (operation, element) */
+} Group;
+
+/* Open addressing. Most searches fail, and the filter lets them fail inside the cache. */
+typedef struct {
+    int64_t capacity, filter_bits; /* powers of two */
+    uint64_t *hashes;
+    int32_t *numbers; /* -1 where free */
+    uint8_t *filter;
+} Table;
+
+/* The generator's terms. An entry's code is twice the number of its parameter, plus 1 if negated. */
+typedef struct {
+    int64_t species_count, modes, widest, rates_start, couplings_start;
+    const int32_t *species;       /* (index) */
+    const int32_t *index_of;      /* (species, mode); -1 if there is no such mode */
+    const int32_t *ladder_source; /* (side, flavour in block, species, element) */
+    const int8_t *ladder_sign;
+    const int32_t *hop_start, *hop_source, *hop_number; /* the commutator; signed, counted from 1 */
+    const uint8_t *present;                             /* (parameter) */
+} Terms;
+
+/* A neighbour: the parent without `removed` and with `added`, each -1 if there is none. */
+typedef struct {
+    int removed, added, element, parameter, sign;
+} Link;
+
+typedef struct {
+    const Group *group;
+    const Unknown *parent;
+    uint64_t hashes[LARGEST_GROUP]; /* of the images of the parent's indices */
+    void *state;
+} Walk;
+
+static int level_of(const Unknown *unknown) {
+    int level = 0;
+    while (level < SLOTS && unknown->slots[level]) level++;
+    return level;
+}
+
+/* Puts an index among the first `count`, and returns the sign of moving it there from the end. */
+static int insert(Unknown *unknown, int count, int index) {
+    int sign = 1;
+    for (; count > 0 && unknown->slots[count - 1] <= index; count--, sign = -sign)
+        unknown->slots[count] = unknown->slots[count - 1];
+    unknown->slots[count] = (uint16_t)(index + 1);
+    return sign;
+}
+
+static int apply(const Group *group, int operation, const Unknown *from, Unknown *to) {
+    const int64_t at = operation * group->elements + from->element;
+    const uint16_t *image = group->index_image + operation * group->indices;
+    int sign = group->element_sign[at];
+    memset(to, 0, sizeof *to);
+    to->element = group->element_image[at];
+    for (int k = 0, level = level_of(from); k < level; k++)
+        sign *= insert(to, k, image[from->slots[k] - 1]);
+    return sign;
+}
+
+static Unknown neighbour(const Unknown *parent, Link link) {
+    Unknown found = {{0}, (uint16_t)link.element};
+    int count = 0;
+    for (int k = 0; k < SLOTS && parent->slots[k]; k++)
+        if (parent->slots[k] != link.removed + 1) found.slots[count++] = parent->slots[k];
+    if (link.added >= 0) insert(&found, count, link.added);
+    return found;
+}
+
+static Walk walk_from(const Group *group, const Unknown *parent, void *state) {
+    Walk walk = {group, parent, {0}, state};
+    for (int k = 0; k < SLOTS && parent->slots[k]; k++)
+        for (int g = 0; g < group->order; g++)
+            walk.hashes[g] ^= group->index_hash[(parent->slots[k] - 1) * group->order + g];
+    return walk;
+}
+
+static inline uint64_t image_hash(const Walk *walk, Link link, int g) {
+    const Group *group = walk->group;
+    uint64_t hash = walk->hashes[g] ^ group->element_hash[link.element * group->order + g];
+    if (link.removed >= 0) hash ^= group->index_hash[link.removed * group->order + g];
+    if (link.added >= 0) hash ^= group->index_hash[link.added * group->order + g];
+    return hash;
+}
+
+static inline uint64_t orbit_hash(const Walk *walk, Link link) {
+    uint64_t least = UINT64_MAX;
+    for (int g = 0; g < walk->group->order; g++) {
+        const uint64_t hash = image_hash(walk, link, g);
+        least = hash < least ? hash : least;
+    }
+    return least;
+}
+
+/* The neighbour's leader, and the sign between the two; 0 if symmetry makes the orbit vanish. */
+static int to_leader(const Walk *walk, Link link, uint64_t hash, Unknown *leader, int *size) {
+    const Unknown from = neighbour(walk->parent, link);
+    int sum = 0, count = 0;
+    for (int g = 0; g < walk->group->order; g++)
+        if (image_hash(walk, link, g) == hash) {
+            sum += apply(walk->group, g, &from, leader);
+            count++;
+        }
+    *size = (int)walk->group->order / count;
+    return sum / count;
+}
+
+static inline int32_t find(const Table *table, uint64_t hash) {
+    const uint64_t bit = (hash >> FILTER_SHIFT) & (uint64_t)(table->filter_bits - 1);
+    if (!(table->filter[bit >> 3] >> (bit & 7) & 1)) return -1;
+    const uint64_t mask = (uint64_t)table->capacity - 1;
+    uint64_t slot = hash & mask;
+    while (table->numbers[slot] >= 0 && table->hashes[slot] != hash) slot = (slot + 1) & mask;
+    return table->numbers[slot];
+}
+
+static void store(Table *table, uint64_t hash, int32_t number) {
+    const uint64_t bit = (hash >> FILTER_SHIFT) & (uint64_t)(table->filter_bits - 1);
+    const uint64_t mask = (uint64_t)table->capacity - 1;
+    uint64_t slot = hash & mask;
+    while (table->numbers[slot] >= 0) slot = (slot + 1) & mask;
+    table->filter[bit >> 3] |= (uint8_t)(1 << (bit & 7));
+    table->hashes[slot] = hash;
+    table->numbers[slot] = number;
+}
+
+typedef void Visit(Walk *walk, Link link);
+#define INLINED static inline __attribute__((always_inline))
+
+/* The links through L and R of a ladder operator. Terms 0 and 1 go deeper, 2 and 3 go back. */
+INLINED void each_ladder(Walk *walk, const Terms *terms, Link link, Visit *visit) {
+    const int deeper = link.added >= 0, index = deeper ? link.added : link.removed;
+    const int64_t elements = walk->group->elements, species = terms->species[index] ^ deeper;
+    const int sign = link.sign;
+    for (int side = 0; side < 2; side++)
+        for (int slot = 0; slot < terms->widest; slot++) {
+            const int64_t table = (side * terms->widest + slot) * terms->species_count + species;
+            const int64_t at = table * elements + walk->parent->element;
+            if (!terms->ladder_sign[at]) continue;
+            const int64_t term = (deeper ? side : 2 + side) * walk->group->indices + index;
+            link.parameter = (int)(terms->couplings_start + term * terms->widest + slot);
+            link.element = terms->ladder_source[at];
+            link.sign = sign * terms->ladder_sign[at];
+            visit(walk, link);
+        }
+}
+
+/* The sign of adding an index to the parent, or 0 if it is there already. */
+static inline int sign_of_adding(const Unknown *parent, int level, int index) {
+    int greater = 0;
+    while (greater < level && parent->slots[greater] > index + 1) greater++;
+    if (greater < level && parent->slots[greater] == index + 1) return 0;
+    return 1 - 2 * (greater & 1);
+}
+
+/* Every entry of the parent's row, off the diagonal. The formula is in generator.py. */
+INLINED void each_link(Walk *walk, const Terms *terms, Visit *visit) {
+    const Unknown *parent = walk->parent;
+    const int level = level_of(parent), element = parent->element;
+    for (int at = terms->hop_start[element]; at < terms->hop_start[element + 1]; at++) {
+        const int number = terms->hop_number[at], sign = number > 0 ? 1 : -1;
+        visit(walk, (Link){-1, -1, terms->hop_source[at], sign * number - 1, sign});
+    }
+    for (int k = 0; k < level; k++) {
+        const int removed = parent->slots[k] - 1, sign = 1 - 2 * (k & 1);
+        each_ladder(walk, terms, (Link){removed, -1, 0, 0, sign}, visit);
+        for (int mode = 0; mode < terms->modes; mode++) {
+            const int added = terms->index_of[terms->species[removed] * terms->modes + mode];
+            const int parameter = (int)(terms->rates_start + removed * terms->modes + mode);
+            if (added < 0 || !terms->present[parameter]) continue;
+            const int other = sign_of_adding(parent, level, added) * (removed > added ? -1 : 1);
+            if (other) visit(walk, (Link){removed, added, element, parameter, sign * other});
+        }
+    }
+    for (int added = 0; added < walk->group->indices && level < SLOTS; added++) {
+        const int sign = sign_of_adding(parent, level, added);
+        if (sign) each_ladder(walk, terms, (Link){-1, added, 0, 0, sign}, visit);
+    }
+}
+
+void fill_table(Table *table, int64_t count, const uint64_t *hashes) {
+    for (int64_t i = 0; i < count; i++) store(table, hashes[i], (int32_t)i);
+}
+
+/* The images under the group's first operation. */
+void relabel(const Group *group, int64_t count, const Unknown *from, Unknown *to, int8_t *signs) {
+    for (int64_t i = 0; i < count; i++) signs[i] = (int8_t)apply(group, 0, from + i, to + i);
+}
+
+/* An orbit that vanishes gets the size 0. */
+void find_leaders(const Group *group, int64_t count, const Unknown *unknowns, Unknown *leaders,
+                  uint64_t *hashes, int8_t *sizes) {
+    for (int64_t i = 0; i < count; i++) {
+        const Walk walk = walk_from(group, unknowns + i, 0);
+        const Link itself = {-1, -1, unknowns[i].element, 0, 1};
+        int size;
+        hashes[i] = orbit_hash(&walk, itself);
+        const int sign = to_leader(&walk, itself, hashes[i], leaders + i, &size);
+        sizes[i] = (int8_t)(sign ? size : 0);
+    }
+}
+
+/* Each unknown is its sign times the listed one of its number; the sign is 0 if there is none. */
+void locate(const Group *group, const Table *table, int64_t count, const Unknown *unknowns,
+            int32_t *numbers, int8_t *signs) {
+    for (int64_t i = 0; i < count; i++) {
+        const Walk walk = walk_from(group, unknowns + i, 0);
+        const Link itself = {-1, -1, unknowns[i].element, 0, 1};
+        const uint64_t hash = orbit_hash(&walk, itself);
+        Unknown leader;
+        int size;
+        numbers[i] = find(table, hash);
+        signs[i] = (int8_t)(numbers[i] < 0 ? 0 : to_leader(&walk, itself, hash, &leader, &size));
+    }
+}
+
+typedef struct {
+    const Table *table;
+    int32_t *columns, *codes;
+    int64_t count;
+} Entries;
+
+INLINED void add_entry(Walk *walk, Link link) {
+    Entries *entries = walk->state;
+    const uint64_t hash = orbit_hash(walk, link);
+    const int32_t column = find(entries->table, hash);
+    if (column < 0) return;
+    Unknown leader;
+    int size, sign = link.sign;
+    if (walk->group->order > 1) sign *= to_leader(walk, link, hash, &leader, &size);
+    entries->columns[entries->count] = column;
+    entries->codes[entries->count++] = 2 * link.parameter + (sign < 0);
+}
+
+/* The entries of some rows in the table's columns. A row starts only while there are at most `room`
+ * entries. Returns the number of rows that are done. */
+int64_t list_entries(const Group *group, const Terms *terms, const Table *table, int64_t count,
+                     const Unknown *rows, int64_t room, int32_t *ends, int32_t *columns,
+                     int32_t *codes) {
+    Entries entries = {table, columns, codes, 0};
+    int64_t row = 0;
+    for (; row < count && entries.count <= room; row++) {
+        Walk walk = walk_from(group, rows + row, &entries);
+        each_link(&walk, terms, add_entry);
+        ends[row] = (int32_t)entries.count;
+    }
+    return row;
+}
+
+typedef struct {
+    const Table *members;
+    uint64_t *seen, seen_mask; /* recent hashes; one that is overwritten is only listed again */
+    const double *strengths, *decays;
+    double weight, decay;
+    Unknown *found;
+    int64_t count;
+} Search;
+
+INLINED void add_neighbour(Walk *walk, Link link) {
+    Search *search = walk->state;
+    double decay = search->decay;
+    if (link.added >= 0) decay += search->decays[link.added];
+    if (link.removed >= 0) decay -= search->decays[link.removed];
+    if (search->weight * search->strengths[link.parameter] <= decay) return;
+    const uint64_t hash = orbit_hash(walk, link);
+    uint64_t *seen = search->seen + (hash & search->seen_mask);
+    if (*seen == hash || find(search->members, hash) >= 0) return;
+    *seen = hash;
+    int size;
+    if (to_leader(walk, link, hash, search->found + search->count, &size)) search->count++;
+}
+
+/* The leaders outside `members` for which a parent's weight times the link's strength exceeds the
+ * sum of their indices' decay rates. `room` is as above. Returns the parents that are done. */
+int64_t list_neighbours(const Group *group, const Terms *terms, const Table *members,
+                        int64_t seen_count, uint64_t *seen, int64_t count, const Unknown *parents,
+                        const double *weights, const double *strengths, const double *decays,
+                        int64_t room, Unknown *found, int64_t *found_count) {
+    Search search = {members, seen, (uint64_t)seen_count - 1, strengths, decays, 0, 0, found, 0};
+    int64_t row = 0;
+    for (; row < count && search.count <= room; row++) {
+        Walk walk = walk_from(group, parents + row, &search);
+        search.weight = weights[row];
+        search.decay = 0;
+        for (int k = 0; k < SLOTS && parents[row].slots[k]; k++)
+            search.decay += decays[parents[row].slots[k] - 1];
+        each_link(&walk, terms, add_neighbour);
+    }
+    *found_count = search.count;
+    return row;
+}
