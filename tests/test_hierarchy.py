@@ -143,4 +143,5 @@ def test_a_kept_pattern_is_refilled_or_grows():
     for modes in (dense, dense.conjugated(), EXPONENTS):
         parameters = Parameters.of(model.hamiltonian, [modes] * 2, truncation)
         refilled = system.generator(parameters, slice(0, len(system)), 0.0, [np.eye(4)])
-        assert abs(refilled - generator(*parts, [modes] * 2, truncation, [1, 0])[1]).max() == 0
+        fresh = generator(*parts, [modes] * 2, truncation, [1, 0])[1]
+        assert abs(refilled.to_csr() - fresh).max() == 0

@@ -3,6 +3,7 @@ import pytest
 from scipy import sparse
 from support.commands import needs_petsc
 
+from heom_mpi.hierarchy.coded import CodedMatrix, Layout, chunk_of
 from heom_mpi.krylov.backend import load_backend
 from heom_mpi.krylov.checked import Projection, solve_checked
 from heom_mpi.krylov.lanczos import ConvergenceTest, Lanczos
@@ -30,12 +31,22 @@ def system(real=False, size=120):
     return matrix, draw(size), draw(size)
 
 
+def rows_of(matrix):
+    """With a code for each entry, and a metric that is neither uniform nor positive."""
+    metric, links = np.resize([1.0, -2.0, 3.0], len(matrix)), matrix - np.diag(matrix.diagonal())
+    row, column = np.nonzero(abs(links) + abs(links.T))
+    codes = sparse.csr_array((np.arange(len(row)), (row, column)), shape=matrix.shape)
+    table = np.column_stack([links[row, column], links[column, row] * metric[column] / metric[row]])
+    layout, diagonal = Layout.of([chunk_of(codes)], 0, len(matrix)), matrix.diagonal().copy()
+    return Rows(CodedMatrix(layout=layout, table=table, diagonal=diagonal, metric=metric), Group())
+
+
 def exact(matrix, rhs):
     return np.array([np.linalg.solve(matrix + shift * np.eye(len(rhs)), rhs) for shift in SHIFTS])
 
 
 def run_lanczos(matrix, rhs, probe):
-    lanczos = Lanczos(Rows(sparse.csr_array(matrix), Group()), Group(), rhs, probe)
+    lanczos = Lanczos(rows_of(matrix), rhs, probe)
     return lanczos, lanczos.run(TEST, lambda: None)[0]
 
 
@@ -63,8 +74,8 @@ def test_a_serious_breakdown_is_handled():
 def test_backends_solve_shifted_systems(name):
     matrix, rhs, _ = system()
     matrix[3, 3] = 0
-    rows = Rows(sparse.csr_array(matrix), Group())
-    solver = load_backend(name).solver(rows, 0.3, real=False)
+    rows = rows_of(matrix)
+    solver = load_backend(name).solver(rows, 0.3)
     for shift, expected in zip(SHIFTS, exact(matrix, rhs), strict=True):
         solved = solve_checked(solver, rows, shift, rhs, 0 * rhs, 1e-11)
         np.testing.assert_allclose(solved.vector, expected, atol=1e-8)
@@ -75,7 +86,7 @@ def test_backends_solve_shifted_systems(name):
 @pytest.mark.parametrize("honest_from", [1, 5])
 def test_a_solvers_claim_of_success_is_not_believed(honest_from):
     matrix, rhs, _ = system()
-    rows, truth = Rows(sparse.csr_array(matrix), Group()), exact(matrix, rhs)[0]
+    rows, truth = rows_of(matrix), exact(matrix, rhs)[0]
 
     class Liar:
         attempts = 3
@@ -90,7 +101,7 @@ def test_a_solvers_claim_of_success_is_not_believed(honest_from):
 
 def test_projection_gives_the_smallest_residual():
     matrix, rhs, _ = system()
-    projection, known = Projection(Rows(sparse.csr_array(matrix), Group()), rhs), exact(matrix, rhs)
+    projection, known = Projection(rows_of(matrix), rhs), exact(matrix, rhs)
     for solution in known:
         projection.add(solution)
     best = np.linalg.lstsq((matrix + 0.7j * np.eye(len(rhs))) @ known.T, rhs, rcond=None)[0] @ known

@@ -91,8 +91,8 @@ def test_listed_orbits_have_the_generator_of_the_whole_hierarchy(parts, change):
     assert orbits.sizes.sum() == np.count_nonzero(signs)
     vector = np.random.default_rng(1).normal(size=len(orbits))
     parameters, span = Parameters.of(model.hamiltonian, baths, truncation), slice(0, len(orbits))
-    for transposed, expected in ((False, matrix), (True, matrix.T)):
-        listed = System(orbits).generator(parameters, span, 0.0, [np.eye(16)], transposed)
+    coded = System(orbits).generator(parameters, span, 0.0, [np.eye(16)])
+    for listed, expected in ((coded.to_csr(), matrix), (coded.transposed().to_csr(), matrix.T)):
         np.testing.assert_allclose(
             signs * (listed @ vector)[numbers], expected @ (signs * vector[numbers]), atol=1e-12
         )

@@ -28,9 +28,8 @@ from heom_mpi.accuracy.rungs import (
 from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexplained
 from heom_mpi.accuracy.tolerances import Resolution, tolerances_for
 from heom_mpi.impurity.contour import Contour
-from heom_mpi.impurity.environment import selects
 from heom_mpi.impurity.filling import Root, atomic_shift, shift_for_filling
-from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.solution import Solution, causal
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.structure import Structure

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.integrate import trapezoid
 
 from heom_mpi._types import Array, Points
-from heom_mpi.accuracy.budget import Budget, Scales
+from heom_mpi.accuracy.budget import Budget, Scales, worst
 from heom_mpi.accuracy.checks import thermal_violations
 from heom_mpi.accuracy.rungs import RUNGS_NEEDED, Snapshot, spectrum_of, truncation_errors
 from heom_mpi.bath.decompose import Decomposition
@@ -27,6 +27,9 @@ ROUNDING = 1e-12
 # Multiples of ``Selection.left_out``: as a floor for rungs that agree by chance, and where there
 # are too few rungs to compare. Larger ones are safer, and the first costs rungs.
 LEFT_OUT_SHARE, LEFT_OUT_ALONE = 0.4, 2.0
+# A selected state misses being thermal by up to this many times the truncation's part, even if
+# nothing is slow. With a smaller factor, low rungs hold all populations in vain.
+UNTHERMAL_SHARE = 2.0
 FLUX_POINTS = 240  # more resolve sharper peaks of A, and cost evaluations
 FLUX_MARGIN = 2.0  # both spins carry a flux
 POPULATION_SHARE = 1.2  # an occupation moves by about n (1 - n) times a weight's relative change
@@ -140,5 +143,11 @@ def with_unexplained(budget: Budget, solution: Solution, scales: Scales) -> Budg
     errors = budget.errors()
     explained = max(errors["occupations"].max(), errors["double_occupancy"].max())
     added = scales.errors(populations=np.sqrt(max(violation**2 - explained**2, 0)))
-    known = budget.parts["relaxation"]
-    return budget.including(relaxation={key: np.hypot(known[key], added[key]) for key in known})
+    size, share = worst(added, budget.energy), 0.0
+    if solution.equations.selection is not None and size:
+        share = min(1.0, UNTHERMAL_SHARE * budget.sizes["truncation"] / size)
+    parts = {
+        name: {key: np.hypot(known, part * added[key]) for key, known in budget.parts[name].items()}
+        for name, part in (("truncation", share), ("relaxation", 1 - share))
+    }
+    return budget.including(**parts)

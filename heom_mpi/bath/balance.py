@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov
+from scipy.linalg import solve_continuous_lyapunov, solve_sylvester
+from scipy.optimize import linear_sum_assignment
 
 from heom_mpi._types import Array, RealArray
 from heom_mpi.bath.modes import Modes
@@ -63,13 +64,34 @@ def aligned(modes: Modes, earlier: Modes) -> Modes:
     overlap[:count] = total if np.iscomplexobj(overlap) else total.real
     phase = np.where(overlap == 0, 1, overlap)
     phase = phase / np.abs(phase)
-    inverse = phase.conj()[:, None]
-    return Modes(
-        rates=inverse * modes.rates * phase,
-        coupling=modes.coupling * phase,
-        empty=inverse * modes.empty,
-        filled=inverse * modes.filled,
-    )
+    return modes.turned(np.diag(phase))
+
+
+def reordered(modes: Modes, earlier: Modes) -> Modes:
+    """Give each mode the place of the earlier one that it is most like. Weights can cross."""
+    overlaps = _overlaps(modes, earlier)
+    order = linear_sum_assignment(np.abs(overlaps.T), maximize=True)[1]
+    order = np.append(order, np.setdiff1d(np.arange(len(modes)), order))
+    return modes.turned(np.eye(len(modes))[:, order])
+
+
+def rotated(modes: Modes, earlier: Modes) -> Modes:
+    """The same bath in the orthonormal basis that is nearest to an earlier one.
+
+    Modes of nearly equal weight mix freely when the bath changes a little. This undoes that.
+    """
+    left, _, right = np.linalg.svd(_overlaps(modes, earlier))
+    return modes.turned(np.hstack([left[:, : len(right)] @ right, left[:, len(right) :]]))
+
+
+def _overlaps(modes: Modes, earlier: Modes) -> Array:
+    """The sum of the two cross Gramians, indexed (mode, earlier mode)."""
+    earlier = earlier.leading(len(modes))
+    drives = [np.hstack([each.empty, each.filled]) for each in (modes, earlier)]
+    new, old = modes.rates + 0j, earlier.rates + 0j
+    total = solve_sylvester(new, old.conj().T, drives[0] @ drives[1].conj().T)
+    total += solve_sylvester(new.conj().T, old, modes.coupling.conj().T @ earlier.coupling)
+    return total if np.iscomplexobj(modes.rates) else total.real
 
 
 def _real_system(modes: Modes) -> tuple[Array, Array, Array]:

@@ -61,6 +61,16 @@ class Modes:
             filled=self.filled[:count],
         )
 
+    def turned(self, basis: Array) -> "Modes":
+        """The same bath in the basis of a unitary matrix's columns."""
+        back = basis.conj().T
+        return Modes(
+            rates=back @ self.rates @ basis,
+            coupling=self.coupling @ basis,
+            empty=back @ self.empty,
+            filled=back @ self.filled,
+        )
+
     def conjugated(self) -> "Modes":
         """The bath after particle-hole conjugation; it drives the creation-type indices."""
         return Modes(

@@ -29,6 +29,9 @@ SETTLING = 1e-2  # above this residual the solves may be loose
 RUNG_SHARE, FIRST_DISTANCE = 0.3, 2.0
 SLOW_TO_SETTLE = 5  # iterations below FAR after which the first rung is compared with the next
 ROUGH = 3.0  # times the accuracy; a first rung that differs more from the next is left
+# A selection that is too rough for the accuracy is left after the first of these many iterations if
+# it is near its fixed point, and after the second even if not. More make the next rung shorter.
+ROUGH_ITERATIONS = (2, 6)
 STALLED_AFTER = 8  # iterations without progress before the loop takes its residual for noise
 PROGRESS = 0.7  # what those must multiply the residual by; a smaller factor gives up on slow loops
 LOWEST_CAP = 3  # to which a run falls back if memory is short; lower ones give nonsense
@@ -108,7 +111,7 @@ class Schedule:
         """Whether the first rung has just taken so long that it may be too rough to settle."""
         state = self._state
         near = np.count_nonzero(np.minimum.accumulate(state.residuals) < FAR)
-        due = self.adaptive and not state.lower_rungs and near == SLOW_TO_SETTLE
+        due = self.adaptive and not (state.lower_rungs or state.selected) and near == SLOW_TO_SETTLE
         return due and not blocked(self._solver, environment, state.rung + rung_step(environment))
 
     def leave_if_rough(self, difference: float, environment: Environment) -> bool:
@@ -150,7 +153,8 @@ class Schedule:
         smooth = now.real_axis <= LOWER_RUNG_REAL_AXIS * REAL_AXIS * max(
             self._accuracy, wanted / FIRST_DISTANCE
         )
-        if now.matsubara <= wanted and smooth and (self.exact or self._mixer.is_stable):
+        settled = now.matsubara <= wanted and smooth and (self.exact or self._mixer.is_stable)
+        if settled or self._is_within_noise(now):
             stalled = stalled and margin > 0
         elif not stalled:
             return
@@ -160,6 +164,13 @@ class Schedule:
             size = target.sizes[source] + max(now.matsubara, self._tolerance)
             target = replace(target, sizes=target.sizes | {source: size})
         self.refine(target, environment, top)
+
+    def _is_within_noise(self, now: Distance) -> bool:
+        """Each new selection moves the map by about its error, so a rough one cannot settle."""
+        state, error = self._state, now.target.sizes["truncation"]
+        few, many = (len(state.residuals) >= count for count in ROUGH_ITERATIONS)
+        near = (few and now.matsubara < RUNG_SHARE * error) or (many and min(state.residuals) < error)
+        return state.selected and error > self._accuracy and near
 
     def _margin(self, target: Target) -> float:
         """The distance to the fixed point that still keeps the total within the accuracy."""

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction, Points
-from heom_mpi.accuracy.refinement import Refinement
 from heom_mpi.accuracy.rungs import expected_cap, first_rung, lowest_last_rung
-from heom_mpi.accuracy.tolerances import Resolution, tolerances_for
+from heom_mpi.accuracy.tolerances import tolerances_for
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.state import LoopState

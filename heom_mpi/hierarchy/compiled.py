@@ -1,4 +1,4 @@
-"""Loads ``search.c``, which the installation builds if it finds a C compiler."""
+"""Loads the C code, which the installation builds if it finds a compiler."""
 
 import ctypes
 from functools import cache
@@ -9,18 +9,30 @@ import numpy as np
 
 from heom_mpi._types import Array
 
-MODULE = "heom_mpi.hierarchy._search"
-MISSING = "its search is not compiled; install heom-mpi again, with a C compiler on the PATH"
+PORTABLE, AVX2 = "heom_mpi._portable", "heom_mpi._avx2"  # two builds of the same code
+MISSING = "its C code is not compiled; install heom-mpi again, with a C compiler on the PATH"
 
 
 @cache
-def _library() -> ctypes.CDLL | None:
-    found = find_spec(MODULE)
+def _library(module: str) -> ctypes.CDLL | None:
+    found = find_spec(module)
     return ctypes.CDLL(found.origin) if found else None
 
 
 def is_built() -> bool:
-    return _library() is not None
+    return _library(PORTABLE) is not None
+
+
+@cache
+def uses_avx2() -> bool:
+    return is_built() and bool(_function(PORTABLE, "has_avx2")()) and _library(AVX2) is not None
+
+
+@cache
+def _function(module: str, name: str) -> Any:
+    function = getattr(_library(module), name)
+    function.restype = ctypes.c_int64
+    return function
 
 
 class Record:
@@ -28,9 +40,15 @@ class Record:
 
     def __init__(self, *members: int | Array) -> None:
         self._members = members
-        fields = [(f"_{k}", type(_argument(member))) for k, member in enumerate(members)]
-        layout = type("Layout", (ctypes.Structure,), {"_fields_": fields})
+        layout = _layout(tuple(isinstance(member, np.ndarray) for member in members))
         self.struct = layout(*map(_argument, members))
+
+
+@cache
+def _layout(are_pointers: tuple[bool, ...]) -> Any:
+    types = (ctypes.c_void_p if pointer else ctypes.c_int64 for pointer in are_pointers)
+    fields = [(f"_{k}", member) for k, member in enumerate(types)]
+    return type("Layout", (ctypes.Structure,), {"_fields_": fields})
 
 
 def _argument(value: "int | Array | Record") -> Any:
@@ -44,6 +62,4 @@ def _argument(value: "int | Array | Record") -> Any:
 
 def call(name: str, *arguments: int | Array | Record) -> int:
     """The caller gives each array the type that the C function declares."""
-    function = getattr(_library(), name)
-    function.restype = ctypes.c_int64
-    return int(function(*map(_argument, arguments)))
+    return int(_function(AVX2 if uses_avx2() else PORTABLE, name)(*map(_argument, arguments)))

@@ -5,12 +5,13 @@ With f_k removing index k from an auxiliary operator, each species adds
     sum_kl R_kl f_k† f_l  +  i sum_k c_k (L + R)(a†) f_k  +  i sum_k f_k† (B0_k L(a) - B1_k R(a))
 
 to i[H, .]. A creation-type species has a and a† exchanged, and the conjugated bath. Off the
-diagonal every entry is plus or minus one parameter, so the pattern stores which one, and new
-parameters only refill the values.
+diagonal every entry is plus or minus one parameter, so it is stored as a code: twice the
+parameter's number, plus 1 for a minus. New parameters only refill a table.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,7 @@ from heom_mpi._types import Array, IntArray, Operator
 from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy import superoperators
 from heom_mpi.hierarchy.auxiliaries import ranges
+from heom_mpi.hierarchy.coded import Chunk, chunk_of
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.truncation import Truncation
 
@@ -33,61 +35,63 @@ class Parameters:
 
     hamiltonian: Operator
     rates: Array  # (index, mode of the same species)
+    rates_back: Array  # the same entries of the transposed rates
     couplings: Array  # (term: c, B0, -B1; index; flavour within the block)
+    damping: Array  # each index's own rate
 
     @classmethod
     def of(cls, hamiltonian: Operator, baths: Sequence[Modes], layout: Truncation) -> "Parameters":
         species, mode, _ = layout.indices
-        rates = np.zeros((len(mode), max(map(len, layout.costs), default=0)), dtype=complex)
+        rates = np.zeros((2, len(mode), max(map(len, layout.costs), default=0)), dtype=complex)
         widest = max(map(len, layout.blocks), default=0)
         couplings = np.zeros((3, len(mode), widest), dtype=complex)
         for number, bath in enumerate(m for modes in baths for m in (modes, modes.conjugated())):
             chosen = np.flatnonzero(species == number)
-            rates[chosen, : len(bath)] = bath.rates[mode[chosen]]
+            rates[:, chosen, : len(bath)] = bath.rates[mode[chosen]], bath.rates.T[mode[chosen]]
             terms = np.array([bath.coupling.T, bath.empty, -bath.filled])
             couplings[:, chosen, : len(bath.coupling)] = terms[:, mode[chosen]]
-        return cls(hamiltonian=hamiltonian, rates=rates, couplings=couplings)
+        return cls(
+            hamiltonian=hamiltonian,
+            rates=rates[0],
+            rates_back=rates[1],
+            couplings=couplings,
+            damping=rates[0, np.arange(len(mode)), mode],
+        )
 
-    def flat(self) -> Array:
-        parts = (1j * self.hamiltonian, self.rates, 1j * self.couplings)
-        return np.concatenate([part.ravel() for part in parts])
-
-
-class Pattern:
-    """The entries of some rows of the generator, in chunks of rows."""
-
-    def __init__(self, sector: Sector, parameters: Parameters, rows: IntArray) -> None:
-        self.sector = sector
-        assembler = _Assembler(sector, parameters)
-        self._present = assembler.present
-        self._chunks = []
-        for start in range(0, max(len(rows), 1), ROWS_PER_CHUNK):
-            chosen = rows[start : start + ROWS_PER_CHUNK]
-            codes = assembler.chunk(chosen)
-            diagonal = np.flatnonzero(codes.data == assembler.diagonal_code).astype(np.int32)
-            self._chunks.append((chosen, codes, diagonal))
+    @cached_property
+    def table(self) -> Array:
+        """The entries of Lambda and of its transpose, indexed (code, which of the two)."""
+        hamiltonian, (c, left, right) = self.hamiltonian, self.couplings
+        # R changes its sign with the parity of what it acts on, and so on the way back.
+        forward = (1j * hamiltonian, self.rates, 1j * np.array([c, c, left, right]))
+        backward = (1j * hamiltonian.T, self.rates_back, 1j * np.array([left, -right, c, -c]))
+        both = np.array([np.concatenate([p.ravel() for p in way]) for way in (forward, backward)]).T
+        both[: hamiltonian.size : len(hamiltonian) + 1] = 0
+        return np.stack([both, -both], axis=1).reshape(-1, 2)
 
     @property
-    def entries(self) -> int:
-        return sum(codes.nnz for _, codes, _ in self._chunks)
+    def present(self) -> Array:
+        """Which parameters need entries. All couplings get them."""
+        present = self.table[::2].any(axis=1)
+        present[self.hamiltonian.size + self.rates.size :] = True
+        return present
 
-    def fits(self, parameters: Parameters) -> bool:
-        """Whether the pattern has room for every nonzero parameter."""
-        return not parameters.flat()[~self._present].any()
+    def frequencies(self, elements: Array) -> Array:
+        """The diagonal of i[H, .]."""
+        energies = self.hamiltonian.diagonal()
+        return 1j * (energies[:, None] - energies).ravel()[elements]
 
-    def filled(self, parameters: Parameters) -> Iterator[sparse.csr_array]:
-        """The rows with their values, chunk by chunk."""
-        flat = parameters.flat()
-        table = np.concatenate([flat, -flat, [0]])
-        sector, energies = self.sector, parameters.hamiltonian.diagonal()
-        mode = sector.auxiliaries.truncation.indices[1]
-        damping = sector.auxiliaries.summed(parameters.rates[np.arange(len(mode)), mode])
-        for rows, codes, diagonal in self._chunks:
-            values = table[codes.data]
-            ket, bra = np.divmod(sector.element[rows], sector.states)
-            values[diagonal] = 1j * (energies[ket] - energies[bra])
-            values[diagonal] += damping[sector.auxiliary[rows]]
-            yield sparse.csr_array((values, codes.indices, codes.indptr), shape=codes.shape)
+
+def coded_rows(sector: Sector, parameters: Parameters, rows: IntArray) -> Iterator[Chunk]:
+    """The entries of some rows, off the diagonal."""
+    assembler = _Assembler(sector, parameters)
+    for start in range(0, len(rows), ROWS_PER_CHUNK):
+        yield chunk_of(assembler.chunk(rows[start : start + ROWS_PER_CHUNK]))
+
+
+def diagonal_of(sector: Sector, parameters: Parameters, rows: IntArray) -> Array:
+    damping = sector.auxiliaries.summed(parameters.damping)
+    return parameters.frequencies(sector.element[rows]) + damping[sector.auxiliary[rows]]
 
 
 class _Assembler:
@@ -100,11 +104,7 @@ class _Assembler:
         self.rates_start = parameters.hamiltonian.size
         self.couplings_start = self.rates_start + parameters.rates.size
         self.widest = parameters.couplings.shape[2]
-        self.present = parameters.flat() != 0
-        self.present[: self.rates_start : sector.states + 1] = True
-        self.present[self.couplings_start :] = True
-        self.diagonal_code = 2 * len(self.present)
-        self.code_type = np.uint16 if self.diagonal_code < 2**16 else np.int32
+        self.present = parameters.present
         self.commutator = superoperators.numbered_hopping(parameters.hamiltonian)
         self.ladder_source, self.ladder_sign = superoperators.ladder_tables(
             self.tree.truncation.blocks, sector.flavours
@@ -115,12 +115,8 @@ class _Assembler:
         terms = [self._hopping(sets, elements), self._damping(sets, elements)]
         terms += [*self._coupling(sets, elements, True), *self._coupling(sets, elements, False)]
         row, column, parameter, sign = (np.concatenate(part) for part in zip(*terms, strict=True))
-        codes = parameter + (sign < 0) * np.int32(len(self.present))
-        codes = np.concatenate([codes, np.full(len(rows), self.diagonal_code)])
-        row = np.concatenate([row, np.arange(len(rows), dtype=np.int32)])
-        place = (row, np.concatenate([column, rows], dtype=np.int32))
-        shape = (len(rows), len(self.sector))
-        return sparse.coo_array((codes.astype(self.code_type), place), shape=shape).tocsr()
+        codes, shape = 2 * parameter + (sign < 0), (len(rows), len(self.sector))
+        return sparse.coo_array((codes.astype(np.int32), (row, column)), shape=shape).tocsr()
 
     def _hopping(self, sets: IntArray, elements: IntArray) -> Entries:
         start = self.commutator.indptr[elements]
@@ -153,7 +149,7 @@ class _Assembler:
             sign = self.ladder_sign[side, slot][key]
             kept = np.flatnonzero(sign)
             column = self.sector.locate(other[kept], self.ladder_source[side, slot][key[kept]])
-            term = 0 if deeper else 1 + side
+            term = side if deeper else 2 + side
             parameter = (term * len(self.species) + index[kept]) * self.widest + slot
             sign = sign[kept] * tree.link_sign[link[kept]]
             yield row[kept], column, self.couplings_start + parameter, sign

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from heom_mpi._types import Array, IntArray, RealArray
+from heom_mpi._types import Array, RealArray
 from heom_mpi.hierarchy import compiled, superoperators
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.orbits import SLOTS, Keys, Orbits
@@ -26,20 +26,12 @@ class Terms:
         hamiltonian, rates = parameters.hamiltonian, parameters.rates
         index_of = np.full((2 * len(truncation.blocks), rates.shape[1]), -1, dtype=np.int32)
         index_of[species, mode] = np.arange(len(mode))
-        rates_back = np.where(index_of[species] < 0, 0, rates[index_of[species], mode[:, None]])
-        c, left, right = parameters.couplings
-        # R changes its sign with the parity of what it acts on, and so on the way back.
-        forward = (1j * hamiltonian, rates, 1j * np.array([c, c, left, right]))
-        backward = (1j * hamiltonian.T, rates_back, 1j * np.array([left, -right, c, -c]))
-        both = np.array([np.concatenate([p.ravel() for p in way]) for way in (forward, backward)])
-        self.present = both.any(axis=0)
-        self.present[: hamiltonian.size : len(hamiltonian) + 1] = False
-        self.present[hamiltonian.size + rates.size :] = True
-        self.strengths = np.abs(both.prod(axis=0))
-        self.damping = rates[np.arange(len(mode)), mode]
-        self._values = np.stack([both, -both], axis=-1).reshape(2, -1)
-        self._energies = hamiltonian.diagonal()
-        hopping, widest = superoperators.numbered_hopping(hamiltonian), c.shape[1]
+        self._parameters, self.damping = parameters, parameters.damping
+        self.strengths = np.abs(parameters.table[::2].prod(axis=1))
+        hopping, widest = (
+            superoperators.numbered_hopping(hamiltonian),
+            parameters.couplings.shape[2],
+        )
         flavours = len(hamiltonian).bit_length() - 1
         self.longest_row = 2 * (len(hamiltonian) + widest * len(mode)) + SLOTS * rates.shape[1]
         self.record = compiled.Record(
@@ -51,15 +43,11 @@ class Terms:
             index_of,
             *superoperators.ladder_tables(truncation.blocks, flavours),
             *(part.astype(np.int32) for part in (hopping.indptr, hopping.indices, hopping.data)),
-            self.present,
+            parameters.present,
         )
 
     def diagonal(self, keys: Keys) -> Array:
-        ket, bra = np.divmod(keys[:, SLOTS], len(self._energies))
-        total, damping = (
-            1j * (self._energies[ket] - self._energies[bra]),
-            np.append(0, self.damping),
-        )
+        total, damping = self._parameters.frequencies(keys[:, SLOTS]), np.append(0, self.damping)
         for slot in keys.T[:SLOTS]:
             if not slot.any():
                 break
@@ -85,7 +73,7 @@ class Terms:
     def values(
         self, codes: sparse.csr_array, transposed: bool, dtype: type = complex
     ) -> sparse.csr_array:
-        values: Array = self._values[int(transposed)].astype(dtype)[codes.data]
+        values: Array = self._parameters.table[:, int(transposed)].astype(dtype)[codes.data]
         return sparse.csr_array((values, codes.indices, codes.indptr), shape=codes.shape)
 
     def neighbours(self, members: Orbits, parents: Keys, weights: RealArray) -> Iterator[Keys]:
@@ -103,27 +91,3 @@ class Terms:
             )
             yield found[: count[0]]
             parents, weights = parents[done:], weights[done:]
-
-
-class ListedPattern:
-    """The entries of some rows of the generator, like ``Pattern`` for a list of orbits."""
-
-    def __init__(self, orbits: Orbits, parameters: Parameters, rows: IntArray) -> None:
-        self._orbits, self._rows = orbits, rows
-        terms = Terms(orbits.truncation, parameters)
-        self._present, self._chunks = terms.present, list(terms.codes(orbits.keys[rows], orbits))
-
-    def fits(self, parameters: Parameters) -> bool:
-        return not Terms(self._orbits.truncation, parameters).present[~self._present].any()
-
-    def filled(
-        self, parameters: Parameters, transposed: bool = False
-    ) -> Iterator[sparse.csr_array]:
-        terms, first = Terms(self._orbits.truncation, parameters), 0
-        for codes in self._chunks:
-            rows = self._rows[first : first + codes.shape[0]]
-            diagonal = (terms.diagonal(self._orbits.keys[rows]), rows, np.arange(len(rows) + 1))
-            part = terms.values(codes, transposed) + sparse.csr_array(diagonal, shape=codes.shape)
-            part.sum_duplicates()
-            yield part
-            first += len(rows)

@@ -22,7 +22,7 @@ from heom_mpi.model.charges import Charges
 from heom_mpi.model.symmetry import Symmetry
 
 Keys = NDArray[np.uint16]  # (unknown, SLOTS + 1)
-SLOTS = 15
+SLOTS, SHAPE_BITS = 15, 2**18  # as in search.c
 FILTER_BITS = 8  # per slot of a table; more reject more searches, and leave the cache sooner
 
 
@@ -82,6 +82,7 @@ class Relabellings:
             indices,
             images,
             np.array(signs, dtype=np.int8),
+            of_index[truncation.indices[1]],
         )
 
     def first_images(self, keys: Keys) -> tuple[Keys, Array]:
@@ -126,8 +127,9 @@ class Orbits:
             np.zeros(capacity, dtype=np.uint64),
             np.full(capacity, -1, dtype=np.int32),
             np.zeros(FILTER_BITS * capacity // 8, dtype=np.uint8),
+            np.zeros(SHAPE_BITS // 8, dtype=np.uint8),
         )
-        compiled.call("fill_table", table, len(self), self.hashes)
+        compiled.call("fill_table", self.group.record, table, len(self), self.keys, self.hashes)
         return table
 
     def locate(self, keys: Keys) -> tuple[IntArray, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from heom_mpi._types import Array, IntArray
+from heom_mpi.hierarchy.coded import Chunk
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.model import fock
@@ -111,18 +112,53 @@ class Reduction:
         """The u whose expansion is closest to the vector."""
         return (vector.conj() @ self.expansion).conj() / self.members
 
-    def fold(self, full_rows: sparse.csr_array, first: int) -> sparse.csr_array:
-        """Rows of the small matrix from row ``first`` on, given the rows that they come from."""
-        if not self.is_real and len(self) == self.expansion.shape[0]:
-            return full_rows
-        folded = full_rows @ self.expansion
-        values = folded.data
-        if self.imaginary is not None:
-            imaginary = self.imaginary[first : first + folded.shape[0]]
-            values = np.where(
-                np.repeat(imaginary, np.diff(folded.indptr)), values.imag, values.real
+    @cached_property
+    def _places(self) -> tuple[Array, Array]:
+        """Where u has the real and the imaginary part of each unknown, or -1; and if negated."""
+        expansion = self.expansion
+        unknown = np.repeat(np.arange(expansion.shape[0]), np.diff(expansion.indptr))
+        at = ((expansion.data.imag != 0).astype(int), unknown)
+        columns = np.full((1 + self.is_real, expansion.shape[0]), -1, dtype=np.int32)
+        negated = np.zeros(columns.shape, dtype=np.int8)
+        columns[at], negated[at] = expansion.indices, expansion.data.real + expansion.data.imag < 0
+        return columns, negated
+
+    def folded_table(self, table: Array) -> Array:
+        """A real system's has the real parts, and then the imaginary ones."""
+        return np.concatenate([table.real, table.imag]) if self.is_real else table
+
+    def fold(self, chunk: Chunk, first: int, wanted: Array) -> Chunk:
+        """Rows of the small matrix from row ``first`` on, given the rows that they come from.
+
+        Only the ``wanted`` codes of the folded table get entries.
+        """
+        (lengths, entries), (columns, negated) = chunk, self._places
+        if self.imaginary is None and len(self) == self.expansion.shape[0]:
+            return chunk
+        column, code = entries.T
+        folded = np.empty((len(entries), len(columns), 2), dtype=np.int32)
+        for part in range(len(columns)):
+            folded[:, part, 0], folded[:, part, 1] = (
+                columns[part][column],
+                code ^ negated[part][column],
             )
-        folded = sparse.csr_array((values, folded.indices, folded.indptr), shape=folded.shape)
-        folded.eliminate_zeros()
-        folded.sort_indices()
-        return folded
+        if self.imaginary is not None:
+            # a (x + iy) = (Re a x - Im a y) + i (Im a x + Re a y)
+            imaginary = np.repeat(self.imaginary[first : first + len(lengths)], lengths)
+            folded[:, 0, 1] += imaginary * np.int32(len(wanted) // 2)
+            folded[:, 1, 1] = (folded[:, 1, 1] ^ ~imaginary) + ~imaginary * np.int32(
+                len(wanted) // 2
+            )
+        folded = folded.reshape(-1, 2)
+        kept = np.flatnonzero((folded[:, 0] >= 0) & wanted[folded[:, 1]])
+        ends = np.searchsorted(kept, len(columns) * np.cumsum(lengths))
+        return np.diff(ends, prepend=0), folded.take(kept, axis=0)
+
+    def partners(self, span: slice) -> tuple[IntArray, IntArray]:
+        """The rows in a span whose unknown has both parts, and the way to the other one."""
+        own = np.arange(span.start, span.stop)
+        if self.imaginary is None:
+            return own[:0], own[:0]
+        way = np.where(self.imaginary[span], -1, 1)
+        paired = np.pad(self.rows, 1, constant_values=-1)[own + 1 + way] == self.rows[span]
+        return own[paired], way[paired]

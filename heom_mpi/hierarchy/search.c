@@ -8,7 +8,7 @@
 #include <stdint.h>
 #include <string.h>
 
-enum { SLOTS = 15, LARGEST_GROUP = 24, FILTER_SHIFT = 24 };
+enum { SLOTS = 15, LARGEST_GROUP = 24, FILTER_SHIFT = 24, SHAPE_SHIFT = 46 };
 
 typedef struct {
     uint16_t slots[SLOTS]; /* index + 1, descending, then zeros */
@@ -22,14 +22,16 @@ typedef struct {
     const uint16_t *index_image;   /* (operation, index) */
     const uint16_t *element_image; /* (operation, element) */
     const int8_t *element_sign;    /* (operation, element) */
+    const uint64_t *shape;         /* (index): a random number for its mode, whatever its species */
 } Group;
 
-/* Open addressing. Most searches fail, and the filter lets them fail inside the cache. */
+/* Open addressing. Most searches fail, and two filters let them fail inside the cache. The second
+ * knows the members' shapes, the sums over their indices, and so spares the search for an orbit. */
 typedef struct {
     int64_t capacity, filter_bits; /* powers of two */
     uint64_t *hashes;
     int32_t *numbers; /* -1 where free */
-    uint8_t *filter;
+    uint8_t *filter, *shapes;
 } Table;
 
 /* The generator's terms. An entry's code is twice the number of its parameter, plus 1 if negated. */
@@ -52,6 +54,7 @@ typedef struct {
     const Group *group;
     const Unknown *parent;
     uint64_t hashes[LARGEST_GROUP]; /* of the images of the parent's indices */
+    uint64_t shape;
     void *state;
 } Walk;
 
@@ -91,10 +94,12 @@ static Unknown neighbour(const Unknown *parent, Link link) {
 }
 
 static Walk walk_from(const Group *group, const Unknown *parent, void *state) {
-    Walk walk = {group, parent, {0}, state};
-    for (int k = 0; k < SLOTS && parent->slots[k]; k++)
+    Walk walk = {group, parent, {0}, 0, state};
+    for (int k = 0; k < SLOTS && parent->slots[k]; k++) {
+        walk.shape += group->shape[parent->slots[k] - 1];
         for (int g = 0; g < group->order; g++)
             walk.hashes[g] ^= group->index_hash[(parent->slots[k] - 1) * group->order + g];
+    }
     return walk;
 }
 
@@ -176,33 +181,51 @@ static inline int sign_of_adding(const Unknown *parent, int level, int index) {
     return 1 - 2 * (greater & 1);
 }
 
-/* Every entry of the parent's row, off the diagonal. The formula is in generator.py. */
-INLINED void each_link(Walk *walk, const Terms *terms, Visit *visit) {
+static inline int may_hold(const Table *table, uint64_t shape) {
+    return !table || table->shapes[shape >> SHAPE_SHIFT >> 3] >> (shape >> SHAPE_SHIFT & 7) & 1;
+}
+
+/* Every entry of the parent's row, off the diagonal, but for some that a given table surely lacks.
+ * The formula is in generator.py. */
+INLINED void each_link(Walk *walk, const Terms *terms, const Table *table, Visit *visit) {
+    const uint64_t *shapes = walk->group->shape;
     const Unknown *parent = walk->parent;
     const int level = level_of(parent), element = parent->element;
     for (int at = terms->hop_start[element]; at < terms->hop_start[element + 1]; at++) {
+        if (!may_hold(table, walk->shape)) break;
         const int number = terms->hop_number[at], sign = number > 0 ? 1 : -1;
         visit(walk, (Link){-1, -1, terms->hop_source[at], sign * number - 1, sign});
     }
     for (int k = 0; k < level; k++) {
         const int removed = parent->slots[k] - 1, sign = 1 - 2 * (k & 1);
-        each_ladder(walk, terms, (Link){removed, -1, 0, 0, sign}, visit);
+        const uint64_t shape = walk->shape - shapes[removed];
+        if (may_hold(table, shape)) each_ladder(walk, terms, (Link){removed, -1, 0, 0, sign}, visit);
         for (int mode = 0; mode < terms->modes; mode++) {
             const int added = terms->index_of[terms->species[removed] * terms->modes + mode];
             const int parameter = (int)(terms->rates_start + removed * terms->modes + mode);
             if (added < 0 || !terms->present[parameter]) continue;
+            if (!may_hold(table, shape + shapes[added])) continue;
             const int other = sign_of_adding(parent, level, added) * (removed > added ? -1 : 1);
             if (other) visit(walk, (Link){removed, added, element, parameter, sign * other});
         }
     }
-    for (int added = 0; added < walk->group->indices && level < SLOTS; added++) {
-        const int sign = sign_of_adding(parent, level, added);
-        if (sign) each_ladder(walk, terms, (Link){-1, added, 0, 0, sign}, visit);
-    }
+    for (int mode = 0; mode < terms->modes && level < SLOTS; mode++)
+        for (int species = 0; species < terms->species_count; species++) {
+            const int added = terms->index_of[species * terms->modes + mode];
+            if (added < 0) continue;
+            if (!may_hold(table, walk->shape + shapes[added])) break;
+            const int sign = sign_of_adding(parent, level, added);
+            if (sign) each_ladder(walk, terms, (Link){-1, added, 0, 0, sign}, visit);
+        }
 }
 
-void fill_table(Table *table, int64_t count, const uint64_t *hashes) {
-    for (int64_t i = 0; i < count; i++) store(table, hashes[i], (int32_t)i);
+void fill_table(const Group *group, Table *table, int64_t count, const Unknown *unknowns,
+                const uint64_t *hashes) {
+    for (int64_t i = 0; i < count; i++) {
+        const uint64_t bit = walk_from(group, unknowns + i, 0).shape >> SHAPE_SHIFT;
+        table->shapes[bit >> 3] |= (uint8_t)(1 << (bit & 7));
+        store(table, hashes[i], (int32_t)i);
+    }
 }
 
 /* The images under the group's first operation. */
@@ -264,7 +287,7 @@ int64_t list_entries(const Group *group, const Terms *terms, const Table *table,
     int64_t row = 0;
     for (; row < count && entries.count <= room; row++) {
         Walk walk = walk_from(group, rows + row, &entries);
-        each_link(&walk, terms, add_entry);
+        each_link(&walk, terms, table, add_entry);
         ends[row] = (int32_t)entries.count;
     }
     return row;
@@ -307,7 +330,7 @@ int64_t list_neighbours(const Group *group, const Terms *terms, const Table *mem
         search.decay = 0;
         for (int k = 0; k < SLOTS && parents[row].slots[k]; k++)
             search.decay += decays[parents[row].slots[k] - 1];
-        each_link(&walk, terms, add_neighbour);
+        each_link(&walk, terms, 0, add_neighbour);
     }
     *found_count = search.count;
     return row;

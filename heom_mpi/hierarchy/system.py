@@ -1,18 +1,34 @@
 """One sector's generator in its symmetry-reduced basis, with its sources and probes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from heom_mpi._types import Array, Operator
+from heom_mpi._types import Array, IntArray, Operator, RealArray
 from heom_mpi.hierarchy import superoperators
-from heom_mpi.hierarchy.generator import Parameters, Pattern
-from heom_mpi.hierarchy.links import ListedPattern
+from heom_mpi.hierarchy.coded import Chunk, CodedMatrix, Layout, chunk_of, with_entries
+from heom_mpi.hierarchy.generator import Parameters, coded_rows, diagonal_of
+from heom_mpi.hierarchy.links import Terms
 from heom_mpi.hierarchy.orbits import Orbits
 from heom_mpi.hierarchy.reduction import Reduction, SignedMap, symmetry_map
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.model.symmetry import Symmetry
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Pattern:
+    """A layout for the ``wanted`` codes, and for a pinning between the rows ``top``."""
+
+    layout: Layout
+    span: slice
+    wanted: Array
+    top: IntArray
+
+    def suits(self, span: slice, wanted: Array, top: IntArray) -> bool:
+        same = span == self.span and np.array_equal(top, self.top)
+        return same and not wanted[~self.wanted].any()
 
 
 class System:
@@ -26,8 +42,7 @@ class System:
     ) -> None:
         self.sector = sector
         self.reduction = Reduction.of(len(sector), group, self._signed_map)
-        self._pattern: Pattern | ListedPattern | None = None
-        self._span = slice(0)
+        self._kept: _Pattern | None = None
 
     def _signed_map(self, symmetry: Symmetry, adjoint: bool) -> SignedMap:
         if isinstance(self.sector, Orbits):
@@ -43,42 +58,68 @@ class System:
     def __len__(self) -> int:
         return len(self.reduction)
 
+    @property
+    def metric(self) -> RealArray:
+        """As in ``CodedMatrix``."""
+        imaginary = self.reduction.imaginary
+        return self.multiplicity * (1.0 if imaginary is None else 1.0 - 2 * imaginary)
+
     def generator(
-        self,
-        parameters: Parameters,
-        span: slice,
-        rate: float,
-        pinned: Sequence[Array],
-        transposed: bool = False,
-    ) -> sparse.csr_array:
+        self, parameters: Parameters, span: slice, rate: float, pinned: Sequence[Array]
+    ) -> CodedMatrix:
         """Rows ``span`` of Lambda + rate sum_O O tr(O .) / tr(O^2), for the pinned operators O.
 
-        Pinning the identity removes the zero mode, and changes nothing on a traceless vector. Only
-        a list of orbits without an adjoint can be ``transposed``.
+        Pinning the identity removes the zero mode, and changes nothing on a traceless vector.
         """
-        if self._pattern is None or span != self._span or not self._pattern.fits(parameters):
-            self._pattern, chosen, self._span = None, self.reduction.rows[span], span
-            if isinstance(self.sector, Orbits):
-                self._pattern = ListedPattern(self.sector, parameters, chosen)
-            else:
-                self._pattern = Pattern(self.sector, parameters, chosen)
-        if transposed:
-            assert isinstance(self._pattern, ListedPattern) and not self.reduction.is_real
-            chunks, pinned = self._pattern.filled(parameters, True), [o.T for o in pinned]
-        else:
-            chunks = self._pattern.filled(parameters)
-        columns = np.array([self.at_top(rate * o / np.trace(o @ o)) for o in pinned]).T
-        probes = np.array([self.probe(o) for o in pinned])
-        if self.reduction.is_real:
-            columns, probes = columns.real, probes.real
-        traces = sparse.csr_array(probes)
-        parts, first = [], span.start
-        for rows in chunks:
-            part = self.reduction.fold(rows, first)
-            own = columns[first : first + rows.shape[0]]
-            parts.append(part + sparse.csr_array(own) @ traces if own.any() else part)
-            first += rows.shape[0]
-        return _stacked(parts, len(self))
+        reduction, metric = self.reduction, self.metric
+        table, (top, pins) = reduction.folded_table(parameters.table), self._pins(rate, pinned)
+        wanted = table.any(axis=1)
+        if self._kept is None or not self._kept.suits(span, wanted, top):
+            self._kept = None
+            layout = self._layout(parameters, span, wanted, top)
+            self._kept = _Pattern(layout=layout, span=span, wanted=wanted, top=top)
+        diagonal = self._diagonal(parameters, reduction.rows[span])
+        paired, way = reduction.partners(span)
+        turns = -way * diagonal.imag[paired - span.start]
+        back = pins.T * metric[top] / metric[top, None]
+        further = np.stack([np.append(pins, turns), np.append(back, turns)], axis=1)
+        if reduction.is_real:
+            diagonal, further = diagonal.real.copy(), further.real
+        table = np.concatenate([table, further])
+        return CodedMatrix(
+            layout=self._kept.layout, table=table, diagonal=diagonal, metric=metric[span]
+        )
+
+    def _pins(self, rate: float, pinned: Sequence[Array]) -> tuple[IntArray, Array]:
+        """The rows that the pinning joins, and the matrix between them."""
+        columns = sparse.vstack([_sparse(self.at_top(o / np.trace(o @ o))) for o in pinned])
+        probes = sparse.vstack([_sparse(self.probe(o)) for o in pinned])
+        top = np.union1d(columns.indices, probes.indices)
+        return top, rate * columns[:, top].toarray().T @ probes[:, top].toarray()
+
+    def _layout(self, parameters: Parameters, span: slice, wanted: Array, top: IntArray) -> Layout:
+        """After the generator's codes come the pinning's, and those of a real system's diagonal."""
+        paired, way = self.reduction.partners(span)
+        rows = np.append(np.repeat(top, len(top)), paired)
+        columns = np.append(np.tile(top, len(top)), paired + way)
+        chunks, first, order = [], span.start, np.argsort(rows, kind="stable")
+        for chunk in self._coded_rows(parameters, self.reduction.rows[span]):
+            own = order[slice(*np.searchsorted(rows[order], [first, first + len(chunk[0])]))]
+            chunk = self.reduction.fold(chunk, first, wanted)
+            chunks.append(with_entries(chunk, rows[own] - first, columns[own], len(wanted) + own))
+            first += len(chunk[0])
+        return Layout.of(chunks, span.start, len(self))
+
+    def _coded_rows(self, parameters: Parameters, rows: IntArray) -> Iterator[Chunk]:
+        if isinstance(sector := self.sector, Orbits):
+            terms = Terms(sector.truncation, parameters)
+            return map(chunk_of, terms.codes(sector.keys[rows], sector))
+        return coded_rows(sector, parameters, rows)
+
+    def _diagonal(self, parameters: Parameters, rows: IntArray) -> Array:
+        if isinstance(sector := self.sector, Orbits):
+            return Terms(sector.truncation, parameters).diagonal(sector.keys[rows])
+        return diagonal_of(sector, parameters, rows)
 
     def at_top(self, operator: Operator) -> Array:
         return self.reduction.restrict(self.sector.at_top(operator))
@@ -101,19 +142,8 @@ class System:
         return self.reduction.restrict(superoperators.act(operator, sides, state, of, self.sector))
 
 
-def _stacked(parts: list[sparse.csr_array], columns: int) -> sparse.csr_array:
-    """Stack rows, and free each part as it is copied."""
-    lengths = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])
-    index_type = np.int32 if lengths.sum() < 2**31 else np.int64
-    starts = np.cumsum(lengths, dtype=index_type)
-    values = np.empty(starts[-1], dtype=parts[0].dtype)
-    indices = np.empty(starts[-1], dtype=index_type)
-    end = starts[-1]
-    while parts:
-        part = parts.pop()
-        values[end - part.nnz : end], indices[end - part.nnz : end] = part.data, part.indices
-        end -= part.nnz
-    return sparse.csr_array((values, indices, starts), shape=(len(starts) - 1, columns))
+def _sparse(vector: Array) -> sparse.csr_array:
+    return sparse.csr_array(vector[None])
 
 
 def bath_exchange(sector: Sector | Orbits, state: Array, annihilators: Iterable[Array]) -> Array:

@@ -16,11 +16,9 @@ from heom_mpi.hierarchy.system import System
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.questions import Question, phases
-from heom_mpi.impurity.spectra import POINTS_PER_KRYLOV_SPACE, RECURRENCE_SHARE
 from heom_mpi.impurity.steady import BALANCED_RATE
-from heom_mpi.krylov.checked import solve_checked
+from heom_mpi.krylov.checked import Solvers
 from heom_mpi.krylov.interfaces import Backend
-from heom_mpi.krylov.lanczos import Breakdown, ConvergenceTest, Lanczos
 from heom_mpi.krylov.rows import Group, Rows
 
 # Effects need one digit. The state's residual is tighter, since slow relaxation magnifies it.
@@ -59,91 +57,71 @@ class Answerer:
         self, equations: Equations, backend: Backend, group: Group, poll: Callable[[], None]
     ) -> None:
         self._equations, self._backend, self._group, self._poll = equations, backend, group, poll
-        self._systems: dict[SectorKey | None, System] = {}
         self._converged, self._iterations = True, 0
 
     def answer(self, question: Question) -> Answers:
         """Every group finds the steady state for itself, which takes no longer than waiting."""
         equations, density, drag = self._equations, question.density, question.drag
         state_orbits, energy = equations.orbits(None), equations.energy
-        held = sum(o * np.trace(o @ density) / np.trace(o @ o) for o in equations.pinned(None))
+        held = sum(o * np.trace(o @ density) / np.trace(o @ o) for o in equations.free)
         source = state_orbits.at_top(BALANCED_RATE * energy * held + drag * density)
-        (state,) = self._solved(None, False, [source], [drag], STATE_RESIDUAL)
+        state_rows = self._rows(None)
+        ((state,),) = self._solved(state_rows, [source], [drag], STATE_RESIDUAL)
         probes = np.zeros((STATE_PROBES, len(state)), dtype=complex)
         if question.average is not None:
             probes[-1] = state_orbits.probe(question.average)
         right, left = {}, {}
-        for channel, z in question.points.items():
-            if channel not in question.right | question.left:
-                continue
-            orbits, sector = equations.orbits(channel.sector), channel.sector
+        for channel, own in question.own.items():
+            orbits, z = equations.orbits(channel.sector), question.points[channel]
             action = state_orbits.action(channel.source, channel.sides, orbits.keys)
-            source = action @ state
-            if own := question.right.get(channel):
-                right[channel.name] = _columns(self._solved(sector, False, [source], -1j * z[own]))
-            if own := question.left.get(channel):
-                probe = orbits.probe(channel.probe) / orbits.sizes
-                found = self._solved(sector, True, [probe], -1j * z[own])
-                # Near a pole only the relative error counts.
-                values = np.abs(found @ (source * orbits.sizes))
-                found /= np.maximum(channel.unit / energy, values)[:, None]
-                probes += (state_weights(len(z))[own].T @ found * orbits.sizes) @ action
-                left[channel.name] = _columns(found)
-            del self._systems[sector]
-        state_left = self._solved(None, True, list(probes / state_orbits.sizes), [drag])
+            sources = [action @ state, orbits.probe(channel.probe) / orbits.sizes]
+            rights, lefts = self._solved(
+                self._rows(channel.sector), sources, -1j * z[own], transposed=True
+            )
+            # Near a pole only the relative error counts.
+            values = np.abs(lefts @ (sources[0] * orbits.sizes))
+            lefts /= np.maximum(channel.unit / energy, values)[:, None]
+            probes += (state_weights(len(z))[own].T @ lefts * orbits.sizes) @ action
+            right[channel.name], left[channel.name] = _columns(rights), _columns(lefts)
+        state_left = self._solved(state_rows.transposed, list(probes / state_orbits.sizes), [drag])[
+            :, 0
+        ]
         return Answers(
             right=right,
             left=left,
-            state=state.astype(np.complex64),
+            state=state,
             state_left=_columns(state_left),
             density=state_orbits.operator(state),
             iterations=self._iterations,
             converged=self._converged,
         )
 
+    def _rows(self, sector: SectorKey | None) -> Rows:
+        equations, system = self._equations, System(self._equations.orbits(sector))
+        span, rate = self._group.span(len(system)), BALANCED_RATE * equations.energy
+        matrix = system.generator(equations.parameters, span, rate, equations.pinned(sector))
+        return Rows(matrix, self._group)
+
     def _solved(
         self,
-        sector: SectorKey | None,
-        transposed: bool,
+        rows: Rows,
         sources: list[Array],
         shifts: Sequence[complex] | Array,
         tolerance: float = RESIDUAL,
+        transposed: bool = False,
     ) -> Array:
-        """The solution for each source and shift, as rows."""
-        equations, group = self._equations, self._group
-        if sector not in self._systems:
-            self._systems[sector] = System(equations.orbits(sector))
-        system, rate = self._systems[sector], BALANCED_RATE * equations.energy
-        span, pinned = group.span(len(system)), equations.pinned(sector)
-        rows = Rows(system.generator(equations.parameters, span, rate, pinned, transposed), group)
-        found = np.zeros((len(sources), len(shifts), len(system)), dtype=complex)
-        with closing(self._backend.solver(rows, equations.damping, real=False)) as solver:
-            for source, solutions in zip(sources, found, strict=True):
-                if not source.any():
-                    continue
-                guesses = self._guesses(rows, source[span], np.asarray(shifts), tolerance)
-                for shift, guess, solution in zip(shifts, guesses, solutions, strict=True):
-                    self._poll()
-                    solved = solve_checked(solver, rows, shift, source[span], guess, tolerance)
-                    solution[:] = group.whole(solved.vector, len(system))
+        """The solutions, indexed (source, shift, unknown). ``transposed`` is as in ``Solvers``."""
+        found = np.zeros((len(sources), len(shifts), rows.length), dtype=np.complex64)
+        own = [source[rows.span] for source in sources]
+        with closing(Solvers(self._backend, rows, self._equations.damping, transposed)) as solvers:
+            for number, shift in enumerate(shifts):
+                self._poll()
+                solutions = solvers.solve(shift, own, [0j * source for source in own], tolerance)
+                for side, solved in zip(found, solutions, strict=True):
+                    side[number] = rows.group.whole(solved.vector, rows.length)
                     self._converged &= solved.residual <= tolerance
                     self._iterations += solved.iterations
-        return found.reshape(-1, len(system))
-
-    def _guesses(self, rows: Rows, source: Array, shifts: Array, tolerance: float) -> Array:
-        """From one Krylov space, if there are enough shifts to pay for it."""
-        if len(shifts) > POINTS_PER_KRYLOV_SPACE:
-            lanczos = Lanczos(self._backend.products(rows), rows.group, source, source.conj())
-            test = ConvergenceTest.of_residuals(shifts, RECURRENCE_SHARE * tolerance)
-            try:
-                return np.ascontiguousarray(
-                    lanczos.solutions(lanczos.run(test, self._poll)[0], shifts)
-                )
-            except Breakdown:
-                pass
-            finally:
-                self._iterations += lanczos.steps
-        return np.zeros((len(shifts), len(source)), dtype=complex)
+        return found
 
 
 def joined(parts: list[Answers]) -> Answers:

@@ -1,5 +1,6 @@
 """The modes of every block, and the truncation that goes with them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +24,8 @@ DAMPING, STRONG = 0.5, 0.3
 COST_DRIFT = 0.3  # a pattern is kept until the cost of a mode that matters has moved this far
 DROPPED_DRIFT = 3.0  # likewise until a mode that it lacks weighs this many times the tolerance
 MOST_SPARE_MODES, MOST_LACKING_MODES = 3, 1  # of a kept pattern; spare ones only cost unknowns
+
+Turn = Callable[[Modes, Modes], Modes]
 
 
 def selects(problem: Problem, settings: Settings) -> bool:
@@ -111,15 +114,21 @@ class Environment:
         """The reservoir that each mode belongs to."""
         return [np.repeat(list(b), [part.needed for part in b.values()]) for b in self.parts]
 
-    def baths(self, earlier: tuple[Modes, ...] | None = None) -> tuple[Modes, ...]:
-        """Each block's modes; equivalent blocks get exact copies, so that symmetries hold."""
+    def baths(
+        self, earlier: tuple[Modes, ...] | None = None, turn: Turn = aligned
+    ) -> tuple[Modes, ...]:
+        """Each block's modes; equivalent blocks get exact copies, so that symmetries hold.
+
+        They ``turn`` towards the ``earlier`` ones. Those of different reservoirs never mix.
+        """
         blocks = self.structure.blocks
         baths: list[Modes] = []
         for number, (block, parts) in enumerate(zip(blocks, self.parts, strict=True)):
             origin, conjugate = self.structure.origin(block)
             if origin == block:
                 modes = joined([part.modes.leading(part.needed) for part in parts.values()])
-                baths.append(modes if earlier is None else aligned(modes, earlier[number]))
+                way = turn if len(parts) == 1 else aligned
+                baths.append(modes if earlier is None else way(modes, earlier[number]))
             else:
                 modes = baths[blocks.index(origin)]
                 baths.append(modes.conjugated() if conjugate else modes)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array, Operator
+from heom_mpi.bath.balance import rotated
 from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.orbits import Orbits
@@ -58,16 +59,17 @@ class Equations:
         structure, by_weight = environment.structure, bool(truncation.whole)
         hold_populations = tolerances.hold_populations
         same = last is not None and (last.truncation, last.structure) == (truncation, structure)
-        known = selection is not None and problem.in_equilibrium
-        empty = empty_levels(problem, structure, tolerances.empty) if known else ()
-        held = held_operators(problem, structure, hold_populations, empty) if by_weight else ()
+        bound = tolerances.empty if selection is not None and problem.in_equilibrium else 0.0
+        held = held_operators(problem, structure, hold_populations, bound) if by_weight else ()
         thermal = held and problem.in_equilibrium
         return cls(
             hamiltonian=problem.model.hamiltonian,
             structure=structure,
             truncation=truncation,
             selection=selection,
-            baths=environment.baths(last.baths if last and same else None),
+            baths=environment.baths(selection.baths, rotated)
+            if selection
+            else environment.baths(last.baths if last and same else None),
             energy=environment.energy,
             damping=environment.damping,
             group_size=group_size,
@@ -76,16 +78,24 @@ class Equations:
             balance=DetailedBalance.of(problem, structure, environment.selected)
             if thermal
             else None,
-            empty=empty,
+            empty=empty_levels(problem, structure, bound),
         )
 
     @cached_property
     def parameters(self) -> Parameters:
         return Parameters.of(self.hamiltonian, self.baths, self.truncation)
 
+    @property
+    def free(self) -> list[Operator]:
+        """The projector on the levels that are not empty, and the held operators."""
+        return [np.eye(len(self.hamiltonian)) - sum(self.empty), *self.held]
+
     def pinned(self, sector: SectorKey | None) -> list[Operator]:
-        """The operators whose averages the generator pins. None is the steady state's sector."""
-        return [np.eye(len(self.hamiltonian)), *(self.held if sector is None else ())]
+        """The operators whose averages the generator pins. None is the steady state's sector.
+
+        The empty levels decay so slowly that their populations would be noise, unless drained so.
+        """
+        return [*self.free, *self.empty] if sector is None else [np.eye(len(self.hamiltonian))]
 
     def orbits(self, sector: SectorKey | None) -> Orbits:
         """The selected unknowns of a sector."""

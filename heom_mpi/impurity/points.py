@@ -13,7 +13,7 @@ from heom_mpi.impurity.channels import Channel
 from heom_mpi.impurity.curves import KrylovCurve
 from heom_mpi.krylov.checked import LinearSolution, Projection, solve_checked
 from heom_mpi.krylov.interfaces import Backend, Solver
-from heom_mpi.krylov.lanczos import Breakdown, ConvergenceTest, Lanczos, Transposed, Tridiagonal
+from heom_mpi.krylov.lanczos import Breakdown, ConvergenceTest, Lanczos, Tridiagonal
 from heom_mpi.krylov.rows import Rows
 
 POINTS_PER_REPLAY = 64  # bounds the memory of the solution vectors
@@ -79,14 +79,15 @@ def _lifts(matrix: Tridiagonal, batch: Batch) -> Array:
 
 
 def transforms(
-    backend: Backend, rows: Rows, probe: Array, sources: Array, z: Points, residual: float
+    rows: Rows, probe: Array, sources: Array, z: Points, residual: float
 ) -> tuple[Array | None, int]:
     """-i probe (Lambda - iz)^-1 b for many sources b, from the probe's own Krylov space.
 
     The values are indexed (source, z), and None if the residual was missed. Also returns the steps.
     """
     (rhs, phase), start = _made_real(probe, rows), _made_real(sources[0] + sources[1], rows)[0]
-    lanczos = Lanczos(Transposed(backend.products(rows)), rows.group, rhs, start)
+    metric = rows.matrix.metric
+    lanczos = Lanczos(rows.transposed, rhs / metric, start * metric)
     # With a gain of 1 / tolerance, the values count as settled once the residuals are small.
     loose, gains = np.ones(len(z)) / z.imag, (2 / residual) ** 2 / z.imag
     test = ConvergenceTest(
@@ -101,7 +102,7 @@ def transforms(
         matrix, _ = lanczos.run(test, lambda: None)
     except Breakdown:
         return None, lanczos.steps
-    values, reached = lanczos.overlaps(matrix, -1j * z, sources)
+    values, reached = lanczos.overlaps(matrix, -1j * z, sources * metric)
     return (-1j * phase * values if reached <= RESIDUAL_DRIFT * residual else None), lanczos.steps
 
 
@@ -142,8 +143,7 @@ class PointSolver:
         if batch.test is None:
             solutions = self._one_by_one(batch)
         else:
-            products = self._backend.products(self._rows)
-            lanczos = Lanczos(products, group, self._source, self._probe)
+            lanczos = Lanczos(self._rows, self._source, self._probe)
             try:
                 matrix, unsettled = lanczos.run(batch.test, self._poll)
             except Breakdown:
@@ -175,7 +175,7 @@ class PointSolver:
             raise Stopped("stopped by a signal")
 
     def _solve(self, z: complex, guess: Array, tolerance: float) -> LinearSolution:
-        self._solver = self._solver or self._backend.solver(self._rows, self._damping, real=False)
+        self._solver = self._solver or self._backend.solver(self._rows, self._damping)
         return solve_checked(self._solver, self._rows, -1j * z, self._source + 0j, guess, tolerance)
 
     def _one_by_one(self, batch: Batch) -> Iterator[LinearSolution]:

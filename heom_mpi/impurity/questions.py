@@ -22,29 +22,23 @@ GRID_POINTS, WEAKEST_LINE = 250, 1e-6
 class Question:
     """The steady state is drawn to ``density``: its held averages always, all else at ``drag``.
 
-    ``right`` and ``left`` say which of each channel's ``points`` to solve from that side.
+    ``own`` says which of each channel's ``points`` to solve.
     """
 
     points: dict[Channel, Points]
-    right: dict[Channel, list[int]] = field(default_factory=dict)
-    left: dict[Channel, list[int]] = field(default_factory=dict)
+    own: dict[Channel, list[int]] = field(default_factory=dict)
     average: Operator | None
     density: Operator
     drag: float
 
     def shares(self, groups: int) -> list["Question | None"]:
-        """Points of one channel and side stay together, since they can share a Krylov space."""
-        solves = [
-            (channel, side, number)
-            for channel, z in self.points.items()
-            for side in ("right", "left")
-            for number in range(len(z))
-        ]
+        """Points of one channel stay together, since they share a generator."""
+        solves = [(c, number) for c, z in self.points.items() for number in range(len(z))]
         shares: list[Question | None] = []
         for own in np.array_split(np.arange(len(solves)), groups):
-            share = replace(self, right={}, left={}, average=None if shares else self.average)
-            for channel, side, number in (solves[k] for k in own):
-                getattr(share, side).setdefault(channel, []).append(number)
+            share = replace(self, own={}, average=None if shares else self.average)
+            for channel, number in (solves[k] for k in own):
+                share.own.setdefault(channel, []).append(number)
             shares.append(share if len(own) else None)
         return shares
 

@@ -1,12 +1,13 @@
 """The unknowns that were chosen by their effect, as rank 0 keeps, sends and saves them."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from heom_mpi._types import Array, Operator
+from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.orbits import Keys, Relabellings, lowest_levels, renumbered
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.channels import SectorKey
@@ -37,12 +38,13 @@ def mirror_of(structure: Structure, sector: SectorKey | None) -> Symmetry | None
 class Selection:
     """``sets`` has the leaders of each sector, by its label; ``truncation`` numbers their indices.
 
-    They were chosen for the ``surroundings``, near the ``density`` and at the threshold exp(-rung),
-    unless a limit cut them short at a higher ``threshold``.
+    They were chosen in the basis of the ``baths``, for the ``surroundings``, near the ``density``
+    and at the threshold exp(-rung), unless a limit cut them short at a higher ``threshold``.
     """
 
     truncation: Truncation
     sets: dict[str, Keys]
+    baths: tuple[Modes, ...]
     rung: float
     threshold: float
     surroundings: Array
@@ -98,6 +100,8 @@ class Selection:
     def to_arrays(self) -> dict[str, Array]:
         """All but the truncation."""
         arrays = {f"set {name}": keys for name, keys in self.sets.items()}
+        for number, modes in enumerate(self.baths):
+            arrays |= {f"bath {number} {name}": part for name, part in vars(modes).items()}
         numbers = np.array([self.rung, self.threshold, self.unknowns, self.converged])
         return arrays | {
             "numbers": numbers,
@@ -111,6 +115,10 @@ class Selection:
         return cls(
             truncation=truncation,
             sets={name[4:]: keys for name, keys in arrays.items() if name.startswith("set ")},
+            baths=tuple(
+                Modes(**{part.name: arrays[f"bath {number} {part.name}"] for part in fields(Modes)})
+                for number in range(len(truncation.blocks))
+            ),
             rung=rung,
             threshold=threshold,
             surroundings=arrays["surroundings"],

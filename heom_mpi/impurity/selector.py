@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heom_mpi._types import Array, Points
+from heom_mpi.bath.balance import reordered
 from heom_mpi.hierarchy.orbits import Relabellings
 from heom_mpi.hierarchy.ranking import Ranking, threshold_for
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.answers import Answers, joined
 from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.effects import Found
+from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.questions import Question, averaged_operator, probed_points
@@ -46,11 +48,14 @@ def surroundings(problem: Problem) -> Array:
     return np.concatenate([problem.model.levels.ravel(), delta.ravel()]) / problem.energy
 
 
-def nothing_selected(problem: Problem, truncation: Truncation) -> Selection:
+def nothing_selected(
+    problem: Problem, environment: Environment, truncation: Truncation
+) -> Selection:
     atom = problem.model.with_mu_raised(problem.fermi_level)
     return Selection(
         truncation=truncation,
         sets={},
+        baths=environment.baths(),
         rung=0.0,
         threshold=1.0,
         surroundings=surroundings(problem),
@@ -67,12 +72,16 @@ class Selector:
 
     pool: WorkerPool[Worker]
     problem: Problem
-    structure: Structure
+    environment: Environment
     truncation: Truncation
     equations: Callable[[Selection], Equations]
     channels: list[Channel]
     most_orbits: int
     most_unknowns: int
+
+    @property
+    def structure(self) -> Structure:
+        return self.environment.structure
 
     def select(self, last: Selection, rung: float) -> Selection:
         """The ``last`` selection while it suits; else one that grows out of it."""
@@ -83,7 +92,13 @@ class Selector:
         if not (is_new or moved) and (last.truncation, last.rung) == (self.truncation, rung):
             return last
         sets = {label(structure, s): last.carried(self.truncation, structure, s) for s in sectors}
-        selection = replace(last, truncation=self.truncation, sets=sets, surroundings=here)
+        selection = replace(
+            last,
+            truncation=self.truncation,
+            sets=sets,
+            surroundings=here,
+            baths=self.environment.baths(last.baths, reordered),
+        )
         for low, height in FIRST_ROUNDS if is_new else ():
             selection = self._round(selection, min(low, rung), height)[0]
         rounds = int(np.ceil((rung - selection.rung) / LONGEST_STEP))

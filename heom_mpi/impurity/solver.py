@@ -145,7 +145,9 @@ class ImpuritySolver:
 
         if environment.selected:
             in_rounds = partial(equations_of, useful_groups=self.machine.ranks)
-            selection = self._selection(problem, truncation, rung, in_rounds, other_channels)
+            selection = self._selection(
+                problem, environment, truncation, rung, in_rounds, other_channels
+            )
         equations = equations_of(selection, useful_groups)
         hierarchy = (truncation, selection, equations.group_size)
         key = (given, hierarchy, model.hamiltonian.tobytes(), tolerances)
@@ -163,13 +165,14 @@ class ImpuritySolver:
     def _selection(
         self,
         problem: Problem,
+        environment: Environment,
         truncation: Truncation,
         rung: float,
         equations_of: Callable[[Selection], Equations],
         other_channels: OtherChannels | None,
     ) -> Selection:
         """The unknowns that G, detailed balance and the other channels need."""
-        last = self.selection or nothing_selected(problem, truncation)
+        last = self.selection or nothing_selected(problem, environment, truncation)
         structure, balance = (equations := equations_of(last)).structure, equations.balance
         channels = green_channels(problem.model, structure)[0]
         channels += [channel for channel, _ in balance.flips] if balance else []
@@ -177,7 +180,7 @@ class ImpuritySolver:
         selector = Selector(
             pool=self.pool,
             problem=problem,
-            structure=structure,
+            environment=environment,
             truncation=truncation,
             equations=equations_of,
             channels=channels,

@@ -13,8 +13,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Operator
 from heom_mpi.hierarchy.system import System
-from heom_mpi.krylov.checked import LinearSolution, solve_checked
-from heom_mpi.krylov.interfaces import Solver
+from heom_mpi.krylov.checked import LinearSolution, Solvers
 from heom_mpi.krylov.rows import Rows
 
 # Rates in units of the coupling E_0. Each stage of detailed balance costs Krylov spaces, so it is
@@ -41,16 +40,16 @@ class SlowStates:
     """One state with unit trace, and traceless changes to it. Vectors are this rank's parts."""
 
     def __init__(
-        self, system: System, rows: Rows, solver: Solver, pinned: Sequence[Array], rate: float
+        self, system: System, rows: Rows, solvers: Solvers, pinned: Sequence[Array], rate: float
     ) -> None:
-        self._system, self._rows, self._solver, self._rate = system, rows, solver, rate
+        self._system, self._rows, self._solvers, self._rate = system, rows, solvers, rate
         self._sources = np.array([self._own(system.at_top(o / np.trace(o @ o))) for o in pinned])
         self._probes = np.array([self._own(system.probe(o)) for o in pinned])
         self._multiplicity = system.multiplicity[rows.span]
         self.vectors: list[Array] = []
 
     def _own(self, vector: Array) -> Array:
-        return (vector.real if self._rows.is_real else vector)[self._rows.span]
+        return vector[self._rows.span]
 
     def solve(
         self, start: Array, earlier: list[LinearSolution], tolerance: float
@@ -59,10 +58,7 @@ class SlowStates:
         guesses = [self._own(self._system.at_top(start)), *(0 * self._sources[1:])]
         if len(earlier) == len(guesses):
             guesses = [solved.vector for solved in earlier]
-        found = [
-            solve_checked(self._solver, self._rows, 0.0, self._rate * source, guess, tolerance)
-            for source, guess in zip(self._sources, guesses, strict=True)
-        ]
+        found = self._solvers.solve(0.0, list(self._rate * self._sources), guesses, tolerance)
         self.vectors = [solved.vector for solved in found]
         return found
 
@@ -73,9 +69,7 @@ class SlowStates:
             self._append_orthonormal(change)
         source, energy, fast, iterations = np.sum(self.vectors[1:], axis=0), self._rate, 0, 0
         for _ in range(MOST_FURTHER_STATES):
-            solved = solve_checked(
-                self._solver, self._rows, 0.0, source, 0 * source, FURTHER_RESIDUAL
-            )
+            (solved,) = self._solvers.solve(0.0, [source], [0 * source], FURTHER_RESIDUAL)
             iterations += solved.iterations
             gain, source = self._append_orthonormal(solved.vector), self.vectors[-1]
             fast = fast + 1 if self._rows.group.any(gain * FURTHER_RATE * energy < 1) else 0
@@ -103,17 +97,16 @@ class SlowStates:
         return self._system.expand(self._rows.group.whole(vector, len(self._system)))
 
     def mixture(
-        self, further: bool, violations: Sequence[Callable[[], Array]], empty: Sequence[Operator]
+        self, further: bool, violations: Sequence[Callable[[], Array]]
     ) -> tuple[Array, float | None, int]:
         """The best state, the rate that restores it, and the iterations that it took.
 
         Each of ``violations`` gives a row of conditions per vector, and is called only if the ones
         before it leave something slow. ``further`` adds the states that no pinned operator shows.
-        The ``empty`` levels decay so slowly that their populations would be noise, unless set to 0.
         """
         if len(self.vectors) == 1:
             return self.vectors[0], None, 0
-        iterations, system = 0, self._conditions(empty)
+        iterations, system = 0, self._stationarity()
         weights, rate = self._least_squares(system)
         plain = slowest = rate
         for stage, (conditions, slow) in enumerate(zip(violations, SLOW_RATES, strict=False)):
@@ -121,19 +114,12 @@ class SlowStates:
             if not self._rows.group.any(trust > 0):
                 break
             if further and stage == 0:
-                iterations, system = self._extend(), self._conditions(empty)
+                iterations, system = self._extend(), self._stationarity()
             system = np.vstack([system, trust * conditions().T])
             weights, rate = self._least_squares(system)
             slowest = min(rate, float(np.linalg.norm(system[:, 1:], -2))) if further else rate
         rate = min(rate, max(plain, BALANCED_RATE * self._rate))
         return weights @ np.array(self.vectors), rate, iterations
-
-    def _conditions(self, empty: Sequence[Operator]) -> Array:
-        probes = np.array([self._own(self._system.probe(level)) for level in empty])
-        if not len(probes):
-            return self._stationarity()
-        populations = self._rows.group.sum(probes @ np.array(self.vectors).T).real
-        return np.vstack([self._stationarity(), TRUST * self._rate * populations])
 
     def _averages(self) -> Array:
         return self._rows.group.sum(np.array(self.vectors) @ self._probes.T)

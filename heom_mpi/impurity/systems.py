@@ -10,15 +10,14 @@ from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.system import System
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.equations import Equations
-from heom_mpi.impurity.selection import mirror_of
 
 
 class Systems:
-    """The key None is the steady state's, which is made ``real`` if that is wanted."""
+    """The key None is the steady state's."""
 
-    def __init__(self, equations: Equations, real: bool) -> None:
+    def __init__(self, equations: Equations) -> None:
         # A copy, so that the orbits are freed with these systems and not with a solution.
-        self._equations, self._real = replace(equations), real
+        self._equations = replace(equations)
         self._tree = None if equations.selection else Auxiliaries(equations.truncation)
         self._built: dict[SectorKey | None, System] = {}
         self.state_sector = self._sector(None)
@@ -37,11 +36,8 @@ class Systems:
 
     def __getitem__(self, key: SectorKey | None) -> System:
         if key not in self._built:
-            structure = self._equations.structure
-            mirror = mirror_of(structure, key) if key is not None or self._real else None
-            group = [(mirror, True)] if mirror else []
+            group = [(key.mirror, True)] if key and key.mirror else []
             if key is None and self._tree is not None:
-                adjoints = (False, True) if self._real else (False,)
-                group = [(s, adjoint) for s in structure.group for adjoint in adjoints]
+                group = [(symmetry, False) for symmetry in self._equations.structure.group]
             self._built[key] = System(self._sector(key) if key else self.state_sector, group)
         return self._built[key]

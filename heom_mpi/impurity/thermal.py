@@ -9,6 +9,7 @@ and that condition needs no rate. It is tested with the functions Im(zeta) / (ze
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -100,37 +101,45 @@ def _symmetrised(operator: Array, structure: Structure) -> Array:
     return np.mean([symmetry.transform(operator) for symmetry in structure.group], axis=0)
 
 
-def held_operators(problem: Problem, structure: Structure, populations: bool, empty: tuple[Array, ...] = ()) -> tuple[Array, ...]:
+@lru_cache(maxsize=2)
+def held_operators(
+    problem: Problem, structure: Structure, populations: bool, bound: float
+) -> tuple[Array, ...]:
     """Orthogonal traceless operators whose averages may relax slowly, and no symmetry fixes.
 
-    They are the magnetization of a moment and the charge of a pair, with the ``empty`` levels; or
-    all populations.
+    They are the magnetization of a moment and the charge of a pair, or all populations. They leave
+    out the ``empty_levels`` for this ``bound``.
     """
     model = problem.model
-    size = len(model.hamiltonian)
+    kept = np.eye(len(model.hamiltonian), dtype=complex) - sum(
+        empty_levels(problem, structure, bound)
+    )
     if populations:
         candidates = _projectors(model, structure.charges.label(fock.occupations(model.flavours)))
     else:
         flips = _flips(model) if problem.in_equilibrium else []
-        candidates = [_counter(model, removed) for _, _, removed in flips] + list(empty)
-    held = [np.eye(size, dtype=complex) / np.sqrt(size)]
+        candidates = [_counter(model, removed) for _, _, removed in flips]
+    held = [kept / np.linalg.norm(kept)]
     for candidate in candidates:
-        operator = _symmetrised(candidate, structure)
+        operator = kept @ _symmetrised(candidate, structure) @ kept
         operator = operator - sum(np.vdot(other, operator).real * other for other in held)
         if np.linalg.norm(operator) > 1e-6:
             held.append(operator / np.linalg.norm(operator))
     if len(held) > 1 and model.orbitals == 1 and not populations:
         # The others cost only a solve or two more, and gain much from the same conditions.
-        return held_operators(problem, structure, populations=True)
+        return held_operators(problem, structure, True, bound)
     return tuple(held[1:])
 
 
+@lru_cache(maxsize=2)
 def empty_levels(problem: Problem, structure: Structure, bound: float) -> tuple[Array, ...]:
     """Projectors on the local levels whose populations are surely below ``bound``.
 
     Such a level is filled by heat, or virtually from its neighbours in charge: by V^2 / E^2 of
     their populations, for its energy E and V^2 = int Gamma / pi. The heat is overstated, at V.
     """
+    if not bound:
+        return ()
     model = problem.model.with_mu_raised(problem.fermi_level)
     energies, states = np.linalg.eigh(model.hamiltonian)
     energies, hopping = energies - energies[0], problem.hopping
@@ -141,8 +150,15 @@ def empty_levels(problem: Problem, structure: Structure, bound: float) -> tuple[
         chances = np.maximum(chances, np.minimum(virtual @ chances, 1) * (energies > hopping))
     density = (states * chances / warm.sum()) @ states.conj().T
     labels = structure.charges.label(fock.occupations(model.flavours))
-    levels = (_symmetrised(level, structure) for level in _projectors(model, labels))
-    return tuple(level for level in levels if np.vdot(level, density).real < bound)
+    found: list[Array] = []
+    for level in _projectors(model, labels):
+        if (
+            abs(np.vdot(sum(found, 0 * level), level)) < 0.5
+            and np.vdot(level, density).real < bound
+        ):
+            mean = _symmetrised(level, structure)
+            found.append(mean * np.trace(mean) / np.vdot(mean, mean))
+    return tuple(found)
 
 
 def _projectors(model: LocalModel, labels: Array) -> list[Array]:

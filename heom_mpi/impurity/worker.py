@@ -10,6 +10,7 @@ from scipy import sparse
 
 from heom_mpi._types import Array, Points
 from heom_mpi.errors import Stopped
+from heom_mpi.hierarchy.coded import CodedMatrix
 from heom_mpi.hierarchy.orbits import Orbits
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.system import System, bath_exchange
@@ -24,7 +25,7 @@ from heom_mpi.impurity.questions import Question
 from heom_mpi.impurity.steady import SlowStates, SteadyState
 from heom_mpi.impurity.systems import Systems
 from heom_mpi.impurity.thermal import Conditions, DetailedBalance
-from heom_mpi.krylov.checked import LinearSolution
+from heom_mpi.krylov.checked import LinearSolution, Solvers
 from heom_mpi.krylov.interfaces import Backend
 from heom_mpi.krylov.rows import Group, Rows
 from heom_mpi.model import fock
@@ -54,7 +55,7 @@ class Worker:
         with self._watch("assembly"):
             if self._systems is None or not self._systems.suit(equations):
                 self._systems, self._solved = None, []
-                self._systems = Systems(equations, self._backend.gains_from_real)
+                self._systems = Systems(equations)
 
     def _regroup(self, size: int) -> None:
         self._drop_point_solver()
@@ -117,8 +118,8 @@ class Worker:
         rows, system, energy = self._rows.pop(None), self._system(None), self._equations.energy
         tolerance, failures = tolerances.steady_residual, list[str]()
         with self._watch("steady_state"):
-            solver = self._backend.solver(rows, self._equations.damping, rows.is_real)
-            states = SlowStates(system, rows, solver, self._equations.pinned(None), energy)
+            solvers = Solvers(self._backend, rows, self._equations.damping)
+            states = SlowStates(system, rows, solvers, self._equations.free, energy)
             earlier = self._solved if warm else []
             self._solved = states.solve(start, earlier, tolerance)
             balance = self._equations.balance
@@ -134,10 +135,8 @@ class Worker:
                 for conditions in ((balance.electrons, balance.flips) if balance else ())
                 if balance and conditions
             ]
-            mixed, rate, iterations = states.mixture(
-                self._equations.holds_populations, violations, self._equations.empty
-            )
-            solver.close()
+            mixed, rate, iterations = states.mixture(self._equations.holds_populations, violations)
+            solvers.close()
             self._iterations += iterations + sum(solved.iterations for solved in self._solved)
             sector, self._state = self._state_sector, states.whole(mixed)
             self._state /= np.trace(sector.operator(self._state))
@@ -173,7 +172,7 @@ class Worker:
                 for sides in ((0, 1), (1, 0))
             ]
             probe, z = system.probe(channel.probe)[rows.span], center + balance.points
-            values, steps = transforms(self._backend, rows, probe, np.array(sources), z, residual)
+            values, steps = transforms(rows, probe, np.array(sources), z, residual)
             self._iterations += steps
             if values is None:
                 failures.append(f"the detailed balance of {channel.name} did not converge")
@@ -188,14 +187,10 @@ class Worker:
 
     def broadcast_generator(self, key: SectorKey, keepers: list[int]) -> None:
         with self._watch("broadcast"):
-            held = self._rows.pop(key).matrix if self._ranks.is_root else None
-            parts = [] if held is None else [held.data, held.indices, held.indptr]
-            values, columns, starts = self._ranks.broadcast(parts)
+            held = self._rows.pop(key).matrix.to_arrays() if self._ranks.is_root else []
+            matrix = CodedMatrix.from_arrays(self._ranks.broadcast(held))
             if self._ranks.rank in keepers:
-                shape = (len(starts) - 1,) * 2
-                self._rows[key] = Rows(
-                    sparse.csr_array((values, columns, starts), shape), self._group
-                )
+                self._rows[key] = Rows(matrix, self._group)
 
     def solve(self, batches: list[Batch]) -> list[SolvedBatch]:
         """Solve this rank's share of the frequencies."""
@@ -247,7 +242,7 @@ class Worker:
         system = self._system(channel.sector)
         span, pinned = slice(0, len(system)), self._equations.pinned(channel.sector)
         matrix = system.generator(self._equations.parameters, span, self._equations.energy, pinned)
-        return matrix, *self._vectors(channel)
+        return matrix.to_csr(), *self._vectors(channel)
 
     def stop_if_asked(self) -> None:
         if self.must_stop():

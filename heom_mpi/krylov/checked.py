@@ -1,11 +1,12 @@
 """Linear solves that are judged by their true residuals."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.krylov.interfaces import Solver
+from heom_mpi.krylov.interfaces import Backend, Solver
 from heom_mpi.krylov.rows import Rows
 
 MARGIN = 0.7  # a solver's own residual drifts from the true one
@@ -24,6 +25,8 @@ def solve_checked(
     solver: Solver, rows: Rows, shift: complex, rhs: Array, guess: Array, tolerance: float
 ) -> LinearSolution:
     """Solve (A + shift) x = rhs, with fallbacks, and return the x of the smallest true residual."""
+    if rows.group.norm(rhs) == 0:
+        return LinearSolution(vector=0j * rhs, residual=0.0, iterations=0, attempt=0)
     best, residual, iterations = guess, np.inf, 0
     for attempt in range(solver.attempts):
         vector, steps = solver.solve(shift, rhs, best, MARGIN * tolerance, attempt)
@@ -36,6 +39,52 @@ def solve_checked(
         if residual <= tolerance:
             break
     return LinearSolution(vector=best, residual=residual, iterations=iterations, attempt=attempt)
+
+
+class Solvers:
+    """Checked solves with one matrix, two at a time, which costs little more than one.
+
+    With ``transposed``, every second one is with the matrix's transpose.
+    """
+
+    def __init__(
+        self, backend: Backend, rows: Rows, damping: float, transposed: bool = False
+    ) -> None:
+        self._rows = (rows, rows.transposed if transposed else rows)
+        first = backend.solver(rows, damping)
+        self._single = (first, backend.solver(self._rows[1], damping) if transposed else first)
+        self._pair = backend.pair_solver(rows, damping, transposed)
+
+    def solve(
+        self, shift: complex, sources: Sequence[Array], guesses: Sequence[Array], tolerance: float
+    ) -> list[LinearSolution]:
+        found = []
+        for first in range(0, len(sources), 2):
+            pair = sources[first : first + 2]
+            starts, steps = self._improved(shift, pair, guesses[first : first + 2], tolerance)
+            for solver, rows, source, start in zip(
+                self._single, self._rows, pair, starts, strict=False
+            ):
+                solved = solve_checked(solver, rows, shift, source, start, tolerance)
+                found.append(replace(solved, iterations=solved.iterations + steps))
+        return found
+
+    def _improved(
+        self, shift: complex, sources: Sequence[Array], guesses: Sequence[Array], tolerance: float
+    ) -> tuple[Sequence[Array], int]:
+        sizes = np.array([self._rows[0].group.norm(source) for source in sources])
+        if self._pair is None or np.count_nonzero(sizes) < 2:
+            return guesses, 0
+        rhs, guess = (np.stack(part, axis=1) / sizes for part in (sources, guesses))
+        both, steps = self._pair.solve(shift, rhs, guess, MARGIN * tolerance / np.sqrt(2))
+        if not self._rows[0].group.norm(both) < np.inf:
+            return guesses, steps
+        return list(np.ascontiguousarray((both * sizes).T)), steps
+
+    def close(self) -> None:
+        for solver in dict.fromkeys((*self._single, self._pair)):
+            if solver is not None:
+                solver.close()
 
 
 class Projection:

@@ -14,12 +14,6 @@ def needs_new_factors(shift: complex, factored_at: complex, damping: float) -> b
     return abs(shift - factored_at) > KEPT_PER_DAMPING * damping + KEPT_PER_SHIFT * abs(shift)
 
 
-class Products(Protocol):
-    def multiply(self, vector: Array) -> Array: ...
-
-    def multiply_transposed(self, vector: Array) -> Array: ...
-
-
 class Solver(Protocol):
     """Iterative solves of (A + shift) x = rhs. Their claims of success are not trusted."""
 
@@ -33,16 +27,23 @@ class Solver(Protocol):
     def close(self) -> None: ...
 
 
+class PairSolver(Protocol):
+    """Like ``Solver``, for the two columns of an array at once."""
+
+    def solve(
+        self, shift: complex, rhs: Array, guess: Array, tolerance: float
+    ) -> tuple[Array, int]: ...
+
+    def close(self) -> None: ...
+
+
 class Backend(Protocol):
     name: str
     description: str
-    gains_from_real: bool
     shares_rows: bool
 
-    def products(self, rows: Rows) -> Products: ...
+    def solver(self, rows: Rows, damping: float) -> Solver:
+        """For complex vectors. ``damping`` is added to the matrix for its factorisation."""
 
-    def solver(self, rows: Rows, damping: float, real: bool) -> Solver:
-        """``damping`` is added to the matrix for its incomplete factorisation.
-
-        ``real`` promises that the matrix, every shift and every vector are real.
-        """
+    def pair_solver(self, rows: Rows, damping: float, transposed: bool) -> PairSolver | None:
+        """None if it would be no faster. The second column may be that of the transpose."""

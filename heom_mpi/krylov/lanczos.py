@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from heom_mpi._types import Array
-from heom_mpi.krylov.interfaces import Products
-from heom_mpi.krylov.rows import Group
+from heom_mpi.krylov.pairs import Pairs
+from heom_mpi.krylov.rows import Rows
 
 MAX_STEPS = 12_000
 EXHAUSTED = 1e-13  # a new vector this small, relative to its product, ends the Krylov space
@@ -86,19 +86,6 @@ class Tridiagonal:
         return self.norm * np.cumprod(inverses[:-1], axis=0)
 
 
-@dataclass(frozen=True)
-class Transposed:
-    """The products of the transposed matrix."""
-
-    plain: Products
-
-    def multiply(self, vector: Array) -> Array:
-        return self.plain.multiply_transposed(vector)
-
-    def multiply_transposed(self, vector: Array) -> Array:
-        return self.plain.multiply(vector)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConvergenceTest:
     """Stop when the values at ``shifts`` settle and the residuals at ``solved`` are small.
@@ -136,9 +123,9 @@ class ConvergenceTest:
 class Lanczos:
     """The process for one right-hand side and one probe. Vectors are this rank's parts."""
 
-    def __init__(self, products: Products, group: Group, rhs: Array, probe: Array) -> None:
-        self._products, self._group, self._rhs, self._probe = products, group, rhs, probe
-        self._axpy = get_blas_funcs("axpy", (rhs,))
+    def __init__(self, rows: Rows, rhs: Array, probe: Array) -> None:
+        self._rows, self._group, self._rhs, self._probe = rows, rows.group, rhs, probe
+        self._left = probe  # of the last start, in the matrix's metric
         self.steps = 0
 
     def run(self, test: ConvergenceTest, poll: Callable[[], None]) -> tuple[Tridiagonal, float]:
@@ -212,34 +199,27 @@ class Lanczos:
 
     def _process(self, start: Array | None) -> Iterator[tuple[complex, ...]]:
         """Yield alpha, beta, gamma and the readout of each step, until the space is exhausted."""
-        group, axpy = self._group, self._axpy
-        right = self._rhs / group.norm(self._rhs)
+        group, right = self._group, self._rhs / self._group.norm(self._rhs)
         left = self._probe if start is None else start
-        readout = group.sum(self._probe @ right)
-        left = left / group.sum(left @ right)
-        old_right, old_left, beta, gamma = np.zeros_like(right), np.zeros_like(right), 0.0, 0.0
+        self._left = left / (self._rows.matrix.metric * group.sum(left @ right))
+        pairs, readout = Pairs(self._rows, right, self._left), group.sum(self._probe @ right)
+        beta, gamma, old_left_size = 0.0, 0.0 * readout, group.norm(self._left)
         while True:
             self.steps += 1
-            new_right = axpy(old_right, self._products.multiply(right), a=-gamma)
-            new_left = axpy(old_left, self._products.multiply_transposed(left), a=-beta)
-            alpha = group.sum(left @ new_right)
-            new_right, new_left = axpy(right, new_right, a=-alpha), axpy(left, new_left, a=-alpha)
-            pairs = ((new_right, new_right), (new_left, new_left), (left, left))
-            sums = group.sum(np.array([new_left @ new_right, *(np.vdot(*pair) for pair in pairs)]))
-            right_size, left_size, old_left_size = np.sqrt(sums[1:].real)
+            alpha = pairs.advance((gamma, beta))
+            overlap, right_size, left_size = pairs.subtract(alpha)
             noise = EXHAUSTED * (abs(alpha) + abs(beta) + abs(gamma))
             if right_size <= noise or (start is None and left_size <= noise * old_left_size):
                 yield alpha, right_size, 0.0, readout
                 return
-            if not abs(sums[0]) > BREAKDOWN * right_size * left_size:
+            if not abs(overlap) > BREAKDOWN * right_size * left_size:
                 yield alpha, right_size, 0.0, readout
                 raise Breakdown
-            beta, gamma = right_size, sums[0] / right_size
+            beta, gamma = right_size, overlap / right_size
             yield alpha, beta, gamma, readout
-            new_right *= 1 / beta
-            new_left *= 1 / gamma
-            old_right, old_left, right, left = right, left, new_right, new_left
-            readout = 0.0 if start is None else group.sum(self._probe @ right)
+            pairs.accept((beta, gamma))
+            old_left_size = left_size / abs(gamma)
+            readout = 0.0 if start is None else group.sum(self._probe @ pairs.present[:, 0])
 
     def solutions(self, matrix: Tridiagonal, shifts: Array) -> Array:
         """The vectors x = V y, one row per shift. V is rebuilt, since storing it takes too much."""
@@ -261,9 +241,7 @@ class Lanczos:
         for first, block in self._blocks(matrix):
             readouts.append(block @ others.T)
             solution += weights[first : first + len(block), hardest] @ block
-        parts = (solution,) if np.iscomplexobj(self._rhs) else (solution.real, solution.imag)
-        moved = sum(1j**k * self._products.multiply(part.copy()) for k, part in enumerate(parts))
-        residual = self._group.norm(self._rhs - moved - shifts[hardest] * solution) / matrix.norm
+        residual = self._rows.residual(shifts[hardest], solution, self._rhs)
         return self._group.sum(np.vstack(readouts)).T @ weights, residual
 
     def _blocks(self, matrix: Tridiagonal) -> Iterator[tuple[int, Array]]:
@@ -277,13 +255,11 @@ class Lanczos:
 
     def _replay(self, matrix: Tridiagonal) -> Iterator[Array]:
         """The right vectors again, by the same arithmetic: other rounding would drift away."""
-        right = self._rhs / matrix.norm
-        old_right, gamma = np.zeros_like(right), 0.0
-        for alpha, beta, next_gamma in zip(
-            matrix.diagonal, matrix.below, matrix.above, strict=True
-        ):
-            yield right
-            new_right = self._axpy(old_right, self._products.multiply(right), a=-gamma)
-            new_right = self._axpy(right, new_right, a=-alpha)
-            new_right *= 1 / beta.real
-            old_right, right, gamma = right, new_right, next_gamma
+        pairs = Pairs(self._rows, self._rhs / matrix.norm, self._left)
+        beta = gamma = 0.0
+        for alpha, *divisors in zip(matrix.diagonal, matrix.below, matrix.above, strict=True):
+            yield pairs.present[:, 0]
+            pairs.advance((gamma, beta))
+            pairs.subtract(alpha)
+            beta, gamma = divisors
+            pairs.accept((beta, gamma))

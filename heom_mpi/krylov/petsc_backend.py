@@ -1,25 +1,15 @@
-"""PETSc's matrices and KSP solvers, for builds with complex or real scalars."""
-
-import sys
-from typing import Any
+"""Solves by PETSc's KSP."""
 
 import numpy as np
-import petsc4py
-from scipy import sparse
 
 from heom_mpi._types import Array
-from heom_mpi.errors import InputError
-from heom_mpi.krylov.interfaces import Products, needs_new_factors
+from heom_mpi.hierarchy import compiled
+from heom_mpi.krylov.petsc_assembled import ATTEMPTS, AssembledSolver
+from heom_mpi.krylov.petsc_library import IS_COMPLEX, PETSc
+from heom_mpi.krylov.petsc_shell import ShellSolver
 from heom_mpi.krylov.rows import Rows
 
-if "petsc4py.PETSc" not in sys.modules:
-    petsc4py.init(["heom-mpi", "-no_signal_handler"])  # signals belong to the calling program
-
-from petsc4py import PETSc
-
-IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
-# Method, preconditioner, GMRES restart and iteration limit of each attempt.
-ATTEMPTS = (("bcgs", True, 0, 150), ("gmres", True, 150, 900), ("lgmres", False, 100, 1500))
+SOLVER_OPTIONS = ("ksp_", "pc_", "sub_", "mat_")
 
 
 class PetscBackend:
@@ -27,174 +17,45 @@ class PetscBackend:
     description = "PETSc {}.{}.{} ({} scalars)".format(
         *PETSc.Sys.getVersion(), "complex" if IS_COMPLEX else "real"
     )
-    gains_from_real = not IS_COMPLEX
     shares_rows = True
 
     def __init__(self) -> None:
         if np.finfo(PETSc.RealType).bits != 64:
             raise ImportError("this PETSc is not built in double precision")
 
-    def products(self, rows: Rows) -> Products:
-        """PETSc's for shared rows, if its scalars suit them. On one rank SciPy's are faster."""
-        shared = rows.group.size > 1 and rows.is_real != IS_COMPLEX
-        return _Matrix(rows.matrix, rows) if shared else rows
+    def solver(self, rows: Rows, damping: float) -> "PetscSolver":
+        return PetscSolver(rows, damping)
 
-    def solver(self, rows: Rows, damping: float, real: bool) -> "PetscSolver":
-        return PetscSolver(rows, damping, real)
+    def pair_solver(self, rows: Rows, damping: float, transposed: bool) -> ShellSolver | None:
+        table = rows.matrix.table[:, [0, int(transposed)]]
+        return ShellSolver(rows, table, damping) if _uses_shell() else None
 
 
-class _Matrix:
-    """A PETSc AIJ matrix, sequential or parallel, that works on NumPy vectors."""
-
-    def __init__(self, matrix: sparse.csr_array, rows: Rows) -> None:
-        self.comm = PETSc.COMM_SELF if rows.group.size == 1 else rows.group.comm
-        matrix.sort_indices()
-        sizes = (matrix.shape[0], matrix.shape[1])
-        arrays = (
-            matrix.indptr.astype(PETSc.IntType, copy=False),
-            matrix.indices.astype(PETSc.IntType, copy=False),
-            matrix.data.astype(PETSc.ScalarType, copy=False),
-        )
-        self.mat = PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=self.comm)
-        self.first, self.second = self.mat.createVecs()
-
-    def multiply(self, vector: Array) -> Array:
-        return self._apply(self.mat.mult, vector)
-
-    def multiply_transposed(self, vector: Array) -> Array:
-        return self._apply(self.mat.multTranspose, vector)
-
-    def _apply(self, product: Any, vector: Array) -> Array:
-        if np.iscomplexobj(vector) and not IS_COMPLEX:
-            return self._apply(product, vector.real) + 1j * self._apply(product, vector.imag)
-        self.first.array[:] = vector
-        product(self.first, self.second)
-        return self.second.array.copy()
-
-    def close(self) -> None:
-        for held in (self.mat, self.first, self.second):
-            held.destroy()
-
-    def __del__(self) -> None:
-        # Collective destruction is safe: the ranks of a group drop their matrices in step.
-        if hasattr(self, "second") and not PETSc.Sys.isFinalized():
-            self.close()
+def _uses_shell() -> bool:
+    """A user's options may need a matrix with entries."""
+    chosen = any(name.startswith(SOLVER_OPTIONS) for name in PETSc.Options().getAll())
+    return compiled.is_built() and not chosen
 
 
 class PetscSolver:
-    """One KSP on one matrix that is shifted in place.
+    """Tries the shell matrix first, and assembles another only if that fails."""
 
-    With real scalars, each complex number becomes the 2 x 2 block [[re, -im], [im, re]].
-    """
-
-    attempts = len(ATTEMPTS)
-
-    def __init__(self, rows: Rows, damping: float, real: bool) -> None:
-        self._damping, self._embedded = damping, not IS_COMPLEX and not real
-        self._parallel = rows.group.size > 1
-        matrix = rows.with_diagonal()
-        if self._embedded:
-            turn = sparse.csr_array([[0.0, -1.0], [1.0, 0.0]])
-            unit = sparse.eye_array(*matrix.shape, k=rows.span.start)
-            rotation = sparse.csr_array(sparse.kron(unit, turn, format="csr"))
-            slots = np.finfo(float).tiny * (rotation + sparse.kron(unit, sparse.eye_array(2)))
-            real_part = sparse.kron(matrix.real, sparse.eye_array(2), format="csr")
-            matrix = sparse.csr_array(real_part + sparse.kron(matrix.imag, turn, format="csr"))
-            matrix = sparse.csr_array(matrix + slots)
-            self._rotation = _Matrix(rotation, rows)
-        self._matrix = _Matrix(matrix, rows)
-        self._diagonal = self._matrix.mat.getDiagonal()
-        self._shift = 0j
-        self._check = PETSc.KSP().create(self._matrix.comm)
-        self._check.setOperators(self._matrix.mat)
-        self._check.setType("richardson")
-        self._check.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        self._check.getPC().setType("none")
-        self._check.setInitialGuessNonzero(True)
-        self._ksp: Any = None
-        self._attempt, self._factored_at = -1, complex(np.inf)
-        self._users_pc = PETSc.Options().hasName("pc_type")
+    def __init__(self, rows: Rows, damping: float) -> None:
+        self._rows, self._damping = rows, damping
+        self._shell = ShellSolver(rows, rows.matrix.table[:, 0], damping) if _uses_shell() else None
+        self._assembled: AssembledSolver | None = None
+        self.attempts = len(ATTEMPTS) + (self._shell is not None)
 
     def solve(
         self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
     ) -> tuple[Array, int]:
-        if attempt != self._attempt:
-            self._configure(attempt, tolerance)
-        vectors = self._matrix
-        vectors.first.array[:], vectors.second.array[:] = self._pack(rhs), self._pack(guess)
-        try:
-            if self._accepts(shift, tolerance):
-                return guess, 0
-            vectors.second.array[:] = self._pack(guess)
-            self._precondition(shift)
-            self._move(shift)
-            self._ksp.solve(vectors.first, vectors.second)
-        except PETSc.Error:  # a zero pivot, say; the true residual sends it to the next attempt
-            self._attempt = -1
-            return guess, 0
-        solution = vectors.second.array.copy()
-        solution = solution.view(complex) if self._embedded else solution
-        return solution if np.iscomplexobj(guess) else solution.real, self._ksp.getIterationNumber()
-
-    def _accepts(self, shift: complex, tolerance: float) -> bool:
-        """Whether a KSP finds the guess converged as it is, which saves factoring."""
-        self._move(shift)
-        self._check.setTolerances(rtol=tolerance, max_it=1)
-        self._check.solve(self._matrix.first, self._matrix.second)
-        return bool(self._check.getConvergedReason() > 0 and self._check.getIterationNumber() == 0)
-
-    def _pack(self, vector: Array) -> Array:
-        return np.ascontiguousarray(vector, dtype=complex).view(float) if self._embedded else vector
-
-    def _configure(self, attempt: int, tolerance: float) -> None:
-        """The first attempt obeys PETSC_OPTIONS; the fallbacks obey the prefix ``fallback_``."""
-        method, preconditioned, restart, limit = ATTEMPTS[attempt]
-        if self._ksp is not None:
-            self._ksp.destroy()
-        self._ksp = ksp = PETSc.KSP().create(self._matrix.comm)
-        self._attempt, self._factored_at = attempt, complex(np.inf)
-        ksp.setOperators(self._matrix.mat)
-        ksp.setType(method)
-        ksp.getPC().setType(("bjacobi" if self._parallel else "ilu") if preconditioned else "none")
-        ksp.setTolerances(rtol=tolerance, divtol=1e30, max_it=limit)  # a guess may start far off
-        if restart:
-            ksp.setGMRESRestart(restart)
-        if attempt:
-            ksp.setOptionsPrefix("fallback_")
-        if attempt or not PETSc.Options().hasName("ksp_type"):
-            ksp.setPCSide(PETSc.PC.Side.RIGHT)  # then KSP measures the unpreconditioned residual
-        try:
-            ksp.setFromOptions()
-        except PETSc.Error as error:
-            cause = str(error).splitlines()[-1].removeprefix("[0] ")
-            raise InputError(f"PETSc rejects its options: {cause}") from None
-        ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
-
-    def _precondition(self, shift: complex) -> None:
-        """Factor the damped matrix, and keep the factors for nearby shifts."""
-        if self._users_pc and self._attempt == 0:
-            return
-        if needs_new_factors(shift, self._factored_at, self._damping):
-            pc = self._ksp.getPC()
-            pc.setReusePreconditioner(False)
-            self._move(shift + self._damping)
-            self._ksp.setUp()
-            self._ksp.setUpOnBlocks()
-            pc.setReusePreconditioner(True)
-            self._factored_at = shift
-
-    def _move(self, shift: complex) -> None:
-        step, self._shift = complex(shift - self._shift), shift
-        if step and (IS_COMPLEX or step.real):
-            self._diagonal.shift(step if IS_COMPLEX else step.real)
-            self._matrix.mat.setDiagonal(self._diagonal)
-        if self._embedded and step.imag:
-            subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-            self._matrix.mat.axpy(step.imag, self._rotation.mat, subset)
+        if self._shell is not None and attempt == 0:
+            return self._shell.solve(shift, rhs, guess, tolerance)
+        self._assembled = self._assembled or AssembledSolver(self._rows, self._damping)
+        attempt -= self._shell is not None
+        return self._assembled.solve(shift, rhs, guess, tolerance, attempt)
 
     def close(self) -> None:
-        if self._ksp is not None:
-            self._ksp.destroy()
-        for held in (self._check, self._diagonal):
-            held.destroy()
-        self._matrix.close()
+        for solver in (self._shell, self._assembled):
+            if solver is not None:
+                solver.close()

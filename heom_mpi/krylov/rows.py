@@ -1,11 +1,14 @@
 """A square matrix whose rows are shared among the ranks of a group."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from heom_mpi._types import Array
+from heom_mpi.hierarchy import compiled
+from heom_mpi.hierarchy.coded import CodedMatrix
 
 
 class Group:
@@ -40,29 +43,68 @@ class Group:
         """Join the ranks' parts of a vector."""
         if self.size == 1:
             return local
-        joined = np.empty(length, dtype=local.dtype)
-        self.comm.Allgatherv(np.ascontiguousarray(local), [joined, np.diff(self.bounds(length))])
+        joined = np.empty((length, *local.shape[1:]), dtype=local.dtype)
+        joined[self.span(length)] = local
+        self.complete(joined)
         return joined
+
+    def complete(self, vector: Array) -> None:
+        """Fill in the other ranks' parts of a whole vector."""
+        if self.size > 1:
+            counts = np.diff(self.bounds(len(vector))) * (vector.size // len(vector))
+            self.comm.Allgatherv(None, [vector, counts])  # None means in place
 
 
 class Rows:
-    """This rank's rows, with products by SciPy's kernel. Vectors are this rank's parts."""
+    """This rank's rows. Vectors are this rank's parts; a pair of them has the shape (rows, 2).
 
-    def __init__(self, matrix: sparse.csr_array, group: Group) -> None:
+    Without the C code, SciPy does the products.
+    """
+
+    def __init__(self, matrix: CodedMatrix, group: Group) -> None:
         self.matrix, self.group = matrix, group
-        self.length: int = matrix.shape[1]
+        self.length = matrix.layout.columns
         self.span = group.span(self.length)
-        self._transposed = matrix.T
 
     @property
     def is_real(self) -> bool:
-        return not np.iscomplexobj(self.matrix)
+        return not np.iscomplexobj(self.matrix.table)
+
+    @cached_property
+    def transposed(self) -> "Rows":
+        """The transpose for the matrix's metric."""
+        return Rows(self.matrix.transposed(), self.group)
+
+    @cached_property
+    def csr(self) -> sparse.csr_array:
+        return self.matrix.to_csr()
+
+    @cached_property
+    def _single(self) -> compiled.Record:
+        return self.record(self.matrix.table[:, 0] + 0j)
+
+    def record(self, table: Array) -> compiled.Record:
+        """These rows with any table, as ``product.c`` reads them. Its type is that of a vector."""
+        layout, is_pair = self.matrix.layout, table.ndim == 2
+        return compiled.Record(
+            np.iscomplexobj(table) * (1 + is_pair),
+            *(len(layout.sides), layout.first, layout.starts, layout.sides, layout.entries),
+            np.ascontiguousarray(table),
+            self.matrix.diagonal.astype(table.dtype, copy=False),
+            self.matrix.metric,
+        )
 
     def multiply(self, vector: Array) -> Array:
-        return _product(self.matrix, self.group.whole(vector, self.length))
+        whole = self.group.whole(vector, self.length)
+        if not compiled.is_built():
+            return _product(self.csr, whole)
+        product = np.empty(len(vector), dtype=complex)
+        compiled.call("multiply", self._single, np.ascontiguousarray(whole, complex), product)
+        return product.real if self.is_real and not np.iscomplexobj(vector) else product
 
     def multiply_transposed(self, vector: Array) -> Array:
-        return self.group.sum(_product(self._transposed, vector))[self.span]
+        """By the plain transpose."""
+        return self.matrix.metric * self.transposed.multiply(vector / self.matrix.metric)
 
     def residual(self, shift: complex, solution: Array, rhs: Array) -> float:
         """|rhs - (A + shift) solution| / |rhs|, computed afresh."""
@@ -70,19 +112,8 @@ class Rows:
         value = self.group.norm(missing) / self.group.norm(rhs)
         return value if np.isfinite(value) else np.inf
 
-    def with_diagonal(self) -> sparse.csr_array:
-        """The rows with every diagonal entry stored, so that a shift keeps the pattern."""
-        count = self.matrix.shape[0]
-        stored = self.matrix.diagonal(self.span.start) != 0
-        if stored.all():
-            return self.matrix
-        missing = np.flatnonzero(~stored).astype(self.matrix.indices.dtype)
-        tiny = np.full(len(missing), np.finfo(float).tiny)
-        place = (missing, missing + self.span.start)
-        return self.matrix + sparse.csr_array((tiny, place), shape=(count, self.length))
 
-
-def _product(matrix: Any, vector: Array) -> Array:
+def _product(matrix: sparse.csr_array, vector: Array) -> Array:
     """SciPy would copy a real matrix to complex numbers for every complex vector."""
     if np.iscomplexobj(vector) and not np.iscomplexobj(matrix):
         return matrix @ vector.real + 1j * (matrix @ vector.imag)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from heom_mpi._types import Array
-from heom_mpi.krylov.interfaces import Products, needs_new_factors
+from heom_mpi.krylov.interfaces import needs_new_factors
 from heom_mpi.krylov.rows import Rows
 
 # Method, preconditioner and limits of each attempt.
@@ -23,22 +23,20 @@ DROP_TOLERANCE, FILL_FACTOR = 0.05, 2  # fuller factors save iterations, and tak
 class ScipyBackend:
     name = "scipy"
     description = f"SciPy {scipy.__version__}"
-    gains_from_real = True
     shares_rows = False
 
-    def products(self, rows: Rows) -> Products:
-        return rows
+    def solver(self, rows: Rows, damping: float) -> "ScipySolver":
+        return ScipySolver(rows, damping)
 
-    def solver(self, rows: Rows, damping: float, real: bool) -> "ScipySolver":
-        return ScipySolver(rows, damping, real)
+    def pair_solver(self, rows: Rows, damping: float, transposed: bool) -> None:
+        return None
 
 
 class ScipySolver:
     attempts = len(ATTEMPTS)
 
-    def __init__(self, rows: Rows, damping: float, real: bool) -> None:
+    def __init__(self, rows: Rows, damping: float) -> None:
         self._rows, self._damping = rows, damping
-        self._type = float if real else complex
         self._factors: Any = None
         self._factored_at = complex(np.inf)
 
@@ -48,7 +46,6 @@ class ScipySolver:
         if self._rows.residual(shift, guess, rhs) <= tolerance:
             return guess, 0
         method, preconditioned, limits = ATTEMPTS[attempt]
-        shift = shift.real if self._type is float else shift
         products = 0
 
         def shifted(vector: Array) -> Array:
@@ -56,8 +53,8 @@ class ScipySolver:
             products += 1
             return self._rows.multiply(vector) + shift * vector
 
-        shape = self._rows.matrix.shape
-        operator = linalg.LinearOperator(shape, shifted, dtype=self._type)
+        shape = self._rows.csr.shape
+        operator = linalg.LinearOperator(shape, shifted, dtype=complex)
         inverse = self._preconditioner(shift) if preconditioned else None
         unit = np.linalg.norm(rhs)  # SciPy's tests for a breakdown are absolute
         with np.errstate(all="ignore"):
@@ -68,12 +65,12 @@ class ScipySolver:
 
     def _preconditioner(self, shift: complex) -> Any:
         """An incomplete factorisation of the damped matrix, kept for nearby shifts."""
-        shape = self._rows.matrix.shape
+        shape = self._rows.csr.shape
         if needs_new_factors(shift, self._factored_at, self._damping):
-            damped = self._rows.matrix + (shift + self._damping) * sparse.eye_array(shape[0])
+            damped = self._rows.csr + (shift + self._damping) * sparse.eye_array(shape[0])
             try:
                 self._factors = linalg.spilu(
-                    sparse.csc_array(damped, dtype=self._type),
+                    sparse.csc_array(damped, dtype=complex),
                     drop_tol=DROP_TOLERANCE,
                     fill_factor=FILL_FACTOR,
                     permc_spec="NATURAL",
@@ -82,7 +79,7 @@ class ScipySolver:
             except RuntimeError:  # a zero pivot
                 return None
             self._factored_at = shift
-        return linalg.LinearOperator(shape, self._factors.solve, dtype=self._type)
+        return linalg.LinearOperator(shape, self._factors.solve, dtype=complex)
 
     def close(self) -> None:
         self._factors = None

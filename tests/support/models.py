@@ -51,4 +51,4 @@ def generator(model, charges, baths, truncation, change, group=()):
     system = System(Sector(Auxiliaries(truncation), charges, np.array(change)), group)
     parameters = Parameters.of(model.hamiltonian, baths, truncation)
     identity = [np.eye(len(model.hamiltonian))]
-    return system, system.generator(parameters, slice(0, len(system)), 0.0, identity)
+    return system, system.generator(parameters, slice(0, len(system)), 0.0, identity).to_csr()

@@ -1,0 +1,102 @@
+"""Sparse matrices whose entries are codes into a short table of values.
+
+A symmetric vector is stored once for each orbit, so two such vectors have the product
+sum_i metric_i w_i v_i. The table's second column gives the transpose for that product,
+metric^-1 A^T metric, which has the same pattern.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from heom_mpi._types import Array, IntArray, RealArray
+from heom_mpi.hierarchy import compiled
+
+Entries = NDArray[np.int32]  # (entry, 2): the column and the code
+Chunk = tuple[IntArray, Entries]  # the length of some rows, and their entries
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Layout:
+    """The entries of the rows from ``first`` on. A column may repeat within a row.
+
+    ``sides`` counts the entries at each end of a row, as ``krylov/product.c`` says.
+    """
+
+    first: int
+    columns: int
+    starts: NDArray[np.int64]
+    sides: NDArray[np.int32]
+    entries: Entries
+
+    @classmethod
+    def of(cls, chunks: list[Chunk], first: int, columns: int) -> "Layout":
+        """Empties the list, and so frees each chunk as it is copied."""
+        starts = np.cumsum(
+            np.concatenate([[0], *(lengths for lengths, _ in chunks)]), dtype=np.int64
+        )
+        entries, end = np.empty((starts[-1], 2), dtype=np.int32), starts[-1]
+        while chunks:
+            part = chunks.pop()[1]
+            entries[end - len(part) : end] = part
+            end -= len(part)
+        sides = np.zeros((len(starts) - 1, 2), dtype=np.int32)
+        if compiled.is_built():
+            compiled.call("arrange", len(sides), first, starts, entries, sides)
+        return cls(first=first, columns=columns, starts=starts, sides=sides, entries=entries)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CodedMatrix:
+    """The ``diagonal`` is added to the entries. It and the ``metric`` have the layout's rows."""
+
+    layout: Layout
+    table: Array  # (code, 2)
+    diagonal: Array
+    metric: RealArray
+
+    def transposed(self) -> "CodedMatrix":
+        return replace(self, table=np.ascontiguousarray(self.table[:, ::-1]))
+
+    def to_csr(self) -> sparse.csr_array:
+        """With every diagonal entry stored, so that a shift keeps the pattern."""
+        layout, count = self.layout, len(self.diagonal)
+        index = np.int32 if layout.starts[-1] + count < 2**31 else np.int64
+        columns, codes = layout.entries.T
+        parts = (
+            np.insert(self.table[:, 0][codes], layout.starts[1:], self.diagonal),
+            np.insert(columns, layout.starts[1:], layout.first + np.arange(count)),
+            (layout.starts + np.arange(count + 1)).astype(index),
+        )
+        matrix = sparse.csr_array(parts, shape=(count, layout.columns))
+        matrix.sum_duplicates()
+        return matrix
+
+    def to_arrays(self) -> list[Array]:
+        """Of a matrix that has all its rows."""
+        layout = self.layout
+        return [layout.starts, layout.sides, layout.entries, self.table, self.diagonal, self.metric]
+
+    @classmethod
+    def from_arrays(cls, arrays: list[Array]) -> "CodedMatrix":
+        starts, sides, entries, table, diagonal, metric = arrays
+        layout = Layout(first=0, columns=len(sides), starts=starts, sides=sides, entries=entries)
+        return cls(layout=layout, table=table, diagonal=diagonal, metric=metric)
+
+
+def chunk_of(codes: sparse.csr_array) -> Chunk:
+    return np.diff(codes.indptr), np.stack([codes.indices, codes.data], axis=1, dtype=np.int32)
+
+
+def with_entries(chunk: Chunk, rows: IntArray, columns: IntArray, codes: IntArray) -> Chunk:
+    """The chunk with further entries in some of its rows, which must ascend."""
+    lengths, entries = chunk
+    if not len(rows):
+        return chunk
+    added = np.stack([columns, codes], axis=1).astype(np.int32)
+    joined = np.insert(
+        entries.view(np.int64)[:, 0], np.cumsum(lengths)[rows], added.view(np.int64)[:, 0]
+    )
+    return lengths + np.bincount(rows, minlength=len(lengths)), joined.view(np.int32).reshape(-1, 2)

@@ -1,0 +1,145 @@
+"""KSP solvers on a matrix whose entries PETSc holds: the fallbacks, and those that users choose."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from heom_mpi._types import Array
+from heom_mpi.errors import InputError
+from heom_mpi.krylov.interfaces import needs_new_factors
+from heom_mpi.krylov.petsc_library import IS_COMPLEX, PETSc, accepts, checker, comm_of
+from heom_mpi.krylov.rows import Rows
+
+# Method, preconditioner, GMRES restart and iteration limit of each attempt.
+ATTEMPTS = (("bcgs", True, 0, 150), ("gmres", True, 150, 900), ("lgmres", False, 100, 1500))
+
+
+class _Matrix:
+    """A PETSc AIJ matrix, sequential or parallel, with two vectors."""
+
+    def __init__(self, matrix: sparse.csr_array, rows: Rows) -> None:
+        self.comm = comm_of(rows.group)
+        matrix.sort_indices()
+        sizes = (matrix.shape[0], matrix.shape[1])
+        arrays = (
+            matrix.indptr.astype(PETSc.IntType, copy=False),
+            matrix.indices.astype(PETSc.IntType, copy=False),
+            matrix.data.astype(PETSc.ScalarType, copy=False),
+        )
+        self.mat = PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=self.comm)
+        self.first, self.second = self.mat.createVecs()
+
+    def close(self) -> None:
+        for held in (self.mat, self.first, self.second):
+            held.destroy()
+
+    def __del__(self) -> None:
+        # Collective destruction is safe: the ranks of a group drop their matrices in step.
+        if hasattr(self, "second") and not PETSc.Sys.isFinalized():
+            self.close()
+
+
+class AssembledSolver:
+    """One KSP on one matrix that is shifted in place.
+
+    With real scalars, each complex number becomes the 2 x 2 block [[re, -im], [im, re]].
+    """
+
+    def __init__(self, rows: Rows, damping: float) -> None:
+        self._damping, self._embedded = damping, not IS_COMPLEX
+        self._parallel = rows.group.size > 1
+        matrix = rows.matrix.to_csr()
+        if self._embedded:
+            turn = sparse.csr_array([[0.0, -1.0], [1.0, 0.0]])
+            unit = sparse.eye_array(*matrix.shape, k=rows.span.start)
+            rotation = sparse.csr_array(sparse.kron(unit, turn, format="csr"))
+            slots = np.finfo(float).tiny * (rotation + sparse.kron(unit, sparse.eye_array(2)))
+            real_part = sparse.kron(matrix.real, sparse.eye_array(2), format="csr")
+            matrix = sparse.csr_array(real_part + sparse.kron(matrix.imag, turn, format="csr"))
+            matrix = sparse.csr_array(matrix + slots)
+            self._rotation = _Matrix(rotation, rows)
+        self._matrix = _Matrix(matrix, rows)
+        self._diagonal = self._matrix.mat.getDiagonal()
+        self._shift = 0j
+        self._check = checker(self._matrix.mat)
+        self._ksp: Any = None
+        self._attempt, self._factored_at = -1, complex(np.inf)
+        self._users_pc = PETSc.Options().hasName("pc_type")
+
+    def solve(
+        self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
+    ) -> tuple[Array, int]:
+        if attempt != self._attempt:
+            self._configure(attempt, tolerance)
+        vectors = self._matrix
+        vectors.first.array[:], vectors.second.array[:] = self._pack(rhs), self._pack(guess)
+        try:
+            self._move(shift)
+            if accepts(self._check, vectors.first, vectors.second, tolerance):
+                return guess, 0
+            vectors.second.array[:] = self._pack(guess)
+            self._precondition(shift)
+            self._move(shift)
+            self._ksp.solve(vectors.first, vectors.second)
+        except PETSc.Error:  # a zero pivot, say; the true residual sends it to the next attempt
+            self._attempt = -1
+            return guess, 0
+        solution = vectors.second.array.copy()
+        return solution.view(complex), self._ksp.getIterationNumber()
+
+    def _pack(self, vector: Array) -> Array:
+        return np.ascontiguousarray(vector, dtype=complex).view(float) if self._embedded else vector
+
+    def _configure(self, attempt: int, tolerance: float) -> None:
+        """The first attempt obeys PETSC_OPTIONS; the fallbacks obey the prefix ``fallback_``."""
+        method, preconditioned, restart, limit = ATTEMPTS[attempt]
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = ksp = PETSc.KSP().create(self._matrix.comm)
+        self._attempt, self._factored_at = attempt, complex(np.inf)
+        ksp.setOperators(self._matrix.mat)
+        ksp.setType(method)
+        ksp.getPC().setType(("bjacobi" if self._parallel else "ilu") if preconditioned else "none")
+        ksp.setTolerances(rtol=tolerance, divtol=1e30, max_it=limit)  # a guess may start far off
+        if restart:
+            ksp.setGMRESRestart(restart)
+        if attempt:
+            ksp.setOptionsPrefix("fallback_")
+        if attempt or not PETSc.Options().hasName("ksp_type"):
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)  # then KSP measures the unpreconditioned residual
+        try:
+            ksp.setFromOptions()
+        except PETSc.Error as error:
+            cause = str(error).splitlines()[-1].removeprefix("[0] ")
+            raise InputError(f"PETSc rejects its options: {cause}") from None
+        ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
+
+    def _precondition(self, shift: complex) -> None:
+        """Factor the damped matrix, and keep the factors for nearby shifts."""
+        if self._users_pc and self._attempt == 0:
+            return
+        if needs_new_factors(shift, self._factored_at, self._damping):
+            pc = self._ksp.getPC()
+            pc.setReusePreconditioner(False)
+            self._move(shift + self._damping)
+            self._ksp.setUp()
+            self._ksp.setUpOnBlocks()
+            pc.setReusePreconditioner(True)
+            self._factored_at = shift
+
+    def _move(self, shift: complex) -> None:
+        step, self._shift = complex(shift - self._shift), shift
+        if step and (IS_COMPLEX or step.real):
+            self._diagonal.shift(step if IS_COMPLEX else step.real)
+            self._matrix.mat.setDiagonal(self._diagonal)
+        if self._embedded and step.imag:
+            subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+            self._matrix.mat.axpy(step.imag, self._rotation.mat, subset)
+
+    def close(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        for held in (self._check, self._diagonal):
+            held.destroy()
+        self._matrix.close()

@@ -1,0 +1,38 @@
+"""Starts PETSc, for builds with complex or real scalars."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import petsc4py
+
+from heom_mpi.krylov.rows import Group
+
+if "petsc4py.PETSc" not in sys.modules:
+    petsc4py.init(["heom-mpi", "-no_signal_handler"])  # signals belong to the calling program
+
+from petsc4py import PETSc
+
+IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+
+
+def comm_of(group: Group) -> Any:
+    return PETSc.COMM_SELF if group.size == 1 else group.comm
+
+
+def checker(matrix: Any) -> Any:
+    """A KSP for ``accepts``."""
+    ksp = PETSc.KSP().create(matrix.getComm())
+    ksp.setOperators(matrix)
+    ksp.setType("richardson")
+    ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+    ksp.getPC().setType("none")
+    ksp.setInitialGuessNonzero(True)
+    return ksp
+
+
+def accepts(ksp: Any, rhs: Any, guess: Any, tolerance: float) -> bool:
+    """Whether the guess is converged as it is, which saves factoring. It is overwritten if not."""
+    ksp.setTolerances(rtol=tolerance, max_it=1)
+    ksp.solve(rhs, guess)
+    return bool(ksp.getConvergedReason() > 0 and ksp.getIterationNumber() == 0)

@@ -1,0 +1,90 @@
+"""PETSc's BiCGStab on shell matrices, whose products are those of ``product.c``."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.hierarchy import compiled
+from heom_mpi.krylov.petsc_library import IS_COMPLEX, PETSc, accepts, checker, comm_of
+from heom_mpi.krylov.rows import Rows
+from heom_mpi.krylov.splitting import Splitting
+
+MOST_ITERATIONS, MOST_RESTARTS = 400, 4
+AIM = 0.6  # of the tolerance, since KSP sees the residual through the preconditioner
+
+
+class _Shell:
+    def __init__(self, multiply: Callable[[Array, Array], None]) -> None:
+        self._multiply = multiply
+
+    def mult(self, _: Any, vector: Any, product: Any) -> None:
+        self._multiply(vector.getArray(readonly=True), product.array)
+
+
+class ShellSolver:
+    """Solves for a vector, or for a pair at once if the ``table`` has two columns.
+
+    With real scalars, a PETSc vector lists real and imaginary parts in turn.
+    """
+
+    def __init__(self, rows: Rows, table: Array, damping: float) -> None:
+        self._rows, self._table, self._damping, self._shift = rows, table + 0j, damping, 0j
+        self._record = rows.record(self._table)
+        self._plain, self._split = self._shell(self._shifted), self._shell(self._preconditioned)
+        self._first, self._second = self._plain.createVecs()
+        self._check, self._ksp = checker(self._plain), PETSc.KSP().create(self._plain.getComm())
+        self._ksp.setOperators(self._split)
+        self._ksp.setType("bcgs")
+        self._ksp.getPC().setType("none")
+
+    def _shell(self, multiply: Callable[[Array, Array], None]) -> Any:
+        rows, numbers = self._rows, self._table[0].size * (1 if IS_COMPLEX else 2)
+        sizes = (numbers * len(rows.matrix.diagonal), numbers * rows.length)
+        matrix = PETSc.Mat().createPython((sizes, sizes), _Shell(multiply), comm_of(rows.group))
+        matrix.setUp()
+        return matrix
+
+    def _seen(self, array: Array) -> Array:
+        return array.view(complex).reshape(-1, *self._table.shape[1:])
+
+    @cached_property
+    def _splitting(self) -> Splitting:
+        return Splitting(self._rows, self._table, self._damping)
+
+    def _shifted(self, vector: Array, out: Array) -> None:
+        vector, out = self._seen(vector), self._seen(out)
+        whole = self._rows.group.whole(vector, self._rows.length)
+        compiled.call("multiply", self._record, whole, out)
+        out += self._shift * vector
+
+    def _preconditioned(self, vector: Array, out: Array) -> None:
+        self._splitting.multiply(self._seen(vector), self._seen(out))
+
+    def solve(
+        self, shift: complex, rhs: Array, guess: Array, tolerance: float
+    ) -> tuple[Array, int]:
+        """Corrects the guess until its true residual is small enough."""
+        self._shift, group, (first, second) = shift, self._rows.group, (self._first, self._second)
+        self._seen(first.array)[:], self._seen(second.array)[:] = rhs, guess
+        if accepts(self._check, first, second, tolerance):
+            return guess, 0
+        self._splitting.move(shift)
+        solution, iterations, wanted = guess + 0j, 0, tolerance * group.norm(rhs)
+        for _ in range(1 + MOST_RESTARTS):
+            self._shifted(solution, missing := np.empty_like(solution))
+            size = group.norm(np.subtract(rhs, missing, out=missing))
+            if not wanted < size < np.inf or iterations >= MOST_ITERATIONS:
+                break
+            self._seen(first.array)[:] = self._splitting.right_hand_side(missing)
+            self._ksp.setTolerances(AIM * wanted / size, 0, 1e30, MOST_ITERATIONS - iterations)
+            self._ksp.solve(first, second)
+            solution += self._splitting.solution(self._seen(second.array))
+            iterations += self._ksp.getIterationNumber()
+        return solution, iterations
+
+    def close(self) -> None:
+        for held in (self._ksp, self._check, self._first, self._second, self._plain, self._split):
+            held.destroy()
