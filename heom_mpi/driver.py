@@ -42,6 +42,8 @@ def calculate(
     versions |= {"heom_mpi": __version__, "python": platform.python_version()}
     result.details["versions"] = versions | {"backend": solver.backend.description}
     result.details["timing"] = _timing(solver.pool.call(Worker.statistics))
+    if solver.pool.ranks.is_simulated:
+        result.details["timing"]["simulated"] = True
     return result
 
 

@@ -6,8 +6,9 @@ from support.commands import needs_petsc
 from heom_mpi.hierarchy.coded import CodedMatrix, Layout, chunk_of
 from heom_mpi.krylov.backend import load_backend
 from heom_mpi.krylov.checked import Projection, solve_checked
+from heom_mpi.krylov.group import Group
 from heom_mpi.krylov.lanczos import ConvergenceTest, Lanczos
-from heom_mpi.krylov.rows import Group, Rows
+from heom_mpi.krylov.rows import Rows
 
 SHIFTS = np.array([0.1 - 1j, 0.5, 2j])
 TEST = ConvergenceTest(

@@ -150,7 +150,7 @@ def test_a_plain_install_runs_without_mpi_or_petsc(source):
         [0.07896], abs=5e-4
     )
     command("plot", "bethe.h5", **clean)
-    assert "selection      compiled" in command("doctor", **clean).stdout
+    assert "C code         compiled" in command("doctor", **clean).stdout
     clean["environment"] |= {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}
     assert "not installed" in command("run", "bethe.toml", expect=2, **clean).stderr
 

@@ -224,6 +224,11 @@ def _add_clusters(commands: Any) -> None:
         "--slurm", action="store_true", help="submit the study as one job, and wait for it"
     )
     scaling.add_argument(
+        "--simulate",
+        action="store_true",
+        help="run more ranks than there are cores, and add up the critical path of their CPU times",
+    )
+    scaling.add_argument(
         "--launcher", choices=("srun", "mpirun"), default="mpirun", help="default: mpirun"
     )
     for command in (slurm, scaling):

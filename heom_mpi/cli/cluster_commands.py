@@ -16,6 +16,13 @@ from heom_mpi.config.tables import Config
 from heom_mpi.errors import InputError
 from heom_mpi.storage.files import make_folder, require_writable, write_atomically
 
+PROJECTED = (
+    "The projection is computed from the stage times of the largest strong run; it is not measured."
+)
+SIMULATED = (
+    "This is a simulation: the critical path of the ranks' CPU times, with a cost for each message."
+)
+
 
 def _allocation(arguments: Namespace, configs: list[Config], ranks: int) -> scripts.Allocation:
     largest, expected = largest_of(configs, console.notice)
@@ -74,6 +81,8 @@ def scaling(arguments: Namespace) -> int:
     config = Config.read(arguments.config, arguments.set)
     if "sweep" in config.raw:
         raise InputError(f"{config.name}: a scaling study needs a config without [sweep]")
+    if arguments.simulate and (arguments.slurm or arguments.launcher != "mpirun"):
+        raise InputError("--simulate runs here under mpirun, so it takes neither --slurm nor srun")
     allocation = _allocation(arguments, [config], counts[-1])
     program = "sbatch" if arguments.slurm else arguments.launcher
     if shutil.which(program) is None:
@@ -86,6 +95,7 @@ def scaling(arguments: Namespace) -> int:
         folder=folder,
         launcher=arguments.launcher,
         force=arguments.force,
+        simulate=arguments.simulate,
     )
     if arguments.slurm:
         code, log = study.submit(allocation)
@@ -93,10 +103,7 @@ def scaling(arguments: Namespace) -> int:
         return code
     rows, converged = study.run(lambda line: print(line, file=sys.stderr))
     print(speedup_table(rows))
-    print(
-        "The projection is computed from the stage times of the largest strong run; "
-        "it is not measured."
-    )
+    print(SIMULATED if arguments.simulate else PROJECTED)
     write_atomically(folder / "scaling.json", json_text([asdict(row) for row in rows]).encode())
     save_figure(scaling_figure(rows), folder / "scaling.png")
     print(f"written to {folder / 'scaling.json'} and {folder / 'scaling.png'}")

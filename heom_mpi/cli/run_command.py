@@ -16,7 +16,7 @@ from heom_mpi.errors import InputError, Stopped, errors_in
 from heom_mpi.impurity.session import with_solver
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.parallel.pool import on_root
-from heom_mpi.parallel.world import world
+from heom_mpi.parallel.world import simulated_if_asked, world
 from heom_mpi.storage.checkpoint import Checkpoints
 from heom_mpi.storage.files import require_writable
 from heom_mpi.storage.lock import OutputLock
@@ -25,7 +25,7 @@ TIMEOUT = 3.0  # seconds that a failed rank waits for the others before it abort
 
 
 def run(arguments: Namespace) -> int:
-    comm = world()
+    comm = simulated_if_asked(world())
     config = on_root(comm, lambda: Config.read(arguments.config, arguments.set))
     output = arguments.output or Path(f"{arguments.config.stem}.h5")
     return run_config(comm, config, output, arguments.resume, arguments.force)

@@ -16,6 +16,7 @@ from heom_mpi.config.sizing import largest_of
 from heom_mpi.config.tables import Config
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.hierarchy import compiled
+from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.memory import USABLE_MEMORY, Machine, TooLarge
 from heom_mpi.krylov.backend import load_backend
 from heom_mpi.parallel import resources, world
@@ -49,10 +50,11 @@ def check(arguments: Namespace) -> int:
         bytes_per_rank=USABLE_MEMORY * memory,
         shares_rows=settings.backend != "scipy",
     )
+    work = Workload.of_solve(expected.channels, settings)
     with errors_in(config.name):
-        group = machine.group_size(expected.least, settings, arguments.ranks)
+        group = machine.group_size(expected.least, settings, work)
     try:
-        group = machine.group_size(expected.size, settings, arguments.ranks)
+        group = machine.group_size(expected.size, settings, work)
     except TooLarge as refusal:
         console.notice(f"the run may end before it meets the accuracy: {refusal}")
     lines = {"symmetries": f"{len(expected.environment.structure.group)}"}
@@ -60,6 +62,9 @@ def check(arguments: Namespace) -> int:
         lines = {
             "sweep": f"{len(sweep.points)} points in {sweep.tasks} tasks; the largest follows"
         } | lines
+    taken = max(
+        expected.size.bytes_per_rank(group), min(expected.size.welcome_bytes(group), memory)
+    )
     exact = settings.is_fixed and "bath" in config.tables
     way = f"{'level' if settings.level else 'cap'} {expected.rung:.3g}"
     if expected.environment.selected:
@@ -71,10 +76,7 @@ def check(arguments: Namespace) -> int:
             f"{'' if exact else 'about '}{expected.size.unknowns:,.0f}, "
             f"in each of {expected.channels} solve(s)"
         ),
-        "memory": (
-            f"about {expected.size.bytes_per_rank(group) / 1e6:,.0f} MB per rank, "
-            f"of {memory / 1e6:,.0f} MB"
-        ),
+        "memory": (f"about {taken / 1e6:,.0f} MB per rank, of {memory / 1e6:,.0f} MB"),
     }
     print(
         f"{config.name}: is valid",
@@ -100,7 +102,7 @@ def doctor(_: Namespace) -> int:
         "PETSc": backend.description
         if backend.name == "petsc"
         else f"not found; {backend.description} solves",
-        "selection": "compiled" if compiled.is_built() else compiled.MISSING,
+        "C code": compiled.description(),
         "PETSC_OPTIONS": os.environ.get("PETSC_OPTIONS") or "unset",
         "BLAS threads": f"{', '.join(pools) or 'unknown'} per rank; {os.cpu_count()} cores",
         "memory": f"{resources.node_memory() / 1e9:.1f} GB for all ranks on this node",

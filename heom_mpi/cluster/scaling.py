@@ -16,7 +16,7 @@ PROJECTED_RANKS = 1024
 class StageTimes:
     """Seconds of one run.
 
-    ``parallel`` is the slowest rank's frequency stage, ``mean`` the average.
+    ``parallel`` is the slowest rank's time in the stages that ranks share, ``mean`` the average.
     """
 
     ranks: int
@@ -32,11 +32,15 @@ class StageTimes:
         channels = result.details["points"].values()
         work = sum(len(c["z"]) for c in channels) if hierarchy["method"] == "ksp" else len(channels)
         moving = sum(seconds[s][0] for s in ("broadcast", "scatter", "gather") if s in seconds)
+        shared = ["selection", "frequencies"] + ["assembly", "steady_state"] * (
+            hierarchy["ranks_per_group"] > 1
+        )
+        parallel = np.sum([seconds[stage] for stage in shared if stage in seconds], axis=0)
         return cls(
             ranks=len(seconds["frequencies"]),
             total=total_seconds(result),
-            parallel=seconds["frequencies"].max(),
-            mean=seconds["frequencies"].mean(),
+            parallel=parallel.max(),
+            mean=parallel.mean(),
             communication=moving,
             useful_ranks=work * hierarchy["ranks_per_group"],
         )
@@ -115,13 +119,13 @@ def speedup_table(rows: Sequence[Speedup]) -> str:
 def scaling_figure(rows: Sequence[Speedup]) -> Figure:
     figure, axes = panels(2, 2)
     labels = ("speed-up", "efficiency", "serial share", "load imbalance")
-    styles = {"strong": "C0o-", "weak": "C1s-", "projection": "C0:"}
+    styles = {"strong": "C0o-", "weak": "C1s-", "projection": "C0:", "simulation": "C2^--"}
     for axis, name, label in zip(
         axes, ("speedup", "efficiency", "serial_share", "imbalance"), labels, strict=True
     ):
         for study, style in styles.items():
             if chosen := [row for row in rows if row.study == study]:
-                legend = "strong: projection, not measured" if study == "projection" else study
+                legend = study if study in ("strong", "weak") else f"strong: {study}, not measured"
                 axis.plot(
                     [r.ranks for r in chosen],
                     [getattr(r, name) for r in chosen],

@@ -1,5 +1,6 @@
 """Launch the runs of a scaling study, here or as one SLURM job."""
 
+import os
 import subprocess
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,14 +10,23 @@ from heom_mpi.cluster import slurm
 from heom_mpi.cluster.scaling import Speedup, StageTimes, projected, speedups
 from heom_mpi.config.tables import Config
 from heom_mpi.errors import HeomError
+from heom_mpi.parallel.world import SIMULATE
 from heom_mpi.storage.archive import load
 
 FINISHED = (0, 3)  # the exit codes of a run that has written its whole result
+# Open MPI reads the others, and then allows more ranks than cores.
+CROWDED = {
+    SIMULATE: "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScalingStudy:
     """Strong: the same run on more ranks. Weak: frequencies in proportion to the ranks.
+
+    A simulation is a strong study whose times are those of ``parallel/simulation.py``.
 
     ``config_words`` name the config on a command line, and ``counts`` are the ascending ranks.
     """
@@ -27,25 +37,25 @@ class ScalingStudy:
     folder: Path
     launcher: str
     force: bool
+    simulate: bool
 
     def run(self, announce: Callable[[str], None]) -> tuple[list[Speedup], bool]:
         """The measured and the projected speed-ups, and whether every run converged."""
-        runs: dict[str, list[StageTimes]] = {"strong": [], "weak": []}
-        converged = True
-        for study, ranks in ((study, ranks) for study in runs for ranks in self.counts):
-            growth = ranks / self.counts[0] if study == "weak" else 1
-            points = round(self.config.settings.frequencies * growth)
-            announce(f"{study} scaling: {ranks} rank(s), {points} frequencies")
-            # The first weak run is the first strong one.
-            fresh = self.force and (study == "strong" or growth > 1)
-            result = load(self._launch(ranks, points, fresh))
-            converged &= result.converged
-            runs[study].append(StageTimes.of(result))
-        runs["projection"] = projected(runs["strong"][-1])
-        base = runs["strong"][0]
-        return [
-            row for name, times in runs.items() for row in speedups(name, times, base)
-        ], converged
+        studies = ("simulation",) if self.simulate else ("strong", "weak")
+        rows, converged = [], True
+        for study in studies:
+            runs = []
+            for ranks in self.counts:
+                growth = ranks / self.counts[0] if study == "weak" else 1
+                points = round(self.config.settings.frequencies * growth)
+                announce(f"{study}: {ranks} rank(s), {points} frequencies")
+                result = load(self._launch(study, ranks, points))
+                converged &= result.converged
+                runs.append(StageTimes.of(result))
+            rows += speedups(study, runs, runs[0])
+            if study == "strong":
+                rows += speedups("projection", projected(runs[-1]), runs[0])
+        return sorted(rows, key=lambda row: row.study == "projection"), converged
 
     def submit(self, allocation: slurm.Allocation) -> tuple[int, str]:
         """Run the study as one job, and wait for its exit code and log."""
@@ -57,18 +67,23 @@ class ScalingStudy:
         log = self.folder / "scaling.log"
         return done.returncode, log.read_text(errors="replace") if log.exists() else ""
 
-    def _launch(self, ranks: int, points: int, fresh: bool) -> Path:
-        output = self.folder / f"{ranks}-ranks-{points}-frequencies.h5"
+    def _launch(self, study: str, ranks: int, points: int) -> Path:
+        name = (
+            f"{ranks}-ranks-{points}-frequencies" if study == "weak" else f"{study}-{ranks}-ranks"
+        )
+        output, fresh = self.folder / f"{name}.h5", self.force
         if output.exists() and not fresh and "timing" not in load(output).details:
             fresh = True  # the times of an interrupted run would be incomplete
-        # One Krylov space serves all frequencies, so only separate solves can show their scaling.
-        method = [] if "method" in self.config.tables["solver"] else ["--set=solver.method=ksp"]
+        # One Krylov space serves all frequencies, so only separate solves have work that grows.
+        separate = study == "weak" and "method" not in self.config.tables["solver"]
+        method = ["--set=solver.method=ksp"] * separate
         words = ["run", *self.config_words, *method, f"--set=solver.frequencies={points}"]
         words += ["-o", str(output), "--force" if fresh else "--resume"]
         code = subprocess.run(
             [self.launcher, "-n", str(ranks), *slurm.PROGRAM, *words],
             stdout=subprocess.DEVNULL,
             stdin=subprocess.DEVNULL,
+            env=(CROWDED if self.simulate else {}) | dict(os.environ),
         ).returncode
         if code not in FINISHED:
             raise HeomError(f"the run on {ranks} rank(s) ended with exit code {code}")

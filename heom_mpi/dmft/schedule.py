@@ -169,7 +169,9 @@ class Schedule:
         """Each new selection moves the map by about its error, so a rough one cannot settle."""
         state, error = self._state, now.target.sizes["truncation"]
         few, many = (len(state.residuals) >= count for count in ROUGH_ITERATIONS)
-        near = (few and now.matsubara < RUNG_SHARE * error) or (many and min(state.residuals) < error)
+        near = (few and now.matsubara < RUNG_SHARE * error) or (
+            many and min(state.residuals) < error
+        )
         return state.selected and error > self._accuracy and near
 
     def _margin(self, target: Target) -> float:

@@ -22,11 +22,13 @@ Chunk = tuple[IntArray, Entries]  # the length of some rows, and their entries
 class Layout:
     """The entries of the rows from ``first`` on. A column may repeat within a row.
 
+    Columns count from the first own row, and go on with the ``ghosts``, which other ranks own.
     ``sides`` counts the entries at each end of a row, as ``krylov/product.c`` says.
     """
 
     first: int
     columns: int
+    ghosts: NDArray[np.int32]
     starts: NDArray[np.int64]
     sides: NDArray[np.int32]
     entries: Entries
@@ -38,14 +40,28 @@ class Layout:
             np.concatenate([[0], *(lengths for lengths, _ in chunks)]), dtype=np.int64
         )
         entries, end = np.empty((starts[-1], 2), dtype=np.int32), starts[-1]
+        own, used = np.arange(first, first + len(starts) - 1), np.zeros(columns, dtype=bool)
+        for _, part in chunks if len(own) < columns else ():
+            used[part[:, 0]] = True
+        used[own] = False
+        ghosts, number = np.flatnonzero(used).astype(np.int32), np.empty(columns, dtype=np.int32)
+        number[np.append(own, ghosts)] = np.arange(len(own) + len(ghosts))
         while chunks:
             part = chunks.pop()[1]
+            if len(own) < columns:
+                part[:, 0] = number[part[:, 0]]
             entries[end - len(part) : end] = part
             end -= len(part)
-        sides = np.zeros((len(starts) - 1, 2), dtype=np.int32)
+        sides = np.zeros((len(own), 2), dtype=np.int32)
         if compiled.is_built():
-            compiled.call("arrange", len(sides), first, starts, entries, sides)
-        return cls(first=first, columns=columns, starts=starts, sides=sides, entries=entries)
+            compiled.call("arrange", len(sides), starts, entries, sides)
+        return cls(
+            first=first, columns=columns, ghosts=ghosts, starts=starts, sides=sides, entries=entries
+        )
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + len(self.sides))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,10 +80,11 @@ class CodedMatrix:
         """With every diagonal entry stored, so that a shift keeps the pattern."""
         layout, count = self.layout, len(self.diagonal)
         index = np.int32 if layout.starts[-1] + count < 2**31 else np.int64
-        columns, codes = layout.entries.T
+        own, codes = layout.first + np.arange(count, dtype=np.int32), layout.entries[:, 1]
+        columns = np.append(own, layout.ghosts)[layout.entries[:, 0]]
         parts = (
             np.insert(self.table[:, 0][codes], layout.starts[1:], self.diagonal),
-            np.insert(columns, layout.starts[1:], layout.first + np.arange(count)),
+            np.insert(columns, layout.starts[1:], own),
             (layout.starts + np.arange(count + 1)).astype(index),
         )
         matrix = sparse.csr_array(parts, shape=(count, layout.columns))
@@ -82,7 +99,14 @@ class CodedMatrix:
     @classmethod
     def from_arrays(cls, arrays: list[Array]) -> "CodedMatrix":
         starts, sides, entries, table, diagonal, metric = arrays
-        layout = Layout(first=0, columns=len(sides), starts=starts, sides=sides, entries=entries)
+        layout = Layout(
+            first=0,
+            columns=len(sides),
+            ghosts=sides[:0, 0],
+            starts=starts,
+            sides=sides,
+            entries=entries,
+        )
         return cls(layout=layout, table=table, diagonal=diagonal, metric=metric)
 
 

@@ -28,6 +28,12 @@ def uses_avx2() -> bool:
     return is_built() and bool(_function(PORTABLE, "has_avx2")()) and _library(AVX2) is not None
 
 
+def description() -> str:
+    if not is_built():
+        return f"not used, since {MISSING}"
+    return f"compiled, {'with AVX2' if uses_avx2() else 'for any processor'}"
+
+
 @cache
 def _function(module: str, name: str) -> Any:
     function = getattr(_library(module), name)

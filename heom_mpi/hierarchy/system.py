@@ -16,6 +16,9 @@ from heom_mpi.hierarchy.reduction import Reduction, SignedMap, symmetry_map
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.model.symmetry import Symmetry
 
+SAMPLED_ROWS = 400  # per rank; more balance the ranks better, and every rank lists them all
+ROW_COST = 12  # what a row costs besides its entries, in entries
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Pattern:
@@ -43,6 +46,7 @@ class System:
         self.sector = sector
         self.reduction = Reduction.of(len(sector), group, self._signed_map)
         self._kept: _Pattern | None = None
+        self._bounds: dict[int, list[int]] = {}
 
     def _signed_map(self, symmetry: Symmetry, adjoint: bool) -> SignedMap:
         if isinstance(self.sector, Orbits):
@@ -63,6 +67,19 @@ class System:
         """As in ``CodedMatrix``."""
         imaginary = self.reduction.imaginary
         return self.multiplicity * (1.0 if imaginary is None else 1.0 - 2 * imaginary)
+
+    def span(self, parameters: Parameters, rank: int, ranks: int) -> slice:
+        """One rank's rows. All get about the same work, as a sample of rows tells."""
+        if ranks == 1:
+            return slice(0, len(self))
+        if ranks not in self._bounds:
+            ends = np.linspace(0, len(self), min(len(self), SAMPLED_ROWS * ranks) + 1).astype(int)
+            chunks = self._coded_rows(parameters, self.reduction.rows[ends[:-1]])
+            lengths = np.concatenate([lengths for lengths, _ in chunks])
+            work = np.append(0, np.cumsum((lengths + ROW_COST) * np.diff(ends)))
+            shares = np.linspace(0, work[-1], ranks + 1)
+            self._bounds[ranks] = np.rint(np.interp(shares, work, ends)).astype(int).tolist()
+        return slice(*self._bounds[ranks][rank : rank + 2])
 
     def generator(
         self, parameters: Parameters, span: slice, rate: float, pinned: Sequence[Array]

@@ -18,8 +18,9 @@ from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.questions import Question, phases
 from heom_mpi.impurity.steady import BALANCED_RATE
 from heom_mpi.krylov.checked import Solvers
+from heom_mpi.krylov.group import Group
 from heom_mpi.krylov.interfaces import Backend
-from heom_mpi.krylov.rows import Group, Rows
+from heom_mpi.krylov.rows import Rows
 
 # Effects need one digit. The state's residual is tighter, since slow relaxation magnifies it.
 RESIDUAL, STATE_RESIDUAL = 3e-3, 1e-5
@@ -98,7 +99,8 @@ class Answerer:
 
     def _rows(self, sector: SectorKey | None) -> Rows:
         equations, system = self._equations, System(self._equations.orbits(sector))
-        span, rate = self._group.span(len(system)), BALANCED_RATE * equations.energy
+        span = system.span(equations.parameters, self._group.rank, self._group.size)
+        rate = BALANCED_RATE * equations.energy
         matrix = system.generator(equations.parameters, span, rate, equations.pinned(sector))
         return Rows(matrix, self._group)
 
@@ -118,7 +120,7 @@ class Answerer:
                 self._poll()
                 solutions = solvers.solve(shift, own, [0j * source for source in own], tolerance)
                 for side, solved in zip(found, solutions, strict=True):
-                    side[number] = rows.group.whole(solved.vector, rows.length)
+                    side[number] = rows.group.whole(solved.vector)
                     self._converged &= solved.residual <= tolerance
                     self._iterations += solved.iterations
         return found

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import AAA
 
 from heom_mpi._types import Array, ArrayFunction, Points
-from heom_mpi.krylov.lanczos import Tridiagonal
+from heom_mpi.krylov.tridiagonal import Tridiagonal
 
 # A curve is compared with itself this many steps before: a share of them, and a least number. A
 # longer look back overstates the error, and a shorter one may fall on a plateau.

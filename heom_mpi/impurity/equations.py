@@ -32,8 +32,9 @@ class Equations:
     selection: Selection | None  # if given, it lists the unknowns, and the truncation only indices
     baths: tuple[Modes, ...]
     energy: float
-    damping: float  # added to the matrix for its incomplete factorisation
+    damping: float  # added to the matrix for its factorisation; it must outweigh the local hopping
     group_size: int
+    spare: float  # bytes that a rank has beyond its need
     held: tuple[Array, ...]
     holds_populations: bool
     balance: DetailedBalance | None
@@ -49,6 +50,7 @@ class Equations:
         *,
         selection: Selection | None,
         group_size: int,
+        spare: float,
         tolerances: Tolerances,
         last: "Equations | None",
     ) -> "Equations":
@@ -57,13 +59,13 @@ class Equations:
         A truncation by level is solved as it stands, without detailed balance.
         """
         structure, by_weight = environment.structure, bool(truncation.whole)
-        hold_populations = tolerances.hold_populations
+        hamiltonian, hold_populations = problem.model.hamiltonian, tolerances.hold_populations
         same = last is not None and (last.truncation, last.structure) == (truncation, structure)
         bound = tolerances.empty if selection is not None and problem.in_equilibrium else 0.0
         held = held_operators(problem, structure, hold_populations, bound) if by_weight else ()
         thermal = held and problem.in_equilibrium
         return cls(
-            hamiltonian=problem.model.hamiltonian,
+            hamiltonian=hamiltonian,
             structure=structure,
             truncation=truncation,
             selection=selection,
@@ -71,8 +73,12 @@ class Equations:
             if selection
             else environment.baths(last.baths if last and same else None),
             energy=environment.energy,
-            damping=environment.damping,
+            damping=max(
+                environment.damping,
+                np.abs(hamiltonian - np.diag(hamiltonian.diagonal())).sum(axis=1).max(),
+            ),
             group_size=group_size,
+            spare=spare,
             held=held,
             holds_populations=hold_populations and by_weight,
             balance=DetailedBalance.of(problem, structure, environment.selected)

@@ -8,20 +8,21 @@ import numpy as np
 
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.problem import Settings
 from heom_mpi.impurity.selection import Selection
 
 BASE_BYTES = 200e6  # Python, MPI, PETSc and the fit
 ENTRIES_PER_FLAVOUR = 12  # in a row, besides one for each mode; measured, truncating by weight
-BYTES_PER_ENTRY = 75  # pattern, matrix, PETSc's copy and its incomplete factors
+BYTES_PER_ENTRY = 60  # 10 in the usual run, and the rest if a fallback solver assembles and factors
 BYTES_PER_UNKNOWN = 1400  # Krylov and solution vectors
+WELCOME_PER_UNKNOWN = 1500  # more solution vectors, which make the last solve faster
 SHARED_BYTES_PER_UNKNOWN = 300  # tables and whole vectors that every rank of a group holds
 # Of a selection, whose sectors are not all solved at once. The search works in chunks.
 ENTRIES_PER_ORBIT, BYTES_PER_ORBIT, SHARED_BYTES_PER_ORBIT, SEARCH_BYTES = 25, 1800, 600, 50e6
 USABLE_MEMORY = 0.9  # the rest covers the error of these figures
 LARGEST = 2**31 // 16  # unknowns and their links are numbered with 32-bit integers
-WORTH_SHARING = 250_000  # unknowns from which row sharing speeds up one Krylov space
 
 
 class TooLarge(InputError):
@@ -59,6 +60,11 @@ class Size:
         divided = self.entries * BYTES_PER_ENTRY + self.unknowns * BYTES_PER_UNKNOWN
         return BASE_BYTES + divided / group_size + self.unknowns * SHARED_BYTES_PER_UNKNOWN
 
+    def welcome_bytes(self, group_size: int) -> float:
+        """What a rank takes if it may."""
+        rows = (self.unknowns if self.orbits is None else self.orbits / 2) / group_size
+        return self.bytes_per_rank(group_size) + rows * WELCOME_PER_UNKNOWN
+
 
 def _bytes_per_orbit(group_size: int) -> float:
     return BYTES_PER_ORBIT / group_size + SHARED_BYTES_PER_ORBIT
@@ -92,24 +98,23 @@ class Machine:
             choices = [1]
         return choices
 
-    def _limit(self, settings: Settings) -> float:
+    def limit(self, settings: Settings) -> float:
         return self.bytes_per_rank if settings.memory_gb is None else settings.memory_gb * 1e9
 
     def most_orbits(self, settings: Settings) -> int:
         """Of a selection, in the largest group."""
-        free = self._limit(settings) - BASE_BYTES - SEARCH_BYTES
+        free = self.limit(settings) - BASE_BYTES - SEARCH_BYTES
         return int(np.clip(free / _bytes_per_orbit(self._group_sizes(settings)[-1]), 0, LARGEST))
 
-    def group_size(self, size: Size, settings: Settings, useful_groups: int) -> int:
-        """The fewest ranks per generator that fit; more if the frequencies cannot use the rest."""
-        choices, limit = self._group_sizes(settings), self._limit(settings)
+    def group_size(self, size: Size, settings: Settings, work: Workload) -> int:
+        """The ranks per generator that do the work soonest, among those that fit."""
+        choices, limit = self._group_sizes(settings), self.limit(settings)
         most = most_unknowns(settings)
         fitting = [n for n in choices if size.bytes_per_rank(n) <= limit and size.unknowns <= most]
         if not fitting:
             raise TooLarge(_refusal(size, size.bytes_per_rank(choices[-1]), limit, most, settings))
-        rows = size.unknowns if size.orbits is None else size.orbits / 2
-        worthwhile = max(1, min(self.ranks // useful_groups, 2 * rows // WORTH_SHARING))
-        return max((n for n in fitting if n <= worthwhile), default=fitting[0])
+        entries = size.entries / (1 if size.orbits is None else 2)  # of one sector
+        return min(fitting, key=lambda n: work.time(entries, self.ranks, n))
 
 
 def most_unknowns(settings: Settings) -> int:

@@ -13,10 +13,11 @@ from heom_mpi.impurity.channels import Channel
 from heom_mpi.impurity.curves import KrylovCurve
 from heom_mpi.krylov.checked import LinearSolution, Projection, solve_checked
 from heom_mpi.krylov.interfaces import Backend, Solver
-from heom_mpi.krylov.lanczos import Breakdown, ConvergenceTest, Lanczos, Tridiagonal
+from heom_mpi.krylov.lanczos import Breakdown, ConvergenceTest, Lanczos
 from heom_mpi.krylov.rows import Rows
+from heom_mpi.krylov.tridiagonal import Tridiagonal
 
-POINTS_PER_REPLAY = 64  # bounds the memory of the solution vectors
+POINTS_PER_REPLAY = (32, 128)  # at least, and if there is spare memory for their vectors
 LIFTS = np.append(0, np.geomspace(1e-4, 1, 17))  # tried in turn, in units of the energy scale
 COLUMNS = 6
 Z, VALUE, RESIDUAL, ITERATIONS, ATTEMPT, LIFT = range(COLUMNS)
@@ -79,7 +80,7 @@ def _lifts(matrix: Tridiagonal, batch: Batch) -> Array:
 
 
 def transforms(
-    rows: Rows, probe: Array, sources: Array, z: Points, residual: float
+    rows: Rows, probe: Array, sources: Array, z: Points, residual: float, spare: float
 ) -> tuple[Array | None, int]:
     """-i probe (Lambda - iz)^-1 b for many sources b, from the probe's own Krylov space.
 
@@ -87,7 +88,7 @@ def transforms(
     """
     (rhs, phase), start = _made_real(probe, rows), _made_real(sources[0] + sources[1], rows)[0]
     metric = rows.matrix.metric
-    lanczos = Lanczos(rows.transposed, rhs / metric, start * metric)
+    lanczos = Lanczos(rows.transposed, rhs / metric, start * metric, spare)
     # With a gain of 1 / tolerance, the values count as settled once the residuals are small.
     loose, gains = np.ones(len(z)) / z.imag, (2 / residual) ** 2 / z.imag
     test = ConvergenceTest(
@@ -116,8 +117,10 @@ class PointSolver:
         source: Array,
         probe: Array,
         damping: float,
+        spare: float,
         stopping: Callable[[], bool],
     ) -> None:
+        self._spare = spare
         self._backend, self._rows, self._damping, self._stopping = backend, rows, damping, stopping
         (self._source, first), (self._probe, second) = (
             _made_real(v, rows) for v in (source, probe)
@@ -143,7 +146,9 @@ class PointSolver:
         if batch.test is None:
             solutions = self._one_by_one(batch)
         else:
-            lanczos = Lanczos(self._rows, self._source, self._probe)
+            lanczos = Lanczos(
+                self._rows, self._source, self._probe, self._spare * bool(len(batch.z))
+            )
             try:
                 matrix, unsettled = lanczos.run(batch.test, self._poll)
             except Breakdown:
@@ -189,8 +194,11 @@ class PointSolver:
     def _from_krylov_space(
         self, batch: Batch, lanczos: Lanczos, curve: KrylovCurve
     ) -> Iterator[LinearSolution]:
-        for first in range(0, len(batch.z), POINTS_PER_REPLAY):
-            points = batch.z[first : first + POINTS_PER_REPLAY]
+        fewest, most = POINTS_PER_REPLAY
+        vector_bytes = np.dtype(complex).itemsize * self._rows.length / self._rows.group.size
+        at_once = min(fewest + int(self._spare / vector_bytes), most)
+        for first in range(0, len(batch.z), at_once):
+            points = batch.z[first : first + at_once]
             for z, row in zip(points, lanczos.solutions(curve.matrix, -1j * points), strict=True):
                 vector = np.ascontiguousarray(row)
                 residual = (

@@ -93,6 +93,11 @@ class Settings:
     warm_start: bool = True
 
     @property
+    def is_shifted(self) -> bool:
+        """Whether the points of a channel share one Krylov space."""
+        return self.method != "ksp"
+
+    @property
     def is_fixed(self) -> bool:
         """Whether the user chose the truncation, in place of a target accuracy."""
         return self.level is not None or self.cap is not None

@@ -24,7 +24,8 @@ def with_solver(
 
     ``timeout`` is that of ``WorkerPool``.
     """
-    backend, ranks, watch = load_backend(settings.backend), Ranks(comm), Stopwatch()
+    backend, ranks = load_backend(settings.backend), Ranks(comm)
+    watch = Stopwatch(lambda: comm.clock.seconds) if ranks.is_simulated else Stopwatch()
     worker = Worker(ranks, backend, watch, must_stop)
     pool = WorkerPool(ranks, worker, watch, timeout)
     with single_blas_thread():

@@ -9,14 +9,16 @@ from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.channels import Channel, green_channels
 from heom_mpi.impurity.contour import Contour
+from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.memory import Machine, Size, most_unknowns
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
+from heom_mpi.impurity.questions import REAL_POINTS
 from heom_mpi.impurity.selection import Selection
 from heom_mpi.impurity.selector import Selector, nothing_selected
 from heom_mpi.impurity.solution import Solution
-from heom_mpi.impurity.spectra import PointCache, Sampling, Spectra, shares_krylov_space
+from heom_mpi.impurity.spectra import PointCache, Sampling, Spectra
 from heom_mpi.impurity.steady import SteadyState
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.impurity.worker import Worker
@@ -57,11 +59,11 @@ class ImpuritySolver:
         """
         self.pool.call(Worker.stop_if_asked)
         channels, elements = green_channels(problem.model, environment.structure)
-        sampling = self._sampling(problem, channels, tolerances, final, lift, not other_channels)
+        sampling = self._sampling(problem, tolerances, final, lift, not other_channels)
 
         # 1. Rank 0 builds the generator for the fitted bath, and solves for the steady state.
         environment, equations, steady = self._steady_state(
-            problem, environment, rung, tolerances, sampling.useful_groups(channels), other_channels
+            problem, environment, rung, tolerances, other_channels
         )
         if other_channels is not None:
             channels, elements = other_channels(environment.structure, steady.density), []
@@ -102,7 +104,7 @@ class ImpuritySolver:
         self, problem: Problem, environment: Environment, rung: float, tolerances: Tolerances
     ) -> Array:
         """The reduced density matrix alone, without any frequency."""
-        return self._steady_state(problem, environment, rung, tolerances, 1)[2].density
+        return self._steady_state(problem, environment, rung, tolerances)[2].density
 
     def require_room(self, environment: Environment, rung: float) -> None:
         """Raise ``TooLarge`` if a hierarchy does not fit, or a selection is not expected to."""
@@ -113,7 +115,7 @@ class ImpuritySolver:
             return
         else:
             size = Size.of_selection(last, last.growth_to(rung))
-        self.machine.group_size(size, self.settings, self.machine.ranks)
+        self.machine.group_size(size, self.settings, Workload.of_round(1))
 
     def _steady_state(
         self,
@@ -121,7 +123,6 @@ class ImpuritySolver:
         given: Environment,
         rung: float,
         tolerances: Tolerances,
-        useful_groups: int,
         other_channels: OtherChannels | None = None,
     ) -> tuple[Environment, Equations, SteadyState]:
         """Step 1. The environment comes back with the modes of the truncation that was used.
@@ -129,26 +130,29 @@ class ImpuritySolver:
         The last state still serves after a search for mu, or for the last solve of a rung.
         """
         environment, truncation = self._truncated(given, rung)
-        model, selection = problem.model, None
+        model, selection, settings = problem.model, None, self.settings
+        channels = len(green_channels(model, environment.structure)[0])
 
-        def equations_of(selection: Selection | None, useful_groups: int) -> Equations:
+        def equations_of(selection: Selection | None, work: Workload) -> Equations:
             size = Size.of_selection(selection) if selection else Size.of(environment, truncation)
+            group_size = self.machine.group_size(size, settings, work)
             return Equations.of(
                 problem,
                 environment,
                 truncation,
                 selection=selection,
-                group_size=self.machine.group_size(size, self.settings, useful_groups),
+                group_size=group_size,
+                spare=self.machine.limit(settings) - size.bytes_per_rank(group_size),
                 tolerances=tolerances,
                 last=self._steady[1] if self._steady else None,
             )
 
         if environment.selected:
-            in_rounds = partial(equations_of, useful_groups=self.machine.ranks)
+            in_rounds = partial(equations_of, work=Workload.of_round(channels * (1 + REAL_POINTS)))
             selection = self._selection(
                 problem, environment, truncation, rung, in_rounds, other_channels
             )
-        equations = equations_of(selection, useful_groups)
+        equations = equations_of(selection, Workload.of_solve(channels, settings))
         hierarchy = (truncation, selection, equations.group_size)
         key = (given, hierarchy, model.hamiltonian.tobytes(), tolerances)
         if self._steady is None or self._steady[0] != key:
@@ -210,13 +214,12 @@ class ImpuritySolver:
     def _sampling(
         self,
         problem: Problem,
-        channels: list[Channel],
         tolerances: Tolerances,
         final: bool,
         lift: ArrayFunction | None,
         is_green: bool,
     ) -> Sampling:
-        shifted = shares_krylov_space(channels, self.settings, self.machine.ranks)
+        shifted = self.settings.is_shifted
         return Sampling(
             contour=Contour.of(problem, lift),
             count=self.settings.frequencies,

@@ -10,12 +10,8 @@ from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.contour import CANDIDATES, Contour, pick
 from heom_mpi.impurity.curves import KrylovCurve, RationalCurve
 from heom_mpi.impurity.points import COLUMNS, LIFT, RESIDUAL, VALUE, Batch, SolvedBatch, Z
-from heom_mpi.impurity.problem import Settings
 from heom_mpi.krylov.lanczos import ConvergenceTest
 
-# A group with no more points than this is faster with separate solves, if there are enough in all
-# to carry an interpolation.
-POINTS_PER_KRYLOV_SPACE, ENOUGH_FOR_INTERPOLATION = 2, 64
 WATCHED_POINTS = 300  # where a Krylov space must settle; more miss fewer peaks, and slow each test
 MATSUBARA_POINTS, MATSUBARA_DECAY = 6, 0.7  # solved there, each this much less likely than the last
 CURVE_TOLERANCE = 20  # of the residual, for a curve times the energy; a smaller one costs steps
@@ -45,9 +41,6 @@ class Sampling:
     confirm: bool  # as in ``Batch``
     warm: bool
     step_ratio: float  # as in ``ConvergenceTest``
-
-    def useful_groups(self, channels: list[Channel]) -> int:
-        return len(channels) * (1 if self.shifted else self.count // 2)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,14 +72,6 @@ class PointCache:
 
 def solved_points(table: Array) -> Array:
     return table[:, Z] + 1j * table[:, LIFT]
-
-
-def shares_krylov_space(channels: list[Channel], settings: Settings, ranks: int) -> bool:
-    points = sum(settings.frequencies // (2 if channel.mirror else 1) for channel in channels)
-    groups = ranks // (settings.ranks_per_group or 1)
-    few = 0 < points <= POINTS_PER_KRYLOV_SPACE * groups
-    separate = few and settings.frequencies >= ENOUGH_FOR_INTERPOLATION
-    return settings.method == "shifted" or (settings.method == "auto" and not separate)
 
 
 def owners(count: int, groups: int, runs: bool) -> Array:

@@ -94,7 +94,7 @@ class SlowStates:
         return self._rows.group.sum(((left.conj() * self._multiplicity) @ right.T).real)
 
     def whole(self, vector: Array) -> Array:
-        return self._system.expand(self._rows.group.whole(vector, len(self._system)))
+        return self._system.expand(self._rows.group.whole(vector))
 
     def mixture(
         self, further: bool, violations: Sequence[Callable[[], Array]]

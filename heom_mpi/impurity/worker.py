@@ -26,8 +26,9 @@ from heom_mpi.impurity.steady import SlowStates, SteadyState
 from heom_mpi.impurity.systems import Systems
 from heom_mpi.impurity.thermal import Conditions, DetailedBalance
 from heom_mpi.krylov.checked import LinearSolution, Solvers
+from heom_mpi.krylov.group import Group
 from heom_mpi.krylov.interfaces import Backend
-from heom_mpi.krylov.rows import Group, Rows
+from heom_mpi.krylov.rows import Rows
 from heom_mpi.model import fock
 from heom_mpi.parallel import resources
 from heom_mpi.parallel.pool import Stopwatch
@@ -100,7 +101,7 @@ class Worker:
         if self._ranks.rank // self._group.size in groups:
             system = self._system(key)
             with self._watch("assembly"):
-                span = self._group.span(len(system))
+                span = system.span(self._equations.parameters, self._group.rank, self._group.size)
                 matrix = system.generator(
                     self._equations.parameters,
                     span,
@@ -172,7 +173,9 @@ class Worker:
                 for sides in ((0, 1), (1, 0))
             ]
             probe, z = system.probe(channel.probe)[rows.span], center + balance.points
-            values, steps = transforms(rows, probe, np.array(sources), z, residual)
+            values, steps = transforms(
+                rows, probe, np.array(sources), z, residual, self._equations.spare
+            )
             self._iterations += steps
             if values is None:
                 failures.append(f"the detailed balance of {channel.name} did not converge")
@@ -214,6 +217,7 @@ class Worker:
                 source=source,
                 probe=probe,
                 damping=max(self._equations.damping, DAMPING * batch.energy),
+                spare=self._equations.spare,
                 stopping=self._stopping,
             )
             self._points = (batch.channel.name, solver)

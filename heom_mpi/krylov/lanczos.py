@@ -1,8 +1,8 @@
 """Every shift of p (A + s)^-1 b from one Krylov space, by the two-sided Lanczos process."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 from scipy.linalg import get_blas_funcs
@@ -10,6 +10,7 @@ from scipy.linalg import get_blas_funcs
 from heom_mpi._types import Array
 from heom_mpi.krylov.pairs import Pairs
 from heom_mpi.krylov.rows import Rows
+from heom_mpi.krylov.tridiagonal import Tridiagonal
 
 MAX_STEPS = 12_000
 EXHAUSTED = 1e-13  # a new vector this small, relative to its product, ends the Krylov space
@@ -20,6 +21,8 @@ STAGNATION = 500  # steps without progress, at least, after which rounding has s
 LONGEST_PLATEAU = 2000
 RESIDUAL_STEPS = 2.5  # residuals get this many times the values' steps; they need about 2
 FEW_STEPS = 150  # a step ratio counts from here at least, since so short a run costs little
+# The right vectors are kept, which spares the replay, if a usual number of them fits in here.
+KEPT_BYTES, USUAL_STEPS = 160e6, 400
 REPLAY_BLOCK = 24  # vectors per matrix product; more are faster, and take memory
 # Convergence is tested after this many steps, or this fraction of those so far. Rarer tests
 # overshoot; more frequent ones cost time, and can mistake a plateau for the end.
@@ -29,61 +32,6 @@ LEAST_OVERLAP = 1e-3  # of probe and right-hand side; with less, the probe is a 
 
 class Breakdown(Exception):
     """The left and right vectors became orthogonal, or so nearly that the process stagnates."""
-
-
-@dataclass(frozen=True, eq=False)
-class Tridiagonal:
-    """A V = V T + below[-1] v e_m^T, so p (A + s)^-1 b ~ norm * readout (T + s)^-1 e_1."""
-
-    diagonal: Array
-    below: Array
-    above: Array
-    readout: Array
-    norm: float
-
-    @classmethod
-    def of(cls, bands: Iterable[Array], norm: float) -> "Tridiagonal":
-        diagonal, below, above, readout = bands
-        return cls(diagonal=diagonal, below=below, above=above, readout=readout, norm=norm)
-
-    @property
-    def bands(self) -> tuple[Array, ...]:
-        return self.diagonal, self.below, self.above, self.readout
-
-    def __call__(self, shifts: Array) -> Array:
-        """The value, by a continued fraction."""
-        inverse = np.zeros(len(shifts), dtype=complex)
-        total = np.zeros_like(inverse)
-        for k in reversed(range(len(self.diagonal))):
-            carried = self.below[k] * inverse
-            total = self.readout[k] - carried * total
-            inverse = 1 / (self.diagonal[k] + shifts - self.above[k] * carried)
-        return self.norm * inverse * total
-
-    def leading(self, steps: int) -> "Tridiagonal":
-        """The matrix as it was after this many steps."""
-        return Tridiagonal.of([band[:steps] for band in self.bands], self.norm)
-
-    def value_and_residual(self, shifts: Array) -> tuple[Array, Array]:
-        """The value, by a continued fraction, and the relative residual by recurrence."""
-        inverse = np.zeros(len(shifts), dtype=complex)
-        total, log_residual = np.zeros_like(inverse), np.zeros(len(shifts))
-        with np.errstate(divide="ignore"):
-            for k in reversed(range(len(self.diagonal))):
-                carried = self.below[k] * inverse
-                total = self.readout[k] - carried * total
-                inverse = 1 / (self.diagonal[k] + shifts - self.above[k] * carried)
-                log_residual += np.log(np.abs(self.below[k] * inverse))
-        return self.norm * inverse * total, np.exp(np.minimum(log_residual, 100))
-
-    def coefficients(self, shifts: Array) -> Array:
-        """y = norm (T + s)^-1 e_1 for each shift, so that x = V y."""
-        inverses = np.zeros((len(self.diagonal) + 1, len(shifts)), dtype=complex)
-        for k in reversed(range(len(self.diagonal))):
-            coupled = self.above[k] * self.below[k] * inverses[k + 1]
-            inverses[k] = 1 / (self.diagonal[k] + shifts - coupled)
-        inverses[1:-1] *= -self.below[:-1, None]
-        return self.norm * np.cumprod(inverses[:-1], axis=0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -121,11 +69,17 @@ class ConvergenceTest:
 
 
 class Lanczos:
-    """The process for one right-hand side and one probe. Vectors are this rank's parts."""
+    """The process for one right-hand side and one probe. Vectors are this rank's parts.
 
-    def __init__(self, rows: Rows, rhs: Array, probe: Array) -> None:
+    If solution vectors will be asked for, it may use some ``spare`` bytes to keep the right ones.
+    """
+
+    def __init__(self, rows: Rows, rhs: Array, probe: Array, spare: float = 0) -> None:
         self._rows, self._group, self._rhs, self._probe = rows, rows.group, rhs, probe
         self._left = probe  # of the last start, in the matrix's metric
+        room = int(min(spare, KEPT_BYTES) * rows.group.size / (rows.length * rhs.itemsize))
+        self._room = room if room >= USUAL_STEPS else 0
+        self._kept: list[Array] = []
         self.steps = 0
 
     def run(self, test: ConvergenceTest, poll: Callable[[], None]) -> tuple[Tridiagonal, float]:
@@ -204,8 +158,13 @@ class Lanczos:
         self._left = left / (self._rows.matrix.metric * group.sum(left @ right))
         pairs, readout = Pairs(self._rows, right, self._left), group.sum(self._probe @ right)
         beta, gamma, old_left_size = 0.0, 0.0 * readout, group.norm(self._left)
-        while True:
+        self._kept = []
+        for step in count():
             self.steps += 1
+            if step < self._room:
+                self._kept.append(pairs.present[:, 0].copy())
+            else:
+                self._kept = []
             alpha = pairs.advance((gamma, beta))
             overlap, right_size, left_size = pairs.subtract(alpha)
             noise = EXHAUSTED * (abs(alpha) + abs(beta) + abs(gamma))
@@ -222,7 +181,7 @@ class Lanczos:
             readout = 0.0 if start is None else group.sum(self._probe @ pairs.present[:, 0])
 
     def solutions(self, matrix: Tridiagonal, shifts: Array) -> Array:
-        """The vectors x = V y, one row per shift. V is rebuilt, since storing it takes too much."""
+        """The vectors x = V y, one row per shift. A large V is rebuilt, and not stored."""
         weights = matrix.coefficients(shifts)
         is_real = not np.iscomplexobj(self._rhs)
         weights = np.ascontiguousarray(weights).view(float) if is_real else weights
@@ -247,7 +206,7 @@ class Lanczos:
     def _blocks(self, matrix: Tridiagonal) -> Iterator[tuple[int, Array]]:
         """The right vectors as the rows of one reused array, and the step of the first."""
         block = np.empty((REPLAY_BLOCK, len(self._rhs)), dtype=self._rhs.dtype)
-        vectors, steps = self._replay(matrix), len(matrix.diagonal)
+        vectors, steps = iter(self._kept or self._replay(matrix)), len(matrix.diagonal)
         for first in range(0, steps, REPLAY_BLOCK):
             for row in block[: steps - first]:
                 row[:] = next(vectors)

@@ -16,31 +16,36 @@ class Pairs:
 
     def __init__(self, rows: Rows, right: Array, left: Array) -> None:
         self._rows, self._group, self._type = rows, rows.group, np.result_type(right, left)
-        self.present = np.stack([right, left], axis=1)
-        self._next = np.zeros_like(self.present)
+        self._count, self._now = len(right), rows.extended(np.stack([right, left], axis=1))
+        self._next = np.zeros_like(self._now)
         self._sums = np.zeros((2, 2), dtype=self._type)
         table = rows.matrix.table.astype(self._type, copy=False)
         self._record = rows.record(table) if compiled.is_built() else None
+
+    @property
+    def present(self) -> Array:
+        return self._now[: self._count]
 
     def advance(self, factors: tuple[complex, complex]) -> complex:
         """Multiply, less the factors times the pair before. Returns the overlap with the left."""
         rows, present, scales = self._rows, self.present, np.array(factors, self._type)
         if self._record is not None:
-            whole = self._group.whole(present, rows.length)
-            compiled.call("advance", self._record, whole, scales, self._next, self._sums)
+            rows.fill_ghosts(self._now)
+            compiled.call("advance", self._record, self._now, scales, self._next, self._sums)
             return self._group.sum(self._sums[0, 0])
         products = rows.multiply(present[:, 0]), rows.transposed.multiply(present[:, 1])
-        self._next = np.stack(products, axis=1) - scales * self._next
-        return self._group.sum((rows.matrix.metric * present[:, 1]) @ self._next[:, 0])
+        new = self._next[: self._count]
+        new[:] = np.stack(products, axis=1) - scales * new
+        return self._group.sum((rows.matrix.metric * present[:, 1]) @ new[:, 0])
 
     def subtract(self, factor: complex) -> tuple[complex, float, float]:
         """Take off a multiple of the present pair. Returns the new overlap, and the two lengths."""
         sums, scales = self._sums, np.full(2, factor, self._type)
         if self._record is not None:
-            compiled.call("subtract", self._record, self.present, scales, self._next, sums)
+            compiled.call("subtract", self._record, self._now, scales, self._next, sums)
         else:
-            self._next -= factor * self.present
-            right, left = self._next.T
+            self._next -= factor * self._now
+            right, left = self._next[: self._count].T
             sums[0] = (self._rows.matrix.metric * left) @ right
             sums[1] = np.vdot(right, right), np.vdot(left, left)
         (overlap, _), squares = self._group.sum(sums).tolist()
@@ -52,4 +57,4 @@ class Pairs:
             compiled.call("scale", self._record, scales, self._next)
         else:
             self._next *= scales
-        self.present, self._next = self._next, self.present
+        self._now, self._next = self._next, self._now

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import petsc4py
 
-from heom_mpi.krylov.rows import Group
+from heom_mpi.krylov.group import Group
 
 if "petsc4py.PETSc" not in sys.modules:
     petsc4py.init(["heom-mpi", "-no_signal_handler"])  # signals belong to the calling program
@@ -17,7 +17,7 @@ IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 
 
 def comm_of(group: Group) -> Any:
-    return PETSc.COMM_SELF if group.size == 1 else group.comm
+    return PETSc.COMM_SELF if group.size == 1 else getattr(group.comm, "plain", group.comm)
 
 
 def checker(matrix: Any) -> Any:

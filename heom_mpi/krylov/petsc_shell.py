@@ -8,6 +8,7 @@ import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.hierarchy import compiled
+from heom_mpi.krylov.group import Group
 from heom_mpi.krylov.petsc_library import IS_COMPLEX, PETSc, accepts, checker, comm_of
 from heom_mpi.krylov.rows import Rows
 from heom_mpi.krylov.splitting import Splitting
@@ -17,11 +18,12 @@ AIM = 0.6  # of the tolerance, since KSP sees the residual through the precondit
 
 
 class _Shell:
-    def __init__(self, multiply: Callable[[Array, Array], None]) -> None:
-        self._multiply = multiply
+    def __init__(self, multiply: Callable[[Array, Array], None], group: Group) -> None:
+        self._multiply, self._group = multiply, group
 
     def mult(self, _: Any, vector: Any, product: Any) -> None:
-        self._multiply(vector.getArray(readonly=True), product.array)
+        with self._group.shell_product():
+            self._multiply(vector.getArray(readonly=True), product.array)
 
 
 class ShellSolver:
@@ -33,17 +35,20 @@ class ShellSolver:
     def __init__(self, rows: Rows, table: Array, damping: float) -> None:
         self._rows, self._table, self._damping, self._shift = rows, table + 0j, damping, 0j
         self._record = rows.record(self._table)
-        self._plain, self._split = self._shell(self._shifted), self._shell(self._preconditioned)
-        self._first, self._second = self._plain.createVecs()
-        self._check, self._ksp = checker(self._plain), PETSc.KSP().create(self._plain.getComm())
-        self._ksp.setOperators(self._split)
-        self._ksp.setType("bcgs")
-        self._ksp.getPC().setType("none")
+        with rows.group.inside_petsc():
+            self._plain, self._split = self._shell(self._shifted), self._shell(self._preconditioned)
+            self._first, self._second = self._plain.createVecs()
+            self._check, self._ksp = checker(self._plain), PETSc.KSP().create(comm_of(rows.group))
+            self._ksp.setOperators(self._split)
+            self._ksp.setType("bcgs")
+            self._ksp.getPC().setType("none")
 
     def _shell(self, multiply: Callable[[Array, Array], None]) -> Any:
         rows, numbers = self._rows, self._table[0].size * (1 if IS_COMPLEX else 2)
         sizes = (numbers * len(rows.matrix.diagonal), numbers * rows.length)
-        matrix = PETSc.Mat().createPython((sizes, sizes), _Shell(multiply), comm_of(rows.group))
+        matrix = PETSc.Mat().createPython(
+            (sizes, sizes), _Shell(multiply, rows.group), comm_of(rows.group)
+        )
         matrix.setUp()
         return matrix
 
@@ -56,8 +61,7 @@ class ShellSolver:
 
     def _shifted(self, vector: Array, out: Array) -> None:
         vector, out = self._seen(vector), self._seen(out)
-        whole = self._rows.group.whole(vector, self._rows.length)
-        compiled.call("multiply", self._record, whole, out)
+        compiled.call("multiply", self._record, self._rows.with_ghosts(vector), out)
         out += self._shift * vector
 
     def _preconditioned(self, vector: Array, out: Array) -> None:
@@ -69,8 +73,9 @@ class ShellSolver:
         """Corrects the guess until its true residual is small enough."""
         self._shift, group, (first, second) = shift, self._rows.group, (self._first, self._second)
         self._seen(first.array)[:], self._seen(second.array)[:] = rhs, guess
-        if accepts(self._check, first, second, tolerance):
-            return guess, 0
+        with group.inside_petsc():
+            if accepts(self._check, first, second, tolerance):
+                return guess, 0
         self._splitting.move(shift)
         solution, iterations, wanted = guess + 0j, 0, tolerance * group.norm(rhs)
         for _ in range(1 + MOST_RESTARTS):
@@ -80,7 +85,8 @@ class ShellSolver:
                 break
             self._seen(first.array)[:] = self._splitting.right_hand_side(missing)
             self._ksp.setTolerances(AIM * wanted / size, 0, 1e30, MOST_ITERATIONS - iterations)
-            self._ksp.solve(first, second)
+            with group.inside_petsc():
+                self._ksp.solve(first, second)
             solution += self._splitting.solution(self._seen(second.array))
             iterations += self._ksp.getIterationNumber()
         return solution, iterations

@@ -13,12 +13,12 @@ typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 typedef enum { REAL_PAIR, COMPLEX_ONE, COMPLEX_PAIR } Kind;
 
 typedef struct {
-    int32_t column, code;
+    uint32_t column, code;
 } Entry;
 
 /* A row's entries: the columns of earlier own rows, then all others, then those of later ones. */
 typedef struct {
-    int64_t kind, rows, first;
+    int64_t kind, rows;
     const int64_t *starts;
     const int32_t *sides; /* (row, 2): how many entries are earlier, and how many later */
     const Entry *entries;
@@ -75,27 +75,41 @@ INLINED Four across(Kind kind, Four a, Four b) {
     return times(kind, a, kind == REAL_PAIR ? turned(b) : (Four){b[2], b[3], b[0], b[1]});
 }
 
+/* The sums of a * b and of a * turned(b). Narrow vectors have their own, which stay in registers. */
+typedef struct {
+    Four same, crossed;
+    Two narrow_same, narrow_crossed;
+} Sums;
+
+INLINED void add(Kind kind, Sums *sums, Entry entry, const double *table, const double *x) {
+    if (kind == COMPLEX_PAIR) {
+        const Four a = ((const Four *)table)[entry.code], b = ((const Four *)x)[entry.column];
+        sums->same += a * b;
+        sums->crossed += turned(a) * b;
+    } else {
+        const Two a = ((const Two *)table)[entry.code], b = ((const Two *)x)[entry.column];
+        sums->narrow_same += a * b;
+        if (kind == COMPLEX_ONE) sums->narrow_crossed += (Two){a[1], a[0]} * b;
+    }
+}
+
 INLINED Four summed(Kind kind, const Matrix *m, int64_t begin, int64_t end, const double *x) {
-    Four same = {0}, crossed = {0};
-    Two low = {0}, high = {0};
-    const double *table = m->table;
-    for (const Entry *entry = m->entries + begin; entry < m->entries + end; entry++)
-        if (kind == COMPLEX_PAIR) {
-            const Four a = load(kind, table, entry->code), b = load(kind, x, entry->column);
-            same += a * b;
-            crossed += b * turned(a);
-        } else {
-            const Two a = ((const Two *)table)[entry->code], b = ((const Two *)x)[entry->column];
-            low += a * b;
-            if (kind == COMPLEX_ONE) high += b * (Two){a[1], a[0]};
-        }
-    if (kind == COMPLEX_PAIR) return combined(same, crossed);
-    if (kind == REAL_PAIR) return (Four){low[0], low[1], 0, 0};
-    return (Four){low[0] - low[1], high[0] + high[1], 0, 0};
+    Sums even = {0}, odd = {0}; /* so that one addition need not wait for the last */
+    const Entry *entry = m->entries + begin, *last = m->entries + end;
+    for (; kind == REAL_PAIR && entry + 3 < last; entry += 4)
+        for (int k = 0; k < 4; k++) add(kind, k % 2 ? &odd : &even, entry[k], m->table, x);
+    for (; kind != REAL_PAIR && entry + 1 < last; entry += 2)
+        for (int k = 0; k < 2; k++) add(kind, k % 2 ? &odd : &even, entry[k], m->table, x);
+    for (; entry < last; entry++) add(kind, &even, *entry, m->table, x);
+    if (kind == COMPLEX_PAIR) return combined(even.same + odd.same, even.crossed + odd.crossed);
+    const Two same = even.narrow_same + odd.narrow_same;
+    const Two crossed = even.narrow_crossed + odd.narrow_crossed;
+    if (kind == REAL_PAIR) return (Four){same[0], same[1], 0, 0};
+    return (Four){same[0] - same[1], crossed[0] + crossed[1], 0, 0};
 }
 
 INLINED Four row_times(Kind kind, const Matrix *m, int64_t i, const double *x) {
-    const Four own = times(kind, load_shared(kind, m->diagonal, i), load(kind, x, m->first + i));
+    const Four own = times(kind, load_shared(kind, m->diagonal, i), load(kind, x, i));
     return own + summed(kind, m, m->starts[i], m->starts[i + 1], x);
 }
 
@@ -103,7 +117,7 @@ INLINED void multiply_as(Kind kind, const Matrix *m, const double *x, double *y)
     for (int64_t i = 0; i < m->rows; i++) store(kind, y, i, row_times(kind, m, i, x));
 }
 
-/* y = A x. Here and below, x and t have the rows of all ranks. */
+/* y = A x. Here and below, x and t go on with the ghosts. */
 void multiply(const Matrix *m, const double *x, double *y) { BY_KIND(multiply_as, m, x, y); }
 
 INLINED void advance_as(Kind kind, const Matrix *m, const double *x, const double *factors,
@@ -113,7 +127,7 @@ INLINED void advance_as(Kind kind, const Matrix *m, const double *x, const doubl
     for (int64_t i = 0; i < m->rows; i++) {
         const Four value = row_times(kind, m, i, x) - times(kind, factor, load(kind, y, i));
         store(kind, y, i, value);
-        sum += m->metric[i] * across(kind, value, load(kind, x, m->first + i));
+        sum += m->metric[i] * across(kind, value, load(kind, x, i));
     }
     store(kind, overlap, 0, sum);
 }
@@ -123,12 +137,12 @@ void advance(const Matrix *m, const double *x, const double *factors, double *y,
     BY_KIND(advance_as, m, x, factors, y, overlap);
 }
 
-INLINED void subtract_as(Kind kind, const Matrix *m, const double *own, const double *factors,
+INLINED void subtract_as(Kind kind, const Matrix *m, const double *x, const double *factors,
                          double *y, double *sums) {
     Four overlap = {0}, squares = {0};
     const Four factor = load(kind, factors, 0);
     for (int64_t i = 0; i < m->rows; i++) {
-        const Four value = load(kind, y, i) - times(kind, factor, load(kind, own, i));
+        const Four value = load(kind, y, i) - times(kind, factor, load(kind, x, i));
         store(kind, y, i, value);
         overlap += m->metric[i] * across(kind, value, value);
         squares += value * value;
@@ -138,9 +152,9 @@ INLINED void subtract_as(Kind kind, const Matrix *m, const double *own, const do
     store(kind, sums, 1, squares);
 }
 
-/* y -= factors own. The sums are the overlap of y's two, and their squared lengths. */
-void subtract(const Matrix *m, const double *own, const double *factors, double *y, double *sums) {
-    BY_KIND(subtract_as, m, own, factors, y, sums);
+/* y -= factors x. The sums are the overlap of y's two, and their squared lengths. */
+void subtract(const Matrix *m, const double *x, const double *factors, double *y, double *sums) {
+    BY_KIND(subtract_as, m, x, factors, y, sums);
 }
 
 INLINED void scale_as(Kind kind, const Matrix *m, const double *factors, double *y) {
@@ -150,20 +164,24 @@ INLINED void scale_as(Kind kind, const Matrix *m, const double *factors, double 
 
 void scale(const Matrix *m, const double *factors, double *y) { BY_KIND(scale_as, m, factors, y); }
 
-/* Orders each row's entries as `Matrix` says. */
-void arrange(int64_t rows, int64_t first, const int64_t *starts, Entry *entries, int32_t *sides) {
-    for (int64_t i = 0; i < rows; i++) {
-        Entry *low = entries + starts[i], *high = entries + starts[i + 1];
-        for (Entry *at = low; at < high;) {
-            const Entry entry = *at;
-            const int64_t row = entry.column - first;
-            if (0 <= row && row < i) *at++ = *low, *low++ = entry;
-            else if (i < row && row < rows) *at = *--high, *high = entry;
-            else at++;
+/* Earlier rows, then the row itself and the ghosts, then later rows. */
+static int64_t place(Entry entry, int64_t row, int64_t rows) {
+    return entry.column + (row < entry.column && entry.column < rows ? INT64_C(1) << 32 : 0);
+}
+
+/* Orders each row's entries as `Matrix` says. Ascending columns are also read faster. */
+void arrange(int64_t rows, const int64_t *starts, Entry *entries, int32_t *sides) {
+    for (int64_t i = 0; i < rows; i++)
+        for (int64_t next = starts[i]; next < starts[i + 1]; next++) {
+            const Entry entry = entries[next];
+            const int64_t own = place(entry, i, rows);
+            int64_t at = next;
+            for (; at > starts[i] && place(entries[at - 1], i, rows) > own; at--)
+                entries[at] = entries[at - 1];
+            entries[at] = entry;
+            sides[2 * i] += entry.column < i;
+            sides[2 * i + 1] += own != entry.column;
         }
-        sides[2 * i] = (int32_t)(low - entries - starts[i]);
-        sides[2 * i + 1] = (int32_t)(entries + starts[i + 1] - high);
-    }
 }
 
 /* P_i = A_ii + shift - sum_j A_ij A_ji / P_j over earlier rows; the table holds those products. */
@@ -172,7 +190,7 @@ void find_pivots(const Matrix *m, const double *shift, double *pivots, double *i
     for (int64_t i = 0; i < m->rows; i++) {
         const int64_t begin = m->starts[i];
         const Four pivot = load(kind, m->diagonal, i) + load(kind, shift, 0) -
-                           summed(kind, m, begin, begin + m->sides[2 * i], inverses - 2 * m->first);
+                           summed(kind, m, begin, begin + m->sides[2 * i], inverses);
         store(kind, pivots, i, pivot);
         store(kind, inverses, i, pivot * (Four){1, -1} / (pivot[0] * pivot[0] + pivot[1] * pivot[1]));
     }
@@ -183,7 +201,7 @@ INLINED void sweep_back_as(Kind kind, const Matrix *m, const double *inverses, c
     for (int64_t i = m->rows; i--;) {
         const int64_t end = m->starts[i + 1];
         const Four rest = load(kind, y, i) - summed(kind, m, end - m->sides[2 * i + 1], end, t);
-        store(kind, t, m->first + i, times(kind, load_shared(kind, inverses, i), rest));
+        store(kind, t, i, times(kind, load_shared(kind, inverses, i), rest));
     }
 }
 
@@ -196,14 +214,13 @@ INLINED void sweep_on_as(Kind kind, const Matrix *m, const double *pivots, const
                          const double *shift, const double *y, const double *t, double *work,
                          double *out) {
     const Four moved = load_shared(kind, shift, 0);
-    const double *earlier = work - (kind == COMPLEX_PAIR ? 4 : 2) * m->first;
     for (int64_t i = 0; i < m->rows; i++) {
         const int64_t begin = m->starts[i], middle = begin + m->sides[2 * i];
         const int64_t end = m->starts[i + 1] - m->sides[2 * i + 1];
-        const Four own = load(kind, t, m->first + i);
+        const Four own = load(kind, t, i);
         const Four pivoted = times(kind, load_shared(kind, pivots, i), own);
         Four value = times(kind, load_shared(kind, m->diagonal, i) + moved, own) - pivoted;
-        value += load(kind, y, i) - summed(kind, m, begin, middle, earlier);
+        value += load(kind, y, i) - summed(kind, m, begin, middle, work);
         if (middle < end) value += summed(kind, m, middle, end, t);
         store(kind, out, i, value);
         store(kind, work, i, times(kind, load_shared(kind, inverses, i), value - pivoted));

@@ -1,7 +1,6 @@
 """A square matrix whose rows are shared among the ranks of a group."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,50 +8,7 @@ from scipy import sparse
 from heom_mpi._types import Array
 from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.coded import CodedMatrix
-
-
-class Group:
-    """The ranks that hold one matrix. ``comm`` is their MPI communicator, or None for one rank."""
-
-    def __init__(self, comm: Any = None) -> None:
-        self.comm = comm
-        self.rank: int = 0 if comm is None else comm.rank
-        self.size: int = 1 if comm is None else comm.size
-
-    def bounds(self, length: int) -> Array:
-        return length * np.arange(self.size + 1) // self.size
-
-    def span(self, length: int) -> slice:
-        """This rank's rows."""
-        return slice(*self.bounds(length)[self.rank : self.rank + 2].tolist())
-
-    def sum(self, local: Any) -> Any:
-        if self.size == 1:
-            return local
-        total = np.empty(np.shape(local), dtype=np.asarray(local).dtype)
-        self.comm.Allreduce(np.ascontiguousarray(local), total)
-        return total[()]
-
-    def any(self, flag: bool) -> bool:
-        return bool(self.sum(float(flag)))
-
-    def norm(self, local: Array) -> float:
-        return float(np.sqrt(self.sum(np.vdot(local, local).real)))
-
-    def whole(self, local: Array, length: int) -> Array:
-        """Join the ranks' parts of a vector."""
-        if self.size == 1:
-            return local
-        joined = np.empty((length, *local.shape[1:]), dtype=local.dtype)
-        joined[self.span(length)] = local
-        self.complete(joined)
-        return joined
-
-    def complete(self, vector: Array) -> None:
-        """Fill in the other ranks' parts of a whole vector."""
-        if self.size > 1:
-            counts = np.diff(self.bounds(len(vector))) * (vector.size // len(vector))
-            self.comm.Allgatherv(None, [vector, counts])  # None means in place
+from heom_mpi.krylov.group import Group, Halo
 
 
 class Rows:
@@ -64,7 +20,7 @@ class Rows:
     def __init__(self, matrix: CodedMatrix, group: Group) -> None:
         self.matrix, self.group = matrix, group
         self.length = matrix.layout.columns
-        self.span = group.span(self.length)
+        self.span = matrix.layout.span
 
     @property
     def is_real(self) -> bool:
@@ -88,18 +44,36 @@ class Rows:
         layout, is_pair = self.matrix.layout, table.ndim == 2
         return compiled.Record(
             np.iscomplexobj(table) * (1 + is_pair),
-            *(len(layout.sides), layout.first, layout.starts, layout.sides, layout.entries),
+            *(len(layout.sides), layout.starts, layout.sides, layout.entries),
             np.ascontiguousarray(table),
             self.matrix.diagonal.astype(table.dtype, copy=False),
             self.matrix.metric,
         )
 
+    @cached_property
+    def _halo(self) -> Halo:
+        return Halo(self.group, self.span.start, self.matrix.layout.ghosts)
+
+    def extended(self, vector: Array) -> Array:
+        """A copy with room for the ghosts."""
+        room = np.zeros((len(self.matrix.layout.ghosts), *vector.shape[1:]), dtype=vector.dtype)
+        return np.concatenate([vector, room])
+
+    def fill_ghosts(self, extended: Array) -> None:
+        if self.group.size > 1:
+            self._halo.fill(extended)
+
+    def with_ghosts(self, vector: Array) -> Array:
+        if self.group.size == 1:
+            return np.ascontiguousarray(vector, dtype=complex)
+        self.fill_ghosts(extended := self.extended(vector.astype(complex, copy=False)))
+        return extended
+
     def multiply(self, vector: Array) -> Array:
-        whole = self.group.whole(vector, self.length)
         if not compiled.is_built():
-            return _product(self.csr, whole)
+            return _product(self.csr, self.group.whole(vector))
         product = np.empty(len(vector), dtype=complex)
-        compiled.call("multiply", self._single, np.ascontiguousarray(whole, complex), product)
+        compiled.call("multiply", self._single, self.with_ghosts(vector), product)
         return product.real if self.is_real and not np.iscomplexobj(vector) else product
 
     def multiply_transposed(self, vector: Array) -> Array:

@@ -22,8 +22,8 @@ class Splitting:
         self._record = rows.record(table)
         self._products = rows.record(rows.matrix.table.prod(axis=1, dtype=complex))
         self._pivots, self._inverses = np.empty((2, count), dtype=complex)
-        self._work = np.empty((count, *table.shape[1:]), dtype=complex)
-        self._whole = np.zeros((rows.length, *table.shape[1:]), dtype=complex)
+        self._work = np.zeros((count, *table.shape[1:]), dtype=complex)
+        self._solved = rows.extended(self._work)
         self._shift = np.array([complex(np.inf)])
 
     def move(self, shift: complex) -> None:
@@ -33,21 +33,21 @@ class Splitting:
 
     def right_hand_side(self, rhs: Array) -> Array:
         """P (P + L)^-1 rhs."""
-        self._whole[:], out = 0, np.empty_like(self._work)
+        self._solved[:], out = 0, np.empty_like(self._work)
         self._sweep_on(np.ascontiguousarray(rhs, complex), out)
         return out
 
     def solution(self, vector: Array) -> Array:
         """(P + U)^-1 vector, as a view that the next call overwrites."""
-        compiled.call("sweep_back", self._record, self._inverses, vector, self._whole)
-        return self._whole[self._rows.span]
+        compiled.call("sweep_back", self._record, self._inverses, vector, self._solved)
+        return self._solved[: len(vector)]
 
     def multiply(self, vector: Array, out: Array) -> None:
         """out = B vector."""
         self.solution(vector)
-        self._rows.group.complete(self._whole)
+        self._rows.fill_ghosts(self._solved)
         self._sweep_on(vector, out)
 
     def _sweep_on(self, vector: Array, out: Array) -> None:
         pivots = (self._pivots, self._inverses, self._shift)
-        compiled.call("sweep_on", self._record, *pivots, vector, self._whole, self._work, out)
+        compiled.call("sweep_on", self._record, *pivots, vector, self._solved, self._work, out)

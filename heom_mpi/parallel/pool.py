@@ -21,12 +21,13 @@ class RankFailure(HeomError):
 class Stopwatch:
     """Seconds by stage. Time in a nested stage counts for that stage alone."""
 
-    def __init__(self) -> None:
+    def __init__(self, now: Callable[[], float] = time.perf_counter) -> None:
+        self._now = now
         self.seconds: dict[str, float] = defaultdict(float)
-        self._stage, self._since = "other", time.perf_counter()
+        self._stage, self._since = "other", now()
 
     def switch(self, stage: str) -> str:
-        now, left = time.perf_counter(), self._stage
+        now, left = self._now(), self._stage
         self.seconds[left] += now - self._since
         self._stage, self._since = stage, now
         return left

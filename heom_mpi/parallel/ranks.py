@@ -16,6 +16,7 @@ class Ranks:
         self.comm = comm if comm is not None and comm.size > 1 else None
         self.rank: int = 0 if self.comm is None else comm.rank
         self.size: int = 1 if self.comm is None else comm.size
+        self.is_simulated = hasattr(comm, "clock")
         self.bytes_broadcast = 0
 
     @property

@@ -16,6 +16,7 @@ LAUNCHERS = (
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 OPEN_MPI_LAUNCHER = LAUNCHERS[0][0]
+SIMULATE = "HEOM_MPI_SIMULATE"
 MPICH_FAMILY = ("MPICH", "MVAPICH", "Intel")
 
 
@@ -62,6 +63,14 @@ def world() -> Any:
         f"started as {launched} process(es), but each would run alone as rank 0: {cause}. "
         "Use that MPI's own mpirun, or launch/run"
     )
+
+
+def simulated_if_asked(comm: Any) -> Any:
+    if comm is None or not os.environ.get(SIMULATE):
+        return comm
+    from heom_mpi.parallel.simulation import ClockedComm
+
+    return ClockedComm(comm)
 
 
 def abort(code: int) -> None:

@@ -23,7 +23,8 @@ from heom_mpi.impurity.problem import Problem, Settings, Tolerances
 from heom_mpi.impurity.session import with_solver
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.worker import Worker
-from heom_mpi.krylov.rows import Group, Rows
+from heom_mpi.krylov.group import Group
+from heom_mpi.krylov.rows import Rows
 from heom_mpi.model.local import LocalModel
 from heom_mpi.parallel.resources import peak_memory
 from heom_mpi.parallel.world import world

@@ -1,0 +1,116 @@
+"""The time that a run would take with a core for each rank, from a run on fewer cores.
+
+Each rank keeps a clock that counts its CPU time. A collective sets the clocks of its ranks to the
+latest of them, plus a cost for the message. So rank 0's clock ends as the critical path.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+LATENCY, BANDWIDTH = 2e-6, 5e9  # seconds for each doubling of the ranks, and bytes per second
+# PETSc's own collectives cannot be seen, and spin while they wait. So its work between two products
+# counts as this share of a product, and this many reductions.
+KSP_SHARE, KSP_REDUCTIONS = 0.25, 2
+LONGEST_SLEEP = 0.004  # seconds; shorter sleeps take the cores from the ranks that work
+
+
+class Clock:
+    def __init__(self) -> None:
+        self._counted, self._since, self._running = 0.0, time.thread_time(), True
+
+    @property
+    def seconds(self) -> float:
+        return self._counted + self._running * (time.thread_time() - self._since)
+
+    @contextmanager
+    def running(self, running: bool) -> Iterator[None]:
+        outer = self._switch(running)
+        try:
+            yield
+        finally:
+            self._switch(outer)
+
+    def _switch(self, running: bool) -> bool:
+        self._counted, self._since = self.seconds, time.thread_time()
+        outer, self._running = self._running, running
+        return outer
+
+    def add(self, seconds: float) -> None:
+        self._counted += seconds
+
+
+class ClockedComm(MPI.Intracomm):
+    """The collectives that heom-mpi calls. Their own CPU time is not counted."""
+
+    clock = Clock()  # one for the process
+    _paused = 0.0  # CPU seconds inside this communicator's collectives
+
+    @property
+    def plain(self) -> MPI.Intracomm:
+        """For petsc4py, which takes no subclass."""
+        return MPI.Intracomm(self)
+
+    @contextmanager
+    def shell_product(self) -> Iterator[None]:
+        """A product that PETSc asks for, while the clock is stopped."""
+        started = time.thread_time(), self._paused
+        with self.clock.running(True):
+            yield
+        worked = time.thread_time() - started[0] - (self._paused - started[1])
+        self.clock.add(KSP_SHARE * worked + KSP_REDUCTIONS * LATENCY * np.log2(self.size))
+
+    @contextmanager
+    def _meeting(self, *buffers: Any) -> Iterator[None]:
+        arrays = (part[0] if isinstance(part, list) and part else part for part in buffers)
+        size = max((part.nbytes for part in arrays if isinstance(part, np.ndarray)), default=0)
+        with self.clock.running(False):
+            own, latest = np.array([self.clock.seconds, size]), np.empty(2)
+            request, started, used = (
+                self.Iallreduce(own, latest, MPI.MAX),
+                time.monotonic(),
+                time.thread_time(),
+            )
+            while not request.Test():
+                time.sleep(min((time.monotonic() - started) / 10, LONGEST_SLEEP))
+            self.clock.add(
+                latest[0] - own[0] + LATENCY * np.log2(self.size) + latest[1] / BANDWIDTH
+            )
+            yield
+            self._paused += time.thread_time() - used
+
+    def Ibarrier(self) -> Any:
+        with self._meeting():
+            return MPI.REQUEST_NULL
+
+    def Split(self, color: int = 0, key: int = 0) -> "ClockedComm":
+        with self._meeting():
+            return ClockedComm(super().Split(color, key))
+
+
+def _clocked(name: str) -> Callable[..., Any]:
+    def collective(comm: ClockedComm, *arguments: Any) -> Any:
+        with comm._meeting(*arguments):
+            return getattr(MPI.Intracomm, name)(comm, *arguments)
+
+    return collective
+
+
+def _pickling(name: str) -> Callable[..., Any]:
+    """These send Python objects. Packing them is work, and counts."""
+
+    def collective(comm: ClockedComm, value: Any) -> Any:
+        with comm._meeting(np.frombuffer(MPI.pickle.dumps(value), dtype=np.uint8)):
+            return getattr(MPI.Intracomm, name)(comm, value)
+
+    return collective
+
+
+for _name in ("Allreduce", "Allgatherv", "Alltoall", "Alltoallv", "Bcast"):
+    setattr(ClockedComm, _name, _clocked(_name))
+for _name in ("bcast", "scatter", "gather"):
+    setattr(ClockedComm, _name, _pickling(_name))
