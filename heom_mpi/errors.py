@@ -16,6 +16,10 @@ class Stopped(HeomError):
     """A run that saved its state and stopped on request."""
 
 
+class PartnerFailed(HeomError):
+    """Another rank that shares this one's work has failed, and reports why."""
+
+
 @contextmanager
 def errors_in(place: str) -> Iterator[None]:
     """Put the name of a file or key in front of any input error."""

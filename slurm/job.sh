@@ -4,7 +4,7 @@
 #     sbatch slurm/job.sh CONFIG OUT.h5
 #
 # Options before the script's name override those below; heom-mpi check prints the memory.
-# LAUNCHER=mpirun replaces srun.
+# LAUNCHER names the launcher, such as mpirun or "srun --mpi=pmix"; without it one is searched for.
 #SBATCH --job-name=heom-mpi
 #SBATCH --ntasks=2
 #SBATCH --cpus-per-task=1
@@ -25,13 +25,18 @@ else
 fi
 
 # On SLURM's warning the run saves and exits with 75. The requeued job goes on from there.
-warned=0
-trap 'warned=1; kill -USR1 "$child" 2>/dev/null' USR1
-"${LAUNCHER:-srun}" -n "$SLURM_NTASKS" heom-mpi "${words[@]}" &
+# A file tells it so, since some launchers die of a signal instead of passing it on.
+stop=$PWD/.heom-mpi-stop-$SLURM_JOB_ID
+rm -f "$stop"
+trap 'touch "$stop"' USR1
+launcher=${LAUNCHER:-$(heom-mpi launcher)} || exit
+$launcher -n "$SLURM_NTASKS" heom-mpi "${words[@]}" --stop-file "$stop" &
 child=$!
 while wait "$child"; status=$?; kill -0 "$child" 2>/dev/null; do :; done
 [ "$status" -le 128 ] || { wait "$child"; status=$?; }
-if [ "$warned" = 1 ] && [ "$status" != 0 ] && [ "$status" != 3 ]; then
-    scontrol requeue "$SLURM_JOB_ID"
+if rm "$stop" 2>/dev/null && [ "$status" != 0 ] && [ "$status" != 3 ]; then
+    # The last element's own number is that of the whole array.
+    element=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+    scontrol requeue "${element:-$SLURM_JOB_ID}"
 fi
 exit "$status"

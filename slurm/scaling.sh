@@ -4,7 +4,7 @@
 #     sbatch --ntasks=64 --exclusive slurm/scaling.sh CONFIG DIR
 #
 # Finished runs are kept, so a study that ran out of time can be submitted again.
-# LAUNCHER=mpirun replaces srun.
+# LAUNCHER is srun or mpirun; without it one that works is searched for.
 #SBATCH --job-name=heom-mpi-scaling
 #SBATCH --ntasks=16
 #SBATCH --cpus-per-task=1
@@ -16,4 +16,5 @@
 usage="usage: sbatch scaling.sh CONFIG DIR"
 counts=$SLURM_NTASKS
 for ((ranks = 1; ranks < SLURM_NTASKS; ranks *= 2)); do counts+=",$ranks"; done
-heom-mpi scaling "${1:?$usage}" -o "${2:?$usage}" --ranks "$counts" --launcher "${LAUNCHER:-srun}"
+launcher=${LAUNCHER:-$(heom-mpi launcher)} || exit
+heom-mpi scaling "${1:?$usage}" -o "${2:?$usage}" --ranks "$counts" --launcher "${launcher%% *}"

@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from scipy.special import expit
 
 from heom_mpi.bath import pade
-from heom_mpi.bath.balance import balance
+from heom_mpi.bath.balance import balance, reordered, rotated
 from heom_mpi.bath.fit import FitTarget, fit_lorentzians
 from heom_mpi.bath.lorentzians import Lorentzians
 from heom_mpi.bath.modes import thermal_modes
@@ -140,3 +140,14 @@ def test_the_fit_resolves_a_band_far_from_the_fermi_level():
     )
     fit = fit_lorentzians(target.resolving(1e-3), 1e-3, range(1, 30))
     np.testing.assert_allclose(fit.lorentzians.gamma(omega), gamma(omega), atol=2e-3)
+
+
+@given(st.integers(0, 1000))
+def test_a_turn_of_the_modes_is_undone(seed):
+    bath = Lorentzians(np.array([-1.5j, 0.7 - 0.4j]), np.ones((2, 1, 1)) + 0j)
+    modes = balance(thermal_modes(bath, pade.PadeFermi.of_order(2, 0.4)), 1.0).modes
+    rng, count = np.random.default_rng(seed), len(modes)
+    turn = np.linalg.qr(rng.normal(size=(count, count, 2)) @ [1, 1j])[0]
+    np.testing.assert_allclose(rotated(modes.turned(turn), modes).rates, modes.rates, atol=1e-7)
+    shuffled = modes.turned(np.eye(count)[rng.permutation(count)])
+    np.testing.assert_allclose(reordered(shuffled, modes).rates, modes.rates, atol=1e-12)

@@ -110,6 +110,23 @@ def test_symmetries_change_nothing_and_make_the_generator_real():
     assert not np.iscomplexobj(matrix)
 
 
+@pytest.mark.parametrize("change", [[0, 0], [1, 0]])
+def test_ranks_rows_join_to_the_generator_and_its_transpose(change):
+    model, balanced = LocalModel.checked(hubbard(3.0)), balance(EXPONENTS, 1.0, particle_hole=True)
+    truncation = Truncation.by_weight(SPINS, [balanced.weights] * 2, 1.0, 9.0)
+    group = [(s, True) for s in symmetries(model) if s.particle_hole and s.images == (0, 1)]
+    group = group if any(change) else [(s, False) for s in symmetries(model)]
+    baths = [balanced.modes] * 2
+    system, _ = generator(model, Charges.of(model, SPINS), baths, truncation, change, group)
+    parameters, pinned = Parameters.of(model.hamiltonian, baths, truncation), [np.eye(4)]
+    whole = system.generator(parameters, slice(0, len(system)), 0.7, pinned).to_csr().toarray()
+    spans = [system.span(parameters, rank, 3) for rank in range(3)]
+    parts = [system.generator(parameters, span, 0.7, pinned) for span in spans]
+    np.testing.assert_allclose(np.vstack([part.to_csr().toarray() for part in parts]), whole)
+    back, metric = np.vstack([p.transposed().to_csr().toarray() for p in parts]), system.metric
+    np.testing.assert_allclose(metric[:, None] * back / metric, whole.T, atol=1e-12)
+
+
 @given(
     st.lists(st.integers(1, 9), min_size=1, max_size=3),
     st.integers(0, 9),

@@ -1,14 +1,20 @@
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from scipy import sparse
 from support.commands import needs_petsc
 
+from heom_mpi.errors import InputError
+from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.coded import CodedMatrix, Layout, chunk_of
 from heom_mpi.krylov.backend import load_backend
-from heom_mpi.krylov.checked import Projection, solve_checked
+from heom_mpi.krylov.checked import Projection, Solvers, solve_checked
 from heom_mpi.krylov.group import Group
 from heom_mpi.krylov.lanczos import ConvergenceTest, Lanczos
+from heom_mpi.krylov.pairs import Pairs
 from heom_mpi.krylov.rows import Rows
+from heom_mpi.krylov.splitting import Splitting
 
 SHIFTS = np.array([0.1 - 1j, 0.5, 2j])
 TEST = ConvergenceTest(
@@ -21,8 +27,8 @@ TEST = ConvergenceTest(
 )
 
 
-def system(real=False, size=120):
-    rng = np.random.default_rng(1)
+def system(real=False, size=120, seed=1):
+    rng = np.random.default_rng(seed)
     draw = (
         (lambda *shape: rng.normal(size=shape))
         if real
@@ -32,9 +38,9 @@ def system(real=False, size=120):
     return matrix, draw(size), draw(size)
 
 
-def rows_of(matrix):
+def rows_of(matrix, weights=(1.0, -2.0, 3.0)):
     """With a code for each entry, and a metric that is neither uniform nor positive."""
-    metric, links = np.resize([1.0, -2.0, 3.0], len(matrix)), matrix - np.diag(matrix.diagonal())
+    metric, links = np.resize(weights, len(matrix)), matrix - np.diag(matrix.diagonal())
     row, column = np.nonzero(abs(links) + abs(links.T))
     codes = sparse.csr_array((np.arange(len(row)), (row, column)), shape=matrix.shape)
     table = np.column_stack([links[row, column], links[column, row] * metric[column] / metric[row]])
@@ -46,17 +52,59 @@ def exact(matrix, rhs):
     return np.array([np.linalg.solve(matrix + shift * np.eye(len(rhs)), rhs) for shift in SHIFTS])
 
 
-def run_lanczos(matrix, rhs, probe):
-    lanczos = Lanczos(rows_of(matrix), rhs, probe)
+@pytest.fixture(params=["this processor", "any processor", "no compiler"])
+def any_kernel(request, monkeypatch):
+    if request.param != "this processor":
+        monkeypatch.setattr(compiled, "uses_avx2", lambda: False)
+    if request.param == "no compiler":
+        monkeypatch.setattr(compiled, "is_built", lambda: False)
+
+
+def run_lanczos(matrix, rhs, probe, spare=0):
+    lanczos = Lanczos(rows_of(matrix), rhs, probe, spare)
     return lanczos, lanczos.run(TEST, lambda: None)[0]
 
 
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=15)
+@given(st.booleans(), st.integers(1, 90), st.integers(0, 1000))
+def test_a_step_equals_that_of_dense_matrices(any_kernel, real, size, seed):
+    matrix, right, left = system(real, size, seed)
+    rows = rows_of(matrix)
+    metric, pairs = rows.matrix.metric, Pairs(rows, right, left / rows.matrix.metric)
+    assert pairs.advance((0.0, 0.0)) == pytest.approx(left @ matrix @ right)
+    new = matrix @ right - 0.3 * right, left @ matrix - 0.3 * left
+    lengths = np.linalg.norm(new[0]), np.linalg.norm(new[1] / metric)
+    assert pairs.subtract(0.3) == pytest.approx((new[1] @ new[0], *lengths))
+    pairs.accept((2.0, 4.0))
+    np.testing.assert_allclose(pairs.present.T, [new[0] / 2, new[1] / metric / 4], atol=1e-12)
+    assert pairs.advance((0.7, 0.1)) == pytest.approx(
+        new[1] @ (matrix @ new[0] / 2 - 0.7 * right) / 4
+    )
+    np.testing.assert_allclose(rows.multiply_transposed(1j * left), 1j * left @ matrix, atol=1e-12)
+
+
+@pytest.mark.parametrize("wide", [True, False])
+def test_the_splitting_is_exact_for_a_chain(wide, monkeypatch):
+    """A tridiagonal matrix has no fill, so the incomplete factors are the whole ones."""
+    if not wide:
+        monkeypatch.setattr(compiled, "uses_avx2", lambda: False)
+    dense, rhs, _ = system(size=30)
+    matrix = np.diag(dense.diagonal()) + np.diag(rhs[1:] / 3, 1) + np.diag(rhs[:-1] ** 2 / 9, -1)
+    rows = rows_of(matrix, weights=[1.0])
+    splitting, moved = Splitting(rows, rows.matrix.table[:, 0], 0.0), np.empty_like(rhs)
+    splitting.move(0.4j)
+    splitting.multiply(rhs, moved)
+    np.testing.assert_allclose(moved, rhs, atol=1e-12)
+    found = splitting.solution(splitting.right_hand_side(rhs))
+    np.testing.assert_allclose(found, np.linalg.solve(matrix + 0.4j * np.eye(30), rhs), atol=1e-12)
+
+
 @pytest.mark.parametrize("real", [False, True])
-@pytest.mark.parametrize("orthogonal", [False, True])
-def test_one_krylov_space_gives_every_shift(real, orthogonal):
+@pytest.mark.parametrize(("orthogonal", "spare"), [(False, 0), (True, 0), (False, 1e7)])
+def test_one_krylov_space_gives_every_shift(any_kernel, real, orthogonal, spare):
     matrix, rhs, probe = system(real)
     probe -= orthogonal * (probe @ rhs) / np.vdot(rhs, rhs) * rhs.conj()
-    lanczos, tridiagonal = run_lanczos(matrix, rhs, probe)
+    lanczos, tridiagonal = run_lanczos(matrix, rhs, probe, spare)
     np.testing.assert_allclose(tridiagonal(SHIFTS), exact(matrix, rhs) @ probe, atol=1e-9)
     np.testing.assert_allclose(
         lanczos.solutions(tridiagonal, SHIFTS), exact(matrix, rhs), atol=1e-6
@@ -82,6 +130,33 @@ def test_backends_solve_shifted_systems(name):
         np.testing.assert_allclose(solved.vector, expected, atol=1e-8)
         assert solve_checked(solver, rows, shift, rhs, expected, 1e-11).iterations == 0
     solver.close()
+
+
+@pytest.mark.parametrize("name", ["scipy", pytest.param("petsc", marks=needs_petsc)])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_two_systems_are_solved_at_once(name, transposed):
+    matrix, rhs, probe = system()
+    rows = rows_of(matrix)
+    solvers, metric = Solvers(load_backend(name), rows, 0.3, transposed), rows.matrix.metric
+    second = exact(matrix.T, metric * probe)[0] / metric if transposed else exact(matrix, probe)[0]
+    sources = [rhs, 1e6 * probe, 0 * rhs]
+    first, large, zero = solvers.solve(SHIFTS[0], sources, [0 * rhs] * 3, 1e-11)
+    solvers.close()
+    np.testing.assert_allclose(first.vector, exact(matrix, rhs)[0], atol=1e-8)
+    np.testing.assert_allclose(large.vector / 1e6, second, atol=1e-8)
+    assert not zero.vector.any() and first.attempt == large.attempt == 0
+
+
+@needs_petsc
+def test_more_entries_than_petsc_can_count_are_never_assembled(monkeypatch):
+    backend, rows = load_backend("petsc"), rows_of(system()[0])
+    monkeypatch.setattr("heom_mpi.krylov.petsc_backend.MOST_ENTRIES", 1000)
+    solver = backend.solver(rows, 0.3)
+    assert solver.attempts == 1
+    solver.close()
+    monkeypatch.setattr(compiled, "is_built", lambda: False)
+    with pytest.raises(InputError, match="64-bit indices"):
+        backend.solver(rows, 0.3)
 
 
 @pytest.mark.parametrize("honest_from", [1, 5])

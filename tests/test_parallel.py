@@ -42,6 +42,7 @@ def assert_same(result, expected):
         (3, "shifted", 1),
         (3, "ksp", 1),
         (2, "auto", 2),
+        (3, "auto", 3),
         (4, "ksp", 2),
     ],
 )
@@ -144,6 +145,72 @@ sys.exit(main())
         *words, program=[sys.executable, write("faulty.py", script)], ranks=2, expect=1, timeout=60
     )
     assert done.stderr.count("planted fault") == 1
+
+
+@pytest.mark.parametrize("place", ["pairs.Pairs.subtract", "splitting.Splitting.multiply"])
+def test_in_the_library_an_error_among_shared_rows_reaches_all_ranks(place):
+    script = f"""
+from mpi4py import MPI
+import heom_mpi
+from heom_mpi.krylov import pairs, splitting
+def fail(*_): raise ValueError("planted fault")
+def solve():
+    bath, keys = heom_mpi.Bath.lorentzian(0.5, 2), dict(cap=9, ranks_per_group=2)
+    return heom_mpi.solve_impurity(heom_mpi.hubbard(3.0), bath, 0.3, comm=MPI.COMM_WORLD, **keys)
+sound = {place}
+if MPI.COMM_WORLD.rank == 1: {place} = fail
+try:
+    solve()
+except ValueError as error:
+    {place} = sound
+    said = MPI.COMM_WORLD.gather((str(error), solve().converged))
+    if said: print(said)
+"""
+    done = command(program=[sys.executable, write("faulty.py", script)], ranks=2, timeout=60)
+    assert done.stdout.count("('planted fault', True)") == 2
+
+
+def test_the_library_needs_no_rank_outside_its_communicator():
+    script = """
+from mpi4py import MPI
+import heom_mpi
+def solve(comm):
+    bath, keys = heom_mpi.Bath.lorentzian(0.5, 2), dict(cap=9, ranks_per_group=comm.size)
+    return heom_mpi.solve_impurity(heom_mpi.hubbard(3.0), bath, 0.3, comm=comm, **keys)
+world = MPI.COMM_WORLD
+team = world.Split(world.rank < 2)
+first = solve(team) if world.rank < 2 else None
+world.Barrier()
+second = solve(world)
+if world.rank == 0: print(abs(first.matsubara.G - second.matsubara.G).max())
+"""
+    done = command(program=[sys.executable, write("team.py", script)], ranks=3, timeout=60)
+    assert float(done.stdout) < 1e-4
+
+
+def test_by_default_both_ranks_work_in_every_stage_of_a_loop():
+    result = solved(write("a.toml", LATTICE), "--set=model.temperature=0.1", ranks=2)
+    first, second = result.details["timing"]["krylov_iterations"]
+    assert result.details["hierarchy"]["ranks_per_group"] == 2 and second > 0.8 * first
+
+
+def test_a_simulation_follows_the_critical_path():
+    """The clock is faked: rank r works r + 1 seconds before a collective, and 3 - r after it."""
+    script = """
+import time
+from mpi4py import MPI
+used = [0.0]
+time.thread_time = lambda: used[0]
+from heom_mpi.parallel.simulation import ClockedComm
+comm = ClockedComm(MPI.COMM_WORLD)
+used[0] += comm.rank + 1
+comm.bcast(None)
+used[0] += 3 - comm.rank
+comm.gather(None)
+if comm.rank == 0: print(comm.clock.seconds)
+"""
+    done = command(program=[sys.executable, write("clock.py", script)], ranks=3)
+    assert 6 < float(done.stdout) < 6.001
 
 
 def test_another_mpis_launcher_is_refused():

@@ -21,6 +21,7 @@ from heom_mpi.bath.lorentzians import Lorentzians
 from heom_mpi.bath.modes import thermal_modes
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.config.baths import reservoir
+from heom_mpi.dmft.state import LoopState
 from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.links import Terms
@@ -193,7 +194,7 @@ def test_the_static_susceptibility_is_that_of_exact_diagonalisation():
 
 def test_under_bias_two_uncoupled_orbitals_carry_twice_the_current_of_one():
     n = heom_mpi.operators(2).swapaxes(2, 3) @ heom_mpi.operators(2)
-    leads = [Bath.lorentzian(0.1, 2.0, mu=mu) for mu in (0.5, -0.5)]
+    leads = [Bath.lorentzian(0.1, 2.0).at(mu=mu) for mu in (0.5, -0.5)]
     keys = {"accuracy": 3e-3, "frequencies": 4}
     both = solve_impurity(2 * (n[0] @ n[1]).sum(axis=0) - n.sum(axis=(0, 1)), leads, 0.6, **keys)
     alone = solve_impurity(hubbard(2.0), leads, 0.6, **keys)
@@ -261,10 +262,12 @@ def test_a_loop_freezes_its_set_and_resumes_with_it(capsys):
     assert whole.history["unknowns"][-1] == whole.history["unknowns"][-2]
     inline(capsys, "run", "a.toml", "--set=dmft.max_iterations=4", expect=3)
     saved = archive.read_archive(Path("a.h5"))["checkpoint"]["loop"]
-    assert sum(name.startswith("selection set") for name in saved) == 2
+    state = LoopState.from_arrays({name: np.asarray(part) for name, part in saved.items()})
+    assert len(state.selection.sets) == 2 and len(state.selection.baths) == 4
+    assert state.selection.unknowns == heom_mpi.load("a.h5").history["unknowns"][-1]
     inline(capsys, "run", "a.toml", "--resume")
     resumed = heom_mpi.load("a.h5")
-    assert resumed.history["unknowns"][4] == pytest.approx(resumed.history["unknowns"][3], rel=0.2)
+    assert resumed.history["unknowns"][-1] == pytest.approx(whole.history["unknowns"][-1], rel=0.2)
     assert np.abs(resumed.matsubara.G - whole.matsubara.G).max() < 2 * whole.error["G"].max()
 
 

@@ -134,10 +134,11 @@ def responses(
 
 def _propagated(solver: ImpuritySolver, channel: Channel, times: RealGrid) -> Array:
     """p . exp(-Lambda t) b at ascending times, keeping only one step's vectors."""
-    matrix, source, probe = solver.pool.worker.linear_system(channel)
+    worker = solver.pool.worker
+    rows, (source, probe) = worker.whole_rows(channel.sector), worker.vectors(channel)
     tolerance = STEP_SHARE * solver.settings.accuracy
     stepper = DOP853(
-        lambda _, x: -(matrix @ x),
+        lambda _, x: -rows.multiply(x),
         0.0,
         source,
         times[-1],

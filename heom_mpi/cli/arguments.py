@@ -130,6 +130,11 @@ def _add_calculations(commands: Any) -> None:
         "--force", action="store_true", help="start finished and damaged points afresh"
     )
 
+    for command in (run, sweep):
+        command.add_argument(
+            "--stop-file", type=Path, metavar="PATH", help="save and stop once this file exists"
+        )
+
     collect = _command(
         commands,
         "collect",
@@ -207,8 +212,16 @@ def _add_clusters(commands: Any) -> None:
         help="the site's array limit; default: ask SLURM",
     )
     slurm.add_argument(
-        "--launcher", choices=("srun", "mpirun"), default="srun", help="default: srun"
+        "--launcher", choices=("srun", "mpirun"), help="default: the first that works in the job"
     )
+    slurm.add_argument("--mpi", metavar="TYPE", help="srun's MPI plugin, such as pmix")
+    launcher = _command(
+        commands,
+        "launcher",
+        "cluster_commands.launcher",
+        "in a SLURM job, print a launcher that works",
+    )
+    launcher.add_argument("only", nargs="?", choices=("srun", "mpirun"), help="default: either")
 
     scaling = _command(
         commands, "scaling", "cluster_commands.scaling", "run a strong and a weak scaling study"

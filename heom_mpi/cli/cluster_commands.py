@@ -1,4 +1,4 @@
-"""heom-mpi slurm and scaling."""
+"""heom-mpi slurm, launcher and scaling."""
 
 import shutil
 import sys
@@ -10,10 +10,11 @@ from heom_mpi.cli import console
 from heom_mpi.cli.result_commands import save_figure
 from heom_mpi.cli.summary import json_text
 from heom_mpi.cluster import slurm as scripts
+from heom_mpi.cluster.launchers import working_launcher
 from heom_mpi.cluster.sweep import Sweep, parse_tasks
 from heom_mpi.config.sizing import largest_of
 from heom_mpi.config.tables import Config
-from heom_mpi.errors import InputError
+from heom_mpi.errors import InputError, errors_in
 from heom_mpi.storage.files import make_folder, require_writable, write_atomically
 
 PROJECTED = (
@@ -24,13 +25,18 @@ SIMULATED = (
 )
 
 
-def _allocation(arguments: Namespace, configs: list[Config], ranks: int) -> scripts.Allocation:
+def _allocation(
+    arguments: Namespace, configs: list[Config], fewest: int, ranks: int
+) -> scripts.Allocation:
+    """For a run on any number of ranks from the ``fewest`` on."""
     largest, expected = largest_of(configs, console.notice)
-    needed = expected.size.bytes_per_rank(largest.settings.ranks_per_group or 1)
+    with errors_in(largest.name):
+        needed = expected.bytes_to_ask_for(fewest, largest.settings)
     return scripts.Allocation(
         name=arguments.config.stem,
         ranks=ranks,
         megabytes_per_rank=scripts.megabytes(needed),
+        mpi=getattr(arguments, "mpi", None),
         time=arguments.time,
         launcher=arguments.launcher,
         ranks_per_node=arguments.ranks_per_node,
@@ -46,7 +52,9 @@ def _config_words(arguments: Namespace) -> list[str]:
 def slurm(arguments: Namespace) -> int:
     config = Config.read(arguments.config, arguments.set)
     sweep = Sweep.of(config) if "sweep" in config.raw else None
-    allocation = _allocation(arguments, sweep.sample() if sweep else [config], arguments.ranks)
+    allocation = _allocation(
+        arguments, sweep.sample() if sweep else [config], arguments.ranks, arguments.ranks
+    )
     default = Path(arguments.config.stem + ("" if sweep else ".h5"))
     results = str((arguments.results or default).resolve())
     words = [*_config_words(arguments), "-o", results]
@@ -68,6 +76,11 @@ def slurm(arguments: Namespace) -> int:
     return 0
 
 
+def launcher(arguments: Namespace) -> int:
+    print(working_launcher(arguments.only))
+    return 0
+
+
 def scaling(arguments: Namespace) -> int:
     from heom_mpi.cluster.scaling import scaling_figure, speedup_table  # these load Matplotlib
     from heom_mpi.cluster.scaling_study import ScalingStudy
@@ -83,7 +96,7 @@ def scaling(arguments: Namespace) -> int:
         raise InputError(f"{config.name}: a scaling study needs a config without [sweep]")
     if arguments.simulate and (arguments.slurm or arguments.launcher != "mpirun"):
         raise InputError("--simulate runs here under mpirun, so it takes neither --slurm nor srun")
-    allocation = _allocation(arguments, [config], counts[-1])
+    allocation = _allocation(arguments, [config], counts[0], counts[-1])
     program = "sbatch" if arguments.slurm else arguments.launcher
     if shutil.which(program) is None:
         raise InputError(f"{program} is not on the PATH")

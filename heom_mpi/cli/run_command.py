@@ -77,7 +77,8 @@ def _solve(
     except Stopped:
         checkpoints.write()
         raise Stopped(
-            f"stopped by a signal; {output} holds the checkpoint, and --resume goes on"
+            f"stopped by a signal or a stop file; {output} holds the checkpoint, "
+            "and --resume goes on"
         ) from None
     checkpoints.finish(result)
     print(f"\n{summary(result)}\nwritten to {output}")

@@ -4,9 +4,11 @@ import os
 import subprocess
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from heom_mpi.cluster import slurm
+from heom_mpi.cluster.launchers import working_launcher
 from heom_mpi.cluster.scaling import Speedup, StageTimes, projected, speedups
 from heom_mpi.config.tables import Config
 from heom_mpi.errors import HeomError
@@ -67,6 +69,11 @@ class ScalingStudy:
         log = self.folder / "scaling.log"
         return done.returncode, log.read_text(errors="replace") if log.exists() else ""
 
+    @cached_property
+    def _launcher(self) -> list[str]:
+        in_job = self.launcher == "srun" and "SLURM_NTASKS" in os.environ
+        return working_launcher("srun").split() if in_job else [self.launcher]
+
     def _launch(self, study: str, ranks: int, points: int) -> Path:
         name = (
             f"{ranks}-ranks-{points}-frequencies" if study == "weak" else f"{study}-{ranks}-ranks"
@@ -80,7 +87,7 @@ class ScalingStudy:
         words = ["run", *self.config_words, *method, f"--set=solver.frequencies={points}"]
         words += ["-o", str(output), "--force" if fresh else "--resume"]
         code = subprocess.run(
-            [self.launcher, "-n", str(ranks), *slurm.PROGRAM, *words],
+            [*self._launcher, "-n", str(ranks), *slurm.PROGRAM, *words],
             stdout=subprocess.DEVNULL,
             stdin=subprocess.DEVNULL,
             env=(CROWDED if self.simulate else {}) | dict(os.environ),

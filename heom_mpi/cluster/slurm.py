@@ -15,18 +15,25 @@ from heom_mpi.errors import InputError
 DEFAULT_ARRAY_LIMIT = 1001  # SLURM's own default for MaxArraySize
 WARNING_SECONDS = 180
 PROGRAM = (sys.executable, "-m", "heom_mpi")
+SRUN = "srun --kill-on-bad-exit"
+CHOICE = (
+    "# This tries srun with each MPI plugin, and mpirun. It can be replaced by what it prints.\n"
+)
 
 SUPERVISOR = """\
 # SLURM sends USR1 shortly before the time limit. The run then saves, exits with 75 and is requeued.
-warned=0
-trap 'warned=1; kill -USR1 "$child" 2>/dev/null' USR1
-{command} &
+# A file tells it so, since some launchers die of a signal instead of passing it on.
+stop=$PWD/.heom-mpi-stop-$SLURM_JOB_ID
+rm -f "$stop"
+trap 'touch "$stop"' USR1
+{choice}{command} --stop-file "$stop" &
 child=$!
-status=0
 while wait "$child"; status=$?; kill -0 "$child" 2>/dev/null; do :; done
 [ "$status" -le 128 ] || {{ wait "$child"; status=$?; }}
-if [ "$warned" = 1 ] && [ "$status" != 0 ] && [ "$status" != 3 ]; then
-    scontrol requeue "$SLURM_JOB_ID"
+if rm "$stop" 2>/dev/null && [ "$status" != 0 ] && [ "$status" != 3 ]; then
+    # The last element's own number is that of the whole array.
+    element=${{SLURM_ARRAY_JOB_ID:+${{SLURM_ARRAY_JOB_ID}}_$SLURM_ARRAY_TASK_ID}}
+    scontrol requeue "${{element:-$SLURM_JOB_ID}}"
 fi
 exit "$status"
 """
@@ -38,7 +45,8 @@ class Allocation:
     ranks: int
     megabytes_per_rank: int
     time: str = "04:00:00"
-    launcher: str = "srun"
+    launcher: str | None = None
+    mpi: str | None = None
     ranks_per_node: int | None = None
     partition: str | None = None
     account: str | None = None
@@ -58,6 +66,10 @@ class Allocation:
     def __post_init__(self) -> None:
         if not re.fullmatch(r"([0-9]+-)?[0-9]+(:[0-9]+){0,2}", self.time):
             raise InputError(f"--time: {self.time!r} is not a SLURM time, such as 02:30:00 or 1-00")
+        if self.mpi is not None and not re.fullmatch(r"\w+", self.mpi, re.ASCII):
+            raise InputError(f"--mpi: {self.mpi!r} is not a plugin's name; see srun --mpi=list")
+        if self.mpi is not None and self.launcher == "mpirun":
+            raise InputError("--mpi names a plugin of srun, so it cannot go with --launcher mpirun")
 
     def header(self, extra: Sequence[str]) -> str:
         options = [
@@ -80,11 +92,16 @@ class Allocation:
         warning = min(WARNING_SECONDS, _seconds(self.time) // 4 or WARNING_SECONDS)
         return ["--requeue", "--open-mode=append", f"--signal=B:USR1@{warning}"]
 
-    def launch(self, arguments: Sequence[str]) -> str:
-        prefix = (
-            "srun --kill-on-bad-exit" if self.launcher == "srun" else 'mpirun -n "$SLURM_NTASKS"'
-        )
-        return f"{prefix} {command(arguments)}"
+    def supervised(self, arguments: Sequence[str], more: str = "") -> str:
+        """The lines that run a command. ``more`` is shell text that follows its arguments."""
+        choice, prefix = "", "mpirun"
+        if self.mpi is not None:
+            prefix = f"{SRUN} --mpi={self.mpi}"
+        elif self.launcher != "mpirun":
+            asking = command(["launcher", *filter(None, [self.launcher])])
+            choice, prefix = f"{CHOICE}launcher=$({asking}) || exit\n", "$launcher"
+        line = f'{prefix} -n "$SLURM_NTASKS" {command(arguments)}{more}'
+        return SUPERVISOR.format(choice=choice, command=line)
 
 
 def _seconds(time: str) -> int:
@@ -107,9 +124,7 @@ def command(arguments: Sequence[str]) -> str:
 
 
 def job_script(allocation: Allocation, arguments: Sequence[str]) -> str:
-    return allocation.header(allocation.restartable()) + SUPERVISOR.format(
-        command=allocation.launch(arguments)
-    )
+    return allocation.header(allocation.restartable()) + allocation.supervised(arguments)
 
 
 def array_script(
@@ -137,9 +152,7 @@ def array_script(
         + f'    exec sbatch --dependency="afterany:${{array%%;*}}" {collect}\n'
         + "fi\n\n"
         + f"tasks=({shares})\n"
-        + SUPERVISOR.format(
-            command=allocation.launch(arguments) + ' --task "${tasks[SLURM_ARRAY_TASK_ID]}"'
-        )
+        + allocation.supervised(arguments, ' --task "${tasks[SLURM_ARRAY_TASK_ID]}"')
     )
 
 

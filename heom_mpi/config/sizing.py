@@ -11,14 +11,16 @@ from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.errors import errors_in
 from heom_mpi.formats.spectrum_table import Notify
 from heom_mpi.impurity.channels import green_channels
+from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.filling import atomic_shift
-from heom_mpi.impurity.memory import Size
+from heom_mpi.impurity.memory import Machine, Size
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.impurity.selection import Selection
 from heom_mpi.impurity.session import with_solver
 from heom_mpi.impurity.solver import ImpuritySolver
 
+MODEST_BYTES = 1e9  # a job asks for twice its need, and most sites have 2 GB for a core
 TRIAL_RUNG = 8.0  # of the selection that a forecast starts from; a higher one is slower, and surer
 
 
@@ -55,6 +57,13 @@ class ExpectedSize:
             least=least,
             channels=len(green_channels(problem.model, environment.structure)[0]),
         )
+
+    def bytes_to_ask_for(self, ranks: int, settings: Settings) -> float:
+        """Of a rank: for the fastest groups that need little, or else for the largest group."""
+        machine = Machine(ranks=ranks, bytes_per_rank=0, shares_rows=settings.backend != "scipy")
+        sizes, work = machine.group_sizes(settings), Workload.of_solve(self.channels, settings)
+        modest = [n for n in sizes if self.size.bytes_per_rank(n) <= MODEST_BYTES] or sizes[-1:]
+        return self.size.bytes_per_rank(machine.fastest(self.size, modest, work))
 
     def selected(self, settings: Settings) -> "ExpectedSize":
         """A selection cannot be counted in advance, so a small one is made and scaled up."""

@@ -83,7 +83,7 @@ class Machine:
         memory = min(min(node / on_node[name], process) for name, node, process in hosts)
         return cls(ranks=len(hosts), bytes_per_rank=USABLE_MEMORY * memory, shares_rows=shares_rows)
 
-    def _group_sizes(self, settings: Settings) -> list[int]:
+    def group_sizes(self, settings: Settings) -> list[int]:
         choices = [n for n in range(1, self.ranks + 1) if self.ranks % n == 0]
         if settings.ranks_per_group is not None:
             if settings.ranks_per_group not in choices:
@@ -104,17 +104,20 @@ class Machine:
     def most_orbits(self, settings: Settings) -> int:
         """Of a selection, in the largest group."""
         free = self.limit(settings) - BASE_BYTES - SEARCH_BYTES
-        return int(np.clip(free / _bytes_per_orbit(self._group_sizes(settings)[-1]), 0, LARGEST))
+        return int(np.clip(free / _bytes_per_orbit(self.group_sizes(settings)[-1]), 0, LARGEST))
 
     def group_size(self, size: Size, settings: Settings, work: Workload) -> int:
         """The ranks per generator that do the work soonest, among those that fit."""
-        choices, limit = self._group_sizes(settings), self.limit(settings)
+        choices, limit = self.group_sizes(settings), self.limit(settings)
         most = most_unknowns(settings)
         fitting = [n for n in choices if size.bytes_per_rank(n) <= limit and size.unknowns <= most]
         if not fitting:
             raise TooLarge(_refusal(size, size.bytes_per_rank(choices[-1]), limit, most, settings))
+        return self.fastest(size, fitting, work)
+
+    def fastest(self, size: Size, group_sizes: list[int], work: Workload) -> int:
         entries = size.entries / (1 if size.orbits is None else 2)  # of one sector
-        return min(fitting, key=lambda n: work.time(entries, self.ranks, n))
+        return min(group_sizes, key=lambda n: work.time(entries, self.ranks, n))
 
 
 def most_unknowns(settings: Settings) -> int:

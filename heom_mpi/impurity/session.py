@@ -10,6 +10,7 @@ from heom_mpi.krylov.backend import load_backend
 from heom_mpi.parallel.pool import Returned, Stopwatch, WorkerPool
 from heom_mpi.parallel.ranks import Ranks
 from heom_mpi.parallel.resources import single_blas_thread
+from heom_mpi.parallel.world import this_rank_alone, unaware_of_slurm_if_alone
 
 
 def with_solver(
@@ -22,12 +23,15 @@ def with_solver(
 ) -> Returned:
     """Call on all ranks of ``comm``, or with None. ``work`` runs on rank 0; all return its value.
 
-    ``timeout`` is that of ``WorkerPool``.
+    A program that owns the job gives the ``timeout`` of ``WorkerPool``, after which it aborts. The
+    library may not abort, and may be called on some ranks only.
     """
-    backend, ranks = load_backend(settings.backend), Ranks(comm)
+    is_guest, ranks = timeout is None, Ranks(comm)
+    with unaware_of_slurm_if_alone():
+        backend = load_backend(settings.backend, this_rank_alone() if is_guest else None)
     watch = Stopwatch(lambda: comm.clock.seconds) if ranks.is_simulated else Stopwatch()
-    worker = Worker(ranks, backend, watch, must_stop)
-    pool = WorkerPool(ranks, worker, watch, timeout)
+    worker = Worker(ranks, backend, watch, must_stop, guarded=is_guest)
+    pool = WorkerPool(ranks, worker, watch, timeout, worker.conclude)
     with single_blas_thread():
         value = pool.lead(lambda: work(ImpuritySolver(pool, settings, backend)))
     worker.release()

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from heom_mpi._types import Array, Points
 from heom_mpi.errors import Stopped
@@ -39,8 +38,14 @@ class Worker:
     """Keeps the hierarchy's tables, patterns and last steady state for as long as they apply."""
 
     def __init__(
-        self, ranks: Ranks, backend: Backend, watch: Stopwatch, must_stop: Callable[[], bool]
+        self,
+        ranks: Ranks,
+        backend: Backend,
+        watch: Stopwatch,
+        must_stop: Callable[[], bool],
+        guarded: bool,
     ) -> None:
+        self._guarded = guarded
         self._ranks, self._backend, self._watch, self.must_stop = ranks, backend, watch, must_stop
         self._group = Group()
         self._systems: Systems | None = None
@@ -63,7 +68,7 @@ class Worker:
         self._rows.clear()
         if size != self._group.size:
             self.release()
-            self._group, self._solved = Group(self._ranks.split(size)), []
+            self._group, self._solved = Group(self._ranks.split(size), self._guarded), []
 
     def begin_round(self, equations: Equations) -> None:
         """Free the last hierarchy for a round of selection."""
@@ -210,7 +215,7 @@ class Worker:
         if self._points is None or self._points[0] != batch.channel.name:
             self._drop_point_solver()
             rows = self._rows[batch.channel.sector]
-            source, probe = (vector[rows.span] for vector in self._vectors(batch.channel))
+            source, probe = (vector[rows.span] for vector in self.vectors(batch.channel))
             solver = PointSolver(
                 backend=self._backend,
                 rows=rows,
@@ -228,7 +233,8 @@ class Worker:
             self._points[1].close()
         self._points = None
 
-    def _vectors(self, channel: Channel) -> tuple[Array, Array]:
+    def vectors(self, channel: Channel) -> tuple[Array, Array]:
+        """The whole source and probe."""
         system = self._system(channel.sector)
         with self._watch("assembly"):
             source = system.source(channel.source, channel.sides, self._state, self._state_sector)
@@ -241,12 +247,14 @@ class Worker:
         if self._stopping():
             raise Stopped("stopped by a signal")
 
-    def linear_system(self, channel: Channel) -> tuple[sparse.csr_array, Array, Array]:
-        """A channel's whole generator, source and probe, on this rank alone."""
-        system = self._system(channel.sector)
-        span, pinned = slice(0, len(system)), self._equations.pinned(channel.sector)
-        matrix = system.generator(self._equations.parameters, span, self._equations.energy, pinned)
-        return matrix.to_csr(), *self._vectors(channel)
+    def whole_rows(self, key: SectorKey | None) -> Rows:
+        """A sector's whole generator, on this rank alone."""
+        system, equations = self._system(key), self._equations
+        span, pinned = slice(0, len(system)), equations.pinned(key)
+        return Rows(system.generator(equations.parameters, span, equations.energy, pinned), Group())
+
+    def conclude(self, failed: bool) -> None:
+        self._group.conclude(failed)
 
     def stop_if_asked(self) -> None:
         if self.must_stop():

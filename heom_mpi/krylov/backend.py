@@ -1,13 +1,24 @@
 """The choice between PETSc and SciPy."""
 
+import sys
+from typing import Any
+
 from heom_mpi.errors import InputError
 from heom_mpi.krylov.interfaces import Backend
 
 
-def load_backend(name: str) -> Backend:
-    """PETSc wherever it imports, unless SciPy is asked for."""
+def load_backend(name: str, starters: Any = None) -> Backend:
+    """PETSc wherever it imports, unless SciPy is asked for.
+
+    PETSc's start is collective on the communicator of the ``starters``, by default all ranks.
+    """
     if name != "scipy":
         try:
+            import petsc4py
+
+            if "petsc4py.PETSc" not in sys.modules:  # signals belong to the calling program
+                petsc4py.init(["heom-mpi", "-no_signal_handler"], comm=starters)
+
             from heom_mpi.krylov.petsc_backend import PetscBackend
 
             return PetscBackend()

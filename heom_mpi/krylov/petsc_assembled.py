@@ -3,12 +3,13 @@
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import sparse
 
 from heom_mpi._types import Array
 from heom_mpi.errors import InputError
 from heom_mpi.krylov.interfaces import needs_new_factors
-from heom_mpi.krylov.petsc_library import IS_COMPLEX, PETSc, accepts, checker, comm_of
+from heom_mpi.krylov.petsc_library import IS_COMPLEX, accepts, checker, comm_of
 from heom_mpi.krylov.rows import Rows
 
 # Method, preconditioner, GMRES restart and iteration limit of each attempt.
@@ -27,6 +28,7 @@ class _Matrix:
             matrix.indices.astype(PETSc.IntType, copy=False),
             matrix.data.astype(PETSc.ScalarType, copy=False),
         )
+        rows.group.guard()
         self.mat = PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=self.comm)
         self.first, self.second = self.mat.createVecs()
 

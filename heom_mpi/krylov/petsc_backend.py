@@ -1,15 +1,18 @@
 """Solves by PETSc's KSP."""
 
 import numpy as np
+from petsc4py import PETSc
 
 from heom_mpi._types import Array
+from heom_mpi.errors import InputError
 from heom_mpi.hierarchy import compiled
 from heom_mpi.krylov.petsc_assembled import ATTEMPTS, AssembledSolver
-from heom_mpi.krylov.petsc_library import IS_COMPLEX, PETSc
+from heom_mpi.krylov.petsc_library import IS_COMPLEX
 from heom_mpi.krylov.petsc_shell import ShellSolver
 from heom_mpi.krylov.rows import Rows
 
 SOLVER_OPTIONS = ("ksp_", "pc_", "sub_", "mat_")
+MOST_ENTRIES = np.iinfo(PETSc.IntType).max  # on a rank, in an assembled matrix
 
 
 class PetscBackend:
@@ -44,13 +47,23 @@ class PetscSolver:
         self._rows, self._damping = rows, damping
         self._shell = ShellSolver(rows, rows.matrix.table[:, 0], damping) if _uses_shell() else None
         self._assembled: AssembledSolver | None = None
-        self.attempts = len(ATTEMPTS) + (self._shell is not None)
+        entries = (len(rows.matrix.layout.entries) + len(rows.matrix.diagonal)) * (
+            1 if IS_COMPLEX else 4
+        )
+        fits = not rows.group.any(entries > MOST_ENTRIES)
+        if not fits and self._shell is None:
+            raise InputError(
+                f"a rank would hold more than the {MOST_ENTRIES:,} matrix entries that this PETSc "
+                "can count; raise solver.ranks_per_group, or use a PETSc with 64-bit indices"
+            )
+        self.attempts = fits * len(ATTEMPTS) + (self._shell is not None)
 
     def solve(
         self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
     ) -> tuple[Array, int]:
         if self._shell is not None and attempt == 0:
             return self._shell.solve(shift, rhs, guess, tolerance)
+        self._rows.group.guard()
         self._assembled = self._assembled or AssembledSolver(self._rows, self._damping)
         attempt -= self._shell is not None
         return self._assembled.solve(shift, rhs, guess, tolerance, attempt)

@@ -1,17 +1,11 @@
-"""Starts PETSc, for builds with complex or real scalars."""
+"""What PETSc's solvers share, for builds with complex or real scalars. ``backend.py`` starts it."""
 
-import sys
 from typing import Any
 
 import numpy as np
-import petsc4py
+from petsc4py import PETSc
 
 from heom_mpi.krylov.group import Group
-
-if "petsc4py.PETSc" not in sys.modules:
-    petsc4py.init(["heom-mpi", "-no_signal_handler"])  # signals belong to the calling program
-
-from petsc4py import PETSc
 
 IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 

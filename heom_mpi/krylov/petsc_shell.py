@@ -5,11 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from heom_mpi._types import Array
 from heom_mpi.hierarchy import compiled
 from heom_mpi.krylov.group import Group
-from heom_mpi.krylov.petsc_library import IS_COMPLEX, PETSc, accepts, checker, comm_of
+from heom_mpi.krylov.petsc_library import IS_COMPLEX, accepts, checker, comm_of
 from heom_mpi.krylov.rows import Rows
 from heom_mpi.krylov.splitting import Splitting
 
@@ -24,6 +25,7 @@ class _Shell:
     def mult(self, _: Any, vector: Any, product: Any) -> None:
         with self._group.shell_product():
             self._multiply(vector.getArray(readonly=True), product.array)
+            self._group.guard()  # PETSc's own collectives follow
 
 
 class ShellSolver:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
-from heom_mpi.errors import HeomError, Stopped
+from heom_mpi.errors import HeomError, PartnerFailed, Stopped
 from heom_mpi.parallel.ranks import Ranks
 
 PerRank = TypeVar("PerRank")
@@ -44,12 +44,19 @@ class Stopwatch:
 class WorkerPool(Generic[PerRank]):
     """One worker on every rank. An error on any rank is raised on all of them.
 
-    With ``timeout``, a failed rank waits only that many seconds for the others.
+    With ``timeout``, a failed rank waits only that many seconds for the others. Each rank calls
+    ``conclude`` after each method, with whether it failed.
     """
 
     def __init__(
-        self, ranks: Ranks, worker: PerRank, watch: Stopwatch, timeout: float | None = None
+        self,
+        ranks: Ranks,
+        worker: PerRank,
+        watch: Stopwatch,
+        timeout: float | None = None,
+        conclude: Callable[[bool], None] = lambda _: None,
     ) -> None:
+        self._conclude = conclude
         self.ranks, self.worker, self.watch, self._timeout = ranks, worker, watch, timeout
 
     def lead(self, work: Callable[[], Returned]) -> Returned:
@@ -100,15 +107,17 @@ class WorkerPool(Generic[PerRank]):
             if self.ranks.size == 1:
                 raise
             failure = error
+        self._conclude(failure is not None)
         urgent = failure is not None and not isinstance(failure, Stopped)
         with self.watch("waiting"):
             if not self.ranks.wait_for_all(self._timeout if urgent else None):
                 raise RankFailure(f"rank {self.ranks.rank} failed") from failure
         with self.watch("gather"):
             replies = self.ranks.gather((value, failure and _portable(failure))) or []
-        for _, reported in replies:
-            if reported is not None:
-                raise failure or reported
+        errors = [error for _, error in replies if error is not None]
+        if errors:
+            errors = [failure, *errors] if failure else errors
+            raise min(errors, key=lambda error: isinstance(error, PartnerFailed))
         return [value for value, _ in replies]
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,11 @@ class Ranks:
         if self.is_root:
             buffers = [np.ascontiguousarray(array) for array in arrays]
         else:
-            buffers = [np.empty(shape, dtype) for shape, dtype in layout]
+            buffers = []
+            with suppress(MemoryError):
+                buffers = [np.empty(shape, dtype) for shape, dtype in layout]
+        if not all(self.share(self.gather(len(buffers) == len(layout)))):
+            raise MemoryError
         for buffer in buffers:
             raw = buffer.reshape(-1).view(np.uint8)
             for start in range(0, len(raw), CHUNK_BYTES):

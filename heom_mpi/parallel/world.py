@@ -4,6 +4,8 @@ import os
 import sys
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from heom_mpi.errors import InputError
@@ -16,13 +18,45 @@ LAUNCHERS = (
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 OPEN_MPI_LAUNCHER = LAUNCHERS[0][0]
+MPIRUN = (OPEN_MPI_LAUNCHER, "MPI_LOCALNRANKS")  # that of Open MPI, and of the MPICH family
+STEP, PLUGINS = ("SLURM_", "PMI_", "PMIX_"), ("PMI_RANK", "PMIX_RANK")  # of srun, and of its --mpi
 SIMULATE = "HEOM_MPI_SIMULATE"
 MPICH_FAMILY = ("MPICH", "MVAPICH", "Intel")
 
 
+def is_alone_in_a_step() -> bool:
+    """Whether srun's variables are those of one task, or of the shell of ``srun --pty``."""
+    if "SLURM_STEP_NUM_TASKS" not in os.environ or any(name in os.environ for name in MPIRUN):
+        return False
+    if os.environ["SLURM_STEP_NUM_TASKS"] == "1":
+        return True
+    try:  # the tasks of a further srun inherit the shell's variables, but not its terminal
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return str(os.getpid()) != os.environ.get("SLURM_TASK_PID")
+
+
+@contextmanager
+def unaware_of_slurm_if_alone() -> Iterator[None]:
+    """MPI would look for the step's other tasks as it starts, and abort without them."""
+    names = [name for name in os.environ if name.startswith(STEP)] * is_alone_in_a_step()
+    hidden = {name: os.environ.pop(name) for name in names}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
+
+
+def this_rank_alone() -> Any:
+    """MPI_COMM_SELF, if the program has started MPI."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_SELF if mpi and mpi.Is_initialized() else None
+
+
 def launched_as() -> tuple[int, int]:
     """This process's rank and the number of processes, as the launcher states them."""
-    for size, rank in LAUNCHERS:
+    for size, rank in () if is_alone_in_a_step() else LAUNCHERS:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[rank]), int(os.environ[size])
     return 0, 1
@@ -33,9 +67,9 @@ def mpi_library() -> str | None:
     try:
         import mpi4py
 
-        if OPEN_MPI_LAUNCHER in os.environ:  # another MPI would abort as it starts, so look first
+        if launched_as()[1] > 1 or OPEN_MPI_LAUNCHER in os.environ:  # a wrong start would abort
             mpi4py.rc(initialize=False, finalize=True)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), unaware_of_slurm_if_alone():
             warnings.filterwarnings("ignore", "suspicious MPI")  # ``world`` says it, and only once
             from mpi4py import MPI
     except (ImportError, RuntimeError, OSError):  # the wheel raises the latter without a library
@@ -53,6 +87,12 @@ def world() -> Any:
     else:
         from mpi4py import MPI
 
+        by_srun = "SLURM_STEP_NUM_TASKS" in os.environ and OPEN_MPI_LAUNCHER not in os.environ
+        if launched > 1 and by_srun and "Open MPI" in library and not {*PLUGINS} & {*os.environ}:
+            raise InputError(
+                f"srun started {launched} tasks without an MPI plugin, so they cannot find each "
+                "other; use srun --mpi=pmix, or mpirun"
+            )
         if not (OPEN_MPI_LAUNCHER in os.environ and any(name in library for name in MPICH_FAMILY)):
             if not MPI.Is_initialized():
                 MPI.Init_thread()

@@ -17,7 +17,6 @@ from heom_mpi.impurity.spectra import PointCache
 from heom_mpi.storage import archive
 
 SECONDS_BETWEEN_POINTS = 5.0  # between writes during one solve; fewer lose less, and cost time
-WRITING_SHARE = 0.03  # of the time; quicker solves than that allows are not each written
 
 
 class Checkpoints:
@@ -39,8 +38,7 @@ class Checkpoints:
         self._path, self._physics, self._cache, self._verify = path, physics, cache, verify
         self._header = {"config": json.dumps(tables), "physics": json.dumps(physics)}
         self._result: Result | None = None
-        self._unwritten: Approximation | None = None
-        self._written_at, self._took = time.monotonic(), 0.0
+        self._written_at = time.monotonic()
         self.loop_state: dict[str, Array] = {}
         cache.changed = self._cache_changed
 
@@ -58,15 +56,12 @@ class Checkpoints:
         return None
 
     def record(self, approximation: Approximation) -> None:
-        self._unwritten, self.loop_state = approximation, approximation.state
-        if time.monotonic() - self._written_at > min(
-            self._took / WRITING_SHARE, SECONDS_BETWEEN_POINTS
-        ):
-            self.write()
+        self._result, self.loop_state = interim_result(approximation), approximation.state
+        self.write()
 
     def finish(self, result: Result) -> None:
         """An unconverged result keeps its checkpoint, so that it can go on."""
-        self._result, self._unwritten = result, None
+        self._result = result
         self._cache.arrays.clear()
         self.write(resumable=not result.converged)
 
@@ -75,16 +70,12 @@ class Checkpoints:
             self.write()
 
     def write(self, resumable: bool = True) -> None:
-        started = time.monotonic()
-        if self._unwritten is not None:
-            self._result, self._unwritten = interim_result(self._unwritten), None
         checkpoint = {"checkpoint": {"loop": self.loop_state, "memo": self._cache.arrays}}
         self._verify()
         archive.write_archive(
             self._path, self._result, self._header | (checkpoint if resumable else {})
         )
         self._written_at = time.monotonic()
-        self._took = self._written_at - started
 
 
 def require_same_physics(path: Path, stored: dict[str, Any], physics: dict[str, Any]) -> None:

@@ -3,7 +3,8 @@
 import json
 import sys
 import time
-from functools import partial
+import timeit
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,7 @@ from heom_mpi.impurity.problem import Problem, Settings, Tolerances
 from heom_mpi.impurity.session import with_solver
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.worker import Worker
-from heom_mpi.krylov.group import Group
-from heom_mpi.krylov.rows import Rows
+from heom_mpi.krylov.pairs import Pairs
 from heom_mpi.model.local import LocalModel
 from heom_mpi.parallel.resources import peak_memory
 from heom_mpi.parallel.world import world
@@ -52,7 +52,9 @@ def solve(solver: ImpuritySolver, rung: float, final: bool = True) -> dict[str, 
     whole = solver.machine.ranks == 1
     return {
         "unknowns": solution.unknowns,
-        "entries": solver.pool.worker.linear_system(channel)[0].nnz if whole else None,
+        "entries": len(solver.pool.worker.whole_rows(channel.sector).matrix.layout.entries)
+        if whole
+        else None,
         "seconds": seconds,
         "frequencies": max(rank["seconds"]["frequencies"] for rank in ranks),
         "iterations": ranks[0]["krylov_iterations"],
@@ -107,35 +109,45 @@ def errors(solver: ImpuritySolver, orbitals: int, rungs: list[float], enough: fl
     return found
 
 
-def bandwidth(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
-    """Bytes per second of the product, and of a long dot product; each the best of five."""
-    problem, environment, tolerances = three_peak_model(solver, mu=1.5)
+def products(solver: ImpuritySolver, rung: float, mu: float) -> dict[str, Any]:
+    """Seconds for the generator's product and its transpose's; the best of several, in turns."""
+    problem, environment, tolerances = three_peak_model(solver, mu)
     solver.steady_density(problem, environment, rung, tolerances)
     (channel,) = green_channels(problem.model, environment.structure)[0]
-    matrix, vector, _ = solver.pool.worker.linear_system(channel)
-    real = type(matrix)((matrix.data.real.copy(), matrix.indices, matrix.indptr), matrix.shape)
-    first, second = np.ones((2, matrix.data.nbytes // 8))
+    rows = solver.pool.worker.whole_rows(channel.sector)
+    vector = np.ones(rows.length, dtype=rows.csr.dtype)
+    pairs, matrix, transpose = Pairs(rows, vector, vector), rows.csr, rows.csr.T
+    ways = {
+        "ours": lambda: pairs.advance((0.5, 0.5)),
+        "scipy": lambda: (matrix @ vector, transpose @ vector),
+    }
+    times = [
+        [min(timeit.repeat(way, number=1, repeat=3)) for way in ways.values()] for _ in range(5)
+    ]
+    return dict(zip(ways, np.min(times, axis=0), strict=True)) | {"entries": matrix.nnz}
 
-    def rate(work: Any, size: int) -> float:
-        times = []
-        for _ in range(5):
-            started = time.perf_counter()
-            work()
-            times.append(time.perf_counter() - started)
-        return size / min(times)
 
-    found = {"memory": rate(lambda: first @ second, 2 * first.nbytes)}
-    for name, rows, start in (("complex", matrix, vector), ("real", real, vector.real.copy())):
-        product = solver.backend.products(Rows(rows, Group())).multiply
-        moved = rows.data.nbytes + rows.indices.nbytes + rows.indptr.nbytes + 2 * start.nbytes
-        found |= {name: rate(partial(product, start), moved), f"{name} bytes": moved}
+def steady_iterations(solver: ImpuritySolver, rung: float) -> dict[str, list[int]]:
+    """Of each preconditioner from a cold start: to the usual residual, and to a loose one."""
+    problem, environment, tolerances = three_peak_model(solver)
+    solution = solver.solve(problem, environment, rung, tolerances, label="")
+    rows, damping = solver.pool.worker.whole_rows(None), solution.equations.damping
+    rhs = np.zeros(rows.length, dtype=complex)
+    rhs[-1] = 1  # a population; any source with a trace has the steady state in its solution
+    found: dict[str, list[int]] = {"diagonal ILU": [], "ILU(0)": []}
+    for residual in (tolerances.steady_residual, 1e-4):
+        for attempt, counts in enumerate(found.values()):
+            with closing(solver.backend.solver(rows, damping)) as ksp:
+                counts.append(ksp.solve(0.0, rhs, 0 * rhs, residual, attempt)[1])
     return found
 
 
 if __name__ == "__main__":
     name, options, comm = sys.argv[1], json.loads(sys.argv[2]), world()
     settings = Settings(**options.pop("solver", {}))
-    measure = {f.__name__: f for f in (solve, double_occupancy, errors, bandwidth)}[name]
+    measure = {
+        f.__name__: f for f in (solve, double_occupancy, errors, products, steady_iterations)
+    }[name]
     found = with_solver(comm, settings, lambda solver: measure(solver, **options))
     if comm is None or comm.rank == 0:
         print(json.dumps(found))

@@ -1,64 +1,25 @@
 """The benchmarks. Each yields the rows of a table."""
 
-import json
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Iterator
-from dataclasses import dataclass
-from importlib import resources
-from pathlib import Path
 from typing import Any
 
-import heom_mpi
-from heom_mpi.analysis.result import total_seconds
+from benchmarks.measurement import Measurement, measured
+from benchmarks.whole_runs import cold, example, memory, ranks, simulation
 
 QMC_DOUBLE_OCCUPANCY = 0.07636
-# Level, Lorentzians, seconds and megabytes in the first rows of Table I of Hou et al.
+# Level, Lorentzians, seconds and megabytes in Table I of Hou et al.
 TABLE_I = (
     (1, 9, 2, 0.2),
     (2, 9, 34, 9),
     (3, 9, 959, 175),
     (4, 9, 48934, 2361),
+    (5, 9, 302174, 21378),
+    (4, 14, 99356, 5584),
+    (4, 18, 1637256, 11366),
 )
 TABLE_I_PADE_ORDER = 4
 SELECTED_RUNGS = [7.3, 8.0, 8.7, 9.4, 10.1, 10.8, 11.5, 12.2]
 MOST_UNKNOWNS = 4_000_000  # by weight; they take about 13 GB
-
-
-@dataclass(frozen=True)
-class Measurement:
-    name: str
-    value: float
-    detail: str
-
-
-def measured(name: str, ranks: int = 1, **options: Any) -> dict[str, Any]:
-    words = ["mpirun", "-n", str(ranks), sys.executable, "-m", "benchmarks.measure", name]
-    done = subprocess.run([*words, json.dumps(options)], stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout)
-
-
-def example() -> Iterator[Measurement]:
-    config = resources.files("heom_mpi.examples") / "bethe.toml"
-    with tempfile.TemporaryDirectory() as folder:
-        started, output = time.perf_counter(), Path(folder, "out.h5")
-        words = ["mpirun", "-n", "2", "heom-mpi", "run", str(config), "-o", str(output)]
-        subprocess.run(words, stdout=subprocess.DEVNULL, check=True)
-        wall, result = time.perf_counter() - started, heom_mpi.load(output)
-    timing = result.details["timing"]
-    seconds = {stage: times[0] for stage, times in timing["seconds"].items()}
-    detail = (
-        f"{len(result.history['iteration'])} iterations, "
-        f"{timing['peak_memory'].max() / 1e6:.0f} MB per rank"
-    )
-    yield Measurement("Example on 2 ranks, seconds", wall, detail)
-    outside = 1 - (seconds["frequencies"] + seconds["steady_state"]) / total_seconds(result)
-    detail = ", ".join(
-        f"{stage.replace('_', ' ')} {time:.1f} s" for stage, time in seconds.items() if time > 0.2
-    )
-    yield Measurement("Share outside the Krylov solves", outside, detail)
 
 
 def qutip(sample: int = 8) -> Iterator[Measurement]:
@@ -100,7 +61,7 @@ def selection() -> Iterator[Measurement]:
     for orbitals, caps, error in ((1, range(14, 30), 2e-3), (3, range(16, 22), 4e-3)):
         ladders = {"weight": ([cap / 2 for cap in caps], error), "effect": (SELECTED_RUNGS, 0)}
         weight, effect = (
-            measured("errors", orbitals=orbitals, rungs=rungs, enough=enough, solver=solver)
+            measured("errors", 2, orbitals=orbitals, rungs=rungs, enough=enough, solver=solver)
             for way, (rungs, enough) in ladders.items()
             for solver in [{"truncation": way, "accuracy": 2e-3, "max_unknowns": MOST_UNKNOWNS}]
         )
@@ -114,22 +75,22 @@ def selection() -> Iterator[Measurement]:
 def methods() -> Iterator[Measurement]:
     """All to the same true residual."""
 
-    def stage(ranks: int = 1, final: bool = True, **solver: Any) -> float:
-        return measured("solve", ranks, rung=11, final=final, solver={"residual": 1e-6, **solver})[
+    def stage(count: int = 1, final: bool = True, **solver: Any) -> float:
+        return measured("solve", count, rung=11, final=final, solver={"residual": 1e-6, **solver})[
             "frequencies"
         ]
 
-    cold, warm = stage(method="ksp", warm_start=False), stage(method="ksp")
+    fresh, warm = stage(method="ksp", warm_start=False), stage(method="ksp")
     for name, final in (("", False), (", with every true residual", True)):
         shifted = stage(final=final, method="shifted")
-        detail = f"{shifted:.2f} s against {cold:.1f} s"
+        detail = f"{shifted:.2f} s against {fresh:.1f} s"
         yield Measurement(
             f"shifted against cold ksp{name}",
-            cold / shifted,
+            fresh / shifted,
             detail,
         )
-    yield Measurement("Warm against cold ksp", cold / warm, f"{warm:.1f} s against {cold:.1f} s")
-    for name, alone in (("cold", cold), ("warm", warm)):
+    yield Measurement("Warm against cold ksp", fresh / warm, f"{warm:.1f} s against {fresh:.1f} s")
+    for name, alone in (("cold", fresh), ("warm", warm)):
         shared = stage(2, method="ksp", warm_start=name == "warm")
         yield Measurement(
             f"ksp, {name}, 2 ranks against 1",
@@ -138,13 +99,23 @@ def methods() -> Iterator[Measurement]:
         )
 
 
-def bandwidth() -> Iterator[Measurement]:
-    found = measured("bandwidth", rung=22)
-    for kind in ("complex", "real"):
-        rates = f"{found[kind] / 1e9:.1f} of {found['memory'] / 1e9:.1f} GB/s"
-        detail = f"{rates}, on {found[f'{kind} bytes'] / 1e6:.0f} MB"
-        name = f"Product against memory bandwidth, {kind}"
-        yield Measurement(name, found[kind] / found["memory"], detail)
+def product() -> Iterator[Measurement]:
+    for kind, mu, caps in (("real", 2.0, (11, 20)), ("complex", 1.5, (11, 21))):
+        for cap in caps:
+            found = measured("products", rung=cap, mu=mu)
+            each = {way: 1e9 * found[way] / found["entries"] for way in ("ours", "scipy")}
+            name = f"Against SciPy, {kind}, {found['entries'] / 1e6:.2g} million entries"
+            detail = f"{each['ours']:.2f} against {each['scipy']:.2f} ns per entry"
+            yield Measurement(name, found["scipy"] / found["ours"], detail)
+
+
+def steady() -> Iterator[Measurement]:
+    for way, rung in (("weight", 12), ("effect", 10)):
+        found = measured("steady_iterations", rung=rung, solver={"truncation": way})
+        for name, (tight, loose) in found.items():
+            yield Measurement(
+                f"By {way}, {name}: iterations", tight, f"{loose} to a residual of 1e-4"
+            )
 
 
 def growth() -> Iterator[Measurement]:
@@ -190,7 +161,6 @@ def table_one() -> Iterator[Measurement]:
         )
 
 
-BENCHMARKS = {
-    run.__name__: run
-    for run in (example, qutip, truncation, selection, methods, bandwidth, growth, table_one)
-}
+WHOLE_RUNS = (example, cold, ranks, simulation, memory)
+PARTS = (truncation, selection, methods, product, steady, growth, qutip, table_one)
+BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, *PARTS)}

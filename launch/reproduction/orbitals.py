@@ -41,6 +41,9 @@ SHELLS = (
         **_THREE, U=7, J=1.2, mu=1.8, T=0.1, accuracy=5e-3, green=-0.3587 - 0.57641j, error=1.6e-3
     ),
     Shell(
+        **_THREE, U=7, J=1.2, mu=1.8, T=0.05, accuracy=5e-3, green=-0.43397 - 0.69603j, error=1.8e-3
+    ),
+    Shell(
         **_THREE, U=4, J=0.6, mu=3.4, T=0.1, accuracy=1e-2, green=-0.18282 - 0.68503j, error=1.2e-3
     ),
 )
