@@ -1,13 +1,15 @@
 """Parallel efficiency from the stage times that every run stores."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from heom_mpi.analysis.panels import panels
 from heom_mpi.analysis.result import Result, total_seconds
+from heom_mpi.impurity.costs import ENTRIES_PER_ROW, Workload
+from heom_mpi.impurity.problem import Settings
 
 PROJECTED_RANKS = 1024
 
@@ -25,6 +27,7 @@ class StageTimes:
     mean: float
     communication: float
     useful_ranks: int
+    runs: tuple[int, float] | None  # the Lanczos runs of a solve and their entries, if it has any
 
     @classmethod
     def of(cls, result: Result) -> "StageTimes":
@@ -43,6 +46,9 @@ class StageTimes:
             mean=parallel.mean(),
             communication=moving,
             useful_ranks=work * hierarchy["ranks_per_group"],
+            runs=None
+            if hierarchy["method"] == "ksp"
+            else (work, ENTRIES_PER_ROW * hierarchy["unknowns"]),
         )
 
     @property
@@ -82,25 +88,31 @@ def speedups(study: str, runs: Sequence[StageTimes], base: StageTimes) -> list[S
 
 
 def projected(largest: StageTimes) -> list[StageTimes]:
-    """Amdahl's law, with tree broadcasts and a whole number of points on each rank."""
+    """Amdahl's law with tree broadcasts. Separate points stay whole, and runs are shared."""
     runs = []
     for ranks in 2 ** np.arange(largest.ranks.bit_length(), PROJECTED_RANKS.bit_length()):
-        rounds = np.ceil(largest.useful_ranks / np.array([ranks, largest.ranks]))
-        parallel = largest.parallel * rounds[0] / rounds[1]
+        parallel = largest.parallel * _turns(largest, ranks) / _turns(largest, largest.ranks)
         communication = largest.communication * np.log2(ranks) / max(1, np.log2(largest.ranks))
-        total = largest.serial + parallel + communication
-        mean = largest.mean / largest.parallel * parallel * min(1, largest.useful_ranks / ranks)
+        busy = 1 if largest.runs else min(1, largest.useful_ranks / ranks)
         runs.append(
-            StageTimes(
+            replace(
+                largest,
                 ranks=int(ranks),
-                total=total,
+                total=largest.serial + parallel + communication,
                 parallel=parallel,
-                mean=mean,
+                mean=largest.mean / largest.parallel * parallel * busy,
                 communication=communication,
-                useful_ranks=largest.useful_ranks,
             )
         )
     return runs
+
+
+def _turns(times: StageTimes, ranks: int) -> float:
+    """In proportion to the parallel part's time."""
+    if times.runs is None:
+        return float(np.ceil(times.useful_ranks / ranks))
+    work, sizes = Workload.of_solve(times.runs[0], Settings()), range(1, ranks + 1)
+    return min(work.time(times.runs[1], ranks, n) for n in sizes if ranks % n == 0)
 
 
 def speedup_table(rows: Sequence[Speedup]) -> str:

@@ -267,6 +267,7 @@ class Worker:
         self._watch.switch(self._watch.switch("other"))
         return {
             "seconds": dict(self._watch.seconds),
+            "host": socket.gethostname(),
             "peak_memory": resources.peak_memory(),
             "bytes_broadcast": self._ranks.bytes_broadcast,
             "krylov_iterations": self._iterations,

@@ -5,6 +5,7 @@ import json
 import os
 import secrets
 import socket
+import subprocess
 import threading
 import time
 from pathlib import Path
@@ -15,6 +16,8 @@ from heom_mpi.storage.files import remove_partials
 
 HEARTBEAT = 10.0
 STALE_AFTER = 600.0  # a single call into PETSc can hold up the heartbeat for minutes
+SLURM_PATIENCE = 30.0
+ALIVE = "RUNNING,SUSPENDED,STOPPED,COMPLETING,CONFIGURING,RESIZING,SIGNALING"
 GRACE = 3.0  # the ranks of a killed launcher take a moment to die
 
 
@@ -27,6 +30,7 @@ class OutputLock:
             "host": socket.gethostname(),
             "pid": os.getpid(),
             "job": os.environ.get("SLURM_JOB_ID"),
+            "cluster": os.environ.get("SLURM_CLUSTER_NAME"),
             "restarts": os.environ.get("SLURM_RESTART_COUNT"),
             "token": secrets.token_hex(8),
         }
@@ -86,6 +90,13 @@ class OutputLock:
             return True
         if holder.get("host") == mine["host"]:
             return not _is_running(int(holder.get("pid", 0)))
+        if (
+            overdue
+            and mine["cluster"]
+            and holder.get("cluster") == mine["cluster"]
+            and _has_ended(str(holder.get("job")))
+        ):
+            return True
         with contextlib.suppress(OSError):
             return time.time() - self._path.stat().st_mtime > STALE_AFTER
         return False
@@ -94,6 +105,16 @@ class OutputLock:
         while not self._released.wait(HEARTBEAT):
             with contextlib.suppress(OSError):
                 os.utime(self._path)
+
+
+def _has_ended(job: str) -> bool:
+    """Whether SLURM says so. In time it forgets a job that has ended."""
+    try:
+        words = ["squeue", "--noheader", f"--jobs={int(job)}", f"--states={ALIVE}"]
+        done = subprocess.run(words, capture_output=True, text=True, timeout=SLURM_PATIENCE)
+    except (OSError, ValueError, subprocess.TimeoutExpired):
+        return False
+    return not done.stdout.strip() if done.returncode == 0 else "Invalid job id" in done.stderr
 
 
 def _is_running(pid: int) -> bool:
