@@ -35,6 +35,7 @@ DESCRIPTIONS = {
 }
 # A refinement helps while this many in a row have shrunk its part to PROGRESS times its size.
 TRIES, TRUNCATION_TRIES, PROGRESS = 3, 4, 0.7
+CHECK_TRIES = 2  # rungs for a failed check, of which the truncation may be innocent
 EARLY = 0.8  # of the target: a part above it is refined first, since the rungs then start anew
 NEGLIGIBLE = 0.1  # of the target: a part below it is not worth refining
 MOST_REFINEMENTS = 16
@@ -141,7 +142,7 @@ class Refinement:
         earlier = self.earlier.setdefault(f"{target.key} {source}", [])
         finer = self._finer(source, target)
         tries = TRUNCATION_TRIES if source == "truncation" else TRIES
-        tries = 1 if target.key == "checks" else tries  # the truncation may not be at fault
+        tries = CHECK_TRIES if target.key == "checks" else tries
         if reason := refusal(source, finer):
             return reason
         if size is not None:

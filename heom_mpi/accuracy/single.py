@@ -28,8 +28,9 @@ from heom_mpi.accuracy.rungs import (
 from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexplained
 from heom_mpi.accuracy.tolerances import Resolution, tolerances_for
 from heom_mpi.impurity.contour import Contour
+from heom_mpi.impurity.environment import selects
 from heom_mpi.impurity.filling import Root, atomic_shift, shift_for_filling
-from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.impurity.solution import Solution, causal
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.structure import Structure
@@ -46,9 +47,12 @@ def dressed(problem: Problem, z: Points, self_energy: Matrices) -> Array:
     return np.linalg.inv(free - problem.delta(z) - self_energy)
 
 
-def first_resolution(problem: Problem) -> Resolution:
-    """One orbital has so few populations that holding them from the start costs little."""
-    return Resolution(hold_populations=problem.model.orbitals == 1)
+def first_resolution(problem: Problem, settings: Settings) -> Resolution:
+    """One orbital has so few populations that holding them from the start costs little.
+
+    A selection needs it: unlike a lattice's, a given bath may lie far from the local levels.
+    """
+    return Resolution(hold_populations=problem.model.orbitals == 1 or selects(problem, settings))
 
 
 class SingleImpurity:
@@ -68,7 +72,7 @@ class SingleImpurity:
             self._shift = replace(guess, position=0.0)
         self._problem = problem
         self._exact = problem.model.is_quadratic and (self._settings.level or 2) >= 2
-        self._refinement = Refinement(first_resolution(problem))
+        self._refinement = Refinement(first_resolution(problem, self._settings))
         contour = Contour.of(problem)
         self._matsubara, self._contour = contour.matsubara, contour.along(CONTOUR_POINTS, False)
         self._rungs: list[tuple[Solution, Snapshot]] = []

@@ -27,9 +27,9 @@ ROUNDING = 1e-12
 # Multiples of ``Selection.left_out``: as a floor for rungs that agree by chance, and where there
 # are too few rungs to compare. Larger ones are safer, and the first costs rungs.
 LEFT_OUT_SHARE, LEFT_OUT_ALONE = 0.4, 2.0
-# A selected state misses being thermal by up to this many times the truncation's part, even if
-# nothing is slow. With a smaller factor, low rungs hold all populations in vain.
-UNTHERMAL_SHARE = 2.0
+# A selected state misses being thermal by up to this multiple, even if nothing is slow. With a
+# smaller one, low rungs hold all populations in vain.
+UNTHERMAL_SHARE = 4.0
 FLUX_POINTS = 240  # more resolve sharper peaks of A, and cost evaluations
 FLUX_MARGIN = 2.0  # both spins carry a flux
 POPULATION_SHARE = 1.2  # an occupation moves by about n (1 - n) times a weight's relative change
@@ -144,8 +144,8 @@ def with_unexplained(budget: Budget, solution: Solution, scales: Scales) -> Budg
     explained = max(errors["occupations"].max(), errors["double_occupancy"].max())
     added = scales.errors(populations=np.sqrt(max(violation**2 - explained**2, 0)))
     size, share = worst(added, budget.energy), 0.0
-    if solution.equations.selection is not None and size:
-        share = min(1.0, UNTHERMAL_SHARE * budget.sizes["truncation"] / size)
+    if (selection := solution.equations.selection) is not None and size:
+        share = min(1.0, UNTHERMAL_SHARE * selection.left_out / size)
     parts = {
         name: {key: np.hypot(known, part * added[key]) for key, known in budget.parts[name].items()}
         for name, part in (("truncation", share), ("relaxation", 1 - share))

@@ -89,7 +89,9 @@ def three_orbital_problem() -> Problem:
 def errors(solver: ImpuritySolver, orbitals: int, rungs: list[float], enough: float) -> list[Any]:
     """The unknowns and G(i w_0)'s distance from QMC, until that is ``enough`` or memory ends."""
     problem = three_peak_model(solver)[0] if orbitals == 1 else three_orbital_problem()
-    tolerances = tolerances_for(problem, solver.settings, first_resolution(problem))
+    tolerances = tolerances_for(
+        problem, solver.settings, first_resolution(problem, solver.settings)
+    )
     environment = solver.environment(problem, tolerances)
     z, found = np.array([1j * np.pi * problem.temperature]), []
     expected = -0.36007 - 0.61107j  # CT-HYB, as is the Sigma of one orbital

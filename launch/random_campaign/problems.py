@@ -77,7 +77,7 @@ def lattice(seed: int, number: int) -> RandomProblem:
 
 def several_orbitals(seed: int, number: int) -> RandomProblem:
     """Warm enough, against the bath's width, for a few bath sites to give the truth."""
-    random = np.random.default_rng([seed, 2, number])
+    random = np.random.default_rng([seed, 3, number])
     orbitals, interaction = SHELLS[number % len(SHELLS)]
     U, width = _even(random, 0.5, 8), _spread(random, 0.5, 2.5)
     J, coldest = round(U * _even(random, 0, 0.25), 3), 0.1 if number % 5 in (1, 3) else 0.25
