@@ -73,6 +73,14 @@ def test_more_ranks_than_points(case):
     assert_same(solved(write("a.toml", IMPURITY), *options, ranks=3), case[1])
 
 
+def test_more_ranks_than_rows():
+    config = write("a.toml", IMPURITY.replace("U = 3.0", "U = 0.01"))
+    keys = [f"--set=solver.{key}" for key in ("level=1", "pade_order=1", "frequencies=4")]
+    alone = solved(config, *keys, name="alone.h5")
+    shared = solved(config, *keys, "--set=solver.ranks_per_group=8", ranks=8)
+    np.testing.assert_allclose(shared.matsubara.G, alone.matsubara.G, atol=1e-7)
+
+
 def test_a_loop_in_a_field_on_two_ranks_equals_the_serial_one():
     config = write(
         "a.toml", LATTICE.replace("[lattice]", "field = 0.1\n[solver]\naccuracy = 5e-3\n[lattice]")

@@ -15,8 +15,13 @@ class Pairs:
     """
 
     def __init__(self, rows: Rows, right: Array, left: Array) -> None:
-        self._rows, self._group, self._type = rows, rows.group, np.result_type(right, left)
-        self._count, self._now = len(right), rows.extended(np.stack([right, left], axis=1))
+        self._rows, self._group, self._type = (
+            rows,
+            rows.group,
+            np.result_type(right, left, rows.matrix.table),
+        )
+        self._count = len(right)
+        self._now = rows.extended(np.stack([right, left], axis=1, dtype=self._type))
         self._next = np.zeros_like(self._now)
         self._sums = np.zeros((2, 2), dtype=self._type)
         table = rows.matrix.table.astype(self._type, copy=False)

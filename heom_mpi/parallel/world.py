@@ -25,10 +25,11 @@ MPICH_FAMILY = ("MPICH", "MVAPICH", "Intel")
 
 
 def is_alone_in_a_step() -> bool:
-    """Whether srun's variables are those of one task, or of the shell of ``srun --pty``."""
+    """Whether srun's variables are those of one plain task, or of a shell of ``srun --pty``."""
     if "SLURM_STEP_NUM_TASKS" not in os.environ or any(name in os.environ for name in MPIRUN):
         return False
-    if os.environ["SLURM_STEP_NUM_TASKS"] == "1":
+    has_plugin = any(name.startswith(("PMI_", "PMIX_", "PALS_")) for name in os.environ)
+    if os.environ["SLURM_STEP_NUM_TASKS"] == "1" and not has_plugin:
         return True
     try:  # the tasks of a further srun inherit the shell's variables, but not its terminal
         os.close(os.open("/dev/tty", os.O_RDONLY))
