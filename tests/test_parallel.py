@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 from support.commands import IMPURITY, LATTICE, REAL_PETSC, ROOT, command, needs_mpi, solved, write
+from support.models import three_peak_bath
 
 import heom_mpi
 
@@ -66,6 +67,13 @@ def test_petsc_with_real_scalars(case, method, group):
     assert "real scalars" in result.details["versions"]["backend"]
     assert np.median(result.details["points"]["G[0,0]"]["fallback"]) == 0
     assert_same(result, case[1])
+
+
+@pytest.mark.parametrize("mu", [2.0, 1.5], ids=["a real generator", "a complex one"])
+def test_separate_solves_of_a_cold_metal_need_no_fallback(mu):
+    keys = {"cap": 9, "method": "ksp", "frequencies": 32}
+    result = heom_mpi.solve_impurity(heom_mpi.hubbard(4.0, mu=mu), three_peak_bath(), 0.05, **keys)
+    assert np.median(result.details["points"]["G[0,0]"]["fallback"]) == 0
 
 
 def test_more_ranks_than_points(case):

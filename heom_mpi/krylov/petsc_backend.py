@@ -41,7 +41,11 @@ def _uses_shell() -> bool:
 
 
 class PetscSolver:
-    """Tries the shell matrix first, and assembles another only if that fails."""
+    """Tries the shell matrix first, and assembles another only if that fails.
+
+    A real generator holds its frequencies off the diagonal, which defeats the shell's
+    preconditioner. There the shell only checks a guess.
+    """
 
     def __init__(self, rows: Rows, damping: float) -> None:
         self._rows, self._damping = rows, damping
@@ -56,16 +60,20 @@ class PetscSolver:
                 f"a rank would hold more than the {MOST_ENTRIES:,} matrix entries that this PETSc "
                 "can count; raise solver.ranks_per_group, or use a PETSc with 64-bit indices"
             )
-        self.attempts = fits * len(ATTEMPTS) + (self._shell is not None)
+        self._shell_solves = self._shell is not None and not (rows.is_real and fits)
+        self.attempts = fits * len(ATTEMPTS) + self._shell_solves
 
     def solve(
         self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
     ) -> tuple[Array, int]:
         if self._shell is not None and attempt == 0:
-            return self._shell.solve(shift, rhs, guess, tolerance)
+            if self._shell_solves:
+                return self._shell.solve(shift, rhs, guess, tolerance)
+            if self._shell.accepts(shift, rhs, guess, tolerance):
+                return guess, 0
         self._rows.group.guard()
         self._assembled = self._assembled or AssembledSolver(self._rows, self._damping)
-        attempt -= self._shell is not None
+        attempt -= self._shell_solves
         return self._assembled.solve(shift, rhs, guess, tolerance, attempt)
 
     def close(self) -> None:

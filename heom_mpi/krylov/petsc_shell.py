@@ -69,15 +69,19 @@ class ShellSolver:
     def _preconditioned(self, vector: Array, out: Array) -> None:
         self._splitting.multiply(self._seen(vector), self._seen(out))
 
+    def accepts(self, shift: complex, rhs: Array, guess: Array, tolerance: float) -> bool:
+        self._shift = shift
+        self._seen(self._first.array)[:], self._seen(self._second.array)[:] = rhs, guess
+        with self._rows.group.inside_petsc():
+            return accepts(self._check, self._first, self._second, tolerance)
+
     def solve(
         self, shift: complex, rhs: Array, guess: Array, tolerance: float
     ) -> tuple[Array, int]:
         """Corrects the guess until its true residual is small enough."""
-        self._shift, group, (first, second) = shift, self._rows.group, (self._first, self._second)
-        self._seen(first.array)[:], self._seen(second.array)[:] = rhs, guess
-        with group.inside_petsc():
-            if accepts(self._check, first, second, tolerance):
-                return guess, 0
+        if self.accepts(shift, rhs, guess, tolerance):
+            return guess, 0
+        group, first, second = self._rows.group, self._first, self._second
         self._splitting.move(shift)
         solution, iterations, wanted = guess + 0j, 0, tolerance * group.norm(rhs)
         for _ in range(1 + MOST_RESTARTS):
