@@ -23,6 +23,10 @@ def _run(module: str, *words: object, allowed: tuple[int, ...] = (0,)) -> None:
         raise SystemExit(f"{module} ended with exit code {code}")
 
 
+def _shown_benchmarks() -> list[str]:
+    return [name for name in BENCHMARKS if name in pages.blocks()]
+
+
 def _generated(part: str, folder: Path, jobs: int) -> dict[str, str]:
     """Draw a part's figures, and return its blocks of text."""
     if part == "api":
@@ -35,7 +39,7 @@ def _generated(part: str, folder: Path, jobs: int) -> dict[str, str]:
         _run("reproduction", "--data", folder, "--figures", pages.FIGURES, "-j", jobs)
     elif part == "campaign":  # a missed target belongs in the table too
         _run("random_campaign", "--data", folder, "-j", jobs, allowed=(0, 1))
-    elif missing := [name for name in BENCHMARKS if not (folder / f"{name}.md").exists()]:
+    elif missing := [n for n in _shown_benchmarks() if not (folder / f"{n}.md").exists()]:
         _run("benchmarks", *missing, "--json", folder / "benchmarks.json", "--tables", folder)
     return {table.stem: table.read_text("utf-8") for table in folder.glob("*.md")}
 
