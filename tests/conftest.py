@@ -21,3 +21,13 @@ def pytest_runtest_makereport():
 @pytest.fixture(autouse=True)
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(params=["this processor", "any processor", "no compiler"])
+def any_kernel(request, monkeypatch):
+    from heom_mpi.hierarchy import compiled
+
+    if request.param != "this processor":
+        monkeypatch.setattr(compiled, "uses_avx2", lambda: False)
+    if request.param == "no compiler":
+        monkeypatch.setattr(compiled, "is_built", lambda: False)

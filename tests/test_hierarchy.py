@@ -1,9 +1,11 @@
 from functools import reduce
+from itertools import combinations
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 from support.models import generator
@@ -15,19 +17,25 @@ from heom_mpi.bath.modes import Modes, thermal_modes
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.generator import Parameters
-from heom_mpi.hierarchy.sector import Sector
+from heom_mpi.hierarchy.sector import Sector, element_changes
 from heom_mpi.hierarchy.size import unknowns_by_budget
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.model import fock
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.local import LocalModel
-from heom_mpi.model.symmetry import symmetries
+from heom_mpi.model.symmetry import Symmetry, symmetries
 
-SPINS = ((0,), (1,))
+SPINS, MIRROR = ((0,), (1,)), Symmetry((0, 1), particle_hole=True)
 BATH = Lorentzians(np.array([-1.5j]), np.ones((1, 1, 1)) + 0j)
 EXPONENTS = thermal_modes(BATH, PadeFermi.of_order(2, 0.4))
 
 
+def source(system, operator, of_state, state):
+    rows, columns, values = system.source(operator, (1, 1), system.everything, of_state)
+    return sparse.csr_array((values, (rows, columns)), (len(system), len(state))) @ state
+
+
+@pytest.mark.usefixtures("any_kernel")
 @pytest.mark.parametrize("levels", [[0.7], [0.7, -0.4]])
 @pytest.mark.parametrize("transverse", [0.0, 0.3j])
 def test_undamped_levels_follow_exact_diagonalisation(levels, transverse):
@@ -66,28 +74,25 @@ def test_undamped_levels_follow_exact_diagonalisation(levels, transverse):
         Truncation.by_level(SPINS, [count] * 2, 4 * count),
     )
     (even, even_matrix), (odd, odd_matrix) = generator(*parts, [0, 0]), generator(*parts, [1, 0])
-    vector = expm_multiply(-1.3 * even_matrix, even.at_top(local))
+    vector = expm_multiply(-1.3 * even_matrix, even.at_top(local, even.everything))
     reduced = np.einsum("iaib->ab", state.reshape(4**count, 4, 4**count, 4))
-    np.testing.assert_allclose(even.sector.operator(vector), reduced, atol=1e-12)
+    np.testing.assert_allclose(even.operator(vector, even.everything), reduced, atol=1e-12)
     a = model.annihilators[0]
-    moved = expm_multiply(-0.8 * odd_matrix, odd.source(a.T, (1, 1), vector, even.sector))
-    assert odd.probe(a) @ moved == pytest.approx(expected, abs=1e-12)
+    moved = expm_multiply(-0.8 * odd_matrix, source(odd, a.T, even, vector))
+    assert odd.probe(a, odd.everything) @ moved == pytest.approx(expected, abs=1e-12)
 
 
 def _green_at(z, model, modes, truncation, group=()):
     parts = (model, Charges.of(model, SPINS), [modes] * 2, truncation)
-    even, matrix = generator(
-        *parts, [0, 0], [(s, adjoint) for s in group for adjoint in (False, True)]
+    even, matrix = generator(*parts, [0, 0], group)
+    unit, trace = (way(np.eye(4), even.everything) for way in (even.at_top, even.probe))
+    state = np.linalg.solve(matrix.toarray() + np.outer(unit, trace), unit)
+    odd, matrix = generator(*parts, [1, 0], mirror=MIRROR if group else None)
+    a, shifted = model.annihilators[0], matrix.toarray() - 1j * z * np.eye(len(odd))
+    green = (
+        -1j * odd.probe(a, odd.everything) @ np.linalg.solve(shifted, source(odd, a.T, even, state))
     )
-    pinned = matrix.toarray() + np.outer(even.at_top(np.eye(4)), even.probe(np.eye(4)))
-    state = even.expand(np.linalg.solve(pinned, even.at_top(np.eye(4))))
-    mirrors = [(s, True) for s in group if s.particle_hole and s.images == (0, 1)]
-    odd, matrix = generator(*parts, [1, 0], mirrors)
-    a = model.annihilators[0]
-    solution = np.linalg.solve(
-        matrix.toarray() - 1j * z * np.eye(len(odd)), odd.source(a.T, (1, 1), state, even.sector)
-    )
-    return np.append(even.sector.operator(state).diagonal(), -1j * odd.probe(a) @ solution), matrix
+    return np.append(even.operator(state, even.everything).diagonal(), green), matrix
 
 
 def test_the_balanced_and_the_diagonal_basis_agree_at_a_level():
@@ -101,7 +106,7 @@ def test_the_balanced_and_the_diagonal_basis_agree_at_a_level():
     np.testing.assert_allclose(balanced, diagonal, atol=1e-10)
 
 
-def test_symmetries_change_nothing_and_make_the_generator_real():
+def test_symmetries_change_nothing_and_make_the_generator_real(any_kernel):
     model, balanced = LocalModel.checked(hubbard(3.0)), balance(EXPONENTS, 1.0, particle_hole=True)
     truncation = Truncation.by_weight(SPINS, [balanced.weights] * 2, 1.0, 9.0)
     plain, _ = _green_at(0.3, model, balanced.modes, truncation)
@@ -114,16 +119,18 @@ def test_symmetries_change_nothing_and_make_the_generator_real():
 def test_ranks_rows_join_to_the_generator_and_its_transpose(change):
     model, balanced = LocalModel.checked(hubbard(3.0)), balance(EXPONENTS, 1.0, particle_hole=True)
     truncation = Truncation.by_weight(SPINS, [balanced.weights] * 2, 1.0, 9.0)
-    group = [(s, True) for s in symmetries(model) if s.particle_hole and s.images == (0, 1)]
-    group = group if any(change) else [(s, False) for s in symmetries(model)]
+    group = ((), MIRROR) if any(change) else (symmetries(model), None)
     baths = [balanced.modes] * 2
-    system, _ = generator(model, Charges.of(model, SPINS), baths, truncation, change, group)
+    system, _ = generator(model, Charges.of(model, SPINS), baths, truncation, change, *group)
     parameters, pinned = Parameters.of(model.hamiltonian, baths, truncation), [np.eye(4)]
     whole = system.generator(parameters, slice(0, len(system)), 0.7, pinned).to_csr().toarray()
     spans = [system.span(parameters, rank, 3) for rank in range(3)]
     parts = [system.generator(parameters, span, 0.7, pinned) for span in spans]
     np.testing.assert_allclose(np.vstack([part.to_csr().toarray() for part in parts]), whole)
-    back, metric = np.vstack([p.transposed().to_csr().toarray() for p in parts]), system.metric
+    back, metric = (
+        np.vstack([p.transposed().to_csr().toarray() for p in parts]),
+        system.metric(system.everything),
+    )
     np.testing.assert_allclose(metric[:, None] * back / metric, whole.T, atol=1e-12)
 
 
@@ -146,11 +153,35 @@ def test_counting_equals_building(costs, budget, whole, case):
         assert unknowns_by_budget(truncation, charges, change)[-1] == built
 
 
-def test_more_than_64_indices():
-    tree = Auxiliaries(Truncation.by_level(SPINS, [20, 20], 3))
-    assert len(tree) == 1 + 80 + 80 * 79 // 2 + 80 * 79 * 78 // 6
-    found, sign = tree.find(np.array([[79, 3, 70], [3, 79, 70]]))
+def test_more_than_64_indices(any_kernel):
+    truncation, charges = Truncation.by_level(SPINS, [20, 20], 3), Charges(2, ((1, 0), (0, 1)))
+    sector = Sector(Auxiliaries(truncation), charges, np.zeros(2, int))
+    assert len(sector) == 16 * (1 + 80 + 80 * 79 // 2 + 80 * 79 * 78 // 6)
+    found, sign = sector.locate(np.array([[80, 71, 4, 9], [71, 80, 4, 9]], dtype=np.uint16))
     assert found[0] == found[1] and sign.tolist() == [1, -1]
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=15)
+@given(st.lists(st.integers(1, 6), min_size=1, max_size=3), st.integers(0, 9), st.booleans())
+def test_the_numbers_list_each_kept_unknown_once_with_subsets_last(
+    any_kernel, costs, budget, whole
+):
+    truncation = Truncation(SPINS, (tuple(costs),) * 2, budget, 2 * whole)
+    charges = Charges.of(LocalModel.checked(hubbard(2.0)), SPINS)
+    (species, _, cost), carried = truncation.indices, truncation.index_charges(2)
+    expected = [
+        (chosen, element)
+        for level in range(len(cost) + 1)
+        for chosen in combinations(range(len(cost), 0, -1), level)
+        if level <= truncation.whole or sum(cost[k - 1] for k in chosen) <= budget
+        for net in [sum((carried[species[k - 1]] for k in chosen), np.array([1, 0]))]
+        for element in np.flatnonzero((element_changes(2) == net).all(axis=1))
+    ]
+    sector = Sector(Auxiliaries(truncation), charges, np.array([1, 0]))
+    keys = sector.keys_at(np.arange(len(sector)))
+    listed = [(tuple(key[:-1][key[:-1] > 0]), key[-1]) for key in keys]
+    assert listed == sorted(expected, key=lambda pair: (pair[0], -pair[1]), reverse=True)
+    assert sector.locate(keys)[0].tolist() == list(range(len(sector)))
 
 
 def test_a_kept_pattern_is_refilled_or_grows():

@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from scipy import sparse
 from support.commands import needs_petsc
 
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy import compiled
-from heom_mpi.hierarchy.coded import CodedMatrix, Layout, chunk_of
+from heom_mpi.hierarchy.coded import CodedMatrix, Layout
 from heom_mpi.krylov.backend import load_backend
 from heom_mpi.krylov.checked import Projection, Solvers, solve_checked
 from heom_mpi.krylov.group import Group
@@ -42,22 +41,17 @@ def rows_of(matrix, weights=(1.0, -2.0, 3.0)):
     """With a code for each entry, and a metric that is neither uniform nor positive."""
     metric, links = np.resize(weights, len(matrix)), matrix - np.diag(matrix.diagonal())
     row, column = np.nonzero(abs(links) + abs(links.T))
-    codes = sparse.csr_array((np.arange(len(row)), (row, column)), shape=matrix.shape)
+    chunk = np.bincount(row, minlength=len(matrix)), np.column_stack([column, range(len(row))])
     table = np.column_stack([links[row, column], links[column, row] * metric[column] / metric[row]])
-    layout, diagonal = Layout.of([chunk_of(codes)], 0, len(matrix)), matrix.diagonal().copy()
+    layout, diagonal = (
+        Layout.of([chunk], slice(0, len(matrix)), len(matrix)),
+        matrix.diagonal().copy(),
+    )
     return Rows(CodedMatrix(layout=layout, table=table, diagonal=diagonal, metric=metric), Group())
 
 
 def exact(matrix, rhs):
     return np.array([np.linalg.solve(matrix + shift * np.eye(len(rhs)), rhs) for shift in SHIFTS])
-
-
-@pytest.fixture(params=["this processor", "any processor", "no compiler"])
-def any_kernel(request, monkeypatch):
-    if request.param != "this processor":
-        monkeypatch.setattr(compiled, "uses_avx2", lambda: False)
-    if request.param == "no compiler":
-        monkeypatch.setattr(compiled, "is_built", lambda: False)
 
 
 def run_lanczos(matrix, rhs, probe, spare=0):

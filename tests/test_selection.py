@@ -25,9 +25,10 @@ from heom_mpi.dmft.state import LoopState
 from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.links import Terms
-from heom_mpi.hierarchy.orbits import SLOTS, Orbits, Relabellings, levels, renumbered
+from heom_mpi.hierarchy.orbits import SLOTS, Orbits, Relabellings, renumbered
 from heom_mpi.hierarchy.system import System
 from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.hierarchy.unknowns import levels
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.impurity.thermal import empty_levels
@@ -55,9 +56,8 @@ LATTICE = TWO_ORBITALS + "[lattice]\nt = 0.7\n"
 
 
 def keys_of(sector):
-    sets = [row for level in sector.auxiliaries.by_level() for row in level]
-    slots = np.array([np.pad(row[::-1] + 1, (0, SLOTS - len(row))) for row in sets])
-    return np.column_stack([slots[sector.auxiliary], sector.element]).astype(np.uint16)
+    keys = sector.keys_at(np.arange(len(sector)))
+    return np.insert(keys, [sector.slots] * (SLOTS - sector.slots), 0, axis=1)
 
 
 def hierarchy(hamiltonian, amplitudes, blocks, level):

@@ -20,6 +20,7 @@ from heom_mpi.impurity.channels import Channel, operator_channels
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.structure import Structure
+from heom_mpi.impurity.worker import Worker
 from heom_mpi.model import fock
 
 # The real grid: its first points, how far a chord may miss, and the area that it ignores. A finer
@@ -134,8 +135,9 @@ def responses(
 
 def _propagated(solver: ImpuritySolver, channel: Channel, times: RealGrid) -> Array:
     """p . exp(-Lambda t) b at ascending times, keeping only one step's vectors."""
-    worker = solver.pool.worker
-    rows, (source, probe) = worker.whole_rows(channel.sector), worker.vectors(channel)
+    parts = solver.pool.call(Worker.vectors, channel)
+    source, probe = np.hstack([part for part in parts if part is not None])
+    rows = solver.pool.worker.whole_rows(channel.sector)
     tolerance = STEP_SHARE * solver.settings.accuracy
     stepper = DOP853(
         lambda _, x: -rows.multiply(x),

@@ -5,6 +5,7 @@ sum_i metric_i w_i v_i. The table's second column gives the transpose for that p
 metric^-1 A^T metric, which has the same pattern.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,11 @@ from heom_mpi.hierarchy import compiled
 
 Entries = NDArray[np.int32]  # (entry, 2): the column and the code
 Chunk = tuple[IntArray, Entries]  # the length of some rows, and their entries
+
+# A layout stores both numbers times this, so that the processor can scale them to addresses.
+STRIDE = 4
+ROOM = 3  # times the entries that the rows so far suggest; what stays unused takes no memory
+ENTRIES_PER_PASS = 2**16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,29 +40,31 @@ class Layout:
     entries: Entries
 
     @classmethod
-    def of(cls, chunks: list[Chunk], first: int, columns: int) -> "Layout":
-        """Empties the list, and so frees each chunk as it is copied."""
-        starts = np.cumsum(
-            np.concatenate([[0], *(lengths for lengths, _ in chunks)]), dtype=np.int64
-        )
-        entries, end = np.empty((starts[-1], 2), dtype=np.int32), starts[-1]
-        own, used = np.arange(first, first + len(starts) - 1), np.zeros(columns, dtype=bool)
-        for _, part in chunks if len(own) < columns else ():
-            used[part[:, 0]] = True
-        used[own] = False
-        ghosts, number = np.flatnonzero(used).astype(np.int32), np.empty(columns, dtype=np.int32)
-        number[np.append(own, ghosts)] = np.arange(len(own) + len(ghosts))
-        while chunks:
-            part = chunks.pop()[1]
-            if len(own) < columns:
+    def of(cls, chunks: Iterable[Chunk], span: slice, columns: int) -> "Layout":
+        count = span.stop - span.start
+        starts, entries = _joined(chunks, count)
+        parts = np.array_split(entries, 1 + len(entries) // ENTRIES_PER_PASS)
+        ghosts = np.zeros(0, dtype=np.int32)
+        if count < columns:
+            used = np.zeros(columns, dtype=bool)
+            for part in parts:
+                used[part[:, 0]] = True
+            used[span] = False
+            ghosts, number = np.flatnonzero(used).astype(np.int32), np.empty(columns, np.int32)
+            number[span], number[ghosts] = np.arange(count), count + np.arange(len(ghosts))
+            for part in parts:
                 part[:, 0] = number[part[:, 0]]
-            entries[end - len(part) : end] = part
-            end -= len(part)
-        sides = np.zeros((len(own), 2), dtype=np.int32)
+        entries *= STRIDE
+        sides = np.zeros((count, 2), dtype=np.int32)
         if compiled.is_built():
-            compiled.call("arrange", len(sides), starts, entries, sides)
+            compiled.call("arrange", count, starts, entries, sides)
         return cls(
-            first=first, columns=columns, ghosts=ghosts, starts=starts, sides=sides, entries=entries
+            first=span.start,
+            columns=columns,
+            ghosts=ghosts,
+            starts=starts,
+            sides=sides,
+            entries=entries,
         )
 
     @property
@@ -80,8 +88,8 @@ class CodedMatrix:
         """With every diagonal entry stored, so that a shift keeps the pattern."""
         layout, count = self.layout, len(self.diagonal)
         index = np.int32 if layout.starts[-1] + count < 2**31 else np.int64
-        own, codes = layout.first + np.arange(count, dtype=np.int32), layout.entries[:, 1]
-        columns = np.append(own, layout.ghosts)[layout.entries[:, 0]]
+        own, codes = layout.first + np.arange(count, dtype=np.int32), layout.entries[:, 1] // STRIDE
+        columns = np.append(own, layout.ghosts)[layout.entries[:, 0] // STRIDE]
         parts = (
             np.insert(self.table[:, 0][codes], layout.starts[1:], self.diagonal),
             np.insert(columns, layout.starts[1:], own),
@@ -110,8 +118,21 @@ class CodedMatrix:
         return cls(layout=layout, table=table, diagonal=diagonal, metric=metric)
 
 
-def chunk_of(codes: sparse.csr_array) -> Chunk:
-    return np.diff(codes.indptr), np.stack([codes.indices, codes.data], axis=1, dtype=np.int32)
+def _joined(chunks: Iterable[Chunk], rows: int) -> tuple[NDArray[np.int64], Entries]:
+    """Where each row starts, and all entries. No chunk is kept beside its copy."""
+    starts, entries, done = np.zeros(rows + 1, np.int64), np.zeros((0, 2), np.int32), 0
+    for lengths, part in chunks:
+        taken = starts[done]
+        starts[done + 1 : (done := done + len(lengths)) + 1] = taken + np.cumsum(lengths)
+        if starts[done] > len(entries):
+            earlier, entries = (
+                entries,
+                np.empty((int(ROOM * starts[done] / done * rows), 2), np.int32),
+            )
+            entries[:taken] = earlier[:taken]
+            del earlier
+        entries[taken : starts[done]] = part
+    return starts, entries[: starts[-1]]
 
 
 def with_entries(chunk: Chunk, rows: IntArray, columns: IntArray, codes: IntArray) -> Chunk:

@@ -9,24 +9,16 @@ diagonal every entry is plus or minus one parameter, so it is stored as a code: 
 parameter's number, plus 1 for a minus. New parameters only refill a table.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from heom_mpi._types import Array, IntArray, Operator
+from heom_mpi._types import Array, Operator
 from heom_mpi.bath.modes import Modes
-from heom_mpi.hierarchy import superoperators
-from heom_mpi.hierarchy.auxiliaries import ranges
-from heom_mpi.hierarchy.coded import Chunk, chunk_of
-from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.truncation import Truncation
-
-ROWS_PER_CHUNK = 8192  # keeps the temporaries of the assembly inside the cache
-
-Entries = tuple[Array, Array, Array, Array]  # row in the chunk, column, parameter, sign
+from heom_mpi.hierarchy.unknowns import Keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,80 +68,11 @@ class Parameters:
         present[self.hamiltonian.size + self.rates.size :] = True
         return present
 
-    def frequencies(self, elements: Array) -> Array:
-        """The diagonal of i[H, .]."""
-        energies = self.hamiltonian.diagonal()
-        return 1j * (energies[:, None] - energies).ravel()[elements]
-
-
-def coded_rows(sector: Sector, parameters: Parameters, rows: IntArray) -> Iterator[Chunk]:
-    """The entries of some rows, off the diagonal."""
-    assembler = _Assembler(sector, parameters)
-    for start in range(0, len(rows), ROWS_PER_CHUNK):
-        yield chunk_of(assembler.chunk(rows[start : start + ROWS_PER_CHUNK]))
-
-
-def diagonal_of(sector: Sector, parameters: Parameters, rows: IntArray) -> Array:
-    damping = sector.auxiliaries.summed(parameters.damping)
-    return parameters.frequencies(sector.element[rows]) + damping[sector.auxiliary[rows]]
-
-
-class _Assembler:
-    """Lists the entries of a chunk of rows, one term of the generator at a time."""
-
-    def __init__(self, sector: Sector, parameters: Parameters) -> None:
-        self.sector, self.tree = sector, sector.auxiliaries
-        self.species, self.mode, _ = self.tree.truncation.indices
-        self.mode_count = parameters.rates.shape[1]
-        self.rates_start = parameters.hamiltonian.size
-        self.couplings_start = self.rates_start + parameters.rates.size
-        self.widest = parameters.couplings.shape[2]
-        self.present = parameters.present
-        self.commutator = superoperators.numbered_hopping(parameters.hamiltonian)
-        self.ladder_source, self.ladder_sign = superoperators.ladder_tables(
-            self.tree.truncation.blocks, sector.flavours
-        )
-
-    def chunk(self, rows: IntArray) -> sparse.csr_array:
-        sets, elements = self.sector.auxiliary[rows], self.sector.element[rows]
-        terms = [self._hopping(sets, elements), self._damping(sets, elements)]
-        terms += [*self._coupling(sets, elements, True), *self._coupling(sets, elements, False)]
-        row, column, parameter, sign = (np.concatenate(part) for part in zip(*terms, strict=True))
-        codes, shape = 2 * parameter + (sign < 0), (len(rows), len(self.sector))
-        return sparse.coo_array((codes.astype(np.int32), (row, column)), shape=shape).tocsr()
-
-    def _hopping(self, sets: IntArray, elements: IntArray) -> Entries:
-        start = self.commutator.indptr[elements]
-        entry, row = ranges(start, self.commutator.indptr[elements + 1] - start)
-        numbered = self.commutator.data[entry].astype(np.int32)
-        column = self.sector.locate(sets[row], self.commutator.indices[entry])
-        return row, column, np.abs(numbered) - 1, np.sign(numbered).astype(np.int8)
-
-    def _damping(self, sets: IntArray, elements: IntArray) -> Entries:
-        """Replace one index by another of its species."""
-        tree = self.tree
-        down, row = tree.links_down(sets)
-        up, owner = tree.links_up(tree.link_lower[down], self.species[tree.link_index[down]])
-        down, row = down[owner], row[owner]
-        parameter = tree.link_index[down].astype(np.int32) * self.mode_count
-        parameter += self.rates_start + self.mode[tree.link_index[up]]
-        kept = np.flatnonzero((up != down) & self.present[parameter])
-        up, down, row = up[kept], down[kept], row[kept]
-        column = self.sector.locate(tree.link_upper[up], elements[row])
-        return row, column, parameter[kept], tree.link_sign[up] * tree.link_sign[down]
-
-    def _coupling(self, sets: IntArray, elements: IntArray, deeper: bool) -> Iterator[Entries]:
-        """Entries that read the next deeper level (through c) or the one above (through B)."""
-        tree = self.tree
-        link, row = tree.links_up(sets) if deeper else tree.links_down(sets)
-        other = (tree.link_upper if deeper else tree.link_lower)[link]
-        index = tree.link_index[link].astype(np.int32)
-        key = (self.species[index] ^ int(deeper)) * self.sector.states**2 + elements[row]
-        for side, slot in np.ndindex(2, self.widest):
-            sign = self.ladder_sign[side, slot][key]
-            kept = np.flatnonzero(sign)
-            column = self.sector.locate(other[kept], self.ladder_source[side, slot][key[kept]])
-            term = side if deeper else 2 + side
-            parameter = (term * len(self.species) + index[kept]) * self.widest + slot
-            sign = sign[kept] * tree.link_sign[link[kept]]
-            yield row[kept], column, self.couplings_start + parameter, sign
+    def diagonal(self, keys: Keys) -> Array:
+        energies, damping = self.hamiltonian.diagonal(), np.append(0, self.damping)
+        total = 1j * (energies[:, None] - energies).ravel()[keys[:, -1]]
+        for slot in keys.T[:-1]:
+            if not slot.any():
+                break
+            total += damping[slot]
+        return total

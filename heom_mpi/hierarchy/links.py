@@ -1,4 +1,4 @@
-"""The generator between listed unknowns, and the search for their neighbours.
+"""The entries of the generator's rows, and the search for the neighbours of listed unknowns.
 
 Lambda and its transpose have one pattern, so an entry's code gives the values of both.
 """
@@ -10,11 +10,15 @@ from scipy import sparse
 
 from heom_mpi._types import Array, RealArray
 from heom_mpi.hierarchy import compiled, superoperators
+from heom_mpi.hierarchy.coded import Chunk
 from heom_mpi.hierarchy.generator import Parameters
-from heom_mpi.hierarchy.orbits import SLOTS, Keys, Orbits
+from heom_mpi.hierarchy.orbits import SLOTS, Orbits
+from heom_mpi.hierarchy.plain_links import PlainLinks
+from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.hierarchy.unknowns import Keys
 
-ENTRIES_PER_CHUNK, NEIGHBOURS_PER_CHUNK = 2**18, 2**16  # larger ones take memory, and save calls
+ENTRIES_PER_CHUNK, NEIGHBOURS_PER_CHUNK = 2**16, 2**16  # larger ones take memory, and save calls
 SEEN_PER_PARENT = 12  # neighbours that a search remembers; with fewer it lists more of them twice
 
 
@@ -22,64 +26,56 @@ class Terms:
     """The parameters of a generator, in the form that the compiled code reads."""
 
     def __init__(self, truncation: Truncation, parameters: Parameters) -> None:
-        species, mode, _ = truncation.indices
-        hamiltonian, rates = parameters.hamiltonian, parameters.rates
-        index_of = np.full((2 * len(truncation.blocks), rates.shape[1]), -1, dtype=np.int32)
+        (species, mode, _), hamiltonian = truncation.indices, parameters.hamiltonian
+        modes, widest = parameters.rates.shape[1], parameters.couplings.shape[2]
+        index_of = np.full((2 * len(truncation.blocks), modes), -1, dtype=np.int32)
         index_of[species, mode] = np.arange(len(mode))
-        self._parameters, self.damping = parameters, parameters.damping
+        ascending = np.sort(np.pad(index_of, ((0, 0), (0, 1)), constant_values=-1).view(np.uint32))
+        self._parameters, self.diagonal = parameters, parameters.diagonal
         self.strengths = np.abs(parameters.table[::2].prod(axis=1))
-        hopping, widest = (
-            superoperators.numbered_hopping(hamiltonian),
-            parameters.couplings.shape[2],
-        )
-        flavours = len(hamiltonian).bit_length() - 1
-        self.longest_row = 2 * (len(hamiltonian) + widest * len(mode)) + SLOTS * rates.shape[1]
+        hopping = superoperators.numbered_hopping(hamiltonian)
+        self._longest_row = 2 * (len(hamiltonian) + widest * len(mode)) + len(mode) * modes
         self.record = compiled.Record(
-            *index_of.shape,
-            widest,
-            hamiltonian.size,
-            hamiltonian.size + rates.size,
-            np.ascontiguousarray(species),
-            index_of,
-            *superoperators.ladder_tables(truncation.blocks, flavours),
+            *(len(mode), hamiltonian.size, *index_of.shape, widest),
+            *(hamiltonian.size, hamiltonian.size + parameters.rates.size),
+            *(truncation.budget, truncation.whole),
+            *map(np.ascontiguousarray, truncation.indices),
+            *(index_of, ascending),
+            *superoperators.ladder_tables(truncation.blocks, len(hamiltonian).bit_length() - 1),
             *(part.astype(np.int32) for part in (hopping.indptr, hopping.indices, hopping.data)),
             parameters.present,
         )
 
-    def diagonal(self, keys: Keys) -> Array:
-        total, damping = self._parameters.frequencies(keys[:, SLOTS]), np.append(0, self.damping)
-        for slot in keys.T[:SLOTS]:
-            if not slot.any():
-                break
-            total += damping[slot]
-        return total
+    def chunks(
+        self, rows: Keys, columns: Sector | Orbits, room: int = ENTRIES_PER_CHUNK
+    ) -> Iterator[Chunk]:
+        """The entries off the diagonal. A column can repeat within a row."""
+        if isinstance(columns, Orbits):
+            name, tables = "list_entries", [columns.group.record, self.record, columns.table]
+        elif compiled.is_built():
+            name, tables = "list_rows", [columns.record, self.record]
+        else:
+            yield from PlainLinks(columns, self._parameters).chunks(rows)
+            return
+        while len(rows):
+            entries = np.empty((room + self._longest_row, 2), dtype=np.int32)
+            ends = np.zeros(min(len(rows), room) + 1, dtype=np.int32)
+            done = compiled.call(name, *tables, len(ends) - 1, rows, room, ends[1:], entries)
+            yield np.diff(ends[: done + 1]), entries[: ends[done]]
+            rows = rows[done:]
 
-    def codes(self, rows: Keys, columns: Orbits) -> Iterator[sparse.csr_array]:
-        """The entries off the diagonal, in chunks of rows. A column can repeat within a row."""
-        room = ENTRIES_PER_CHUNK + self.longest_row
-        found, codes = np.empty((2, room), dtype=np.int32)
-        ends = np.zeros(len(rows) + 1, dtype=np.int32)
-        while True:
-            done = compiled.call(
-                "list_entries",
-                *(columns.group.record, self.record, columns.table),
-                *(len(rows), rows, ENTRIES_PER_CHUNK, ends[1:], found, codes),
-            )
-            parts = (codes[: ends[done]], found[: ends[done]], ends[: done + 1])
-            yield sparse.csr_array(parts, shape=(done, len(columns)), copy=True)
-            if not len(rows := rows[done:]):
-                return
-
-    def values(
-        self, codes: sparse.csr_array, transposed: bool, dtype: type = complex
-    ) -> sparse.csr_array:
-        values: Array = self._parameters.table[:, int(transposed)].astype(dtype)[codes.data]
-        return sparse.csr_array((values, codes.indices, codes.indptr), shape=codes.shape)
+    def both_ways(self, chunk: Chunk, columns: int) -> Iterator[sparse.csr_array]:
+        """These rows of the generator and of its transpose, in single precision."""
+        lengths, (found, codes) = chunk[0], np.ascontiguousarray(chunk[1].T)
+        starts = np.append(0, np.cumsum(lengths)).astype(np.int32)
+        for table in self._parameters.table.T:
+            values: Array = table.astype(np.complex64)[codes]
+            yield sparse.csr_array((values, found, starts), shape=(len(lengths), columns))
 
     def neighbours(self, members: Orbits, parents: Keys, weights: RealArray) -> Iterator[Keys]:
         """Unlisted orbits j with weight_i |Lambda_ij Lambda_ji| > Re Lambda_jj; some repeat."""
-        room, count = NEIGHBOURS_PER_CHUNK + self.longest_row, np.zeros(1, dtype=np.int64)
-        decays = np.ascontiguousarray(self.damping.real)
+        room, count = NEIGHBOURS_PER_CHUNK + self._longest_row, np.zeros(1, dtype=np.int64)
+        decays = np.ascontiguousarray(self._parameters.damping.real)
         seen = np.zeros(1 << (SEEN_PER_PARENT * len(parents)).bit_length(), dtype=np.uint64)
         while len(parents):
             found = np.empty((room, SLOTS + 1), dtype=np.uint16)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi._types import RealArray
-from heom_mpi.hierarchy.orbits import Keys, Relabellings
+from heom_mpi.hierarchy.orbits import Relabellings
+from heom_mpi.hierarchy.unknowns import Keys
 
 
 @dataclass(frozen=True, eq=False)

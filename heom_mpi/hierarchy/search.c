@@ -5,8 +5,9 @@
  * the member with that hash is its leader. Hashes are trusted: with 64 bits, about one large run in
  * a million takes two unknowns for one, and gets one wrong entry.
  */
-#include <stdint.h>
 #include <string.h>
+
+#include "terms.h"
 
 enum { SLOTS = 15, LARGEST_GROUP = 24, FILTER_SHIFT = 24, SHAPE_SHIFT = 46 };
 
@@ -33,17 +34,6 @@ typedef struct {
     int32_t *numbers; /* -1 where free */
     uint8_t *filter, *shapes;
 } Table;
-
-/* The generator's terms. An entry's code is twice the number of its parameter, plus 1 if negated. */
-typedef struct {
-    int64_t species_count, modes, widest, rates_start, couplings_start;
-    const int32_t *species;       /* (index) */
-    const int32_t *index_of;      /* (species, mode); -1 if there is no such mode */
-    const int32_t *ladder_source; /* (side, flavour in block, species, element) */
-    const int8_t *ladder_sign;
-    const int32_t *hop_start, *hop_source, *hop_number; /* the commutator; signed, counted from 1 */
-    const uint8_t *present;                             /* (parameter) */
-} Terms;
 
 /* A neighbour: the parent without `removed` and with `added`, each -1 if there is none. */
 typedef struct {
@@ -153,23 +143,14 @@ static void store(Table *table, uint64_t hash, int32_t number) {
 }
 
 typedef void Visit(Walk *walk, Link link);
-#define INLINED static inline __attribute__((always_inline))
 
-/* The links through L and R of a ladder operator. Terms 0 and 1 go deeper, 2 and 3 go back. */
 INLINED void each_ladder(Walk *walk, const Terms *terms, Link link, Visit *visit) {
     const int deeper = link.added >= 0, index = deeper ? link.added : link.removed;
-    const int64_t elements = walk->group->elements, species = terms->species[index] ^ deeper;
-    const int sign = link.sign;
     for (int side = 0; side < 2; side++)
         for (int slot = 0; slot < terms->widest; slot++) {
-            const int64_t table = (side * terms->widest + slot) * terms->species_count + species;
-            const int64_t at = table * elements + walk->parent->element;
-            if (!terms->ladder_sign[at]) continue;
-            const int64_t term = (deeper ? side : 2 + side) * walk->group->indices + index;
-            link.parameter = (int)(terms->couplings_start + term * terms->widest + slot);
-            link.element = terms->ladder_source[at];
-            link.sign = sign * terms->ladder_sign[at];
-            visit(walk, link);
+            const Ladder to = ladder(terms, walk->parent->element, index, deeper, side, slot);
+            if (to.sign)
+                visit(walk, (Link){link.removed, link.added, to.element, to.parameter, link.sign * to.sign});
         }
 }
 
@@ -185,8 +166,7 @@ static inline int may_hold(const Table *table, uint64_t shape) {
     return !table || table->shapes[shape >> SHAPE_SHIFT >> 3] >> (shape >> SHAPE_SHIFT & 7) & 1;
 }
 
-/* Every entry of the parent's row, off the diagonal, but for some that a given table surely lacks.
- * The formula is in generator.py. */
+/* Every entry of the parent's row, off the diagonal, but for some that a given table surely lacks. */
 INLINED void each_link(Walk *walk, const Terms *terms, const Table *table, Visit *visit) {
     const uint64_t *shapes = walk->group->shape;
     const Unknown *parent = walk->parent;
@@ -262,7 +242,7 @@ void locate(const Group *group, const Table *table, int64_t count, const Unknown
 
 typedef struct {
     const Table *table;
-    int32_t *columns, *codes;
+    Entry *found;
     int64_t count;
 } Entries;
 
@@ -274,16 +254,14 @@ INLINED void add_entry(Walk *walk, Link link) {
     Unknown leader;
     int size, sign = link.sign;
     if (walk->group->order > 1) sign *= to_leader(walk, link, hash, &leader, &size);
-    entries->columns[entries->count] = column;
-    entries->codes[entries->count++] = 2 * link.parameter + (sign < 0);
+    entries->found[entries->count++] = (Entry){column, 2 * link.parameter + (sign < 0)};
 }
 
 /* The entries of some rows in the table's columns. A row starts only while there are at most `room`
  * entries. Returns the number of rows that are done. */
 int64_t list_entries(const Group *group, const Terms *terms, const Table *table, int64_t count,
-                     const Unknown *rows, int64_t room, int32_t *ends, int32_t *columns,
-                     int32_t *codes) {
-    Entries entries = {table, columns, codes, 0};
+                     const Unknown *rows, int64_t room, int32_t *ends, Entry *found) {
+    Entries entries = {table, found, 0};
     int64_t row = 0;
     for (; row < count && entries.count <= room; row++) {
         Walk walk = walk_from(group, rows + row, &entries);

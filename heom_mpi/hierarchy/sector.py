@@ -1,9 +1,13 @@
-"""The unknowns of one charge sector: the matrix elements that can be nonzero."""
+"""All unknowns of one charge sector, numbered by counting and without a list of them."""
+
+from functools import cached_property
 
 import numpy as np
 
-from heom_mpi._types import Array, IntArray, Operator
+from heom_mpi._types import Array, IntArray
+from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries, ranges
+from heom_mpi.hierarchy.unknowns import Keys, SignedMap, Unknowns
 from heom_mpi.model import fock
 from heom_mpi.model.charges import Charges
 
@@ -14,57 +18,84 @@ def element_changes(flavours: int) -> Array:
     return (occupied[:, None] - occupied).reshape(-1, flavours)
 
 
-class Sector:
-    """Unknown i is element ``element[i]`` of the auxiliary operator ``auxiliary[i]``.
+class Sector(Unknowns):
+    """``change`` is the occupation that the top operator adds: one electron for a†rho, say.
 
-    ``change`` is the occupation that the top operator adds: none for a state, one electron for
-    a†rho. Its parity is the sector's parity.
+    Elements are sorted into classes by their charge, and each node of the graph allows one class.
+    ``_passed[node + k]`` counts the unknowns at that node, and below its first k edges. The sum
+    along a path, plus the element's place in its class, counts back from the last unknown.
     """
 
     def __init__(self, auxiliaries: Auxiliaries, charges: Charges, change: IntArray) -> None:
-        self.auxiliaries, self.flavours = auxiliaries, charges.flavours
-        self.states, self.is_odd = 2**self.flavours, bool(change.sum() % 2)
-        labels, element_class = np.unique(
-            charges.label(element_changes(self.flavours)), return_inverse=True
+        self.truncation, self.flavours = auxiliaries.truncation, charges.flavours
+        self.slots, self._following = max(auxiliaries.depth, 1), auxiliaries.following
+        of_element = charges.label(element_changes(self.flavours))
+        self._by_class = np.argsort(of_element, kind="stable")[::-1].astype(np.int32)
+        self._place = np.argsort(self._by_class).astype(np.int32)
+        labels, starts, sizes = np.unique(
+            of_element[self._by_class], return_index=True, return_counts=True
         )
-        by_class = np.argsort(element_class, kind="stable").astype(np.int32)
-        class_size = np.bincount(element_class).astype(np.int32)
-        class_start = np.cumsum(class_size) - class_size
-        self._position = np.empty_like(by_class)
-        self._position[by_class] = np.arange(len(by_class)) - class_start[element_class[by_class]]
-
-        self.truncation = truncation = auxiliaries.truncation
-        carried = auxiliaries.summed(truncation.index_charges(self.flavours)[truncation.indices[0]])
-        wanted = charges.label(carried + change.astype(np.int8))
-        found = np.minimum(np.searchsorted(labels, wanted), len(labels) - 1)
-        self.size = np.where(labels[found] == wanted, class_size[found], 0)
-        order = auxiliaries.elimination_order
-        self.offset = np.empty_like(self.size)
-        self.offset[order] = np.cumsum(self.size[order]) - self.size[order]
-        position, owner = ranges(class_start[found[order]], self.size[order])
-        self.auxiliary, self.element = order[owner], by_class[position]
+        self._passed = np.zeros(len(self._following), dtype=np.int32)
+        self._class_start = np.zeros(len(self._following), dtype=np.int16)
+        carried = self.truncation.index_charges(self.flavours)[1::2]
+        last = np.zeros(len(self._following), dtype=np.int16)  # each node's width
+        for level in reversed(auxiliaries.levels):
+            wanted = charges.label(level.net @ carried + change)
+            found = np.minimum(np.searchsorted(labels, wanted), len(labels) - 1)
+            self._class_start[level.nodes], last[level.nodes] = starts[found], level.widths
+            own = np.where(labels[found] == wanted, sizes[found], 0)
+            edges, parent = ranges(level.nodes, level.widths)
+            child, index = self._following[edges], edges - level.nodes[parent]
+            below = self._passed[child + np.minimum(index, last[child])]
+            running = np.append(0, np.cumsum(below, dtype=np.int64))
+            earlier = running[np.cumsum(level.widths) - level.widths]
+            self._passed[level.nodes] = own
+            self._passed[edges + 1] = running[1:] + (own - earlier)[parent]
+        self._count = int(self._passed[auxiliaries.levels[0].widths[0]])
 
     def __len__(self) -> int:
-        return len(self.element)
+        return self._count
 
-    def locate(self, auxiliary: IntArray, element: IntArray) -> Array:
-        """The numbers of unknowns that are known to be in this sector."""
-        return self.offset[auxiliary] + self._position[element]
+    def sizes_at(self, numbers: IntArray) -> int:
+        return 1
 
-    def operator(self, vector: Array, auxiliary: int = 0) -> Array:
-        """One auxiliary operator as a matrix; number 0 is the reduced density matrix."""
-        span = slice(self.offset[auxiliary], self.offset[auxiliary] + self.size[auxiliary])
-        matrix = np.zeros(self.states**2, dtype=complex)
-        matrix[self.element[span]] = vector[span]
-        return matrix.reshape(self.states, self.states)
+    @cached_property
+    def record(self) -> compiled.Record:
+        """As ``counting.c`` reads it."""
+        tables = (self._following, self._passed, self._class_start, self._by_class, self._place)
+        return compiled.Record(self._count, self.slots, *tables)
 
-    def at_top(self, operator: Operator) -> Array:
-        """The vector that has this operator at level 0 and nothing below."""
-        vector = np.zeros(len(self), dtype=complex)
-        top = slice(self.offset[0], self.offset[0] + self.size[0])
-        vector[top] = operator.ravel()[self.element[top]]
-        return vector
+    def keys_at(self, numbers: IntArray) -> Keys:
+        keys = np.zeros((len(numbers), self.slots + 1), dtype=np.uint16)
+        if compiled.is_built():
+            compiled.call("list_keys", self.record, len(keys), numbers.astype(np.int32), keys)
+            return keys
+        rest, node = self._count - 1 - numbers, np.zeros(len(numbers), dtype=np.int32)
+        for slot in keys.T[:-1]:
+            rows = deeper = np.flatnonzero(rest >= self._passed[node])
+            while len(rows):
+                slot[rows] += 1
+                rows = rows[self._passed[node[rows] + slot[rows]] <= rest[rows]]
+            edges = node[deeper] + slot[deeper] - 1
+            rest[deeper] -= self._passed[edges]
+            node[deeper] = self._following[edges]
+        keys[:, -1] = self._by_class[self._class_start[node] + rest]
+        return keys
 
-    def probe(self, operator: Operator) -> Array:
-        """The vector p with p . x = tr(operator x_0)."""
-        return self.at_top(operator.T)
+    def locate(self, keys: Keys) -> SignedMap:
+        """Their sets of indices must be among the kept ones."""
+        if compiled.is_built():
+            numbers, signs = np.empty(len(keys), np.int32), np.empty(len(keys), np.int8)
+            compiled.call("find_numbers", self.record, len(keys), keys, numbers, signs)
+            return numbers, signs
+        slots, swaps = keys[:, :-1], np.zeros(len(keys), dtype=np.int8)
+        for position in range(1, self.slots):
+            swaps += (slots[:, :position] < slots[:, position, None]).sum(axis=1, dtype=np.int8)
+        node, passed = np.zeros((2, len(keys)), dtype=np.int32)
+        for slot in np.sort(slots, axis=1).T[::-1]:
+            edges = node + slot - 1
+            passed += np.where(slot, self._passed[edges], 0)
+            node = np.where(slot, self._following[edges], node)
+        place = self._place[keys[:, -1]] - self._class_start[node]
+        inside = (place >= 0) & (place < self._passed[node])
+        return (self._count - 1 - passed - place) * inside, (1 - 2 * (swaps & 1)) * inside

@@ -11,8 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from heom_mpi._types import Array, Operator
-from heom_mpi.hierarchy.auxiliaries import ranges
-from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.model import fock
 from heom_mpi.model.charges import Blocks
 
@@ -37,9 +35,9 @@ def right(operator: Operator) -> sparse.csr_array:
     return matrix
 
 
-def two_sided(operator: Operator, sides: tuple[float, float]) -> sparse.csc_array:
+def two_sided(operator: Operator, sides: tuple[float, float]) -> sparse.csr_array:
     """sides[0] L(operator) + sides[1] R(operator)."""
-    action = sparse.csc_array(sides[0] * left(operator) + sides[1] * right(operator))
+    action = sparse.csr_array(sides[0] * left(operator) + sides[1] * right(operator))
     action.eliminate_zeros()
     return action
 
@@ -72,19 +70,3 @@ def ladder_tables(blocks: Blocks, flavours: int) -> tuple[Array, Array]:
                 sign[side, slot, species, row] = value
     flat = (2, widest, shape[2] * shape[3])
     return source.reshape(flat), sign.reshape(flat)
-
-
-def act(
-    operator: Operator, sides: tuple[float, float], vector: Array, origin: Sector, target: Sector
-) -> Array:
-    """The hierarchy of sides[0] * operator rho + sides[1] * rho operator, for an even state rho."""
-    action = two_sided(operator, sides)
-    start = action.indptr[origin.element]
-    entry, unknown = ranges(start, action.indptr[origin.element + 1] - start)
-    auxiliary = origin.auxiliary[unknown]
-    values = action.data[entry] * vector[unknown]
-    if is_odd(operator):
-        values *= 1 - 2 * (origin.auxiliaries.level[auxiliary] % 2)
-    rows = target.locate(auxiliary, action.indices[entry])
-    size = len(target)
-    return np.bincount(rows, values.real, size) + 1j * np.bincount(rows, values.imag, size)

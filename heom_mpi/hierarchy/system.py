@@ -1,19 +1,19 @@
 """One sector's generator in its symmetry-reduced basis, with its sources and probes."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from heom_mpi._types import Array, IntArray, Operator, RealArray
-from heom_mpi.hierarchy import superoperators
-from heom_mpi.hierarchy.coded import Chunk, CodedMatrix, Layout, chunk_of, with_entries
-from heom_mpi.hierarchy.generator import Parameters, coded_rows, diagonal_of
+from heom_mpi.hierarchy.coded import Chunk, CodedMatrix, Layout, with_entries
+from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.links import Terms
 from heom_mpi.hierarchy.orbits import Orbits
-from heom_mpi.hierarchy.reduction import Reduction, SignedMap, symmetry_map
+from heom_mpi.hierarchy.reduction import Reduction, Sharers
 from heom_mpi.hierarchy.sector import Sector
+from heom_mpi.hierarchy.unknowns import Keys, Triplets
 from heom_mpi.model.symmetry import Symmetry
 
 SAMPLED_ROWS = 400  # per rank; more balance the ranks better, and every rank lists them all
@@ -37,44 +37,47 @@ class _Pattern:
 class System:
     """Builds any range of rows, and keeps their pattern for the next parameters.
 
-    A list of orbits has its linear symmetries built in, so its ``group`` may only hold an adjoint.
+    Every rank holds the numbering, at a few bytes an unknown; all else is by ``span`` of rows. A
+    list of orbits has its ``group`` built in. The ``sharers`` must make their systems together.
     """
 
     def __init__(
-        self, sector: Sector | Orbits, group: Sequence[tuple[Symmetry, bool]] = ()
+        self,
+        sector: Sector | Orbits,
+        group: Sequence[Symmetry] = (),
+        mirror: Symmetry | None = None,
+        sharers: Sharers | None = None,
     ) -> None:
-        self.sector = sector
-        self.reduction = Reduction.of(len(sector), group, self._signed_map)
+        self.sector, self.reduction = sector, Reduction.of(sector, group, mirror, sharers)
+        self.everything = slice(0, len(self))
         self._kept: _Pattern | None = None
+        self._known_keys: tuple[slice, Keys] | None = None
         self._bounds: dict[int, list[int]] = {}
-
-    def _signed_map(self, symmetry: Symmetry, adjoint: bool) -> SignedMap:
-        if isinstance(self.sector, Orbits):
-            return self.sector.adjoint_map(symmetry)
-        return symmetry_map(self.sector, symmetry, adjoint)
-
-    @property
-    def multiplicity(self) -> Array:
-        """How many unknowns each entry of a vector stands for."""
-        sizes = self.sector.sizes[self.reduction.rows] if isinstance(self.sector, Orbits) else 1
-        return self.reduction.members * sizes
 
     def __len__(self) -> int:
         return len(self.reduction)
 
-    @property
-    def metric(self) -> RealArray:
+    def multiplicity(self, rows: slice | IntArray) -> Array:
+        """How many unknowns each entry of a vector stands for."""
+        return self.reduction.members[rows] * self.sector.sizes_at(self.reduction.rows[rows])
+
+    def metric(self, rows: slice | IntArray) -> RealArray:
         """As in ``CodedMatrix``."""
-        imaginary = self.reduction.imaginary
-        return self.multiplicity * (1.0 if imaginary is None else 1.0 - 2 * imaginary)
+        return self.multiplicity(rows) * (1.0 - 2 * self.reduction.imaginary[rows])
+
+    def _keys(self, span: slice) -> Keys:
+        if self._known_keys is None or self._known_keys[0] != span:
+            self._known_keys = (span, self.sector.keys_at(self.reduction.rows[span]))
+        return self._known_keys[1]
 
     def span(self, parameters: Parameters, rank: int, ranks: int) -> slice:
         """One rank's rows. All get about the same work, as a sample of rows tells."""
-        if ranks == 1:
-            return slice(0, len(self))
+        if ranks == 1 or not len(self):
+            return self.everything
         if ranks not in self._bounds:
             ends = np.linspace(0, len(self), min(len(self), SAMPLED_ROWS * ranks) + 1).astype(int)
-            chunks = self._coded_rows(parameters, self.reduction.rows[ends[:-1]])
+            keys = self.sector.keys_at(self.reduction.rows[ends[:-1]])
+            chunks = Terms(self.sector.truncation, parameters).chunks(keys, self.sector)
             lengths = np.concatenate([lengths for lengths, _ in chunks])
             work = np.append(0, np.cumsum((lengths + ROW_COST) * np.diff(ends)))
             shares = np.linspace(0, work[-1], ranks + 1)
@@ -88,83 +91,115 @@ class System:
 
         Pinning the identity removes the zero mode, and changes nothing on a traceless vector.
         """
-        reduction, metric = self.reduction, self.metric
+        reduction = self.reduction
         table, (top, pins) = reduction.folded_table(parameters.table), self._pins(rate, pinned)
         wanted = table.any(axis=1)
         if self._kept is None or not self._kept.suits(span, wanted, top):
             self._kept = None
-            layout = self._layout(parameters, span, wanted, top)
+            layout = Layout.of(self._chunks(parameters, span, wanted, top), span, len(self))
             self._kept = _Pattern(layout=layout, span=span, wanted=wanted, top=top)
-        diagonal = self._diagonal(parameters, reduction.rows[span])
+        diagonal = parameters.diagonal(self._keys(span))
         paired, way = reduction.partners(span)
         turns = -way * diagonal.imag[paired - span.start]
-        back = pins.T * metric[top] / metric[top, None]
+        back = pins.T * self.metric(top) / self.metric(top)[:, None]
         further = np.stack([np.append(pins, turns), np.append(back, turns)], axis=1)
-        if reduction.is_real:
+        if reduction.mirror:
             diagonal, further = diagonal.real.copy(), further.real
         table = np.concatenate([table, further])
         return CodedMatrix(
-            layout=self._kept.layout, table=table, diagonal=diagonal, metric=metric[span]
+            layout=self._kept.layout, table=table, diagonal=diagonal, metric=self.metric(span)
         )
 
     def _pins(self, rate: float, pinned: Sequence[Array]) -> tuple[IntArray, Array]:
         """The rows that the pinning joins, and the matrix between them."""
-        columns = sparse.vstack([_sparse(self.at_top(o / np.trace(o @ o))) for o in pinned])
-        probes = sparse.vstack([_sparse(self.probe(o)) for o in pinned])
-        top = np.union1d(columns.indices, probes.indices)
-        return top, rate * columns[:, top].toarray().T @ probes[:, top].toarray()
+        top, traces = self._traces([*pinned, *(o.conj().T / np.trace(o @ o) for o in pinned)])
+        probes, columns = np.split(traces, 2)
+        return top, rate * (columns.conj() / self.multiplicity(top)).T @ probes
 
-    def _layout(self, parameters: Parameters, span: slice, wanted: Array, top: IntArray) -> Layout:
+    def _traces(self, operators: Sequence[Operator]) -> tuple[IntArray, Array]:
+        """Some rows, and for each operator the p with p . u[rows] = tr(operator u_0)."""
+        flat = np.array([operator.T.ravel() for operator in operators])
+        elements = np.flatnonzero(flat.any(axis=0))
+        element, rows, factors = self.reading(self.sector.shallow_keys(0, elements))
+        top, row = np.unique(rows, return_inverse=True)
+        reader = sparse.csr_array((factors, (row, element)), shape=(len(top), len(elements)))
+        traces = (reader @ flat[:, elements].T).T
+        return top[traces.any(axis=0)], traces[:, traces.any(axis=0)]
+
+    def _chunks(
+        self, parameters: Parameters, span: slice, wanted: Array, top: IntArray
+    ) -> Iterator[Chunk]:
         """After the generator's codes come the pinning's, and those of a real system's diagonal."""
         paired, way = self.reduction.partners(span)
         rows = np.append(np.repeat(top, len(top)), paired)
         columns = np.append(np.tile(top, len(top)), paired + way)
-        chunks, first, order = [], span.start, np.argsort(rows, kind="stable")
-        for chunk in self._coded_rows(parameters, self.reduction.rows[span]):
-            own = order[slice(*np.searchsorted(rows[order], [first, first + len(chunk[0])]))]
+        first, order = span.start, np.argsort(rows, kind="stable")
+        ascending = rows[order]
+        for chunk in Terms(self.sector.truncation, parameters).chunks(
+            self._keys(span), self.sector
+        ):
+            own = order[slice(*np.searchsorted(ascending, [first, first + len(chunk[0])]))]
             chunk = self.reduction.fold(chunk, first, wanted)
-            chunks.append(with_entries(chunk, rows[own] - first, columns[own], len(wanted) + own))
+            yield with_entries(chunk, rows[own] - first, columns[own], len(wanted) + own)
             first += len(chunk[0])
-        return Layout.of(chunks, span.start, len(self))
 
-    def _coded_rows(self, parameters: Parameters, rows: IntArray) -> Iterator[Chunk]:
-        if isinstance(sector := self.sector, Orbits):
-            terms = Terms(sector.truncation, parameters)
-            return map(chunk_of, terms.codes(sector.keys[rows], sector))
-        return coded_rows(sector, parameters, rows)
+    def reading(self, keys: Keys) -> Triplets:
+        """The matrix from a vector to its values at some keys."""
+        numbers, signs = self.sector.locate(keys)
+        known = np.flatnonzero(signs)
+        return self.reduction.expanded((known, numbers[known], signs[known]))
 
-    def _diagonal(self, parameters: Parameters, rows: IntArray) -> Array:
-        if isinstance(sector := self.sector, Orbits):
-            return Terms(sector.truncation, parameters).diagonal(sector.keys[rows])
-        return diagonal_of(sector, parameters, rows)
+    def values(self, keys: Keys, vector: Array, span: slice) -> Array:
+        """What a vector's rows in a span add to its values at some keys."""
+        key, rows, factors = self.reading(keys)
+        own, found = (rows >= span.start) & (rows < span.stop), np.zeros(len(keys), dtype=complex)
+        np.add.at(found, key[own], factors[own] * vector[rows[own] - span.start])
+        return found
 
-    def at_top(self, operator: Operator) -> Array:
-        return self.reduction.restrict(self.sector.at_top(operator))
+    def operator(self, vector: Array, span: slice) -> Operator:
+        """Likewise to the operator of level 0."""
+        states = 2**self.sector.flavours
+        keys = self.sector.shallow_keys(0, np.arange(states**2))
+        return self.values(keys, vector, span).reshape(states, states)
 
-    def probe(self, operator: Operator) -> Array:
+    def bath_exchange(self, state: Array, span: slice, annihilators: Array) -> Array:
+        """Likewise to tr(a_f† rho_j), for every flavour f and every first-level index j."""
+        count, flat = (
+            len(self.sector.truncation.indices[0]),
+            annihilators.reshape(len(annihilators), -1),
+        )
+        elements = np.flatnonzero(flat.any(axis=0))
+        slots = np.repeat(1 + np.arange(count), len(elements))
+        keys = self.sector.shallow_keys(slots, np.tile(elements, count))
+        return flat[:, elements] @ self.values(keys, state, span).reshape(count, -1).T
+
+    def probe(self, operator: Operator, span: slice) -> Array:
         """The vector p with p . u = tr(operator u_0)."""
-        return self.sector.probe(operator) @ self.reduction.expansion
+        top, (traces,) = self._traces([operator])
+        own, vector = (
+            (top >= span.start) & (top < span.stop),
+            np.zeros(span.stop - span.start, complex),
+        )
+        vector[top[own] - span.start] = traces[own]
+        return vector
 
-    def expand(self, vector: Array) -> Array:
-        return self.reduction.expansion @ vector
+    def at_top(self, operator: Operator, span: slice) -> Array:
+        """The vector that has the symmetric part of this operator at level 0, and nothing below."""
+        return self.probe(operator.conj().T, span).conj() / self.multiplicity(span)
 
     def source(
-        self, operator: Operator, sides: tuple[float, float], state: Array, of: Sector | Orbits
-    ) -> Array:
-        """sides[0] operator rho + sides[1] rho operator, for a state of the sector ``of``."""
-        if isinstance(self.sector, Orbits):
-            assert isinstance(of, Orbits)
-            return self.reduction.restrict(of.action(operator, sides, self.sector.keys) @ state)
-        assert isinstance(of, Sector)
-        return self.reduction.restrict(superoperators.act(operator, sides, state, of, self.sector))
-
-
-def _sparse(vector: Array) -> sparse.csr_array:
-    return sparse.csr_array(vector[None])
-
-
-def bath_exchange(sector: Sector | Orbits, state: Array, annihilators: Iterable[Array]) -> Array:
-    """tr(a_f† rho_j) for every flavour f and every first-level index j."""
-    count = len(sector.truncation.indices[0])
-    first_level = np.array([sector.operator(state, 1 + index) for index in range(count)])
-    return np.array([np.einsum("ab,jab->j", a, first_level) for a in annihilators])
+        self, operator: Operator, sides: tuple[float, float], span: slice, state: "System"
+    ) -> Triplets:
+        """The matrix from a state to sides[0] operator rho + sides[1] rho operator."""
+        keys, mirror = self._keys(span), self.reduction.mirror
+        rows, columns, values = state.sector.action(operator, sides, keys)
+        if mirror is not None:
+            # The part of x_j that a row takes is (x_j + s x_j') / 2, or (x_j - s x_j') / 2i.
+            images, signs = self.sector.images(keys, mirror, True)
+            other = state.sector.action(operator, sides, self.sector.keys_at(images))
+            factors = np.where(self.reduction.imaginary[span], -0.5j, 0.5)
+            values = np.append(
+                values * factors[rows], other[2] * (signs * factors.conj())[other[0]]
+            )
+            rows, columns = np.append(rows, other[0]), np.append(columns, other[1])
+        return state.reduction.expanded((rows, columns, values))

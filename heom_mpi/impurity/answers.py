@@ -65,19 +65,24 @@ class Answerer:
         equations, density, drag = self._equations, question.density, question.drag
         state_orbits, energy = equations.orbits(None), equations.energy
         held = sum(o * np.trace(o @ density) / np.trace(o @ o) for o in equations.free)
-        source = state_orbits.at_top(BALANCED_RATE * energy * held + drag * density)
-        state_rows = self._rows(None)
+        states = System(state_orbits)
+        source = states.at_top(BALANCED_RATE * energy * held + drag * density, states.everything)
+        state_rows = self._rows(states, None)
         ((state,),) = self._solved(state_rows, [source], [drag], STATE_RESIDUAL)
         probes = np.zeros((STATE_PROBES, len(state)), dtype=complex)
         if question.average is not None:
-            probes[-1] = state_orbits.probe(question.average)
+            probes[-1] = states.probe(question.average, states.everything)
         right, left = {}, {}
         for channel, own in question.own.items():
             orbits, z = equations.orbits(channel.sector), question.points[channel]
-            action = state_orbits.action(channel.source, channel.sides, orbits.keys)
-            sources = [action @ state, orbits.probe(channel.probe) / orbits.sizes]
+            system = System(orbits)
+            action = state_orbits.matrix_of(channel.source, channel.sides, orbits.keys)
+            sources = [
+                action @ state,
+                system.probe(channel.probe, system.everything) / orbits.sizes,
+            ]
             rights, lefts = self._solved(
-                self._rows(channel.sector), sources, -1j * z[own], transposed=True
+                self._rows(system, channel.sector), sources, -1j * z[own], transposed=True
             )
             # Near a pole only the relative error counts.
             values = np.abs(lefts @ (sources[0] * orbits.sizes))
@@ -92,13 +97,13 @@ class Answerer:
             left=left,
             state=state,
             state_left=_columns(state_left),
-            density=state_orbits.operator(state),
+            density=states.operator(state, states.everything),
             iterations=self._iterations,
             converged=self._converged,
         )
 
-    def _rows(self, sector: SectorKey | None) -> Rows:
-        equations, system = self._equations, System(self._equations.orbits(sector))
+    def _rows(self, system: System, sector: SectorKey | None) -> Rows:
+        equations = self._equations
         span = system.span(equations.parameters, self._group.rank, self._group.size)
         rate = BALANCED_RATE * equations.energy
         matrix = system.generator(equations.parameters, span, rate, equations.pinned(sector))

@@ -12,8 +12,9 @@ import numpy as np
 
 from heom_mpi._types import Array, Points, RealArray
 from heom_mpi.hierarchy.links import Terms
-from heom_mpi.hierarchy.orbits import Keys, Orbits, levels, origins
+from heom_mpi.hierarchy.orbits import Orbits
 from heom_mpi.hierarchy.ranking import Ranking, threshold_for
+from heom_mpi.hierarchy.unknowns import Keys, levels, origins
 from heom_mpi.impurity.answers import STATE_PROBES, Answers, state_weights
 from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.equations import Equations
@@ -21,6 +22,7 @@ from heom_mpi.impurity.equations import Equations
 # A neighbour is looked at if one parent alone gives it this share of the threshold. That finds
 # 95% of those above it; a third of this share finds all, and takes nearly three times as long.
 SCREEN = 0.3
+ENTRIES_PER_PASS = 2**18  # more take memory, and save calls
 
 Found = dict[SectorKey | None, tuple[Ranking, Ranking]]  # members, and neighbours
 
@@ -66,7 +68,7 @@ class _Solutions:
         weights = products.max(axis=1).astype(float) * (members.group.order / (SCREEN * threshold))
         best = Ranking(keys[:0], effects[:0])
         for neighbours in terms.neighbours(members, keys, weights):
-            found = Ranking(neighbours, np.concatenate(list(self._effects(terms, neighbours))))
+            found = Ranking(neighbours, np.hstack([effects[:0], *self._effects(terms, neighbours)]))
             best = Ranking.joined([best, found.above(threshold)])
             if len(best.keys) > 2 * most:
                 best = best.distinct(members.group)
@@ -77,10 +79,10 @@ class _Solutions:
 
     def _effects(self, terms: Terms, neighbours: Keys) -> Iterator[RealArray]:
         first = 0
-        for codes in terms.codes(neighbours, self.members):
-            keys = neighbours[first : (first := first + codes.shape[0])]
-            u = self.source(keys) - terms.values(codes, False, np.complex64) @ self.right
-            v = self.probe(keys) - terms.values(codes, True, np.complex64) @ self.left
+        for chunk in terms.chunks(neighbours, self.members, ENTRIES_PER_PASS):
+            keys = neighbours[first : (first := first + len(chunk[0]))]
+            forward, backward = terms.both_ways(chunk, len(self.members))
+            u, v = self.source(keys) - forward @ self.right, self.probe(keys) - backward @ self.left
             gaps = (terms.diagonal(keys)[:, None] - 1j * self.z).astype(np.complex64)
             yield (np.abs(u * v) / np.abs(gaps)).max(axis=1) * self.members.group.leaders(keys)[2]
 
@@ -94,7 +96,7 @@ def _of_state(equations: Equations, channels: list[Channel], answers: Answers) -
     probes = np.zeros((len(outside), STATE_PROBES), np.complex64)
     for channel in channels:
         left, sizes = answers.left[channel.name], equations.orbits(channel.sector).sizes
-        action = outside.action(channel.source, channel.sides, keys[channel])
+        action = outside.matrix_of(channel.source, channel.sides, keys[channel])
         summed = left @ state_weights(left.shape[1]) * sizes[:, None]
         probes += action.T @ summed / outside.sizes[:, None]
 
@@ -108,7 +110,7 @@ def _of_state(equations: Equations, channels: list[Channel], answers: Answers) -
 
 def _of_sector(equations: Equations, points: dict[Channel, Points], answers: Answers) -> _Solutions:
     def source(keys: Keys) -> Array:
-        actions = (equations.orbits(None).action(c.source, c.sides, keys) for c in points)
+        actions = (equations.orbits(None).matrix_of(c.source, c.sides, keys) for c in points)
         columns = np.column_stack([action @ answers.state for action in actions])
         return np.repeat(columns.astype(np.complex64), [*map(len, points.values())], axis=1)
 

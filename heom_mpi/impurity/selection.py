@@ -8,8 +8,9 @@ import numpy as np
 
 from heom_mpi._types import Array, Operator
 from heom_mpi.bath.modes import Modes
-from heom_mpi.hierarchy.orbits import Keys, Relabellings, lowest_levels, renumbered
+from heom_mpi.hierarchy.orbits import Relabellings, lowest_levels, renumbered
 from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.hierarchy.unknowns import Keys
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.symmetry import Symmetry

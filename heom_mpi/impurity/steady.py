@@ -43,19 +43,17 @@ class SlowStates:
         self, system: System, rows: Rows, solvers: Solvers, pinned: Sequence[Array], rate: float
     ) -> None:
         self._system, self._rows, self._solvers, self._rate = system, rows, solvers, rate
-        self._sources = np.array([self._own(system.at_top(o / np.trace(o @ o))) for o in pinned])
-        self._probes = np.array([self._own(system.probe(o)) for o in pinned])
-        self._multiplicity = system.multiplicity[rows.span]
+        self._sources = np.array([system.at_top(o / np.trace(o @ o), rows.span) for o in pinned])
+        self._probes = np.array([system.probe(o, rows.span) for o in pinned])
+        self._multiplicity = system.multiplicity(rows.span)
+        self.span = rows.span
         self.vectors: list[Array] = []
-
-    def _own(self, vector: Array) -> Array:
-        return vector[self._rows.span]
 
     def solve(
         self, start: Array, earlier: list[LinearSolution], tolerance: float
     ) -> list[LinearSolution]:
         """Solve for each pinned operator, from the earlier solutions or from a local state."""
-        guesses = [self._own(self._system.at_top(start)), *(0 * self._sources[1:])]
+        guesses = [self._system.at_top(start, self._rows.span), *(0 * self._sources[1:])]
         if len(earlier) == len(guesses):
             guesses = [solved.vector for solved in earlier]
         found = self._solvers.solve(0.0, list(self._rate * self._sources), guesses, tolerance)
@@ -92,9 +90,6 @@ class SlowStates:
     def _overlaps(self, left: Array, right: Array) -> Array:
         """Real, since all states are Hermitian; each unknown counts for its whole orbit."""
         return self._rows.group.sum(((left.conj() * self._multiplicity) @ right.T).real)
-
-    def whole(self, vector: Array) -> Array:
-        return self._system.expand(self._rows.group.whole(vector))
 
     def mixture(
         self, further: bool, violations: Sequence[Callable[[], Array]]

@@ -2,6 +2,7 @@
 
 import socket
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,9 +11,7 @@ import numpy as np
 from heom_mpi._types import Array, Points
 from heom_mpi.errors import Stopped
 from heom_mpi.hierarchy.coded import CodedMatrix
-from heom_mpi.hierarchy.orbits import Orbits
-from heom_mpi.hierarchy.sector import Sector
-from heom_mpi.hierarchy.system import System, bath_exchange
+from heom_mpi.hierarchy.system import System
 from heom_mpi.impurity import effects
 from heom_mpi.impurity.answers import Answerer, Answers
 from heom_mpi.impurity.channels import Channel, SectorKey
@@ -22,7 +21,7 @@ from heom_mpi.impurity.points import Batch, PointSolver, SolvedBatch, transforms
 from heom_mpi.impurity.problem import Tolerances
 from heom_mpi.impurity.questions import Question
 from heom_mpi.impurity.steady import SlowStates, SteadyState
-from heom_mpi.impurity.systems import Systems
+from heom_mpi.impurity.systems import StatePart, Systems
 from heom_mpi.impurity.thermal import Conditions, DetailedBalance
 from heom_mpi.krylov.checked import LinearSolution, Solvers
 from heom_mpi.krylov.group import Group
@@ -47,11 +46,11 @@ class Worker:
     ) -> None:
         self._guarded = guarded
         self._ranks, self._backend, self._watch, self.must_stop = ranks, backend, watch, must_stop
-        self._group = Group()
+        self._group, self._peers = Group(), ranks
         self._systems: Systems | None = None
         self._rows: dict[SectorKey | None, Rows] = {}
         self._solved: list[LinearSolution] = []
-        self._state = np.zeros(0)
+        self._state = StatePart(0, np.zeros(0))
         self._points: tuple[str, PointSolver] | None = None
         self._iterations = 0
 
@@ -59,9 +58,9 @@ class Worker:
         self._equations = equations
         self._regroup(equations.group_size)
         with self._watch("assembly"):
-            if self._systems is None or not self._systems.suit(equations):
+            if self._systems is None or not self._systems.suit(equations, self._group):
                 self._systems, self._solved = None, []
-                self._systems = Systems(equations)
+                self._systems = Systems(equations, self._group)
 
     def _regroup(self, size: int) -> None:
         self._drop_point_solver()
@@ -69,6 +68,7 @@ class Worker:
         if size != self._group.size:
             self.release()
             self._group, self._solved = Group(self._ranks.split(size), self._guarded), []
+            self._peers = self._ranks.across(size)
 
     def begin_round(self, equations: Equations) -> None:
         """Free the last hierarchy for a round of selection."""
@@ -91,15 +91,15 @@ class Worker:
         with self._watch("selection"):
             return effects.search(self._equations, points, answers, threshold, most, turn)
 
-    @property
-    def _state_sector(self) -> Sector | Orbits:
-        assert self._systems is not None
-        return self._systems.state_sector
-
     def _system(self, key: SectorKey | None) -> System:
         assert self._systems is not None
         with self._watch("assembly"):
             return self._systems[key]
+
+    def _source(self, channel: Channel, span: slice, state: StatePart) -> Array:
+        assert self._systems is not None
+        with self._watch("assembly"):
+            return self._systems.source(channel, span, state)
 
     def assemble(self, key: SectorKey | None, groups: list[int]) -> None:
         """Each of these groups builds the generator of a sector, every rank its own rows."""
@@ -144,10 +144,12 @@ class Worker:
             mixed, rate, iterations = states.mixture(self._equations.holds_populations, violations)
             solvers.close()
             self._iterations += iterations + sum(solved.iterations for solved in self._solved)
-            sector, self._state = self._state_sector, states.whole(mixed)
-            self._state /= np.trace(sector.operator(self._state))
-            density = sector.operator(self._state)
-            first_level = bath_exchange(sector, self._state, fock.annihilators(sector.flavours))
+            span, group = rows.span, self._group
+            density = group.sum(system.operator(mixed, span))
+            density, mixed = density / np.trace(density), mixed / np.trace(density)
+            annihilators = fock.annihilators(system.sector.flavours)
+            first_level = group.sum(system.bath_exchange(mixed, span, annihilators))
+            self._state = StatePart(span.start, mixed)
         residual = max(solved.residual for solved in self._solved)
         if not residual <= tolerance:
             failures.append(f"the steady state's residual is {residual:.1e}, not {tolerance:.1e}")
@@ -168,16 +170,16 @@ class Worker:
         failures: list[str],
     ) -> Array:
         """How far each state is from detailed balance, indexed (state, condition)."""
-        found = [np.zeros((len(states.vectors), 0))]
+        found, first = [np.zeros((len(states.vectors), 0))], states.span.start
         for channel, center in conditions:
             self.assemble(channel.sector, [0])
             rows, system = self._rows.pop(channel.sector), self._system(channel.sector)
             sources = [
-                system.source(channel.source, sides, state, self._state_sector)[rows.span]
-                for state in map(states.whole, states.vectors)
+                self._source(replace(channel, sides=sides), rows.span, StatePart(first, state))
+                for state in states.vectors
                 for sides in ((0, 1), (1, 0))
             ]
-            probe, z = system.probe(channel.probe)[rows.span], center + balance.points
+            probe, z = system.probe(channel.probe, rows.span), center + balance.points
             values, steps = transforms(
                 rows, probe, np.array(sources), z, residual, self._equations.spare
             )
@@ -189,9 +191,13 @@ class Worker:
         return np.hstack(found)
 
     def broadcast_state(self) -> None:
+        """Each rank of the first group sends its rows to its peers in the others."""
         self._drop_point_solver()
         with self._watch("broadcast"):
-            (self._state,) = self._ranks.broadcast([self._state])
+            first, values = self._peers.broadcast(
+                [np.array([self._state.first]), self._state.values]
+            )
+            self._state = StatePart(int(first[0]), values)
 
     def broadcast_generator(self, key: SectorKey, keepers: list[int]) -> None:
         with self._watch("broadcast"):
@@ -215,7 +221,7 @@ class Worker:
         if self._points is None or self._points[0] != batch.channel.name:
             self._drop_point_solver()
             rows = self._rows[batch.channel.sector]
-            source, probe = (vector[rows.span] for vector in self.vectors(batch.channel))
+            source, probe = self._vectors(batch.channel, rows.span)
             solver = PointSolver(
                 backend=self._backend,
                 rows=rows,
@@ -233,12 +239,17 @@ class Worker:
             self._points[1].close()
         self._points = None
 
-    def vectors(self, channel: Channel) -> tuple[Array, Array]:
-        """The whole source and probe."""
-        system = self._system(channel.sector)
-        with self._watch("assembly"):
-            source = system.source(channel.source, channel.sides, self._state, self._state_sector)
-            return source, system.probe(channel.probe)
+    def _vectors(self, channel: Channel, span: slice) -> tuple[Array, Array]:
+        source = self._source(channel, span, self._state)
+        return source, self._system(channel.sector).probe(channel.probe, span)
+
+    def vectors(self, channel: Channel) -> Array | None:
+        """In the first group: this rank's rows of the source and of the probe."""
+        if self._ranks.rank >= self._group.size:
+            return None
+        system, group = self._system(channel.sector), self._group
+        span = system.span(self._equations.parameters, group.rank, group.size)
+        return np.array(self._vectors(channel, span))
 
     def _stopping(self) -> bool:
         return self._group.any(self.must_stop())
@@ -248,9 +259,9 @@ class Worker:
             raise Stopped("stopped by a signal")
 
     def whole_rows(self, key: SectorKey | None) -> Rows:
-        """A sector's whole generator, on this rank alone."""
+        """The whole generator of a sector that this rank's group has worked in."""
         system, equations = self._system(key), self._equations
-        span, pinned = slice(0, len(system)), equations.pinned(key)
+        span, pinned = system.everything, equations.pinned(key)
         return Rows(system.generator(equations.parameters, span, equations.energy, pinned), Group())
 
     def conclude(self, failed: bool) -> None:
@@ -269,7 +280,7 @@ class Worker:
             "seconds": dict(self._watch.seconds),
             "host": socket.gethostname(),
             "peak_memory": resources.peak_memory(),
-            "bytes_broadcast": self._ranks.bytes_broadcast,
+            "bytes_broadcast": self._ranks.traffic.bytes,
             "krylov_iterations": self._iterations,
         }
 
@@ -277,4 +288,5 @@ class Worker:
         self._drop_point_solver()
         if self._group.comm is not None:
             self._group.comm.Free()
-        self._group = Group()
+            self._peers.free()
+        self._group, self._peers = Group(), self._ranks

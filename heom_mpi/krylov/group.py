@@ -1,5 +1,6 @@
 """The ranks that share the rows of one matrix, and what they exchange."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -74,21 +75,31 @@ class Group:
 
 
 class Halo:
-    """Fetches the ``ghosts``: those rows of a vector that this rank reads, and others own."""
+    """Fetches some ascending rows of a vector from the ranks that own them."""
 
-    def __init__(self, group: Group, first: int, ghosts: IntArray) -> None:
-        self._group, self._comm = group, group.comm
-        self._received = np.diff(np.searchsorted(ghosts, group.each(first)), append=len(ghosts))
-        self._sent = np.empty_like(self._received)
-        self._comm.Alltoall(self._received, self._sent)
-        asked = np.empty(self._sent.sum(), dtype=ghosts.dtype)
-        group.guard()
-        self._comm.Alltoallv([ghosts, self._received], [asked, self._sent])
-        self._asked, self._count = (asked - first).astype(np.intp), len(ghosts)
+    def __init__(self, group: Group, first: int, wanted: IntArray) -> None:
+        self._group, self._count, asked = group, len(wanted), wanted
+        if group.size > 1:
+            self._received = np.diff(np.searchsorted(wanted, group.each(first)), append=len(wanted))
+            self._sent = np.empty_like(self._received)
+            group.comm.Alltoall(self._received, self._sent)
+            asked = np.empty(self._sent.sum(), dtype=wanted.dtype)
+            group.guard()
+            group.comm.Alltoallv([wanted, self._received], [asked, self._sent])
+        self._asked = (asked - first).astype(np.intp)
 
     def fill(self, vector: Array) -> None:
-        """The vector has this rank's rows, and then room for the ghosts."""
-        width, room = int(np.prod(vector.shape[1:])), vector[len(vector) - self._count :]
-        sent = vector.take(self._asked, axis=0)
+        """The vector has this rank's rows, and then room for the wanted ones."""
+        self._exchange(vector, vector[len(vector) - self._count :])
+
+    def fetched(self, vector: Array) -> Array:
+        self._exchange(vector, room := np.empty(self._count, dtype=vector.dtype))
+        return room
+
+    def _exchange(self, vector: Array, room: Array) -> None:
+        sent, width = vector.take(self._asked, axis=0), math.prod(vector.shape[1:])
+        if self._group.size == 1:
+            room[:] = sent
+            return
         self._group.guard()
-        self._comm.Alltoallv([sent, width * self._sent], [room, width * self._received])
+        self._group.comm.Alltoallv([sent, width * self._sent], [room, width * self._received])

@@ -5,6 +5,7 @@
  * file is built twice: for any processor, and for those with AVX2.
  */
 #include <stdint.h>
+#include <string.h>
 
 #define INLINED static inline __attribute__((always_inline))
 
@@ -12,8 +13,10 @@ typedef double Two __attribute__((vector_size(16), aligned(8), may_alias));
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 typedef enum { REAL_PAIR, COMPLEX_ONE, COMPLEX_PAIR } Kind;
 
+enum { STRIDE = 4 }; /* as in coded.py */
+
 typedef struct {
-    uint32_t column, code;
+    uint32_t column, code; /* both times STRIDE */
 } Entry;
 
 /* A row's entries: the columns of earlier own rows, then all others, then those of later ones. */
@@ -81,13 +84,22 @@ typedef struct {
     Two narrow_same, narrow_crossed;
 } Sums;
 
-INLINED void add(Kind kind, Sums *sums, Entry entry, const double *table, const double *x) {
+INLINED const void *at(const double *numbers, uint64_t strided, int bytes) {
+    return (const char *)numbers + strided * (bytes / STRIDE);
+}
+
+INLINED void add(Kind kind, Sums *sums, const Entry *entry, const double *table, const double *x) {
+    uint64_t both; /* one load in place of two */
+    memcpy(&both, entry, sizeof both);
+    const int first_is_low = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__;
+    const uint64_t low = (uint32_t)both, high = both >> 32;
+    const uint64_t column = first_is_low ? low : high, code = first_is_low ? high : low;
     if (kind == COMPLEX_PAIR) {
-        const Four a = ((const Four *)table)[entry.code], b = ((const Four *)x)[entry.column];
+        const Four a = *(const Four *)at(table, code, 32), b = *(const Four *)at(x, column, 32);
         sums->same += a * b;
         sums->crossed += turned(a) * b;
     } else {
-        const Two a = ((const Two *)table)[entry.code], b = ((const Two *)x)[entry.column];
+        const Two a = *(const Two *)at(table, code, 16), b = *(const Two *)at(x, column, 16);
         sums->narrow_same += a * b;
         if (kind == COMPLEX_ONE) sums->narrow_crossed += (Two){a[1], a[0]} * b;
     }
@@ -97,10 +109,10 @@ INLINED Four summed(Kind kind, const Matrix *m, int64_t begin, int64_t end, cons
     Sums even = {0}, odd = {0}; /* so that one addition need not wait for the last */
     const Entry *entry = m->entries + begin, *last = m->entries + end;
     for (; kind == REAL_PAIR && entry + 3 < last; entry += 4)
-        for (int k = 0; k < 4; k++) add(kind, k % 2 ? &odd : &even, entry[k], m->table, x);
+        for (int k = 0; k < 4; k++) add(kind, k % 2 ? &odd : &even, entry + k, m->table, x);
     for (; kind != REAL_PAIR && entry + 1 < last; entry += 2)
-        for (int k = 0; k < 2; k++) add(kind, k % 2 ? &odd : &even, entry[k], m->table, x);
-    for (; entry < last; entry++) add(kind, &even, *entry, m->table, x);
+        for (int k = 0; k < 2; k++) add(kind, k % 2 ? &odd : &even, entry + k, m->table, x);
+    for (; entry < last; entry++) add(kind, &even, entry, m->table, x);
     if (kind == COMPLEX_PAIR) return combined(even.same + odd.same, even.crossed + odd.crossed);
     const Two same = even.narrow_same + odd.narrow_same;
     const Two crossed = even.narrow_crossed + odd.narrow_crossed;
@@ -166,7 +178,8 @@ void scale(const Matrix *m, const double *factors, double *y) { BY_KIND(scale_as
 
 /* Earlier rows, then the row itself and the ghosts, then later rows. */
 static int64_t place(Entry entry, int64_t row, int64_t rows) {
-    return entry.column + (row < entry.column && entry.column < rows ? INT64_C(1) << 32 : 0);
+    const int64_t column = entry.column / STRIDE;
+    return column + (row < column && column < rows ? INT64_C(1) << 32 : 0);
 }
 
 /* Orders each row's entries as `Matrix` says. Ascending columns are also read faster. */
@@ -179,8 +192,8 @@ void arrange(int64_t rows, const int64_t *starts, Entry *entries, int32_t *sides
             for (; at > starts[i] && place(entries[at - 1], i, rows) > own; at--)
                 entries[at] = entries[at - 1];
             entries[at] = entry;
-            sides[2 * i] += entry.column < i;
-            sides[2 * i + 1] += own != entry.column;
+            sides[2 * i] += own < i;
+            sides[2 * i + 1] += own != entry.column / STRIDE;
         }
 }
 

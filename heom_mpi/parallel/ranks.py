@@ -1,8 +1,10 @@
 """Collective operations on a communicator, or on a single process without MPI."""
 
+import pickle
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,18 @@ from heom_mpi._types import Array
 CHUNK_BYTES = 2**30  # MPI counts are 32-bit
 
 
+@dataclass
+class Traffic:
+    bytes: int = 0  # that were broadcast
+
+
 class Ranks:
-    def __init__(self, comm: Any = None) -> None:
+    def __init__(self, comm: Any = None, traffic: Traffic | None = None) -> None:
         self.comm = comm if comm is not None and comm.size > 1 else None
         self.rank: int = 0 if self.comm is None else comm.rank
         self.size: int = 1 if self.comm is None else comm.size
         self.is_simulated = hasattr(comm, "clock")
-        self.bytes_broadcast = 0
+        self.traffic = traffic or Traffic()
 
     @property
     def is_root(self) -> bool:
@@ -38,7 +45,13 @@ class Ranks:
 
     def share(self, value: Any) -> Any:
         """Rank 0's small Python object."""
-        return value if self.comm is None else self.comm.bcast(value)
+        if self.comm is None:
+            return value
+        packed = self.comm.bcast(
+            pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if self.is_root else None
+        )
+        self.traffic.bytes += len(packed)
+        return pickle.loads(packed)
 
     def scatter(self, shares: Sequence[Any] | None) -> Any:
         return self.comm.scatter(shares) if self.comm is not None else shares and shares[0]
@@ -64,7 +77,7 @@ class Ranks:
             raw = buffer.reshape(-1).view(np.uint8)
             for start in range(0, len(raw), CHUNK_BYTES):
                 self.comm.Bcast(raw[start : start + CHUNK_BYTES])
-            self.bytes_broadcast += len(raw)
+            self.traffic.bytes += len(raw)
         return buffers
 
     def split(self, group_size: int) -> Any:
@@ -72,3 +85,13 @@ class Ranks:
         if self.comm is None or group_size == 1:
             return None
         return self.comm.Split(self.rank // group_size, self.rank)
+
+    def across(self, group_size: int) -> "Ranks":
+        """The ranks that have this one's place in their groups."""
+        if self.comm is None or group_size in (1, self.size):
+            return self if group_size == 1 else Ranks(None, self.traffic)
+        return Ranks(self.comm.Split(self.rank % group_size, self.rank), self.traffic)
+
+    def free(self) -> None:
+        if self.comm is not None:
+            self.comm.Free()

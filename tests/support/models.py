@@ -46,9 +46,9 @@ def assert_matches_qmc(result, double_occupancy, green):
     assert result.Sigma.imag.max() <= 1e-9
 
 
-def generator(model, charges, baths, truncation, change, group=()):
+def generator(model, charges, baths, truncation, change, group=(), mirror=None):
     """A sector's system and its plain generator."""
-    system = System(Sector(Auxiliaries(truncation), charges, np.array(change)), group)
+    system = System(Sector(Auxiliaries(truncation), charges, np.array(change)), group, mirror)
     parameters = Parameters.of(model.hamiltonian, baths, truncation)
     identity = [np.eye(len(model.hamiltonian))]
-    return system, system.generator(parameters, slice(0, len(system)), 0.0, identity).to_csr()
+    return system, system.generator(parameters, system.everything, 0.0, identity).to_csr()

@@ -1,0 +1,96 @@
+"""The entries of a whole sector's rows in NumPy, for installations without the C code."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from heom_mpi._types import Array, IntArray
+from heom_mpi.hierarchy import superoperators
+from heom_mpi.hierarchy.auxiliaries import ranges
+from heom_mpi.hierarchy.coded import Chunk
+from heom_mpi.hierarchy.generator import Parameters
+from heom_mpi.hierarchy.sector import Sector
+from heom_mpi.hierarchy.unknowns import Keys, levels
+
+ROWS_PER_CHUNK = 4096  # keeps the temporaries inside the cache
+
+Links = tuple[IntArray, Keys, IntArray, Array]  # row, the key that it reads, parameter, sign
+
+
+class PlainLinks:
+    """Lists one term of the generator at a time. ``Sector.locate`` gives the signs of sorting."""
+
+    def __init__(self, sector: Sector, parameters: Parameters) -> None:
+        self._sector, self._truncation = sector, sector.truncation
+        self._species, self._mode, self._cost = sector.truncation.indices
+        self._modes, self._widest = parameters.rates.shape[1], parameters.couplings.shape[2]
+        self._rates_start = parameters.hamiltonian.size
+        self._couplings_start = self._rates_start + parameters.rates.size
+        self._present = parameters.present
+        self._commutator = superoperators.numbered_hopping(parameters.hamiltonian)
+        self._source, self._sign = superoperators.ladder_tables(
+            sector.truncation.blocks, sector.flavours
+        )
+
+    def chunks(self, rows: Keys) -> Iterator[Chunk]:
+        for first in range(0, len(rows), ROWS_PER_CHUNK):
+            keys = rows[first : first + ROWS_PER_CHUNK]
+            links = [self._hopping(keys), *self._deeper(keys), *self._removing(keys)]
+            row, read, parameter, sign = (np.concatenate(part) for part in zip(*links, strict=True))
+            columns, sorting = self._sector.locate(read)
+            entries = np.stack([columns, 2 * parameter + (sign * sorting < 0)], axis=1)
+            order = np.argsort(row, kind="stable")
+            yield np.bincount(row, minlength=len(keys)), entries[order].astype(np.int32)
+
+    def _hopping(self, keys: Keys) -> Links:
+        start = self._commutator.indptr[keys[:, -1]]
+        entry, row = ranges(start, self._commutator.indptr[1:][keys[:, -1]] - start)
+        read, numbered = keys[row], self._commutator.data[entry].astype(np.int32)
+        read[:, -1] = self._commutator.indices[entry]
+        return row, read, np.abs(numbered) - 1, np.sign(numbered)
+
+    def _with_room(self, keys: Keys) -> tuple[IntArray, IntArray]:
+        """Every index that is cheap enough to be added to a key's set, and that key."""
+        left = self._truncation.budget - np.append(0, self._cost)[keys[:, :-1]].sum(axis=1)
+        counts = np.searchsorted(self._cost, left, side="right")
+        counts[levels(keys) < self._truncation.whole] = len(self._cost)
+        return ranges(0 * counts, counts)
+
+    def _added(self, keys: Keys, index: IntArray) -> tuple[Keys, IntArray]:
+        """The keys with an index in front, for those that lack it; and which those are."""
+        new = np.flatnonzero((keys[:, :-1] != index[:, None] + 1).all(axis=1))
+        moved = np.column_stack([index[new] + 1, keys[new, :-2], keys[new, -1]])
+        return moved.astype(np.uint16), new
+
+    def _deeper(self, keys: Keys) -> Iterator[Links]:
+        index, row = self._with_room(keys)
+        read, new = self._added(keys[row], index)
+        return self._ladders(row[new], read, index[new], True, np.ones(len(new), dtype=int))
+
+    def _removing(self, keys: Keys) -> Iterator[Links]:
+        """Remove an index, or replace it by another of its species."""
+        row, position = np.nonzero(keys[:, :-1])
+        removed, sign = keys[row, position].astype(int) - 1, 1 - 2 * (position % 2)
+        slots = np.arange(self._sector.slots)
+        lower, padded = keys[row], np.pad(keys[:, :-1], ((0, 0), (0, 1)))
+        lower[:, :-1] = padded[row[:, None], slots + (slots >= position[:, None])]
+        yield from self._ladders(row, lower, removed, False, sign)
+        index, link = self._with_room(lower)
+        parameter = self._rates_start + removed[link] * self._modes + self._mode[index]
+        alike = (self._species[index] == self._species[removed][link]) & (index != removed[link])
+        kept = np.flatnonzero(alike & self._present[parameter])
+        read, new = self._added(lower[link[kept]], index[kept])
+        yield row[link[kept[new]]], read, parameter[kept[new]], sign[link[kept[new]]]
+
+    def _ladders(
+        self, row: IntArray, keys: Keys, index: IntArray, deeper: bool, sign: Array
+    ) -> Iterator[Links]:
+        """The entries that read the next deeper level (through c) or the one above (through B)."""
+        at = (self._species[index] ^ int(deeper)) * 4**self._sector.flavours + keys[:, -1]
+        for side, slot in np.ndindex(2, self._widest):
+            kept = np.flatnonzero(self._sign[side, slot][at])
+            read, term = keys[kept], side if deeper else 2 + side
+            read[:, -1] = self._source[side, slot][at[kept]]
+            parameter = (term * len(self._species) + index[kept]) * self._widest + slot
+            signs = sign[kept] * self._sign[side, slot][at[kept]]
+            yield row[kept], read, self._couplings_start + parameter, signs

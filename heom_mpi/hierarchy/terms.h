@@ -1,0 +1,34 @@
+/* The generator's terms, as `Terms` in links.py lays them out. The formula is in generator.py. */
+#include <stdint.h>
+
+#define INLINED static inline __attribute__((always_inline))
+
+typedef struct {
+    int32_t column, code; /* twice the number of the parameter, plus 1 if negated */
+} Entry;
+
+typedef struct {
+    int64_t indices, elements, species_count, modes, widest, rates_start, couplings_start;
+    int64_t budget, whole;
+    const int32_t *species, *mode, *cost; /* (index) */
+    const int32_t *index_of;              /* (species, mode); -1 if there is no such mode */
+    const int32_t *ascending;             /* each species' indices, then at least one -1 */
+    const int32_t *ladder_source;         /* (side, flavour in block, species, element) */
+    const int8_t *ladder_sign;
+    const int32_t *hop_start, *hop_source, *hop_number; /* the commutator; signed, counted from 1 */
+    const uint8_t *present;                             /* (parameter) */
+} Terms;
+
+typedef struct {
+    int element, parameter, sign; /* the sign is 0 if there is no such link */
+} Ladder;
+
+/* The link through L (side 0) or R of a ladder operator, to the set with or without an index. */
+INLINED Ladder ladder(const Terms *terms, int element, int index, int deeper, int side, int slot) {
+    const int64_t species = terms->species[index] ^ deeper;
+    const int64_t table = (side * terms->widest + slot) * terms->species_count + species;
+    const int64_t at = table * terms->elements + element;
+    const int64_t term = (deeper ? side : 2 + side) * terms->indices + index;
+    const int parameter = (int)(terms->couplings_start + term * terms->widest + slot);
+    return (Ladder){terms->ladder_source[at], parameter, terms->ladder_sign[at]};
+}

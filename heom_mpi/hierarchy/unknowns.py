@@ -1,0 +1,116 @@
+"""What both ways of numbering a sector's unknowns share: whole sectors, and lists of orbits.
+
+An unknown is one element of one auxiliary operator. Its key is a row of numbers: its indices plus
+one, descending and padded with zeros, and then its element.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from heom_mpi._types import Array, IntArray, Operator
+from heom_mpi.hierarchy import superoperators
+from heom_mpi.hierarchy.auxiliaries import ranges
+from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.model import fock
+from heom_mpi.model.symmetry import Symmetry
+
+Keys = NDArray[np.uint16]
+SignedMap = tuple[Array, Array]  # an image and a sign for each of some unknowns or elements
+Triplets = tuple[IntArray, IntArray, Array]  # the rows, columns and values of a sparse matrix
+
+
+def levels(keys: Keys) -> IntArray:
+    return np.count_nonzero(keys[:, :-1], axis=1)
+
+
+def index_images(truncation: Truncation, symmetry: Symmetry, adjoint: bool) -> IntArray:
+    blocks, (species, mode, _) = truncation.blocks, truncation.indices
+    block_image = [blocks.index(tuple(symmetry.images[f] for f in block)) for block in blocks]
+    lookup = np.zeros((2 * len(blocks), mode.max(initial=0) + 1), dtype=np.int16)
+    lookup[species, mode] = np.arange(len(mode))
+    kind = species % 2 ^ (symmetry.particle_hole != adjoint)
+    return lookup[2 * np.array(block_image, dtype=int)[species // 2] + kind, mode]
+
+
+def element_images(symmetry: Symmetry, adjoint: bool) -> SignedMap:
+    state, sign = fock.relabelling(symmetry.images, symmetry.particle_hole)
+    image = state[:, None] * len(state) + state
+    return (image.T if adjoint else image).ravel(), np.outer(sign, sign).ravel()
+
+
+def origins(
+    operator: Operator, sides: tuple[float, float], keys: Keys
+) -> tuple[Keys, IntArray, Array]:
+    """What sides[0] operator rho + sides[1] rho operator reads of an even state, at some keys.
+
+    Returns the unknowns that are read, the key for which each is, and its factor.
+    """
+    local = superoperators.two_sided(operator, sides)
+    start = local.indptr[keys[:, -1]]
+    entry, row = ranges(start, local.indptr[1:][keys[:, -1]] - start)
+    read = keys[row]
+    read[:, -1] = local.indices[entry]
+    passed = 1 - 2 * (levels(keys) % 2) * superoperators.is_odd(operator)
+    return read, row, passed[row] * local.data[entry]
+
+
+class Unknowns(ABC):
+    """They are numbered so that every set of indices comes before its subsets.
+
+    An incomplete factorisation then folds deep levels into shallow ones. Neighbours in that order
+    share their weak indices, so a split by rows cuts weak couplings.
+    """
+
+    truncation: Truncation
+    flavours: int
+    slots: int  # for indices, in a key
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def keys_at(self, numbers: IntArray) -> Keys: ...
+
+    @abstractmethod
+    def sizes_at(self, numbers: IntArray) -> Array | int:
+        """How many unknowns each number stands for."""
+
+    @abstractmethod
+    def locate(self, keys: Keys) -> SignedMap:
+        """Each key is its sign times the unknown of its number; the sign is 0 if there is none.
+
+        The indices may be in any order, which the sign then undoes.
+        """
+
+    def shallow_keys(self, slots: IntArray | int, elements: IntArray) -> Keys:
+        """Those of level 0 or 1, by their only slot."""
+        keys = np.zeros((len(elements), self.slots + 1), dtype=np.uint16)
+        keys[:, 0], keys[:, -1] = slots, elements
+        return keys
+
+    def images(self, keys: Keys, symmetry: Symmetry, adjoint: bool) -> SignedMap:
+        """The symmetry takes x to y with y[image] = sign x, or sign x* together with the adjoint.
+
+        The adjoint exchanges the two types of each index and reverses their order. In an odd sector
+        it also turns the sign of every coupling, which (-1)^level undoes.
+        """
+        slots = np.append(0, index_images(self.truncation, symmetry, adjoint) + 1).astype(np.uint16)
+        elements, element_signs = element_images(symmetry, adjoint)
+        moved = slots.take(keys, mode="clip")
+        moved[:, -1] = elements[keys[:, -1]]
+        numbers, signs = self.locate(moved)
+        signs = signs * element_signs.astype(np.int8)[keys[:, -1]]
+        if adjoint and len(keys):
+            level = levels(keys)
+            is_odd = (int(keys[0, -1]).bit_count() + level[0]) % 2
+            signs[(level * (level - 1) // 2 + is_odd * level) % 2 == 1] *= -1
+        return numbers, signs
+
+    def action(self, operator: Operator, sides: tuple[float, float], keys: Keys) -> Triplets:
+        """The matrix from a state with these unknowns to what ``origins`` describes."""
+        read, row, values = origins(operator, sides, keys)
+        columns, signs = self.locate(read)
+        kept = np.flatnonzero(signs)
+        return row[kept], columns[kept], signs[kept] * values[kept]
