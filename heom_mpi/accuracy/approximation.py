@@ -100,6 +100,7 @@ class Approximation:
         """The error band on the dense grid."""
         return self.band_at(self.dense[0] + 1j * INFINITESIMAL * self.energy)
 
+    @cached_property
     def checked(self) -> tuple[dict[str, Array], list[str]]:
         """Each check's violation with its limit, and a sentence for each that fails."""
         (omega, values), accuracy = self.dense, self.settings.accuracy
@@ -117,7 +118,7 @@ class Approximation:
                 return Target(key="spectrum_accuracy", bound=bound, total=total, sizes=sizes)
         if self.solution.equations.selection is None:
             return None
-        total, limit = np.max(list(self.checked()[0].values()), axis=0)
+        total, limit = np.max(list(self.checked[0].values()), axis=0)
         sizes = dict.fromkeys(SOURCES, 0.0) | {"truncation": total}
         return Target(key="checks", bound=limit, total=total, sizes=sizes)
 

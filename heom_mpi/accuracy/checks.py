@@ -1,8 +1,8 @@
 """Exact relations that a result must obey. Each check is a dimensionless violation."""
 
 import numpy as np
-from scipy.integrate import trapezoid
 
+from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.bath.lorentzians import spectral_part
 from heom_mpi.bath.pade import PadeFermi

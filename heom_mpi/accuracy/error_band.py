@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from scipy.integrate import trapezoid
 from scipy.ndimage import maximum_filter1d
 
+from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, Points, RealGrid
 from heom_mpi.accuracy.budget import OCCUPATIONS, SOURCES, Budget, combined
 from heom_mpi.accuracy.rungs import Dress, spectrum_of

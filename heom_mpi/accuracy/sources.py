@@ -8,8 +8,8 @@ out of equilibrium. That drives a flux between the local states, which the slowe
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.integrate import trapezoid
 
+from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, Points
 from heom_mpi.accuracy.budget import Budget, Scales, worst
 from heom_mpi.accuracy.checks import thermal_violations

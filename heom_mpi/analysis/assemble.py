@@ -25,7 +25,7 @@ def result_of(approximation: Approximation, omega: RealGrid | None = None) -> Re
     """The finished result, on an adaptive grid or on the user's."""
     solution = approximation.solution
     (dense, values), band = approximation.dense, combined(approximation.band)
-    judged, failed = approximation.checked()
+    judged, failed = approximation.checked
     if omega is not None:
         dense, values, band = (
             omega,

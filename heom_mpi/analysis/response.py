@@ -7,7 +7,7 @@ for a pair of odd operators. Both are transformed with int dt exp(iwt).
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import DOP853
+import scipy
 
 from heom_mpi._types import Array, Operator, Points, RealGrid
 from heom_mpi.accuracy import grid
@@ -139,7 +139,7 @@ def _propagated(solver: ImpuritySolver, channel: Channel, times: RealGrid) -> Ar
     source, probe = np.hstack([part for part in parts if part is not None])
     rows = solver.pool.worker.whole_rows(channel.sector)
     tolerance = STEP_SHARE * solver.settings.accuracy
-    stepper = DOP853(
+    stepper = scipy.integrate.DOP853(
         lambda _, x: -rows.multiply(x),
         0.0,
         source,

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.integrate import trapezoid
 
+from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.analysis.result import Result
 from heom_mpi.bath.pade import fermi

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy.linalg import solve_continuous_lyapunov, solve_sylvester
-from scipy.optimize import linear_sum_assignment
 
 from heom_mpi._types import Array, RealArray
 from heom_mpi.bath.modes import Modes
@@ -70,7 +70,7 @@ def aligned(modes: Modes, earlier: Modes) -> Modes:
 def reordered(modes: Modes, earlier: Modes) -> Modes:
     """Give each mode the place of the earlier one that it is most like. Weights can cross."""
     overlaps = _overlaps(modes, earlier)
-    order = linear_sum_assignment(np.abs(overlaps.T), maximize=True)[1]
+    order = scipy.optimize.linear_sum_assignment(np.abs(overlaps.T), maximize=True)[1]
     order = np.append(order, np.setdiff1d(np.arange(len(modes)), order))
     return modes.turned(np.eye(len(modes))[:, order])
 

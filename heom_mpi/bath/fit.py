@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy.linalg import hankel
-from scipy.optimize import least_squares
 
 from heom_mpi._types import Array, ArrayFunction, Points
 from heom_mpi.bath.lorentzians import Lorentzians, spectral_part
@@ -154,7 +154,7 @@ def _optimised(target: FitTarget, poles: Array) -> Array:
         return target.scale * (center - 1j * np.exp(np.clip(log_width, -12, 12)))
 
     start = np.concatenate([poles.real / target.scale, np.log(-poles.imag / target.scale)])
-    found = least_squares(
+    found = scipy.optimize.least_squares(
         lambda x: _least_squares(target, poles_of(x), True)[1], start, max_nfev=OPTIMISER_STEPS
     )
     return poles_of(found.x)

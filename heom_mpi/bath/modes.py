@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag, schur
@@ -30,24 +31,32 @@ class Modes:
     def __len__(self) -> int:
         return len(self.rates)
 
+    @cached_property
+    def _schur_form(self) -> tuple[Array, Array]:
+        return schur(1j * self.rates, output="complex")
+
     def delta(self, z: Points) -> Array:
         """Delta(z) = coupling (z + i rates)^-1 (empty + filled)."""
-        triangle, rotation = schur(1j * self.rates, output="complex")
-        drive = rotation.conj().T @ (self.empty + self.filled)
-        solved = np.zeros((len(self), len(z), drive.shape[1]), dtype=complex)
+        return self._response(z, self.empty + self.filled)
+
+    def _response(self, z: Points, drive: Array) -> Array:
+        (triangle, rotation), flavours = self._schur_form, drive.shape[1]
+        solved = np.tile(rotation.conj().T @ drive, len(z))
+        inverses = np.repeat(1 / (z + triangle.diagonal()[:, None]), flavours, axis=1)
         for k in reversed(range(len(self))):
-            known = np.tensordot(triangle[k, k + 1 :], solved[k + 1 :], 1)
-            solved[k] = (drive[k] - known) / (z + triangle[k, k])[:, None]
-        return np.tensordot(self.coupling @ rotation, solved, 1).swapaxes(0, 1)
+            solved[k] = (solved[k] - triangle[k, k + 1 :] @ solved[k + 1 :]) * inverses[k]
+        return (
+            (self.coupling @ rotation @ solved)
+            .reshape(len(self.coupling), len(z), flavours)
+            .swapaxes(0, 1)
+        )
 
     def gamma(self, omega: RealGrid) -> Array:
         return spectral_part(self.delta(omega))
 
     def gamma_filled(self, omega: RealGrid) -> Array:
         """The spectrum of the filled states, which is Gamma f in equilibrium."""
-        return Modes(
-            rates=self.rates, coupling=self.coupling, empty=0 * self.empty, filled=self.filled
-        ).gamma(omega)
+        return spectral_part(self._response(omega, self.filled))
 
     @property
     def reach(self) -> float:

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, map_coordinates
 
 from heom_mpi._types import Array, ArrayFunction, Points, RealGrid
 from heom_mpi.bath.lorentzians import spectral_part
@@ -37,6 +36,12 @@ def matsubara_points(temperature: float, reach: float) -> Array:
         np.rint(np.geomspace(1, last, int(POINTS_PER_EFOLD * np.log(last)) + POINTS_PER_EFOLD))
     )
     return 1j * np.pi * temperature * (2 * numbers - 1)
+
+
+def spline_at(values: Array, positions: Array) -> Array:
+    """The cubic spline through evenly spaced values, counted from 0; zero outside them."""
+    columns = [map_coordinates(c, positions[None]) for c in values.reshape(len(values), -1).T]
+    return np.stack(columns, axis=-1).reshape(len(positions), *values.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -203,8 +208,9 @@ class Sampled:
         return np.tensordot(self.mesh.kernel(z), self.values, 1)
 
     def gamma(self, omega: RealGrid) -> Array:
-        spline = CubicSpline(self.mesh.coordinate(self.mesh.omega), self.values, extrapolate=False)
-        return np.nan_to_num(spline(self.mesh.coordinate(omega)))
+        mesh = self.mesh
+        steps = mesh.coordinate(omega) * mesh.points_per_broadening / mesh.smoothing
+        return spline_at(self.values, steps + len(self.values) // 2)
 
     @property
     def reach(self) -> float:

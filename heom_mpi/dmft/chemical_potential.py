@@ -6,8 +6,8 @@ fixed point.
 """
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
+from heom_mpi._integrals import running_integral
 from heom_mpi._types import Array
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.dmft.lattice_problem import LatticeProblem
@@ -43,7 +43,7 @@ def gap_shift(setup: LatticeProblem, spectrum: Array) -> float:
     if setup.filling is None or setup.filling != round(setup.filling):
         return 0.0
     omega, temperature = setup.contour.real, setup.temperature
-    below = cumulative_trapezoid(np.maximum(spectrum, 0), omega, initial=0)
+    below = running_integral(np.maximum(spectrum, 0), omega)
     at_zero = np.interp(0.0, omega, below)
     lower, upper = np.interp([at_zero - EDGE_WEIGHT, at_zero + EDGE_WEIGHT], below, omega)
     carriers = CARRIERS_AT_EDGE * np.exp(-(upper - lower) / (2 * temperature))

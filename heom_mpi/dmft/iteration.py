@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from heom_mpi._types import Array, Points
 from heom_mpi.accuracy.budget import Budget, Scales, scaled, worst
@@ -17,6 +16,7 @@ from heom_mpi.accuracy.sources import (
     truncation_part,
     with_unexplained,
 )
+from heom_mpi.bath.smoothing import spline_at
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.impurity.solution import Solution, causal
 
@@ -85,8 +85,8 @@ class Iteration:
     def band(self, budget: Budget, z: Points) -> ErrorBand:
         setup, solution, omega = self.setup, self.solution, self.setup.mesh.omega
         model, sigma = solution.problem.model, causal(solution.self_energy(z))
-        x = setup.mesh.coordinate(omega)
-        spline_error = largest(CubicSpline(x[::2], self.gamma[::2])(x[1::2]) - self.gamma[1::2])
+        between = np.arange(len(omega) // 2) + 0.5
+        spline_error = largest(spline_at(self.gamma[::2], between) - self.gamma[1::2])
         known = {
             "mesh": np.interp(z.real, omega[1::2], SPLINE_SHARE * spline_error),
             "fixed_point": np.interp(z.real, omega, largest(self.next_gamma - self.gamma)),

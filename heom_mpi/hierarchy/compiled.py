@@ -1,7 +1,8 @@
 """Loads the C code, which the installation builds if it finds a compiler."""
 
 import ctypes
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -66,6 +67,13 @@ def _argument(value: "int | Array | Record") -> Any:
     return ctypes.c_int64(value)
 
 
+def bound(name: str, *arguments: int | Array | Record) -> Callable[[], int]:
+    """For many calls with the same arrays, which the caller must keep alive.
+
+    The caller also gives each the type that the C function declares.
+    """
+    return partial(_function(AVX2 if uses_avx2() else PORTABLE, name), *map(_argument, arguments))
+
+
 def call(name: str, *arguments: int | Array | Record) -> int:
-    """The caller gives each array the type that the C function declares."""
-    return int(_function(AVX2 if uses_avx2() else PORTABLE, name)(*map(_argument, arguments)))
+    return bound(name, *arguments)()

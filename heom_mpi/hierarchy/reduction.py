@@ -92,15 +92,15 @@ class Reduction:
         """A real system's has the real parts, and then the imaginary ones."""
         return np.concatenate([table.real, table.imag]) if self.mirror else table
 
-    def fold(self, chunk: Chunk, first: int, wanted: Array) -> Chunk:
-        """Rows of the small matrix from row ``first`` on, given the rows that they come from.
+    def fold(self, chunk: Chunk, rows: slice | IntArray, wanted: Array) -> Chunk:
+        """Some rows of the small matrix, given those that they come from.
 
         Only the ``wanted`` codes of the folded table get entries.
         """
         if not self.mirror and len(self) == len(self.places):
             return chunk
         lengths, entries = chunk[0].astype(np.int32), chunk[1]
-        imaginary, parts = self.imaginary[first : first + len(lengths)], 1 + bool(self.mirror)
+        imaginary, parts = self.imaginary[rows], 1 + bool(self.mirror)
         half = len(wanted) // 2 * bool(self.mirror)
         if compiled.is_built():
             folded = np.empty((parts * len(entries) + 1, 2), dtype=np.int32)

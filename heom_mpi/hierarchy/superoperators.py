@@ -22,17 +22,24 @@ def is_odd(operator: Operator) -> bool:
 
 def left(operator: Operator) -> sparse.csr_array:
     """L(operator) on elements."""
-    return sparse.csr_array(sparse.kron(operator, sparse.identity(len(operator)), format="csr"))
+    return _on_elements(operator, len(operator), 1)
 
 
 def right(operator: Operator) -> sparse.csr_array:
     """R(operator) on elements; an even operator gets no sign."""
     states = len(operator)
-    matrix = sparse.csr_array(sparse.kron(sparse.identity(states), operator.T, format="csr"))
+    matrix = _on_elements(operator.T, 1, states)
     if is_odd(operator):
         parity = fock.parities(states.bit_length() - 1)
         matrix.data = matrix.data * np.outer(parity, parity).ravel()[matrix.indices]
     return matrix
+
+
+def _on_elements(matrix: Operator, stride: int, other_stride: int) -> sparse.csr_array:
+    """The matrix on the ket or the bra, whichever has this stride in an element's number."""
+    nonzero, others = np.nonzero(matrix), other_stride * np.arange(len(matrix))
+    places = tuple((stride * part[:, None] + others).ravel() for part in nonzero)
+    return sparse.csr_array((matrix[nonzero].repeat(len(matrix)), places), shape=(matrix.size,) * 2)
 
 
 def two_sided(operator: Operator, sides: tuple[float, float]) -> sparse.csr_array:

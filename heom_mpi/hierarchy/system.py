@@ -16,8 +16,8 @@ from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.unknowns import Keys, Triplets
 from heom_mpi.model.symmetry import Symmetry
 
-SAMPLED_ROWS = 400  # per rank; more balance the ranks better, and every rank lists them all
-ROW_COST = 12  # what a row costs besides its entries, in entries
+SAMPLED_ROWS = 1000  # per rank; more balance the ranks better, and every rank lists them all
+ROW_COST = 8  # what a row costs besides its entries, in entries
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,9 +76,11 @@ class System:
             return self.everything
         if ranks not in self._bounds:
             ends = np.linspace(0, len(self), min(len(self), SAMPLED_ROWS * ranks) + 1).astype(int)
-            keys = self.sector.keys_at(self.reduction.rows[ends[:-1]])
-            chunks = Terms(self.sector.truncation, parameters).chunks(keys, self.sector)
-            lengths = np.concatenate([lengths for lengths, _ in chunks])
+            keys, lengths = self.sector.keys_at(self.reduction.rows[ends[:-1]]), ends[:0]
+            wanted = self.reduction.folded_table(parameters.table).any(axis=1)
+            for chunk in Terms(self.sector.truncation, parameters).chunks(keys, self.sector):
+                rows = ends[len(lengths) :][: len(chunk[0])]
+                lengths = np.append(lengths, self.reduction.fold(chunk, rows, wanted)[0])
             work = np.append(0, np.cumsum((lengths + ROW_COST) * np.diff(ends)))
             shares = np.linspace(0, work[-1], ranks + 1)
             self._bounds[ranks] = np.rint(np.interp(shares, work, ends)).astype(int).tolist()
@@ -139,7 +141,7 @@ class System:
             self._keys(span), self.sector
         ):
             own = order[slice(*np.searchsorted(ascending, [first, first + len(chunk[0])]))]
-            chunk = self.reduction.fold(chunk, first, wanted)
+            chunk = self.reduction.fold(chunk, slice(first, first + len(chunk[0])), wanted)
             yield with_entries(chunk, rows[own] - first, columns[own], len(wanted) + own)
             first += len(chunk[0])
 

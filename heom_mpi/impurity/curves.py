@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import AAA
+import scipy
 
 from heom_mpi._types import Array, ArrayFunction, Points
 from heom_mpi.krylov.tridiagonal import Tridiagonal
@@ -63,7 +63,9 @@ class RationalCurve:
         remainders = np.append((values * w - weight) * w, moments[1] + 1j * scale * weight) / scale
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # the caller measures the curve's error
-            remainder = AAA(points, remainders, rtol=noise, max_terms=max(2, len(z) // 2 - 1))
+            remainder = scipy.interpolate.AAA(
+                points, remainders, rtol=noise, max_terms=max(2, len(z) // 2 - 1)
+            )
         return cls(remainder=remainder, weight=weight, scale=scale)
 
     def __call__(self, z: Points) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from heom_mpi.hierarchy.size import unknowns_by_budget
 from heom_mpi.hierarchy.truncation import COST_UNIT, Truncation
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
 from heom_mpi.impurity.structure import Structure
+from heom_mpi.model.charges import Charges
 
 # Below U = 3.3 E_0, strong modes at high levels matter more than weak ones at low levels. This is
 # measured for one orbital only. A larger discount makes the hierarchy converge more slowly again.
@@ -166,5 +168,9 @@ class Environment:
 
     def unknowns(self, truncation: Truncation) -> Array:
         """The size of the sector of a†rho at every budget up to the truncation's."""
-        charges = self.structure.charges
-        return unknowns_by_budget(truncation, charges, np.eye(charges.flavours, dtype=int)[0])
+        return _unknowns(truncation, self.structure.charges)
+
+
+@lru_cache(maxsize=16)
+def _unknowns(truncation: Truncation, charges: Charges) -> Array:
+    return unknowns_by_budget(truncation, charges, np.eye(charges.flavours, dtype=int)[0])

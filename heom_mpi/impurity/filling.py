@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.problem import Problem, Tolerances
@@ -63,7 +63,7 @@ def rising_root(
             break
         ahead = x - float(np.clip(value / slope, -reach, reach))
         if value * judged(ahead) < 0:
-            x = brentq(judged, x, ahead, xtol=min(width, 1e-5 * reach), disp=False)
+            x = scipy.optimize.brentq(judged, x, ahead, xtol=min(width, 1e-5 * reach), disp=False)
             break
         x, reach = ahead, 2 * reach
     return Root(position=x, slope=slope)

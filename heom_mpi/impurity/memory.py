@@ -8,7 +8,7 @@ import numpy as np
 
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.truncation import Truncation
-from heom_mpi.impurity.costs import Workload
+from heom_mpi.impurity.costs import ENTRIES_PER_ROW, Workload
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.problem import Settings
 from heom_mpi.impurity.selection import Selection
@@ -18,9 +18,9 @@ ENTRIES_PER_FLAVOUR = 12  # in a row, besides one for each mode; measured, trunc
 BYTES_PER_ENTRY = 60  # 10 in the usual run, and the rest if a fallback solver assembles and factors
 BYTES_PER_UNKNOWN = 1400  # Krylov and solution vectors
 WELCOME_PER_UNKNOWN = 1500  # more solution vectors, which make the last solve faster
-SHARED_BYTES_PER_UNKNOWN = 300  # tables and whole vectors that every rank of a group holds
+SHARED_BYTES_PER_UNKNOWN = 50  # the numbering, which every rank of a group holds, and ghosts
 # Of a selection, whose sectors are not all solved at once. The search works in chunks.
-ENTRIES_PER_ORBIT, BYTES_PER_ORBIT, SHARED_BYTES_PER_ORBIT, SEARCH_BYTES = 25, 1800, 600, 50e6
+BYTES_PER_ORBIT, SHARED_BYTES_PER_ORBIT, SEARCH_BYTES = 1800, 600, 50e6
 USABLE_MEMORY = 0.9  # the rest covers the error of these figures
 LARGEST = 2**31 // 16  # unknowns and their links are numbered with 32-bit integers
 
@@ -51,7 +51,7 @@ class Size:
     def of_selection(cls, selection: Selection, growth: float = 1.0) -> "Size":
         orbits = growth * selection.count
         return cls(
-            unknowns=growth * selection.unknowns, entries=ENTRIES_PER_ORBIT * orbits, orbits=orbits
+            unknowns=growth * selection.unknowns, entries=ENTRIES_PER_ROW * orbits, orbits=orbits
         )
 
     def bytes_per_rank(self, group_size: int) -> float:

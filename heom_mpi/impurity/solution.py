@@ -58,8 +58,9 @@ class Solution:
         """The hybridization that was solved: after the fit, and without the weakest modes."""
         flavours = self.problem.model.flavours
         values = np.zeros((len(z), flavours, flavours), dtype=complex)
+        distinct = {modes: modes.delta(z) for modes in set(self.equations.baths)}
         for block, modes in zip(self.equations.structure.blocks, self.equations.baths, strict=True):
-            values[:, np.array(block)[:, None], block] = modes.delta(z)
+            values[:, np.array(block)[:, None], block] = distinct[modes]
         return values
 
     def self_energy(self, z: Points, green: Array | None = None) -> Matrices:

@@ -97,7 +97,7 @@ class Halo:
         return room
 
     def _exchange(self, vector: Array, room: Array) -> None:
-        sent, width = vector.take(self._asked, axis=0), math.prod(vector.shape[1:])
+        sent, width = vector.take(self._asked, axis=0, mode="clip"), math.prod(vector.shape[1:])
         if self._group.size == 1:
             room[:] = sent
             return

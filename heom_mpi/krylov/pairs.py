@@ -1,5 +1,7 @@
 """The vector work of a Lanczos step, on the pair of a right and a left vector."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from heom_mpi._types import Array
@@ -15,17 +17,21 @@ class Pairs:
     """
 
     def __init__(self, rows: Rows, right: Array, left: Array) -> None:
-        self._rows, self._group, self._type = (
-            rows,
-            rows.group,
-            np.result_type(right, left, rows.matrix.table),
-        )
-        self._count = len(right)
-        self._now = rows.extended(np.stack([right, left], axis=1, dtype=self._type))
+        self._rows, self._group, self._count = rows, rows.group, len(right)
+        kind = np.result_type(right, left, rows.matrix.table)
+        self._now = rows.extended(np.stack([right, left], axis=1, dtype=kind))
         self._next = np.zeros_like(self._now)
-        self._sums = np.zeros((2, 2), dtype=self._type)
-        table = rows.matrix.table.astype(self._type, copy=False)
-        self._record = rows.record(table) if compiled.is_built() else None
+        self._factors, self._sums = np.zeros(2, dtype=kind), np.zeros((2, 2), dtype=kind)
+        self._record = rows.record(rows.matrix.table.astype(kind, copy=False))
+        self._calls = self._bound(self._now, self._next)
+        self._next_calls = self._bound(self._next, self._now)
+
+    def _bound(self, now: Array, new: Array) -> dict[str, Callable[[], int]]:
+        if not compiled.is_built():
+            return {}
+        arguments = (self._record, now, self._factors, new, self._sums)
+        calls = {name: compiled.bound(name, *arguments) for name in ("advance", "subtract")}
+        return calls | {"scale": compiled.bound("scale", self._record, self._factors, new)}
 
     @property
     def present(self) -> Array:
@@ -33,21 +39,22 @@ class Pairs:
 
     def advance(self, factors: tuple[complex, complex]) -> complex:
         """Multiply, less the factors times the pair before. Returns the overlap with the left."""
-        rows, present, scales = self._rows, self.present, np.array(factors, self._type)
-        if self._record is not None:
+        rows, self._factors[:] = self._rows, factors
+        if self._calls:
             rows.fill_ghosts(self._now)
-            compiled.call("advance", self._record, self._now, scales, self._next, self._sums)
+            self._calls["advance"]()
             return self._group.sum(self._sums[0, 0])
+        present = self.present
         products = rows.multiply(present[:, 0]), rows.transposed.multiply(present[:, 1])
         new = self._next[: self._count]
-        new[:] = np.stack(products, axis=1) - scales * new
+        new[:] = np.stack(products, axis=1) - self._factors * new
         return self._group.sum((rows.matrix.metric * present[:, 1]) @ new[:, 0])
 
     def subtract(self, factor: complex) -> tuple[complex, float, float]:
         """Take off a multiple of the present pair. Returns the new overlap, and the two lengths."""
-        sums, scales = self._sums, np.full(2, factor, self._type)
-        if self._record is not None:
-            compiled.call("subtract", self._record, self._now, scales, self._next, sums)
+        sums, self._factors[:] = self._sums, factor
+        if self._calls:
+            self._calls["subtract"]()
         else:
             self._next -= factor * self._now
             right, left = self._next[: self._count].T
@@ -57,9 +64,10 @@ class Pairs:
         return overlap, abs(squares[0]) ** 0.5, abs(squares[1]) ** 0.5
 
     def accept(self, divisors: tuple[complex, complex]) -> None:
-        scales = 1 / np.array(divisors, self._type)
-        if self._record is not None:
-            compiled.call("scale", self._record, scales, self._next)
+        np.reciprocal(divisors, out=self._factors)
+        if self._calls:
+            self._calls["scale"]()
         else:
-            self._next *= scales
+            self._next *= self._factors
         self._now, self._next = self._next, self._now
+        self._calls, self._next_calls = self._next_calls, self._calls

@@ -63,8 +63,11 @@ class ShellSolver:
 
     def _shifted(self, vector: Array, out: Array) -> None:
         vector, out = self._seen(vector), self._seen(out)
-        compiled.call("multiply", self._record, self._rows.with_ghosts(vector), out)
-        out += self._shift * vector
+        if vector.ndim == 1:
+            np.add(self._rows.multiply(vector), self._shift * vector, out=out)
+        else:
+            compiled.call("multiply", self._record, self._rows.with_ghosts(vector), out)
+            out += self._shift * vector
 
     def _preconditioned(self, vector: Array, out: Array) -> None:
         self._splitting.multiply(self._seen(vector), self._seen(out))

@@ -15,6 +15,9 @@ typedef enum { REAL_PAIR, COMPLEX_ONE, COMPLEX_PAIR } Kind;
 
 enum { STRIDE = 4 }; /* as in coded.py */
 
+/* From this many rows on a vector leaves the cache, and is fetched this many entries in advance. */
+enum { FAR_ROWS = 150000, AHEAD = 224 };
+
 typedef struct {
     uint32_t column, code; /* both times STRIDE */
 } Entry;
@@ -105,24 +108,38 @@ INLINED void add(Kind kind, Sums *sums, const Entry *entry, const double *table,
     }
 }
 
-INLINED Four summed(Kind kind, const Matrix *m, int64_t begin, int64_t end, const double *x) {
-    Sums even = {0}, odd = {0}; /* so that one addition need not wait for the last */
+INLINED Four summed_ahead(Kind kind, int ahead, const Matrix *m, int64_t begin, int64_t end,
+                          const double *x) {
+    Sums sums[4] = {0}; /* so that one addition need not wait for the last */
     const Entry *entry = m->entries + begin, *last = m->entries + end;
-    for (; kind == REAL_PAIR && entry + 3 < last; entry += 4)
-        for (int k = 0; k < 4; k++) add(kind, k % 2 ? &odd : &even, entry + k, m->table, x);
-    for (; kind != REAL_PAIR && entry + 1 < last; entry += 2)
-        for (int k = 0; k < 2; k++) add(kind, k % 2 ? &odd : &even, entry + k, m->table, x);
-    for (; entry < last; entry++) add(kind, &even, entry, m->table, x);
-    if (kind == COMPLEX_PAIR) return combined(even.same + odd.same, even.crossed + odd.crossed);
-    const Two same = even.narrow_same + odd.narrow_same;
-    const Two crossed = even.narrow_crossed + odd.narrow_crossed;
-    if (kind == REAL_PAIR) return (Four){same[0], same[1], 0, 0};
-    return (Four){same[0] - same[1], crossed[0] + crossed[1], 0, 0};
+    const int ways = kind == REAL_PAIR ? 4 : 2, bytes = kind == COMPLEX_PAIR ? 32 : 16;
+    for (; entry + 3 < last; entry += 4)
+        for (int k = 0; k < 4; k++) {
+            if (ahead) __builtin_prefetch(at(x, entry[k + ahead].column, bytes));
+            add(kind, sums + k % ways, entry + k, m->table, x);
+        }
+    if (entry + 1 < last)
+        for (int k = 0; k < 2; k++) add(kind, sums + k, entry++, m->table, x);
+    if (entry < last) add(kind, sums + ways - 1, entry, m->table, x);
+    if (kind == COMPLEX_PAIR)
+        return combined(sums[0].same + sums[1].same, sums[0].crossed + sums[1].crossed);
+    Two same = sums[0].narrow_same + sums[1].narrow_same;
+    const Two crossed = sums[0].narrow_crossed + sums[1].narrow_crossed;
+    if (kind == COMPLEX_ONE) return (Four){same[0] - same[1], crossed[0] + crossed[1], 0, 0};
+    same += sums[2].narrow_same + sums[3].narrow_same;
+    return (Four){same[0], same[1], 0, 0};
+}
+
+INLINED Four summed(Kind kind, const Matrix *m, int64_t begin, int64_t end, const double *x) {
+    return summed_ahead(kind, 0, m, begin, end, x);
 }
 
 INLINED Four row_times(Kind kind, const Matrix *m, int64_t i, const double *x) {
     const Four own = times(kind, load_shared(kind, m->diagonal, i), load(kind, x, i));
-    return own + summed(kind, m, m->starts[i], m->starts[i + 1], x);
+    const int64_t begin = m->starts[i], end = m->starts[i + 1];
+    if (m->rows > FAR_ROWS && end + AHEAD <= m->starts[m->rows])
+        return own + summed_ahead(kind, AHEAD, m, begin, end, x);
+    return own + summed(kind, m, begin, end, x);
 }
 
 INLINED void multiply_as(Kind kind, const Matrix *m, const double *x, double *y) {
@@ -130,7 +147,10 @@ INLINED void multiply_as(Kind kind, const Matrix *m, const double *x, double *y)
 }
 
 /* y = A x. Here and below, x and t go on with the ghosts. */
-void multiply(const Matrix *m, const double *x, double *y) { BY_KIND(multiply_as, m, x, y); }
+void multiply(const Matrix *given, const double *x, double *y) {
+    const Matrix copy = *given, *m = &copy; /* which stays in registers */
+    BY_KIND(multiply_as, m, x, y);
+}
 
 INLINED void advance_as(Kind kind, const Matrix *m, const double *x, const double *factors,
                         double *y, double *overlap) {
@@ -145,7 +165,9 @@ INLINED void advance_as(Kind kind, const Matrix *m, const double *x, const doubl
 }
 
 /* y = A x - factors y, and the overlap of y's first with x's second. */
-void advance(const Matrix *m, const double *x, const double *factors, double *y, double *overlap) {
+void advance(const Matrix *given, const double *x, const double *factors, double *y,
+             double *overlap) {
+    const Matrix copy = *given, *m = &copy;
     BY_KIND(advance_as, m, x, factors, y, overlap);
 }
 

@@ -37,7 +37,8 @@ class Rows:
 
     @cached_property
     def _single(self) -> compiled.Record:
-        return self.record(self.matrix.table[:, 0] + 0j)
+        """A real matrix takes a complex vector for a pair of real ones."""
+        return self.record(self.matrix.table[:, [0, 0] if self.is_real else 0])
 
     def record(self, table: Array) -> compiled.Record:
         """These rows with any table, as ``product.c`` reads them. Its type is that of a vector."""

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid, trapezoid
 from scipy.special import wofz
 
+from heom_mpi._integrals import running_integral, trapezoid
 from heom_mpi._types import Array
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import semicircle_transform
@@ -15,7 +15,7 @@ from heom_mpi.bath.shapes import semicircle_transform
 def transport_function_of(energies: Array, density: Array, dimensions: int) -> PiecewiseLinear:
     """Phi' = -(e - mean) rho / dimensions, which holds for nearest-neighbour hopping."""
     mean = trapezoid(energies * density, energies) / trapezoid(density, energies)
-    flow = cumulative_trapezoid((mean - energies) * density, energies, initial=0)
+    flow = running_integral((mean - energies) * density, energies)
     return PiecewiseLinear(energies, np.maximum(flow, 0) / dimensions)
 
 
