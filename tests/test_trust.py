@@ -165,3 +165,8 @@ def test_the_search_crosses_plateaus_from_any_guess(filling, guess, width, slope
     calls = []
     root = rising_root(excess, Root(guess, slope), 1.0, 1e-6, 1e-7)
     assert len(calls) < 100 and abs(excess(root.position)) < 1e-5
+
+
+def test_the_search_ends_at_its_bound_if_no_mu_gives_the_filling():
+    root = rising_root(lambda mu: 0.1 + expit(mu), Root(0.0, 1.0), 1.0, 1e-6, 1e-7, bounds=(-5, 5))
+    assert root.position == -5

@@ -95,6 +95,12 @@ class LatticeProblem:
             (FEWEST_TERMS + TERMS_PER_DIGIT * decades * digits) / self.resolution.smoothing
         )
 
+    def room_for(self, mu: float) -> tuple[float, float]:
+        """How far mu may fall and rise. In an early bath, no mu at all may give the filling."""
+        margin, offset = self.lattice.half_width + self.model.excitation_range, self.mu - mu
+        lowest, highest = sorted((offset, offset + self.expected_shift))
+        return lowest - margin, highest + margin
+
     def matching(self, scales: Scales) -> float:
         """The tolerance to which the smoothing keeps Delta(i w_n)."""
         of_occupations = np.abs(scales.values["G"]).max() / 2

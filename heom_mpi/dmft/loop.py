@@ -73,7 +73,7 @@ class Loop:
         self._solver, self._settings, self._state = solver, settings, state
         self._energy, self._accuracy = setup.lattice.energy, solver.settings.accuracy
         self._adopt(setup)
-        solver.truncation, solver.selection = state.truncation, state.selection
+        self._restore_hierarchy()
         if not state.selected:  # its rungs are caps, and stay so whatever the default is now
             solver.settings = replace(solver.settings, truncation="weight")
         elif not compiled.is_built():
@@ -82,6 +82,11 @@ class Loop:
             # Release 0.1.0 did not widen its mesh for a filling.
             state.gamma = np.pad(state.gamma, ((lacking // 2, lacking // 2), (0, 0)), "edge")
             state.lower_rungs, state.moves, state.changes, state.last = [], [], [], []
+
+    def _restore_hierarchy(self) -> None:
+        solver, state = self._solver, self._state
+        solver.truncation, solver.selection = state.truncation, state.selection
+        solver.basis = state.basis
 
     def _adopt(self, setup: LatticeProblem) -> None:
         """Set everything up for the state's resolution."""
@@ -169,7 +174,7 @@ class Loop:
                 problem, environment, rung, tolerances, label=f"beside {rung}", lift=lift
             )
             snapshots.append(self._snapshot(beside))
-        solver.truncation, solver.selection = self._state.truncation, self._state.selection
+        self._restore_hierarchy()
         return snapshots
 
     def _tolerances(self, problem: Problem, slack: float) -> Tolerances:
@@ -212,6 +217,7 @@ class Loop:
         if (solver.truncation, solver.selection) != (state.truncation, state.selection):
             self._mixer.map_changed(keep_last=moving and not state.lower_rungs)
         state.truncation, state.selection = solver.truncation, solver.selection
+        state.basis = solver.basis
         return solution, sane
 
     def _shift_for_filling(
@@ -232,6 +238,7 @@ class Loop:
             guess=Root(position=0.0, slope=state.compressibility / self._energy),
             tolerance=tolerance,
             share=ONE_STEP,
+            bounds=self.setup.room_for(state.mu),
         )
         state.compressibility = found.slope * self._energy
         return found.position

@@ -11,6 +11,7 @@ from heom_mpi.accuracy.approximation import Step
 from heom_mpi.accuracy.refinement import Refinement
 from heom_mpi.accuracy.rungs import Snapshot
 from heom_mpi.accuracy.tolerances import Resolution
+from heom_mpi.bath.modes import Modes, packed, unpacked
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.selection import Selection
 
@@ -35,6 +36,7 @@ class LoopState:
     refinement: Refinement = field(default_factory=Refinement)
     residuals: list[float] = field(default_factory=list)
     truncation: Truncation | None = None
+    basis: tuple[Modes, ...] = ()  # as in ``ImpuritySolver``
     selected: bool = False  # whether the rungs are those of a selection
     selection: Selection | None = None
     lower_rungs: list[Snapshot] = field(default_factory=list)  # those that are done, lowest first
@@ -44,7 +46,7 @@ class LoopState:
     last: list[Array] = field(default_factory=list)
 
     def to_arrays(self) -> dict[str, Array]:
-        apart = ("gamma", "lower_rungs", "selection", *LISTS)
+        apart = ("gamma", "lower_rungs", "selection", "basis", *LISTS)
         values = {name: value for name, value in vars(self).items() if name not in apart}
         values["truncation"] = self.truncation and asdict(self.truncation)
         values["indices"] = self.selection and asdict(self.selection.truncation)
@@ -56,6 +58,7 @@ class LoopState:
         arrays |= {name: np.array(getattr(self, name)) for name in LISTS}
         for number, rung in enumerate(self.lower_rungs):
             arrays |= {f"rung {number} {key}": np.asarray(value) for key, value in rung.items()}
+        arrays |= {f"basis {key}": part for key, part in packed(self.basis).items()}
         if self.selection is not None:
             arrays |= {f"selection {key}": part for key, part in self.selection.to_arrays().items()}
         return arrays
@@ -64,6 +67,7 @@ class LoopState:
     def from_arrays(cls, arrays: dict[str, Array]) -> "LoopState":
         values = json.loads(arrays["values"].tobytes())
         values["truncation"] = _truncation(values["truncation"])
+        values["basis"] = unpacked(_under("basis ", arrays))
         if indices := _truncation(values.pop("indices", None)):
             values["selection"] = Selection.from_arrays(_under("selection ", arrays), indices)
         # Checkpoints of release 0.1.0 have no refinement, and mu at the end of the mixer's vectors.

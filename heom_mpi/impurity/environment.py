@@ -116,9 +116,7 @@ class Environment:
         """The reservoir that each mode belongs to."""
         return [np.repeat(list(b), [part.needed for part in b.values()]) for b in self.parts]
 
-    def baths(
-        self, earlier: tuple[Modes, ...] | None = None, turn: Turn = aligned
-    ) -> tuple[Modes, ...]:
+    def baths(self, earlier: tuple[Modes, ...] = (), turn: Turn = aligned) -> tuple[Modes, ...]:
         """Each block's modes; equivalent blocks get exact copies, so that symmetries hold.
 
         They ``turn`` towards the ``earlier`` ones. Those of different reservoirs never mix.
@@ -130,7 +128,7 @@ class Environment:
             if origin == block:
                 modes = joined([part.modes.leading(part.needed) for part in parts.values()])
                 way = turn if len(parts) == 1 else aligned
-                baths.append(modes if earlier is None else way(modes, earlier[number]))
+                baths.append(way(modes, earlier[number]) if earlier else modes)
             else:
                 modes = baths[blocks.index(origin)]
                 baths.append(modes.conjugated() if conjugate else modes)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array, Operator
-from heom_mpi.bath.balance import rotated
+from heom_mpi.bath.balance import aligned, rotated
 from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.orbits import Orbits
@@ -52,15 +52,14 @@ class Equations:
         group_size: int,
         spare: float,
         tolerances: Tolerances,
-        last: "Equations | None",
+        basis: tuple[Modes, ...],
     ) -> "Equations":
-        """The modes keep the phases of the ``last`` equations, so that old solutions stay useful.
+        """The modes turn towards the ``basis`` in which the truncation or selection was made.
 
         A truncation by level is solved as it stands, without detailed balance.
         """
         structure, by_weight = environment.structure, bool(truncation.whole)
         hamiltonian, hold_populations = problem.model.hamiltonian, tolerances.hold_populations
-        same = last is not None and (last.truncation, last.structure) == (truncation, structure)
         bound = tolerances.empty if selection is not None and problem.in_equilibrium else 0.0
         held = held_operators(problem, structure, hold_populations, bound) if by_weight else ()
         thermal = held and problem.in_equilibrium
@@ -69,9 +68,9 @@ class Equations:
             structure=structure,
             truncation=truncation,
             selection=selection,
-            baths=environment.baths(selection.baths, rotated)
-            if selection
-            else environment.baths(last.baths if last and same else None),
+            baths=environment.baths(
+                selection.baths if selection else basis, rotated if by_weight else aligned
+            ),
             energy=environment.energy,
             damping=max(
                 environment.damping,

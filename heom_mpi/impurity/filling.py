@@ -33,11 +33,12 @@ def rising_root(
     tolerance: float,
     width: float,
     share: float = 0.0,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
 ) -> Root:
     """Secant steps of at most ``reach``, doubling, until the sign changes; then Brent's method.
 
     The search ends where the excess is below ``tolerance`` and below the slope times ``width``,
-    or at ``share`` of its first value.
+    at ``share`` of its first value, or at one of the ``bounds``.
     """
     known: dict[float, float] = {}
     slope = guess.slope
@@ -61,7 +62,9 @@ def rising_root(
     for _ in range(MOST_STEPS):
         if not (value := judged(x)):
             break
-        ahead = x - float(np.clip(value / slope, -reach, reach))
+        ahead = float(np.clip(x - np.clip(value / slope, -reach, reach), *bounds))
+        if ahead == x:
+            break
         if value * judged(ahead) < 0:
             x = scipy.optimize.brentq(judged, x, ahead, xtol=min(width, 1e-5 * reach), disp=False)
             break
@@ -92,11 +95,12 @@ def shift_for_filling(
     guess: Root,
     tolerance: float,
     share: float = 0.0,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
 ) -> Root:
     """The change of mu that gives the filling, from steady states alone.
 
-    ``tolerance`` bounds what is left in the filling, and in G times the energy scale. ``share`` is
-    that of ``rising_root``.
+    ``tolerance`` bounds what is left in the filling, and in G times the energy scale. ``share``
+    and ``bounds`` are those of ``rising_root``.
     """
 
     def excess(shift: float) -> float:
@@ -108,4 +112,4 @@ def shift_for_filling(
     lowest = np.array([problem.fermi_level + 1j * np.pi * problem.temperature])
     level_width = lowest.imag[0] + np.abs(problem.delta(lowest).imag).max()  # 1 / |G| at least
     width = tolerance * level_width**2 / problem.energy
-    return rising_root(excess, guess, problem.energy, tolerance, width, share)
+    return rising_root(excess, guess, problem.energy, tolerance, width, share, bounds)

@@ -1,13 +1,13 @@
 """The unknowns that were chosen by their effect, as rank 0 keeps, sends and saves them."""
 
 import hashlib
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from heom_mpi._types import Array, Operator
-from heom_mpi.bath.modes import Modes
+from heom_mpi.bath.modes import Modes, packed, unpacked
 from heom_mpi.hierarchy.orbits import Relabellings, lowest_levels, renumbered
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.hierarchy.unknowns import Keys
@@ -101,8 +101,7 @@ class Selection:
     def to_arrays(self) -> dict[str, Array]:
         """All but the truncation."""
         arrays = {f"set {name}": keys for name, keys in self.sets.items()}
-        for number, modes in enumerate(self.baths):
-            arrays |= {f"bath {number} {name}": part for name, part in vars(modes).items()}
+        arrays |= packed(self.baths)
         numbers = np.array([self.rung, self.threshold, self.unknowns, self.converged])
         return arrays | {
             "numbers": numbers,
@@ -116,10 +115,7 @@ class Selection:
         return cls(
             truncation=truncation,
             sets={name[4:]: keys for name, keys in arrays.items() if name.startswith("set ")},
-            baths=tuple(
-                Modes(**{part.name: arrays[f"bath {number} {part.name}"] for part in fields(Modes)})
-                for number in range(len(truncation.blocks))
-            ),
+            baths=unpacked(arrays),
             rung=rung,
             threshold=threshold,
             surroundings=arrays["surroundings"],

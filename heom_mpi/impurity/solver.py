@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
+from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.channels import Channel, green_channels
 from heom_mpi.impurity.contour import Contour
@@ -36,6 +37,7 @@ class ImpuritySolver:
         self.machine = Machine.of(pool.call(Worker.host), backend.shares_rows)
         self.cache = PointCache()
         self.truncation: Truncation | None = None
+        self.basis: tuple[Modes, ...] = ()  # the modes when that truncation was made
         self.selection: Selection | None = None
         self._guides: dict[str, ArrayFunction] = {}
         self._steady: tuple[Hashable, Equations, SteadyState] | None = None
@@ -144,7 +146,7 @@ class ImpuritySolver:
                 group_size=group_size,
                 spare=self.machine.limit(settings) - size.bytes_per_rank(group_size),
                 tolerances=tolerances,
-                last=self._steady[1] if self._steady else None,
+                basis=self.basis,
             )
 
         if environment.selected:
@@ -201,7 +203,7 @@ class ImpuritySolver:
         kept = self.truncation
         if kept is not None and (fitted := environment.fitted_into(kept, wanted)):
             return fitted, kept
-        self.truncation = wanted
+        self.truncation, self.basis = wanted, environment.baths()
         return environment, wanted
 
     def _broadcast_generators(self, spectra: Spectra, group_size: int) -> None:

@@ -28,6 +28,9 @@ REPLAY_BLOCK = 24  # vectors per matrix product; more are faster, and take memor
 # overshoot; more frequent ones cost time, and can mistake a plateau for the end.
 STEPS_PER_TEST, TEST_DIVISOR = 16, 10
 LEAST_OVERLAP = 1e-3  # of probe and right-hand side; with less, the probe is a start near breakdown
+# The bare probe reaches the levels one by one, which causes near breakdowns and a fifth more steps.
+# More of a dense vector in it slows the values' convergence.
+RIPPLE = 0.02
 
 
 class Breakdown(Exception):
@@ -85,14 +88,14 @@ class Lanczos:
     def run(self, test: ConvergenceTest, poll: Callable[[], None]) -> tuple[Tridiagonal, float]:
         """The converged matrix, and the last change over its tolerance of any required value.
 
-        With the probe as the left start the values converge twice as fast as the residuals. If that
+        With a left start near the probe the values converge twice as fast as the residuals. If that
         breaks down, or the probe is orthogonal to the right-hand side, other starts are tried.
         """
-        group, rhs = self._group, self._rhs
-        overlap = abs(group.sum(self._probe @ rhs)) / (group.norm(self._probe) * group.norm(rhs))
-        ripple = np.cos(np.arange(len(rhs)) ** 1.5)
-        starts = [None] if overlap > LEAST_OVERLAP else [rhs.conj()]
-        starts.append(rhs.conj() * (2 + ripple) + ripple * group.norm(rhs) / 1e3)
+        group, span = self._group, self._rows.span
+        ripple = np.cos(np.arange(span.start, span.stop) ** 1.5)
+        rhs, probe, unit = (v / group.norm(v) for v in (self._rhs.conj(), self._probe, ripple))
+        overlaps = abs(group.sum(probe @ rhs.conj())) > LEAST_OVERLAP
+        starts = [(probe if overlaps else rhs) + RIPPLE * unit, rhs * (2 + ripple) + ripple / 1e3]
         for start in starts:
             try:
                 return self._converge(start, test, poll)
@@ -101,7 +104,7 @@ class Lanczos:
         raise Breakdown
 
     def _converge(
-        self, start: Array | None, test: ConvergenceTest, poll: Callable[[], None]
+        self, start: Array, test: ConvergenceTest, poll: Callable[[], None]
     ) -> tuple[Tridiagonal, float]:
         steps: list[tuple[complex, ...]] = []
         process = self._process(start)
@@ -149,15 +152,16 @@ class Lanczos:
                 return matrix, change
 
     def _matrix(self, steps: list[tuple[complex, ...]]) -> Tridiagonal:
-        return Tridiagonal.of(np.array(steps).T, self._group.norm(self._rhs))
+        *bands, readout = np.array(steps).T
+        return Tridiagonal.of([*bands, self._group.sum(readout)], self._group.norm(self._rhs))
 
-    def _process(self, start: Array | None) -> Iterator[tuple[complex, ...]]:
-        """Yield alpha, beta, gamma and the readout of each step, until the space is exhausted."""
+    def _process(self, start: Array) -> Iterator[tuple[complex, ...]]:
+        """Yield alpha, beta, gamma and this rank's readout, until the space is exhausted."""
         group, right = self._group, self._rhs / self._group.norm(self._rhs)
-        left = self._probe if start is None else start
-        self._left = left / (self._rows.matrix.metric * group.sum(left @ right))
-        pairs, readout = Pairs(self._rows, right, self._left), group.sum(self._probe @ right)
-        beta, gamma, old_left_size = 0.0, 0.0 * readout, group.norm(self._left)
+        self._left = start / (self._rows.matrix.metric * group.sum(start @ right))
+        pairs, probed = Pairs(self._rows, right, self._left), np.flatnonzero(self._probe)
+        probe, beta = self._probe[probed], 0.0
+        gamma: complex = 0.0
         self._kept = []
         for step in count():
             self.steps += 1
@@ -165,10 +169,10 @@ class Lanczos:
                 self._kept.append(pairs.present[:, 0].copy())
             else:
                 self._kept = []
+            readout = probe @ pairs.present[probed, 0]
             alpha = pairs.advance((gamma, beta))
             overlap, right_size, left_size = pairs.subtract(alpha)
-            noise = EXHAUSTED * (abs(alpha) + abs(beta) + abs(gamma))
-            if right_size <= noise or (start is None and left_size <= noise * old_left_size):
+            if right_size <= EXHAUSTED * (abs(alpha) + abs(beta) + abs(gamma)):
                 yield alpha, right_size, 0.0, readout
                 return
             if not abs(overlap) > BREAKDOWN * right_size * left_size:
@@ -177,8 +181,6 @@ class Lanczos:
             beta, gamma = right_size, overlap / right_size
             yield alpha, beta, gamma, readout
             pairs.accept((beta, gamma))
-            old_left_size = left_size / abs(gamma)
-            readout = 0.0 if start is None else group.sum(self._probe @ pairs.present[:, 0])
 
     def solutions(self, matrix: Tridiagonal, shifts: Array) -> Array:
         """The vectors x = V y, one row per shift. A large V is rebuilt, and not stored."""
