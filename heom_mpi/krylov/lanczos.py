@@ -29,8 +29,8 @@ REPLAY_BLOCK = 24  # vectors per matrix product; more are faster, and take memor
 STEPS_PER_TEST, TEST_DIVISOR = 16, 10
 LEAST_OVERLAP = 1e-3  # of probe and right-hand side; with less, the probe is a start near breakdown
 # The bare probe reaches the levels one by one, which causes near breakdowns and a fifth more steps.
-# More of a dense vector in it slows the values' convergence.
-RIPPLE = 0.02
+# A dense vector in it slows the values' convergence, so its share falls with the wanted residual.
+RIPPLE_PER_RESIDUAL, RIPPLE_RANGE = 800, (0.002, 0.02)
 
 
 class Breakdown(Exception):
@@ -95,7 +95,8 @@ class Lanczos:
         ripple = np.cos(np.arange(span.start, span.stop) ** 1.5)
         rhs, probe, unit = (v / group.norm(v) for v in (self._rhs.conj(), self._probe, ripple))
         overlaps = abs(group.sum(probe @ rhs.conj())) > LEAST_OVERLAP
-        starts = [(probe if overlaps else rhs) + RIPPLE * unit, rhs * (2 + ripple) + ripple / 1e3]
+        share = np.clip(RIPPLE_PER_RESIDUAL * test.residual, *RIPPLE_RANGE)
+        starts = [(probe if overlaps else rhs) + share * unit, rhs * (2 + ripple) + ripple / 1e3]
         for start in starts:
             try:
                 return self._converge(start, test, poll)
