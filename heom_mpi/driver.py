@@ -12,6 +12,7 @@ from heom_mpi._version import __version__
 from heom_mpi.accuracy.approximation import Approximation, Observer
 from heom_mpi.accuracy.single import SingleImpurity
 from heom_mpi.analysis.assemble import result_of
+from heom_mpi.analysis.crystal import lattice_details
 from heom_mpi.analysis.response import responses
 from heom_mpi.analysis.result import Result
 from heom_mpi.config.calculation import Calculation
@@ -34,7 +35,9 @@ def calculate(
     with solver.pool.watch("analysis"):
         result = result_of(approximation, calculation.omega)
         if isinstance(problem := calculation.problem, LatticeProblem):
-            result.details["lattice"] = _lattice_details(problem, calculation.order, approximation)
+            result.details["lattice"] = lattice_details(
+                problem.lattice, calculation.crystal, calculation.order, approximation
+            )
         if calculation.pairs:
             found, failures = responses(solver, approximation, calculation.pairs, calculation.times)
             result = replace(result, response=found, problems=(*result.problems, *failures))
@@ -59,21 +62,6 @@ def _solve(
     assert loop is not None
     state = LoopState.from_arrays(saved) if saved else first_state(solver, problem, loop.start())
     return Loop(solver, problem, loop, state).run(observe)
-
-
-def _lattice_details(
-    problem: LatticeProblem, order: str, approximation: Approximation
-) -> dict[str, Any]:
-    """What transport needs. Band energies are measured from each band's center."""
-    tables = ((band, band.transport_function()) for band in problem.lattice.bands)
-    return {
-        "order": order,
-        "levels": approximation.solution.problem.model.levels.diagonal().real.reshape(2, -1),
-        "transport_function": {
-            str(orbital): np.array([phi.nodes - band.mean, phi.values])
-            for orbital, (band, phi) in enumerate(tables)
-        },
-    }
 
 
 def _timing(per_rank: list[dict[str, Any]]) -> dict[str, Any]:

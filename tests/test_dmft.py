@@ -5,7 +5,7 @@ from scipy.special import expit
 from support.models import assert_matches_qmc, dmft, pairs
 
 import heom_mpi
-from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.mixing import Mixer
 from heom_mpi.dmft.state import LoopState
@@ -132,7 +132,7 @@ def test_mixing_leaves_an_unstable_fixed_point(start, end):
     setup = LatticeProblem(
         model=LocalModel.checked(heom_mpi.hubbard(4)),
         mu=2.0,
-        lattice=LatticeMap((Bethe(1.0),)),
+        lattice=DiagonalMap(bands=(Bethe(1.0),)),
         temperature=0.05,
         accuracy=1e-3,
     )

@@ -10,7 +10,7 @@ from heom_mpi.formats.wannier import read_hr
 from heom_mpi.lattice.analytic import Bethe, Cubic, Hypercubic, Square
 from heom_mpi.lattice.t2g import t2g_hoppings
 from heom_mpi.lattice.tabulated import TabulatedBand
-from heom_mpi.lattice.tight_binding import TightBinding
+from heom_mpi.lattice.tetrahedra import Tetrahedra
 
 EDGE = 2 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 2001))
 TABLE = TabulatedBand.normalised(EDGE + 5, 7 * np.sqrt(np.maximum(4 - EDGE**2, 0)))
@@ -85,7 +85,7 @@ def write_hr(cells, hoppings, degeneracy=2):
 
 
 def test_a_wannier_square_lattice():
-    (band,) = read_hr(write_hr(SQUARE_CELLS, -np.ones((4, 1, 1)))).bands()
+    (band,) = Tetrahedra(read_hr(write_hr(SQUARE_CELLS, -np.ones((4, 1, 1)))), (0,)).bands()
     z = np.array([-3.0, -1.0, 0.4, 2.0, 0.15j, 5.0]) + 1e-9j
     np.testing.assert_allclose(band.hilbert(z), Square(1.0).hilbert(z), atol=5e-4)
     np.testing.assert_allclose(
@@ -100,13 +100,11 @@ def test_wannier_files_that_cannot_be_used():
         read_hr(path)
     with pytest.raises(InputError, match="not the adjoint"):
         read_hr(write_hr(SQUARE_CELLS[:3], -np.ones((3, 1, 1))))
-    with pytest.raises(InputError, match="not equivalent"):
-        TightBinding(SQUARE_CELLS[:2], np.array([[[-1, 0.2], [0.2, -0.5]]] * 2)).bands()
 
 
 def test_the_t2g_bands_equal_a_sum_over_k():
     x, y, z = np.cos(np.meshgrid(*[2 * np.pi * np.arange(24) / 24] * 3))
     energies, points = -0.52 * (x + y) - 0.32 * x * y - 0.06 * z, np.array([0.3j, -0.5 + 0.3j])
-    for band in t2g_hoppings(0.26, 0.08, 0.03).bands():
+    for band in Tetrahedra(t2g_hoppings(0.26, 0.08, 0.03), (0, 0, 0)).bands():
         expected = [np.mean(1 / (point - energies)) for point in points]
         np.testing.assert_allclose(band.hilbert(points), expected, atol=5e-3)

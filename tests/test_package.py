@@ -32,6 +32,7 @@ LAYERS = (
     "cluster",
     "driver",
     "api",
+    "clients",
     "cli",
 )
 

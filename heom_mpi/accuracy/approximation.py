@@ -62,7 +62,8 @@ class Approximation:
     budget: Budget
     misses: tuple[str, ...]
     history: tuple[Step, ...]
-    band_centers: Array | None = None
+    lattice_levels: Array | None = None
+    basis: Array | None = None  # its columns are the solved flavours, if those are not the user's
     slowest_mode: float = 0.0
     state: dict[str, Array] = field(default_factory=dict)  # from which a loop can go on
 

@@ -29,11 +29,13 @@ def error_band(
     wanted: Array,
     known: Mapping[str, Array],
     gain: float = 1.0,
+    others: Array | None = None,
 ) -> ErrorBand:
     """The parts at the points z, just above the real axis.
 
     ``wanted`` is the Delta that should have been solved. ``known`` gives the shares of the solved
     one's error that are not the smoothing's. ``gain`` is what a loop multiplies them by.
+    ``others`` are the differences of further Deltas that might have been meant.
     """
     sigma = causal(solution.self_energy(z))
     spectrum = spectrum_of(dress(z, sigma))
@@ -44,6 +46,8 @@ def error_band(
         of_delta[name] = np.minimum(left, size)
         left = left - of_delta[name]
     of_delta["smoothing"] = left
+    if others is not None:
+        of_delta["data"] = np.abs(others).max(axis=(0, 2, 3))
 
     response = gain * _response(solution, z.real)
     unit = np.eye(sigma.shape[-1])
@@ -58,11 +62,18 @@ def error_band(
         *(spectrum_of(dress(z, sigma + turn * change)) - spectrum for turn in (1, -1j))
     )
     parts |= {name: moved * (error / total)[:, None] for name, error in felt.items()}
+    if others is not None:
+        spectra = np.array([spectrum_of(dress(z, sigma + other)) for other in others])
+        parts["data"] = np.hypot(parts["data"], np.abs(spectra - spectrum).max(axis=0))
     # An error of the populations moves weight between the peaks.
     for name, errors in budget.without(["truncation"]).parts.items():
         weight = 2 * max(errors[key].max() for key in OCCUPATIONS)
         parts[name] = parts.get(name, 0) + weight * np.abs(spectrum)
-    return {name: maximum_filter1d(part, NEIGHBOURS, axis=0) for name, part in parts.items()}
+    return {name: envelope(part) for name, part in parts.items()}
+
+
+def envelope(part: Array) -> Array:
+    return maximum_filter1d(part, NEIGHBOURS, axis=0)
 
 
 def _response(solution: Solution, omega: RealGrid) -> Array:

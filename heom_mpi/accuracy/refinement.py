@@ -32,6 +32,7 @@ DESCRIPTIONS = {
     "k_grid": "the k-grid",
     "krylov": "the Krylov solves",
     "fixed_point": "the distance to the fixed point",
+    "data": "what the Matsubara data leave open",
 }
 # A refinement helps while this many in a row have shrunk its part to PROGRESS times its size.
 TRIES, TRUNCATION_TRIES, PROGRESS = 3, 4, 0.7
@@ -55,6 +56,8 @@ class Target:
 
     @classmethod
     def of(cls, budget: Budget, settings: Settings) -> "Target":
+        """The noise of a bath's own data comes on top of the accuracy."""
+        budget = budget.without(["data"])
         return cls(key="accuracy", bound=settings.accuracy, total=budget.total, sizes=budget.sizes)
 
     @property
@@ -156,7 +159,7 @@ class Refinement:
     def _finer(self, source: str, target: Target) -> Resolution:
         if source == "relaxation":
             return replace(self.resolution, hold_populations=True)
-        if source == "truncation":
+        if source in ("truncation", "data"):
             return self.resolution
         names = [source]
         if source == "smoothing" and target.key == "accuracy":
@@ -171,6 +174,8 @@ def fixed_by_user(source: str, settings: Settings) -> str | None:
     key = {"pade": "pade_order", "fit": "fit_terms", "krylov": "residual"}.get(source)
     if key is not None and getattr(settings, key) is not None:
         return f"solver.{key} fixes {DESCRIPTIONS[source]}"
+    if source == "data":
+        return "only less noise, or a bath on the real axis, would narrow it"
     if source == "truncation" and settings.is_fixed:
         return f"solver.{'cap' if settings.level is None else 'level'} fixes the truncation"
     return None

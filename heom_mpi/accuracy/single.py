@@ -10,6 +10,7 @@ from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.accuracy.approximation import Approximation, Observer, Step
 from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.error_band import ErrorBand, error_band
+from heom_mpi.accuracy.given_data import other_baths, with_data
 from heom_mpi.accuracy.refinement import Refinement, Target, fixed_by_user, shortfall
 from heom_mpi.accuracy.rungs import (
     RUNGS_NEEDED,
@@ -212,7 +213,8 @@ class SingleImpurity:
         if self._filling is not None:
             missing = abs(self._filling - top["occupations"].sum())
             budget = budget.including(fixed_point=scales.errors(populations=missing))
-        return with_unexplained(budget, solution, scales)
+        budget = with_unexplained(budget, solution, scales)
+        return with_data(budget, self._problem, scales, self._matsubara)
 
 
 def _band(rungs: list[Solution], budget: Budget, z: Points) -> ErrorBand:
@@ -222,4 +224,5 @@ def _band(rungs: list[Solution], budget: Budget, z: Points) -> ErrorBand:
     if rungs[-1].equations.selection is not None:
         least = budget.parts["truncation"]["spectrum"].min()
         truncation = np.maximum(np.nan_to_num(truncation, posinf=0), least)
-    return error_band(rungs[-1], dress, budget, z, truncation, problem.delta(z), known={})
+    wanted, others = problem.delta(z), other_baths(problem, z)
+    return error_band(rungs[-1], dress, budget, z, truncation, wanted, known={}, others=others)

@@ -9,6 +9,8 @@ from heom_mpi._types import Array, RealGrid
 from heom_mpi.accuracy.approximation import INFINITESIMAL, Approximation, Step
 from heom_mpi.accuracy.budget import combined
 from heom_mpi.accuracy.error_band import band_sizes
+from heom_mpi.accuracy.given_data import bath_origins
+from heom_mpi.analysis.basis import UsersBasis
 from heom_mpi.analysis.observables import observables
 from heom_mpi.analysis.result import Matsubara, Result
 from heom_mpi.impurity.points import ATTEMPT, ITERATIONS, RESIDUAL, VALUE
@@ -37,7 +39,7 @@ def result_of(approximation: Approximation, omega: RealGrid | None = None) -> Re
     result = _result(approximation, dense, values, band, count, (*approximation.misses, *failed))
     result.checks.update(judged)
     result.error["spectrum_budget"] = band_sizes(approximation.band, approximation.energy)[0]
-    result.details.update(_solver_details(solution))
+    result.details.update(_solver_details(solution, UsersBasis(approximation.basis)))
     return result
 
 
@@ -63,9 +65,11 @@ def _result(
     count: int,
     problems: tuple[str, ...],
 ) -> Result:
-    solution, errors = approximation.solution, approximation.budget.errors()
+    solution, basis = approximation.solution, UsersBasis(approximation.basis)
+    errors = basis.errors(approximation.budget.errors())
     frequencies = np.pi * solution.problem.temperature * (2 * np.arange(count) + 1)
     on_axis = approximation.functions(solution.problem.fermi_level + 1j * frequencies, False)
+    values, on_axis, band = basis.matrices(values), basis.matrices(on_axis), basis.band(band)
     numbers, uncertain = observables(approximation)
     nodes = np.log(approximation.matsubara.imag)
     for name in ("G", "Sigma"):
@@ -76,12 +80,14 @@ def _result(
         "energy_scale": approximation.energy,
         "slowest_mode": approximation.slowest_mode,
     }
+    if origins := bath_origins(solution.problem):
+        details["bath"] = origins
     half = values.shape[-1] // 2
     if values[:, 0, :half, half:].any():
-        details["spin_mixing"] = {"G": values[:, 0], "Sigma": values[:, 1]}
+        details["spin_mixing"] = _named(values) | {"matsubara": _named(on_axis)}
 
     def functions(stacked: Array) -> dict[str, Array]:
-        return {name: _by_spin(stacked[:, k]) for k, name in enumerate(("G", "Sigma", "Delta"))}
+        return {name: _by_spin(matrices) for name, matrices in _named(stacked).items()}
 
     return Result(
         omega=omega,
@@ -100,6 +106,10 @@ def _result(
     )
 
 
+def _named(stacked: Array) -> dict[str, Any]:
+    return {name: stacked[:, k] for k, name in enumerate(("G", "Sigma", "Delta"))}
+
+
 def _by_spin(matrices: Array) -> Array:
     half = matrices.shape[-1] // 2
     return np.array([matrices[:, :half, :half], matrices[:, half:, half:]])
@@ -111,7 +121,7 @@ def _interpolated(x: Array, nodes: Array, values: Array) -> Array:
     return np.apply_along_axis(lambda column: np.interp(x, nodes, column), 0, values)
 
 
-def _solver_details(solution: Solution) -> dict[str, Any]:
+def _solver_details(solution: Solution, basis: UsersBasis) -> dict[str, Any]:
     points = {
         name: {
             "z": solved_points(spectrum.table),
@@ -143,7 +153,7 @@ def _solver_details(solution: Solution) -> dict[str, Any]:
         "method": solution.method,
         "ranks_per_group": solution.equations.group_size,
         "steady_state_residual": solution.steady.residual,
-        "density_matrix": solution.density,
+        "density_matrix": basis.density(solution.density),
     }
     if solution.equations.selection is not None:
         hierarchy["threshold"] = solution.equations.selection.threshold

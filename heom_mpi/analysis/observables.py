@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.analysis.basis import UsersBasis
 
 SLOPE_STEP = 10  # divides T; a shorter step follows Re Sigma more closely, and its noise too
 FLAT = 1e-3  # a slope that is only this positive is noise around zero
@@ -16,17 +17,19 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
     Z = 1 / (1 - Im Sigma(i w_0) / w_0), as QMC quotes it. ``Z_real_axis`` has the slope of Re Sigma
     at the Fermi level instead, and is 0 where that slope is positive, as in an insulator.
     """
-    solution, errors = approximation.solution, approximation.budget.errors()
-    problem, density = solution.problem, solution.density
+    solution, basis = approximation.solution, UsersBasis(approximation.basis)
+    errors = basis.errors(approximation.budget.errors())
+    problem, density = solution.problem, basis.density(solution.density)
     model, lowest = problem.model, approximation.matsubara[0]
-    occupations = solution.occupations.reshape(2, -1)
+    one_body = model.one_body_density(solution.steady.density)
+    occupations = basis.matrices(one_body).diagonal().real.reshape(2, -1)
     step = problem.temperature / SLOPE_STEP
     z = np.append(lowest, problem.fermi_level + np.array([-step, step]) + 1e-9j * step)
-    sigma = solution.self_energy(z)
+    sigma = basis.matrices(solution.self_energy(z))
     at_lowest, below, above = np.diagonal(sigma, axis1=1, axis2=2).reshape(3, 2, -1)
     weight = 1 / (1 - at_lowest.imag / lowest.imag)
     slope = (above - below).real / (2 * step)
-    centers = 0 if approximation.band_centers is None else approximation.band_centers
+    levels = 0 if approximation.lattice_levels is None else approximation.lattice_levels
     values = {
         "temperature": problem.temperature,
         "mu": approximation.mu,
@@ -36,7 +39,7 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
         "magnetization": occupations[0].sum() - occupations[1].sum(),
         "Z": weight,
         "Z_real_axis": np.where(slope < FLAT, 1 / (1 - np.minimum(slope, 0)), 0),
-        "kinetic_energy": solution.exchange.real.sum() + np.sum(centers * solution.occupations),
+        "kinetic_energy": solution.exchange.real.sum() + np.sum(levels * one_body.T).real,
         "potential_energy": np.trace(model.interaction @ density).real,
     }
     uncertain = {

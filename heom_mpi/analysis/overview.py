@@ -7,7 +7,7 @@ import numpy as np
 
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.analysis.labels import label
-from heom_mpi.analysis.panels import panels, plain
+from heom_mpi.analysis.panels import draw_band, panels, plain
 
 MATSUBARA_SHOWN = 20
 POLE = 8  # times the median of |Sigma|: the axis ends here, or a pole would flatten the rest
@@ -44,7 +44,7 @@ class Overview:
         for number, (spin, orbital, name) in enumerate(self._flavours):
             spectrum, band = self._spectra[spin, :, orbital], error[spin, self._shown, orbital]
             axis.plot(self._omega, spectrum, color=f"C{number}", label=name, linewidth=1.2)
-            _draw_band(axis, self._omega, spectrum, band, f"C{number}")
+            draw_band(axis, self._omega, spectrum, band, f"C{number}")
         # The band of a spike can be many times as tall as the spectrum.
         (lowest, highest), peak = axis.get_ylim(), self._spectra.max()
         floor = min(self._spectra.min(), 0) - 0.05 * peak
@@ -92,7 +92,7 @@ class Overview:
             shown = (parts["omega"] >= 0) & (parts["omega"] <= np.ptp(self._window) / 2)
             omega, chi, error = (parts[key][shown] for key in ("omega", "chi", "chi_error"))
             left.plot(omega, chi.imag, label=plain(name))
-            _draw_band(left, omega, chi.imag, error, f"C{number}")
+            draw_band(left, omega, chi.imag, error, f"C{number}")
             if "time" in parts:
                 right.plot(parts["time"], parts["C_time"].real)
                 right.set(xlabel=label("time", self._unit), ylabel="Re C")
@@ -108,8 +108,3 @@ class Overview:
             f"⟨n↑n↓⟩ = {np.mean(observables['double_occupancy']):.5f} ± {np.max(pair_error):.0e}"
         )
         self.figure.suptitle(title if converged else f"NOT CONVERGED:  {title}")
-
-
-def _draw_band(axis: Any, x: Array, y: Array, error: Array, color: str) -> None:
-    if np.isfinite(error).all():
-        axis.fill_between(x, y - error, y + error, color=color, alpha=0.3, lw=0)

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+
+from heom_mpi._types import Array
 
 
 def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, Any]:
@@ -15,3 +18,8 @@ def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, Any]:
 def plain(text: str) -> str:
     """Users' text, kept from being read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def draw_band(axis: Any, x: Array, y: Array, error: Array, color: str) -> None:
+    if np.isfinite(error).all():
+        axis.fill_between(x, y - error, y + error, color=color, alpha=0.3, lw=0)

@@ -138,3 +138,21 @@ def spectral_window(result: Result) -> tuple[float, float]:
 def total_seconds(result: Result) -> float:
     """The wall time of a finished run, which is the sum of rank 0's stages."""
     return float(sum(stage[0] for stage in result.details["timing"]["seconds"].values()))
+
+
+def among_flavours(result: Result, name: str, matsubara: bool = False) -> Array:
+    """G, Sigma or Delta as matrices among all spin-orbitals, spin up first."""
+    mixing = result.details.get("spin_mixing", {})
+    if name in (mixing := mixing.get("matsubara", {}) if matsubara else mixing):
+        return mixing[name]
+    up, down = getattr(result.matsubara if matsubara else result, name)
+    return np.block([[up, 0 * up], [0 * up, down]])
+
+
+def bath_notes(result: Result) -> list[str]:
+    """Where each bath came from, if that was the Matsubara axis."""
+    return [
+        f"{bath['origin']}; noise {bath['noise']:.0e}, "
+        f"{'as given' if bath['noise_given'] else 'as measured'}"
+        for bath in result.details.get("bath", {}).values()
+    ]

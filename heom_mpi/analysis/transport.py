@@ -13,10 +13,11 @@ import numpy as np
 
 from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, RealGrid
+from heom_mpi.analysis.crystal import Crystal, lattice_of
 from heom_mpi.analysis.result import Result
 from heom_mpi.bath.pade import fermi
 from heom_mpi.bath.piecewise import PiecewiseLinear
-from heom_mpi.errors import InputError
+from heom_mpi.lattice.tetrahedra import Tetrahedra
 
 THERMAL_WINDOW = np.linspace(-12, 12, 481)  # in T; more points resolve narrower peaks, slowly
 SLOPE_STEP = 1e-4  # of the band's width; a shorter step is more exact, until rounding rules
@@ -46,13 +47,39 @@ class Transport:
     f_sum: float
     f_sum_expected: float
 
+    @classmethod
+    def of(
+        cls, moments: Array, temperature: float, frequencies: Array, optical: Array, expected: float
+    ) -> "Transport":
+        """``moments`` are those of the conductivity over w, of order 0 and 1."""
+        f_sum = trapezoid(np.append(moments[0], optical), np.append(0, frequencies))
+        return cls(
+            conductivity=float(moments[0]),
+            thermopower=float(-moments[1] / moments[0] / temperature),
+            frequencies=frequencies,
+            optical=optical,
+            f_sum=f_sum,
+            f_sum_expected=expected,
+        )
 
-def carriers_of(result: Result) -> list[Carrier]:
-    lattice = result.details.get("lattice")
-    if lattice is None:
-        raise InputError("transport needs the result of a finished run with a [lattice]")
-    if lattice["order"] == "neel":
-        raise InputError("transport in a Néel state is not supported")
+    @property
+    def resistivity(self) -> float:
+        return 1 / self.conductivity
+
+
+def thermal_moments(omega: RealGrid, static: Array, temperature: float) -> Array:
+    weighted = static * fermi(omega, temperature) * fermi(-omega, temperature) / temperature
+    return np.array([trapezoid(weighted * omega**power, omega) for power in (0, 1)])
+
+
+def carriers_of(result: Result, axis: int | None = None) -> list[Carrier]:
+    """Of a lattice that has a transport function: along a Cartesian axis, or along its first."""
+    lattice, crystal = lattice_of(result), Crystal.of(result)
+    tables = lattice["transport_function"]
+    functions = [PiecewiseLinear(*tables[str(orbital)]) for orbital in range(len(tables))]
+    if axis is not None and crystal is not None:
+        bands = Tetrahedra(crystal.model.centered, tuple(range(len(tables)))).bands(axis=axis)
+        functions = [band.transport_function() for band in bands]
     carriers: list[Carrier] = []
     for spin, orbital in np.ndindex(lattice["levels"].shape):
         zeta = (
@@ -60,8 +87,7 @@ def carriers_of(result: Result) -> list[Carrier]:
             - lattice["levels"][spin, orbital]
             - result.Sigma[spin, :, orbital, orbital]
         )
-        nodes, values = lattice["transport_function"][str(orbital)]
-        phi = PiecewiseLinear(nodes=nodes, values=values)
+        phi = functions[orbital]
         for number, known in enumerate(carriers):
             if np.array_equal(known.zeta, zeta) and np.array_equal(known.phi.values, phi.values):
                 carriers[number] = replace(known, count=known.count + 1)
@@ -76,23 +102,12 @@ def transport(carriers: Sequence[Carrier], temperature: float, frequencies: Arra
     moments, optical, expected = np.zeros(2), np.zeros(len(frequencies)), 0.0
     for carrier in carriers:
         bubble = _Bubble(carrier, temperature)
-        window = fermi(bubble.omega, temperature) * fermi(-bubble.omega, temperature) / temperature
-        static = carrier.count * window * bubble.static()
-        moments += [trapezoid(static * bubble.omega**power, bubble.omega) for power in (0, 1)]
+        moments += carrier.count * thermal_moments(bubble.omega, bubble.static(), temperature)
         optical += carrier.count * np.array([bubble.optical(shift) for shift in frequencies])
         # int de Phi'(e) / (zeta - e) is the derivative of Phi's Hilbert transform.
         occupied = fermi(bubble.omega, temperature) * -bubble.slope.imag
         expected += carrier.count * trapezoid(occupied, bubble.omega) / 2
-    f_sum = trapezoid(np.append(moments[0], optical), np.append(0, frequencies))
-    thermopower = -moments[1] / moments[0] / temperature
-    return Transport(
-        conductivity=float(moments[0]),
-        thermopower=float(thermopower),
-        frequencies=frequencies,
-        optical=optical,
-        f_sum=f_sum,
-        f_sum_expected=expected,
-    )
+    return Transport.of(moments, temperature, frequencies, optical, expected)
 
 
 class _Bubble:

@@ -5,18 +5,26 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from heom_mpi._types import Array
 from heom_mpi.analysis.labels import energy_unit, label
-from heom_mpi.analysis.panels import panels
+from heom_mpi.analysis.panels import draw_band, panels
 from heom_mpi.analysis.result import Result, spectral_window
 from heom_mpi.analysis.transport import Carrier, Transport, momentum_resolved
 
 
-def transport_figure(result: Result, carriers: Sequence[Carrier], found: Transport) -> Figure:
-    figure, (optics, bands) = panels(1, 2, height=3.8)
+def transport_figure(
+    result: Result, carriers: Sequence[Carrier], found: Transport, error: Array
+) -> Figure:
+    """Without ``carriers``, the optics alone."""
+    figure, (optics, *others) = panels(1, 1 + bool(carriers), height=3.8)
     (lower, upper), unit = spectral_window(result), energy_unit(result.details)
     optics.plot(np.append(0, found.frequencies), np.append(found.conductivity, found.optical))
+    draw_band(optics, found.frequencies, found.optical, error, "C0")
     optics.set(xlabel=f"Ω  [{unit}]", ylabel="σ(Ω)  [e²/ħ · a²⁻ᵈ]", yscale="log")
     optics.set(xlim=(0, upper - lower), ylim=(1e-4 * found.optical.max(), None))
+    if not carriers:
+        return figure
+    (bands,) = others
     ends = np.array([carrier.phi.nodes[[0, -1]] for carrier in carriers])
     energies, omega = np.linspace(ends.min(), ends.max(), 300), np.linspace(lower, upper, 400)
     spectrum = momentum_resolved(carriers, omega, energies)

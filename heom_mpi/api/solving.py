@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.accuracy.given_data import require_own_temperature
 from heom_mpi.analysis.result import Result
 from heom_mpi.api.checked_input import checked_array, checked_grid, checked_pairs, warn
 from heom_mpi.api.user_bath import Bath
@@ -89,6 +90,7 @@ def solve_impurity(
         )
         problem = Problem(model, tuple(reservoirs))
         require_resolvable(problem.temperature, problem.reach)
+        require_own_temperature(problem)
         return Calculation(
             problem=problem,
             settings=settings,

@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from heom_mpi.api.checked_input import checked_array, warn
+from heom_mpi.bath.continuation import continued
+from heom_mpi.bath.matsubara_data import MatsubaraData
 from heom_mpi.bath.shapes import Hybridization, Tabulated
 from heom_mpi.config import baths, schema
 from heom_mpi.config.tables import checked_bath
@@ -93,6 +96,54 @@ class Bath:
             baths.require_hermitian(block)
         tables = (positive_table(nodes, b, "gamma", "point {}".format, warn) for b in blocks)
         return cls([Tabulated(table) for table in tables])
+
+    @classmethod
+    def matsubara(
+        cls, omega: ArrayLike, delta: ArrayLike, noise: ArrayLike | None = None
+    ) -> "Bath":
+        """A smooth, positive Gamma that has the values Delta(i omega).
+
+        Averages and G(i w_n) then meet the accuracy, plus the noise. On the real axis the error
+        band also covers what the data leave open.
+
+        Parameters
+        ----------
+        omega : array_like
+            Real Matsubara frequencies (2n + 1) pi T, from pi T on. Negative ones are left out.
+        delta : array_like
+            Indexed (frequency), (frequency, orbital, orbital) or, as ``Result.matsubara.Delta``
+            is, (spin, frequency, orbital, orbital). It must vanish at high frequency.
+        noise : array_like, optional
+            The standard error of Re Delta and Im Delta: one number, or one for each frequency. By
+            default it is measured from the scatter of the data.
+
+        Returns
+        -------
+        Bath
+            For a solve at that temperature T.
+
+        Examples
+        --------
+        >>> omega = (2 * np.arange(100) + 1) * np.pi * 0.5
+        >>> bath = hm.Bath.matsubara(omega, 0.6 / (1j * omega + 2j))
+        >>> print(hm.solve_impurity(hm.hubbard(2.0), bath, 0.5).details["bath"]["0"]["origin"])
+        continued from Matsubara data: arrays
+        """
+        given = checked_array("omega", omega, complex)
+        nodes = given.real if given.real.any() else given.imag  # i w_n will do too
+        values = checked_array("delta", delta, complex)
+        values = values[:, None, None] if values.ndim == 1 else values
+        if values.ndim == 4:
+            values = np.array([block_diag(*spins) for spins in values.swapaxes(0, 1)])
+        if values.ndim != 3 or values.shape[:2] != (*nodes.shape, values.shape[2]):
+            raise InputError(
+                f"delta has the shape {np.shape(delta)}, but must be a number or a square matrix "
+                f"at each of the {nodes.size} frequencies"
+            )
+        errors = None if noise is None else checked_array("noise", noise, float)
+        if errors is not None and (errors.shape not in ((), nodes.shape) or errors.min() < 0):
+            raise InputError("noise must be a number, or one for each frequency, and not negative")
+        return cls([continued(MatsubaraData.checked(nodes, values, errors, "arrays"))])
 
     @classmethod
     def exponents(

@@ -16,6 +16,17 @@ def spectral_part(retarded: Array) -> Array:
     return 0.5j * (retarded - adjoint(retarded))
 
 
+def eigen(hermitian: Array) -> tuple[Array, Array]:
+    """NumPy's ``eigh``, without its cost for matrices of size one."""
+    if hermitian.shape[-1] == 1:
+        return hermitian[..., 0].real, np.ones(hermitian.shape)
+    return np.linalg.eigh(hermitian)
+
+
+def with_eigenvalues(values: Array, directions: Array) -> Array:
+    return (directions * values[..., None, :]) @ adjoint(directions)
+
+
 @dataclass(frozen=True, eq=False)
 class Lorentzians:
     """Delta(z) = sum_l amplitudes[l] / (z - poles[l]), with poles = center - i width.

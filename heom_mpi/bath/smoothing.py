@@ -11,6 +11,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
 
 from heom_mpi._types import Array, ArrayFunction, Points, RealGrid
+from heom_mpi.bath.entropy import Entropy
 from heom_mpi.bath.lorentzians import spectral_part
 
 POINTS_PER_BROADENING = 4  # more make Delta exact nearer to the axis, and slow the lattice's sums
@@ -23,9 +24,7 @@ EMPHASIS = 10  # of the highest Matsubara points; more fixes the total weight at
 # How far the matching may move Gamma: its variance in units of the bias's square, and the least
 # relative uncertainty. More freedom meets Delta(i w_n) more closely, and bends the real axis more.
 FREEDOM, LEAST_UNCERTAINTY = 10.0, 3e-3
-MOST_NEWTON_STEPS, LONGEST_STEP = 60, 3.0  # the latter in ln Gamma
 TIGHTEST_MATCH = 1e-7  # relative; below it the factor would follow rounding errors
-DESCENT = 0.8  # of a step's gain, that curvature may undo; more accepts steps that gain little
 OFFSET = 0.37  # keeps round inputs away from a tie in the number of mesh points
 
 
@@ -129,8 +128,7 @@ class Mesh:
 
         It is gamma exp(a sum_n lambda_n k_n), with the real and imaginary parts k_n of each
         point's kernel. The freedom a follows the smoothing's ``bias``, so that Gamma stays as it
-        is wherever it was right. For a matrix the factor follows the trace, and the rest is
-        corrected to first order.
+        is wherever it was right.
         """
         size = gamma.shape[-1]
         # The emphasis lets the high frequencies, where Delta is small, fix the total weight.
@@ -142,59 +140,14 @@ class Mesh:
         wanted = np.concatenate([spectral_part(-1j * scaled), spectral_part(scaled)])
         mean = np.maximum(np.trace(gamma, axis1=1, axis2=2).real / size, 0)
         uncertainty = np.hypot(bias.max(axis=(1, 2)), LEAST_UNCERTAINTY * mean) + 1e-30 * mean.max()
-        entropy = _Entropy(
+        entropy = Entropy(
             rows=rows,
-            mass=self.weights * mean,
+            prior=self.weights[:, None, None] * (gamma.real if size == 1 else gamma),
             freedom=FREEDOM * self.broadening(self.omega) * uncertainty**2 / (mean + uncertainty),
             noise=max(tolerance, TIGHTEST_MATCH * np.abs(matsubara_values).max()),
         )
-        factor = entropy.factor(np.trace(wanted, axis1=1, axis2=2).real / size)
-        gamma = gamma * factor[:, None, None]
-        if size > 1:
-            missing = wanted - np.tensordot(rows * self.weights, gamma, 1)
-            missing -= np.trace(missing, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
-            shapes = (entropy.freedom * mean * factor)[:, None] * rows.T
-            gamma = gamma + np.tensordot(shapes @ entropy.inverse_hessian(factor), missing, 1)
-        return gamma
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Entropy:
-    """The convex dual of the matching: with u = freedom (lambda . rows), its lambda minimises
-
-    sum mass (exp(u) - 1) / freedom - lambda . wanted + (noise lambda)^2 / 2.
-    """
-
-    rows: Array
-    mass: Array
-    freedom: Array
-    noise: float
-
-    def inverse_hessian(self, factor: Array) -> Array:
-        """From the singular values of its root; the Hessian itself would lose all digits."""
-        root = np.linalg.qr((self.rows * np.sqrt(self.mass * self.freedom * factor)).T, mode="r")
-        _, singular, directions = np.linalg.svd(root, full_matrices=False)
-        return (directions.T / (singular**2 + self.noise**2)) @ directions
-
-    def factor(self, wanted: Array) -> Array:
-        """exp(u), by Newton's method. A step is halved until it goes downhill."""
-        multipliers, exponent = np.zeros(len(wanted)), np.zeros(len(self.mass))
-        for _ in range(MOST_NEWTON_STEPS):
-            mass = self.mass * np.exp(exponent)
-            slope = self.rows @ mass - wanted + self.noise**2 * multipliers
-            step = -self.inverse_hessian(np.exp(exponent)) @ slope
-            change = self.freedom * (step @ self.rows)
-            length = min(1.0, LONGEST_STEP / max(change.max(), 1e-300))
-            while length > 1e-6:
-                curved = mass @ ((np.expm1(length * change) - length * change) / self.freedom)
-                curved += (length * self.noise) ** 2 * (step @ step) / 2
-                if curved <= -DESCENT * length * (step @ slope):
-                    break
-                length /= 2
-            multipliers, exponent = multipliers + length * step, exponent + length * change
-            if mass @ np.abs(change) < 1e-8 * mass.sum():
-                break
-        return np.exp(exponent)
+        weights, _ = entropy.maximised(wanted.real if size == 1 else wanted)
+        return weights / self.weights[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)

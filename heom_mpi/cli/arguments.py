@@ -52,6 +52,13 @@ def _parser() -> argparse.ArgumentParser:
     _add_calculations(commands)
     _add_results(commands)
     _add_clusters(commands)
+    dcore = _command(
+        commands, "dcore", "dcore_command.dcore", "run DCore with this solver, named heom-mpi there"
+    )
+    dcore.add_argument("inputs", type=Path, nargs="+", metavar="INPUT.ini", help="DCore's input")
+    dcore.add_argument(
+        "--np", type=_positive, metavar="N", help="ranks; default: those of mpirun, or 1"
+    )
     example = _command(
         commands, "example", "setup_commands.example", "print a shipped config, or list them"
     )
@@ -155,10 +162,13 @@ def _add_results(commands: Any) -> None:
     transport = _command(
         commands,
         "transport",
-        "result_commands.transport",
+        "lattice_commands.transport",
         "resistivity, thermopower, optics and A(e, w)",
     )
-    for command in (show, plot, export, transport):
+    bands = _command(
+        commands, "bands", "lattice_commands.bands", "draw A(k, w) and the Fermi surface"
+    )
+    for command in (show, plot, export, transport, bands):
         command.add_argument("result", type=Path, metavar="OUT.h5", help="a result file")
     for command in (show, transport):
         command.add_argument("--json", action="store_true", help="print JSON")
@@ -187,7 +197,25 @@ def _add_results(commands: Any) -> None:
     transport.add_argument(
         "-o", "--output", type=Path, metavar="FIG.png", help="the figure; the table gets .dat"
     )
-    for command in (export, transport):
+    transport.add_argument(
+        "--direction", choices=("x", "y", "z"), help="Cartesian; default: the first with hopping"
+    )
+    bands.add_argument(
+        "-o", "--output", type=Path, metavar="FIG.png", help="default: OUT-bands.png; tables: .dat"
+    )
+    bands.add_argument(
+        "--path", metavar="CORNERS", help='such as "G 0 0 0, X 1/2 0 0", in reciprocal vectors'
+    )
+    bands.add_argument(
+        "--window", type=float, nargs=2, metavar=("MIN", "MAX"), help="default: the whole spectrum"
+    )
+    bands.add_argument(
+        "--broadening",
+        type=float,
+        metavar="ETA",
+        help="a peak's least half-width; default: a pixel",
+    )
+    for command in (export, transport, bands):
         command.add_argument("--force", action="store_true", help="overwrite an existing data file")
 
 

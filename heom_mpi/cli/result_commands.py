@@ -1,4 +1,4 @@
-"""heom-mpi show, plot, export and transport."""
+"""heom-mpi show, plot and export."""
 
 import io
 from argparse import Namespace
@@ -7,26 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from heom_mpi.analysis import transport as bubble
 from heom_mpi.analysis.result import Result, spectral_window
 from heom_mpi.cli import console
-from heom_mpi.cli.summary import as_json, json_text, summary
+from heom_mpi.cli.summary import as_json, summary
 from heom_mpi.cluster.collection import read_sweep
 from heom_mpi.config import schema
-from heom_mpi.errors import InputError, errors_in
+from heom_mpi.errors import InputError
 from heom_mpi.formats import columns
 from heom_mpi.formats.triqs import export_triqs
 from heom_mpi.storage.archive import load
 from heom_mpi.storage.files import require_writable, write_atomically
 
 FIGURE_FORMATS = ("png", "pdf", "svg", "jpg", "eps")
-UNITS = {
-    "conductivity": "e^2/hbar * a^(2-d)",
-    "resistivity": "hbar/e^2 * a^(d-2)",
-    "thermopower": "k_B/|e| (86.17 uV/K)",
-    "f_sum": "conductivity * energy",
-    "f_sum_expected": "conductivity * energy",
-}
 
 
 def show(arguments: Namespace) -> int:
@@ -35,7 +27,7 @@ def show(arguments: Namespace) -> int:
     return 0
 
 
-def _loaded(path: Path) -> Result:
+def loaded(path: Path) -> Result:
     result = load(path)
     for problem in result.problems:
         console.notice(f"{path} is not converged: {problem}")
@@ -60,7 +52,7 @@ def plot(arguments: Namespace) -> int:
     if (sweep := read_sweep(source)) is None:
         if arguments.map or arguments.quantity:
             raise InputError("--map and --quantity apply only to a sweep")
-        figure = _loaded(source).plot()
+        figure = loaded(source).plot()
     else:
         keys, table, results = sweep
         if "filling" not in table:
@@ -83,10 +75,12 @@ def plot(arguments: Namespace) -> int:
 
 
 def export(arguments: Namespace) -> int:
-    result, output = _loaded(arguments.result), arguments.output
+    result, output = loaded(arguments.result), arguments.output
     require_writable(output, arguments.force)
     if output.exists() and output.samefile(arguments.result):
         raise InputError(f"{output}: is the result itself")
+    if "spin_mixing" in result.details:
+        console.notice("the elements between spins are left out; /spin_mixing has them")
     if arguments.format == "text":
         columns.export_text(result, output, arguments.matsubara)
     else:
@@ -96,41 +90,4 @@ def export(arguments: Namespace) -> int:
             raise InputError("--window needs MIN below MAX, and --points 2 to 10,000,000")
         export_triqs(result, output, np.linspace(lower, upper, arguments.points))
     print(f"written to {output}")
-    return 0
-
-
-def transport(arguments: Namespace) -> int:
-    from heom_mpi.analysis.transport_figure import transport_figure
-
-    result = _loaded(arguments.result)
-    with errors_in(str(arguments.result)):
-        carriers = bubble.carriers_of(result)
-    temperature, width = result.observables["temperature"], 2 * np.ptp(spectral_window(result))
-    # A Drude peak can be far narrower than the temperature.
-    frequencies = np.union1d(
-        np.geomspace(1e-4 * min(temperature, width), width, 250), np.linspace(0, width, 200)[1:]
-    )
-    found = bubble.transport(carriers, temperature, frequencies)
-    numbers = {
-        name: 1 / found.conductivity if name == "resistivity" else getattr(found, name)
-        for name in UNITS
-    }
-    lines = [f"{name:<16}{numbers[name]:<14.6g}{unit}" for name, unit in UNITS.items()]
-    if abs(found.f_sum / found.f_sum_expected - 1) > 0.02:
-        console.notice(
-            "the f-sum rule is off by more than 2%: the Drude peak is too narrow for this result"
-        )
-    if arguments.output is not None:
-        table = arguments.output.with_suffix(".dat")
-        require_writable(table, arguments.force)
-        save_figure(transport_figure(result, carriers, found), arguments.output)
-        notes = [
-            "heom-mpi: optical conductivity, summed over spins",
-            *lines,
-            *columns.status_notes(result),
-        ]
-        columns.write_columns(table, notes, {"Omega": frequencies, "sigma": found.optical})
-        lines.append(f"written to {arguments.output} and {table}")
-    content = numbers | {"units": UNITS, "converged": result.converged}
-    print(json_text(content) if arguments.json else "\n".join(lines))
     return 0

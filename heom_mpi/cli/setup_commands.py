@@ -15,10 +15,12 @@ from heom_mpi.config import schema
 from heom_mpi.config.sizing import largest_of
 from heom_mpi.config.tables import Config
 from heom_mpi.errors import InputError, errors_in
+from heom_mpi.formats.wannier import hr_text
 from heom_mpi.hierarchy import compiled
 from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.memory import USABLE_MEMORY, Machine, TooLarge
 from heom_mpi.krylov.backend import load_backend
+from heom_mpi.lattice import layered
 from heom_mpi.parallel import resources, world
 
 
@@ -32,10 +34,15 @@ def example(arguments: Namespace) -> int:
             f"{texts['bethe']}\n# heom-mpi example NAME prints any of these:\n{''.join(listing)}",
             end="",
         )
+    elif name == "layered_hr.dat":
+        print(hr_text(layered.layered_hoppings(), "two e_g orbitals on layers, in eV"), end="")
+    elif name == "layered.win":
+        print(layered.CELL_TEXT, end="")
     elif name in texts:
         print(texts[name], end="")
     else:
-        raise InputError(f"there is no example {name!r}; {schema.suggestion(name, texts)}")
+        known = [*texts, "layered_hr.dat", "layered.win"]
+        raise InputError(f"there is no example {name!r}; {schema.suggestion(name, known)}")
     return 0
 
 

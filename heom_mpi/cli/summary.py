@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from heom_mpi.analysis.result import HEADLINE, Result, total_seconds
+from heom_mpi.analysis.result import HEADLINE, Result, bath_notes, total_seconds
 
 
 def summary(result: Result) -> str:
@@ -20,6 +20,7 @@ def summary(result: Result) -> str:
         lines.append(_line(f"chi_{name}(0)", np.real(parts["static"]), error))
     for title, key in (("error budget", "budget"), ("error band of A", "spectrum_budget")):
         lines += _budget_lines(title, result.error.get(key, {}))
+    lines += [f"  {'bath':<18}{note}" for note in bath_notes(result)]
     if result.checks:
         passed = sum(value <= limit for value, limit in result.checks.values())
         name, (value, _) = max(result.checks.items(), key=lambda item: item[1][0])
@@ -73,6 +74,7 @@ def as_json(result: Result) -> str:
         "static_susceptibility": {
             name: np.real(parts["static"]) for name, parts in result.response.items()
         },
+        "bath": result.details.get("bath", {}),
         "timing": result.details.get("timing", {}),
         "config": json.loads(result.details.get("config", "{}")),
     }

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
+from heom_mpi.bath.continuation import Continued, continued
 from heom_mpi.bath.lorentzians import Lorentzians, adjoint, spectral_part
+from heom_mpi.bath.matsubara_data import MatsubaraData
 from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.shapes import Hybridization, Semicircle, Tabulated
 from heom_mpi.config import schema
-from heom_mpi.errors import InputError
+from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats import triqs
+from heom_mpi.formats.matsubara_files import read_matsubara_archive, read_matsubara_table
 from heom_mpi.formats.spectrum_table import Notify, TableOptions, positive_table, read_gamma
 from heom_mpi.storage.files import is_hdf5
 
@@ -104,6 +107,8 @@ def exponents(ck_plus: Array, vk_plus: Array, ck_minus: Array, vk_minus: Array) 
 
 
 def _from_file(path: Path, bath: dict[str, Any], notify: Notify) -> list[Hybridization]:
+    if bath.get("axis") == "matsubara":
+        return [_from_matsubara_file(path, bath, notify)]
     mu = bath.get("mu", 0.0)
     if not is_hdf5(path):
         gamma = read_gamma(path, table_options(bath), mu, notify)
@@ -111,8 +116,21 @@ def _from_file(path: Path, bath: dict[str, Any], notify: Notify) -> list[Hybridi
     if unused := [key for key in ("columns", "steps", "mirror", "quantity") if key in bath]:
         raise InputError(f"{unused[0]} does not apply to a TRIQS archive")
     blocks = triqs.read_hybridization(path, bath.get("dataset"), notify)
-    blocks.sort(key=lambda block: any(word in block.name.lower() for word in ("dn", "down")))
+    blocks.sort(key=lambda block: triqs.is_spin_down(block.name))
     return [_from_block(f"{path}, block {block.name}", block, bath, notify) for block in blocks]
+
+
+def _from_matsubara_file(path: Path, bath: dict[str, Any], notify: Notify) -> Continued:
+    if (unused := "columns" if is_hdf5(path) else "dataset") in bath:
+        raise InputError(f"{unused} does not apply to this kind of file")
+    if is_hdf5(path):
+        omega, delta, name = read_matsubara_archive(path, bath.get("dataset"), notify)
+        origin = f"{name} in {path.name}"
+    else:
+        omega, delta = read_matsubara_table(path, table_options(bath).columns, notify)
+        origin = path.name
+    with errors_in(str(path)):
+        return continued(MatsubaraData.checked(omega, delta, bath.get("noise"), origin))
 
 
 def _from_block(where: str, block: triqs.Block, bath: dict[str, Any], notify: Notify) -> Tabulated:

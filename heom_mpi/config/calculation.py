@@ -6,34 +6,27 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction, Points, RealGrid
+from heom_mpi.accuracy.given_data import require_own_temperature
+from heom_mpi.analysis.crystal import Crystal
 from heom_mpi.analysis.response import Pairs, susceptibility_operator
-from heom_mpi.analysis.result import Result
+from heom_mpi.analysis.result import Result, among_flavours
+from heom_mpi.bath.lorentzians import adjoint, spectral_part
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.config import baths, schema
+from heom_mpi.config.lattices import lattice_map
 from heom_mpi.config.tables import Config
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.loop import LoopSettings
 from heom_mpi.dmft.start import Start, named_start
 from heom_mpi.errors import InputError, errors_in
-from heom_mpi.formats.spectrum_table import Notify, read_band
-from heom_mpi.formats.wannier import read_hr
+from heom_mpi.formats.spectrum_table import Notify
 from heom_mpi.hierarchy import compiled
 from heom_mpi.impurity.filling import atomic_shift
 from heom_mpi.impurity.problem import Problem, Settings
-from heom_mpi.lattice import analytic
-from heom_mpi.lattice.base import Band
-from heom_mpi.lattice.t2g import t2g_hoppings
-from heom_mpi.lattice.tight_binding import TightBinding
 from heom_mpi.model.local import LocalModel, hubbard, symmetric_mu
 from heom_mpi.storage import archive
 
-BANDS = {
-    "bethe": analytic.Bethe,
-    "hypercubic": analytic.Hypercubic,
-    "square": analytic.Square,
-    "cubic": analytic.Cubic,
-}
 COLDEST = 1e-7  # of the largest energy: below it the fit has no points left near the Fermi level
 # A start from an earlier result. More nodes keep finer structure, which the smoothing then removes.
 START_NODES = 1200
@@ -55,6 +48,7 @@ class Calculation:
     filling: float | None = None
     loop: LoopSettings | None = None
     order: str = "paramagnetic"
+    crystal: Crystal | None = None
     pairs: Pairs = field(default_factory=dict)
     times: RealGrid | None = None
     omega: RealGrid | None = None
@@ -77,13 +71,19 @@ def calculation_of(config: Config, notify: Notify) -> Calculation:
     return replace(calculation, pairs=pairs, times=times)
 
 
-def _model(table: dict[str, Any], centers: Array) -> tuple[LocalModel, float]:
+def _model(table: dict[str, Any], lattice: LatticeMap | None = None) -> tuple[LocalModel, float]:
     """The site and its mu, which by default is the symmetric value above the bands' center."""
     orbitals = table["orbitals"]
-    mu = table.get("mu", symmetric_mu(table["U"], orbitals, table["J"]) + centers.mean())
-    levels = centers + table.get("crystal_field", 0.0)
+    levels = np.zeros((2 * orbitals, 2 * orbitals)) if lattice is None else lattice.levels
+    center = levels.diagonal().real.mean()
+    mu = table.get("mu", symmetric_mu(table["U"], orbitals, table["J"]) + center)
+    fields = np.diag(np.tile(table.get("crystal_field", np.zeros(orbitals)), 2))
+    if lattice is not None and lattice.basis is not None:
+        fields = adjoint(lattice.basis) @ fields @ lattice.basis
+        fields = lattice.frame.matrices(lattice.frame.columns(fields[None]))[0]
     keys = {key: table[key] for key in ("field", "orbitals", "J", "interaction")}
-    return LocalModel.checked(hubbard(table["U"], mu=mu, crystal_field=levels, **keys)), float(mu)
+    site = LocalModel(hubbard(table["U"], mu=mu, **keys)).shifted(levels + fields)
+    return LocalModel.checked(site.hamiltonian), float(mu)
 
 
 def require_resolvable(temperature: float, reach: float) -> None:
@@ -96,7 +96,7 @@ def require_resolvable(temperature: float, reach: float) -> None:
 
 def _impurity(config: Config, notify: Notify) -> Calculation:
     table = config.tables["model"]
-    model, mu = _model(table, np.zeros(table["orbitals"]))
+    model, mu = _model(table)
     reservoirs = []
     for bath in config.tables["bath"]:
         with errors_in("bath.file" if "file" in bath else "bath"):
@@ -108,49 +108,17 @@ def _impurity(config: Config, notify: Notify) -> Calculation:
     problem = Problem(model, tuple(reservoirs))
     with errors_in("model.temperature"):
         require_resolvable(problem.temperature, problem.reach)
+        require_own_temperature(problem)
     return Calculation(
         problem=problem, settings=config.settings, mu=mu, filling=table.get("filling")
     )
 
 
-def _bands(config: Config, notify: Notify) -> tuple[tuple[Band, ...], TightBinding | None]:
-    """One band per orbital, and the hoppings if they come from a sum over a k-grid."""
-    lattice, model = config.tables["lattice"], config.tables["model"]
-    if lattice["kind"] in BANDS:
-        return (BANDS[lattice["kind"]](lattice["t"]),) * model["orbitals"], None
-    if lattice["kind"] == "t2g":
-        if model["orbitals"] != 3:
-            raise InputError('model.orbitals: must be 3 for kind = "t2g"')
-        t2g = t2g_hoppings(lattice["t"], lattice.get("t_prime", 0.0), lattice.get("t_perp", 0.0))
-        return t2g.bands(), t2g
-    path = config.path(lattice["file"])
-    with errors_in("lattice.file"):
-        if lattice["kind"] == "dos":
-            band = read_band(path, baths.table_options(lattice), notify)
-            return (band,) * model["orbitals"], None
-        hoppings = read_hr(path)
-        with errors_in(str(path)):
-            if hoppings.orbitals != model["orbitals"]:
-                raise InputError(
-                    f"has {hoppings.orbitals} orbital(s), but model.orbitals is {model['orbitals']}"
-                )
-            if hoppings.mixes_orbitals and np.ptp(model.get("crystal_field", [0])):
-                raise InputError(
-                    "hopping mixes its orbitals, so model.crystal_field cannot split them"
-                )
-            return hoppings.bands(), hoppings
-
-
 def _lattice(config: Config, notify: Notify) -> Calculation:
     table, loop, settings = config.tables["model"], config.tables["dmft"], config.settings
     order = config.tables["lattice"]["order"]
-    bands, hoppings = _bands(config, notify)
-    lattice = LatticeMap(bands, neel=order == "neel", hoppings=hoppings)
-    if lattice.neel and not lattice.is_bipartite:
-        raise InputError(
-            'lattice.order: "neel" needs a density of states that is symmetric about its center'
-        )
-    model, mu = _model(table, lattice.centers[: table["orbitals"]])
+    lattice, crystal = lattice_map(config, notify)
+    model, mu = _model(table, lattice)
     temperature, filling = table["temperature"], table.get("filling")
     with errors_in("model.temperature"):
         require_resolvable(temperature, model.excitation_range + lattice.half_width)
@@ -185,26 +153,28 @@ def _lattice(config: Config, notify: Notify) -> Calculation:
 
     tolerance = loop.get("tolerance", settings.accuracy / 2)
     keys = LoopSettings(start=start, tolerance=tolerance, max_iterations=loop["max_iterations"])
-    return Calculation(problem=setup, settings=settings, loop=keys, order=order)
+    return Calculation(problem=setup, settings=settings, loop=keys, order=order, crystal=crystal)
 
 
 def _start_from(earlier: Result, setup: LatticeProblem, order: str, mu: float) -> Start:
     """The earlier bath, its mu if that is searched, and a rung that keeps its branch."""
-    gamma = -np.diagonal(earlier.Delta, axis1=2, axis2=3).imag
-    if gamma.shape[2] != setup.model.orbitals:
+    if (orbitals := earlier.Delta.shape[-1]) != setup.model.orbitals:
         raise InputError(
-            f"the earlier result has {gamma.shape[2]} orbital(s), not {setup.model.orbitals}"
+            f"the earlier result has {orbitals} orbital(s), not {setup.model.orbitals}"
         )
-    if order == "paramagnetic":
-        gamma = np.array([gamma.mean(axis=0)] * 2)
-    table = PiecewiseLinear(earlier.omega, np.maximum(np.hstack(list(gamma)), 0))
+    frame, basis = setup.lattice.frame, setup.lattice.basis
+    gamma = spectral_part(among_flavours(earlier, "Delta"))
+    if order == "paramagnetic" and "spin_mixing" not in earlier.details:
+        gamma = (gamma + np.roll(gamma, (orbitals, orbitals), axis=(1, 2))) / 2
+    gamma = gamma if basis is None else adjoint(basis) @ gamma @ basis
+    table = PiecewiseLinear(earlier.omega, np.maximum(frame.columns(gamma).real, 0))
     table = table.thinned(START_NODES)[0]
     seed: ArrayFunction | None = None
     if order != "paramagnetic" and abs(earlier.observables["magnetization"]) < UNORDERED:
         seed = named_start("metal", setup.model, setup.lattice, setup.temperature, ordered=True)
 
     def delta(z: Points) -> Array:
-        found = table.hilbert(z) / np.pi
+        found = frame.matrices(table.hilbert(z) / np.pi)
         return found if seed is None else (found + seed(z)) / 2
 
     cap = earlier.details.get("hierarchy", {}).get("cap", 0.0)

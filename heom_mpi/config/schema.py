@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi.errors import InputError
+from heom_mpi.formats.wannier_cell import checked_cell
 from heom_mpi.model.local import MAX_ORBITALS
 
 Parser = Callable[[Any], Any]
@@ -94,6 +95,17 @@ def complex_pair(value: Any) -> list[float]:
     return [*map(number(), parts), 0.0][:2]
 
 
+def sites(value: Any) -> list[list[int]]:
+    listed = several(lambda site: site)(value)
+    if not all(isinstance(site, list | tuple | np.ndarray) for site in listed):
+        raise InputError(f"must be one list for each site, such as [[1], [2]], not {value!r}")
+    return [several(whole(1, 1000))(site) for site in listed]
+
+
+def cell(value: Any) -> list[list[float]]:
+    return checked_cell(several(several(number(), 3), 3)(value)).tolist()
+
+
 def start(value: Any) -> str:
     name = text(value).strip().lower()
     return name if name in NAMED_STARTS else text(value)
@@ -109,11 +121,11 @@ LATTICE_KINDS = {
     **dict.fromkeys(("bethe", "hypercubic", "square", "cubic"), (("t",), 0)),
     "t2g": (("t", "t_prime", "t_perp"), 0),
     "dos": (tuple(TABLE_KEYS), 1),
-    "wannier90": (("file",), 1),
+    "wannier90": (("file", "sites", "spinors", "cell"), 1),
 }
 BATH_KINDS = {
     **dict.fromkeys(("lorentzian", "semicircle", "flat"), (SHAPE_KEYS, 2)),
-    "file": ((*TABLE_KEYS, "quantity", "outside", "dataset"), 1),
+    "file": ((*TABLE_KEYS, "quantity", "outside", "dataset", "axis", "noise"), 1),
     "exponents": (EXPONENT_KEYS, 4),
 }
 SCHEMA: dict[str, dict[str, Parser]] = {
@@ -135,6 +147,9 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "t_prime": number(),
         "t_perp": number(),
         "order": choice("paramagnetic", "ferromagnetic", "neel"),
+        "sites": sites,
+        "spinors": flag,
+        "cell": cell,
         **TABLE_KEYS,
     },
     "bath": {
@@ -148,6 +163,8 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "quantity": choice("gamma", "im_delta", "gamma_over_pi"),
         "outside": choice("zero"),
         "dataset": text,
+        "axis": choice("real", "matsubara"),
+        "noise": number(0),
         **dict.fromkeys(EXPONENT_KEYS, several(complex_pair)),
     },
     "dmft": {"start": start, "max_iterations": whole(1, 100_000), "tolerance": number(1e-12, 1)},

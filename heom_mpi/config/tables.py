@@ -11,6 +11,7 @@ from typing import Any
 from heom_mpi.config import schema
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.text import read_text
+from heom_mpi.formats.wannier import companion
 from heom_mpi.hierarchy import compiled
 from heom_mpi.impurity.problem import Settings
 
@@ -71,12 +72,19 @@ class Config:
             for number, entry in enumerate(table if isinstance(table, list) else [table]):
                 for key, value in entry.items():
                     if key == "file":
-                        with self.path(value).open("rb") as file:
-                            value = f"sha256 {hashlib.file_digest(file, 'sha256').hexdigest()[:12]}"
+                        shifts = companion(self.path(value), "_wsvec.dat")
+                        if entry["kind"] == "wannier90" and shifts:
+                            flat["lattice.file's _wsvec.dat"] = _digest(shifts)
+                        value = _digest(self.path(value))
                     elif key == "start" and value not in schema.NAMED_STARTS:
                         value = Path(value).name  # so that a sweep's folder can move
                     flat[f"{name}.{number}.{key}" if number else f"{name}.{key}"] = value
         return {key: value for key, value in flat.items() if key not in RUN_TIME_KEYS}
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return f"sha256 {hashlib.file_digest(file, 'sha256').hexdigest()[:12]}"
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -142,6 +150,8 @@ def _checked(raw: Mapping[str, Any]) -> dict[str, Any]:
             tables["lattice"].setdefault("t", 1.0)
         if tables["lattice"]["order"] == "neel" and tables["model"]["field"]:
             raise InputError("model.field: a uniform field on the Néel state is not supported")
+        if tables["lattice"].get("spinors") and tables["lattice"]["order"] != "paramagnetic":
+            raise InputError("lattice.order: magnetic order of spinors is not supported")
         return tables
     del tables["lattice"], tables["dmft"]
     entries = raw["bath"] if isinstance(raw["bath"], list) and raw["bath"] else [raw["bath"]]
@@ -153,6 +163,10 @@ def checked_bath(entry: Any) -> dict[str, Any]:
     bath = schema.parse_table("bath", entry)
     bath = {"kind": "file" if "file" in bath else "lorentzian"} | bath
     _check_kind("bath", bath, schema.BATH_KINDS, ("mu", "temperature"))
+    on_matsubara = bath.get("axis") == "matsubara"
+    for key in ("quantity", "steps", "mirror", "outside") if on_matsubara else ("noise",):
+        if key in bath:
+            raise InputError(f'bath.{key}: does not apply to axis = "{bath.get("axis", "real")}"')
     return bath
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Points
 from heom_mpi.accuracy.budget import Budget, Scales, scaled, worst
-from heom_mpi.accuracy.error_band import ErrorBand, error_band
+from heom_mpi.accuracy.error_band import ErrorBand, envelope, error_band
 from heom_mpi.accuracy.rungs import Snapshot, spectrum_of
 from heom_mpi.accuracy.sources import (
     bath_effect,
@@ -95,10 +95,11 @@ class Iteration:
         truncation = np.column_stack(
             [np.interp(z.real, setup.contour.real, column) for column in on_contour.T]
         )
-        dress, wanted = partial(setup.green, model), setup.delta(model, z, sigma)
+        # The band needs only differences of G, for which the cheaper k-grid will do.
+        dress, wanted = partial((setup.coarser or setup).green, model), setup.delta(model, z, sigma)
         gain = min(self.gain, LARGEST_BAND_GAIN)
         band = error_band(solution, dress, budget, z, truncation, wanted, known, gain)
         if setup.coarser is not None:
-            change = spectrum_of(dress(z, sigma) - setup.coarser.green(model, z, sigma))
-            band["k_grid"] = band["k_grid"] + K_GRID_SHARE * np.abs(change)
+            change = spectrum_of(setup.green(model, z, sigma) - dress(z, sigma))
+            band["k_grid"] = band["k_grid"] + envelope(np.abs(change))
         return band

@@ -1,99 +1,75 @@
 """The self-consistency condition: from Sigma to the local G and the next hybridization."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from heom_mpi._types import Array
-from heom_mpi.lattice.base import Band
-from heom_mpi.lattice.tight_binding import TightBinding
+from heom_mpi._types import Array, Matrices
+from heom_mpi.dmft.frame import Frame
+from heom_mpi.impurity.structure import transformed
+from heom_mpi.lattice.pattern import generic
+from heom_mpi.model.symmetry import Symmetry
 
-# Below the axis, Delta is mirrored this many half-widths away from the band, and continued linearly
-# down to this depth over the energy scale. A deeper continuation is smoother, and less true.
-OUTSIDE_BAND, CONTINUED_DEPTH = 1.5, 0.3
+NEARLY_SYMMETRIC = 3e-4  # of the energy scale; a tabulated band is no more exact
 
 
-@dataclass(frozen=True, eq=False)
-class LatticeMap:
-    """One band per orbital. Arrays are indexed (frequency, flavour).
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LatticeMap(ABC):
+    """``zeta`` is z - h - Sigma among all flavours, where h includes the lattice's ``levels``.
 
-    ``zeta`` is z - h - Sigma, where the impurity's levels h include the bands' centers.
+    The columns of ``basis`` are the flavours that are solved, if they are not the user's.
     """
 
-    bands: tuple[Band, ...]
     neel: bool = False
-    hoppings: TightBinding | None = None  # if the bands come from a k-grid
-
-    def on_grid(self, spacing: float) -> "LatticeMap":
-        """The lattice from a k-grid of this many times the usual spacing."""
-        if self.hoppings is None or spacing == 1:
-            return self
-        return replace(self, bands=self.hoppings.bands(spacing))
-
-    @cached_property
-    def centers(self) -> Array:
-        return np.tile([band.mean for band in self.bands], 2)
-
-    @cached_property
-    def energy(self) -> float:
-        """The problem's energy scale: the root of the widest band's variance."""
-        return float(np.sqrt(max(band.variance for band in self.bands)))
+    basis: Array | None = None
+    _symmetries: dict[Symmetry, bool] = field(default_factory=dict)
 
     @property
+    @abstractmethod
+    def levels(self) -> Array:
+        """The mean of H(k) on a site."""
+
+    @property
+    @abstractmethod
+    def energy(self) -> float:
+        """The problem's energy scale: the root of the widest band's variance."""
+
+    @property
+    @abstractmethod
     def half_width(self) -> float:
-        return max(abs(edge - band.mean) for band in self.bands for edge in band.edges)
+        """How far the bands reach from their levels."""
 
-    @cached_property
+    @property
+    @abstractmethod
+    def frame(self) -> Frame: ...
+
+    @abstractmethod
+    def k_points(self, spacing: float) -> int:
+        """Of a grid of this many times the usual spacing; 0 if no grid is needed."""
+
+    @abstractmethod
+    def on_grid(self, spacing: float) -> "LatticeMap": ...
+
+    @abstractmethod
+    def green(self, zeta: Matrices) -> Matrices: ...
+
+    @abstractmethod
+    def delta(self, zeta: Matrices) -> Matrices:
+        """Delta = zeta - 1/G."""
+
+    @property
     def is_bipartite(self) -> bool:
-        """Whether every band is symmetric about its center, as on a bipartite lattice."""
-        z = self.energy * (np.linspace(0, 3, 7) + 0.3j)[:, None] * np.ones(len(self.centers))
-        return bool(
-            np.abs(self._hilbert(z) + self._hilbert(-z.conj()).conj()).max() * self.energy < 1e-4
-        )
+        """Whether every band is known to be symmetric about its center."""
+        return False
 
-    def green(self, zeta: Array) -> Array:
-        """G = H(zeta), or sqrt(zeta_B / zeta_A) H(sqrt(zeta_A zeta_B)) on two sublattices."""
-        upper = zeta.real + 1j * np.abs(zeta.imag)
-        if self.neel:
-            roots = np.sqrt(upper)
-            other = np.roll(roots, len(self.bands), axis=1)
-            return self._hilbert(roots * other) * other / roots
-        return self._hilbert(upper)
-
-    def delta(self, zeta: Array) -> Array:
-        """Delta = zeta - 1/G, continued to where a solver's error makes Im Sigma positive.
-
-        Following the function across the axis keeps such errors unbiased and free of kinks.
-        """
-        below = zeta.imag < 0
-        delta = self._causal_delta(np.where(below, zeta.conj(), zeta))
-        outside = np.abs(zeta) > OUTSIDE_BAND * self.half_width
-        close = below & ~outside & (zeta.imag > -CONTINUED_DEPTH * self.energy)
-        if len(rows := np.flatnonzero(close.any(axis=1))):
-            on_axis = self._causal_delta(
-                zeta[rows].real + 1j * np.maximum(zeta[rows].imag, 1e-12 * self.energy)
-            )
-            delta[rows] = np.where(close[rows], 2 * on_axis - delta[rows], delta[rows])
-        return np.where(below & outside, delta.conj(), delta)
-
-    def _causal_delta(self, zeta: Array) -> Array:
-        delta = zeta - 1 / self.green(zeta)
-        # At a pole of Sigma that difference loses all digits, and its first moment is exact.
-        other = np.roll(zeta, len(self.bands), axis=1) if self.neel else zeta
-        variances = np.tile([band.variance for band in self.bands], 2)
-        huge = np.abs(zeta * other) > 1e8 * self.energy**2
-        return np.where(huge, variances / np.where(huge, other, 1), delta)
-
-    def _hilbert(self, zeta: Array) -> Array:
-        columns: list[Array] = []
-        for flavour, band in enumerate(self.bands * 2):
-            twins = (
-                known
-                for other, known in enumerate(columns)
-                if (self.bands * 2)[other] is band
-                and np.array_equal(zeta[:, other], zeta[:, flavour])
-            )
-            known = next(twins, None)
-            columns.append(band.hilbert(zeta[:, flavour] + band.mean) if known is None else known)
-        return np.stack(columns, axis=1)
+    def has(self, symmetry: Symmetry) -> bool:
+        """Whether a Sigma with this symmetry gives a Delta that has it too."""
+        if symmetry not in self._symmetries:
+            unit = np.eye(len(self.levels))
+            z = np.array([0.0, 0.5, 1.0, 2.0])[:, None, None] + 0.4j
+            zeta = self.energy * (z * unit + generic((len(z), *unit.shape)))
+            image, own = self.delta(transformed(zeta, symmetry)), self.delta(zeta)
+            change = np.abs(image - transformed(own, symmetry)).max()
+            self._symmetries[symmetry] = bool(change < NEARLY_SYMMETRIC * self.energy)
+        return self._symmetries[symmetry]

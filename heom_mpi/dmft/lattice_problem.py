@@ -8,6 +8,7 @@ import numpy as np
 from heom_mpi._types import Array, ArrayFunction, Matrices, Points
 from heom_mpi.accuracy.budget import Scales
 from heom_mpi.accuracy.tolerances import SMOOTHING_POWER, USUAL_ACCURACY, Resolution
+from heom_mpi.bath.lorentzians import eigen, with_eigenvalues
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.smoothing import POINTS_PER_BROADENING, Mesh, Sampled
 from heom_mpi.dmft.lattice_map import LatticeMap
@@ -16,6 +17,7 @@ from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.local import LocalModel
+from heom_mpi.model.symmetry import Symmetry
 
 FLOOR = 1e-5  # of Gamma, in units of the energy scale: the matching can only multiply
 MATCH_SHARE = 0.1  # of the accuracy; a closer match makes the bath sharper, and so costlier
@@ -37,7 +39,10 @@ MOST_K_POINTS = 2_000_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatticeProblem:
-    """``model`` is the site at the chemical potential ``mu``, with the bands' centers included."""
+    """``model`` is the site at the chemical potential ``mu``, with the lattice's levels included.
+
+    A ``gamma`` is indexed (frequency, column of the lattice's frame).
+    """
 
     model: LocalModel
     mu: float
@@ -84,7 +89,7 @@ class LatticeProblem:
     def coarser(self) -> "LatticeProblem | None":
         """The problem on a k-grid of twice the spacing, if it has one."""
         coarse = replace(self.resolution, k_grid=2 * self.resolution.k_grid)
-        return None if self.lattice.hoppings is None else replace(self, resolution=coarse)
+        return replace(self, resolution=coarse) if self.lattice.k_points(1.0) else None
 
     @property
     def affordable_terms(self) -> float:
@@ -109,11 +114,11 @@ class LatticeProblem:
 
     def too_fine(self) -> str | None:
         """Why the mesh or the k-grid cannot be this fine, if so."""
-        mesh, hoppings = self.mesh, self.lattice.hoppings
+        mesh = self.mesh
         spacing = mesh.widest * mesh.smoothing / mesh.points_per_broadening
         if 2 * mesh.reach / spacing > MOST_POINTS:
             return f"a finer mesh would have more than {MOST_POINTS:,} points"
-        if hoppings and hoppings.grid_shape(self.resolution.k_grid).prod() > MOST_K_POINTS:
+        if self.lattice.k_points(self.resolution.k_grid) > MOST_K_POINTS:
             return f"a finer k-grid would have more than {MOST_K_POINTS:,} points"
         return None
 
@@ -132,14 +137,25 @@ class LatticeProblem:
     def first_gamma(self, delta: ArrayFunction, mu: float) -> Array:
         """The first bath, with the symmetries that a stored or tabulated one has only nearly."""
         gamma = self.feedback(delta, FIRST_MATCH * self.lattice.energy)
-        return symmetrised(gamma, Structure.of(self.impurity(gamma, mu), tolerance=NEARLY))
+        return self.symmetrised(gamma, Structure.of(self.impurity(gamma, mu), tolerance=NEARLY))
+
+    def symmetries(self, structure: Structure) -> list[Symmetry]:
+        """Those that the lattice has too. A first bath may have more."""
+        return [s for s in structure.group if s.is_identity or self.lattice.has(s)]
+
+    def symmetrised(self, gamma: Array, structure: Structure) -> Array:
+        """Average over the symmetries, so that rounding cannot break one."""
+        matrices = self.lattice.frame.matrices(gamma)
+        images = [
+            s.permute(matrices[::-1].conj() if s.particle_hole else matrices)
+            for s in self.symmetries(structure)
+        ]
+        return self.lattice.frame.columns(np.mean(images, axis=0)).real
 
     def impurity(self, gamma: Array, mu: float) -> Problem:
-        """The impurity problem for Gamma, indexed (frequency, flavour)."""
-        shapes = (
-            Sampled(self.mesh, column[:, None, None]) for column in self.mesh.blurred(gamma).T
-        )
-        parts = tuple(((flavour,), shape) for flavour, shape in enumerate(shapes))
+        frame = self.lattice.frame
+        matrices = frame.matrices(self.mesh.blurred(gamma))
+        parts = tuple((block, Sampled(self.mesh, matrices[_at(block)])) for block in frame.blocks)
         reservoir = Reservoir(
             flavours=self.model.flavours, parts=parts, temperature=self.temperature
         )
@@ -147,21 +163,14 @@ class LatticeProblem:
 
     def feedback(self, delta: ArrayFunction, tolerance: float, extra: float = 1.0) -> Array:
         """A smooth, positive Gamma on the mesh that has the Matsubara values of ``delta``."""
-        mesh = self.mesh
-        smooth, bias = (
-            np.diagonal(part, axis1=1, axis2=2).real.T
-            for part in mesh.smoothed(lambda z: diagonal_matrices(delta(z)), extra)
-        )
-        positive = np.hypot(np.maximum(smooth, 0), FLOOR * self.lattice.energy * mesh.taper)
-        matched = [
-            mesh.matched(
-                gamma[:, None, None], uncertainty[:, None, None], values[:, None, None], tolerance
-            )
-            for gamma, uncertainty, values in zip(
-                positive, bias, delta(mesh.matsubara).T, strict=True
-            )
-        ]
-        return np.hstack(matched)[..., 0]
+        mesh, frame = self.mesh, self.lattice.frame
+        (smooth, bias), wanted = mesh.smoothed(delta, extra), delta(mesh.matsubara)
+        floor, matched = FLOOR * self.lattice.energy * mesh.taper[:, None], np.zeros_like(smooth)
+        for block in map(_at, frame.blocks):
+            values, directions = eigen(smooth[block])
+            positive = with_eigenvalues(np.hypot(np.maximum(values, 0), floor), directions)
+            matched[block] = mesh.matched(positive, bias[block], wanted[block], tolerance)
+        return frame.columns(matched).real
 
     def next_gamma(
         self,
@@ -181,32 +190,27 @@ class LatticeProblem:
         def delta(z: Points, mu: float = mu_shift, shift: float = spectrum_shift) -> Matrices:
             return self._summed.delta(_zeta(model, z + shift + mu, solution.self_energy(z + shift)))
 
-        gamma = symmetrised(self.feedback(delta, tolerance, extra), solution.equations.structure)
+        gamma = self.feedback(delta, tolerance, extra)
+        gamma = self.symmetrised(gamma, solution.equations.structure)
         wanted = delta(matsubara)
         moved = (
             np.abs(wanted - delta(matsubara, 0.0, 0.0)).max() if mu_shift or spectrum_shift else 0
         )
-        unmatched = np.abs(self.mesh.kernel(matsubara) @ self.mesh.blurred(gamma) - wanted).max(
-            axis=1
-        )
+        found = self.mesh.kernel(matsubara) @ self.mesh.blurred(gamma)
+        unmatched = np.abs(found - self.lattice.frame.columns(wanted)).max(axis=1)
         return gamma, unmatched, float(moved / self.lattice.energy)
 
     def green(self, model: LocalModel, z: Points, self_energy: Matrices) -> Matrices:
-        return diagonal_matrices(self._summed.green(_zeta(model, z, self_energy)))
+        return self._summed.green(_zeta(model, z, self_energy))
 
     def delta(self, model: LocalModel, z: Points, self_energy: Matrices) -> Matrices:
-        return diagonal_matrices(self._summed.delta(_zeta(model, z, self_energy)))
+        return self._summed.delta(_zeta(model, z, self_energy))
 
 
-def _zeta(model: LocalModel, z: Points, self_energy: Matrices) -> Array:
-    return z[:, None] - np.diagonal(model.levels + self_energy, axis1=1, axis2=2)
+def _zeta(model: LocalModel, z: Points, self_energy: Matrices) -> Matrices:
+    return z[:, None, None] * np.eye(model.flavours) - model.levels - self_energy
 
 
-def diagonal_matrices(columns: Array) -> Array:
-    return columns[:, :, None] * np.eye(columns.shape[1])
-
-
-def symmetrised(gamma: Array, structure: Structure) -> Array:
-    """Average over the symmetries, so that rounding cannot break one."""
-    images = [gamma[:: -1 if s.particle_hole else 1, list(s.images)] for s in structure.group]
-    return np.mean(images, axis=0)
+def _at(block: tuple[int, ...]) -> tuple[slice, Array, Array]:
+    """The index of a block in an array of matrices."""
+    return slice(None), np.array(block)[:, None], np.array(block)

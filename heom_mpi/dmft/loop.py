@@ -24,7 +24,7 @@ from heom_mpi.accuracy.rungs import (
 from heom_mpi.accuracy.tolerances import tolerances_for
 from heom_mpi.dmft.chemical_potential import gap_shift, lattice_shift
 from heom_mpi.dmft.iteration import Iteration
-from heom_mpi.dmft.lattice_problem import LatticeProblem, symmetrised
+from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.mixing import Mixer
 from heom_mpi.dmft.schedule import Distance, Schedule
 from heom_mpi.dmft.start import Start
@@ -144,7 +144,7 @@ class Loop:
             state.final = True  # the same bath again, on the real axis and with true residuals
             self._mixer.map_changed(keep_last=False)
         else:
-            state.gamma = symmetrised(self._mixer.step(), solution.equations.structure)
+            state.gamma = self.setup.symmetrised(self._mixer.step(), solution.equations.structure)
             if not finished and self._leaves_first_rung(solution, top):
                 self._mixer.map_changed(keep_last=False)
             elif spectrum is None or finished:
@@ -198,6 +198,8 @@ class Loop:
         moving = self._schedule.is_moving
         tolerances = self._tolerances(problem, MOVING_SLACK if moving and not final else 1)
         environment = solver.environment(problem, tolerances, state.searching)
+        if state.truncation and state.truncation.blocks != environment.structure.blocks:
+            solver.selection = None  # a first bath may lack elements that the lattice then adds
         self._schedule.fit_rung_to(problem, environment)
         while True:
             shift = self._shift_for_filling(problem, environment, tolerances)
@@ -322,7 +324,8 @@ class Loop:
             budget=budget,
             misses=(),
             history=tuple(state.history),
-            band_centers=setup.lattice.centers,
+            lattice_levels=setup.lattice.levels,
+            basis=setup.lattice.basis,
             slowest_mode=state.slowest_mode,
         )
 

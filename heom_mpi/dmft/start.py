@@ -1,6 +1,6 @@
-"""Where a loop starts. A first hybridization maps z to Delta(z), indexed (frequency, flavour)."""
+"""Where a loop starts. A first hybridization maps z to Delta(z) among all flavours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> 
     problem, settings = setup.impurity(gamma, start.mu), solver.settings
     environment = solver.environment(problem, tolerances_for(problem, settings, setup.resolution))
     solver.require_room(environment, lowest_last_rung(problem, environment, settings))
-    symmetric = any(symmetry.particle_hole for symmetry in environment.structure.group)
+    symmetric = any(symmetry.particle_hole for symmetry in setup.symmetries(environment.structure))
     rung = first_rung(problem, environment, settings)
     lowest = min(start.lowest_cap, expected_cap(problem, settings))
     rung = rung if settings.is_fixed or problem.model.is_quadratic else max(rung, lowest)
@@ -63,11 +63,11 @@ def named_start(
     large, which matters: a larger one would trap undamped bound states. The metal adds a narrow
     band at the Fermi level, with soft edges.
     """
-    energy = lattice.energy
+    energy, unit = lattice.energy, np.eye(model.flavours)
     if name == "lorentzian" and not ordered:
-        return lambda z: np.outer(energy**2 / (z + 1j * energy), np.ones(model.flavours))
+        return lambda z: np.multiply.outer(energy**2 / (z + 1j * energy), unit)
     if model.is_quadratic and not ordered:
-        return lambda z: lattice.delta(z[:, None] - model.levels.diagonal().real)
+        return lambda z: lattice.delta(np.multiply.outer(z, unit) - model.levels)
     spin = np.repeat([1.0, -1.0], model.orbitals)
     warm = max(temperature, WARMTH * energy)
     field = ordered * warm * np.arctanh(SEED_POLARISATION) * (1 if lattice.neel else -1)
@@ -76,17 +76,15 @@ def named_start(
     coherent = 0.0 if name == "insulator" else 1 / (1 + correlation**2)
     coherent *= coherent > LEAST_COHERENT
     coherent *= ORDERED_COHERENT if ordered else 1
+    plain, roots = replace(lattice, neel=False), np.sqrt(weights)
 
     def band(z: Points) -> Array:
-        plain = LatticeMap(lattice.bands)
-        return plain.delta(np.repeat(z[:, None], model.flavours, axis=1))
+        return plain.delta(np.multiply.outer(z, unit))
 
     def delta(z: Points) -> Array:
-        total = np.sum(
-            [band(z - e) * weight for e, weight in zip(poles, weights, strict=True)], axis=0
-        )
+        bands = [band(z - e) * np.outer(r, r) for e, r in zip(poles, roots, strict=True)]
         narrow = 2 * band(z / coherent + 1j * SOFT_EDGE * energy) if coherent else 0
-        return (1 - coherent) * total + narrow
+        return (1 - coherent) * np.sum(bands, axis=0) + narrow
 
     return delta
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.analysis.result import Matsubara, Result
+from heom_mpi.analysis.result import Matsubara, Result, bath_notes
 from heom_mpi.storage.files import write_atomically
 
 CONVENTIONS = (
@@ -17,16 +17,19 @@ CONVENTIONS = (
 )
 
 
-def write_columns(path: Path, notes: Sequence[str], columns: dict[str, Array]) -> None:
+def write_columns(
+    path: Path, notes: Sequence[str], columns: dict[str, Array], digits: int = 12
+) -> None:
     text = io.StringIO()
     header = "\n".join([*notes, " ".join(columns)])
-    np.savetxt(text, np.column_stack(list(columns.values())), fmt="% .12e", header=header)
+    np.savetxt(text, np.column_stack(list(columns.values())), fmt=f"% .{digits}e", header=header)
     write_atomically(path, text.getvalue().encode())
 
 
 def status_notes(result: Result) -> list[str]:
     numbers = ", ".join(f"{key} = {result.observables[key]:.10g}" for key in ("temperature", "mu"))
-    return [numbers, *(f"NOT CONVERGED: {problem}" for problem in result.problems)]
+    baths = (f"bath: {note}" for note in bath_notes(result))
+    return [numbers, *baths, *(f"NOT CONVERGED: {problem}" for problem in result.problems)]
 
 
 def export_text(result: Result, path: Path, matsubara: bool) -> None:

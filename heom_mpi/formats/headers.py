@@ -5,7 +5,8 @@ import re
 DELTA = r"(delta|δ|hyb\w*|d)"
 # The meanings of a name, once it is lower case and has lost its spaces, units and arguments.
 MEANINGS = {
-    "omega": r"w|om|omega|ω|freq\w*|energy|energies|eps|epsilon|ε|ϵ|e|e-e_?f|en",
+    "omega": r"i?\*?(w|om|omega|ω)_?[nₙ]?|matsubara\w*"
+    r"|freq\w*|energy|energies|eps|epsilon|ε|ϵ|e|e-e_?f|en",
     "gamma": rf"(gamma|γ|(-|minus_?|neg_?)im(ag)?_?{DELTA})(/\d?\*?(pi|π))?",
     "im_delta": rf"(im(ag)?(inary)?_?{DELTA}?|{DELTA}[_.]?im(ag)?)(/\d?\*?(pi|π))?",
     "re_delta": rf"re(al)?_?{DELTA}?|{DELTA}[_.]?re(al)?",
@@ -18,7 +19,7 @@ SPACED_NAME = re.compile(
     re.IGNORECASE,
 )
 PROSE = {"vs", "vs.", "versus", "against", "of", "for", "over", "as", "at", "and", "in", "on", "="}
-ARGUMENT = r"[(\[]\s*\\?(w|omega|ω|e|eps|epsilon|ε)\s*[)\]]"
+ARGUMENT = r"[(\[]\s*i?\s*\\?(w|omega|ω|e|eps|epsilon|ε)(_?[nₙ])?\s*[)\]]"
 PART = r"^(-?(?:re|im)(?:al|ag)?)[(\[{]([^)\]}]*)[)\]}]"
 
 

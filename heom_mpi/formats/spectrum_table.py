@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from heom_mpi._types import Array, RealGrid
-from heom_mpi.bath.lorentzians import adjoint
+from heom_mpi.bath.lorentzians import with_eigenvalues
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.errors import InputError
 from heom_mpi.formats.numeric_table import Layouts, Table, read_table
@@ -56,7 +56,8 @@ def read_gamma(path: Path, options: TableOptions, mu: float, notify: Notify) -> 
             "Fermi level "
             f'{mu:g}; set bath.outside = "zero" if Gamma vanishes there, '
             "bath.mirror = true if this "
-            "is one half of an even Gamma, or bath.columns if w is in another column",
+            'is one half of an even Gamma, bath.axis = "matsubara" for Matsubara data, '
+            "or bath.columns if w is in another column",
         )
     has_real_part = table.values.shape[1] == 3
     quantity = options.quantity or _quantity(table)
@@ -100,6 +101,8 @@ def read_band(path: Path, options: TableOptions, notify: Notify) -> TabulatedBan
 def _read(path: Path, options: TableOptions, layouts: Layouts) -> Table:
     table, widths = read_table(path, options.columns, layouts), sorted({*map(len, layouts)})
     if (width := table.values.shape[1]) not in widths:
+        if layouts == GAMMA_LAYOUTS:
+            _refuse_matsubara(table)
         wanted = " or ".join(map(str, widths))
         raise table.error(
             0,
@@ -153,7 +156,7 @@ def _refuse_matsubara(table: Table) -> None:
                 int(np.argmin(np.abs(x))),
                 "these look like Matsubara frequencies (2n + 1) pi T with T = "
                 f"{np.abs(x).min() / np.pi:.4g}; "
-                "the solver needs the hybridization on the real axis",
+                'if so, set bath.axis = "matsubara"',
             )
 
 
@@ -179,7 +182,7 @@ def positive_table(
     if lowest < -1e-6 * peak:
         notify(f"{place(row)}: {name} dips to {lowest:.1e}; values below zero are set to zero")
     if lowest < -1e-13 * peak:
-        values = (directions * np.maximum(strengths, 0)[:, None, :]) @ adjoint(directions)
+        values = with_eigenvalues(np.maximum(strengths, 0), directions)
     thinned, deviation = PiecewiseLinear(omega, values).thinned(MOST_NODES)
     if deviation > WORTH_A_NOTE:
         notify(

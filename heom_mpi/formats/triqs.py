@@ -35,16 +35,16 @@ class Block:
 def read_hybridization(path: Path, dataset: str | None, notify: Notify) -> list[Block]:
     """The blocks of a real-axis function; without ``dataset``, of the one that is called Delta."""
     with reading_hdf5(path) as file:
-        functions = _functions(file)
+        functions = functions_in(file)
         real = {
-            name: blocks for name, blocks in functions.items() if all(map(_on_real_axis, blocks))
+            name: blocks for name, blocks in functions.items() if all(map(on_real_axis, blocks))
         }
         if dataset is None:
             dataset = _choose(path, real, list(functions), notify)
         dataset = dataset.strip("/")
         if dataset not in real:
             cause = (
-                "is not on the real axis"
+                'is not on the real axis, and so needs bath.axis = "matsubara"'
                 if dataset in functions
                 else "is not a Green's function here"
             )
@@ -60,7 +60,7 @@ def _choose(path: Path, real: dict[str, list[h5py.Group]], every: list[str], not
         raise InputError(
             f"{path}: holds no real-axis function, "
             f"only Matsubara or time data ({', '.join(every[:6]) or 'or none'}); "
-            "the solver needs the hybridization on the real axis"
+            'to use those, set bath.axis = "matsubara"'
         )
     named = [name for name in real if HYBRIDIZATION.search(name.rpartition("/")[2])]
     # A lone function may have any name, unless that says that it is something else.
@@ -82,19 +82,19 @@ def _choose(path: Path, real: dict[str, list[h5py.Group]], every: list[str], not
     return best[0]
 
 
-def _tag(item: Any) -> str:
+def tag_of(item: Any) -> str:
     value = next((item.attrs[name] for name in TAGS if name in item.attrs), "")
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
-def _functions(file: h5py.File) -> dict[str, list[h5py.Group]]:
+def functions_in(file: h5py.File) -> dict[str, list[h5py.Group]]:
     """Every block function, and every single function outside one, by path."""
     found: dict[str, list[h5py.Group]] = {}
 
     def visit(name: str, item: Any) -> None:
         if not isinstance(item, h5py.Group):
             return
-        if _tag(item) == "BlockGf":
+        if tag_of(item) == "BlockGf":
             names = item["block_names"]
             is_list = isinstance(names, h5py.Group)
             names = (
@@ -103,34 +103,40 @@ def _functions(file: h5py.File) -> dict[str, list[h5py.Group]]:
                 else names.asstr()[()]
             )
             found[name] = [item[block] for block in names]
-        elif "mesh" in item and "data" in item and _tag(item.parent) != "BlockGf":
+        elif "mesh" in item and "data" in item and tag_of(item.parent) != "BlockGf":
             found[name] = [item]
 
     file.visititems(visit)
     return found
 
 
-def _on_real_axis(group: h5py.Group) -> bool:
-    return _tag(group["mesh"]).startswith("MeshReFreq") or _tag(group).startswith("GfReFreq")
+def on_real_axis(group: h5py.Group) -> bool:
+    return tag_of(group["mesh"]).startswith("MeshReFreq") or tag_of(group).startswith("GfReFreq")
 
 
-def _block(path: Path, group: h5py.Group) -> Block:
-    mesh, data = group["mesh"], group["data"]
-    if data.size > MOST_NUMBERS:
+def matrices_of(path: Path, group: h5py.Group) -> Array:
+    """A function's data, indexed (point, orbital, orbital)."""
+    if (data := group["data"]).size > MOST_NUMBERS:
         raise InputError(
             f"{path}: {group.name} has more than the limit of {MOST_NUMBERS:,} numbers"
         )
     values = data[..., 0] + 1j * data[..., 1] if "__complex__" in data.attrs else data[()] + 0j
     values = values[:, None, None] if values.ndim == 1 else values
-    omega = _frequencies(mesh, len(values))
     square = values.ndim == 3 and values.shape[1] == values.shape[2]
-    if not (
-        square
-        and len(omega) == len(values)
-        and (np.diff(omega) > 0).all()
-        and np.isfinite(values).all()
-    ):
-        raise InputError(f"{path}: {group.name} is not a finite square matrix on an ascending mesh")
+    if not (square and np.isfinite(values).all()):
+        raise InputError(f"{path}: {group.name} is not a finite square matrix")
+    return values
+
+
+def is_spin_down(block: str) -> bool:
+    return any(word in block.rpartition("/")[2].lower() for word in ("dn", "down"))
+
+
+def _block(path: Path, group: h5py.Group) -> Block:
+    values = matrices_of(path, group)
+    omega = _frequencies(group["mesh"], len(values))
+    if not (len(omega) == len(values) and (np.diff(omega) > 0).all()):
+        raise InputError(f"{path}: {group.name} is not on an ascending mesh")
     return Block(name=group.name.rpartition("/")[2], omega=omega, values=values)
 
 

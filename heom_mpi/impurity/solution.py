@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array, Matrices, Points
-from heom_mpi.bath.lorentzians import adjoint, spectral_part
+from heom_mpi.bath.lorentzians import spectral_part, with_eigenvalues
 from heom_mpi.impurity.channels import Element, reflected
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.equations import Equations
@@ -118,5 +118,4 @@ def causal(self_energy: Matrices) -> Matrices:
     Clipping would turn that pole into a false metallic peak; reflecting keeps it.
     """
     rates, directions = np.linalg.eigh(spectral_part(self_energy))
-    wrong = (directions * np.minimum(rates, 0)[:, None, :]) @ adjoint(directions)
-    return self_energy + 2j * wrong
+    return self_energy + 2j * with_eigenvalues(np.minimum(rates, 0), directions)

@@ -16,4 +16,4 @@ def t2g_hoppings(t: float, t_prime: float, t_perp: float) -> TightBinding:
     steps, across = np.abs(cells).sum(axis=1)[:, None], np.abs(cells)
     in_plane = np.select([steps == 1, steps == 2], [t, t_prime])
     amplitudes = -np.where(across, t_perp * (steps == 1), in_plane)
-    return TightBinding(cells=cells, hoppings=amplitudes[:, :, None] * np.eye(3), equivalent=True)
+    return TightBinding(cells=cells, hoppings=amplitudes[:, :, None] * np.eye(3))

@@ -1,131 +1,126 @@
-"""Densities of states of a tight-binding Hamiltonian, by linear tetrahedra."""
+"""A tight-binding Hamiltonian."""
 
-from dataclasses import dataclass
-from itertools import permutations
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from heom_mpi._types import Array
-from heom_mpi.bath.piecewise import PiecewiseLinear
-from heom_mpi.errors import InputError
-from heom_mpi.hierarchy.auxiliaries import ranges
-from heom_mpi.lattice.tabulated import TabulatedBand
 
-# The usual k-grid and the bins of its density of states. More sharpen singularities, and cost time.
-K_POINTS, MOST_PER_AXIS, BINS = 90_000, 4000, 1000
-FLATTEST = 0.1  # of the largest curvature; a flatter axis would get too few points
-CHUNK = 4096  # tetrahedra at a time
-EQUIVALENT = 2e-3  # Wannier functions break a crystal's symmetry at about this level
+SHORTER = 0.9  # an axis is replaced by one of this share of its spread; ties would never end
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class TightBinding:
-    """H(k) = sum_R hoppings[R] exp(i k . cells[R]), with k in radians per lattice vector."""
+    """H(k) = sum_R hoppings[R] exp(i k . cells[R]), with k in radians per lattice vector.
+
+    The functions are ordered site by site. If known, ``vectors`` has the lattice vectors as rows,
+    in Å, and ``centers`` the sites' positions in those vectors.
+    """
 
     cells: Array
     hoppings: Array
-    equivalent: bool = False  # known to be so, although no hopping joins the orbitals
+    sites: int = 1
+    vectors: Array | None = None
+    centers: Array | None = None
 
     @property
-    def orbitals(self) -> int:
+    def size(self) -> int:
         return int(self.hoppings.shape[-1])
 
     @property
-    def mixes_orbitals(self) -> bool:
-        off_diagonal = self.hoppings * (1 - np.eye(self.orbitals))
-        return bool(np.abs(off_diagonal).max() > 1e-6 * np.abs(self.hoppings).max())
+    def per_site(self) -> int:
+        return self.size // self.sites
 
-    def grid_shape(self, spacing: float) -> Array:
-        """More points along the axes where the bands curve more, which evens out the error."""
-        curvature = np.sqrt(np.abs(self.hoppings).max(axis=(1, 2)) @ self.cells**2)
-        used = curvature > 0
-        curvature = np.maximum(curvature, FLATTEST * curvature.max())
-        density = (K_POINTS / curvature[used].prod()) ** (1 / max(1, used.sum()))
-        halves = np.clip(density * curvature / 2, 4, MOST_PER_AXIS / 2) / spacing
-        return np.where(used, 2 * np.rint(halves), 1).astype(int)
+    def site_blocks(self, matrices: Array) -> Array:
+        """The diagonal blocks, indexed (..., site, function, function)."""
+        split = matrices.reshape(*matrices.shape[:-2], *[self.sites, self.per_site] * 2)
+        return np.einsum("...smsn->...smn", split)
 
-    def on_grid(self, spacing: float, factors: Array | float = 1.0) -> Array:
-        """sum_R factors[R] hoppings[R] exp(ikR) on a regular grid, indexed (k1, k2, k3, m, n)."""
-        shape = self.grid_shape(spacing)
-        folded = np.zeros((*shape, self.orbitals, self.orbitals), dtype=complex)
-        np.add.at(folded, tuple((self.cells % shape).T), (self.hoppings.T * factors).T)
-        return np.fft.ifftn(folded, axes=(0, 1, 2), norm="forward")
+    def on_every_site(self, matrices: Array) -> Array:
+        return np.kron(np.eye(self.sites), matrices)
 
-    def bands(self, spacing: float = 1.0) -> tuple[TabulatedBand, ...]:
-        """One density of states per orbital, at this multiple of the usual k and energy spacing.
+    @cached_property
+    def levels(self) -> Array:
+        """The one-body matrix of each site."""
+        return self.site_blocks(self.hoppings[~self.cells.any(axis=1)].sum(axis=0))
 
-        That is all DMFT needs if no hopping joins the orbitals, or if they are all equivalent, so
-        that Sigma is a multiple of the unit matrix.
+    @cached_property
+    def centered(self) -> "TightBinding":
+        """The model without those levels."""
+        hoppings = self.hoppings.copy()
+        hoppings[~self.cells.any(axis=1)] -= block_diag(*self.levels)
+        return replace(self, hoppings=hoppings)
+
+    @cached_property
+    def energy(self) -> float:
+        """The root of the largest variance of a function's density of states."""
+        return float(np.sqrt((np.abs(self.centered.hoppings) ** 2).sum(axis=(0, 2)).max()))
+
+    def turned(self, bases: list[Array]) -> "TightBinding":
+        """In the basis of the columns of one unitary matrix for each site."""
+        basis = block_diag(*bases)
+        return replace(self, hoppings=basis.conj().T @ self.hoppings @ basis)
+
+    @cached_property
+    def bonds(self) -> Array:
+        """Each hopping's step in lattice vectors, indexed (cell, function, function, axis).
+
+        Sites of unknown position lie where the bonds are shortest, weighted by hopping^2.
         """
-        matrices, slopes = self.on_grid(spacing), self.on_grid(spacing, 1j * self.cells[:, 0])
-        bins = round(BINS / spacing)
-        if self.equivalent:
-            energies, velocities = (np.einsum("...mm->...m", m).real for m in (matrices, slopes))
-            return (_band(energies, velocities, bins),) * self.orbitals
-        if not self.mixes_orbitals:
-            return tuple(
-                _band(matrices[..., m, m, None].real, slopes[..., m, m, None].real, bins)
-                for m in range(self.orbitals)
-            )
-        self._require_equivalent(matrices.reshape(-1, self.orbitals, self.orbitals))
-        energies, states = np.linalg.eigh(matrices)
-        velocities = np.einsum("...mb,...mn,...nb->...b", states.conj(), slopes, states).real
-        return (_band(energies, velocities, bins),) * self.orbitals
+        centers = self.centers
+        if centers is None:
+            shape = (-1, *[self.sites, self.per_site] * 2)
+            weights = (np.abs(self.hoppings) ** 2).reshape(shape).sum(axis=(2, 4))
+            springs = np.diag(weights.sum(axis=(0, 2))) - weights.sum(axis=0)
+            pull = weights.sum(axis=2).T @ self.cells
+            centers = np.linalg.lstsq(springs, pull, rcond=1e-12)[0] * (self.sites > 1)
+        places = np.repeat(centers, self.per_site, axis=0)
+        return self.cells[:, None, None] + places - places[:, None]
 
-    def _require_equivalent(self, matrices: Array) -> None:
-        unit = np.eye(self.orbitals)
-        centered = matrices - np.trace(matrices.mean(axis=0)) / self.orbitals * unit
-        centered /= np.sqrt((np.abs(centered) ** 2).sum(axis=-1).mean())
-        power = centered
-        for order in range(1, 5):
-            moment = power.mean(axis=0)
-            if (
-                np.abs(moment - np.trace(moment) / self.orbitals * unit).max()
-                > order**2 * EQUIVALENT
-            ):
-                raise InputError(
-                    "hopping mixes orbitals that are not equivalent; only equivalent orbitals, "
-                    "or orbitals that no hopping joins, are supported"
-                )
-            power = power @ centered
+    @cached_property
+    def spread(self) -> Array:
+        """sum |hopping|^2 bond_i bond_j: the mean product of the velocities along two axes."""
+        weighted = (np.abs(self.hoppings)[..., None] * self.bonds).reshape(-1, 3)
+        return weighted.T @ weighted
 
+    @cached_property
+    def reduction(self) -> Array:
+        """Rows of reciprocal lattice vectors along which the bands change least.
 
-def _band(energies: Array, velocities: Array, count: int) -> TabulatedBand:
-    """The density and transport function per band, from values indexed (k1, k2, k3, band)."""
-    lowest, highest = energies.min(), energies.max()
-    if not highest - lowest > 1e-9 * max(abs(lowest), abs(highest)):
-        raise InputError("an orbital has no hopping, so its band is flat")
-    step = (highest - lowest) / (count - 4)
-    walls = lowest + step * (np.arange(count + 1) - 2)
-    totals = np.zeros((2, count))
-    for order in permutations(range(3)):
-        corners, squares = [energies], [velocities**2]
-        for axis in order:
-            corners.append(np.roll(corners[-1], -1, axis))
-            squares.append(np.roll(squares[-1], -1, axis))
-        levels = np.sort((np.stack(corners, axis=-1).reshape(-1, 4) - walls[0]) / step, axis=1)
-        speeds = np.mean(squares, axis=0).ravel()
-        for first in range(0, len(levels), CHUNK):
-            bins, owner, shares = _shares(levels[first : first + CHUNK])
-            totals[0] += np.bincount(bins, shares, count)
-            totals[1] += np.bincount(bins, shares * speeds[first + owner], count)
-    density, transport = totals / (6 * energies.size * step)
-    centers = walls[:-1] + step / 2
-    return TabulatedBand.normalised(centers, density, PiecewiseLinear(centers, transport))
+        They span a zone whose grid does not depend on how skew the given cell is.
+        """
+        axes, spread = np.eye(3, dtype=int), self.spread
+        spread = spread + 1e-14 * np.trace(spread) * np.eye(3)
+        steps, unchanged, axis = np.array(list(product((0, 1, -1), repeat=2))), 0, 0
+        while unchanged < 3:
+            trials = axes[axis] + steps @ np.delete(axes, axis, axis=0)
+            lengths = np.einsum("ti,ij,tj->t", trials, spread, trials)
+            unchanged += 1
+            if lengths.min() < SHORTER * lengths[0]:
+                axes[axis], unchanged = trials[lengths.argmin()], 0
+            axis = (axis + 1) % 3
+        return axes
 
+    @property
+    def reduced_cells(self) -> Array:
+        return self.cells @ self.reduction.T
 
-def _shares(levels: Array) -> tuple[Array, Array, Array]:
-    """The share of each tetrahedron in each unit bin, for ascending corner energies."""
-    levels = levels + 1e-7 * np.arange(4)  # keeps the corners distinct
-    first = levels[:, 0].astype(int)
-    bins, owner = ranges(first, levels[:, 3].astype(int) - first + 1)
-    e1, e2, e3, e4 = levels[owner].T
-    wall = np.minimum(bins + 1, e4)
-    x = wall - e2
-    low, high = wall - e1, e4 - wall
-    rising = low * low * low / ((e2 - e1) * (e3 - e1) * (e4 - e1))
-    bend = (e3 - e1 + e4 - e2) / ((e3 - e2) * (e4 - e2))
-    middle = ((e2 - e1) ** 2 + 3 * (e2 - e1) * x + x * x * (3 - bend * x)) / ((e3 - e1) * (e4 - e1))
-    falling = 1 - high * high * high / ((e4 - e1) * (e4 - e2) * (e4 - e3))
-    below = np.where(wall < e2, rising, np.where(wall < e3, middle, falling))
-    return bins, owner, below - np.where(bins == first[owner], 0, np.roll(below, 1))
+    def at(self, k: Array) -> Array:
+        """H at points given in reciprocal lattice vectors, indexed (point, axis)."""
+        parts = np.array_split(k, 1 + len(k) * len(self.cells) // 2**20)
+        phases = (np.exp(2j * np.pi * part @ self.cells.T) for part in parts)
+        return np.concatenate([np.tensordot(phase, self.hoppings, 1) for phase in phases])
+
+    def on_grid(self, shape: Array, factors: Array | float = 1.0, offset: float = 0.0) -> Array:
+        """sum_R factors hoppings exp(ikR) on a grid of the reduced zone: (k1, k2, k3, m, n).
+
+        ``offset`` moves the grid by that share of a step.
+        """
+        cells = self.reduced_cells
+        phases = np.exp(2j * np.pi * offset * (cells / shape).sum(axis=1))
+        folded = np.zeros((*shape, self.size, self.size), dtype=complex)
+        np.add.at(folded, tuple((cells % shape).T), phases[:, None, None] * factors * self.hoppings)
+        return np.fft.ifftn(folded, axes=(0, 1, 2), norm="forward")

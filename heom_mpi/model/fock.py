@@ -1,6 +1,7 @@
 """Fock space of n flavours (spin-orbitals). Bit f of a state's index is flavour f's occupation."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -49,3 +50,13 @@ def relabelling(images: tuple[int, ...], particle_hole: bool) -> tuple[Array, Ar
         image[acted_on] ^= 1 << images[flavour]
     image.flags.writeable = sign.flags.writeable = False
     return image, sign
+
+
+def rotation(unitary: Array) -> Array:
+    """The operator V with V a_f† V† = sum_g unitary[g, f] a_g†; its elements are minors."""
+    occupied = [np.flatnonzero(row) for row in occupations(len(unitary))]
+    matrix = np.zeros((len(occupied), len(occupied)), dtype=complex)
+    for (bra, rows), (ket, columns) in product(enumerate(occupied), repeat=2):
+        if len(rows) == len(columns):
+            matrix[bra, ket] = np.linalg.det(unitary[np.ix_(rows, columns)])
+    return matrix

@@ -20,6 +20,11 @@ LAUNCHERS = (
 OPEN_MPI_LAUNCHER = LAUNCHERS[0][0]
 MPIRUN = (OPEN_MPI_LAUNCHER, "MPI_LOCALNRANKS")  # that of Open MPI, and of the MPICH family
 STEP, PLUGINS = ("SLURM_", "PMI_", "PMIX_"), ("PMI_RANK", "PMIX_RANK")  # of srun, and of its --mpi
+# What mpirun tells its ranks, as against what a user tells mpirun.
+OF_MPIRUN = (
+    *("OMPI_COMM_WORLD", "OMPI_UNIVERSE", "OMPI_MCA_orte_", "OMPI_MCA_ess", "OMPI_MCA_pmix"),
+    *("OMPI_MCA_initial", "PRTE_LAUNCHED", "PMI_", "PMIX_", "MPI_LOCAL", "MV2_COMM_WORLD"),
+)
 SIMULATE = "HEOM_MPI_SIMULATE"
 MPICH_FAMILY = ("MPICH", "MVAPICH", "Intel")
 
@@ -47,6 +52,14 @@ def unaware_of_slurm_if_alone() -> Iterator[None]:
         yield
     finally:
         os.environ.update(hidden)
+
+
+def leave_launcher() -> None:
+    """Let a process that mpirun has started call mpirun itself, on all cores."""
+    if any(name in os.environ for name in MPIRUN):
+        for name in [name for name in os.environ if name.startswith(OF_MPIRUN)]:
+            del os.environ[name]
+        os.sched_setaffinity(0, os.sched_getaffinity(os.getppid()))
 
 
 def this_rank_alone() -> Any:

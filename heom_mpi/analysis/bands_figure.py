@@ -1,0 +1,43 @@
+"""A(k, w) along a path, beside the Fermi surface. White lines are the bare bands."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from heom_mpi._types import Array, RealGrid
+from heom_mpi.analysis.labels import label
+from heom_mpi.analysis.momentum import Cut
+from heom_mpi.analysis.panels import panels, plain
+
+CONTRAST = 0.5  # the power of A that the colour follows, which brings out the Hubbard bands
+BARE = {"colors": "white", "linewidths": 0.7, "linestyles": "--"}
+
+
+class BandsFigure:
+    def __init__(self, unit: str, with_plane: bool) -> None:
+        self.figure: Figure
+        self.figure, self._axes = panels(1, 1 + with_plane, height=4.0)
+        self._unit = unit
+
+    def _colours(self, axis: Any, x: Array, y: Array, spectrum: Array, name: str) -> None:
+        norm = PowerNorm(CONTRAST, 0, np.percentile(spectrum, 99.7))
+        image = axis.pcolormesh(x, y, spectrum, norm=norm, cmap="inferno", rasterized=True)
+        self.figure.colorbar(image, label=f"{name}  [1/{self._unit}]")
+
+    def draw_path(self, cut: Cut, omega: RealGrid, spectrum: Array, bare: Array) -> None:
+        axis, (names, places) = self._axes[0], zip(*cut.corners, strict=True)
+        self._colours(axis, cut.distances, omega, spectrum, "A(k, ω)")
+        axis.plot(cut.distances, bare, "w--", linewidth=0.7)
+        axis.axhline(0, color="white", linewidth=0.4)
+        axis.set_xticks(places, list(map(plain, names)))
+        axis.set(xlim=(0, places[-1]), ylim=omega[[0, -1]], ylabel=label("omega", self._unit))
+
+    def draw_plane(self, coordinates: Array, spectrum: Array, bare: Array, length: str) -> None:
+        axis, shape = self._axes[1], (len(coordinates),) * 2
+        self._colours(axis, coordinates, coordinates, spectrum.reshape(shape), "A(k, 0)")
+        for band in bare.T:
+            if band.min() < 0 < band.max():
+                axis.contour(coordinates, coordinates, band.reshape(shape), [0], **BARE)
+        axis.set(xlabel=f"k₁  [1/{length}]", ylabel=f"k₂  [1/{length}]", aspect="equal")

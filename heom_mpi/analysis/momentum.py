@@ -1,0 +1,110 @@
+"""A(k, w) = -Im tr [zeta(w) - H(k)]^-1 / pi, per site and for both spins together."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import brentq
+
+from heom_mpi._types import Array, RealGrid
+from heom_mpi.analysis.crystal import Crystal, lattice_of
+from heom_mpi.analysis.result import Result
+from heom_mpi.bath.lorentzians import spectral_part, with_eigenvalues
+from heom_mpi.bath.pade import fermi
+from heom_mpi.lattice.geometry import Corners, Geometry
+from heom_mpi.lattice.zone_sum import Zone, inverses
+
+FILLING_POINTS = 60_000  # in k, for the Fermi level of the bare bands
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cut:
+    """Points ``k`` in reciprocal lattice vectors, at these ``distances`` along a path."""
+
+    k: Array
+    distances: Array
+    corners: list[tuple[str, float]]
+
+    @classmethod
+    def along(cls, corners: Corners, geometry: Geometry, count: int) -> "Cut":
+        nodes = np.array([k for _, k in corners])
+        lengths = np.linalg.norm(np.diff(geometry.cartesian(nodes), axis=0), axis=1)
+        ends = np.append(0, np.cumsum(lengths))
+        legs = (
+            np.linspace(start, end, 2 + int(count * (end - start) / ends[-1]))[1:]
+            for start, end in pairwise(ends)
+        )
+        distances = np.concatenate([[0.0], *legs])
+        k = np.column_stack([np.interp(distances, ends, column) for column in nodes.T])
+        names = [name for name, _ in corners]
+        return cls(k=k, distances=distances, corners=list(zip(names, ends, strict=True)))
+
+
+def plane(geometry: Geometry, count: int) -> tuple[Array, Array]:
+    """A square around k = 0 in the plane of the first two axes; and its Cartesian coordinates."""
+    sides = geometry.cartesian(geometry.axes[:2])
+    frame, upper = np.linalg.qr(sides.T)
+    frame = frame * np.sign(upper.diagonal())
+    cartesian = np.eye(3)[:, :2]
+    frame = cartesian if np.allclose(sides[:, 2], 0, atol=1e-3 * np.abs(sides).max()) else frame
+    is_square = abs(sides[0] @ sides[1]) < 1e-3 * sides[0] @ sides[0]
+    reach = np.linalg.norm(sides, axis=1).max() * (0.5 if is_square else 0.7)
+    coordinates = np.linspace(-reach, reach, count)
+    points = np.stack(np.meshgrid(coordinates, coordinates), axis=-1).reshape(-1, 2) @ frame.T
+    return points @ geometry.vectors.T / (2 * np.pi), coordinates
+
+
+@dataclass(frozen=True, eq=False)
+class MomentumResolved:
+    result: Result
+    crystal: Crystal
+
+    def spectrum(self, k: Array, omega: RealGrid, least_width: float) -> Array:
+        """Indexed (w, k). A peak that is narrower than ``least_width`` gets that half-width."""
+        model, zetas, counts = self.crystal.model, [], []
+        for spins in self.crystal.sectors(self.result):
+            zeta = spins.zeta(omega)
+            rates, directions = np.linalg.eigh(-spectral_part(zeta))
+            zetas.append(
+                zeta + 1j * with_eigenvalues(np.maximum(least_width - rates, 0), directions)
+            )
+            counts.append(spins.count)
+        energies = model.centered.at(k)
+        if lattice_of(self.result)["order"] == "neel":
+            return -self._two_sublattices(zetas[0], zetas[-1], energies).imag / np.pi
+        energies = np.ascontiguousarray(np.moveaxis(energies, 0, -1))
+        traces = [
+            [np.trace(inverses(point[..., None] - energies)) for point in model.on_every_site(zeta)]
+            for zeta in zetas
+        ]
+        return -np.tensordot(counts, traces, 1).imag / (np.pi * model.sites)
+
+    def _two_sublattices(self, up: Array, down: Array, matrices: Array) -> Array:
+        """(zeta_up + zeta_down + 2e) / (zeta_up zeta_down - e^2), in the zone without order."""
+        up, down = (np.diagonal(zeta, axis1=1, axis2=2)[:, None] for zeta in (up, down))
+        energies = np.diagonal(matrices, axis1=1, axis2=2).real
+        if self.crystal.mixed:
+            up, down, energies = up[..., :1], down[..., :1], np.linalg.eigvalsh(matrices)
+        green = (up + down + 2 * energies) / (up * down - energies**2)
+        return green.sum(axis=-1) / self.crystal.model.sites
+
+    @cached_property
+    def _bare_levels(self) -> Array:
+        """The site's levels without a magnetic field, less the mu that gives the same filling."""
+        model, numbers = self.crystal.model, self.result.observables
+        levels = self.crystal.levels(self.result)
+        if not self.crystal.spinors:
+            size = model.per_site
+            levels = (levels[:size, :size] + levels[size:, size:]) / 2
+        levels, zone = model.on_every_site(levels), Zone(model)
+        grid = zone.model.on_grid(zone.shape(zone.eta(FILLING_POINTS)), offset=0.5)
+        energies, temperature = np.linalg.eigvalsh(grid + levels), numbers["temperature"]
+        share = np.clip(numbers["filling"] / numbers["occupations"].size, 1e-9, 1 - 1e-9)
+        bounds = energies.min() - 30 * temperature, energies.max() + 30 * temperature
+        mu = brentq(lambda mu: fermi(energies - mu, temperature).mean() - share, *bounds)
+        return levels - mu * np.eye(model.size)
+
+    def bare_bands(self, k: Array) -> Array:
+        """Without interaction, at the same filling; indexed (k, band)."""
+        return np.linalg.eigvalsh(self.crystal.model.centered.at(k) + self._bare_levels)

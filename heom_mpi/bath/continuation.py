@@ -1,0 +1,218 @@
+"""Smooth, positive Gammas that have given Matsubara values, by maximum entropy.
+
+Averages and G(i w_n) depend only on those values, so any such Gamma gives them. On the real axis
+the data leave much open, and several Gammas from other priors and other noise show how much.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.sparse.csgraph import connected_components
+
+from heom_mpi._types import Array, Points
+from heom_mpi.bath.entropy import Entropy, hermitian_basis
+from heom_mpi.bath.lorentzians import spectral_part
+from heom_mpi.bath.matsubara_data import MatsubaraData
+from heom_mpi.bath.piecewise import PiecewiseLinear
+from heom_mpi.bath.shapes import Tabulated
+from heom_mpi.errors import InputError
+
+STEP, REACH = 0.03, 200  # of the mesh: in ln |w|, and over the data's own scale
+LEAST_NOISE = 1e-5  # of the largest |Delta|; a closer fit rings, and no accuracy needs it
+SEEN = 0.03  # of the noise: conditions that the whole prior moves by less are dropped
+# Noise is measured in bins of frequencies that start at this length and then double, where the
+# residual has this many degrees of freedom. Shorter bins follow it more closely, and scatter.
+FIRST_BIN, FEWEST_DEGREES = 32, 8
+# The entropy's weight falls by this factor per step, and the first fit is taken whose chi^2 is
+# within this factor plus this much of the least. Going further fits the noise with spikes.
+COOLING, MOST_STEPS, WORSE_FACTOR, WORSE_SUM = 4.0, 28, 1.3, 4.0
+# Data are refused if the fit misses one by this many errors plus this share of the largest, with
+# and without a given noise; or if the noise that they seem to have is above this share.
+OUTLIER, MISSED_SHARES, MOST_NOISE = 6.0, (1e-3, 1e-2), 0.1
+# The other baths: their number, and the size and length of the waves on their priors' logarithms.
+OTHERS, WAVE_HEIGHT, WAVE_LENGTH = 8, 1.0, 0.12
+
+
+@dataclass(frozen=True, eq=False)
+class Continued(Tabulated):
+    """A bath from Matsubara ``data``, with ``others`` that fit those as well.
+
+    ``residual`` is the part of the fit's miss that a smooth function could have had.
+    """
+
+    data: MatsubaraData
+    others: PiecewiseLinear  # their differences from this one: (frequency, bath, flavour, flavour)
+    residual: Array
+    noise: float  # at the first frequency
+
+    def differences(self, z: Points) -> Array:
+        """Each other Delta less this one, indexed (z, bath, flavour, flavour)."""
+        return self.others.hilbert(z + 0j) / np.pi
+
+    def uncertainty(self, z: Points) -> Array:
+        """Of Delta on the Matsubara axis."""
+        spread = np.abs(self.differences(z)).max(axis=(1, 2, 3))
+        return spread + np.interp(z.imag, self.data.omega, self.residual, right=0)
+
+
+def continued(data: MatsubaraData) -> Continued:
+    """Blocks and symmetries that the data have up to their noise are made exact."""
+    if not data.delta.any():
+        raise InputError("Delta is zero everywhere")
+    if np.trace(data.delta[0]).imag > 0:
+        raise InputError(
+            "no positive Gamma fits these data: Im Delta(i w_0) is positive, and must be negative"
+        )
+    fitter = _Fitter(data)
+    noise, size = fitter.noise, data.delta.shape[-1]
+    fitter.require_decay()
+
+    def is_noise(values: Array) -> bool:
+        return bool(np.mean((np.abs(values).reshape(len(noise), -1).T / noise) ** 2) < 0.01)
+
+    linked = [[not is_noise(data.delta[:, m, n]) for n in range(size)] for m in range(size)]
+    count, owner = connected_components(np.array(linked), directed=False)
+    gammas = np.zeros((len(fitter.nodes), 1 + OTHERS, size, size), dtype=complex)
+    residual, done = np.zeros(len(noise)), list[tuple[Array, Array]]()
+    for block in (np.flatnonzero(owner == number) for number in range(count)):
+        values = data.delta[:, block[:, None], block]
+        twins = (g for v, g in done if v.shape == values.shape and is_noise(v - values))
+        if (found := next(twins, None)) is None and not is_noise(values):
+            found, missed = fitter.baths(values)
+            if is_noise(values.real):
+                found[:, 0] = (found[:, 0] + found[::-1, 0].conj()) / 2
+            if is_noise(values - values.swapaxes(1, 2)):
+                found[:, 0] = found[:, 0].real
+            residual = np.maximum(residual, missed)
+            done.append((values, found))
+        gammas[:, :, block[:, None], block] = 0 if found is None else found
+    return Continued(
+        table=PiecewiseLinear(fitter.nodes, gammas[:, 0]),
+        data=data,
+        others=PiecewiseLinear(fitter.nodes, gammas[:, 1:] - gammas[:, :1]),
+        residual=residual,
+        noise=float(noise[0]),
+    )
+
+
+class _Fitter:
+    """The mesh, the prior and the noise that all blocks of the data share."""
+
+    def __init__(self, data: MatsubaraData) -> None:
+        self._data, self._largest = data, np.abs(data.delta[:FIRST_BIN]).max()
+        # w |Im Delta| rises to the weight of Gamma / pi, and is halfway at the bath's own scale.
+        rising = -data.omega * np.trace(data.delta, axis1=1, axis2=2).imag
+        plateau = np.median(rising[len(rising) // 8 : len(rising) // 4 + 2])
+        self._scale = data.omega[np.argmax(rising >= plateau / 2)]
+        core = data.omega[0] / 2
+        half = np.ceil(np.arcsinh(REACH * self._scale / core) / STEP)
+        self.nodes = core * np.sinh(STEP * np.arange(-half, half + 1))
+        self._widths = np.gradient(self.nodes)
+        prior = self._widths / (1 + (self.nodes / (2 * self._scale)) ** 2) ** 2
+        hats = PiecewiseLinear(self.nodes, np.eye(len(self.nodes)))
+        self._kernel = hats.hilbert(1j * data.omega) / np.pi / self._widths
+        self._prior = prior * self._largest / np.abs(self._kernel[0] @ prior)
+
+    @cached_property
+    def noise(self) -> Array:
+        least, given = LEAST_NOISE * self._largest, self._data.noise
+        noise = np.full(len(self._data.omega), least) if given is None else np.maximum(given, least)
+        for _ in range(3 * (given is None)):
+            noise = np.maximum(noise * self._scatter(noise), least)
+        if given is None and noise[0] > MOST_NOISE * self._largest:
+            raise InputError(
+                f"no positive Gamma fits these data: they scatter by {noise[0]:.1e} around any "
+                f"smooth function, at a size of {self._largest:.1e}"
+            )
+        return noise
+
+    def _conditions(self, noise: Array) -> tuple[Array, Array]:
+        """Orthonormal combinations of the data over their noise, and their rows on the mesh."""
+        rows = np.vstack([self._kernel.real, -self._kernel.imag]) / np.tile(noise, 2)[:, None]
+        left, singular, _ = np.linalg.svd(rows * np.sqrt(self._prior), full_matrices=False)
+        left = left[:, singular * np.sqrt(self._prior.sum()) > SEEN]
+        return left, left.T @ rows
+
+    def _scatter(self, noise: Array) -> Array:
+        """Of the data around the nearest smooth function, over this noise."""
+        left, _ = self._conditions(noise * LEAST_NOISE * self._largest / noise[0])
+        values = _over_noise(self._data.delta, noise)
+        missed = np.abs(values - np.tensordot(left, np.tensordot(left.T, values, 1), 1)) ** 2
+        squares, degrees = (np.add(*np.split(x, 2)) for x in (missed, 1 - (left**2).sum(axis=1)))
+        scatter, first = np.ones(len(noise)), 0
+        while first < len(noise):
+            last = max(FIRST_BIN, 2 * first)
+            last = last if last + FIRST_BIN // 2 < len(noise) else len(noise)
+            if (free := np.sum(degrees[first:last])) >= FEWEST_DEGREES:
+                scatter[first:last] = np.sqrt(np.sum(squares[first:last], axis=0).max() / free)
+            first = last
+        return scatter
+
+    def require_decay(self) -> None:
+        """A constant would be fitted by a band far away, which the user cannot have meant."""
+        omega, delta = self._data.omega, self._data.delta
+        upper = spectral_part(-1j * delta[omega >= omega[-1] / 2])
+        mean = upper.mean(axis=0)
+        floor = max(
+            OUTLIER * self.noise[-1] / np.sqrt(len(upper)), MISSED_SHARES[0] * self._largest
+        )
+        first, last = (np.abs(part.mean(axis=0)).max() for part in np.array_split(upper, 2))
+        if np.abs(mean).max() > floor and last > 0.9 * first and omega[-1] > 10 * self._scale:
+            raise InputError(
+                "no positive Gamma fits these data: Delta must vanish at high frequency, but "
+                f"tends to {mean.flat[np.abs(mean).argmax()].real:.4g}; subtract that level, and "
+                "put it into model.mu or the Hamiltonian"
+            )
+
+    def baths(self, values: Array) -> tuple[Array, Array]:
+        """Gamma, indexed (frequency, bath, flavour, flavour), and the first one's residual."""
+        (left, rows), size = self._conditions(self.noise), values.shape[-1]
+        wanted = np.tensordot(left.T, _over_noise(values, self.noise), 1)
+        entropy, weights, multipliers = self._smoothest(rows, wanted)
+        self._require_fit(np.tensordot(self._kernel, weights, 1), values)
+        missed = np.tensordot(left, np.tensordot(rows, weights, 1) - wanted, 1)
+        residual = np.hypot(*np.split(np.abs(missed).max(axis=(1, 2)), 2)) * self.noise
+        random, basis, found = np.random.RandomState(0), hermitian_basis(size), [weights]
+        for _ in range(OTHERS):
+            waves = gaussian_filter1d(random.normal(size=len(self.nodes)), WAVE_LENGTH / STEP)
+            prior = entropy.prior * np.exp(WAVE_HEIGHT * waves / waves.std())[:, None, None]
+            drawn = wanted + np.tensordot(random.normal(size=(len(rows), size**2)), basis, 1)
+            found.append(replace(entropy, prior=prior).maximised(drawn, multipliers)[0])
+        return np.stack(found, axis=1) / self._widths[:, None, None, None], residual
+
+    def _smoothest(self, rows: Array, wanted: Array) -> tuple[Entropy, Array, Array]:
+        """Lower the entropy's weight in steps, and keep the first fit that is nearly the best."""
+        size = wanted.shape[-1]
+        prior = np.multiply.outer(self._prior, np.eye(size))
+        freedom = np.full(len(prior), 1 / np.linalg.norm(rows * np.sqrt(self._prior), 2) ** 2)
+        fits, misses, multipliers = [], [], 0 * wanted
+        for step in range(MOST_STEPS):
+            entropy = Entropy(rows=rows, prior=prior, freedom=freedom * COOLING**step, noise=1.0)
+            weights, multipliers = entropy.maximised(wanted, multipliers / COOLING)
+            fits.append((entropy, weights, multipliers))
+            misses.append(np.sum(np.abs(np.tensordot(rows, weights, 1) - wanted) ** 2) / size**2)
+            if misses[-1] < 1:
+                break
+        enough = max(WORSE_FACTOR * min(misses), min(misses) + WORSE_SUM)
+        return next(fit for fit, miss in zip(fits, misses, strict=True) if miss <= enough)
+
+    def _require_fit(self, fitted: Array, values: Array) -> None:
+        given = self._data.noise is not None
+        missed = np.abs(fitted - values).max(axis=(1, 2))
+        excess = missed - OUTLIER * self.noise - MISSED_SHARES[not given] * self._largest
+        if not excess.max() <= 0:
+            n = int(np.argmax(excess))
+            raise InputError(
+                f"no positive Gamma fits these data: the best misses by {missed[n]:.1e} at the "
+                f"frequency {self._data.omega[n]:.4g}, where the noise "
+                f"{'is' if given else 'seems to be'} {self.noise[n]:.1e}; check that they are "
+                "Re Delta and Im Delta, or give their true noise"
+            )
+
+
+def _over_noise(values: Array, noise: Array) -> Array:
+    """The Hermitian parts, followed by the spectral ones."""
+    scaled = values / noise[:, None, None]
+    return np.concatenate([spectral_part(-1j * scaled), spectral_part(scaled)])

@@ -1,0 +1,70 @@
+"""A hybridization on the Matsubara axis, with its noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.bath.lorentzians import spectral_part
+from heom_mpi.errors import InputError
+
+ROUNDED = 5e-4  # how far a frequency may be from its exact value, relatively: four digits
+FEWEST, MOST = 4, 4096  # frequencies; later ones add only time
+TAIL_TERMS = 4
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MatsubaraData:
+    """Delta(i omega) as matrices, at ascending Matsubara frequencies from the first on.
+
+    ``noise`` is the standard error of a real or an imaginary part at each, if it is known.
+    """
+
+    omega: Array
+    delta: Array
+    noise: Array | None
+    origin: str
+
+    @classmethod
+    def checked(
+        cls, omega: Array, delta: Array, noise: Array | float | None, origin: str
+    ) -> "MatsubaraData":
+        """From rows in any order. Negative frequencies are left out, since they hold no more."""
+        kept = np.flatnonzero(omega > 0)
+        kept = kept[np.argsort(omega[kept])][:MOST]
+        if (omega == 0).any() or len(kept) < FEWEST:
+            raise InputError(
+                f"needs {FEWEST} or more positive Matsubara frequencies (2n + 1) pi T, and none "
+                "that is zero; give the frequencies, not their numbers n"
+            )
+        given = omega[kept]
+        # Each frequency sharpens the estimate of pi T with which the next is counted.
+        odd, unit = np.ones(len(given)), given[0]
+        for n in range(1, len(given)):
+            odd[n] = 2 * np.rint((given[n] / unit - 1) / 2) + 1
+            unit = given[n] / odd[n]
+            if odd[n] == odd[n - 1] or abs(unit / given[0] - 1) > 2 * ROUNDED + 5e-5 / given[0]:
+                raise InputError(
+                    f"{given[n]:g} is not another odd multiple of the lowest frequency "
+                    f"{given[0]:g}, so these are not the Matsubara frequencies (2n + 1) pi T"
+                )
+        errors = None if noise is None else np.broadcast_to(noise, omega.shape)[kept]
+        return cls(omega=odd * unit, delta=delta[kept] + 0j, noise=errors, origin=origin)
+
+    @property
+    def temperature(self) -> float:
+        return float(self.omega[0] / np.pi)
+
+
+def constant_of(omega: Array, values: Array) -> Array:
+    """The Hermitian limit at high frequency, from a series in 1/w^2 over the upper half."""
+    upper = omega >= omega[-1] / 2
+    powers = np.vander((omega[-1] / omega[upper]) ** 2, min(TAIL_TERMS, upper.sum()), True)
+    return np.tensordot(np.linalg.pinv(powers)[0], spectral_part(-1j * values[upper]), 1)
+
+
+def split_weiss_field(omega: Array, weiss: Array) -> tuple[Array, Array]:
+    """The levels h and Delta of G_0 = 1 / (i w - h - Delta)."""
+    both = np.multiply.outer(1j * omega, np.eye(weiss.shape[-1])) - np.linalg.inv(weiss)
+    levels = constant_of(omega, both)
+    return levels, both - levels

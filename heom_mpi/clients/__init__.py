@@ -1,0 +1,1 @@
+"""Other programs' DMFT loops, with this solver in them."""

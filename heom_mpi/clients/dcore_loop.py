@@ -1,0 +1,83 @@
+"""Run DCore's loop, and leave Sigma(w) where its spectra look for it."""
+
+import configparser
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dcore import impurity_solvers
+from dcore.dcore import dcore
+from dcore.dcore_pre import dcore_pre
+from dcore.program_options import create_parser, parse_parameters
+
+from heom_mpi.analysis.result import Result, among_flavours
+from heom_mpi.bath.piecewise import PiecewiseLinear
+from heom_mpi.clients import weiss_job
+from heom_mpi.clients.dcore_solver import NAME, DCoreSolver, solver_keys, spin_blocks
+from heom_mpi.config.tables import checked_solver
+from heom_mpi.errors import HeomError, InputError, errors_in
+from heom_mpi.formats.spectrum_table import Notify
+from heom_mpi.storage.archive import load
+from heom_mpi.storage.files import make_folder, write_atomically
+
+SECTIONS = ["model", "impurity_solver", "post", "post.anacont"]
+OF_DCORE = ("name", "basis_rotation")  # keys of [impurity_solver]
+
+
+def run_dcore(inputs: list[str], ranks: int, notify: Notify) -> list[str]:
+    """Returns what the last solve of each shell has missed."""
+    solves: list[Path] = []
+
+    class Recorded(DCoreSolver):
+        def solve(self, *arguments: Any) -> None:  # type: ignore[override]
+            super().solve(*arguments)
+            solves.append(weiss_job.RESULT.resolve())
+
+    impurity_solvers.solver_classes[NAME] = Recorded
+    folder = Path.cwd()
+    try:
+        tables = _tables(inputs, notify)
+        if not Path(f"{tables['model']['seedname']}.h5").exists():
+            dcore_pre(inputs)
+        dcore(inputs, ranks)
+    except (SystemExit, configparser.Error) as error:  # how DCore refuses an input
+        raise InputError(f"{inputs[0]}: DCore says: {error}") from None
+    finally:
+        os.chdir(folder)
+    results = [load(path) for path in solves[-tables["model"]["n_inequiv_shells"] :]]
+    if not results:
+        raise HeomError("DCore has done no iteration; raise max_step in [control]")
+    print(f"{NAME}: Sigma(w) is written to {_write_real_axis(results, tables)}")
+    return [
+        f"shell {n}: {problem}" for n, result in enumerate(results) for problem in result.problems
+    ]
+
+
+def _tables(inputs: list[str], notify: Notify) -> dict[str, Any]:
+    parser = create_parser(SECTIONS)
+    parser.read(inputs)
+    parse_parameters(tables := parser.as_dict())
+    given = tables["impurity_solver"]
+    with errors_in(f"{inputs[0]}: [impurity_solver]"):
+        if given["name"] != NAME:
+            raise InputError(f"the name is {given['name']}; set name = {NAME}")
+        checked_solver(used := solver_keys(given))
+    if others := [key for key in given if key not in (*used, *OF_DCORE)]:
+        notify(f"these keys of [impurity_solver] are another solver's: {', '.join(others)}")
+    return tables
+
+
+def _write_real_axis(results: list[Result], tables: dict[str, Any]) -> Path:
+    """As dcore_anacont would: one array for each shell and spin block."""
+    mesh, count = tables["post.anacont"], 1 if tables["model"]["spin_orbit"] else 2
+    omega, blocks = np.linspace(mesh["omega_min"], mesh["omega_max"], mesh["Nomega"]), []
+    for result in results:
+        sigma = PiecewiseLinear(result.omega, among_flavours(result, "Sigma"))
+        blocks += spin_blocks(sigma(np.clip(omega, *result.omega[[0, -1]])), count)
+    make_folder(folder := Path(tables["post"]["dir_post"] or "."))
+    arrays = {f"data{number}": block for number, block in enumerate(blocks)}
+    np.savez(image := io.BytesIO(), omega=omega, **arrays)
+    write_atomically(folder / "sigma_w.npz", image.getvalue())
+    return folder / "sigma_w.npz"

@@ -1,0 +1,78 @@
+"""This solver as DCore calls it."""
+
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dcore.impurity_solvers.base import SolverBase
+from scipy.linalg import block_diag
+
+from heom_mpi._types import Array
+from heom_mpi.bath.lorentzians import adjoint
+from heom_mpi.clients import weiss_job
+from heom_mpi.config.schema import SCHEMA
+from heom_mpi.errors import HeomError, InputError
+from heom_mpi.model import fock
+from heom_mpi.model.local import MAX_ORBITALS
+from heom_mpi.storage.archive import load
+
+NAME, LOG = "heom-mpi", Path("heom-mpi.log")
+SEVERAL_ORBITALS_ACCURACY = 1e-2  # by default; the usual one would take hours
+
+
+def solver_keys(parameters: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in parameters.items() if key in SCHEMA["solver"]}
+
+
+def spin_blocks(matrices: Array, count: int) -> list[Array]:
+    size = matrices.shape[-1] // count
+    return [matrices[:, n * size : (n + 1) * size, n * size : (n + 1) * size] for n in range(count)]
+
+
+class DCoreSolver(SolverBase):
+    """DCore calls ``solve`` in a folder of its own, where the result stays."""
+
+    def name(self) -> str:
+        return NAME
+
+    def solve(self, rot: Any, mpirun_command: str, params: dict[str, Any]) -> None:
+        """``rot`` is a basis against QMC's sign problem, and is not needed."""
+        if self.n_orb > MAX_ORBITALS:
+            raise InputError(f"a shell has {self.n_orb} orbitals, and the limit is {MAX_ORBITALS}")
+        blocks = [self._G0_iw[name].data[self.n_iw :] for name in self.block_names]
+        job = weiss_job.WeissJob(
+            beta=self.beta,
+            weiss=np.array([block_diag(*row) for row in zip(*blocks, strict=True)]),
+            interaction=self.u_mat,
+            solver=({"accuracy": SEVERAL_ORBITALS_ACCURACY} if self.n_orb > 1 else {})
+            | solver_keys(params),
+        )
+        job.write()
+        _launch(mpirun_command)
+        result = load(weiss_job.RESULT)
+        errors = result.error["G"].max(), result.error["Sigma"].max()
+        print("    {}: G is within {:.1e}, and Sigma within {:.1e}".format(NAME, *errors))
+        for problem in result.problems:
+            print(f"    NOT CONVERGED: {problem}")
+        sigma = job.self_energy(result)
+        green = np.linalg.inv(np.linalg.inv(job.weiss) - sigma)
+        for function, values in ((self._Sigma_iw, sigma), (self._Gimp_iw, green)):
+            both = np.concatenate([adjoint(values[::-1]), values])
+            for name, block in zip(self.block_names, spin_blocks(both, len(blocks)), strict=True):
+                function[name].data[...] = block
+        occupied = fock.occupations(self.n_flavors)
+        chances = result.details["hierarchy"]["density_matrix"].diagonal().real
+        self.quant_to_save["nn_equal_time"] = (occupied.T * chances) @ occupied
+
+
+def _launch(mpirun_command: str) -> None:
+    words = [*shlex.split(mpirun_command), sys.executable, "-m", weiss_job.__name__]
+    with LOG.open("w") as log:
+        code = subprocess.call(words, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+    if weiss_job.REFUSAL.exists():
+        raise InputError(f"{Path.cwd()}: {weiss_job.REFUSAL.read_text('utf-8')}")
+    if code or not weiss_job.RESULT.exists():
+        raise HeomError(f"{shlex.join(words)} ended with code {code}; see {LOG.resolve()}")

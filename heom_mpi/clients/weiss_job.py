@@ -1,0 +1,98 @@
+"""One impurity from its Weiss field, on all ranks: ``python -m heom_mpi.clients.weiss_job``.
+
+It reads and writes in the current folder. A client's own process may be unable to start MPI.
+"""
+
+import json
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.analysis.result import Result, among_flavours
+from heom_mpi.api import Bath, save, solve_impurity
+from heom_mpi.bath.lorentzians import spectral_part
+from heom_mpi.bath.matsubara_data import split_weiss_field
+from heom_mpi.errors import HeomError
+from heom_mpi.model import fock
+from heom_mpi.parallel.world import world
+
+JOB, RESULT, REFUSAL = Path("heom-mpi.npz"), Path("heom-mpi.h5"), Path("heom-mpi.error")
+ROUNDING = 1e-7  # of the largest level: what the fit of the Weiss field's tail leaves
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WeissJob:
+    """``weiss`` is G_0 at the first Matsubara frequencies, among all flavours with spin up first.
+
+    H_U = sum interaction[i, j, k, l] a_i† a_j† a_l a_k / 2.
+    """
+
+    beta: float
+    weiss: Array
+    interaction: Array
+    solver: dict[str, Any]
+
+    @property
+    def omega(self) -> Array:
+        return (2 * np.arange(len(self.weiss)) + 1) * np.pi / self.beta
+
+    def write(self) -> None:
+        np.savez(JOB, **vars(self) | {"solver": json.dumps(self.solver)})
+
+    @classmethod
+    def read(cls) -> "WeissJob":
+        with np.load(JOB) as file:
+            arrays = {name: file[name] for name in ("weiss", "interaction")}
+            return cls(beta=float(file["beta"]), solver=json.loads(str(file["solver"])), **arrays)
+
+    def solve(self, comm: Any) -> Result:
+        levels, delta = split_weiss_field(self.omega, self.weiss)
+        a = fock.annihilators(len(levels))
+        pairs = np.einsum("lab,kbc->klac", a, a)
+        hamiltonian = np.einsum(
+            "ijkl,ijba,klbc->ac", self.interaction / 2, pairs, pairs, optimize=True
+        )
+        hamiltonian = hamiltonian + np.einsum(
+            "fg,fba,gbc->ac", _cleaned(levels), a, a, optimize=True
+        )
+        bath = Bath.matsubara(self.omega, delta)
+        return solve_impurity(hamiltonian, bath, 1 / self.beta, comm=comm, **self.solver)
+
+    def self_energy(self, result: Result) -> Array:
+        """At all of the job's frequencies; beyond the result's, by the series in 1/w."""
+        known, omega = among_flavours(result, "Sigma", matsubara=True), self.omega
+        anchors = [len(known) // 2, len(known) - 1]
+        near, far = result.matsubara.omega[anchors], omega[len(known) :]
+        weights = np.vander(far**-2.0, 2) @ np.linalg.inv(np.vander(near**-2.0, 2))
+        even = np.tensordot(weights, spectral_part(-1j * known[anchors]), 1)
+        odd = np.tensordot(weights * near / far[:, None], spectral_part(known[anchors]), 1)
+        return np.concatenate([known, even - 1j * odd])[: len(omega)]
+
+
+def _cleaned(levels: Array) -> Array:
+    """Elements that are zero or equal but for rounding are made so, which keeps symmetries."""
+    noise, parts = ROUNDING * max(np.abs(levels).max(), 1), levels.copy().view(float).ravel()
+    parts[np.abs(parts) < noise] = 0
+    first = np.argmax(np.abs(np.abs(parts[:, None]) - np.abs(parts)) < noise, axis=1)
+    return (np.sign(parts) * np.abs(parts[first])).view(complex).reshape(levels.shape)
+
+
+def _main() -> None:
+    is_first = True
+    try:
+        is_first = (comm := world()) is None or comm.rank == 0
+        warnings.filterwarnings("ignore", "not converged")  # the result says so
+        result = WeissJob.read().solve(comm)
+        if is_first:
+            save(result, RESULT, overwrite=True)
+    except HeomError as error:
+        if is_first:
+            REFUSAL.write_text(str(error), "utf-8")
+
+
+if __name__ == "__main__":
+    _main()

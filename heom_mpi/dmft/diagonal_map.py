@@ -1,0 +1,107 @@
+"""The self-consistency of a lattice that needs only one density of states for each orbital."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from heom_mpi._types import Array, Matrices
+from heom_mpi.dmft.frame import Frame
+from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.lattice.base import Band
+from heom_mpi.lattice.tetrahedra import Tetrahedra
+
+# Below the axis, Delta is mirrored this many half-widths away from the band, and continued linearly
+# down to this depth over the energy scale. A deeper continuation is smoother, and less true.
+OUTSIDE_BAND, CONTINUED_DEPTH = 1.5, 0.3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DiagonalMap(LatticeMap):
+    """One band per orbital. The private methods take arrays indexed (frequency, flavour)."""
+
+    bands: tuple[Band, ...]
+    source: Tetrahedra | None = None  # if the bands come from a k-grid
+
+    def k_points(self, spacing: float) -> int:
+        return int(self.source.grid_shape(spacing).prod()) if self.source else 0
+
+    def on_grid(self, spacing: float) -> "DiagonalMap":
+        if self.source is None or spacing == 1:
+            return self
+        return replace(self, bands=self.source.bands(spacing))
+
+    @cached_property
+    def levels(self) -> Array:
+        return np.diag([band.mean for band in self.bands * 2])
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame(tuple((flavour,) for flavour in range(len(self.levels))))
+
+    def green(self, zeta: Matrices) -> Matrices:
+        return self.frame.matrices(self._green(self.frame.columns(zeta)))
+
+    def delta(self, zeta: Matrices) -> Matrices:
+        return self.frame.matrices(self._delta(self.frame.columns(zeta)))
+
+    @cached_property
+    def energy(self) -> float:
+        return float(np.sqrt(max(band.variance for band in self.bands)))
+
+    @property
+    def half_width(self) -> float:
+        return max(abs(edge - band.mean) for band in self.bands for edge in band.edges)
+
+    @cached_property
+    def is_bipartite(self) -> bool:
+        z = self.energy * (np.linspace(0, 3, 7) + 0.3j)[:, None] * np.ones(len(self.levels))
+        return bool(
+            np.abs(self._hilbert(z) + self._hilbert(-z.conj()).conj()).max() * self.energy < 1e-4
+        )
+
+    def _green(self, zeta: Array) -> Array:
+        """G = H(zeta), or sqrt(zeta_B / zeta_A) H(sqrt(zeta_A zeta_B)) on two sublattices."""
+        upper = zeta.real + 1j * np.abs(zeta.imag)
+        if self.neel:
+            roots = np.sqrt(upper)
+            other = np.roll(roots, len(self.bands), axis=1)
+            return self._hilbert(roots * other) * other / roots
+        return self._hilbert(upper)
+
+    def _delta(self, zeta: Array) -> Array:
+        """Delta = zeta - 1/G, continued to where a solver's error makes Im Sigma positive.
+
+        Following the function across the axis keeps such errors unbiased and free of kinks.
+        """
+        below = zeta.imag < 0
+        delta = self._causal_delta(np.where(below, zeta.conj(), zeta))
+        outside = np.abs(zeta) > OUTSIDE_BAND * self.half_width
+        close = below & ~outside & (zeta.imag > -CONTINUED_DEPTH * self.energy)
+        if len(rows := np.flatnonzero(close.any(axis=1))):
+            on_axis = self._causal_delta(
+                zeta[rows].real + 1j * np.maximum(zeta[rows].imag, 1e-12 * self.energy)
+            )
+            delta[rows] = np.where(close[rows], 2 * on_axis - delta[rows], delta[rows])
+        return np.where(below & outside, delta.conj(), delta)
+
+    def _causal_delta(self, zeta: Array) -> Array:
+        delta = zeta - 1 / self._green(zeta)
+        # At a pole of Sigma that difference loses all digits, and its first moment is exact.
+        other = np.roll(zeta, len(self.bands), axis=1) if self.neel else zeta
+        variances = np.tile([band.variance for band in self.bands], 2)
+        huge = np.abs(zeta * other) > 1e8 * self.energy**2
+        return np.where(huge, variances / np.where(huge, other, 1), delta)
+
+    def _hilbert(self, zeta: Array) -> Array:
+        columns: list[Array] = []
+        for flavour, band in enumerate(self.bands * 2):
+            twins = (
+                known
+                for other, known in enumerate(columns)
+                if (self.bands * 2)[other] is band
+                and np.array_equal(zeta[:, other], zeta[:, flavour])
+            )
+            known = next(twins, None)
+            columns.append(band.hilbert(zeta[:, flavour] + band.mean) if known is None else known)
+        return np.stack(columns, axis=1)

@@ -1,0 +1,78 @@
+"""The self-consistency of a lattice whose G, Sigma and Delta are matrices."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from heom_mpi._types import Array, Matrices
+from heom_mpi.dmft.frame import Frame
+from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.impurity.solution import causal
+from heom_mpi.lattice.site import Site
+from heom_mpi.lattice.zone_sum import Zone, ZoneSum
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MatrixMap(LatticeMap):
+    """The site's functions are ``spinors``, or orbitals that each spin has."""
+
+    site: Site
+    spinors: bool
+    zone: Zone
+    spacing: float = 1.0
+
+    @cached_property
+    def _sums(self) -> ZoneSum:
+        halved = self.site.pattern.is_real and not self.site.model.hoppings.imag.any()
+        return ZoneSum(self.zone, self.spacing, halved)
+
+    @cached_property
+    def levels(self) -> Array:
+        levels = self.site.pattern.projected(self.site.model.levels.mean(axis=0))
+        return levels if self.spinors else np.kron(np.eye(2), levels)
+
+    @property
+    def energy(self) -> float:
+        return self.site.model.energy
+
+    @property
+    def half_width(self) -> float:
+        return self.zone.radius
+
+    @cached_property
+    def frame(self) -> Frame:
+        pattern, size = self.site.pattern, self.site.model.per_site
+        down = () if self.spinors else tuple(tuple(size + f for f in b) for b in pattern.blocks)
+        return Frame(pattern.blocks + down, real=pattern.is_real)
+
+    def k_points(self, spacing: float) -> int:
+        """Weighted by the memory of a point, against that of three bands."""
+        return int(self.on_grid(spacing)._sums.finest.prod() * (self.site.model.size / 3) ** 2)
+
+    def on_grid(self, spacing: float) -> "MatrixMap":
+        return self if spacing == self.spacing else replace(self, spacing=spacing)
+
+    def green(self, zeta: Matrices) -> Matrices:
+        local = self._local(zeta)
+        return self._on_flavours(np.linalg.inv(local - self._delta(local)))
+
+    def delta(self, zeta: Matrices) -> Matrices:
+        return self._on_flavours(self._delta(self._local(zeta)))
+
+    def _local(self, zeta: Matrices) -> Array:
+        """Symmetric and causal matrices on the site's functions; spin down follows spin up."""
+        size = self.site.model.per_site
+        if not self.spinors:
+            zeta = np.concatenate([zeta[:, :size, :size], zeta[:, size:, size:]])
+        project = self.site.pattern.projected
+        return project(-causal(-project(zeta)))
+
+    def _delta(self, local: Array) -> Array:
+        return self.site.pattern.projected(self._sums.delta(local).mean(axis=1))
+
+    def _on_flavours(self, local: Array) -> Matrices:
+        if self.spinors:
+            return local
+        up, down = np.split(local, 2)
+        return np.block([[up, 0 * up], [0 * up, down]])

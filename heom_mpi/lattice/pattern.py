@@ -1,0 +1,98 @@
+"""The symmetry of the matrices on a site: which elements vanish, and which are equal."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from heom_mpi._types import Array
+from heom_mpi.model.charges import Blocks
+
+Permutations = frozenset[tuple[int, ...]]
+
+
+def blocks_of(linked: Array) -> Blocks:
+    count, owner = connected_components(linked, directed=False)
+    return tuple(tuple(np.flatnonzero(owner == block).tolist()) for block in range(count))
+
+
+def mask_of(blocks: Blocks) -> Array:
+    mask = np.zeros((sum(map(len, blocks)),) * 2, dtype=bool)
+    for block in blocks:
+        mask[np.ix_(block, block)] = True
+    return mask
+
+
+def generic(shape: tuple[int, ...], seed: int = 0) -> Array:
+    """Hermitian matrices of norm up to 1 that have no symmetry, and are the same in every run."""
+    matrices = np.random.RandomState(seed).uniform(-1, 1, (*shape, 2)) @ [1, 1j]
+    return (matrices + matrices.conj().swapaxes(-1, -2)) / (3 * shape[-1])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pattern:
+    """Matrices X that vanish outside the ``blocks``, and that the ``group`` leaves as they are.
+
+    With time reversal they also equal T X^T T†, for the unitary matrix T = ``reversal``.
+    """
+
+    blocks: Blocks
+    group: Permutations
+    reversal: Array | None
+
+    @cached_property
+    def _mask(self) -> Array:
+        return mask_of(self.blocks)
+
+    @property
+    def is_real(self) -> bool:
+        return self.reversal is not None and bool(self.reversal.diagonal().all())
+
+    @property
+    def kinds(self) -> tuple[int, ...]:
+        """For each function, the first one that has the same diagonal element."""
+        size = len(self._mask)
+        diagonal = self.projected(np.diag(2.0 ** np.arange(size))).diagonal()
+        return tuple(int(np.argmax(np.isclose(diagonal, value))) for value in diagonal)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return len(self.blocks) == len(self._mask)
+
+    def _reversed(self, matrices: Array) -> Array:
+        if self.reversal is None:
+            return matrices
+        return self.reversal @ matrices.swapaxes(-1, -2) @ self.reversal.conj().T
+
+    def projected(self, matrices: Array) -> Array:
+        matrices = (matrices + self._reversed(matrices)) / 2
+        return np.mean([_permuted(matrices, p) for p in sorted(self.group)], axis=0) * self._mask
+
+    def widened(self, samples: Array, noise: float) -> "Pattern":
+        """The most of this pattern that the samples have, up to the noise."""
+
+        def keeps(image: Array) -> bool:
+            return bool(np.abs(image - samples).max() <= noise)
+
+        group = _closed(frozenset(p for p in self.group if keeps(_permuted(samples, p))))
+        reversal = self.reversal if keeps(self._reversed(samples)) else None
+        linked = self._mask | (np.abs(samples).max(axis=0) > noise)
+        if reversal is not None:
+            linked |= np.abs(self._reversed(1.0 * linked)) > 0.5
+        linked = np.any([_permuted(linked, p) for p in group], axis=0)
+        return Pattern(blocks=blocks_of(linked), group=group, reversal=reversal)
+
+    def is_like(self, other: "Pattern") -> bool:
+        same_reversal = (self.reversal is None) == (other.reversal is None)
+        return same_reversal and (self.blocks, self.group) == (other.blocks, other.group)
+
+
+def _permuted(matrices: Array, order: tuple[int, ...]) -> Array:
+    return matrices[..., np.array(order)[:, None], order]
+
+
+def _closed(group: Permutations) -> Permutations:
+    """Two swaps may each be within the noise while their product is not."""
+    products = frozenset(tuple(p[i] for i in q) for p in group for q in group)
+    return group if products == group else _closed(products)

@@ -1,0 +1,70 @@
+/* sum_k weight(k) (zeta - H(k))^-1, for several k at once in each vector register.
+
+   Gauss-Jordan elimination needs no pivoting here, since Im zeta is positive definite. */
+
+#include <stdint.h>
+#include <string.h>
+
+enum { LANES = 4 };
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef struct { lanes re, im; } numbers;
+
+static inline __attribute__((always_inline)) void invert(const int64_t n, numbers *a)
+{
+    for (int64_t p = 0; p < n; p++) {
+        numbers *row = a + p * n;
+        const lanes scale = 1.0 / (row[p].re * row[p].re + row[p].im * row[p].im);
+        const numbers pivot = {row[p].re * scale, -row[p].im * scale};
+        for (int64_t j = 0; j < n; j++) {
+            const numbers x = row[j];
+            row[j].re = x.re * pivot.re - x.im * pivot.im;
+            row[j].im = x.re * pivot.im + x.im * pivot.re;
+        }
+        row[p] = pivot;
+        for (int64_t i = 0; i < n; i++) {
+            if (i == p) continue;
+            numbers *other = a + i * n;
+            const numbers factor = other[p];
+            other[p] = (numbers){{0}, {0}};
+            for (int64_t j = 0; j < n; j++) {
+                other[j].re -= factor.re * row[j].re - factor.im * row[j].im;
+                other[j].im -= factor.re * row[j].im + factor.im * row[j].re;
+            }
+        }
+    }
+}
+
+static inline __attribute__((always_inline)) void sum_over_k(
+    const int64_t n, int64_t chunks, const numbers *h, const lanes *weights, const double *zeta,
+    double *sum)
+{
+    numbers a[n * n], total[n * n];
+    memset(total, 0, sizeof total);
+    for (int64_t chunk = 0; chunk < chunks; chunk++, h += n * n) {
+        for (int64_t e = 0; e < n * n; e++)
+            a[e] = (numbers){zeta[2 * e] - h[e].re, zeta[2 * e + 1] - h[e].im};
+        invert(n, a);
+        for (int64_t e = 0; e < n * n; e++) {
+            total[e].re += weights[chunk] * a[e].re;
+            total[e].im += weights[chunk] * a[e].im;
+        }
+    }
+    for (int64_t e = 0; e < n * n; e++)
+        for (int lane = 0; lane < LANES; lane++) {
+            sum[2 * e] += total[e].re[lane];
+            sum[2 * e + 1] += total[e].im[lane];
+        }
+}
+
+/* Adds to `sums`. The usual sizes get loops of a fixed length, which the compiler unrolls. */
+int64_t sum_resolvents(
+    int64_t n, int64_t chunks, const numbers *h, const lanes *weights, int64_t points,
+    const double *zeta, double *sums)
+{
+    for (int64_t z = 0; z < points; z++, zeta += 2 * n * n, sums += 2 * n * n) {
+        if (n == 2) sum_over_k(2, chunks, h, weights, zeta, sums);
+        else if (n == 3) sum_over_k(3, chunks, h, weights, zeta, sums);
+        else sum_over_k(n, chunks, h, weights, zeta, sums);
+    }
+    return 0;
+}

@@ -1,0 +1,155 @@
+"""Find what the sites of a tight-binding model have in common, and the basis that shows it."""
+
+from dataclasses import dataclass, replace
+from itertools import permutations
+
+import numpy as np
+from scipy.linalg import polar
+
+from heom_mpi._types import Array
+from heom_mpi.bath.lorentzians import adjoint, spectral_part
+from heom_mpi.errors import InputError
+from heom_mpi.lattice.pattern import Pattern, generic
+from heom_mpi.lattice.tight_binding import TightBinding
+from heom_mpi.lattice.zone_sum import Zone, ZoneSum
+from heom_mpi.model import fock
+from heom_mpi.model.charges import Charges
+from heom_mpi.model.local import LocalModel
+from heom_mpi.model.symmetry import symmetries
+
+# Where Delta is compared, over the energy scale. Lower points see more, and need finer grids.
+PROBES = np.array([-1.1, -0.3, 0.4, 1.2]) + 0.4j
+PROBING_SIGMA = 0.7  # its size, likewise
+
+
+def spin_reversal(orbitals: int) -> Array:
+    return np.kron([[0.0, 1.0], [-1.0, 0.0]], np.eye(orbitals))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Site:
+    """A model whose sites all have the same ``pattern``, once an asymmetry of ``removed`` is gone.
+
+    The columns of ``basis`` are its orbitals, if they are not those that were given.
+    """
+
+    model: TightBinding
+    pattern: Pattern
+    removed: float
+    basis: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SiteSearch:
+    """``interaction`` acts on all flavours, and the ``fields`` on a site's functions.
+
+    Those are orbitals, or ``spinors``. A difference below the ``noise`` is no difference.
+    """
+
+    interaction: LocalModel
+    fields: Array
+    spinors: bool
+    noise: float
+
+    def site_of(self, model: TightBinding) -> Site:
+        """In the crystal field's own basis, if that has smaller blocks and the same interaction."""
+        model = self._aligned(model)
+        site = self._with_pattern(model)
+        if self.spinors or site.pattern.is_diagonal:
+            return site
+        basis = self._own_basis(site)
+        if not self._keeps_interaction(basis, 1e-10):
+            return site
+        search = replace(self, fields=adjoint(basis) @ self.fields @ basis)
+        turned = search._with_pattern(model.turned([basis] * model.sites), fields_are_exact=False)
+        simpler = len(turned.pattern.blocks) > len(site.pattern.blocks)
+        return replace(turned, basis=basis) if simpler else site
+
+    def _samples(self, sums: ZoneSum, model: TightBinding, sigma: Array | float = 0.0) -> Array:
+        """The levels and Delta of each site, indexed (site, sample, function, function)."""
+        zeta = model.energy * (PROBES[:, None, None] * np.eye(model.per_site) - sigma)
+        return np.concatenate([model.levels[None], sums.delta(zeta)]).swapaxes(0, 1)
+
+    def _with_pattern(self, model: TightBinding, fields_are_exact: bool = True) -> Site:
+        """Drop symmetries until a Sigma that has the rest gives a Delta that has them too."""
+        size, sums = model.per_site, ZoneSum(Zone(model))
+        group = frozenset(permutations(range(size)))
+        if self.spinors:
+            group = frozenset(s.images for s in symmetries(self.interaction) if not s.particle_hole)
+        pattern = Pattern(
+            blocks=tuple((function,) for function in range(size)),
+            group=group,
+            reversal=spin_reversal(size // 2) if self.spinors else np.eye(size),
+        ).widened(self.fields[None], 1e-12 * model.energy if fields_are_exact else self.noise)
+        while True:
+            sigma = PROBING_SIGMA * pattern.projected(generic((len(PROBES), size, size)))
+            samples = self._samples(sums, model, sigma)
+            self._require_alike(samples)
+            wider = self._with_interaction(pattern.widened(samples.mean(axis=0), self.noise))
+            if wider.is_like(pattern):
+                removed = np.abs(samples - pattern.projected(samples.mean(axis=0))).max()
+                return Site(model=model, pattern=pattern, removed=float(removed))
+            pattern = wider
+
+    def _with_interaction(self, pattern: Pattern) -> Pattern:
+        """Spin flip and pair hopping can join spin-orbitals that no hopping joins."""
+        if not self.spinors:
+            return pattern
+        return replace(
+            pattern, blocks=Charges.of(self.interaction, pattern.blocks).flavour_groups()
+        )
+
+    def _require_alike(self, samples: Array) -> None:
+        differences = np.abs(samples - samples[0]).max(axis=(1, 2, 3))
+        if differences.max() > self.noise:
+            raise InputError(
+                f"sites 1 and {differences.argmax() + 1} are not equivalent: their levels or "
+                f"hybridizations differ by {differences.max():.1e}; each would need an impurity "
+                "of its own, and a double counting between them"
+            )
+
+    def _aligned(self, model: TightBinding) -> TightBinding:
+        """Turn each site's orbitals into those of the first, as tilted octahedra need."""
+        if model.sites == 1:
+            return model
+        samples = _hermitian_parts(self._samples(ZoneSum(Zone(model)), model))
+        unit, bases = np.eye(model.per_site), []
+        if np.abs(samples.imag).max() <= self.noise:
+            samples = samples.real
+        for own in samples:
+            # The rows of X -> own X - X first, for all samples.
+            rows = np.vstack(list(np.kron(own, unit) - np.kron(unit, samples[0].swapaxes(1, 2))))
+            _, singular, directions = np.linalg.svd(rows, full_matrices=False)
+            solutions = directions[singular <= len(own) * self.noise]
+            near = (unit + 0.1 * np.sqrt(np.arange(unit.size)).reshape(unit.shape)).ravel()
+            basis = polar((adjoint(solutions) @ solutions @ near).reshape(unit.shape))[0]
+            if np.abs(own - samples[0]).max() <= self.noise or not len(solutions):
+                basis = unit
+            elif not self._keeps_interaction(basis, 10 * self.noise / model.energy):
+                raise InputError(
+                    "its sites are equivalent only after a rotation of their orbitals, which "
+                    "changes this interaction; give each site's orbitals in its own axes"
+                )
+            bases.append(basis)
+        return model.turned(bases)
+
+    def _own_basis(self, site: Site) -> Array:
+        """The eigenvectors of a generic sum of the levels and hybridizations, block by block."""
+        samples = self._samples(ZoneSum(Zone(site.model)), site.model).mean(axis=0)
+        parts = _hermitian_parts(site.pattern.projected(np.concatenate([samples, [self.fields]])))
+        mixture = np.tensordot(np.cos(np.arange(len(parts))), parts, 1)
+        mixture = mixture.real if site.pattern.is_real else mixture
+        basis = np.zeros_like(mixture)
+        for block in site.pattern.blocks:
+            basis[np.ix_(block, block)] = np.linalg.eigh(mixture[np.ix_(block, block)])[1]
+        return basis
+
+    def _keeps_interaction(self, basis: Array, tolerance: float) -> bool:
+        turn = fock.rotation(basis if self.spinors else np.kron(np.eye(2), basis))
+        matrix = self.interaction.hamiltonian
+        change = np.abs(turn @ matrix @ adjoint(turn) - matrix).max()
+        return bool(change <= tolerance * np.abs(matrix).max())
+
+
+def _hermitian_parts(samples: Array) -> Array:
+    return np.concatenate([spectral_part(-1j * samples), spectral_part(samples)], axis=-3)

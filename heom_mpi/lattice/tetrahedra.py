@@ -1,0 +1,103 @@
+"""Densities of states of a tight-binding Hamiltonian, by linear tetrahedra."""
+
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.bath.piecewise import PiecewiseLinear
+from heom_mpi.errors import InputError
+from heom_mpi.hierarchy.auxiliaries import ranges
+from heom_mpi.lattice.geometry import Geometry
+from heom_mpi.lattice.tabulated import TabulatedBand
+from heom_mpi.lattice.tight_binding import TightBinding
+
+# The usual k-grid and the bins of its density of states. More sharpen singularities, and cost time.
+K_POINTS, MOST_PER_AXIS, BINS = 90_000, 4000, 1000
+FLATTEST = 0.1  # of the largest curvature; a flatter axis would get too few points
+CHUNK = 4096  # tetrahedra at a time
+FULL_GRID_UP_TO = 3  # bands; more share the usual number of points
+
+
+@dataclass(frozen=True, eq=False)
+class Tetrahedra:
+    """One density of states for each orbital; orbitals of one of the ``kinds`` share theirs.
+
+    That is all DMFT needs if no hopping joins the orbitals. It also serves where they are
+    ``mixed``, but all of one kind, so that Sigma is a multiple of the unit matrix.
+    """
+
+    model: TightBinding
+    kinds: tuple[int, ...]
+    mixed: bool = False
+
+    def grid_shape(self, spacing: float) -> Array:
+        """More points along the axes where the bands curve more, which evens out the error."""
+        model = self.model
+        curvature = np.sqrt(np.abs(model.hoppings).max(axis=(1, 2)) @ model.reduced_cells**2)
+        used = curvature > 0
+        curvature = np.maximum(curvature, FLATTEST * curvature.max())
+        points = K_POINTS * min(1, FULL_GRID_UP_TO / model.size)
+        density = (points / curvature[used].prod()) ** (1 / max(1, used.sum()))
+        halves = np.clip(density * curvature / 2, 4, MOST_PER_AXIS / 2) / spacing
+        return np.where(used, 2 * np.rint(halves), 1).astype(int)
+
+    def bands(self, spacing: float = 1.0, axis: int | None = None) -> tuple[TabulatedBand, ...]:
+        """At this multiple of the usual k and energy spacing, with Phi along a Cartesian axis."""
+        model, shape = self.model, self.grid_shape(spacing)
+        matrices = model.on_grid(shape)
+        slopes = model.on_grid(shape, 1j * Geometry(model).bonds_along(axis))
+        bins = round(BINS / spacing)
+        if self.mixed:
+            energies, states = np.linalg.eigh(matrices)
+            velocities = (states.conj() * (slopes @ states)).sum(axis=-2).real
+            return (_band(energies, velocities, bins),) * len(self.kinds)
+        diagonals = [np.einsum("...mm->...m", m).real for m in (matrices, slopes)]
+        found = {
+            kind: _band(diagonals[0][..., chosen], diagonals[1][..., chosen], bins)
+            for kind in set(self.kinds)
+            for chosen in [np.equal(self.kinds, kind)]
+        }
+        return tuple(found[kind] for kind in self.kinds)
+
+
+def _band(energies: Array, velocities: Array, count: int) -> TabulatedBand:
+    """The density and transport function per band, from values indexed (k1, k2, k3, band)."""
+    lowest, highest = energies.min(), energies.max()
+    if not highest - lowest > 1e-9 * max(abs(lowest), abs(highest)):
+        raise InputError("an orbital has no hopping, so its band is flat")
+    step = (highest - lowest) / (count - 4)
+    walls = lowest + step * (np.arange(count + 1) - 2)
+    totals = np.zeros((2, count))
+    for order in permutations(range(3)):
+        corners, squares = [energies], [velocities**2]
+        for axis in order:
+            corners.append(np.roll(corners[-1], -1, axis))
+            squares.append(np.roll(squares[-1], -1, axis))
+        levels = np.sort((np.stack(corners, axis=-1).reshape(-1, 4) - walls[0]) / step, axis=1)
+        speeds = np.mean(squares, axis=0).ravel()
+        for first in range(0, len(levels), CHUNK):
+            bins, owner, shares = _shares(levels[first : first + CHUNK])
+            totals[0] += np.bincount(bins, shares, count)
+            totals[1] += np.bincount(bins, shares * speeds[first + owner], count)
+    density, transport = totals / (6 * energies.size * step)
+    centers = walls[:-1] + step / 2
+    return TabulatedBand.normalised(centers, density, PiecewiseLinear(centers, transport))
+
+
+def _shares(levels: Array) -> tuple[Array, Array, Array]:
+    """The share of each tetrahedron in each unit bin, for ascending corner energies."""
+    levels = levels + 1e-7 * np.arange(4)  # keeps the corners distinct
+    first = levels[:, 0].astype(int)
+    bins, owner = ranges(first, levels[:, 3].astype(int) - first + 1)
+    e1, e2, e3, e4 = levels[owner].T
+    wall = np.minimum(bins + 1, e4)
+    x = wall - e2
+    low, high = wall - e1, e4 - wall
+    rising = low * low * low / ((e2 - e1) * (e3 - e1) * (e4 - e1))
+    bend = (e3 - e1 + e4 - e2) / ((e3 - e2) * (e4 - e2))
+    middle = ((e2 - e1) ** 2 + 3 * (e2 - e1) * x + x * x * (3 - bend * x)) / ((e3 - e1) * (e4 - e1))
+    falling = 1 - high * high * high / ((e4 - e1) * (e4 - e2) * (e4 - e3))
+    below = np.where(wall < e2, rising, np.where(wall < e3, middle, falling))
+    return bins, owner, below - np.where(bins == first[owner], 0, np.roll(below, 1))

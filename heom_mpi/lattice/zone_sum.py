@@ -1,0 +1,148 @@
+"""The hybridization of a site as a sum over k, for a self-energy that is a matrix.
+
+    Delta(zeta) = zeta - 1 / mean_k (zeta - H(k))^-1,   zeta = z - levels - Sigma
+
+On N points along an axis of velocity v, the error of that mean falls like exp(-N asinh(d / v)),
+where d is the distance of zeta from the bands. So each zeta gets the coarsest grid that is exact.
+If it is too close even for the finest, it gets 2 Delta(zeta + i eta) - Delta(zeta + 2i eta), which
+is causal, keeps the moments, and has a bias of eta^2 Delta''.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.bath.lorentzians import spectral_part
+from heom_mpi.hierarchy import compiled
+from heom_mpi.lattice.tight_binding import TightBinding
+
+# The finest grid for up to this many bands; the cost of a point grows like their cube.
+K_POINTS, FULL_GRID_UP_TO = 120_000, 3
+MOST_PER_AXIS = 8000
+# Exponents of a grid's error: where it is negligible, and at eta in 1, 2 and 3 dimensions, where
+# the other axes average it down. Larger ones leave fewer ripples, and blur van Hove points more.
+EXACT, AT_ETA = 13.0, (10.0, 4.5, 2.5)
+FAINT = 1e-4  # of the largest hopping: even the coarsest grid spans the stronger ones
+LANES = 4  # as in resolvent.c
+REMEMBERED = 100_000  # points; G, Delta and both spins ask for the same
+
+
+def inverses(matrices: Array) -> Array:
+    """Of matrices indexed (m, n, ...) whose imaginary part is definite; in place."""
+    for p, row in enumerate(matrices):
+        pivot, row[p] = 1 / row[p], 1
+        row *= pivot
+        for other in (*matrices[:p], *matrices[p + 1 :]):
+            factor, other[p] = other[p].copy(), 0
+            other -= factor * row
+    return matrices
+
+
+class Zone:
+    """The k-grids of a model, whose levels are left out."""
+
+    def __init__(self, model: TightBinding) -> None:
+        self.model = model = model.centered
+        strengths, cells = np.abs(model.hoppings).max(axis=(1, 2)), np.abs(model.reduced_cells)
+        self.used = strengths @ cells > 0
+        self._spans = cells[strengths >= FAINT * strengths.max()].max(axis=0)
+        probes, bonds = np.where(self.used, 14, 1), model.bonds @ model.reduction.T
+
+        def largest(factors: Array | float) -> float:
+            return float(np.abs(np.linalg.eigvalsh(model.on_grid(probes, factors))).max())
+
+        self.radius = largest(1.0)
+        self._speeds = np.array([largest(1j * bonds[..., axis]) for axis in range(3)])
+
+    def _counts(self, distance: float, exponent: float) -> Array:
+        counts = exponent / np.arcsinh(distance / np.maximum(self._speeds, 1e-9 * self.radius))
+        return np.where(self.used, np.maximum(counts, np.maximum(self._spans + 1, 4)), 1)
+
+    def shape(self, distance: float, exponent: float | None = None) -> Array:
+        """The grid with this exponent of its error at a distance; by default that at eta."""
+        counts = self._counts(distance, exponent or AT_ETA[self.used.sum() - 1])
+        return np.where(self.used, 2 * np.ceil(counts / 2 - 1e-6), 1).astype(int)
+
+    def eta(self, points: float) -> float:
+        """The least distance that about this many points resolve, or fewer for many bands."""
+        points *= min(1, FULL_GRID_UP_TO / self.model.size) ** 2
+        distances = self.radius * np.geomspace(1e-5, 1, 400)
+        grids = np.array([self._counts(d, AT_ETA[self.used.sum() - 1]) for d in distances])
+        too_many = (grids.prod(axis=1) > points) | (grids.max(axis=1) > MOST_PER_AXIS)
+        return float(distances[min(np.count_nonzero(too_many), len(distances) - 1)])
+
+    def distance(self, zeta: Array) -> Array:
+        """A lower bound on the singular values of zeta - H(k)."""
+        inside = np.linalg.eigvalsh(-spectral_part(zeta))[:, 0]
+        return np.maximum(inside, np.linalg.svd(zeta, compute_uv=False)[:, -1] - self.radius)
+
+
+class ZoneSum:
+    """``spacing`` multiplies the finest grid's. If ``halved``, H(R) is real and zeta symmetric."""
+
+    def __init__(self, zone: Zone, spacing: float = 1.0, halved: bool = False) -> None:
+        self.zone, self._halved = zone, halved
+        self.eta = spacing * zone.eta(K_POINTS)
+        self._grids: dict[tuple[int, ...], Array] = {}
+        self._known: dict[bytes, Array] = {}
+
+    @cached_property
+    def finest(self) -> Array:
+        return self.zone.shape(self.eta)
+
+    def delta(self, zeta: Array) -> Array:
+        """For a causal zeta, the same on every site; indexed (point, site, function, function)."""
+        keys = [point.tobytes() for point in zeta]
+        if len(self._known) > REMEMBERED:
+            self._known.clear()
+        if new := {key: row for row, key in enumerate(keys) if key not in self._known}:
+            self._known.update(zip(new, self._extrapolated(zeta[list(new.values())]), strict=True))
+        return np.array([self._known[key] for key in keys])
+
+    def _extrapolated(self, zeta: Array) -> Array:
+        distance = self.zone.distance(zeta)
+        eta = self.eta * np.maximum(1 - distance / (2 * self.eta), 0) ** 2
+        lift, close = 1j * eta[:, None, None] * np.eye(zeta.shape[-1]), eta > 0
+        delta = self._summed(zeta + lift, distance + eta)
+        farther = self._summed((zeta + 2 * lift)[close], (distance + 2 * eta)[close])
+        delta[close] = 2 * delta[close] - farther
+        return delta
+
+    def _summed(self, zeta: Array, distance: Array) -> Array:
+        model = self.zone.model
+        steps = np.floor(2 * np.log2(distance / self.eta))
+        green = np.empty((len(zeta), model.size, model.size), dtype=complex)
+        for step in np.unique(steps):
+            shape = np.minimum(self.zone.shape(self.eta * 2 ** (step / 2), EXACT), self.finest)
+            rows = steps == step
+            green[rows] = _mean_resolvent(model.on_every_site(zeta[rows]), self._grid(shape))
+        green = (green + green.swapaxes(1, 2)) / 2 if self._halved else green
+        return zeta[:, None] - np.linalg.inv(model.site_blocks(green))
+
+    def _grid(self, shape: Array) -> Array:
+        """H(k), indexed (k, m, n)."""
+        if (key := tuple(shape)) not in self._grids:
+            model = self.zone.model
+            grid = model.on_grid(shape, offset=0.5)
+            # Hoppings longer than the grid would look like levels, and keep Delta from decaying.
+            own_site = model.on_every_site(np.ones((model.per_site, model.per_site)))
+            grid -= grid.mean(axis=(0, 1, 2)) * own_site
+            if self._halved:
+                grid = np.split(grid, 2, axis=int(np.argmax(shape)))[0]
+            self._grids[key] = grid.reshape(-1, model.size, model.size)
+        return self._grids[key]
+
+
+def _mean_resolvent(zeta: Array, grid: Array) -> Array:
+    count, size = grid.shape[:2]
+    if not compiled.is_built():
+        last = np.ascontiguousarray(np.moveaxis(grid, 0, -1))
+        return np.array([inverses(point[..., None] - last).mean(axis=-1) for point in zeta])
+    chunks = -(-count // LANES)
+    padded = np.resize(grid, (chunks, LANES, size * size)).view(float)
+    weights = (np.arange(chunks * LANES) < count) / count
+    zeta, sums = np.ascontiguousarray(zeta), np.zeros(zeta.shape, dtype=complex)
+    by_lane = np.ascontiguousarray(padded.swapaxes(1, 2))
+    compiled.call("sum_resolvents", size, chunks, by_lane, weights, len(zeta), zeta, sums)
+    return sums

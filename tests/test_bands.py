@@ -1,0 +1,130 @@
+"""A(k, w), and transport with Cartesian velocities and interband terms."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import trapezoid
+from scipy.special import expit
+from support import crystals
+from support.commands import inline
+from support.crystals import E_G, HONEYCOMB, SQUARE, solve
+from support.models import dmft
+
+import heom_mpi
+from heom_mpi.analysis.conduction import conduction
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+SKEW = [[1, 0, 0], [1, 1, 0], [0, 0, 1]]
+
+
+def scattering(result, rates):
+    """A result without interaction, with a constant Sigma put in."""
+    return replace(result, Sigma=0 * result.Sigma - 1j * np.diag(rates))
+
+
+def test_the_bands_of_the_square_lattice(capsys):
+    result = dmft(4, 1.0, model={"mu": 1.0}, lattice={"kind": "square"}, accuracy=1e-2)
+    heom_mpi.save(result, "a.h5")
+    inline(capsys, "bands", "a.h5", "-o", "b.png", "--broadening", "1e-9")
+    _, x, y, _, omega, spectrum = np.loadtxt("b.dat").T
+    zeta = omega + 1 - np.interp(omega, result.omega, result.Sigma[0, :, 0, 0])
+    energies = -2 * (np.cos(2 * np.pi * x) + np.cos(2 * np.pi * y))
+    np.testing.assert_allclose(spectrum, -2 / np.pi * (1 / (zeta - energies)).imag, atol=1e-4)
+    x, y, _, surface, bare = np.loadtxt("b-fermi.dat").T
+    assert np.ptp(x) == np.ptp(y) == pytest.approx(1) and surface.min() > 0
+    assert 2 * expit(-bare).mean() == pytest.approx(result.observables["filling"], abs=0.01)
+    assert Path("b.png").exists() and np.loadtxt("b-bare.dat").shape[1] == 5
+    assert "use --force" in inline(capsys, "bands", "a.h5", "-o", "b.png", expect=2).err
+    assert "not a number" in inline(capsys, "bands", "a.h5", "--path=G 0 0 0 X a 0 0", expect=2).err
+
+
+def test_the_usual_path_of_a_honeycomb_meets_its_dirac_point(capsys):
+    heom_mpi.save(solve(HONEYCOMB, {"sites": [[1], [2]]}, temperature=1.0), "a.h5")
+    inline(capsys, "bands", "a.h5")
+    bare = np.loadtxt("a-bands-bare.dat")[:, 4:]
+    assert np.ptp(bare, axis=1).min() < 1e-5 and bare[0] == pytest.approx([-3, 3], abs=1e-3)
+    omega, spectrum = np.loadtxt("a-bands.dat")[:361, 4:].T
+    assert trapezoid(spectrum, omega) == pytest.approx(2, rel=0.03)
+
+
+def test_the_neel_state_has_bands_that_sum_to_the_local_spectrum(capsys):
+    result = dmft(6, 0.3, lattice={"kind": "square", "order": "neel"}, accuracy=2e-2)
+    assert result.observables["magnetization"] > 0.3
+    heom_mpi.save(result, "a.h5")
+    inline(capsys, "bands", "a.h5", "--broadening", "1e-9")
+    surface = np.loadtxt("a-bands-fermi.dat")[:, 3].reshape(161, 161)[1:, 1:]
+    local = np.interp(0, result.omega, result.A.sum(axis=(0, 2)))
+    assert surface.mean() == pytest.approx(local, rel=1e-3)
+
+
+def test_a_lattice_without_momenta_has_no_bands(capsys):
+    stored = Path(__file__).parent / "data" / "result-v1.h5"
+    assert "has no momenta" in inline(capsys, "bands", stored, "-o", "a.png", expect=2).err
+
+
+@pytest.mark.parametrize("cell", [True, False])
+def test_a_skew_cell_conducts_like_the_square_lattice(capsys, cell):
+    if cell:
+        rows = "\n".join(" ".join(map(str, row)) for row in np.array(SKEW) * [4, 4, 10])
+        Path("a.win").write_text(f"begin unit_cell_cart\n{rows}\nend unit_cell_cart")
+    result = solve(crystals.in_other_cell(SQUARE, SKEW), temperature=1.0, mu=1.0)
+    nodes, phi = result.details["lattice"]["transport_function"]["0"]
+    assert trapezoid(phi, nodes) == pytest.approx(2, rel=1e-3)
+    heom_mpi.save(scattering(result, [0.3]), "a.h5")
+    printed = inline(capsys, "transport", "a.h5", "--json", "--direction=y")
+    found = json.loads(printed.out)
+    square = dmft(0, 1.0, model={"mu": 1.0}, lattice={"kind": "square"})
+    expected = conduction(scattering(square, [0.3]), np.zeros(0)).values.conductivity
+    assert found["conductivity"] == pytest.approx(expected, rel=2e-3)
+    assert ("assumed" in printed.err) != cell
+    # A sheet resistance of hbar / e^2 = 4108 Ohm, times 10 Å between the sheets.
+    assert found.get("microohm_cm", 0) == pytest.approx(cell * 410.82 / expected, rel=2e-3)
+
+
+def test_interband_transport_is_the_direct_sum():
+    T, mu, rates, shift = 0.3, 0.2, [0.25, 0.4], 1.5
+    result = scattering(solve(E_G, orbitals=2, mu=mu), rates)
+    omega = np.arange(-6, 6, 0.1)
+    zeta = np.multiply.outer(omega + mu, np.eye(2)) + 1j * np.diag(rates)
+    green = np.linalg.inv(zeta[:, None] - crystals.hamiltonians(E_G, 30))
+    carried = (
+        crystals.hamiltonians(E_G, 30, 1) @ (green - green.conj().swapaxes(2, 3)) / (2j * np.pi)
+    )
+    filled, steps = expit(-omega / T), round(shift / 0.1)
+    static = np.einsum("wkmn,wknm,w->", carried, carried, filled * (1 - filled) / T)
+    window = (filled[:-steps] - filled[steps:]) / shift
+    optical = np.einsum("wkmn,wknm,w->", carried[:-steps], carried[steps:], window)
+    found = conduction(result, np.array([shift])).values
+    expected = 2 * np.pi * 0.1 / 900 * np.real([static, optical])
+    np.testing.assert_allclose([found.conductivity, found.optical[0]], expected, rtol=3e-3)
+
+
+@pytest.mark.parametrize("rate", [0.3, 2e-3])
+def test_a_doubled_cell_conducts_like_the_simple_one(rate):
+    keys = {"temperature": 0.3, "mu": 1.0}
+    table = {"sites": [[1], [2]], "cell": np.diag([2.0, 1.0, 1.0])}
+    results = dmft(0, 0.3, keys, {"kind": "square"}), solve(crystals.doubled(SQUARE), table, **keys)
+    simple, doubled = (conduction(scattering(r, [rate]), np.zeros(0)) for r in results)
+    assert doubled.values.conductivity == pytest.approx(simple.values.conductivity, rel=5e-3)
+    assert doubled.values.thermopower == pytest.approx(simple.values.thermopower, abs=5e-3)
+
+
+def test_the_error_bar_covers_the_resistivity_of_second_order():
+    """Im Sigma = -pi U^2 int A A A (f f f + ...), with the A of the Bethe lattice."""
+    U, T, omega = 0.2, 0.3, np.linspace(-6, 6, 2401)
+    result = dmft(U, T, accuracy=1e-5)
+    empty = np.sqrt(np.maximum(4 - omega**2, 0)) / (2 * np.pi) * expit(omega / T) * 0.005
+    rate = np.convolve(np.convolve(empty, empty, "same"), empty, "same") / 0.005
+    rate = np.pi * U**2 * (rate + rate[::-1])
+    phi = np.maximum(4 - omega**2, 0) ** 1.5 / (6 * np.pi)
+    window = expit(omega / T) * expit(-omega / T) / T
+    expected = 1 / trapezoid(window * phi / np.maximum(rate, 1e-12), omega)
+    found = conduction(result, np.zeros(0))
+    error = found.error["resistivity"]
+    assert (
+        abs(found.values.resistivity - expected) < error + 0.01 * expected and error < expected / 5
+    )

@@ -1,0 +1,97 @@
+"""The real DCore, with this solver in its loop."""
+
+import importlib.util
+import re
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import h5py
+import numpy as np
+import pytest
+from support.commands import ROOT, command, needs_mpi, write
+from support.models import dmft
+
+import heom_mpi
+from heom_mpi.clients.weiss_job import WeissJob
+
+needs_dcore = pytest.mark.skipif(not importlib.util.find_spec("dcore"), reason="needs DCore")
+PAGE = (ROOT / "docs/clients.md").read_text("utf-8")
+INPUT = re.search(r"```ini\n(.*?)```", PAGE, re.DOTALL)[1]
+
+
+@needs_mpi
+@needs_dcore
+def test_its_square_lattice_loop_agrees_with_ours():
+    done = command("dcore", write("square.ini", INPUT), ranks=2)
+    assert "another solver's: n_cycles" in done.stderr
+    ours = dmft(6, 0.5, model={"mu": 2.0}, lattice={"kind": "square"})
+    steps = sorted(Path("work").glob("imp_shell0_ite*/heom-mpi.h5"), key=lambda p: (len(str(p)), p))
+    before, last = map(heom_mpi.load, steps[-2:])
+    assert len(last.details["timing"]["host"]) == 2
+    unsettled = np.abs(last.matsubara.Sigma[:, :8] - before.matsubara.Sigma[:, :8]).max()
+    allowed = unsettled + sum(result.error["Sigma"][:, :8].max() for result in (ours, last))
+    assert allowed < 0.03
+    with h5py.File("square.out.h5") as file:
+        stored = file[f"dmft_out/Sigma_iw/ite{len(steps)}/sh0/up/data"][:, 0, 0] @ [1, 1j]
+    stored = stored[len(stored) // 2 :]
+    np.testing.assert_allclose(stored[:8], ours.matsubara.Sigma[0, :8, 0, 0], atol=allowed)
+
+    spectrum = [Path(sys.executable).with_name("dcore_spectrum")]
+    command("square.ini", "--np", "1", program=spectrum)
+    omega, theirs = np.loadtxt("post/dos.dat")[:, :2].T
+    expected = np.interp(omega, ours.omega, ours.A[0, :, 0])
+    assert np.abs(theirs - expected).max() < 0.1 * expected.max()
+
+
+@needs_dcore
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("name = heom-mpi", "name = TRIQS/cthyb", "set name = heom-mpi"),
+        ("n_cycles{int} = 5000", "accuracy{float} = -1", "solver.accuracy: must be positive"),
+        ("[model]", "model]", "DCore says"),
+    ],
+)
+def test_a_bad_input_gets_a_message(old, new, cause):
+    assert cause in command("dcore", write("a.ini", INPUT.replace(old, new)), expect=2).stderr
+
+
+def test_a_four_index_interaction_and_a_weiss_field_give_the_model():
+    U, J, T, levels = 2.0, 0.3, 1.0, np.array([-1.0, -0.6])
+    orbital = np.zeros((2, 2, 2, 2))
+    for m, n in np.ndindex(2, 2):
+        orbital[m, n, n, m] = orbital[m, m, n, n] = J
+        orbital[m, n, m, n] = U if m == n else U - 2 * J
+    interaction = np.einsum("su,tv,ijkl->sitjukvl", np.eye(2), np.eye(2), orbital)
+    z = 1j * np.pi * T * (2 * np.arange(600) + 1)[:, None]
+    weiss = 1 / (z - np.tile(levels, 2) - 0.2 / (z + 2j))
+    job = WeissJob(
+        beta=1 / T,
+        weiss=weiss[:, :, None] * np.eye(4),
+        interaction=interaction.reshape(4, 4, 4, 4),
+        solver={"accuracy": 3e-3},
+    )
+    model = heom_mpi.hubbard(U, mu=0.0, orbitals=2, J=J, crystal_field=levels)
+    known = heom_mpi.solve_impurity(model, heom_mpi.Bath.lorentzian(0.1, 2.0), T, accuracy=3e-3)
+    result = job.solve(None)
+    densities = (r.details["hierarchy"]["density_matrix"] for r in (result, known))
+    np.testing.assert_allclose(*densities, atol=1e-3)
+    sigma = job.self_energy(result)[:, 0, 0]
+    np.testing.assert_allclose(sigma[:256], known.matsubara.Sigma[0, :256, 0, 0], atol=5e-3)
+    assert (sigma.imag * z.ravel().imag)[599] == pytest.approx(
+        (sigma.imag * z.ravel().imag)[200], rel=1e-2
+    )
+
+
+def test_the_recipe_for_triqs():
+    code = re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1]
+    z = 1j * np.pi * 0.5 * np.arange(-599, 600, 2)[:, None, None]
+    weiss = 1 / (z + 0.4 - 0.6 / (z + 2j * np.sign(z.imag)))
+    names = {"np": np, "heom_mpi": heom_mpi, "beta": 2.0, "U": 2.0, "J": 0.0, "comm": None}
+    for name in ("G0_iw", "Sigma_iw"):
+        names[name] = {spin: SimpleNamespace(data=weiss.copy()) for spin in ("up", "down")}
+    exec(code, names | {"levels": np.array([[-0.4]])})
+    bath = heom_mpi.Bath.lorentzian(0.3, 2.0)
+    known = heom_mpi.solve_impurity(heom_mpi.hubbard(2.0, mu=0.4), bath, 0.5).matsubara.Sigma[1]
+    np.testing.assert_allclose(names["Sigma_iw"]["down"].data[300:400], known[:100], atol=2e-3)
