@@ -145,5 +145,5 @@ def test_a_triqs_archive_gives_delta_from_any_of_its_forms(name):
     (shape,) = shapes_of(keys | {"axis": "matsubara"}, Path(), notes.append)
     np.testing.assert_allclose(shape.data.delta[:50].ravel(), delta[200:250], atol=1e-7)
     assert name in notes[0] and ("levels 0.7" in notes[-1]) == (name == "G0_iw")
-    with pytest.raises(InputError, match='bath.axis = "matsubara"'):
+    with pytest.raises(InputError, match=r'bath\.axis = "matsubara"'):
         shapes_of(keys, Path(), notes.append)

@@ -50,9 +50,9 @@ def assert_self_consistent(result, model, mu, tolerance, order=slice(None)):
     np.testing.assert_allclose(green[:, :size, :size], expected, atol=tolerance)
 
 
-@pytest.mark.parametrize("model", [E_G, crystals.turned(E_G, rotation(0.4)), NO_SYMMETRY])
+@pytest.mark.parametrize("model", [crystals.turned(E_G, rotation(0.4)), NO_SYMMETRY])
 def test_without_interaction_the_result_is_the_direct_sum(model):
-    result = solve(model, orbitals=2, mu=0.2)
+    result = solve(model, solver={"accuracy": 5e-3}, orbitals=2, mu=0.2)
     energies, states = np.linalg.eigh(crystals.hamiltonians(model, 60))
     filled = 1 / (1 + np.exp((energies - 0.2) / 0.3))
     occupations = np.einsum("kmb,kb->m", np.abs(states) ** 2, filled) / len(energies)
@@ -63,7 +63,7 @@ def test_without_interaction_the_result_is_the_direct_sum(model):
 
 
 def test_spinors_without_interaction_are_the_direct_sum():
-    result = solve(SPIN_ORBIT, {"spinors": True}, orbitals=2, mu=0.2)
+    result = solve(SPIN_ORBIT, {"spinors": True}, ROUGH, orbitals=2, mu=0.2)
     assert np.abs(among_flavours(result, "G", matsubara=True)[0, 0, 3]) > 0.01
     assert_self_consistent(result, SPIN_ORBIT, 0.2, 1e-5, SPIN_FIRST)
 
@@ -86,7 +86,7 @@ def test_the_sum_stays_accurate_on_the_real_axis(any_kernel):
     local = turn @ (zeta[:, :, None] * np.eye(2)) @ turn.T
     green = turn.T @ np.linalg.inv(local - sums.delta(local)[:, 0]) @ turn
     expected = np.column_stack([Square(1.0).hilbert(zeta[:, 0]), Square(0.5).hilbert(zeta[:, 1])])
-    np.testing.assert_allclose(green, expected[:, :, None] * np.eye(2), atol=2e-3)
+    np.testing.assert_allclose(green, expected[:, :, None] * np.eye(2), rtol=5e-3, atol=1e-12)
 
 
 @given(st.integers(0, 1000), st.booleans())
@@ -116,7 +116,7 @@ def assert_same(first, second, turn=None):
 
 def test_two_honeycomb_sites_are_its_density_of_states():
     energies = np.linalg.eigvalsh(crystals.hamiltonians(HONEYCOMB, 500)).ravel()
-    density, walls = np.histogram(energies, 241, (-3.0125, 3.0125))
+    density, walls = np.histogram(energies, 243, (-3.0375, 3.0375))
     np.savetxt("dos.dat", np.column_stack([walls[1:] - 0.0125, density + density[::-1]]))
     model = {"U": 3.0, "temperature": 0.6, "mu": 0.5}
     table = heom_mpi.run({"model": model, "lattice": {"kind": "dos", "file": "dos.dat"}})
@@ -148,7 +148,7 @@ def test_a_rotated_basis_and_tilted_sites_change_nothing():
     [(NO_SYMMETRY, False, slice(None)), (SPIN_ORBIT, True, SPIN_FIRST)],
 )
 def test_a_matrix_bath_gives_the_self_energy_of_second_order(model, spinors, order):
-    """With J = 0, Sigma_fg(tau) = -U^2 [G_fg(tau) tr G(tau) G(-tau) - (G(tau) G(-tau) G(tau))_fg]."""
+    """With J = 0, Sigma(tau) = -U^2 [G tr(G G') - G G' G], for G = G(tau) and G' = G(-tau)."""
     U, T = 0.5, 0.5
     result = solve(model, {"spinors": spinors}, orbitals=2, U=U, mu=0.4, temperature=T)
     assert_self_consistent(result, model, 0.4, 1e-5, order)

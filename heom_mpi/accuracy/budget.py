@@ -95,7 +95,8 @@ class Scales:
         mu = populations * len(self.values["occupations"]) / self.compressibility
         of_green = max(of_green, mu * sizes.max() ** 2)
         occupations = max(OCCUPATION_SHARE * green, populations)
-        of_energy = ENERGY_SHARE * energy * max(green, populations)
+        orbitals = len(self.values["double_occupancy"])
+        of_energy = ENERGY_SHARE * orbitals * energy * max(green, populations)
         sizes_of = {
             "G": of_green * shape,
             "Sigma": of_green * shape**3 * inverse + self.repulsion * occupations * shape.any(0),

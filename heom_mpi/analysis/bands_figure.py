@@ -22,7 +22,7 @@ class BandsFigure:
         self._unit = unit
 
     def _colours(self, axis: Any, x: Array, y: Array, spectrum: Array, name: str) -> None:
-        norm = PowerNorm(CONTRAST, 0, np.percentile(spectrum, 99.7))
+        norm = PowerNorm(CONTRAST, 0, float(np.percentile(spectrum, 99.7)))
         image = axis.pcolormesh(x, y, spectrum, norm=norm, cmap="inferno", rasterized=True)
         self.figure.colorbar(image, label=f"{name}  [1/{self._unit}]")
 

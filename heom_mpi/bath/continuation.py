@@ -32,7 +32,11 @@ COOLING, MOST_STEPS, WORSE_FACTOR, WORSE_SUM = 4.0, 28, 1.3, 4.0
 # and without a given noise; or if the noise that they seem to have is above this share.
 OUTLIER, MISSED_SHARES, MOST_NOISE = 6.0, (1e-3, 1e-2), 0.1
 # The other baths: their number, and the size and length of the waves on their priors' logarithms.
-OTHERS, WAVE_HEIGHT, WAVE_LENGTH = 8, 1.0, 0.12
+WAVES, WAVE_HEIGHT, WAVE_LENGTH = 6, 0.4, 0.3
+# Entropy rounds band edges off. So further baths have flat priors that end where these shares of
+# the first bath lie beyond, and keep this share of the first prior.
+EDGES, BEYOND_EDGES = (3e-3, 2e-2), 1e-3
+OTHERS = WAVES + len(EDGES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +110,7 @@ class _Fitter:
         rising = -data.omega * np.trace(data.delta, axis1=1, axis2=2).imag
         plateau = np.median(rising[len(rising) // 8 : len(rising) // 4 + 2])
         self._scale = data.omega[np.argmax(rising >= plateau / 2)]
-        core = data.omega[0] / 2
+        core = data.omega[0]
         half = np.ceil(np.arcsinh(REACH * self._scale / core) / STEP)
         self.nodes = core * np.sinh(STEP * np.arange(-half, half + 1))
         self._widths = np.gradient(self.nodes)
@@ -170,23 +174,31 @@ class _Fitter:
         """Gamma, indexed (frequency, bath, flavour, flavour), and the first one's residual."""
         (left, rows), size = self._conditions(self.noise), values.shape[-1]
         wanted = np.tensordot(left.T, _over_noise(values, self.noise), 1)
-        entropy, weights, multipliers = self._smoothest(rows, wanted)
+        entropy, weights, multipliers = self._smoothest(rows, wanted, self._prior)
         self._require_fit(np.tensordot(self._kernel, weights, 1), values)
         missed = np.tensordot(left, np.tensordot(rows, weights, 1) - wanted, 1)
         residual = np.hypot(*np.split(np.abs(missed).max(axis=(1, 2)), 2)) * self.noise
         random, basis, found = np.random.RandomState(0), hermitian_basis(size), [weights]
-        for _ in range(OTHERS):
+        for _ in range(WAVES):
             waves = gaussian_filter1d(random.normal(size=len(self.nodes)), WAVE_LENGTH / STEP)
             prior = entropy.prior * np.exp(WAVE_HEIGHT * waves / waves.std())[:, None, None]
             drawn = wanted + np.tensordot(random.normal(size=(len(rows), size**2)), basis, 1)
             found.append(replace(entropy, prior=prior).maximised(drawn, multipliers)[0])
+        found += [self._smoothest(rows, wanted, self._flat(weights, share))[1] for share in EDGES]
         return np.stack(found, axis=1) / self._widths[:, None, None, None], residual
 
-    def _smoothest(self, rows: Array, wanted: Array) -> tuple[Entropy, Array, Array]:
+    def _flat(self, weights: Array, share: float) -> Array:
+        below = np.cumsum(np.trace(weights, axis1=1, axis2=2).real)
+        first, last = np.searchsorted(below, below[-1] * np.array([share, 1 - share]))
+        inside = np.zeros(len(below))
+        inside[first : last + 1] = self._widths[first : last + 1]
+        return inside * self._prior.sum() / inside.sum() + BEYOND_EDGES * self._prior
+
+    def _smoothest(self, rows: Array, wanted: Array, masses: Array) -> tuple[Entropy, Array, Array]:
         """Lower the entropy's weight in steps, and keep the first fit that is nearly the best."""
         size = wanted.shape[-1]
-        prior = np.multiply.outer(self._prior, np.eye(size))
-        freedom = np.full(len(prior), 1 / np.linalg.norm(rows * np.sqrt(self._prior), 2) ** 2)
+        prior = np.multiply.outer(masses, np.eye(size))
+        freedom = np.full(len(prior), 1 / np.linalg.norm(rows * np.sqrt(masses), 2) ** 2)
         fits, misses, multipliers = [], [], 0 * wanted
         for step in range(MOST_STEPS):
             entropy = Entropy(rows=rows, prior=prior, freedom=freedom * COOLING**step, noise=1.0)

@@ -26,6 +26,9 @@ DAMPING, STRONG = 0.5, 0.3
 COST_DRIFT = 0.3  # a pattern is kept until the cost of a mode that matters has moved this far
 DROPPED_DRIFT = 3.0  # likewise until a mode that it lacks weighs this many times the tolerance
 MOST_SPARE_MODES, MOST_LACKING_MODES = 3, 1  # of a kept pattern; spare ones only cost unknowns
+# Without interaction few unknowns have any effect. A matrix bath has so many others that they are
+# selected too, if its two whole levels have more than this many.
+MOST_WHOLE = 30_000
 
 Turn = Callable[[Modes, Modes], Modes]
 
@@ -85,13 +88,18 @@ class Environment:
                 parts[block] = parts[origin]
         correlation = problem.model.repulsion / (STRONG_INTERACTION * problem.coupling)
         discount = -np.log(np.clip(correlation, np.exp(-MOST_DISCOUNT), 1))
-        return cls(
+        environment = cls(
             structure=structure,
             parts=tuple(parts.values()),
             energy=problem.coupling,
             discount=float(discount) * (problem.model.orbitals == 1),
             selected=selects(problem, settings),
         )
+        may_select = compiled.is_built() and not settings.is_fixed and settings.truncation != "weight"
+        if problem.model.is_quadratic and may_select and max(map(len, structure.blocks)) > 1:
+            whole = environment.unknowns(environment.truncation(0.0, by_level=False))[-1]
+            return replace(environment, selected=bool(whole > MOST_WHOLE))
+        return environment
 
     @property
     def terms(self) -> int:

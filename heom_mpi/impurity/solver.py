@@ -26,6 +26,8 @@ from heom_mpi.impurity.worker import Worker
 from heom_mpi.krylov.interfaces import Backend
 from heom_mpi.parallel.pool import WorkerPool
 
+EXACT_RUNG = 16.0  # of a selection without interaction, whose own rung is 0
+
 OtherChannels = Callable[[Structure, Array], list[Channel]]
 
 
@@ -152,7 +154,7 @@ class ImpuritySolver:
         if environment.selected:
             in_rounds = partial(equations_of, work=Workload.of_round(channels * (1 + REAL_POINTS)))
             selection = self._selection(
-                problem, environment, truncation, rung, in_rounds, other_channels
+                problem, environment, truncation, rung or EXACT_RUNG, in_rounds, other_channels
             )
         equations = equations_of(selection, Workload.of_solve(channels, settings))
         hierarchy = (truncation, selection, equations.group_size)
