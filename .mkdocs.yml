@@ -20,9 +20,12 @@ nav:
   - index.md
   - install.md
   - tutorial.md
+  - wannier-tutorial.md
   - gallery.md
   - models.md
   - files.md
+  - materials.md
+  - clients.md
   - accuracy.md
   - troubleshooting.md
   - clusters.md

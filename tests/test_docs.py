@@ -1,18 +1,18 @@
 import doctest
 import inspect
-import re
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from manual import api_page, gallery, pages
+from manual.tutorial import CODE
 from support.commands import ROOT, command, needs_mpi
 
 import heom_mpi
 from heom_mpi.config.schema import SCHEMA
 
-BLOCK = re.compile(r"(<!-- slow -->\n)?```(sh|python)\n(.*?)```", re.DOTALL)
+WHOLE = [pytest.mark.slow, needs_mpi]
 
 
 def page(name):
@@ -33,16 +33,24 @@ def test_the_site_builds_strictly_with_its_equations():
     assert "<math" in method and "arithmatex" not in method and "$$" not in method
 
 
-@pytest.mark.parametrize("whole", [False, pytest.param(True, marks=[pytest.mark.slow, needs_mpi])])
-def test_the_tutorial_runs_word_for_word(whole):
-    for slow, language, code in BLOCK.findall(page("tutorial.md")):
+@pytest.mark.parametrize(
+    ("name", "whole", "last"),
+    [
+        ("tutorial.md", False, "optics.png"),
+        ("wannier-tutorial.md", False, "layered.toml"),
+        pytest.param("tutorial.md", True, "loop.png", marks=WHOLE),
+        pytest.param("wannier-tutorial.md", True, "layered-optics.png", marks=WHOLE),
+    ],
+)
+def test_a_tutorial_runs_word_for_word(name, whole, last):
+    for slow, language, code in CODE.findall(page(name)):
         if whole or not slow:
             command(
                 code,
                 program=["bash", "-ec"] if language == "sh" else [sys.executable, "-c"],
                 timeout=1500,
             )
-    assert Path("loop.png" if whole else "optics.png").exists()
+    assert Path(last).exists()
 
 
 @pytest.mark.parametrize(
@@ -75,7 +83,7 @@ def test_the_notebook_runs():
 
 
 def test_the_users_own_loop_runs():
-    code = "\n".join(code for _, _, code in BLOCK.findall(page("api.md")))
+    code = "\n".join(code for _, _, code in CODE.findall(page("api.md")))
     done = command(code, program=[sys.executable, "-W", "error::RuntimeWarning", "-c"])
     assert float(done.stdout) == pytest.approx(0.0533, abs=1e-3)
 

@@ -67,7 +67,7 @@ def _result(
 ) -> Result:
     solution, basis = approximation.solution, UsersBasis(approximation.basis)
     errors = basis.errors(approximation.budget.errors())
-    frequencies = np.pi * solution.problem.temperature * (2 * np.arange(count) + 1)
+    frequencies: Array = np.pi * solution.problem.temperature * (2 * np.arange(count) + 1)
     on_axis = approximation.functions(solution.problem.fermi_level + 1j * frequencies, False)
     values, on_axis, band = basis.matrices(values), basis.matrices(on_axis), basis.band(band)
     numbers, uncertain = observables(approximation)

@@ -46,7 +46,9 @@ class Interband:
     def _frequencies(self, lower: float, upper: float, most: int) -> tuple[RealGrid, float]:
         """A grid that follows the width of the peaks, and the least width that it resolves."""
         core = 2 * self.temperature
-        probes = core * np.sinh(np.linspace(np.arcsinh(lower / core), np.arcsinh(upper / core), 3000))
+        probes = core * np.sinh(
+            np.linspace(np.arcsinh(lower / core), np.arcsinh(upper / core), 3000)
+        )
         zeta = -causal(-self.zeta(probes))
         slopes = np.abs(np.gradient(zeta, probes, axis=0)).max(axis=(1, 2))
         widths = self.zone.distance(zeta)

@@ -77,7 +77,7 @@ def _write_real_axis(results: list[Result], tables: dict[str, Any]) -> Path:
         sigma = PiecewiseLinear(result.omega, among_flavours(result, "Sigma"))
         blocks += spin_blocks(sigma(np.clip(omega, *result.omega[[0, -1]])), count)
     make_folder(folder := Path(tables["post"]["dir_post"] or "."))
-    arrays = {f"data{number}": block for number, block in enumerate(blocks)}
+    arrays: dict[str, Any] = {f"data{number}": block for number, block in enumerate(blocks)}
     np.savez(image := io.BytesIO(), omega=omega, **arrays)
     write_atomically(folder / "sigma_w.npz", image.getvalue())
     return folder / "sigma_w.npz"

@@ -41,7 +41,8 @@ class WeissJob:
         return (2 * np.arange(len(self.weiss)) + 1) * np.pi / self.beta
 
     def write(self) -> None:
-        np.savez(JOB, **vars(self) | {"solver": json.dumps(self.solver)})
+        solver = json.dumps(self.solver)
+        np.savez(JOB, beta=self.beta, weiss=self.weiss, interaction=self.interaction, solver=solver)
 
     @classmethod
     def read(cls) -> "WeissJob":

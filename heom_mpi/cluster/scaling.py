@@ -90,7 +90,7 @@ def speedups(study: str, runs: Sequence[StageTimes], base: StageTimes) -> list[S
 def projected(largest: StageTimes) -> list[StageTimes]:
     """Amdahl's law with tree broadcasts. Separate points stay whole, and runs are shared."""
     runs = []
-    for ranks in 2 ** np.arange(largest.ranks.bit_length(), PROJECTED_RANKS.bit_length()):
+    for ranks in (2**n for n in range(largest.ranks.bit_length(), PROJECTED_RANKS.bit_length())):
         parallel = largest.parallel * _turns(largest, ranks) / _turns(largest, largest.ranks)
         communication = largest.communication * np.log2(ranks) / max(1, np.log2(largest.ranks))
         busy = 1 if largest.runs else min(1, largest.useful_ranks / ranks)

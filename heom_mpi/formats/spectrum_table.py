@@ -127,7 +127,7 @@ def _ordered(table: Table, options: TableOptions) -> Table:
     kept = order[np.append(True, np.diff(values[order], axis=0).any(axis=1))]
     table = replace(table, values=values[kept], lines=lines[kept])
     x = table.values[:, 0]
-    for row in np.flatnonzero(np.diff(x) == 0):
+    for row in np.flatnonzero(np.diff(x) == 0).tolist():
         if not options.steps or (row + 2 < len(x) and x[row + 2] == x[row]):
             raise table.error(
                 row + 1,

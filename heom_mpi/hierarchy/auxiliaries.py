@@ -14,9 +14,8 @@ from numpy.typing import NDArray
 from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy.truncation import Truncation
 
-CHARGE_RANGE = (
-    256  # of one block's net number of indices; 6 such digits and a budget fit in 64 bits
-)
+# Of one block's net number of indices; 6 such digits and a budget fit in 64 bits.
+CHARGE_RANGE = 256
 
 
 def ranges(starts: IntArray, counts: IntArray) -> tuple[IntArray, IntArray]:
@@ -66,8 +65,8 @@ class Auxiliaries:
             left, net = left[first], net[parent[first]] + added[index[first]]
             children.append(child.astype(np.int32))
         self.following: NDArray[np.int32] = np.arange(taken, dtype=np.int32)
-        for upper, lower, child in zip(self.levels, self.levels[1:], children, strict=False):
-            self.following[ranges(upper.nodes, upper.widths)[0]] = lower.nodes[child]
+        for upper, lower, places in zip(self.levels, self.levels[1:], children, strict=False):
+            self.following[ranges(upper.nodes, upper.widths)[0]] = lower.nodes[places]
 
     @property
     def depth(self) -> int:

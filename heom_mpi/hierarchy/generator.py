@@ -64,7 +64,7 @@ class Parameters:
     @property
     def present(self) -> Array:
         """Which parameters need entries. All couplings get them."""
-        present = self.table[::2].any(axis=1)
+        present = np.asarray(self.table[::2].any(axis=1))
         present[self.hamiltonian.size + self.rates.size :] = True
         return present
 

@@ -77,7 +77,7 @@ class System:
         if ranks not in self._bounds:
             ends = np.linspace(0, len(self), min(len(self), SAMPLED_ROWS * ranks) + 1).astype(int)
             keys, lengths = self.sector.keys_at(self.reduction.rows[ends[:-1]]), ends[:0]
-            wanted = self.reduction.folded_table(parameters.table).any(axis=1)
+            wanted = np.asarray(self.reduction.folded_table(parameters.table).any(axis=1))
             for chunk in Terms(self.sector.truncation, parameters).chunks(keys, self.sector):
                 rows = ends[len(lengths) :][: len(chunk[0])]
                 lengths = np.append(lengths, self.reduction.fold(chunk, rows, wanted)[0])
@@ -95,7 +95,7 @@ class System:
         """
         reduction = self.reduction
         table, (top, pins) = reduction.folded_table(parameters.table), self._pins(rate, pinned)
-        wanted = table.any(axis=1)
+        wanted = np.asarray(table.any(axis=1))
         if self._kept is None or not self._kept.suits(span, wanted, top):
             self._kept = None
             layout = Layout.of(self._chunks(parameters, span, wanted, top), span, len(self))

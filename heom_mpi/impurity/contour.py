@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Array, ArrayFunction, Operator
+from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.bath.smoothing import matsubara_points
 from heom_mpi.impurity.problem import Problem
 
@@ -60,7 +60,7 @@ class Contour:
         return candidates[pick(density, count)]
 
 
-def pick(density: Operator, count: int) -> Array:
+def pick(density: Array, count: int) -> Array:
     """Distinct indices that divide the density into equal shares."""
     total = np.cumsum(density)
     found = np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1]) - np.arange(count)

@@ -95,7 +95,9 @@ class Environment:
             discount=float(discount) * (problem.model.orbitals == 1),
             selected=selects(problem, settings),
         )
-        may_select = compiled.is_built() and not settings.is_fixed and settings.truncation != "weight"
+        may_select = (
+            compiled.is_built() and not settings.is_fixed and settings.truncation != "weight"
+        )
         if problem.model.is_quadratic and may_select and max(map(len, structure.blocks)) > 1:
             whole = environment.unknowns(environment.truncation(0.0, by_level=False))[-1]
             return replace(environment, selected=bool(whole > MOST_WHOLE))

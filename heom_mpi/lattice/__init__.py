@@ -1,1 +1,1 @@
-"""Densities of states and their Hilbert transforms."""
+"""Densities of states, and tight-binding models with their sums over k."""

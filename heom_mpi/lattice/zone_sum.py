@@ -70,7 +70,7 @@ class Zone:
         distances = self.radius * np.geomspace(1e-5, 1, 400)
         grids = np.array([self._counts(d, AT_ETA[self.used.sum() - 1]) for d in distances])
         too_many = (grids.prod(axis=1) > points) | (grids.max(axis=1) > MOST_PER_AXIS)
-        return float(distances[min(np.count_nonzero(too_many), len(distances) - 1)])
+        return float(distances[np.count_nonzero(too_many[:-1])])
 
     def distance(self, zeta: Array) -> Array:
         """A lower bound on the singular values of zeta - H(k)."""

@@ -12,9 +12,9 @@ from pathlib import Path
 from benchmarks.suite import BENCHMARKS
 
 import heom_mpi
-from manual import api_page, gallery, notebook, pages
+from manual import api_page, gallery, notebook, pages, tutorial
 
-PARTS = ("api", "notebook", "gallery", "paper", "campaign", "benchmarks")
+PARTS = ("api", "notebook", "gallery", "tutorial", "paper", "campaign", "benchmarks")
 
 
 def _run(module: str, *words: object, allowed: tuple[int, ...] = (0,)) -> None:
@@ -35,6 +35,8 @@ def _generated(part: str, folder: Path, jobs: int) -> dict[str, str]:
         return gallery.entries(folder, jobs)
     if part == "notebook":
         _run("manual.notebook", notebook.PATH)
+    elif part == "tutorial":
+        tutorial.draw_figures("wannier-tutorial.md", folder)
     elif part == "paper":
         _run("reproduction", "--data", folder, "--figures", pages.FIGURES, "-j", jobs)
     elif part == "campaign":  # a missed target belongs in the table too
