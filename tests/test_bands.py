@@ -103,7 +103,7 @@ def test_interband_transport_is_the_direct_sum():
     np.testing.assert_allclose([found.conductivity, found.optical[0]], expected, rtol=3e-3)
 
 
-@pytest.mark.parametrize("rate", [0.3, 2e-3])
+@pytest.mark.parametrize("rate", [0.3, pytest.param(2e-3, marks=pytest.mark.slow)])
 def test_a_doubled_cell_conducts_like_the_simple_one(rate):
     keys = {"temperature": 0.3, "mu": 1.0}
     table = {"sites": [[1], [2]], "cell": np.diag([2.0, 1.0, 1.0])}

@@ -17,6 +17,7 @@ RealAxisErrors = Callable[[Array], Mapping[str, Array]]
 
 NEIGHBOURS = 15  # a difference crosses zero where the error need not, so each part is an envelope
 RESPONSE_HEIGHT = 0.1  # over |w|, to measure a response; any lower, and a pole would rule it
+SPREAD = 1.5  # multiplies that of a few smooth baths, which cannot span all that the data allow
 LARGEST_RESPONSE = 4.0  # of Sigma to Delta; in a Hubbard band it is about 3
 
 
@@ -64,7 +65,7 @@ def error_band(
     parts |= {name: moved * (error / total)[:, None] for name, error in felt.items()}
     if others is not None:
         spectra = np.array([spectrum_of(dress(z, sigma + other)) for other in others])
-        parts["data"] = np.hypot(parts["data"], np.abs(spectra - spectrum).max(axis=0))
+        parts["data"] = np.hypot(parts["data"], SPREAD * np.abs(spectra - spectrum).max(axis=0))
     # An error of the populations moves weight between the peaks.
     for name, errors in budget.without(["truncation"]).parts.items():
         weight = 2 * max(errors[key].max() for key in OCCUPATIONS)

@@ -22,11 +22,11 @@ from heom_mpi.lattice.zone_sum import Zone, inverses
 
 # The k-points and the most frequencies, without and with a photon. The latter's cost grows like
 # the square of the frequencies.
-STATIC_SIZES, OPTICAL_SIZES = (30_000, 1200), (8000, 700)
+STATIC_SIZES, OPTICAL_SIZES = (30_000, 4000), (8000, 700)
 THERMAL_REACH = 14  # in T
 STEP_PER_WIDTH = 0.8  # of a quasiparticle; longer steps miss part of its peak
-DITHERED = 10  # times that step still gives the static sum, whose errors cancel between the k
-ELEMENTS_AT_ONCE = 2**19
+DITHERED = 4  # times that step still gives the static sum, whose errors cancel between the k
+NUMBERS_AT_ONCE = 2**15  # more leave the cache
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,20 +86,25 @@ class Interband:
         """pi tr[v A v A'] for equal frequencies or all ``pairs``, and tr[A d^2H/dk^2], per site."""
         model, shape = self.zone.model, self.zone.shape(self.spacing * self.zone.eta(points))
         bonds = 1j * Geometry(model).bonds_along(self.axis)
-        grids = [model.on_grid(shape, bonds**n, 0.5).reshape(-1, *zeta.shape[1:]) for n in range(3)]
+        grids = [model.on_grid(shape, bonds**n, 0.5) for n in range(3)]
+        if not model.hoppings.imag.any() and np.allclose(zeta, zeta.swapaxes(1, 2)):
+            grids = [np.split(grid, 2, int(np.argmax(shape)))[0] for grid in grids]  # k and -k agree
+        grids = [grid.reshape(-1, *zeta.shape[1:]) for grid in grids]
         products, curvature = np.zeros((len(zeta),) * (1 + pairs)), np.zeros(len(zeta))
-        chunks = 1 + len(zeta) * grids[0].size // ELEMENTS_AT_ONCE
-        for part in np.array_split(np.arange(len(grids[0])), min(chunks, len(grids[0]))):
-            energy, velocity, bending = (np.moveaxis(grid[part], 0, -1) for grid in grids)
-            green = inverses(np.moveaxis(zeta, 0, -1)[..., None] - energy[:, :, None])
+        along = np.ascontiguousarray(np.moveaxis(zeta, 0, -1))[:, :, None]
+        step = 1 + NUMBERS_AT_ONCE * (1 + 3 * pairs) // zeta.size
+        for first in range(0, len(grids[0]), step):
+            energy, velocity, bending = (
+                np.moveaxis(grid[first : first + step], 0, -1)[..., None] for grid in grids
+            )
+            green = inverses(np.subtract(along, energy, order="C"))
             spectrum = (green - green.conj().swapaxes(0, 1)) * (0.5j / np.pi)
-            carried = np.einsum("mnk,nlwk->mlwk", velocity, spectrum)
+            carried = _product(velocity, spectrum)
             if pairs:
-                both = np.einsum("mlwk,lnk->mnwk", carried, velocity)
-                products += _real_rows(both) @ _real_rows(spectrum).T
-                curvature += np.einsum("nmk,mnwk->w", bending, spectrum).real
+                products += _real_columns(_product(carried, velocity)).T @ _real_columns(spectrum)
+                curvature += (bending.swapaxes(0, 1) * spectrum).real.sum(axis=(0, 1, 2))
             else:
-                products += np.einsum("mnwk,nmwk->w", carried, carried).real
+                products += (carried * carried.swapaxes(0, 1)).real.sum(axis=(0, 1, 2))
         weight = 1 / (len(grids[0]) * model.sites)
         return np.pi * weight * products, weight * curvature
 
@@ -121,7 +126,14 @@ class Interband:
         return Transport.of(moments, temperature, frequencies, np.maximum(optical, 0), expected)
 
 
-def _real_rows(hermitian: Array) -> Array:
-    """One row for each frequency, such that the trace of a product is that of two rows."""
-    rows = np.moveaxis(hermitian.real + hermitian.imag, 2, 0)
-    return rows.reshape(len(rows), -1)
+def _product(first: Array, second: Array) -> Array:
+    """Of matrices indexed (m, n, k, w)."""
+    total = first[:, :1] * second[0]
+    for n in range(1, len(second)):
+        total += first[:, n, None] * second[n]
+    return total
+
+
+def _real_columns(hermitian: Array) -> Array:
+    """One column for each frequency, such that the trace of a product is that of two columns."""
+    return (hermitian.real + hermitian.imag).reshape(-1, hermitian.shape[-1])

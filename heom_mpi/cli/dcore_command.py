@@ -9,14 +9,17 @@ from heom_mpi.parallel.world import launched_as, leave_launcher
 
 
 def dcore(arguments: Namespace) -> int:
-    if find_spec("dcore") is None:
-        raise InputError('DCore is not installed; pip install "heom-mpi[dcore]" adds it')
     for path in arguments.inputs:
         if not path.is_file():
             raise InputError(f"{path}: does not exist")
     ranks = arguments.np or launched_as()[1]
     leave_launcher()  # DCore starts the ranks itself, for each step
-    from heom_mpi.clients.dcore_loop import run_dcore
+    try:
+        from heom_mpi.clients.dcore_loop import run_dcore
+    except ImportError as error:
+        raise InputError(
+            f'DCore does not load ({error}); pip install "heom-mpi[dcore]" adds one that does'
+        ) from None
 
     problems = run_dcore([str(path) for path in arguments.inputs], ranks, console.notice)
     for problem in problems:
