@@ -15,6 +15,8 @@ from support.models import dmft
 
 import heom_mpi
 from heom_mpi.analysis.conduction import conduction
+from heom_mpi.formats.wannier import read_hr
+from heom_mpi.lattice.geometry import Geometry
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -128,3 +130,12 @@ def test_the_error_bar_covers_the_resistivity_of_second_order():
     assert (
         abs(found.values.resistivity - expected) < error + 0.01 * expected and error < expected / 5
     )
+
+
+def test_the_layers_of_a_body_centered_crystal_are_found_without_its_cell():
+    steps = {(x, y, 1): -0.05 for x in (0, -1) for y in (0, -1)}  # a_3 = (1/2, 1/2, 1)
+    primitive = [[-1, 0, 1], [0, -1, 1], [1, 1, -1]]
+    model = crystals.in_other_cell(SQUARE | crystals.completed(steps), primitive)
+    model = read_hr(Path(crystals.write_model(model)))
+    bonds = np.abs(model.cells @ Geometry(model).vectors)
+    assert {tuple(bond.round(9)) for bond in bonds} == {(1, 0, 0), (0, 1, 0), (0.5, 0.5, 1)}

@@ -149,11 +149,12 @@ def test_bad_input_is_reported_once(words, cause):
 def test_an_error_on_one_rank_ends_all(group):
     """With shared rows, the other rank is blocked inside a collective."""
     script = """
-import os, sys
+import sys
 from heom_mpi.cli.main import main
 from heom_mpi.impurity.points import PointSolver
+from heom_mpi.parallel.world import launched_as
 def fail(*_): raise ValueError("planted fault")
-if os.environ["OMPI_COMM_WORLD_RANK"] == "1": PointSolver.run = fail
+if launched_as()[0] == 1: PointSolver.run = fail
 sys.exit(main())
 """
     words = ["run", write("a.toml", IMPURITY), f"--set=solver.ranks_per_group={group}"]

@@ -63,7 +63,9 @@ class Geometry:
         shape = np.eye(3)
         if self._hexagonal:
             shape[1, :2] = -self._hexagonal / 2, np.sqrt(3) / 2
-        return self.axes.T @ shape[:, np.argsort(self._order)]
+        if np.array_equal(self.model.reduction, np.eye(3)):  # the user's axes stay x, y and z
+            shape = shape[:, np.argsort(self._order)]
+        return self.axes.T @ shape
 
     @cached_property
     def length(self) -> float:

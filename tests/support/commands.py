@@ -15,7 +15,9 @@ from heom_mpi.cli.main import main
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "heom_mpi" / "examples"
 PROGRAM = [sys.executable, "-m", "heom_mpi"]
-REAL_PETSC = sorted(glob.glob("/usr/lib/petscdir/*/*-real/lib/python3/dist-packages"))
+_PETSC = importlib.util.find_spec("petsc4py")
+ON_DEBIANS_MPI = bool(_PETSC and _PETSC.origin.startswith("/usr/lib/petsc"))
+REAL_PETSC = sorted(glob.glob("/usr/lib/petscdir/*/*-real/lib/python3/dist-packages")) * ON_DEBIANS_MPI
 # Taken before any test starts MPI in this process, which would confuse a later mpirun.
 ENVIRONMENT = {
     k: v for k, v in os.environ.items() if not k.startswith(("PMIX_", "SLURM_", "PETSC_OPT"))
