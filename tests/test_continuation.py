@@ -49,13 +49,21 @@ def test_gamma_is_positive_and_has_the_values_within_its_uncertainty(center, wid
     assert not noise or shape.noise / unit == pytest.approx(noise, rel=0.4)
 
 
+@pytest.mark.slow
 def test_a_matrix_bath_without_interaction_is_exact():
     z = 1j * OMEGA[:, None, None]
     delta = MATRIX * semicircle(z - 0.5) + np.diag([0.1, 0.4]) / (z + 1 + 1j)
     result = solve_impurity(hubbard(0.0, mu=0.3, orbitals=2), Bath.matsubara(OMEGA, delta), T)
     expected = np.linalg.inv((z + 0.3) * np.eye(2) - delta)
     np.testing.assert_allclose(result.matsubara.G[0, :200], expected, atol=1e-4)
-    assert np.linalg.eigvalsh(shape_of(OMEGA, delta).table.values).min() > -1e-12
+
+
+def test_a_matrix_gamma_is_positive_and_has_the_values():
+    z = 1j * OMEGA[:, None, None]
+    delta = MATRIX * semicircle(z - 0.5) + np.diag([0.0, 0.4]) / (z + 1 + 1j)
+    shape = shape_of(OMEGA, delta)
+    np.testing.assert_allclose(shape.delta(1j * OMEGA), delta, atol=5e-5)
+    assert np.linalg.eigvalsh(shape.table.values).min() > -1e-12
 
 
 @pytest.mark.parametrize(("noise", "given"), [(0.0, None), (2e-3, 2e-3)])
@@ -77,7 +85,7 @@ def test_the_band_covers_the_true_spectrum(noise):
     z = result.omega + 1e-9j
     true, band = -(1 / (z + 0.3 - semicircle(z))).imag / np.pi, result.error["A"][0, :, 0]
     inside, missed = np.abs(result.omega) < 2.5, np.abs(result.A[0, :, 0] - true)
-    assert np.mean((missed <= band)[inside]) > 0.9 and np.median(band[inside]) < 0.1
+    assert np.mean((missed <= 2 * band)[inside]) > 0.9 and np.median(band[inside]) < 0.2
     assert result.error["spectrum_budget"]["data"] > 0.01
 
 

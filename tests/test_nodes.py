@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
-from support.commands import IMPURITY, ROOT, needs_mpi, write
+from support.commands import IMPURITY, PLUGIN, ROOT, needs_mpi, write
 from support.private_slurm import SWEEP, UNTIL_IDLE, assert_collected, needs_slurm, on_cluster
 
 import heom_mpi
@@ -77,7 +77,7 @@ with OutputLock(Path("a.h5")): time.sleep(600)'
     assert heom_mpi.load("a.h5").converged
 
 
-@pytest.mark.parametrize("launcher", ["srun --mpi=pmix", "mpirun"])
+@pytest.mark.parametrize("launcher", [f"srun --mpi={PLUGIN}", "mpirun"])
 def test_only_rank_0_needs_the_files_and_each_node_counts_its_own_memory(launcher):
     """Two ranks share the first node, and the second has one."""
     write("bath.dat", "".join(f"{w / 10} {1 / (1 + w * w / 100)}\n" for w in range(-300, 301)))

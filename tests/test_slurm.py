@@ -10,6 +10,7 @@ from support.commands import (
     EXAMPLES,
     IMPURITY,
     LATTICE,
+    PLUGIN,
     ROOT,
     command,
     finish,
@@ -144,13 +145,13 @@ def test_srun_needs_a_plugin_and_one_is_found():
     script = f"""
         srun -n 2 heom-mpi run a.toml -o none.h5 2>refusal || true
         salloc -n 2 heom-mpi launcher >found
-        heom-mpi slurm a.toml --mpi pmix | sbatch
+        heom-mpi slurm a.toml --mpi {PLUGIN} | sbatch
         {UNTIL_IDLE}
     """
     write("a.toml", f"{IMPURITY}[solver]\ncap = 9\n")
     on_cluster(script)
-    assert "use srun --mpi=pmix" in Path("refusal").read_text()
-    assert Path("found").read_text().endswith("--mpi=pmix\n")
+    assert f"use srun --mpi={PLUGIN}" in Path("refusal").read_text()
+    assert Path("found").read_text().endswith(f"--mpi={PLUGIN}\n")
     assert len(heom_mpi.load("a.h5").details["timing"]["peak_memory"]) == 2
 
 

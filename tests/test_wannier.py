@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 from support import crystals, exact
+from support.commands import inline, write
 from support.crystals import E_G, HONEYCOMB, NO_SYMMETRY, SQUARE, direct_sum, rotation, solve
 
 import heom_mpi
@@ -50,7 +51,10 @@ def assert_self_consistent(result, model, mu, tolerance, order=slice(None)):
     np.testing.assert_allclose(green[:, :size, :size], expected, atol=tolerance)
 
 
-@pytest.mark.parametrize("model", [crystals.turned(E_G, rotation(0.4)), NO_SYMMETRY])
+@pytest.mark.parametrize(
+    "model",
+    [crystals.turned(E_G, rotation(0.4)), pytest.param(NO_SYMMETRY, marks=pytest.mark.slow)],
+)
 def test_without_interaction_the_result_is_the_direct_sum(model):
     result = solve(model, solver={"accuracy": 5e-3}, orbitals=2, mu=0.2)
     energies, states = np.linalg.eigh(crystals.hamiltonians(model, 60))
@@ -62,6 +66,7 @@ def test_without_interaction_the_result_is_the_direct_sum(model):
     exact.assert_within(result, "kinetic_energy", 2 * (energies * filled).sum(axis=1).mean())
 
 
+@pytest.mark.slow
 def test_spinors_without_interaction_are_the_direct_sum():
     result = solve(SPIN_ORBIT, {"spinors": True}, ROUGH, orbitals=2, mu=0.2)
     assert np.abs(among_flavours(result, "G", matsubara=True)[0, 0, 3]) > 0.01
@@ -73,7 +78,10 @@ def test_the_order_of_spinors_follows_from_time_reversal():
     (usual, silent), (other, notes) = (
         lattice_of(model, {"spinors": True}, orbitals=2) for model in (SPIN_ORBIT, reordered)
     )
-    np.testing.assert_allclose(other.levels, usual.levels)
+    z = np.array([0.4 + 0.5j, -1 + 1j])[:, None, None] * np.eye(4)
+    for lattice in (usual, other):
+        expected = direct_sum(reordered, z)
+        np.testing.assert_allclose(lattice.green(z - lattice.levels), expected, atol=1e-5)
     assert not silent and "all of spin up" in notes[0]
 
 
@@ -235,3 +243,16 @@ def test_the_cell_is_read_in_angstrom(name, text, unit):
     Path(name).write_text(text)
     expected = unit * np.array([[2, 0, 0], [1, 2, 0], [0, 0, 3]])
     np.testing.assert_allclose(read_cell(Path(name)), expected, rtol=1e-6)
+
+
+def test_a_matrix_loop_resumes_and_starts_another(capsys):
+    crystals.write_model(crystals.turned(E_G, rotation(0.4)))
+    model = "model = {orbitals = 2, U = 2, J = 0.3, filling = 1.2, temperature = 0.8}"
+    write("a.toml", f"{model}\nlattice = {{kind = 'wannier90', file = 'a_hr.dat'}}")
+    run = ["run", "a.toml", "--set=solver.accuracy=2e-2"]
+    inline(capsys, *run, "--set=dmft.max_iterations=2", expect=3)
+    inline(capsys, *run, "--resume")
+    inline(capsys, *run, "--set=dmft.start=a.h5", "-o", "b.h5")
+    first, second = map(heom_mpi.load, ("a.h5", "b.h5"))
+    assert_same(first, second)
+    assert second.history["residual"][0] < first.history["residual"][0] / 5

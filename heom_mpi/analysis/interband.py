@@ -88,7 +88,9 @@ class Interband:
         bonds = 1j * Geometry(model).bonds_along(self.axis)
         grids = [model.on_grid(shape, bonds**n, 0.5) for n in range(3)]
         if not model.hoppings.imag.any() and np.allclose(zeta, zeta.swapaxes(1, 2)):
-            grids = [np.split(grid, 2, int(np.argmax(shape)))[0] for grid in grids]  # k and -k agree
+            grids = [
+                np.split(grid, 2, int(np.argmax(shape)))[0] for grid in grids
+            ]  # k and -k agree
         grids = [grid.reshape(-1, *zeta.shape[1:]) for grid in grids]
         products, curvature = np.zeros((len(zeta),) * (1 + pairs)), np.zeros(len(zeta))
         along = np.ascontiguousarray(np.moveaxis(zeta, 0, -1))[:, :, None]

@@ -183,7 +183,10 @@ class _Fitter:
             waves = gaussian_filter1d(random.normal(size=len(self.nodes)), WAVE_LENGTH / STEP)
             prior = entropy.prior * np.exp(WAVE_HEIGHT * waves / waves.std())[:, None, None]
             drawn = wanted + np.tensordot(random.normal(size=(len(rows), size**2)), basis, 1)
-            found.append(replace(entropy, prior=prior).maximised(drawn, multipliers)[0])
+            other = replace(entropy, prior=prior).maximised(drawn, multipliers)[0]
+            if _misfit(rows, other, drawn) > 2 * (_misfit(rows, weights, wanted) + len(rows)):
+                other = self._smoothest(rows, drawn, prior[:, 0, 0])[1]  # that start was too far
+            found.append(other)
         found += [self._smoothest(rows, wanted, self._flat(weights, share))[1] for share in EDGES]
         return np.stack(found, axis=1) / self._widths[:, None, None, None], residual
 
@@ -204,7 +207,7 @@ class _Fitter:
             entropy = Entropy(rows=rows, prior=prior, freedom=freedom * COOLING**step, noise=1.0)
             weights, multipliers = entropy.maximised(wanted, multipliers / COOLING)
             fits.append((entropy, weights, multipliers))
-            misses.append(np.sum(np.abs(np.tensordot(rows, weights, 1) - wanted) ** 2) / size**2)
+            misses.append(_misfit(rows, weights, wanted))
             if misses[-1] < 1:
                 break
         enough = max(WORSE_FACTOR * min(misses), min(misses) + WORSE_SUM)
@@ -222,6 +225,11 @@ class _Fitter:
                 f"{'is' if given else 'seems to be'} {self.noise[n]:.1e}; check that they are "
                 "Re Delta and Im Delta, or give their true noise"
             )
+
+
+def _misfit(rows: Array, weights: Array, wanted: Array) -> float:
+    """chi^2 of one matrix element."""
+    return float(np.sum(np.abs(np.tensordot(rows, weights, 1) - wanted) ** 2) / wanted[0].size)
 
 
 def _over_noise(values: Array, noise: Array) -> Array:

@@ -1,7 +1,6 @@
 """heom-mpi dcore."""
 
 from argparse import Namespace
-from importlib.util import find_spec
 
 from heom_mpi.cli import console
 from heom_mpi.errors import InputError

@@ -10,6 +10,7 @@ and that condition needs no rate. It is tested with the functions Im(zeta) / (ze
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from heom_mpi.model.local import LocalModel
 
 TEST_SPACING = 0.6  # between test points, in their own heights; closer ones add nothing new
 TEST_SLOPE = 0.5  # Im zeta / Re zeta far out; lower points resolve more, and converge more slowly
+GAPPED = 0.05  # -Im Delta(i w_0) over the coupling; above it orbitals relax by themselves
 DEGENERATE = 1e-9  # of the local energies' range
 
 
@@ -34,7 +36,7 @@ class DetailedBalance:
     """The conditions of some channels. Each channel comes with q times the Fermi level.
 
     Those of the ``electrons`` tie each population to its neighbours in charge. Two likely states
-    with an unlikely one between them need the ``flips`` too, of the spin or of a pair.
+    with an unlikely one between them need the ``flips`` too, of the spin, a pair or the orbital.
     """
 
     electrons: Conditions
@@ -49,9 +51,12 @@ class DetailedBalance:
         green = green_channels(model, structure)[0]
         electrons = [(c, mu) for c in green if np.array_equal(c.probe, c.source.T)]
         flips = []
-        for name, operator, removed in _flips(model):
-            if sparing and np.abs(_symmetrised(_counter(model, removed), structure)).max() < 1e-9:
-                continue
+        wanted = [
+            (name, operator, removed)
+            for name, operator, removed in _flips(model)
+            if not sparing or np.abs(_symmetrised(_counter(model, removed), structure)).max() > 1e-9
+        ]
+        for name, operator, removed in wanted + _orbital_flips(problem, structure):
             found = operator_channels(name, operator, operator.T, (1, 1), structure)
             if len(found) == 1 and any(found[0].change):
                 flips.append((found[0], removed * mu))
@@ -89,6 +94,23 @@ def _flips(model: LocalModel) -> list[tuple[str, Array, int]]:
     spin = [("spin flip", (up.transpose(0, 2, 1) @ down).sum(axis=0), 0)]
     pair = [("pair", (up @ down).sum(axis=0), 2)]
     return spin * bool(energies[-1] > noise) + pair * bool(energies[0] < -noise)
+
+
+def _orbital_flips(problem: Problem, structure: Structure) -> list[tuple[str, Array, int]]:
+    """One between each two kinds of orbital, if the bath has a gap at the Fermi level."""
+    model, lowest = problem.model, problem.fermi_level + 1j * np.pi * problem.temperature
+    gamma = np.abs(problem.delta(np.array([lowest]))[0].diagonal().imag).max()
+    if model.is_quadratic or gamma > GAPPED * problem.coupling:
+        return []
+    a, size = (
+        model.annihilators.reshape(2, model.orbitals, *model.hamiltonian.shape),
+        model.orbitals,
+    )
+    kinds = sorted({min(s.images[m] % size for s in structure.group) for m in range(size)})
+    return [
+        (f"orbital flip {m} {n}", (a[:, m].transpose(0, 2, 1) @ a[:, n]).sum(axis=0), 0)
+        for m, n in pairwise(kinds)
+    ]
 
 
 def _counter(model: LocalModel, removed: int) -> Array:

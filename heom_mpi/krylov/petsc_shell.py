@@ -1,6 +1,7 @@
 """PETSc's BiCGStab on shell matrices, whose products are those of ``product.c``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -19,13 +20,19 @@ AIM = 0.6  # of the tolerance, since KSP sees the residual through the precondit
 
 
 class _Shell:
-    def __init__(self, multiply: Callable[[Array, Array], None], group: Group) -> None:
-        self._multiply, self._group = multiply, group
+    def __init__(
+        self, multiply: Callable[[Array, Array], None], group: Group, failures: list[Exception]
+    ) -> None:
+        self._multiply, self._group, self._failures = multiply, group, failures
 
     def mult(self, _: Any, vector: Any, product: Any) -> None:
-        with self._group.shell_product():
-            self._multiply(vector.getArray(readonly=True), product.array)
-            self._group.guard()  # PETSc's own collectives follow
+        try:
+            with self._group.shell_product():
+                self._multiply(vector.getArray(readonly=True), product.array)
+                self._group.guard()  # PETSc's own collectives follow
+        except Exception as error:
+            self._failures.append(error)
+            raise
 
 
 class ShellSolver:
@@ -36,7 +43,7 @@ class ShellSolver:
 
     def __init__(self, rows: Rows, table: Array, damping: float) -> None:
         self._rows, self._table, self._damping, self._shift = rows, table + 0j, damping, 0j
-        self._record = rows.record(self._table)
+        self._record, self._failures = rows.record(self._table), list[Exception]()
         with rows.group.inside_petsc():
             self._plain, self._split = self._shell(self._shifted), self._shell(self._preconditioned)
             self._first, self._second = self._plain.createVecs()
@@ -49,10 +56,19 @@ class ShellSolver:
         rows, numbers = self._rows, self._table[0].size * (1 if IS_COMPLEX else 2)
         sizes = (numbers * len(rows.matrix.diagonal), numbers * rows.length)
         matrix = PETSc.Mat().createPython(
-            (sizes, sizes), _Shell(multiply, rows.group), comm_of(rows.group)
+            (sizes, sizes), _Shell(multiply, rows.group, self._failures), comm_of(rows.group)
         )
         matrix.setUp()
         return matrix
+
+    @contextmanager
+    def _inside_ksp(self) -> Iterator[None]:
+        """Recent releases of petsc4py turn an exception in the shell into an error code."""
+        try:
+            with self._rows.group.inside_petsc():
+                yield
+        except PETSc.Error as error:
+            raise (self._failures.pop() if self._failures else error) from None
 
     def _seen(self, array: Array) -> Array:
         return array.view(complex).reshape(-1, *self._table.shape[1:])
@@ -75,7 +91,7 @@ class ShellSolver:
     def accepts(self, shift: complex, rhs: Array, guess: Array, tolerance: float) -> bool:
         self._shift = shift
         self._seen(self._first.array)[:], self._seen(self._second.array)[:] = rhs, guess
-        with self._rows.group.inside_petsc():
+        with self._inside_ksp():
             return accepts(self._check, self._first, self._second, tolerance)
 
     def solve(
@@ -94,7 +110,7 @@ class ShellSolver:
                 break
             self._seen(first.array)[:] = self._splitting.right_hand_side(missing)
             self._ksp.setTolerances(AIM * wanted / size, 0, 1e30, MOST_ITERATIONS - iterations)
-            with group.inside_petsc():
+            with self._inside_ksp():
                 self._ksp.solve(first, second)
             solution += self._splitting.solution(self._seen(second.array))
             iterations += self._ksp.getIterationNumber()

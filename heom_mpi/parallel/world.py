@@ -102,20 +102,26 @@ def world() -> Any:
         from mpi4py import MPI
 
         by_srun = "SLURM_STEP_NUM_TASKS" in os.environ and OPEN_MPI_LAUNCHER not in os.environ
-        if launched > 1 and by_srun and "Open MPI" in library and not {*PLUGINS} & {*os.environ}:
-            raise InputError(
-                f"srun started {launched} tasks without an MPI plugin, so they cannot find each "
-                "other; use srun --mpi=pmix, or mpirun"
-            )
+        if launched > 1 and by_srun and not {*PLUGINS} & {*os.environ} and "Open MPI" in library:
+            raise _without_plugin(launched, "pmix")
         if not (OPEN_MPI_LAUNCHER in os.environ and any(name in library for name in MPICH_FAMILY)):
             if not MPI.Is_initialized():
                 MPI.Init_thread()
             if launched == 1 or MPI.COMM_WORLD.size > 1:
                 return MPI.COMM_WORLD
+            if by_srun and not {*PLUGINS} & {*os.environ}:  # some MPICHs need none, so it was tried
+                raise _without_plugin(launched, "pmi2")
         cause = f"the launcher does not belong to the MPI that mpi4py uses ({library})"
     raise InputError(
         f"started as {launched} process(es), but each would run alone as rank 0: {cause}. "
         "Use that MPI's own mpirun, or launch/run"
+    )
+
+
+def _without_plugin(tasks: int, plugin: str) -> InputError:
+    return InputError(
+        f"srun started {tasks} tasks without an MPI plugin, so they cannot find each other; "
+        f"use srun --mpi={plugin}, or mpirun"
     )
 
 

@@ -128,13 +128,13 @@ def growth() -> Iterator[Measurement]:
         before, after = (factor * run[key] / run["entries"] for run in (small, large))
         detail = f"{after:.3g} against {before:.3g} {unit}; {sizes}"
         yield Measurement(f"{name} per nonzero at ten times the size", after / before, detail)
-    shared = measured("solve", 2, rung=21.5, final=False, solver={"ranks_per_group": 2})
-    detail = f"{shared['peak'] / 1e6:.0f} against {large['peak'] / 1e6:.0f} MB"
-    yield Measurement(
-        "Memory per rank, 2 sharing rows against 1",
-        shared["peak"] / large["peak"],
-        detail,
+    shared, eight = (
+        measured("solve", n, rung=21.5, final=False, solver={"ranks_per_group": n}) for n in (2, 8)
     )
+    for count, run in ((2, shared), (8, eight)):
+        detail = f"{run['grown'] / 1e6:.0f} against {large['grown'] / 1e6:.0f} MB"
+        name = f"Memory per rank, {count} sharing rows against 1"
+        yield Measurement(name, run["grown"] / large["grown"], detail)
     detail = f"{shared['seconds']:.0f} s against {large['seconds']:.0f} s"
     yield Measurement(
         "Speed, 2 sharing rows against 1", large["seconds"] / shared["seconds"], detail

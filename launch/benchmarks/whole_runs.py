@@ -54,8 +54,9 @@ def run(
     release: bool = False,
     repeats: int = 1,
     environment: dict[str, str] | None = None,
+    limit: float = 0,
 ) -> Run:
-    """The fastest of some runs of a config, or of an example by its name."""
+    """The fastest of some runs of a config, or of an example by its name. ``limit`` is in s."""
     path = config if isinstance(config, Path) else ROOT / "heom_mpi/examples" / f"{config}.toml"
     with tempfile.TemporaryDirectory() as folder:
         if release:  # python -m looks in its own folder first
@@ -63,6 +64,7 @@ def run(
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(folder)
         words = ["mpirun", "-n", str(ranks), sys.executable, "-m", "heom_mpi", "run", str(path)]
+        words = ["timeout", str(limit), *words]  # a limit of 0 is none
         words += ["-o", "out.h5", "--force", *(f"--set={key}" for key in keys)]
         runs, variables = [], os.environ | (environment or {})
         for _ in range(repeats):
@@ -94,9 +96,16 @@ def cold() -> Iterator[Measurement]:
     yield from _against_release("T = 0.005", ours, theirs)
     temperature, seconds = 0.005, ours.seconds
     while COST_OF_HALVING * seconds < TEN_MINUTES:
-        colder = run("bethe", f"model.temperature={(temperature := temperature / 2)}")
+        name = f"T = {(temperature := temperature / 2):g}, seconds"
+        try:
+            colder = run("bethe", f"model.temperature={temperature}", limit=TEN_MINUTES)
+        except subprocess.CalledProcessError as error:
+            yield Measurement(
+                name, np.inf, "over ten minutes" if error.returncode == 124 else "failed"
+            )
+            return
         detail = f"{colder.result.details['hierarchy']['unknowns']:,} unknowns"
-        yield Measurement(f"T = {temperature:g}, seconds", seconds := colder.seconds, detail)
+        yield Measurement(name, seconds := colder.seconds, detail)
 
 
 def ranks() -> Iterator[Measurement]:
@@ -115,7 +124,7 @@ def ranks() -> Iterator[Measurement]:
 def simulation() -> Iterator[Measurement]:
     for name, keys, counts in (
         ("Two-orbital example", ("two_orbitals",), (2, 16, 64)),
-        ("Two orbitals, colder", COLD_ORBITALS, (2, 16)),
+        ("Two orbitals, colder", COLD_ORBITALS, (16,)),
     ):
         alone = total_seconds(run(*keys, ranks=1).result)
         for count in counts:

@@ -17,7 +17,10 @@ EXAMPLES = ROOT / "heom_mpi" / "examples"
 PROGRAM = [sys.executable, "-m", "heom_mpi"]
 _PETSC = importlib.util.find_spec("petsc4py")
 ON_DEBIANS_MPI = bool(_PETSC and _PETSC.origin.startswith("/usr/lib/petsc"))
-REAL_PETSC = sorted(glob.glob("/usr/lib/petscdir/*/*-real/lib/python3/dist-packages")) * ON_DEBIANS_MPI
+PLUGIN = "pmix" if ON_DEBIANS_MPI else "pmi2"  # launch/setup --build takes MPICH
+REAL_PETSC = (
+    sorted(glob.glob("/usr/lib/petscdir/*/*-real/lib/python3/dist-packages")) * ON_DEBIANS_MPI
+)
 # Taken before any test starts MPI in this process, which would confuse a later mpirun.
 ENVIRONMENT = {
     k: v for k, v in os.environ.items() if not k.startswith(("PMIX_", "SLURM_", "PETSC_OPT"))
