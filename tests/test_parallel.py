@@ -1,5 +1,6 @@
 """Real mpirun and real PETSc."""
 
+import json
 import re
 import sys
 
@@ -277,3 +278,20 @@ def test_launch_run_passes_on_exit_codes():
     assert "--force" in command(expect=2, **words).stderr
     log = command("--resume", **words).stdout
     assert "2 ranks, PETSc" in log and "\r" not in log
+
+
+@pytest.mark.slow
+def test_eight_ranks_each_need_a_fifth_of_the_memory_of_one():
+    def grown(ranks):
+        options = {
+            "rung": 21.5,
+            "final": False,
+            "solver": {"ranks_per_group": ranks, "residual": 0.01},
+        }
+        program, path = [sys.executable, "-m", "benchmarks.measure"], f"{ROOT}/launch:{ROOT}/tests"
+        keys = {"program": program, "ranks": ranks, "environment": {"PYTHONPATH": path}}
+        found = json.loads(command("solve", json.dumps(options), timeout=900, **keys).stdout)
+        assert found["unknowns"] > 1e6
+        return found["grown"]
+
+    assert grown(8) <= 0.2 * grown(1)
