@@ -16,7 +16,7 @@ from heom_mpi.accuracy import tolerances
 from heom_mpi.accuracy.budget import SOURCES, combined
 from heom_mpi.accuracy.refinement import Refinement, Target
 from heom_mpi.dmft import lattice_problem
-from heom_mpi.lattice import tight_binding
+from heom_mpi.lattice import tetrahedra
 
 MODEL = {"U": 2.0, "mu": 0.4, "temperature": 0.25}
 SEMICIRCLE = {"kind": "semicircle", "gamma": 0.5, "width": 2.0}
@@ -52,7 +52,7 @@ def test_the_loop_tightens_its_smoothing(monkeypatch):
 
 
 def test_the_loop_refines_its_k_grid(monkeypatch):
-    monkeypatch.setattr(tight_binding, "K_POINTS", 64)
+    monkeypatch.setattr(tetrahedra, "K_POINTS", 64)
     cells = [(1, 0), (-1, 0), (0, 1), (0, -1)]
     rows = [f"{x} {y} 0 1 1 -0.5 0" for x, y in cells]
     Path("a_hr.dat").write_text("\n".join(["square", "1", "4", "1 1 1 1", *rows]))

@@ -58,11 +58,13 @@ def imports_of(module):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_up_the_layers(layer):
-    forbidden = [f"heom_mpi.{later}" for later in LAYERS[LAYERS.index(layer) + 1 :]]
+    forbidden = [f"heom_mpi.{later}." for later in LAYERS[LAYERS.index(layer) + 1 :]]
     forbidden += ["petsc4py"] * (layer != "krylov") + ["mpi4py"] * (layer != "parallel")
-    modules = [name for name in MODULES if name.startswith(f"heom_mpi.{layer}")]
+    modules = [name for name in MODULES if f"{name}.".startswith(f"heom_mpi.{layer}.")]
     assert modules
-    assert not [(m, n) for m in modules for n in imports_of(m) if n.startswith(tuple(forbidden))]
+    assert not [
+        (m, n) for m in modules for n in imports_of(m) if f"{n}.".startswith(tuple(forbidden))
+    ]
 
 
 def test_no_imports_form_a_circle():

@@ -8,6 +8,7 @@ import numpy as np
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.analysis.crystal import Crystal, lattice_of
 from heom_mpi.analysis.interband import Interband
+from heom_mpi.analysis.labels import lattice_table
 from heom_mpi.analysis.result import Result, spectral_window
 from heom_mpi.analysis.transport import Transport, carriers_of, transport
 from heom_mpi.errors import InputError
@@ -53,7 +54,7 @@ def conduction(result: Result, frequencies: Array, axis: int | None = None) -> C
 
 
 def _assumptions(result: Result, geometry: Geometry | None) -> list[str]:
-    if '"kind": "wannier90"' not in result.details.get("config", ""):
+    if lattice_table(result.details).get("kind") != "wannier90":
         return []
     if geometry is None:
         return [

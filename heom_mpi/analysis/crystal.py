@@ -9,6 +9,7 @@ import numpy as np
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.analysis.basis import UsersBasis
+from heom_mpi.analysis.labels import lattice_table
 from heom_mpi.analysis.result import Result, among_flavours
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.dmft.diagonal_map import DiagonalMap
@@ -47,7 +48,7 @@ class Crystal:
             path = [(name, np.array(k)) for name, k in json.loads(tree.pop("path", "[]"))]
             keys = {name: bool(tree.pop(name)) for name in ("spinors", "mixed")}
             return cls(model=TightBinding(**tree), path=path or None, **keys)
-        table = json.loads(result.details.get("config", "{}")).get("lattice", {})
+        table = lattice_table(result.details)
         if table.get("kind") not in DIMENSIONS:
             return None
         steps, unit = np.eye(3, dtype=int)[: DIMENSIONS[table["kind"]]], np.eye(result.G.shape[-1])

@@ -40,10 +40,14 @@ SYMBOLS = {
 OWN_UNIT = "energy"  # results have whatever unit the config's energies have
 
 
+def lattice_table(details: Mapping[str, Any]) -> dict[str, Any]:
+    """That of a result's config, if it has one."""
+    return json.loads(details.get("config", "{}")).get("lattice", {})
+
+
 def energy_unit(details: Mapping[str, Any]) -> str:
     """The hopping t where the result's config sets it to 1."""
-    lattice = json.loads(details.get("config", "{}")).get("lattice", {})
-    return "t" if lattice.get("t") == 1 else OWN_UNIT
+    return "t" if lattice_table(details).get("t") == 1 else OWN_UNIT
 
 
 def symbol(name: str) -> str:
