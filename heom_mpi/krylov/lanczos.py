@@ -31,6 +31,7 @@ LEAST_OVERLAP = 1e-3  # of probe and right-hand side; with less, the probe is a 
 # The bare probe reaches the levels one by one, which causes near breakdowns and a fifth more steps.
 # A dense vector in it slows the values' convergence, so its share falls with the wanted residual.
 RIPPLE_PER_RESIDUAL, RIPPLE_RANGE = 800, (0.002, 0.02)
+SECOND_RIPPLE = -0.3  # a long run is spoilt by chance, and a start far from the probe is slow
 
 
 class Breakdown(Exception):
@@ -96,7 +97,8 @@ class Lanczos:
         rhs, probe, unit = (v / group.norm(v) for v in (self._rhs.conj(), self._probe, ripple))
         overlaps = abs(group.sum(probe @ rhs.conj())) > LEAST_OVERLAP
         share = np.clip(RIPPLE_PER_RESIDUAL * test.residual, *RIPPLE_RANGE)
-        starts = [(probe if overlaps else rhs) + share * unit, rhs * (2 + ripple) + ripple / 1e3]
+        near = [(probe if overlaps else rhs) + part * unit for part in (share, SECOND_RIPPLE)]
+        starts = [*near, rhs * (2 + ripple) + ripple / 1e3]
         for start in starts:
             try:
                 return self._converge(start, test, poll)

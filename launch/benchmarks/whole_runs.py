@@ -21,7 +21,7 @@ from heom_mpi.cluster.scaling_study import CROWDED
 
 RELEASE = "8f86251"
 ROOT = Path(__file__).parents[2]
-TEN_MINUTES, COST_OF_HALVING = 600, 3  # halving T multiplies the time by more than that
+TEN_MINUTES, COST_OF_HALVING = 600, 4  # halving T multiplies the time by more than that
 DOPED = ("bethe", "model.mu=1", "model.temperature=0.01")
 COLD_ORBITALS = ("two_orbitals", "model.temperature=0.1", "solver.accuracy=1e-3")
 
