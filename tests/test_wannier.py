@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import trapezoid
 from scipy.linalg import block_diag
 from support import crystals, exact
 from support.commands import inline, write
@@ -157,7 +158,7 @@ def test_a_rotated_basis_and_tilted_sites_change_nothing():
 )
 def test_a_matrix_bath_gives_the_self_energy_of_second_order(model, spinors, order):
     """With J = 0, Sigma(tau) = -U^2 [G tr(G G') - G G' G], for G = G(tau) and G' = G(-tau)."""
-    U, T = 0.5, 0.5
+    U, T = 0.2, 0.5
     result = solve(model, {"spinors": spinors}, orbitals=2, U=U, mu=0.4, temperature=T)
     assert_self_consistent(result, model, 0.4, 1e-5, order)
     green, omega = among_flavours(result, "G"), result.omega
@@ -168,11 +169,11 @@ def test_a_matrix_bath_gives_the_self_energy_of_second_order(model, spinors, ord
     before = -after[::-1]
     closed = np.einsum("tfg,tgf->t", after, before)[:, None, None]
     second = -(U**2) * (after * closed - after @ before @ after)
-    second = np.tensordot(np.exp(1j * np.pi * T * tau) * np.gradient(tau), second, 1)
+    second = trapezoid(np.exp(1j * np.pi * T * tau)[:, None, None] * second, tau, axis=0)
     hartree = U * (np.trace(before[0]) * np.eye(4) - before[0])
     found = among_flavours(result, "Sigma", matsubara=True)[0]
-    assert np.abs(hartree - np.diag(hartree.diagonal())).max() > 0.01 < np.abs(second).max()
-    np.testing.assert_allclose(found, hartree + second, atol=4e-3)
+    assert np.abs(hartree - np.diag(hartree.diagonal())).max() > 4e-3 < np.abs(second).max()
+    np.testing.assert_allclose(found, hartree + second, atol=0.15 * U**3)  # the third order
 
 
 def test_noise_that_breaks_a_symmetry_is_removed_with_its_size():
