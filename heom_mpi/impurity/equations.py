@@ -13,6 +13,7 @@ from heom_mpi.hierarchy.orbits import Orbits
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.environment import Environment
+from heom_mpi.impurity.multiplets import multiplets
 from heom_mpi.impurity.problem import Problem, Tolerances
 from heom_mpi.impurity.selection import Selection, group_of, label
 from heom_mpi.impurity.structure import Structure
@@ -39,6 +40,7 @@ class Equations:
     holds_populations: bool
     balance: DetailedBalance | None
     empty: tuple[Operator, ...]  # projectors on the levels that are known to be empty
+    forbidden: tuple[Operator, ...]  # operators whose averages a symmetry makes zero
     _orbits: dict[SectorKey | None, Orbits] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -84,6 +86,7 @@ class Equations:
             if thermal
             else None,
             empty=empty_levels(problem, structure, bound),
+            forbidden=tuple(multiplets(problem, structure).forbidden) if by_weight else (),
         )
 
     @cached_property
@@ -98,9 +101,11 @@ class Equations:
     def pinned(self, sector: SectorKey | None) -> list[Operator]:
         """The operators whose averages the generator pins. None is the steady state's sector.
 
-        The empty levels decay so slowly that their populations would be noise, unless drained so.
+        The empty and the forbidden decay so slowly that they would be noise, unless drained so.
         """
-        return [*self.free, *self.empty] if sector is None else [np.eye(len(self.hamiltonian))]
+        if sector is not None:
+            return [np.eye(len(self.hamiltonian))]
+        return [*self.free, *self.empty, *self.forbidden]
 
     def orbits(self, sector: SectorKey | None) -> Orbits:
         """The selected unknowns of a sector."""

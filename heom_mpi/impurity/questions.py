@@ -75,7 +75,7 @@ def averaged_operator(structure: Structure) -> Operator:
     up, down = np.split(occupied, 2)
     found: list[Operator] = []
     for values in (*occupied, *(up * down)):
-        mean = np.mean([s.transform(np.diag(values)) for s in structure.group], axis=0)
+        mean = structure.symmetrised(np.diag(values))
         if np.ptp(mean.diagonal()) > 1e-9 and not any(np.allclose(mean, o) for o in found):
             found.append(mean)
     return np.tensordot(phases(len(found)), found, 1)

@@ -50,6 +50,9 @@ class Structure:
         """The first block that is equivalent to this one, and whether by particle-hole symmetry."""
         return min((tuple(s.images[f] for f in block), s.particle_hole) for s in self.group)
 
+    def symmetrised(self, operator: Operator) -> Array:
+        return np.mean([symmetry.transform(operator) for symmetry in self.group], axis=0)
+
     def keeping(self, *operators: Operator) -> tuple[Symmetry, ...]:
         """The relabellings of the flavours that change none of these operators."""
         return tuple(

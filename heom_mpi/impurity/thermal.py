@@ -17,6 +17,7 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.impurity.channels import Channel, green_channels, operator_channels
+from heom_mpi.impurity.multiplets import DEGENERATE, multiplets, orthonormal
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model import fock
@@ -25,8 +26,6 @@ from heom_mpi.model.local import LocalModel
 TEST_SPACING = 0.6  # between test points, in their own heights; closer ones add nothing new
 TEST_SLOPE = 0.5  # Im zeta / Re zeta far out; lower points resolve more, and converge more slowly
 GAPPED = 0.05  # -Im Delta(i w_0) over the coupling; above it orbitals relax by themselves
-DEGENERATE = 1e-9  # of the local energies' range
-
 
 Conditions = list[tuple[Channel, float]]
 
@@ -54,7 +53,7 @@ class DetailedBalance:
         wanted = [
             (name, operator, removed)
             for name, operator, removed in _flips(model)
-            if not sparing or np.abs(_symmetrised(_counter(model, removed), structure)).max() > 1e-9
+            if not sparing or np.abs(structure.symmetrised(_counter(model, removed))).max() > 1e-9
         ]
         for name, operator, removed in wanted + _orbital_flips(problem, structure):
             found = operator_channels(name, operator, operator.T, (1, 1), structure)
@@ -119,10 +118,6 @@ def _counter(model: LocalModel, removed: int) -> Array:
     return charge if removed else fock.magnetization(model.flavours)
 
 
-def _symmetrised(operator: Array, structure: Structure) -> Array:
-    return np.mean([symmetry.transform(operator) for symmetry in structure.group], axis=0)
-
-
 @lru_cache(maxsize=2)
 def held_operators(
     problem: Problem, structure: Structure, populations: bool, bound: float
@@ -137,16 +132,11 @@ def held_operators(
         empty_levels(problem, structure, bound)
     )
     if populations:
-        candidates = _projectors(model, structure.charges.label(fock.occupations(model.flavours)))
+        candidates = multiplets(problem, structure).means
     else:
         flips = _flips(model) if problem.in_equilibrium else []
-        candidates = [_counter(model, removed) for _, _, removed in flips]
-    held = [kept / np.linalg.norm(kept)]
-    for candidate in candidates:
-        operator = kept @ _symmetrised(candidate, structure) @ kept
-        operator = operator - sum(np.vdot(other, operator).real * other for other in held)
-        if np.linalg.norm(operator) > 1e-6:
-            held.append(operator / np.linalg.norm(operator))
+        candidates = [structure.symmetrised(_counter(model, removed)) for _, _, removed in flips]
+    held = orthonormal([kept, *(kept @ candidate @ kept for candidate in candidates)])
     if len(held) > 1 and model.orbitals == 1 and not populations:
         # The others cost only a solve or two more, and gain much from the same conditions.
         return held_operators(problem, structure, True, bound)
@@ -171,24 +161,12 @@ def empty_levels(problem: Problem, structure: Structure, bound: float) -> tuple[
     for _ in range(model.flavours):
         chances = np.maximum(chances, np.minimum(virtual @ chances, 1) * (energies > hopping))
     density = (states * chances / warm.sum()) @ states.conj().T
-    labels = structure.charges.label(fock.occupations(model.flavours))
     found: list[Array] = []
-    for level in _projectors(model, labels):
+    for level in multiplets(problem, structure).levels:
         if (
             abs(np.vdot(sum(found, 0 * level), level)) < 0.5
             and np.vdot(level, density).real < bound
         ):
-            mean = _symmetrised(level, structure)
+            mean = structure.symmetrised(level)
             found.append(mean * np.trace(mean) / np.vdot(mean, mean))
     return tuple(found)
-
-
-def _projectors(model: LocalModel, labels: Array) -> list[Array]:
-    """One projector for each level of the local Hamiltonian in each charge sector."""
-    projectors = []
-    for label in np.unique(labels):
-        basis = np.eye(len(labels))[:, labels == label]
-        energies, states = np.linalg.eigh(basis.T @ model.hamiltonian @ basis)
-        apart = np.flatnonzero(np.diff(energies) > DEGENERATE * model.excitation_range) + 1
-        projectors += [level @ level.conj().T for level in np.hsplit(basis @ states, apart)]
-    return projectors
