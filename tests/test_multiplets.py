@@ -21,7 +21,7 @@ LEVEL, HOPPING, TEMPERATURE = -5.0, 0.7, 0.05
 
 
 def diagonalised(U, J, mu, crystal_field, z):
-    """Occupations, double occupancies and G of each orbital, with one bath site for each flavour."""
+    """Occupations, double occupancies and G by orbital, with one bath site for each flavour."""
     orbitals = len(crystal_field)
     c = _annihilators(4 * orbitals)
     local, sites = c[::2], c[1::2]

@@ -49,6 +49,8 @@ def conduction(result: Result, frequencies: Array, axis: int | None = None) -> C
     if is_summed and not all(part.is_resolved for _, part in _parts(result, axis)):
         notes.append("the scattering rate is too small to resolve, so the conductivity is too low")
         error |= {name: np.array(np.inf) for name in ("conductivity", "resistivity")}
+    elif error["resistivity"] > values.resistivity:
+        notes.append("the scattering rate is below its own error; tighten solver.accuracy")
     unit = geometry.microohm_cm if geometry else None
     return Conduction(values=values, error=error, microohm_cm=unit, notes=notes)
 

@@ -23,7 +23,7 @@ class LatticeMap(ABC):
 
     neel: bool = False
     basis: Array | None = None
-    _symmetries: dict[Symmetry, bool] = field(default_factory=dict)
+    _symmetries: dict[Symmetry, bool] = field(default_factory=dict, init=False)
 
     @property
     @abstractmethod
