@@ -9,6 +9,7 @@ from heom_mpi.accuracy.rungs import expected_cap, first_rung, lowest_last_rung
 from heom_mpi.accuracy.tolerances import tolerances_for
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.matrix_map import MatrixMap
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.model.local import LocalModel
@@ -21,6 +22,7 @@ LEAST_COHERENT = 0.08  # far above any critical U, a metal only costs iterations
 ORDERED_COHERENT = 0.3  # the share of that band that an ordered start keeps
 SOFT_EDGE = 1.5  # of its width; a sharper edge needs more Lorentzians
 WEAKEST_POLE = 1e-3
+K_SPACING = 3.0  # times the usual; each pole costs a sum over k
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,6 +79,7 @@ def named_start(
     coherent *= coherent > LEAST_COHERENT
     coherent *= ORDERED_COHERENT if ordered else 1
     plain, roots = replace(lattice, neel=False), np.sqrt(weights)
+    plain = plain.on_grid(K_SPACING) if isinstance(plain, MatrixMap) else plain
 
     def band(z: Points) -> Array:
         return plain.delta(np.multiply.outer(z, unit))
