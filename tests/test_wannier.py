@@ -22,6 +22,7 @@ from heom_mpi.dmft.frame import Frame
 from heom_mpi.formats.wannier import read_hr, with_shortest_bonds
 from heom_mpi.formats.wannier_cell import read_cell
 from heom_mpi.lattice.analytic import Square
+from heom_mpi.lattice.layered import layered_hoppings
 from heom_mpi.lattice.pattern import generic
 from heom_mpi.lattice.zone_sum import Zone, ZoneSum
 
@@ -65,6 +66,27 @@ def test_without_interaction_the_result_is_the_direct_sum(model):
     assert_self_consistent(result, model, 0.2, 1e-5)
     exact.assert_within(result, "occupations", occupations)
     exact.assert_within(result, "kinetic_energy", 2 * (energies * filled).sum(axis=1).mean())
+
+
+@pytest.mark.parametrize("keys", [{"mu": 1001.5}, {"filling": 1.0}])
+def test_the_band_energy_has_the_error_of_its_large_levels(keys):
+    """At a fixed mu, the filling's error moves it; at a fixed filling, nothing does."""
+    result = solve(crystals.completed({(1, 0, 0): -1.0, (0, 1, 0): -1.0}, [[1000.0]]), U=2, **keys)
+    share = result.error["kinetic_energy"] / (1000 * result.error["filling"])
+    assert 1 < share < 1.1 if "mu" in keys else share < 0.1
+
+
+@pytest.mark.slow
+def test_inequivalent_orbitals_agree_with_qmc():
+    """Segment CT-HYB with a loop and a sum over k of its own; good to 1.5e-3 in G."""
+    model = layered_hoppings()
+    model = dict(zip(map(tuple, model.cells.tolist()), model.hoppings, strict=True))
+    keys = {"U": 3.0, "J": 0.45, "interaction": "density", "mu": 0.8, "temperature": 0.1}
+    result = solve(model, solver={"accuracy": 5e-3}, orbitals=2, **keys)
+    exact.assert_within(result, "occupations", [0.4140, 0.0608], 2e-4)
+    exact.assert_within(result, "double_occupancy", [0.0617, 0.0011], 2e-4)
+    green, error = (g[0, 0].diagonal() for g in (result.matsubara.G, result.error["G"]))
+    assert np.all(np.abs(green - [0.0070 - 0.7798j, -0.6838 - 0.4401j]) <= 2 * error + 1.5e-3)
 
 
 @pytest.mark.slow

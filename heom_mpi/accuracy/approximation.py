@@ -63,6 +63,7 @@ class Approximation:
     misses: tuple[str, ...]
     history: tuple[Step, ...]
     lattice_levels: Array | None = None
+    lattice_filling: float | None = None  # if that is fixed, in place of mu
     basis: Array | None = None  # its columns are the solved flavours, if those are not the user's
     slowest_mode: float = 0.0
     state: dict[str, Array] = field(default_factory=dict)  # from which a loop can go on

@@ -15,6 +15,7 @@ from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.memory import TooLarge
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.impurity.selection import Selection
+from heom_mpi.impurity.selector import DRAG
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.solver import ImpuritySolver
 
@@ -51,6 +52,9 @@ WHOLE_LEVEL_STEPS = 3.8  # rungs below this many steps hold only the whole level
 # step. At the usual accuracy, 1, 2 and 3 orbitals typically end on these rungs.
 SELECTED_STEP, ERROR_PER_RUNG, USUAL_SELECTED = 1.4, 0.7, (11.0, 12.5, 13.0)
 SELECTED_STARTS = (8.0, 9.5)  # lower ones give nonsense; higher ones slow a loop's first steps
+# Several orbitals relax on the scale of T. A selection whose drag is above this many T misses that,
+# and feeds a loop with nonsense; so a cold one starts higher, up to this rung.
+DRAG_PER_TEMPERATURE, COLDEST_START = 1.7, 10.0
 
 
 def snapshot(solution: Solution, dress: Dress, matsubara: Points, contour: Points) -> Snapshot:
@@ -141,10 +145,7 @@ def first_rung(problem: Problem, environment: Environment, settings: Settings) -
     if problem.model.is_quadratic:
         return 0.0  # the whole levels are exact
     if environment.selected:
-        below = (RUNGS_NEEDED - 1) * SELECTED_STEP
-        return round(
-            float(np.clip(_usual_selected(problem, settings) - below, *SELECTED_STARTS)), 1
-        )
+        return _first_selected(problem, settings)
     expected, step = expected_cap(problem, settings), rung_step(environment)
     lowest = min(expected, HIGHEST_START) - START_BELOW
     lowest -= START_BELOW_PER_ORBITAL * problem.model.orbitals
@@ -158,9 +159,12 @@ def first_rung(problem: Problem, environment: Environment, settings: Settings) -
     return max(affordable, round(lowest, 1), WHOLE_LEVEL_STEPS * step)
 
 
-def _usual_selected(problem: Problem, settings: Settings) -> float:
-    digits = np.log(USUAL_ACCURACY / settings.accuracy)
-    return float(USUAL_SELECTED[problem.model.orbitals - 1] + digits / ERROR_PER_RUNG)
+def _first_selected(problem: Problem, settings: Settings) -> float:
+    orbitals, digits = problem.model.orbitals, np.log(USUAL_ACCURACY / settings.accuracy)
+    usual = USUAL_SELECTED[orbitals - 1] + digits / ERROR_PER_RUNG
+    start = np.clip(usual - (RUNGS_NEEDED - 1) * SELECTED_STEP, *SELECTED_STARTS)
+    cold = 2 * np.log(DRAG * problem.energy / (DRAG_PER_TEMPERATURE * problem.temperature))
+    return round(float(max(start, min(cold, COLDEST_START) * (orbitals > 1))), 1)
 
 
 def selected_last_rung(

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from heom_mpi._types import Array
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.analysis.basis import UsersBasis
 
@@ -48,9 +49,20 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
         "double_occupancy": errors["double_occupancy"],
         "magnetization": errors["occupations"].sum(),
         "Z": weight**2 * errors["Sigma"][0].diagonal().reshape(2, -1) / lowest.imag,
-        "kinetic_energy": errors["kinetic_energy"],
+        "kinetic_energy": errors["kinetic_energy"]
+        + _level_error(approximation, errors["occupations"], occupations.sum()),
         "potential_energy": errors["potential_energy"],
     }
     if len(problem.reservoirs) > 1:
         values["current"], uncertain["current"] = 2 * solution.exchange.imag, errors["current"]
     return values, uncertain
+
+
+def _level_error(approximation: Approximation, errors: Array, filling: float) -> float:
+    """What the occupations' errors do to sum level n. A Wannier file's levels may be large."""
+    if (levels := approximation.lattice_levels) is None or not np.isfinite(errors).all():
+        return 0.0
+    mean, wanted = levels.diagonal().real.mean(), approximation.lattice_filling
+    missed = errors.sum() if wanted is None else abs(filling - wanted)
+    spread = np.abs(levels - mean * np.eye(len(levels))).sum()
+    return float(abs(mean) * missed + spread * errors.max())

@@ -325,6 +325,7 @@ class Loop:
             misses=(),
             history=tuple(state.history),
             lattice_levels=setup.lattice.levels,
+            lattice_filling=setup.filling,
             basis=setup.lattice.basis,
             slowest_mode=state.slowest_mode,
         )
