@@ -15,6 +15,8 @@ from support.models import dmft
 
 import heom_mpi
 from heom_mpi.analysis.conduction import conduction
+from heom_mpi.analysis.crystal import Crystal
+from heom_mpi.analysis.momentum import MomentumResolved
 from heom_mpi.formats.wannier import read_hr
 from heom_mpi.lattice.geometry import Geometry
 
@@ -113,6 +115,19 @@ def test_a_doubled_cell_conducts_like_the_simple_one(rate):
     simple, doubled = (conduction(scattering(r, [rate]), np.zeros(0)) for r in results)
     assert doubled.values.conductivity == pytest.approx(simple.values.conductivity, rel=5e-3)
     assert doubled.values.thermopower == pytest.approx(simple.values.thermopower, abs=5e-3)
+
+
+def test_spinors_that_only_turn_as_they_hop_conduct_like_plain_electrons():
+    """A gauge transformation undoes the turn. It moves the two spins' bands by +-0.4 in k."""
+    keys, k = {"temperature": 0.3, "mu": 1.0}, np.linspace(0, np.pi, 3)
+    model = crystals.completed({(1, 0, 0): -crystals.rotation(0.4), (0, 1, 0): -np.eye(2)})
+    results = dmft(0, 0.3, keys, {"kind": "square"}), solve(model, {"spinors": True}, **keys)
+    plain, turning = (conduction(scattering(r, [0.3]), np.zeros(0)).values for r in results)
+    assert turning.conductivity == pytest.approx(plain.conductivity, rel=5e-3)
+    resolved = MomentumResolved(results[1], Crystal.of(results[1]))
+    found = resolved.spectrum(np.outer(k / (2 * np.pi), [1, 0, 0]), np.array([-0.5]), 0.2)
+    green = 1 / (0.5 + 0.2j + 2 + 2 * np.cos(k[:, None] + [0.4, -0.4]))
+    np.testing.assert_allclose(found[0], -green.imag.sum(axis=1) / np.pi, rtol=1e-3)
 
 
 def test_the_error_bar_covers_the_resistivity_of_second_order():

@@ -74,7 +74,9 @@ def _generators(problem: Problem) -> Array:
         ((x @ y - y @ x) / np.abs(y).max()).reshape(size**2, -1)
         for x, y in ((hops, model.hamiltonian), (units[:, None], deltas))
     ]
-    _, sizes, directions = np.linalg.svd(np.hstack(commutators).T, full_matrices=False)
+    rows = np.hstack(commutators).T
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(rows[rows.any(axis=1)], mode="r"))
+    sizes = np.pad(sizes, (0, size**2 - len(sizes)))
     return np.tensordot(directions[sizes < SAME].conj(), hops, 1)
 
 
@@ -83,16 +85,21 @@ def _invariant(operators: Array, model: LocalModel, generators: Array) -> Array:
     means = np.zeros(operators.shape, dtype=complex)
     numbers = fock.occupations(model.flavours).sum(axis=1)
     for number in range(model.flavours + 1):
-        for basis in _degenerate(model, np.eye(len(numbers))[:, numbers == number]):
-            q, size = basis.conj().T @ generators @ basis, basis.shape[1]
-            square, one = np.einsum("qba,qbc->ac", q.conj(), q), np.eye(size)
-            crossed = np.einsum("qac,qbd->abcd", q, q.conj()).reshape(size**2, -1)
-            casimir = np.kron(square, one) + np.kron(one, square.T) - 2 * crossed
-            values, vectors = np.linalg.eigh(casimir)
-            kept = vectors[:, values < NEW_PART]
-            inside = (basis.conj().T @ operators @ basis).reshape(len(operators), -1)
-            mean = (inside @ kept.conj() @ kept.T).reshape(-1, size, size)
-            means += basis @ mean @ basis.conj().T
+        states = np.flatnonzero(numbers == number)
+        block = (slice(None), states[:, None], states)
+        for basis in _degenerate(model, np.eye(len(numbers))[:, states]):
+            means[block] += _within(basis[states], operators[block], generators[block])
     # Rounding must not join charge sectors.
     means[np.abs(means) < SAME] = 0
     return means if np.iscomplexobj(operators) else means.real
+
+
+def _within(basis: Array, operators: Array, generators: Array) -> Array:
+    """Likewise within one level, whose states are the columns of ``basis``."""
+    q, size = basis.conj().T @ generators @ basis, basis.shape[1]
+    square, one = np.einsum("qba,qbc->ac", q.conj(), q), np.eye(size)
+    crossed = np.einsum("qac,qbd->abcd", q, q.conj()).reshape(size**2, -1)
+    values, vectors = np.linalg.eigh(np.kron(square, one) + np.kron(one, square.T) - 2 * crossed)
+    kept = vectors[:, values < NEW_PART]
+    inside = (basis.conj().T @ operators @ basis).reshape(len(operators), -1)
+    return basis @ (inside @ kept.conj() @ kept.T).reshape(-1, size, size) @ basis.conj().T
