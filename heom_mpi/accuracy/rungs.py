@@ -15,7 +15,6 @@ from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.memory import TooLarge
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.impurity.selection import Selection
-from heom_mpi.impurity.selector import DRAG
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.solver import ImpuritySolver
 
@@ -52,9 +51,9 @@ WHOLE_LEVEL_STEPS = 3.8  # rungs below this many steps hold only the whole level
 # step. At the usual accuracy, 1, 2 and 3 orbitals typically end on these rungs.
 SELECTED_STEP, ERROR_PER_RUNG, USUAL_SELECTED = 1.4, 0.7, (11.0, 12.5, 13.0)
 SELECTED_STARTS = (8.0, 9.5)  # lower ones give nonsense; higher ones slow a loop's first steps
-# Several orbitals relax on the scale of T. A selection whose drag is above this many T misses that,
-# and feeds a loop with nonsense; so a cold one starts higher, up to this rung.
-DRAG_PER_TEMPERATURE, COLDEST_START = 1.7, 10.0
+# Several orbitals in the cold have slow states, which a small selection gets so wrong that a loop
+# goes astray. Below the usual T it starts this much higher per e-fold of 1 / T, up to this rung.
+START_PER_COLD, COLDEST_START = 4.5, 10.0
 
 
 def snapshot(solution: Solution, dress: Dress, matsubara: Points, contour: Points) -> Snapshot:
@@ -159,11 +158,16 @@ def first_rung(problem: Problem, environment: Environment, settings: Settings) -
     return max(affordable, round(lowest, 1), WHOLE_LEVEL_STEPS * step)
 
 
+def _coldness(problem: Problem) -> float:
+    """The e-folds by which T lies below the usual one."""
+    return float(np.log(problem.coupling / (USUAL_COLD * problem.temperature)))
+
+
 def _first_selected(problem: Problem, settings: Settings) -> float:
     orbitals, digits = problem.model.orbitals, np.log(USUAL_ACCURACY / settings.accuracy)
     usual = USUAL_SELECTED[orbitals - 1] + digits / ERROR_PER_RUNG
     start = np.clip(usual - (RUNGS_NEEDED - 1) * SELECTED_STEP, *SELECTED_STARTS)
-    cold = 2 * np.log(DRAG * problem.energy / (DRAG_PER_TEMPERATURE * problem.temperature))
+    cold = SELECTED_STARTS[0] + START_PER_COLD * _coldness(problem)
     return round(float(max(start, min(cold, COLDEST_START) * (orbitals > 1))), 1)
 
 
@@ -179,7 +183,7 @@ def selected_last_rung(
 
 def expected_cap(problem: Problem, settings: Settings) -> float:
     """The cap that the accuracy typically needs."""
-    cold = np.clip(np.log(problem.coupling / (USUAL_COLD * problem.temperature)), *COLD_RANGE)
+    cold = np.clip(_coldness(problem), *COLD_RANGE)
     cap = (
         USUAL_CAP
         + CAP_PER_ACCURACY * np.log(USUAL_ACCURACY / settings.accuracy)
