@@ -24,6 +24,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {unknown.pop()}; choose from {', '.join(BENCHMARKS)}")
+    for folder in (arguments.json.parent, arguments.tables or Path()):
+        folder.mkdir(parents=True, exist_ok=True)
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     machine = {"cores": os.cpu_count()} | dict(
         re.findall(r"(model name|cache size)\s*: (.*)", info)
