@@ -1,0 +1,117 @@
+"""The real TRIQS, which PyPI does not have. Where it imports, run ``pytest -m triqs``."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.commands import ROOT, inline
+
+import heom_mpi
+from heom_mpi.config.baths import shapes_of
+
+pytestmark = pytest.mark.triqs
+PAGE = (ROOT / "docs/clients.md").read_text("utf-8")
+RECIPE = re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1]
+STORED = ROOT / "tests/data/result-v1.h5"
+
+
+def blocks_on(mesh, orbitals=1):
+    from triqs.gf import BlockGf
+
+    return BlockGf(mesh=mesh, gf_struct=[("up", orbitals), ("down", orbitals)])
+
+
+def matsubara_blocks(beta, orbitals=1):
+    from triqs.gf import MeshImFreq
+
+    return blocks_on(MeshImFreq(beta, "Fermion", 300), orbitals)
+
+
+def self_energy_by_recipe(weiss, levels, U, J=0.0):
+    sigma = weiss.copy()
+    names = {"np": np, "heom_mpi": heom_mpi, "comm": None, "beta": weiss.mesh.beta}
+    exec(RECIPE, names | {"G0_iw": weiss, "Sigma_iw": sigma, "levels": levels, "U": U, "J": J})
+    return sigma
+
+
+def test_a_bethe_loop_with_the_recipe_equals_qmc():
+    """Im G(i w_0) by segment CT-HYB is -0.35783(65), at U = 4 and T = 0.2."""
+    from triqs.gf import SemiCircular, inverse, iOmega_n
+
+    green, weiss = matsubara_blocks(5.0), matsubara_blocks(5.0)
+    green << SemiCircular(2.0)
+    for _ in range(10):
+        for spin, block in green:
+            weiss[spin] << inverse(iOmega_n + 2.0 - block)
+        green << inverse(inverse(weiss) - self_energy_by_recipe(weiss, np.array([[-2.0]]), U=4.0))
+    assert green["up"](0)[0, 0] == pytest.approx(-0.35783j, abs=2e-3)
+    assert green.total_density() == pytest.approx(1.0, abs=2e-3)
+
+
+def test_the_recipe_equals_exact_diagonalisation_for_two_mixed_orbitals():
+    """Two sites at ±D/2 have a semicircle's first four moments, which is enough when hot."""
+    from triqs.atom_diag import AtomDiag, atomic_g_iw
+    from triqs.gf import SemiCircular, inverse, iOmega_n
+    from triqs.operators import c, c_dag
+    from triqs.operators.util import U_matrix_kanamori, h_int_kanamori
+
+    beta, spins, hopping = 1.0, ("up", "down"), 0.4
+    levels = np.array([[-2.0, 0.5], [0.5, -1.2]])
+    one_body = np.kron([[0, hopping, hopping], [hopping, 1, 0], [hopping, 0, -1]], np.eye(2))
+    one_body[:2, :2] = levels
+    h = h_int_kanamori(spins, 2, *U_matrix_kanamori(2, 3.0, 0.6), 0.6, off_diag=True)
+    for spin in spins:
+        for (m, n), value in np.ndenumerate(one_body):
+            h += value * c_dag(spin, m) * c(spin, n)
+    cluster = AtomDiag(h, [(spin, m) for spin in spins for m in range(6)])
+    exact = atomic_g_iw(cluster, beta, [(spin, 6) for spin in spins], 2)
+
+    weiss = matsubara_blocks(beta, 2)
+    weiss << inverse(iOmega_n - levels - 2 * hopping**2 * SemiCircular(2.0))
+    green = inverse(inverse(weiss) - self_energy_by_recipe(weiss, levels, U=3.0, J=0.6))
+    for spin in spins:
+        for n in range(-2, 2):
+            np.testing.assert_allclose(green[spin](n), exact[spin](n)[:2, :2], atol=1e-3)
+
+
+def test_triqs_loads_an_export(capsys):
+    from h5 import HDFArchive
+
+    inline(capsys, "export", STORED, "--format", "triqs", "-o", "a.h5")
+    result = heom_mpi.load(STORED)
+    with HDFArchive("a.h5", "r") as archive:
+        for name in ("G", "Sigma", "Delta"):
+            matsubara, real = archive[f"{name}_iw"]["dn"], archive[f"{name}_w"]["dn"]
+            first = getattr(result.matsubara, name)[1, 0]
+            assert matsubara.mesh.beta == pytest.approx(2.5)
+            np.testing.assert_allclose([matsubara(0), matsubara(-1).conj()], [first] * 2)
+            omega = [point.value for point in real.mesh]
+            expected = np.interp(omega, result.omega, getattr(result, name)[1, :, 0, 0])
+            np.testing.assert_allclose(real.data.ravel(), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["Delta_w", "Delta_iw", "Delta_tau", "G0_iw"])
+def test_what_triqs_writes_is_read(name):
+    from h5 import HDFArchive
+    from triqs.gf import MeshReFreq, SemiCircular, inverse, iOmega_n, make_gf_from_fourier
+
+    real, matsubara = blocks_on(MeshReFreq(-3, 3, 601)), matsubara_blocks(5.0)
+    for function in (real, matsubara):
+        function << SemiCircular(2.0)
+    weiss = matsubara.copy()
+    for spin, block in matsubara:
+        weiss[spin] << inverse(iOmega_n - 0.7 - block)
+    forms = {"Delta_w": real, "Delta_iw": matsubara, "G0_iw": weiss}
+    with HDFArchive("a.h5", "w") as archive:
+        archive[name] = forms[name] if name in forms else make_gf_from_fourier(matsubara, 4001)
+
+    keys = {"kind": "file", "file": "a.h5"} | ({} if name == "Delta_w" else {"axis": "matsubara"})
+    shape = shapes_of(keys, Path(), lambda _: None)[0]
+    if name == "Delta_w":
+        omega = np.linspace(-1.5, 1.5, 7)
+        found, expected = shape.gamma(omega), np.sqrt(4 - omega**2) / 2
+    else:
+        omega = np.pi / 5.0 * np.arange(1, 40, 2)
+        found, expected = shape.data.delta[:20], 0.5j * (omega - np.sqrt(omega**2 + 4))
+    np.testing.assert_allclose(found[:, 0, 0], expected, atol=1e-5)
