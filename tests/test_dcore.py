@@ -23,8 +23,9 @@ INPUT = re.search(r"```ini\n(.*?)```", PAGE, re.DOTALL)[1]
 @needs_mpi
 @needs_dcore
 def test_its_square_lattice_loop_agrees_with_ours():
-    done = command("dcore", write("square.ini", INPUT), ranks=2)
-    assert "another solver's: n_cycles" in done.stderr
+    given = INPUT.replace("n_cycles", "method{str} = shifted\nn_cycles")
+    done = command("dcore", write("square.ini", given), ranks=2)
+    assert "another solver's: n_cycles\n" in done.stderr
     ours = dmft(6, 0.5, model={"mu": 2.0}, lattice={"kind": "square"})
     steps = sorted(Path("work").glob("imp_shell0_ite*/heom-mpi.h5"), key=lambda p: (len(str(p)), p))
     before, last = map(heom_mpi.load, steps[-2:])
@@ -50,11 +51,16 @@ def test_its_square_lattice_loop_agrees_with_ours():
     [
         ("name = heom-mpi", "name = TRIQS/cthyb", "set name = heom-mpi"),
         ("n_cycles{int} = 5000", "accuracy{float} = -1", "solver.accuracy: must be positive"),
+        ("n_cycles{int} = 5000", "method = ksp", "method: DCore would drop it"),
+        ("n_cycles{int} = 5000", "accuracy{int} = 3e-3", "cannot read '3e-3'"),
+        ("n_cycles{int} = 5000", "accuracy{real} = 3e-3", "accuracy{real}: DCore cannot read"),
+        ("n_cycles{int} = 5000", "warm_start{bool} = False", "reads 'False' as true"),
         ("[model]", "model]", "DCore says"),
     ],
 )
 def test_a_bad_input_gets_a_message(old, new, cause):
     assert cause in command("dcore", write("a.ini", INPUT.replace(old, new)), expect=2).stderr
+    assert not Path("square.h5").exists()  # refused before DCore does any work
 
 
 def test_a_four_index_interaction_and_a_weiss_field_give_the_model():

@@ -10,6 +10,7 @@ import numpy as np
 from dcore import impurity_solvers
 from dcore.dcore import dcore
 from dcore.dcore_pre import dcore_pre
+from dcore.dmft_core import create_solver_params
 from dcore.program_options import create_parser, parse_parameters
 
 from heom_mpi.analysis.result import Result, among_flavours
@@ -63,10 +64,27 @@ def _tables(inputs: list[str], notify: Notify) -> dict[str, Any]:
     with errors_in(f"{inputs[0]}: [impurity_solver]"):
         if given["name"] != NAME:
             raise InputError(f"the name is {given['name']}; set name = {NAME}")
-        checked_solver(used := solver_keys(given))
-    if others := [key for key in given if key not in (*used, *OF_DCORE)]:
+        checked_solver(used := solver_keys(_typed(given)))
+    names = [key.partition("{")[0] for key in given]
+    if others := [name for name in names if name not in (*used, *OF_DCORE)]:
         notify(f"these keys of [impurity_solver] are another solver's: {', '.join(others)}")
     return tables
+
+
+def _typed(given: dict[str, str]) -> dict[str, Any]:
+    """What DCore hands to a solver: the keys that are written as ``name{type}``, and no others."""
+    typed: dict[str, Any] = {}
+    for key, text in given.items():
+        if solver_keys({key: text}):
+            raise InputError(f"{key}: DCore would drop it; add its type, as in accuracy{{float}}")
+        try:
+            entry = create_solver_params({key: text})
+        except (AttributeError, TypeError, ValueError):
+            raise InputError(f"{key}: DCore cannot read {text!r} as that type") from None
+        if key.endswith("{bool}") and solver_keys(entry) and text.lower() not in ("", "true", "1"):
+            raise InputError(f"{key}: DCore reads {text!r} as true; an empty value is false")
+        typed |= entry
+    return typed
 
 
 def _write_real_axis(results: list[Result], tables: dict[str, Any]) -> Path:
