@@ -70,7 +70,7 @@ def test_a_lattice_without_momenta_has_no_bands(capsys):
     assert "has no momenta" in inline(capsys, "bands", stored, "-o", "a.png", expect=2).err
 
 
-@pytest.mark.parametrize("cell", [True, False])
+@pytest.mark.parametrize("cell", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_skew_cell_conducts_like_the_square_lattice(capsys, cell):
     if cell:
         rows = "\n".join(" ".join(map(str, row)) for row in np.array(SKEW) * [4, 4, 10])
@@ -107,7 +107,8 @@ def test_interband_transport_is_the_direct_sum():
     np.testing.assert_allclose([found.conductivity, found.optical[0]], expected, rtol=3e-3)
 
 
-@pytest.mark.parametrize("rate", [0.3, pytest.param(2e-3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [0.3, 2e-3])
 def test_a_doubled_cell_conducts_like_the_simple_one(rate):
     keys = {"temperature": 0.3, "mu": 1.0}
     table = {"sites": [[1], [2]], "cell": np.diag([2.0, 1.0, 1.0])}
@@ -117,6 +118,7 @@ def test_a_doubled_cell_conducts_like_the_simple_one(rate):
     assert doubled.values.thermopower == pytest.approx(simple.values.thermopower, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_spinors_that_only_turn_as_they_hop_conduct_like_plain_electrons():
     """A gauge transformation undoes the turn. It moves the two spins' bands by +-0.4 in k."""
     keys, k = {"temperature": 0.3, "mu": 1.0}, np.linspace(0, np.pi, 3)

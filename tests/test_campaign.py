@@ -50,10 +50,9 @@ def test_the_problems_are_seeded_and_span_the_ranges():
     assert U.min() < -3.5 and U.max() > 25 and T.min() < 0.025 and T.max() > 1.8
 
 
-@pytest.mark.parametrize("count", [3, pytest.param(15, marks=pytest.mark.slow)])
-def test_a_short_campaign_meets_its_targets(count):
+@pytest.mark.slow
+def test_a_short_campaign_meets_its_targets():
     options = {"environment": {"PYTHONPATH": str(ROOT / "launch")}, "timeout": 1500}
-    words = ["--seed=3", f"--impurities={count}", f"--lattices={count // 15}", "--jobs=1"]
-    words.append("--several-orbitals=0")
+    words = ["--seed=3", "--impurities=15", "--lattices=1", "--several-orbitals=0", "--jobs=1"]
     done = command(*words, program=[sys.executable, "-m", "random_campaign"], **options)
-    assert f"| all | {count + count // 15} | {count + count // 15} |" in done.stdout
+    assert "| all | 16 | 16 |" in done.stdout

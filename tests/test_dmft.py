@@ -37,6 +37,7 @@ def test_an_insulator_equals_qmc_and_shows_the_pole_of_sigma():
     assert np.interp(0, result.omega, result.A[0, :, 0]) < 2e-3
 
 
+@pytest.mark.slow
 def test_every_start_reaches_the_same_solution(warm_metal):
     heom_mpi.save(dmft(3, 0.3, accuracy=1e-2), "earlier.h5")
     for start in ("insulator", "Lorentzian", "earlier.h5"):

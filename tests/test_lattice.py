@@ -102,6 +102,7 @@ def test_wannier_files_that_cannot_be_used():
         read_hr(write_hr(SQUARE_CELLS[:3], -np.ones((3, 1, 1))))
 
 
+@pytest.mark.slow
 def test_the_t2g_bands_equal_a_sum_over_k():
     x, y, z = np.cos(np.meshgrid(*[2 * np.pi * np.arange(24) / 24] * 3))
     energies, points = -0.52 * (x + y) - 0.32 * x * y - 0.06 * z, np.array([0.3j, -0.5 + 0.3j])

@@ -41,7 +41,11 @@ def diagonalised(U, J, mu, crystal_field, z):
 @pytest.mark.skipif(not compiled.is_built(), reason="needs the compiled search")
 @pytest.mark.parametrize(
     ("mu", "crystal_field"),
-    [(1.9, [0.0, 0.0]), (0.6, [0.0, 0.05]), (5.6, [-0.05, 0.0, 0.0])],
+    [
+        (1.9, [0.0, 0.0]),
+        (0.6, [0.0, 0.05]),
+        pytest.param(5.6, [-0.05, 0.0, 0.0], marks=pytest.mark.slow),
+    ],
     ids=["a spin 1", "an electron in split orbitals", "a split triplet of triplets"],
 )
 def test_a_far_bath_leaves_the_multiplets_thermal(mu, crystal_field):

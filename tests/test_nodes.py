@@ -20,6 +20,7 @@ def assert_equals_qmc(path):
     assert result.observables["double_occupancy"][0] == pytest.approx(0.07896, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_an_array_and_a_scaling_study_span_the_nodes():
     write("sweep.toml", SWEEP)
     write("a.toml", f"{IMPURITY}[solver]\nfrequencies = 16\ncap = 9\n")
@@ -36,6 +37,7 @@ def test_an_array_and_a_scaling_study_span_the_nodes():
     assert json.loads(Path("study/scaling.json").read_text())[1]["ranks"] == 2
 
 
+@pytest.mark.slow
 def test_a_group_across_nodes_goes_on_after_its_first_node_dies():
     """SLURM requeues the job, which takes over the lock of its dead self."""
     script = f"""
@@ -77,7 +79,9 @@ with OutputLock(Path("a.h5")): time.sleep(600)'
     assert heom_mpi.load("a.h5").converged
 
 
-@pytest.mark.parametrize("launcher", [f"srun --mpi={PLUGIN}", "mpirun"])
+@pytest.mark.parametrize(
+    "launcher", [f"srun --mpi={PLUGIN}", pytest.param("mpirun", marks=pytest.mark.slow)]
+)
 def test_only_rank_0_needs_the_files_and_each_node_counts_its_own_memory(launcher):
     """Two ranks share the first node, and the second has one."""
     write("bath.dat", "".join(f"{w / 10} {1 / (1 + w * w / 100)}\n" for w in range(-300, 301)))

@@ -233,7 +233,7 @@ def test_the_unit_of_energy_changes_nothing():
 
 
 @needs_mpi
-@pytest.mark.parametrize(("ranks", "group"), [(3, 1), (4, 2)])
+@pytest.mark.parametrize(("ranks", "group"), [pytest.param(3, 1, marks=pytest.mark.slow), (4, 2)])
 def test_the_number_of_ranks_changes_nothing(ranks, group):
     alone = heom_mpi.run(write("a.toml", IMPURITY))
     shared = solved("a.toml", f"--set=solver.ranks_per_group={group}", ranks=ranks)

@@ -84,7 +84,7 @@ def test_the_ready_array_script():
     "submit",
     [
         "heom-mpi slurm a.toml | sbatch --parsable",
-        'sbatch --parsable "$1" a.toml a.h5',
+        pytest.param('sbatch --parsable "$1" a.toml a.h5', marks=pytest.mark.slow),
     ],
 )
 def test_a_job_requeues_itself_on_slurms_warning(submit):
@@ -169,6 +169,7 @@ def test_an_interactive_shell_runs_serially(options):
 
 
 @needs_mpi
+@pytest.mark.slow
 def test_a_simulated_study_says_so():
     write("a.toml", f"{IMPURITY.replace('0.2', '0.05')}[solver]\ncap = 14\n")
     done = command("scaling", "a.toml", "-o", "study", "--ranks=1,4", "--simulate")
@@ -182,7 +183,11 @@ def test_a_simulated_study_says_so():
 @needs_mpi
 @pytest.mark.parametrize(
     "way",
-    ["local", pytest.param("option", marks=needs_slurm), pytest.param("script", marks=needs_slurm)],
+    [
+        "local",
+        pytest.param("option", marks=[needs_slurm, pytest.mark.slow]),
+        pytest.param("script", marks=needs_slurm),
+    ],
 )
 def test_a_scaling_study(way):
     write("a.toml", f"{IMPURITY}[solver]\nfrequencies = 32\ncap = 9\n")
