@@ -132,6 +132,7 @@ def test_spinors_that_only_turn_as_they_hop_conduct_like_plain_electrons():
     np.testing.assert_allclose(found[0], -green.imag.sum(axis=1) / np.pi, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_error_bar_covers_the_resistivity_of_second_order():
     """Im Sigma = -pi U^2 int A A A (f f f + ...), with the A of the Bethe lattice."""
     U, T, omega = 0.2, 0.3, np.linspace(-6, 6, 2401)

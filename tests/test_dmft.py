@@ -46,6 +46,7 @@ def test_every_start_reaches_the_same_solution(warm_metal):
         np.testing.assert_allclose(result.matsubara.G, warm_metal.matsubara.G, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_unit_of_energy_changes_nothing():
     """Rounding decides where a Lanczos run stops, so the solves are tighter than the comparison."""
     plain = dmft(4, 0.3, residual=1e-7, frequencies=4)

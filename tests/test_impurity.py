@@ -164,6 +164,7 @@ def test_a_local_moment_in_a_gap_follows_curies_law():
     assert result.observables["magnetization"] == pytest.approx(np.tanh(1), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_wide_band_limit_equals_qmc():
     """G(i w_0) and G(i w_1) by CT-INT, from the TRIQS benchmarks.
 

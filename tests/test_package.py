@@ -123,8 +123,11 @@ def test_a_terminal_gets_a_progress_bar():
     os.close(reader)
 
 
-@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
-def test_a_plain_install_runs_without_mpi_or_petsc(source):
+@pytest.mark.parametrize(
+    ("source", "T", "of_qmc"),
+    [("wheel", 0.2, 0.05251), pytest.param("git", 0.05, 0.07896, marks=pytest.mark.slow)],
+)
+def test_a_plain_install_runs_without_mpi_or_petsc(source, T, of_qmc):
     copy = Path("source").resolve()
     shutil.copytree(
         ROOT / "heom_mpi", copy / "heom_mpi", ignore=shutil.ignore_patterns("__pycache__", "*.so")
@@ -147,10 +150,10 @@ def test_a_plain_install_runs_without_mpi_or_petsc(source):
 
     clean = {"program": [Path("clean/bin/heom-mpi").resolve()], "environment": {"PYTHONPATH": ""}}
     write("bethe.toml", command("example", "bethe", **clean).stdout)
-    done = command("run", "bethe.toml", **clean)
+    done = command("run", "bethe.toml", f"--set=model.temperature={T}", **clean)
     assert "serial, SciPy" in done.stdout and "PETSc is not installed" in done.stderr
     assert heom_mpi.load("bethe.h5").observables["double_occupancy"] == pytest.approx(
-        [0.07896], abs=5e-4
+        [of_qmc], abs=5e-4
     )
     command("plot", "bethe.h5", **clean)
     assert "C code         compiled" in command("doctor", **clean).stdout

@@ -42,7 +42,7 @@ def assert_same(result, expected):
         (1, "auto", 1),
         (2, "auto", 1),
         (3, "shifted", 1),
-        (3, "ksp", 1),
+        pytest.param(3, "ksp", 1, marks=pytest.mark.slow),
         (2, "auto", 2),
         (3, "auto", 3),
         (4, "ksp", 2),

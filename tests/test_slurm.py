@@ -70,6 +70,7 @@ def test_a_written_array_runs_within_the_sites_limit_and_is_collected():
 
 @needs_mpi
 @needs_slurm
+@pytest.mark.slow
 def test_the_ready_array_script():
     script = f'bash "$1" "$2" "$3" 0-2 --ntasks=1; {UNTIL_IDLE}'
     on_cluster(
@@ -157,7 +158,9 @@ def test_srun_needs_a_plugin_and_one_is_found():
 
 @needs_mpi
 @needs_slurm
-@pytest.mark.parametrize("options", ["-n 1", "-n 2", "-n 2 --mpi=pmix"])
+@pytest.mark.parametrize(
+    "options", ["-n 1", pytest.param("-n 2", marks=pytest.mark.slow), "-n 2 --mpi=pmix"]
+)
 def test_an_interactive_shell_runs_serially(options):
     write("a.toml", f"{IMPURITY}[solver]\ncap = 9\n")
     write("library.py", "import heom_mpi\nheom_mpi.save(heom_mpi.run('a.toml'), 'b.h5')")

@@ -110,6 +110,7 @@ def test_an_insulator_next_to_the_transition():
     assert abs(result.matsubara.G[0, 0, 0, 0] + 0.05142j) < 2 * result.error["G"][0, 0, 0, 0] + 3e-5
 
 
+@pytest.mark.slow
 def test_a_dirac_band_equals_qmc():
     """CT-HYB gives 0.1646(2) and -0.2871(4)."""
     table = problems.density_table("honeycomb")

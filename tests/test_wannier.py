@@ -154,6 +154,7 @@ def test_two_honeycomb_sites_are_its_density_of_states():
     assert_same(table, solve(HONEYCOMB, {"sites": [[1], [2]]}, **model))
 
 
+@pytest.mark.slow
 def test_a_skew_or_doubled_cell_is_the_square_lattice():
     model = {"U": 4.0, "temperature": 1.0, "mu": 1.0}
     square = heom_mpi.run({"model": model, "lattice": {"kind": "square"}})
