@@ -1,11 +1,11 @@
 from functools import reduce
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from scipy import sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 from support.models import generator
@@ -18,6 +18,7 @@ from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.sector import Sector, element_changes
+from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.hierarchy.size import unknowns_by_budget
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.model import fock
@@ -31,8 +32,7 @@ EXPONENTS = thermal_modes(BATH, PadeFermi.of_order(2, 0.4))
 
 
 def source(system, operator, of_state, state):
-    rows, columns, values = system.source(operator, (1, 1), system.everything, of_state)
-    return sparse.csr_array((values, (rows, columns)), (len(system), len(state))) @ state
+    return system.source(operator, (1, 1), system.span(), of_state) @ state
 
 
 @pytest.mark.usefixtures("any_kernel")
@@ -74,25 +74,23 @@ def test_undamped_levels_follow_exact_diagonalisation(levels, transverse):
         Truncation.by_level(SPINS, [count] * 2, 4 * count),
     )
     (even, even_matrix), (odd, odd_matrix) = generator(*parts, [0, 0]), generator(*parts, [1, 0])
-    vector = expm_multiply(-1.3 * even_matrix, even.at_top(local, even.everything))
+    vector = expm_multiply(-1.3 * even_matrix, even.at_top(local, even.span()))
     reduced = np.einsum("iaib->ab", state.reshape(4**count, 4, 4**count, 4))
-    np.testing.assert_allclose(even.operator(vector, even.everything), reduced, atol=1e-12)
+    np.testing.assert_allclose(even.operator(vector), reduced, atol=1e-12)
     a = model.annihilators[0]
     moved = expm_multiply(-0.8 * odd_matrix, source(odd, a.T, even, vector))
-    assert odd.probe(a, odd.everything) @ moved == pytest.approx(expected, abs=1e-12)
+    assert odd.probe(a, odd.span()) @ moved == pytest.approx(expected, abs=1e-12)
 
 
 def _green_at(z, model, modes, truncation, group=()):
     parts = (model, Charges.of(model, SPINS), [modes] * 2, truncation)
     even, matrix = generator(*parts, [0, 0], group)
-    unit, trace = (way(np.eye(4), even.everything) for way in (even.at_top, even.probe))
+    unit, trace = (way(np.eye(4), even.span()) for way in (even.at_top, even.probe))
     state = np.linalg.solve(matrix.toarray() + np.outer(unit, trace), unit)
     odd, matrix = generator(*parts, [1, 0], mirror=MIRROR if group else None)
     a, shifted = model.annihilators[0], matrix.toarray() - 1j * z * np.eye(len(odd))
-    green = (
-        -1j * odd.probe(a, odd.everything) @ np.linalg.solve(shifted, source(odd, a.T, even, state))
-    )
-    return np.append(even.operator(state, even.everything).diagonal(), green), matrix
+    green = -1j * odd.probe(a, odd.span()) @ np.linalg.solve(shifted, source(odd, a.T, even, state))
+    return np.append(even.operator(state).diagonal(), green), matrix
 
 
 def test_the_balanced_and_the_diagonal_basis_agree_at_a_level():
@@ -115,21 +113,26 @@ def test_symmetries_change_nothing_and_make_the_generator_real(any_kernel):
     assert not np.iscomplexobj(matrix)
 
 
+def one_of(size, rank):
+    return SimpleNamespace(size=size, rank=rank)
+
+
 @pytest.mark.parametrize("change", [[0, 0], [1, 0]])
 def test_ranks_rows_join_to_the_generator_and_its_transpose(change):
     model, balanced = LocalModel.checked(hubbard(3.0)), balance(EXPONENTS, 1.0, particle_hole=True)
     truncation = Truncation.by_weight(SPINS, [balanced.weights] * 2, 1.0, 9.0)
     group = ((), MIRROR) if any(change) else (symmetries(model), None)
     baths = [balanced.modes] * 2
-    system, _ = generator(model, Charges.of(model, SPINS), baths, truncation, change, *group)
+    system, _ = generator(
+        model, Charges.of(model, SPINS), baths, truncation, change, *group, staged=True
+    )
     parameters, pinned = Parameters.of(model.hamiltonian, baths, truncation), [np.eye(4)]
-    whole = system.generator(parameters, slice(0, len(system)), 0.7, pinned).to_csr().toarray()
-    spans = [system.span(parameters, rank, 3) for rank in range(3)]
-    parts = [system.generator(parameters, span, 0.7, pinned) for span in spans]
+    whole = system.generator(parameters, ALONE, 0.7, pinned).to_csr().toarray()
+    parts = [system.generator(parameters, one_of(3, rank), 0.7, pinned) for rank in range(3)]
     np.testing.assert_allclose(np.vstack([part.to_csr().toarray() for part in parts]), whole)
     back, metric = (
         np.vstack([p.transposed().to_csr().toarray() for p in parts]),
-        system.metric(system.everything),
+        system.metric(system.span()),
     )
     np.testing.assert_allclose(metric[:, None] * back / metric, whole.T, atol=1e-12)
 
@@ -190,6 +193,6 @@ def test_a_kept_pattern_is_refilled_or_grows():
     system, _ = generator(*parts, [EXPONENTS] * 2, truncation, [1, 0])
     for modes in (dense, dense.conjugated(), EXPONENTS):
         parameters = Parameters.of(model.hamiltonian, [modes] * 2, truncation)
-        refilled = system.generator(parameters, slice(0, len(system)), 0.0, [np.eye(4)])
+        refilled = system.generator(parameters, ALONE, 0.0, [np.eye(4)])
         fresh = generator(*parts, [modes] * 2, truncation, [1, 0])[1]
         assert abs(refilled.to_csr() - fresh).max() == 0

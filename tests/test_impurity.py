@@ -6,6 +6,7 @@ from support.models import pairs, three_peak_bath, three_peak_gamma, weight
 
 import heom_mpi
 from heom_mpi import Bath, InputError, hubbard, solve_impurity
+from heom_mpi.impurity import rounds
 from heom_mpi.krylov import lanczos
 
 LORENTZIAN = Bath.lorentzian(0.5, 2.0)
@@ -183,10 +184,37 @@ def test_the_wide_band_limit_equals_qmc():
     np.testing.assert_allclose(2 * wide - narrow, expected, atol=2e-3)
 
 
-def test_separate_solves_take_over_after_a_breakdown(monkeypatch):
+@pytest.mark.parametrize(("most_points", "method"), [(96, "projection"), (0, "ksp")])
+def test_other_methods_take_over_after_a_breakdown(monkeypatch, most_points, method):
     keys = {"omega": np.linspace(-6, 6, 61), "frequencies": 4}
     expected = solve_impurity(hubbard(3.0), LORENTZIAN, 0.3, **keys)
     monkeypatch.setattr(lanczos, "BREAKDOWN", 2.0)
+    monkeypatch.setattr(rounds, "MOST_POINTS", most_points)
     result = solve_impurity(hubbard(3.0), LORENTZIAN, 0.3, **keys)
-    assert result.details["points"]["G[0,0]"]["iterations"].any()
+    assert result.converged and result.details["hierarchy"]["method"] == method
     np.testing.assert_allclose(result.G, expected.G, atol=1e-3)
+
+
+def test_a_projection_without_interaction_is_exact():
+    omega = np.linspace(-6, 6, 61)
+    result = solve_impurity(hubbard(0.0, mu=0.4), LORENTZIAN, 0.3, omega=omega, method="projection")
+    assert result.converged and result.details["hierarchy"]["method"] == "projection"
+    exact = 1 / (omega + 0.4 - 1 / (omega + 2j))
+    np.testing.assert_allclose(result.G[0, :, 0, 0], exact, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["shifted", "projection"])
+def test_the_last_solve_meets_the_accuracy_in_g_with_large_residuals(method):
+    """The default leaves residuals large; a given one must be met at every point."""
+    problem, keys = (
+        (hubbard(4.0, mu=1.5), three_peak_bath(), 0.05),
+        {"cap": 11, "omega": np.linspace(-8, 8, 321)},
+    )
+    loose, tight = (
+        solve_impurity(*problem, **keys, **more)
+        for more in ({"method": method}, {"residual": 1e-8})
+    )
+    points, precise = (result.details["points"]["G[0,0]"] for result in (loose, tight))
+    assert loose.converged and precise["residual"].max() <= 1e-8 < 1e-3 < points["residual"].max()
+    missed = np.abs(loose.G - tight.G)
+    assert missed.max() < 1e-3 and points["error"].max() < 1e-3

@@ -7,11 +7,13 @@ from support.commands import needs_petsc
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.coded import CodedMatrix, Layout
+from heom_mpi.hierarchy.stages import Stages
 from heom_mpi.krylov.backend import load_backend
-from heom_mpi.krylov.checked import Projection, Solvers, solve_checked
+from heom_mpi.krylov.checked import Guesses, Solvers, solve_checked
 from heom_mpi.krylov.group import Group
 from heom_mpi.krylov.lanczos import ConvergenceTest, Lanczos
 from heom_mpi.krylov.pairs import Pairs
+from heom_mpi.krylov.projection import Projection
 from heom_mpi.krylov.rows import Rows
 from heom_mpi.krylov.splitting import Splitting
 
@@ -37,17 +39,15 @@ def system(real=False, size=120, seed=1):
     return matrix, draw(size), draw(size)
 
 
-def rows_of(matrix, weights=(1.0, -2.0, 3.0)):
+def rows_of(matrix, weights=(1.0, -2.0, 3.0), spare=0):
     """With a code for each entry, and a metric that is neither uniform nor positive."""
     metric, links = np.resize(weights, len(matrix)), matrix - np.diag(matrix.diagonal())
     row, column = np.nonzero(abs(links) + abs(links.T))
     chunk = np.bincount(row, minlength=len(matrix)), np.column_stack([column, range(len(row))])
     table = np.column_stack([links[row, column], links[column, row] * metric[column] / metric[row]])
-    layout, diagonal = (
-        Layout.of([chunk], slice(0, len(matrix)), len(matrix)),
-        matrix.diagonal().copy(),
-    )
-    return Rows(CodedMatrix(layout=layout, table=table, diagonal=diagonal, metric=metric), Group())
+    layout, diagonal = Layout.of([chunk], Stages.unordered(len(matrix))), matrix.diagonal().copy()
+    coded = CodedMatrix(layout=layout, table=table, diagonal=diagonal, metric=metric)
+    return Rows(coded, Group(), spare)
 
 
 def exact(matrix, rhs):
@@ -55,7 +55,7 @@ def exact(matrix, rhs):
 
 
 def run_lanczos(matrix, rhs, probe, spare=0):
-    lanczos = Lanczos(rows_of(matrix), rhs, probe, spare)
+    lanczos = Lanczos(rows_of(matrix, spare=spare), rhs, probe, keeps=True)
     return lanczos, lanczos.run(TEST, lambda: None)[0]
 
 
@@ -101,7 +101,7 @@ def test_one_krylov_space_gives_every_shift(any_kernel, real, orthogonal, spare)
     lanczos, tridiagonal = run_lanczos(matrix, rhs, probe, spare)
     np.testing.assert_allclose(tridiagonal(SHIFTS), exact(matrix, rhs) @ probe, atol=1e-9)
     np.testing.assert_allclose(
-        lanczos.solutions(tridiagonal, SHIFTS), exact(matrix, rhs), atol=1e-6
+        lanczos.solutions(tridiagonal, SHIFTS).T, exact(matrix, rhs), atol=1e-6
     )
 
 
@@ -133,11 +133,12 @@ def test_two_systems_are_solved_at_once(name, transposed):
     rows = rows_of(matrix)
     solvers, metric = Solvers(load_backend(name), rows, 0.3, transposed), rows.matrix.metric
     second = exact(matrix.T, metric * probe)[0] / metric if transposed else exact(matrix, probe)[0]
-    sources = [rhs, 1e6 * probe, 0 * rhs]
-    first, large, zero = solvers.solve(SHIFTS[0], sources, [0 * rhs] * 3, 1e-11)
+    first, large = solvers.solve(SHIFTS[0], [rhs, 1e6 * probe], [], 1e-11)
+    zero, alone = solvers.solve(SHIFTS[0], [0 * rhs, probe], [], 1e-11)
     solvers.close()
     np.testing.assert_allclose(first.vector, exact(matrix, rhs)[0], atol=1e-8)
     np.testing.assert_allclose(large.vector / 1e6, second, atol=1e-8)
+    np.testing.assert_allclose(alone.vector, second, atol=1e-8)
     assert not zero.vector.any() and first.attempt == large.attempt == 0
 
 
@@ -169,10 +170,23 @@ def test_a_solvers_claim_of_success_is_not_believed(honest_from):
     assert solved.residual == pytest.approx(0 if honest_from == 1 else 0.002, abs=1e-10)
 
 
-def test_projection_gives_the_smallest_residual():
+def test_a_guess_has_the_smallest_residual():
     matrix, rhs, _ = system()
-    projection, known = Projection(rows_of(matrix), rhs), exact(matrix, rhs)
+    guesses, known = Guesses(rows_of(matrix), rhs), exact(matrix, rhs)
     for solution in known:
-        projection.add(solution)
+        guesses.add(solution)
     best = np.linalg.lstsq((matrix + 0.7j * np.eye(len(rhs))) @ known.T, rhs, rcond=None)[0] @ known
-    np.testing.assert_allclose(projection.guess(0.7j), best, atol=1e-8)
+    np.testing.assert_allclose(guesses.guess(0.7j), best, atol=1e-8)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000))
+def test_a_projection_squares_the_error_of_its_solves(seed):
+    matrix, rhs, probe = system(seed=seed)
+    rows, rng = rows_of(matrix), np.random.default_rng(seed)
+    sides = exact(matrix, rhs), exact(matrix.T, probe) / rows.matrix.metric
+    projection = Projection(rows, rhs, probe)
+    projection.add(*(side * (1 + 1e-5 * rng.normal(size=side.shape)) for side in sides))
+    np.testing.assert_allclose(projection.poles(SHIFTS), sides[0] @ probe, atol=1e-7)
+    for number, side in enumerate(sides):
+        np.testing.assert_allclose(projection.solutions(SHIFTS, number), side, atol=1e-2)

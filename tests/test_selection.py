@@ -26,6 +26,7 @@ from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.links import Terms
 from heom_mpi.hierarchy.orbits import SLOTS, Orbits, Relabellings, renumbered
+from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.hierarchy.system import System
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.hierarchy.unknowns import levels
@@ -91,8 +92,8 @@ def test_listed_orbits_have_the_generator_of_the_whole_hierarchy(parts, change):
     numbers, signs = orbits.locate(keys)
     assert orbits.sizes.sum() == np.count_nonzero(signs)
     vector = np.random.default_rng(1).normal(size=len(orbits))
-    parameters, span = Parameters.of(model.hamiltonian, baths, truncation), slice(0, len(orbits))
-    coded = System(orbits).generator(parameters, span, 0.0, [np.eye(16)])
+    parameters = Parameters.of(model.hamiltonian, baths, truncation)
+    coded = System(orbits).generator(parameters, ALONE, 0.0, [np.eye(16)])
     for listed, expected in ((coded.to_csr(), matrix), (coded.transposed().to_csr(), matrix.T)):
         np.testing.assert_allclose(
             signs * (listed @ vector)[numbers], expected @ (signs * vector[numbers]), atol=1e-12

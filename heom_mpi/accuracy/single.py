@@ -156,6 +156,7 @@ class SingleImpurity:
                 filling=self._filling,
                 guess=self._shift,
                 tolerance=FILLING_SHARE * self._settings.accuracy,
+                final=final,
             )
             shift = self._shift.position
             problem = problem.with_mu_raised(shift)

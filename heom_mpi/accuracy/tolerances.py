@@ -75,6 +75,8 @@ def tolerances_for(
         shifted_residual=shifted,
         # Separate solves feed an interpolation, and have no probe to double their accuracy.
         separate_residual=bounded(wanted / INTERPOLATION_COST),
+        # A weak interaction leaves Sigma a small difference, which G's error would swamp.
+        strict=exact or settings.residual is not None or problem.model.repulsion < problem.energy,
         steady_residual=max(STEADY_SHARE * shifted, TIGHTEST_STEADY),
         balance_residual=float(np.clip(BALANCE_SHARE * usual, *BALANCE_RANGE)),
         step_ratio=STEP_RATIO / np.sqrt(resolution.krylov),

@@ -13,7 +13,7 @@ from heom_mpi.accuracy.given_data import bath_origins
 from heom_mpi.analysis.basis import UsersBasis
 from heom_mpi.analysis.observables import observables
 from heom_mpi.analysis.result import Matsubara, Result
-from heom_mpi.impurity.points import ATTEMPT, ITERATIONS, RESIDUAL, VALUE
+from heom_mpi.impurity.points import ATTEMPT, ERROR, ITERATIONS, RESIDUAL, VALUE
 from heom_mpi.impurity.solution import Solution
 from heom_mpi.impurity.spectra import solved_points
 
@@ -127,6 +127,7 @@ def _solver_details(solution: Solution, basis: UsersBasis) -> dict[str, Any]:
             "z": solved_points(spectrum.table),
             "value": spectrum.table[:, VALUE],
             "residual": spectrum.table[:, RESIDUAL].real,
+            "error": spectrum.table[:, ERROR].real,
             "iterations": spectrum.table[:, ITERATIONS].real.astype(int),
             "fallback": spectrum.table[:, ATTEMPT].real.astype(int),
             "curve_error": spectrum.error,

@@ -2,54 +2,60 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from heom_mpi.analysis.panels import panels
 from heom_mpi.analysis.result import Result, total_seconds
-from heom_mpi.impurity.costs import ENTRIES_PER_ROW, Workload
-from heom_mpi.impurity.problem import Settings
+from heom_mpi.impurity.costs import Workload
+from heom_mpi.krylov.passes import ENTRIES_PER_ROW, Passes
 
 PROJECTED_RANKS = 1024
+SHARED_STAGES = ("assembly", "selection", "steady_state", "frequencies")
 
 
 @dataclass(frozen=True, kw_only=True)
 class StageTimes:
     """Seconds of one run.
 
-    ``parallel`` is the slowest rank's time in the stages that ranks share, ``mean`` the average.
+    ``shared`` has the slowest rank's time in each stage that ranks share, and ``mean`` is the
+    ranks' average in all of those. The generator of each solve had so many ``entries``.
     """
 
     ranks: int
     total: float
-    parallel: float
+    shared: dict[str, float]
     mean: float
     communication: float
-    useful_ranks: int
-    runs: tuple[int, float] | None  # the Lanczos runs of a solve and their entries, if it has any
+    work: Workload
+    entries: tuple[float, ...]
 
     @classmethod
     def of(cls, result: Result) -> "StageTimes":
         seconds, hierarchy = result.details["timing"]["seconds"], result.details["hierarchy"]
-        channels = result.details["points"].values()
-        work = sum(len(c["z"]) for c in channels) if hierarchy["method"] == "ksp" else len(channels)
-        moving = sum(seconds[s][0] for s in ("broadcast", "scatter", "gather") if s in seconds)
-        shared = ["selection", "frequencies"] + ["assembly", "steady_state"] * (
-            hierarchy["ranks_per_group"] > 1
-        )
-        parallel = np.sum([seconds[stage] for stage in shared if stage in seconds], axis=0)
+        channels, separate = result.details["points"].values(), hierarchy["method"] == "ksp"
+        tasks = sum(len(c["z"]) for c in channels) if separate else len(channels)
+        shared = {stage: seconds[stage] for stage in SHARED_STAGES if stage in seconds}
+        busy = np.sum(list(shared.values()), axis=0)
+        # Symmetry usually halves a selection's rows.
+        rows = result.history["unknowns"] / (2 if "threshold" in hierarchy else 1)
         return cls(
-            ranks=len(seconds["frequencies"]),
+            ranks=len(busy),
             total=total_seconds(result),
-            parallel=parallel.max(),
-            mean=parallel.mean(),
-            communication=moving,
-            useful_ranks=work * hierarchy["ranks_per_group"],
-            runs=None
-            if hierarchy["method"] == "ksp"
-            else (work, ENTRIES_PER_ROW * hierarchy["unknowns"]),
+            shared={stage: times[busy.argmax()] for stage, times in shared.items()},
+            mean=busy.mean(),
+            communication=sum(
+                seconds[s][0] for s in ("broadcast", "scatter", "gather") if s in seconds
+            ),
+            work=Workload(tasks=tasks, separate=separate),
+            entries=tuple(ENTRIES_PER_ROW * rows),
         )
+
+    @property
+    def parallel(self) -> float:
+        return sum(self.shared.values())
 
     @property
     def serial(self) -> float:
@@ -88,31 +94,36 @@ def speedups(study: str, runs: Sequence[StageTimes], base: StageTimes) -> list[S
 
 
 def projected(largest: StageTimes) -> list[StageTimes]:
-    """Amdahl's law with tree broadcasts. Separate points stay whole, and runs are shared."""
-    runs = []
+    """Amdahl's law with tree broadcasts. Each shared stage shrinks as the cost model says."""
+    runs, measured = [], _modelled(largest, largest.ranks)
     for ranks in (2**n for n in range(largest.ranks.bit_length(), PROJECTED_RANKS.bit_length())):
-        parallel = largest.parallel * _turns(largest, ranks) / _turns(largest, largest.ranks)
+        modelled = _modelled(largest, ranks)
+        shared = {s: time * modelled[s] / measured[s] for s, time in largest.shared.items()}
+        parallel = sum(shared.values())
         communication = largest.communication * np.log2(ranks) / max(1, np.log2(largest.ranks))
-        busy = 1 if largest.runs else min(1, largest.useful_ranks / ranks)
         runs.append(
             replace(
                 largest,
                 ranks=int(ranks),
                 total=largest.serial + parallel + communication,
-                parallel=parallel,
-                mean=largest.mean / largest.parallel * parallel * busy,
+                shared=shared,
+                mean=largest.mean / largest.parallel * parallel,
                 communication=communication,
             )
         )
     return runs
 
 
-def _turns(times: StageTimes, ranks: int) -> float:
-    """In proportion to the parallel part's time."""
-    if times.runs is None:
-        return float(np.ceil(times.useful_ranks / ranks))
-    work, sizes = Workload.of_solve(times.runs[0], Settings()), range(1, ranks + 1)
-    return min(work.time(times.runs[1], ranks, n) for n in sizes if ranks % n == 0)
+def _modelled(times: StageTimes, ranks: int) -> dict[str, float]:
+    """In proportion to each stage's time, over all solves, each in the groups that suit it."""
+    sizes, each = [n for n in range(1, ranks + 1) if ranks % n == 0], []
+    for entries in times.entries:
+        size = min(sizes, key=partial(times.work.time, entries, ranks))
+        passes, frequencies = Passes(entries), times.work.frequencies_time(entries, ranks, size)
+        # A selection spends as long in its search, which is like products, as in its sweeps.
+        selection = 2 * passes.product(ranks) + passes.fastest_sweep(ranks)
+        each.append((passes.product(size), selection, passes.fastest_sweep(size), frequencies))
+    return dict(zip(SHARED_STAGES, np.sum(each, axis=0), strict=True))
 
 
 def speedup_table(rows: Sequence[Speedup]) -> str:

@@ -175,7 +175,7 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "cap": number(1, 60),
         "frequencies": whole(2, 100_000),
         "truncation": choice("auto", "effect", "weight"),
-        "method": choice("auto", "ksp", "shifted"),
+        "method": choice("auto", "ksp", "shifted", "projection"),
         "backend": choice("auto", "petsc", "scipy"),
         "lorentzians": choice("skew", "plain"),
         "fit_terms": whole(1, 48),

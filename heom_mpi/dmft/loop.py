@@ -202,7 +202,7 @@ class Loop:
             solver.selection = None  # a first bath may lack elements that the lattice then adds
         self._schedule.fit_rung_to(problem, environment)
         while True:
-            shift = self._shift_for_filling(problem, environment, tolerances)
+            shift = self._shift_for_filling(problem, environment, tolerances, final)
             solution = solver.solve(
                 problem.with_mu_raised(shift),
                 environment,
@@ -223,7 +223,7 @@ class Loop:
         return solution, sane
 
     def _shift_for_filling(
-        self, problem: Problem, environment: Environment, tolerances: Tolerances
+        self, problem: Problem, environment: Environment, tolerances: Tolerances, final: bool
     ) -> float:
         state, filling = self._state, self.setup.filling
         if not state.searching or filling is None:
@@ -241,6 +241,7 @@ class Loop:
             tolerance=tolerance,
             share=ONE_STEP,
             bounds=self.setup.room_for(state.mu),
+            final=final,
         )
         state.compressibility = found.slope * self._energy
         return found.position

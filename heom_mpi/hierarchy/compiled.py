@@ -1,6 +1,7 @@
 """Loads the C code, which the installation builds if it finds a compiler."""
 
 import ctypes
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from importlib.util import find_spec
@@ -11,6 +12,7 @@ import numpy as np
 from heom_mpi._types import Array
 
 PORTABLE, AVX2 = "heom_mpi._portable", "heom_mpi._avx2"  # two builds of the same code
+CACHE_LINE = 64
 MISSING = "its C code is not compiled; install heom-mpi again, with a C compiler on the PATH"
 
 
@@ -42,6 +44,16 @@ def _function(module: str, name: str) -> Any:
     return function
 
 
+def aligned(given: Array, rows: int = 0) -> Array:
+    """A copy that starts on a cache line, so that no row straddles two; zeros fill up the rows."""
+    shape = (max(rows, len(given)), *given.shape[1:])
+    raw = np.zeros(math.prod(shape) * given.itemsize + CACHE_LINE, dtype=np.uint8)
+    first = -raw.ctypes.data % CACHE_LINE
+    copy = raw[first : len(raw) - CACHE_LINE + first].view(given.dtype).reshape(shape)
+    copy[: len(given)] = given
+    return copy
+
+
 class Record:
     """A C struct of 64-bit integers followed by pointers. It keeps its arrays alive."""
 
@@ -67,10 +79,10 @@ def _argument(value: "int | Array | Record") -> Any:
     return ctypes.c_int64(value)
 
 
-def bound(name: str, *arguments: int | Array | Record) -> Callable[[], int]:
+def bound(name: str, *arguments: int | Array | Record) -> Callable[..., int]:
     """For many calls with the same arrays, which the caller must keep alive.
 
-    The caller also gives each the type that the C function declares.
+    The caller also gives each the type that the C function declares. Further arguments are ints.
     """
     return partial(_function(AVX2 if uses_avx2() else PORTABLE, name), *map(_argument, arguments))
 

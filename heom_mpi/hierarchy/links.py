@@ -4,9 +4,9 @@ Lambda and its transpose have one pattern, so an entry's code gives the values o
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from heom_mpi._types import Array, RealArray
 from heom_mpi.hierarchy import compiled, superoperators
@@ -64,13 +64,24 @@ class Terms:
             yield np.diff(ends[: done + 1]), entries[: ends[done]]
             rows = rows[done:]
 
-    def both_ways(self, chunk: Chunk, columns: int) -> Iterator[sparse.csr_array]:
-        """These rows of the generator and of its transpose, in single precision."""
-        lengths, (found, codes) = chunk[0], np.ascontiguousarray(chunk[1].T)
-        starts = np.append(0, np.cumsum(lengths)).astype(np.int32)
-        for table in self._parameters.table.T:
-            values: Array = table.astype(np.complex64)[codes]
-            yield sparse.csr_array((values, found, starts), shape=(len(lengths), columns))
+    @cached_property
+    def _single_table(self) -> Array:
+        return np.ascontiguousarray(self._parameters.table, dtype=np.complex64)
+
+    def raise_effects(
+        self,
+        chunk: Chunk,
+        solutions: Array,
+        source: Array | None,
+        probe: Array | None,
+        diagonal: Array,
+        z: complex,
+        effects: RealArray,
+    ) -> None:
+        """As ``search.c`` says. Solutions, source and probe are in single precision."""
+        given = (0 if part is None else part for part in (source, probe))
+        known = (self._single_table, solutions, *given, diagonal, np.array([z], dtype=complex))
+        compiled.call("raise_effects", len(effects), *chunk, *known, effects)
 
     def neighbours(self, members: Orbits, parents: Keys, weights: RealArray) -> Iterator[Keys]:
         """Unlisted orbits j with weight_i |Lambda_ij Lambda_ji| > Re Lambda_jj; some repeat."""

@@ -6,18 +6,18 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from heom_mpi._types import Array, IntArray, Operator
+from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.sector import Sector
+from heom_mpi.hierarchy.sharers import ALONE, Sharers, share_of
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.hierarchy.unknowns import Keys, SignedMap, Unknowns, element_images, index_images
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.symmetry import Symmetry
 
-SLOTS, SHAPE_BITS = 15, 2**18  # as in search.c
+SLOTS, SHAPE_BITS, OWN_BITS = 15, 2**18, 12  # as in search.c
 FILTER_BITS = 8  # per slot of a table; more reject more searches, and leave the cache sooner
 
 
@@ -70,37 +70,54 @@ class Relabellings:
 
     def leaders(self, keys: Keys) -> tuple[Keys, NDArray[np.uint64], Array]:
         """The leader, the hash and the size of each key's orbit; size 0 if it must vanish."""
+        leaders, hashes, sizes = self._led(keys)
+        return leaders, hashes, np.abs(sizes)
+
+    def signed_hashes(self, keys: Keys) -> tuple[NDArray[np.uint64], Array, Array]:
+        """The hash, the sign against the leader and the size of each key's orbit."""
+        _, hashes, sizes = self._led(keys)
+        return hashes, np.sign(sizes), np.abs(sizes)
+
+    def _led(self, keys: Keys) -> tuple[Keys, NDArray[np.uint64], Array]:
         leaders, hashes = np.empty_like(keys), np.empty(len(keys), dtype=np.uint64)
         sizes = np.empty(len(keys), dtype=np.int8)
         compiled.call("find_leaders", self.record, len(keys), keys, leaders, hashes, sizes)
         return leaders, hashes, sizes
 
+    def places(self, keys: Keys) -> NDArray[np.uint64]:
+        """Numbers to sort orbits by: their weakest modes, then their operator, then themselves."""
+        places, modes = np.empty(len(keys), dtype=np.uint64), self.truncation.mode_numbers
+        compiled.call("find_places", self.record, modes, len(keys), keys, places)
+        return places
+
     def distinct(self, keys: Keys) -> Keys:
-        """One leader for each orbit among the keys, in the order of elimination."""
+        """One leader for each orbit among the keys, in the order of their places."""
         leaders, hashes, sizes = self.leaders(keys)
         first = np.unique(hashes, return_index=True)[1]
         leaders = leaders[first[sizes[first] > 0]]
-        # As ``Unknowns`` says, every set comes before its subsets.
-        words = leaders.astype(">u2").view(">u8").astype(np.uint64)
-        return leaders[np.lexsort(words.T[::-1])[::-1]]
+        return leaders[np.argsort(self.places(leaders), kind="stable")]
 
 
 class Orbits(Unknowns):
     """A list of leaders. A vector holds the value of each leader, which fixes its whole orbit."""
 
-    def __init__(self, group: Relabellings, keys: Keys) -> None:
+    def __init__(self, group: Relabellings, keys: Keys, sharers: Sharers = ALONE) -> None:
         self.group, self.keys, self.truncation = group, keys, group.truncation
         self.flavours, self.slots = group.flavours, SLOTS
-        _, self.hashes, self.sizes = group.leaders(keys)
+        own = group.leaders(keys[share_of(len(keys), sharers)])
+        self.hashes, self.sizes = map(sharers.whole, own[1:])
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def keys_at(self, numbers: IntArray) -> Keys:
-        return self.keys[numbers]
+        return self.keys.take(numbers, axis=0)
 
     def sizes_at(self, numbers: IntArray) -> Array:
         return self.sizes[numbers]
+
+    def operators(self, keys: Keys) -> Array:
+        return self.group.places(keys)[:, None] >> OWN_BITS
 
     @cached_property
     def table(self) -> compiled.Record:
@@ -120,10 +137,3 @@ class Orbits(Unknowns):
         numbers, signs = np.empty(len(keys), dtype=np.int32), np.empty(len(keys), dtype=np.int8)
         compiled.call("locate", self.group.record, self.table, len(keys), keys, numbers, signs)
         return np.maximum(numbers, 0), signs
-
-    def matrix_of(
-        self, operator: Operator, sides: tuple[float, float], keys: Keys
-    ) -> sparse.csr_array:
-        """Of ``action``."""
-        rows, columns, values = self.action(operator, sides, keys)
-        return sparse.csr_array((values, (rows, columns)), shape=(len(keys), len(self)))

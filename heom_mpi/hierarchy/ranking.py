@@ -21,15 +21,17 @@ class Ranking:
         return cls(keys, np.concatenate([part.effects for part in parts]))
 
     def above(self, threshold: float) -> "Ranking":
-        kept = self.effects > threshold
-        return Ranking(self.keys[kept], self.effects[kept])
+        kept = np.flatnonzero(self.effects > threshold)
+        return Ranking(self.keys.take(kept, axis=0), self.effects[kept])
 
     def distinct(self, group: Relabellings) -> "Ranking":
-        """Each orbit once, with its largest effect; the largest first."""
-        order = np.argsort(-self.effects)
-        leaders, hashes, _ = group.leaders(self.keys[order])
-        first = np.sort(np.unique(hashes, return_index=True)[1])
-        return Ranking(leaders[first], self.effects[order][first])
+        """Each orbit that does not vanish once, with its largest effect, in the order of hashes."""
+        leaders, hashes, sizes = group.leaders(self.keys)
+        order = np.flatnonzero(sizes)
+        order = order[np.argsort(hashes[order])]
+        first = np.flatnonzero(np.diff(hashes[order], prepend=~hashes[order[:1]]))
+        effects = np.maximum.reduceat(self.effects[order], first) if len(first) else np.zeros(0)
+        return Ranking(leaders.take(order[first], axis=0), effects)
 
 
 def threshold_for(effects: RealArray, most: int) -> float:

@@ -1,8 +1,7 @@
 """The smaller system that a sector's symmetries leave."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.coded import Chunk
+from heom_mpi.hierarchy.sharers import Sharers, share_of
 from heom_mpi.hierarchy.unknowns import Triplets, Unknowns
 from heom_mpi.model.symmetry import Symmetry
 
@@ -20,15 +20,6 @@ SAME, NEGATED, IMAGINARY, BOTH, CONJUGATE, MINUS_CONJUGATE, ZERO = range(7)
 POWERS = np.array([[0, -1], [2, -1], [1, -1], [0, 1], [0, 3], [2, 1], [-1, -1]], dtype=np.int8)
 KIND_BITS = 3  # as in counting.c
 FACTORS = np.array([1, 1j, -1, -1j, 0])[POWERS]
-
-
-class Sharers(Protocol):
-    """The ranks that share a piece of work."""
-
-    rank: int
-    size: int
-
-    def whole(self, local: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,7 +42,7 @@ class Reduction:
         unknowns: Unknowns,
         group: Sequence[Symmetry],
         mirror: Symmetry | None,
-        sharers: Sharers | None,
+        sharers: Sharers,
     ) -> "Reduction":
         """By a whole group, or else by a mirror."""
         count, others = (
@@ -61,10 +52,10 @@ class Reduction:
         own = np.arange(count, dtype=np.int32)
         found = own << KIND_BITS | SAME
         if others:
-            share = np.array_split(own, sharers.size)[sharers.rank] if sharers else own
+            share = own[share_of(count, sharers)]
             passes = np.array_split(share, 1 + len(share) // UNKNOWNS_PER_PASS)
             found = np.hstack([_leaders(unknowns, part, others, bool(mirror)) for part in passes])
-            found = sharers.whole(found) if sharers else found
+            found = sharers.whole(found)
         leaders, kinds = found >> KIND_BITS, (found % 2**KIND_BITS).astype(np.int8)
         parts = (POWERS >= 0).sum(axis=1, dtype=np.int8)[kinds] * (leaders == own)
         rows, first = np.repeat(own, parts), np.cumsum(parts, dtype=np.int32) - parts
@@ -79,6 +70,18 @@ class Reduction:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def reordered(self, order: NDArray[np.int32]) -> "Reduction":
+        """With these rows in turn. The two parts of an unknown must stay together."""
+        moved = np.zeros(len(order) + 1, dtype=np.int32)  # an unknown that is zero may point beyond
+        moved[order] = np.arange(len(order), dtype=np.int32) << KIND_BITS
+        return replace(
+            self,
+            rows=self.rows[order],
+            members=self.members[order],
+            imaginary=self.imaginary[order],
+            places=moved[self.places >> KIND_BITS] | self.places % 2**KIND_BITS,
+        )
 
     def expanded(self, matrix: Triplets) -> Triplets:
         """A matrix that acts on the unknowns, as one that acts on u."""
@@ -97,8 +100,6 @@ class Reduction:
 
         Only the ``wanted`` codes of the folded table get entries.
         """
-        if not self.mirror and len(self) == len(self.places):
-            return chunk
         lengths, entries = chunk[0].astype(np.int32), chunk[1]
         imaginary, parts = self.imaginary[rows], 1 + bool(self.mirror)
         half = len(wanted) // 2 * bool(self.mirror)

@@ -5,11 +5,13 @@
  * the member with that hash is its leader. Hashes are trusted: with 64 bits, about one large run in
  * a million takes two unknowns for one, and gets one wrong entry.
  */
+#include <math.h>
 #include <string.h>
 
 #include "terms.h"
 
 enum { SLOTS = 15, LARGEST_GROUP = 24, FILTER_SHIFT = 24, SHAPE_SHIFT = 46 };
+enum { PLACED_MODES = 5, MODE_BITS = 6, OPERATOR_BITS = 22, OWN_BITS = 12 }; /* 64 bits in all */
 
 typedef struct {
     uint16_t slots[SLOTS]; /* index + 1, descending, then zeros */
@@ -213,7 +215,7 @@ void relabel(const Group *group, int64_t count, const Unknown *from, Unknown *to
     for (int64_t i = 0; i < count; i++) signs[i] = (int8_t)apply(group, 0, from + i, to + i);
 }
 
-/* An orbit that vanishes gets the size 0. */
+/* A size has the sign between the unknown and its leader, so an orbit that vanishes gets 0. */
 void find_leaders(const Group *group, int64_t count, const Unknown *unknowns, Unknown *leaders,
                   uint64_t *hashes, int8_t *sizes) {
     for (int64_t i = 0; i < count; i++) {
@@ -222,7 +224,25 @@ void find_leaders(const Group *group, int64_t count, const Unknown *unknowns, Un
         int size;
         hashes[i] = orbit_hash(&walk, itself);
         const int sign = to_leader(&walk, itself, hashes[i], leaders + i, &size);
-        sizes[i] = (int8_t)(sign ? size : 0);
+        sizes[i] = (int8_t)(sign * size);
+    }
+}
+
+/* As `Relabellings.places`. The least of some hashes has even low bits, and uneven high ones. */
+void find_places(const Group *group, const int32_t *modes, int64_t count, const Unknown *unknowns,
+                 uint64_t *places) {
+    for (int64_t i = 0; i < count; i++) {
+        const Walk walk = walk_from(group, unknowns + i, 0);
+        uint64_t place = 0, operator = UINT64_MAX;
+        for (int k = 0; k < PLACED_MODES; k++) {
+            const int mode = unknowns[i].slots[k] ? modes[unknowns[i].slots[k] - 1] : 0;
+            place = place << MODE_BITS | (mode >> MODE_BITS ? (1 << MODE_BITS) - 1 : mode);
+        }
+        for (int g = 0; g < group->order; g++)
+            operator = walk.hashes[g] < operator ? walk.hashes[g] : operator;
+        const uint64_t own = orbit_hash(&walk, (Link){-1, -1, unknowns[i].element, 0, 1});
+        place = place << OPERATOR_BITS | operator % (1 << OPERATOR_BITS);
+        places[i] = place << OWN_BITS | own % (1 << OWN_BITS);
     }
 }
 
@@ -312,4 +332,31 @@ int64_t list_neighbours(const Group *group, const Terms *terms, const Table *mem
     }
     *found_count = search.count;
     return row;
+}
+
+/* Raises each row's effect to |u v| / |diagonal - iz|, as impurity/effects.py defines them. The
+ * table and the solutions hold pairs of complex numbers: for the right side, and for the left.
+ * The source and the probe may be left out. */
+void raise_effects(int64_t count, const int32_t *lengths, const Entry *entries,
+                   const float (*table)[4], const float (*solutions)[4], const float (*source)[2],
+                   const float (*probe)[2], const double (*diagonal)[2], const double *z,
+                   double *effects) {
+    for (int64_t i = 0; i < count; i++) {
+        float same[4] = {0}, crossed[4] = {0};
+        for (const Entry *last = entries + lengths[i]; entries < last; entries++)
+            for (int k = 0; k < 4; k++) {
+                same[k] += table[entries->code][k] * solutions[entries->column][k];
+                crossed[k] += table[entries->code][k ^ 1] * solutions[entries->column][k];
+            }
+        double squares = 1;
+        for (int side = 0; side < 2; side++) {
+            const float(*given)[2] = side ? probe : source;
+            const double re = same[2 * side] - same[2 * side + 1] - (given ? given[i][0] : 0);
+            const double im = crossed[2 * side] + crossed[2 * side + 1] - (given ? given[i][1] : 0);
+            squares *= re * re + im * im;
+        }
+        const double re = diagonal[i][0] + z[1], im = diagonal[i][1] - z[0];
+        const double effect = sqrt(squares / (re * re + im * im));
+        if (effect > effects[i]) effects[i] = effect;
+    }
 }

@@ -59,6 +59,9 @@ class Sector(Unknowns):
     def sizes_at(self, numbers: IntArray) -> int:
         return 1
 
+    def operators(self, keys: Keys) -> Array:
+        return keys[:, :-1]
+
     @cached_property
     def record(self) -> compiled.Record:
         """As ``counting.c`` reads it."""

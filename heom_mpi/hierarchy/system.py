@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -11,12 +12,13 @@ from heom_mpi.hierarchy.coded import Chunk, CodedMatrix, Layout, with_entries
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.links import Terms
 from heom_mpi.hierarchy.orbits import Orbits
-from heom_mpi.hierarchy.reduction import Reduction, Sharers
+from heom_mpi.hierarchy.reduction import UNKNOWNS_PER_PASS, Reduction
 from heom_mpi.hierarchy.sector import Sector
+from heom_mpi.hierarchy.sharers import ALONE, Sharers, share_of
+from heom_mpi.hierarchy.stages import Stages
 from heom_mpi.hierarchy.unknowns import Keys, Triplets
 from heom_mpi.model.symmetry import Symmetry
 
-SAMPLED_ROWS = 1000  # per rank; more balance the ranks better, and every rank lists them all
 ROW_COST = 8  # what a row costs besides its entries, in entries
 
 
@@ -25,20 +27,20 @@ class _Pattern:
     """A layout for the ``wanted`` codes, and for a pinning between the rows ``top``."""
 
     layout: Layout
-    span: slice
     wanted: Array
     top: IntArray
 
-    def suits(self, span: slice, wanted: Array, top: IntArray) -> bool:
-        same = span == self.span and np.array_equal(top, self.top)
-        return same and not wanted[~self.wanted].any()
+    def suits(self, sharers: Sharers, wanted: Array, top: IntArray) -> bool:
+        same = (self.layout.rank, self.layout.ranks) == (sharers.rank, sharers.size)
+        return same and np.array_equal(top, self.top) and not wanted[~self.wanted].any()
 
 
 class System:
-    """Builds any range of rows, and keeps their pattern for the next parameters.
+    """Builds a rank's rows, and keeps their pattern for the next parameters.
 
     Every rank holds the numbering, at a few bytes an unknown; all else is by ``span`` of rows. A
     list of orbits has its ``group`` built in. The ``sharers`` must make their systems together.
+    Given some ``parameters``, the rows are ordered by stages.
     """
 
     def __init__(
@@ -46,13 +48,37 @@ class System:
         sector: Sector | Orbits,
         group: Sequence[Symmetry] = (),
         mirror: Symmetry | None = None,
-        sharers: Sharers | None = None,
+        sharers: Sharers = ALONE,
+        parameters: Parameters | None = None,
     ) -> None:
         self.sector, self.reduction = sector, Reduction.of(sector, group, mirror, sharers)
-        self.everything = slice(0, len(self))
+        self.stages = Stages.unordered(len(self))
+        if parameters is not None:
+            found = sharers.whole(self._stages(share_of(len(self), sharers)))
+            work = partial(self._work, parameters, sharers)
+            self.stages, order = Stages.of(found >> 1, found % 2 == 1, work)
+            self.reduction = self.reduction.reordered(order)
         self._kept: _Pattern | None = None
         self._known_keys: tuple[slice, Keys] | None = None
-        self._bounds: dict[int, list[int]] = {}
+
+    def _stages(self, span: slice) -> Array:
+        """Twice each row's stage, plus 1 if it begins an operator."""
+        found = [np.zeros(0, dtype=np.uint16)]
+        for first in range(span.start, span.stop, UNKNOWNS_PER_PASS):
+            rows = np.arange(first - 1, min(first + UNKNOWNS_PER_PASS, span.stop))
+            keys = self.sector.keys_at(self.reduction.rows[rows])
+            begins = np.diff(self.sector.operators(keys), axis=0).any(axis=1)
+            found.append(2 * self.sector.stages(keys[1:]) + begins)
+        return np.concatenate(found)
+
+    def _work(self, parameters: Parameters, sharers: Sharers, rows: IntArray) -> Array:
+        own, lengths = rows[share_of(len(rows), sharers)], np.zeros(0, dtype=int)
+        keys = self.sector.keys_at(self.reduction.rows[own])
+        wanted = np.asarray(self.reduction.folded_table(parameters.table).any(axis=1))
+        for chunk in Terms(self.sector.truncation, parameters).chunks(keys, self.sector):
+            folded = self.reduction.fold(chunk, own[len(lengths) :][: len(chunk[0])], wanted)
+            lengths = np.append(lengths, folded[0])
+        return sharers.whole(lengths) + ROW_COST
 
     def __len__(self) -> int:
         return len(self.reduction)
@@ -65,42 +91,29 @@ class System:
         """As in ``CodedMatrix``."""
         return self.multiplicity(rows) * (1.0 - 2 * self.reduction.imaginary[rows])
 
-    def _keys(self, span: slice) -> Keys:
+    def keys(self, span: slice) -> Keys:
         if self._known_keys is None or self._known_keys[0] != span:
             self._known_keys = (span, self.sector.keys_at(self.reduction.rows[span]))
         return self._known_keys[1]
 
-    def span(self, parameters: Parameters, rank: int, ranks: int) -> slice:
-        """One rank's rows. All get about the same work, as a sample of rows tells."""
-        if ranks == 1 or not len(self):
-            return self.everything
-        if ranks not in self._bounds:
-            ends = np.linspace(0, len(self), min(len(self), SAMPLED_ROWS * ranks) + 1).astype(int)
-            keys, lengths = self.sector.keys_at(self.reduction.rows[ends[:-1]]), ends[:0]
-            wanted = np.asarray(self.reduction.folded_table(parameters.table).any(axis=1))
-            for chunk in Terms(self.sector.truncation, parameters).chunks(keys, self.sector):
-                rows = ends[len(lengths) :][: len(chunk[0])]
-                lengths = np.append(lengths, self.reduction.fold(chunk, rows, wanted)[0])
-            work = np.append(0, np.cumsum((lengths + ROW_COST) * np.diff(ends)))
-            shares = np.linspace(0, work[-1], ranks + 1)
-            self._bounds[ranks] = np.rint(np.interp(shares, work, ends)).astype(int).tolist()
-        return slice(*self._bounds[ranks][rank : rank + 2])
+    def span(self, sharers: Sharers = ALONE) -> slice:
+        return self.stages.span(sharers.rank, sharers.size)
 
     def generator(
-        self, parameters: Parameters, span: slice, rate: float, pinned: Sequence[Array]
+        self, parameters: Parameters, sharers: Sharers, rate: float, pinned: Sequence[Array]
     ) -> CodedMatrix:
-        """Rows ``span`` of Lambda + rate sum_O O tr(O .) / tr(O^2), for the pinned operators O.
+        """A rank's rows of Lambda + rate sum_O O tr(O .) / tr(O^2), for the pinned operators O.
 
         Pinning the identity removes the zero mode, and changes nothing on a traceless vector.
         """
-        reduction = self.reduction
+        reduction, span = self.reduction, self.span(sharers)
         table, (top, pins) = reduction.folded_table(parameters.table), self._pins(rate, pinned)
         wanted = np.asarray(table.any(axis=1))
-        if self._kept is None or not self._kept.suits(span, wanted, top):
-            self._kept = None
-            layout = Layout.of(self._chunks(parameters, span, wanted, top), span, len(self))
-            self._kept = _Pattern(layout=layout, span=span, wanted=wanted, top=top)
-        diagonal = parameters.diagonal(self._keys(span))
+        if self._kept is None or not self._kept.suits(sharers, wanted, top):
+            self._kept, chunks = None, self._chunks(parameters, span, wanted, top)
+            layout = Layout.of(chunks, self.stages, sharers.rank, sharers.size)
+            self._kept = _Pattern(layout=layout, wanted=wanted, top=top)
+        diagonal = parameters.diagonal(self.keys(span))
         paired, way = reduction.partners(span)
         turns = -way * diagonal.imag[paired - span.start]
         back = pins.T * self.metric(top) / self.metric(top)[:, None]
@@ -111,6 +124,10 @@ class System:
         return CodedMatrix(
             layout=self._kept.layout, table=table, diagonal=diagonal, metric=self.metric(span)
         )
+
+    def forget_pattern(self) -> None:
+        """Frees it, once the last matrix is gone too."""
+        self._kept = None
 
     def _pins(self, rate: float, pinned: Sequence[Array]) -> tuple[IntArray, Array]:
         """The rows that the pinning joins, and the matrix between them."""
@@ -137,9 +154,7 @@ class System:
         columns = np.append(np.tile(top, len(top)), paired + way)
         first, order = span.start, np.argsort(rows, kind="stable")
         ascending = rows[order]
-        for chunk in Terms(self.sector.truncation, parameters).chunks(
-            self._keys(span), self.sector
-        ):
+        for chunk in Terms(self.sector.truncation, parameters).chunks(self.keys(span), self.sector):
             own = order[slice(*np.searchsorted(ascending, [first, first + len(chunk[0])]))]
             chunk = self.reduction.fold(chunk, slice(first, first + len(chunk[0])), wanted)
             yield with_entries(chunk, rows[own] - first, columns[own], len(wanted) + own)
@@ -151,21 +166,20 @@ class System:
         known = np.flatnonzero(signs)
         return self.reduction.expanded((known, numbers[known], signs[known]))
 
-    def values(self, keys: Keys, vector: Array, span: slice) -> Array:
-        """What a vector's rows in a span add to its values at some keys."""
-        key, rows, factors = self.reading(keys)
-        own, found = (rows >= span.start) & (rows < span.stop), np.zeros(len(keys), dtype=complex)
-        np.add.at(found, key[own], factors[own] * vector[rows[own] - span.start])
+    def values(self, keys: Keys, vector: Array) -> Array:
+        """Those of a whole vector, at some keys."""
+        (key, rows, factors), found = self.reading(keys), np.zeros(len(keys), dtype=complex)
+        np.add.at(found, key, factors * vector[rows])
         return found
 
-    def operator(self, vector: Array, span: slice) -> Operator:
-        """Likewise to the operator of level 0."""
+    def operator(self, vector: Array) -> Operator:
+        """A whole vector's operator of level 0."""
         states = 2**self.sector.flavours
         keys = self.sector.shallow_keys(0, np.arange(states**2))
-        return self.values(keys, vector, span).reshape(states, states)
+        return self.values(keys, vector).reshape(states, states)
 
-    def bath_exchange(self, state: Array, span: slice, annihilators: Array) -> Array:
-        """Likewise to tr(a_f† rho_j), for every flavour f and every first-level index j."""
+    def bath_exchange(self, state: Array, annihilators: Array) -> Array:
+        """tr(a_f† rho_j) of a whole state, for every flavour f and every first-level index j."""
         count, flat = (
             len(self.sector.truncation.indices[0]),
             annihilators.reshape(len(annihilators), -1),
@@ -173,7 +187,7 @@ class System:
         elements = np.flatnonzero(flat.any(axis=0))
         slots = np.repeat(1 + np.arange(count), len(elements))
         keys = self.sector.shallow_keys(slots, np.tile(elements, count))
-        return flat[:, elements] @ self.values(keys, state, span).reshape(count, -1).T
+        return flat[:, elements] @ self.values(keys, state).reshape(count, -1).T
 
     def probe(self, operator: Operator, span: slice) -> Array:
         """The vector p with p . u = tr(operator u_0)."""
@@ -189,11 +203,21 @@ class System:
         """The vector that has the symmetric part of this operator at level 0, and nothing below."""
         return self.probe(operator.conj().T, span).conj() / self.multiplicity(span)
 
+    def action(
+        self, operator: Operator, sides: tuple[float, float], keys: Keys
+    ) -> sparse.csr_array:
+        """From a whole state of this system to sides[0] operator rho + sides[1] rho operator."""
+        return self._reader(self.sector.action(operator, sides, keys), len(keys))
+
+    def _reader(self, matrix: Triplets, count: int) -> sparse.csr_array:
+        rows, columns, values = self.reduction.expanded(matrix)
+        return sparse.csr_array((values, (rows, columns)), shape=(count, len(self)))
+
     def source(
         self, operator: Operator, sides: tuple[float, float], span: slice, state: "System"
-    ) -> Triplets:
-        """The matrix from a state to sides[0] operator rho + sides[1] rho operator."""
-        keys, mirror = self._keys(span), self.reduction.mirror
+    ) -> sparse.csr_array:
+        """Some rows of this system's form of the state's ``action``."""
+        keys, mirror = self.keys(span), self.reduction.mirror
         rows, columns, values = state.sector.action(operator, sides, keys)
         if mirror is not None:
             # The part of x_j that a row takes is (x_j + s x_j') / 2, or (x_j - s x_j') / 2i.
@@ -204,4 +228,4 @@ class System:
                 values * factors[rows], other[2] * (signs * factors.conj())[other[0]]
             )
             rows, columns = np.append(rows, other[0]), np.append(columns, other[1])
-        return state.reduction.expanded((rows, columns, values))
+        return state._reader((rows, columns, values), len(keys))

@@ -56,6 +56,12 @@ class Truncation:
         cost, mode, species = np.array(table, dtype=np.int32).reshape(-1, 3).T
         return species, mode, cost
 
+    @cached_property
+    def mode_numbers(self) -> IntArray:
+        """Every index's place within its species: 1 for the cheapest."""
+        species = self.indices[0]
+        return np.tril(species[:, None] == species).sum(axis=1, dtype=np.int32)
+
     def index_charges(self, flavours: int) -> IntArray:
         """The change of occupation n(ket) - n(bra) that each species brings, up to charges."""
         unit = np.eye(flavours, dtype=np.int8)

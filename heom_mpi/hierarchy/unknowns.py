@@ -57,10 +57,9 @@ def origins(
 
 
 class Unknowns(ABC):
-    """They are numbered so that every set of indices comes before its subsets.
+    """They are numbered so that those of one operator are together.
 
-    An incomplete factorisation then folds deep levels into shallow ones. Neighbours in that order
-    share their weak indices, so a split by rows cuts weak couplings.
+    Neighbours in that order share their weak indices, so most links stay within a lane.
     """
 
     truncation: Truncation
@@ -83,6 +82,15 @@ class Unknowns(ABC):
 
         The indices may be in any order, which the sign then undoes.
         """
+
+    @abstractmethod
+    def operators(self, keys: Keys) -> Array:
+        """A row for each key. Two are equal if they belong to one operator, up to symmetry."""
+
+    def stages(self, keys: Keys) -> Array:
+        """As ``stages.py`` defines them."""
+        numbers = np.append(0, self.truncation.mode_numbers).astype(np.uint16)
+        return numbers[keys[:, :-1]].sum(axis=1, dtype=np.uint16)
 
     def shallow_keys(self, slots: IntArray | int, elements: IntArray) -> Keys:
         """Those of level 0 or 1, by their only slot."""

@@ -1,26 +1,24 @@
-"""One group's solves in a round of selection.
+"""The solves in a round of selection. Every rank keeps its rows of each solution.
 
 A channel's value is p . r, where (Lambda - iz) r = b. The left solution l (Lambda - iz) = p says
 how much each row matters to it. The source b comes from the steady state, so l carried back through
 the source is a probe of that state, which has a left solution of its own.
 """
 
-from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from heom_mpi._types import Array, Operator
-from heom_mpi.hierarchy.system import System
-from heom_mpi.impurity.channels import SectorKey
+from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.questions import Question, phases
 from heom_mpi.impurity.steady import BALANCED_RATE
-from heom_mpi.krylov.checked import Solvers
+from heom_mpi.impurity.systems import Systems
 from heom_mpi.krylov.group import Group
-from heom_mpi.krylov.interfaces import Backend
 from heom_mpi.krylov.rows import Rows
+from heom_mpi.krylov.teams import Crew, Task, Teams, expected_length
 
 # Effects need one digit. The state's residual is tighter, since slow relaxation magnifies it.
 RESIDUAL, STATE_RESIDUAL = 3e-3, 1e-5
@@ -31,14 +29,16 @@ STATE_PROBES, REAL_AXIS_SHARE = 3, 0.6
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Answers:
-    """Each channel's solutions by its name, with a column for each of its points that was solved.
+    """Each channel's solutions, indexed (point, row); the left ones are scaled to the accuracy.
 
-    The left ones are scaled to the accuracy. ``state_left`` has STATE_PROBES columns: for the
-    lowest Matsubara points, for the others, and for the averages.
+    The ``state`` is whole. ``state_left`` has STATE_PROBES solutions: for the lowest Matsubara
+    points, for the others, and for the averages. The first two are those of the ``carried`` sums
+    of left solutions, indexed (row, probe).
     """
 
-    right: dict[str, Array]
-    left: dict[str, Array]
+    right: dict[Channel, Array]
+    left: dict[Channel, Array]
+    carried: dict[Channel, Array]
     state: Array
     state_left: Array
     density: Operator
@@ -46,107 +46,90 @@ class Answers:
     converged: bool
 
 
-def state_weights(count: int) -> Array:
-    """How a channel's points enter the probes of the steady state, indexed (point, probe)."""
-    weights = np.zeros((count, STATE_PROBES), dtype=np.complex64)
-    weights[0, 0], weights[1:, 1] = 1, REAL_AXIS_SHARE * phases(count - 1)
-    return weights
-
-
 class Answerer:
-    def __init__(
-        self, equations: Equations, backend: Backend, group: Group, poll: Callable[[], None]
-    ) -> None:
-        self._equations, self._backend, self._group, self._poll = equations, backend, group, poll
+    def __init__(self, equations: Equations, systems: Systems, group: Group, crew: Crew) -> None:
+        self._equations, self._systems, self._group, self._crew = equations, systems, group, crew
         self._converged, self._iterations = True, 0
 
     def answer(self, question: Question) -> Answers:
-        """Every group finds the steady state for itself, which takes no longer than waiting."""
         equations, density, drag = self._equations, question.density, question.drag
-        state_orbits, energy = equations.orbits(None), equations.energy
+        states, state_rows = self._systems.of(None), self._rows(None)
         held = sum(o * np.trace(o @ density) / np.trace(o @ o) for o in equations.free)
-        states = System(state_orbits)
-        source = states.at_top(BALANCED_RATE * energy * held + drag * density, states.everything)
-        state_rows = self._rows(states, None)
-        ((state,),) = self._solved(state_rows, [source], [drag], STATE_RESIDUAL)
-        probes = np.zeros((STATE_PROBES, len(state)), dtype=complex)
-        if question.average is not None:
-            probes[-1] = states.probe(question.average, states.everything)
-        right, left = {}, {}
-        for channel, own in question.own.items():
-            orbits, z = equations.orbits(channel.sector), question.points[channel]
-            system = System(orbits)
-            action = state_orbits.matrix_of(channel.source, channel.sides, orbits.keys)
-            sources = [
-                action @ state,
-                system.probe(channel.probe, system.everything) / orbits.sizes,
+        span, drawn = state_rows.span, BALANCED_RATE * equations.energy * held + drag * density
+        task = Task(shift=drag, sources=[states.at_top(drawn, span)], tolerance=STATE_RESIDUAL)
+        state = self._group.whole(self._solved(state_rows, [task])[0])
+        probes = np.zeros((span.stop - span.start, STATE_PROBES), dtype=complex)
+        probes[:, -1] = states.probe(question.average, span)
+        right, left, carried = {}, {}, {}
+        for channel, z in question.points.items():
+            system, rows = self._systems.of(channel.sector), self._rows(channel.sector)
+            action = states.action(channel.source, channel.sides, system.keys(rows.span))
+            sizes, energy = rows.matrix.metric, equations.energy
+            sources = [action @ state, system.probe(channel.probe, rows.span) / sizes]
+            tasks = [
+                Task(
+                    shift=s, sources=sources, tolerance=RESIDUAL, length=expected_length(s / energy)
+                )
+                for s in -1j * z
             ]
-            rights, lefts = self._solved(
-                self._rows(system, channel.sector), sources, -1j * z[own], transposed=True
+            both = self._solved(rows, tasks, transposed=True)
+            right[channel], left[channel] = both[::2], both[1::2]
+            for solution in left[channel]:  # near a pole only the relative error counts
+                value = abs(rows.lanes.sum(solution * sources[0] * sizes))
+                solution *= np.float32(1 / max(channel.unit / energy, value))
+            carried[channel] = (
+                rows.lanes.combined(_weights(len(z)), left[channel]).T * sizes[:, None]
             )
-            # Near a pole only the relative error counts.
-            values = np.abs(lefts @ (sources[0] * orbits.sizes))
-            lefts /= np.maximum(channel.unit / energy, values)[:, None]
-            probes += (state_weights(len(z))[own].T @ lefts * orbits.sizes) @ action
-            right[channel.name], left[channel.name] = _columns(rights), _columns(lefts)
-        state_left = self._solved(state_rows.transposed, list(probes / state_orbits.sizes), [drag])[
-            :, 0
+            # Each sum takes its terms in the order of the rows, whichever ranks they come from.
+            read = action.tocoo()
+            owners = np.searchsorted(states.stages.first_rows(self._group.size), read.col, "right")
+            terms = read.data[:, None] * carried[channel][read.row]
+            columns, terms = self._group.routed(owners - 1, read.col.astype(np.int32), terms)
+            probes[:, :-1] += summed(columns - span.start, terms, len(probes))
+        sources = list(probes.T / state_rows.matrix.metric)
+        tasks = [
+            Task(shift=drag, sources=s, tolerance=RESIDUAL) for s in (sources[:2], sources[2:])
         ]
         return Answers(
             right=right,
             left=left,
+            carried=carried,
             state=state,
-            state_left=_columns(state_left),
-            density=states.operator(state, states.everything),
+            state_left=self._solved(state_rows.transposed, tasks),
+            density=states.operator(state),
             iterations=self._iterations,
             converged=self._converged,
         )
 
-    def _rows(self, system: System, sector: SectorKey | None) -> Rows:
-        equations = self._equations
-        span = system.span(equations.parameters, self._group.rank, self._group.size)
-        rate = BALANCED_RATE * equations.energy
-        matrix = system.generator(equations.parameters, span, rate, equations.pinned(sector))
-        return Rows(matrix, self._group)
+    def _rows(self, sector: SectorKey | None) -> Rows:
+        equations, system = self._equations, self._systems.of(sector)
+        rate, pinned = BALANCED_RATE * equations.energy, equations.pinned(sector)
+        matrix = system.generator(equations.parameters, self._group, rate, pinned)
+        system.forget_pattern()
+        return Rows(matrix, self._group, equations.spare)
 
-    def _solved(
-        self,
-        rows: Rows,
-        sources: list[Array],
-        shifts: Sequence[complex] | Array,
-        tolerance: float = RESIDUAL,
-        transposed: bool = False,
-    ) -> Array:
-        """The solutions, indexed (source, shift, unknown). ``transposed`` is as in ``Solvers``."""
-        found = np.zeros((len(sources), len(shifts), rows.length), dtype=np.complex64)
-        own = [source[rows.span] for source in sources]
-        with closing(Solvers(self._backend, rows, self._equations.damping, transposed)) as solvers:
-            for number, shift in enumerate(shifts):
-                self._poll()
-                solutions = solvers.solve(shift, own, [0j * source for source in own], tolerance)
-                for side, solved in zip(found, solutions, strict=True):
-                    side[number] = rows.group.whole(solved.vector)
-                    self._converged &= solved.residual <= tolerance
-                    self._iterations += solved.iterations
-        return found
+    def _solved(self, rows: Rows, tasks: list[Task], transposed: bool = False) -> Array:
+        """All solutions in turn, in single precision."""
+        with closing(Teams(self._crew, rows, transposed)) as teams:
+            found = teams.solve(tasks)
+        for task, solutions in zip(tasks, found, strict=True):
+            self._converged &= all(solved.residual <= task.tolerance for solved in solutions)
+            self._iterations += sum(solved.iterations for solved in solutions)
+        return np.array([s.vector for solutions in found for s in solutions], dtype=np.complex64)
 
 
-def joined(parts: list[Answers]) -> Answers:
-    """All groups' answers, in their order. The state's probes are sums, and so their solutions."""
-
-    def columns(sides: list[dict[str, Array]]) -> dict[str, Array]:
-        names = dict.fromkeys(name for side in sides for name in side)
-        return {name: np.hstack([side[name] for side in sides if name in side]) for name in names}
-
-    return replace(
-        parts[0],
-        right=columns([part.right for part in parts]),
-        left=columns([part.left for part in parts]),
-        state_left=np.sum([part.state_left for part in parts], axis=0),
-        converged=all(part.converged for part in parts),
+def summed(places: Array, terms: Array, count: int) -> Array:
+    """The sums of the rows of ``terms`` at each of so many places, taken in their order."""
+    parts = np.ascontiguousarray(terms, dtype=complex).view(float).T
+    return (
+        np.column_stack([np.bincount(places, part, count) for part in parts])
+        .astype(float)
+        .view(complex)
     )
 
 
-def _columns(rows: Array) -> Array:
-    """Single precision halves the messages."""
-    return np.ascontiguousarray(rows.T, dtype=np.complex64)
+def _weights(count: int) -> Array:
+    """How a channel's points enter the probes of the steady state, indexed (probe, point)."""
+    weights = np.zeros((STATE_PROBES - 1, count), dtype=np.complex64)
+    weights[0, 0], weights[1, 1:] = 1, REAL_AXIS_SHARE * phases(count - 1)
+    return weights

@@ -1,12 +1,13 @@
 """The curves through the solved points."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
 from heom_mpi._types import Array, ArrayFunction, Points
+from heom_mpi.krylov.projection import Poles
 from heom_mpi.krylov.tridiagonal import Tridiagonal
 
 # A curve is compared with itself this many steps before: a share of them, and a least number. A
@@ -40,6 +41,38 @@ class KrylovCurve:
     @classmethod
     def unpacked(cls, packed: Array) -> "KrylovCurve":
         return cls(matrix=Tridiagonal.of(packed[:-1].reshape(4, -1), 1.0), factor=packed[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedCurve:
+    """The same from a projection, and from the one ``before`` its last points.
+
+    It is made to have the ``mirror`` symmetry of its channel.
+    """
+
+    poles: Poles
+    before: Poles
+    factor: complex
+    mirror: bool
+
+    def __call__(self, z: Points) -> Array:
+        values = self.factor * self.poles(-1j * z)
+        if self.mirror:
+            return (values - (self.factor * self.poles(1j * z.conj())).conj()) / 2
+        return values
+
+    def earlier(self) -> "ProjectedCurve":
+        return replace(self, poles=self.before)
+
+    def packed(self) -> Array:
+        both = [np.column_stack([p.rates, p.residues]).ravel() for p in (self.poles, self.before)]
+        return np.concatenate([*both, [len(self.poles.rates), self.factor, self.mirror]])
+
+    @classmethod
+    def unpacked(cls, packed: Array) -> "ProjectedCurve":
+        count, factor, mirror = packed[-3:]
+        now, before = (Poles(*p.T) for p in np.split(packed[:-3].reshape(-1, 2), [int(count.real)]))
+        return cls(poles=now, before=before, factor=factor, mirror=bool(mirror))
 
 
 @dataclass(frozen=True, eq=False)

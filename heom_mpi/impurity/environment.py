@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from heom_mpi._types import Array
 from heom_mpi.bath.balance import aligned
 from heom_mpi.bath.decompose import BathSettings, Decomposition, decompose
 from heom_mpi.bath.modes import Modes, joined
+from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.size import unknowns_by_budget
 from heom_mpi.hierarchy.truncation import COST_UNIT, Truncation
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.charges import Charges
+from heom_mpi.parallel.spread import spread
 
 # Below U = 3.3 E_0, strong modes at high levels matter more than weak ones at low levels. This is
 # measured for one orbital only. A larger discount makes the hierarchy converge more slowly again.
@@ -74,23 +76,16 @@ class Environment:
             pade_order=settings.pade_order,
             diagonal=diagonal,
         )
-        parts: dict[tuple[int, ...], dict[int, Decomposition]] = {}
-        for block in structure.blocks:
-            origin, _ = structure.origin(block)
-            if origin == block:
-                mirrored = any(
-                    s.particle_hole and all(s.images[f] == f for f in block)
-                    for s in structure.group
-                )
-                found = (decompose(r, block, bath_settings, mirrored) for r in problem.reservoirs)
-                parts[block] = {number: part for number, part in enumerate(found) if part}
-            else:
-                parts[block] = parts[origin]
+        origins = [structure.origin(block)[0] for block in structure.blocks]
+        distinct = list(dict.fromkeys(origins))
+        fitted = spread(
+            partial(_decomposed, problem.reservoirs, structure, bath_settings), distinct
+        )
         correlation = problem.model.repulsion / (STRONG_INTERACTION * problem.coupling)
         discount = -np.log(np.clip(correlation, np.exp(-MOST_DISCOUNT), 1))
         environment = cls(
             structure=structure,
-            parts=tuple(parts.values()),
+            parts=tuple(fitted[distinct.index(origin)] for origin in origins),
             energy=problem.coupling,
             discount=float(discount) * (problem.model.orbitals == 1),
             selected=selects(problem, settings),
@@ -177,6 +172,19 @@ class Environment:
     def unknowns(self, truncation: Truncation) -> Array:
         """The size of the sector of a†rho at every budget up to the truncation's."""
         return _unknowns(truncation, self.structure.charges)
+
+
+def _decomposed(
+    reservoirs: tuple[Reservoir, ...],
+    structure: Structure,
+    settings: BathSettings,
+    block: tuple[int, ...],
+) -> dict[int, Decomposition]:
+    mirrored = any(
+        s.particle_hole and all(s.images[f] == f for f in block) for s in structure.group
+    )
+    found = (decompose(reservoir, block, settings, mirrored) for reservoir in reservoirs)
+    return {number: part for number, part in enumerate(found) if part}
 
 
 @lru_cache(maxsize=16)

@@ -1,6 +1,6 @@
 """The equations of one solve, in the form that rank 0 sends to the others."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +9,12 @@ from heom_mpi._types import Array, Operator
 from heom_mpi.bath.balance import aligned, rotated
 from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.generator import Parameters
-from heom_mpi.hierarchy.orbits import Orbits
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.multiplets import multiplets
 from heom_mpi.impurity.problem import Problem, Tolerances
-from heom_mpi.impurity.selection import Selection, group_of, label
+from heom_mpi.impurity.selection import Selection
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.impurity.thermal import DetailedBalance, empty_levels, held_operators
 
@@ -41,7 +40,6 @@ class Equations:
     balance: DetailedBalance | None
     empty: tuple[Operator, ...]  # projectors on the levels that are known to be empty
     forbidden: tuple[Operator, ...]  # operators whose averages a symmetry makes zero
-    _orbits: dict[SectorKey | None, Orbits] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -106,11 +104,3 @@ class Equations:
         if sector is not None:
             return [np.eye(len(self.hamiltonian))]
         return [*self.free, *self.empty, *self.forbidden]
-
-    def orbits(self, sector: SectorKey | None) -> Orbits:
-        """The selected unknowns of a sector."""
-        assert self.selection is not None
-        if sector not in self._orbits:
-            group = group_of(self.truncation, self.structure, sector)
-            self._orbits[sector] = Orbits(group, self.selection.sets[label(self.structure, sector)])
-        return self._orbits[sector]

@@ -96,16 +96,17 @@ def shift_for_filling(
     tolerance: float,
     share: float = 0.0,
     bounds: tuple[float, float] = (-np.inf, np.inf),
+    final: bool = False,
 ) -> Root:
     """The change of mu that gives the filling, from steady states alone.
 
     ``tolerance`` bounds what is left in the filling, and in G times the energy scale. ``share``
-    and ``bounds`` are those of ``rising_root``.
+    and ``bounds`` are those of ``rising_root``. A ``final`` search precedes the last solve.
     """
 
     def excess(shift: float) -> float:
         density = solver.steady_density(
-            problem.with_mu_raised(shift), environment, rung, tolerances
+            problem.with_mu_raised(shift), environment, rung, tolerances, final
         )
         return problem.model.filling(density) - filling
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.truncation import Truncation
-from heom_mpi.impurity.costs import ENTRIES_PER_ROW, Workload
+from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.problem import Settings
 from heom_mpi.impurity.selection import Selection
+from heom_mpi.krylov.passes import ENTRIES_PER_ROW
 
 BASE_BYTES = 200e6  # Python, MPI, PETSc and the fit
 ENTRIES_PER_FLAVOUR = 12  # in a row, besides one for each mode; measured, truncating by weight
@@ -53,6 +54,10 @@ class Size:
         return cls(
             unknowns=growth * selection.unknowns, entries=ENTRIES_PER_ROW * orbits, orbits=orbits
         )
+
+    @property
+    def sector_entries(self) -> float:
+        return self.entries / (1 if self.orbits is None else 2)
 
     def bytes_per_rank(self, group_size: int) -> float:
         if self.orbits is not None:
@@ -116,8 +121,7 @@ class Machine:
         return self.fastest(size, fitting, work)
 
     def fastest(self, size: Size, group_sizes: list[int], work: Workload) -> int:
-        entries = size.entries / (1 if size.orbits is None else 2)  # of one sector
-        return min(group_sizes, key=lambda n: work.time(entries, self.ranks, n))
+        return min(group_sizes, key=lambda n: work.time(size.sector_entries, self.ranks, n))
 
 
 def most_unknowns(settings: Settings) -> int:

@@ -36,13 +36,23 @@ class Multiplets:
 @lru_cache(maxsize=2)
 def multiplets(problem: Problem, structure: Structure) -> Multiplets:
     model = problem.model
+    # For one orbital the spin flip does all that a rotation could.
+    rotates = model.orbitals > 1 and not model.is_quadratic
+    return _multiplets(model, structure, _rotations(problem).tobytes() if rotates else None)
+
+
+@lru_cache(maxsize=2)
+def _multiplets(model: LocalModel, structure: Structure, rotations: bytes | None) -> Multiplets:
+    """A loop changes the bath, and seldom any of these."""
     labels = structure.charges.label(fock.occupations(model.flavours))
     sectors = (np.eye(len(labels))[:, labels == label] for label in np.unique(labels))
     levels = [b @ b.conj().T for sector in sectors for b in _degenerate(model, sector)]
     relabelled = np.array([structure.symmetrised(level) for level in levels])
-    # For one orbital the spin flip does all that a rotation could.
-    rotates = model.orbitals > 1 and not model.is_quadratic
-    means = _invariant(relabelled, model, _generators(problem)) if rotates else relabelled
+    means = relabelled
+    if rotations is not None:
+        projector = np.frombuffer(rotations, dtype=complex).reshape(model.flavours**2, -1)
+        values, vectors = np.linalg.eigh(projector)
+        means = _invariant(means, model, np.tensordot(vectors.T[values > 0.5], _hops(model), 1))
     forbidden = orthonormal(list(relabelled - means))
     return Multiplets(levels=levels, means=list(means), forbidden=forbidden)
 
@@ -64,20 +74,32 @@ def _degenerate(model: LocalModel, basis: Array) -> list[Array]:
     return np.hsplit(basis @ states, apart)
 
 
-def _generators(problem: Problem) -> Array:
-    """A basis of the Q = sum q_fg a_f† a_g with [Q, H] = 0 and [q, Delta] = 0."""
-    model, size = problem.model, problem.model.flavours
-    a, units = model.annihilators, np.eye(size**2).reshape(-1, size, size)
-    hops = (a.transpose(0, 2, 1)[:, None] @ a).reshape(size**2, *a.shape[1:])
+def _hops(model: LocalModel) -> Array:
+    """Every a_f† a_g."""
+    a = model.annihilators
+    return (a.transpose(0, 2, 1)[:, None] @ a).reshape(model.flavours**2, *a.shape[1:])
+
+
+@lru_cache(maxsize=2)
+def _breaking(model: LocalModel) -> Array:
+    return _commutators(_hops(model), model.hamiltonian)
+
+
+def _commutators(each: Array, other: Array) -> Array:
+    """A matrix R with |R q| = |[sum_k q_k each_k, other]|, in units of the other."""
+    rows = ((each @ other - other @ each) / np.abs(other).max()).reshape(len(each), -1).T
+    return np.asarray(np.linalg.qr(np.vstack([rows[rows.any(axis=1)], 0 * rows[:1]]), mode="r"))
+
+
+def _rotations(problem: Problem) -> Array:
+    """The projector on the q with [sum q_fg a_f† a_g, H] = 0 and [q, Delta] = 0, less its noise."""
+    size = problem.model.flavours
+    units = np.eye(size**2).reshape(-1, 1, size, size)
     deltas = np.concatenate([r.delta(problem.probe_points) for r in problem.reservoirs])
-    commutators = [
-        ((x @ y - y @ x) / np.abs(y).max()).reshape(size**2, -1)
-        for x, y in ((hops, model.hamiltonian), (units[:, None], deltas))
-    ]
-    rows = np.hstack(commutators).T
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(rows[rows.any(axis=1)], mode="r"))
-    sizes = np.pad(sizes, (0, size**2 - len(sizes)))
-    return np.tensordot(directions[sizes < SAME].conj(), hops, 1)
+    rows = np.vstack([_breaking(problem.model), _commutators(units, deltas)])
+    _, sizes, directions = np.linalg.svd(rows)
+    kept = directions[np.pad(sizes, (0, size**2 - len(sizes))) < SAME]
+    return np.round(kept.conj().T @ kept, 13) + 0j
 
 
 def _invariant(operators: Array, model: LocalModel, generators: Array) -> Array:

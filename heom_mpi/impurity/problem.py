@@ -93,11 +93,6 @@ class Settings:
     warm_start: bool = True
 
     @property
-    def is_shifted(self) -> bool:
-        """Whether the points of a channel share one Krylov space."""
-        return self.method != "ksp"
-
-    @property
     def is_fixed(self) -> bool:
         """Whether the user chose the truncation, in place of a target accuracy."""
         return self.level is not None or self.cap is not None
@@ -114,6 +109,7 @@ class Tolerances:
     pade: float
     shifted_residual: float  # of points that share a Krylov space
     separate_residual: float  # of points with a solve each
+    strict: bool  # each point must meet its residual, however small its error in G is
     steady_residual: float
     balance_residual: float
     step_ratio: float  # as in ``ConvergenceTest``

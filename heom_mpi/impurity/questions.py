@@ -1,6 +1,6 @@
 """What a selection must get right: some frequencies of each channel, and some averages."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,27 +20,12 @@ GRID_POINTS, WEAKEST_LINE = 250, 1e-6
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Question:
-    """The steady state is drawn to ``density``: its held averages always, all else at ``drag``.
-
-    ``own`` says which of each channel's ``points`` to solve.
-    """
+    """The steady state is drawn to ``density``: its held averages always, all else at ``drag``."""
 
     points: dict[Channel, Points]
-    own: dict[Channel, list[int]] = field(default_factory=dict)
-    average: Operator | None
+    average: Operator
     density: Operator
     drag: float
-
-    def shares(self, groups: int) -> list["Question | None"]:
-        """Points of one channel stay together, since they share a generator."""
-        solves = [(c, number) for c, z in self.points.items() for number in range(len(z))]
-        shares: list[Question | None] = []
-        for own in np.array_split(np.arange(len(solves)), groups):
-            share = replace(self, own={}, average=None if shares else self.average)
-            for channel, number in (solves[k] for k in own):
-                share.own.setdefault(channel, []).append(number)
-            shares.append(share if len(own) else None)
-        return shares
 
 
 def phases(count: int) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from heom_mpi._types import Array, Operator
 from heom_mpi.bath.modes import Modes, packed, unpacked
 from heom_mpi.hierarchy.orbits import Relabellings, lowest_levels, renumbered
+from heom_mpi.hierarchy.sharers import Sharers, share_of
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.hierarchy.unknowns import Keys
 from heom_mpi.impurity.channels import SectorKey
@@ -89,14 +90,14 @@ class Selection:
         return float(np.exp(GROWTH * (rung + np.log(self.threshold))))
 
     def carried(
-        self, truncation: Truncation, structure: Structure, sector: SectorKey | None
+        self, truncation: Truncation, structure: Structure, sector: SectorKey | None, ranks: Sharers
     ) -> Keys:
-        """A sector's set for other modes, with all of levels 0 and 1."""
+        """A rank's share of a sector's set for other modes, with all of levels 0 and 1."""
         change = np.zeros(structure.charges.flavours, int) if sector is None else sector.change
-        keys = [lowest_levels(truncation, structure.charges, np.array(change))]
-        if (known := self.sets.get(label(structure, sector))) is not None:
-            keys.append(renumbered(known, self.truncation, truncation))
-        return group_of(truncation, structure, sector).distinct(np.concatenate(keys))
+        lowest = lowest_levels(truncation, structure.charges, np.array(change))
+        known = self.sets.get(label(structure, sector), lowest[:0])
+        known = renumbered(known[share_of(len(known), ranks)], self.truncation, truncation)
+        return np.concatenate([lowest[share_of(len(lowest), ranks)], known])
 
     def to_arrays(self) -> dict[str, Array]:
         """All but the truncation."""

@@ -5,19 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heom_mpi._types import Array, Points
+from heom_mpi._types import Array
 from heom_mpi.bath.balance import reordered
-from heom_mpi.hierarchy.orbits import Relabellings
-from heom_mpi.hierarchy.ranking import Ranking, threshold_for
 from heom_mpi.hierarchy.truncation import Truncation
-from heom_mpi.impurity.answers import Answers, joined
-from heom_mpi.impurity.channels import Channel, SectorKey
-from heom_mpi.impurity.effects import Found
+from heom_mpi.impurity.channels import Channel
+from heom_mpi.impurity.choice import Rule
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.questions import Question, averaged_operator, probed_points
-from heom_mpi.impurity.selection import Selection, group_of, label, mirror_of
+from heom_mpi.impurity.selection import Selection, label
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.impurity.worker import Worker
 from heom_mpi.parallel.pool import WorkerPool
@@ -38,7 +35,6 @@ UNSETTLED, MOST_REPEATS = 0.2, 3
 # A set is frozen until its surroundings have moved this far. A smaller distance costs rounds, and
 # makes a loop's map rough.
 MOVED = 0.05
-LARGEST_THRESHOLD = 1.0  # keeps levels 0 and 1 under any limit
 
 
 def surroundings(problem: Problem) -> Array:
@@ -83,22 +79,24 @@ class Selector:
     def structure(self) -> Structure:
         return self.environment.structure
 
-    def select(self, last: Selection, rung: float) -> Selection:
-        """The ``last`` selection while it suits; else one that grows out of it."""
+    def select(self, last: Selection, rung: float, frozen: bool = False) -> Selection:
+        """The ``last`` selection while it suits; else one that grows out of it.
+
+        A ``frozen`` one suits whatever the bath, and is at most carried to other modes.
+        """
         structure, here = self.structure, surroundings(self.problem)
         sectors = [None, *dict.fromkeys(channel.sector for channel in self.channels)]
         is_new = any(label(structure, sector) not in last.sets for sector in sectors)
         moved = np.abs(here - last.surroundings).max() > MOVED
-        if not (is_new or moved) and (last.truncation, last.rung) == (self.truncation, rung):
+        suits = not is_new and last.rung == rung and (frozen or not moved)
+        if suits and last.truncation == self.truncation:
             return last
-        sets = {label(structure, s): last.carried(self.truncation, structure, s) for s in sectors}
-        selection = replace(
-            last,
-            truncation=self.truncation,
-            sets=sets,
-            surroundings=here,
-            baths=self.environment.baths(last.baths, reordered),
-        )
+        sets = self.pool.call(Worker.carry, last, self.truncation, structure, sectors)[0]
+        baths = self.environment.baths(last.baths, reordered)
+        selection = replace(last, truncation=self.truncation, sets=sets, baths=baths)
+        if suits and frozen:
+            return selection
+        selection = replace(selection, surroundings=here)
         for low, height in FIRST_ROUNDS if is_new else ():
             selection = self._round(selection, min(low, rung), height)[0]
         rounds = int(np.ceil((rung - selection.rung) / LONGEST_STEP))
@@ -119,64 +117,24 @@ class Selector:
         lowest = height * problem.energy
         points = {c: probed_points(problem, c, selection.density, lowest) for c in self.channels}
         drag = min(MOST_DRAG, DRAG * np.sqrt(threshold)) * problem.energy
-        answers = self._answers(selection, points, drag)
-        most = min(self.most_orbits, MOST_GROWTH * selection.count + FEW_ORBITS)
-        found = self.pool.call(Worker.search, points, answers, threshold, most)
-        # On the way down, members that a fresh selection would lack must go too.
-        bonus = 1 / KEPT_SHARE if rung >= selection.rung else 1.0
-        rankings = {s: self._ranking(s, found, bonus, threshold) for s in found[0]}
-        effects = np.concatenate([ranking.effects for ranking in rankings.values()])
-        first = self.channels[0].sector
-        sizes = self._group(first).leaders(rankings[first].keys)[2]
-        fitting = int(np.count_nonzero(np.cumsum(sizes, dtype=int) <= self.most_unknowns))
-        threshold = max(
-            threshold,
-            threshold_for(effects, most),
-            threshold_for(rankings[first].effects, fitting),
-        )
-        threshold = min(threshold, LARGEST_THRESHOLD)
-        sets = {
-            label(self.structure, sector): self._group(sector).distinct(
-                ranking.above(threshold).keys
-            )
-            for sector, ranking in rankings.items()
-        }
-        grown = replace(
-            selection.near(answers.density),
-            sets=sets,
-            rung=rung,
-            threshold=threshold,
-            unknowns=int(sizes[rankings[first].effects > threshold].sum(dtype=int)),
-            converged=answers.converged,
-        )
-        stayed = sum(
-            np.count_nonzero(bonus * members.effects > threshold)
-            for of_rank in found
-            for members, _ in of_rank.values()
-        )
-        return grown, 1 - stayed / grown.count
-
-    def _answers(self, selection: Selection, points: dict[Channel, Points], drag: float) -> Answers:
-        """Scatter the points over the groups, and gather their solutions."""
-        equations, average = self.equations(selection), averaged_operator(self.structure)
+        average = averaged_operator(self.structure)
         question = Question(points=points, average=average, density=selection.density, drag=drag)
-        size = equations.group_size
-        shares = question.shares(self.pool.ranks.size // size)
-        self.pool.call(Worker.begin_round, equations)
-        parts = self.pool.scatter(Worker.answer, [share for share in shares for _ in range(size)])
-        return joined([part for part in parts if part is not None])
-
-    def _group(self, sector: SectorKey | None) -> Relabellings:
-        return group_of(self.truncation, self.structure, sector)
-
-    def _ranking(
-        self, sector: SectorKey | None, found: list[Found], bonus: float, threshold: float
-    ) -> Ranking:
-        """The members and neighbours above the threshold, each together with its adjoint."""
-        members, neighbours = (Ranking.joined([f[sector][k] for f in found]) for k in (0, 1))
-        both = Ranking.joined([Ranking(members.keys, bonus * members.effects), neighbours])
-        both = both.above(threshold)
-        if (mirror := mirror_of(self.structure, sector)) is not None:
-            adjoints = Relabellings(self.truncation, [mirror], True).first_images(both.keys)[0]
-            both = Ranking.joined([both, Ranking(adjoints, both.effects)])
-        return both.distinct(self._group(sector))
+        rule = Rule(
+            threshold=threshold,
+            # On the way down, members that a fresh selection would lack must go too.
+            bonus=1 / KEPT_SHARE if rung >= selection.rung else 1.0,
+            most_orbits=min(self.most_orbits, MOST_GROWTH * selection.count + FEW_ORBITS),
+            most_unknowns=self.most_unknowns,
+            counted=self.channels[0].sector,
+        )
+        equations = self.equations(selection)
+        choice, density, converged = self.pool.call(Worker.select, equations, question, rule)[0]
+        grown = replace(
+            selection.near(density),
+            sets=choice.sets,
+            rung=rung,
+            threshold=choice.threshold,
+            unknowns=choice.unknowns,
+            converged=converged,
+        )
+        return grown, 1 - choice.stayed / grown.count

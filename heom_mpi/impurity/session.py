@@ -30,7 +30,7 @@ def with_solver(
     with unaware_of_slurm_if_alone():
         backend = load_backend(settings.backend, this_rank_alone() if is_guest else None)
     watch = Stopwatch(lambda: comm.clock.seconds) if ranks.is_simulated else Stopwatch()
-    worker = Worker(ranks, backend, watch, must_stop, guarded=is_guest)
+    worker = Worker(ranks, backend, watch, must_stop, is_guest, settings.ranks_per_group)
     pool = WorkerPool(ranks, worker, watch, timeout, worker.conclude)
     with single_blas_thread():
         value = pool.lead(lambda: work(ImpuritySolver(pool, settings, backend)))

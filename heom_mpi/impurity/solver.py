@@ -1,7 +1,6 @@
 """One impurity solve, in five steps. This code runs on rank 0, which leads the other ranks."""
 
 from collections.abc import Callable, Hashable
-from functools import partial
 
 import numpy as np
 
@@ -10,12 +9,11 @@ from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.channels import Channel, green_channels
 from heom_mpi.impurity.contour import Contour
-from heom_mpi.impurity.costs import Workload
+from heom_mpi.impurity.costs import Workload, faster_method
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.memory import Machine, Size, most_unknowns
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
-from heom_mpi.impurity.questions import REAL_POINTS
 from heom_mpi.impurity.selection import Selection
 from heom_mpi.impurity.selector import Selector, nothing_selected
 from heom_mpi.impurity.solution import Solution
@@ -27,6 +25,7 @@ from heom_mpi.krylov.interfaces import Backend
 from heom_mpi.parallel.pool import WorkerPool
 
 EXACT_RUNG = 16.0  # of a selection without interaction, whose own rung is 0
+FREE_ENTRIES = 100_000  # with fewer, all points meet the residual in a fraction of a second
 
 OtherChannels = Callable[[Structure, Array], list[Channel]]
 
@@ -63,21 +62,30 @@ class ImpuritySolver:
         """
         self.pool.call(Worker.stop_if_asked)
         channels, elements = green_channels(problem.model, environment.structure)
-        sampling = self._sampling(problem, tolerances, final, lift, not other_channels)
 
         # 1. Rank 0 builds the generator for the fitted bath, and solves for the steady state.
         environment, equations, steady = self._steady_state(
-            problem, environment, rung, tolerances, other_channels
+            problem, environment, rung, tolerances, other_channels, frozen=final
         )
         if other_channels is not None:
             channels, elements = other_channels(environment.structure, steady.density), []
+        selection = equations.selection
+        size = (
+            Size.of_selection(selection)
+            if selection
+            else Size.of(environment, equations.truncation)
+        )
+        sampling = self._sampling(
+            problem, size, channels, tolerances, final, lift, not other_channels
+        )
         groups = self.machine.ranks // equations.group_size
         label += f" {equations.selection.digest}" if equations.selection else ""
         spectra = Spectra(channels, sampling, groups, self.cache, label)
 
         # 2. It broadcasts the state and the generators.
         self.pool.call(Worker.broadcast_state)
-        self._broadcast_generators(spectra, equations.group_size)
+        if equations.group_size == 1:  # the ranks of a group build their own rows
+            self._broadcast_generators(spectra)
 
         # 3. It scatters the frequency points, 4. each rank solves its own, 5. a gather joins them.
         for shares in spectra.unsolved(self._guides):
@@ -94,7 +102,7 @@ class ImpuritySolver:
             steady=steady,
             elements=elements,
             spectra=spectra.finished,
-            method="shifted" if sampling.shifted else "ksp",
+            method=spectra.method,
             failures=(*_unsolved(equations.selection), *steady.failures, *spectra.failures()),
         )
 
@@ -105,10 +113,15 @@ class ImpuritySolver:
             return Environment.of(problem, self.settings, tolerances, searching)
 
     def steady_density(
-        self, problem: Problem, environment: Environment, rung: float, tolerances: Tolerances
+        self,
+        problem: Problem,
+        environment: Environment,
+        rung: float,
+        tolerances: Tolerances,
+        final: bool = False,
     ) -> Array:
         """The reduced density matrix alone, without any frequency."""
-        return self._steady_state(problem, environment, rung, tolerances)[2].density
+        return self._steady_state(problem, environment, rung, tolerances, frozen=final)[2].density
 
     def require_room(self, environment: Environment, rung: float) -> None:
         """Raise ``TooLarge`` if a hierarchy does not fit, or a selection is not expected to."""
@@ -119,7 +132,7 @@ class ImpuritySolver:
             return
         else:
             size = Size.of_selection(last, last.growth_to(rung))
-        self.machine.group_size(size, self.settings, Workload.of_round(1))
+        self.machine.group_size(size, self.settings, Workload.of_solve(1, self.settings))
 
     def _steady_state(
         self,
@@ -128,16 +141,18 @@ class ImpuritySolver:
         rung: float,
         tolerances: Tolerances,
         other_channels: OtherChannels | None = None,
+        frozen: bool = False,
     ) -> tuple[Environment, Equations, SteadyState]:
         """Step 1. The environment comes back with the modes of the truncation that was used.
 
-        The last state still serves after a search for mu, or for the last solve of a rung.
+        The last state still serves after a search for mu, or for the last solve of a rung. A
+        ``frozen`` selection is not made again on its own rung.
         """
         environment, truncation = self._truncated(given, rung)
         model, selection, settings = problem.model, None, self.settings
-        channels = len(green_channels(model, environment.structure)[0])
+        work = Workload.of_solve(len(green_channels(model, environment.structure)[0]), settings)
 
-        def equations_of(selection: Selection | None, work: Workload) -> Equations:
+        def equations_of(selection: Selection | None) -> Equations:
             size = Size.of_selection(selection) if selection else Size.of(environment, truncation)
             group_size = self.machine.group_size(size, settings, work)
             return Equations.of(
@@ -152,17 +167,16 @@ class ImpuritySolver:
             )
 
         if environment.selected:
-            in_rounds = partial(equations_of, work=Workload.of_round(channels * (1 + REAL_POINTS)))
-            selection = self._selection(
-                problem, environment, truncation, rung or EXACT_RUNG, in_rounds, other_channels
-            )
-        equations = equations_of(selection, Workload.of_solve(channels, settings))
+            last = self.selection or nothing_selected(problem, environment, truncation)
+            selector = self._selector(problem, environment, last, equations_of, other_channels)
+            if (selection := selector.select(last, rung or EXACT_RUNG, frozen)) is not last:
+                self._steady = None  # the workers have dropped it
+        equations = equations_of(selection)
         hierarchy = (truncation, selection, equations.group_size)
         key = (given, hierarchy, model.hamiltonian.tobytes(), tolerances)
         if self._steady is None or self._steady[0] != key:
             start = model.with_mu_raised(problem.fermi_level).gibbs_state(problem.temperature)
             self.pool.call(Worker.adopt, equations)
-            self.pool.call(Worker.assemble, None, [0])
             warm = self.settings.warm_start
             steady = self.pool.call(Worker.solve_steady_state, start, tolerances, warm)[0]
             assert steady is not None
@@ -170,34 +184,29 @@ class ImpuritySolver:
             self.selection = selection and selection.near(steady.density)
         return environment, *self._steady[1:]
 
-    def _selection(
+    def _selector(
         self,
         problem: Problem,
         environment: Environment,
-        truncation: Truncation,
-        rung: float,
+        last: Selection,
         equations_of: Callable[[Selection], Equations],
         other_channels: OtherChannels | None,
-    ) -> Selection:
-        """The unknowns that G, detailed balance and the other channels need."""
-        last = self.selection or nothing_selected(problem, environment, truncation)
+    ) -> Selector:
+        """For the unknowns that G, detailed balance and the other channels need."""
         structure, balance = (equations := equations_of(last)).structure, equations.balance
         channels = green_channels(problem.model, structure)[0]
         channels += [channel for channel, _ in balance.flips] if balance else []
         channels += other_channels(structure, last.density) if other_channels else []
-        selector = Selector(
+        return Selector(
             pool=self.pool,
             problem=problem,
             environment=environment,
-            truncation=truncation,
+            truncation=equations.truncation,
             equations=equations_of,
             channels=channels,
             most_orbits=self.machine.most_orbits(self.settings),
             most_unknowns=most_unknowns(self.settings),
         )
-        if (selection := selector.select(last, rung)) is not last:
-            self._steady = None  # the workers have dropped it
-        return selection
 
     def _truncated(self, environment: Environment, rung: float) -> tuple[Environment, Truncation]:
         """Keep the last truncation while it suits: it saves assembly and keeps the loop smooth."""
@@ -208,30 +217,41 @@ class ImpuritySolver:
         self.truncation, self.basis = wanted, environment.baths()
         return environment, wanted
 
-    def _broadcast_generators(self, spectra: Spectra, group_size: int) -> None:
-        """Rank 0 assembles and broadcasts each generator; groups assemble their own rows."""
-        for sector, groups in spectra.groups_by_sector().items():
-            self.pool.call(Worker.assemble, sector, groups if group_size > 1 else [0])
-            if group_size == 1:
-                self.pool.call(Worker.broadcast_generator, sector, groups)
+    def _broadcast_generators(self, spectra: Spectra) -> None:
+        real = spectra.method == "shifted"
+        for sector, keepers in spectra.groups_by_sector().items():
+            if keepers != [0]:
+                self.pool.call(Worker.assemble, sector, real)
+                self.pool.call(Worker.broadcast_generator, sector, real, keepers)
 
     def _sampling(
         self,
         problem: Problem,
+        size: Size,
+        channels: list[Channel],
         tolerances: Tolerances,
         final: bool,
         lift: ArrayFunction | None,
         is_green: bool,
     ) -> Sampling:
-        shifted = self.settings.is_shifted
+        method, strict = self.settings.method, tolerances.strict or not is_green
+        if method == "auto":
+            real = all(channel.mirror for channel in channels)
+            ranks = self.machine.ranks // min(len(channels), self.machine.ranks)
+            cold = problem.energy / problem.temperature
+            spare = self.machine.limit(self.settings) - size.bytes_per_rank(ranks)
+            faster = faster_method(size.sector_entries, cold, real, ranks, spare)
+            method = "shifted" if strict else faster
         return Sampling(
             contour=Contour.of(problem, lift),
             count=self.settings.frequencies,
             energy=problem.energy,
-            residual=tolerances.shifted_residual if shifted else tolerances.separate_residual,
-            shifted=shifted,
+            residual=tolerances.separate_residual
+            if method == "ksp"
+            else tolerances.shifted_residual,
+            method=method,
             checked=final,
-            confirm=self.settings.method == "auto",
+            strict=strict or method == "ksp" or size.sector_entries < FREE_ENTRIES,
             warm=self.settings.warm_start,
             step_ratio=tolerances.step_ratio if is_green and lift is None else np.inf,
         )

@@ -8,9 +8,9 @@ import numpy as np
 from heom_mpi._types import Array, ArrayFunction, Points
 from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.contour import CANDIDATES, Contour, pick
-from heom_mpi.impurity.curves import KrylovCurve, RationalCurve
-from heom_mpi.impurity.points import COLUMNS, LIFT, RESIDUAL, VALUE, Batch, SolvedBatch, Z
-from heom_mpi.krylov.lanczos import ConvergenceTest
+from heom_mpi.impurity.curves import KrylovCurve, ProjectedCurve, RationalCurve
+from heom_mpi.impurity.points import COLUMNS, ERROR, LIFT, RESIDUAL, VALUE, Batch, SolvedBatch, Z
+from heom_mpi.krylov.lanczos import ConvergenceTest, allowed_errors
 
 WATCHED_POINTS = 300  # where a Krylov space must settle; more miss fewer peaks, and slow each test
 MATSUBARA_POINTS, MATSUBARA_DECAY = 6, 0.7  # solved there, each this much less likely than the last
@@ -24,6 +24,15 @@ FALLBACK_POINTS, FEWEST_POINTS = 96, 8  # to carry a curve after a breakdown, an
 # place points better, and leave ranks idle more often.
 FIRST_SHARE, ROUNDS = 5 / 8, 3
 ROUGHER = 10  # times the noise, for a second interpolant that shows where the first is unsure
+LAST_SHARE = 0.5  # of a curve's tolerance, if its points are judged by it; then few need lifting
+
+# Each takes over if the one before fails. The first two keep their curves in the cache.
+METHODS = ("shifted", "projection", "ksp")
+CURVES: dict[str, type[KrylovCurve | ProjectedCurve]] = {
+    "krylov": KrylovCurve,
+    "poles": ProjectedCurve,
+}
+FAILED = {"shifted": "breakdown", "projection": "unsettled"}
 
 Shares = list[list[Batch]]  # one list for each group
 
@@ -36,9 +45,9 @@ class Sampling:
     count: int
     energy: float
     residual: float
-    shifted: bool  # all points of a channel share one Krylov space
+    method: str  # the first of METHODS to try
     checked: bool  # every point gets a solution vector and a true residual
-    confirm: bool  # as in ``Batch``
+    strict: bool  # every point must meet the residual; else a small error will do
     warm: bool
     step_ratio: float  # as in ``ConvergenceTest``
 
@@ -100,9 +109,10 @@ class Spectra:
         self._channels, self._sampling, self._group_count = channels, sampling, groups
         self._cache, self._label = cache, label
         # A Krylov space costs the same for any number of points, so channels get groups in turn.
-        turn = min(groups, len(channels)) if sampling.shifted else 1
+        turn = min(groups, len(channels)) if sampling.method != "ksp" else 1
         self._groups = {c: list(range(k % turn, groups, turn)) for k, c in enumerate(channels)}
         self.finished: dict[str, Spectrum] = {}
+        self.method = sampling.method  # the last that was needed
 
     def groups_by_sector(self) -> dict[SectorKey, list[int]]:
         found: dict[SectorKey, set[int]] = {}
@@ -112,13 +122,17 @@ class Spectra:
 
     def unsolved(self, guides: dict[str, ArrayFunction]) -> Iterator[Shares]:
         """The points that are still missing. ``guides`` are earlier curves, to place them by."""
-        if self._sampling.shifted:
-            points = {c: self._first_points(c, 1.0, guides.get(c.name)) for c in self._channels}
+        remaining = self._channels
+        for method in METHODS[METHODS.index(self._sampling.method) :]:
+            self.method = method if remaining else self.method
+            if method == "ksp":
+                yield from self._by_interpolation(remaining, guides)
+                return
+            points = {c: self._first_points(c, 1.0, guides.get(c.name)) for c in remaining}
             wanted = {c: z[: len(z) * self._sampling.checked] for c, z in points.items()}
-            yield from self._until_solved(wanted, shifted=True)
-            self.finished = {c.name: self._from_krylov(c) for c in points if self._has(c, "krylov")}
-        remaining = [channel for channel in self._channels if channel.name not in self.finished]
-        yield from self._by_interpolation(remaining, guides)
+            yield from self._until_solved(wanted, method)
+            self.finished |= {c.name: self._from_curve(c) for c in remaining if self._curve_kind(c)}
+            remaining = [channel for channel in remaining if channel.name not in self.finished]
 
     def add(self, gathered: list[list[SolvedBatch]]) -> None:
         arrays, by_name = self._cache.arrays, {channel.name: channel for channel in self._channels}
@@ -127,17 +141,24 @@ class Spectra:
             table = np.concatenate([self._table(channel), solved.table])
             arrays[self._key(channel, "points")] = table
             arrays[self._key(channel, "moments")] = solved.moments
-            if solved.broke_down:
-                arrays[self._key(channel, "breakdown")] = np.ones(1)
+            if solved.failed:
+                arrays[self._key(channel, FAILED[solved.failed])] = np.ones(1)
             if solved.curve is not None:
-                packed = np.append(solved.curve.packed(), solved.unsettled)
-                arrays[self._key(channel, "krylov")] = packed
+                kind = next(name for name, made in CURVES.items() if isinstance(solved.curve, made))
+                arrays[self._key(channel, kind)] = np.append(
+                    solved.curve.packed(), solved.unsettled
+                )
         self._cache.changed()
 
     def failures(self) -> Iterator[str]:
         tolerance = self._sampling.residual
-        for name, spectrum in self.finished.items():
-            residuals = spectrum.table[:, RESIDUAL].real
+        for channel in self._channels:
+            name, spectrum = channel.name, self.finished[channel.name]
+            table, typical = spectrum.table, channel.unit / self._sampling.energy
+            allowed = allowed_errors(
+                self._tolerances(channel, table[:, Z]), table[:, VALUE], typical
+            )
+            residuals = table[~(table[:, ERROR].real < allowed), RESIDUAL].real
             if count := np.count_nonzero(~(residuals <= tolerance)):
                 yield (
                     f"{count} frequencies of {name} have a residual of up to "
@@ -149,13 +170,22 @@ class Spectra:
                 yield f"the Krylov space of {name} did not converge"
 
     def _count(self, channel: Channel) -> int:
-        # After a breakdown the points must carry the whole curve, however few were asked for.
-        count = max(self._sampling.count, FALLBACK_POINTS * self._has(channel, "breakdown"))
+        # If all else fails the points must carry the whole curve, however few were asked for.
+        count = max(self._sampling.count, FALLBACK_POINTS * self._has(channel, "unsettled"))
         return -(-count // 2) if channel.mirror else count
 
     def _residual(self, channel: Channel) -> float:
-        tighter = INTERPOLATION_COST if self._has(channel, "breakdown") else 1
+        tighter = INTERPOLATION_COST if self._has(channel, "unsettled") else 1
         return self._sampling.residual / tighter
+
+    def _curve_tolerances(self, channel: Channel, z: Points) -> Array:
+        sampling = self._sampling
+        shares = np.where(np.isin(z, sampling.contour.matsubara), MATSUBARA_SHARE, 1)
+        return CURVE_TOLERANCE * sampling.residual * channel.unit / sampling.energy * shares
+
+    def _tolerances(self, channel: Channel, z: Points) -> Array:
+        """The error that excuses a point from its residual."""
+        return self._curve_tolerances(channel, z) * (not self._sampling.strict)
 
     def _first_points(self, channel: Channel, share: float, guide: ArrayFunction | None) -> Array:
         contour, count = self._sampling.contour, round(share * self._count(channel))
@@ -172,7 +202,7 @@ class Spectra:
         curves: dict[Channel, list[RationalCurve]] = {channel: [] for channel in channels}
         points = {c: self._first_points(c, FIRST_SHARE, guides.get(c.name)) for c in channels}
         for rounds_left in range(ROUNDS, -1, -1):
-            yield from self._until_solved(points, shifted=False)
+            yield from self._until_solved(points, "ksp")
             for channel, found in curves.items():
                 found.append(self._interpolant(channel, points[channel]))
                 if rounds_left:
@@ -220,9 +250,14 @@ class Spectra:
         noise = looser * self._residual(channel)
         return RationalCurve.through(z, values, moments, self._sampling.energy, noise)
 
-    def _from_krylov(self, channel: Channel) -> Spectrum:
-        packed, table = self._cache.arrays[self._key(channel, "krylov")], self._table(channel)
-        curve = KrylovCurve.unpacked(packed[:-1])
+    def _curve_kind(self, channel: Channel) -> str | None:
+        return next((kind for kind in CURVES if self._has(channel, kind)), None)
+
+    def _from_curve(self, channel: Channel) -> Spectrum:
+        kind, table = self._curve_kind(channel), self._table(channel)
+        assert kind is not None
+        packed = self._cache.arrays[self._key(channel, kind)]
+        curve = CURVES[kind].unpacked(packed[:-1])
         errors = self._distance(channel, curve(solved_points(table)), table[:, VALUE])
         change = packed[-1].real  # over the last steps, relative to the tolerance
         return Spectrum(
@@ -243,46 +278,51 @@ class Spectra:
     def _table(self, channel: Channel, z: Points | None = None) -> Array:
         empty = np.zeros((0, COLUMNS), dtype=complex)
         table = self._cache.arrays.get(self._key(channel, "points"), empty)
+        if table.shape[1] < COLUMNS:  # an older checkpoint's points have met their residuals
+            table = np.column_stack(
+                [table, table[:, RESIDUAL] * channel.unit / self._sampling.energy]
+            )
         return table if z is None else table[np.isin(table[:, Z], z)]
 
-    def _convergence_test(self, channel: Channel, z: Points) -> ConvergenceTest:
-        sampling = self._sampling
-        along = sampling.contour.along(WATCHED_POINTS, bool(channel.mirror))
-        axis, typical = sampling.contour.matsubara, channel.unit / sampling.energy
-        shares = np.repeat([1, MATSUBARA_SHARE], [len(along), len(axis)])
+    def _convergence_test(self, channel: Channel, z: Points, method: str) -> ConvergenceTest:
+        sampling, axis = self._sampling, self._sampling.contour.matsubara
+        along = sampling.contour.along(WATCHED_POINTS, bool(channel.mirror) and method == "shifted")
+        watched, by_error = np.concatenate([along, axis]), sampling.checked and not sampling.strict
         return ConvergenceTest(
-            shifts=-1j * np.concatenate([along, axis]),
-            tolerances=CURVE_TOLERANCE * sampling.residual * typical * shares,
+            shifts=-1j * watched,
+            tolerances=self._curve_tolerances(channel, watched) * (LAST_SHARE if by_error else 1),
             gains=np.append(np.zeros(len(along)), channel.unit / axis.imag),
-            typical=typical,
-            solved=-1j * z,
+            typical=channel.unit / sampling.energy,
+            solved=-1j * z[: len(z) * sampling.strict],
             residual=RECURRENCE_SHARE * sampling.residual,
             step_ratio=sampling.step_ratio,
         )
 
-    def _until_solved(self, points: dict[Channel, Array], shifted: bool) -> Iterator[Shares]:
-        while any(shares := self._shares(points, shifted)):
+    def _until_solved(self, points: dict[Channel, Array], method: str) -> Iterator[Shares]:
+        while any(shares := self._shares(points, method)):
             yield shares
 
-    def _shares(self, points: dict[Channel, Array], shifted: bool) -> Shares:
+    def _shares(self, points: dict[Channel, Array], method: str) -> Shares:
         shares: Shares = [[] for _ in range(self._group_count)]
+        shared = method != "ksp"  # one curve serves all points
         for channel, z in points.items():
-            if shifted and self._has(channel, "breakdown"):
+            if shared and self._has(channel, FAILED[method]):
                 continue
-            test = self._convergence_test(channel, z) if shifted else None
+            test = self._convergence_test(channel, z, method) if shared else None
             missing = z[~np.isin(z, self._table(channel)[:, Z])]
             missing = missing[np.lexsort((-missing.imag, missing.real))]
             groups = self._groups[channel]
             for turn, group in enumerate(groups):
-                own = missing[owners(len(missing), len(groups), runs=not shifted) == turn]
-                if len(own) or (shifted and turn == 0 and not self._has(channel, "krylov")):
+                own = missing[owners(len(missing), len(groups), runs=not shared) == turn]
+                if len(own) or (shared and turn == 0 and not self._curve_kind(channel)):
                     batch = Batch(
                         channel=channel,
+                        method=method,
                         z=own,
                         residual=self._residual(channel),
+                        tolerances=self._tolerances(channel, own),
                         energy=self._sampling.energy,
                         test=test,
-                        confirm=self._sampling.confirm,
                         warm=self._sampling.warm,
                     )
                     shares[group].append(batch)

@@ -13,8 +13,9 @@ import numpy as np
 
 from heom_mpi._types import Array, Operator
 from heom_mpi.hierarchy.system import System
-from heom_mpi.krylov.checked import LinearSolution, Solvers
+from heom_mpi.krylov.checked import LinearSolution
 from heom_mpi.krylov.rows import Rows
+from heom_mpi.krylov.teams import Task, Teams
 
 # Rates in units of the coupling E_0. Each stage of detailed balance costs Krylov spaces, so it is
 # used only below its rate. Its weight grows from there to TRUST, so a loop's map is continuous.
@@ -40,13 +41,13 @@ class SlowStates:
     """One state with unit trace, and traceless changes to it. Vectors are this rank's parts."""
 
     def __init__(
-        self, system: System, rows: Rows, solvers: Solvers, pinned: Sequence[Array], rate: float
+        self, system: System, rows: Rows, teams: Teams, pinned: Sequence[Array], rate: float
     ) -> None:
-        self._system, self._rows, self._solvers, self._rate = system, rows, solvers, rate
+        self._system, self._rows, self._teams, self._rate = system, rows, teams, rate
         self._sources = np.array([system.at_top(o / np.trace(o @ o), rows.span) for o in pinned])
         self._probes = np.array([system.probe(o, rows.span) for o in pinned])
         self._multiplicity = system.multiplicity(rows.span)
-        self.span = rows.span
+        self._lanes = rows.lanes
         self.vectors: list[Array] = []
 
     def solve(
@@ -56,7 +57,12 @@ class SlowStates:
         guesses = [self._system.at_top(start, self._rows.span), *(0 * self._sources[1:])]
         if len(earlier) == len(guesses):
             guesses = [solved.vector for solved in earlier]
-        found = self._solvers.solve(0.0, list(self._rate * self._sources), guesses, tolerance)
+        sources = list(self._rate * self._sources)
+        tasks = [
+            Task(shift=0.0, sources=sources[pair], guesses=guesses[pair], tolerance=tolerance)
+            for pair in (slice(first, first + 2) for first in range(0, len(sources), 2))
+        ]
+        found = [solved for pair in self._teams.solve(tasks) for solved in pair]
         self.vectors = [solved.vector for solved in found]
         return found
 
@@ -67,7 +73,8 @@ class SlowStates:
             self._append_orthonormal(change)
         source, energy, fast, iterations = np.sum(self.vectors[1:], axis=0), self._rate, 0, 0
         for _ in range(MOST_FURTHER_STATES):
-            (solved,) = self._solvers.solve(0.0, [source], [0 * source], FURTHER_RESIDUAL)
+            task = Task(shift=0.0, sources=[source], tolerance=FURTHER_RESIDUAL)
+            ((solved,),) = self._teams.solve([task])
             iterations += solved.iterations
             gain, source = self._append_orthonormal(solved.vector), self.vectors[-1]
             fast = fast + 1 if self._rows.group.any(gain * FURTHER_RATE * energy < 1) else 0
@@ -77,7 +84,7 @@ class SlowStates:
 
     def _append_orthonormal(self, vector: Array) -> float:
         """Append the part that is new and traceless, normalised. Returns its length."""
-        trace = self._rows.group.sum(self._probes[0] @ vector)
+        trace = self._lanes.sum(self._probes[0] * vector)
         vector = vector - trace * self.vectors[0]
         for _ in range(2):
             for other in self.vectors[1:]:
@@ -89,7 +96,7 @@ class SlowStates:
 
     def _overlaps(self, left: Array, right: Array) -> Array:
         """Real, since all states are Hermitian; each unknown counts for its whole orbit."""
-        return self._rows.group.sum(((left.conj() * self._multiplicity) @ right.T).real)
+        return self._lanes.sum((left.conj() * right).real * self._multiplicity)
 
     def mixture(
         self, further: bool, violations: Sequence[Callable[[], Array]]
@@ -114,15 +121,17 @@ class SlowStates:
             weights, rate = self._least_squares(system)
             slowest = min(rate, float(np.linalg.norm(system[:, 1:], -2))) if further else rate
         rate = min(rate, max(plain, BALANCED_RATE * self._rate))
-        return weights @ np.array(self.vectors), rate, iterations
+        return self._lanes.combined(weights, np.array(self.vectors)), rate, iterations
 
     def _averages(self) -> Array:
-        return self._rows.group.sum(np.array(self.vectors) @ self._probes.T)
+        return self._lanes.products(np.array(self.vectors), self._probes)
 
     def _stationarity(self) -> Array:
         """A matrix whose product with some weights has the norm of Lambda times their mixture."""
         moved = np.array([self._rows.multiply(vector) for vector in self.vectors])
-        return self._triangle(moved - self._rate * self._averages() @ self._sources)
+        return self._triangle(
+            moved - self._lanes.combined(self._rate * self._averages(), self._sources)
+        )
 
     def _least_squares(self, system: Array) -> tuple[Array, float]:
         """The weights, and the smallest rate at which the system restores a pinned average."""
@@ -132,9 +141,10 @@ class SlowStates:
 
     def _triangle(self, vectors: Array) -> Array:
         """R with |R c| = |c . vectors|. Their overlaps would lose the digits of a slow rate."""
-        group, count = self._rows.group, len(vectors)
-        scaled = np.ascontiguousarray(vectors * np.sqrt(self._multiplicity)).view(float)
-        own = np.linalg.qr(scaled.T, mode="r")
-        stacked = np.zeros((group.size, count, count))
-        stacked[group.rank, : len(own)] = own
-        return group.sum(stacked).reshape(-1, count)
+        scaled, count = vectors * np.sqrt(self._multiplicity), len(vectors)
+        stacked = np.zeros((len(self._lanes), count, count))
+        for triangle, span in zip(stacked, self._lanes.spans, strict=True):
+            if span.stop > span.start:
+                own = np.linalg.qr(np.ascontiguousarray(scaled[:, span]).view(float).T, mode="r")
+                triangle[: len(own)] = own
+        return np.asarray(np.linalg.qr(self._lanes.joined(stacked).reshape(-1, count), mode="r"))

@@ -10,7 +10,7 @@ from heom_mpi.bath.lorentzians import spectral_part
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.model.charges import Blocks, Charges
 from heom_mpi.model.reach import require_unique_steady_state
-from heom_mpi.model.symmetry import Symmetry, symmetries
+from heom_mpi.model.symmetry import Symmetry, summed_images, symmetries
 
 SAME = 1e-9  # relative difference below which two hybridizations count as equal
 
@@ -51,7 +51,9 @@ class Structure:
         return min((tuple(s.images[f] for f in block), s.particle_hole) for s in self.group)
 
     def symmetrised(self, operator: Operator) -> Array:
-        return np.mean([symmetry.transform(operator) for symmetry in self.group], axis=0)
+        return (summed_images(self.group) @ operator.ravel() / len(self.group)).reshape(
+            operator.shape
+        )
 
     def keeping(self, *operators: Operator) -> tuple[Symmetry, ...]:
         """The relabellings of the flavours that change none of these operators."""

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.krylov.interfaces import Backend, Solver
+from heom_mpi.krylov.interfaces import Backend, PairSolver, Solver
 from heom_mpi.krylov.rows import Rows
 
 MARGIN = 0.7  # a solver's own residual drifts from the true one
@@ -25,7 +26,7 @@ def solve_checked(
     solver: Solver, rows: Rows, shift: complex, rhs: Array, guess: Array, tolerance: float
 ) -> LinearSolution:
     """Solve (A + shift) x = rhs, with fallbacks, and return the x of the smallest true residual."""
-    if rows.group.norm(rhs) == 0:
+    if rows.lanes.norm(rhs) == 0:
         return LinearSolution(vector=0j * rhs, residual=0.0, iterations=0, attempt=0)
     best, residual, iterations = guess, np.inf, 0
     for attempt in range(solver.attempts):
@@ -42,52 +43,64 @@ def solve_checked(
 
 
 class Solvers:
-    """Checked solves with one matrix, two at a time, which costs little more than one.
+    """Checked solves with one matrix, whose digits do not depend on the ranks.
 
-    With ``transposed``, every second one is with the matrix's transpose.
+    Two at a time cost little more than one. With ``transposed``, the second is with the transpose.
     """
 
     def __init__(
         self, backend: Backend, rows: Rows, damping: float, transposed: bool = False
     ) -> None:
-        self._rows = (rows, rows.transposed if transposed else rows)
-        first = backend.solver(rows, damping)
-        self._single = (first, backend.solver(self._rows[1], damping) if transposed else first)
-        self._pair = backend.pair_solver(rows, damping, transposed)
+        self._rows, self._transposed = (rows, rows.transposed if transposed else rows), transposed
+        self._backend, self._damping = backend, damping
+        self._single: dict[Rows, Solver] = {}
+
+    @cached_property
+    def _pair(self) -> PairSolver | None:
+        return self._backend.pair_solver(self._rows[0], self._damping, self._transposed)
 
     def solve(
         self, shift: complex, sources: Sequence[Array], guesses: Sequence[Array], tolerance: float
     ) -> list[LinearSolution]:
-        found = []
-        for first in range(0, len(sources), 2):
-            pair = sources[first : first + 2]
-            starts, steps = self._improved(shift, pair, guesses[first : first + 2], tolerance)
-            for solver, rows, source, start in zip(
-                self._single, self._rows, pair, starts, strict=False
-            ):
-                solved = solve_checked(solver, rows, shift, source, start, tolerance)
-                found.append(replace(solved, iterations=solved.iterations + steps))
+        """For one or two sources. Without guesses they start from zero."""
+        guesses = guesses or [np.zeros(len(source), dtype=complex) for source in sources]
+        found = self._together(shift, sources, guesses, tolerance)
+        for number, (rows, source, start) in enumerate(
+            zip(self._rows, sources, found, strict=False)
+        ):
+            if not start.residual <= tolerance:
+                if rows not in self._single:
+                    self._single[rows] = self._backend.solver(rows, self._damping, by_lane=True)
+                solved = solve_checked(
+                    self._single[rows], rows, shift, source, start.vector, tolerance
+                )
+                found[number] = replace(solved, iterations=solved.iterations + start.iterations)
         return found
 
-    def _improved(
+    def _together(
         self, shift: complex, sources: Sequence[Array], guesses: Sequence[Array], tolerance: float
-    ) -> tuple[Sequence[Array], int]:
-        sizes = np.array([self._rows[0].group.norm(source) for source in sources])
-        if self._pair is None or np.count_nonzero(sizes) < 2:
-            return guesses, 0
-        rhs, guess = (np.stack(part, axis=1) / sizes for part in (sources, guesses))
-        both, steps = self._pair.solve(shift, rhs, guess, MARGIN * tolerance / np.sqrt(2))
-        if not self._rows[0].group.norm(both) < np.inf:
-            return guesses, steps
-        return list(np.ascontiguousarray((both * sizes).T)), steps
+    ) -> list[LinearSolution]:
+        rows, unsolved = self._rows[0], [LinearSolution(g, np.inf, 0, 0) for g in guesses]
+        sizes = np.array([rows.lanes.norm(source) for source in sources])
+        if np.count_nonzero(sizes) < 2 or self._pair is None:
+            return unsolved
+        rhs, guess = (np.stack(part, axis=1) * (1 / sizes) for part in (sources, guesses))
+        both, missing, steps = self._pair.corrected(shift, rhs, guess, MARGIN * tolerance)
+        residuals = [rows.lanes.norm(column) for column in missing.T]
+        if not np.isfinite(residuals).all():
+            return [replace(each, iterations=steps) for each in unsolved]
+        return [
+            LinearSolution(vector=vector * size, residual=residual, iterations=steps, attempt=0)
+            for vector, size, residual in zip(both.T, sizes, residuals, strict=True)
+        ]
 
     def close(self) -> None:
-        for solver in dict.fromkeys((*self._single, self._pair)):
+        for solver in (*self._single.values(), vars(self).get("_pair")):
             if solver is not None:
                 solver.close()
 
 
-class Projection:
+class Guesses:
     """Starting guesses from earlier solutions: the combination V y of the smallest residual.
 
     Only V is stored. V†AV and (AV)†AV give the normal equations for any shift.
@@ -110,12 +123,12 @@ class Projection:
     def add(self, solution: Array) -> None:
         rows, group = self._rows, self._rows.group
         n = self._count % MAX_BASIS  # a full basis starts afresh: its shifts are far away by then
-        size = group.norm(solution)
+        size = rows.lanes.norm(solution)
         for _ in range(2):
             solution = solution - self._overlaps(solution, n) @ self._basis[:n]
-        if not group.norm(solution) > 1e-12 * size:
+        if not rows.lanes.norm(solution) > 1e-12 * size:
             return
-        self._basis[n] = new = solution / group.norm(solution)
+        self._basis[n] = new = solution / rows.lanes.norm(solution)
         moved = rows.multiply(new)
         self._once[: n + 1, n] = self._overlaps(moved, n + 1)
         self._once[n, :n] = self._overlaps(rows.multiply_transposed(new.conj()).conj(), n).conj()

@@ -28,11 +28,12 @@ class Solver(Protocol):
 
 
 class PairSolver(Protocol):
-    """Like ``Solver``, for the two columns of an array at once."""
+    """Solves for the two columns of an array at once."""
 
-    def solve(
-        self, shift: complex, rhs: Array, guess: Array, tolerance: float
-    ) -> tuple[Array, int]: ...
+    def corrected(
+        self, shift: complex, rhs: Array, guess: Array, wanted: float
+    ) -> tuple[Array, Array, int]:
+        """The solution, its true residual, whose norm should be as wanted, and the iterations."""
 
     def close(self) -> None: ...
 
@@ -42,8 +43,11 @@ class Backend(Protocol):
     description: str
     shares_rows: bool
 
-    def solver(self, rows: Rows, damping: float) -> Solver:
-        """For complex vectors. ``damping`` is added to the matrix for its factorisation."""
+    def solver(self, rows: Rows, damping: float, by_lane: bool = False) -> Solver:
+        """For complex vectors. ``damping`` is added to the matrix for its factorisation.
+
+        With its sums ``by_lane``, it gives the same digits on any number of ranks.
+        """
 
     def pair_solver(self, rows: Rows, damping: float, transposed: bool) -> PairSolver | None:
         """None if it would be no faster. The second column may be that of the transpose."""

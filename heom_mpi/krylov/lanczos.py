@@ -21,8 +21,8 @@ STAGNATION = 500  # steps without progress, at least, after which rounding has s
 LONGEST_PLATEAU = 2000
 RESIDUAL_STEPS = 2.5  # residuals get this many times the values' steps; they need about 2
 FEW_STEPS = 150  # a step ratio counts from here at least, since so short a run costs little
-# The right vectors are kept, which spares the replay, if a usual number of them fits in here.
-KEPT_BYTES, USUAL_STEPS = 160e6, 400
+# The right vectors are kept, which spares the replay, in this many bytes or this many for each row.
+KEPT_BYTES, KEPT_PER_ROW = 160e6, 4800
 REPLAY_BLOCK = 24  # vectors per matrix product; more are faster, and take memory
 # Convergence is tested after this many steps, or this fraction of those so far. Rarer tests
 # overshoot; more frequent ones cost time, and can mistake a plateau for the end.
@@ -32,6 +32,8 @@ LEAST_OVERLAP = 1e-3  # of probe and right-hand side; with less, the probe is a 
 # A dense vector in it slows the values' convergence, so its share falls with the wanted residual.
 RIPPLE_PER_RESIDUAL, RIPPLE_RANGE = 800, (0.002, 0.02)
 SECOND_RIPPLE = -0.3  # a long run is spoilt by chance, and a start far from the probe is slow
+
+Step = tuple[complex, complex, complex, Array]
 
 
 class Breakdown(Exception):
@@ -58,32 +60,36 @@ class ConvergenceTest:
     residual: float
     step_ratio: float = np.inf
 
-    @classmethod
-    def of_residuals(cls, shifts: Array, residual: float) -> "ConvergenceTest":
-        """Stop once each shift has had this residual, whatever its value does."""
-        huge = np.full(len(shifts), 1e100)
-        return cls(
-            shifts=shifts,
-            tolerances=huge,
-            gains=huge / residual**2,
-            typical=np.inf,
-            solved=shifts,
-            residual=residual,
-        )
+    def allowed(self, values: Array) -> Array:
+        return allowed_errors(self.tolerances, values, self.typical)
+
+
+def allowed_errors(tolerances: Array, values: Array, typical: float) -> Array:
+    """Near a pole the tolerance applies to the inverse."""
+    return tolerances * np.maximum(1, np.abs(values) / typical) ** 2
 
 
 class Lanczos:
     """The process for one right-hand side and one probe. Vectors are this rank's parts.
 
-    If solution vectors will be asked for, it may use some ``spare`` bytes to keep the right ones.
+    If solution vectors will be asked for, it ``keeps`` the right ones in the rank's spare memory.
+    For ``rough`` solutions single precision will do.
     """
 
-    def __init__(self, rows: Rows, rhs: Array, probe: Array, spare: float = 0) -> None:
-        self._rows, self._group, self._rhs, self._probe = rows, rows.group, rhs, probe
+    def __init__(
+        self, rows: Rows, rhs: Array, probe: Array, keeps: bool = False, rough: bool = False
+    ) -> None:
+        self._rows, self._group, self._lanes = rows, rows.group, rows.lanes
+        self._rhs, self._probe, self._norm = rhs, probe, rows.lanes.norm(rhs)
         self._left = probe  # of the last start, in the matrix's metric
-        room = int(min(spare, KEPT_BYTES) * rows.group.size / (rows.length * rhs.itemsize))
-        self._room = room if room >= USUAL_STEPS else 0
-        self._kept: list[Array] = []
+        self._kind = np.dtype(
+            rhs.dtype.char.replace("d", "f").replace("D", "F") if rough else rhs.dtype
+        )
+        own = rows.length / rows.group.size
+        room = min(rows.spare, max(KEPT_BYTES, KEPT_PER_ROW * own)) / (own * self._kind.itemsize)
+        self._room = max(0, int(room)) // REPLAY_BLOCK * REPLAY_BLOCK * keeps
+        self._kept: list[Array] = []  # in blocks
+        self._beyond: Pairs | None = None  # the process as it was when the room ran out
         self.steps = 0
 
     def run(self, test: ConvergenceTest, poll: Callable[[], None]) -> tuple[Tridiagonal, float]:
@@ -92,10 +98,10 @@ class Lanczos:
         With a left start near the probe the values converge twice as fast as the residuals. If that
         breaks down, or the probe is orthogonal to the right-hand side, other starts are tried.
         """
-        group, span = self._group, self._rows.span
+        lanes, span = self._lanes, self._rows.span
         ripple = np.cos(np.arange(span.start, span.stop) ** 1.5)
-        rhs, probe, unit = (v / group.norm(v) for v in (self._rhs.conj(), self._probe, ripple))
-        overlaps = abs(group.sum(probe @ rhs.conj())) > LEAST_OVERLAP
+        rhs, probe, unit = (v / lanes.norm(v) for v in (self._rhs.conj(), self._probe, ripple))
+        overlaps = abs(lanes.sum(probe * rhs.conj())) > LEAST_OVERLAP
         share = np.clip(RIPPLE_PER_RESIDUAL * test.residual, *RIPPLE_RANGE)
         near = [(probe if overlaps else rhs) + part * unit for part in (share, SECOND_RIPPLE)]
         starts = [*near, rhs * (2 + ripple) + ripple / 1e3]
@@ -109,7 +115,7 @@ class Lanczos:
     def _converge(
         self, start: Array, test: ConvergenceTest, poll: Callable[[], None]
     ) -> tuple[Tridiagonal, float]:
-        steps: list[tuple[complex, ...]] = []
+        steps: list[Step] = []
         process = self._process(start)
         shifts = np.concatenate([test.shifts, test.solved])
         earlier = np.full(len(test.shifts), np.inf)
@@ -142,8 +148,7 @@ class Lanczos:
             if self._group.any(len(steps) - record_at > max(STAGNATION, record_at)):
                 raise Breakdown
             uncertainty = np.maximum(np.abs(values - earlier), smallest)
-            allowed = test.tolerances * np.maximum(1, np.abs(values) / test.typical) ** 2
-            changes = np.nan_to_num(uncertainty / allowed, nan=np.inf)
+            changes = np.nan_to_num(uncertainty / test.allowed(values), nan=np.inf)
             change, earlier = float(changes[required].max(initial=0)), values
             if change <= 1:
                 required_at = min(required_at, len(steps))
@@ -154,25 +159,28 @@ class Lanczos:
             if self._group.any((settled and solved) or late or len(steps) >= MAX_STEPS):
                 return matrix, change
 
-    def _matrix(self, steps: list[tuple[complex, ...]]) -> Tridiagonal:
-        *bands, readout = np.array(steps).T
-        return Tridiagonal.of([*bands, self._group.sum(readout)], self._group.norm(self._rhs))
+    def _matrix(self, steps: list[Step]) -> Tridiagonal:
+        *bands, readouts = zip(*steps, strict=True)
+        readout = self._lanes.total(np.array(readouts).T)
+        return Tridiagonal.of([*np.array(bands), readout], self._norm)
 
-    def _process(self, start: Array) -> Iterator[tuple[complex, ...]]:
-        """Yield alpha, beta, gamma and this rank's readout, until the space is exhausted."""
-        group, right = self._group, self._rhs / self._group.norm(self._rhs)
-        self._left = start / (self._rows.matrix.metric * group.sum(start @ right))
+    def _process(self, start: Array) -> Iterator[Step]:
+        """Yield alpha, beta, gamma and each lane's readout, until the space is exhausted."""
+        lanes, right = self._lanes, self._rhs / self._norm
+        self._left = start / (self._rows.matrix.metric * lanes.sum(start * right))
         pairs, probed = Pairs(self._rows, right, self._left), np.flatnonzero(self._probe)
-        probe, beta = self._probe[probed], 0.0
+        probe, beta, summed = self._probe[probed], 0.0, lanes.summer(probed)
         gamma: complex = 0.0
-        self._kept = []
+        self._kept, self._beyond = [], None
         for step in count():
             self.steps += 1
             if step < self._room:
-                self._kept.append(pairs.present[:, 0].copy())
-            else:
-                self._kept = []
-            readout = probe @ pairs.present[probed, 0]
+                if step % REPLAY_BLOCK == 0:
+                    self._kept.append(np.empty((REPLAY_BLOCK, len(right)), dtype=self._kind))
+                self._kept[-1][step % REPLAY_BLOCK] = pairs.present[:, 0]
+            elif step == self._room > 0:
+                self._beyond = pairs.copy()
+            readout = summed(probe * pairs.present[probed, 0])
             alpha = pairs.advance((gamma, beta))
             overlap, right_size, left_size = pairs.subtract(alpha)
             if right_size <= EXHAUSTED * (abs(alpha) + abs(beta) + abs(gamma)):
@@ -185,17 +193,30 @@ class Lanczos:
             yield alpha, beta, gamma, readout
             pairs.accept((beta, gamma))
 
+    def replays(self, matrix: Tridiagonal) -> bool:
+        """Whether each call for solutions must rebuild some vectors."""
+        return len(matrix.diagonal) > self._room
+
+    def expected_residuals(self, matrix: Tridiagonal, shifts: Array) -> Array:
+        """Of the ``solutions``: by the recurrence, and from rounding them to single precision."""
+        residuals = matrix.value_and_residual(shifts)[1]
+        if self._kind == self._rhs.dtype:
+            return residuals
+        spread = np.abs(matrix.coefficients(shifts)).sum(axis=0) / matrix.norm
+        largest = np.abs(matrix.diagonal).max() + np.abs(shifts)
+        return residuals + np.finfo(self._kind).eps * largest * spread
+
     def solutions(self, matrix: Tridiagonal, shifts: Array) -> Array:
-        """The vectors x = V y, one row per shift. A large V is rebuilt, and not stored."""
-        weights = matrix.coefficients(shifts)
-        is_real = not np.iscomplexobj(self._rhs)
-        weights = np.ascontiguousarray(weights).view(float) if is_real else weights
-        total = np.zeros((len(self._rhs), weights.shape[1]), dtype=self._rhs.dtype)
+        """The vectors x = V y, one column per shift. A large V is rebuilt, and not stored."""
+        kind = np.result_type(self._kind, np.complex64)
+        weights = np.ascontiguousarray(matrix.coefficients(shifts), dtype=kind).view(self._kind)
+        total = np.zeros((len(self._rhs), weights.shape[1]), dtype=self._kind)
         gemm = get_blas_funcs("gemm", (total,))
         for first, block in self._blocks(matrix):
-            part = weights[first : first + len(block)]
-            gemm(1.0, part.T, block.T, 1.0, total.T, trans_b=1, overwrite_c=1)
-        return total.view(complex).T
+            if len(total):
+                part = weights[first : first + len(block)]
+                gemm(1.0, part.T, block.T, 1.0, total.T, trans_b=1, overwrite_c=1)
+        return total.view(kind)
 
     def overlaps(self, matrix: Tridiagonal, shifts: Array, others: Array) -> tuple[Array, float]:
         """others . x for every shift, and the true residual of the x that converged least."""
@@ -203,25 +224,32 @@ class Lanczos:
         hardest = int(np.argmax(matrix.value_and_residual(shifts)[1]))
         readouts, solution = [], np.zeros(len(self._rhs), dtype=complex)
         for first, block in self._blocks(matrix):
-            readouts.append(block @ others.T)
+            readouts.append(self._lanes.products(block, others))
             solution += weights[first : first + len(block), hardest] @ block
         residual = self._rows.residual(shifts[hardest], solution, self._rhs)
-        return self._group.sum(np.vstack(readouts)).T @ weights, residual
+        return np.vstack(readouts).T @ weights, residual
 
     def _blocks(self, matrix: Tridiagonal) -> Iterator[tuple[int, Array]]:
-        """The right vectors as the rows of one reused array, and the step of the first."""
-        block = np.empty((REPLAY_BLOCK, len(self._rhs)), dtype=self._rhs.dtype)
-        vectors, steps = iter(self._kept or self._replay(matrix)), len(matrix.diagonal)
+        """The right vectors as the rows of arrays, each with the step of its first."""
+        steps, vectors, rebuilt = len(matrix.diagonal), self._replay(matrix), None
         for first in range(0, steps, REPLAY_BLOCK):
-            for row in block[: steps - first]:
+            if first < self._room:
+                yield first, self._kept[first // REPLAY_BLOCK][: steps - first]
+                continue
+            if rebuilt is None:
+                rebuilt = np.empty((REPLAY_BLOCK, len(self._rhs)), dtype=self._kind)
+            for row in rebuilt[: steps - first]:
                 row[:] = next(vectors)
-            yield first, block[: steps - first]
+            yield first, rebuilt[: steps - first]
 
     def _replay(self, matrix: Tridiagonal) -> Iterator[Array]:
-        """The right vectors again, by the same arithmetic: other rounding would drift away."""
-        pairs = Pairs(self._rows, self._rhs / matrix.norm, self._left)
-        beta = gamma = 0.0
-        for alpha, *divisors in zip(matrix.diagonal, matrix.below, matrix.above, strict=True):
+        """Those that were not kept, by the same arithmetic: other rounding would drift away."""
+        if self._beyond is None:
+            pairs, beta, gamma = Pairs(self._rows, self._rhs / self._norm, self._left), 0.0, 0.0
+        else:
+            pairs, last = self._beyond.copy(), self._room - 1
+            beta, gamma = matrix.below[last], matrix.above[last]
+        for alpha, *divisors in islice(zip(*matrix.bands[:3], strict=True), self._room, None):
             yield pairs.present[:, 0]
             pairs.advance((gamma, beta))
             pairs.subtract(alpha)

@@ -17,21 +17,31 @@ class Pairs:
     """
 
     def __init__(self, rows: Rows, right: Array, left: Array) -> None:
-        self._rows, self._group, self._count = rows, rows.group, len(right)
+        self._rows, self._lanes, self._count = rows, rows.lanes, len(right)
         kind = np.result_type(right, left, rows.matrix.table)
         self._now = rows.extended(np.stack([right, left], axis=1, dtype=kind))
-        self._next = np.zeros_like(self._now)
-        self._factors, self._sums = np.zeros(2, dtype=kind), np.zeros((2, 2), dtype=kind)
+        self._next, self._factors = compiled.aligned(0 * self._now), np.zeros(2, dtype=kind)
+        self._overlaps = np.zeros((len(rows.lanes), 2), dtype=kind)
+        self._sums = np.zeros((len(rows.lanes), 2, 2), dtype=kind)
         self._record = rows.record(rows.matrix.table.astype(kind, copy=False))
         self._calls = self._bound(self._now, self._next)
         self._next_calls = self._bound(self._next, self._now)
 
-    def _bound(self, now: Array, new: Array) -> dict[str, Callable[[], int]]:
+    def _bound(self, now: Array, new: Array) -> dict[str, Callable[[], object]]:
         if not compiled.is_built():
             return {}
-        arguments = (self._record, now, self._factors, new, self._sums)
-        calls = {name: compiled.bound(name, *arguments) for name in ("advance", "subtract")}
-        return calls | {"scale": compiled.bound("scale", self._record, self._factors, new)}
+        rows, arguments = self._rows, (self._record, now, self._factors, new)
+        return {
+            "ghosts": rows.ghost_filler(now),
+            "advance": compiled.bound("advance", *arguments, self._overlaps),
+            "subtract": compiled.bound("subtract", *arguments, self._sums),
+            "scale": compiled.bound("scale", self._record, self._factors, new),
+        }
+
+    def copy(self) -> "Pairs":
+        twin = Pairs(self._rows, *self.present.T)
+        twin._next[:] = self._next
+        return twin
 
     @property
     def present(self) -> Array:
@@ -41,14 +51,14 @@ class Pairs:
         """Multiply, less the factors times the pair before. Returns the overlap with the left."""
         rows, self._factors[:] = self._rows, factors
         if self._calls:
-            rows.fill_ghosts(self._now)
+            self._calls["ghosts"]()
             self._calls["advance"]()
-            return self._group.sum(self._sums[0, 0])
+            return self._lanes.total(self._overlaps)[0]
         present = self.present
         products = rows.multiply(present[:, 0]), rows.transposed.multiply(present[:, 1])
         new = self._next[: self._count]
         new[:] = np.stack(products, axis=1) - self._factors * new
-        return self._group.sum((rows.matrix.metric * present[:, 1]) @ new[:, 0])
+        return self._lanes.sum(rows.matrix.metric * present[:, 1] * new[:, 0])
 
     def subtract(self, factor: complex) -> tuple[complex, float, float]:
         """Take off a multiple of the present pair. Returns the new overlap, and the two lengths."""
@@ -58,9 +68,9 @@ class Pairs:
         else:
             self._next -= factor * self._now
             right, left = self._next[: self._count].T
-            sums[0] = (self._rows.matrix.metric * left) @ right
-            sums[1] = np.vdot(right, right), np.vdot(left, left)
-        (overlap, _), squares = self._group.sum(sums).tolist()
+            terms = [self._rows.matrix.metric * left * right, 0 * left, *np.abs([right, left]) ** 2]
+            sums[:] = self._lanes.summer()(np.array(terms)).reshape(sums.shape)
+        (overlap, _), squares = self._lanes.total(sums).tolist()
         return overlap, abs(squares[0]) ** 0.5, abs(squares[1]) ** 0.5
 
     def accept(self, divisors: tuple[complex, complex]) -> None:

@@ -9,7 +9,7 @@ from scipy import sparse
 from heom_mpi._types import Array
 from heom_mpi.errors import InputError
 from heom_mpi.krylov.interfaces import needs_new_factors
-from heom_mpi.krylov.petsc_library import IS_COMPLEX, accepts, checker, comm_of
+from heom_mpi.krylov.petsc_library import IS_COMPLEX, comm_of
 from heom_mpi.krylov.rows import Rows
 
 # Method, preconditioner, GMRES restart and iteration limit of each attempt.
@@ -42,8 +42,26 @@ class _Matrix:
             self.close()
 
 
+def _checker(matrix: Any) -> Any:
+    """A KSP for ``_accepts``."""
+    ksp = PETSc.KSP().create(matrix.getComm())
+    ksp.setOperators(matrix)
+    ksp.setType("richardson")
+    ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+    ksp.getPC().setType("none")
+    ksp.setInitialGuessNonzero(True)
+    return ksp
+
+
+def _accepts(ksp: Any, rhs: Any, guess: Any, tolerance: float) -> bool:
+    """Whether the guess is converged as it is, which saves factoring. It is overwritten if not."""
+    ksp.setTolerances(rtol=tolerance, max_it=1)
+    ksp.solve(rhs, guess)
+    return bool(ksp.getConvergedReason() > 0 and ksp.getIterationNumber() == 0)
+
+
 class AssembledSolver:
-    """One KSP on one matrix that is shifted in place.
+    """One KSP on one matrix that is shifted in place. Each rank's rows are in the order of a sweep.
 
     With real scalars, each complex number becomes the 2 x 2 block [[re, -im], [im, re]].
     """
@@ -51,7 +69,14 @@ class AssembledSolver:
     def __init__(self, rows: Rows, damping: float) -> None:
         self._damping, self._embedded = damping, not IS_COMPLEX
         self._parallel = rows.group.size > 1
-        matrix = rows.matrix.to_csr()
+        stages, ranks = rows.matrix.layout.stages, rows.group.size
+        self._order = stages.sweeping_order(rows.group.rank, ranks)
+        places = rows.group.whole(rows.span.start + np.argsort(self._order))
+        matrix = rows.matrix.to_csr()[self._order]
+        matrix.indices, matrix.has_sorted_indices = (
+            places.astype(matrix.indices.dtype)[matrix.indices],
+            False,
+        )
         if self._embedded:
             turn = sparse.csr_array([[0.0, -1.0], [1.0, 0.0]])
             unit = sparse.eye_array(*matrix.shape, k=rows.span.start)
@@ -64,7 +89,7 @@ class AssembledSolver:
         self._matrix = _Matrix(matrix, rows)
         self._diagonal = self._matrix.mat.getDiagonal()
         self._shift = 0j
-        self._check = checker(self._matrix.mat)
+        self._check = _checker(self._matrix.mat)
         self._ksp: Any = None
         self._attempt, self._factored_at = -1, complex(np.inf)
         self._users_pc = PETSc.Options().hasName("pc_type")
@@ -78,7 +103,7 @@ class AssembledSolver:
         vectors.first.array[:], vectors.second.array[:] = self._pack(rhs), self._pack(guess)
         try:
             self._move(shift)
-            if accepts(self._check, vectors.first, vectors.second, tolerance):
+            if _accepts(self._check, vectors.first, vectors.second, tolerance):
                 return guess, 0
             vectors.second.array[:] = self._pack(guess)
             self._precondition(shift)
@@ -87,11 +112,13 @@ class AssembledSolver:
         except PETSc.Error:  # a zero pivot, say; the true residual sends it to the next attempt
             self._attempt = -1
             return guess, 0
-        solution = vectors.second.array.copy()
-        return solution.view(complex), self._ksp.getIterationNumber()
+        solution = np.empty(len(rhs), dtype=complex)
+        solution[self._order] = vectors.second.array.view(complex)
+        return solution, self._ksp.getIterationNumber()
 
     def _pack(self, vector: Array) -> Array:
-        return np.ascontiguousarray(vector, dtype=complex).view(float) if self._embedded else vector
+        ordered = vector[self._order].astype(complex, copy=False)
+        return ordered.view(float) if self._embedded else ordered
 
     def _configure(self, attempt: int, tolerance: float) -> None:
         """The first attempt obeys PETSC_OPTIONS; the fallbacks obey the prefix ``fallback_``."""
@@ -145,3 +172,25 @@ class AssembledSolver:
         for held in (self._check, self._diagonal):
             held.destroy()
         self._matrix.close()
+
+
+class GatheredSolver:
+    """The group's first rank factorises the whole matrix, since blocks cost many iterations."""
+
+    def __init__(self, rows: Rows, damping: float) -> None:
+        self._rows, whole = rows, rows.of_team(1)
+        self._solver = AssembledSolver(whole, damping) if rows.group.rank == 0 else None
+
+    def solve(
+        self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
+    ) -> tuple[Array, int]:
+        group, iterations = self._rows.group, 0
+        rhs, solution = group.whole(rhs + 0j), group.whole(guess + 0j)
+        if self._solver is not None:
+            solution, iterations = self._solver.solve(shift, rhs, solution, tolerance, attempt)
+        solution = group.whole(solution[: len(rhs) * (group.rank == 0)])
+        return solution[self._rows.span].copy(), int(group.sum(iterations))
+
+    def close(self) -> None:
+        if self._solver is not None:
+            self._solver.close()

@@ -1,8 +1,8 @@
-"""PETSc's BiCGStab on shell matrices, whose products are those of ``product.c``."""
+"""BiCGStab under PETSc's KSP, on shell matrices, whose products are those of ``product.c``."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from heom_mpi._types import Array
 from heom_mpi.hierarchy import compiled
-from heom_mpi.krylov.group import Group
-from heom_mpi.krylov.petsc_library import IS_COMPLEX, accepts, checker, comm_of
+from heom_mpi.krylov.bicgstab import bicgstab
+from heom_mpi.krylov.petsc_library import IS_COMPLEX, comm_of
 from heom_mpi.krylov.rows import Rows
 from heom_mpi.krylov.splitting import Splitting
 
@@ -19,103 +19,107 @@ MOST_ITERATIONS, MOST_RESTARTS = 400, 4
 AIM = 0.6  # of the tolerance, since KSP sees the residual through the preconditioner
 
 
-class _Shell:
-    def __init__(
-        self, multiply: Callable[[Array, Array], None], group: Group, failures: list[Exception]
-    ) -> None:
-        self._multiply, self._group, self._failures = multiply, group, failures
-
-    def mult(self, _: Any, vector: Any, product: Any) -> None:
-        try:
-            with self._group.shell_product():
-                self._multiply(vector.getArray(readonly=True), product.array)
-                self._group.guard()  # PETSc's own collectives follow
-        except Exception as error:
-            self._failures.append(error)
-            raise
-
-
-class ShellSolver:
-    """Solves for a vector, or for a pair at once if the ``table`` has two columns.
+class _Context:
+    """What PETSc calls: the preconditioned matrix's ``mult``, and a Python KSP's ``solve``.
 
     With real scalars, a PETSc vector lists real and imaginary parts in turn.
     """
 
     def __init__(self, rows: Rows, table: Array, damping: float) -> None:
-        self._rows, self._table, self._damping, self._shift = rows, table + 0j, damping, 0j
-        self._record, self._failures = rows.record(self._table), list[Exception]()
-        with rows.group.inside_petsc():
-            self._plain, self._split = self._shell(self._shifted), self._shell(self._preconditioned)
-            self._first, self._second = self._plain.createVecs()
-            self._check, self._ksp = checker(self._plain), PETSc.KSP().create(comm_of(rows.group))
-            self._ksp.setOperators(self._split)
-            self._ksp.setType("bcgs")
-            self._ksp.getPC().setType("none")
+        self._rows, self._shape = rows, (len(rows.matrix.diagonal), *table.shape[1:])
+        self.splitting, self.record = Splitting(rows, table, damping), rows.record(table)
+        self.failures = list[Exception]()
 
-    def _shell(self, multiply: Callable[[Array, Array], None]) -> Any:
-        rows, numbers = self._rows, self._table[0].size * (1 if IS_COMPLEX else 2)
-        sizes = (numbers * len(rows.matrix.diagonal), numbers * rows.length)
-        matrix = PETSc.Mat().createPython(
-            (sizes, sizes), _Shell(multiply, rows.group, self._failures), comm_of(rows.group)
-        )
-        matrix.setUp()
-        return matrix
+    def seen(self, vector: Any, readonly: bool = False) -> Array:
+        return vector.getArray(readonly=readonly).view(complex).reshape(self._shape)
 
     @contextmanager
-    def _inside_ksp(self) -> Iterator[None]:
-        """Recent releases of petsc4py turn an exception in the shell into an error code."""
+    def _reporting(self) -> Iterator[None]:
+        """Recent releases of petsc4py turn an exception here into an error code."""
         try:
-            with self._rows.group.inside_petsc():
-                yield
-        except PETSc.Error as error:
-            raise (self._failures.pop() if self._failures else error) from None
+            yield
+            self._rows.group.guard()  # PETSc's own collectives follow
+        except Exception as error:
+            self.failures.append(error)
+            raise
 
-    def _seen(self, array: Array) -> Array:
-        return array.view(complex).reshape(-1, *self._table.shape[1:])
+    def mult(self, _: Any, vector: Any, product: Any) -> None:
+        with self._rows.group.shell_product(), self._reporting():
+            self.splitting.multiply(self.seen(vector, True), self.seen(product))
 
-    @cached_property
-    def _splitting(self) -> Splitting:
-        return Splitting(self._rows, self._table, self._damping)
+    def iterate(self, ksp: Any, rhs: Any, solution: Any) -> None:
+        with self._rows.group.called_by_petsc(), self._reporting(), np.errstate(all="ignore"):
+            vectors = self.seen(rhs, True), self.seen(solution)
+            norms = bicgstab(self.splitting.multiply, self.record, self._rows.lanes, *vectors)
+            for iteration, norm in enumerate(norms):
+                ksp.setIterationNumber(iteration)
+                ksp.setResidualNorm(norm)
+                if not np.isfinite(norm) or iteration >= ksp.max_it:
+                    return ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
+                if reason := ksp.callConvergenceTest(iteration, norm):
+                    return ksp.setConvergedReason(reason)
 
-    def _shifted(self, vector: Array, out: Array) -> None:
-        vector, out = self._seen(vector), self._seen(out)
-        if vector.ndim == 1:
-            np.add(self._rows.multiply(vector), self._shift * vector, out=out)
-        else:
-            compiled.call("multiply", self._record, self._rows.with_ghosts(vector), out)
-            out += self._shift * vector
 
-    def _preconditioned(self, vector: Array, out: Array) -> None:
-        self._splitting.multiply(self._seen(vector), self._seen(out))
+class ShellSolver:
+    """Solves for a vector, or for a pair at once if the ``table`` has two columns.
 
-    def accepts(self, shift: complex, rhs: Array, guess: Array, tolerance: float) -> bool:
-        self._shift = shift
-        self._seen(self._first.array)[:], self._seen(self._second.array)[:] = rhs, guess
-        with self._inside_ksp():
-            return accepts(self._check, self._first, self._second, tolerance)
+    ``by_lane`` takes the recurrence of ``bicgstab.py`` in place of PETSc's own.
+    """
+
+    def __init__(self, rows: Rows, table: Array, damping: float, by_lane: bool) -> None:
+        self._rows, self._context = rows, _Context(rows, table + 0j, damping)
+        numbers, comm = table[0].size * (1 if IS_COMPLEX else 2), comm_of(rows.group)
+        sizes = (numbers * len(rows.matrix.diagonal), numbers * rows.length)
+        with rows.group.inside_petsc():
+            shell = SimpleNamespace(mult=self._context.mult)
+            self._matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm)
+            self._matrix.setUp()
+            self._first, self._second = self._matrix.createVecs()
+            self._ksp = PETSc.KSP().create(comm)
+            self._ksp.setOperators(self._matrix)
+            self._ksp.setType("python" if by_lane else "bcgs")
+            if by_lane:
+                self._ksp.setPythonContext(SimpleNamespace(solve=self._context.iterate))
+            self._ksp.getPC().setType("none")
 
     def solve(
         self, shift: complex, rhs: Array, guess: Array, tolerance: float
     ) -> tuple[Array, int]:
-        """Corrects the guess until its true residual is small enough."""
-        if self.accepts(shift, rhs, guess, tolerance):
-            return guess, 0
-        group, first, second = self._rows.group, self._first, self._second
-        self._splitting.move(shift)
-        solution, iterations, wanted = guess + 0j, 0, tolerance * group.norm(rhs)
-        for _ in range(1 + MOST_RESTARTS):
-            self._shifted(solution, missing := np.empty_like(solution))
-            size = group.norm(np.subtract(rhs, missing, out=missing))
-            if not wanted < size < np.inf or iterations >= MOST_ITERATIONS:
-                break
-            self._seen(first.array)[:] = self._splitting.right_hand_side(missing)
-            self._ksp.setTolerances(AIM * wanted / size, 0, 1e30, MOST_ITERATIONS - iterations)
-            with self._inside_ksp():
-                self._ksp.solve(first, second)
-            solution += self._splitting.solution(self._seen(second.array))
-            iterations += self._ksp.getIterationNumber()
+        solution, _, iterations = self.corrected(
+            shift, rhs, guess, tolerance * self._rows.lanes.norm(rhs)
+        )
         return solution, iterations
 
+    def corrected(
+        self, shift: complex, rhs: Array, guess: Array, wanted: float
+    ) -> tuple[Array, Array, int]:
+        """Corrects the guess until the norm of its true residual is as ``wanted``."""
+        context, splitting = self._context, self._context.splitting
+        solution, iterations = guess + 0j, 0
+        missing = self._missing(shift, rhs, solution) if self._rows.group.any(guess.any()) else rhs
+        for _ in range(1 + MOST_RESTARTS):
+            size = self._rows.lanes.norm(missing)
+            if not wanted < size < np.inf or iterations >= MOST_ITERATIONS:
+                break
+            splitting.move(shift)
+            context.seen(self._first)[:] = splitting.right_hand_side(missing)
+            self._ksp.setTolerances(AIM * wanted / size, 0, 1e30, MOST_ITERATIONS - iterations)
+            try:
+                with self._rows.group.inside_petsc():
+                    self._ksp.solve(self._first, self._second)
+            except PETSc.Error as error:
+                raise (context.failures.pop() if context.failures else error) from None
+            iterations += self._ksp.getIterationNumber()
+            with np.errstate(all="ignore"):  # a solve that has diverged shows in its residual
+                solution += splitting.solution(context.seen(self._second))
+                missing = self._missing(shift, rhs, solution)
+        return solution, missing, iterations
+
+    def _missing(self, shift: complex, rhs: Array, solution: Array) -> Array:
+        product = np.empty_like(solution)
+        compiled.call("multiply", self._context.record, self._rows.with_ghosts(solution), product)
+        return rhs - product - shift * solution
+
     def close(self) -> None:
-        for held in (self._ksp, self._check, self._first, self._second, self._plain, self._split):
+        for held in (self._ksp, self._first, self._second, self._matrix):
             held.destroy()

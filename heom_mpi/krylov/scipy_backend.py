@@ -25,7 +25,7 @@ class ScipyBackend:
     description = f"SciPy {scipy.__version__}"
     shares_rows = False
 
-    def solver(self, rows: Rows, damping: float) -> "ScipySolver":
+    def solver(self, rows: Rows, damping: float, by_lane: bool = False) -> "ScipySolver":
         return ScipySolver(rows, damping)
 
     def pair_solver(self, rows: Rows, damping: float, transposed: bool) -> None:
@@ -39,6 +39,7 @@ class ScipySolver:
         self._rows, self._damping = rows, damping
         self._factors: Any = None
         self._factored_at = complex(np.inf)
+        self._order = rows.matrix.layout.stages.sweeping_order(0, 1)
 
     def solve(
         self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
@@ -70,7 +71,7 @@ class ScipySolver:
             damped = self._rows.csr + (shift + self._damping) * sparse.eye_array(shape[0])
             try:
                 self._factors = linalg.spilu(
-                    sparse.csc_array(damped, dtype=complex),
+                    sparse.csc_array(damped[self._order], dtype=complex)[:, self._order],
                     drop_tol=DROP_TOLERANCE,
                     fill_factor=FILL_FACTOR,
                     permc_spec="NATURAL",
@@ -79,7 +80,12 @@ class ScipySolver:
             except RuntimeError:  # a zero pivot
                 return None
             self._factored_at = shift
-        return linalg.LinearOperator(shape, self._factors.solve, dtype=complex)
+        return linalg.LinearOperator(shape, self._preconditioned, dtype=complex)
+
+    def _preconditioned(self, vector: Array) -> Array:
+        solved = np.empty(len(vector), dtype=complex)
+        solved[self._order] = self._factors.solve(vector[self._order])
+        return solved
 
     def close(self) -> None:
         self._factors = None

@@ -1,9 +1,11 @@
 """Relabellings of the flavours that leave a Hamiltonian unchanged."""
 
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from itertools import permutations, product
 
 import numpy as np
+from scipy import sparse
 
 from heom_mpi._types import Array, Operator
 from heom_mpi.model import fock
@@ -23,10 +25,8 @@ class Symmetry:
 
     def transform(self, operator: Operator) -> Array:
         """V O V† for a Fock-space operator O."""
-        image, sign = fock.relabelling(self.images, self.particle_hole)
-        moved = np.empty_like(operator)
-        moved[np.ix_(image, image)] = operator * np.outer(sign, sign)
-        return moved
+        places, signs = _elements(self)
+        return (operator.ravel()[places] * signs).reshape(operator.shape)
 
     def permute(self, matrices: Array) -> Array:
         """Relabel the last two axes, which are flavours."""
@@ -34,6 +34,23 @@ class Symmetry:
         return matrices[..., source[:, None], source]
 
 
+@cache
+def _elements(symmetry: Symmetry) -> tuple[Array, Array]:
+    """The place in O of each element of V O V†, and its sign."""
+    image, sign = fock.relabelling(symmetry.images, symmetry.particle_hole)
+    source = np.argsort(image)
+    return (len(image) * source[:, None] + source).ravel(), np.outer(*[sign[source]] * 2).ravel()
+
+
+@lru_cache(maxsize=8)
+def summed_images(group: tuple[Symmetry, ...]) -> sparse.csr_array:
+    """The matrix of O -> sum V O V†, for flattened operators."""
+    places, signs = np.hstack([_elements(symmetry) for symmetry in group])
+    rows = np.arange(len(places)) % (len(places) // len(group))
+    return sparse.csr_array((signs.astype(float), (rows, places)))
+
+
+@lru_cache(maxsize=2)
 def symmetries(model: LocalModel) -> tuple[Symmetry, ...]:
     """The group of orbital permutations, spin flip and particle-hole conjugation that H has."""
     size = model.orbitals

@@ -5,10 +5,12 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from heom_mpi.errors import HeomError, PartnerFailed, Stopped
 from heom_mpi.parallel.ranks import Ranks
+from heom_mpi.parallel.spread import helped_by
 
 PerRank = TypeVar("PerRank")
 Returned = TypeVar("Returned")
@@ -24,12 +26,12 @@ class Stopwatch:
     def __init__(self, now: Callable[[], float] = time.perf_counter) -> None:
         self._now = now
         self.seconds: dict[str, float] = defaultdict(float)
-        self._stage, self._since = "other", now()
+        self.stage, self._since = "other", now()
 
     def switch(self, stage: str) -> str:
-        now, left = self._now(), self._stage
+        now, left = self._now(), self.stage
         self.seconds[left] += now - self._since
-        self._stage, self._since = stage, now
+        self.stage, self._since = stage, now
         return left
 
     @contextmanager
@@ -64,7 +66,8 @@ class WorkerPool(Generic[PerRank]):
         if not self.ranks.is_root:
             return self._serve()
         try:
-            value = work()
+            with helped_by(self):
+                value = work()
         except RankFailure:
             raise
         except BaseException as error:
@@ -80,6 +83,20 @@ class WorkerPool(Generic[PerRank]):
     def scatter(self, method: Callable[..., Returned], shares: Sequence[Any]) -> list[Returned]:
         """Like ``call``, but each rank's argument is its own share."""
         return self._finish(self._order(("scatter", (method.__name__, ()))), shares)
+
+    @property
+    def size(self) -> int:
+        return self.ranks.size
+
+    def map(self, function: Callable[[Any], Returned], pieces: Sequence[Any]) -> list[Returned]:
+        """Deal the pieces out to the ranks in turn. Their time counts for rank 0's stage."""
+        shares = [pieces[rank :: self.size] for rank in range(self.size)]
+        values = self._finish(self._order(("map", (self.watch.stage, (function,)))), shares)
+        return [values[k % self.size][k // self.size] for k in range(len(pieces))]
+
+    def _mapped(self, stage: str, function: Callable[[Any], Any], share: Sequence[Any]) -> Any:
+        with self.watch(stage):
+            return [function(piece) for piece in share]
 
     def _order(self, order: Any) -> Any:
         with self.watch("waiting"):
@@ -97,12 +114,14 @@ class WorkerPool(Generic[PerRank]):
 
     def _finish(self, order: Any, shares: Sequence[Any] | None) -> list[Any]:
         kind, (name, arguments) = order
-        if kind == "scatter":
+        if kind != "call":
             with self.watch("scatter"):
-                arguments = (self.ranks.scatter(shares),)
+                arguments = (*arguments, self.ranks.scatter(shares))
+        method = partial(self._mapped, name) if kind == "map" else getattr(self.worker, name)
         value, failure = None, None
         try:
-            value = getattr(self.worker, name)(*arguments)
+            with helped_by(None):
+                value = method(*arguments)
         except Exception as error:
             if self.ranks.size == 1:
                 raise

@@ -12,6 +12,7 @@ import numpy as np
 from heom_mpi._types import Array
 
 CHUNK_BYTES = 2**30  # MPI counts are 32-bit
+PICKLED_BYTES = 2**20  # of an array; a larger one is worth messages of its own
 
 
 @dataclass
@@ -44,21 +45,31 @@ class Ranks:
         return True
 
     def share(self, value: Any) -> Any:
-        """Rank 0's small Python object."""
+        """Rank 0's Python object. Large arrays in it travel beside the pickle, as buffers."""
         if self.comm is None:
             return value
-        packed = self.comm.bcast(
-            pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if self.is_root else None
-        )
+        large: list[Array] = []
+
+        def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+            if buffer.raw().nbytes > PICKLED_BYTES:
+                large.append(np.frombuffer(buffer.raw(), dtype=np.uint8))
+            return buffer.raw().nbytes <= PICKLED_BYTES
+
+        packed = pickle.dumps(value, 5, buffer_callback=stays_inside) if self.is_root else b""
+        packed, count = self.comm.bcast((packed, len(large)))
         self.traffic.bytes += len(packed)
-        return pickle.loads(packed)
+        buffers = self.broadcast(large) if count else []
+        return value if self.is_root else pickle.loads(packed, buffers=buffers)
 
     def scatter(self, shares: Sequence[Any] | None) -> Any:
         return self.comm.scatter(shares) if self.comm is not None else shares and shares[0]
 
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's small object, on rank 0."""
-        return [value] if self.comm is None else self.comm.gather(value)
+        """Every rank's object, on rank 0. Only its own may be large, since that stays put."""
+        if self.comm is None:
+            return [value]
+        others = self.comm.gather(None if self.is_root else value)
+        return others and [value, *others[1:]]
 
     def broadcast(self, arrays: Sequence[Array]) -> list[Array]:
         """Rank 0's arrays, sent as raw buffers in pieces that fit MPI's counts."""
@@ -85,13 +96,3 @@ class Ranks:
         if self.comm is None or group_size == 1:
             return None
         return self.comm.Split(self.rank // group_size, self.rank)
-
-    def across(self, group_size: int) -> "Ranks":
-        """The ranks that have this one's place in their groups."""
-        if self.comm is None or group_size in (1, self.size):
-            return self if group_size == 1 else Ranks(None, self.traffic)
-        return Ranks(self.comm.Split(self.rank % group_size, self.rank), self.traffic)
-
-    def free(self) -> None:
-        if self.comm is not None:
-            self.comm.Free()

@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 LATENCY, BANDWIDTH = 2e-6, 5e9  # seconds for each doubling of the ranks, and bytes per second
+MESSAGE = 0.5e-6  # seconds for each, where a rank gets several
 # PETSc's own collectives cannot be seen, and spin while they wait. So its work between two products
 # counts as this share of a product, and this many reductions.
 KSP_SHARE, KSP_REDUCTIONS = 0.25, 2
@@ -65,26 +66,29 @@ class ClockedComm(MPI.Intracomm):
         self.clock.add(KSP_SHARE * worked + KSP_REDUCTIONS * LATENCY * np.log2(self.size))
 
     @contextmanager
-    def _meeting(self, *buffers: Any) -> Iterator[None]:
-        arrays = (part[0] if isinstance(part, list) and part else part for part in buffers)
-        size = max((part.nbytes for part in arrays if isinstance(part, np.ndarray)), default=0)
+    def _meeting(self, size: int = 0, messages: int = 0, idle: bool = False) -> Iterator[None]:
+        """For some bytes in so many separate messages. Only ``idle`` ranks wait for long."""
         with self.clock.running(False):
-            own, latest = np.array([self.clock.seconds, size]), np.empty(2)
-            request, started, used = (
-                self.Iallreduce(own, latest, MPI.MAX),
-                time.monotonic(),
-                time.thread_time(),
-            )
-            while not request.Test():
-                time.sleep(min((time.monotonic() - started) / 10, LONGEST_SLEEP))
-            self.clock.add(
-                latest[0] - own[0] + LATENCY * np.log2(self.size) + latest[1] / BANDWIDTH
-            )
+            cost = MESSAGE * messages + size / BANDWIDTH
+            own, latest = np.array([self.clock.seconds, cost]), np.empty(2)
+            started, used = time.monotonic(), time.thread_time()
+            if idle:
+                request = self.Iallreduce(own, latest, MPI.MAX)
+                while not request.Test():
+                    time.sleep(min((time.monotonic() - started) / 10, LONGEST_SLEEP))
+            else:
+                super().Allreduce(own, latest, MPI.MAX)
+            self.clock.add(latest.sum() - own[0] + LATENCY * np.log2(self.size))
             yield
             self._paused += time.thread_time() - used
 
+    def messages(self, transfer: Callable[[], None], count: int, size: int) -> None:
+        """An exchange between neighbours, which counts as if all ranks waited for each other."""
+        with self._meeting(size, count):
+            transfer()
+
     def Ibarrier(self) -> Any:
-        with self._meeting():
+        with self._meeting(idle=True):
             return MPI.REQUEST_NULL
 
     def Split(self, color: int = 0, key: int = 0) -> "ClockedComm":
@@ -92,9 +96,17 @@ class ClockedComm(MPI.Intracomm):
             return ClockedComm(super().Split(color, key))
 
 
+def _bytes(buffer: Any) -> int:
+    """Of an array, or of an array with counts."""
+    if isinstance(buffer, list):
+        array, counts = buffer
+        return array.itemsize * int(np.sum(counts))
+    return getattr(buffer, "nbytes", 0)
+
+
 def _clocked(name: str) -> Callable[..., Any]:
     def collective(comm: ClockedComm, *arguments: Any) -> Any:
-        with comm._meeting(*arguments):
+        with comm._meeting(max(map(_bytes, arguments)), comm.size * (name == "Alltoallv")):
             return getattr(MPI.Intracomm, name)(comm, *arguments)
 
     return collective
@@ -104,13 +116,13 @@ def _pickling(name: str) -> Callable[..., Any]:
     """These send Python objects. Packing them is work, and counts."""
 
     def collective(comm: ClockedComm, value: Any) -> Any:
-        with comm._meeting(np.frombuffer(MPI.pickle.dumps(value), dtype=np.uint8)):
+        with comm._meeting(len(MPI.pickle.dumps(value))):
             return getattr(MPI.Intracomm, name)(comm, value)
 
     return collective
 
 
-for _name in ("Allreduce", "Allgatherv", "Alltoall", "Alltoallv", "Bcast"):
+for _name in ("Allreduce", "Allgatherv", "Alltoallv", "Bcast"):
     setattr(ClockedComm, _name, _clocked(_name))
 for _name in ("bcast", "scatter", "gather"):
     setattr(ClockedComm, _name, _pickling(_name))

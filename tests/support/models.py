@@ -5,6 +5,7 @@ import heom_mpi
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.sector import Sector
+from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.hierarchy.system import System
 
 
@@ -46,9 +47,10 @@ def assert_matches_qmc(result, double_occupancy, green):
     assert result.Sigma.imag.max() <= 1e-9
 
 
-def generator(model, charges, baths, truncation, change, group=(), mirror=None):
+def generator(model, charges, baths, truncation, change, group=(), mirror=None, staged=False):
     """A sector's system and its plain generator."""
-    system = System(Sector(Auxiliaries(truncation), charges, np.array(change)), group, mirror)
+    sector = Sector(Auxiliaries(truncation), charges, np.array(change))
     parameters = Parameters.of(model.hamiltonian, baths, truncation)
+    system = System(sector, group, mirror, ALONE, parameters if staged else None)
     identity = [np.eye(len(model.hamiltonian))]
-    return system, system.generator(parameters, system.everything, 0.0, identity).to_csr()
+    return system, system.generator(parameters, ALONE, 0.0, identity).to_csr()
