@@ -18,7 +18,8 @@ from heom_mpi.analysis.transport import Transport, thermal_moments
 from heom_mpi.bath.pade import fermi
 from heom_mpi.impurity.solution import causal
 from heom_mpi.lattice.geometry import Geometry
-from heom_mpi.lattice.zone_sum import Zone, inverses
+from heom_mpi.lattice.k_grids import inverses
+from heom_mpi.lattice.zone_sum import Zone
 
 # The k-points and the most frequencies, without and with a photon. The latter's cost grows like
 # the square of the frequencies.

@@ -13,7 +13,8 @@ from heom_mpi.analysis.result import Result
 from heom_mpi.bath.lorentzians import spectral_part, with_eigenvalues
 from heom_mpi.bath.pade import fermi
 from heom_mpi.lattice.geometry import Corners, Geometry
-from heom_mpi.lattice.zone_sum import Zone, inverses
+from heom_mpi.lattice.k_grids import inverses
+from heom_mpi.lattice.zone_sum import Zone
 
 FILLING_POINTS = 60_000  # in k, for the Fermi level of the bare bands
 

@@ -166,10 +166,14 @@ class LatticeProblem:
         mesh, frame = self.mesh, self.lattice.frame
         (smooth, bias), wanted = mesh.smoothed(delta, extra), delta(mesh.matsubara)
         floor, matched = FLOOR * self.lattice.energy * mesh.taper[:, None], np.zeros_like(smooth)
+        known: dict[bytes, Array] = {}  # equivalent blocks are matched once
         for block in map(_at, frame.blocks):
             values, directions = eigen(smooth[block])
             positive = with_eigenvalues(np.hypot(np.maximum(values, 0), floor), directions)
-            matched[block] = mesh.matched(positive, bias[block], wanted[block], tolerance)
+            given = positive, bias[block], wanted[block]
+            if (key := b"".join(part.tobytes() for part in given)) not in known:
+                known[key] = mesh.matched(*given, tolerance)
+            matched[block] = known[key]
         return frame.columns(matched).real
 
     def next_gamma(

@@ -8,6 +8,9 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.lattice.analytic import transport_function_of
+from heom_mpi.parallel.spread import spread
+
+POINTS_PER_PIECE = 48  # for one rank; with fewer, the messages take longer than the sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,8 @@ class TabulatedBand:
         return float(present[0]), float(present[-1])
 
     def hilbert(self, zeta: Array) -> Array:
-        return self.density.hilbert(zeta)
+        pieces = np.array_split(zeta, 1 + len(zeta) // POINTS_PER_PIECE)
+        return np.concatenate(spread(self.density.hilbert, pieces))
 
     def transport_function(self) -> PiecewiseLinear:
         if self.velocities is not None:

@@ -1,22 +1,24 @@
 """Densities of states of a tight-binding Hamiltonian, by linear tetrahedra."""
 
 from dataclasses import dataclass
-from itertools import permutations
+from functools import partial
+from itertools import permutations, product
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, IntArray
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.lattice.geometry import Geometry
 from heom_mpi.lattice.tabulated import TabulatedBand
 from heom_mpi.lattice.tight_binding import TightBinding
+from heom_mpi.parallel.spread import spread
 
 # The usual k-grid and the bins of its density of states. More sharpen singularities, and cost time.
 K_POINTS, MOST_PER_AXIS, BINS = 90_000, 4000, 1000
 FLATTEST = 0.1  # of the largest curvature; a flatter axis would get too few points
-CHUNK = 4096  # tetrahedra at a time
+CHUNK, SLABS = 1024, 8  # tetrahedra at a time; parts of the grid, which the ranks share
 FULL_GRID_UP_TO = 3  # bands; more share the usual number of points
 
 
@@ -69,35 +71,50 @@ def _band(energies: Array, velocities: Array, count: int) -> TabulatedBand:
         raise InputError("an orbital has no hopping, so its band is flat")
     step = (highest - lowest) / (count - 4)
     walls = lowest + step * (np.arange(count + 1) - 2)
-    totals = np.zeros((2, count))
-    for order in permutations(range(3)):
-        corners, squares = [energies], [velocities**2]
-        for axis in order:
-            corners.append(np.roll(corners[-1], -1, axis))
-            squares.append(np.roll(squares[-1], -1, axis))
-        levels = np.sort((np.stack(corners, axis=-1).reshape(-1, 4) - walls[0]) / step, axis=1)
-        speeds = np.mean(squares, axis=0).ravel()
-        for first in range(0, len(levels), CHUNK):
-            bins, owner, shares = _shares(levels[first : first + CHUNK])
-            totals[0] += np.bincount(bins, shares, count)
-            totals[1] += np.bincount(bins, shares * speeds[first + owner], count)
+    slabs = np.array_split(np.arange(len(energies)), min(SLABS, len(energies)))
+    binned = partial(_binned, (energies - walls[0]) / step, velocities**2, count)
+    totals = np.sum(spread(binned, list(product(slabs, permutations(range(3))))), axis=0)
     density, transport = totals / (6 * energies.size * step)
     centers = walls[:-1] + step / 2
     return TabulatedBand.normalised(centers, density, PiecewiseLinear(centers, transport))
 
 
+def _binned(
+    levels: Array, squares: Array, count: int, piece: tuple[IntArray, tuple[int, ...]]
+) -> Array:
+    """Sums of 1 and v^2 in unit bins, over those tetrahedra of a slab that have one orientation."""
+    slab, order = piece
+    planes = np.append(slab, (slab[-1] + 1) % len(levels))
+    corners = [np.array([levels[planes], squares[planes]])]
+    for axis in order:
+        corners.append(np.roll(corners[-1], -1, 1 + axis))
+    energies, speeds = np.stack(corners, axis=-1)[:, :-1].reshape(2, -1, 4)
+    energies, speeds, totals = np.sort(energies, axis=1), speeds.mean(axis=1), np.zeros((2, count))
+    for first in range(0, len(energies), CHUNK):
+        bins, owner, shares = _shares(energies[first : first + CHUNK])
+        totals[0] += np.bincount(bins, shares, count)
+        totals[1] += np.bincount(bins, shares * speeds[first + owner], count)
+    return totals
+
+
 def _shares(levels: Array) -> tuple[Array, Array, Array]:
     """The share of each tetrahedron in each unit bin, for ascending corner energies."""
-    levels = levels + 1e-7 * np.arange(4)  # keeps the corners distinct
-    first = levels[:, 0].astype(int)
-    bins, owner = ranges(first, levels[:, 3].astype(int) - first + 1)
-    e1, e2, e3, e4 = levels[owner].T
-    wall = np.minimum(bins + 1, e4)
-    x = wall - e2
-    low, high = wall - e1, e4 - wall
-    rising = low * low * low / ((e2 - e1) * (e3 - e1) * (e4 - e1))
+    e1, e2, e3, e4 = (levels + 1e-7 * np.arange(4)).T  # keeps the corners distinct
+    first = e1.astype(int)
+    bins, owner = ranges(first, e4.astype(int) - first + 1)
+    # The share below a wall is a cubic in its height over e1, e2 or e4, whichever range it is in.
+    zero, middle = np.zeros(len(first)), 1 / ((e3 - e1) * (e4 - e1))
     bend = (e3 - e1 + e4 - e2) / ((e3 - e2) * (e4 - e2))
-    middle = ((e2 - e1) ** 2 + 3 * (e2 - e1) * x + x * x * (3 - bend * x)) / ((e3 - e1) * (e4 - e1))
-    falling = 1 - high * high * high / ((e4 - e1) * (e4 - e2) * (e4 - e3))
-    below = np.where(wall < e2, rising, np.where(wall < e3, middle, falling))
+    cubics = np.hstack(
+        [
+            [e1, zero, zero, zero, middle / (e2 - e1)],
+            [e2, middle * (e2 - e1) ** 2, 3 * middle * (e2 - e1), 3 * middle, -middle * bend],
+            [e4, zero + 1, zero, zero, 1 / ((e4 - e1) * (e4 - e2) * (e4 - e3))],
+        ]
+    )
+    wall = np.minimum(bins + 1, e4[owner])
+    cubic = owner + len(first) * np.add(wall >= e2[owner], wall >= e3[owner], dtype=int)
+    origin, c0, c1, c2, c3 = cubics.take(cubic, axis=1)
+    x = wall - origin
+    below = c0 + x * (c1 + x * (c2 + x * c3))
     return bins, owner, below - np.where(bins == first[owner], 0, np.roll(below, 1))

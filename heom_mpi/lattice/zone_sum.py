@@ -14,7 +14,7 @@ import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.bath.lorentzians import spectral_part
-from heom_mpi.hierarchy import compiled
+from heom_mpi.lattice.k_grids import Grids
 from heom_mpi.lattice.tight_binding import TightBinding
 
 # The finest grid for up to this many bands; the cost of a point grows like their cube.
@@ -24,19 +24,7 @@ MOST_PER_AXIS = 8000
 # the other axes average it down. Larger ones leave fewer ripples, and blur van Hove points more.
 EXACT, AT_ETA = 13.0, (10.0, 4.5, 2.5)
 FAINT = 1e-4  # of the largest hopping: even the coarsest grid spans the stronger ones
-LANES = 4  # as in resolvent.c
 REMEMBERED = 100_000  # points; G, Delta and both spins ask for the same
-
-
-def inverses(matrices: Array) -> Array:
-    """Of matrices indexed (m, n, ...) whose imaginary part is definite; in place."""
-    for p, row in enumerate(matrices):
-        pivot, row[p] = 1 / row[p], 1
-        row *= pivot
-        for other in (*matrices[:p], *matrices[p + 1 :]):
-            factor, other[p] = other[p].copy(), 0
-            other -= factor * row
-    return matrices
 
 
 class Zone:
@@ -84,7 +72,7 @@ class ZoneSum:
     def __init__(self, zone: Zone, spacing: float = 1.0, halved: bool = False) -> None:
         self.zone, self._halved = zone, halved
         self.eta = spacing * zone.eta(K_POINTS)
-        self._grids: dict[tuple[int, ...], Array] = {}
+        self._grids = Grids.of(zone.model, halved)
         self._known: dict[bytes, Array] = {}
 
     @cached_property
@@ -112,37 +100,10 @@ class ZoneSum:
     def _summed(self, zeta: Array, distance: Array) -> Array:
         model = self.zone.model
         steps = np.floor(2 * np.log2(distance / self.eta))
-        green = np.empty((len(zeta), model.size, model.size), dtype=complex)
+        shapes = np.zeros((len(zeta), 3), dtype=int)
         for step in np.unique(steps):
-            shape = np.minimum(self.zone.shape(self.eta * 2 ** (step / 2), EXACT), self.finest)
-            rows = steps == step
-            green[rows] = _mean_resolvent(model.on_every_site(zeta[rows]), self._grid(shape))
+            exact = self.zone.shape(self.eta * 2 ** (step / 2), EXACT)
+            shapes[steps == step] = np.minimum(exact, self.finest)
+        green = self._grids.mean_resolvents(model.on_every_site(zeta), shapes)
         green = (green + green.swapaxes(1, 2)) / 2 if self._halved else green
         return zeta[:, None] - np.linalg.inv(model.site_blocks(green))
-
-    def _grid(self, shape: Array) -> Array:
-        """H(k), indexed (k, m, n)."""
-        if (key := tuple(shape)) not in self._grids:
-            model = self.zone.model
-            grid = model.on_grid(shape, offset=0.5)
-            # Hoppings longer than the grid would look like levels, and keep Delta from decaying.
-            own_site = model.on_every_site(np.ones((model.per_site, model.per_site)))
-            grid -= grid.mean(axis=(0, 1, 2)) * own_site
-            if self._halved:
-                grid = np.split(grid, 2, axis=int(np.argmax(shape)))[0]
-            self._grids[key] = grid.reshape(-1, model.size, model.size)
-        return self._grids[key]
-
-
-def _mean_resolvent(zeta: Array, grid: Array) -> Array:
-    count, size = grid.shape[:2]
-    if not compiled.is_built():
-        last = np.ascontiguousarray(np.moveaxis(grid, 0, -1))
-        return np.array([inverses(point[..., None] - last).mean(axis=-1) for point in zeta])
-    chunks = -(-count // LANES)
-    padded = np.resize(grid, (chunks, LANES, size * size)).view(float)
-    weights = (np.arange(chunks * LANES) < count) / count
-    zeta, sums = np.ascontiguousarray(zeta), np.zeros(zeta.shape, dtype=complex)
-    by_lane = np.ascontiguousarray(padded.swapaxes(1, 2))
-    compiled.call("sum_resolvents", size, chunks, by_lane, weights, len(zeta), zeta, sums)
-    return sums
