@@ -5,6 +5,7 @@ import sys
 import time
 import timeit
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,16 @@ from heom_mpi.accuracy.single import dressed, first_resolution
 from heom_mpi.accuracy.tolerances import Resolution, tolerances_for
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Tabulated
+from heom_mpi.bath.smoothing import Mesh
+from heom_mpi.cli.run_command import TIMEOUT
 from heom_mpi.config.baths import reservoir
+from heom_mpi.dmft.lattice_problem import FINEST, SMOOTHING, WIDEST
 from heom_mpi.impurity.channels import green_channels
+from heom_mpi.impurity.costs import curve_times
 from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.memory import Size, TooLarge
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
+from heom_mpi.impurity.selector import FIRST_ROUNDS
 from heom_mpi.impurity.session import with_solver
 from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.worker import Worker
@@ -31,12 +37,14 @@ from heom_mpi.parallel.world import world
 
 
 def three_peak_model(
-    solver: ImpuritySolver, mu: float = 2.0
+    solver: ImpuritySolver, mu: float = 2.0, temperature: float = 0.05
 ) -> tuple[Problem, Environment, Tolerances]:
-    """U = 4 and T = 0.05 in a bath like that of the converged metal."""
+    """U = 4 in a bath like that of the converged metal."""
     omega, gamma = three_peak_table()
     shape = Tabulated(PiecewiseLinear(omega, gamma[:, None, None]))
-    problem = Problem(LocalModel.checked(hubbard(4.0, mu=mu)), (reservoir([shape], 2, 0.05, 0.0),))
+    problem = Problem(
+        LocalModel.checked(hubbard(4.0, mu=mu)), (reservoir([shape], 2, temperature, 0.0),)
+    )
     tolerances = tolerances_for(problem, solver.settings, Resolution())
     return problem, solver.environment(problem, tolerances), tolerances
 
@@ -134,8 +142,8 @@ def steady_iterations(solver: ImpuritySolver, rung: float) -> dict[str, list[int
     problem, environment, tolerances = three_peak_model(solver)
     solution = solver.solve(problem, environment, rung, tolerances, label="")
     rows, damping = solver.pool.worker.whole_rows(None), solution.equations.damping
-    rhs = np.zeros(rows.length, dtype=complex)
-    rhs[-1] = 1  # a population; any source with a trace has the steady state in its solution
+    # Any source with a trace has the steady state in its solution.
+    rhs = solver.pool.worker._system(None).at_top(np.eye(4), rows.span)
     found: dict[str, list[int]] = {"diagonal ILU": [], "ILU(0)": []}
     for residual in (tolerances.steady_residual, 1e-4):
         for attempt, counts in enumerate(found.values()):
@@ -144,12 +152,43 @@ def steady_iterations(solver: ImpuritySolver, rung: float) -> dict[str, list[int
     return found
 
 
+def selection_memory(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
+    """What selecting for three orbitals adds to the peak of the rank that needs most."""
+    problem, settings = three_orbital_problem(), solver.settings
+    tolerances = tolerances_for(problem, settings, first_resolution(problem, settings))
+    environment, peaks = solver.environment(problem, tolerances), []
+    for each in (FIRST_ROUNDS[0][0], rung):
+        solver.steady_density(problem, environment, each, tolerances)
+        peaks.append([rank["peak_memory"] for rank in solver.pool.call(Worker.statistics)])
+    assert solver.selection is not None
+    return {"grown": float(np.diff(peaks, axis=0).max()), "orbits": solver.selection.count}
+
+
+def curves(solver: ImpuritySolver, rung: float, temperature: float) -> dict[str, Any]:
+    """The seconds of a loop's curve by each method, beside those of the cost model."""
+    problem, environment, tolerances = three_peak_model(solver, 1.4, temperature)
+    solver.steady_density(problem, environment, rung, tolerances)
+    entries, watch = Size.of(environment, solver.truncation).entries, solver.pool.watch
+    lift = Mesh(temperature, reach=20, smoothing=SMOOTHING, widest=WIDEST, finest=FINEST).broadening
+    modelled = curve_times(entries, problem.energy / temperature, False, solver.machine.ranks, 0)
+    found = {}
+    for method, expected in modelled.items():
+        solver.settings, before = (
+            replace(solver.settings, method=method),
+            watch.seconds["frequencies"],
+        )
+        solver.solve(problem, environment, rung, tolerances, label=method, lift=lift)
+        found[method] = (watch.seconds["frequencies"] - before, expected)
+    return found
+
+
+MEASURES = (solve, double_occupancy, errors, products, steady_iterations, selection_memory, curves)
+
 if __name__ == "__main__":
     name, options, comm = sys.argv[1], json.loads(sys.argv[2]), world()
     settings = Settings(**options.pop("solver", {}))
-    measure = {
-        f.__name__: f for f in (solve, double_occupancy, errors, products, steady_iterations)
-    }[name]
-    found = with_solver(comm, settings, lambda solver: measure(solver, **options))
+    measure = {f.__name__: f for f in MEASURES}[name]
+    # A timeout, as the command gives it, spares the guards of the library.
+    found = with_solver(comm, settings, lambda solver: measure(solver, **options), timeout=TIMEOUT)
     if comm is None or comm.rank == 0:
         print(json.dumps(found))

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from benchmarks.measurement import Measurement, measured
-from benchmarks.whole_runs import cold, example, memory, ranks, simulation
+from benchmarks.on_ranks import alike, examples, memory, ranks, simulation
+from benchmarks.whole_runs import cold, example, release
 
 QMC_DOUBLE_OCCUPANCY = 0.07636
 # Level, Lorentzians, seconds and megabytes in Table I of Hou et al.
@@ -98,6 +99,17 @@ def methods() -> Iterator[Measurement]:
         )
 
 
+def costs() -> Iterator[Measurement]:
+    for temperature, rung in ((0.05, 15), (0.01, 13), (0.003, 12)):
+        for count in (1, 2):
+            found = measured("curves", count, rung=rung, temperature=temperature)
+            detail = " against ".join(
+                f"{seconds:.2f} s (model: {modelled:.2f})" for seconds, modelled in found.values()
+            )
+            name = f"shifted against projection, T = {temperature}, {count} rank{'s' * (count > 1)}"
+            yield Measurement(name, found["projection"][0] / found["shifted"][0], detail)
+
+
 def product() -> Iterator[Measurement]:
     for kind, mu, caps in (("real", 2.0, (11, 20)), ("complex", 1.5, (11, 21))):
         for cap in caps:
@@ -160,6 +172,6 @@ def table_one() -> Iterator[Measurement]:
         )
 
 
-WHOLE_RUNS = (example, cold, ranks, simulation, memory)
-PARTS = (truncation, selection, methods, product, steady, growth, qutip, table_one)
+WHOLE_RUNS = (example, cold, ranks, examples, alike, simulation, memory, release)
+PARTS = (truncation, selection, methods, costs, product, steady, growth, qutip, table_one)
 BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, *PARTS)}

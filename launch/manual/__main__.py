@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks.suite import BENCHMARKS
 
 import heom_mpi
-from manual import api_page, gallery, notebook, pages, tutorial
+from manual import api_page, gallery, notebook, pages, speed_up, tutorial
 
 PARTS = ("api", "notebook", "gallery", "tutorial", "paper", "campaign", "benchmarks")
 
@@ -43,7 +43,10 @@ def _generated(part: str, folder: Path, jobs: int) -> dict[str, str]:
         _run("random_campaign", "--data", folder, "-j", jobs, allowed=(0, 1))
     elif missing := [n for n in _shown_benchmarks() if not (folder / f"{n}.md").exists()]:
         _run("benchmarks", *missing, "--json", folder / "benchmarks.json", "--tables", folder)
-    return {table.stem: table.read_text("utf-8") for table in folder.glob("*.md")}
+    tables = {table.stem: table.read_text("utf-8") for table in folder.glob("*.md")}
+    if "simulation" in tables:
+        speed_up.draw(tables["simulation"], pages.FIGURES / "speed-up.png")
+    return tables
 
 
 def _default_folder() -> Path:
