@@ -21,7 +21,7 @@ BYTES_PER_UNKNOWN = 1400  # Krylov and solution vectors
 WELCOME_PER_UNKNOWN = 1500  # more solution vectors, which make the last solve faster
 SHARED_BYTES_PER_UNKNOWN = 50  # the numbering, which every rank of a group holds, and ghosts
 # Of a selection, whose sectors are not all solved at once. The search works in chunks.
-BYTES_PER_ORBIT, SHARED_BYTES_PER_ORBIT, SEARCH_BYTES = 1800, 600, 50e6
+BYTES_PER_ORBIT, SHARED_BYTES_PER_ORBIT, SEARCH_BYTES = 2150, 250, 50e6
 USABLE_MEMORY = 0.9  # the rest covers the error of these figures
 LARGEST = 2**31 // 16  # unknowns and their links are numbered with 32-bit integers
 

@@ -1,6 +1,7 @@
 """One impurity solve, in five steps. This code runs on rank 0, which leads the other ranks."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 
 import numpy as np
 
@@ -149,29 +150,10 @@ class ImpuritySolver:
         ``frozen`` selection is not made again on its own rung.
         """
         environment, truncation = self._truncated(given, rung)
-        model, selection, settings = problem.model, None, self.settings
-        work = Workload.of_solve(len(green_channels(model, environment.structure)[0]), settings)
-
-        def equations_of(selection: Selection | None) -> Equations:
-            size = Size.of_selection(selection) if selection else Size.of(environment, truncation)
-            group_size = self.machine.group_size(size, settings, work)
-            return Equations.of(
-                problem,
-                environment,
-                truncation,
-                selection=selection,
-                group_size=group_size,
-                spare=self.machine.limit(settings) - size.bytes_per_rank(group_size),
-                tolerances=tolerances,
-                basis=self.basis,
-            )
-
+        model, selection = problem.model, None
         if environment.selected:
-            last = self.selection or nothing_selected(problem, environment, truncation)
-            selector = self._selector(problem, environment, last, equations_of, other_channels)
-            if (selection := selector.select(last, rung or EXACT_RUNG, frozen)) is not last:
-                self._steady = None  # the workers have dropped it
-        equations = equations_of(selection)
+            selection = self.select(problem, environment, rung, tolerances, other_channels, frozen)
+        equations = self._equations(problem, environment, tolerances, selection)
         hierarchy = (truncation, selection, equations.group_size)
         key = (given, hierarchy, model.hamiltonian.tobytes(), tolerances)
         if self._steady is None or self._steady[0] != key:
@@ -184,20 +166,49 @@ class ImpuritySolver:
             self.selection = selection and selection.near(steady.density)
         return environment, *self._steady[1:]
 
-    def _selector(
+    def _equations(
         self,
         problem: Problem,
         environment: Environment,
-        last: Selection,
-        equations_of: Callable[[Selection], Equations],
-        other_channels: OtherChannels | None,
-    ) -> Selector:
-        """For the unknowns that G, detailed balance and the other channels need."""
+        tolerances: Tolerances,
+        selection: Selection | None,
+    ) -> Equations:
+        truncation, settings = self.truncation, self.settings
+        assert truncation is not None
+        channels = green_channels(problem.model, environment.structure)[0]
+        size = Size.of_selection(selection) if selection else Size.of(environment, truncation)
+        group_size = self.machine.group_size(
+            size, settings, Workload.of_solve(len(channels), settings)
+        )
+        return Equations.of(
+            problem,
+            environment,
+            truncation,
+            selection=selection,
+            group_size=group_size,
+            spare=self.machine.limit(settings) - size.bytes_per_rank(group_size),
+            tolerances=tolerances,
+            basis=self.basis,
+        )
+
+    def select(
+        self,
+        problem: Problem,
+        environment: Environment,
+        rung: float,
+        tolerances: Tolerances,
+        other_channels: OtherChannels | None = None,
+        frozen: bool = False,
+    ) -> Selection:
+        """The unknowns that G, detailed balance and the other channels need."""
+        assert self.truncation is not None
+        last = self.selection or nothing_selected(problem, environment, self.truncation)
+        equations_of = partial(self._equations, problem, environment, tolerances)
         structure, balance = (equations := equations_of(last)).structure, equations.balance
         channels = green_channels(problem.model, structure)[0]
         channels += [channel for channel, _ in balance.flips] if balance else []
         channels += other_channels(structure, last.density) if other_channels else []
-        return Selector(
+        selector = Selector(
             pool=self.pool,
             problem=problem,
             environment=environment,
@@ -207,6 +218,9 @@ class ImpuritySolver:
             most_orbits=self.machine.most_orbits(self.settings),
             most_unknowns=most_unknowns(self.settings),
         )
+        if (selection := selector.select(last, rung or EXACT_RUNG, frozen)) is not last:
+            self._steady = None  # the workers have dropped it
+        return selection
 
     def _truncated(self, environment: Environment, rung: float) -> tuple[Environment, Truncation]:
         """Keep the last truncation while it suits: it saves assembly and keeps the loop smooth."""

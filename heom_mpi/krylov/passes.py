@@ -16,8 +16,9 @@ EXCHANGE, EXCHANGE_POWER = 8e-6, 1.5  # on two ranks, and the power of the doubl
 GHOST, GHOSTS_PER_ROW = 12e-9, 8  # its packing and sending; a row gets one for each doubling
 GATHERED_ENTRY = 30e-9  # to give a team its rows
 ENTRIES_PER_ROW, USUAL_STEPS = 25, 22
-# A team's rank may hold twice its share of the entries, or this many, so that memory falls.
-FEW_ENTRIES = 1_000_000
+# Teams hold copies of the matrix. So that memory falls with the ranks, those may have this many
+# entries on each rank, or this many in all.
+FEW_ENTRIES, FEW_IN_ALL = 600_000, 6_000_000
 BYTES_PER_TEAM_ENTRY = 50  # with the vectors of a solve
 
 
@@ -38,8 +39,8 @@ class Passes:
 
     def team_sizes(self, ranks: int, spare: float = 0.0) -> list[int]:
         """Smaller teams need more memory, for which a rank may have ``spare`` bytes."""
-        most = max(FEW_ENTRIES, 2 * self.entries / ranks, spare / BYTES_PER_TEAM_ENTRY)
-        return [n for n in range(1, ranks + 1) if ranks % n == 0 and self.entries <= n * most]
+        most = max(FEW_ENTRIES, FEW_IN_ALL / ranks, spare / BYTES_PER_TEAM_ENTRY)
+        return [n for n in range(1, ranks) if ranks % n == 0 and self.entries <= n * most] + [ranks]
 
     def fastest_sweep(self, ranks: int) -> float:
         return min(map(self.sweep, self.team_sizes(ranks)))

@@ -157,11 +157,11 @@ def selection_memory(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
     problem, settings = three_orbital_problem(), solver.settings
     tolerances = tolerances_for(problem, settings, first_resolution(problem, settings))
     environment, peaks = solver.environment(problem, tolerances), []
+    solver.steady_density(problem, environment, FIRST_ROUNDS[0][0], tolerances)
     for each in (FIRST_ROUNDS[0][0], rung):
-        solver.steady_density(problem, environment, each, tolerances)
+        selection = solver.select(problem, environment, each, tolerances)
         peaks.append([rank["peak_memory"] for rank in solver.pool.call(Worker.statistics)])
-    assert solver.selection is not None
-    return {"grown": float(np.diff(peaks, axis=0).max()), "orbits": solver.selection.count}
+    return {"grown": float(np.diff(peaks, axis=0).max()), "orbits": selection.count}
 
 
 def curves(solver: ImpuritySolver, rung: float, temperature: float) -> dict[str, Any]:

@@ -59,7 +59,7 @@ def simulation() -> Iterator[Measurement]:
             yield Measurement(f"{name}, {count} ranks, simulated", alone.total / seconds, detail)
 
 
-def memory(rung: float = 14.0) -> Iterator[Measurement]:
+def memory(rung: float = 17.0) -> Iterator[Measurement]:
     alone, *others = (measured("selection_memory", count, rung=rung) for count in (1, 2, 8))
     for count, shared in zip((2, 8), others, strict=True):
         detail = f"{shared['grown'] / 1e6:.0f} against {alone['grown'] / 1e6:.0f} MB"
