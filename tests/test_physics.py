@@ -34,7 +34,10 @@ def test_default_runs_equal_qmc(store, row):
         assert np.interp(0, result.omega, result.Sigma[0, :, 0, 0].imag) < -50
 
 
-@pytest.mark.parametrize("keys", [{"method": "ksp"}, {"method": "shifted"}, {"backend": "scipy"}])
+@pytest.mark.parametrize(
+    "keys",
+    [{"method": "ksp"}, {"method": "shifted"}, {"method": "projection"}, {"backend": "scipy"}],
+)
 def test_every_method_equals_qmc_at_the_papers_hardest_point(store, keys):
     row = validation.QMC[1]
     assert_matches_qmc(row.solve(store, **keys), row.pairs, row.green)

@@ -7,6 +7,7 @@ latest of them, plus a cost for the message. So rank 0's clock ends as the criti
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,15 +31,16 @@ class Clock:
 
     @contextmanager
     def running(self, running: bool) -> Iterator[None]:
-        outer = self._switch(running)
+        outer = self.switch(running)
         try:
             yield
         finally:
-            self._switch(outer)
+            self.switch(outer)
 
-    def _switch(self, running: bool) -> bool:
-        self._counted, self._since = self.seconds, time.thread_time()
-        outer, self._running = self._running, running
+    def switch(self, running: bool) -> bool:
+        now, outer = time.thread_time(), self._running
+        self._counted += outer * (now - self._since)
+        self._since, self._running = now, running
         return outer
 
     def add(self, seconds: float) -> None:
@@ -65,35 +67,36 @@ class ClockedComm(MPI.Intracomm):
         worked = time.thread_time() - started[0] - (self._paused - started[1])
         self.clock.add(KSP_SHARE * worked + KSP_REDUCTIONS * LATENCY * np.log2(self.size))
 
-    @contextmanager
-    def _meeting(self, size: int = 0, messages: int = 0, idle: bool = False) -> Iterator[None]:
-        """For some bytes in so many separate messages. Only ``idle`` ranks wait for long."""
-        with self.clock.running(False):
-            cost = MESSAGE * messages + size / BANDWIDTH
-            own, latest = np.array([self.clock.seconds, cost]), np.empty(2)
-            started, used = time.monotonic(), time.thread_time()
-            if idle:
-                request = self.Iallreduce(own, latest, MPI.MAX)
-                while not request.Test():
-                    time.sleep(min((time.monotonic() - started) / 10, LONGEST_SLEEP))
-            else:
-                super().Allreduce(own, latest, MPI.MAX)
-            self.clock.add(latest.sum() - own[0] + LATENCY * np.log2(self.size))
-            yield
-            self._paused += time.thread_time() - used
+    def messages(
+        self, transfer: Callable[[], Any], count: int, size: int, idle: bool = False
+    ) -> Any:
+        """A transfer of some bytes in so many separate messages, for which all ranks meet.
 
-    def messages(self, transfer: Callable[[], None], count: int, size: int) -> None:
-        """An exchange between neighbours, which counts as if all ranks waited for each other."""
-        with self._meeting(size, count):
-            transfer()
+        Only ``idle`` ranks wait for long.
+        """
+        running, started, used = self.clock.switch(False), time.monotonic(), time.thread_time()
+        own, latest = (
+            np.array([self.clock.seconds, MESSAGE * count + size / BANDWIDTH]),
+            np.empty(2),
+        )
+        if idle:
+            request = self.Iallreduce(own, latest, MPI.MAX)
+            while not request.Test():
+                time.sleep(min((time.monotonic() - started) / 10, LONGEST_SLEEP))
+        else:
+            super().Allreduce(own, latest, MPI.MAX)
+        self.clock.add(float(latest.sum() - own[0] + LATENCY * np.log2(self.size)))
+        try:
+            return transfer()
+        finally:
+            self._paused += time.thread_time() - used
+            self.clock.switch(running)
 
     def Ibarrier(self) -> Any:
-        with self._meeting(idle=True):
-            return MPI.REQUEST_NULL
+        return self.messages(lambda: MPI.REQUEST_NULL, 0, 0, idle=True)
 
     def Split(self, color: int = 0, key: int = 0) -> "ClockedComm":
-        with self._meeting():
-            return ClockedComm(super().Split(color, key))
+        return ClockedComm(self.messages(partial(super().Split, color, key), 0, 0))
 
 
 def _bytes(buffer: Any) -> int:
@@ -106,8 +109,9 @@ def _bytes(buffer: Any) -> int:
 
 def _clocked(name: str) -> Callable[..., Any]:
     def collective(comm: ClockedComm, *arguments: Any) -> Any:
-        with comm._meeting(max(map(_bytes, arguments)), comm.size * (name == "Alltoallv")):
-            return getattr(MPI.Intracomm, name)(comm, *arguments)
+        transfer = partial(getattr(MPI.Intracomm, name), comm, *arguments)
+        count = comm.size * (name == "Alltoallv")
+        return comm.messages(transfer, count, max(map(_bytes, arguments)))
 
     return collective
 
@@ -116,8 +120,8 @@ def _pickling(name: str) -> Callable[..., Any]:
     """These send Python objects. Packing them is work, and counts."""
 
     def collective(comm: ClockedComm, value: Any) -> Any:
-        with comm._meeting(len(MPI.pickle.dumps(value))):
-            return getattr(MPI.Intracomm, name)(comm, value)
+        transfer = partial(getattr(MPI.Intracomm, name), comm, value)
+        return comm.messages(transfer, 0, len(MPI.pickle.dumps(value)))
 
     return collective
 
