@@ -10,7 +10,6 @@ Rows are numbered by lane, and within it by falling stage.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -71,7 +70,7 @@ class Stages:
     def lanes(self) -> int:
         return (len(self.starts) - 1) // self.steps
 
-    @cached_property
+    @property
     def step_of_row(self) -> NDArray[np.uint16]:
         steps = np.tile(np.arange(self.steps, dtype=np.uint16), self.lanes)
         return np.repeat(steps, np.diff(self.starts))

@@ -1,11 +1,14 @@
 """The exchange of ghosts: all at once for a product, or those of one step for a sweep."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from heom_mpi._types import Array, IntArray
+from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.hierarchy.coded import READ_BACK, READ_BY_BOTH, READ_ON, Layout
 from heom_mpi.krylov.group import Group
@@ -16,22 +19,22 @@ class Route:
     """Own ``rows`` go out, so many to each rank. Each rank's ghosts arrive at their ``places``."""
 
     group: Group
-    rows: IntArray
+    rows: NDArray[np.int32]
     sent: IntArray
     received: IntArray
     places: IntArray
 
-    def bound(self, vector: Array, room: Array | None = None) -> Callable[[], None]:
+    def bound(self, vector: Array, room: Array) -> Callable[[], None]:
         """Fills the ghosts of a vector, whenever it is called. Several may share the ``room``."""
-        rows, shape = self.rows, (len(self.rows), *vector.shape[1:])
-        packed = np.empty(shape, vector.dtype) if room is None else room[: len(rows)]
+        packed, is_wide = room[: len(self.rows)], vector.ndim > 1 and np.iscomplexobj(vector)
+        pack = compiled.bound("pack", len(packed), is_wide, self.rows, vector, packed)
         exchange = self.group.standing_exchange(
             _parts(packed, np.cumsum(self.sent) - self.sent, self.sent),
             _parts(vector, self.places, self.received),
         )
 
-        def fill() -> None:
-            vector.take(rows, 0, packed, "clip")
+        def fill(_kept_alive: object = (self, vector, packed)) -> None:
+            pack()
             exchange()
 
         return fill
@@ -45,33 +48,39 @@ def _parts(vector: Array, starts: IntArray, counts: IntArray) -> dict[int, Array
 
 
 class Halo:
-    """``back`` and ``on`` have the route after each step of a sweep, or None if it needs none."""
+    """The ``everything`` of a product, and the routes of a sweep."""
 
     def __init__(self, group: Group, layout: Layout) -> None:
-        received, ranks, count = layout.ghost_counts, group.size, len(layout.sides)
-        sent = group.exchange(received, np.ones(ranks, dtype=int))[0]
-        asked = group.exchange(layout.ghosts, received.sum(axis=(1, 2)))[0] - layout.span.start
-        sent_at, received_at = (
-            (np.cumsum(c) - c.ravel()).reshape(c.shape) for c in (sent, received)
+        received = layout.ghost_counts
+        sent = group.exchange(received, np.ones(group.size, dtype=int))[0]
+        asked = group.exchange(layout.ghosts, received.sum(axis=(1, 2)))[0]
+        asked -= layout.span.start
+        self._counts, self._needed = (sent, received), group.sum(received.sum(axis=0))
+        self._starts = [(np.cumsum(c) - c.ravel()).reshape(c.shape) for c in self._counts]
+        self._starts[1] += len(layout.sides)
+        self.everything = Route(
+            group=group,
+            rows=asked,
+            sent=sent.sum(axis=(1, 2)),
+            received=received.sum(axis=(1, 2)),
+            places=self._starts[1][:, 0, 0],
         )
-        needed = group.sum(received.sum(axis=0))
 
-        def route(steps: slice, first: int, last: int) -> Route:
-            part, start = np.s_[:, steps, first : last + 1], np.s_[:, steps.start, first]
-            counts = sent[part].sum(axis=(1, 2))
-            return Route(
-                group=group,
-                rows=asked[ranges(sent_at[start], counts)[0]].astype(np.intp),
-                sent=counts,
-                received=received[part].sum(axis=(1, 2)),
-                places=count + received_at[start],
-            )
+    @cached_property
+    def back(self) -> list[Route | None]:
+        return self._by_step(READ_BACK, READ_BY_BOTH)
 
-        self.everything = route(slice(0, None), READ_BACK, READ_ON)
-        self.back, self.on = (
-            [
-                route(slice(step, step + 1), first, last) if used[first : last + 1].any() else None
-                for step, used in enumerate(needed)
-            ]
-            for first, last in ((READ_BACK, READ_BY_BOTH), (READ_BY_BOTH, READ_ON))
-        )
+    @cached_property
+    def on(self) -> list[Route | None]:
+        return self._by_step(READ_BY_BOTH, READ_ON)
+
+    def _by_step(self, first: int, last: int) -> list[Route | None]:
+        """The route after each step, or None if it needs none, for these readers' ghosts."""
+        routes, whole = list[Route | None](), self.everything
+        for step, needed in enumerate(self._needed[:, first : last + 1].any(axis=1)):
+            sent, received = (c[:, step, first : last + 1].sum(axis=1) for c in self._counts)
+            sent_at, places = (starts[:, step, first] for starts in self._starts)
+            rows = whole.rows[ranges(sent_at, sent)[0]]
+            route = replace(whole, rows=rows, sent=sent, received=received, places=places)
+            routes.append(route if needed else None)
+        return routes

@@ -98,19 +98,22 @@ class Lanczos:
         With a left start near the probe the values converge twice as fast as the residuals. If that
         breaks down, or the probe is orthogonal to the right-hand side, other starts are tried.
         """
-        lanes, span = self._lanes, self._rows.span
-        ripple = np.cos(np.arange(span.start, span.stop) ** 1.5)
-        rhs, probe, unit = (v / lanes.norm(v) for v in (self._rhs.conj(), self._probe, ripple))
-        overlaps = abs(lanes.sum(probe * rhs.conj())) > LEAST_OVERLAP
-        share = np.clip(RIPPLE_PER_RESIDUAL * test.residual, *RIPPLE_RANGE)
-        near = [(probe if overlaps else rhs) + part * unit for part in (share, SECOND_RIPPLE)]
-        starts = [*near, rhs * (2 + ripple) + ripple / 1e3]
-        for start in starts:
+        for attempt in range(3):
             try:
-                return self._converge(start, test, poll)
+                return self._converge(self._start(attempt, test.residual), test, poll)
             except Breakdown:
                 continue
         raise Breakdown
+
+    def _start(self, attempt: int, residual: float) -> Array:
+        lanes, span = self._lanes, self._rows.span
+        ripple = np.cos(np.arange(span.start, span.stop) ** 1.5)
+        rhs, probe, unit = (v / lanes.norm(v) for v in (self._rhs.conj(), self._probe, ripple))
+        if attempt == 2:
+            return rhs * (2 + ripple) + ripple / 1e3
+        overlaps = abs(lanes.sum(probe * rhs.conj())) > LEAST_OVERLAP
+        share = SECOND_RIPPLE if attempt else np.clip(RIPPLE_PER_RESIDUAL * residual, *RIPPLE_RANGE)
+        return (probe if overlaps else rhs) + share * unit
 
     def _converge(
         self, start: Array, test: ConvergenceTest, poll: Callable[[], None]

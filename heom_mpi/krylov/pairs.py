@@ -20,7 +20,8 @@ class Pairs:
         self._rows, self._lanes, self._count = rows, rows.lanes, len(right)
         kind = np.result_type(right, left, rows.matrix.table)
         self._now = rows.extended(np.stack([right, left], axis=1, dtype=kind))
-        self._next, self._factors = compiled.aligned(0 * self._now), np.zeros(2, dtype=kind)
+        self._next = compiled.aligned(self._now[:0], len(self._now))
+        self._factors = np.zeros(2, dtype=kind)
         self._overlaps = np.zeros((len(rows.lanes), 2), dtype=kind)
         self._sums = np.zeros((len(rows.lanes), 2, 2), dtype=kind)
         self._record = rows.record(rows.matrix.table.astype(kind, copy=False))
@@ -30,9 +31,9 @@ class Pairs:
     def _bound(self, now: Array, new: Array) -> dict[str, Callable[[], object]]:
         if not compiled.is_built():
             return {}
-        rows, arguments = self._rows, (self._record, now, self._factors, new)
+        arguments = (self._record, now, self._factors, new)
         return {
-            "ghosts": rows.ghost_filler(now),
+            "ghosts": self._rows.ghost_filler(now, new),
             "advance": compiled.bound("advance", *arguments, self._overlaps),
             "subtract": compiled.bound("subtract", *arguments, self._sums),
             "scale": compiled.bound("scale", self._record, self._factors, new),

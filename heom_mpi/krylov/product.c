@@ -262,6 +262,14 @@ void square_residuals(const Matrix *given, const double *x, const double *shifts
     }
 }
 
+/* Some rows of x, for other ranks. Each has 16 bytes, or 32 if they are `wide`. */
+void pack(int64_t count, int64_t wide, const int32_t *rows, const double *x, double *packed) {
+    if (wide)
+        for (int64_t i = 0; i < count; i++) ((Four *)packed)[i] = ((const Four *)x)[rows[i]];
+    else
+        for (int64_t i = 0; i < count; i++) ((Two *)packed)[i] = ((const Two *)x)[rows[i]];
+}
+
 enum { EARLIER, BESIDE, LATER, SIDE_SHIFT = 30 }; /* a column has fewer bits than that */
 
 /* Orders each row's entries as `Matrix` says, and by column. Columns count from the whole matrix's

@@ -84,11 +84,16 @@ class Rows:
         return _HALOS[layout]
 
     def extended(self, vector: Array) -> Array:
-        """A copy with room for the ghosts."""
-        return compiled.aligned(vector, len(vector) + len(self.matrix.layout.ghosts))
+        """A copy with room for the ghosts, or for the values that go out."""
+        sent = len(self.halo.everything.rows) if self.group.size > 1 else 0
+        return compiled.aligned(vector, len(vector) + max(sent, len(self.matrix.layout.ghosts)))
 
-    def ghost_filler(self, extended: Array) -> Callable[[], None]:
-        return self.halo.everything.bound(extended) if self.group.size > 1 else lambda: None
+    def ghost_filler(self, extended: Array, idle: Array | None = None) -> Callable[[], None]:
+        """What goes out is packed in the place of an ``idle`` vector's ghosts, if there is one."""
+        if self.group.size == 1:
+            return lambda: None
+        idle = np.empty_like(extended) if idle is None else idle
+        return self.halo.everything.bound(extended, idle[len(self.matrix.diagonal) :])
 
     def with_ghosts(self, vector: Array) -> Array:
         extended = self.extended(vector.astype(complex, copy=False))

@@ -11,8 +11,11 @@ from heom_mpi.cluster.scaling import StageTimes, projected
 from heom_mpi.cluster.scaling_study import CROWDED
 
 SIMULATED = tuple(CROWDED.items())
-# Each case with the ranks that it is simulated on. All must fit in one machine's memory.
-SIMULATIONS = {"Three orbitals": (CASES["Three orbitals"], (2, 4, 16))}
+# Each case with its real and its simulated ranks. All of a run's must fit in one machine's memory.
+SIMULATIONS = {
+    "Three orbitals": (CASES["Three orbitals"], (2,), (2, 16)),
+    "Three orbitals at 1.5e-3": ((*CASES["Three orbitals"], "solver.accuracy=1.5e-3"), (), (16,)),
+}
 
 
 def ranks() -> Iterator[Measurement]:
@@ -46,16 +49,21 @@ def alike() -> Iterator[Measurement]:
 
 
 def simulation() -> Iterator[Measurement]:
-    """Speed-ups without start-up, beside what ``heom-mpi scaling`` projects from two ranks."""
-    for name, (keys, counts) in SIMULATIONS.items():
-        alone, pair = (StageTimes.of(run(*keys, ranks=count).result) for count in (1, 2))
-        expected = {each.ranks: alone.total / each.total for each in projected(pair)}
-        detail = f"{pair.total:.1f} s against {alone.total:.1f} s"
-        yield Measurement(f"{name}, 2 ranks, measured", alone.total / pair.total, detail)
-        for count in counts:
+    """Speed-ups without start-up, beside what ``heom-mpi scaling`` projects from the real runs."""
+    for name, (keys, real, simulated) in SIMULATIONS.items():
+        alone, *others = runs = [StageTimes.of(run(*keys, ranks=n).result) for n in (1, *real)]
+        expected = {each.ranks: alone.total / each.total for each in projected(runs[-1])}
+        for times in others:
+            detail = f"{times.total:.0f} s against {alone.total:.0f} s"
+            yield Measurement(
+                f"{name}, {times.ranks} ranks, measured", alone.total / times.total, detail
+            )
+        for count in simulated:
             seconds = total_seconds(run(*keys, ranks=count, variables=SIMULATED).result)
-            detail = f"{seconds:.1f} s; efficiency {alone.total / seconds / count:.0%}"
-            detail += f"; projected speed-up {expected[count]:.1f}" if count in expected else ""
+            detail = f"{seconds:.0f} s against {alone.total:.0f} s"
+            detail += f"; efficiency {alone.total / seconds / count:.0%}"
+            if count in expected:
+                detail += f"; projected: {expected[count]:.1f}, and {expected[64]:.1f} on 64 ranks"
             yield Measurement(f"{name}, {count} ranks, simulated", alone.total / seconds, detail)
 
 

@@ -12,16 +12,13 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-import numpy as np
-
 import heom_mpi
 from benchmarks.measurement import Measurement
 from heom_mpi.analysis.result import total_seconds
 
 RELEASE = "081941d"
 ROOT = Path(__file__).parents[2]
-TEN_MINUTES, COST_OF_HALVING = 600, 4  # halving T multiplies the time by more than that
-SHORT_RUN, REPEATS = 8, 3  # a run of fewer seconds is repeated, and the fastest counts
+SHORT_RUN, REPEATS = 6, 3  # a run of fewer seconds is repeated, and the fastest counts
 
 
 def bethe(accuracy: float = 1e-3, **model: float | str) -> tuple[str, ...]:
@@ -87,12 +84,11 @@ def run(
     ranks: int,
     released: bool = False,
     variables: tuple[tuple[str, str], ...] = (),
-    limit: float = 0,
 ) -> Run:
-    """An example with some keys changed, within a ``limit`` in seconds. Benchmarks share it."""
+    """An example with some keys changed. Benchmarks share it."""
     with tempfile.TemporaryDirectory() as folder:
         config, output = ROOT / "heom_mpi/examples" / f"{example}.toml", Path(folder, "out.h5")
-        words = ["timeout", str(limit), "mpirun", "-n", str(ranks)]  # a limit of 0 is none
+        words = ["mpirun", "-n", str(ranks)]
         words += [sys.executable, "-m", "heom_mpi", "run", str(config), "-o", str(output)]
         words += ["--force", *(f"--set={key}" for key in keys)]
         place = _released().name if released else folder  # python -m looks there first
@@ -120,18 +116,10 @@ def example() -> Iterator[Measurement]:
 
 
 def cold() -> Iterator[Measurement]:
-    temperature, seconds = 0.01, 0.0
-    while COST_OF_HALVING * seconds < TEN_MINUTES:
-        name = f"T = {(temperature := temperature / 2):g}"
-        try:
-            colder = run(*bethe(temperature=temperature), ranks=2, limit=TEN_MINUTES)
-        except subprocess.CalledProcessError as error:
-            why = "over ten minutes" if error.returncode == 124 else "failed"
-            yield Measurement(f"{name}, seconds", np.inf, why)
-            return
-        detail = f"{colder.result.details['hierarchy']['unknowns']:,} unknowns"
-        yield Measurement(f"{name}, seconds", seconds := colder.seconds, detail)
-        yield colder.last_solve(name)
+    colder = run(*bethe(temperature=0.005), ranks=2)
+    detail = f"{colder.result.details['hierarchy']['unknowns']:,} unknowns"
+    yield Measurement("T = 0.005, seconds", colder.seconds, detail)
+    yield colder.last_solve("T = 0.005")
 
 
 def release() -> Iterator[Measurement]:

@@ -17,9 +17,10 @@ def draw(table: str, path: Path) -> None:
     for number, name in enumerate(dict.fromkeys(row[0][0] for row in rows)):
         for way, style in STYLES.items():
             points = [(1, 1.0), *((n, gain) for key, n, gain in rows if key == (name, way))]
-            axis.plot(
-                *zip(*points, strict=True), color=f"C{number}", label=f"{name}, {way}", **style
-            )
+            if len(points) > 1:
+                axis.plot(
+                    *zip(*points, strict=True), color=f"C{number}", label=f"{name}, {way}", **style
+                )
     axis.set(xscale="log", yscale="log", xlabel="ranks", ylabel="speed-up")
     axis.minorticks_off()
     axis.set_xticks(counts, map(str, counts))
