@@ -27,36 +27,46 @@ def bicgstab(
     sums = np.zeros((len(lanes), 2, *rhs.shape[1:]), dtype=complex)
     factors = np.zeros((2, *rhs.shape[1:]), dtype=complex)
 
-    def overlap(first: Array, second: Array) -> Array:
-        compiled.call("overlap", record, first, second, sums)
-        return lanes.total(sums)
-
-    def combine(
-        out: Array, x: Array, a: Array, y: Array, b: Array | int = 0, z: Array | int = 0
-    ) -> None:
-        factors[0], factors[1] = a, b
-        compiled.call("combine", record, x, factors, y, z, out)
-
     solution[:] = 0
-    residual, direction, moved, smoothed = (
-        rhs.copy(),
-        rhs.copy(),
-        *np.empty((2, *rhs.shape), complex),
-    )
-    rho, squares = overlap(rhs, residual)
+    residual, direction = rhs.copy(), rhs.copy()
+    moved, smoothed = np.empty((2, *rhs.shape), complex)
+
+    def overlap(first: Array, second: Array) -> Callable[[], Array]:
+        call = compiled.bound("overlap", record, first, second, sums)
+
+        def summed() -> Array:
+            call()
+            return lanes.total(sums)
+
+        return summed
+
+    def combination(out: Array, x: Array, y: Array, z: Array | int = 0) -> Callable[[], int]:
+        """out = x + factors[0] y + factors[1] z."""
+        return compiled.bound("combine", record, x, factors, y, z, out)
+
+    of_residual, of_moved = overlap(rhs, residual), overlap(rhs, moved)
+    of_smoothed, half_step = overlap(residual, smoothed), combination(residual, residual, moved)
+    improve = combination(solution, solution, direction, residual)
+    smooth = combination(residual, residual, smoothed)
+    turn = combination(direction, residual, direction, moved)
+
+    rho, squares = of_residual()
     while True:
         yield float(np.sqrt(squares.real.sum()))
         multiply(direction, moved)
-        alpha = _ratio(rho, overlap(rhs, moved)[0])
-        combine(residual, residual, -alpha, moved)
+        factors[0] = -(alpha := _ratio(rho, of_moved()[0]))
+        half_step()
         multiply(residual, smoothed)
-        along, length = overlap(residual, smoothed)
+        along, length = of_smoothed()
         omega = _ratio(along.conjugate(), length)
-        combine(solution, solution, alpha, direction, omega, residual)
-        combine(residual, residual, -omega, smoothed)
-        earlier, (rho, squares) = rho, overlap(rhs, residual)
+        factors[0], factors[1] = alpha, omega
+        improve()
+        factors[0] = -omega
+        smooth()
+        earlier, (rho, squares) = rho, of_residual()
         beta = _ratio(rho * alpha, earlier * omega)
-        combine(direction, residual, beta, direction, -beta * omega, moved)
+        factors[0], factors[1] = beta, -beta * omega
+        turn()
 
 
 def _ratio(above: Array, below: Array) -> Array:

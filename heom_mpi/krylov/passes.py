@@ -12,8 +12,9 @@ from heom_mpi._types import IntArray
 
 ENTRY, SWEPT_ENTRY = 2.4e-9, 4.5e-9  # for a complex pair in a product and in a sweep
 CALLS = 40e-6  # in Python, for one pass
-EXCHANGE, EXCHANGE_POWER = 8e-6, 1.5  # on two ranks, and the power of the doublings beyond
-GHOST, GHOSTS_PER_ROW = 12e-9, 8  # its packing and sending; a row gets one for each doubling
+# Messages are timed between cores that share no cache, which takes twice as long or more.
+EXCHANGE = 20e-6  # for each doubling of the ranks
+GHOST, GHOSTS_PER_ROW = 16e-9, 8  # its packing and sending; a row gets one for each doubling
 GATHERED_ENTRY = 30e-9  # to give a team its rows
 ENTRIES_PER_ROW, USUAL_STEPS = 25, 22
 # Teams hold copies of the matrix. So that memory falls with the ranks, those may have this many
@@ -47,7 +48,7 @@ class Passes:
 
     def _seconds(self, entry: float, ranks: int, exchanges: int) -> float:
         ghosts = min(GHOSTS_PER_ROW, np.log2(ranks)) * self.entries / ENTRIES_PER_ROW
-        waiting = exchanges * EXCHANGE * np.log2(ranks) ** EXCHANGE_POWER
+        waiting = exchanges * EXCHANGE * np.log2(ranks)
         return float((entry * self.entries + GHOST * ghosts) / ranks + CALLS + waiting)
 
 
