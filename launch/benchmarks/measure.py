@@ -142,13 +142,16 @@ def steady_iterations(solver: ImpuritySolver, rung: float) -> dict[str, list[int
     problem, environment, tolerances = three_peak_model(solver)
     solution = solver.solve(problem, environment, rung, tolerances, label="")
     rows, damping = solver.pool.worker.whole_rows(None), solution.equations.damping
-    # Any source with a trace has the steady state in its solution.
-    rhs = solver.pool.worker._system(None).at_top(np.eye(4), rows.span)
+    # Any source with a trace has the steady state in its solution. BiCGStab breaks down on the
+    # identity, which is a left eigenvector.
+    rhs = solver.pool.worker._system(None).at_top(np.diag([1.0, 0, 0, 0]), rows.span)
     found: dict[str, list[int]] = {"diagonal ILU": [], "ILU(0)": []}
     for residual in (tolerances.steady_residual, 1e-4):
         for attempt, counts in enumerate(found.values()):
             with closing(solver.backend.solver(rows, damping)) as ksp:
-                counts.append(ksp.solve(0.0, rhs, 0 * rhs, residual, attempt)[1])
+                state, count = ksp.solve(0.0, rhs, 0 * rhs, residual, attempt)
+            assert rows.residual(0.0, state, rhs) < 2 * residual
+            counts.append(count)
     return found
 
 

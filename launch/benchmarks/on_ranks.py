@@ -12,10 +12,7 @@ from heom_mpi.cluster.scaling_study import CROWDED
 
 SIMULATED = tuple(CROWDED.items())
 # Each case with its real and its simulated ranks. All of a run's must fit in one machine's memory.
-SIMULATIONS = {
-    "Three orbitals": (CASES["Three orbitals"], (2,), (2, 16)),
-    "Three orbitals at 1.5e-3": ((*CASES["Three orbitals"], "solver.accuracy=1.5e-3"), (), (16,)),
-}
+SIMULATIONS = {"Three orbitals": (CASES["Three orbitals"], (2,), (2, 16))}
 
 
 def ranks() -> Iterator[Measurement]:
