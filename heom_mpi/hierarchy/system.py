@@ -216,14 +216,27 @@ class System:
     def source(
         self, operator: Operator, sides: tuple[float, float], span: slice, state: "System"
     ) -> sparse.csr_array:
-        """Some rows of this system's form of the state's ``action``."""
-        keys, mirror = self.keys(span), self.reduction.mirror
+        """Some rows of this system's form of the state's ``action``, built in passes."""
+        keys, imaginary = self.keys(span), self.reduction.imaginary[span]
+        firsts = range(0, max(len(keys), 1), UNKNOWNS_PER_PASS)
+        passes = (slice(first, first + UNKNOWNS_PER_PASS) for first in firsts)
+        parts = [self._source(operator, sides, keys[p], imaginary[p], state) for p in passes]
+        return sparse.vstack(parts, format="csr")
+
+    def _source(
+        self,
+        operator: Operator,
+        sides: tuple[float, float],
+        keys: Keys,
+        imaginary: Array,
+        state: "System",
+    ) -> sparse.csr_array:
         rows, columns, values = state.sector.action(operator, sides, keys)
-        if mirror is not None:
+        if (mirror := self.reduction.mirror) is not None:
             # The part of x_j that a row takes is (x_j + s x_j') / 2, or (x_j - s x_j') / 2i.
             images, signs = self.sector.images(keys, mirror, True)
             other = state.sector.action(operator, sides, self.sector.keys_at(images))
-            factors = np.where(self.reduction.imaginary[span], -0.5j, 0.5)
+            factors = np.where(imaginary, -0.5j, 0.5)
             values = np.append(
                 values * factors[rows], other[2] * (signs * factors.conj())[other[0]]
             )
