@@ -11,8 +11,6 @@ from heom_mpi.cluster.scaling import StageTimes, projected
 from heom_mpi.cluster.scaling_study import CROWDED
 
 SIMULATED = tuple(CROWDED.items())
-# Each case with its real and its simulated ranks. All of a run's must fit in one machine's memory.
-SIMULATIONS = {"Three orbitals": (CASES["Three orbitals"], (2,), (2, 16))}
 
 
 def ranks() -> Iterator[Measurement]:
@@ -46,22 +44,33 @@ def alike() -> Iterator[Measurement]:
 
 
 def simulation() -> Iterator[Measurement]:
+    return _simulated("Three orbitals", CASES["Three orbitals"], real=(2,), simulated=(2, 16))
+
+
+def long_simulation() -> Iterator[Measurement]:
+    """Over five minutes on one rank. All simulated ranks must fit in one machine's memory."""
+    keys = (*CASES["Three orbitals"], "solver.accuracy=1.5e-3")
+    return _simulated("Three orbitals to 1.5e-3", keys, real=(), simulated=(16,))
+
+
+def _simulated(
+    name: str, keys: tuple[str, ...], real: tuple[int, ...], simulated: tuple[int, ...]
+) -> Iterator[Measurement]:
     """Speed-ups without start-up, beside what ``heom-mpi scaling`` projects from the real runs."""
-    for name, (keys, real, simulated) in SIMULATIONS.items():
-        alone, *others = runs = [StageTimes.of(run(*keys, ranks=n).result) for n in (1, *real)]
-        expected = {each.ranks: alone.total / each.total for each in projected(runs[-1])}
-        for times in others:
-            detail = f"{times.total:.0f} s against {alone.total:.0f} s"
-            yield Measurement(
-                f"{name}, {times.ranks} ranks, measured", alone.total / times.total, detail
-            )
-        for count in simulated:
-            seconds = total_seconds(run(*keys, ranks=count, variables=SIMULATED).result)
-            detail = f"{seconds:.0f} s against {alone.total:.0f} s"
-            detail += f"; efficiency {alone.total / seconds / count:.0%}"
-            if count in expected:
-                detail += f"; projected: {expected[count]:.1f}, and {expected[64]:.1f} on 64 ranks"
-            yield Measurement(f"{name}, {count} ranks, simulated", alone.total / seconds, detail)
+    alone, *others = runs = [StageTimes.of(run(*keys, ranks=n).result) for n in (1, *real)]
+    expected = {each.ranks: alone.total / each.total for each in projected(runs[-1])}
+    for times in others:
+        detail = f"{times.total:.0f} s against {alone.total:.0f} s"
+        yield Measurement(
+            f"{name}, {times.ranks} ranks, measured", alone.total / times.total, detail
+        )
+    for count in simulated:
+        seconds = total_seconds(run(*keys, ranks=count, variables=SIMULATED).result)
+        detail = f"{seconds:.0f} s against {alone.total:.0f} s"
+        detail += f"; efficiency {alone.total / seconds / count:.0%}"
+        if count in expected:
+            detail += f"; projected: {expected[count]:.1f}, and {expected[64]:.1f} on 64 ranks"
+        yield Measurement(f"{name}, {count} ranks, simulated", alone.total / seconds, detail)
 
 
 def memory(rung: float = 17.0) -> Iterator[Measurement]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from benchmarks.measurement import Measurement, measured
-from benchmarks.on_ranks import alike, examples, memory, ranks, simulation
+from benchmarks.on_ranks import alike, examples, long_simulation, memory, ranks, simulation
 from benchmarks.whole_runs import cold, example, release
 
 QMC_DOUBLE_OCCUPANCY = 0.07636
@@ -172,6 +172,6 @@ def table_one() -> Iterator[Measurement]:
         )
 
 
-WHOLE_RUNS = (example, cold, ranks, examples, alike, simulation, memory, release)
+WHOLE_RUNS = (example, cold, ranks, examples, alike, simulation, long_simulation, memory, release)
 PARTS = (truncation, selection, methods, costs, product, steady, growth, qutip, table_one)
 BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, *PARTS)}
