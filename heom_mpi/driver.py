@@ -10,6 +10,7 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi._version import __version__
 from heom_mpi.accuracy.approximation import Approximation, Observer
+from heom_mpi.accuracy.climb import climb
 from heom_mpi.accuracy.single import SingleImpurity
 from heom_mpi.analysis.assemble import result_of
 from heom_mpi.analysis.crystal import lattice_details
@@ -19,9 +20,9 @@ from heom_mpi.config.calculation import Calculation
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.loop import Loop
 from heom_mpi.dmft.start import first_state
-from heom_mpi.dmft.state import LoopState
-from heom_mpi.impurity.solver import ImpuritySolver
-from heom_mpi.impurity.worker import Worker
+from heom_mpi.impurity.workspace import Workspace
+from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.storage.loop_state import restored
 
 
 def calculate(
@@ -44,7 +45,7 @@ def calculate(
     versions = {name: metadata.version(name) for name in ("numpy", "scipy", "h5py")}
     versions |= {"heom_mpi": __version__, "python": platform.python_version()}
     result.details["versions"] = versions | {"backend": solver.backend.description}
-    result.details["timing"] = _timing(solver.pool.call(Worker.statistics))
+    result.details["timing"] = _timing(solver.pool.call(Workspace.statistics))
     if solver.pool.ranks.is_simulated:
         result.details["timing"]["simulated"] = True
     return result
@@ -58,10 +59,15 @@ def _solve(
 ) -> Approximation:
     problem, loop = calculation.problem, calculation.loop
     if not isinstance(problem, LatticeProblem):
-        return SingleImpurity(solver, problem, calculation.mu, calculation.filling).run(observe)
+        single = SingleImpurity(solver, problem, calculation.mu, calculation.filling)
+        return climb(solver, single, single.first_state(), observe)
     assert loop is not None
-    state = LoopState.from_arrays(saved) if saved else first_state(solver, problem, loop.start())
-    return Loop(solver, problem, loop, state).run(observe)
+    state = (
+        restored(saved, problem, solver.settings)
+        if saved
+        else first_state(solver, problem, loop.start())
+    )
+    return climb(solver, Loop(solver, problem, loop), state, observe)
 
 
 def _timing(per_rank: list[dict[str, Any]]) -> dict[str, Any]:

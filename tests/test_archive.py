@@ -13,7 +13,7 @@ DATA = Path(__file__).parent / "data"
 STORED = DATA / "result-v1.h5"
 
 
-def test_a_version_1_result_opens_whole():
+def test_a_version_1_result_has_its_values():
     result = heom_mpi.load(STORED)
     assert result.converged and result.G.shape == (2, len(result.omega), 1, 1)
     assert result.observables["double_occupancy"] == pytest.approx([0.05333], abs=5e-4)
@@ -21,20 +21,47 @@ def test_a_version_1_result_opens_whole():
     assert {"config", "fit", "hierarchy", "lattice", "points", "timing", "versions"} <= set(
         result.details
     )
-    heom_mpi.save(result, "copy.h5")
-    with h5py.File(STORED) as old, h5py.File("copy.h5") as new:
+
+
+@pytest.mark.parametrize("stored", [STORED, DATA / "wannier-v1.h5"], ids=lambda path: path.stem)
+def test_a_version_1_result_opens_whole(stored):
+    heom_mpi.save(heom_mpi.load(stored), "copy.h5")
+    with h5py.File(stored) as old, h5py.File("copy.h5") as new:
         names = []
         old.visit(names.append)
         for name in (name for name in names if isinstance(old[name], h5py.Dataset)):
             np.testing.assert_array_equal(new[name][()], old[name][()])
 
 
-def test_a_version_1_checkpoint_resumes(capsys):
-    shutil.copy(DATA / "checkpoint-v1.h5", "a.h5")
-    inline(capsys, "run", DATA / "v1.toml", "-o", "a.h5", "--resume")
-    assert heom_mpi.load("a.h5").observables["double_occupancy"] == pytest.approx(
-        [0.05333], abs=5e-4
+def test_a_version_1_wannier_result_serves_every_command(capsys):
+    for name in ("layered_hr.dat", "layered.win"):
+        Path(name).write_text(inline(capsys, "example", name).out)
+    stored = shutil.copy(DATA / "wannier-v1.h5", "old.h5")
+    for words in (["plot"], ["bands", "-o", "b.png"], ["export", "-o", "a.dat"]):
+        inline(capsys, words[0], stored, *words[1:])
+    found = json.loads(inline(capsys, "transport", stored, "--json", "-o", "t.png").out)
+    assert found["f_sum"] == pytest.approx(found["f_sum_expected"], rel=0.02)
+    inline(
+        capsys, "run", shutil.copy(DATA / "wannier-v1.toml", "a.toml"), "--set=dmft.start=old.h5"
     )
+    old, new = heom_mpi.load(stored), heom_mpi.load("a.h5")
+    assert (
+        np.abs(old.matsubara.G - new.matsubara.G).max()
+        < old.error["G"].max() + new.error["G"].max()
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["checkpoint-v1.h5", "weight-v1.h5", "records-v1.h5"],
+    ids=["of 8f86251", "of 081941d", "as records"],
+)
+def test_a_version_1_checkpoint_resumes(capsys, name):
+    before = heom_mpi.load(shutil.copy(DATA / name, "a.h5")).history["error"]
+    inline(capsys, "run", DATA / "v1.toml", "-o", "a.h5", "--resume")
+    result = heom_mpi.load("a.h5")
+    np.testing.assert_array_equal(result.history["error"][: len(before)], before)
+    assert result.observables["double_occupancy"] == pytest.approx([0.05333], abs=5e-4)
 
 
 def test_the_layout_that_scripts_depend_on(capsys):

@@ -1,6 +1,7 @@
 """The error budget, and what is refined next."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -8,15 +9,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.commands import IMPURITY, LATTICE, inline, write
+from support.commands import IMPURITY, LATTICE, command, inline, write
 from support.exact import assert_honest, impurity, lattice, solve
 
 import heom_mpi
 from heom_mpi.accuracy import tolerances
 from heom_mpi.accuracy.budget import SOURCES, combined
-from heom_mpi.accuracy.refinement import Refinement, Target
+from heom_mpi.accuracy.ladder import Ladder
+from heom_mpi.accuracy.targets import Target
 from heom_mpi.dmft import lattice_problem
 from heom_mpi.lattice import tetrahedra
+from heom_mpi.truncation.effect import ByEffect
 
 MODEL = {"U": 2.0, "mu": 0.4, "temperature": 0.25}
 SEMICIRCLE = {"kind": "semicircle", "gamma": 0.5, "width": 2.0}
@@ -35,14 +38,14 @@ def test_the_parts_are_stored_and_shown(capsys, config):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("MODE_SHARE", 30.0), ("FIT_TOLERANCES", ((0, 1), (5, 5)))],
+    [("MODE_SHARE", 30.0), ("FIT_SHARE", 5000.0)],
 )
 def test_a_tolerance_that_starts_too_loose_is_tightened(monkeypatch, name, value):
     monkeypatch.setattr(tolerances, name, value)
     problem = impurity(MODEL, SEMICIRCLE)
     result = solve(problem, frequencies=8)
     assert_honest(problem, result)
-    assert np.diff(result.history["rung"][:-1]).min() <= 0, "only the truncation was refined"
+    assert np.diff(result.history["rung"]).min() <= 0, "only the truncation was refined"
 
 
 def test_the_loop_tightens_its_smoothing(monkeypatch):
@@ -81,13 +84,18 @@ def test_a_part_that_cannot_shrink_ends_the_run_and_is_named(capsys, config, key
 
 def refine_until_done(size_of, sizes):
     """Play the policy against parts whose size is a function of how often they were refined."""
-    refinement, counts = Refinement(), dict.fromkeys(sizes, 0)
+    ladder, counts = Ladder(rung=(ByEffect(depth=12),), below=((), ())), dict.fromkeys(sizes, 0)
     for rounds in range(200):
         now = dict.fromkeys(SOURCES, 0.0) | {n: size_of(n, sizes[n], counts[n]) for n in sizes}
-        target = Target(key="accuracy", bound=1e-3, total=combined(now), sizes=now)
-        if target.is_met or not refinement.refine(target, 3, lambda *_: None):
-            return target, refinement, rounds
-        counts = {name: len(refinement.earlier.get(f"accuracy {name}", [])) for name in sizes}
+        total = combined(now)
+        target = Target(key="accuracy", bound=1e-3, total=total, settled=total, sizes=now)
+        if (
+            target.is_met
+            or (ladder := ladder.refined(target, [None], (), lambda *_: None)).obstacle
+        ):
+            return target, ladder, rounds
+        ladder = replace(ladder, below=((), ()))
+        counts = {name: len(ladder.tried.get(f"accuracy {name}", [])) for name in sizes}
     raise AssertionError("the refinement does not end")
 
 
@@ -102,8 +110,31 @@ def test_parts_that_yield_are_refined_until_the_target_is_met(sizes):
 @pytest.mark.parametrize("stuck", ["truncation", *KNOBS])
 def test_a_floor_is_named_within_a_few_rounds(stuck):
     sizes = dict.fromkeys(KNOBS, 2e-3) | {stuck: 5e-3}
-    target, refinement, rounds = refine_until_done(
+    target, ladder, rounds = refine_until_done(
         lambda name, size, count: size / (1 if name == stuck else 3**count), sizes
     )
-    assert rounds <= 4 and f"largest part is {stuck}" in target.miss(refinement.obstacle)
-    assert "no longer helps" in refinement.obstacle
+    assert rounds <= 4 and f"largest part is {stuck}" in target.misses(ladder.obstacle)[0]
+    assert "no longer helps" in ladder.obstacle
+
+
+def test_each_decision_is_printed_with_its_figures():
+    words = ["run", write("a.toml", LATTICE), "--set=solver.accuracy=5e-3", "--force"]
+    assert "     - " not in command(*words).stdout
+    lines = command(*words, "-v").stdout.splitlines()
+    decisions = [line.removeprefix("     - ") for line in lines if line.startswith("     - ")]
+    depths = np.unique(heom_mpi.load("a.h5").history["rung"][-4:])
+    assert decisions[0].startswith("starting with cap") and decisions[-1] == "done"
+    assert sum(line.startswith("refining the truncation") for line in decisions) >= 2
+    assert all(any(f"(cap {depth:.3g})" in line for line in decisions) for depth in depths)
+
+
+def test_the_library_logs_its_decisions(caplog):
+    with caplog.at_level("INFO", logger="heom_mpi"):
+        solve(impurity(MODEL, SEMICIRCLE), pade_order=8, accuracy=1e-2, frequencies=4)
+    assert "refining the truncation for the accuracy 0.01: too few rungs" in caplog.messages
+
+
+def test_an_unknown_error_band_meets_no_target():
+    with pytest.warns(RuntimeWarning, match="error band of A is unknown.*solver.level fixes"):
+        result = solve(impurity(MODEL | {"U": 0.1}, SEMICIRCLE), level=1, spectrum_accuracy=1e-3)
+    assert not result.converged

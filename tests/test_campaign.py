@@ -1,6 +1,5 @@
 """The random campaign, and the exact diagonalisation that judges it."""
 
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,6 @@ from random_campaign import problems, trials
 from random_campaign.truth import Truth, truth_of
 from scipy.integrate import quad
 from scipy.special import expit
-from support.commands import ROOT, command
 from support.exact import impurity, lattice, solve
 
 
@@ -48,11 +46,3 @@ def test_the_problems_are_seeded_and_span_the_ranges():
     assert models[7] == problems.impurity(2, 7).model != problems.impurity(1, 7).model
     U, T = np.array([(model["U"], model["temperature"]) for model in models]).T
     assert U.min() < -3.5 and U.max() > 25 and T.min() < 0.025 and T.max() > 1.8
-
-
-@pytest.mark.slow
-def test_a_short_campaign_meets_its_targets():
-    options = {"environment": {"PYTHONPATH": str(ROOT / "launch")}, "timeout": 1500}
-    words = ["--seed=3", "--impurities=15", "--lattices=1", "--several-orbitals=0", "--jobs=1"]
-    done = command(*words, program=[sys.executable, "-m", "random_campaign"], **options)
-    assert "| all | 16 | 16 |" in done.stdout

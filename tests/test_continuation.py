@@ -85,7 +85,7 @@ def test_the_band_covers_the_true_spectrum(noise):
     z = result.omega + 1e-9j
     true, band = -(1 / (z + 0.3 - semicircle(z))).imag / np.pi, result.error["A"][0, :, 0]
     inside, missed = np.abs(result.omega) < 2.5, np.abs(result.A[0, :, 0] - true)
-    assert np.mean((missed <= 2 * band)[inside]) > 0.9 and np.median(band[inside]) < 0.2
+    assert np.mean((missed <= band)[inside]) > 0.9 and np.median(band[inside]) < 0.1
     assert result.error["spectrum_budget"]["data"] > 0.01
 
 

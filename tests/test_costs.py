@@ -5,15 +5,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from heom_mpi.impurity.costs import Workload, faster_method
+from heom_mpi.frequencies.methods import faster_method
+from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.memory import Machine, Size
 from heom_mpi.impurity.problem import Settings
-from heom_mpi.krylov.passes import Passes, Plan
+from heom_mpi.matrix.passes import Passes, Plan
 
 
 def group_size(ranks, unknowns, channels=1, memory=1e12, **keys):
     machine = Machine(ranks=ranks, bytes_per_rank=memory, shares_rows=True)
-    size, settings = Size(unknowns=unknowns, entries=25 * unknowns), Settings(**keys)
+    size, settings = Size.of_counted(unknowns, 25), Settings(**keys)
     return machine.group_size(size, settings, Workload.of_solve(channels, settings))
 
 

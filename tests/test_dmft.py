@@ -1,16 +1,24 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.special import expit
-from support.models import assert_matches_qmc, dmft, pairs
+from support.models import assert_matches_qmc, assert_self_consistent, dmft, pairs
 
 import heom_mpi
+from heom_mpi.accuracy.climb import climb
+from heom_mpi.analysis.assemble import result_of
+from heom_mpi.bath.smoothing import Mesh
 from heom_mpi.dmft.diagonal_map import DiagonalMap
-from heom_mpi.dmft.lattice_problem import LatticeProblem
-from heom_mpi.dmft.mixing import Mixer
-from heom_mpi.dmft.state import LoopState
+from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
+from heom_mpi.dmft.loop import Loop, LoopSettings
+from heom_mpi.dmft.mixing import Mixer, Mixing
+from heom_mpi.dmft.start import Start, first_state
+from heom_mpi.impurity.problem import Settings
 from heom_mpi.lattice.analytic import Bethe
 from heom_mpi.model.local import LocalModel
+from heom_mpi.solve.session import with_solver
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +28,7 @@ def warm_metal():
 
 def test_a_metal_equals_qmc_and_is_self_consistent(warm_metal):
     assert_matches_qmc(warm_metal, (0.05251, 0.00012), (-0.35783, 0.00065))
-    np.testing.assert_allclose(warm_metal.Delta, warm_metal.G, atol=1e-9)
+    assert_self_consistent(warm_metal)
     axis = warm_metal.matsubara
     tail = (np.pi**2 / 8 - (1 / (2 * np.arange(len(axis.omega)) + 1.0) ** 2).sum()) / (
         0.2 * np.pi
@@ -106,7 +114,7 @@ def test_the_neel_state_equals_qmc():
     """m = 0.802, read from the ALPS DMFT paper's figure."""
     result = dmft(4.2426, 0.11785, lattice={"order": "neel"}, accuracy=5e-3, frequencies=8)
     assert result.observables["magnetization"] == pytest.approx(0.802, abs=0.01)
-    np.testing.assert_allclose(result.matsubara.Delta, result.matsubara.G[::-1], atol=1e-9)
+    assert_self_consistent(result)
 
 
 def test_a_seeded_ferromagnet_decays_and_a_field_polarises():
@@ -131,20 +139,43 @@ def test_too_few_iterations_are_reported():
 @pytest.mark.parametrize(("start", "end"), [(0.501, 0.8), (0.499, 0.2), (0.56, 0.8), (0.1, 0.2)])
 def test_mixing_leaves_an_unstable_fixed_point(start, end):
     """x -> x - (x - 0.2)(x - 0.5)(x - 0.8) is unstable at 0.5, which plain Anderson finds."""
-    setup = LatticeProblem(
-        model=LocalModel.checked(heom_mpi.hubbard(4)),
-        mu=2.0,
-        lattice=DiagonalMap(bands=(Bethe(1.0),)),
-        temperature=0.05,
-        accuracy=1e-3,
+    mesh = Mesh(0.05, reach=15, smoothing=0.3, widest=0.6)
+    shape, mixer, mixing = (
+        np.exp(-(mesh.omega[:, None] ** 2)) * np.ones(2),
+        Mixer(mesh, 1),
+        Mixing(),
     )
-    shape = np.exp(-(setup.mesh.omega[:, None] ** 2)) * np.ones(2)
-    state = LoopState(gamma=start * shape, mu=2.0, rung=8.0, searching=False)
-    mixer = Mixer(setup, state)
+    gamma = start * shape
     for _ in range(150):
-        x = state.gamma.max()
-        residual, _ = mixer.record(-(x - 0.2) * (x - 0.5) * (x - 0.8) * shape)
-        if mixer.is_stable and mixer.distance(residual) < 5e-4:
+        x = gamma.max()
+        mixing = mixer.recorded(mixing, gamma, -(x - 0.2) * (x - 0.5) * (x - 0.8) * shape)
+        if mixing.is_stable and mixer.residuals(mixing)[0] * mixing.amplification < 5e-4:
             break
-        state.gamma = mixer.step()
+        gamma = mixer.step(mixing)
     assert x == pytest.approx(end, abs=2e-3)
+
+
+def test_an_unconverged_loop_is_not_self_consistent():
+    with pytest.warns(RuntimeWarning):
+        result = dmft(4, 0.2, loop={"max_iterations": 2})
+    converged_error = {"G": np.array([1e-3])}
+    with pytest.raises(AssertionError):
+        assert_self_consistent(replace(result, error=converged_error))
+
+
+def test_the_loop_holds_several_impurities():
+    """Two Bethe lattices side by side. The second has U = 4 and T = 0.4 in its own units."""
+    models = (heom_mpi.hubbard(4.0), heom_mpi.hubbard(2.0))
+    shells = tuple(Shell(LocalModel.checked(h), (m, m + 2)) for m, h in enumerate(models))
+    lattice = DiagonalMap(bands=(Bethe(1.0), Bethe(0.5)))
+    setup = LatticeProblem(shells=shells, mu=0.0, lattice=lattice, temperature=0.2, accuracy=1e-3)
+    start = Start(delta=lambda z: np.multiply.outer(1 / (z + 2j), np.diag([1, 0.25] * 2)), mu=0.0)
+
+    def solve(solver):
+        loop = Loop(solver, setup, LoopSettings(start=None, tolerance=5e-4, max_iterations=60))
+        first = climb(solver, loop, first_state(solver, setup, start), lambda _: None)
+        return [result_of(each) for each in (first, *first.others)]
+
+    wide, narrow = with_solver(None, Settings(frequencies=8), solve)
+    assert_matches_qmc(wide, (0.05251, 0.00012), (-0.35783, 0.00065))
+    assert_matches_qmc(narrow, (0.05333, 0.00013), (2 * -0.30833, 2 * 0.00027))

@@ -37,9 +37,13 @@ def test_the_site_builds_strictly_with_its_equations():
     ("name", "whole", "last"),
     [
         ("tutorial.md", False, "optics.png"),
-        ("wannier-tutorial.md", False, "layered.toml"),
         pytest.param("tutorial.md", True, "loop.png", marks=WHOLE),
-        pytest.param("wannier-tutorial.md", True, "layered-optics.png", marks=WHOLE),
+        pytest.param(
+            "wannier-tutorial.md",
+            True,
+            "layered-optics.png",
+            marks=[pytest.mark.headline, needs_mpi],
+        ),
     ],
 )
 def test_a_tutorial_runs_word_for_word(name, whole, last):

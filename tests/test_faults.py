@@ -26,7 +26,7 @@ from support.commands import (
 
 import heom_mpi
 from heom_mpi.cli import console
-from heom_mpi.impurity import points
+from heom_mpi.frequencies import points
 from heom_mpi.storage import archive
 
 # Tight solves leave no noise that could hide a piece of state that a checkpoint lacks.
@@ -203,3 +203,17 @@ def test_a_run_that_dies_in_the_analysis_resumes_to_the_same_result(capsys, unin
         inline(capsys, "run", write("a.toml", LOOP), expect=1)
     inline(capsys, "run", "a.toml", "--resume")
     assert_same("a.h5", uninterrupted)
+
+
+def test_points_of_another_bath_are_not_taken_from_a_checkpoint(capsys):
+    """The stored points are those of another U, as if the key had changed unnoticed."""
+    words = ["run", write("a.toml", IMPURITY), "--set=solver.cap=8", "--set=solver.frequencies=8"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("heom_mpi.driver.result_of", None)
+        inline(capsys, *words, "--set=model.U=1", expect=1)
+    inline(capsys, *words, "-o", "fresh.h5")
+    with h5py.File("a.h5", "r+") as stale, h5py.File("fresh.h5") as fresh:
+        assert len(stale["checkpoint/memo"])
+        stale["physics"][()] = fresh["physics"][()]
+    inline(capsys, *words, "--resume")
+    assert_same("a.h5", heom_mpi.load("fresh.h5"))

@@ -17,10 +17,10 @@ from heom_mpi.bath.modes import Modes, thermal_modes
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.generator import Parameters
+from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.sector import Sector, element_changes
 from heom_mpi.hierarchy.sharers import ALONE
-from heom_mpi.hierarchy.size import unknowns_by_budget
-from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.hierarchy.size import unknowns_by_cost
 from heom_mpi.model import fock
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.local import LocalModel
@@ -29,6 +29,11 @@ from heom_mpi.model.symmetry import Symmetry, symmetries
 SPINS, MIRROR = ((0,), (1,)), Symmetry((0, 1), particle_hole=True)
 BATH = Lorentzians(np.array([-1.5j]), np.ones((1, 1, 1)) + 0j)
 EXPONENTS = thermal_modes(BATH, PadeFermi.of_order(2, 0.4))
+
+
+def rule_by_weight(weights):
+    costs = tuple(np.rint(20 * np.maximum(0.4, -np.log(weights))).astype(int).tolist())
+    return IndexRule(SPINS, (costs, costs), cost_limit=180, whole=2)
 
 
 def source(system, operator, of_state, state):
@@ -71,7 +76,7 @@ def test_undamped_levels_follow_exact_diagonalisation(levels, transverse):
         model,
         Charges.of(model, SPINS),
         [modes] * 2,
-        Truncation.by_level(SPINS, [count] * 2, 4 * count),
+        IndexRule.by_level(SPINS, [count] * 2, 4 * count),
     )
     (even, even_matrix), (odd, odd_matrix) = generator(*parts, [0, 0]), generator(*parts, [1, 0])
     vector = expm_multiply(-1.3 * even_matrix, even.at_top(local, even.span()))
@@ -82,8 +87,8 @@ def test_undamped_levels_follow_exact_diagonalisation(levels, transverse):
     assert odd.probe(a, odd.span()) @ moved == pytest.approx(expected, abs=1e-12)
 
 
-def _green_at(z, model, modes, truncation, group=()):
-    parts = (model, Charges.of(model, SPINS), [modes] * 2, truncation)
+def _green_at(z, model, modes, rule, group=()):
+    parts = (model, Charges.of(model, SPINS), [modes] * 2, rule)
     even, matrix = generator(*parts, [0, 0], group)
     unit, trace = (way(np.eye(4), even.span()) for way in (even.at_top, even.probe))
     state = np.linalg.solve(matrix.toarray() + np.outer(unit, trace), unit)
@@ -94,21 +99,21 @@ def _green_at(z, model, modes, truncation, group=()):
 
 
 def test_the_balanced_and_the_diagonal_basis_agree_at_a_level():
-    model, truncation = (
+    model, rule = (
         LocalModel.checked(hubbard(3.0, mu=1.0)),
-        Truncation.by_level(SPINS, [3, 3], 4),
+        IndexRule.by_level(SPINS, [3, 3], 4),
     )
     diagonal, balanced = (
-        _green_at(0.3, model, m, truncation)[0] for m in (EXPONENTS, balance(EXPONENTS, 1.0).modes)
+        _green_at(0.3, model, m, rule)[0] for m in (EXPONENTS, balance(EXPONENTS, 1.0).modes)
     )
     np.testing.assert_allclose(balanced, diagonal, atol=1e-10)
 
 
 def test_symmetries_change_nothing_and_make_the_generator_real(any_kernel):
     model, balanced = LocalModel.checked(hubbard(3.0)), balance(EXPONENTS, 1.0, particle_hole=True)
-    truncation = Truncation.by_weight(SPINS, [balanced.weights] * 2, 1.0, 9.0)
-    plain, _ = _green_at(0.3, model, balanced.modes, truncation)
-    reduced, matrix = _green_at(0.3, model, balanced.modes, truncation, symmetries(model))
+    rule = rule_by_weight(balanced.weights)
+    plain, _ = _green_at(0.3, model, balanced.modes, rule)
+    reduced, matrix = _green_at(0.3, model, balanced.modes, rule, symmetries(model))
     np.testing.assert_allclose(reduced, plain, atol=1e-10)
     assert not np.iscomplexobj(matrix)
 
@@ -120,13 +125,11 @@ def one_of(size, rank):
 @pytest.mark.parametrize("change", [[0, 0], [1, 0]])
 def test_ranks_rows_join_to_the_generator_and_its_transpose(change):
     model, balanced = LocalModel.checked(hubbard(3.0)), balance(EXPONENTS, 1.0, particle_hole=True)
-    truncation = Truncation.by_weight(SPINS, [balanced.weights] * 2, 1.0, 9.0)
+    rule = rule_by_weight(balanced.weights)
     group = ((), MIRROR) if any(change) else (symmetries(model), None)
     baths = [balanced.modes] * 2
-    system, _ = generator(
-        model, Charges.of(model, SPINS), baths, truncation, change, *group, staged=True
-    )
-    parameters, pinned = Parameters.of(model.hamiltonian, baths, truncation), [np.eye(4)]
+    system, _ = generator(model, Charges.of(model, SPINS), baths, rule, change, *group, staged=True)
+    parameters, pinned = Parameters.of(model.hamiltonian, baths, rule), [np.eye(4)]
     whole = system.generator(parameters, ALONE, 0.7, pinned).to_csr().toarray()
     parts = [system.generator(parameters, one_of(3, rank), 0.7, pinned) for rank in range(3)]
     np.testing.assert_allclose(np.vstack([part.to_csr().toarray() for part in parts]), whole)
@@ -145,20 +148,18 @@ def test_ranks_rows_join_to_the_generator_and_its_transpose(change):
         [({}, SPINS), ({}, ((0, 1),)), ({"orbitals": 2, "J": 0.3}, ((0,), (1,), (2,), (3,)))]
     ),
 )
-def test_counting_equals_building(costs, budget, whole, case):
+def test_counting_equals_building(costs, cost_limit, whole, case):
     model, blocks = LocalModel.checked(hubbard(2.0, **case[0])), case[1]
-    truncation = Truncation(
-        blocks, (tuple(cost + 1 for cost in costs),) * len(blocks), budget, whole
-    )
+    rule = IndexRule(blocks, (tuple(cost + 1 for cost in costs),) * len(blocks), cost_limit, whole)
     charges = Charges.of(model, blocks)
     for change in (np.zeros(model.flavours, int), np.eye(model.flavours, dtype=int)[0]):
-        built = len(Sector(Auxiliaries(truncation), charges, change))
-        assert unknowns_by_budget(truncation, charges, change)[-1] == built
+        built = len(Sector(Auxiliaries(rule), charges, change))
+        assert unknowns_by_cost(rule, charges, change)[-1] == built
 
 
 def test_more_than_64_indices(any_kernel):
-    truncation, charges = Truncation.by_level(SPINS, [20, 20], 3), Charges(2, ((1, 0), (0, 1)))
-    sector = Sector(Auxiliaries(truncation), charges, np.zeros(2, int))
+    rule, charges = IndexRule.by_level(SPINS, [20, 20], 3), Charges(2, ((1, 0), (0, 1)))
+    sector = Sector(Auxiliaries(rule), charges, np.zeros(2, int))
     assert len(sector) == 16 * (1 + 80 + 80 * 79 // 2 + 80 * 79 * 78 // 6)
     found, sign = sector.locate(np.array([[80, 71, 4, 9], [71, 80, 4, 9]], dtype=np.uint16))
     assert found[0] == found[1] and sign.tolist() == [1, -1]
@@ -167,20 +168,20 @@ def test_more_than_64_indices(any_kernel):
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=15)
 @given(st.lists(st.integers(1, 6), min_size=1, max_size=3), st.integers(0, 9), st.booleans())
 def test_the_numbers_list_each_kept_unknown_once_with_subsets_last(
-    any_kernel, costs, budget, whole
+    any_kernel, costs, cost_limit, whole
 ):
-    truncation = Truncation(SPINS, (tuple(costs),) * 2, budget, 2 * whole)
+    rule = IndexRule(SPINS, (tuple(costs),) * 2, cost_limit, 2 * whole)
     charges = Charges.of(LocalModel.checked(hubbard(2.0)), SPINS)
-    (species, _, cost), carried = truncation.indices, truncation.index_charges(2)
+    (species, _, cost), carried = rule.indices, rule.index_charges(2)
     expected = [
         (chosen, element)
         for level in range(len(cost) + 1)
         for chosen in combinations(range(len(cost), 0, -1), level)
-        if level <= truncation.whole or sum(cost[k - 1] for k in chosen) <= budget
+        if level <= rule.whole or sum(cost[k - 1] for k in chosen) <= cost_limit
         for net in [sum((carried[species[k - 1]] for k in chosen), np.array([1, 0]))]
         for element in np.flatnonzero((element_changes(2) == net).all(axis=1))
     ]
-    sector = Sector(Auxiliaries(truncation), charges, np.array([1, 0]))
+    sector = Sector(Auxiliaries(rule), charges, np.array([1, 0]))
     keys = sector.keys_at(np.arange(len(sector)))
     listed = [(tuple(key[:-1][key[:-1] > 0]), key[-1]) for key in keys]
     assert listed == sorted(expected, key=lambda pair: (pair[0], -pair[1]), reverse=True)
@@ -188,11 +189,11 @@ def test_the_numbers_list_each_kept_unknown_once_with_subsets_last(
 
 
 def test_a_kept_pattern_is_refilled_or_grows():
-    model, truncation = LocalModel.checked(hubbard(3.0)), Truncation.by_level(SPINS, [3, 3], 3)
+    model, rule = LocalModel.checked(hubbard(3.0)), IndexRule.by_level(SPINS, [3, 3], 3)
     parts, dense = (model, Charges.of(model, SPINS)), balance(EXPONENTS, 1.0).modes
-    system, _ = generator(*parts, [EXPONENTS] * 2, truncation, [1, 0])
+    system, _ = generator(*parts, [EXPONENTS] * 2, rule, [1, 0])
     for modes in (dense, dense.conjugated(), EXPONENTS):
-        parameters = Parameters.of(model.hamiltonian, [modes] * 2, truncation)
+        parameters = Parameters.of(model.hamiltonian, [modes] * 2, rule)
         refilled = system.generator(parameters, ALONE, 0.0, [np.eye(4)])
-        fresh = generator(*parts, [modes] * 2, truncation, [1, 0])[1]
+        fresh = generator(*parts, [modes] * 2, rule, [1, 0])[1]
         assert abs(refilled.to_csr() - fresh).max() == 0

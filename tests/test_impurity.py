@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.special import expit
-from support.models import pairs, three_peak_bath, three_peak_gamma, weight
+from support.models import assert_causal, pairs, three_peak_bath, three_peak_gamma, weight
 
 import heom_mpi
 from heom_mpi import Bath, InputError, hubbard, solve_impurity
-from heom_mpi.impurity import rounds
+from heom_mpi.frequencies import rounds
 from heom_mpi.krylov import lanczos
 
 LORENTZIAN = Bath.lorentzian(0.5, 2.0)
@@ -71,7 +71,7 @@ def test_the_three_peak_model_equals_qmc():
         -1 / (lowest + delta + 0.4967), abs=2e-3
     )
     np.testing.assert_allclose(weight(result), 1, atol=1e-3)
-    assert result.A.min() >= -1e-4
+    assert_causal(result)
 
 
 def test_level_3_at_low_temperature_is_flagged():

@@ -1,4 +1,4 @@
-"""The real TRIQS, which PyPI does not have. Where it imports, run ``pytest -m triqs``."""
+"""The real TRIQS, which PyPI does not have. ``launch/test-triqs`` installs it, and runs these."""
 
 import re
 from pathlib import Path

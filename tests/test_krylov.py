@@ -4,18 +4,18 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support.commands import needs_petsc
 
+from heom_mpi import compiled
 from heom_mpi.errors import InputError
-from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.coded import CodedMatrix, Layout
 from heom_mpi.hierarchy.stages import Stages
 from heom_mpi.krylov.backend import load_backend
 from heom_mpi.krylov.checked import Guesses, Solvers, solve_checked
-from heom_mpi.krylov.group import Group
 from heom_mpi.krylov.lanczos import ConvergenceTest, Lanczos
-from heom_mpi.krylov.pairs import Pairs
 from heom_mpi.krylov.projection import Projection
-from heom_mpi.krylov.rows import Rows
-from heom_mpi.krylov.splitting import Splitting
+from heom_mpi.matrix.group import Group
+from heom_mpi.matrix.pairs import Pairs
+from heom_mpi.matrix.rows import Rows
+from heom_mpi.matrix.splitting import Splitting
 
 SHIFTS = np.array([0.1 - 1j, 0.5, 2j])
 TEST = ConvergenceTest(

@@ -8,14 +8,13 @@ from random_campaign.several_orbitals import _annihilators, _green, _interaction
 from scipy import sparse
 from support.exact import assert_within
 
-from heom_mpi import Bath, hubbard, solve_impurity
+from heom_mpi import Bath, compiled, hubbard, solve_impurity
 from heom_mpi.bath.lorentzians import Lorentzians
 from heom_mpi.bath.reservoir import Reservoir
-from heom_mpi.hierarchy import compiled
-from heom_mpi.impurity.multiplets import multiplets
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.local import LocalModel
+from heom_mpi.steady.multiplets import multiplets
 
 LEVEL, HOPPING, TEMPERATURE = -5.0, 0.7, 0.05
 

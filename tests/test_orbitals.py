@@ -94,11 +94,11 @@ def test_an_orbital_reached_through_another_is_fine():
     )
 
 
-@pytest.mark.filterwarnings("ignore:not converged")  # its estimate stays cautious
 def test_orbitals_far_from_their_bath_get_thermal_occupations():
     """One electron, and a narrow filled band that only shifts the levels, by V^2 / distance."""
     hamiltonian = hubbard(4.0, mu=1.0, orbitals=2, J=0.5, crystal_field=[0.0, 0.05])
     bath = Bath.tabulated([-12.5, -12.0, -11.5], [0.0, 0.3, 0.0])
     result = solve_impurity(hamiltonian, bath, 0.05, accuracy=0.1)
     expected = 0.5 / (1 + np.exp([-1, 1]))
+    assert result.converged
     np.testing.assert_allclose(result.observables["occupations"][0], expected, atol=5e-3)

@@ -19,9 +19,15 @@ LAYERS = (
     "model",
     "bath",
     "hierarchy",
+    "matrix",
     "krylov",
     "parallel",
     "impurity",
+    "steady",
+    "frequencies",
+    "selection",
+    "truncation",
+    "solve",
     "accuracy",
     "lattice",
     "dmft",
@@ -70,6 +76,18 @@ def test_imports_point_up_the_layers(layer):
 def test_no_imports_form_a_circle():
     graph = {module: set(imports_of(module)) for module in MODULES}
     assert set(MODULES) <= set(TopologicalSorter(graph).static_order())
+
+
+def test_no_folder_has_more_than_16_modules():
+    assert max(Counter(path.parent for path in ROOT.glob("heom_mpi/**/*.py")).values()) <= 16
+
+
+def test_only_the_truncations_know_their_kinds():
+    """Old checkpoints name a kind, and a sweep's points are ranked by their weight."""
+    kinds = {f"heom_mpi.truncation.{name}" for name in ("level", "weight", "effect", "exact")}
+    askers = {module for module in MODULES if kinds & set(imports_of(module))}
+    others = {module for module in askers if not module.startswith("heom_mpi.truncation.")}
+    assert others == {"heom_mpi.storage.migration", "heom_mpi.config.sizing"}
 
 
 def test_no_two_modules_or_classes_share_a_name():

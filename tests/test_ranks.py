@@ -82,8 +82,8 @@ def test_the_last_solve_keeps_the_selection():
     script = """
 import sys
 from heom_mpi.cli.main import main
-from heom_mpi.impurity import selector
-from heom_mpi.impurity.solver import ImpuritySolver
+from heom_mpi.selection import selector
+from heom_mpi.solve.solver import ImpuritySolver
 selector.MOVED = -1  # every bath has moved too far
 solve, grow = ImpuritySolver.solve, selector.Selector._round
 def told(*given, **keys):
@@ -103,9 +103,9 @@ def test_large_messages_travel_in_pieces():
     script = """
 import numpy as np
 from mpi4py import MPI
-from heom_mpi.krylov import group
+from heom_mpi.matrix import group
 from heom_mpi.parallel import ranks
-group.PIECE_BYTES = ranks.CHUNK_BYTES = ranks.PICKLED_BYTES = 100
+group.PIECE_BYTES = ranks.PICKLED_BYTES = 100
 class Limited(MPI.Intracomm):
     def Bcast(self, buffer, *rest):
         assert buffer.nbytes <= 100

@@ -1,6 +1,7 @@
 """Unknowns that are chosen by their effect."""
 
 import shutil
+import tomllib
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,32 +13,31 @@ from random_campaign import problems, trials
 from random_campaign.truth import truth_of
 from support.commands import ROOT, command, inline, needs_mpi, solved, write
 from support.exact import GAPPED, assert_honest, impurity, solve
-from support.models import generator, three_peak_bath
+from support.models import assert_causal, generator, three_peak_bath
 
 import heom_mpi
-from heom_mpi import Bath, hubbard, solve_impurity
+from heom_mpi import Bath, compiled, hubbard, solve_impurity
 from heom_mpi.bath.balance import balance
 from heom_mpi.bath.lorentzians import Lorentzians
 from heom_mpi.bath.modes import thermal_modes
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.config.baths import reservoir
-from heom_mpi.dmft.state import LoopState
-from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.generator import Parameters
+from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.links import Terms
 from heom_mpi.hierarchy.orbits import SLOTS, Orbits, Relabellings, renumbered
 from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.hierarchy.system import System
-from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.hierarchy.unknowns import levels
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
-from heom_mpi.impurity.thermal import empty_levels
 from heom_mpi.model import fock
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.local import LocalModel
 from heom_mpi.model.symmetry import symmetries
+from heom_mpi.steady.slow_states import empty_levels
 from heom_mpi.storage import archive
+from heom_mpi.storage.loop_state import restored
 
 pytestmark = pytest.mark.skipif(not compiled.is_built(), reason="needs the compiled search")
 
@@ -65,7 +65,7 @@ def hierarchy(hamiltonian, amplitudes, blocks, level):
     model, bath = LocalModel.checked(hamiltonian), Lorentzians(np.array([-1.5j]), amplitudes[None])
     modes = thermal_modes(bath, PadeFermi.of_order(1, 0.4))
     modes = balance(modes, 1.0, particle_hole=len(amplitudes) == 1).modes
-    truncation = Truncation.by_level(blocks, [len(modes)] * len(blocks), level)
+    truncation = IndexRule.by_level(blocks, [len(modes)] * len(blocks), level)
     return model, Charges.of(model, blocks), [modes] * len(blocks), truncation
 
 
@@ -115,7 +115,7 @@ def test_the_search_finds_exactly_the_neighbours(seed):
 
 
 def test_a_set_is_carried_to_other_modes():
-    old = Truncation(((0,), (1,)), ((10, 20, 30),) * 2, 60, 2)
+    old = IndexRule(((0,), (1,)), ((10, 20, 30),) * 2, 60, 2)
     new = replace(old, costs=((25, 20),) * 2)
     keys = np.zeros((2, SLOTS + 1), dtype=np.uint16)
     keys[:, :2], keys[:, SLOTS] = [[5, 2], [9, 1]], 7
@@ -136,7 +136,8 @@ def test_two_orbitals_equal_exact_diagonalisation(model):
     problem = impurity(model, {"kind": "semicircle", "gamma": 0.6, "width": 1.2})
     result = solve(problem, accuracy=3e-3, frequencies=16)
     assert_honest(problem, result)
-    assert result.details["hierarchy"]["threshold"] < 1e-3 and result.A.min() >= 0
+    assert result.details["hierarchy"]["threshold"] < 1e-3
+    assert_causal(result)
 
 
 def test_the_truth_of_two_orbitals_has_the_atomic_limit():
@@ -263,9 +264,9 @@ def test_a_loop_freezes_its_set_and_resumes_with_it(capsys):
     assert whole.history["unknowns"][-1] == whole.history["unknowns"][-2]
     inline(capsys, "run", "a.toml", "--set=dmft.max_iterations=4", expect=3)
     saved = archive.read_archive(Path("a.h5"))["checkpoint"]["loop"]
-    state = LoopState.from_arrays({name: np.asarray(part) for name, part in saved.items()})
-    assert len(state.selection.sets) == 2 and len(state.selection.baths) == 4
-    assert state.selection.unknowns == heom_mpi.load("a.h5").history["unknowns"][-1]
+    (truncation,) = restored(saved, None, None).ladder.rung
+    assert len(truncation.selection.sets) == 2 and len(truncation.selection.baths) == 4
+    assert truncation.selection.unknowns == heom_mpi.load("a.h5").history["unknowns"][-1]
     inline(capsys, "run", "a.toml", "--resume")
     resumed = heom_mpi.load("a.h5")
     assert resumed.history["unknowns"][-1] == pytest.approx(whole.history["unknowns"][-1], rel=0.2)
@@ -280,6 +281,39 @@ def test_a_version_1_checkpoint_of_two_orbitals_goes_on_by_weight(capsys):
     assert "threshold" in fresh.details["hierarchy"].keys() - resumed.details["hierarchy"].keys()
     allowed = resumed.error["G"].max() + fresh.error["G"].max()
     assert np.abs(resumed.matsubara.G - fresh.matsubara.G).max() < 2 * allowed
+
+
+def test_a_version_1_checkpoint_goes_on_with_its_selection(capsys, caplog):
+    data = ROOT / "tests" / "data"
+    shutil.copy(data / "selection-v1.h5", "a.h5")
+    before = heom_mpi.load("a.h5").history
+    with caplog.at_level("INFO", logger="heom_mpi"):
+        inline(capsys, "run", data / "selection-v1.toml", "-o", "a.h5", "--resume")
+    resumed, fresh = heom_mpi.load("a.h5"), heom_mpi.run(data / "selection-v1.toml")
+    np.testing.assert_array_equal(resumed.history["unknowns"][:5], before["unknowns"])
+    thresholds = [float(m.split()[1][:-1]) for m in caplog.messages if m.startswith("  threshold")]
+    assert max(thresholds) < np.exp(-before["rung"][-1]) and len(resumed.history["rung"]) <= 8
+    assert np.abs(resumed.matsubara.G - fresh.matsubara.G).max() < 2 * fresh.error["G"].max()
+
+
+def test_a_start_takes_its_depth_only_from_its_own_kind_of_truncation():
+    tables = tomllib.loads(LATTICE)
+    earlier = heom_mpi.run(tables)
+    earlier.details["hierarchy"] |= {"cap": 30.0, "threshold": np.exp(-30.0)}
+    heom_mpi.save(earlier, "earlier.h5")
+
+    def first_depth(start, way):
+        keys = {
+            "dmft": {"start": start, "max_iterations": 1},
+            "solver": tables["solver"] | {"truncation": way},
+        }
+        with pytest.warns(RuntimeWarning):
+            return heom_mpi.run(tables | keys).history["rung"][0]
+
+    assert first_depth("earlier.h5", "effect") > first_depth("metal", "effect")
+    del earlier.details["hierarchy"]
+    heom_mpi.save(earlier, "bare.h5")
+    assert first_depth("earlier.h5", "weight") == first_depth("bare.h5", "weight")
 
 
 def test_check_forecasts_the_size():

@@ -10,8 +10,8 @@ from heom_mpi.bath.balance import balance
 from heom_mpi.bath.lorentzians import Lorentzians
 from heom_mpi.bath.modes import thermal_modes
 from heom_mpi.bath.pade import PadeFermi
+from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.stages import Stages
-from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.local import LocalModel
 
@@ -36,7 +36,7 @@ def test_only_the_local_hopping_joins_rows_of_one_step():
         model = LocalModel.checked(hubbard(2.0, orbitals=2, J=0.3, interaction=interaction))
         parts = model, Charges.of(model, blocks), [modes] * 4
         system, matrix = generator(
-            *parts, Truncation.by_level(blocks, [3] * 4, 3), [1, 0, 0, 0], staged=True
+            *parts, IndexRule.by_level(blocks, [3] * 4, 3), [1, 0, 0, 0], staged=True
         )
         (rows, columns), stages = matrix.nonzero(), system.stages
         inside = (stages.step_of_row[rows] == stages.step_of_row[columns]) & (rows != columns)

@@ -249,7 +249,9 @@ def test_the_shifts_of_a_wsvec_file_move_and_share_hoppings():
     Path("a_wsvec.dat").write_text("\r\n".join(lines))
     moved = with_shortest_bonds(model, Path("a_wsvec.dat"))
     assert moved.at(np.array([[0.0, 0.5, 0.0], [0, 0, 0]])).ravel() == pytest.approx([0, -2])
-    assert lattice_of(crystals.completed({(1, 0, 0): -1.0}))[0].energy == pytest.approx(1, abs=1e-3)
+    assert lattice_of(crystals.completed({(1, 0, 0): -1.0}))[0].energy_scale == pytest.approx(
+        1, abs=1e-3
+    )
     Path("a_wsvec.dat").write_text("\n".join(lines[:-2]))
     with pytest.raises(InputError, match="shifts for 1 of its 2 hoppings"):
         with_shortest_bonds(model, Path("a_wsvec.dat"))

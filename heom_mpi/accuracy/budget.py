@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.accuracy.rungs import Snapshot
+from heom_mpi.accuracy.snapshots import Snapshot
 
 SOURCES = (
     *("truncation", "relaxation", "modes", "pade", "fit"),
@@ -31,9 +31,9 @@ def scaled(errors: Snapshot, factor: float) -> Snapshot:
     return {key: factor * value for key, value in errors.items()}
 
 
-def worst(errors: Snapshot, energy: float) -> float:
+def worst(errors: Snapshot, energy_scale: float) -> float:
     """The error that ``accuracy`` bounds: of the occupations, and of G times the energy scale."""
-    return float(max(energy * errors["G"].max(), *(errors[key].max() for key in OCCUPATIONS)))
+    return float(max(energy_scale * errors["G"].max(), *(errors[key].max() for key in OCCUPATIONS)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Scales:
 
     values: Snapshot
     frequencies: Array  # the w_n of its functions
-    energy: float
+    energy_scale: float
     repulsion: float
     compressibility: float = np.inf
 
@@ -76,7 +76,7 @@ class Scales:
         """One quantity's difference can vanish by chance, so each gets a share of the others'."""
         if not np.isfinite(errors["G"]).all():
             return errors
-        green = self.energy * errors["G"].max()
+        green = self.energy_scale * errors["G"].max()
         populations = max(errors[key].max() for key in OCCUPATIONS)
         # Each rung finds its own mu, so their differences hold its error already.
         shared = replace(self, compressibility=np.inf).errors(
@@ -86,17 +86,17 @@ class Scales:
 
     def errors(self, green: float = 0.0, populations: float = 0.0) -> Snapshot:
         """``green`` is the largest error of G(i w_n), times the energy scale."""
-        sizes, energy = np.abs(self.values["G"]), self.energy
+        sizes, scale = np.abs(self.values["G"]), self.energy_scale
         # In a gap G falls towards w = 0, but its error does not.
         shape = np.maximum.accumulate(sizes[::-1])[::-1] / sizes.max()
         inverse = np.abs(np.linalg.inv(self.values["G"])).max(axis=(1, 2), keepdims=True) ** 2
         # A change of populations moves spectral weight, and so changes G by a share of itself.
-        of_green = max(green / energy, 2 * populations * sizes.max() * self.correlation)
+        of_green = max(green / scale, 2 * populations * sizes.max() * self.correlation)
         mu = populations * len(self.values["occupations"]) / self.compressibility
         of_green = max(of_green, mu * sizes.max() ** 2)
         occupations = max(OCCUPATION_SHARE * green, populations)
         orbitals = len(self.values["double_occupancy"])
-        of_energy = ENERGY_SHARE * orbitals * energy * max(green, populations)
+        of_energy = ENERGY_SHARE * orbitals * scale * max(green, populations)
         sizes_of = {
             "G": of_green * shape,
             "Sigma": of_green * shape**3 * inverse + self.repulsion * occupations * shape.any(0),
@@ -105,34 +105,34 @@ class Scales:
             "double_occupancy": occupations,
             "kinetic_energy": of_energy,
             "potential_energy": max(of_energy, self.repulsion * occupations),
-            "current": energy * occupations,
+            "current": scale * occupations,
         }
         return {key: sizes_of[key] + np.zeros(np.shape(self.values[key])) for key in self.values}
 
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """``parts`` maps sources to the errors that they leave in a snapshot's quantities."""
+    """``parts`` maps sources to the errors that they leave in the snapshot ``values``."""
 
     parts: dict[str, Snapshot]
-    energy: float
+    values: Snapshot
+    energy_scale: float
 
     def errors(self) -> Snapshot:
-        keys = next(iter(self.parts.values()))
-        return {key: combined({n: part[key] for n, part in self.parts.items()}) for key in keys}
+        return {k: combined({n: part[k] for n, part in self.parts.items()}) for k in self.values}
 
-    @property
+    @cached_property
     def total(self) -> float:
-        return worst(self.errors(), self.energy)
+        return worst(self.errors(), self.energy_scale)
 
     @property
     def sizes(self) -> dict[str, float]:
         """Every source's part, on the scale of the accuracy."""
-        found = {name: worst(part, self.energy) for name, part in self.parts.items()}
+        found = {name: worst(part, self.energy_scale) for name, part in self.parts.items()}
         return {name: found.get(name, 0.0) for name in SOURCES}
 
     def without(self, names: Iterable[str]) -> "Budget":
-        return Budget({n: part for n, part in self.parts.items() if n not in names}, self.energy)
+        return replace(self, parts={n: part for n, part in self.parts.items() if n not in names})
 
     def raised(self, name: str, errors: Snapshot) -> "Budget":
         """With one part raised to at least these errors."""
@@ -140,4 +140,4 @@ class Budget:
         return self.including(**{name: {key: np.maximum(known[key], errors[key]) for key in known}})
 
     def including(self, **parts: Snapshot) -> "Budget":
-        return Budget(self.parts | parts, self.energy)
+        return replace(self, parts=self.parts | parts)

@@ -6,7 +6,7 @@ from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.bath.lorentzians import spectral_part
 from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.impurity.solution import Solution
+from heom_mpi.solve.solution import Solution
 
 MEANINGS = {
     "sum_rule": "the integral of A differs from 1",
@@ -25,12 +25,12 @@ MOMENT_WINDOW = 30  # times the reach; a wider one holds more of A, and more of 
 
 
 def violations(
-    solution: Solution, energy: float, accuracy: float, omega: RealGrid, green: Array
+    solution: Solution, energy_scale: float, accuracy: float, omega: RealGrid, green: Array
 ) -> dict[str, float]:
     """``green`` is the reported G on the real grid ``omega``."""
     problem, density = solution.problem, solution.density
     # A pole that lies closer to the axis than the accuracy may fall on either side of it.
-    own = solution.green(omega + 1j * accuracy * energy)
+    own = solution.green(omega + 1j * accuracy * energy_scale)
     spectrum, raw = (-np.diagonal(g, axis1=1, axis2=2).imag / np.pi for g in (green, own))
     first, second = (moment.diagonal().real for moment in problem.model.moments(density))
     # Far out, skew Lorentzians leave A a tail in 1/w^3, whose second moment diverges.
@@ -43,7 +43,7 @@ def violations(
     coupling = (beyond[:, None] * np.diagonal(problem.delta(beyond), axis1=1, axis2=2)).real
     second = second + coupling[0]
     tail = np.abs(coupling[0] - coupling[1])  # what the window can miss of a slowly falling Gamma
-    scale = np.maximum(second, energy**2)
+    scale = np.maximum(second, energy_scale**2)
     lowest = problem.fermi_level + 1j * np.pi * problem.temperature * np.array([1, 3, 5, 7])
     rates = np.linalg.eigvalsh(spectral_part(solution.self_energy(lowest)))
     found = {
@@ -51,15 +51,15 @@ def violations(
         "first_moment": (np.abs(mean - first) / np.sqrt(scale)).max(),
         "second_moment": (np.maximum(np.abs(square - second) - tail, 0) / scale).max(),
         "negative_weight": trapezoid(np.maximum(-raw, 0), omega, axis=0).max(),
-        "matsubara_causality": max(0.0, -rates.min() / energy),
+        "matsubara_causality": max(0.0, -rates.min() / energy_scale),
         "density_matrix": max(0.0, -np.linalg.eigvalsh(density)[0]),
     }
     if problem.in_equilibrium:
-        found |= thermal_violations(solution, energy)
+        found |= thermal_violations(solution, energy_scale)
     return {name: float(value) for name, value in found.items()}
 
 
-def thermal_violations(solution: Solution, energy: float) -> dict[str, float]:
+def thermal_violations(solution: Solution, energy_scale: float) -> dict[str, float]:
     """The steady state is thermal only if int f A = <n> and int f A[Sigma G] = <a† [a, H_U]>."""
     problem, density = solution.problem, solution.density
     model = problem.model
@@ -77,7 +77,9 @@ def thermal_violations(solution: Solution, energy: float) -> dict[str, float]:
     expected = np.einsum("fab,ba->", moved, density).real
     return {
         "filling": np.abs(occupations - solution.occupations).max(),
-        "interaction_energy": abs(paired - expected) / model.flavours / (model.repulsion + energy),
+        "interaction_energy": abs(paired - expected)
+        / model.flavours
+        / (model.repulsion + energy_scale),
     }
 
 

@@ -1,6 +1,6 @@
 """The error band of A(w), with one part for each source of error."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -8,12 +8,11 @@ from scipy.ndimage import maximum_filter1d
 from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, Points, RealGrid
 from heom_mpi.accuracy.budget import OCCUPATIONS, SOURCES, Budget, combined
-from heom_mpi.accuracy.rungs import Dress, spectrum_of
+from heom_mpi.accuracy.snapshots import Dress, spectrum_of
 from heom_mpi.accuracy.sources import decompositions, largest, without_dropping
-from heom_mpi.impurity.solution import Solution, causal
+from heom_mpi.solve.solution import Solution, causal
 
 ErrorBand = dict[str, Array]  # by source, each indexed (frequency, flavour)
-RealAxisErrors = Callable[[Array], Mapping[str, Array]]
 
 NEIGHBOURS = 15  # a difference crosses zero where the error need not, so each part is an envelope
 RESPONSE_HEIGHT = 0.1  # over |w|, to measure a response; any lower, and a pole would rule it
@@ -89,7 +88,7 @@ def _response(solution: Solution, omega: RealGrid) -> Array:
     return np.minimum(scattering / (escape + z.imag / np.pi), LARGEST_RESPONSE)
 
 
-def band_sizes(band: ErrorBand, energy: float) -> tuple[dict[str, float], float]:
+def band_sizes(band: ErrorBand, energy_scale: float) -> tuple[dict[str, float], float]:
     """Every source's largest part and the band's largest width, times the energy scale."""
-    sizes = {name: energy * float(np.max(band.get(name, 0.0))) for name in SOURCES}
-    return sizes, energy * float(combined(band).max())
+    sizes = {name: energy_scale * float(np.max(band.get(name, 0.0))) for name in SOURCES}
+    return sizes, energy_scale * float(combined(band).max())

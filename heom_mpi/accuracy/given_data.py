@@ -41,7 +41,9 @@ def with_data(budget: Budget, problem: Problem, scales: Scales, matsubara: Point
     if not (shapes := [shape for _, shape in _continued(problem)]):
         return budget
     mismatch = np.sum([shape.uncertainty(matsubara) for shape in shapes], axis=0)
-    direct = scales.errors((largest(scales.values["G"]) ** 2 * mismatch).max() * scales.energy)
+    direct = scales.errors(
+        (largest(scales.values["G"]) ** 2 * mismatch).max() * scales.energy_scale
+    )
     indirect = bath_effect(scales, mismatch)
     return budget.including(data={key: direct[key] + indirect[key] for key in direct})
 

@@ -1,45 +1,31 @@
-"""Solve one impurity problem to a target accuracy."""
+"""One impurity in given baths, as a subject of the refinement."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from heom_mpi._types import Array, Matrices, Points
-from heom_mpi.accuracy.approximation import Approximation, Observer, Step
+from heom_mpi.accuracy.approximation import Approximation, Step
 from heom_mpi.accuracy.budget import Budget, Scales
+from heom_mpi.accuracy.climb import Attempt, Move, first_ladder
 from heom_mpi.accuracy.error_band import ErrorBand, error_band
 from heom_mpi.accuracy.given_data import other_baths, with_data
-from heom_mpi.accuracy.refinement import Refinement, Target, fixed_by_user, shortfall
-from heom_mpi.accuracy.rungs import (
-    RUNGS_NEEDED,
-    WHOLE_LEVEL_STEPS,
-    Snapshot,
-    blocked,
-    error_of_last,
-    first_rung,
-    lowest_last_rung,
-    rung_after,
-    rung_step,
-    rungs_below,
-    snapshot,
-    spectrum_of,
-)
+from heom_mpi.accuracy.ladder import Ladder
+from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
 from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexplained
-from heom_mpi.accuracy.tolerances import Resolution, tolerances_for
+from heom_mpi.accuracy.targets import Target
+from heom_mpi.accuracy.tolerances import Resolution, prepared
 from heom_mpi.impurity.contour import Contour
-from heom_mpi.impurity.environment import selects
-from heom_mpi.impurity.filling import Root, atomic_shift, shift_for_filling
+from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.problem import Problem, Settings
-from heom_mpi.impurity.solution import Solution, causal
-from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.structure import Structure
-
-# Of a target, since the last solve moves the estimate a little, and the real axis more.
-AIM, AIMS = 0.97, {"checks": 0.7}
-CONTOUR_POINTS = 300  # at which rungs are compared, and a running job shows its spectrum
-FILLING_SHARE = 0.02  # of the accuracy: what the search for mu may leave
+from heom_mpi.solve.filling import Root, atomic_shift, shift_for_filling
+from heom_mpi.solve.solution import Solution, causal
+from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
+from heom_mpi.truncation.kinds import truncation_for
 
 
 def dressed(problem: Problem, z: Points, self_energy: Matrices) -> Array:
@@ -48,12 +34,25 @@ def dressed(problem: Problem, z: Points, self_energy: Matrices) -> Array:
     return np.linalg.inv(free - problem.delta(z) - self_energy)
 
 
-def first_resolution(problem: Problem, settings: Settings) -> Resolution:
-    """One orbital has so few populations that holding them from the start costs little.
+def unplanned_ladder(problem: Problem, settings: Settings) -> Ladder:
+    """Unlike a lattice's, a given bath may lie far from the local levels, which then hardly relax.
 
-    A selection needs it: unlike a lattice's, a given bath may lie far from the local levels.
+    So all populations are held from the start, unless they are many and the user has set the size.
     """
-    return Resolution(hold_populations=problem.model.orbitals == 1 or selects(problem, settings))
+    truncation = truncation_for(problem.model, settings)
+    hold = problem.model.orbitals == 1 or truncation.climbs
+    return Ladder(rung=(truncation,), resolution=Resolution(hold_populations=hold))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SingleState:
+    """``solved`` has the solutions of the rungs that are compared, and ``shift`` the last of mu."""
+
+    ladder: Ladder
+    impurity: Impurity
+    shift: Root
+    solved: tuple[Solution, ...] = ()
+    history: tuple[Step, ...] = ()
 
 
 class SingleImpurity:
@@ -62,168 +61,118 @@ class SingleImpurity:
     def __init__(
         self, solver: ImpuritySolver, problem: Problem, mu: float, filling: float | None
     ) -> None:
-        self._solver, self._settings, self._mu = solver, solver.settings, mu
-        symmetric = any(symmetry.particle_hole for symmetry in Structure.of(problem).group)
+        symmetric = any(symmetry.particle_hole for symmetry in Structure.of(problem).symmetries)
         self._filling = None if symmetric and filling == problem.model.orbitals else filling
-        self._shift = Root(position=0.0, slope=np.inf)
+        guess = Root(position=0.0, slope=np.inf)
         if self._filling is not None:
-            shifted = problem.model.with_mu_raised(problem.fermi_level)
-            guess = atomic_shift(shifted, self._filling, problem.temperature, problem.coupling)
-            problem, self._mu = problem.with_mu_raised(guess.position), mu + guess.position
-            self._shift = replace(guess, position=0.0)
-        self._problem = problem
-        self._exact = problem.model.is_quadratic and (self._settings.level or 2) >= 2
-        self._refinement = Refinement(first_resolution(problem, self._settings))
-        contour = Contour.of(problem)
-        self._matsubara, self._contour = contour.matsubara, contour.along(CONTOUR_POINTS, False)
-        self._rungs: list[tuple[Solution, Snapshot]] = []
-        self._history: list[Step] = []
+            guess = atomic_shift(problem.atom, self._filling, problem.temperature, problem.coupling)
+        self._solver, self._slope = solver, guess.slope
+        self._problem, self._mu = problem.with_mu_raised(guess.position), mu + guess.position
+        contour = Contour.of(self._problem)
+        self._matsubara, self._contour = contour.matsubara, contour.along()
 
-    def run(self, observe: Observer) -> Approximation:
-        """Refine the largest part of the error until the targets are met, then solve in full."""
-        settings, refinement, problem = self._settings, self._refinement, self._problem
-        self._adopt_resolution()
-        lowest = lowest_last_rung(problem, self._environment, settings)
-        self._solver.require_room(self._environment, lowest)
-        rung = first_rung(problem, self._environment, settings)
-        one_rung, step = settings.is_fixed or self._exact, rung_step(self._environment)
-        if not (one_rung or self._environment.selected) and problem.model.orbitals == 1:
-            # No loop can be led astray here, so a rung that may prove too low costs only itself.
-            rung = max(rung - step, WHOLE_LEVEL_STEPS * step)
-        while True:
-            if settings.is_fixed and not self._exact:
-                for lower in rungs_below(rung, self._environment, settings):
-                    observe(self._solve(lower, final=False))
-            observe(approximation := self._solve(rung, final=one_rung))
-            count = RUNGS_NEEDED if one_rung else len(self._rungs)
-            if count < RUNGS_NEEDED:
-                unmet = [Target.of(approximation.budget, settings)]
-            else:
-                unmet = [
-                    t
-                    for t in self._targets(approximation)
-                    if not t.total <= AIMS.get(t.key, AIM) * t.bound
-                ]
-            if not unmet or not (
-                move := refinement.refine(unmet[0], count, partial(self._refusal, rung))
-            ):
-                break
-            rung = rung if one_rung else rung_after(rung, move.rungs, self._environment)
-            if move.restart or one_rung:
-                self._rungs = []
-            elif not move.rungs:
-                self._rungs.pop()
-            if refinement.resolution != self._resolution:
-                self._adopt_resolution()
-        if not one_rung:
-            self._rungs.pop()
-            observe(approximation := self._solve(rung, final=True))
-        misses = (
-            m
-            for t in self._targets(approximation)
-            for m in shortfall(t, count, refinement.obstacle)
-        )
-        return replace(approximation, misses=(*dict.fromkeys(misses), *approximation.misses))
+    def first_state(self) -> SingleState:
+        """No loop can be led astray here, so a rung that may prove too low costs only itself."""
+        ladder = unplanned_ladder(self._problem, self._solver.settings)
+        impurity = self._prepared(ladder)
+        ladder = first_ladder(self._solver, [impurity], ladder, RUNGS_NEEDED + 1)
+        return SingleState(ladder=ladder, impurity=impurity, shift=Root(0.0, self._slope))
 
-    def _targets(self, approximation: Approximation) -> list[Target]:
-        """A fixed truncation lifts the bound of the accuracy."""
-        matsubara = (
-            None if self._settings.is_fixed else Target.of(approximation.budget, self._settings)
-        )
-        return [target for target in (matsubara, approximation.spectrum_target()) if target]
-
-    def _refusal(self, rung: float, source: str, finer: Resolution) -> str | None:
-        if source == "truncation" and not self._settings.is_fixed:
-            higher = rung_after(rung, 1, self._environment)
-            return blocked(self._solver, self._environment, higher)
-        return fixed_by_user(source, self._settings)
-
-    def _adopt_resolution(self) -> None:
-        solver, problem = self._solver, self._problem
-        self._resolution, solver.truncation = self._refinement.resolution, None
-        self._tolerances = tolerances_for(problem, self._settings, self._resolution)
-        self._environment = solver.environment(problem, self._tolerances, self._filling is not None)
-
-    def _solve(self, rung: float, final: bool) -> Approximation:
-        started, problem, shift = time.perf_counter(), self._problem, 0.0
-        if self._filling is not None:
-            self._shift = shift_for_filling(
-                self._solver,
-                problem,
-                self._environment,
-                rung,
-                self._tolerances,
-                filling=self._filling,
-                guess=self._shift,
-                tolerance=FILLING_SHARE * self._settings.accuracy,
-                final=final,
-            )
-            shift = self._shift.position
-            problem = problem.with_mu_raised(shift)
-        label = f"{len(self._history)} {rung:.2f} {final}"
-        solution = self._solver.solve(
-            problem, self._environment, rung, self._tolerances, label=label, final=final
-        )
-        dress = partial(dressed, problem)
-        top = snapshot(solution, dress, self._matsubara, self._contour)
-        self._rungs.append((solution, top))
-        budget = self._budget(solution, top)
-        step = Step(
-            iteration=len(self._history) + 1,
-            rung=rung,
-            unknowns=solution.unknowns,
-            mu=self._mu + shift,
-            filling=top["occupations"].sum(),
-            double_occupancy=top["double_occupancy"].mean(),
-            residual=np.nan,
-            error=budget.total,
-            seconds=time.perf_counter() - started,
-        )
-        self._history.append(step)
-        compared = [solved for solved, _ in self._compared]
-        return Approximation(
-            solution=solution,
-            settings=self._settings,
-            resolution=self._resolution,
-            dress=dress,
+    def attempt(self, state: SingleState) -> tuple[SingleState, Attempt]:
+        """Every rung that may be the last is solved as such."""
+        (truncation,), ladder, before = state.ladder.rung, state.ladder, len(state.history)
+        final = ladder.is_complete or bool(ladder.obstacle)
+        below = [snapshots[0] for snapshots in ladder.below]
+        for lower in truncation.beside(state.impurity):
+            state, budget = self._solve(state, lower, below, final=False)
+            below.append(budget.values)
+        state, budget = self._solve(state, truncation, below, final)
+        problem, settings = state.solved[-1].problem, self._solver.settings
+        approximation = Approximation(
+            solution=state.solved[-1],
+            resolution=ladder.resolution,
+            dress=partial(dressed, problem),
             hybridization=lambda z, _: problem.delta(z),
-            band_at=partial(_band, compared, budget),
-            mu=step.mu,
+            band_at=partial(_band, state.solved[-RUNGS_NEEDED:], budget),
+            mu=state.history[-1].mu,
             matsubara=self._matsubara,
             contour=self._contour,
             budget=budget,
-            misses=solution.failures,
-            history=tuple(self._history),
+            history=state.history,
+            new_steps=len(state.history) - before,
+        )
+        return state, Attempt(
+            ladder=replace(ladder, rung=(state.solved[-1].truncation,)),
+            approximations=(approximation,),
+            accuracy=None if settings.fixed_by else Target.of([budget], settings.accuracy),
+            is_final=final,
         )
 
-    @property
-    def _compared(self) -> list[tuple[Solution, Snapshot]]:
-        return self._rungs[-1:] * 2 if self._exact else self._rungs[-RUNGS_NEEDED:]
+    def following(
+        self, state: SingleState, attempt: Attempt, ladder: Ladder, move: Move
+    ) -> SingleState:
+        if ladder.resolution != attempt.ladder.resolution:
+            state = replace(state, impurity=self._prepared(ladder))
+        return replace(state, ladder=ladder, solved=state.solved[: len(ladder.below)])
 
-    def _budget(self, solution: Solution, top: Snapshot) -> Budget:
+    def too_fine(self, resolution: Resolution) -> None:
+        return None
+
+    def _prepared(self, ladder: Ladder) -> Impurity:
+        settings, searching = self._solver.settings, self._filling is not None
+        with self._solver.pool.watch("fit"):
+            return prepared(
+                self._problem, settings, ladder.rung[0], ladder.resolution, searching=searching
+            )
+
+    def _solve(
+        self, state: SingleState, truncation: Truncation, below: list[Snapshot], final: bool
+    ) -> tuple[SingleState, Budget]:
+        started, solver, shift = time.perf_counter(), self._solver, state.shift
+        if self._filling is not None:
+            shift, (truncation,) = shift_for_filling(
+                solver,
+                [state.impurity],
+                [truncation],
+                filling=self._filling,
+                guess=shift,
+                allowed=solver.settings.accuracy,
+            )
+        solution = solver.solve(
+            state.impurity.with_mu_raised(shift.position), truncation, final=final
+        )
+        budget, mu = self._budget(solution, below, shift.slope), self._mu + shift.position
+        seconds = time.perf_counter() - started
+        step = Step.of(len(state.history) + 1, solution, mu, np.nan, budget.total, seconds)
+        solved, history = (*state.solved, solution), (*state.history, step)
+        return replace(state, shift=shift, solved=solved, history=history), budget
+
+    def _budget(self, solution: Solution, below: list[Snapshot], compressibility: float) -> Budget:
+        problem = solution.problem
+        top = snapshot(solution, partial(dressed, problem), self._matsubara, self._contour)
         scales = Scales(
             values=top,
             frequencies=self._matsubara.imag,
-            energy=self._problem.energy,
-            repulsion=self._problem.model.repulsion,
-            compressibility=self._shift.slope,
+            energy_scale=problem.energy_scale,
+            repulsion=problem.model.repulsion,
+            compressibility=compressibility,
         )
-        budget = solver_budget(solution, scales, self._matsubara).including(
-            truncation=truncation_part([s for _, s in self._compared], solution, scales)
-        )
+        budget = solver_budget(solution, scales, self._matsubara)
+        budget = budget.including(truncation=truncation_part([*below, top], solution, scales))
         if self._filling is not None:
             missing = abs(self._filling - top["occupations"].sum())
             budget = budget.including(fixed_point=scales.errors(populations=missing))
-        budget = with_unexplained(budget, solution, scales)
-        return with_data(budget, self._problem, scales, self._matsubara)
+        return with_data(
+            with_unexplained(budget, solution, scales), problem, scales, self._matsubara
+        )
 
 
-def _band(rungs: list[Solution], budget: Budget, z: Points) -> ErrorBand:
+def _band(rungs: tuple[Solution, ...], budget: Budget, z: Points) -> ErrorBand:
     spectra = [spectrum_of(dressed(s.problem, z, causal(s.self_energy(z)))) for s in rungs]
-    problem = rungs[-1].problem
-    truncation, dress = error_of_last(spectra), partial(dressed, problem)
-    if rungs[-1].equations.selection is not None:
-        least = budget.parts["truncation"]["spectrum"].min()
-        truncation = np.maximum(np.nan_to_num(truncation, posinf=0), least)
-    wanted, others = problem.delta(z), other_baths(problem, z)
-    return error_band(rungs[-1], dress, budget, z, truncation, wanted, known={}, others=others)
+    top, least = rungs[-1], budget.parts["truncation"]["spectrum"].min()
+    truncation, dress = (
+        np.maximum(top.truncation.error(spectra), least),
+        partial(dressed, top.problem),
+    )
+    wanted, others = top.problem.delta(z), other_baths(top.problem, z)
+    return error_band(top, dress, budget, z, truncation, wanted, known={}, others=others)

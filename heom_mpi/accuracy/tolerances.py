@@ -4,29 +4,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from heom_mpi.frequencies.spectra import INTERPOLATION_COST
+from heom_mpi.impurity.environment import Environment, Impurity
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
-from heom_mpi.impurity.spectra import INTERPOLATION_COST
+from heom_mpi.truncation.interface import Truncation
+from heom_mpi.truncation.law import USUAL_ACCURACY
 
-USUAL_ACCURACY = 1e-3  # at which the factors here were chosen
-# First tolerances of the bath. Tighter ones cost modes; looser ones cost a round of refinement more
-# often.
-MODE_SHARE, MODE_SHARE_BY_LEVEL = 0.03, 0.5  # of the accuracy: the weight of a dropped mode
+# The bath's first tolerances, as shares of the accuracy. Tighter ones cost modes; looser ones cost
+# a round of refinement more often.
+MODE_SHARE = 0.03  # the weight of a dropped mode
 PADE_SHARE = 0.25  # of that weight
-EMPTY_SHARE = 0.01  # of the accuracy: the population of a level that is taken as empty
-MATCH_SHARE = 0.125  # of the accuracy: what the smoothing may leave in Delta(i w_n)
-# Accuracies, and the fit's tolerance on the real axis. It holds Delta(i w_n) far tighter anyway.
-FIT_TOLERANCES = ((1e-4, 4e-3, 1e-2, 0.2), (5e-5, 2e-3, 2e-3, 0.04))
-# The broadening at the usual accuracy, the power of the accuracy that it follows, and the multiple
-# of the usual accuracy at which it stops growing. A broader bath needs fewer modes, and blurs A.
-SMOOTHING, SMOOTHING_POWER, LOOSEST_SMOOTHED = 0.2, 0.2, 10
+MATCH_SHARE = 0.1  # what the smoothing may leave in Delta(i w_n)
+FIT_SHARE = 0.5  # on the real axis; the fit holds Delta(i w_n) far tighter anyway
+# The broadening over |w| at the usual accuracy, and the power of the accuracy that it follows. A
+# broader bath needs fewer modes, and blurs A.
+SMOOTHING, SMOOTHING_POWER = 0.2, 0.2
+LOOSEST_BATH = 4e-3  # an accuracy beyond which the fit and the smoothing stay as they are
 
 RESIDUAL_SHARE = 0.05  # of the accuracy; a smaller one costs Krylov steps
 # Residuals as multiples of the points'. Slow relaxation magnifies the steady state's, while that of
 # detailed balance is nearly orthogonal to the few sources that it meets.
 STEADY_SHARE, BALANCE_SHARE = 0.005, 4.0
 BALANCE_RANGE = (1e-7, 3e-3)
-EXACT_RESIDUAL = 1e-10  # for runs that are made to compare with exact numbers
-TIGHTEST_POINTS, TIGHTEST_STEADY = 1e-11, 1e-13  # rounding keeps the solvers from going lower
+TIGHTEST = 1e-10  # for runs that are made to compare with exact numbers; rounding allows no less
 # The real axis gets this many times the Lanczos steps of the Matsubara axis. More steps narrow the
 # error band of an undamped spectrum, and change nothing else.
 STEP_RATIO = 5.0
@@ -50,36 +50,54 @@ class Resolution:
     hold_populations: bool = False
 
 
+def smoothing_for(accuracy: float) -> float:
+    return float(SMOOTHING * (min(accuracy, LOOSEST_BATH) / USUAL_ACCURACY) ** SMOOTHING_POWER)
+
+
 def tolerances_for(
     problem: Problem, settings: Settings, resolution: Resolution, slack: float = 1.0
 ) -> Tolerances:
     """``slack`` loosens the Krylov solves."""
-    accuracy = settings.accuracy
-    modes = accuracy * (MODE_SHARE if settings.level is None else MODE_SHARE_BY_LEVEL)
-    looser = min(accuracy / USUAL_ACCURACY, LOOSEST_SMOOTHED)
+    accuracy, modes = settings.accuracy, MODE_SHARE * settings.accuracy
     exact = problem.model.is_quadratic or settings.pade_order is not None
+    usual = RESIDUAL_SHARE * accuracy * resolution.krylov
 
-    def bounded(residual: float) -> float:
-        residual = min(residual, EXACT_RESIDUAL) if exact else residual
-        return settings.residual or max(residual, TIGHTEST_POINTS)
+    def residual(wanted: float) -> float:
+        return settings.residual or (TIGHTEST if exact else max(wanted, TIGHTEST))
 
-    wanted = accuracy * RESIDUAL_SHARE * slack * resolution.krylov
-    shifted = bounded(wanted)
-    usual = settings.residual or max(shifted, RESIDUAL_SHARE * accuracy * resolution.krylov)
     return Tolerances(
-        fit=resolution.fit * float(np.interp(accuracy, *FIT_TOLERANCES)),
+        fit=resolution.fit * FIT_SHARE * min(accuracy, LOOSEST_BATH),
         matching=resolution.matching * MATCH_SHARE * accuracy,
-        smoothing=resolution.smoothing * SMOOTHING * looser**SMOOTHING_POWER,
+        smoothing=resolution.smoothing * smoothing_for(accuracy),
         modes=resolution.modes * modes,
         pade=resolution.pade * modes * PADE_SHARE,
-        shifted_residual=shifted,
+        shifted_residual=residual(slack * usual),
         # Separate solves feed an interpolation, and have no probe to double their accuracy.
-        separate_residual=bounded(wanted / INTERPOLATION_COST),
+        separate_residual=residual(slack * usual / INTERPOLATION_COST),
         # A weak interaction leaves Sigma a small difference, which G's error would swamp.
-        strict=exact or settings.residual is not None or problem.model.repulsion < problem.energy,
-        steady_residual=max(STEADY_SHARE * shifted, TIGHTEST_STEADY),
-        balance_residual=float(np.clip(BALANCE_SHARE * usual, *BALANCE_RANGE)),
+        strict=exact or bool(settings.residual) or problem.model.repulsion < problem.energy_scale,
+        steady_residual=STEADY_SHARE * max(residual(slack * usual), TIGHTEST),
+        balance_residual=float(
+            np.clip(BALANCE_SHARE * (settings.residual or slack * usual), *BALANCE_RANGE)
+        ),
         step_ratio=STEP_RATIO / np.sqrt(resolution.krylov),
-        empty=EMPTY_SHARE * accuracy,
-        hold_populations=resolution.hold_populations,
+        held="populations" if resolution.hold_populations else "moments",
+    )
+
+
+def prepared(
+    problem: Problem,
+    settings: Settings,
+    truncation: Truncation,
+    resolution: Resolution,
+    *,
+    slack: float = 1.0,
+    searching: bool = False,
+) -> Impurity:
+    """Fit the baths. While ``searching`` for mu, their modes must suit every value of it."""
+    tolerances = tolerances_for(problem, settings, resolution, slack)
+    tolerances = truncation.adapted(tolerances, problem, settings)
+    environment = Environment.of(problem, settings, tolerances, searching)
+    return Impurity(
+        problem=problem, settings=settings, tolerances=tolerances, environment=environment
     )

@@ -13,9 +13,9 @@ from heom_mpi.accuracy.given_data import bath_origins
 from heom_mpi.analysis.basis import UsersBasis
 from heom_mpi.analysis.observables import observables
 from heom_mpi.analysis.result import Matsubara, Result
-from heom_mpi.impurity.points import ATTEMPT, ERROR, ITERATIONS, RESIDUAL, VALUE
-from heom_mpi.impurity.solution import Solution
-from heom_mpi.impurity.spectra import solved_points
+from heom_mpi.frequencies.points import ATTEMPT, ERROR, ITERATIONS, RESIDUAL, VALUE
+from heom_mpi.frequencies.spectra import solved_points
+from heom_mpi.solve.solution import Solution
 
 UNFINISHED = "the run has not finished"
 # Matsubara frequencies to report: per reach / T, their range, and in a running job's file. More
@@ -38,14 +38,14 @@ def result_of(approximation: Approximation, omega: RealGrid | None = None) -> Re
     count = int(np.clip(needed, *MATSUBARA_RANGE))
     result = _result(approximation, dense, values, band, count, (*approximation.misses, *failed))
     result.checks.update(judged)
-    result.error["spectrum_budget"] = band_sizes(approximation.band, approximation.energy)[0]
+    result.error["spectrum_budget"] = band_sizes(approximation.band, approximation.energy_scale)[0]
     result.details.update(_solver_details(solution, UsersBasis(approximation.basis)))
     return result
 
 
 def interim_result(approximation: Approximation) -> Result:
     """A quick look at a running job, on the contour that the solver watches."""
-    z = approximation.contour + 1j * INFINITESIMAL * approximation.energy
+    z = approximation.contour + 1j * INFINITESIMAL * approximation.energy_scale
     band = approximation.budget.errors()["spectrum"]
     return _result(
         approximation,
@@ -77,7 +77,7 @@ def _result(
     uncertain["A"] = band.reshape(len(omega), 2, -1).swapaxes(0, 1)
     uncertain["budget"] = approximation.budget.sizes
     details: dict[str, Any] = {
-        "energy_scale": approximation.energy,
+        "energy_scale": approximation.energy_scale,
         "slowest_mode": approximation.slowest_mode,
     }
     if origins := bath_origins(solution.problem):
@@ -149,13 +149,11 @@ def _solver_details(solution: Solution, basis: UsersBasis) -> dict[str, Any]:
         if part.fits
     }
     hierarchy = {
-        ("cap" if solution.equations.truncation.whole else "level"): solution.rung,
+        **solution.truncation.stored(),
         "unknowns": int(solution.unknowns),
         "method": solution.method,
         "ranks_per_group": solution.equations.group_size,
         "steady_state_residual": solution.steady.residual,
         "density_matrix": basis.density(solution.density),
     }
-    if solution.equations.selection is not None:
-        hierarchy["threshold"] = solution.equations.selection.threshold
     return {"points": points, "fit": fits, "hierarchy": hierarchy}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi._types import Array, Operator
-from heom_mpi.accuracy.rungs import Snapshot
+from heom_mpi.accuracy.snapshots import Snapshot
 from heom_mpi.bath.lorentzians import adjoint
 from heom_mpi.model import fock
 

@@ -16,10 +16,10 @@ from heom_mpi._integrals import running_integral, trapezoid
 from heom_mpi._types import Array, ArrayFunction, RealGrid
 from heom_mpi.analysis.transport import Transport, thermal_moments
 from heom_mpi.bath.pade import fermi
-from heom_mpi.impurity.solution import causal
 from heom_mpi.lattice.geometry import Geometry
 from heom_mpi.lattice.k_grids import inverses
 from heom_mpi.lattice.zone_sum import Zone
+from heom_mpi.solve.solution import causal
 
 # The k-points and the most frequencies, without and with a photon. The latter's cost grows like
 # the square of the frequencies.

@@ -12,16 +12,15 @@ import scipy
 from heom_mpi._types import Array, Operator, Points, RealGrid
 from heom_mpi.accuracy import grid
 from heom_mpi.accuracy.approximation import INFINITESIMAL, SMALL_GREEN, Approximation
-from heom_mpi.accuracy.rungs import expected_cap, rungs_below
-from heom_mpi.accuracy.tolerances import tolerances_for
+from heom_mpi.accuracy.tolerances import prepared
 from heom_mpi.errors import HeomError
 from heom_mpi.hierarchy.superoperators import is_odd
 from heom_mpi.impurity.channels import Channel, operator_channels
-from heom_mpi.impurity.solution import Solution
-from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.impurity.structure import Structure
-from heom_mpi.impurity.worker import Worker
+from heom_mpi.impurity.workspace import Workspace
 from heom_mpi.model import fock
+from heom_mpi.solve.solution import Solution
+from heom_mpi.solve.solver import ImpuritySolver
 
 # The real grid: its first points, how far a chord may miss, and the area that it ignores. A finer
 # one makes larger files.
@@ -81,43 +80,33 @@ def responses(
     solver: ImpuritySolver, approximation: Approximation, pairs: Pairs, times: RealGrid | None
 ) -> tuple[dict[str, dict[str, Array]], tuple[str, ...]]:
     """Each pair's functions with their errors from the rungs below, and any failed solves."""
-    problem = approximation.solution.problem
-    tolerances = tolerances_for(problem, solver.settings, approximation.resolution)
-    environment = solver.environment(problem, tolerances)
-    channels, energy = _Channels(pairs), approximation.energy
-    # Correlations of two densities need two more levels than G, even without interaction.
-    top = approximation.solution.rung or expected_cap(problem, solver.settings)
-    rungs = [*rungs_below(top, environment, solver.settings)[-1:], top]
-    solutions = [
-        solver.solve(
-            problem,
-            environment,
-            r,
-            tolerances,
-            label=f"response: {r}",
-            final=r == top,
-            other_channels=channels,
-        )
-        for r in rungs
-    ]
+    solution, channels, scale = approximation.solution, _Channels(pairs), approximation.energy_scale
+    problem, top = solution.problem, solution.truncation.for_responses(solution.impurity)
+    with solver.pool.watch("fit"):
+        impurity = prepared(problem, solver.settings, top, approximation.resolution)
+    solutions = []
+    if (lower := top.lower(impurity)) is not None:
+        solutions.append(solver.solve(impurity, lower, other_channels=channels))
+        top = solutions[0].truncation.at(top.depth)
+    solutions.append(solver.solve(impurity, top, final=True, other_channels=channels))
     found = {}
     for name, (a, b) in pairs.items():
 
         def curves(omega: RealGrid, solution: Solution = solutions[-1], name: str = name) -> Array:
-            return channels.in_frequency(name, solution, omega + 1j * INFINITESIMAL * energy)
+            return channels.in_frequency(name, solution, omega + 1j * INFINITESIMAL * scale)
 
         unit = np.full(2, np.linalg.norm(a, 2) * np.linalg.norm(b, 2))
         start = grid.base_grid(problem.temperature, 0.0, 2 * problem.reach, BASE_POINTS)
         omega, values = grid.refined(
             curves,
             start,
-            typical=SMALL_GREEN * unit / energy,
+            typical=SMALL_GREEN * unit / scale,
             tolerance=np.full(2, CHORD),
             finest=FINEST_AREA * unit,
         )
         error = (
             np.abs(values - curves(omega, solutions[0]))
-            if len(rungs) > 1
+            if len(solutions) > 1
             else np.inf + 0 * values.real
         )
         found[name] = {
@@ -133,11 +122,16 @@ def responses(
     return found, solutions[-1].failures
 
 
+def _source_and_probe(space: Workspace, channel: Channel) -> Array | None:
+    """A task: the first group's ranks give their rows."""
+    return space.source_and_probe(channel, True) if space.ranks.rank < space.group.size else None
+
+
 def _propagated(solver: ImpuritySolver, channel: Channel, times: RealGrid) -> Array:
     """p . exp(-Lambda t) b at ascending times, keeping only one step's vectors."""
-    parts = solver.pool.call(Worker.vectors, channel)
+    parts = solver.pool.call(_source_and_probe, channel)
     source, probe = np.hstack([part for part in parts if part is not None])
-    rows = solver.pool.worker.whole_rows(channel.sector)
+    rows = solver.pool.worker.assembled(channel.sector, real=True, whole=True)
     tolerance = STEP_SHARE * solver.settings.accuracy
     stepper = scipy.integrate.DOP853(
         lambda _, x: -rows.multiply(x),

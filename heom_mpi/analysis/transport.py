@@ -4,6 +4,8 @@
 
 with A(e, w) = -Im 1 / (zeta(w) - e) / pi and zeta = w + mu - Sigma. The integral over e is done in
 closed form, so a narrow quasiparticle costs nothing.
+
+After Pruschke, Jarrell and Freericks, Adv. Phys. 44, 187 (1995).
 """
 
 from collections.abc import Sequence

@@ -21,8 +21,8 @@ from heom_mpi.config.tables import Config, checked_solver
 from heom_mpi.driver import calculate
 from heom_mpi.errors import InputError
 from heom_mpi.impurity.problem import Problem, Settings
-from heom_mpi.impurity.session import with_solver
 from heom_mpi.model.local import LocalModel
+from heom_mpi.solve.session import with_solver
 
 ProgressCallback = Callable[[dict[str, float]], None]
 
@@ -148,7 +148,8 @@ def _carry_out(
 ) -> Result:
     def observe(approximation: Approximation) -> None:
         if progress is not None:
-            progress(dict(vars(approximation.history[-1])))
+            for step in approximation.history[-approximation.new_steps :]:
+                progress(dict(vars(step)))
 
     result = with_solver(comm, settings, lambda solver: calculate(solver, build(), observe))
     if result.problems and (comm is None or comm.rank == 0):

@@ -1,4 +1,7 @@
-"""The balanced basis, in which each mode's weight says how much of the bath it carries."""
+"""The balanced basis, in which each mode's weight says how much of the bath it carries.
+
+After Moore, IEEE Trans. Autom. Control 26, 17 (1981).
+"""
 
 from dataclasses import dataclass
 

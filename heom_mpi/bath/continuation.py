@@ -2,6 +2,8 @@
 
 Averages and G(i w_n) depend only on those values, so any such Gamma gives them. On the real axis
 the data leave much open, and several Gammas from other priors and other noise show how much.
+
+After Jarrell and Gubernatis, Phys. Rep. 269, 133 (1996).
 """
 
 from dataclasses import dataclass, replace

@@ -48,7 +48,6 @@ class Decomposition:
     modes: Modes
     weights: RealArray
     needed: int
-    threshold: float  # the weight of the weakest mode that it would ask for
     fits: tuple[Fit, ...]
     pade_order: int
     smoothing: float
@@ -91,7 +90,7 @@ def decompose(
     if settings.diagonal:
         strength = np.linalg.norm(modes.coupling, axis=0) ** 2
         weights = strength / (2 * np.abs(modes.rates.diagonal()))
-        threshold, needed = 0.0, len(modes)
+        needed = len(modes)
     else:
         balanced = balance(modes, settings.focus, reservoir.mu, particle_hole)
         modes, weights = balanced.modes, balanced.weights
@@ -102,7 +101,6 @@ def decompose(
         modes=modes,
         weights=weights,
         needed=needed,
-        threshold=threshold,
         fits=tuple(fits),
         pade_order=order,
         smoothing=smoothing,

@@ -3,6 +3,8 @@
 The real axis is mapped onto the unit circle by u = (s + iw) / (s - iw). Poles of Delta become
 geometric series in Gamma's Fourier coefficients, which the SVD of their Hankel matrix finds without
 a starting guess. The amplitudes then follow from linear least squares.
+
+After Roy and Kailath, IEEE Trans. Acoust. Speech Signal Process. 37, 984 (1989).
 """
 
 from dataclasses import dataclass, replace

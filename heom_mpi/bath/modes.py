@@ -1,7 +1,7 @@
 """The bath as one linear system, which is all that the hierarchy knows of it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -97,23 +97,6 @@ def joined(parts: Sequence[Modes]) -> Modes:
         coupling=np.hstack([part.coupling for part in parts]),
         empty=np.vstack([part.empty for part in parts]),
         filled=np.vstack([part.filled for part in parts]),
-    )
-
-
-def packed(baths: Sequence[Modes]) -> dict[str, Array]:
-    """As a checkpoint holds them."""
-    return {
-        f"bath {number} {part.name}": getattr(modes, part.name)
-        for number, modes in enumerate(baths)
-        for part in fields(Modes)
-    }
-
-
-def unpacked(arrays: Mapping[str, Array]) -> tuple[Modes, ...]:
-    count = sum(key.startswith("bath ") for key in arrays) // len(fields(Modes))
-    return tuple(
-        Modes(**{part.name: arrays[f"bath {number} {part.name}"] for part in fields(Modes)})
-        for number in range(count)
     )
 
 

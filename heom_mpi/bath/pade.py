@@ -1,4 +1,7 @@
-"""The [N-1/N] Padé decomposition of the Fermi function (Hu, Xu and Yan, JCP 133, 101106)."""
+"""The [N-1/N] Padé decomposition of the Fermi function.
+
+After Hu, Xu and Yan, J. Chem. Phys. 133, 101106 (2010).
+"""
 
 from dataclasses import dataclass
 from functools import cache

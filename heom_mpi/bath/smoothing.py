@@ -110,12 +110,12 @@ class Mesh:
         """The bath that a ``matched`` Gamma stands for. It has no finer structure than the blur."""
         return (self._spread((gamma.T * self.weights).T).T / self.weights).T
 
-    def smoothed(self, delta: ArrayFunction, extra: float = 1.0) -> tuple[Array, Array]:
+    def smoothed(self, delta: ArrayFunction) -> tuple[Array, Array]:
         """Gamma of 2 Delta(w + i eta) - Delta(w + 2i eta), and the size of its bias, eta^2 Delta''.
 
         The kernel is positive.
         """
-        eta = extra * self.broadening(self.omega)
+        eta = self.broadening(self.omega)
         lifted = delta(np.concatenate([self.omega + 1j * height * eta for height in (1, 2, 3)]))
         near, far, farthest = np.split(lifted, 3)
         taper = self.taper[:, None, None]

@@ -141,6 +141,9 @@ def _add_calculations(commands: Any) -> None:
         command.add_argument(
             "--stop-file", type=Path, metavar="PATH", help="save and stop once this file exists"
         )
+        command.add_argument(
+            "-v", "--verbose", action="store_true", help="print each decision, with its reason"
+        )
 
     collect = _command(
         commands,

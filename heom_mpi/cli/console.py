@@ -1,6 +1,7 @@
 """Exit codes, signals, and output that appears once whatever the number of ranks."""
 
 import io
+import logging
 import os
 import signal
 import sys
@@ -20,6 +21,14 @@ def prepare() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(line_buffering=True, errors="backslashreplace")
+
+
+def show_decisions() -> None:
+    """Only rank 0 makes any."""
+    handler, log = logging.StreamHandler(sys.stdout), logging.getLogger("heom_mpi")
+    handler.setFormatter(logging.Formatter("     - %(message)s"))
+    log.handlers = [handler]
+    log.setLevel(logging.INFO)
 
 
 def catch_stop_signals() -> None:

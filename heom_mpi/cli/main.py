@@ -27,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parse(sys.argv[1:] if argv is None else list(argv))
         if arguments.command in ("run", "sweep"):
             console.catch_stop_signals()
+            if arguments.verbose:
+                console.show_decisions()
             if arguments.stop_file:
                 console.watch_for(arguments.stop_file)
         elif arguments.command != "doctor" and not console.is_rank_zero():

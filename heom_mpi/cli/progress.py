@@ -9,7 +9,10 @@ from tqdm import tqdm
 from heom_mpi.accuracy.approximation import Step
 from heom_mpi.parallel.world import launched_as
 
-HEADING = "step  rung   unknowns         mu  filling <nup ndn> residual    error seconds"
+HEADING = """\
+Each line is one solve. The hierarchy deepens until the estimated error is below the accuracy.
+     hierarchy:                                double  change of estimated
+step depth   unknowns         mu  filling  occupancy   the bath     error seconds"""
 
 
 def _on_terminal() -> bool:
@@ -33,12 +36,12 @@ class Progress:
 
     def show(self, step: Step) -> None:
         small = (
-            f"{x:8.1e}" if math.isfinite(x) else f"{'-':>8}" for x in (step.residual, step.error)
+            f"{x:9.1e}" if math.isfinite(x) else f"{'-':>9}" for x in (step.residual, step.error)
         )
         line = (
             f"{step.iteration:4d} {step.rung:5.1f} {step.unknowns:10,.0f} {step.mu:10.5g} "
             f"{step.filling:8.5f} "
-            f"{step.double_occupancy:9.5f} {' '.join(small)} {step.seconds:7.2f}"
+            f"{step.double_occupancy:10.5f}  {' '.join(small)} {step.seconds:7.2f}"
         )
         (print if self._bar is None else self._bar.write)(
             line if self._started else f"{HEADING}\n{line}"

@@ -13,10 +13,10 @@ from heom_mpi.config.calculation import calculation_of
 from heom_mpi.config.tables import Config
 from heom_mpi.driver import calculate
 from heom_mpi.errors import InputError, Stopped, errors_in
-from heom_mpi.impurity.session import with_solver
-from heom_mpi.impurity.solver import ImpuritySolver
 from heom_mpi.parallel.pool import on_root
 from heom_mpi.parallel.world import simulated_if_asked, world
+from heom_mpi.solve.session import with_solver
+from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.storage.checkpoint import Checkpoints
 from heom_mpi.storage.files import require_writable
 from heom_mpi.storage.lock import OutputLock
@@ -62,7 +62,8 @@ def _solve(
     def observe(approximation: Approximation) -> None:
         with solver.pool.watch("checkpoint"):
             checkpoints.record(approximation)
-        progress.show(approximation.history[-1])
+        for step in approximation.history[-approximation.new_steps :]:
+            progress.show(step)
 
     ranks = solver.machine.ranks
     print(

@@ -1,6 +1,5 @@
 """heom-mpi example, check and doctor: the commands that come before a run."""
 
-import math
 import os
 import shutil
 import sys
@@ -8,6 +7,7 @@ from argparse import Namespace
 from importlib import resources as package_files
 from pathlib import Path
 
+from heom_mpi import compiled
 from heom_mpi._version import __version__
 from heom_mpi.cli import console
 from heom_mpi.cluster.sweep import Sweep
@@ -16,7 +16,6 @@ from heom_mpi.config.sizing import largest_of
 from heom_mpi.config.tables import Config
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.wannier import hr_text
-from heom_mpi.hierarchy import compiled
 from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.memory import USABLE_MEMORY, Machine, TooLarge
 from heom_mpi.krylov.backend import load_backend
@@ -64,7 +63,7 @@ def check(arguments: Namespace) -> int:
         group = machine.group_size(expected.size, settings, work)
     except TooLarge as refusal:
         console.notice(f"the run may end before it meets the accuracy: {refusal}")
-    lines = {"symmetries": f"{len(expected.environment.structure.group)}"}
+    lines = {"symmetries": f"{len(expected.impurity.structure.symmetries)}"}
     if sweep:
         lines = {
             "sweep": f"{len(sweep.points)} points in {sweep.tasks} tasks; the largest follows"
@@ -72,13 +71,12 @@ def check(arguments: Namespace) -> int:
     taken = max(
         expected.size.bytes_per_rank(group), min(expected.size.welcome_bytes(group), memory)
     )
-    exact = settings.is_fixed and "bath" in config.tables
-    way = f"{'level' if settings.level else 'cap'} {expected.rung:.3g}"
-    if expected.environment.selected:
-        way = f"by effect, down to {math.exp(-expected.rung):.0e}"
+    exact = settings.fixed_by and "bath" in config.tables
     lines |= {
-        "bath modes": ", ".join(str(len(weights)) for weights in expected.environment.weights()),
-        "truncation": f"{way}{'' if settings.is_fixed else ', expected'}",
+        "bath modes": ", ".join(
+            str(len(weights)) for weights in expected.impurity.environment.weights()
+        ),
+        "truncation": f"{expected.truncation}{'' if settings.fixed_by else ', expected'}",
         "unknowns": (
             f"{'' if exact else 'about '}{expected.size.unknowns:,.0f}, "
             f"in each of {expected.channels} solve(s)"

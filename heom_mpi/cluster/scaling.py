@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from heom_mpi.analysis.panels import panels
 from heom_mpi.analysis.result import Result, total_seconds
 from heom_mpi.impurity.costs import Workload
-from heom_mpi.krylov.passes import ENTRIES_PER_ROW, Passes
+from heom_mpi.matrix.passes import ENTRIES_PER_ROW, Passes
 
 PROJECTED_RANKS = 1024
 SHARED_STAGES = ("assembly", "selection", "steady_state", "frequencies")

@@ -32,8 +32,8 @@ def reservoir(
             f"{flavours // 2} orbital(s) nor its {flavours} spin-orbitals"
         )
     repeats = flavours // sum(sizes)
-    groups = np.split(np.arange(flavours), np.cumsum(sizes * repeats)[:-1])
-    parts = zip((tuple(group.tolist()) for group in groups), shapes * repeats, strict=True)
+    blocks = np.split(np.arange(flavours), np.cumsum(sizes * repeats)[:-1])
+    parts = zip((tuple(block.tolist()) for block in blocks), shapes * repeats, strict=True)
     return Reservoir(flavours=flavours, parts=tuple(parts), temperature=temperature, mu=mu)
 
 

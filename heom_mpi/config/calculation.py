@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from heom_mpi import compiled
 from heom_mpi._types import Array, ArrayFunction, Points, RealGrid
 from heom_mpi.accuracy.given_data import require_own_temperature
 from heom_mpi.analysis.crystal import Crystal
@@ -16,21 +17,19 @@ from heom_mpi.config import baths, schema
 from heom_mpi.config.lattices import lattice_map
 from heom_mpi.config.tables import Config
 from heom_mpi.dmft.lattice_map import LatticeMap
-from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
 from heom_mpi.dmft.loop import LoopSettings
 from heom_mpi.dmft.start import Start, named_start
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.spectrum_table import Notify
-from heom_mpi.hierarchy import compiled
-from heom_mpi.impurity.filling import atomic_shift
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.model.local import LocalModel, hubbard, symmetric_mu
+from heom_mpi.solve.filling import atomic_shift
 from heom_mpi.storage import archive
 
 COLDEST = 1e-7  # of the largest energy: below it the fit has no points left near the Fermi level
 # A start from an earlier result. More nodes keep finer structure, which the smoothing then removes.
 START_NODES = 1200
-START_BELOW = 2  # caps below its last; a lower start is cheaper, but may lose the branch
 UNORDERED = 0.05  # a smaller magnetization gets a seed, or the order would take long to grow
 SIMILAR_FILLING = 0.2  # within this, its mu is a better guess than the atom's
 
@@ -123,9 +122,13 @@ def _lattice(config: Config, notify: Notify) -> Calculation:
     with errors_in("model.temperature"):
         require_resolvable(temperature, model.excitation_range + lattice.half_width)
     searched = filling is not None and not (filling == model.orbitals and lattice.is_bipartite)
-    shift = atomic_shift(model, filling, temperature, lattice.energy).position if searched else 0.0
+    shift = (
+        atomic_shift(model, filling, temperature, lattice.energy_scale).position
+        if searched
+        else 0.0
+    )
     setup = LatticeProblem(
-        model=model,
+        shells=(Shell.alone(model),),
         mu=mu,
         lattice=lattice,
         temperature=temperature,
@@ -158,10 +161,9 @@ def _lattice(config: Config, notify: Notify) -> Calculation:
 
 def _start_from(earlier: Result, setup: LatticeProblem, order: str, mu: float) -> Start:
     """The earlier bath, its mu if that is searched, and a rung that keeps its branch."""
-    if (orbitals := earlier.Delta.shape[-1]) != setup.model.orbitals:
-        raise InputError(
-            f"the earlier result has {orbitals} orbital(s), not {setup.model.orbitals}"
-        )
+    model = setup.shells[0].model
+    if (orbitals := earlier.Delta.shape[-1]) != model.orbitals:
+        raise InputError(f"the earlier result has {orbitals} orbital(s), not {model.orbitals}")
     frame, basis = setup.lattice.frame, setup.lattice.basis
     gamma = spectral_part(among_flavours(earlier, "Delta"))
     if order == "paramagnetic" and "spin_mixing" not in earlier.details:
@@ -171,18 +173,17 @@ def _start_from(earlier: Result, setup: LatticeProblem, order: str, mu: float) -
     table = table.thinned(START_NODES)[0]
     seed: ArrayFunction | None = None
     if order != "paramagnetic" and abs(earlier.observables["magnetization"]) < UNORDERED:
-        seed = named_start("metal", setup.model, setup.lattice, setup.temperature, ordered=True)
+        seed = named_start("metal", model, setup.lattice, setup.temperature, ordered=True)
 
     def delta(z: Points) -> Array:
         found = frame.matrices(table.hilbert(z) / np.pi)
         return found if seed is None else (found + seed(z)) / 2
 
-    cap = earlier.details.get("hierarchy", {}).get("cap", 0.0)
-    start = Start(delta=delta, mu=mu, lowest_cap=cap - START_BELOW)
+    start = Start(delta=delta, mu=mu, hierarchy=earlier.details.get("hierarchy", {}))
     if (
         setup.filling is not None
         and abs(earlier.observables["filling"] - setup.filling) < SIMILAR_FILLING
     ):
-        half_filled = setup.filling == setup.model.orbitals and setup.lattice.is_bipartite
+        half_filled = setup.filling == model.orbitals and setup.lattice.is_bipartite
         return start if half_filled else replace(start, mu=earlier.observables["mu"])
     return start

@@ -70,10 +70,10 @@ def _of_densities(source: Tetrahedra) -> DiagonalMap:
 
 def _wannier(crystal: Crystal, config: Config, notify: Notify) -> tuple[LatticeMap, Crystal]:
     table, model, spinors = config.tables["model"], crystal.model, crystal.spinors
-    allowed = config.settings.accuracy * min(0.5, 2 * table["temperature"] / model.energy)
-    noise = model.energy * float(np.clip(allowed, *NOISE_RANGE))
+    allowed = config.settings.accuracy * min(0.5, 2 * table["temperature"] / model.energy_scale)
+    noise = model.energy_scale * float(np.clip(allowed, *NOISE_RANGE))
     site = _search(table, spinors, noise).site_of(model)
-    if site.removed > WORTH_A_NOTE * model.energy:
+    if site.removed > WORTH_A_NOTE * model.energy_scale:
         notify(f"noise of up to {site.removed:.1e} breaks a symmetry of the site, and is removed")
     model, basis = site.model, site.basis
     if np.abs(model.hoppings.imag).max() <= noise / 10:

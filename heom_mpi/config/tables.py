@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from heom_mpi import compiled
 from heom_mpi.config import schema
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.text import read_text
 from heom_mpi.formats.wannier import companion
-from heom_mpi.hierarchy import compiled
 from heom_mpi.impurity.problem import Settings
 
 MOST_BYTES = 2**20

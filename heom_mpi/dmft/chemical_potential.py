@@ -10,28 +10,33 @@ import numpy as np
 from heom_mpi._integrals import running_integral
 from heom_mpi._types import Array
 from heom_mpi.bath.pade import PadeFermi
+from heom_mpi.dmft.embedding import Embedding
 from heom_mpi.dmft.lattice_problem import LatticeProblem
-from heom_mpi.impurity.filling import Root, rising_root
-from heom_mpi.impurity.solution import Solution
+from heom_mpi.solve.filling import Root, rising_root
 
 EDGE_WEIGHT = 0.01  # a band edge is where this many states lie between it and the Fermi level
 CARRIERS_AT_EDGE = 0.1  # thermal carriers in a gap, over their Boltzmann factor
 NARROWEST_GAP = 0.15  # of the energy scale plus T; between closer edges lies only a dip
 
 
-def lattice_shift(setup: LatticeProblem, solution: Solution, missing: float) -> float:
-    """The change of mu that gives the lattice ``missing`` electrons more than the impurity's G."""
-    model, energy = solution.problem.model, setup.lattice.energy
-    fermi = PadeFermi.covering(solution.problem.reach, setup.temperature, 0.0)
+def lattice_shift(embedding: Embedding, missing: float) -> float:
+    """The change of mu that gives the lattice ``missing`` electrons more than the impurities' G."""
+    setup, solutions, scale = (
+        embedding.setup,
+        embedding.solutions,
+        embedding.setup.lattice.energy_scale,
+    )
+    fermi = PadeFermi.covering(
+        max(each.problem.reach for each in solutions), setup.temperature, 0.0
+    )
     z = fermi.poles.conj()
-    own = solution.green(z)
-    sigma = solution.self_energy(z, own)
+    zeta, own = embedding.zeta(z), sum(np.einsum("zff->z", each.green(z)) for each in solutions)
 
     def excess(shift: float) -> float:
-        more = np.trace(setup.green(model, z + shift, sigma) - own, axis1=1, axis2=2)
-        return float(2 * fermi.weights @ more.real) - missing
+        green = setup.summed.green(zeta + shift * np.eye(zeta.shape[-1]))
+        return float(2 * fermi.weights @ (np.einsum("zff->z", green) - own).real) - missing
 
-    return rising_root(excess, Root(position=0.0, slope=1 / energy), energy, 0.0, np.inf).position
+    return rising_root(excess, Root(position=0.0, slope=1 / scale), scale, 0.0, np.inf).position
 
 
 def gap_shift(setup: LatticeProblem, spectrum: Array) -> float:
@@ -47,5 +52,5 @@ def gap_shift(setup: LatticeProblem, spectrum: Array) -> float:
     at_zero = np.interp(0.0, omega, below)
     lower, upper = np.interp([at_zero - EDGE_WEIGHT, at_zero + EDGE_WEIGHT], below, omega)
     carriers = CARRIERS_AT_EDGE * np.exp(-(upper - lower) / (2 * temperature))
-    is_gap = upper - lower > NARROWEST_GAP * (setup.lattice.energy + temperature)
+    is_gap = upper - lower > NARROWEST_GAP * (setup.lattice.energy_scale + temperature)
     return float(is_gap * np.exp(-carriers / setup.accuracy) * (lower + upper) / 2)

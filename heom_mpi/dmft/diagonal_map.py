@@ -11,10 +11,6 @@ from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.lattice.base import Band
 from heom_mpi.lattice.tetrahedra import Tetrahedra
 
-# Below the axis, Delta is mirrored this many half-widths away from the band, and continued linearly
-# down to this depth over the energy scale. A deeper continuation is smoother, and less true.
-OUTSIDE_BAND, CONTINUED_DEPTH = 1.5, 0.3
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DiagonalMap(LatticeMap):
@@ -46,7 +42,7 @@ class DiagonalMap(LatticeMap):
         return self.frame.matrices(self._delta(self.frame.columns(zeta)))
 
     @cached_property
-    def energy(self) -> float:
+    def energy_scale(self) -> float:
         return float(np.sqrt(max(band.variance for band in self.bands)))
 
     @property
@@ -55,9 +51,10 @@ class DiagonalMap(LatticeMap):
 
     @cached_property
     def is_bipartite(self) -> bool:
-        z = self.energy * (np.linspace(0, 3, 7) + 0.3j)[:, None] * np.ones(len(self.levels))
+        z = self.energy_scale * (np.linspace(0, 3, 7) + 0.3j)[:, None] * np.ones(len(self.levels))
         return bool(
-            np.abs(self._hilbert(z) + self._hilbert(-z.conj()).conj()).max() * self.energy < 1e-4
+            np.abs(self._hilbert(z) + self._hilbert(-z.conj()).conj()).max() * self.energy_scale
+            < 1e-4
         )
 
     def _green(self, zeta: Array) -> Array:
@@ -70,27 +67,13 @@ class DiagonalMap(LatticeMap):
         return self._hilbert(upper)
 
     def _delta(self, zeta: Array) -> Array:
-        """Delta = zeta - 1/G, continued to where a solver's error makes Im Sigma positive.
-
-        Following the function across the axis keeps such errors unbiased and free of kinks.
-        """
-        below = zeta.imag < 0
-        delta = self._causal_delta(np.where(below, zeta.conj(), zeta))
-        outside = np.abs(zeta) > OUTSIDE_BAND * self.half_width
-        close = below & ~outside & (zeta.imag > -CONTINUED_DEPTH * self.energy)
-        if len(rows := np.flatnonzero(close.any(axis=1))):
-            on_axis = self._causal_delta(
-                zeta[rows].real + 1j * np.maximum(zeta[rows].imag, 1e-12 * self.energy)
-            )
-            delta[rows] = np.where(close[rows], 2 * on_axis - delta[rows], delta[rows])
-        return np.where(below & outside, delta.conj(), delta)
-
-    def _causal_delta(self, zeta: Array) -> Array:
+        """Delta = zeta - 1/G. Where a solver's error makes Im Sigma positive, zeta is reflected."""
+        zeta = zeta.real + 1j * np.abs(zeta.imag)
         delta = zeta - 1 / self._green(zeta)
         # At a pole of Sigma that difference loses all digits, and its first moment is exact.
         other = np.roll(zeta, len(self.bands), axis=1) if self.neel else zeta
         variances = np.tile([band.variance for band in self.bands], 2)
-        huge = np.abs(zeta * other) > 1e8 * self.energy**2
+        huge = np.abs(zeta * other) > 1e8 * self.energy_scale**2
         return np.where(huge, variances / np.where(huge, other, 1), delta)
 
     def _hilbert(self, zeta: Array) -> Array:

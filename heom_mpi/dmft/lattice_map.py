@@ -32,7 +32,7 @@ class LatticeMap(ABC):
 
     @property
     @abstractmethod
-    def energy(self) -> float:
+    def energy_scale(self) -> float:
         """The problem's energy scale: the root of the widest band's variance."""
 
     @property
@@ -68,8 +68,8 @@ class LatticeMap(ABC):
         if symmetry not in self._symmetries:
             unit = np.eye(len(self.levels))
             z = np.array([0.0, 0.5, 1.0, 2.0])[:, None, None] + 0.4j
-            zeta = self.energy * (z * unit + generic((len(z), *unit.shape)))
+            zeta = self.energy_scale * (z * unit + generic((len(z), *unit.shape)))
             image, own = self.delta(transformed(zeta, symmetry)), self.delta(zeta)
             change = np.abs(image - transformed(own, symmetry)).max()
-            self._symmetries[symmetry] = bool(change < NEARLY_SYMMETRIC * self.energy)
+            self._symmetries[symmetry] = bool(change < NEARLY_SYMMETRIC * self.energy_scale)
         return self._symmetries[symmetry]

@@ -8,9 +8,9 @@ import numpy as np
 from heom_mpi._types import Array, Matrices
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.dmft.lattice_map import LatticeMap
-from heom_mpi.impurity.solution import causal
 from heom_mpi.lattice.site import Site
 from heom_mpi.lattice.zone_sum import Zone, ZoneSum
+from heom_mpi.solve.solution import causal
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,8 +33,8 @@ class MatrixMap(LatticeMap):
         return levels if self.spinors else np.kron(np.eye(2), levels)
 
     @property
-    def energy(self) -> float:
-        return self.site.model.energy
+    def energy_scale(self) -> float:
+        return self.site.model.energy_scale
 
     @property
     def half_width(self) -> float:

@@ -1,24 +1,27 @@
 """Where a loop starts. A first hybridization maps z to Delta(z) among all flavours."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction, Points
-from heom_mpi.accuracy.rungs import expected_cap, first_rung, lowest_last_rung
-from heom_mpi.accuracy.tolerances import tolerances_for
+from heom_mpi.accuracy.climb import first_ladder
+from heom_mpi.accuracy.ladder import Ladder
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.matrix_map import MatrixMap
+from heom_mpi.dmft.shells import prepared_shells
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.impurity.solver import ImpuritySolver
+from heom_mpi.impurity.problem import WARMTH
 from heom_mpi.model.local import LocalModel
+from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.truncation.kinds import truncation_for
 
 # These shape a first guess. A better one saves iterations, and none changes a solution.
 SEED_POLARISATION = 0.8
-WARMTH = 0.25  # of the energy scale: the least temperature of the atom, so that no pole is lost
 HALF_COHERENT = 2.6  # U over the energy scale at which half of the weight is in the narrow band
-LEAST_COHERENT = 0.08  # far above any critical U, a metal only costs iterations
 ORDERED_COHERENT = 0.3  # the share of that band that an ordered start keeps
 SOFT_EDGE = 1.5  # of its width; a sharper edge needs more Lorentzians
 WEAKEST_POLE = 1e-3
@@ -27,33 +30,25 @@ K_SPACING = 3.0  # times the usual; each pole costs a sum over k
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Start:
-    """A positive ``lowest_cap`` keeps the loop from the cheap rungs, where a branch may vanish."""
+    """``hierarchy`` is that group of an earlier result, if the start comes from one."""
 
     delta: ArrayFunction
     mu: float
-    lowest_cap: float = 0.0
+    hierarchy: Mapping[str, Any] = field(default_factory=dict)
 
 
 def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> LoopState:
+    ladder = Ladder(rung=tuple(truncation_for(s.model, solver.settings) for s in setup.shells))
     gamma = setup.first_gamma(start.delta, start.mu)
-    problem, settings = setup.impurity(gamma, start.mu), solver.settings
-    environment = solver.environment(problem, tolerances_for(problem, settings, setup.resolution))
-    solver.require_room(environment, lowest_last_rung(problem, environment, settings))
-    symmetric = any(symmetry.particle_hole for symmetry in setup.symmetries(environment.structure))
-    rung = first_rung(problem, environment, settings)
-    lowest = min(start.lowest_cap, expected_cap(problem, settings))
-    rung = rung if settings.is_fixed or problem.model.is_quadratic else max(rung, lowest)
-    searching = setup.filling is not None and not (
-        symmetric and setup.filling == problem.model.orbitals
+    state = LoopState(gamma=gamma, mu=start.mu, searching=False, ladder=ladder)
+    impurities = prepared_shells(solver, setup, state)
+    rung = tuple(t.near(start.hierarchy, i) for t, i in zip(ladder.rung, impurities, strict=True))
+    symmetric = any(s.particle_hole for s in setup.symmetries([i.structure for i in impurities]))
+    is_given = setup.filling is None or (
+        symmetric and 2 * setup.filling == len(setup.lattice.levels)
     )
-    return LoopState(
-        gamma=gamma,
-        mu=start.mu,
-        rung=rung,
-        searching=searching,
-        pinned=lowest > 0,
-        selected=environment.selected,
-    )
+    ladder = first_ladder(solver, impurities, replace(ladder, rung=rung))
+    return replace(state, searching=not is_given, ladder=ladder)
 
 
 def named_start(
@@ -65,18 +60,17 @@ def named_start(
     large, which matters: a larger one would trap undamped bound states. The metal adds a narrow
     band at the Fermi level, with soft edges.
     """
-    energy, unit = lattice.energy, np.eye(model.flavours)
+    scale, unit = lattice.energy_scale, np.eye(model.flavours)
     if name == "lorentzian" and not ordered:
-        return lambda z: np.multiply.outer(energy**2 / (z + 1j * energy), unit)
+        return lambda z: np.multiply.outer(scale**2 / (z + 1j * scale), unit)
     if model.is_quadratic and not ordered:
         return lambda z: lattice.delta(np.multiply.outer(z, unit) - model.levels)
     spin = np.repeat([1.0, -1.0], model.orbitals)
-    warm = max(temperature, WARMTH * energy)
+    warm = max(temperature, WARMTH * scale / 2)  # so that no pole is lost
     field = ordered * warm * np.arctanh(SEED_POLARISATION) * (1 if lattice.neel else -1)
     poles, weights = _atomic_poles(model.shifted(np.diag(field * spin)), warm)
-    correlation = model.repulsion / (HALF_COHERENT * energy)
+    correlation = model.repulsion / (HALF_COHERENT * scale)
     coherent = 0.0 if name == "insulator" else 1 / (1 + correlation**2)
-    coherent *= coherent > LEAST_COHERENT
     coherent *= ORDERED_COHERENT if ordered else 1
     plain, roots = replace(lattice, neel=False), np.sqrt(weights)
     plain = plain.on_grid(K_SPACING) if isinstance(plain, MatrixMap) else plain
@@ -86,7 +80,7 @@ def named_start(
 
     def delta(z: Points) -> Array:
         bands = [band(z - e) * np.outer(r, r) for e, r in zip(poles, roots, strict=True)]
-        narrow = 2 * band(z / coherent + 1j * SOFT_EDGE * energy) if coherent else 0
+        narrow = 2 * band(z / coherent + 1j * SOFT_EDGE * scale) if coherent else 0
         return (1 - coherent) * np.sum(bands, axis=0) + narrow
 
     return delta

@@ -1,7 +1,7 @@
 """The kept sets of indices, as paths through a graph.
 
 A path adds a set's indices in descending order. Indices are sorted by cost, so those that may
-follow are the first few. Paths that have the same budget left and the same charge share their node,
+follow are the first few. Paths that have the same cost left and the same charge share their node,
 which keeps the graph smaller than the hierarchy.
 """
 
@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from heom_mpi._types import Array, IntArray
-from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.hierarchy.index_rule import IndexRule
 
-# Of one block's net number of indices; 6 such digits and a budget fit in 64 bits.
+# Of one block's net number of indices; 6 such digits and a cost fit in 64 bits.
 CHARGE_RANGE = 256
 
 
@@ -40,17 +40,17 @@ class Auxiliaries:
     A node takes one place more than it has edges.
     """
 
-    def __init__(self, truncation: Truncation) -> None:
-        self.truncation, self.levels = truncation, list[Level]()
-        (species, _, cost), blocks = truncation.indices, len(truncation.blocks)
+    def __init__(self, rule: IndexRule) -> None:
+        self.rule, self.levels = rule, list[Level]()
+        (species, _, cost), blocks = rule.indices, len(rule.blocks)
         added = np.eye(blocks, dtype=np.int8)[species // 2] * np.int8(
             2 * (species[:, None] % 2) - 1
         )
-        digits = CHARGE_RANGE ** np.arange(blocks) * (truncation.budget + 2)
-        left, limit = np.array([truncation.budget]), np.array([len(cost)])
+        digits = CHARGE_RANGE ** np.arange(blocks) * (rule.cost_limit + 2)
+        left, limit = np.array([rule.cost_limit]), np.array([len(cost)])
         net, children, taken = np.zeros((1, blocks), dtype=np.int8), [], 0
         for level in count():
-            affordable = len(cost) if level < truncation.whole else np.searchsorted(cost, left + 1)
+            affordable = len(cost) if level < rule.whole else np.searchsorted(cost, left + 1)
             widths = np.minimum(limit, affordable).astype(np.int32)
             nodes = taken + np.cumsum(widths + 1, dtype=np.int32) - widths - 1
             self.levels.append(Level(nodes=nodes, widths=widths, net=net))

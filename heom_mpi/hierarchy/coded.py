@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from heom_mpi import compiled
 from heom_mpi._types import Array, IntArray, RealArray
-from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.stages import Stages
 
 Entries = NDArray[np.int32]  # (entry, 2): the column and the code
@@ -35,7 +35,7 @@ class Layout:
 
     Columns count from the first own row, and go on with the ``ghosts``, which other ranks own.
     Those are sorted as they are counted: by owner, by step, and by the sweeps that read them.
-    ``sides`` counts the entries at each end of a row, as ``krylov/product.c`` says.
+    ``sides`` counts the entries at each end of a row, as ``matrix/product.c`` says.
     """
 
     stages: Stages

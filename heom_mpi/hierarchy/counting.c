@@ -89,7 +89,7 @@ static void fill(Set *set, const Sector *sector, const Terms *terms, const uint1
 }
 
 INLINED int has_room(const Set *set, const Terms *terms, int index) {
-    return set->level < terms->whole || set->cost + terms->cost[index] <= terms->budget;
+    return set->level < terms->whole || set->cost + terms->cost[index] <= terms->cost_limit;
 }
 
 /* Lowers the count of the set's greater indices to that for this one. False if it is among them. */

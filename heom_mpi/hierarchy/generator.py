@@ -7,6 +7,8 @@ With f_k removing index k from an auxiliary operator, each species adds
 to i[H, .]. A creation-type species has a and a† exchanged, and the conjugated bath. Off the
 diagonal every entry is plus or minus one parameter, so it is stored as a code: twice the
 parameter's number, plus 1 for a minus. New parameters only refill a table.
+
+After Jin, Zheng and Yan, J. Chem. Phys. 128, 234703 (2008).
 """
 
 from collections.abc import Sequence
@@ -17,7 +19,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Operator
 from heom_mpi.bath.modes import Modes
-from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.unknowns import Keys
 
 
@@ -29,13 +31,13 @@ class Parameters:
     rates: Array  # (index, mode of the same species)
     rates_back: Array  # the same entries of the transposed rates
     couplings: Array  # (term: c, B0, -B1; index; flavour within the block)
-    damping: Array  # each index's own rate
+    decay: Array  # each index's own rate
 
     @classmethod
-    def of(cls, hamiltonian: Operator, baths: Sequence[Modes], layout: Truncation) -> "Parameters":
-        species, mode, _ = layout.indices
-        rates = np.zeros((2, len(mode), max(map(len, layout.costs), default=0)), dtype=complex)
-        widest = max(map(len, layout.blocks), default=0)
+    def of(cls, hamiltonian: Operator, baths: Sequence[Modes], rule: IndexRule) -> "Parameters":
+        species, mode, _ = rule.indices
+        rates = np.zeros((2, len(mode), max(map(len, rule.costs), default=0)), dtype=complex)
+        widest = max(map(len, rule.blocks), default=0)
         couplings = np.zeros((3, len(mode), widest), dtype=complex)
         for number, bath in enumerate(m for modes in baths for m in (modes, modes.conjugated())):
             chosen = np.flatnonzero(species == number)
@@ -47,7 +49,7 @@ class Parameters:
             rates=rates[0],
             rates_back=rates[1],
             couplings=couplings,
-            damping=rates[0, np.arange(len(mode)), mode],
+            decay=rates[0, np.arange(len(mode)), mode],
         )
 
     @cached_property
@@ -69,10 +71,10 @@ class Parameters:
         return present
 
     def diagonal(self, keys: Keys) -> Array:
-        energies, damping = self.hamiltonian.diagonal(), np.append(0, self.damping)
+        energies, decay = self.hamiltonian.diagonal(), np.append(0, self.decay)
         total = 1j * (energies[:, None] - energies).ravel()[keys[:, -1]]
         for slot in keys.T[:-1]:
             if not slot.any():
                 break
-            total += damping[slot]
+            total += decay[slot]
         return total

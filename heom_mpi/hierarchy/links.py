@@ -8,14 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
+from heom_mpi import compiled
 from heom_mpi._types import Array, RealArray
-from heom_mpi.hierarchy import compiled, superoperators
+from heom_mpi.hierarchy import superoperators
 from heom_mpi.hierarchy.coded import Chunk
 from heom_mpi.hierarchy.generator import Parameters
+from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.orbits import SLOTS, Orbits
 from heom_mpi.hierarchy.plain_links import PlainLinks
 from heom_mpi.hierarchy.sector import Sector
-from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.hierarchy.unknowns import Keys
 
 ENTRIES_PER_CHUNK, NEIGHBOURS_PER_CHUNK = 2**16, 2**16  # larger ones take memory, and save calls
@@ -25,10 +26,10 @@ SEEN_PER_PARENT = 12  # neighbours that a search remembers; with fewer it lists 
 class Terms:
     """The parameters of a generator, in the form that the compiled code reads."""
 
-    def __init__(self, truncation: Truncation, parameters: Parameters) -> None:
-        (species, mode, _), hamiltonian = truncation.indices, parameters.hamiltonian
+    def __init__(self, rule: IndexRule, parameters: Parameters) -> None:
+        (species, mode, _), hamiltonian = rule.indices, parameters.hamiltonian
         modes, widest = parameters.rates.shape[1], parameters.couplings.shape[2]
-        index_of = np.full((2 * len(truncation.blocks), modes), -1, dtype=np.int32)
+        index_of = np.full((2 * len(rule.blocks), modes), -1, dtype=np.int32)
         index_of[species, mode] = np.arange(len(mode))
         ascending = np.sort(np.pad(index_of, ((0, 0), (0, 1)), constant_values=-1).view(np.uint32))
         self._parameters, self.diagonal = parameters, parameters.diagonal
@@ -38,10 +39,10 @@ class Terms:
         self.record = compiled.Record(
             *(len(mode), hamiltonian.size, *index_of.shape, widest),
             *(hamiltonian.size, hamiltonian.size + parameters.rates.size),
-            *(truncation.budget, truncation.whole),
-            *map(np.ascontiguousarray, truncation.indices),
+            *(rule.cost_limit, rule.whole),
+            *map(np.ascontiguousarray, rule.indices),
             *(index_of, ascending),
-            *superoperators.ladder_tables(truncation.blocks, len(hamiltonian).bit_length() - 1),
+            *superoperators.ladder_tables(rule.blocks, len(hamiltonian).bit_length() - 1),
             *(part.astype(np.int32) for part in (hopping.indptr, hopping.indices, hopping.data)),
             parameters.present,
         )
@@ -51,7 +52,7 @@ class Terms:
     ) -> Iterator[Chunk]:
         """The entries off the diagonal. A column can repeat within a row."""
         if isinstance(columns, Orbits):
-            name, tables = "list_entries", [columns.group.record, self.record, columns.table]
+            name, tables = "list_entries", [columns.relabellings.record, self.record, columns.table]
         elif compiled.is_built():
             name, tables = "list_rows", [columns.record, self.record]
         else:
@@ -86,13 +87,13 @@ class Terms:
     def neighbours(self, members: Orbits, parents: Keys, weights: RealArray) -> Iterator[Keys]:
         """Unlisted orbits j with weight_i |Lambda_ij Lambda_ji| > Re Lambda_jj; some repeat."""
         room, count = NEIGHBOURS_PER_CHUNK + self._longest_row, np.zeros(1, dtype=np.int64)
-        decays = np.ascontiguousarray(self._parameters.damping.real)
+        decays = np.ascontiguousarray(self._parameters.decay.real)
         seen = np.zeros(1 << (SEEN_PER_PARENT * len(parents)).bit_length(), dtype=np.uint64)
         while len(parents):
             found = np.empty((room, SLOTS + 1), dtype=np.uint16)
             done = compiled.call(
                 "list_neighbours",
-                *(members.group.record, self.record, members.table, len(seen), seen),
+                *(members.relabellings.record, self.record, members.table, len(seen), seen),
                 *(len(parents), parents, weights, self.strengths, decays),
                 *(NEIGHBOURS_PER_CHUNK, found, count),
             )

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from heom_mpi import compiled
 from heom_mpi._types import Array, IntArray
-from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries
+from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.sharers import ALONE, Sharers, share_of
-from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.hierarchy.unknowns import Keys, SignedMap, Unknowns, element_images, index_images
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.symmetry import Symmetry
@@ -21,16 +21,16 @@ SLOTS, SHAPE_BITS, OWN_BITS = 15, 2**18, 12  # as in search.c
 FILTER_BITS = 8  # per slot of a table; more reject more searches, and leave the cache sooner
 
 
-def lowest_levels(truncation: Truncation, charges: Charges, change: IntArray) -> Keys:
+def lowest_levels(rule: IndexRule, charges: Charges, change: IntArray) -> Keys:
     """All unknowns of levels 0 and 1 in one charge sector."""
-    sector = Sector(Auxiliaries(replace(truncation, budget=0, whole=1)), charges, change)
+    sector = Sector(Auxiliaries(replace(rule, cost_limit=0, whole=1)), charges, change)
     keys = np.zeros((len(sector), SLOTS + 1), dtype=np.uint16)
     keys[:, [0, SLOTS]] = sector.keys_at(np.arange(len(sector)))
     return keys
 
 
-def renumbered(keys: Keys, old: Truncation, new: Truncation) -> Keys:
-    """The same unknowns among another truncation's indices, unless it lacks one of their modes."""
+def renumbered(keys: Keys, old: IndexRule, new: IndexRule) -> Keys:
+    """The same unknowns among another rule's indices, unless it lacks one of their modes."""
     numbers = {pair: k + 1 for k, pair in enumerate(zip(*new.indices[:2], strict=True))}
     image = np.array([0, *(numbers.get(pair, -1) for pair in zip(*old.indices[:2], strict=True))])
     slots = np.sort(image.astype(np.int16)[keys[:, :SLOTS]], axis=1)
@@ -41,11 +41,11 @@ class Relabellings:
     """Some symmetries as signed permutations of keys. Orbits need them to form a group."""
 
     def __init__(
-        self, truncation: Truncation, symmetries: Sequence[Symmetry], adjoint: bool = False
+        self, rule: IndexRule, symmetries: Sequence[Symmetry], adjoint: bool = False
     ) -> None:
-        self.truncation, self.order = truncation, len(symmetries)
+        self.rule, self.order = rule, len(symmetries)
         self.flavours = len(symmetries[0].images)
-        indices = np.array([index_images(truncation, s, adjoint) for s in symmetries], np.uint16)
+        indices = np.array([index_images(rule, s, adjoint) for s in symmetries], np.uint16)
         elements, signs = zip(*(element_images(s, adjoint) for s in symmetries), strict=True)
         images = np.array(elements, dtype=np.uint16)
         # A fixed seed gives every rank and every run the same leaders.
@@ -60,7 +60,7 @@ class Relabellings:
             indices,
             images,
             np.array(signs, dtype=np.int8),
-            of_index[truncation.indices[1]],
+            of_index[rule.indices[1]],
         )
 
     def first_images(self, keys: Keys) -> tuple[Keys, Array]:
@@ -86,7 +86,7 @@ class Relabellings:
 
     def places(self, keys: Keys) -> NDArray[np.uint64]:
         """Numbers to sort orbits by: their weakest modes, then their operator, then themselves."""
-        places, modes = np.empty(len(keys), dtype=np.uint64), self.truncation.mode_numbers
+        places, modes = np.empty(len(keys), dtype=np.uint64), self.rule.mode_numbers
         compiled.call("find_places", self.record, modes, len(keys), keys, places)
         return places
 
@@ -101,10 +101,10 @@ class Relabellings:
 class Orbits(Unknowns):
     """A list of leaders. A vector holds the value of each leader, which fixes its whole orbit."""
 
-    def __init__(self, group: Relabellings, keys: Keys, sharers: Sharers = ALONE) -> None:
-        self.group, self.keys, self.truncation = group, keys, group.truncation
-        self.flavours, self.slots = group.flavours, SLOTS
-        own = group.leaders(keys[share_of(len(keys), sharers)])
+    def __init__(self, relabellings: Relabellings, keys: Keys, sharers: Sharers = ALONE) -> None:
+        self.relabellings, self.keys, self.rule = relabellings, keys, relabellings.rule
+        self.flavours, self.slots = relabellings.flavours, SLOTS
+        own = relabellings.leaders(keys[share_of(len(keys), sharers)])
         self.hashes, self.sizes = map(sharers.whole, own[1:])
 
     def __len__(self) -> int:
@@ -117,7 +117,7 @@ class Orbits(Unknowns):
         return self.sizes[numbers]
 
     def operators(self, keys: Keys) -> Array:
-        return self.group.places(keys)[:, None] >> OWN_BITS
+        return self.relabellings.places(keys)[:, None] >> OWN_BITS
 
     @cached_property
     def table(self) -> compiled.Record:
@@ -130,10 +130,14 @@ class Orbits(Unknowns):
             np.zeros(FILTER_BITS * capacity // 8, dtype=np.uint8),
             np.zeros(SHAPE_BITS // 8, dtype=np.uint8),
         )
-        compiled.call("fill_table", self.group.record, table, len(self), self.keys, self.hashes)
+        compiled.call(
+            "fill_table", self.relabellings.record, table, len(self), self.keys, self.hashes
+        )
         return table
 
     def locate(self, keys: Keys) -> SignedMap:
         numbers, signs = np.empty(len(keys), dtype=np.int32), np.empty(len(keys), dtype=np.int8)
-        compiled.call("locate", self.group.record, self.table, len(keys), keys, numbers, signs)
+        compiled.call(
+            "locate", self.relabellings.record, self.table, len(keys), keys, numbers, signs
+        )
         return np.maximum(numbers, 0), signs

@@ -21,16 +21,14 @@ class PlainLinks:
     """Lists one term of the generator at a time. ``Sector.locate`` gives the signs of sorting."""
 
     def __init__(self, sector: Sector, parameters: Parameters) -> None:
-        self._sector, self._truncation = sector, sector.truncation
-        self._species, self._mode, self._cost = sector.truncation.indices
+        self._sector, self._rule = sector, sector.rule
+        self._species, self._mode, self._cost = sector.rule.indices
         self._modes, self._widest = parameters.rates.shape[1], parameters.couplings.shape[2]
         self._rates_start = parameters.hamiltonian.size
         self._couplings_start = self._rates_start + parameters.rates.size
         self._present = parameters.present
         self._commutator = superoperators.numbered_hopping(parameters.hamiltonian)
-        self._source, self._sign = superoperators.ladder_tables(
-            sector.truncation.blocks, sector.flavours
-        )
+        self._source, self._sign = superoperators.ladder_tables(sector.rule.blocks, sector.flavours)
 
     def chunks(self, rows: Keys) -> Iterator[Chunk]:
         for first in range(0, len(rows), ROWS_PER_CHUNK):
@@ -51,9 +49,9 @@ class PlainLinks:
 
     def _with_room(self, keys: Keys) -> tuple[IntArray, IntArray]:
         """Every index that is cheap enough to be added to a key's set, and that key."""
-        left = self._truncation.budget - np.append(0, self._cost)[keys[:, :-1]].sum(axis=1)
+        left = self._rule.cost_limit - np.append(0, self._cost)[keys[:, :-1]].sum(axis=1)
         counts = np.searchsorted(self._cost, left, side="right")
-        counts[levels(keys) < self._truncation.whole] = len(self._cost)
+        counts[levels(keys) < self._rule.whole] = len(self._cost)
         return ranges(0 * counts, counts)
 
     def _added(self, keys: Keys, index: IntArray) -> tuple[Keys, IntArray]:

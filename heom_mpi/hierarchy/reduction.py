@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from heom_mpi import compiled
 from heom_mpi._types import Array, IntArray
-from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.coded import Chunk
 from heom_mpi.hierarchy.sharers import Sharers, share_of
 from heom_mpi.hierarchy.unknowns import Triplets, Unknowns
@@ -40,14 +40,14 @@ class Reduction:
     def of(
         cls,
         unknowns: Unknowns,
-        group: Sequence[Symmetry],
+        symmetries: Sequence[Symmetry],
         mirror: Symmetry | None,
         sharers: Sharers,
     ) -> "Reduction":
         """By a whole group, or else by a mirror."""
         count, others = (
             len(unknowns),
-            [mirror] if mirror else [s for s in group if not s.is_identity],
+            [mirror] if mirror else [s for s in symmetries if not s.is_identity],
         )
         own = np.arange(count, dtype=np.int32)
         found = own << KIND_BITS | SAME

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
+from heom_mpi import compiled
 from heom_mpi._types import Array, IntArray
-from heom_mpi.hierarchy import compiled
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries, ranges
 from heom_mpi.hierarchy.unknowns import Keys, SignedMap, Unknowns
 from heom_mpi.model import fock
@@ -27,7 +27,7 @@ class Sector(Unknowns):
     """
 
     def __init__(self, auxiliaries: Auxiliaries, charges: Charges, change: IntArray) -> None:
-        self.truncation, self.flavours = auxiliaries.truncation, charges.flavours
+        self.rule, self.flavours = auxiliaries.rule, charges.flavours
         self.slots, self._following = max(auxiliaries.depth, 1), auxiliaries.following
         of_element = charges.label(element_changes(self.flavours))
         self._by_class = np.argsort(of_element, kind="stable")[::-1].astype(np.int32)
@@ -37,7 +37,7 @@ class Sector(Unknowns):
         )
         self._passed = np.zeros(len(self._following), dtype=np.int32)
         self._class_start = np.zeros(len(self._following), dtype=np.int16)
-        carried = self.truncation.index_charges(self.flavours)[1::2]
+        carried = self.rule.index_charges(self.flavours)[1::2]
         last = np.zeros(len(self._following), dtype=np.int16)  # each node's width
         for level in reversed(auxiliaries.levels):
             wanted = charges.label(level.net @ carried + change)

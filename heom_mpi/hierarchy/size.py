@@ -5,25 +5,25 @@ from collections import defaultdict
 import numpy as np
 
 from heom_mpi._types import Array, IntArray
+from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.sector import element_changes
-from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.model.charges import Charges
 
 
-def unknowns_by_budget(truncation: Truncation, charges: Charges, change: IntArray) -> Array:
-    """The exact size of a sector for every budget from 0 to the truncation's own.
+def unknowns_by_cost(rule: IndexRule, charges: Charges, change: IntArray) -> Array:
+    """The exact size of a sector for every limit on the cost, from 0 to the rule's own.
 
     Sets are counted by cost and charge with generating polynomials, one block at a time.
     """
-    length = truncation.budget + 1
+    length = rule.cost_limit + 1
     elements = element_changes(charges.flavours)
     start = np.zeros(length)
     start[0] = 1
     partial = {tuple(charges.reduce(change)): start}
-    for number, block in enumerate(truncation.blocks):
-        later = charges.allowing(f for other in truncation.blocks[number + 1 :] for f in other)
+    for number, block in enumerate(rule.blocks):
+        later = charges.allowing(f for other in rule.blocks[number + 1 :] for f in other)
         reachable = set(later.label(elements).tolist())
-        by_net = _block_polynomials(truncation.costs[number], length)
+        by_net = _block_polynomials(rule.costs[number], length)
         steps = np.outer(list(by_net), np.eye(charges.flavours, dtype=int)[block[0]])
         grown: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(length))
         for carried, counts in partial.items():
@@ -38,7 +38,7 @@ def unknowns_by_budget(truncation: Truncation, charges: Charges, change: IntArra
     total = np.zeros(length)
     for carried, counts in partial.items():
         total += class_size.get(int(charges.label(np.array(carried))), 0) * counts
-    return np.cumsum(total) + _whole_levels(truncation, charges, change, class_size)
+    return np.cumsum(total) + _whole_levels(rule, charges, change, class_size)
 
 
 def _block_polynomials(costs: tuple[int, ...], length: int) -> dict[int, Array]:
@@ -55,17 +55,17 @@ def _block_polynomials(costs: tuple[int, ...], length: int) -> dict[int, Array]:
 
 
 def _whole_levels(
-    truncation: Truncation, charges: Charges, change: IntArray, class_size: dict[int, int]
+    rule: IndexRule, charges: Charges, change: IntArray, class_size: dict[int, int]
 ) -> Array:
-    """The unknowns of levels 1 and 2 that are kept although they exceed the budget."""
-    if not truncation.whole:
-        return np.zeros(truncation.budget + 1)
-    species, _, cost = truncation.indices
-    carried = truncation.index_charges(charges.flavours).astype(int)
+    """The unknowns of levels 1 and 2 that are kept although they cost too much."""
+    if not rule.whole:
+        return np.zeros(rule.cost_limit + 1)
+    species, _, cost = rule.indices
+    carried = rule.index_charges(charges.flavours).astype(int)
     size_of = np.vectorize(lambda label: class_size.get(label, 0))
     single = size_of(charges.label(carried + change))
     pair = size_of(charges.label(carried[:, None] + carried + change))
     first, second = np.triu_indices(len(cost), 1)
-    costs = np.minimum(np.concatenate([cost, cost[first] + cost[second]]), truncation.budget + 1)
+    costs = np.minimum(np.concatenate([cost, cost[first] + cost[second]]), rule.cost_limit + 1)
     sizes = np.concatenate([single[species], pair[species[first], species[second]]])
-    return sizes.sum() - np.cumsum(np.bincount(costs, sizes, truncation.budget + 2))[:-1]
+    return sizes.sum() - np.cumsum(np.bincount(costs, sizes, rule.cost_limit + 2))[:-1]

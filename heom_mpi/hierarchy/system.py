@@ -39,19 +39,19 @@ class System:
     """Builds a rank's rows, and keeps their pattern for the next parameters.
 
     Every rank holds the numbering, at a few bytes an unknown; all else is by ``span`` of rows. A
-    list of orbits has its ``group`` built in. The ``sharers`` must make their systems together.
+    list of orbits has its ``symmetries`` built in. The ``sharers`` must all make theirs at once.
     Given some ``parameters``, the rows are ordered by stages.
     """
 
     def __init__(
         self,
         sector: Sector | Orbits,
-        group: Sequence[Symmetry] = (),
+        symmetries: Sequence[Symmetry] = (),
         mirror: Symmetry | None = None,
         sharers: Sharers = ALONE,
         parameters: Parameters | None = None,
     ) -> None:
-        self.sector, self.reduction = sector, Reduction.of(sector, group, mirror, sharers)
+        self.sector, self.reduction = sector, Reduction.of(sector, symmetries, mirror, sharers)
         self.stages = Stages.unordered(len(self))
         if parameters is not None:
             found = sharers.whole(self._stages(share_of(len(self), sharers)))
@@ -75,7 +75,7 @@ class System:
         own, lengths = rows[share_of(len(rows), sharers)], np.zeros(0, dtype=int)
         keys = self.sector.keys_at(self.reduction.rows[own])
         wanted = np.asarray(self.reduction.folded_table(parameters.table).any(axis=1))
-        for chunk in Terms(self.sector.truncation, parameters).chunks(keys, self.sector):
+        for chunk in Terms(self.sector.rule, parameters).chunks(keys, self.sector):
             folded = self.reduction.fold(chunk, own[len(lengths) :][: len(chunk[0])], wanted)
             lengths = np.append(lengths, folded[0])
         return sharers.whole(lengths) + ROW_COST
@@ -154,7 +154,7 @@ class System:
         columns = np.append(np.tile(top, len(top)), paired + way)
         first, order = span.start, np.argsort(rows, kind="stable")
         ascending = rows[order]
-        for chunk in Terms(self.sector.truncation, parameters).chunks(self.keys(span), self.sector):
+        for chunk in Terms(self.sector.rule, parameters).chunks(self.keys(span), self.sector):
             own = order[slice(*np.searchsorted(ascending, [first, first + len(chunk[0])]))]
             chunk = self.reduction.fold(chunk, slice(first, first + len(chunk[0])), wanted)
             yield with_entries(chunk, rows[own] - first, columns[own], len(wanted) + own)
@@ -181,7 +181,7 @@ class System:
     def bath_exchange(self, state: Array, annihilators: Array) -> Array:
         """tr(a_f† rho_j) of a whole state, for every flavour f and every first-level index j."""
         count, flat = (
-            len(self.sector.truncation.indices[0]),
+            len(self.sector.rule.indices[0]),
             annihilators.reshape(len(annihilators), -1),
         )
         elements = np.flatnonzero(flat.any(axis=0))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from heom_mpi._types import Array, IntArray, Operator
 from heom_mpi.hierarchy import superoperators
 from heom_mpi.hierarchy.auxiliaries import ranges
-from heom_mpi.hierarchy.truncation import Truncation
+from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.model import fock
 from heom_mpi.model.symmetry import Symmetry
 
@@ -25,8 +25,8 @@ def levels(keys: Keys) -> IntArray:
     return np.count_nonzero(keys[:, :-1], axis=1)
 
 
-def index_images(truncation: Truncation, symmetry: Symmetry, adjoint: bool) -> IntArray:
-    blocks, (species, mode, _) = truncation.blocks, truncation.indices
+def index_images(rule: IndexRule, symmetry: Symmetry, adjoint: bool) -> IntArray:
+    blocks, (species, mode, _) = rule.blocks, rule.indices
     block_image = [blocks.index(tuple(symmetry.images[f] for f in block)) for block in blocks]
     lookup = np.zeros((2 * len(blocks), mode.max(initial=0) + 1), dtype=np.int16)
     lookup[species, mode] = np.arange(len(mode))
@@ -62,7 +62,7 @@ class Unknowns(ABC):
     Neighbours in that order share their weak indices, so most links stay within a lane.
     """
 
-    truncation: Truncation
+    rule: IndexRule
     flavours: int
     slots: int  # for indices, in a key
 
@@ -89,7 +89,7 @@ class Unknowns(ABC):
 
     def stages(self, keys: Keys) -> Array:
         """As ``stages.py`` defines them."""
-        numbers = np.append(0, self.truncation.mode_numbers).astype(np.uint16)
+        numbers = np.append(0, self.rule.mode_numbers).astype(np.uint16)
         return numbers[keys[:, :-1]].sum(axis=1, dtype=np.uint16)
 
     def shallow_keys(self, slots: IntArray | int, elements: IntArray) -> Keys:
@@ -104,7 +104,7 @@ class Unknowns(ABC):
         The adjoint exchanges the two types of each index and reverses their order. In an odd sector
         it also turns the sign of every coupling, which (-1)^level undoes.
         """
-        slots = np.append(0, index_images(self.truncation, symmetry, adjoint) + 1).astype(np.uint16)
+        slots = np.append(0, index_images(self.rule, symmetry, adjoint) + 1).astype(np.uint16)
         elements, element_signs = element_images(symmetry, adjoint)
         moved = slots.take(keys, mode="clip")
         moved[:, -1] = elements[keys[:, -1]]

@@ -1,1 +1,1 @@
-"""One solve on a given hierarchy, to given tolerances."""
+"""An impurity problem, its equations, and what a rank keeps of them."""

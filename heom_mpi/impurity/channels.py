@@ -1,5 +1,6 @@
 """The correlation functions that need a solve of their own."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -42,6 +43,9 @@ class Channel:
         return SectorKey(self.change, self.mirror, self.symmetries)
 
 
+OtherChannels = Callable[[Structure, Array], list[Channel]]  # for a density matrix
+
+
 @dataclass(frozen=True)
 class Element:
     """G[row, column] is a channel, or its particle-hole image."""
@@ -56,11 +60,11 @@ def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channe
     """One channel for each class of equivalent, nonzero elements of G."""
     channels, elements = [], []
     units = structure.charges.reduce(np.eye(model.flavours, dtype=int))
-    for group in structure.charges.flavour_groups():
-        for row in group:
-            for column in group:
+    for flavours in structure.charges.flavour_classes():
+        for row in flavours:
+            for column in flavours:
                 images = (
-                    (s.images[row], s.images[column], s.particle_hole) for s in structure.group
+                    (s.images[row], s.images[column], s.particle_hole) for s in structure.symmetries
                 )
                 first_row, first_column, reflected = min(images)
                 name = f"G[{first_row},{first_column}]"

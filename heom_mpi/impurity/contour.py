@@ -8,10 +8,9 @@ from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.bath.smoothing import matsubara_points
 from heom_mpi.impurity.problem import Problem
 
-# Points are picked from this many at least. More resolve narrower peaks, and cost evaluations.
-CANDIDATES, CANDIDATES_PER_POINT = 2000, 8
+CONTOUR_POINTS = 300  # at which a curve is watched; more miss fewer peaks, and cost evaluations
+CANDIDATES = 8  # for each of those, or for each point that is to be picked
 CORE_OF_REACH = 8  # a divisor; a larger one gives a hot spectrum's center more points
-SMALL_VALUE = 0.3  # of a curve's mean; a smaller floor draws more points into gaps and tails
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,7 +31,7 @@ class Contour:
             lift=lift,
         )
 
-    def along(self, count: int, mirrored: bool) -> Array:
+    def along(self, count: int = CONTOUR_POINTS, mirrored: bool = False) -> Array:
         """Points that are evenly spaced near the center and geometrically far from it."""
         core = min(np.pi * self.temperature, self.reach / CORE_OF_REACH)
         end = np.arcsinh(self.reach / core)
@@ -47,15 +46,17 @@ class Contour:
     def matsubara(self) -> Array:
         return self.center + matsubara_points(self.temperature, self.reach)
 
+    def candidates(self, count: int, mirrored: bool) -> Array:
+        """The points from which so many are picked."""
+        return self.along(CANDIDATES * max(count, CONTOUR_POINTS), mirrored)
+
     def place(self, count: int, mirrored: bool, guide: ArrayFunction | None) -> Array:
         """Half of the density follows ``along``, and half the relative change of the guide."""
-        candidates = self.along(max(CANDIDATES, CANDIDATES_PER_POINT * count), mirrored)
+        candidates = self.candidates(count, mirrored)
         density = np.ones(len(candidates))
         if guide is not None:
             values = guide(candidates)
-            change = np.abs(np.gradient(values)) / (
-                np.abs(values) + SMALL_VALUE * np.abs(values).mean()
-            )
+            change = np.abs(np.gradient(values)) / (np.abs(values) + np.abs(values).mean())
             density += np.nan_to_num(change / (change.mean() + 1e-300))
         return candidates[pick(density, count)]
 

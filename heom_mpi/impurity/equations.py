@@ -1,106 +1,77 @@
 """The equations of one solve, in the form that rank 0 sends to the others."""
 
-from dataclasses import dataclass
+import hashlib
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
 
-from heom_mpi._types import Array, Operator
-from heom_mpi.bath.balance import aligned, rotated
+from heom_mpi._types import Operator
 from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.generator import Parameters
-from heom_mpi.hierarchy.truncation import Truncation
-from heom_mpi.impurity.channels import SectorKey
-from heom_mpi.impurity.environment import Environment
-from heom_mpi.impurity.multiplets import multiplets
-from heom_mpi.impurity.problem import Problem, Tolerances
-from heom_mpi.impurity.selection import Selection
+from heom_mpi.impurity.channels import SectorKey, green_channels
+from heom_mpi.impurity.costs import Workload
+from heom_mpi.impurity.environment import Impurity
+from heom_mpi.impurity.hierarchies import Hierarchy
+from heom_mpi.impurity.memory import Machine
 from heom_mpi.impurity.structure import Structure
-from heom_mpi.impurity.thermal import DetailedBalance, empty_levels, held_operators
+
+FACTOR_SHIFT = 0.5  # of the coupling. ILU fails without a shift; a larger one costs iterations.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Equations:
-    """All that a rank needs to assemble rows of the generator.
-
-    The averages of the ``held`` operators may relax slowly, and ``balance`` then fixes them.
-    """
+    """All that a rank needs to assemble rows of the generator."""
 
     hamiltonian: Operator
     structure: Structure
-    truncation: Truncation
-    selection: Selection | None  # if given, it lists the unknowns, and the truncation only indices
+    hierarchy: Hierarchy
     baths: tuple[Modes, ...]
-    energy: float
-    damping: float  # added to the matrix for its factorisation; it must outweigh the local hopping
+    slow: tuple[Operator, ...]  # the operators whose averages may relax slowly
+    coupling: float
+    factor_shift: float  # it must also outweigh the local hopping
     group_size: int
     spare: float  # bytes that a rank has beyond its need
-    held: tuple[Array, ...]
-    holds_populations: bool
-    balance: DetailedBalance | None
-    empty: tuple[Operator, ...]  # projectors on the levels that are known to be empty
-    forbidden: tuple[Operator, ...]  # operators whose averages a symmetry makes zero
 
     @classmethod
     def of(
         cls,
-        problem: Problem,
-        environment: Environment,
-        truncation: Truncation,
-        *,
-        selection: Selection | None,
-        group_size: int,
-        spare: float,
-        tolerances: Tolerances,
-        basis: tuple[Modes, ...],
+        impurity: Impurity,
+        hierarchy: Hierarchy,
+        baths: tuple[Modes, ...],
+        slow: tuple[Operator, ...],
+        machine: Machine,
     ) -> "Equations":
-        """The modes turn towards the ``basis`` in which the truncation or selection was made.
-
-        A truncation by level is solved as it stands, without detailed balance.
-        """
-        structure, by_weight = environment.structure, bool(truncation.whole)
-        hamiltonian, hold_populations = problem.model.hamiltonian, tolerances.hold_populations
-        bound = tolerances.empty if selection is not None and problem.in_equilibrium else 0.0
-        held = held_operators(problem, structure, hold_populations, bound) if by_weight else ()
-        thermal = held and problem.in_equilibrium
+        problem, settings, size = impurity.problem, impurity.settings, hierarchy.size
+        hamiltonian, channels = (
+            problem.model.hamiltonian,
+            green_channels(problem.model, impurity.structure)[0],
+        )
+        group_size = machine.group_size(size, settings, Workload.of_solve(len(channels), settings))
+        hopping = np.abs(hamiltonian - np.diag(hamiltonian.diagonal())).sum(axis=1).max()
         return cls(
             hamiltonian=hamiltonian,
-            structure=structure,
-            truncation=truncation,
-            selection=selection,
-            baths=environment.baths(
-                selection.baths if selection else basis, rotated if by_weight else aligned
-            ),
-            energy=environment.energy,
-            damping=max(
-                environment.damping,
-                np.abs(hamiltonian - np.diag(hamiltonian.diagonal())).sum(axis=1).max(),
-            ),
+            structure=impurity.structure,
+            hierarchy=hierarchy,
+            baths=baths,
+            slow=slow,
+            coupling=problem.coupling,
+            factor_shift=max(FACTOR_SHIFT * problem.coupling, hopping),
             group_size=group_size,
-            spare=spare,
-            held=held,
-            holds_populations=hold_populations and by_weight,
-            balance=DetailedBalance.of(problem, structure, environment.selected)
-            if thermal
-            else None,
-            empty=empty_levels(problem, structure, bound),
-            forbidden=tuple(multiplets(problem, structure).forbidden) if by_weight else (),
+            spare=machine.limit(settings) - size.bytes_per_rank(group_size),
         )
 
     @cached_property
     def parameters(self) -> Parameters:
-        return Parameters.of(self.hamiltonian, self.baths, self.truncation)
-
-    @property
-    def free(self) -> list[Operator]:
-        """The projector on the levels that are not empty, and the held operators."""
-        return [np.eye(len(self.hamiltonian)) - sum(self.empty), *self.held]
+        return Parameters.of(self.hamiltonian, self.baths, self.hierarchy.rule)
 
     def pinned(self, sector: SectorKey | None) -> list[Operator]:
-        """The operators whose averages the generator pins. None is the steady state's sector.
+        """The operators whose averages the generator pins. None is the steady state's sector."""
+        return list(self.slow) if sector is None else [np.eye(len(self.hamiltonian))]
 
-        The empty and the forbidden decay so slowly that they would be noise, unless drained so.
-        """
-        if sector is not None:
-            return [np.eye(len(self.hamiltonian))]
-        return [*self.free, *self.empty, *self.forbidden]
+    def digest(self, *others: object) -> str:
+        """Of all that decides the solutions, and of the texts of some further things."""
+        digest = hashlib.sha256(repr((self.hierarchy.digest, self.structure, others)).encode())
+        for array in (self.hamiltonian, *(part for modes in self.baths for part in astuple(modes))):
+            digest.update(array.tobytes())
+        return digest.hexdigest()[:16]

@@ -4,18 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from heom_mpi.errors import InputError
-from heom_mpi.hierarchy.truncation import Truncation
 from heom_mpi.impurity.costs import Workload
-from heom_mpi.impurity.environment import Environment
 from heom_mpi.impurity.problem import Settings
-from heom_mpi.impurity.selection import Selection
-from heom_mpi.krylov.passes import ENTRIES_PER_ROW
+from heom_mpi.matrix.passes import ENTRIES_PER_ROW
 
 BASE_BYTES = 200e6  # Python, MPI, PETSc and the fit
-ENTRIES_PER_FLAVOUR = 12  # in a row, besides one for each mode; measured, truncating by weight
 BYTES_PER_ENTRY = 60  # 10 in the usual run, and the rest if a fallback solver assembles and factors
 BYTES_PER_UNKNOWN = 1400  # Krylov and solution vectors
 WELCOME_PER_UNKNOWN = 1500  # more solution vectors, which make the last solve faster
@@ -32,47 +26,33 @@ class TooLarge(InputError):
 
 @dataclass(frozen=True)
 class Size:
+    """``unknowns`` are those of the sector of a†rho, before any symmetry. The rest is estimated."""
+
     unknowns: float
-    entries: float  # estimated
-    orbits: float | None = None  # of all sectors, if the unknowns are selected
+    rows: float  # of one sector's generator
+    entries: float  # likewise
+    divided_bytes: float  # among the ranks of a group
+    bytes_on_each: float
 
     @classmethod
-    def of(cls, environment: Environment, truncation: Truncation) -> "Size":
-        unknowns = float(environment.unknowns(truncation)[-1])
-        modes = max(map(len, truncation.costs))
-        widest = max(map(len, truncation.blocks))
-        if truncation.whole:
-            return cls(unknowns=unknowns, entries=unknowns * (ENTRIES_PER_FLAVOUR * widest + modes))
-        rates = environment.baths()[0].rates
-        per_index = np.count_nonzero(rates) / len(rates) + 2 * widest
-        per_row = 1 + min(truncation.budget, 4 * modes) * per_index
-        return cls(unknowns=unknowns, entries=unknowns * per_row)
+    def of_counted(cls, unknowns: float, entries_per_row: float) -> "Size":
+        divided = unknowns * (entries_per_row * BYTES_PER_ENTRY + BYTES_PER_UNKNOWN)
+        on_each = BASE_BYTES + unknowns * SHARED_BYTES_PER_UNKNOWN
+        return cls(unknowns, unknowns, unknowns * entries_per_row, divided, on_each)
 
     @classmethod
-    def of_selection(cls, selection: Selection, growth: float = 1.0) -> "Size":
-        orbits = growth * selection.count
-        return cls(
-            unknowns=growth * selection.unknowns, entries=ENTRIES_PER_ROW * orbits, orbits=orbits
-        )
-
-    @property
-    def sector_entries(self) -> float:
-        return self.entries / (1 if self.orbits is None else 2)
+    def of_listed(cls, unknowns: float, orbits: float) -> "Size":
+        """With so many ``orbits`` in all sectors."""
+        on_each = BASE_BYTES + SEARCH_BYTES + orbits * SHARED_BYTES_PER_ORBIT
+        rows = orbits / 2
+        return cls(unknowns, rows, ENTRIES_PER_ROW * rows, orbits * BYTES_PER_ORBIT, on_each)
 
     def bytes_per_rank(self, group_size: int) -> float:
-        if self.orbits is not None:
-            return BASE_BYTES + SEARCH_BYTES + self.orbits * _bytes_per_orbit(group_size)
-        divided = self.entries * BYTES_PER_ENTRY + self.unknowns * BYTES_PER_UNKNOWN
-        return BASE_BYTES + divided / group_size + self.unknowns * SHARED_BYTES_PER_UNKNOWN
+        return self.bytes_on_each + self.divided_bytes / group_size
 
     def welcome_bytes(self, group_size: int) -> float:
         """What a rank takes if it may."""
-        rows = (self.unknowns if self.orbits is None else self.orbits / 2) / group_size
-        return self.bytes_per_rank(group_size) + rows * WELCOME_PER_UNKNOWN
-
-
-def _bytes_per_orbit(group_size: int) -> float:
-    return BYTES_PER_ORBIT / group_size + SHARED_BYTES_PER_ORBIT
+        return self.bytes_per_rank(group_size) + self.rows / group_size * WELCOME_PER_UNKNOWN
 
 
 @dataclass(frozen=True)
@@ -109,7 +89,8 @@ class Machine:
     def most_orbits(self, settings: Settings) -> int:
         """Of a selection, in the largest group."""
         free = self.limit(settings) - BASE_BYTES - SEARCH_BYTES
-        return int(np.clip(free / _bytes_per_orbit(self.group_sizes(settings)[-1]), 0, LARGEST))
+        each = BYTES_PER_ORBIT / self.group_sizes(settings)[-1] + SHARED_BYTES_PER_ORBIT
+        return int(min(max(free / each, 0), LARGEST))
 
     def group_size(self, size: Size, settings: Settings, work: Workload) -> int:
         """The ranks per generator that do the work soonest, among those that fit."""
@@ -121,7 +102,7 @@ class Machine:
         return self.fastest(size, fitting, work)
 
     def fastest(self, size: Size, group_sizes: list[int], work: Workload) -> int:
-        return min(group_sizes, key=lambda n: work.time(size.sector_entries, self.ranks, n))
+        return min(group_sizes, key=lambda n: work.time(size.entries, self.ranks, n))
 
 
 def most_unknowns(settings: Settings) -> int:
@@ -129,10 +110,12 @@ def most_unknowns(settings: Settings) -> int:
 
 
 def _refusal(size: Size, needed: float, limit: float, most: int, settings: Settings) -> str:
-    if settings.level is not None:
-        advice = "lower solver.level, or use solver.accuracy in its place"
-    else:
-        advice = "loosen solver.accuracy" if settings.cap is None else "lower solver.cap"
+    key = settings.fixed_by
+    advice = (
+        f"lower solver.{key}, or use solver.accuracy in its place"
+        if key
+        else "loosen solver.accuracy"
+    )
     count = f"{size.unknowns:,.0f}" if size.unknowns < 1e12 else f"{size.unknowns:.1e}"
     if needed <= limit:
         return f"the hierarchy has {count} unknowns, above the limit of {most:,}; {advice}"

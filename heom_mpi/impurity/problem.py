@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -9,6 +10,11 @@ from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.model.local import LocalModel
+
+WARMTH = 0.5  # of the coupling: an atom at this temperature is roughly like the impurity
+# A state whose negative populations sum to more is nonsense, and so is a Sigma that is this acausal
+# over the coupling. A stricter limit rejects cheap rungs that would serve.
+NONSENSE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +66,18 @@ class Problem:
         return float(min(self.hopping, 2 * sizes.max()))
 
     @property
-    def energy(self) -> float:
-        """The energy scale, in which the accuracy is measured."""
+    def energy_scale(self) -> float:
+        """The unit in which the accuracy is measured."""
         return max(self.coupling, self.temperature)
+
+    @property
+    def atom(self) -> LocalModel:
+        """The model without its baths, at their Fermi level."""
+        return self.model.with_mu_raised(self.fermi_level)
+
+    @property
+    def lowest_matsubara(self) -> complex:
+        return self.fermi_level + 1j * np.pi * self.temperature
 
     def with_mu_raised(self, shift: float) -> "Problem":
         return Problem(self.model.with_mu_raised(shift), self.reservoirs)
@@ -93,9 +108,9 @@ class Settings:
     warm_start: bool = True
 
     @property
-    def is_fixed(self) -> bool:
-        """Whether the user chose the truncation, in place of a target accuracy."""
-        return self.level is not None or self.cap is not None
+    def fixed_by(self) -> str | None:
+        """The key by which the user chose the truncation, in place of a target accuracy."""
+        return next((key for key in ("level", "cap") if getattr(self, key) is not None), None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,5 +128,6 @@ class Tolerances:
     steady_residual: float
     balance_residual: float
     step_ratio: float  # as in ``ConvergenceTest``
-    empty: float  # a level with a smaller population may be taken as empty
-    hold_populations: bool  # detailed balance helps to fix all local populations
+    held: Literal["nothing", "moments", "populations"]  # what detailed balance helps to fix
+    empty: float = 0.0  # a level with a smaller population may be taken as empty
+    keeps_exponents: bool = False  # the modes are not balanced

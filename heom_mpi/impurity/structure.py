@@ -21,7 +21,7 @@ class Structure:
 
     blocks: Blocks
     charges: Charges
-    group: tuple[Symmetry, ...]
+    symmetries: tuple[Symmetry, ...]
 
     @classmethod
     def of(
@@ -37,21 +37,21 @@ class Structure:
         found = {tuple(np.flatnonzero(owner == k).tolist()) for k in owner[linked.diagonal()]}
         blocks = tuple(sorted(found))
         centered = allow_particle_hole and all(r.mu == 0 for r in problem.reservoirs)
-        group = tuple(
+        shared = tuple(
             symmetry
             for symmetry in symmetries(problem.model)
             if (centered or not symmetry.particle_hole)
             and all(tuple(symmetry.images[f] for f in block) in blocks for block in blocks)
             and np.abs(transformed(deltas, symmetry) - deltas).max() <= noise
         )
-        return cls(blocks=blocks, charges=Charges.of(problem.model, blocks), group=group)
+        return cls(blocks=blocks, charges=Charges.of(problem.model, blocks), symmetries=shared)
 
     def origin(self, block: tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
         """The first block that is equivalent to this one, and whether by particle-hole symmetry."""
-        return min((tuple(s.images[f] for f in block), s.particle_hole) for s in self.group)
+        return min((tuple(s.images[f] for f in block), s.particle_hole) for s in self.symmetries)
 
     def symmetrised(self, operator: Operator) -> Array:
-        return (summed_images(self.group) @ operator.ravel() / len(self.group)).reshape(
+        return (summed_images(self.symmetries) @ operator.ravel() / len(self.symmetries)).reshape(
             operator.shape
         )
 
@@ -59,7 +59,7 @@ class Structure:
         """The relabellings of the flavours that change none of these operators."""
         return tuple(
             symmetry
-            for symmetry in self.group
+            for symmetry in self.symmetries
             if not symmetry.particle_hole
             and all(
                 np.abs(symmetry.transform(o) - o).max() <= SAME * np.abs(o).max() for o in operators
@@ -68,7 +68,7 @@ class Structure:
 
     def mirror(self, flavours: tuple[int, ...]) -> Symmetry | None:
         """A particle-hole symmetry that keeps these flavours in place and is its own inverse."""
-        for symmetry in self.group:
+        for symmetry in self.symmetries:
             images = symmetry.images
             fixed = all(images[f] == f for f in flavours)
             if (

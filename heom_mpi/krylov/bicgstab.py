@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from heom_mpi import compiled
 from heom_mpi._types import Array
-from heom_mpi.hierarchy import compiled
-from heom_mpi.krylov.lanes import Lanes
+from heom_mpi.matrix.lanes import Lanes
 
 
 def bicgstab(

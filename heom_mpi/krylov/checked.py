@@ -8,7 +8,7 @@ import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.krylov.interfaces import Backend, PairSolver, Solver
-from heom_mpi.krylov.rows import Rows
+from heom_mpi.matrix.rows import Rows
 
 MARGIN = 0.7  # a solver's own residual drifts from the true one
 MAX_BASIS = 56  # earlier solutions behind a guess; more save iterations, and take memory
@@ -49,15 +49,15 @@ class Solvers:
     """
 
     def __init__(
-        self, backend: Backend, rows: Rows, damping: float, transposed: bool = False
+        self, backend: Backend, rows: Rows, factor_shift: float, transposed: bool = False
     ) -> None:
         self._rows, self._transposed = (rows, rows.transposed if transposed else rows), transposed
-        self._backend, self._damping = backend, damping
+        self._backend, self._factor_shift = backend, factor_shift
         self._single: dict[Rows, Solver] = {}
 
     @cached_property
     def _pair(self) -> PairSolver | None:
-        return self._backend.pair_solver(self._rows[0], self._damping, self._transposed)
+        return self._backend.pair_solver(self._rows[0], self._factor_shift, self._transposed)
 
     def solve(
         self, shift: complex, sources: Sequence[Array], guesses: Sequence[Array], tolerance: float
@@ -70,7 +70,9 @@ class Solvers:
         ):
             if not start.residual <= tolerance:
                 if rows not in self._single:
-                    self._single[rows] = self._backend.solver(rows, self._damping, by_lane=True)
+                    self._single[rows] = self._backend.solver(
+                        rows, self._factor_shift, by_lane=True
+                    )
                 solved = solve_checked(
                     self._single[rows], rows, shift, source, start.vector, tolerance
                 )

@@ -3,15 +3,17 @@
 from typing import Protocol
 
 from heom_mpi._types import Array
-from heom_mpi.krylov.rows import Rows
+from heom_mpi.matrix.rows import Rows
 
-# Factors are kept while the shift moves less than these multiples of the damping and of itself.
+# Factors are kept while the shift moves less than these multiples of theirs and of itself.
 # Keeping them longer saves factorisations, and costs iterations.
-KEPT_PER_DAMPING, KEPT_PER_SHIFT = 2, 0.2
+KEPT_PER_FACTOR_SHIFT, KEPT_PER_SHIFT = 2, 0.2
 
 
-def needs_new_factors(shift: complex, factored_at: complex, damping: float) -> bool:
-    return abs(shift - factored_at) > KEPT_PER_DAMPING * damping + KEPT_PER_SHIFT * abs(shift)
+def needs_new_factors(shift: complex, factored_at: complex, factor_shift: float) -> bool:
+    return abs(shift - factored_at) > KEPT_PER_FACTOR_SHIFT * factor_shift + KEPT_PER_SHIFT * abs(
+        shift
+    )
 
 
 class Solver(Protocol):
@@ -43,11 +45,11 @@ class Backend(Protocol):
     description: str
     shares_rows: bool
 
-    def solver(self, rows: Rows, damping: float, by_lane: bool = False) -> Solver:
-        """For complex vectors. ``damping`` is added to the matrix for its factorisation.
+    def solver(self, rows: Rows, factor_shift: float, by_lane: bool = False) -> Solver:
+        """For complex vectors. ``factor_shift`` is added to the matrix for its factorisation.
 
         With its sums ``by_lane``, it gives the same digits on any number of ranks.
         """
 
-    def pair_solver(self, rows: Rows, damping: float, transposed: bool) -> PairSolver | None:
+    def pair_solver(self, rows: Rows, factor_shift: float, transposed: bool) -> PairSolver | None:
         """None if it would be no faster. The second column may be that of the transpose."""

@@ -1,4 +1,7 @@
-"""Every shift of p (A + s)^-1 b from one Krylov space, by the two-sided Lanczos process."""
+"""Every shift of p (A + s)^-1 b from one Krylov space, by the two-sided Lanczos process.
+
+After Feldmann and Freund, IEEE Trans. Comput.-Aided Des. 14, 639 (1995).
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -8,9 +11,9 @@ import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from heom_mpi._types import Array
-from heom_mpi.krylov.pairs import Pairs
-from heom_mpi.krylov.rows import Rows
 from heom_mpi.krylov.tridiagonal import Tridiagonal
+from heom_mpi.matrix.pairs import Pairs
+from heom_mpi.matrix.rows import Rows
 
 MAX_STEPS = 12_000
 EXHAUSTED = 1e-13  # a new vector this small, relative to its product, ends the Krylov space

@@ -10,7 +10,7 @@ from heom_mpi._types import Array
 from heom_mpi.errors import InputError
 from heom_mpi.krylov.interfaces import needs_new_factors
 from heom_mpi.krylov.petsc_library import IS_COMPLEX, comm_of
-from heom_mpi.krylov.rows import Rows
+from heom_mpi.matrix.rows import Rows
 
 # Method, preconditioner, GMRES restart and iteration limit of each attempt.
 ATTEMPTS = (("bcgs", True, 0, 150), ("gmres", True, 150, 900), ("lgmres", False, 100, 1500))
@@ -66,8 +66,8 @@ class AssembledSolver:
     With real scalars, each complex number becomes the 2 x 2 block [[re, -im], [im, re]].
     """
 
-    def __init__(self, rows: Rows, damping: float) -> None:
-        self._damping, self._embedded = damping, not IS_COMPLEX
+    def __init__(self, rows: Rows, factor_shift: float) -> None:
+        self._factor_shift, self._embedded = factor_shift, not IS_COMPLEX
         self._parallel = rows.group.size > 1
         stages, ranks = rows.matrix.layout.stages, rows.group.size
         self._order = stages.sweeping_order(rows.group.rank, ranks)
@@ -145,13 +145,13 @@ class AssembledSolver:
         ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
 
     def _precondition(self, shift: complex) -> None:
-        """Factor the damped matrix, and keep the factors for nearby shifts."""
+        """Factor the shifted matrix, and keep the factors for nearby shifts."""
         if self._users_pc and self._attempt == 0:
             return
-        if needs_new_factors(shift, self._factored_at, self._damping):
+        if needs_new_factors(shift, self._factored_at, self._factor_shift):
             pc = self._ksp.getPC()
             pc.setReusePreconditioner(False)
-            self._move(shift + self._damping)
+            self._move(shift + self._factor_shift)
             self._ksp.setUp()
             self._ksp.setUpOnBlocks()
             pc.setReusePreconditioner(True)
@@ -177,9 +177,9 @@ class AssembledSolver:
 class GatheredSolver:
     """The group's first rank factorises the whole matrix, since blocks cost many iterations."""
 
-    def __init__(self, rows: Rows, damping: float) -> None:
+    def __init__(self, rows: Rows, factor_shift: float) -> None:
         self._rows, whole = rows, rows.of_team(1)
-        self._solver = AssembledSolver(whole, damping) if rows.group.rank == 0 else None
+        self._solver = AssembledSolver(whole, factor_shift) if rows.group.rank == 0 else None
 
     def solve(
         self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int

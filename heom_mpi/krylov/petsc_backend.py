@@ -3,13 +3,13 @@
 import numpy as np
 from petsc4py import PETSc
 
+from heom_mpi import compiled
 from heom_mpi._types import Array
 from heom_mpi.errors import InputError
-from heom_mpi.hierarchy import compiled
 from heom_mpi.krylov.petsc_assembled import ATTEMPTS, AssembledSolver, GatheredSolver
 from heom_mpi.krylov.petsc_library import IS_COMPLEX
 from heom_mpi.krylov.petsc_shell import ShellSolver
-from heom_mpi.krylov.rows import Rows
+from heom_mpi.matrix.rows import Rows
 
 SOLVER_OPTIONS = ("ksp_", "pc_", "sub_", "mat_")
 MOST_ENTRIES = np.iinfo(PETSc.IntType).max  # on a rank, in an assembled matrix
@@ -27,12 +27,12 @@ class PetscBackend:
         if np.finfo(PETSc.RealType).bits != 64:
             raise ImportError("this PETSc is not built in double precision")
 
-    def solver(self, rows: Rows, damping: float, by_lane: bool = False) -> "PetscSolver":
-        return PetscSolver(rows, damping, by_lane)
+    def solver(self, rows: Rows, factor_shift: float, by_lane: bool = False) -> "PetscSolver":
+        return PetscSolver(rows, factor_shift, by_lane)
 
-    def pair_solver(self, rows: Rows, damping: float, transposed: bool) -> ShellSolver | None:
+    def pair_solver(self, rows: Rows, factor_shift: float, transposed: bool) -> ShellSolver | None:
         table = rows.matrix.table[:, [0, int(transposed)]]
-        return ShellSolver(rows, table, damping, by_lane=True) if _uses_shell() else None
+        return ShellSolver(rows, table, factor_shift, by_lane=True) if _uses_shell() else None
 
 
 def _has_users_options() -> bool:
@@ -51,8 +51,8 @@ class PetscSolver:
     preconditioner.
     """
 
-    def __init__(self, rows: Rows, damping: float, by_lane: bool) -> None:
-        self._rows, self._damping = rows, damping
+    def __init__(self, rows: Rows, factor_shift: float, by_lane: bool) -> None:
+        self._rows, self._factor_shift = rows, factor_shift
         self._assembled: AssembledSolver | GatheredSolver | None = None
         own = len(rows.matrix.layout.entries) + len(rows.matrix.diagonal)
         entries = rows.group.each(own * (1 if IS_COMPLEX else 4))
@@ -64,7 +64,7 @@ class PetscSolver:
             )
         self._shell: ShellSolver | None = None
         if _uses_shell() and not (rows.is_real and fits):
-            self._shell = ShellSolver(rows, rows.matrix.table[:, 0], damping, by_lane)
+            self._shell = ShellSolver(rows, rows.matrix.table[:, 0], factor_shift, by_lane)
         has_room = entries.sum() <= min(MOST_ENTRIES, rows.spare / FACTORED_BYTES)
         may_gather = rows.group.size > 1 and not (rows.is_real or _has_users_options())
         self._kind = GatheredSolver if may_gather and has_room else AssembledSolver
@@ -76,7 +76,7 @@ class PetscSolver:
         if self._shell is not None and attempt == 0:
             return self._shell.solve(shift, rhs, guess, tolerance)
         self._rows.group.guard()
-        self._assembled = self._assembled or self._kind(self._rows, self._damping)
+        self._assembled = self._assembled or self._kind(self._rows, self._factor_shift)
         attempt -= self._shell is not None
         return self._assembled.solve(shift, rhs, guess, tolerance, attempt)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from heom_mpi.krylov.group import Group
+from heom_mpi.matrix.group import Group
 
 IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 

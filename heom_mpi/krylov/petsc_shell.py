@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from heom_mpi import compiled
 from heom_mpi._types import Array
-from heom_mpi.hierarchy import compiled
 from heom_mpi.krylov.bicgstab import bicgstab
 from heom_mpi.krylov.petsc_library import IS_COMPLEX, comm_of
-from heom_mpi.krylov.rows import Rows
-from heom_mpi.krylov.splitting import Splitting
+from heom_mpi.matrix.rows import Rows
+from heom_mpi.matrix.splitting import Splitting
 
 MOST_ITERATIONS, MOST_RESTARTS = 400, 4
 AIM = 0.6  # of the tolerance, since KSP sees the residual through the preconditioner
@@ -25,9 +25,9 @@ class _Context:
     With real scalars, a PETSc vector lists real and imaginary parts in turn.
     """
 
-    def __init__(self, rows: Rows, table: Array, damping: float) -> None:
+    def __init__(self, rows: Rows, table: Array, factor_shift: float) -> None:
         self._rows, self._shape = rows, (len(rows.matrix.diagonal), *table.shape[1:])
-        self.splitting, self.record = Splitting(rows, table, damping), rows.record(table)
+        self.splitting, self.record = Splitting(rows, table, factor_shift), rows.record(table)
         self.failures = list[Exception]()
 
     def seen(self, vector: Any, readonly: bool = False) -> Array:
@@ -66,8 +66,8 @@ class ShellSolver:
     ``by_lane`` takes the recurrence of ``bicgstab.py`` in place of PETSc's own.
     """
 
-    def __init__(self, rows: Rows, table: Array, damping: float, by_lane: bool) -> None:
-        self._rows, self._context = rows, _Context(rows, table + 0j, damping)
+    def __init__(self, rows: Rows, table: Array, factor_shift: float, by_lane: bool) -> None:
+        self._rows, self._context = rows, _Context(rows, table + 0j, factor_shift)
         numbers, comm = table[0].size * (1 if IS_COMPLEX else 2), comm_of(rows.group)
         sizes = (numbers * len(rows.matrix.diagonal), numbers * rows.length)
         with rows.group.inside_petsc():

@@ -6,6 +6,8 @@ With those solutions in the spaces V and W,
 
 The error at any shift is bilinear in the two residuals there, so each solve needs half the digits.
 This is two-sided rational interpolation, as in E. J. Grimme's thesis (Urbana-Champaign, 1997).
+
+After Antoulas, Approximation of Large-Scale Dynamical Systems (SIAM, 2005).
 """
 
 from dataclasses import dataclass
@@ -13,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.krylov.rows import Rows
+from heom_mpi.matrix.rows import Rows
 
 INDEPENDENT = 1e-7  # a direction with less of its length outside a space is rounding noise
 SINGULAR = 1e-12  # the least cosine between the two spaces that is resolved

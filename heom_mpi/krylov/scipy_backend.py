@@ -9,7 +9,7 @@ from scipy.sparse import linalg
 
 from heom_mpi._types import Array
 from heom_mpi.krylov.interfaces import needs_new_factors
-from heom_mpi.krylov.rows import Rows
+from heom_mpi.matrix.rows import Rows
 
 # Method, preconditioner and limits of each attempt.
 ATTEMPTS: tuple[tuple[Any, bool, dict[str, int]], ...] = (
@@ -25,18 +25,18 @@ class ScipyBackend:
     description = f"SciPy {scipy.__version__}"
     shares_rows = False
 
-    def solver(self, rows: Rows, damping: float, by_lane: bool = False) -> "ScipySolver":
-        return ScipySolver(rows, damping)
+    def solver(self, rows: Rows, factor_shift: float, by_lane: bool = False) -> "ScipySolver":
+        return ScipySolver(rows, factor_shift)
 
-    def pair_solver(self, rows: Rows, damping: float, transposed: bool) -> None:
+    def pair_solver(self, rows: Rows, factor_shift: float, transposed: bool) -> None:
         return None
 
 
 class ScipySolver:
     attempts = len(ATTEMPTS)
 
-    def __init__(self, rows: Rows, damping: float) -> None:
-        self._rows, self._damping = rows, damping
+    def __init__(self, rows: Rows, factor_shift: float) -> None:
+        self._rows, self._factor_shift = rows, factor_shift
         self._factors: Any = None
         self._factored_at = complex(np.inf)
         self._order = rows.matrix.layout.stages.sweeping_order(0, 1)
@@ -65,13 +65,13 @@ class ScipySolver:
         return solution * unit, products
 
     def _preconditioner(self, shift: complex) -> Any:
-        """An incomplete factorisation of the damped matrix, kept for nearby shifts."""
+        """An incomplete factorisation of the shifted matrix, kept for nearby shifts."""
         shape = self._rows.csr.shape
-        if needs_new_factors(shift, self._factored_at, self._damping):
-            damped = self._rows.csr + (shift + self._damping) * sparse.eye_array(shape[0])
+        if needs_new_factors(shift, self._factored_at, self._factor_shift):
+            shifted = self._rows.csr + (shift + self._factor_shift) * sparse.eye_array(shape[0])
             try:
                 self._factors = linalg.spilu(
-                    sparse.csc_array(damped[self._order], dtype=complex)[:, self._order],
+                    sparse.csc_array(shifted[self._order], dtype=complex)[:, self._order],
                     drop_tol=DROP_TOLERANCE,
                     fill_factor=FILL_FACTOR,
                     permc_spec="NATURAL",

@@ -12,10 +12,10 @@ import numpy as np
 from heom_mpi._types import Array, IntArray
 from heom_mpi.errors import Stopped
 from heom_mpi.krylov.checked import LinearSolution, Solvers
-from heom_mpi.krylov.group import Group
 from heom_mpi.krylov.interfaces import Backend
-from heom_mpi.krylov.passes import Passes, Plan
-from heom_mpi.krylov.rows import Rows
+from heom_mpi.matrix.group import Group
+from heom_mpi.matrix.passes import Passes, Plan
+from heom_mpi.matrix.rows import Rows
 
 USUAL_LENGTH = 40  # sweeps of a solve, if nothing is known of it
 
@@ -41,7 +41,7 @@ class Crew:
     """What solves need besides their matrix. A ``team_size`` overrides the cost model."""
 
     backend: Backend
-    damping: float
+    factor_shift: float
     must_stop: Callable[[], bool] = field(default=lambda: False)
     team_size: int | None = None
 
@@ -75,7 +75,7 @@ class Teams:
     def _of(self, size: int) -> Solvers:
         if size not in self._solvers:
             crew, rows = self._crew, self._rows.of_team(size)
-            self._solvers[size] = Solvers(crew.backend, rows, crew.damping, self._transposed)
+            self._solvers[size] = Solvers(crew.backend, rows, crew.factor_shift, self._transposed)
         return self._solvers[size]
 
     def _poll(self) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from heom_mpi import compiled
 from heom_mpi._types import Array
-from heom_mpi.hierarchy import compiled
 
 
 @dataclass(frozen=True, eq=False)

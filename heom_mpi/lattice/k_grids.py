@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from heom_mpi import compiled
 from heom_mpi._types import Array, IntArray
-from heom_mpi.hierarchy import compiled
 from heom_mpi.lattice.tight_binding import TightBinding
 from heom_mpi.parallel.spread import helping_ranks, spread
 

@@ -32,13 +32,13 @@ def generic(shape: tuple[int, ...], seed: int = 0) -> Array:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Pattern:
-    """Matrices X that vanish outside the ``blocks``, and that the ``group`` leaves as they are.
+    """Matrices X that vanish outside the ``blocks``, and that the ``permutations`` keep.
 
     With time reversal they also equal T X^T T†, for the unitary matrix T = ``reversal``.
     """
 
     blocks: Blocks
-    group: Permutations
+    permutations: Permutations
     reversal: Array | None
 
     @cached_property
@@ -67,7 +67,10 @@ class Pattern:
 
     def projected(self, matrices: Array) -> Array:
         matrices = (matrices + self._reversed(matrices)) / 2
-        return np.mean([_permuted(matrices, p) for p in sorted(self.group)], axis=0) * self._mask
+        return (
+            np.mean([_permuted(matrices, p) for p in sorted(self.permutations)], axis=0)
+            * self._mask
+        )
 
     def widened(self, samples: Array, noise: float) -> "Pattern":
         """The most of this pattern that the samples have, up to the noise."""
@@ -75,24 +78,29 @@ class Pattern:
         def keeps(image: Array) -> bool:
             return bool(np.abs(image - samples).max() <= noise)
 
-        group = _closed(frozenset(p for p in self.group if keeps(_permuted(samples, p))))
+        permutations = _closed(
+            frozenset(p for p in self.permutations if keeps(_permuted(samples, p)))
+        )
         reversal = self.reversal if keeps(self._reversed(samples)) else None
         linked = self._mask | (np.abs(samples).max(axis=0) > noise)
         if reversal is not None:
             linked |= np.abs(self._reversed(1.0 * linked)) > 0.5
-        linked = np.any([_permuted(linked, p) for p in group], axis=0)
-        return Pattern(blocks=blocks_of(linked), group=group, reversal=reversal)
+        linked = np.any([_permuted(linked, p) for p in permutations], axis=0)
+        return Pattern(blocks=blocks_of(linked), permutations=permutations, reversal=reversal)
 
     def is_like(self, other: "Pattern") -> bool:
         same_reversal = (self.reversal is None) == (other.reversal is None)
-        return same_reversal and (self.blocks, self.group) == (other.blocks, other.group)
+        return same_reversal and (self.blocks, self.permutations) == (
+            other.blocks,
+            other.permutations,
+        )
 
 
 def _permuted(matrices: Array, order: tuple[int, ...]) -> Array:
     return matrices[..., np.array(order)[:, None], order]
 
 
-def _closed(group: Permutations) -> Permutations:
+def _closed(permutations: Permutations) -> Permutations:
     """Two swaps may each be within the noise while their product is not."""
-    products = frozenset(tuple(p[i] for i in q) for p in group for q in group)
-    return group if products == group else _closed(products)
+    products = frozenset(tuple(p[i] for i in q) for p in permutations for q in permutations)
+    return permutations if products == permutations else _closed(products)

@@ -67,20 +67,22 @@ class SiteSearch:
 
     def _samples(self, sums: ZoneSum, model: TightBinding, sigma: Array | float = 0.0) -> Array:
         """The levels and Delta of each site, indexed (site, sample, function, function)."""
-        zeta = model.energy * (PROBES[:, None, None] * np.eye(model.per_site) - sigma)
+        zeta = model.energy_scale * (PROBES[:, None, None] * np.eye(model.per_site) - sigma)
         return np.concatenate([model.levels[None], sums.delta(zeta)]).swapaxes(0, 1)
 
     def _with_pattern(self, model: TightBinding, fields_are_exact: bool = True) -> Site:
         """Drop symmetries until a Sigma that has the rest gives a Delta that has them too."""
         size, sums = model.per_site, ZoneSum(Zone(model))
-        group = frozenset(permutations(range(size)))
+        allowed = frozenset(permutations(range(size)))
         if self.spinors:
-            group = frozenset(s.images for s in symmetries(self.interaction) if not s.particle_hole)
+            allowed = frozenset(
+                s.images for s in symmetries(self.interaction) if not s.particle_hole
+            )
         pattern = Pattern(
             blocks=tuple((function,) for function in range(size)),
-            group=group,
+            permutations=allowed,
             reversal=spin_reversal(size // 2) if self.spinors else np.eye(size),
-        ).widened(self.fields[None], 1e-12 * model.energy if fields_are_exact else self.noise)
+        ).widened(self.fields[None], 1e-12 * model.energy_scale if fields_are_exact else self.noise)
         while True:
             sigma = PROBING_SIGMA * pattern.projected(generic((len(PROBES), size, size)))
             samples = self._samples(sums, model, sigma)
@@ -96,7 +98,7 @@ class SiteSearch:
         if not self.spinors:
             return pattern
         return replace(
-            pattern, blocks=Charges.of(self.interaction, pattern.blocks).flavour_groups()
+            pattern, blocks=Charges.of(self.interaction, pattern.blocks).flavour_classes()
         )
 
     def _require_alike(self, samples: Array) -> None:
@@ -125,7 +127,7 @@ class SiteSearch:
             basis = polar((adjoint(solutions) @ solutions @ near).reshape(unit.shape))[0]
             if np.abs(own - samples[0]).max() <= self.noise or not len(solutions):
                 basis = unit
-            elif not self._keeps_interaction(basis, 10 * self.noise / model.energy):
+            elif not self._keeps_interaction(basis, 10 * self.noise / model.energy_scale):
                 raise InputError(
                     "its sites are equivalent only after a rotation of their orbitals, which "
                     "changes this interaction; give each site's orbitals in its own axes"

@@ -1,4 +1,7 @@
-"""Densities of states of a tight-binding Hamiltonian, by linear tetrahedra."""
+"""Densities of states of a tight-binding Hamiltonian, by linear tetrahedra.
+
+After Lehmann and Taut, Phys. Status Solidi B 54, 469 (1972).
+"""
 
 from dataclasses import dataclass
 from functools import partial

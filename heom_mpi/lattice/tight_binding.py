@@ -55,7 +55,7 @@ class TightBinding:
         return replace(self, hoppings=hoppings)
 
     @cached_property
-    def energy(self) -> float:
+    def energy_scale(self) -> float:
         """The root of the largest variance of a function's density of states."""
         return float(np.sqrt((np.abs(self.centered.hoppings) ** 2).sum(axis=(0, 2)).max()))
 

@@ -51,11 +51,11 @@ class Charges:
         """One integer per class."""
         return self.reduce(changes) @ (211 ** np.arange(self.flavours, dtype=np.int64))
 
-    def flavour_groups(self) -> Blocks:
+    def flavour_classes(self) -> Blocks:
         """Flavours with equal charges: only these can have an off-diagonal Green's function."""
         labels = self.label(np.eye(self.flavours, dtype=int))
-        groups = {tuple(np.flatnonzero(labels == label).tolist()) for label in labels}
-        return tuple(sorted(groups))
+        classes = {tuple(np.flatnonzero(labels == label).tolist()) for label in labels}
+        return tuple(sorted(classes))
 
 
 def _echelon_form(vectors: Sequence[IntArray], width: int) -> tuple[tuple[int, ...], ...]:

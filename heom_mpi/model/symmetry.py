@@ -43,10 +43,10 @@ def _elements(symmetry: Symmetry) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=8)
-def summed_images(group: tuple[Symmetry, ...]) -> sparse.csr_array:
+def summed_images(symmetries: tuple[Symmetry, ...]) -> sparse.csr_array:
     """The matrix of O -> sum V O V†, for flattened operators."""
-    places, signs = np.hstack([_elements(symmetry) for symmetry in group])
-    rows = np.arange(len(places)) % (len(places) // len(group))
+    places, signs = np.hstack([_elements(symmetry) for symmetry in symmetries])
+    rows = np.arange(len(places)) % (len(places) // len(symmetries))
     return sparse.csr_array((signs.astype(float), (rows, places)))
 
 

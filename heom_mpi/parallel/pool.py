@@ -47,7 +47,7 @@ class WorkerPool(Generic[PerRank]):
     """One worker on every rank. An error on any rank is raised on all of them.
 
     With ``timeout``, a failed rank waits only that many seconds for the others. Each rank calls
-    ``conclude`` after each method, with whether it failed.
+    ``conclude`` after each task, with whether it failed.
     """
 
     def __init__(
@@ -76,13 +76,13 @@ class WorkerPool(Generic[PerRank]):
         self._order(("return", value))
         return value
 
-    def call(self, method: Callable[..., Returned], *arguments: Any) -> list[Returned]:
-        """Run a method of the worker on all ranks, and gather what it returns."""
-        return self._finish(self._order(("call", (method.__name__, arguments))), None)
+    def call(self, task: Callable[..., Returned], *arguments: Any) -> list[Returned]:
+        """Run ``task(worker, *arguments)`` on all ranks, and gather what it returns."""
+        return self._finish(self._order(("call", (task, arguments))), None)
 
-    def scatter(self, method: Callable[..., Returned], shares: Sequence[Any]) -> list[Returned]:
+    def scatter(self, task: Callable[..., Returned], shares: Sequence[Any]) -> list[Returned]:
         """Like ``call``, but each rank's argument is its own share."""
-        return self._finish(self._order(("scatter", (method.__name__, ()))), shares)
+        return self._finish(self._order(("scatter", (task, ()))), shares)
 
     @property
     def size(self) -> int:
@@ -91,10 +91,10 @@ class WorkerPool(Generic[PerRank]):
     def map(self, function: Callable[[Any], Returned], pieces: Sequence[Any]) -> list[Returned]:
         """Deal the pieces out to the ranks in turn. Their time counts for rank 0's stage."""
         shares = [pieces[rank :: self.size] for rank in range(self.size)]
-        values = self._finish(self._order(("map", (self.watch.stage, (function,)))), shares)
+        values = self._finish(self._order(("map", (function, (self.watch.stage,)))), shares)
         return [values[k % self.size][k // self.size] for k in range(len(pieces))]
 
-    def _mapped(self, stage: str, function: Callable[[Any], Any], share: Sequence[Any]) -> Any:
+    def _mapped(self, function: Callable[[Any], Any], stage: str, share: Sequence[Any]) -> Any:
         with self.watch(stage):
             return [function(piece) for piece in share]
 
@@ -113,15 +113,15 @@ class WorkerPool(Generic[PerRank]):
             self._finish(order, None)
 
     def _finish(self, order: Any, shares: Sequence[Any] | None) -> list[Any]:
-        kind, (name, arguments) = order
+        kind, (task, arguments) = order
         if kind != "call":
             with self.watch("scatter"):
                 arguments = (*arguments, self.ranks.scatter(shares))
-        method = partial(self._mapped, name) if kind == "map" else getattr(self.worker, name)
+        work = partial(self._mapped, task) if kind == "map" else partial(task, self.worker)
         value, failure = None, None
         try:
             with helped_by(None):
-                value = method(*arguments)
+                value = work(*arguments)
         except Exception as error:
             if self.ranks.size == 1:
                 raise

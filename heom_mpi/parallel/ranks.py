@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
+from heom_mpi.matrix.group import broadcast_in_pieces
 
-CHUNK_BYTES = 2**30  # MPI counts are 32-bit
 PICKLED_BYTES = 2**20  # of an array; a larger one is worth messages of its own
 
 
@@ -85,10 +85,8 @@ class Ranks:
         if not all(self.share(self.gather(len(buffers) == len(layout)))):
             raise MemoryError
         for buffer in buffers:
-            raw = buffer.reshape(-1).view(np.uint8)
-            for start in range(0, len(raw), CHUNK_BYTES):
-                self.comm.Bcast(raw[start : start + CHUNK_BYTES])
-            self.traffic.bytes += len(raw)
+            broadcast_in_pieces(self.comm, buffer, 0)
+            self.traffic.bytes += buffer.nbytes
         return buffers
 
     def split(self, group_size: int) -> Any:

@@ -12,9 +12,11 @@ from heom_mpi._types import Array
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.analysis.assemble import interim_result
 from heom_mpi.analysis.result import Result
+from heom_mpi.dmft.state import LoopState
 from heom_mpi.errors import InputError
-from heom_mpi.impurity.spectra import PointCache
+from heom_mpi.frequencies.spectra import PointCache
 from heom_mpi.storage import archive
+from heom_mpi.storage.loop_state import packed
 
 SECONDS_BETWEEN_POINTS = 5.0  # between writes during one solve; fewer lose less, and cost time
 
@@ -56,7 +58,9 @@ class Checkpoints:
         return None
 
     def record(self, approximation: Approximation) -> None:
-        self._result, self.loop_state = interim_result(approximation), approximation.state
+        """A single impurity saves no state: its solved points let it retrace its steps."""
+        self._result, state = interim_result(approximation), approximation.state
+        self.loop_state = packed(state) if isinstance(state, LoopState) else {}
         self.write()
 
     def finish(self, result: Result) -> None:

@@ -13,54 +13,61 @@ from scipy.stats import norm
 from support.models import three_peak_table
 
 from heom_mpi import hubbard
-from heom_mpi.accuracy.single import dressed, first_resolution
-from heom_mpi.accuracy.tolerances import Resolution, tolerances_for
+from heom_mpi.accuracy.single import dressed, unplanned_ladder
+from heom_mpi.accuracy.tolerances import SMOOTHING, Resolution, prepared
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Tabulated
 from heom_mpi.bath.smoothing import Mesh
 from heom_mpi.cli.run_command import TIMEOUT
 from heom_mpi.config.baths import reservoir
-from heom_mpi.dmft.lattice_problem import FINEST, SMOOTHING, WIDEST
+from heom_mpi.dmft.lattice_problem import BROADER, FINEST, WIDEST
+from heom_mpi.frequencies.methods import curve_times
 from heom_mpi.impurity.channels import green_channels
-from heom_mpi.impurity.costs import curve_times
-from heom_mpi.impurity.environment import Environment
-from heom_mpi.impurity.memory import Size, TooLarge
-from heom_mpi.impurity.problem import Problem, Settings, Tolerances
-from heom_mpi.impurity.selector import FIRST_ROUNDS
-from heom_mpi.impurity.session import with_solver
-from heom_mpi.impurity.solver import ImpuritySolver
-from heom_mpi.impurity.worker import Worker
-from heom_mpi.krylov.pairs import Pairs
+from heom_mpi.impurity.environment import Impurity
+from heom_mpi.impurity.memory import TooLarge
+from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.impurity.workspace import Workspace
+from heom_mpi.matrix.pairs import Pairs
+from heom_mpi.matrix.rows import Rows
 from heom_mpi.model.local import LocalModel
 from heom_mpi.parallel.resources import peak_memory
 from heom_mpi.parallel.world import world
+from heom_mpi.selection.selector import FIRST_DEPTH, Selector
+from heom_mpi.solve.session import with_solver
+from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.truncation.interface import Truncation
+from heom_mpi.truncation.kinds import truncation_for
 
 
-def three_peak_model(
-    solver: ImpuritySolver, mu: float = 2.0, temperature: float = 0.05
-) -> tuple[Problem, Environment, Tolerances]:
+def three_peak_problem(mu: float = 2.0, temperature: float = 0.05) -> Problem:
     """U = 4 in a bath like that of the converged metal."""
     omega, gamma = three_peak_table()
     shape = Tabulated(PiecewiseLinear(omega, gamma[:, None, None]))
-    problem = Problem(
-        LocalModel.checked(hubbard(4.0, mu=mu)), (reservoir([shape], 2, temperature, 0.0),)
-    )
-    tolerances = tolerances_for(problem, solver.settings, Resolution())
-    return problem, solver.environment(problem, tolerances), tolerances
+    bath = reservoir([shape], 2, temperature, 0.0)
+    return Problem(LocalModel.checked(hubbard(4.0, mu=mu)), (bath,))
+
+
+def at_depth(
+    solver: ImpuritySolver, problem: Problem, depth: float, resolution: Resolution | None = None
+) -> tuple[Impurity, Truncation]:
+    truncation = truncation_for(problem.model, solver.settings).at(depth)
+    return prepared(problem, solver.settings, truncation, resolution or Resolution()), truncation
+
+
+def whole_generator(solver: ImpuritySolver, impurity: Impurity) -> Rows:
+    (channel,) = green_channels(impurity.problem.model, impurity.structure)[0]
+    return solver.pool.worker.assembled(channel.sector, real=True, whole=True)
 
 
 def solve(solver: ImpuritySolver, rung: float, final: bool = True) -> dict[str, Any]:
     """One impurity solve, with each rank's stage times and memory."""
     idle, started = peak_memory(), time.perf_counter()
-    problem, environment, tolerances = three_peak_model(solver)
-    solution = solver.solve(problem, environment, rung, tolerances, label="", final=final)
-    seconds, ranks = time.perf_counter() - started, solver.pool.call(Worker.statistics)
-    peak = max(rank["peak_memory"] for rank in ranks)
-    (channel,) = green_channels(problem.model, environment.structure)[0]
-    whole = solver.machine.ranks == 1
+    solution = solver.solve(*at_depth(solver, three_peak_problem(), rung), final=final)
+    seconds, ranks = time.perf_counter() - started, solver.pool.call(Workspace.statistics)
+    peak, whole = max(rank["peak_memory"] for rank in ranks), solver.machine.ranks == 1
     return {
         "unknowns": solution.unknowns,
-        "entries": len(solver.pool.worker.whole_rows(channel.sector).matrix.layout.entries)
+        "entries": len(whole_generator(solver, solution.impurity).matrix.layout.entries)
         if whole
         else None,
         "seconds": seconds,
@@ -74,13 +81,11 @@ def solve(solver: ImpuritySolver, rung: float, final: bool = True) -> dict[str, 
 
 def double_occupancy(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
     started = time.perf_counter()
-    problem, environment, tolerances = three_peak_model(solver)
-    density = solver.steady_density(problem, environment, rung, tolerances)
-    seconds = time.perf_counter() - started
+    solution = solver.steady_state(*at_depth(solver, three_peak_problem(), rung))
     return {
-        "value": problem.model.double_occupancy(density)[0],
-        "seconds": seconds,
-        "unknowns": Size.of(environment, solver.truncation).unknowns,
+        "value": solution.problem.model.double_occupancy(solution.density)[0],
+        "seconds": time.perf_counter() - started,
+        "unknowns": solution.unknowns,
     }
 
 
@@ -96,23 +101,22 @@ def three_orbital_problem() -> Problem:
 
 def errors(solver: ImpuritySolver, orbitals: int, rungs: list[float], enough: float) -> list[Any]:
     """The unknowns and G(i w_0)'s distance from QMC, until that is ``enough`` or memory ends."""
-    problem = three_peak_model(solver)[0] if orbitals == 1 else three_orbital_problem()
-    tolerances = tolerances_for(
-        problem, solver.settings, first_resolution(problem, solver.settings)
-    )
-    environment = solver.environment(problem, tolerances)
+    problem = three_peak_problem() if orbitals == 1 else three_orbital_problem()
+    resolution = unplanned_ladder(problem, solver.settings).resolution
+    impurity, truncation = at_depth(solver, problem, rungs[0], resolution)
     z, found = np.array([1j * np.pi * problem.temperature]), []
     expected = -0.36007 - 0.61107j  # CT-HYB, as is the Sigma of one orbital
     if orbitals == 1:
         expected = dressed(problem, z, (2 - 0.4967j) * np.eye(2))[0, 0, 0]
     for rung in rungs:
         try:
-            solution = solver.solve(
-                problem, environment, rung, tolerances, label=f"{rung}", lift=lambda w: 1 + abs(w)
-            )
+            solution = solver.solve(impurity, truncation.at(rung), lift=lambda w: 1 + abs(w))
         except TooLarge:
             break
-        green = dressed(problem, z, solution.self_energy(z))[0, 0, 0]
+        truncation, green = (
+            solution.truncation,
+            dressed(problem, z, solution.self_energy(z))[0, 0, 0],
+        )
         found.append((solution.unknowns, abs(green - expected)))
         if found[-1][1] <= enough:
             break
@@ -121,10 +125,8 @@ def errors(solver: ImpuritySolver, orbitals: int, rungs: list[float], enough: fl
 
 def products(solver: ImpuritySolver, rung: float, mu: float) -> dict[str, Any]:
     """Seconds for the generator's product and its transpose's; the best of several, in turns."""
-    problem, environment, tolerances = three_peak_model(solver, mu)
-    solver.steady_density(problem, environment, rung, tolerances)
-    (channel,) = green_channels(problem.model, environment.structure)[0]
-    rows = solver.pool.worker.whole_rows(channel.sector)
+    solution = solver.steady_state(*at_depth(solver, three_peak_problem(mu), rung))
+    rows = whole_generator(solver, solution.impurity)
     vector = np.ones(rows.length, dtype=rows.csr.dtype)
     pairs, matrix, transpose = Pairs(rows, vector, vector), rows.csr, rows.csr.T
     ways = {
@@ -139,16 +141,18 @@ def products(solver: ImpuritySolver, rung: float, mu: float) -> dict[str, Any]:
 
 def steady_iterations(solver: ImpuritySolver, rung: float) -> dict[str, list[int]]:
     """Of each preconditioner from a cold start: to the usual residual, and to a loose one."""
-    problem, environment, tolerances = three_peak_model(solver)
-    solution = solver.solve(problem, environment, rung, tolerances, label="")
-    rows, damping = solver.pool.worker.whole_rows(None), solution.equations.damping
+    solution, space = (
+        solver.steady_state(*at_depth(solver, three_peak_problem(), rung)),
+        solver.pool.worker,
+    )
+    rows, factor_shift = space.assembled(None, whole=True), solution.equations.factor_shift
     # Any source with a trace has the steady state in its solution. BiCGStab breaks down on the
     # identity, which is a left eigenvector.
-    rhs = solver.pool.worker._system(None).at_top(np.diag([1.0, 0, 0, 0]), rows.span)
+    rhs = space.system(None).at_top(np.diag([1.0, 0, 0, 0]), rows.span)
     found: dict[str, list[int]] = {"diagonal ILU": [], "ILU(0)": []}
-    for residual in (tolerances.steady_residual, 1e-4):
+    for residual in (solution.impurity.tolerances.steady_residual, 1e-4):
         for attempt, counts in enumerate(found.values()):
-            with closing(solver.backend.solver(rows, damping)) as ksp:
+            with closing(solver.backend.solver(rows, factor_shift)) as ksp:
                 state, count = ksp.solve(0.0, rhs, 0 * rhs, residual, attempt)
             assert rows.residual(0.0, state, rhs) < 2 * residual
             counts.append(count)
@@ -157,30 +161,37 @@ def steady_iterations(solver: ImpuritySolver, rung: float) -> dict[str, list[int
 
 def selection_memory(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
     """What selecting for three orbitals adds to the peak of the rank that needs most."""
-    problem, settings = three_orbital_problem(), solver.settings
-    tolerances = tolerances_for(problem, settings, first_resolution(problem, settings))
-    environment, peaks = solver.environment(problem, tolerances), []
-    solver.steady_density(problem, environment, FIRST_ROUNDS[0][0], tolerances)
-    for each in (FIRST_ROUNDS[0][0], rung):
-        selection = solver.select(problem, environment, each, tolerances)
-        peaks.append([rank["peak_memory"] for rank in solver.pool.call(Worker.statistics)])
-    return {"grown": float(np.diff(peaks, axis=0).max()), "orbits": selection.count}
+    problem, peaks = three_orbital_problem(), []
+    resolution = unplanned_ladder(problem, solver.settings).resolution
+    impurity, truncation = at_depth(solver, problem, FIRST_DEPTH, resolution)
+    truncation = solver.steady_state(impurity, truncation).truncation
+    for depth in (FIRST_DEPTH, rung):
+        truncation = truncation.at(depth).built(
+            impurity, Selector(pool=solver.pool, machine=solver.machine)
+        )[0]
+        peaks.append([rank["peak_memory"] for rank in solver.pool.call(Workspace.statistics)])
+    return {"grown": float(np.diff(peaks, axis=0).max()), "orbits": truncation.selection.count}
 
 
 def curves(solver: ImpuritySolver, rung: float, temperature: float) -> dict[str, Any]:
     """The seconds of a loop's curve by each method, beside those of the cost model."""
-    problem, environment, tolerances = three_peak_model(solver, 1.4, temperature)
-    solver.steady_density(problem, environment, rung, tolerances)
-    entries, watch = Size.of(environment, solver.truncation).entries, solver.pool.watch
-    lift = Mesh(temperature, reach=20, smoothing=SMOOTHING, widest=WIDEST, finest=FINEST).broadening
-    modelled = curve_times(entries, problem.energy / temperature, False, solver.machine.ranks, 0)
+    problem, watch = three_peak_problem(1.4, temperature), solver.pool.watch
+    solution = solver.steady_state(*at_depth(solver, problem, rung))
+    entries = solution.equations.hierarchy.size.entries
+    lift = Mesh(
+        temperature, reach=20, smoothing=BROADER * SMOOTHING, widest=WIDEST, finest=FINEST
+    ).broadening
+    modelled = curve_times(
+        entries, problem.energy_scale / temperature, False, solver.machine.ranks, 0
+    )
     found = {}
     for method, expected in modelled.items():
         solver.settings, before = (
             replace(solver.settings, method=method),
             watch.seconds["frequencies"],
         )
-        solver.solve(problem, environment, rung, tolerances, label=method, lift=lift)
+        solver.cache.arrays.clear()
+        solver.solve(solution.impurity, solution.truncation, lift=lift)
         found[method] = (watch.seconds["frequencies"] - before, expected)
     return found
 

@@ -37,20 +37,38 @@ def weight(result):
     return trapezoid(result.A, result.omega, axis=1)
 
 
+def assert_causal(result):
+    """The reported A and Sigma are repaired, so this asks what the solver itself gave."""
+    assert result.checks["negative_weight"][0] < 1e-3
+    assert np.diagonal(result.matsubara.Sigma[:, :8], axis1=2, axis2=3).imag.max() < 0
+
+
+def assert_self_consistent(result):
+    """The lattice's G equals the impurity's own, at the Matsubara points that were solved."""
+    axis = result.matsubara
+    for name, points in result.details["points"].items():
+        spin, on_axis = int(name[2]), points["z"].real == 0
+        n = np.searchsorted(axis.omega, points["z"][on_axis].imag - 1e-9)
+        missed = np.abs(points["value"][on_axis] - axis.G[spin, n, 0, 0])
+        assert len(missed) and missed.max() < 2 * result.error["G"].max()
+
+
 def assert_matches_qmc(result, double_occupancy, green):
-    """Each reference is a pair of value and error."""
+    """Each reference is a pair of value and error. A small value must agree relatively too."""
     assert result.converged, result.problems
-    assert abs(pairs(result) - double_occupancy[0]) < 5e-4 + double_occupancy[1]
-    assert abs(result.matsubara.G[0, 0, 0, 0].imag - green[0]) < 2e-3 + green[1]
+    found = (pairs(result), result.matsubara.G[0, 0, 0, 0].imag)
+    for value, (expected, noise), most in zip(
+        found, (double_occupancy, green), (5e-4, 2e-3), strict=True
+    ):
+        assert abs(value - expected) < min(most + noise, 0.01 * abs(expected) + 2 * noise)
     np.testing.assert_allclose(weight(result), 1, atol=1e-3)
-    assert result.A.min() >= -1e-4
-    assert result.Sigma.imag.max() <= 1e-9
+    assert_causal(result)
 
 
-def generator(model, charges, baths, truncation, change, group=(), mirror=None, staged=False):
+def generator(model, charges, baths, rule, change, group=(), mirror=None, staged=False):
     """A sector's system and its plain generator."""
-    sector = Sector(Auxiliaries(truncation), charges, np.array(change))
-    parameters = Parameters.of(model.hamiltonian, baths, truncation)
+    sector = Sector(Auxiliaries(rule), charges, np.array(change))
+    parameters = Parameters.of(model.hamiltonian, baths, rule)
     system = System(sector, group, mirror, ALONE, parameters if staged else None)
     identity = [np.eye(len(model.hamiltonian))]
     return system, system.generator(parameters, ALONE, 0.0, identity).to_csr()

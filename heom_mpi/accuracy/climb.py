@@ -1,0 +1,198 @@
+"""The one driver of refinement: solve, judge the result, refine its largest error, and solve again.
+
+A single impurity and the DMFT loop are its two subjects. Only the loop needs iterations to settle.
+"""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import partial
+from typing import Protocol, TypeVar
+
+from heom_mpi.accuracy.approximation import Approximation, Observer
+from heom_mpi.accuracy.ladder import Ladder, Rung
+from heom_mpi.accuracy.targets import DESCRIPTIONS, Target
+from heom_mpi.accuracy.tolerances import Resolution
+from heom_mpi.impurity.environment import Impurity
+from heom_mpi.impurity.memory import TooLarge
+from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.truncation.interface import RUNGS_NEEDED
+
+FIXING_KEYS = {"pade": "pade_order", "fit": "fit_terms", "krylov": "residual"}
+
+log = logging.getLogger(__name__)
+
+State = TypeVar("State")
+
+
+class Move(Enum):
+    ITERATE = "iterating on"
+    REFINE = "refining"
+    TRY_LAST = "the next iteration may be the last"
+    REPEAT_AS_LAST = "solving the same bath again, on the real axis and with true residuals"
+    END = "done"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settling:
+    """How an attempt stands to its fixed point. The defaults are for a problem that has none."""
+
+    unsettled: str | None = None  # why this is not yet a stable fixed point
+    is_at_floor: bool = True  # near enough for a rung that is not the last
+    is_stalled: bool = True  # iterating would not help
+    is_one_step_away: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Attempt:
+    """One solve of every impurity. The ``ladder`` has their truncations as they were built."""
+
+    ladder: Ladder
+    approximations: tuple[Approximation, ...]
+    accuracy: Target | None  # a fixed truncation lifts that bound
+    is_final: bool
+    settling: Settling = Settling()
+    must_end: bool = False
+
+    @property
+    def impurities(self) -> list[Impurity]:
+        return [each.solution.impurity for each in self.approximations]
+
+    def targets(self, settled: bool) -> Iterator[Target]:
+        """Those of the real axis are costly, and known only after a last solve."""
+        yield from [self.accuracy] if self.accuracy else []
+        for each in self.approximations if self.is_final and settled else ():
+            yield from each.real_axis_targets()
+
+
+class Subject(Protocol[State]):
+    """A ``State`` is all that it carries from one attempt to the next."""
+
+    def attempt(self, state: State) -> tuple[State, Attempt]: ...
+
+    def following(self, state: State, attempt: Attempt, ladder: Ladder, move: Move) -> State:
+        """The state for the next attempt, on this ladder."""
+
+    def too_fine(self, resolution: Resolution) -> str | None:
+        """Why it cannot be refined so far, if so."""
+
+
+def climb(
+    solver: ImpuritySolver, subject: Subject[State], state: State, observe: Observer
+) -> Approximation:
+    """Returns the first impurity's result, with the others attached."""
+    while True:
+        solved, attempt = subject.attempt(state)
+        ladder, move = _decide(solver, subject, attempt)
+        if move not in (Move.ITERATE, Move.REFINE):  # those have given their reasons
+            log.info(move.value)
+        misses = _misses(attempt, ladder) if move is Move.END else []
+        following = subject.following(solved, attempt, ladder, move)
+        # A run that is killed during the analysis must repeat this attempt, not make another.
+        saved = state if move is Move.END and not misses else following
+        first, *others = attempt.approximations
+        observe(result := replace(first, others=tuple(others), misses=tuple(misses), state=saved))
+        if move is Move.END:
+            return result
+        state = following
+
+
+def _decide(
+    solver: ImpuritySolver, subject: Subject[State], attempt: Attempt
+) -> tuple[Ladder, Move]:
+    ladder, settling = attempt.ladder, attempt.settling
+    ending = Move.END if attempt.is_final else Move.REPEAT_AS_LAST
+    if attempt.must_end:
+        return ladder, ending
+    unmet = next((t for t in attempt.targets(not settling.unsettled) if not t.is_met), None)
+    if not ladder.obstacle and (target := _to_refine_for(attempt, unmet)):
+        if not (settling.is_at_floor or settling.is_stalled):
+            return ladder, Move.ITERATE
+        top = tuple(each.budget.values for each in attempt.approximations)
+        refusal = partial(_refusal, solver, subject, attempt.impurities)
+        if not (ladder := ladder.refined(target, attempt.impurities, top, refusal)).obstacle:
+            return ladder, Move.REFINE
+    if ladder.obstacle:
+        is_done = settling.is_stalled or not settling.unsettled
+    else:
+        is_done = not (unmet or settling.unsettled)
+    if is_done:
+        return ladder, ending
+    stays_final = attempt.is_final and not settling.unsettled
+    return ladder, Move.TRY_LAST if settling.is_one_step_away or stays_final else Move.ITERATE
+
+
+def _to_refine_for(attempt: Attempt, unmet: Target | None) -> Target | None:
+    """None if all targets are met, or iterations alone would meet them."""
+    if not attempt.ladder.is_complete:
+        return attempt.accuracy
+    if unmet and not unmet.settled < unmet.bound:
+        return unmet
+    target = unmet or (attempt.accuracy if attempt.settling.unsettled else None)
+    if target is None or not attempt.settling.is_stalled:
+        return None
+    # What keeps a loop from settling is most likely its largest error.
+    target = replace(target, sizes=target.sizes | {"fixed_point": 0.0})
+    return replace(target, sizes=target.sizes | {target.largest: target.bound})
+
+
+def _refusal(
+    solver: ImpuritySolver,
+    subject: Subject[State],
+    impurities: Sequence[Impurity],
+    source: str,
+    finer: Ladder,
+) -> str | None:
+    settings = solver.settings
+    key = settings.fixed_by if source == "truncation" else FIXING_KEYS.get(source)
+    if key and getattr(settings, key) is not None:
+        return f"solver.{key} fixes {DESCRIPTIONS[source]}"
+    if source == "data":
+        return "only less noise, or a bath on the real axis, would narrow it"
+    if source != "truncation":
+        return subject.too_fine(finer.resolution)
+    if not finer.climbs:
+        return "without interaction the truncation is exact"
+    return (refusal := too_large(solver, impurities, finer.rung)) and f"on the next rung {refusal}"
+
+
+def _misses(attempt: Attempt, ladder: Ladder) -> list[str]:
+    steps, unsettled = len(attempt.approximations[0].history), attempt.settling.unsettled
+    misses = [f"after {steps} iterations {unsettled}"] if unsettled else []
+    if not ladder.is_complete and attempt.accuracy and attempt.accuracy.is_met:
+        because = f": {ladder.obstacle}" if ladder.obstacle else ""
+        misses.append(f"the error estimate rests on too few truncations{because}")
+    misses += [miss for target in attempt.targets(True) for miss in target.misses(ladder.obstacle)]
+    return misses + [
+        failure for each in attempt.approximations for failure in each.solution.failures
+    ]
+
+
+def too_large(solver: ImpuritySolver, impurities: Sequence[Impurity], rung: Rung) -> str | None:
+    try:
+        for impurity, truncation in zip(impurities, rung, strict=True):
+            solver.require_room(impurity, truncation)
+    except TooLarge as refusal:
+        return str(refusal)
+    return None
+
+
+def first_ladder(
+    solver: ImpuritySolver,
+    impurities: Sequence[Impurity],
+    ladder: Ladder,
+    rungs: int = RUNGS_NEEDED,
+) -> Ladder:
+    """Planned for so many ``rungs``. Raises ``TooLarge`` if it could not end within the limits."""
+    rung = tuple(t.planned(i, rungs) for t, i in zip(ladder.rung, impurities, strict=True))
+    expected = tuple(t.expected(i) for t, i in zip(rung, impurities, strict=True))
+    if refusal := too_large(
+        solver, impurities, replace(ladder, rung=expected).down(impurities, RUNGS_NEEDED - 1)
+    ):
+        raise TooLarge(refusal)
+    log.info(
+        "starting with %s; expecting to end with %s",
+        *(" and ".join(map(str, r)) for r in (rung, expected)),
+    )
+    return replace(ladder, rung=rung)

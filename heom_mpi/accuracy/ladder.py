@@ -1,0 +1,147 @@
+"""How far a run has refined, and what it refines next."""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+from heom_mpi.accuracy.budget import combined
+from heom_mpi.accuracy.snapshots import Snapshot
+from heom_mpi.accuracy.targets import DESCRIPTIONS, Target
+from heom_mpi.accuracy.tolerances import Resolution
+from heom_mpi.impurity.environment import Impurity
+from heom_mpi.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED, Truncation
+
+# What a refinement multiplies a tolerance by, and a length, whose error is of second order at
+# least. Smaller factors need fewer rounds, and overshoot into costlier solves.
+FINER, SHORTER, LENGTHS = 0.15, 0.6, ("smoothing", "mesh", "k_grid")
+# Refining helps, and so does iterating, while some tries in a row shrink a size to this share.
+PROGRESS, TRIES = 0.7, 3
+EARLY = 0.8  # of the target: a part above it is refined first, since the rungs then start anew
+NEGLIGIBLE = 0.1  # of the target: a part below it is not worth refining
+# These hardly change the truncation's error, so below the target they leave the rungs comparable.
+CHEAP = ("modes", "pade", "krylov")
+
+log = logging.getLogger(__name__)
+
+Rung = tuple[Truncation, ...]  # one for each impurity
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ladder:
+    """The present ``rung``, and snapshots of those ``below`` that compare with it, lowest first.
+
+    ``tried`` lists a part's size before each of its refinements, by target and source.
+    ``obstacle`` says why nothing is left to refine.
+    """
+
+    rung: Rung
+    resolution: Resolution = field(default_factory=Resolution)
+    below: tuple[tuple[Snapshot, ...], ...] = ()
+    tried: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    obstacle: str | None = None
+
+    @property
+    def climbs(self) -> bool:
+        return any(truncation.climbs for truncation in self.rung)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether there are rungs enough to estimate the truncation's error."""
+        return not self.climbs or len(self.below) + 1 >= RUNGS_NEEDED
+
+    def up(self, impurities: Sequence[Impurity]) -> Rung:
+        return tuple(
+            t.higher(i) if t.climbs else t for t, i in zip(self.rung, impurities, strict=True)
+        )
+
+    def down(self, impurities: Sequence[Impurity], steps: int) -> Rung:
+        pairs = zip(self.rung, impurities, strict=True)
+        return tuple(t.below(i, steps * t.climbs) for t, i in pairs)
+
+    def refined(
+        self,
+        target: Target,
+        impurities: Sequence[Impurity],
+        top: tuple[Snapshot, ...],
+        refusal: Callable[[str, "Ladder"], str | None],
+    ) -> "Ladder":
+        """With the largest part refined that still yields; or else with an ``obstacle``.
+
+        ``top`` has the present rung's snapshots. ``refusal`` says why a source cannot be refined.
+        """
+        sizes = {name: size for name, size in target.sizes.items() if name != "fixed_point"}
+        if self.resolution.hold_populations:
+            # The state is as thermal as it can be made; the rest is the fault of the hierarchy.
+            largest = max(("truncation", "modes", "pade"), key=sizes.__getitem__)
+            sizes[largest] += sizes.pop("relaxation")
+        if not self.is_complete:
+            sizes["truncation"] = EARLY * target.bound
+        stuck, reasons = dict[str, float](), []
+        for source, size in sorted(sizes.items(), key=lambda item: -item[1]):
+            hopeless = combined(stuck) > target.bound or size < NEGLIGIBLE * target.bound
+            if hopeless and self.is_complete:
+                break
+            finer = self._finer(source, size, target, impurities, top)
+            if (reason := refusal(source, finer) or self._is_futile(source, size, target)) is None:
+                why = f"its part is {size:.1e}" if finer.tried != self.tried else "too few rungs"
+                log.info(
+                    "refining %s for the %s %g: %s",
+                    DESCRIPTIONS[source],
+                    target.key,
+                    target.bound,
+                    why,
+                )
+                return finer
+            log.info("not refining %s, whose part is %.1e: %s", DESCRIPTIONS[source], size, reason)
+            stuck[source] = size
+            if source == "truncation" and not self.is_complete:
+                return replace(self, obstacle=reason)
+            reasons.append(reason)
+        return replace(
+            self, obstacle=reasons[0] if reasons else "no refinement is left that would help"
+        )
+
+    def _is_futile(self, source: str, size: float, target: Target) -> str | None:
+        earlier = self.tried.get(f"{target.key} {source}", ())
+        if len(earlier) >= TRIES and not size < PROGRESS * earlier[-TRIES]:
+            return f"refining {DESCRIPTIONS[source]} no longer helps"
+        return None
+
+    def _finer(
+        self,
+        source: str,
+        size: float,
+        target: Target,
+        impurities: Sequence[Impurity],
+        top: tuple[Snapshot, ...],
+    ) -> "Ladder":
+        name = f"{target.key} {source}"
+        tried = self.tried | {name: (*self.tried.get(name, ()), size)}
+        if source == "truncation":
+            tried = tried if self.is_complete else self.tried
+            return replace(self, rung=self.up(impurities), below=(*self.below, top), tried=tried)
+        finer = replace(self, resolution=self._finer_resolution(source, target), tried=tried)
+        if source not in CHEAP or size > target.bound:
+            # A new comparison starts as far down as lets it end on the rung that will be needed.
+            excess = min(
+                max(1, target.sizes["truncation"] / target.bound), GAIN_PER_RUNG**RUNGS_NEEDED
+            )
+            back = min(
+                len(self.below), RUNGS_NEEDED - 1 - math.ceil(math.log(excess, GAIN_PER_RUNG))
+            )
+            tried = tried | {f"{target.key} truncation": ()}
+            finer = replace(finer, rung=self.down(impurities, back), below=(), tried=tried)
+        return replace(finer, rung=tuple(replace(t.at(t.depth), rule=None) for t in finer.rung))
+
+    def _finer_resolution(self, source: str, target: Target) -> Resolution:
+        if source == "relaxation":
+            return replace(self.resolution, hold_populations=True)
+        names = [source] if hasattr(self.resolution, source) else []
+        if source == "smoothing" and target.key == "accuracy":
+            # A closer match is cheaper than a sharper bath, and often enough.
+            names = ["matching"] + names * ("accuracy smoothing" in self.tried)
+        finer = {
+            n: getattr(self.resolution, n) * (SHORTER if n in LENGTHS else FINER) for n in names
+        }
+        return replace(self.resolution, **finer)

@@ -1,0 +1,62 @@
+"""The solved impurities in their lattice: from their Sigma to the local G, and to the next bath.
+
+This is DMFT's self-consistency: Georges, Kotliar, Krauth, Rozenberg, Rev. Mod. Phys. 68, 13 (1996).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi._types import Array, Matrices, Points
+from heom_mpi.dmft.lattice_problem import LatticeProblem, at
+from heom_mpi.solve.solution import Solution
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NextBath:
+    gamma: Array
+    unmatched: Array  # what the smoothing leaves in Delta(i w_n)
+    moved: float  # how far a shift of mu has moved Delta(i w_n), over the energy scale
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """Shells are given by their numbers. One solution belongs to each."""
+
+    setup: LatticeProblem
+    solutions: tuple[Solution, ...]
+
+    def zeta(self, z: Points, shell: int | None = None, sigma: Matrices | None = None) -> Matrices:
+        """z - h - Sigma among all flavours. One shell may be given another ``sigma``."""
+        zeta = z[:, None, None] * np.eye(len(self.setup.lattice.levels), dtype=complex)
+        for number, solution in enumerate(self.solutions):
+            own = sigma if number == shell else solution.self_energy(z)
+            zeta[at(self.setup.shells[number].flavours)] -= solution.problem.model.levels + own
+        return zeta
+
+    def green(self, shell: int, z: Points, sigma: Matrices) -> Matrices:
+        whole = self.setup.summed.green(self.zeta(z, shell, sigma))
+        return whole[at(self.setup.shells[shell].flavours)]
+
+    def delta(self, shell: int, z: Points, sigma: Matrices) -> Matrices:
+        whole = self.setup.summed.delta(self.zeta(z, shell, sigma))
+        return whole[at(self.setup.shells[shell].flavours)]
+
+    def symmetrised(self, gamma: Array) -> Array:
+        return self.setup.symmetrised(gamma, [each.impurity.structure for each in self.solutions])
+
+    def next_bath(self, tolerance: float, mu_shift: float, spectrum_shift: float) -> NextBath:
+        """For a lattice with mu raised, and its whole spectrum lowered."""
+        setup, mesh, unit = self.setup, self.setup.mesh, np.eye(len(self.setup.lattice.levels))
+
+        def delta(z: Points, mu: float = mu_shift, shift: float = spectrum_shift) -> Matrices:
+            return setup.summed.delta(self.zeta(z + shift) + mu * unit)
+
+        gamma = self.symmetrised(setup.feedback(delta, tolerance))
+        wanted, found = delta(mesh.matsubara), mesh.kernel(mesh.matsubara) @ mesh.blurred(gamma)
+        unshifted = delta(mesh.matsubara, 0.0, 0.0) if mu_shift or spectrum_shift else wanted
+        return NextBath(
+            gamma=gamma,
+            unmatched=np.abs(found - setup.lattice.frame.columns(wanted)).max(axis=1),
+            moved=float(np.abs(wanted - unshifted).max() / setup.lattice.energy_scale),
+        )

@@ -1,0 +1,92 @@
+"""Whether the loop has come near enough to its fixed point.
+
+One noise floor decides that for every rung but the last. A rung's map is only as good as its
+truncation, so nothing is gained by converging it far below its error.
+"""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from heom_mpi.accuracy.climb import Settling
+from heom_mpi.accuracy.ladder import PROGRESS
+from heom_mpi.accuracy.targets import Target
+from heom_mpi.dmft.mixing import Mixing
+from heom_mpi.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED
+
+FLOOR_SHARE = 0.3  # of a rung's error. What is left enters the difference between the rungs.
+FAR = 3e-2  # above this residual the bath changes so much that the solves may be loose
+PATIENCE = 6  # iterations without progress before the loop takes its residual for noise
+REAL_AXIS = 5  # Gamma may move this many times more on the real axis; squared, on a lower rung
+
+log = logging.getLogger(__name__)
+
+
+def noise_floor(error: float, accuracy: float) -> float:
+    """X."""
+    return FLOOR_SHARE * (
+        error if math.isfinite(error) else accuracy * GAIN_PER_RUNG ** (RUNGS_NEEDED - 1)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Approach:
+    """``residuals`` are those on this rung, on the scale of the accuracy, like the ``tolerance``."""
+
+    residuals: Sequence[float]
+    real_axis: float  # the last residual there
+    mixing: Mixing
+    is_drifting: bool
+    is_linear: bool  # without interaction there is only one fixed point
+    tolerance: float
+
+    @property
+    def distance(self) -> float:
+        """How far the fixed point may still be."""
+        return self.residuals[-1] * self.mixing.amplification
+
+    def settling(self, target: Target, is_binding: bool) -> Settling:
+        """If the ``target`` is binding, the distance must also fit into what it leaves."""
+        floor = max(self.tolerance, noise_floor(target.settled, target.bound))
+        is_smooth = self.real_axis <= REAL_AXIS**2 * max(floor, target.bound)
+        is_at_floor = self.distance <= floor and is_smooth and self._is_stable
+        # One more step of a fast loop halves its distance.
+        is_near = self.mixing.slowest_mode < 1 / 2 and not self._unsettled(target.bound, 1 / 2)
+        is_near &= not is_binding or self.distance <= target.margin
+        is_stalled = self._is_stalled(max(FAR, floor / FLOOR_SHARE))
+        log.info(
+            "the fixed point is %.1e away, at a slowest mode of %.2f; this rung's floor is %.1e%s",
+            *(
+                self.distance,
+                self.mixing.slowest_mode,
+                floor,
+                ", and the loop has stalled" * is_stalled,
+            ),
+        )
+        return Settling(
+            unsettled=self._unsettled(target.bound),
+            is_at_floor=is_at_floor,
+            is_stalled=is_stalled,
+            is_one_step_away=is_near,
+        )
+
+    @property
+    def _is_stable(self) -> bool:
+        return self.is_linear or self.mixing.is_stable
+
+    def _unsettled(self, accuracy: float, share: float = 1.0) -> str | None:
+        """Why this would not be a stable fixed point, with a share of its distances."""
+        if share * self.distance > self.tolerance:
+            return f"the distance to the fixed point is {self.distance:.1e}, not {self.tolerance:g}"
+        if share * self.real_axis > REAL_AXIS * max(self.tolerance, accuracy):
+            return f"the bath still changes by {self.real_axis:.1e} on the real axis"
+        if not self._is_stable:
+            return "this solution is not shown to be stable; it may be the middle branch"
+        return None
+
+    def _is_stalled(self, noise: float) -> bool:
+        recent, earlier = self.residuals[-PATIENCE:], self.residuals[:-PATIENCE]
+        return (
+            bool(earlier) and PROGRESS * min(earlier) < min(recent) < noise and not self.is_drifting
+        )

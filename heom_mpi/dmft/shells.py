@@ -1,0 +1,113 @@
+"""The loop's first phase: solve every impurity in its part of the present bath."""
+
+import logging
+from dataclasses import replace
+
+from heom_mpi.accuracy.climb import too_large
+from heom_mpi.accuracy.tolerances import prepared
+from heom_mpi.dmft.embedding import Embedding
+from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.settling import FAR
+from heom_mpi.dmft.state import LoopState
+from heom_mpi.impurity.environment import Impurity
+from heom_mpi.solve.filling import Root, shift_for_filling
+from heom_mpi.solve.solver import ImpuritySolver
+
+MOVING_SLACK = 10  # loosens the solves while the bath still moves far
+ONE_STEP = 0.2  # of the missing filling; the loop takes care of what one good step in mu leaves
+
+log = logging.getLogger(__name__)
+
+
+def prepared_shells(
+    solver: ImpuritySolver, setup: LatticeProblem, state: LoopState, slack: float = 1.0
+) -> list[Impurity]:
+    pairs = zip(setup.problems(state.gamma, state.mu), state.ladder.rung, strict=True)
+    with solver.pool.watch("fit"):
+        return [
+            prepared(
+                p, solver.settings, t, setup.resolution, slack=slack, searching=state.searching
+            )
+            for p, t in pairs
+        ]
+
+
+def solve_shells(
+    solver: ImpuritySolver, setup: LatticeProblem, state: LoopState, tolerance: float
+) -> tuple[LoopState, Embedding]:
+    """The state comes back with the mu and the truncations that were solved."""
+    is_moving, earlier = bool(state.residuals) and state.residuals[-1] > FAR, state.ladder.rung
+    impurities = prepared_shells(
+        solver, setup, state, MOVING_SLACK if is_moving and not state.is_final else 1
+    )
+    state, lift = (
+        _sized(solver, state, impurities),
+        None if state.is_final else setup.mesh.broadening,
+    )
+    while True:
+        shifted, shift = _with_filling(solver, setup, state, impurities, tolerance)
+        solutions = tuple(
+            solver.solve(
+                impurity.with_mu_raised(shift), truncation, final=state.is_final, lift=lift
+            )
+            for impurity, truncation in zip(impurities, shifted.ladder.rung, strict=True)
+        )
+        ladder = replace(state.ladder, rung=tuple(solution.truncation for solution in solutions))
+        if all(solution.is_sane for solution in solutions) or not ladder.climbs:
+            break
+        if too_large(solver, impurities, higher := ladder.up(impurities)):
+            break
+        log.info("%s gives nonsense, so that rung is skipped", ladder.rung[0])
+        state = replace(state, ladder=replace(ladder, rung=higher))
+    # The difference to the last residual would hold the map's shift, and is of use only while the
+    # moves are much larger.
+    is_same = [t.digest for t in ladder.rung] == [t.digest for t in earlier]
+    mixing = (
+        state.mixing
+        if is_same or (is_moving and not ladder.below)
+        else state.mixing.on_another_map()
+    )
+    return replace(shifted, ladder=ladder, mixing=mixing), Embedding(setup, solutions)
+
+
+def _sized(solver: ImpuritySolver, state: LoopState, impurities: list[Impurity]) -> LoopState:
+    """A bath that is sharp in passing must not make the hierarchy huge."""
+    ladder = state.ladder
+    if min(state.residuals, default=0) > FAR and not ladder.below:
+        rung = tuple(t.planned(i) for t, i in zip(ladder.rung, impurities, strict=True))
+        ladder = replace(ladder, rung=rung)
+    while refusal := too_large(solver, impurities, ladder.rung):
+        if (lower := ladder.down(impurities, 1)) == ladder.rung:
+            break
+        log.info("falling back to %s: %s", lower[0], refusal)
+        ladder, state = replace(ladder, rung=lower, below=()), replace(state, residuals=())
+    return replace(state, ladder=ladder)
+
+
+def _with_filling(
+    solver: ImpuritySolver,
+    setup: LatticeProblem,
+    state: LoopState,
+    impurities: list[Impurity],
+    tolerance: float,
+) -> tuple[LoopState, float]:
+    """With the mu that gives the impurities their filling; and its change."""
+    if not state.searching or setup.filling is None:
+        return state, 0.0
+    residual, scale = (
+        state.history[-1].residual if state.history else FAR,
+        setup.lattice.energy_scale,
+    )
+    root, rung = shift_for_filling(
+        solver,
+        impurities,
+        state.ladder.rung,
+        filling=setup.filling,
+        guess=Root(position=0.0, slope=state.compressibility / scale),
+        allowed=max(min(setup.accuracy, tolerance) / 2, residual),
+        share=ONE_STEP,
+        bounds=setup.room_for(state.mu),
+        final=state.is_final,
+    )
+    mu, ladder = state.mu + root.position, replace(state.ladder, rung=rung)
+    return replace(state, mu=mu, ladder=ladder, compressibility=root.slope * scale), root.position

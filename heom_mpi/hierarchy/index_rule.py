@@ -1,0 +1,52 @@
+"""The indices that auxiliary operators carry, and a rule for which sets of them are kept."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from heom_mpi._types import IntArray
+from heom_mpi.model.charges import Blocks
+
+
+@dataclass(frozen=True)
+class IndexRule:
+    """Keep a set of indices if it has at most ``whole`` members or costs at most ``cost_limit``.
+
+    An index is a (species, mode) pair. Species 2b and 2b + 1 are the annihilation and the creation
+    type of block b, and ``costs[b]`` holds one cost for each mode of that block.
+    """
+
+    blocks: Blocks
+    costs: tuple[tuple[int, ...], ...]
+    cost_limit: int
+    whole: int
+
+    @classmethod
+    def by_level(cls, blocks: Blocks, mode_counts: list[int], level: int) -> "IndexRule":
+        costs = tuple((1,) * count for count in mode_counts)
+        return cls(blocks=blocks, costs=costs, cost_limit=level, whole=0)
+
+    @cached_property
+    def indices(self) -> tuple[IntArray, IntArray, IntArray]:
+        """Species, mode and cost of every index, cheapest first."""
+        table = sorted(
+            (cost, mode, 2 * block + kind)
+            for block, costs in enumerate(self.costs)
+            for mode, cost in enumerate(costs)
+            for kind in (0, 1)
+        )
+        cost, mode, species = np.array(table, dtype=np.int32).reshape(-1, 3).T
+        return species, mode, cost
+
+    @cached_property
+    def mode_numbers(self) -> IntArray:
+        """Every index's place within its species: 1 for the cheapest."""
+        species = self.indices[0]
+        return np.tril(species[:, None] == species).sum(axis=1, dtype=np.int32)
+
+    def index_charges(self, flavours: int) -> IntArray:
+        """The change of occupation n(ket) - n(bra) that each species brings, up to charges."""
+        unit = np.eye(flavours, dtype=np.int8)
+        rows = [sign * unit[block[0]] for block in self.blocks for sign in (-1, 1)]
+        return np.array(rows, dtype=np.int8).reshape(-1, flavours)

@@ -1,0 +1,56 @@
+"""Which unknowns a solve has, in a form from which every rank can number them."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+
+from heom_mpi.hierarchy.auxiliaries import Auxiliaries
+from heom_mpi.hierarchy.index_rule import IndexRule
+from heom_mpi.hierarchy.orbits import Orbits
+from heom_mpi.hierarchy.sector import Sector
+from heom_mpi.hierarchy.sharers import Sharers
+from heom_mpi.impurity.channels import SectorKey
+from heom_mpi.impurity.memory import Size
+from heom_mpi.impurity.structure import Structure
+from heom_mpi.model.symmetry import Symmetry
+
+Numbered = tuple[Sector | Orbits, tuple[Symmetry, ...]]
+
+
+class Hierarchy(Protocol):
+    """Two with one ``digest`` have the same unknowns, and so the same pattern of Lambda."""
+
+    @property
+    def rule(self) -> IndexRule: ...
+
+    @property
+    def size(self) -> Size: ...
+
+    @property
+    def digest(self) -> str: ...
+
+    def numbered(self, structure: Structure, key: SectorKey | None, ranks: Sharers) -> Numbered:
+        """A sector's unknowns, and the symmetries to fold them by. None is the steady state's."""
+
+
+@dataclass(frozen=True)
+class Counted:
+    """All unknowns that the rule allows."""
+
+    rule: IndexRule
+    size: Size = field(compare=False)
+
+    @property
+    def digest(self) -> str:
+        return repr(self.rule)
+
+    def numbered(self, structure: Structure, key: SectorKey | None, ranks: Sharers) -> Numbered:
+        charges = structure.charges
+        change = np.zeros(charges.flavours, int) if key is None else np.array(key.change)
+        folded = structure.symmetries if key is None else ()
+        return Sector(_auxiliaries(self.rule), charges, change), folded
+
+
+_auxiliaries = lru_cache(maxsize=1)(Auxiliaries)

@@ -1,0 +1,44 @@
+"""p (Lambda - iz)^-1 b for many sources b and points z, from the Krylov space of the one probe."""
+
+import numpy as np
+
+from heom_mpi._types import Array, Points
+from heom_mpi.krylov.lanczos import Breakdown, ConvergenceTest, Lanczos
+from heom_mpi.matrix.rows import Rows
+
+# A true residual may exceed its recurrence by this factor. Beyond it, rounding has spoilt the run.
+RESIDUAL_DRIFT = 10
+
+
+def made_real(vector: Array, rows: Rows) -> tuple[Array, complex]:
+    """The symmetry that makes a generator real leaves each vector real or imaginary."""
+    if not rows.is_real:
+        return vector, 1
+    if rows.lanes.norm(vector.real) >= rows.lanes.norm(vector.imag):
+        return vector.real.copy(), 1
+    return vector.imag.copy(), 1j
+
+
+def transforms(
+    rows: Rows, probe: Array, sources: Array, z: Points, residual: float
+) -> tuple[Array | None, int]:
+    """-i times those, indexed (source, z), or None if the residual was missed; and the steps."""
+    (rhs, phase), start = made_real(probe, rows), made_real(sources[0] + sources[1], rows)[0]
+    metric = rows.matrix.metric
+    lanczos = Lanczos(rows.transposed, rhs / metric, start * metric, keeps=True)
+    # With a gain of 1 / tolerance, the values count as settled once the residuals are small.
+    loose, gains = np.ones(len(z)) / z.imag, (2 / residual) ** 2 / z.imag
+    test = ConvergenceTest(
+        shifts=-1j * z,
+        tolerances=loose,
+        gains=gains,
+        typical=np.inf,
+        solved=z[:0],
+        residual=residual,
+    )
+    try:
+        matrix, _ = lanczos.run(test, lambda: None)
+    except Breakdown:
+        return None, lanczos.steps
+    values, reached = lanczos.overlaps(matrix, -1j * z, sources * metric)
+    return (-1j * phase * values if reached <= RESIDUAL_DRIFT * residual else None), lanczos.steps

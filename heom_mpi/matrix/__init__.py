@@ -1,0 +1,1 @@
+"""A sparse matrix whose rows several ranks share, and the passes over it."""

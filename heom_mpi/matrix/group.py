@@ -1,0 +1,198 @@
+"""The ranks that share the rows of one matrix, and what they exchange."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+from weakref import WeakKeyDictionary, finalize
+
+import numpy as np
+
+from heom_mpi._types import Array, IntArray
+from heom_mpi.errors import PartnerFailed
+
+PIECE_BYTES = 2**30  # of one message; MPI's counts are 32-bit
+
+
+class Group:
+    """``comm`` is the ranks' MPI communicator, or None for one rank.
+
+    A ``guarded`` group asks before each collective whether a rank has failed. That costs a little
+    time, and frees the others where the job may not be aborted.
+    """
+
+    def __init__(self, comm: Any = None, guarded: bool = False) -> None:
+        self.comm, self._guarded, self._warned = comm, guarded and comm is not None, False
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
+        self._teams: dict[int, tuple[Group, Group]] = {}
+        self._standing = WeakKeyDictionary[Callable[[], None], finalize]()
+
+    def guard(self) -> None:
+        if self._guarded and (self._warned or self._any_failed(False)):
+            self._warned = True
+            raise PartnerFailed("another rank failed")
+
+    def conclude(self, failed: bool) -> None:
+        """Ends a piece of work. On a rank that failed, this meets the others' next ``guard``."""
+        if self._guarded and not self._warned:
+            self._any_failed(failed)
+        self._warned = False
+
+    @contextmanager
+    def concluding(self) -> Iterator[None]:
+        """For the work of a part of a larger group, which concludes its own afterwards."""
+        try:
+            yield
+        except Exception:
+            self.conclude(True)
+            raise
+        self.conclude(False)
+
+    def _any_failed(self, failed: bool) -> bool:
+        self.comm.Allreduce(np.array([float(failed)]), total := np.empty(1))
+        return bool(total[0])
+
+    def teams(self, size: int) -> tuple["Group", "Group"]:
+        """This rank's team of so many, and the consecutive ranks that have its place in theirs."""
+        if size not in self._teams:
+            self.guard()
+            place, team = divmod(self.rank, self.size // size)
+            comms = (
+                self.comm.Split(color, self.rank) if members > 1 else None
+                for color, members in ((team, size), (place, self.size // size))
+            )
+            self._teams[size] = Group(next(comms), self._guarded), Group(next(comms), self._guarded)
+        return self._teams[size]
+
+    def free(self) -> None:
+        for part in (part for parts in self._teams.values() for part in parts):
+            part.free()
+        for free_requests in list(self._standing.values()):
+            free_requests()
+        if self.comm is not None:
+            self.comm.Free()
+
+    def inside_petsc(self) -> AbstractContextManager[None]:
+        """Stops the clock of a simulated run, as ``parallel/simulation.py`` explains."""
+        self.guard()
+        return self.comm.clock.running(False) if hasattr(self.comm, "clock") else nullcontext()
+
+    def called_by_petsc(self) -> AbstractContextManager[None]:
+        return self.comm.clock.running(True) if hasattr(self.comm, "clock") else nullcontext()
+
+    def shell_product(self) -> AbstractContextManager[None]:
+        return self.comm.shell_product() if hasattr(self.comm, "clock") else nullcontext()
+
+    def sum(self, local: Any) -> Any:
+        """Its rounding depends on the ranks, unless all but one give zero; see ``Lanes``."""
+        if self.size == 1:
+            return local
+        total = np.empty_like(local := np.asarray(local, order="C"))
+        self.guard()
+        self.comm.Allreduce(local, total)
+        return total[()]
+
+    def any(self, flag: bool | np.bool_) -> bool:
+        return bool(self.sum(float(flag)))
+
+    def each(self, numbers: int | Array) -> Array:
+        """Every rank's numbers, along a new first axis."""
+        table = np.zeros((self.size, *np.shape(numbers)), dtype=np.asarray(numbers).dtype)
+        table[self.rank] = numbers
+        return self.sum(table)
+
+    def whole(self, local: Array) -> Array:
+        """Join the ranks' parts along the first axis."""
+        if self.size == 1:
+            return local
+        counts = self.each(len(local))
+        joined, starts = np.empty((counts.sum(), *local.shape[1:]), local.dtype), _starts(counts)
+        joined[starts[self.rank] :][: len(local)] = local
+        self.guard()
+        if joined.nbytes <= PIECE_BYTES:
+            self.comm.Allgatherv(_raw(local), [_raw(joined), counts * _row_bytes(local)])
+            return joined
+        for rank, part in enumerate(np.split(joined, starts[1:])):
+            broadcast_in_pieces(self.comm, part, rank)
+        return joined
+
+    def exchange(self, sent: Array, counts: IntArray) -> tuple[Array, IntArray]:
+        """Each rank gets its count of the rows, in turn. Returns what they sent to this one."""
+        if self.size == 1:
+            return sent, counts
+        table, width = self.each(counts), _row_bytes(sent)
+        arriving = table[:, self.rank].copy()
+        received = np.empty((arriving.sum(), *sent.shape[1:]), sent.dtype)
+        self.guard()
+        if max(table.sum(axis=0).max(), table.sum(axis=1).max()) * width <= PIECE_BYTES:
+            self.comm.Alltoallv([_raw(sent), counts * width], [_raw(received), arriving * width])
+            return received, arriving
+        out, back = np.split(sent, _starts(counts)[1:]), np.split(received, _starts(arriving)[1:])
+        most = max(1, PIECE_BYTES // (width * self.size))
+        for first in range(0, table.max(), most):
+            given, taken = ([part[first : first + most] for part in way] for way in (out, back))
+            sizes = [np.array([part.nbytes for part in way]) for way in (given, taken)]
+            room = np.empty(sizes[1].sum(), dtype=np.uint8)
+            self.guard()
+            self.comm.Alltoallv([_raw(np.concatenate(given)), sizes[0]], [room, sizes[1]])
+            for part, piece in zip(taken, np.split(room, _starts(sizes[1])[1:]), strict=True):
+                _raw(part)[:] = piece
+        return received, arriving
+
+    def standing_exchange(
+        self, sent: dict[int, Array], received: dict[int, Array]
+    ) -> Callable[[], None]:
+        """Each call sends and fills these buffers, by rank. All ranks call, with or without any.
+
+        Open MPI's Alltoallv would visit every rank in turn.
+        """
+        requests = [self.comm.Recv_init(part, rank) for rank, part in received.items()]
+        requests += [self.comm.Send_init(part, rank) for rank, part in sent.items()]
+        clocked = self.comm.messages if hasattr(self.comm, "clock") else None
+        size = sum(part.nbytes for part in received.values())
+
+        def transfer() -> None:
+            if requests:
+                requests[0].Startall(requests)
+                requests[0].Waitall(requests)
+
+        def exchange() -> None:
+            self.guard()
+            if clocked:
+                clocked(transfer, len(received), size)
+            else:
+                transfer()
+
+        self._standing[exchange] = finalize(exchange, _free, requests)
+        return exchange
+
+    def routed(self, owners: Array, *arrays: Array) -> list[Array]:
+        """Each row goes to its owner. Rows arrive by their senders' ranks, and else in order."""
+        if self.size == 1:
+            return list(arrays)
+        owners = owners.astype(np.uint16)
+        order, counts = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=self.size)
+        return [self.exchange(array.take(order, axis=0), counts)[0] for array in arrays]
+
+
+def broadcast_in_pieces(comm: Any, array: Array, root: int) -> None:
+    for first in range(0, array.nbytes, PIECE_BYTES):
+        comm.Bcast(_raw(array)[first : first + PIECE_BYTES], root)
+
+
+def _free(requests: list[Any]) -> None:
+    for request in requests:
+        request.Free()
+
+
+def _starts(counts: IntArray) -> IntArray:
+    return np.cumsum(counts) - counts
+
+
+def _row_bytes(array: Array) -> int:
+    return array.itemsize * math.prod(array.shape[1:])
+
+
+def _raw(array: Array) -> Array:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)

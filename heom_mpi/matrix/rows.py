@@ -1,0 +1,157 @@
+"""A square matrix whose rows are shared among the ranks of a group."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from heom_mpi import compiled
+from heom_mpi._types import Array
+from heom_mpi.hierarchy.coded import CodedMatrix, Layout
+from heom_mpi.matrix.group import Group
+from heom_mpi.matrix.halo import Halo
+from heom_mpi.matrix.lanes import Lanes
+
+# A layout outlives many matrices, and so does what follows from it.
+_HALOS: WeakKeyDictionary[Layout, Halo] = WeakKeyDictionary()
+_OF_TEAMS: WeakKeyDictionary[Layout, dict[int, Layout]] = WeakKeyDictionary()
+
+
+class Rows:
+    """This rank's rows. Vectors are this rank's parts; a pair of them has the shape (rows, 2).
+
+    Without the C code, SciPy does the products. A rank has ``spare`` bytes beyond its need.
+    """
+
+    def __init__(self, matrix: CodedMatrix, group: Group, spare: float = 0.0) -> None:
+        self.matrix, self.group, self.spare = matrix, group, spare
+        self.length, self.span = matrix.layout.stages.rows, matrix.layout.span
+        self.lanes = Lanes(matrix.layout, group)
+
+    def of_team(self, size: int) -> "Rows":
+        """The same complex matrix, with its rows shared within each of the group's teams."""
+        if size == self.group.size:
+            return self
+        (team, peers), matrix = self.group.teams(size), self.matrix
+        known = _OF_TEAMS.setdefault(matrix.layout, {})
+        self.group.guard()
+        with peers.concluding():
+            if size not in known:
+                lengths, entries = map(peers.whole, matrix.layout.chunk())
+                known[size] = Layout.of([(lengths, entries)], matrix.layout.stages, team.rank, size)
+            diagonal, metric = map(peers.whole, (matrix.diagonal, matrix.metric))
+        gathered = replace(matrix, layout=known[size], diagonal=diagonal, metric=metric)
+        return Rows(gathered, team, self.spare)
+
+    @property
+    def is_real(self) -> bool:
+        return not np.iscomplexobj(self.matrix.table)
+
+    @cached_property
+    def transposed(self) -> "Rows":
+        """The transpose for the matrix's metric."""
+        return Rows(self.matrix.transposed(), self.group, self.spare)
+
+    @cached_property
+    def csr(self) -> sparse.csr_array:
+        return self.matrix.to_csr()
+
+    @cached_property
+    def _single(self) -> compiled.Record:
+        """A real matrix takes a complex vector for a pair of real ones."""
+        return self.record(self.matrix.table[:, [0, 0] if self.is_real else 0])
+
+    def record(self, table: Array) -> compiled.Record:
+        """These rows with any table, as ``product.c`` reads them. Its type is that of a vector."""
+        layout, is_pair = self.matrix.layout, table.ndim == 2
+        return compiled.Record(
+            np.iscomplexobj(table) * (1 + is_pair),
+            *(len(layout.sides), len(layout.sides) + len(layout.ghosts)),
+            *(len(self.lanes), layout.stages.steps, layout.blocks),
+            *(layout.starts, layout.sides, layout.entries),
+            compiled.aligned(table),
+            self.matrix.diagonal.astype(table.dtype, copy=False),
+            self.matrix.metric,
+        )
+
+    @property
+    def halo(self) -> Halo:
+        if (layout := self.matrix.layout) not in _HALOS:
+            _HALOS[layout] = Halo(self.group, layout)
+        return _HALOS[layout]
+
+    def extended(self, vector: Array) -> Array:
+        """A copy with room for the ghosts, or for the values that go out."""
+        sent = len(self.halo.everything.rows) if self.group.size > 1 else 0
+        return compiled.aligned(vector, len(vector) + max(sent, len(self.matrix.layout.ghosts)))
+
+    def ghost_filler(self, extended: Array, idle: Array | None = None) -> Callable[[], None]:
+        """What goes out is packed in the place of an ``idle`` vector's ghosts, if there is one."""
+        if self.group.size == 1:
+            return lambda: None
+        idle = np.empty_like(extended) if idle is None else idle
+        return self.halo.everything.bound(extended, idle[len(self.matrix.diagonal) :])
+
+    def with_ghosts(self, vector: Array) -> Array:
+        extended = self.extended(vector.astype(complex, copy=False))
+        self.ghost_filler(extended)()
+        return extended
+
+    def multiply(self, vector: Array) -> Array:
+        if not compiled.is_built():
+            return _product(self.csr, self.group.whole(vector))
+        product = np.empty(len(vector), dtype=complex)
+        compiled.call("multiply", self._single, self.with_ghosts(vector), product)
+        return product.real if self.is_real and not np.iscomplexobj(vector) else product
+
+    def multiply_transposed(self, vector: Array) -> Array:
+        """By the plain transpose."""
+        return self.matrix.metric * self.transposed.multiply(vector / self.matrix.metric)
+
+    @cached_property
+    def _pairs(self) -> list[compiled.Record]:
+        return [self.record(self.matrix.table[:, [0, second]] + 0j) for second in (0, 1)]
+
+    def multiply_pair(self, pair: Array, transposed: bool) -> Array:
+        """In one pass. The second column may get the transpose for the metric."""
+        if not compiled.is_built():
+            second = self.transposed if transposed else self
+            return np.column_stack([self.multiply(pair[:, 0]), second.multiply(pair[:, 1])])
+        product = np.empty(pair.shape, dtype=complex)
+        compiled.call("multiply", self._pairs[transposed], self.with_ghosts(pair), product)
+        return product
+
+    def residual(self, shift: complex, solution: Array, rhs: Array) -> float:
+        """|rhs - (A + shift) solution| / |rhs|, computed afresh."""
+        missing = rhs - self.multiply(solution) - shift * solution
+        value = self.lanes.norm(missing) / self.lanes.norm(rhs)
+        return value if np.isfinite(value) else np.inf
+
+    def residuals(self, shifts: Array, solutions: Array, rhs: Array) -> Array:
+        """Likewise for each column of the solutions, two in a pass."""
+        if not compiled.is_built():
+            each = zip(shifts, solutions.T, strict=True)
+            return np.array([self.residual(s, x.astype(complex), rhs) for s, x in each])
+        rhs, pair = rhs + 0j, self.extended(np.zeros((len(rhs), 2), dtype=complex))
+        fill_ghosts, found = self.ghost_filler(pair), []
+        for first in range(0, len(shifts), 2):
+            pair[: len(rhs)] = solutions[:, first : first + 2]
+            fill_ghosts()
+            both, sums = (
+                np.resize(shifts[first:][:2], 2) + 0j,
+                np.zeros((len(self.lanes), 2), complex),
+            )
+            compiled.call("square_residuals", self._pairs[0], pair, both, rhs, sums)
+            found.append(sums.real)
+        squares = self.lanes.total(np.hstack(found))[: len(shifts)]
+        return np.nan_to_num(np.sqrt(squares) / self.lanes.norm(rhs), nan=np.inf, posinf=np.inf)
+
+
+def _product(matrix: sparse.csr_array, vector: Array) -> Array:
+    """SciPy would copy a real matrix to complex numbers for every complex vector."""
+    if np.iscomplexobj(vector) and not np.iscomplexobj(matrix):
+        return matrix @ vector.real + 1j * (matrix @ vector.imag)
+    return matrix @ vector

@@ -1,0 +1,1 @@
+"""Choose the unknowns one by one, by their effect on the answer."""

@@ -1,0 +1,156 @@
+"""Rank 0's side of the selection: rounds of solves and searches, down to a threshold.
+
+It follows selected CI: Huron, Malrieu and Rancurel, J. Chem. Phys. 58, 5745 (1973).
+"""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.bath.balance import reordered, rotated
+from heom_mpi.hierarchy.index_rule import IndexRule
+from heom_mpi.impurity.channels import Channel, OtherChannels, green_channels
+from heom_mpi.impurity.environment import Impurity
+from heom_mpi.impurity.equations import Equations
+from heom_mpi.impurity.memory import Machine, most_unknowns
+from heom_mpi.impurity.problem import WARMTH, Problem
+from heom_mpi.impurity.workspace import Workspace
+from heom_mpi.parallel.pool import WorkerPool
+from heom_mpi.selection.choice import Criteria
+from heom_mpi.selection.growth import carry, grow
+from heom_mpi.selection.questions import Question, averaged_operator, probed_points
+from heom_mpi.selection.sets import Selection, label
+from heom_mpi.steady.slow_states import SlowStates
+
+# A depth is -ln(threshold). Sets above the second give nonsense unless the points lie high, so new
+# ones grow from the first in half units, with their points at half the height in each.
+FIRST_DEPTH, SOUND_DEPTH = 6.0, 8.0
+STEP = 1.4  # lowers the error e-fold. No round goes further, since it finds only direct neighbours.
+# A small set can have a false slow state, which would draw in a flood of unknowns. So while it
+# grows, the state is drawn to a plausible one at this rate times the root of the threshold, over
+# the energy scale. A larger rate hides true slow states for longer.
+DRAG = 6.0
+KEPT_SHARE = 0.25  # of the threshold, for members; a larger one drops them and adds them again
+# A set is frozen until its surroundings have moved this far. A smaller distance costs rounds, and
+# makes a loop's map rough.
+MOVED = 0.05
+
+log = logging.getLogger(__name__)
+
+
+def surroundings(problem: Problem) -> Array:
+    """What a selection depends on: the levels and Delta, over the energy scale."""
+    near = np.array([np.pi * problem.temperature, problem.energy_scale])
+    delta = problem.delta(problem.fermi_level + 1j * near)
+    return np.concatenate([problem.model.levels.ravel(), delta.ravel()]) / problem.energy_scale
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Selector:
+    """Selects for G, detailed balance and any other channels.
+
+    While ``frozen``, a selection of the right depth suits whatever the bath.
+    """
+
+    pool: WorkerPool[Workspace]
+    machine: Machine
+    other_channels: OtherChannels | None = None
+    frozen: bool = False
+
+    def select(
+        self, impurity: Impurity, rule: IndexRule, last: Selection | None, depth: float
+    ) -> Selection:
+        """The ``last`` selection while it suits; else one that grows out of it."""
+        structure, here = impurity.structure, surroundings(impurity.problem)
+        if last is None or last.rule.blocks != rule.blocks:  # a first bath may lack some elements
+            last = _nothing_selected(impurity, rule)
+        channels, balance = (
+            green_channels(impurity.problem.model, structure)[0],
+            SlowStates.of(impurity).balance,
+        )
+        channels += [channel for channel, _ in balance.flips] if balance else []
+        channels += self.other_channels(structure, last.density) if self.other_channels else []
+        sectors = [None, *dict.fromkeys(channel.sector for channel in channels)]
+        is_new = any(label(structure, sector) not in last.sets for sector in sectors)
+        moved = np.abs(here - last.surroundings).max()
+        suits = not is_new and last.depth == depth and (self.frozen or moved <= MOVED)
+        if suits and last.rule == rule:
+            return last
+        sets = self.pool.call(carry, last, rule, structure, sectors)[0]
+        baths = impurity.environment.baths(last.baths, reordered)
+        selection = replace(last, rule=rule, sets=sets, baths=baths)
+        if suits and self.frozen:
+            return selection
+        log.info(
+            "selecting to depth %.1f, from %.1f; the bath has moved by %.1e",
+            depth,
+            last.depth,
+            moved,
+        )
+        selection = replace(selection, surroundings=here)
+        for low in np.arange(FIRST_DEPTH, SOUND_DEPTH, 0.5).tolist() * is_new:
+            selection = self._round(impurity, channels, selection, low, 4 ** (FIRST_DEPTH - low))
+        rounds = max(1, int(np.ceil(round((depth - selection.depth) / STEP, 3))))
+        for next_depth in np.linspace(selection.depth, depth, rounds + 1)[1:].tolist():
+            selection = self._round(impurity, channels, selection, next_depth)
+        return selection
+
+    def _round(
+        self,
+        impurity: Impurity,
+        channels: list[Channel],
+        selection: Selection,
+        depth: float,
+        height: float = 0.0,
+    ) -> Selection:
+        problem, settings, slow = impurity.problem, impurity.settings, SlowStates.of(impurity)
+        threshold, density, scale = float(np.exp(-depth)), selection.density, problem.energy_scale
+        question = Question(
+            points={c: probed_points(problem, c, density, height * scale) for c in channels},
+            average=averaged_operator(impurity.structure),
+            density=density,
+            held=slow.held_part(density),
+            drag=DRAG * np.sqrt(threshold) * scale,
+        )
+        criteria = Criteria(
+            threshold=threshold,
+            # On the way down, members that a fresh selection would lack must go too.
+            bonus=1 / KEPT_SHARE if depth >= selection.depth else 1.0,
+            most_orbits=self.machine.most_orbits(settings),
+            most_unknowns=most_unknowns(settings),
+            counted=channels[0].sector,
+        )
+        baths = impurity.environment.baths(selection.baths, rotated)
+        equations = Equations.of(impurity, selection, baths, slow.pinned, self.machine)
+        choice, density, converged = self.pool.call(grow, equations, question, criteria)[0]
+        grown = replace(
+            selection.near(density),
+            sets=choice.sets,
+            depth=depth,
+            threshold=choice.threshold,
+            unknowns=choice.unknowns,
+            converged=converged,
+        )
+        added = 1 - choice.stayed / grown.count
+        log.info(
+            "  threshold %.1e: %d orbits, %.0f%% of them new",
+            grown.threshold,
+            grown.count,
+            100 * added,
+        )
+        return grown
+
+
+def _nothing_selected(impurity: Impurity, rule: IndexRule) -> Selection:
+    problem = impurity.problem
+    return Selection(
+        rule=rule,
+        sets={},
+        baths=impurity.environment.baths(),
+        depth=0.0,
+        threshold=1.0,
+        surroundings=surroundings(problem),
+        density=problem.atom.gibbs_state(max(problem.temperature, WARMTH * problem.coupling)),
+    )

@@ -1,0 +1,1 @@
+"""One impurity solve, as rank 0 leads it."""

@@ -1,0 +1,125 @@
+"""The chemical potential that gives a filling, by a search that keeps it bracketed."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from heom_mpi.impurity.environment import Impurity
+from heom_mpi.impurity.problem import WARMTH
+from heom_mpi.model.local import LocalModel
+from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.truncation.interface import Truncation
+
+MOST_STEPS = 40  # before a bracket is found; each may be twice as long as the last
+NOISE = 5e-7  # of a filling, from the solves' residuals
+RESOLVED = 10 * NOISE  # a smaller change gives no slope, only a bound on it
+FILLING_SHARE = 0.02  # of the error that is allowed: what the search may leave
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Root:
+    """Where a rising function meets its target, and its slope there."""
+
+    position: float
+    slope: float
+
+
+def rising_root(
+    excess: Callable[[float], float],
+    guess: Root,
+    reach: float,
+    tolerance: float,
+    width: float,
+    share: float = 0.0,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+) -> Root:
+    """Secant steps of at most ``reach``, doubling, until the sign changes; then Brent's method.
+
+    The search ends where the excess is below ``tolerance`` and below the slope times ``width``,
+    at ``share`` of its first value, or at one of the ``bounds``.
+    """
+    known: dict[float, float] = {}
+    slope = guess.slope
+
+    def judged(x: float) -> float:
+        nonlocal slope
+        if x not in known:
+            value = excess(x)
+            if known:
+                near = min(known, key=lambda other: abs(other - x))
+                secant = (value - known[near]) / (x - near)
+                if abs(value - known[near]) > RESOLVED:
+                    slope = secant if secant > 0 else slope / 2
+                else:
+                    slope = min(slope, 2 * RESOLVED / abs(x - near))
+            known[x] = value
+        enough = max(NOISE, min(tolerance, slope * width), share * abs(known[guess.position]))
+        return 0.0 if abs(known[x]) <= enough else known[x]
+
+    x = guess.position
+    for _ in range(MOST_STEPS):
+        if not (value := judged(x)):
+            break
+        ahead = float(np.clip(x - np.clip(value / slope, -reach, reach), *bounds))
+        if ahead == x:
+            break
+        if value * judged(ahead) < 0:
+            x = scipy.optimize.brentq(judged, x, ahead, xtol=min(width, 1e-5 * reach), disp=False)
+            break
+        x, reach = ahead, 2 * reach
+    return Root(position=x, slope=slope)
+
+
+def atomic_shift(model: LocalModel, filling: float, temperature: float, coupling: float) -> Root:
+    """A first guess: the change of mu that gives the filling to a warm, isolated atom."""
+    warm = max(temperature, WARMTH * coupling)
+
+    def excess(shift: float) -> float:
+        density = model.with_mu_raised(shift).gibbs_state(warm)
+        return model.filling(density) - filling
+
+    start = Root(position=0.0, slope=model.flavours / (4 * warm))
+    return rising_root(excess, start, model.excitation_range + warm, 1e-6, np.inf)
+
+
+def shift_for_filling(
+    solver: ImpuritySolver,
+    impurities: Sequence[Impurity],
+    truncations: Sequence[Truncation],
+    *,
+    filling: float,
+    guess: Root,
+    allowed: float,
+    share: float = 0.0,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+    final: bool = False,
+) -> tuple[Root, tuple[Truncation, ...]]:
+    """The change of mu that gives all the impurities together a filling, from steady states alone.
+
+    ``allowed`` is an error on the scale of the accuracy. ``share`` and ``bounds`` are those of
+    ``rising_root``. A ``final`` search precedes the last solve. The truncations come back built.
+    """
+    built = tuple(truncations)
+
+    def excess(shift: float) -> float:
+        nonlocal built
+        pairs = zip(impurities, built, strict=True)
+        solved = [solver.steady_state(each.with_mu_raised(shift), t, final) for each, t in pairs]
+        built = tuple(each.truncation for each in solved)
+        return float(sum(each.occupations.sum() for each in solved) - filling)
+
+    problems, tolerance = [impurity.problem for impurity in impurities], FILLING_SHARE * allowed
+    lowest, scale = np.array([problems[0].lowest_matsubara]), max(p.energy_scale for p in problems)
+    # 1 / |G| is at least this.
+    level_width = lowest.imag[0] + min(np.abs(p.delta(lowest).imag).max() for p in problems)
+    width = tolerance * level_width**2 / scale
+    root = rising_root(excess, guess, scale, tolerance, width, share, bounds)
+    log.info(
+        "mu moves by %.2g for the filling %g; dn/dmu is %.2g", root.position, filling, root.slope
+    )
+    return root, built

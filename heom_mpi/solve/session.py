@@ -1,0 +1,38 @@
+"""Set up the ranks of a run."""
+
+from collections.abc import Callable
+from typing import Any
+
+from heom_mpi.impurity.problem import Settings
+from heom_mpi.impurity.workspace import Workspace
+from heom_mpi.krylov.backend import load_backend
+from heom_mpi.parallel.pool import Returned, Stopwatch, WorkerPool
+from heom_mpi.parallel.ranks import Ranks
+from heom_mpi.parallel.resources import single_blas_thread
+from heom_mpi.parallel.world import this_rank_alone, unaware_of_slurm_if_alone
+from heom_mpi.solve.solver import ImpuritySolver
+
+
+def with_solver(
+    comm: Any,
+    settings: Settings,
+    work: Callable[[ImpuritySolver], Returned],
+    *,
+    must_stop: Callable[[], bool] = lambda: False,
+    timeout: float | None = None,
+) -> Returned:
+    """Call on all ranks of ``comm``, or with None. ``work`` runs on rank 0; all return its value.
+
+    A program that owns the job gives the ``timeout`` of ``WorkerPool``, after which it aborts. The
+    library may not abort, and may be called on some ranks only.
+    """
+    is_guest, ranks = timeout is None, Ranks(comm)
+    with unaware_of_slurm_if_alone():
+        backend = load_backend(settings.backend, this_rank_alone() if is_guest else None)
+    watch = Stopwatch(lambda: comm.clock.seconds) if ranks.is_simulated else Stopwatch()
+    space = Workspace(ranks, backend, watch, must_stop, is_guest, settings.ranks_per_group)
+    pool = WorkerPool(ranks, space, watch, timeout, lambda failed: space.group.conclude(failed))
+    with single_blas_thread():
+        value = pool.lead(lambda: work(ImpuritySolver(pool, settings, backend)))
+    space.release()
+    return value

@@ -1,0 +1,1 @@
+"""The steady state, and the slow states that stationarity alone cannot fix."""

@@ -1,0 +1,108 @@
+"""Which averages may relax too slowly for stationarity to fix them, and what fixes them instead.
+
+| Averages  | Why they are slow                           | Fixed by                   |
+|-----------|---------------------------------------------|----------------------------|
+| held      | a moment, or a level that sees little bath  | ``detailed_balance.py``    |
+| empty     | a level far above the band hardly decays    | draining them to zero      |
+| forbidden | G cannot see differences within a multiplet | likewise; ``multiplets.py``|
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from heom_mpi._types import Array, Operator
+from heom_mpi.impurity.environment import Impurity
+from heom_mpi.impurity.problem import Problem
+from heom_mpi.impurity.structure import Structure
+from heom_mpi.steady.detailed_balance import DetailedBalance, moments
+from heom_mpi.steady.multiplets import multiplets, orthonormal
+
+# Of the coupling: a state that detailed balance fixes feels errors like one with this rate.
+BALANCED_RATE = 0.2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SlowStates:
+    """``free`` has the projector on the levels that are not empty, and then the held operators.
+
+    Those are orthogonal and traceless. The ``drained`` are the empty and the forbidden ones.
+    """
+
+    free: tuple[Operator, ...]
+    drained: tuple[Operator, ...] = ()
+    balance: DetailedBalance | None = None
+    holds_populations: bool = False
+
+    @classmethod
+    def of(cls, impurity: Impurity) -> "SlowStates":
+        tolerances = impurity.tolerances
+        return _slow_states(impurity.problem, impurity.structure, tolerances.held, tolerances.empty)
+
+    @property
+    def pinned(self) -> tuple[Operator, ...]:
+        return (*self.free, *self.drained)
+
+    def held_part(self, density: Operator) -> Operator:
+        """What the trace and the held averages fix of a density matrix."""
+        return np.sum([o * np.trace(o @ density) / np.trace(o @ o) for o in self.free], axis=0)
+
+    def rates(self, problem: Problem, measured: float, golden_rule: float) -> tuple[float, float]:
+        """The slowest rate, and what it would be if detailed balance held all populations."""
+        rate = measured if self.holds_populations else min(measured, golden_rule)
+        rate = max(rate, float(np.finfo(float).eps) * problem.energy_scale)
+        curable = problem.in_equilibrium and not self.holds_populations
+        return rate, max(rate, BALANCED_RATE * problem.coupling) if curable else rate
+
+
+@lru_cache(maxsize=2)
+def _slow_states(problem: Problem, structure: Structure, held: str, bound: float) -> SlowStates:
+    model, is_thermal = problem.model, problem.in_equilibrium
+    everything = np.eye(len(model.hamiltonian))
+    if held == "nothing":
+        return SlowStates(free=(everything,))
+    empty, levels = (
+        empty_levels(problem, structure, bound * is_thermal),
+        multiplets(problem, structure),
+    )
+    candidates = [moment[-1] for moment in moments(model, structure) if is_thermal]
+    # One orbital's populations cost a solve or two more than its moment, and gain much.
+    if held == "populations" or (candidates and model.orbitals == 1):
+        candidates = levels.means
+    kept = everything - sum(empty)
+    _, *operators = orthonormal([kept + 0j, *(kept @ each @ kept for each in candidates)])
+    return SlowStates(
+        free=(kept, *operators),
+        drained=(*empty, *levels.forbidden),
+        balance=DetailedBalance.of(problem, structure) if operators and is_thermal else None,
+        holds_populations=held == "populations",
+    )
+
+
+def empty_levels(problem: Problem, structure: Structure, bound: float) -> tuple[Array, ...]:
+    """Projectors on the local levels whose populations are surely below ``bound``.
+
+    Such a level is filled by heat, or virtually from its neighbours in charge: by V^2 / E^2 of
+    their populations, for its energy E and V^2 = int Gamma / pi. The heat is overstated, at V.
+    """
+    if not bound:
+        return ()
+    model = problem.atom
+    energies, states = np.linalg.eigh(model.hamiltonian)
+    energies, hopping = energies - energies[0], problem.hopping
+    links = (np.abs(states.conj().T @ model.annihilators @ states) ** 2).sum(axis=0)
+    virtual = (links + links.T) / (1 + (energies[:, None] / hopping) ** 2)
+    chances = warm = np.exp(-energies / max(problem.temperature, hopping))
+    for _ in range(model.flavours):
+        chances = np.maximum(chances, np.minimum(virtual @ chances, 1) * (energies > hopping))
+    density = (states * chances / warm.sum()) @ states.conj().T
+    found: list[Array] = []
+    for level in multiplets(problem, structure).levels:
+        if (
+            abs(np.vdot(sum(found, 0 * level), level)) < 0.5
+            and np.vdot(level, density).real < bound
+        ):
+            mean = structure.symmetrised(level)
+            found.append(mean * np.trace(mean) / np.vdot(mean, mean))
+    return tuple(found)

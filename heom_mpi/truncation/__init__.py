@@ -1,0 +1,1 @@
+"""The ways to make the hierarchy finite, behind one interface."""

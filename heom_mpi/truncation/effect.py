@@ -1,0 +1,114 @@
+"""The unknowns whose effect on the answer is above a threshold. ``selection/`` finds them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from heom_mpi._types import Array, Operator
+from heom_mpi.bath.balance import rotated
+from heom_mpi.bath.modes import Modes
+from heom_mpi.hierarchy.index_rule import IndexRule
+from heom_mpi.impurity.environment import Impurity
+from heom_mpi.impurity.memory import Size
+from heom_mpi.impurity.problem import Problem, Settings, Tolerances
+from heom_mpi.selection.selector import SOUND_DEPTH, STEP, Selector
+from heom_mpi.selection.sets import Selection
+from heom_mpi.truncation.indices import by_weight
+from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
+from heom_mpi.truncation.law import ErrorLaw
+
+# Of the first rung, which never lies deeper than usual, since that slows a loop's first steps. In
+# the cold a small selection gets the slow states so wrong that a loop goes astray.
+FIRST_RUNG = ErrorLaw(usual=9.5, per_error=STEP, per_cold=4.5)
+# Multiples of ``Selection.left_out``: as a floor for rungs that agree by chance, and where there
+# are too few rungs to compare. Larger ones are safer, and the first costs rungs.
+LEFT_OUT_SHARE, LEFT_OUT_ALONE = 0.4, 2.0
+EMPTY_SHARE = 0.01  # of the accuracy: the population of a level that is taken as empty
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ByEffect(Truncation):
+    """The depth is -ln(threshold). Each rung grows out of the last ``selection``."""
+
+    selection: Selection | None = None
+
+    def higher(self, impurity: Impurity) -> Self:
+        return self.at(self.depth + STEP)
+
+    def lower(self, impurity: Impurity) -> Self | None:
+        return self.at(self.depth - STEP) if self.depth - STEP > SOUND_DEPTH - STEP / 2 else None
+
+    def expected(self, impurity: Impurity) -> Self:
+        """From what a selection leaves out, if there is one."""
+        first, steps = self.planned(impurity).depth, RUNGS_NEEDED - 1.0
+        if (known := self.selection) is not None:
+            needed = known.depth + STEP * np.log(known.left_out / impurity.settings.accuracy)
+            steps = max(steps, np.ceil((needed - first) / STEP))
+        return self.at(float(first + steps * STEP))
+
+    def planned(self, impurity: Impurity, rungs: int = RUNGS_NEEDED) -> Truncation:
+        depth = round(min(FIRST_RUNG.depth(impurity), FIRST_RUNG.usual), 1)
+        return replace(self, depth=max(depth, SOUND_DEPTH, self.least_depth))
+
+    def near(self, stored: Mapping[str, Any], impurity: Impurity) -> Self:
+        if "threshold" not in stored:
+            return self
+        earlier = -np.log(stored["threshold"]) - STEP
+        return self.at(float(min(earlier, self.expected(impurity).depth - STEP)))
+
+    def size(self, impurity: Impurity) -> Size:
+        """A forecast. A selection that does not grow always fits, since it keeps to the limits."""
+        if (last := self.selection) is None or self.depth <= last.depth:
+            return Size.of_listed(0, 0)
+        growth = last.growth_to(self.depth)
+        return Size.of_listed(growth * last.unknowns, growth * last.count)
+
+    def trial(self) -> Self:
+        return replace(self, depth=SOUND_DEPTH)
+
+    def error(self, values: Sequence[Array]) -> Array:
+        return super().error(values) if len(values) > 1 else np.zeros(np.shape(values[0]))
+
+    def least_error(self, rungs: int) -> float:
+        alone = rungs < RUNGS_NEEDED or self._selected.is_cut
+        return self._selected.left_out * (LEFT_OUT_ALONE if alone else LEFT_OUT_SHARE)
+
+    def adapted(self, tolerances: Tolerances, problem: Problem, settings: Settings) -> Tolerances:
+        return replace(tolerances, empty=EMPTY_SHARE * settings.accuracy)
+
+    def indices(self, impurity: Impurity) -> IndexRule:
+        return by_weight(impurity, self.depth)
+
+    def built(self, impurity: Impurity, selector: Selector) -> tuple[Self, Impurity]:
+        indexed, impurity = super().built(impurity, selector)
+        assert indexed.rule is not None
+        selection = selector.select(impurity, indexed.rule, self.selection, self.depth)
+        return replace(indexed, selection=selection), impurity
+
+    def hierarchy(self, impurity: Impurity) -> Selection:
+        return self._selected
+
+    @property
+    def digest(self) -> str:
+        return super().digest + (self.selection.digest if self.selection else "")
+
+    def baths(self, impurity: Impurity) -> tuple[Modes, ...]:
+        return impurity.environment.baths(self._selected.baths, rotated)
+
+    def solved(self, density: Operator) -> tuple[Self, tuple[str, ...]]:
+        failures = ("the solves by which the unknowns were selected did not converge",)
+        nearer = replace(self, selection=self._selected.near(density))
+        return nearer, () if self._selected.converged else failures
+
+    def stored(self) -> dict[str, float]:
+        return {"cap": self.depth, "threshold": self._selected.threshold}
+
+    def __str__(self) -> str:
+        return f"by effect, down to {np.exp(-self.depth):.0e}"
+
+    @property
+    def _selected(self) -> Selection:
+        assert self.selection is not None
+        return self.selection

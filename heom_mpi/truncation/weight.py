@@ -1,0 +1,81 @@
+"""All operators whose modes' costs sum to at most a cap, so that strong modes reach high levels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.hierarchy.index_rule import IndexRule
+from heom_mpi.impurity.environment import Impurity
+from heom_mpi.impurity.hierarchies import Counted
+from heom_mpi.impurity.memory import Size
+from heom_mpi.truncation.indices import COST_UNIT, by_weight, unknowns_up_to
+from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
+from heom_mpi.truncation.law import ErrorLaw
+
+LAW = ErrorLaw(usual=11.5, per_error=1.2, per_cold=0.7)
+# Results rest while the size does, so a step of the cap is lengthened until it adds this many
+# unknowns; but a bath of few modes has only so many.
+STEP, GROWTH, LONGEST_STEP = 1.0, 1.4, 3.0
+FIRST_SIZE = 2300  # unknowns for each local state, at most; a narrow band fills even low caps
+ENTRIES_PER_FLAVOUR = 12  # in a row, besides one for each mode
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ByWeight(Truncation):
+    """The depth is the cap."""
+
+    def higher(self, impurity: Impurity) -> Self:
+        sizes = _sizes(impurity, self.depth + LONGEST_STEP)
+        grown = _largest_cap(sizes[:-1], GROWTH * sizes[round(self.depth / COST_UNIT)]) + COST_UNIT
+        return self.at(max(self.depth + STEP, grown))
+
+    def lower(self, impurity: Impurity) -> Self | None:
+        sizes = _sizes(impurity, self.depth)
+        if sizes[-1] == sizes[0]:
+            return None  # all lower caps hold just the whole levels too, and would agree
+        return self.at(max(0, min(self.depth - STEP, _largest_cap(sizes, sizes[-1] / GROWTH))))
+
+    def expected(self, impurity: Impurity) -> Self:
+        return self.at(LAW.depth(impurity)) if self.climbs else self
+
+    def planned(self, impurity: Impurity, rungs: int = RUNGS_NEEDED) -> Truncation:
+        if not self.climbs:
+            return self
+        cap, states = LAW.depth(impurity), len(impurity.problem.model.hamiltonian)
+        sizes = _sizes(impurity, cap)
+        cheap = _largest_cap(sizes, sizes[0] + FIRST_SIZE * states)
+        cap = min(cap, cheap + (RUNGS_NEEDED - 1) * STEP) - (rungs - 1) * STEP
+        beyond_whole_levels = _largest_cap(sizes, sizes[0]) + COST_UNIT
+        return replace(self, depth=max(round(cap, 1), beyond_whole_levels, self.least_depth))
+
+    def near(self, stored: Mapping[str, Any], impurity: Impurity) -> Self:
+        if not self.climbs or "cap" not in stored or "threshold" in stored:
+            return self
+        earlier = self.at(stored["cap"]).below(impurity, RUNGS_NEEDED - 1)
+        return self.at(min(earlier.depth, LAW.depth(impurity)))
+
+    def indices(self, impurity: Impurity) -> IndexRule:
+        return by_weight(impurity, self.depth)
+
+    def hierarchy(self, impurity: Impurity) -> Counted:
+        rule = self.rule or self.indices(impurity)
+        per_row = ENTRIES_PER_FLAVOUR * max(map(len, rule.blocks)) + max(map(len, rule.costs))
+        unknowns = float(unknowns_up_to(rule, impurity.structure.charges)[-1])
+        return Counted(rule, Size.of_counted(unknowns, per_row))
+
+    def stored(self) -> dict[str, float]:
+        return {"cap": self.depth}
+
+    def __str__(self) -> str:
+        return f"cap {self.depth:.3g}"
+
+
+def _sizes(impurity: Impurity, cap: float) -> Array:
+    return unknowns_up_to(by_weight(impurity, cap), impurity.structure.charges)
+
+
+def _largest_cap(sizes: Array, unknowns: float) -> float:
+    return max(0, int(np.count_nonzero(sizes <= unknowns)) - 1) * COST_UNIT
