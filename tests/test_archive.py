@@ -62,6 +62,7 @@ def test_a_version_1_checkpoint_resumes(capsys, name):
     result = heom_mpi.load("a.h5")
     np.testing.assert_array_equal(result.history["error"][: len(before)], before)
     assert result.observables["double_occupancy"] == pytest.approx([0.05333], abs=5e-4)
+    assert len(result.history["error"]) <= 10, "the stored rungs were not used"
 
 
 def test_the_layout_that_scripts_depend_on(capsys):

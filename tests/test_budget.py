@@ -119,7 +119,7 @@ def test_a_floor_is_named_within_a_few_rounds(stuck):
 
 def test_each_decision_is_printed_with_its_figures():
     words = ["run", write("a.toml", LATTICE), "--set=solver.accuracy=5e-3", "--force"]
-    assert "     - " not in command(*words).stdout
+    assert "\n     - " not in command(*words).stdout
     lines = command(*words, "-v").stdout.splitlines()
     decisions = [line.removeprefix("     - ") for line in lines if line.startswith("     - ")]
     depths = np.unique(heom_mpi.load("a.h5").history["rung"][-4:])

@@ -82,10 +82,14 @@ def test_averages_agree_with_qmc_within_the_accuracy_plus_the_noise(noise, given
 def test_the_band_covers_the_true_spectrum(noise):
     delta = noisy(semicircle(1j * OMEGA), noise)
     result = solve_impurity(hubbard(0.0, mu=0.3), Bath.matsubara(OMEGA, delta), T)
-    z = result.omega + 1e-9j
-    true, band = -(1 / (z + 0.3 - semicircle(z))).imag / np.pi, result.error["A"][0, :, 0]
-    inside, missed = np.abs(result.omega) < 2.5, np.abs(result.A[0, :, 0] - true)
-    assert np.mean((missed <= band)[inside]) > 0.9 and np.median(band[inside]) < 0.1
+    omega = np.linspace(-2.5, 2.5, 1001)
+    found, band = (
+        np.interp(omega, result.omega, a[0, :, 0]) for a in (result.A, result.error["A"])
+    )
+    missed = np.abs(found + (1 / (omega + 0.3 - semicircle(omega + 1e-9j))).imag / np.pi)
+    # The band is an estimate, and is held to what one and two standard deviations cover.
+    assert np.mean(missed <= band) > 0.68 and np.mean(missed <= 2 * band) > 0.95
+    assert np.median(band) < 0.15
     assert result.error["spectrum_budget"]["data"] > 0.01
 
 

@@ -192,6 +192,9 @@ def test_the_static_susceptibility_is_that_of_exact_diagonalisation():
     result = heom_mpi.run(tables | {"response": {"susceptibilities": ["spin"]}})
     assert result.converged
     assert result.response["spin"]["static"].real == pytest.approx(2e3 * (up - down), rel=0.01)
+    found = result.response["spin"]
+    error = np.interp(0, found["omega"], found["chi_error"])
+    assert abs(found["static"].real - 2e3 * (up - down)) < 2 * error < 0.1
 
 
 def test_under_bias_two_uncoupled_orbitals_carry_twice_the_current_of_one():

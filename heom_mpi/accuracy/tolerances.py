@@ -50,25 +50,21 @@ class Resolution:
     hold_populations: bool = False
 
 
-def smoothing_for(accuracy: float) -> float:
-    return float(SMOOTHING * (min(accuracy, LOOSEST_BATH) / USUAL_ACCURACY) ** SMOOTHING_POWER)
-
-
 def tolerances_for(
     problem: Problem, settings: Settings, resolution: Resolution, slack: float = 1.0
 ) -> Tolerances:
     """``slack`` loosens the Krylov solves."""
     accuracy, modes = settings.accuracy, MODE_SHARE * settings.accuracy
     exact = problem.model.is_quadratic or settings.pade_order is not None
-    usual = RESIDUAL_SHARE * accuracy * resolution.krylov
+    usual, of_bath = RESIDUAL_SHARE * accuracy * resolution.krylov, min(accuracy, LOOSEST_BATH)
 
     def residual(wanted: float) -> float:
         return settings.residual or (TIGHTEST if exact else max(wanted, TIGHTEST))
 
     return Tolerances(
-        fit=resolution.fit * FIT_SHARE * min(accuracy, LOOSEST_BATH),
+        fit=resolution.fit * FIT_SHARE * of_bath,
         matching=resolution.matching * MATCH_SHARE * accuracy,
-        smoothing=resolution.smoothing * smoothing_for(accuracy),
+        smoothing=resolution.smoothing * SMOOTHING * (of_bath / USUAL_ACCURACY) ** SMOOTHING_POWER,
         modes=resolution.modes * modes,
         pade=resolution.pade * modes * PADE_SHARE,
         shifted_residual=residual(slack * usual),

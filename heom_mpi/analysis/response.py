@@ -104,11 +104,10 @@ def responses(
             tolerance=np.full(2, CHORD),
             finest=FINEST_AREA * unit,
         )
-        error = (
-            np.abs(values - curves(omega, solutions[0]))
-            if len(solutions) > 1
-            else np.inf + 0 * values.real
-        )
+        # One difference can vanish by chance.
+        truncation, rungs = solutions[-1].truncation, len(solutions)
+        error = np.abs(values - curves(omega, solutions[0])) + truncation.error([0 * unit] * rungs)
+        error = np.maximum(error, truncation.least_error(rungs) * unit / scale)
         found[name] = {
             "omega": omega,
             "C": values[:, 0],

@@ -9,7 +9,7 @@ import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.accuracy.budget import Scales
-from heom_mpi.accuracy.tolerances import LOOSEST_BATH, MATCH_SHARE, Resolution, smoothing_for
+from heom_mpi.accuracy.tolerances import LOOSEST_BATH, MATCH_SHARE, SMOOTHING_POWER, Resolution
 from heom_mpi.bath.lorentzians import eigen, with_eigenvalues
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.smoothing import POINTS_PER_BROADENING, Mesh, Sampled
@@ -19,16 +19,18 @@ from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.local import LocalModel
 from heom_mpi.model.symmetry import Symmetry
+from heom_mpi.truncation.law import USUAL_ACCURACY
 
 FLOOR = 1e-5  # of Gamma, in units of the energy scale: the matching can only multiply
 BLUR = 0.9  # keeps spikes from a rough Sigma, and kinks from the mixing, out of the bath
 NEARLY = 1e-4  # a first bath this close to a symmetry is taken to have it
-# The broadening over that of a given bath; then its widest and finest values over the energy scale.
-# It biases the real axis in second order, and less of it costs modes.
-BROADER, WIDEST, FINEST = 1.5, 0.6, 0.08
-# The mesh's reach over that of the spectrum, and the energy scales added to it. A wider mesh costs
-# points; a narrower one cuts off the bands' tails.
-REACH, TAILS = 1.6, 5
+# A checkpoint's Gamma lies on the mesh, so a change to any of the next numbers needs a migration.
+# The broadening over |w| at the usual accuracy, and its range; then its widest and finest values
+# over the energy scale. It biases the real axis in second order, and less of it costs modes.
+SMOOTHING, SMOOTHING_RANGE, WIDEST, FINEST = 0.3, (0.1, 0.4), 0.6, 0.08
+# The mesh's reach over that of the spectrum, at the first and at the expected mu, and the energy
+# scales added to the first. A wider mesh costs points; a narrower one cuts off the bands' tails.
+REACH, SHIFTED_REACH, TAILS = 1.6, 1.5, 5
 MOST_POINTS = 20_000
 MOST_K_POINTS = 2_000_000
 
@@ -66,13 +68,12 @@ class LatticeProblem:
 
     def _mesh(self, resolution: Resolution) -> Mesh:
         scale, band = self.lattice.energy_scale, self.lattice.half_width
-        first, expected = (
-            REACH * (self.excitation_range(s) + band) for s in (0, self.expected_shift)
-        )
+        first, expected = (self.excitation_range(s) + band for s in (0, self.expected_shift))
+        looser = (self.accuracy / USUAL_ACCURACY) ** SMOOTHING_POWER
         return Mesh(
             temperature=self.temperature,
-            reach=max(first + TAILS * scale, expected),
-            smoothing=BROADER * smoothing_for(self.accuracy) * resolution.smoothing,
+            reach=max(REACH * first + TAILS * scale, SHIFTED_REACH * expected),
+            smoothing=float(np.clip(SMOOTHING * looser, *SMOOTHING_RANGE)) * resolution.smoothing,
             widest=WIDEST * scale,
             finest=FINEST * scale * resolution.smoothing**2,
             points_per_broadening=POINTS_PER_BROADENING / resolution.mesh,

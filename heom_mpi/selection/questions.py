@@ -11,9 +11,9 @@ from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model import fock
 
-# Points near the real axis, and their height over |w|. More and lower ones resolve finer structure,
-# and cost solves and unknowns.
-REAL_POINTS, HEIGHT = 7, 0.15
+# Points near the real axis, their height over |w|, and at most over the energy scale. More and
+# lower ones resolve finer structure, and cost solves and unknowns.
+REAL_POINTS, HEIGHT, HIGHEST = 7, 0.15, 0.7
 LINE_SHARE = 2 / 3  # of these follow the atom's lines; the others lie near the Fermi level
 
 
@@ -51,7 +51,7 @@ def probed_points(problem: Problem, channel: Channel, density: Operator, height:
     near = (lowest / 2 < away) & (away < problem.energy_scale + lowest)
     shares = LINE_SHARE * of_lines / of_lines.sum() + (1 - LINE_SHARE) * near / max(near.sum(), 1)
     chosen = pick(shares, -(-REAL_POINTS // 2) if channel.mirror else REAL_POINTS)
-    heights = np.maximum(HEIGHT * away[chosen], lowest / 2)
+    heights = np.clip(HEIGHT * away[chosen], lowest / 2, HIGHEST * problem.energy_scale)
     z = np.append(problem.fermi_level + 1j * lowest, omega[chosen] + 1j * heights)
     return z.real + 1j * np.maximum(z.imag, height)
 

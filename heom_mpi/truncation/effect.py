@@ -42,15 +42,14 @@ class ByEffect(Truncation):
 
     def expected(self, impurity: Impurity) -> Self:
         """From what a selection leaves out, if there is one."""
-        first, steps = self.planned(impurity).depth, RUNGS_NEEDED - 1.0
+        first, steps = _first_depth(impurity), RUNGS_NEEDED - 1.0
         if (known := self.selection) is not None:
             needed = known.depth + STEP * np.log(known.left_out / impurity.settings.accuracy)
             steps = max(steps, np.ceil((needed - first) / STEP))
         return self.at(float(first + steps * STEP))
 
     def planned(self, impurity: Impurity, rungs: int = RUNGS_NEEDED) -> Truncation:
-        depth = round(min(FIRST_RUNG.depth(impurity), FIRST_RUNG.usual), 1)
-        return replace(self, depth=max(depth, SOUND_DEPTH, self.least_depth))
+        return replace(self, depth=max(_first_depth(impurity), self.least_depth))
 
     def near(self, stored: Mapping[str, Any], impurity: Impurity) -> Self:
         if "threshold" not in stored:
@@ -112,3 +111,7 @@ class ByEffect(Truncation):
     def _selected(self) -> Selection:
         assert self.selection is not None
         return self.selection
+
+
+def _first_depth(impurity: Impurity) -> float:
+    return round(float(np.clip(FIRST_RUNG.depth(impurity), SOUND_DEPTH, FIRST_RUNG.usual)), 1)

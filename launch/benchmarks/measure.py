@@ -14,13 +14,13 @@ from support.models import three_peak_table
 
 from heom_mpi import hubbard
 from heom_mpi.accuracy.single import dressed, unplanned_ladder
-from heom_mpi.accuracy.tolerances import SMOOTHING, Resolution, prepared
+from heom_mpi.accuracy.tolerances import Resolution, prepared
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Tabulated
 from heom_mpi.bath.smoothing import Mesh
 from heom_mpi.cli.run_command import TIMEOUT
 from heom_mpi.config.baths import reservoir
-from heom_mpi.dmft.lattice_problem import BROADER, FINEST, WIDEST
+from heom_mpi.dmft.lattice_problem import FINEST, SMOOTHING, WIDEST
 from heom_mpi.frequencies.methods import curve_times
 from heom_mpi.impurity.channels import green_channels
 from heom_mpi.impurity.environment import Impurity
@@ -178,9 +178,7 @@ def curves(solver: ImpuritySolver, rung: float, temperature: float) -> dict[str,
     problem, watch = three_peak_problem(1.4, temperature), solver.pool.watch
     solution = solver.steady_state(*at_depth(solver, problem, rung))
     entries = solution.equations.hierarchy.size.entries
-    lift = Mesh(
-        temperature, reach=20, smoothing=BROADER * SMOOTHING, widest=WIDEST, finest=FINEST
-    ).broadening
+    lift = Mesh(temperature, reach=20, smoothing=SMOOTHING, widest=WIDEST, finest=FINEST).broadening
     modelled = curve_times(
         entries, problem.energy_scale / temperature, False, solver.machine.ranks, 0
     )
