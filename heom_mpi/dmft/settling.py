@@ -32,7 +32,7 @@ def noise_floor(error: float, accuracy: float) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class Approach:
-    """``residuals`` are those on this rung, on the scale of the accuracy, like the ``tolerance``."""
+    """``residuals`` are those on this rung, on the accuracy's scale, like the ``tolerance``."""
 
     residuals: Sequence[float]
     real_axis: float  # the last residual there

@@ -334,7 +334,7 @@ int64_t list_neighbours(const Group *group, const Terms *terms, const Table *mem
     return row;
 }
 
-/* Raises each row's effect to |u v| / |diagonal - iz|, as impurity/effects.py defines them. The
+/* Raises each row's effect to |u v| / |diagonal - iz|, as selection/effects.py defines them. The
  * table and the solutions hold pairs of complex numbers: for the right side, and for the left.
  * The source and the probe may be left out. */
 void raise_effects(int64_t count, const int32_t *lengths, const Entry *entries,

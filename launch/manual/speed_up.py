@@ -1,4 +1,4 @@
-"""The plot of speed-up against ranks, from the table of the benchmark ``simulation``."""
+"""The plot of speed-up against ranks, from the tables of the simulations."""
 
 import re
 from pathlib import Path
