@@ -101,3 +101,22 @@ def test_the_recipe_for_triqs():
     bath = heom_mpi.Bath.lorentzian(0.3, 2.0)
     known = heom_mpi.solve_impurity(heom_mpi.hubbard(2.0, mu=0.4), bath, 0.5).matsubara.Sigma[1]
     np.testing.assert_allclose(names["Sigma_iw"]["down"].data[300:400], known[:100], atol=2e-3)
+
+
+@needs_dcore
+def test_a_changed_interaction_is_used_and_sigma_is_symmetrised_as_in_the_loop():
+    given = INPUT.replace("max_step = 4", "max_step = 1\ntime_reversal = True")
+    given = given.replace("n_cycles{int} = 5000", "accuracy{float} = 2e-2")
+    given = given.replace("nk = 12", "nk = 12\nlocal_potential_matrix = {0: 'field.in'}")
+    write("field.in", "0 0 0 0.3 0\n1 0 0 -0.3 0\n")
+    for U in (1.0, 2.0):
+        ini = write("a.ini", given.replace("(6.0,", f"({U},") + "[mpi]\ncommand = env\n")
+        command("dcore", ini)
+    result = heom_mpi.load("work/imp_shell0_ite1/heom-mpi.h5")
+    hartree = 2.0 * result.observables["occupations"][::-1, 0]
+    np.testing.assert_allclose(result.matsubara.Sigma[:, -1, 0, 0].real, hartree, atol=1e-3)
+    assert abs(hartree[0] - hartree[1]) > 0.05 and Path("square.h5.first").exists()
+    with np.load("post/sigma_w.npz") as stored:
+        mean = np.interp(stored["omega"], result.omega, result.Sigma[:, :, 0, 0].mean(axis=0))
+        for spin in (0, 1):
+            np.testing.assert_allclose(stored[f"data{spin}"].ravel(), mean, atol=1e-9)

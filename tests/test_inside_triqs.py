@@ -9,6 +9,8 @@ from support.commands import ROOT, inline
 
 import heom_mpi
 from heom_mpi.config.baths import shapes_of
+from heom_mpi.formats.matsubara_archive import read_matsubara_archive
+from heom_mpi.formats.triqs_blocks import BlockChoice
 
 pytestmark = pytest.mark.triqs
 PAGE = (ROOT / "docs/clients.md").read_text("utf-8")
@@ -115,3 +117,23 @@ def test_what_triqs_writes_is_read(name):
         omega = np.pi / 5.0 * np.arange(1, 40, 2)
         found, expected = shape.data.delta[:20], 0.5j * (omega - np.sqrt(omega**2 + 4))
     np.testing.assert_allclose(found[:, 0, 0], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("form", ["frequencies", "coefficients", "times"])
+def test_a_function_on_a_dlr_mesh_is_read(form):
+    from h5 import HDFArchive
+    from triqs.gf import Gf, MeshDLRImFreq, make_gf_dlr, make_gf_dlr_imtime
+
+    def delta(z):
+        return (z - np.sqrt(z - 2) * np.sqrt(z + 2)) / 2 + 0.3 / (z - 0.7)
+
+    function = Gf(mesh=MeshDLRImFreq(5.0, "Fermion", 10.0, 1e-10), target_shape=[1, 1])
+    for point in function.mesh:
+        function[point] = delta(point.value)
+    poles = make_gf_dlr(function)
+    forms = {"frequencies": function, "coefficients": poles, "times": make_gf_dlr_imtime(poles)}
+    with HDFArchive("a.h5", "w") as archive:
+        archive["Delta"] = forms[form]
+    data = read_matsubara_archive(Path("a.h5"), None, BlockChoice(), None, lambda _: None)
+    np.testing.assert_allclose(data.delta.ravel(), delta(1j * data.omega), atol=1e-8)
+    assert data.omega[0] == pytest.approx(np.pi / 5)

@@ -182,3 +182,11 @@ def test_a_plain_install_runs_without_mpi_or_petsc(source, T, of_qmc):
 def test_the_public_names():
     assert all(getattr(heom_mpi, name).__doc__ for name in heom_mpi.__all__)
     assert importlib.util.find_spec("heom_mpi.api") and not hasattr(heom_mpi, "Problem")
+
+
+def test_a_petsc_that_does_not_load_says_why():
+    Path("petsc4py.py").write_text('raise ImportError("libmpi.so.12: cannot open shared object")')
+    config = write("a.toml", "model = {U = 0, beta = 3}\nbath = {gamma = 0.3, width = 2}")
+    done = command("run", config)
+    assert "libmpi.so.12: cannot open" in done.stderr and "SciPy" in done.stdout
+    assert "libmpi.so.12: cannot open" in command("doctor").stdout

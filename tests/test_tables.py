@@ -67,7 +67,7 @@ def test_any_bytes_give_a_spectrum_or_a_message(content):
             0
         ] == pytest.approx(1)
     with contextlib.suppress(InputError):
-        assert read_hr(PATH).orbitals >= 1
+        assert read_hr(PATH).size >= 1
 
 
 @pytest.mark.parametrize(

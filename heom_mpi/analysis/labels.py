@@ -16,6 +16,7 @@ SYMBOLS = {
     "model.J": ("J", 1),
     "model.temperature": ("T", 1),
     "model.beta": ("β", -1),
+    "model.kelvin": ("T / K", 0),
     "model.mu": ("μ", 1),
     "model.filling": ("n", 0),
     "model.field": ("h", 1),

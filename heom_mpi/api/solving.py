@@ -23,6 +23,7 @@ from heom_mpi.errors import InputError
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.model.local import LocalModel
 from heom_mpi.solve.session import with_solver
+from heom_mpi.solve.solver import ImpuritySolver
 
 ProgressCallback = Callable[[dict[str, float]], None]
 
@@ -84,11 +85,11 @@ def solve_impurity(
         given = list(bath) if isinstance(bath, Sequence) else [bath]
         if not given or not all(isinstance(one, Bath) for one in given):
             raise InputError("bath must be a Bath, or a list of them")
-        reservoirs = (
+        reservoirs = tuple(
             baths.reservoir(b._shapes, model.flavours, b._temperature or common, b._mu)
             for b in given
         )
-        problem = Problem(model, tuple(reservoirs))
+        problem = Problem(baths.with_levels_of(model, reservoirs, warn), reservoirs)
         require_resolvable(problem.temperature, problem.reach)
         require_own_temperature(problem)
         return Calculation(
@@ -151,7 +152,12 @@ def _carry_out(
             for step in approximation.history[-approximation.new_steps :]:
                 progress(dict(vars(step)))
 
-    result = with_solver(comm, settings, lambda solver: calculate(solver, build(), observe))
+    def work(solver: ImpuritySolver) -> Result:
+        if solver.backend.failure:
+            warn(f"{solver.backend.failure}, so SciPy's Krylov solvers are used")
+        return calculate(solver, build(), observe)
+
+    result = with_solver(comm, settings, work)
     if result.problems and (comm is None or comm.rank == 0):
         warnings.warn(f"not converged: {'; '.join(result.problems)}", RuntimeWarning, stacklevel=3)
     return result

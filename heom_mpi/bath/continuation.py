@@ -30,14 +30,16 @@ FIRST_BIN, FEWEST_DEGREES = 32, 8
 # The entropy's weight falls by this factor per step, and the first fit is taken whose chi^2 is
 # within this factor plus this much of the least. Going further fits the noise with spikes.
 COOLING, MOST_STEPS, WORSE_FACTOR, WORSE_SUM = 4.0, 28, 1.3, 4.0
-# Data are refused if the fit misses one by this many errors plus this share of the largest, with
-# and without a given noise; or if the noise that they seem to have is above this share.
+# Data are refused if the fit misses one by this many errors plus the first share of the largest;
+# or if they scatter by more than the last. Misses raise a measured noise up to the second share.
 OUTLIER, MISSED_SHARES, MOST_NOISE = 6.0, (1e-3, 1e-2), 0.1
+REWEIGHTINGS = 5  # of the fit, each with the noise that the last one shows
 # The other baths: their number, and the size and length of the waves on their priors' logarithms.
 WAVES, WAVE_HEIGHT, WAVE_LENGTH = 6, 0.4, 0.3
 # Entropy rounds band edges off. So further baths have flat priors that end where these shares of
 # the first bath lie beyond, and keep this share of the first prior.
 EDGES, BEYOND_EDGES = (3e-3, 2e-2), 1e-3
+FLAT = 0.05  # Im Delta halves over the upper half of the frequencies, unless the band is too wide
 OTHERS = WAVES + len(EDGES)
 
 
@@ -71,6 +73,7 @@ def continued(data: MatsubaraData) -> Continued:
         raise InputError(
             "no positive Gamma fits these data: Im Delta(i w_0) is positive, and must be negative"
         )
+    _require_finite_band(data)
     fitter = _Fitter(data)
     noise, size = fitter.noise, data.delta.shape[-1]
     fitter.require_decay()
@@ -99,8 +102,20 @@ def continued(data: MatsubaraData) -> Continued:
         data=data,
         others=PiecewiseLinear(fitter.nodes, gammas[:, 1:] - gammas[:, :1]),
         residual=residual,
-        noise=float(noise[0]),
+        noise=float(fitter.noise[0]),
     )
+
+
+def _require_finite_band(data: MatsubaraData) -> None:
+    rates = -np.diagonal(data.delta, axis1=1, axis2=2).imag
+    upper = rates[data.omega >= data.omega[-1] / 2]
+    is_flat = np.ptp(upper, axis=0) < FLAT * upper.min(axis=0)
+    if len(upper) > 1 and (is_flat & (upper[-1] > MOST_NOISE * rates[0])).any():
+        raise InputError(
+            f"Im Delta tends to {-upper[-1].max():.4g}, and must vanish at high frequency: the "
+            "band is infinitely wide, or too wide for these frequencies. Give it a width, as with "
+            'kind = "lorentzian"; the error falls like 1 / width'
+        )
 
 
 class _Fitter:
@@ -174,10 +189,20 @@ class _Fitter:
 
     def baths(self, values: Array) -> tuple[Array, Array]:
         """Gamma, indexed (frequency, bath, flavour, flavour), and the first one's residual."""
-        (left, rows), size = self._conditions(self.noise), values.shape[-1]
-        wanted = np.tensordot(left.T, _over_noise(values, self.noise), 1)
-        entropy, weights, multipliers = self._smoothest(rows, wanted, self._prior)
-        self._require_fit(np.tensordot(self._kernel, weights, 1), values)
+        size, least = values.shape[-1], self.noise
+        for _ in range(REWEIGHTINGS):
+            left, rows = self._conditions(self.noise)
+            wanted = np.tensordot(left.T, _over_noise(values, self.noise), 1)
+            entropy, weights, multipliers = self._smoothest(rows, wanted, self._prior)
+            misses = np.abs(np.tensordot(self._kernel, weights, 1) - values).max(axis=(1, 2))
+            # A smooth function can follow any noise on the first frequencies, but no positive one.
+            shown = np.maximum.accumulate((misses * (misses > OUTLIER * least))[::-1])[::-1]
+            noise, used = np.maximum(least, np.minimum(shown, self._most_noise)), self.noise
+            if (np.abs(np.log(noise / used)) < 1).all():
+                break
+            self.noise = noise
+        self.noise = used
+        self._require_fit(misses)
         missed = np.tensordot(left, np.tensordot(rows, weights, 1) - wanted, 1)
         residual = np.hypot(*np.split(np.abs(missed).max(axis=(1, 2)), 2)) * self.noise
         random, basis, found = np.random.RandomState(0), hermitian_basis(size), [weights]
@@ -215,10 +240,14 @@ class _Fitter:
         enough = max(WORSE_FACTOR * min(misses), min(misses) + WORSE_SUM)
         return next(fit for fit, miss in zip(fits, misses, strict=True) if miss <= enough)
 
-    def _require_fit(self, fitted: Array, values: Array) -> None:
+    @property
+    def _most_noise(self) -> float:
+        """To which a measured noise may be raised."""
+        return MISSED_SHARES[1] * self._largest * (self._data.noise is None)
+
+    def _require_fit(self, missed: Array) -> None:
         given = self._data.noise is not None
-        missed = np.abs(fitted - values).max(axis=(1, 2))
-        excess = missed - OUTLIER * self.noise - MISSED_SHARES[not given] * self._largest
+        excess = missed - OUTLIER * self.noise - MISSED_SHARES[0] * self._largest
         if not excess.max() <= 0:
             n = int(np.argmax(excess))
             raise InputError(

@@ -11,6 +11,7 @@ from heom_mpi.errors import InputError
 ROUNDED = 5e-4  # how far a frequency may be from its exact value, relatively: four digits
 FEWEST, MOST = 4, 4096  # frequencies; later ones add only time
 TAIL_TERMS = 4
+LEVEL_ROUNDING = 1e-7  # of the largest level: what the fit of a Weiss field's tail leaves
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,12 +19,14 @@ class MatsubaraData:
     """Delta(i omega) as matrices, at ascending Matsubara frequencies from the first on.
 
     ``noise`` is the standard error of a real or an imaginary part at each, if it is known.
+    ``levels`` are the impurity's, if the data came from a Weiss field.
     """
 
     omega: Array
     delta: Array
     noise: Array | None
     origin: str
+    levels: Array | None = None
 
     @classmethod
     def checked(
@@ -35,7 +38,8 @@ class MatsubaraData:
         if (omega == 0).any() or len(kept) < FEWEST:
             raise InputError(
                 f"needs {FEWEST} or more positive Matsubara frequencies (2n + 1) pi T, and none "
-                "that is zero; give the frequencies, not their numbers n"
+                "that is zero; give the frequencies, not their numbers n; a table of Delta(tau) "
+                'needs axis = "time"'
             )
         given = omega[kept]
         # Each frequency sharpens the estimate of pi T with which the next is counted.
@@ -68,3 +72,11 @@ def split_weiss_field(omega: Array, weiss: Array) -> tuple[Array, Array]:
     both = np.multiply.outer(1j * omega, np.eye(weiss.shape[-1])) - np.linalg.inv(weiss)
     levels = constant_of(omega, both)
     return levels, both - levels
+
+
+def cleaned(levels: Array) -> Array:
+    """Elements that are zero or equal but for rounding are made so, which keeps symmetries."""
+    noise, parts = LEVEL_ROUNDING * max(np.abs(levels).max(), 1), (levels + 0j).view(float).ravel()
+    parts[np.abs(parts) < noise] = 0
+    first = np.argmax(np.abs(np.abs(parts[:, None]) - np.abs(parts)) < noise, axis=1)
+    return (np.sign(parts) * np.abs(parts[first])).view(complex).reshape(levels.shape)

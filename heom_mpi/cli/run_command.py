@@ -71,7 +71,8 @@ def _solve(
         f"{solver.backend.description}"
     )
     if solver.backend.name != "petsc" and config.settings.backend == "auto":
-        console.notice("PETSc is not installed, so SciPy's Krylov solvers are used")
+        cause = solver.backend.failure or "PETSc is not installed"
+        console.notice(f"{cause}, so SciPy's Krylov solvers are used")
     try:
         with Progress(config.settings.accuracy) as progress, errors_in(config.name):
             result = calculate(solver, calculation, observe, checkpoints.loop_state)

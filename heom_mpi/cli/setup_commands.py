@@ -97,6 +97,8 @@ def doctor(_: Namespace) -> int:
     comm, backend = world.world(), load_backend("auto")
     if not console.is_rank_zero():
         return 0
+    cause = f": {backend.failure}" if backend.failure else ""
+    missing = f"not found{cause}; {backend.description} solves"
     pools = sorted({f"{pool['internal_api']}: {pool['num_threads']}" for pool in threadpool_info()})
     lines = {
         "heom-mpi": f"{__version__}, Python {sys.version.split()[0]} ({sys.executable})",
@@ -104,9 +106,7 @@ def doctor(_: Namespace) -> int:
         if comm
         else "not found; runs are serial",
         "mpirun": shutil.which("mpirun") or "not on the PATH",
-        "PETSc": backend.description
-        if backend.name == "petsc"
-        else f"not found; {backend.description} solves",
+        "PETSc": backend.description if backend.name == "petsc" else missing,
         "C code": compiled.description(),
         "PETSC_OPTIONS": os.environ.get("PETSC_OPTIONS") or "unset",
         "BLAS threads": f"{', '.join(pools) or 'unknown'} per rank; {os.cpu_count()} cores",

@@ -15,13 +15,12 @@ from heom_mpi._types import Array
 from heom_mpi.analysis.result import Result, among_flavours
 from heom_mpi.api import Bath, save, solve_impurity
 from heom_mpi.bath.lorentzians import spectral_part
-from heom_mpi.bath.matsubara_data import split_weiss_field
+from heom_mpi.bath.matsubara_data import cleaned, split_weiss_field
 from heom_mpi.errors import HeomError
 from heom_mpi.model import fock
 from heom_mpi.parallel.world import world
 
 JOB, RESULT, REFUSAL = Path("heom-mpi.npz"), Path("heom-mpi.h5"), Path("heom-mpi.error")
-ROUNDING = 1e-7  # of the largest level: what the fit of the Weiss field's tail leaves
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,7 +57,7 @@ class WeissJob:
             "ijkl,ijba,klbc->ac", self.interaction / 2, pairs, pairs, optimize=True
         )
         hamiltonian = hamiltonian + np.einsum(
-            "fg,fba,gbc->ac", _cleaned(levels), a, a, optimize=True
+            "fg,fba,gbc->ac", cleaned(levels), a, a, optimize=True
         )
         bath = Bath.matsubara(self.omega, delta)
         return solve_impurity(hamiltonian, bath, 1 / self.beta, comm=comm, **self.solver)
@@ -72,14 +71,6 @@ class WeissJob:
         even = np.tensordot(weights, spectral_part(-1j * known[anchors]), 1)
         odd = np.tensordot(weights * near / far[:, None], spectral_part(known[anchors]), 1)
         return np.concatenate([known, even - 1j * odd])[: len(omega)]
-
-
-def _cleaned(levels: Array) -> Array:
-    """Elements that are zero or equal but for rounding are made so, which keeps symmetries."""
-    noise, parts = ROUNDING * max(np.abs(levels).max(), 1), levels.copy().view(float).ravel()
-    parts[np.abs(parts) < noise] = 0
-    first = np.argmax(np.abs(np.abs(parts[:, None]) - np.abs(parts)) < noise, axis=1)
-    return (np.sign(parts) * np.abs(parts[first])).view(complex).reshape(levels.shape)
 
 
 def _main() -> None:

@@ -1,5 +1,7 @@
 """From a checked ``[bath]`` table, or from arrays, to a reservoir."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.bath.continuation import Continued, continued
 from heom_mpi.bath.lorentzians import Lorentzians, adjoint, spectral_part
-from heom_mpi.bath.matsubara_data import MatsubaraData
+from heom_mpi.bath.matsubara_data import MatsubaraData, cleaned
 from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.reservoir import Reservoir
@@ -16,8 +18,11 @@ from heom_mpi.bath.shapes import Hybridization, Semicircle, Tabulated
 from heom_mpi.config import schema
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats import triqs
-from heom_mpi.formats.matsubara_files import read_matsubara_archive, read_matsubara_table
+from heom_mpi.formats.matsubara_archive import read_matsubara_archive
+from heom_mpi.formats.matsubara_table import read_matsubara_table
 from heom_mpi.formats.spectrum_table import Notify, TableOptions, positive_table, read_gamma
+from heom_mpi.formats.triqs_blocks import BlockChoice
+from heom_mpi.model.local import LocalModel
 from heom_mpi.storage.files import is_hdf5
 
 
@@ -39,15 +44,20 @@ def reservoir(
 
 def table_options(table: dict[str, Any]) -> TableOptions:
     options = {
-        key: table[key] for key in ("quantity", "steps", "outside", "mirror") if key in table
+        key: table[key]
+        for key in ("quantity", "steps", "outside", "mirror", "layout")
+        if key in table
     }
     return TableOptions(tuple(table["columns"]) if "columns" in table else None, **options)
 
 
-def shapes_of(bath: dict[str, Any], folder: Path, notify: Notify) -> list[Hybridization]:
+def shapes_of(
+    bath: dict[str, Any], folder: Path, notify: Notify, temperature: float | None = None
+) -> list[Hybridization]:
     kind = bath["kind"]
     if kind == "file":
-        return _from_file(folder / Path(bath["file"]).expanduser(), bath, notify)
+        path = folder / Path(bath["file"]).expanduser()
+        return _from_file(path, bath, bath.get("temperature", temperature), notify)
     if kind == "exponents":
         return [exponents(*(np.array(bath[key]) @ [1, 1j] for key in schema.EXPONENT_KEYS))]
     lists = [bath["gamma"], bath["width"], bath.get("center", [0.0])]
@@ -106,37 +116,68 @@ def exponents(ck_plus: Array, vk_plus: Array, ck_minus: Array, vk_minus: Array) 
     )
 
 
-def _from_file(path: Path, bath: dict[str, Any], notify: Notify) -> list[Hybridization]:
-    if bath.get("axis") == "matsubara":
-        return [_from_matsubara_file(path, bath, notify)]
-    mu = bath.get("mu", 0.0)
-    if not is_hdf5(path):
-        gamma = read_gamma(path, table_options(bath), mu, notify)
-        return [Tabulated(PiecewiseLinear(gamma.nodes, gamma.values[:, None, None]))]
-    if unused := [key for key in ("columns", "steps", "mirror", "quantity") if key in bath]:
-        raise InputError(f"{unused[0]} does not apply to a TRIQS archive")
-    blocks = triqs.read_hybridization(path, bath.get("dataset"), notify)
-    blocks.sort(key=lambda block: triqs.is_spin_down(block.name))
-    return [_from_block(f"{path}, block {block.name}", block, bath, notify) for block in blocks]
-
-
-def _from_matsubara_file(path: Path, bath: dict[str, Any], notify: Notify) -> Continued:
-    if (unused := "columns" if is_hdf5(path) else "dataset") in bath:
-        raise InputError(f"{unused} does not apply to this kind of file")
-    if is_hdf5(path):
-        omega, delta, name = read_matsubara_archive(path, bath.get("dataset"), notify)
-        origin = f"{name} in {path.name}"
-    else:
-        omega, delta = read_matsubara_table(path, table_options(bath).columns, notify)
-        origin = path.name
-    with errors_in(str(path)):
-        return continued(MatsubaraData.checked(omega, delta, bath.get("noise"), origin))
-
-
-def _from_block(where: str, block: triqs.Block, bath: dict[str, Any], notify: Notify) -> Tabulated:
-    if not block.omega[0] < bath.get("mu", 0.0) < block.omega[-1] and "outside" not in bath:
+def _from_file(
+    path: Path, bath: dict[str, Any], temperature: float | None, notify: Notify
+) -> list[Hybridization]:
+    is_archive, is_real = is_hdf5(path), bath.get("axis", "real") == "real"
+    unused = (
+        ("columns", "steps", "mirror", "quantity")
+        if is_archive
+        else ("blocks",) + ("dataset",) * (not is_real)
+    )
+    if given := [key for key in unused if key in bath]:
         raise InputError(
-            f'{where}: the mesh does not cover the Fermi level; set bath.outside = "zero"'
+            f"{given[0]} does not apply to {'a TRIQS archive' if is_archive else 'a table'}"
         )
-    gamma = spectral_part(block.values)
-    return Tabulated(positive_table(block.omega, gamma, "Gamma", lambda _: where, notify))
+    choice, dataset = BlockChoice(bath.get("layout"), bath.get("blocks")), bath.get("dataset")
+    if is_real and is_archive:
+        omega, delta = triqs.read_hybridization(path, dataset, choice, notify)
+        if not omega[0] < bath.get("mu", 0.0) < omega[-1] and "outside" not in bath:
+            raise InputError(
+                f'{path}: the mesh does not cover the Fermi level; set bath.outside = "zero"'
+            )
+        return _by_blocks(
+            positive_table(omega, spectral_part(delta), "Gamma", lambda _: str(path), notify)
+        )
+    if is_real:
+        return _by_blocks(read_gamma(path, table_options(bath), bath.get("mu", 0.0), notify))
+    if is_archive:
+        data = read_matsubara_archive(path, dataset, choice, bath.get("noise"), notify)
+    else:
+        in_time = bath["axis"] == "time"
+        omega, delta = read_matsubara_table(path, table_options(bath), in_time, temperature, notify)
+    with errors_in(str(path)):
+        if not is_archive:
+            data = MatsubaraData.checked(omega, delta, bath.get("noise"), path.name)
+        return [continued(data)]
+
+
+def _by_blocks(table: PiecewiseLinear) -> list[Hybridization]:
+    """The blocks along its diagonal, whose transforms cost less than the whole matrix's."""
+    values = table.values if table.values.ndim > 1 else table.values[:, None, None]
+    size = values.shape[-1]
+    ends = [0, *(end for end in range(1, size + 1) if not values[:, :end, end:].any())]
+    parts = (values[:, first:last, first:last] for first, last in pairwise(ends))
+    return [Tabulated(PiecewiseLinear(table.nodes, part)) for part in parts]
+
+
+def with_levels_of(
+    model: LocalModel, reservoirs: Sequence[Reservoir], notify: Notify
+) -> LocalModel:
+    """A Weiss field holds the levels between the orbitals, which a config has no key for.
+
+    They are taken over unless the model has some of its own.
+    """
+    for shape in (reservoir.parts[0][1] for reservoir in reservoirs):
+        if isinstance(shape, Continued) and shape.data.levels is not None:
+            given = np.kron(
+                np.eye(model.flavours // len(shape.data.levels)), cleaned(shape.data.levels)
+            )
+            between, own = (levels - np.diag(levels.diagonal()) for levels in (given, model.levels))
+            if between.any() and not own.any():
+                notify(
+                    f"{shape.data.origin} has levels between the spin-orbitals, of up to "
+                    f"{np.abs(between).max():.6g}; the model takes them over"
+                )
+                model = LocalModel.checked(model.shifted(between).hamiltonian)
+    return model

@@ -99,12 +99,12 @@ def _impurity(config: Config, notify: Notify) -> Calculation:
     reservoirs = []
     for bath in config.tables["bath"]:
         with errors_in("bath.file" if "file" in bath else "bath"):
-            shapes = baths.shapes_of(bath, config.folder, notify)
+            shapes = baths.shapes_of(bath, config.folder, notify, table["temperature"])
             temperature = bath.get("temperature", table["temperature"])
             reservoirs.append(
                 baths.reservoir(shapes, model.flavours, temperature, bath.get("mu", 0.0))
             )
-    problem = Problem(model, tuple(reservoirs))
+    problem = Problem(baths.with_levels_of(model, reservoirs, notify), tuple(reservoirs))
     with errors_in("model.temperature"):
         require_resolvable(problem.temperature, problem.reach)
         require_own_temperature(problem)

@@ -102,6 +102,12 @@ def sites(value: Any) -> list[list[int]]:
     return [several(whole(1, 1000))(site) for site in listed]
 
 
+def blocks(value: Any) -> dict[str, list[int]]:
+    if not isinstance(value, dict):
+        raise InputError(f"must be a table, such as {{up_0 = [1, 3], ...}}, not {value!r}")
+    return {text(name): several(whole(1, 2 * MAX_ORBITALS))(own) for name, own in value.items()}
+
+
 def cell(value: Any) -> list[list[float]]:
     return checked_cell(several(several(number(), 3), 3)(value)).tolist()
 
@@ -113,7 +119,7 @@ def start(value: Any) -> str:
 
 POSITIVE = number(1 / LARGEST)
 NAMED_STARTS = ("metal", "insulator", "lorentzian")
-TABLE_KEYS = {"file": text, "columns": several(whole(1, 1000), 3), "steps": flag, "mirror": flag}
+TABLE_KEYS = {"file": text, "columns": several(whole(1, 1000), 73), "steps": flag, "mirror": flag}
 EXPONENT_KEYS = ("ck_plus", "vk_plus", "ck_minus", "vk_minus")
 SHAPE_KEYS = ("gamma", "width", "center")
 # The keys that each kind takes, the required ones first, and how many of them are required.
@@ -125,7 +131,10 @@ LATTICE_KINDS = {
 }
 BATH_KINDS = {
     **dict.fromkeys(("lorentzian", "semicircle", "flat"), (SHAPE_KEYS, 2)),
-    "file": ((*TABLE_KEYS, "quantity", "outside", "dataset", "axis", "noise"), 1),
+    "file": (
+        (*TABLE_KEYS, "quantity", "outside", "dataset", "axis", "noise", "layout", "blocks"),
+        1,
+    ),
     "exponents": (EXPONENT_KEYS, 4),
 }
 SCHEMA: dict[str, dict[str, Parser]] = {
@@ -133,6 +142,7 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "U": number(),
         "temperature": POSITIVE,
         "beta": POSITIVE,
+        "kelvin": POSITIVE,
         "mu": number(),
         "filling": number(),
         "field": number(),
@@ -163,7 +173,9 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "quantity": choice("gamma", "im_delta", "gamma_over_pi"),
         "outside": choice("zero"),
         "dataset": text,
-        "axis": choice("real", "matsubara"),
+        "axis": choice("real", "matsubara", "time"),
+        "layout": choice("matrix", "spins", "orbitals"),
+        "blocks": blocks,
         "noise": number(0),
         **dict.fromkeys(EXPONENT_KEYS, several(complex_pair)),
     },

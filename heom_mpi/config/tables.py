@@ -16,6 +16,8 @@ from heom_mpi.formats.wannier import companion
 from heom_mpi.impurity.problem import Settings
 
 MOST_BYTES = 2**20
+TEMPERATURES = ("temperature", "beta", "kelvin")
+BOLTZMANN = 8.617333262e-5  # eV / K
 # Keys that change how a run proceeds, but not the numbers that it converges to.
 RUN_TIME_KEYS = (
     *(f"solver.{key}" for key in ("method", "backend", "ranks_per_group", "warm_start")),
@@ -119,8 +121,9 @@ def assign(raw: dict[str, Any], dotted: str, value: Any) -> None:
     for entry in entries:
         if not isinstance(entry, dict):
             raise InputError(f"{table}: must be a table, written [{table}]")
-        if table == "model":  # two spellings of one number
-            entry.pop({"beta": "temperature", "temperature": "beta"}.get(key), None)
+        if table == "model" and key in TEMPERATURES:  # spellings of one number
+            for spelling in TEMPERATURES:
+                entry.pop(spelling, None)
         entry[key] = value
 
 
@@ -163,7 +166,7 @@ def checked_bath(entry: Any) -> dict[str, Any]:
     bath = schema.parse_table("bath", entry)
     bath = {"kind": "file" if "file" in bath else "lorentzian"} | bath
     _check_kind("bath", bath, schema.BATH_KINDS, ("mu", "temperature"))
-    on_matsubara = bath.get("axis") == "matsubara"
+    on_matsubara = bath.get("axis", "real") != "real"
     for key in ("quantity", "steps", "mirror", "outside") if on_matsubara else ("noise",):
         if key in bath:
             raise InputError(f'bath.{key}: does not apply to axis = "{bath.get("axis", "real")}"')
@@ -171,11 +174,13 @@ def checked_bath(entry: Any) -> dict[str, Any]:
 
 
 def _check_model(model: dict[str, Any]) -> None:
-    for pair in (("mu", "filling"), ("temperature", "beta")):
-        if all(key in model for key in pair):
-            raise InputError("model.{} and model.{}: give only one of them".format(*pair))
+    for keys in (("mu", "filling"), TEMPERATURES):
+        if len(given := [key for key in keys if key in model]) > 1:
+            raise InputError("model.{} and model.{}: give only one of them".format(*given))
     if "beta" in model:
         model["temperature"] = 1 / model.pop("beta")
+    if "kelvin" in model:
+        model["temperature"] = BOLTZMANN * model.pop("kelvin")
     for key in ("U", "temperature"):
         if key not in model:
             raise InputError(f"model.{key}: is missing")

@@ -12,7 +12,7 @@ from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats import wannier, wannier_cell
 from heom_mpi.formats.spectrum_table import Notify
 from heom_mpi.lattice.site import spin_reversal
-from heom_mpi.lattice.tight_binding import TightBinding
+from heom_mpi.lattice.tight_binding import SHORTER, TightBinding
 from heom_mpi.model.local import MAX_ORBITALS
 
 MOST_FUNCTIONS = 24  # in a cell; the cost of a k-point grows like their cube
@@ -21,7 +21,8 @@ REVERSIBLE = 0.01  # of the largest hopping: how far spinors may be from time re
 
 def crystal_of(path: Path, table: dict[str, Any], orbitals: int, notify: Notify) -> Crystal:
     """The functions come site by site, and on a site with spin up first."""
-    model, spinors = wannier.read_hr(path), table.get("spinors", False)
+    model = given = wannier.read_hr(path)
+    spinors, settings = table.get("spinors", False), wannier.companion(path, ".win")
     with errors_in(str(path)):
         sites = _sites(model.size, table.get("sites"), orbitals, spinors)
     if shifts := wannier.companion(path, "_wsvec.dat"):
@@ -31,21 +32,52 @@ def crystal_of(path: Path, table: dict[str, Any], orbitals: int, notify: Notify)
         raise InputError(f"{path}: has no hopping between cells, so its bands are flat")
     if spinors:
         sites = _spin_up_first(model, sites, path, notify)
-    vectors, centers = _cell(path, table, notify), None
-    if vectors is not None and (places := wannier.companion(path, "_centres.xyz")):
+    vectors, centers = _cell(path, table, given, notify), given.centers
+    if centers is not None:
+        centers = centers[sites]
+    elif vectors is not None and (places := wannier.companion(path, "_centres.xyz")):
         centers = wannier_cell.read_centers(places, model.size)[sites] @ np.linalg.inv(vectors)
-        if np.abs(centers - centers[:, :1]).max() > 0.5:
-            raise InputError(f"{places}: the functions of one site lie in different cells")
-        centers = centers.mean(axis=1)
+        if settings is None or wannier_cell.translates_centers(settings):
+            centers = _untranslated(_reordered(model, sites), centers, vectors, places, notify)
+    if centers is not None and np.abs(centers - centers[:, :1]).max() > 0.5:
+        raise InputError(
+            f"{path}: by their centers, the functions of one site lie in different cells"
+        )
+    centers = None if centers is None else centers.mean(axis=1)
     model = replace(_reordered(model, sites), vectors=vectors, centers=centers)
-    settings = wannier.companion(path, ".win")
-    corners = wannier_cell.read_path(settings) if settings else None
+    try:
+        corners = wannier_cell.read_path(settings) if settings else None
+    except InputError as error:
+        notify(f"{error}; heom-mpi bands will take the usual path")
+        corners = None
     return Crystal(model=model, spinors=spinors, path=corners)
 
 
-def _cell(path: Path, table: dict[str, Any], notify: Notify) -> Array | None:
-    if "cell" in table:
-        return np.array(table["cell"])
+def _untranslated(
+    model: TightBinding, centers: Array, vectors: Array, source: Path, notify: Notify
+) -> Array:
+    """Wannier90 may move each center into the home cell, and leaves its hoppings as they are.
+
+    So centers move by whole lattice vectors, if that makes the bonds far shorter.
+    """
+    within = centers - np.rint(centers - centers[:, :1])
+    apart = model.positions_by_bonds - within.mean(axis=1)
+    moved = within + np.rint(apart - apart[0])[:, None]
+    before, after = (
+        np.trace(vectors.T @ replace(model, centers=each.mean(axis=1)).spread @ vectors)
+        for each in (within, moved)
+    )
+    found = moved if after < SHORTER * before else within
+    if not np.array_equal(found, centers):
+        notify(
+            f"{source}: some centers lie in other cells than their hoppings; they are moved back"
+        )
+    return found
+
+
+def _cell(path: Path, table: dict[str, Any], model: TightBinding, notify: Notify) -> Array | None:
+    if "cell" in table or model.vectors is not None:
+        return np.array(table.get("cell", model.vectors))
     for source in filter(None, (wannier.companion(path, end) for end in (".win", ".wout"))):
         if (vectors := wannier_cell.read_cell(source)) is not None:
             notify(f"the unit cell is read from {source}")

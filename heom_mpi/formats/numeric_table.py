@@ -24,6 +24,13 @@ TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u200b": ""}
 )
 QUOTED = re.compile(r'"([^"]*)"')
+# Complex numbers as NumPy, MATLAB and Julia write them, and as Fortran and C++ do. Each becomes one
+# field, with a mark between its parts.
+_PART, PAIRED = r"[\d.]{1,40}(?:[eEdD][+-]?\d{1,3})?", "\u2220"
+COMPLEX = re.compile(
+    rf"\(?([+-]?{_PART}) ?([+-]) ?(-?{_PART})(?:j|im?)\b\)?"
+    rf"|\( *(?=[+-]?\d*\.)([+-]?{_PART}) *, *([+-]?{_PART}) *\)"
+)
 
 
 Rows = list[tuple[int, list[str]]]  # each row's line, and its fields
@@ -43,8 +50,11 @@ class Table:
     header: str
     meanings: tuple[str, ...] = ()
 
+    def place(self, row: int) -> str:
+        return f"{self.path}, line {self.lines[row]}"
+
     def error(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
+        return InputError(f"{self.place(row)}: {cause}")
 
 
 def read_table(path: Path, columns: tuple[int, ...] | None = None, layouts: Layouts = ()) -> Table:
@@ -52,7 +62,8 @@ def read_table(path: Path, columns: tuple[int, ...] | None = None, layouts: Layo
 
     The other columns may then hold anything.
     """
-    lines = ERROR_CELL.sub("NaN", read_text(path, MOST_BYTES).translate(TYPOGRAPHY)).split("\n")
+    text = ERROR_CELL.sub("NaN", read_text(path, MOST_BYTES).translate(TYPOGRAPHY))
+    lines = (COMPLEX.sub(_paired, text) if re.search(r"\d(j|im?| *\))", text) else text).split("\n")
     if sum(map(bool, lines)) > MOST_ROWS:
         raise InputError(f"{path}: has more than the limit of {MOST_ROWS:,} rows")
     bodies = ((n, COMMENT.split(line, 1)[0].strip()) for n, line in enumerate(lines, 1) if line)
@@ -70,7 +81,37 @@ def read_table(path: Path, columns: tuple[int, ...] | None = None, layouts: Layo
     return _table(path, rows, above[-1] if above else "")
 
 
+def _paired(match: re.Match[str]) -> str:
+    if match[1] is None:
+        return f"{match[4]}{PAIRED}{match[5]}"
+    is_negative = (match[2] == "-") != match[3].startswith("-")
+    return f"{match[1]}{PAIRED}{'-' * is_negative}{match[3].lstrip('-')}"
+
+
+def _in_parts(path: Path, rows: Rows) -> Rows:
+    """Two columns for each complex one. The first is a frequency, which is real or imaginary."""
+    paired = [
+        any(PAIRED in field for field in column)
+        for column in zip(*(r for _, r in rows), strict=True)
+    ]
+    if not any(paired):
+        return rows
+    found = []
+    for number, row in rows:
+        (real, imaginary), *others = ([*field.split(PAIRED), "0"][:2] for field in row)
+        if _number(real) and _number(imaginary):
+            raise InputError(f"{path}, line {number}: the frequency is neither real nor imaginary")
+        values = [
+            part
+            for parts, both in zip(others, paired[1:], strict=True)
+            for part in parts[: 1 + both]
+        ]
+        found.append((number, [imaginary if _number(imaginary) else real, *values]))
+    return found
+
+
 def _table(path: Path, rows: Rows, header: str, meanings: tuple[str, ...] = ()) -> Table:
+    rows = _in_parts(path, rows)
     values = np.array([[_finite(path, number, field) for field in row] for number, row in rows])
     _require_one_decimal_mark(path, rows)
     return Table(
@@ -168,7 +209,7 @@ def _fields(line: str, separator: str | None) -> list[str]:
 
 
 def _number(field: str) -> float | None:
-    match = NUMBER.fullmatch(field.replace(",", ".", 1))
+    match = NUMBER.fullmatch(field.partition(PAIRED)[0].replace(",", ".", 1))
     return float(f"{match[1]}e{match[2] or match[3] or 0}") if match else None
 
 

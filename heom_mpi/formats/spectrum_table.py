@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from heom_mpi._types import Array, RealGrid
-from heom_mpi.bath.lorentzians import with_eigenvalues
+from heom_mpi.bath.lorentzians import spectral_part, with_eigenvalues
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.errors import InputError
+from heom_mpi.formats.flavour_order import Notify as Notify
+from heom_mpi.formats.flavour_order import as_matrices
 from heom_mpi.formats.numeric_table import Layouts, Table, read_table
 from heom_mpi.lattice.tabulated import TabulatedBand
-
-Notify = Callable[[str], None]
 
 NOISE = 1e-3  # negative values up to this share of the peak are taken for rounding noise
 MOST_NODES = 5000  # a longer table is thinned; more nodes slow each Hilbert transform
@@ -42,12 +42,13 @@ class TableOptions:
     steps: bool = False
     outside: str | None = None
     mirror: bool = False
+    layout: str | None = None
 
 
 def read_gamma(path: Path, options: TableOptions, mu: float, notify: Notify) -> PiecewiseLinear:
-    """Gamma from the columns (w, Gamma) or (w, Re Delta, Im Delta)."""
+    """From the columns (w, Gamma) or (w, Re Delta, Im Delta); as matrices, from more pairs."""
     table = _read(path, options, GAMMA_LAYOUTS)
-    omega, last = table.values[:, 0], table.values[:, -1]
+    omega = table.values[:, 0]
     _refuse_matsubara(table)
     if not omega[0] < mu < omega[-1] and options.outside != "zero":
         raise table.error(
@@ -59,7 +60,24 @@ def read_gamma(path: Path, options: TableOptions, mu: float, notify: Notify) -> 
             'is one half of an even Gamma, bath.axis = "matsubara" for Matsubara data, '
             "or bath.columns if w is in another column",
         )
-    has_real_part = table.values.shape[1] == 3
+    if table.values.shape[1] <= 3:
+        return _one_gamma(table, options, notify)
+    columns = (
+        table.values[:, 1::2] - 1j * FACTORS[options.quantity or "im_delta"] * table.values[:, 2::2]
+    )
+    matrices = as_matrices(path, columns, np.gradient(omega), options.layout, notify)
+    gamma = positive_table(omega, spectral_part(matrices), "Gamma", table.place, notify)
+    for flavour, own in enumerate(np.diagonal(matrices, axis1=1, axis2=2).T):
+        if options.quantity is None and own.any():
+            pair = replace(table, values=np.column_stack([omega, own.real, own.imag]))
+            _compare_real_part(
+                pair, PiecewiseLinear(gamma.nodes, gamma.values[:, flavour, flavour].real)
+            )
+    return gamma
+
+
+def _one_gamma(table: Table, options: TableOptions, notify: Notify) -> PiecewiseLinear:
+    last, has_real_part = table.values[:, -1], table.values.shape[1] == 3
     quantity = options.quantity or _quantity(table)
     gamma, peak = FACTORS[quantity] * last, int(np.argmax(np.abs(last)))
     if gamma[peak] < 0 and gamma.max() <= NOISE * -gamma[peak]:
@@ -100,10 +118,11 @@ def read_band(path: Path, options: TableOptions, notify: Notify) -> TabulatedBan
 
 def _read(path: Path, options: TableOptions, layouts: Layouts) -> Table:
     table, widths = read_table(path, options.columns, layouts), sorted({*map(len, layouts)})
-    if (width := table.values.shape[1]) not in widths:
+    width = table.values.shape[1]
+    if width not in widths and not (layouts == GAMMA_LAYOUTS and width > 1 and width % 2):
         if layouts == GAMMA_LAYOUTS:
             _refuse_matsubara(table)
-        wanted = " or ".join(map(str, widths))
+        wanted = " or ".join(map(str, widths)) + " or w and pairs" * (layouts == GAMMA_LAYOUTS)
         raise table.error(
             0,
             f"has {width} columns, not {wanted}; "
@@ -120,9 +139,11 @@ def _ordered(table: Table, options: TableOptions) -> Table:
     if options.mirror:
         if values[:, 0].min() < 0 < values[:, 0].max():
             raise table.error(0, "mirror = true, but the table has both signs of the frequency")
-        image = values[::-1] * np.append(np.full(values.shape[1] - 1, -1), 1)
+        is_odd = np.arange(values.shape[1]) % 2 == (values.shape[1] > 2)  # Re Delta, and w
+        is_odd[0] = True
+        image = values[::-1] * np.where(is_odd, -1, 1)
         values, lines = np.vstack([image, values]), np.append(lines[::-1], lines)
-        values[values[:, 0] == 0, :-1] = 0
+        values[np.ix_(values[:, 0] == 0, is_odd)] = 0
     order = np.argsort(values[:, 0], kind="stable")
     kept = order[np.append(True, np.diff(values[order], axis=0).any(axis=1))]
     table = replace(table, values=values[kept], lines=lines[kept])
@@ -161,10 +182,7 @@ def _refuse_matsubara(table: Table) -> None:
 
 
 def _spectrum(table: Table, values: Array, name: str, notify: Notify) -> PiecewiseLinear:
-    def place(row: int) -> str:
-        return f"{table.path}, line {table.lines[row]}"
-
-    matrices = positive_table(table.values[:, 0], values[:, None, None], name, place, notify)
+    matrices = positive_table(table.values[:, 0], values[:, None, None], name, table.place, notify)
     return PiecewiseLinear(matrices.nodes, matrices.values.real.ravel())
 
 

@@ -1,7 +1,6 @@
 """TRIQS block Green's functions in HDF5, with h5py alone."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,9 @@ import numpy as np
 
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.analysis.result import Result
-from heom_mpi.errors import InputError
+from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.spectrum_table import Notify
+from heom_mpi.formats.triqs_blocks import BlockChoice, joined
 from heom_mpi.storage.files import reading_hdf5, write_hdf5
 
 TAGS = ("Format", "TRIQS_HDF5_data_scheme")
@@ -25,15 +25,10 @@ OTHER_FUNCTION = re.compile(
 MOST_NUMBERS = 50_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    name: str
-    omega: RealGrid
-    values: Array  # (frequency, orbital, orbital)
-
-
-def read_hybridization(path: Path, dataset: str | None, notify: Notify) -> list[Block]:
-    """The blocks of a real-axis function; without ``dataset``, of the one that is called Delta."""
+def read_hybridization(
+    path: Path, dataset: str | None, choice: BlockChoice, notify: Notify
+) -> tuple[RealGrid, Array]:
+    """A real-axis function among all flavours; without ``dataset``, the one called Delta."""
     with reading_hdf5(path) as file:
         functions = functions_in(file)
         real = {
@@ -52,7 +47,12 @@ def read_hybridization(path: Path, dataset: str | None, notify: Notify) -> list[
                 f"{path}: bath.dataset {dataset!r} {cause}; real-axis functions: "
                 f"{', '.join(real) or 'none'}"
             )
-        return [_block(path, group) for group in real[dataset]]
+        blocks = {name_of(group): matrices_of(path, group) for group in real[dataset]}
+        omega, *others = (_ascending(path, group) for group in real[dataset])
+        if not all(np.array_equal(omega, other) for other in others):
+            raise InputError(f"{path}: the blocks of {dataset} are not on one mesh")
+        with errors_in(f"{path}: {dataset}"):
+            return omega, joined(file, blocks, choice, notify)
 
 
 def _choose(path: Path, real: dict[str, list[h5py.Group]], every: list[str], notify: Notify) -> str:
@@ -71,9 +71,7 @@ def _choose(path: Path, real: dict[str, list[h5py.Group]], every: list[str], not
             f"{path}: holds no hybridization on the real axis, only {', '.join(list(real)[:6])}; "
             "if one of these is Delta, name it with bath.dataset"
         )
-    filled = [
-        name for name in named if any(_block(path, group).values.any() for group in real[name])
-    ]
+    filled = [name for name in named if any(matrices_of(path, group).any() for group in real[name])]
     top = min((name.count("/") for name in filled), default=0)
     best = [name for name in filled if name.count("/") == top]
     if len(best) != 1:
@@ -128,16 +126,15 @@ def matrices_of(path: Path, group: h5py.Group) -> Array:
     return values
 
 
-def is_spin_down(block: str) -> bool:
-    return any(word in block.rpartition("/")[2].lower() for word in ("dn", "down"))
+def name_of(group: h5py.Group) -> str:
+    return str(group.name.rpartition("/")[2])
 
 
-def _block(path: Path, group: h5py.Group) -> Block:
-    values = matrices_of(path, group)
-    omega = _frequencies(group["mesh"], len(values))
-    if not (len(omega) == len(values) and (np.diff(omega) > 0).all()):
+def _ascending(path: Path, group: h5py.Group) -> RealGrid:
+    omega = _frequencies(group["mesh"], count := len(group["data"]))
+    if not (len(omega) == count and (np.diff(omega) > 0).all()):
         raise InputError(f"{path}: {group.name} is not on an ascending mesh")
-    return Block(name=group.name.rpartition("/")[2], omega=omega, values=values)
+    return omega
 
 
 def _frequencies(mesh: h5py.Group, count: int) -> Array:

@@ -1,53 +1,114 @@
-"""Wannier90's hoppings: ``_hr.dat`` and ``_wsvec.dat``."""
+"""Wannier90's hoppings: ``_hr.dat``, ``_tb.dat`` and ``_wsvec.dat``."""
 
+import math
 import re
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.errors import InputError
+from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.numeric_table import MOST_BYTES
 from heom_mpi.formats.text import read_text
+from heom_mpi.formats.wannier_cell import checked_cell
 from heom_mpi.lattice.tight_binding import TightBinding
 
 MOST_CELLS_AWAY = 1000
+REPEATED = re.compile(
+    r"(?:(\d{1,4})\*)?([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?)", re.I | re.ASCII
+)
 
 
 def companion(hr_file: Path, ending: str) -> Path | None:
     """Another file of the same seed name, such as that which ends in ".win", if it exists."""
-    seed = re.sub(r"(_hr)?\.[^.]*$", "", hr_file.name, flags=re.IGNORECASE)
+    seed = re.sub(r"(_hr|_tb)?\.[^.]*$", "", hr_file.name, flags=re.IGNORECASE)
     return path if (path := hr_file.with_name(seed + ending)).is_file() else None
 
 
-def _numbers(path: Path, lines: list[str]) -> list[float]:
-    """All numbers below the title."""
-    numbers: list[float] = []
+def _records(path: Path, lines: list[str]) -> list[list[float]]:
+    """The numbers of each line below the title. As in Fortran, text may follow them."""
+    records = []
     for line_number, line in enumerate(lines[1:], 2):
-        try:
-            row = [float(word) for word in line.lower().replace("d", "e").split()]
-        except ValueError:
-            row = [np.nan]
+        row: list[float] = []
+        for word in re.sub("[!#].*", "", line).replace(",", " ").split():
+            if match := REPEATED.fullmatch(word):
+                row += [float(match[2].lower().replace("d", "e"))] * int(match[1] or 1)
+            elif row and not re.match(r"[+-]?[\d.*]|nan$|inf(inity)?$", word, re.IGNORECASE):
+                break
+            else:
+                row.append(np.nan)
         if not np.isfinite(row).all():
             raise InputError(
                 f"{path}, line {line_number}: {line.strip()[:60]!r} is not a row of numbers"
             )
-        numbers += row
-    return numbers
+        records += [row] * bool(row)
+    return records
+
+
+def _flat(records: Iterable[list[float]]) -> list[float]:
+    return [number for record in records for number in record]
+
+
+def _read(records: Iterator[list[float]], count: int) -> list[float]:
+    """Fortran's READ: so many numbers, and whatever else is on their last line is skipped."""
+    found: list[float] = []
+    while len(found) < count and (record := next(records, None)):
+        found += record
+    return [*found, 0.0][:count]
 
 
 def read_hr(path: Path) -> TightBinding:
-    """A title, the numbers of orbitals and cells, the degeneracies, then R, m, n, Re H, Im H."""
-    numbers = _numbers(path, read_text(path, MOST_BYTES).split("\n"))
+    """A title, the numbers of orbitals and cells, the degeneracies, then R, m, n, Re H, Im H.
+
+    A ``_tb.dat`` has the unit cell before these, R once for each cell, and the positions after.
+    """
+    records = _records(path, read_text(path, MOST_BYTES).split("\n"))
+    numbers, has_cell = _flat(records), [*map(len, records[:4])] == [3, 3, 3, 1]
     orbitals, cells = (int(count) for count in [*numbers, 0, 0][:2])
-    if min(orbitals, cells) < 1 or len(numbers) != 2 + cells + 7 * cells * orbitals**2:
+    if has_cell or len(numbers) != 2 + cells + 7 * cells * orbitals**2:
+        rest = iter(records[3 * has_cell :])
+        orbitals, cells = (int(_read(rest, 1)[0]) for _ in range(2))
+        numbers = [orbitals, cells, *_read(rest, cells), *_flat(rest)]
+    weights, body, size = (
+        np.array(numbers[2 : 2 + cells]),
+        np.array(numbers[2 + cells :]),
+        orbitals**2,
+    )
+    lengths = (cells * (3 + 4 * size), cells * (6 + 12 * size)) if has_cell else (7 * cells * size,)
+    if min(orbitals, cells) < 1 or len(body) not in lengths:
         raise InputError(
-            f"{path}: is not a whole Wannier90 _hr.dat file: its header announces {orbitals} "
-            f"orbitals and {cells} cells, which does not match its {len(numbers)} numbers"
+            f"{path}: is not a whole Wannier90 {'_tb' if has_cell else '_hr'}.dat file: its header "
+            f"announces {orbitals} orbitals and {cells} cells, which does not match its "
+            f"{len(numbers)} numbers"
         )
-    degeneracy = np.array(numbers[2 : 2 + cells])
-    rows = np.array(numbers[2 + cells :]).reshape(cells, orbitals**2, 7)
+    if not has_cell:
+        return _from_rows(path, weights, body.reshape(cells, size, 7))
+    hoppings, positions = (_with_cells(part, cells, size) for part in np.split(body, lengths[:1]))
+    with errors_in(f"{path}: the unit cell"):
+        vectors = checked_cell(records[:3])
+    at_home = ~positions[:, :3].any(axis=1) & (positions[:, 3] == positions[:, 4])
+    centers = (
+        positions[at_home][:, 5::2] @ np.linalg.inv(vectors) if at_home.sum() == orbitals else None
+    )
+    model = _from_rows(path, weights, hoppings.reshape(cells, size, 7))
+    return replace(model, vectors=vectors, centers=centers)
+
+
+def _with_cells(numbers: Array, cells: int, size: int) -> Array:
+    """Rows that each start with R, from blocks that have it once."""
+    if not len(numbers):
+        return np.zeros((0, 11))
+    blocks = numbers.reshape(cells, -1)
+    return np.hstack(
+        [np.repeat(blocks[:, :3], size, axis=0), blocks[:, 3:].reshape(cells * size, -1)]
+    )
+
+
+def _from_rows(path: Path, degeneracy: Array, rows: Array) -> TightBinding:
+    cells, orbitals = len(rows), math.isqrt(rows.shape[1])
     vectors, pairs = rows[:, 0, :3].astype(int), rows[..., 3:5].astype(int) - 1
     in_order = (
         rows[..., :3] == vectors[:, None]
@@ -80,7 +141,7 @@ def with_shortest_bonds(model: TightBinding, path: Path) -> TightBinding:
     lines = read_text(path, MOST_BYTES).split("\n")
     if re.search(r"write_ndegen_applied\s*=\s*\.?t", lines[0], re.IGNORECASE):
         return model  # the _hr.dat file has the shifts already
-    numbers, place, seen = [int(number) for number in _numbers(path, lines)], 0, set()
+    numbers, place, seen = [int(number) for number in _flat(_records(path, lines))], 0, set()
     given = dict(zip(map(tuple, model.cells.tolist()), model.hoppings, strict=True))
     shared: dict[tuple[int, ...], Array] = defaultdict(lambda: 0 * model.hoppings[0])
     while place + 6 <= len(numbers):

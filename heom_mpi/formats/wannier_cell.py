@@ -31,10 +31,19 @@ def _words(text: str) -> list[str]:
     return re.sub("[,;]", " ", text).split()
 
 
+def _settings(path: Path) -> str:
+    return re.sub("[!#].*", "", read_text(path, MOST_BYTES))
+
+
 def _block(path: Path, name: str) -> str | None:
-    text = re.sub("[!#].*", "", read_text(path, MOST_BYTES))
-    found = re.search(rf"begin[\s:=]*{name}(.*?)end[\s:=]*{name}", text, re.IGNORECASE | re.DOTALL)
+    pattern = rf"begin[\s:=_]*{name}(.*?)end[\s:=_]*{name}"
+    found = re.search(pattern, _settings(path), re.IGNORECASE | re.DOTALL)
     return found[1] if found else None
+
+
+def translates_centers(path: Path) -> bool:
+    """Whether a ``.win`` file has Wannier90 move the centers that it prints into the home cell."""
+    return bool(re.search(r"translate_home_cell[\s:=]*\.?t", _settings(path), re.IGNORECASE))
 
 
 def checked_cell(numbers: list[float] | list[list[float]]) -> Array:
@@ -56,9 +65,11 @@ def read_cell(path: Path) -> Array | None:
     if block is None:
         return None
     words = _words(block.lower())
-    unit = words.pop(0) if words and words[0].startswith(("ang", "bohr")) else ""
+    unit = (
+        words.pop(0) if words and re.search("ang|bohr", words[0]) else ""
+    )  # as Wannier90 tests it
     with errors_in(f"{path}: the unit cell"):
-        return checked_cell([_number(word) for word in words]) * (BOHR if unit == "bohr" else 1)
+        return checked_cell([_number(word) for word in words]) * (BOHR if "bohr" in unit else 1)
 
 
 def parse_path(text: str) -> Corners:

@@ -12,6 +12,7 @@ def load_backend(name: str, starters: Any = None) -> Backend:
 
     PETSc's start is collective on the communicator of the ``starters``, by default all ranks.
     """
+    failure = None
     if name != "scipy":
         try:
             import petsc4py
@@ -23,11 +24,13 @@ def load_backend(name: str, starters: Any = None) -> Backend:
 
             return PetscBackend()
         except ImportError as error:
+            cause = f"petsc4py does not import ({error})"
             if name == "petsc":
                 raise InputError(
-                    f'solver.backend is "petsc", but petsc4py does not import ({error}); '
-                    'run launch/setup, or use "auto"'
+                    f'solver.backend is "petsc", but {cause}; run launch/setup, or use "auto"'
                 ) from None
+            is_absent = isinstance(error, ModuleNotFoundError) and error.name == "petsc4py"
+            failure = None if is_absent else cause
     from heom_mpi.krylov.scipy_backend import ScipyBackend
 
-    return ScipyBackend()
+    return ScipyBackend(failure)

@@ -44,6 +44,7 @@ class Backend(Protocol):
     name: str
     description: str
     shares_rows: bool
+    failure: str | None  # why a PETSc that is installed is not used
 
     def solver(self, rows: Rows, factor_shift: float, by_lane: bool = False) -> Solver:
         """For complex vectors. ``factor_shift`` is added to the matrix for its factorisation.

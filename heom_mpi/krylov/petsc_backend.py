@@ -22,6 +22,7 @@ class PetscBackend:
         *PETSc.Sys.getVersion(), "complex" if IS_COMPLEX else "real"
     )
     shares_rows = True
+    failure: str | None = None
 
     def __init__(self) -> None:
         if np.finfo(PETSc.RealType).bits != 64:

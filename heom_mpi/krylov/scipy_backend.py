@@ -25,6 +25,9 @@ class ScipyBackend:
     description = f"SciPy {scipy.__version__}"
     shares_rows = False
 
+    def __init__(self, failure: str | None = None) -> None:
+        self.failure = failure
+
     def solver(self, rows: Rows, factor_shift: float, by_lane: bool = False) -> "ScipySolver":
         return ScipySolver(rows, factor_shift)
 

@@ -64,19 +64,19 @@ class TightBinding:
         basis = block_diag(*bases)
         return replace(self, hoppings=basis.conj().T @ self.hoppings @ basis)
 
+    @property
+    def positions_by_bonds(self) -> Array:
+        """Those of the sites, in lattice vectors, that minimise sum |hopping|^2 bond^2."""
+        shape = (-1, *[self.sites, self.per_site] * 2)
+        weights = (np.abs(self.hoppings) ** 2).reshape(shape).sum(axis=(2, 4))
+        springs = np.diag(weights.sum(axis=(0, 2))) - weights.sum(axis=0)
+        pull = weights.sum(axis=2).T @ self.cells
+        return np.linalg.lstsq(springs, pull, rcond=1e-12)[0] * (self.sites > 1)
+
     @cached_property
     def bonds(self) -> Array:
-        """Each hopping's step in lattice vectors, indexed (cell, function, function, axis).
-
-        Sites of unknown position lie where the bonds are shortest, weighted by hopping^2.
-        """
-        centers = self.centers
-        if centers is None:
-            shape = (-1, *[self.sites, self.per_site] * 2)
-            weights = (np.abs(self.hoppings) ** 2).reshape(shape).sum(axis=(2, 4))
-            springs = np.diag(weights.sum(axis=(0, 2))) - weights.sum(axis=0)
-            pull = weights.sum(axis=2).T @ self.cells
-            centers = np.linalg.lstsq(springs, pull, rcond=1e-12)[0] * (self.sites > 1)
+        """Each hopping's step in lattice vectors, indexed (cell, function, function, axis)."""
+        centers = self.centers if self.centers is not None else self.positions_by_bonds
         places = np.repeat(centers, self.per_site, axis=0)
         return self.cells[:, None, None] + places - places[:, None]
 

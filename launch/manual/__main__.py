@@ -45,7 +45,9 @@ def _generated(part: str, folder: Path, jobs: int) -> dict[str, str]:
         _run("benchmarks", *missing, "--json", folder / "benchmarks.json", "--tables", folder)
     tables = {table.stem: table.read_text("utf-8") for table in folder.glob("*.md")}
     if "simulation" in tables:
-        speed_up.draw(tables["simulation"] + tables["long_simulation"], pages.FIGURES / "speed-up.png")
+        speed_up.draw(
+            tables["simulation"] + tables["long_simulation"], pages.FIGURES / "speed-up.png"
+        )
     return tables
 
 

@@ -1,0 +1,28 @@
+"""From Delta(tau) to Delta(i w_n)."""
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.bath.matsubara_data import MOST
+
+TIMES_PER_FREQUENCY = 20  # a transform is kept this far; beyond, the spline's kinks show
+
+
+def transformed(beta: float, values: Array, times: Array | None = None) -> tuple[Array, Array]:
+    """int_0^beta exp(i w tau) Delta(tau), exactly for the cubic spline through the values.
+
+    The ``times`` are even unless they are given.
+    """
+    from scipy.interpolate import CubicSpline  # it loads slowly
+
+    steps = len(values) - 1
+    count = min(MOST, steps // 2, max(steps // TIMES_PER_FREQUENCY, 32))
+    if times is not None:
+        steps = int(np.clip(beta / np.diff(times).min(), steps, TIMES_PER_FREQUENCY * MOST))
+        values = CubicSpline(times, values)(np.linspace(0, beta, steps + 1))
+    omega = (2 * np.arange(count) + 1) * np.pi / beta
+    spline, z = CubicSpline(np.linspace(0, beta, steps + 1), values), 1j * omega[:, None, None]
+    ends = sum(spline([0, beta], order).sum(axis=0) / (-z) ** (order + 1) for order in range(3))
+    phases = np.exp(1j * np.pi * np.arange(steps) / steps)[:, None, None]
+    thirds = np.fft.ifft(6 * spline.c[0] * phases, axis=0, norm="forward")[:count]
+    return omega, ends - thirds * np.expm1(z * beta / steps) / z**4
