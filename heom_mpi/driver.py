@@ -11,6 +11,7 @@ from heom_mpi._types import Array
 from heom_mpi._version import __version__
 from heom_mpi.accuracy.approximation import Approximation, Observer
 from heom_mpi.accuracy.climb import climb
+from heom_mpi.accuracy.discrete import DiscreteBath
 from heom_mpi.accuracy.single import SingleImpurity
 from heom_mpi.analysis.assemble import result_of
 from heom_mpi.analysis.crystal import lattice_details
@@ -59,6 +60,10 @@ def _solve(
 ) -> Approximation:
     problem, loop = calculation.problem, calculation.loop
     if not isinstance(problem, LatticeProblem):
+        with solver.pool.watch("fit"):
+            discrete = DiscreteBath.of(problem, solver.settings)
+        if discrete is not None:
+            return discrete.solve(solver, calculation.mu, calculation.filling, observe)
         single = SingleImpurity(solver, problem, calculation.mu, calculation.filling)
         return climb(solver, single, single.first_state(), observe)
     assert loop is not None

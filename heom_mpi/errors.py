@@ -16,6 +16,10 @@ class Stopped(HeomError):
     """A run that saved its state and stopped on request."""
 
 
+class OutOfTime(Stopped):
+    """A solve that ``solver.max_minutes`` cut short. The run ends with what it has."""
+
+
 class PartnerFailed(HeomError):
     """Another rank that shares this one's work has failed, and reports why."""
 

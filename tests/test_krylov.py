@@ -56,7 +56,7 @@ def exact(matrix, rhs):
 
 def run_lanczos(matrix, rhs, probe, spare=0):
     lanczos = Lanczos(rows_of(matrix, spare=spare), rhs, probe, keeps=True)
-    return lanczos, lanczos.run(TEST, lambda: None)[0]
+    return lanczos, lanczos.run(TEST)[0]
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=15)

@@ -83,11 +83,17 @@ class Approximation:
     new_steps: int = 1  # at the end of the history
     misses: tuple[str, ...] = ()
     others: tuple["Approximation", ...] = ()  # those of any further impurities
+    limit: "Approximation | None" = None  # off the real axis, if sharp levels were widened
+    wider: tuple["Approximation", ...] = ()  # one with wider levels, to compare with
     lattice_levels: Array | None = None
     lattice_filling: float | None = None  # if that is fixed, in place of mu
     basis: Array | None = None  # its columns are the solved flavours, if those are not the user's
     slowest_mode: float = 0.0
     state: object = None  # from which the run can go on
+
+    @property
+    def latest_steps(self) -> tuple[Step, ...]:
+        return self.history[len(self.history) - self.new_steps :]
 
     @property
     def settings(self) -> Settings:

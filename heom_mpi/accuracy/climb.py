@@ -5,21 +5,25 @@ A single impurity and the DMFT loop are its two subjects. Only the loop needs it
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import partial
 from typing import Protocol, TypeVar
 
 from heom_mpi.accuracy.approximation import Approximation, Observer
+from heom_mpi.accuracy.forecast import Forecast
 from heom_mpi.accuracy.ladder import Ladder, Rung
 from heom_mpi.accuracy.targets import DESCRIPTIONS, Target
 from heom_mpi.accuracy.tolerances import Resolution
+from heom_mpi.errors import OutOfTime
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.memory import TooLarge
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.interface import RUNGS_NEEDED
 
 FIXING_KEYS = {"pade": "pade_order", "fit": "fit_terms", "krylov": "residual"}
+LAST_SOLVES = 2  # the time of so many steps is kept for a last solve
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +58,7 @@ class Attempt:
     is_final: bool
     settling: Settling = Settling()
     must_end: bool = False
+    is_cut_short: bool = False  # time ran out during the next one
 
     @property
     def impurities(self) -> list[Impurity]:
@@ -79,12 +84,27 @@ class Subject(Protocol[State]):
 
 
 def climb(
-    solver: ImpuritySolver, subject: Subject[State], state: State, observe: Observer
+    solver: ImpuritySolver,
+    subject: Subject[State],
+    state: State,
+    observe: Observer,
+    has_result: bool = False,
 ) -> Approximation:
-    """Returns the first impurity's result, with the others attached."""
+    """Returns the first impurity's result, with the others attached.
+
+    Time cannot cut the first attempt short, unless the caller ``has_result`` to end with.
+    """
+    last: tuple[State, Attempt, Ladder] | None = None
     while True:
-        solved, attempt = subject.attempt(state)
-        ladder, move = _decide(solver, subject, attempt)
+        try:
+            with solver.time.enforced() if last or has_result else nullcontext():
+                solved, attempt = subject.attempt(state)
+            ladder, move = _decide(solver, subject, attempt)
+        except OutOfTime:
+            if last is None:
+                raise
+            (solved, attempt, ladder), move = last, Move.END
+            attempt, ladder = replace(attempt, is_cut_short=True), _late(solver, ladder)
         if move not in (Move.ITERATE, Move.REFINE):  # those have given their reasons
             log.info(move.value)
         misses = _misses(attempt, ladder) if move is Move.END else []
@@ -92,10 +112,17 @@ def climb(
         # A run that is killed during the analysis must repeat this attempt, not make another.
         saved = state if move is Move.END and not misses else following
         first, *others = attempt.approximations
-        observe(result := replace(first, others=tuple(others), misses=tuple(misses), state=saved))
+        result = replace(first, others=tuple(others), misses=tuple(misses), state=saved)
+        observe(replace(result, new_steps=0) if attempt.is_cut_short else result)
         if move is Move.END:
             return result
-        state = following
+        if move is Move.REFINE and len(ladder.below) > len(attempt.ladder.below):
+            Forecast.of(solver, attempt.approximations, ladder.rung).announce()
+        state, last = following, (solved, attempt, attempt.ladder)
+
+
+def _late(solver: ImpuritySolver, ladder: Ladder) -> Ladder:
+    return replace(ladder, obstacle=solver.time.reason)
 
 
 def _decide(
@@ -105,12 +132,14 @@ def _decide(
     ending = Move.END if attempt.is_final else Move.REPEAT_AS_LAST
     if attempt.must_end:
         return ladder, ending
+    if solver.time.left < LAST_SOLVES * attempt.approximations[0].history[-1].seconds:
+        return _late(solver, ladder), ending
     unmet = next((t for t in attempt.targets(not settling.unsettled) if not t.is_met), None)
     if not ladder.obstacle and (target := _to_refine_for(attempt, unmet)):
         if not (settling.is_at_floor or settling.is_stalled):
             return ladder, Move.ITERATE
         top = tuple(each.budget.values for each in attempt.approximations)
-        refusal = partial(_refusal, solver, subject, attempt.impurities)
+        refusal = partial(_refusal, solver, subject, attempt)
         if not (ladder := ladder.refined(target, attempt.impurities, top, refusal)).obstacle:
             return ladder, Move.REFINE
     if ladder.obstacle:
@@ -140,7 +169,7 @@ def _to_refine_for(attempt: Attempt, unmet: Target | None) -> Target | None:
 def _refusal(
     solver: ImpuritySolver,
     subject: Subject[State],
-    impurities: Sequence[Impurity],
+    attempt: Attempt,
     source: str,
     finer: Ladder,
 ) -> str | None:
@@ -154,7 +183,11 @@ def _refusal(
         return subject.too_fine(finer.resolution)
     if not finer.climbs:
         return "without interaction the truncation is exact"
-    return (refusal := too_large(solver, impurities, finer.rung)) and f"on the next rung {refusal}"
+    try:
+        seconds = Forecast.of(solver, attempt.approximations, finer.rung).seconds
+    except TooLarge as refusal:
+        return f"on the next rung {refusal}"
+    return solver.time.reason if seconds > solver.time.left else None
 
 
 def _misses(attempt: Attempt, ladder: Ladder) -> list[str]:
@@ -164,6 +197,8 @@ def _misses(attempt: Attempt, ladder: Ladder) -> list[str]:
         because = f": {ladder.obstacle}" if ladder.obstacle else ""
         misses.append(f"the error estimate rests on too few truncations{because}")
     misses += [miss for target in attempt.targets(True) for miss in target.misses(ladder.obstacle)]
+    if not attempt.is_final:
+        misses.append(f"the last solve, on the real axis, is missing: {ladder.obstacle}")
     return misses + [
         failure for each in attempt.approximations for failure in each.solution.failures
     ]
@@ -172,7 +207,7 @@ def _misses(attempt: Attempt, ladder: Ladder) -> list[str]:
 def too_large(solver: ImpuritySolver, impurities: Sequence[Impurity], rung: Rung) -> str | None:
     try:
         for impurity, truncation in zip(impurities, rung, strict=True):
-            solver.require_room(impurity, truncation)
+            solver.bytes_needed(impurity, truncation)
     except TooLarge as refusal:
         return str(refusal)
     return None
@@ -184,15 +219,21 @@ def first_ladder(
     ladder: Ladder,
     rungs: int = RUNGS_NEEDED,
 ) -> Ladder:
-    """Planned for so many ``rungs``. Raises ``TooLarge`` if it could not end within the limits."""
-    rung = tuple(t.planned(i, rungs) for t, i in zip(ladder.rung, impurities, strict=True))
-    expected = tuple(t.expected(i) for t, i in zip(rung, impurities, strict=True))
-    if refusal := too_large(
-        solver, impurities, replace(ladder, rung=expected).down(impurities, RUNGS_NEEDED - 1)
-    ):
+    """Planned for so many ``rungs``, and lower if those that an estimate needs would not fit.
+
+    Raises ``TooLarge`` if not even the lowest does.
+    """
+    pairs = list(zip(ladder.rung, impurities, strict=True))
+    ladder = replace(ladder, rung=tuple(t.planned(i, rungs) for t, i in pairs))
+    expected = tuple(t.expected(i) for t, i in zip(ladder.rung, impurities, strict=True))
+    while too_large(solver, impurities, ladder.up(impurities, RUNGS_NEEDED - 1)):
+        if (lower := ladder.down(impurities, 1)) == ladder.rung:
+            break
+        ladder = replace(ladder, rung=lower)
+    if refusal := too_large(solver, impurities, rung := ladder.rung):
         raise TooLarge(refusal)
     log.info(
         "starting with %s; expecting to end with %s",
         *(" and ".join(map(str, r)) for r in (rung, expected)),
     )
-    return replace(ladder, rung=rung)
+    return ladder

@@ -7,6 +7,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Points
 from heom_mpi.accuracy.budget import Budget, Scales
+from heom_mpi.accuracy.snapshots import Snapshot
 from heom_mpi.accuracy.sources import bath_effect, largest
 from heom_mpi.bath.continuation import OTHERS, Continued
 from heom_mpi.bath.matsubara_data import ROUNDED
@@ -37,15 +38,17 @@ def require_own_temperature(problem: Problem) -> None:
 
 
 def with_data(budget: Budget, problem: Problem, scales: Scales, matsubara: Points) -> Budget:
-    """An error of Delta reaches G directly, and through Sigma."""
     if not (shapes := [shape for _, shape in _continued(problem)]):
         return budget
     mismatch = np.sum([shape.uncertainty(matsubara) for shape in shapes], axis=0)
-    direct = scales.errors(
-        (largest(scales.values["G"]) ** 2 * mismatch).max() * scales.energy_scale
-    )
-    indirect = bath_effect(scales, mismatch)
-    return budget.including(data={key: direct[key] + indirect[key] for key in direct})
+    return budget.including(data=mismatch_effect(scales, mismatch))
+
+
+def mismatch_effect(scales: Scales, mismatch: Array) -> Snapshot:
+    """An error of the reported Delta reaches G directly, and through Sigma."""
+    green = (largest(scales.values["G"]) ** 2 * mismatch).max() * scales.energy_scale
+    direct, indirect = scales.errors(green), bath_effect(scales, mismatch)
+    return {key: direct[key] + indirect[key] for key in direct}
 
 
 def other_baths(problem: Problem, z: Points) -> Array | None:

@@ -50,10 +50,9 @@ class Ladder:
         """Whether there are rungs enough to estimate the truncation's error."""
         return not self.climbs or len(self.below) + 1 >= RUNGS_NEEDED
 
-    def up(self, impurities: Sequence[Impurity]) -> Rung:
-        return tuple(
-            t.higher(i) if t.climbs else t for t, i in zip(self.rung, impurities, strict=True)
-        )
+    def up(self, impurities: Sequence[Impurity], steps: int = 1) -> Rung:
+        pairs = zip(self.rung, impurities, strict=True)
+        return tuple(t.above(i, steps * t.climbs) for t, i in pairs)
 
     def down(self, impurities: Sequence[Impurity], steps: int) -> Rung:
         pairs = zip(self.rung, impurities, strict=True)

@@ -12,7 +12,7 @@ from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.climb import Attempt, Move, first_ladder
 from heom_mpi.accuracy.error_band import ErrorBand, error_band
 from heom_mpi.accuracy.given_data import other_baths, with_data
-from heom_mpi.accuracy.ladder import Ladder
+from heom_mpi.accuracy.ladder import FINER, Ladder
 from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
 from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexplained
 from heom_mpi.accuracy.targets import Target
@@ -26,6 +26,8 @@ from heom_mpi.solve.solution import Solution, causal
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
 from heom_mpi.truncation.kinds import truncation_for
+
+SOFTER = 0.8  # a looser match must lower the tallest mode to this share, to be worth a refinement
 
 
 def dressed(problem: Problem, z: Points, self_energy: Matrices) -> Array:
@@ -73,9 +75,10 @@ class SingleImpurity:
 
     def first_state(self) -> SingleState:
         """No loop can be led astray here, so a rung that may prove too low costs only itself."""
-        ladder = unplanned_ladder(self._problem, self._solver.settings)
-        impurity = self._prepared(ladder)
+        ladder, impurity = self._softened(unplanned_ladder(self._problem, self._solver.settings))
         ladder = first_ladder(self._solver, [impurity], ladder, RUNGS_NEEDED + 1)
+        tolerances = ladder.rung[0].adapted(impurity.tolerances, self._problem, impurity.settings)
+        impurity = replace(impurity, tolerances=tolerances)
         return SingleState(ladder=ladder, impurity=impurity, shift=Root(0.0, self._slope))
 
     def attempt(self, state: SingleState) -> tuple[SingleState, Attempt]:
@@ -117,6 +120,17 @@ class SingleImpurity:
 
     def too_fine(self, resolution: Resolution) -> None:
         return None
+
+    def _softened(self, ladder: Ladder) -> tuple[Ladder, Impurity]:
+        """Peaks that only a close match to Delta(i w_n) raises must wait until they matter."""
+        impurity = self._prepared(ladder)
+        while ladder.climbs and impurity.sharpness > 1:
+            looser = replace(ladder.resolution, matching=ladder.resolution.matching / FINER)
+            softer = self._prepared(replace(ladder, resolution=looser))
+            if softer.sharpness > SOFTER * impurity.sharpness:
+                break
+            ladder, impurity = replace(ladder, resolution=looser), softer
+        return ladder, impurity
 
     def _prepared(self, ladder: Ladder) -> Impurity:
         settings, searching = self._solver.settings, self._filling is not None

@@ -65,6 +65,7 @@ def _result(
     count: int,
     problems: tuple[str, ...],
 ) -> Result:
+    widened, approximation = approximation.limit is not None, approximation.limit or approximation
     solution, basis = approximation.solution, UsersBasis(approximation.basis)
     errors = basis.errors(approximation.budget.errors())
     frequencies: Array = np.pi * solution.problem.temperature * (2 * np.arange(count) + 1)
@@ -81,7 +82,7 @@ def _result(
         "slowest_mode": approximation.slowest_mode,
     }
     if origins := bath_origins(solution.problem):
-        details["bath"] = origins
+        details["bath"] = {name: own | {"widened": widened} for name, own in origins.items()}
     half = values.shape[-1] // 2
     if values[:, 0, :half, half:].any():
         details["spin_mixing"] = _named(values) | {"matsubara": _named(on_axis)}

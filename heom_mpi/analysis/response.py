@@ -5,6 +5,7 @@ for a pair of odd operators. Both are transformed with int dt exp(iwt).
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import scipy
@@ -13,7 +14,7 @@ from heom_mpi._types import Array, Operator, Points, RealGrid
 from heom_mpi.accuracy import grid
 from heom_mpi.accuracy.approximation import INFINITESIMAL, SMALL_GREEN, Approximation
 from heom_mpi.accuracy.tolerances import prepared
-from heom_mpi.errors import HeomError
+from heom_mpi.errors import HeomError, OutOfTime
 from heom_mpi.hierarchy.superoperators import is_odd
 from heom_mpi.impurity.channels import Channel, operator_channels
 from heom_mpi.impurity.structure import Structure
@@ -79,7 +80,22 @@ class _Channels:
 def responses(
     solver: ImpuritySolver, approximation: Approximation, pairs: Pairs, times: RealGrid | None
 ) -> tuple[dict[str, dict[str, Array]], tuple[str, ...]]:
-    """Each pair's functions with their errors from the rungs below, and any failed solves."""
+    """Each pair's functions with their errors, and any failed solves."""
+    try:
+        with solver.time.enforced():
+            found, failures = _on_two_rungs(solver, approximation, pairs, times)
+            wider = [_on_two_rungs(solver, each, pairs, None)[0] for each in approximation.wider]
+    except OutOfTime:
+        return {}, (f"the response functions are missing: {solver.time.reason}",)
+    for (name, own), other, key in product(found.items(), wider, ("C", "chi")):
+        compared = np.interp(own["omega"], other[name]["omega"], other[name][key])
+        own[f"{key}_error"] = own[f"{key}_error"] + np.abs(own[key] - compared)
+    return found, failures
+
+
+def _on_two_rungs(
+    solver: ImpuritySolver, approximation: Approximation, pairs: Pairs, times: RealGrid | None
+) -> tuple[dict[str, dict[str, Array]], tuple[str, ...]]:
     solution, channels, scale = approximation.solution, _Channels(pairs), approximation.energy_scale
     problem, top = solution.problem, solution.truncation.for_responses(solution.impurity)
     with solver.pool.watch("fit"):

@@ -154,5 +154,7 @@ def bath_notes(result: Result) -> list[str]:
     return [
         f"{bath['origin']}; noise {bath['noise']:.0e}, "
         f"{'as given' if bath['noise_given'] else 'as measured'}"
+        + "; its levels are sharp, and are broadened on the real axis"
+        * bath.get("widened", False)
         for bath in result.details.get("bath", {}).values()
     ]

@@ -149,7 +149,7 @@ def _carry_out(
 ) -> Result:
     def observe(approximation: Approximation) -> None:
         if progress is not None:
-            for step in approximation.history[-approximation.new_steps :]:
+            for step in approximation.latest_steps:
                 progress(dict(vars(step)))
 
     def work(solver: ImpuritySolver) -> Result:

@@ -2,18 +2,11 @@
 
 import io
 import logging
-import os
-import signal
 import sys
-import threading
-from pathlib import Path
 
 from heom_mpi.parallel.world import launched_as
 
 CONVERGED, FAILED, BAD_INPUT, NOT_CONVERGED, STOPPED = 0, 1, 2, 3, 75
-STOP_FILE_SECONDS = 0.5  # between two looks; fewer load a shared file system more
-
-stop_requested = threading.Event()
 
 
 def prepare() -> None:
@@ -23,28 +16,12 @@ def prepare() -> None:
             stream.reconfigure(line_buffering=True, errors="backslashreplace")
 
 
-def show_decisions() -> None:
-    """Only rank 0 makes any."""
+def show_log(with_decisions: bool) -> None:
+    """Only rank 0 logs anything. Forecasts of long rungs always show."""
     handler, log = logging.StreamHandler(sys.stdout), logging.getLogger("heom_mpi")
     handler.setFormatter(logging.Formatter("     - %(message)s"))
     log.handlers = [handler]
-    log.setLevel(logging.INFO)
-
-
-def catch_stop_signals() -> None:
-    for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
-        signal.signal(number, lambda *_: stop_requested.set())
-
-
-def watch_for(stop_file: Path) -> None:
-    """Stop once the file exists. A launcher need not pass any signal on for that."""
-
-    def watch() -> None:
-        while not stop_requested.wait(STOP_FILE_SECONDS):
-            if os.path.exists(stop_file):
-                stop_requested.set()
-
-    threading.Thread(target=watch, daemon=True).start()
+    log.setLevel(logging.INFO if with_decisions else logging.WARNING)
 
 
 def is_rank_zero() -> bool:

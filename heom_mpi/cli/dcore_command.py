@@ -1,8 +1,9 @@
 """heom-mpi dcore."""
 
+import signal
 from argparse import Namespace
 
-from heom_mpi.cli import console
+from heom_mpi.cli import console, vigil
 from heom_mpi.errors import InputError
 from heom_mpi.parallel.world import launched_as, leave_launcher
 
@@ -12,6 +13,8 @@ def dcore(arguments: Namespace) -> int:
         if not path.is_file():
             raise InputError(f"{path}: does not exist")
     ranks = arguments.np or launched_as()[1]
+    for number in vigil.STOP_SIGNALS:
+        signal.signal(number, signal.default_int_handler)
     leave_launcher()  # DCore starts the ranks itself, for each step
     try:
         from heom_mpi.clients.dcore_loop import run_dcore

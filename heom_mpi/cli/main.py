@@ -5,8 +5,9 @@ import os
 import sys
 import traceback
 from collections.abc import Sequence
+from contextlib import nullcontext
 
-from heom_mpi.cli import console
+from heom_mpi.cli import console, vigil
 from heom_mpi.cli.arguments import parse
 from heom_mpi.errors import HeomError, InputError, Stopped
 from heom_mpi.parallel import world
@@ -25,16 +26,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     console.prepare()
     try:
         arguments = parse(sys.argv[1:] if argv is None else list(argv))
-        if arguments.command in ("run", "sweep"):
-            console.catch_stop_signals()
-            if arguments.verbose:
-                console.show_decisions()
-            if arguments.stop_file:
-                console.watch_for(arguments.stop_file)
-        elif arguments.command != "doctor" and not console.is_rank_zero():
+        solves = arguments.command in ("run", "sweep")
+        if not (solves or arguments.command == "doctor" or console.is_rank_zero()):
             return 0
-        module, _, function = arguments.handler.partition(".")
-        return int(getattr(importlib.import_module(f"heom_mpi.cli.{module}"), function)(arguments))
+        if solves:
+            console.show_log(arguments.verbose)
+        # The other commands' output may be a script or JSON.
+        stream = sys.stdout if solves or arguments.command in ("check", "dcore") else sys.stderr
+        listening = vigil.listening(arguments.stop_file) if solves else nullcontext()
+        with listening, vigil.pulse.beating(stream):
+            module, _, name = arguments.handler.partition(".")
+            return int(getattr(importlib.import_module(f"heom_mpi.cli.{module}"), name)(arguments))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return console.FAILED

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from heom_mpi.accuracy.approximation import Approximation
-from heom_mpi.cli import console
+from heom_mpi.cli import console, vigil
 from heom_mpi.cli.progress import Progress
 from heom_mpi.cli.summary import summary
 from heom_mpi.config.calculation import calculation_of
@@ -41,10 +41,12 @@ def run_config(comm: Any, config: Config, output: Path, resume: bool, force: boo
             )
         require_writable(output, force=True)
         with OutputLock(output) as lock:
+            vigil.before_exit[:] = [lock.release]
+            vigil.pulse.stage = lambda: solver.pool.watch.stage
             require_writable(output, resume or force)  # another job may have finished meanwhile
             return _solve(solver, config, output, resume and output.exists(), lock.verify)
 
-    must_stop = console.stop_requested.is_set
+    must_stop = vigil.stop_requested.is_set
     return with_solver(comm, config.settings, work, must_stop=must_stop, timeout=TIMEOUT)
 
 
@@ -62,8 +64,9 @@ def _solve(
     def observe(approximation: Approximation) -> None:
         with solver.pool.watch("checkpoint"):
             checkpoints.record(approximation)
-        for step in approximation.history[-approximation.new_steps :]:
+        for step in approximation.latest_steps:
             progress.show(step)
+            vigil.pulse.heard()
 
     ranks = solver.machine.ranks
     print(

@@ -20,7 +20,8 @@ from heom_mpi.model.local import MAX_ORBITALS
 from heom_mpi.storage.archive import load
 
 NAME, LOG = "heom-mpi", Path("heom-mpi.log")
-SEVERAL_ORBITALS_ACCURACY = 1e-2  # by default; the usual one would take hours
+# Defaults. The usual accuracy would take hours for several orbitals, and for one on a coarse k-grid.
+ONE_ORBITAL, SEVERAL_ORBITALS = {"max_minutes": 3.0}, {"accuracy": 1e-2}
 
 
 def solver_keys(parameters: dict[str, Any]) -> dict[str, Any]:
@@ -47,8 +48,7 @@ class DCoreSolver(SolverBase):
             beta=self.beta,
             weiss=np.array([block_diag(*row) for row in zip(*blocks, strict=True)]),
             interaction=self.u_mat,
-            solver=({"accuracy": SEVERAL_ORBITALS_ACCURACY} if self.n_orb > 1 else {})
-            | solver_keys(params),
+            solver=(SEVERAL_ORBITALS if self.n_orb > 1 else ONE_ORBITAL) | solver_keys(params),
         )
         job.write()
         _launch(mpirun_command)
@@ -71,7 +71,17 @@ class DCoreSolver(SolverBase):
 def _launch(mpirun_command: str) -> None:
     words = [*shlex.split(mpirun_command), sys.executable, "-m", weiss_job.__name__]
     with LOG.open("w") as log:
-        code = subprocess.call(words, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        job = subprocess.Popen(
+            words, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=log, text=True
+        )
+    with job:
+        try:
+            for line in job.stdout or ():
+                print(f"    {NAME}: {line}", end="")
+        except BaseException:
+            job.terminate()  # a launcher then ends its ranks
+            raise
+    code = job.returncode
     if weiss_job.REFUSAL.exists():
         raise InputError(f"{Path.cwd()}: {weiss_job.REFUSAL.read_text('utf-8')}")
     if code or not weiss_job.RESULT.exists():

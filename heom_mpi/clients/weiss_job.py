@@ -4,6 +4,8 @@ It reads and writes in the current folder. A client's own process may be unable 
 """
 
 import json
+import logging
+import sys
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -78,6 +80,7 @@ def _main() -> None:
     try:
         is_first = (comm := world()) is None or comm.rank == 0
         warnings.filterwarnings("ignore", "not converged")  # the result says so
+        logging.basicConfig(stream=sys.stdout, format="%(message)s")  # for forecasts
         result = WeissJob.read().solve(comm)
         if is_first:
             save(result, RESULT, overwrite=True)

@@ -59,6 +59,8 @@ def calculation_of(config: Config, notify: Notify) -> Calculation:
     tables, response = config.tables, config.tables["response"]
     with errors_in(config.name):
         calculation = (_lattice if "lattice" in tables else _impurity)(config, notify)
+    if "temperature" in config.raw["model"]:
+        _ask_if_kelvin(calculation.problem, notify)
     names, orbitals = response.get("susceptibilities", ()), tables["model"]["orbitals"]
     if orbitals > 1 and not (
         compiled.is_built() or {"truncation", "cap", "level"} & {*tables["solver"]}
@@ -68,6 +70,14 @@ def calculation_of(config: Config, notify: Notify) -> Calculation:
     steps = response.get("time_steps", 200)
     times = np.linspace(0, response["max_time"], steps + 1) if "max_time" in response else None
     return replace(calculation, pairs=pairs, times=times)
+
+
+def _ask_if_kelvin(problem: Problem | LatticeProblem, notify: Notify) -> None:
+    if problem.temperature > 2 * problem.reach:
+        notify(
+            f"the temperature {problem.temperature:g} is far above every energy, which reach "
+            f"{problem.reach:.3g}. Is it in kelvin? Then write model.kelvin, with energies in eV"
+        )
 
 
 def _model(table: dict[str, Any], lattice: LatticeMap | None = None) -> tuple[LocalModel, float]:

@@ -196,6 +196,7 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "ranks_per_group": whole(1, 10**6),
         "memory_gb": POSITIVE,
         "max_unknowns": whole(1, 10**12),
+        "max_minutes": POSITIVE,
         "warm_start": flag,
     },
     "response": {

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from heom_mpi.accuracy.discrete import FEWEST_WIDTHS, SHARES, DiscreteBath
 from heom_mpi.accuracy.tolerances import Resolution, prepared
 from heom_mpi.config.calculation import Calculation, calculation_of
 from heom_mpi.config.tables import Config
@@ -16,11 +17,12 @@ from heom_mpi.impurity.memory import Machine, Size
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.solve.filling import atomic_shift
 from heom_mpi.solve.session import with_solver
-from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
+from heom_mpi.truncation.interface import Truncation
 from heom_mpi.truncation.kinds import truncation_for
 from heom_mpi.truncation.weight import ByWeight
 
 MODEST_BYTES = 1e9  # a job asks for twice its need, and most sites have 2 GB for a core
+TRIAL_ORBITS = 15_000  # more forecast better, and keep the user waiting
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +35,8 @@ class ExpectedSize:
     @classmethod
     def of(cls, calculation: Calculation) -> "ExpectedSize":
         problem, settings = _first_problem(calculation), calculation.settings
+        if discrete := DiscreteBath.of(problem, settings):
+            problem = discrete.widened(SHARES[FEWEST_WIDTHS - 1])
         truncation = truncation_for(problem.model, settings)
         impurity = prepared(problem, settings, truncation, Resolution())
         return cls(impurity=impurity, truncation=truncation.planned(impurity).expected(impurity))
@@ -42,11 +46,10 @@ class ExpectedSize:
         if (trial := self.truncation.trial()) is None:
             return self
         # SciPy's solvers, since a login node may not start MPI.
-        impurity = replace(self.impurity, settings=Settings(backend="scipy"))
-        solved = with_solver(
-            None, impurity.settings, lambda solver: solver.steady_state(impurity, trial)
-        )
-        return replace(self, truncation=solved.truncation.expected(self.impurity))
+        room = Size.of_listed(0, TRIAL_ORBITS).bytes_per_rank(1) / 1e9
+        impurity = replace(self.impurity, settings=Settings(backend="scipy", memory_gb=room))
+        built = with_solver(None, impurity.settings, lambda solver: solver.built(impurity, trial))
+        return replace(self, truncation=built[0].expected(self.impurity))
 
     @property
     def size(self) -> Size:
@@ -55,8 +58,10 @@ class ExpectedSize:
     @property
     def least(self) -> Size:
         """A run is refused if this does not fit."""
-        lowest = self.truncation.below(self.impurity, (RUNGS_NEEDED - 1) * self.truncation.climbs)
-        return Size.of_listed(0, 0) if self.truncation.trial() else lowest.size(self.impurity)
+        lowest = self.truncation
+        while lowest.climbs and (lower := lowest.lower(self.impurity)):
+            lowest = lower
+        return Size.of_listed(0, 0) if lowest.trial() else lowest.size(self.impurity)
 
     @property
     def channels(self) -> int:

@@ -21,7 +21,7 @@ BOLTZMANN = 8.617333262e-5  # eV / K
 # Keys that change how a run proceeds, but not the numbers that it converges to.
 RUN_TIME_KEYS = (
     *(f"solver.{key}" for key in ("method", "backend", "ranks_per_group", "warm_start")),
-    *(f"solver.{key}" for key in ("frequencies", "memory_gb", "max_unknowns")),
+    *(f"solver.{key}" for key in ("frequencies", "memory_gb", "max_unknowns", "max_minutes")),
     *(f"dmft.{key}" for key in ("max_iterations", "tolerance")),
 )
 DEFAULTS: dict[str, dict[str, Any]] = {

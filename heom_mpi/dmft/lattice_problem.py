@@ -66,6 +66,10 @@ class LatticeProblem:
     def excitation_range(self, shift: float = 0.0) -> float:
         return max(shell.model.with_mu_raised(shift).excitation_range for shell in self.shells)
 
+    @property
+    def reach(self) -> float:
+        return self.excitation_range() + self.lattice.half_width
+
     def _mesh(self, resolution: Resolution) -> Mesh:
         scale, band = self.lattice.energy_scale, self.lattice.half_width
         first, expected = (self.excitation_range(s) + band for s in (0, self.expected_shift))

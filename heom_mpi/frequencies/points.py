@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -98,19 +99,12 @@ class PointSolver:
         if self._solver is not None:
             self._solver.close()
 
-    def _stopping(self) -> bool:
-        return self._rows.group.any(self._crew.must_stop())
-
-    def _poll(self) -> None:
-        if self._stopping():
-            raise Stopped("stopped by a signal")
-
     def _table(self, rows: Iterator[tuple[complex, ...]]) -> Array:
         table = []
-        for row in rows:
-            table.append(row)
-            if self._stopping():
-                break
+        with suppress(Stopped):  # rank 0 saves the finished points first
+            for row in rows:
+                table.append(row)
+                self._rows.group.stop_if_asked()
         return np.array(table, dtype=complex).reshape(-1, COLUMNS)
 
     def _values(self, vectors: Array) -> Array:
@@ -153,7 +147,7 @@ class PointSolver:
         rough = bool(batch.tolerances.any()) and batch.residual > ROUGHEST_SINGLE
         lanczos = Lanczos(self._rows, self._source, self._probe, bool(len(batch.z)), rough)
         try:
-            matrix, unsettled = lanczos.run(test, self._poll)
+            matrix, unsettled = lanczos.run(test)
         finally:
             self.iterations += lanczos.steps
         curve, (fewest, most) = KrylovCurve(matrix, self._factor), POINTS_AT_ONCE

@@ -92,6 +92,11 @@ class Impurity:
     def structure(self) -> Structure:
         return self.environment.structure
 
+    @property
+    def sharpness(self) -> float:
+        """Above 1, a peak of the bath is narrower than the hopping into it."""
+        return max(float(each.max()) for each in self.environment.weights()) / self.problem.coupling
+
     def with_mu_raised(self, shift: float) -> "Impurity":
         return replace(self, problem=self.problem.with_mu_raised(shift)) if shift else self
 

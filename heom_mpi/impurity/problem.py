@@ -61,8 +61,13 @@ class Problem:
 
     @cached_property
     def coupling(self) -> float:
-        """E_0: the ``hopping``, but no more than twice the largest |Delta|."""
-        sizes = np.linalg.norm(self.delta(self.probe_points), 2, axis=(1, 2))
+        """E_0: the ``hopping``, but no more than twice the largest |Delta|.
+
+        A hot bath lies within the probe points, or far from them, so the levels are probed too.
+        """
+        levels = np.linalg.eigvalsh(self.model.levels)[[0, -1]] + 1j * self.hopping
+        z = np.concatenate([self.probe_points, levels, levels + self.model.repulsion])
+        sizes = np.linalg.norm(self.delta(z), 2, axis=(1, 2))
         return float(min(self.hopping, 2 * sizes.max()))
 
     @property
@@ -105,6 +110,7 @@ class Settings:
     ranks_per_group: int | None = None
     memory_gb: float | None = None
     max_unknowns: int | None = None
+    max_minutes: float | None = None
     warm_start: bool = True
 
     @property

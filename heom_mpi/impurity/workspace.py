@@ -1,6 +1,7 @@
 """What one rank keeps from task to task. A task is a function whose first argument is this."""
 
 import socket
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.errors import Stopped
 from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.hierarchy.system import System
 from heom_mpi.impurity.channels import Channel, SectorKey
@@ -17,7 +17,7 @@ from heom_mpi.impurity.systems import Systems
 from heom_mpi.krylov.checked import LinearSolution
 from heom_mpi.krylov.interfaces import Backend
 from heom_mpi.krylov.teams import Crew
-from heom_mpi.matrix.group import Group
+from heom_mpi.matrix.group import Alarm, Group
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.parallel import resources
 from heom_mpi.parallel.pool import Stopwatch
@@ -41,8 +41,9 @@ class Workspace:
     ) -> None:
         self.ranks, self.watch, self._guarded = ranks, watch, guarded
         team_size = team_size if backend.shares_rows else 1
-        self.crew = Crew(backend=backend, factor_shift=0, must_stop=must_stop, team_size=team_size)
-        self.group, self._groups = Group(), dict[int, Group]()
+        self.crew = Crew(backend=backend, factor_shift=0, team_size=team_size)
+        self._alarm = Alarm(must_stop)
+        self.group, self._groups = Group(alarm=self._alarm), dict[int, Group]()
         self._systems: Systems | None = None
         self.rows: dict[System, Rows] = {}
         self.earlier_states: list[LinearSolution] = []
@@ -76,7 +77,7 @@ class Workspace:
         self.close_point_solvers()
         self.rows.clear()
         if size not in self._groups:
-            self._groups[size] = Group(self.ranks.split(size), self._guarded)
+            self._groups[size] = Group(self.ranks.split(size), self._guarded, self._alarm)
         self.group = self._groups[size]
 
     def close_point_solvers(self) -> None:
@@ -94,7 +95,7 @@ class Workspace:
         with self.watch("assembly"):
             sharers, pinned = ALONE if whole else self.group, equations.pinned(key)
             matrix = system.generator(equations.parameters, sharers, equations.coupling, pinned)
-            return Rows(matrix, Group() if whole else self.group, equations.spare)
+            return Rows(matrix, Group(alarm=self._alarm) if whole else self.group, equations.spare)
 
     def source(self, channel: Channel, real: bool, state: Array) -> Array:
         assert self._systems is not None
@@ -109,8 +110,10 @@ class Workspace:
         return np.array([source, system.probe(channel.probe, system.span(self.group))])
 
     def stop_if_asked(self) -> None:
-        if self.crew.must_stop():
-            raise Stopped("stopped by a signal")
+        Group(alarm=self._alarm).stop_if_asked()
+
+    def limit_time(self, seconds: float) -> None:
+        self._alarm.deadline = time.monotonic() + seconds
 
     def host(self) -> tuple[str, float, float]:
         return socket.gethostname(), resources.node_memory(), resources.process_memory()

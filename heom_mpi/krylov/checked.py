@@ -39,6 +39,7 @@ def solve_checked(
             best, residual = vector, reached
         if residual <= tolerance:
             break
+        rows.group.stop_if_asked()  # for which a solver gives up early
     return LinearSolution(vector=best, residual=residual, iterations=iterations, attempt=attempt)
 
 
@@ -69,6 +70,7 @@ class Solvers:
             zip(self._rows, sources, found, strict=False)
         ):
             if not start.residual <= tolerance:
+                rows.group.stop_if_asked()
                 if rows not in self._single:
                     self._single[rows] = self._backend.solver(
                         rows, self._factor_shift, by_lane=True

@@ -3,7 +3,7 @@
 After Feldmann and Freund, IEEE Trans. Comput.-Aided Des. 14, 639 (1995).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count, islice
 
@@ -95,7 +95,7 @@ class Lanczos:
         self._beyond: Pairs | None = None  # the process as it was when the room ran out
         self.steps = 0
 
-    def run(self, test: ConvergenceTest, poll: Callable[[], None]) -> tuple[Tridiagonal, float]:
+    def run(self, test: ConvergenceTest) -> tuple[Tridiagonal, float]:
         """The converged matrix, and the last change over its tolerance of any required value.
 
         With a left start near the probe the values converge twice as fast as the residuals. If that
@@ -103,7 +103,7 @@ class Lanczos:
         """
         for attempt in range(3):
             try:
-                return self._converge(self._start(attempt, test.residual), test, poll)
+                return self._converge(self._start(attempt, test.residual), test)
             except Breakdown:
                 continue
         raise Breakdown
@@ -118,9 +118,7 @@ class Lanczos:
         share = SECOND_RIPPLE if attempt else np.clip(RIPPLE_PER_RESIDUAL * residual, *RIPPLE_RANGE)
         return (probe if overlaps else rhs) + share * unit
 
-    def _converge(
-        self, start: Array, test: ConvergenceTest, poll: Callable[[], None]
-    ) -> tuple[Tridiagonal, float]:
+    def _converge(self, start: Array, test: ConvergenceTest) -> tuple[Tridiagonal, float]:
         steps: list[Step] = []
         process = self._process(start)
         shifts = np.concatenate([test.shifts, test.solved])
@@ -129,7 +127,7 @@ class Lanczos:
         settled_at = required_at = MAX_STEPS
         smallest, record, record_at = earlier, np.inf, 0
         while True:
-            poll()
+            self._rows.group.stop_if_asked()
             wanted = len(steps) + max(STEPS_PER_TEST, len(steps) // TEST_DIVISOR)
             try:
                 steps += islice(process, wanted - len(steps))

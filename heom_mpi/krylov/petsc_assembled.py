@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from heom_mpi._types import Array
-from heom_mpi.errors import InputError
+from heom_mpi.errors import InputError, Stopped
 from heom_mpi.krylov.interfaces import needs_new_factors
 from heom_mpi.krylov.petsc_library import IS_COMPLEX, comm_of
 from heom_mpi.matrix.rows import Rows
@@ -68,7 +68,7 @@ class AssembledSolver:
 
     def __init__(self, rows: Rows, factor_shift: float) -> None:
         self._factor_shift, self._embedded = factor_shift, not IS_COMPLEX
-        self._parallel = rows.group.size > 1
+        self._parallel, self._watch = rows.group.size > 1, rows.group.watch
         stages, ranks = rows.matrix.layout.stages, rows.group.size
         self._order = stages.sweeping_order(rows.group.rank, ranks)
         places = rows.group.whole(rows.span.start + np.argsort(self._order))
@@ -109,7 +109,7 @@ class AssembledSolver:
             self._precondition(shift)
             self._move(shift)
             self._ksp.solve(vectors.first, vectors.second)
-        except PETSc.Error:  # a zero pivot, say; the true residual sends it to the next attempt
+        except (PETSc.Error, Stopped):  # or a zero pivot; the true residual shows either
             self._attempt = -1
             return guess, 0
         solution = np.empty(len(rhs), dtype=complex)
@@ -131,6 +131,8 @@ class AssembledSolver:
         ksp.setType(method)
         ksp.getPC().setType(("bjacobi" if self._parallel else "ilu") if preconditioned else "none")
         ksp.setTolerances(rtol=tolerance, divtol=1e30, max_it=limit)  # a guess may start far off
+        watch = self._watch  # a reference to this solver would keep it alive
+        ksp.setMonitor(lambda _, iteration, norm: watch(iteration))
         if restart:
             ksp.setGMRESRestart(restart)
         if attempt:

@@ -12,11 +12,9 @@ from heom_mpi import compiled
 from heom_mpi._types import Array
 from heom_mpi.krylov.bicgstab import bicgstab
 from heom_mpi.krylov.petsc_library import IS_COMPLEX, comm_of
+from heom_mpi.krylov.swept import SweptSolver
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.matrix.splitting import Splitting
-
-MOST_ITERATIONS, MOST_RESTARTS = 400, 4
-AIM = 0.6  # of the tolerance, since KSP sees the residual through the preconditioner
 
 
 class _Context:
@@ -25,9 +23,11 @@ class _Context:
     With real scalars, a PETSc vector lists real and imaginary parts in turn.
     """
 
-    def __init__(self, rows: Rows, table: Array, factor_shift: float) -> None:
+    def __init__(
+        self, rows: Rows, table: Array, splitting: Splitting, record: compiled.Record
+    ) -> None:
         self._rows, self._shape = rows, (len(rows.matrix.diagonal), *table.shape[1:])
-        self.splitting, self.record = Splitting(rows, table, factor_shift), rows.record(table)
+        self.splitting, self.record = splitting, record
         self.failures = list[Exception]()
 
     def seen(self, vector: Any, readonly: bool = False) -> Array:
@@ -43,6 +43,10 @@ class _Context:
             self.failures.append(error)
             raise
 
+    def monitor(self, _: Any, iteration: int, norm: float) -> None:
+        with self._reporting():
+            self._rows.group.watch(iteration)
+
     def mult(self, _: Any, vector: Any, product: Any) -> None:
         with self._rows.group.shell_product(), self._reporting():
             self.splitting.multiply(self.seen(vector, True), self.seen(product))
@@ -52,6 +56,7 @@ class _Context:
             vectors = self.seen(rhs, True), self.seen(solution)
             norms = bicgstab(self.splitting.multiply, self.record, self._rows.lanes, *vectors)
             for iteration, norm in enumerate(norms):
+                self._rows.group.watch(iteration)
                 ksp.setIterationNumber(iteration)
                 ksp.setResidualNorm(norm)
                 if not np.isfinite(norm) or iteration >= ksp.max_it:
@@ -60,14 +65,12 @@ class _Context:
                     return ksp.setConvergedReason(reason)
 
 
-class ShellSolver:
-    """Solves for a vector, or for a pair at once if the ``table`` has two columns.
-
-    ``by_lane`` takes the recurrence of ``bicgstab.py`` in place of PETSc's own.
-    """
+class ShellSolver(SweptSolver):
+    """``by_lane`` takes the recurrence of ``bicgstab.py`` in place of PETSc's own."""
 
     def __init__(self, rows: Rows, table: Array, factor_shift: float, by_lane: bool) -> None:
-        self._rows, self._context = rows, _Context(rows, table + 0j, factor_shift)
+        super().__init__(rows, table, factor_shift)
+        self._context = _Context(rows, table, self._splitting, self._record)
         numbers, comm = table[0].size * (1 if IS_COMPLEX else 2), comm_of(rows.group)
         sizes = (numbers * len(rows.matrix.diagonal), numbers * rows.length)
         with rows.group.inside_petsc():
@@ -80,45 +83,20 @@ class ShellSolver:
             self._ksp.setType("python" if by_lane else "bcgs")
             if by_lane:
                 self._ksp.setPythonContext(SimpleNamespace(solve=self._context.iterate))
+            else:
+                self._ksp.setMonitor(self._context.monitor)
             self._ksp.getPC().setType("none")
 
-    def solve(
-        self, shift: complex, rhs: Array, guess: Array, tolerance: float
-    ) -> tuple[Array, int]:
-        solution, _, iterations = self.corrected(
-            shift, rhs, guess, tolerance * self._rows.lanes.norm(rhs)
-        )
-        return solution, iterations
-
-    def corrected(
-        self, shift: complex, rhs: Array, guess: Array, wanted: float
-    ) -> tuple[Array, Array, int]:
-        """Corrects the guess until the norm of its true residual is as ``wanted``."""
-        context, splitting = self._context, self._context.splitting
-        solution, iterations = guess + 0j, 0
-        missing = self._missing(shift, rhs, solution) if self._rows.group.any(guess.any()) else rhs
-        for _ in range(1 + MOST_RESTARTS):
-            size = self._rows.lanes.norm(missing)
-            if not wanted < size < np.inf or iterations >= MOST_ITERATIONS:
-                break
-            splitting.move(shift)
-            context.seen(self._first)[:] = splitting.right_hand_side(missing)
-            self._ksp.setTolerances(AIM * wanted / size, 0, 1e30, MOST_ITERATIONS - iterations)
-            try:
-                with self._rows.group.inside_petsc():
-                    self._ksp.solve(self._first, self._second)
-            except PETSc.Error as error:
-                raise (context.failures.pop() if context.failures else error) from None
-            iterations += self._ksp.getIterationNumber()
-            with np.errstate(all="ignore"):  # a solve that has diverged shows in its residual
-                solution += splitting.solution(context.seen(self._second))
-                missing = self._missing(shift, rhs, solution)
-        return solution, missing, iterations
-
-    def _missing(self, shift: complex, rhs: Array, solution: Array) -> Array:
-        product = np.empty_like(solution)
-        compiled.call("multiply", self._context.record, self._rows.with_ghosts(solution), product)
-        return rhs - product - shift * solution
+    def _iterated(self, missing: Array, share: float, most: int) -> tuple[Array, int]:
+        context = self._context
+        context.seen(self._first)[:] = self._splitting.right_hand_side(missing)
+        self._ksp.setTolerances(share, 0, 1e30, most)
+        try:
+            with self._rows.group.inside_petsc():
+                self._ksp.solve(self._first, self._second)
+        except PETSc.Error as error:
+            raise (context.failures.pop() if context.failures else error) from None
+        return context.seen(self._second), self._ksp.getIterationNumber()
 
     def close(self) -> None:
         for held in (self._ksp, self._first, self._second, self._matrix):

@@ -7,8 +7,10 @@ import scipy
 from scipy import sparse
 from scipy.sparse import linalg
 
+from heom_mpi import compiled
 from heom_mpi._types import Array
 from heom_mpi.krylov.interfaces import needs_new_factors
+from heom_mpi.krylov.swept import SweptSolver
 from heom_mpi.matrix.rows import Rows
 
 # Method, preconditioner and limits of each attempt.
@@ -29,16 +31,19 @@ class ScipyBackend:
         self.failure = failure
 
     def solver(self, rows: Rows, factor_shift: float, by_lane: bool = False) -> "ScipySolver":
-        return ScipySolver(rows, factor_shift)
+        return ScipySolver(rows, factor_shift, sweeps=by_lane and compiled.is_built())
 
-    def pair_solver(self, rows: Rows, factor_shift: float, transposed: bool) -> None:
-        return None
+    def pair_solver(self, rows: Rows, factor_shift: float, transposed: bool) -> SweptSolver | None:
+        table = rows.matrix.table[:, [0, int(transposed)]]
+        return SweptSolver(rows, table, factor_shift) if compiled.is_built() else None
 
 
 class ScipySolver:
-    attempts = len(ATTEMPTS)
+    """With ``sweeps`` it first tries the preconditioner that needs no factors."""
 
-    def __init__(self, rows: Rows, factor_shift: float) -> None:
+    def __init__(self, rows: Rows, factor_shift: float, sweeps: bool) -> None:
+        self._swept = [SweptSolver(rows, rows.matrix.table[:, 0], factor_shift)] if sweeps else []
+        self.attempts = len(self._swept) + len(ATTEMPTS)
         self._rows, self._factor_shift = rows, factor_shift
         self._factors: Any = None
         self._factored_at = complex(np.inf)
@@ -49,12 +54,14 @@ class ScipySolver:
     ) -> tuple[Array, int]:
         if self._rows.residual(shift, guess, rhs) <= tolerance:
             return guess, 0
-        method, preconditioned, limits = ATTEMPTS[attempt]
+        if attempt < len(self._swept):
+            return self._swept[0].solve(shift, rhs, guess, tolerance)
+        method, preconditioned, limits = ATTEMPTS[attempt - len(self._swept)]
         products = 0
 
         def shifted(vector: Array) -> Array:
             nonlocal products
-            products += 1
+            self._rows.group.watch(products := products + 1)
             return self._rows.multiply(vector) + shift * vector
 
         shape = self._rows.csr.shape

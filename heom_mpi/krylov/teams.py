@@ -3,9 +3,9 @@
 Who solves changes no digit, so the cost model is free to choose.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -42,7 +42,6 @@ class Crew:
 
     backend: Backend
     factor_shift: float
-    must_stop: Callable[[], bool] = field(default=lambda: False)
     team_size: int | None = None
 
 
@@ -61,7 +60,7 @@ class Teams:
         plan = Plan.of(lengths, self._passes, group.size, self._sizes)
         found = self._scattered(tasks, plan) if (plan.teams >= 0).any() else {}
         for number in np.flatnonzero(plan.teams < 0).tolist():
-            self._poll()
+            group.stop_if_asked()
             task = tasks[number]
             found[number] = self._of(group.size).solve(
                 task.shift, task.sources, task.guesses, task.tolerance
@@ -78,10 +77,6 @@ class Teams:
             self._solvers[size] = Solvers(crew.backend, rows, crew.factor_shift, self._transposed)
         return self._solvers[size]
 
-    def _poll(self) -> None:
-        if self._group.any(self._crew.must_stop()):
-            raise Stopped("stopped by a signal")
-
     def _scattered(self, tasks: Sequence[Task], plan: Plan) -> dict[int, list[LinearSolution]]:
         """The peers hold the parts of a team member's rows, and each belongs to another team."""
         solvers, (team, peers) = self._of(plan.team_size), self._group.teams(plan.team_size)
@@ -90,16 +85,15 @@ class Teams:
             parts = peers.each(len(self._rows.matrix.diagonal))
             given = {n: _collected(peers, tasks[n], plan.teams[n]) for n in numbers}
         vectors, figures = dict[int, Array](), np.zeros((len(tasks), 2, 3))
-        with self._among(team):
+        with self._among(team), suppress(Stopped):  # the other teams learn of it below
             for number in (n for n in numbers if plan.teams[n] == peers.rank):
-                if team.any(self._crew.must_stop()):
-                    break
+                team.stop_if_asked()
                 task, columns = tasks[number], list(np.ascontiguousarray(given.pop(number).T))
                 count = len(task.sources)
                 solved = solvers.solve(task.shift, columns[:count], columns[count:], task.tolerance)
                 vectors[number] = np.column_stack([each.vector for each in solved])
                 figures[number, :count] = [(s.residual, s.iterations, s.attempt) for s in solved]
-        self._poll()
+        self._group.stop_if_asked()
         figures, found = self._group.sum(figures * (team.rank == 0)), {}
         with self._among(peers):
             for number in numbers:

@@ -37,7 +37,7 @@ def transforms(
         residual=residual,
     )
     try:
-        matrix, _ = lanczos.run(test, lambda: None)
+        matrix, _ = lanczos.run(test)
     except Breakdown:
         return None, lanczos.steps
     values, reached = lanczos.overlaps(matrix, -1j * z, sources * metric)

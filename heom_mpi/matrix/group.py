@@ -1,17 +1,28 @@
 """The ranks that share the rows of one matrix, and what they exchange."""
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary, finalize
 
 import numpy as np
 
 from heom_mpi._types import Array, IntArray
-from heom_mpi.errors import PartnerFailed
+from heom_mpi.errors import OutOfTime, PartnerFailed, Stopped
 
 PIECE_BYTES = 2**30  # of one message; MPI's counts are 32-bit
+ITERATIONS_PER_LOOK = 10  # of a Krylov solver, between two looks at the alarm; each is a message
+
+
+@dataclass
+class Alarm:
+    """Why a rank should stop its work: a user has asked, or the monotonic clock is past a time."""
+
+    is_asked: Callable[[], bool] = lambda: False
+    deadline: float = math.inf
 
 
 class Group:
@@ -21,7 +32,8 @@ class Group:
     time, and frees the others where the job may not be aborted.
     """
 
-    def __init__(self, comm: Any = None, guarded: bool = False) -> None:
+    def __init__(self, comm: Any = None, guarded: bool = False, alarm: Alarm | None = None) -> None:
+        self._alarm = alarm or Alarm()
         self.comm, self._guarded, self._warned = comm, guarded and comm is not None, False
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
@@ -32,6 +44,18 @@ class Group:
         if self._guarded and (self._warned or self._any_failed(False)):
             self._warned = True
             raise PartnerFailed("another rank failed")
+
+    def stop_if_asked(self) -> None:
+        """Raises on all ranks if the alarm has rung on any. Once it has, it rings on."""
+        asked, late = self.sum(
+            np.array([self._alarm.is_asked(), time.monotonic() > self._alarm.deadline], float)
+        )
+        if asked or late:
+            raise Stopped("stopped by a signal") if asked else OutOfTime("out of time")
+
+    def watch(self, iteration: int) -> None:
+        if iteration % ITERATIONS_PER_LOOK == ITERATIONS_PER_LOOK - 1:
+            self.stop_if_asked()
 
     def conclude(self, failed: bool) -> None:
         """Ends a piece of work. On a rank that failed, this meets the others' next ``guard``."""
@@ -62,7 +86,8 @@ class Group:
                 self.comm.Split(color, self.rank) if members > 1 else None
                 for color, members in ((team, size), (place, self.size // size))
             )
-            self._teams[size] = Group(next(comms), self._guarded), Group(next(comms), self._guarded)
+            own, peers = (Group(comm, self._guarded, self._alarm) for comm in comms)
+            self._teams[size] = own, peers
         return self._teams[size]
 
     def free(self) -> None:

@@ -70,6 +70,7 @@ class Search:
         weights *= members.relabellings.order / (SCREEN * threshold)
         best, listed = Ranking(keys[:0], effects[:0]), terms.neighbours(members, keys, weights)
         while batch := self._batch(listed, members, BATCH_PER_MEMBER * len(keys)):
+            self.group.stop_if_asked()
             neighbours, hashes, sizes = batch
             found = Ranking(neighbours, sizes * self._effects(terms, solutions, neighbours, hashes))
             best = Ranking.joined([best, found.above(threshold)])

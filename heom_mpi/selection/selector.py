@@ -32,6 +32,8 @@ STEP = 1.4  # lowers the error e-fold. No round goes further, since it finds onl
 # grows, the state is drawn to a plausible one at this rate times the root of the threshold, over
 # the energy scale. A larger rate hides true slow states for longer.
 DRAG = 6.0
+# Such a flood is also cut at this multiple of the set, or of a few orbits; the next round drains it.
+MOST_GROWTH, FEW_ORBITS = 4, 4000
 KEPT_SHARE = 0.25  # of the threshold, for members; a larger one drops them and adds them again
 # A set is frozen until its surroundings have moved this far. A smaller distance costs rounds, and
 # makes a loop's map rough.
@@ -94,7 +96,9 @@ class Selector:
             selection = self._round(impurity, channels, selection, low, 4 ** (FIRST_DEPTH - low))
         rounds = max(1, int(np.ceil(round((depth - selection.depth) / STEP, 3))))
         for next_depth in np.linspace(selection.depth, depth, rounds + 1)[1:].tolist():
-            selection = self._round(impurity, channels, selection, next_depth)
+            before, selection = selection, self._round(impurity, channels, selection, next_depth)
+        if selection.is_cut and selection.count > _room(before) / 2:
+            selection = self._round(impurity, channels, selection, depth)
         return selection
 
     def _round(
@@ -118,7 +122,7 @@ class Selector:
             threshold=threshold,
             # On the way down, members that a fresh selection would lack must go too.
             bonus=1 / KEPT_SHARE if depth >= selection.depth else 1.0,
-            most_orbits=self.machine.most_orbits(settings),
+            most_orbits=min(self.machine.most_orbits(settings), _room(selection)),
             most_unknowns=most_unknowns(settings),
             counted=channels[0].sector,
         )
@@ -141,6 +145,10 @@ class Selector:
             100 * added,
         )
         return grown
+
+
+def _room(selection: Selection) -> int:
+    return MOST_GROWTH * max(selection.count, FEW_ORBITS)
 
 
 def _nothing_selected(impurity: Impurity, rule: IndexRule) -> Selection:

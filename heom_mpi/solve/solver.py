@@ -5,6 +5,7 @@ The steps are those of Hou, Wang, Zheng, Tong, Wei and Yan, Phys. Rev. B 90, 045
 
 import logging
 from collections.abc import Hashable
+from copy import copy
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from heom_mpi.krylov.interfaces import Backend
 from heom_mpi.parallel.pool import WorkerPool
 from heom_mpi.selection.selector import Selector
 from heom_mpi.solve.solution import Solution
+from heom_mpi.solve.time_limit import TimeLimit
 from heom_mpi.steady.slow_states import SlowStates
 from heom_mpi.steady.stationary import SteadyState, solve_steady_state
 from heom_mpi.truncation.interface import Truncation
@@ -39,9 +41,15 @@ class ImpuritySolver:
     def __init__(self, pool: WorkerPool[Workspace], settings: Settings, backend: Backend) -> None:
         self.pool, self.settings, self.backend = pool, settings, backend
         self.machine = Machine.of(pool.call(Workspace.host), backend.shares_rows)
-        self.cache = PointCache()
+        self.cache, self.time = PointCache(), TimeLimit(pool, settings.max_minutes)
         self._guides: dict[str, ArrayFunction] = {}
         self._steady: tuple[Hashable, SteadyState] | None = None
+
+    def with_settings(self, settings: Settings) -> "ImpuritySolver":
+        """It shares this one's ranks, cache and time."""
+        other = copy(self)
+        other.settings, self._steady = settings, None
+        return other
 
     def solve(
         self,
@@ -100,10 +108,7 @@ class ImpuritySolver:
     ) -> Solution:
         """Step 1 alone. The last state serves again after a search for mu, or for a last solve."""
         pool, problem, slow = self.pool, impurity.problem, SlowStates.of(impurity)
-        selector = Selector(
-            pool=pool, machine=self.machine, other_channels=other_channels, frozen=final
-        )
-        truncation, impurity = truncation.built(impurity, selector)
+        truncation, impurity = self.built(impurity, truncation, final, other_channels)
         hierarchy, baths = truncation.hierarchy(impurity), truncation.baths(impurity)
         equations = Equations.of(impurity, hierarchy, baths, slow.pinned, self.machine)
         key = (equations.digest(impurity.tolerances), equations.group_size)
@@ -123,10 +128,22 @@ class ImpuritySolver:
             failures=(*failures, *steady.failures),
         )
 
-    def require_room(self, impurity: Impurity, truncation: Truncation) -> None:
-        """Raise ``TooLarge`` if the hierarchy is not expected to fit."""
-        work = Workload.of_solve(1, self.settings)
-        self.machine.group_size(truncation.size(impurity), self.settings, work)
+    def built(
+        self,
+        impurity: Impurity,
+        truncation: Truncation,
+        final: bool = False,
+        other_channels: OtherChannels | None = None,
+    ) -> tuple[Truncation, Impurity]:
+        selector = Selector(
+            pool=self.pool, machine=self.machine, other_channels=other_channels, frozen=final
+        )
+        return truncation.built(impurity, selector)
+
+    def bytes_needed(self, impurity: Impurity, truncation: Truncation) -> float:
+        """On a rank. Raises ``TooLarge`` if the hierarchy is not expected to fit."""
+        size, work = truncation.size(impurity), Workload.of_solve(1, self.settings)
+        return size.bytes_per_rank(self.machine.group_size(size, self.settings, work))
 
     def _sampling(
         self,

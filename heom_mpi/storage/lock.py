@@ -54,6 +54,9 @@ class OutputLock:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.release()
+
+    def release(self) -> None:
         self._released.set()
         if self._holder() == self._owner:
             self._path.unlink(missing_ok=True)

@@ -44,7 +44,8 @@ class ByEffect(Truncation):
         """From what a selection leaves out, if there is one."""
         first, steps = _first_depth(impurity), RUNGS_NEEDED - 1.0
         if (known := self.selection) is not None:
-            needed = known.depth + STEP * np.log(known.left_out / impurity.settings.accuracy)
+            excess = known.left_out / impurity.settings.accuracy
+            needed = STEP * np.log(excess) - np.log(known.threshold)
             steps = max(steps, np.ceil((needed - first) / STEP))
         return self.at(float(first + steps * STEP))
 

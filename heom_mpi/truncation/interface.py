@@ -58,12 +58,15 @@ class Truncation(ABC):
         """The first of about so many rungs."""
         return self
 
-    def near(self, stored: Mapping[str, Any], impurity: Impurity) -> Self:
+    def near(self, stored: Mapping[str, Any], impurity: Impurity) -> "Truncation":
         """Kept from the cheap rungs below an earlier result's, where its branch may vanish."""
         return self
 
     def at(self, depth: float) -> Self:
         return replace(self, depth=depth, least_depth=depth)
+
+    def above(self, impurity: Impurity, steps: int) -> Self:
+        return self.higher(impurity).above(impurity, steps - 1) if steps > 0 else self
 
     def below(self, impurity: Impurity, steps: int) -> Self:
         """So many rungs lower, or as far as they go."""

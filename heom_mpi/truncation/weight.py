@@ -6,11 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from heom_mpi import compiled
 from heom_mpi._types import Array
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.hierarchies import Counted
 from heom_mpi.impurity.memory import Size
+from heom_mpi.truncation.effect import ByEffect
 from heom_mpi.truncation.indices import COST_UNIT, by_weight, unknowns_up_to
 from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
 from heom_mpi.truncation.law import ErrorLaw
@@ -20,6 +22,7 @@ LAW = ErrorLaw(usual=11.5, per_error=1.2, per_cold=0.7)
 # unknowns; but a bath of few modes has only so many.
 STEP, GROWTH, LONGEST_STEP = 1.0, 1.4, 3.0
 FIRST_SIZE = 2300  # unknowns for each local state, at most; a narrow band fills even low caps
+MOST_COUNTED = 80_000  # unknowns on the expected rung; beyond them a selection is faster
 ENTRIES_PER_FLAVOUR = 12  # in a row, besides one for each mode
 
 
@@ -44,6 +47,8 @@ class ByWeight(Truncation):
     def planned(self, impurity: Impurity, rungs: int = RUNGS_NEEDED) -> Truncation:
         if not self.climbs:
             return self
+        if _may_select(impurity) and self.expected(impurity).size(impurity).unknowns > MOST_COUNTED:
+            return ByEffect().planned(impurity)
         cap, states = LAW.depth(impurity), len(impurity.problem.model.hamiltonian)
         sizes = _sizes(impurity, cap)
         cheap = _largest_cap(sizes, sizes[0] + FIRST_SIZE * states)
@@ -51,7 +56,9 @@ class ByWeight(Truncation):
         beyond_whole_levels = _largest_cap(sizes, sizes[0]) + COST_UNIT
         return replace(self, depth=max(round(cap, 1), beyond_whole_levels, self.least_depth))
 
-    def near(self, stored: Mapping[str, Any], impurity: Impurity) -> Self:
+    def near(self, stored: Mapping[str, Any], impurity: Impurity) -> Truncation:
+        if self.climbs and "threshold" in stored and _may_select(impurity):
+            return ByEffect().near(stored, impurity)
         if not self.climbs or "cap" not in stored or "threshold" in stored:
             return self
         earlier = self.at(stored["cap"]).below(impurity, RUNGS_NEEDED - 1)
@@ -71,6 +78,10 @@ class ByWeight(Truncation):
 
     def __str__(self) -> str:
         return f"cap {self.depth:.3g}"
+
+
+def _may_select(impurity: Impurity) -> bool:
+    return impurity.settings.truncation == "auto" and compiled.is_built()
 
 
 def _sizes(impurity: Impurity, cap: float) -> Array:

@@ -1,0 +1,218 @@
+"""An impurity in a bath of a few sharp levels, as the limit of ever narrower Lorentzians.
+
+Sharp levels never thermalise, so no hierarchy holds them. Averages and Sigma(i w_n) are smooth in
+the levels' widths, and a polynomial takes them to zero width. The real axis has no such limit.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from heom_mpi import compiled
+from heom_mpi._types import Array, Matrices, Points
+from heom_mpi.accuracy.approximation import Approximation, Observer
+from heom_mpi.accuracy.budget import Budget, Scales, scaled
+from heom_mpi.accuracy.climb import climb
+from heom_mpi.accuracy.error_band import ErrorBand, envelope
+from heom_mpi.accuracy.given_data import mismatch_effect, with_data
+from heom_mpi.accuracy.ladder import NEGLIGIBLE
+from heom_mpi.accuracy.single import SingleImpurity, dressed
+from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
+from heom_mpi.accuracy.targets import Target
+from heom_mpi.accuracy.tolerances import MATCH_SHARE, Resolution, prepared
+from heom_mpi.bath.continuation import Continued
+from heom_mpi.bath.levels import Levels
+from heom_mpi.errors import OutOfTime
+from heom_mpi.impurity.contour import Contour
+from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.impurity.structure import Structure
+from heom_mpi.solve.solution import Solution
+from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.truncation.weight import ByWeight
+
+# The widths over |level - i pi T|. Narrower levels stall the Krylov solvers; closer widths magnify
+# the errors of the solves, which therefore get only a share of the accuracy.
+SHARES, SOLVE_SHARE = (0.3, 0.12, 0.048, 0.019, 0.0077), 0.28
+FEWEST_WIDTHS = 3  # two give a line, whose error is not small
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteBath:
+    """The ``problem`` as it was given, and the levels of each block of its flavours.
+
+    They miss Delta by the ``misfit``: that of the data if they ``meet_data``, or else that of the
+    continued bath, which has an error of its own.
+    """
+
+    problem: Problem
+    levels: dict[tuple[int, ...], Levels]
+    misfit: float
+    meet_data: bool
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings) -> "DiscreteBath | None":
+        """If Matsubara data leave only sharp peaks, and the levels give a smaller hierarchy."""
+        (bath, *others), shape = problem.reservoirs, problem.reservoirs[0].parts[0][1]
+        is_solved_as_given = others or settings.fixed_by or problem.model.is_quadratic
+        if is_solved_as_given or not isinstance(shape, Continued):
+            return None
+        # Noise-free data show their levels more sharply than the continued bath does.
+        z, data = Contour.of(problem).matsubara, shape.data
+        rows = np.unique(np.abs(data.omega - z.imag[:, None]).argmin(axis=1))
+        repeats = np.eye(bath.flavours // data.delta.shape[-1])
+        sources = [(1j * data.omega[rows], np.kron(repeats, data.delta[rows])), (z, bath.delta(z))]
+        blocks, tolerance = Structure.of(problem).blocks, MATCH_SHARE * settings.accuracy
+        found = []
+        for number, (points, delta) in enumerate(sources):
+            parts = [delta[:, np.array(block)[:, None], block] for block in blocks]
+            levels = [own for part in parts if (own := Levels.fitted(points, part, tolerance))]
+            if len(levels) == len(blocks):
+                misses = (own.delta(points) - part for own, part in zip(levels, parts, strict=True))
+                misfit = max(float(np.abs(miss).max()) for miss in misses)
+                meet_data = number == 0 and data.noise is None
+                found.append(
+                    cls(problem, dict(zip(blocks, levels, strict=True)), misfit, meet_data)
+                )
+        if not found:
+            return None
+        discrete = min(found, key=lambda each: sum(len(o.energies) for o in each.levels.values()))
+        direct = prepared(problem, settings, ByWeight(), Resolution())
+        if direct.sharpness < 1:
+            return None  # its peaks are broader than the hopping, and keep their real axis
+        usual = discrete.widened(SHARES[FEWEST_WIDTHS - 1])
+        widened = prepared(usual, settings, ByWeight(), Resolution())
+        sizes = [ByWeight().expected(each).size(each).unknowns for each in (direct, widened)]
+        log.info("by weight, the bath has %.1e unknowns, and its widened levels %.1e", *sizes)
+        return discrete if sizes[1] < sizes[0] else None
+
+    def widened(self, share: float) -> Problem:
+        (bath,), temperature = self.problem.reservoirs, self.problem.temperature
+        parts = tuple(
+            (block, own.widened(share, temperature)) for block, own in self.levels.items()
+        )
+        return Problem(self.problem.model, (replace(bath, parts=parts, _known={}),))
+
+    def solve(
+        self, solver: ImpuritySolver, mu: float, filling: float | None, observe: Observer
+    ) -> Approximation:
+        """The narrowest bath's result, with its ``limit``."""
+        settings, solved = solver.settings, list[Approximation]()
+        selects = settings.truncation == "auto" and compiled.is_built()
+        tighter = solver.with_settings(
+            replace(
+                settings,
+                accuracy=SOLVE_SHARE * settings.accuracy,
+                spectrum_accuracy=None,
+                truncation="effect" if selects else settings.truncation,
+            )
+        )
+        obstacle = "narrower levels would stall the solvers"
+        for share in SHARES:
+            log.info("the bath's levels get widths of %g times their distances from i pi T", share)
+            subject = SingleImpurity(tighter, self.widened(share), mu, filling)
+            history = solved[-1].history if solved else ()
+            try:
+                state = replace(subject.first_state(), history=history)
+                solved.append(climb(tighter, subject, state, observe, has_result=bool(solved)))
+            except OutOfTime:
+                obstacle = solver.time.reason
+                break
+            limit = self._limit(solved, mu)
+            target = Target.of([limit.budget], settings.accuracy)
+            is_known = target.is_met or target.sizes["smoothing"] < NEGLIGIBLE * target.bound
+            if len(solved) >= FEWEST_WIDTHS and is_known:
+                obstacle = next((miss for each in solved for miss in each.misses), "")
+                break
+        misses = target.misses(obstacle)
+        if len(solved) < FEWEST_WIDTHS:
+            misses.append(f"the limit of sharp levels rests on too few widths: {obstacle}")
+        if settings.spectrum_accuracy:
+            misses.append("the spectrum of sharp levels is broadened, so it meets no target")
+        misses += [failure for each in solved for failure in each.solution.failures]
+        return replace(
+            solved[-1],
+            limit=limit,
+            wider=tuple(solved[-2:-1]),
+            misses=tuple(misses),
+            band_at=partial(_band, solved[-2:]),
+        )
+
+    def _limit(self, solved: Sequence[Approximation], mu: float) -> Approximation:
+        """Its error is what the widest bath adds to the polynomial."""
+        last, shares = solved[-1], np.array(SHARES[: len(solved)])
+        limit = self._extrapolated(solved, _to_zero(shares), mu)
+        values, problem = _snapshot(limit), limit.solution.problem
+        scales = Scales(
+            values=values,
+            frequencies=last.matsubara.imag,
+            energy_scale=problem.energy_scale,
+            repulsion=problem.model.repulsion,
+        )
+        change = {key: np.full(np.shape(value), np.inf) for key, value in values.items()}
+        if len(solved) > 1:
+            lower = _snapshot(self._extrapolated(solved[1:], _to_zero(shares[1:]), mu))
+            change = {key: np.abs(values[key] - lower[key]) for key in values}
+        totals = [each.budget.total for each in solved]
+        gain = float(np.linalg.norm(_to_zero(shares) * totals) / totals[-1])
+        misfit = mismatch_effect(scales, np.full(len(last.matsubara), self.misfit))
+        parts = {name: scaled(part, gain) for name, part in last.budget.parts.items()}
+        parts |= {"smoothing": scales.enveloped(change), "fit": misfit}
+        budget = Budget(parts, values, problem.energy_scale)
+        budget = budget if self.meet_data else with_data(budget, problem, scales, last.matsubara)
+        return replace(limit, budget=budget)
+
+    def _extrapolated(
+        self, solved: Sequence[Approximation], factors: Array, mu: float
+    ) -> Approximation:
+        last, found = solved[-1], float(factors @ [each.mu for each in solved])
+        problem, solutions = self.problem.with_mu_raised(found - mu), [s.solution for s in solved]
+        sharp = self.widened(0.0).with_mu_raised(found - mu)
+        density = np.tensordot(factors, [each.density for each in solutions], 1)
+        own: dict[str, Any] = {
+            field.name: getattr(last.solution, field.name) for field in fields(Solution)
+        } | {
+            "impurity": replace(last.solution.impurity, problem=problem),
+            "steady": replace(last.solution.steady, density=density),
+        }
+        return replace(
+            last,
+            solution=_Sum(**own, terms=tuple(zip(factors, solutions, strict=True))),
+            dress=partial(dressed, sharp),
+            hybridization=lambda z, _: sharp.delta(z),
+            mu=found,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Sum(Solution):
+    """Solutions with their factors."""
+
+    terms: tuple[tuple[float, Solution], ...]
+
+    def self_energy(self, z: Points, green: Array | None = None) -> Matrices:
+        return np.sum([factor * each.self_energy(z) for factor, each in self.terms], axis=0)
+
+    @property
+    def exchange(self) -> Array:
+        return np.sum([factor * each.exchange for factor, each in self.terms], axis=0)
+
+
+def _to_zero(shares: Array) -> Array:
+    """The factors that give a polynomial's value at 0 from those at these points."""
+    return np.linalg.inv(np.vander(shares))[-1]
+
+
+def _snapshot(each: Approximation) -> Snapshot:
+    return snapshot(each.solution, each.dress, each.matsubara, each.contour)
+
+
+def _band(solved: Sequence[Approximation], z: Points) -> ErrorBand:
+    """It shows how A changes with the widths. The true A is a sum of sharp lines."""
+    first, last = (spectrum_of(each.on_real_axis(z.real)[:, 0]) for each in (solved[0], solved[-1]))
+    return solved[-1].band_at(z) | {"smoothing": envelope(np.abs(last - first) + np.abs(last))}
