@@ -77,8 +77,8 @@ class SingleImpurity:
         """No loop can be led astray here, so a rung that may prove too low costs only itself."""
         ladder, impurity = self._softened(unplanned_ladder(self._problem, self._solver.settings))
         ladder = first_ladder(self._solver, [impurity], ladder, RUNGS_NEEDED + 1)
-        tolerances = ladder.rung[0].adapted(impurity.tolerances, self._problem, impurity.settings)
-        impurity = replace(impurity, tolerances=tolerances)
+        if ladder.rung[0].trial() is not None:  # the plan may have turned to it
+            impurity = self._prepared(ladder)
         return SingleState(ladder=ladder, impurity=impurity, shift=Root(0.0, self._slope))
 
     def attempt(self, state: SingleState) -> tuple[SingleState, Attempt]:

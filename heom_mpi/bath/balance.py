@@ -28,8 +28,10 @@ class Balanced:
         return int(np.count_nonzero(self.weights >= tolerance * self.weights[0]))
 
 
-def balance(modes: Modes, focus: float, mu: float = 0.0, particle_hole: bool = False) -> Balanced:
-    """Balance by the square-root method, with Gramians that favour |w - mu| < focus.
+def balance(
+    modes: Modes, focus: float | None, mu: float = 0.0, particle_hole: bool = False
+) -> Balanced:
+    """Balance by the square-root method, with Gramians that favour any |w - mu| < focus.
 
     A particle-hole symmetric bath comes out with real ``rates`` and ``coupling`` and with
     ``filled = empty*``, so that the symmetry only permutes the hierarchy's unknowns.
@@ -108,14 +110,16 @@ def _real_system(modes: Modes) -> tuple[Array, Array, Array]:
     )
 
 
-def _gramian_root(rates: Array, drive: Array, focus: float) -> Array:
+def _gramian_root(rates: Array, drive: Array, focus: float | None) -> Array:
     """A root of P, where R P + P R† = (W B)(W B)† and W = far + (1 - far) focus / (R + focus).
 
     Electrons near the Fermi level scatter many times, and those far from it only a few, so W lowers
     the weight of fast modes. Any such P keeps R + R† positive: every set of modes decays.
     """
-    near = focus * np.linalg.solve(rates + focus * np.eye(len(rates)), drive)
-    weighted = FAR_AMPLITUDE * drive + (1 - FAR_AMPLITUDE) * near
+    weighted = drive
+    if focus is not None:
+        near = focus * np.linalg.solve(rates + focus * np.eye(len(rates)), drive)
+        weighted = FAR_AMPLITUDE * drive + (1 - FAR_AMPLITUDE) * near
     gramian = solve_continuous_lyapunov(rates, weighted @ weighted.conj().T)
     values, vectors = np.linalg.eigh((gramian + gramian.conj().T) / 2)
     return vectors * np.sqrt(np.clip(values, 0, None))

@@ -35,6 +35,7 @@ class BathSettings:
     pade_tolerance: float
     local_range: float  # the impurity feels errors beyond this energy less and less
     focus: float  # the width of the window around mu in which the balancing weighs the bath fully
+    is_focused: bool = True  # or else it weighs all frequencies alike
     plain: bool = False
     terms: int | None = None
     pade_order: int | None = None
@@ -92,7 +93,8 @@ def decompose(
         weights = strength / (2 * np.abs(modes.rates.diagonal()))
         needed = len(modes)
     else:
-        balanced = balance(modes, settings.focus, reservoir.mu, particle_hole)
+        focus = settings.focus if settings.is_focused else None
+        balanced = balance(modes, focus, reservoir.mu, particle_hole)
         modes, weights = balanced.modes, balanced.weights
         # A narrow peak is tall for its effect, and must not loosen the tolerance for the rest.
         threshold = settings.mode_tolerance * min(weights[0], settings.focus / 2)

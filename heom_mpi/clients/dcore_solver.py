@@ -20,7 +20,7 @@ from heom_mpi.model.local import MAX_ORBITALS
 from heom_mpi.storage.archive import load
 
 NAME, LOG = "heom-mpi", Path("heom-mpi.log")
-# Defaults. The usual accuracy would take hours for several orbitals, and for one on a coarse k-grid.
+# Defaults. The usual accuracy takes hours for several orbitals, and for one on a coarse k-grid.
 ONE_ORBITAL, SEVERAL_ORBITALS = {"max_minutes": 3.0}, {"accuracy": 1e-2}
 
 

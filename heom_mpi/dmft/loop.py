@@ -24,7 +24,7 @@ from heom_mpi.dmft.embedding import Embedding, NextBath
 from heom_mpi.dmft.iteration import Iteration
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.mixing import Mixer
-from heom_mpi.dmft.settling import Approach, noise_floor
+from heom_mpi.dmft.settling import FAR, Approach, noise_floor
 from heom_mpi.dmft.shells import solve_shells
 from heom_mpi.dmft.start import Start
 from heom_mpi.dmft.state import LoopState
@@ -132,6 +132,8 @@ class Loop:
             spectrum = np.hstack([each.values["spectrum"] for each in scales]).sum(axis=1)
             shifts = lattice_shift(embedding, missing), gap_shift(setup, spectrum)
         slack = FIRST_SLACK if state.ladder.climbs and not state.ladder.below else 1
+        if (moved := state.history[-1].residual if state.history else FAR) >= FAR:
+            slack = max(slack, moved / setup.accuracy)  # the next step will undo that much anyway
         tolerance = slack * min(map(setup.matching, scales))
         return embedding.next_bath(tolerance, *shifts), missing
 

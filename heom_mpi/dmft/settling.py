@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 def noise_floor(error: float, accuracy: float) -> float:
-    """X."""
+    """How near a rung's fixed point is near enough. The first rung's error is only expected."""
     return FLOOR_SHARE * (
         error if math.isfinite(error) else accuracy * GAIN_PER_RUNG ** (RUNGS_NEEDED - 1)
     )
@@ -61,7 +61,7 @@ class Approach:
                 self.distance,
                 self.mixing.slowest_mode,
                 floor,
-                ", and the loop has stalled" * is_stalled,
+                ", and the loop has stalled" if is_stalled else "",
             ),
         )
         return Settling(

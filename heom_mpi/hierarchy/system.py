@@ -40,7 +40,7 @@ class System:
 
     Every rank holds the numbering, at a few bytes an unknown; all else is by ``span`` of rows. A
     list of orbits has its ``symmetries`` built in. The ``sharers`` must all make theirs at once.
-    Given some ``parameters``, the rows are ordered by stages.
+    Given some ``parameters``, the rows are ordered by stages, and a rank knows only its own.
     """
 
     def __init__(
@@ -58,6 +58,8 @@ class System:
             work = partial(self._work, parameters, sharers)
             self.stages, order = Stages.of(found >> 1, found % 2 == 1, work)
             self.reduction = self.reduction.reordered(order)
+            top = self.reading(sector.shallow_keys(0, np.arange(4**sector.flavours)))[1]
+            self.reduction = self.reduction.narrowed(self.span(sharers), np.unique(top))
         self._kept: _Pattern | None = None
         self._known_keys: tuple[slice, Keys] | None = None
 
@@ -85,15 +87,19 @@ class System:
 
     def multiplicity(self, rows: slice | IntArray) -> Array:
         """How many unknowns each entry of a vector stands for."""
-        return self.reduction.members[rows] * self.sector.sizes_at(self.reduction.rows[rows])
+        own = self.reduction.listed(rows)
+        return self.reduction.members[own] * self.sector.sizes_at(self.reduction.rows[own])
 
     def metric(self, rows: slice | IntArray) -> RealArray:
         """As in ``CodedMatrix``."""
-        return self.multiplicity(rows) * (1.0 - 2 * self.reduction.imaginary[rows])
+        return self.multiplicity(rows) * (
+            1.0 - 2 * self.reduction.imaginary[self.reduction.listed(rows)]
+        )
 
     def keys(self, span: slice) -> Keys:
         if self._known_keys is None or self._known_keys[0] != span:
-            self._known_keys = (span, self.sector.keys_at(self.reduction.rows[span]))
+            unknowns = self.reduction.rows[self.reduction.listed(span)]
+            self._known_keys = (span, self.sector.keys_at(unknowns))
         return self._known_keys[1]
 
     def span(self, sharers: Sharers = ALONE) -> slice:
@@ -217,7 +223,7 @@ class System:
         self, operator: Operator, sides: tuple[float, float], span: slice, state: "System"
     ) -> sparse.csr_array:
         """Some rows of this system's form of the state's ``action``, built in passes."""
-        keys, imaginary = self.keys(span), self.reduction.imaginary[span]
+        keys, imaginary = self.keys(span), self.reduction.imaginary[self.reduction.listed(span)]
         firsts = range(0, max(len(keys), 1), UNKNOWNS_PER_PASS)
         passes = (slice(first, first + UNKNOWNS_PER_PASS) for first in firsts)
         parts = [self._source(operator, sides, keys[p], imaginary[p], state) for p in passes]

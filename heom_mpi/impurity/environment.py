@@ -41,6 +41,7 @@ class Environment:
             pade_tolerance=tolerances.pade,
             local_range=problem.model.excitation_range,
             focus=problem.coupling,
+            is_focused=tolerances.favours_fermi_level,
             plain=settings.lorentzians == "plain",
             terms=settings.fit_terms,
             pade_order=settings.pade_order,

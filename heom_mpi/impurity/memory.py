@@ -121,6 +121,5 @@ def _refusal(size: Size, needed: float, limit: float, most: int, settings: Setti
         return f"the hierarchy has {count} unknowns, above the limit of {most:,}; {advice}"
     return (
         f"the hierarchy has {count} unknowns and needs about {needed / 1e9:.3g} GB of memory per "
-        f"rank, but a rank has {limit / 1e9:.3g} GB; {advice}, raise the temperature, "
-        "or use more nodes"
+        f"rank, but a rank has {limit / 1e9:.3g} GB; {advice}, or use more nodes"
     )

@@ -136,4 +136,5 @@ class Tolerances:
     step_ratio: float  # as in ``ConvergenceTest``
     held: Literal["nothing", "moments", "populations"]  # what detailed balance helps to fix
     empty: float = 0.0  # a level with a smaller population may be taken as empty
+    favours_fermi_level: bool = True  # in the balancing of the modes
     keeps_exponents: bool = False  # the modes are not balanced

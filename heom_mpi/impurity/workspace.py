@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.hierarchy.system import System
 from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.equations import Equations
@@ -91,11 +90,12 @@ class Workspace:
 
     def assembled(self, key: SectorKey | None, real: bool = False, whole: bool = False) -> Rows:
         """This rank's rows of a generator, or the ``whole`` of it."""
-        system, equations = self.system(key, real), self.equations
+        group, equations = Group(alarm=self._alarm) if whole else self.group, self.equations
         with self.watch("assembly"):
-            sharers, pinned = ALONE if whole else self.group, equations.pinned(key)
-            matrix = system.generator(equations.parameters, sharers, equations.coupling, pinned)
-            return Rows(matrix, Group(alarm=self._alarm) if whole else self.group, equations.spare)
+            system = Systems(equations, group).of(key, real) if whole else self.system(key, real)
+            pinned = equations.pinned(key)
+            matrix = system.generator(equations.parameters, group, equations.coupling, pinned)
+            return Rows(matrix, group, equations.spare)
 
     def source(self, channel: Channel, real: bool, state: Array) -> Array:
         assert self._systems is not None

@@ -61,11 +61,18 @@ class Solvers:
         return self._backend.pair_solver(self._rows[0], self._factor_shift, self._transposed)
 
     def solve(
-        self, shift: complex, sources: Sequence[Array], guesses: Sequence[Array], tolerance: float
+        self,
+        shift: complex,
+        sources: Sequence[Array],
+        guesses: Sequence[Array],
+        tolerance: float,
+        patience: int | None = None,
     ) -> list[LinearSolution]:
         """For one or two sources. Without guesses they start from zero."""
         guesses = guesses or [np.zeros(len(source), dtype=complex) for source in sources]
-        found = self._together(shift, sources, guesses, tolerance)
+        found = self._together(shift, sources, guesses, tolerance, patience)
+        if patience and found[0].iterations:
+            return found
         for number, (rows, source, start) in enumerate(
             zip(self._rows, sources, found, strict=False)
         ):
@@ -82,14 +89,19 @@ class Solvers:
         return found
 
     def _together(
-        self, shift: complex, sources: Sequence[Array], guesses: Sequence[Array], tolerance: float
+        self,
+        shift: complex,
+        sources: Sequence[Array],
+        guesses: Sequence[Array],
+        tolerance: float,
+        patience: int | None = None,
     ) -> list[LinearSolution]:
         rows, unsolved = self._rows[0], [LinearSolution(g, np.inf, 0, 0) for g in guesses]
         sizes = np.array([rows.lanes.norm(source) for source in sources])
         if np.count_nonzero(sizes) < 2 or self._pair is None:
             return unsolved
         rhs, guess = (np.stack(part, axis=1) * (1 / sizes) for part in (sources, guesses))
-        both, missing, steps = self._pair.corrected(shift, rhs, guess, MARGIN * tolerance)
+        both, missing, steps = self._pair.corrected(shift, rhs, guess, MARGIN * tolerance, patience)
         residuals = [rows.lanes.norm(column) for column in missing.T]
         if not np.isfinite(residuals).all():
             return [replace(each, iterations=steps) for each in unsolved]

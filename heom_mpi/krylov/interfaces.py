@@ -33,7 +33,7 @@ class PairSolver(Protocol):
     """Solves for the two columns of an array at once."""
 
     def corrected(
-        self, shift: complex, rhs: Array, guess: Array, wanted: float
+        self, shift: complex, rhs: Array, guess: Array, wanted: float, patience: int | None = None
     ) -> tuple[Array, Array, int]:
         """The solution, its true residual, whose norm should be as wanted, and the iterations."""
 

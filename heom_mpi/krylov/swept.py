@@ -28,20 +28,18 @@ class SweptSolver:
         return solution, iterations
 
     def corrected(
-        self, shift: complex, rhs: Array, guess: Array, wanted: float
+        self, shift: complex, rhs: Array, guess: Array, wanted: float, patience: int | None = None
     ) -> tuple[Array, Array, int]:
         """Corrects the guess until the norm of its true residual is as ``wanted``."""
-        solution, iterations = guess + 0j, 0
+        solution, iterations, most = guess + 0j, 0, patience or MOST_ITERATIONS
         missing = self._missing(shift, rhs, solution) if self._rows.group.any(guess.any()) else rhs
         for _ in range(1 + MOST_RESTARTS):
             size = self._rows.lanes.norm(missing)
-            if not wanted < size < np.inf or iterations >= MOST_ITERATIONS:
+            if not wanted < size < np.inf or iterations >= most:
                 break
             self._splitting.move(shift)
             with np.errstate(all="ignore"):  # a solve that has diverged shows in its residual
-                found, steps = self._iterated(
-                    missing, AIM * wanted / size, MOST_ITERATIONS - iterations
-                )
+                found, steps = self._iterated(missing, AIM * wanted / size, most - iterations)
                 solution += self._splitting.solution(found)
                 missing, iterations = self._missing(shift, rhs, solution), iterations + steps
         return solution, missing, iterations

@@ -34,6 +34,7 @@ class Task:
     tolerance: float
     guesses: Sequence[Array] = ()
     length: float = USUAL_LENGTH  # expected, in sweeps
+    patience: int | None = None  # iterations after which a pair is given up, without any fallback
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +64,7 @@ class Teams:
             group.stop_if_asked()
             task = tasks[number]
             found[number] = self._of(group.size).solve(
-                task.shift, task.sources, task.guesses, task.tolerance
+                task.shift, task.sources, task.guesses, task.tolerance, task.patience
             )
         return [found[number] for number in range(len(tasks))]
 
@@ -90,7 +91,9 @@ class Teams:
                 team.stop_if_asked()
                 task, columns = tasks[number], list(np.ascontiguousarray(given.pop(number).T))
                 count = len(task.sources)
-                solved = solvers.solve(task.shift, columns[:count], columns[count:], task.tolerance)
+                solved = solvers.solve(
+                    task.shift, columns[:count], columns[count:], task.tolerance, task.patience
+                )
                 vectors[number] = np.column_stack([each.vector for each in solved])
                 figures[number, :count] = [(s.residual, s.iterations, s.attempt) for s in solved]
         self._group.stop_if_asked()

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heom_mpi._types import Array, Operator
+from heom_mpi._types import Array, Operator, Points
 from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.systems import Systems
+from heom_mpi.krylov.checked import LinearSolution
 from heom_mpi.krylov.teams import Crew, Task, Teams, expected_length
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.selection.questions import Question, phases
@@ -20,6 +21,9 @@ from heom_mpi.steady.slow_states import BALANCED_RATE
 
 # Effects need one digit. The state's residual is tighter, since slow relaxation magnifies it.
 RESIDUAL, STATE_RESIDUAL = 3e-3, 1e-5
+# A rough set has false poles near the real axis, whose solutions would draw in a flood of unknowns.
+# So a point that takes more iterations than this is raised by this factor, and solved again.
+PATIENCE, RAISING = 100, 3.0
 # Each probe of the state costs a solve, so the points near the real axis share one. Their errors
 # add up in it, which this factor takes back.
 STATE_PROBES, REAL_AXIS_SHARE = 3, 0.6
@@ -34,6 +38,7 @@ class Answers:
     of left solutions, indexed (row, probe).
     """
 
+    points: dict[Channel, Points]  # as they were solved
     right: dict[Channel, Array]
     left: dict[Channel, Array]
     carried: dict[Channel, Array]
@@ -61,22 +66,13 @@ class Answerer:
         state = self._group.whole(self._solved(state_rows, [task])[0])
         probes = np.zeros((span.stop - span.start, STATE_PROBES), dtype=complex)
         probes[:, -1] = states.probe(question.average, span)
-        right, left, carried = {}, {}, {}
+        right, left, carried, points = {}, {}, {}, {}
         for channel, z in question.points.items():
             system, rows = self._systems.of(channel.sector), self._rows(channel.sector)
             action = states.action(channel.source, channel.sides, system.keys(rows.span))
             sizes, coupling = rows.matrix.metric, equations.coupling
             sources = [action @ state, system.probe(channel.probe, rows.span) / sizes]
-            tasks = [
-                Task(
-                    shift=s,
-                    sources=sources,
-                    tolerance=RESIDUAL,
-                    length=expected_length(s / coupling),
-                )
-                for s in -1j * z
-            ]
-            both = self._solved(rows, tasks, transposed=True)
+            both, points[channel] = self._at_points(rows, sources, z)
             right[channel], left[channel] = both[::2], both[1::2]
             for solution in left[channel]:  # near a pole only the relative error counts
                 value = abs(rows.lanes.sum(solution * sources[0] * sizes))
@@ -95,6 +91,7 @@ class Answerer:
             Task(shift=drag, sources=s, tolerance=RESIDUAL) for s in (sources[:2], sources[2:])
         ]
         return Answers(
+            points=points,
             right=right,
             left=left,
             carried=carried,
@@ -112,14 +109,43 @@ class Answerer:
         system.forget_pattern()
         return Rows(matrix, self._group, equations.spare)
 
-    def _solved(self, rows: Rows, tasks: list[Task], transposed: bool = False) -> Array:
+    def _at_points(self, rows: Rows, sources: list[Array], z: Points) -> tuple[Array, Points]:
+        """The right and the left solution of each point in turn, and where they were found."""
+        z, coupling = z.copy(), self._equations.coupling
+        both, unsolved = np.empty((len(z), 2, len(sources[0])), np.complex64), list(range(len(z)))
+        with closing(Teams(self._crew, rows, transposed=True)) as teams:
+            while unsolved:
+                tasks = [
+                    Task(
+                        shift=shift,
+                        sources=sources,
+                        tolerance=RESIDUAL,
+                        length=expected_length(shift / coupling),
+                        patience=PATIENCE if shift.real < coupling else None,
+                    )
+                    for shift in -1j * z[unsolved]
+                ]
+                for number, task, pair in zip(unsolved[:], tasks, teams.solve(tasks), strict=True):
+                    if (met := self._counted(task, pair)) or not task.patience:
+                        both[number] = [solved.vector for solved in pair]
+                        self._converged &= met
+                        unsolved.remove(number)
+                    else:
+                        z[number] = z[number].real + 1j * RAISING * z[number].imag
+        return both.reshape(2 * len(z), len(sources[0])), z
+
+    def _solved(self, rows: Rows, tasks: list[Task]) -> Array:
         """All solutions in turn, in single precision."""
-        with closing(Teams(self._crew, rows, transposed)) as teams:
+        with closing(Teams(self._crew, rows)) as teams:
             found = teams.solve(tasks)
         for task, solutions in zip(tasks, found, strict=True):
-            self._converged &= all(solved.residual <= task.tolerance for solved in solutions)
-            self._iterations += sum(solved.iterations for solved in solutions)
+            self._converged &= self._counted(task, solutions)
         return np.array([s.vector for solutions in found for s in solutions], dtype=np.complex64)
+
+    def _counted(self, task: Task, solutions: list[LinearSolution]) -> bool:
+        """Whether they have met the tolerance."""
+        self._iterations += sum(solved.iterations for solved in solutions)
+        return all(solved.residual <= task.tolerance for solved in solutions)
 
 
 def summed(places: Array, terms: Array, count: int) -> Array:

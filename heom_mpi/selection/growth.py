@@ -1,5 +1,7 @@
 """The tasks of a selection, which all ranks share: carry the sets along, and grow them."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from heom_mpi._types import Operator
@@ -16,6 +18,14 @@ from heom_mpi.selection.effects import Search
 from heom_mpi.selection.questions import Question
 from heom_mpi.selection.ranking import Ranking
 from heom_mpi.selection.sets import Selection, label, relabellings_of
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Round:
+    choice: Choice
+    density: Operator
+    converged: bool  # its solves
+    raised: int  # points that could not be solved where they were asked for
 
 
 def carry(
@@ -37,10 +47,7 @@ def carry(
     return sets
 
 
-def grow(
-    space: Workspace, equations: Equations, question: Question, criteria: Criteria
-) -> tuple[Choice, Operator, bool]:
-    """One round: its choice, its density, and whether its solves converged."""
+def grow(space: Workspace, equations: Equations, question: Question, criteria: Criteria) -> Round:
     group, systems = space.group, Systems(equations, space.group)
     with space.watch("selection"):
         answers = Answerer(systems, space.crew).answer(question)
@@ -51,8 +58,9 @@ def grow(
             answers=answers,
             threshold=criteria.threshold,
             most=criteria.most_orbits,
-        ).run(question.points)
+        ).run(answers.points)
+        raised = sum(int(np.sum(z != question.points[c])) for c, z in answers.points.items())
         density, converged = answers.density, answers.converged
         del answers, systems
         choice = chosen(found, criteria, equations.hierarchy.rule, equations.structure, group)
-    return choice, density, converged
+    return Round(choice=choice, density=density, converged=converged, raised=raised)

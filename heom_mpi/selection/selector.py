@@ -32,8 +32,9 @@ STEP = 1.4  # lowers the error e-fold. No round goes further, since it finds onl
 # grows, the state is drawn to a plausible one at this rate times the root of the threshold, over
 # the energy scale. A larger rate hides true slow states for longer.
 DRAG = 6.0
-# Such a flood is also cut at this multiple of the set, or of a few orbits; the next round drains it.
+# A round adds at most up to this multiple of the set, or of a few orbits, which cuts such a flood.
 MOST_GROWTH, FEW_ORBITS = 4, 4000
+MOST_REPEATS = 2  # of the last round, while the set is rough
 KEPT_SHARE = 0.25  # of the threshold, for members; a larger one drops them and adds them again
 # A set is frozen until its surroundings have moved this far. A smaller distance costs rounds, and
 # makes a loop's map rough.
@@ -92,13 +93,14 @@ class Selector:
             moved,
         )
         selection = replace(selection, surroundings=here)
-        for low in np.arange(FIRST_DEPTH, SOUND_DEPTH, 0.5).tolist() * is_new:
-            selection = self._round(impurity, channels, selection, low, 4 ** (FIRST_DEPTH - low))
-        rounds = max(1, int(np.ceil(round((depth - selection.depth) / STEP, 3))))
-        for next_depth in np.linspace(selection.depth, depth, rounds + 1)[1:].tolist():
-            before, selection = selection, self._round(impurity, channels, selection, next_depth)
-        if selection.is_cut and selection.count > _room(before) / 2:
-            selection = self._round(impurity, channels, selection, depth)
+        lower = np.arange(FIRST_DEPTH, SOUND_DEPTH, 0.5).tolist() * is_new
+        start = lower[-1] if lower else selection.depth
+        rounds = max(1, int(np.ceil(round((depth - start) / STEP, 3))))
+        for next_depth in lower + np.linspace(start, depth, rounds + 1)[1:].tolist():
+            selection, is_rough = self._round(impurity, channels, selection, next_depth)
+        for _ in range(MOST_REPEATS):
+            if is_rough:
+                selection, is_rough = self._round(impurity, channels, selection, depth)
         return selection
 
     def _round(
@@ -107,16 +109,18 @@ class Selector:
         channels: list[Channel],
         selection: Selection,
         depth: float,
-        height: float = 0.0,
-    ) -> Selection:
+    ) -> tuple[Selection, bool]:
+        """Also whether the set was too rough for its points, or grew faster than it may."""
         problem, settings, slow = impurity.problem, impurity.settings, SlowStates.of(impurity)
         threshold, density, scale = float(np.exp(-depth)), selection.density, problem.energy_scale
+        drag = DRAG * np.sqrt(threshold) * scale
+        height = max(4 ** (FIRST_DEPTH - depth) * scale, drag)
         question = Question(
-            points={c: probed_points(problem, c, density, height * scale) for c in channels},
+            points={c: probed_points(problem, c, density, height) for c in channels},
             average=averaged_operator(impurity.structure),
             density=density,
             held=slow.held_part(density),
-            drag=DRAG * np.sqrt(threshold) * scale,
+            drag=drag,
         )
         criteria = Criteria(
             threshold=threshold,
@@ -128,23 +132,25 @@ class Selector:
         )
         baths = impurity.environment.baths(selection.baths, rotated)
         equations = Equations.of(impurity, selection, baths, slow.pinned, self.machine)
-        choice, density, converged = self.pool.call(grow, equations, question, criteria)[0]
+        found = self.pool.call(grow, equations, question, criteria)[0]
+        choice = found.choice
         grown = replace(
-            selection.near(density),
+            selection.near(found.density),
             sets=choice.sets,
             depth=depth,
             threshold=choice.threshold,
             unknowns=choice.unknowns,
-            converged=converged,
+            converged=found.converged,
         )
         added = 1 - choice.stayed / grown.count
         log.info(
-            "  threshold %.1e: %d orbits, %.0f%% of them new",
+            "  threshold %.1e: %d orbits, %.0f%% of them new; %d points were raised",
             grown.threshold,
             grown.count,
             100 * added,
+            found.raised,
         )
-        return grown
+        return grown, bool(found.raised) or (grown.is_cut and grown.count > _room(selection) / 2)
 
 
 def _room(selection: Selection) -> int:

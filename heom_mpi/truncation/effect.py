@@ -76,7 +76,8 @@ class ByEffect(Truncation):
         return self._selected.left_out * (LEFT_OUT_ALONE if alone else LEFT_OUT_SHARE)
 
     def adapted(self, tolerances: Tolerances, problem: Problem, settings: Settings) -> Tolerances:
-        return replace(tolerances, empty=EMPTY_SHARE * settings.accuracy)
+        """The effects show by themselves which frequencies matter."""
+        return replace(tolerances, empty=EMPTY_SHARE * settings.accuracy, favours_fermi_level=False)
 
     def indices(self, impurity: Impurity) -> IndexRule:
         return by_weight(impurity, self.depth)
