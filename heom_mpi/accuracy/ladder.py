@@ -75,6 +75,8 @@ class Ladder:
             largest = max(("truncation", "modes", "pade"), key=sizes.__getitem__)
             sizes[largest] += sizes.pop("relaxation")
         if not self.is_complete:
+            if sizes["smoothing"] < sizes["truncation"] < math.inf:
+                sizes["smoothing"] = 0.0  # no smooth bath matches a rough rung's noise
             sizes["truncation"] = EARLY * target.bound
         stuck, reasons = dict[str, float](), []
         for source, size in sorted(sizes.items(), key=lambda item: -item[1]):

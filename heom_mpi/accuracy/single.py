@@ -12,7 +12,7 @@ from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.climb import Attempt, Move, first_ladder
 from heom_mpi.accuracy.error_band import ErrorBand, error_band
 from heom_mpi.accuracy.given_data import other_baths, with_data
-from heom_mpi.accuracy.ladder import FINER, Ladder
+from heom_mpi.accuracy.ladder import FINER, SHORTER, Ladder
 from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
 from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexplained
 from heom_mpi.accuracy.targets import Target
@@ -125,7 +125,8 @@ class SingleImpurity:
         """Peaks that only a close match to Delta(i w_n) raises must wait until they matter."""
         impurity = self._prepared(ladder)
         while ladder.climbs and impurity.sharpness > 1:
-            looser = replace(ladder.resolution, matching=ladder.resolution.matching / FINER)
+            now = ladder.resolution
+            looser = replace(now, matching=now.matching / FINER, smoothing=now.smoothing / SHORTER)
             softer = self._prepared(replace(ladder, resolution=looser))
             if softer.sharpness > SOFTER * impurity.sharpness:
                 break
