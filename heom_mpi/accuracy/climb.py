@@ -21,6 +21,7 @@ from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.memory import TooLarge
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.interface import RUNGS_NEEDED
+from heom_mpi.truncation.kinds import least_for_accuracy
 
 FIXING_KEYS = {"pade": "pade_order", "fit": "fit_terms", "krylov": "residual"}
 LAST_SOLVES = 2  # the time of so many steps is kept for a last solve
@@ -221,8 +222,10 @@ def first_ladder(
 ) -> Ladder:
     """Planned for so many ``rungs``, and lower if those that an estimate needs would not fit.
 
-    Raises ``TooLarge`` if not even the lowest does.
+    Raises ``TooLarge`` if not even the lowest does, or if the accuracy is beyond all reach.
     """
+    for impurity in impurities if solver.settings.is_boundless and ladder.climbs else ():
+        solver.bytes_needed(impurity, least_for_accuracy(impurity))
     pairs = list(zip(ladder.rung, impurities, strict=True))
     ladder = replace(ladder, rung=tuple(t.planned(i, rungs) for t, i in pairs))
     expected = tuple(t.expected(i) for t, i in zip(ladder.rung, impurities, strict=True))

@@ -18,7 +18,7 @@ from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.solve.filling import atomic_shift
 from heom_mpi.solve.session import with_solver
 from heom_mpi.truncation.interface import Truncation
-from heom_mpi.truncation.kinds import truncation_for
+from heom_mpi.truncation.kinds import least_for_accuracy, truncation_for
 from heom_mpi.truncation.weight import ByWeight
 
 MODEST_BYTES = 1e9  # a job asks for twice its need, and most sites have 2 GB for a core
@@ -59,6 +59,8 @@ class ExpectedSize:
     def least(self) -> Size:
         """A run is refused if this does not fit."""
         lowest = self.truncation
+        if self.impurity.settings.is_boundless and lowest.climbs:
+            return least_for_accuracy(self.impurity).size(self.impurity)
         while lowest.climbs and (lower := lowest.lower(self.impurity)):
             lowest = lower
         return Size.of_listed(0, 0) if lowest.trial() else lowest.size(self.impurity)

@@ -15,6 +15,7 @@ WARMTH = 0.5  # of the coupling: an atom at this temperature is roughly like the
 # A state whose negative populations sum to more is nonsense, and so is a Sigma that is this acausal
 # over the coupling. A stricter limit rejects cheap rungs that would serve.
 NONSENSE = 0.05
+FINEST_ORDINARY = 1e-8  # accuracy
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +113,12 @@ class Settings:
     max_unknowns: int | None = None
     max_minutes: float | None = None
     warm_start: bool = True
+
+    @property
+    def is_boundless(self) -> bool:
+        """Whether a run would fill the machine, for an accuracy that hardly any hierarchy has."""
+        limits = (self.fixed_by, self.memory_gb, self.max_unknowns, self.max_minutes)
+        return self.accuracy < FINEST_ORDINARY and not any(limits)
 
     @property
     def fixed_by(self) -> str | None:
