@@ -32,7 +32,7 @@ from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.solver import ImpuritySolver
-from heom_mpi.truncation.weight import ByWeight
+from heom_mpi.truncation.kinds import truncation_for
 
 # The widths over |level - i pi T|. Narrower levels stall the Krylov solvers; closer widths magnify
 # the errors of the solves, which therefore get only a share of the accuracy.
@@ -82,12 +82,13 @@ class DiscreteBath:
         if not found:
             return None
         discrete = min(found, key=lambda each: sum(len(o.energies) for o in each.levels.values()))
-        direct = prepared(problem, settings, ByWeight(), Resolution())
+        counted = truncation_for(problem.model, replace(settings, truncation="weight"))
+        direct = prepared(problem, settings, counted, Resolution())
         if direct.sharpness < 1:
             return None  # its peaks are broader than the hopping, and keep their real axis
         usual = discrete.widened(SHARES[FEWEST_WIDTHS - 1])
-        widened = prepared(usual, settings, ByWeight(), Resolution())
-        sizes = [ByWeight().expected(each).size(each).unknowns for each in (direct, widened)]
+        widened = prepared(usual, settings, counted, Resolution())
+        sizes = [counted.expected(each).size(each).unknowns for each in (direct, widened)]
         log.info("by weight, the bath has %.1e unknowns, and its widened levels %.1e", *sizes)
         return discrete if sizes[1] < sizes[0] else None
 
