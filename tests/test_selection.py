@@ -1,5 +1,6 @@
 """Unknowns that are chosen by their effect."""
 
+import re
 import shutil
 import tomllib
 from dataclasses import replace
@@ -38,6 +39,7 @@ from heom_mpi.model.symmetry import symmetries
 from heom_mpi.steady.slow_states import empty_levels
 from heom_mpi.storage import archive
 from heom_mpi.storage.loop_state import restored
+from heom_mpi.truncation.effect import ByEffect
 
 pytestmark = pytest.mark.skipif(not compiled.is_built(), reason="needs the compiled search")
 
@@ -166,6 +168,18 @@ def test_one_orbital_equals_qmc_with_fewer_unknowns():
     assert by_effect.details["hierarchy"]["unknowns"] < by_weight.details["hierarchy"]["unknowns"]
 
 
+@given(st.floats(1.3, 10), st.floats(1.3, 10))
+def test_after_a_short_step_the_estimate_still_covers_an_error_that_falls_steadily(gain, again):
+    rungs = [ByEffect(depth=8.0)]
+    for _ in range(2):
+        rungs.append(rungs[-1].higher(None))
+    for wanted in (gain, again):
+        rungs.append(rungs[-1].enough_for(None, wanted))
+        errors = [3.0 ** (-each.depth / 1.4) for each in rungs]
+        assert errors[-1] <= rungs[-1].error(errors) <= 2 * errors[-1]
+    assert errors[-3] / errors[-2] == pytest.approx(min(gain, 3), rel=0.06)
+
+
 def test_the_levels_that_are_taken_as_empty_are_so():
     """Exact diagonalisation with one bath site for each spin-orbital, at the Fermi level."""
     model = LocalModel.checked(hubbard(8.0, mu=0.5, orbitals=2, J=1.0))
@@ -286,15 +300,14 @@ def test_a_version_1_checkpoint_of_two_orbitals_goes_on_by_weight(capsys):
     assert np.abs(resumed.matsubara.G - fresh.matsubara.G).max() < 2 * allowed
 
 
-def test_a_version_1_checkpoint_goes_on_with_its_selection(capsys, caplog):
+def test_a_version_1_checkpoint_goes_on_with_its_selection(capsys):
     data = ROOT / "tests" / "data"
     shutil.copy(data / "selection-v1.h5", "a.h5")
     before = heom_mpi.load("a.h5").history
-    with caplog.at_level("INFO", logger="heom_mpi"):
-        inline(capsys, "run", data / "selection-v1.toml", "-o", "a.h5", "--resume")
+    printed = inline(capsys, "run", "-v", data / "selection-v1.toml", "-o", "a.h5", "--resume").out
     resumed, fresh = heom_mpi.load("a.h5"), heom_mpi.run(data / "selection-v1.toml")
     np.testing.assert_array_equal(resumed.history["unknowns"][:5], before["unknowns"])
-    thresholds = [float(m.split()[1][:-1]) for m in caplog.messages if m.startswith("  threshold")]
+    thresholds = list(map(float, re.findall(r"threshold (\S+):", printed)))
     assert max(thresholds) < np.exp(-before["rung"][-1]) and len(resumed.history["rung"]) <= 8
     assert np.abs(resumed.matsubara.G - fresh.matsubara.G).max() < 2 * fresh.error["G"].max()
 

@@ -83,6 +83,14 @@ def test_the_slow_populations_of_two_orbitals_are_thermal():
     assert_within(result, "filling", 2 * 0.847276)
 
 
+def test_a_large_ising_spin_is_thermal():
+    """Only rare states lead from S = 3/2 to -3/2. Exact diagonalisation gives 1.0910(1)."""
+    model = hubbard(6.524, mu=10.795, orbitals=3, J=1.103, field=0.0505, interaction="density")
+    bath = Bath.from_config(kind="semicircle", gamma=0.289, width=0.546, center=-0.068)
+    result = solve_impurity(model, bath, 0.39, accuracy=4e-3, frequencies=16)
+    assert_within(result, "magnetization", 1.0910)
+
+
 def test_the_kinks_of_a_table_cost_nothing():
     """CT-HYB gives 0.07636(4) for the smooth curve."""
     omega = np.linspace(-20, 20, 1601)

@@ -120,8 +120,15 @@ class Ladder:
         name = f"{target.key} {source}"
         tried = self.tried | {name: (*self.tried.get(name, ()), size)}
         if source == "truncation":
-            tried = tried if self.is_complete else self.tried
-            return replace(self, rung=self.up(impurities), below=(*self.below, top), tried=tried)
+            if not self.is_complete:
+                return replace(self, rung=self.up(impurities), below=(*self.below, top))
+            # The step aims below the target, by as much as counts for progress.
+            pairs, gain = (
+                zip(self.rung, impurities, strict=True),
+                target.truncation_excess / PROGRESS,
+            )
+            rung = tuple(t.enough_for(i, gain) if t.climbs else t for t, i in pairs)
+            return replace(self, rung=rung, below=(*self.below, top), tried=tried)
         finer = replace(self, resolution=self._finer_resolution(source, target), tried=tried)
         if source not in CHEAP or size > target.bound:
             # A new comparison starts as far down as lets it end on the rung that will be needed.

@@ -96,7 +96,7 @@ class SingleImpurity:
             resolution=ladder.resolution,
             dress=partial(dressed, problem),
             hybridization=lambda z, _: problem.delta(z),
-            band_at=partial(_band, state.solved[-RUNGS_NEEDED:], budget),
+            band_at=partial(_band, state.solved[-RUNGS_NEEDED - 1 :], budget),
             mu=state.history[-1].mu,
             matsubara=self._matsubara,
             contour=self._contour,

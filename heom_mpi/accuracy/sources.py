@@ -86,6 +86,7 @@ def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
         whole, kept = imbalance(part.modes), imbalance(part.modes.leading(part.needed))
         for name, excess in (("modes", kept - whole), ("pade", whole * bool(part.fits))):
             fluxes[name] = max(fluxes[name], 2 * float(weights[:, flavour] @ largest(excess)))
+    fluxes["modes"] += solution.slow.drained_flux  # both shrink with one tolerance
     gamma = np.pi * np.abs(spectrum_of(solution.delta(omega)))
     return fluxes, float((weights * gamma).sum(axis=0)[gamma.any(axis=0)].min())
 

@@ -55,6 +55,12 @@ class Target:
         free, taken = (total - self.sizes["truncation"] for total in (self.bound, self.settled))
         return math.sqrt(free**2 - taken**2) if self.settled <= self.bound else 0.0
 
+    @property
+    def truncation_excess(self) -> float:
+        """The truncation's part, over the room that the others leave it; at least 1."""
+        room = self.bound - (self.settled - self.sizes["truncation"])
+        return max(1.0, self.sizes["truncation"] / room) if room > 0 else math.inf
+
     def misses(self, obstacle: str | None) -> list[str]:
         """A sentence, unless it is met. The checks have their own."""
         if self.is_met or self.key not in MEASURES:

@@ -1,12 +1,12 @@
 """From a target accuracy, and the refinements so far, to the tolerances of one solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from heom_mpi.frequencies.spectra import INTERPOLATION_COST
 from heom_mpi.impurity.environment import Environment, Impurity
-from heom_mpi.impurity.problem import Problem, Settings, Tolerances
+from heom_mpi.impurity.problem import Held, Problem, Settings, Tolerances
 from heom_mpi.truncation.interface import Truncation
 from heom_mpi.truncation.law import USUAL_ACCURACY
 
@@ -36,7 +36,8 @@ STEP_RATIO = 5.0
 class Resolution:
     """How far the refinement has gone: each tolerance as a factor on its value for the accuracy.
 
-    With ``hold_populations``, detailed balance helps to fix the local populations.
+    With ``hold_populations``, detailed balance helps to fix the local populations, and any
+    slow states that those hide. ``hold_multiplets`` is a precaution that leaves the latter out.
     """
 
     modes: float = 1.0
@@ -48,6 +49,13 @@ class Resolution:
     k_grid: float = 1.0
     krylov: float = 1.0
     hold_populations: bool = False
+    hold_multiplets: bool = False
+
+    @property
+    def held(self) -> Held:
+        if self.hold_populations:
+            return "populations"
+        return "multiplets" if self.hold_multiplets else "moments"
 
 
 def tolerances_for(
@@ -77,7 +85,7 @@ def tolerances_for(
             np.clip(BALANCE_SHARE * (settings.residual or slack * usual), *BALANCE_RANGE)
         ),
         step_ratio=STEP_RATIO / np.sqrt(resolution.krylov),
-        held="populations" if resolution.hold_populations else "moments",
+        held=resolution.held,
     )
 
 
@@ -89,10 +97,13 @@ def prepared(
     *,
     slack: float = 1.0,
     searching: bool = False,
+    feeds_lattice: bool = False,
 ) -> Impurity:
     """Fit the baths. While ``searching`` for mu, their modes must suit every value of it."""
     tolerances = tolerances_for(problem, settings, resolution, slack)
-    tolerances = truncation.adapted(tolerances, problem, settings)
+    tolerances = truncation.adapted(
+        replace(tolerances, feeds_lattice=feeds_lattice), problem, settings
+    )
     environment = Environment.of(problem, settings, tolerances, searching)
     return Impurity(
         problem=problem, settings=settings, tolerances=tolerances, environment=environment

@@ -89,6 +89,12 @@ def rotated(modes: Modes, earlier: Modes) -> Modes:
     return modes.turned(np.hstack([left[:, : len(right)] @ right, left[:, len(right) :]]))
 
 
+def transfer(modes: Modes, earlier: Modes) -> Array:
+    """The isometry from an earlier bath's modes to these, indexed (mode, earlier mode)."""
+    left, _, right = np.linalg.svd(_overlaps(modes, earlier), full_matrices=False)
+    return np.pad(left @ right, ((0, 0), (0, len(earlier) - len(right))))
+
+
 def _overlaps(modes: Modes, earlier: Modes) -> Array:
     """The sum of the two cross Gramians, indexed (mode, earlier mode)."""
     earlier = earlier.leading(len(modes))

@@ -100,7 +100,14 @@ class Loop:
         if move is Move.END:  # a resumed run gets a new allowance, and perhaps more memory
             return replace(state, granted=len(state.history), ladder=replace(ladder, obstacle=None))
         if move is Move.REFINE:
-            state = replace(state, residuals=(), mixing=state.mixing.on_another_map())
+            # Holding costs a solve for each multiplet.
+            if not any(each.solution.steady.is_balanced for each in attempt.approximations):
+                ladder = replace(
+                    ladder, resolution=replace(ladder.resolution, hold_multiplets=False)
+                )
+            state = replace(
+                state, ladder=ladder, residuals=(), mixing=state.mixing.on_another_map()
+            )
         if finer.mesh != setup.mesh:
             mixing, gamma = (
                 replace(state.mixing, moves=(), changes=()),

@@ -71,10 +71,14 @@ class Mixer:
     def _bath(self, vector: Array) -> Array:
         return self._mesh.blurred(vector.reshape(len(self._mesh.omega), -1))
 
-    def _seen(self, kernel: Array, vectors: Sequence[Array]) -> Array:
-        """Delta at the kernel's points, as one real column per vector."""
+    def _seen(self, mixing: Mixing, kernel: Array, vectors: Sequence[Array]) -> Array:
+        """Delta at the kernel's points, as one real column per vector.
+
+        G feels it through G^2, so it counts for less where it exceeds the energy scale.
+        """
+        widths = np.abs((kernel @ self._bath(mixing.last[0])).imag).min(axis=1, keepdims=True)
         values = np.array([kernel @ self._bath(vector) for vector in vectors])
-        values = values.reshape(len(vectors), -1)
+        values = (values / np.maximum(1, widths) ** 2).reshape(len(vectors), -1)
         return np.hstack([values.real, values.imag]).T
 
     def recorded(self, mixing: Mixing, gamma: Array, change: Array, noise: float = 0.0) -> Mixing:
@@ -88,7 +92,7 @@ class Mixer:
         )
         mixing = replace(mixing, last=(position, residual), moves=moves, changes=changes)
         mixing = self._with_slowest_mode(mixing.recent(DEPTH), noise)
-        size, before = np.abs(self._seen(self._kernel, [residual, earlier[1]])).max(axis=0)
+        size, before = np.abs(self._seen(mixing, self._kernel, [residual, earlier[1]])).max(axis=0)
         # A fast loop would have gained more than this without help: the old differences mislead.
         return mixing.recent(1) if mixing.slowest_mode < SLOW < size / (before or 1) else mixing
 
@@ -96,7 +100,7 @@ class Mixer:
         """On the Matsubara and real axes. A peak above the energy scale counts relatively."""
         position, residual = mixing.last
         on_real_axis = self._bath(residual) / np.maximum(1, self._bath(position))
-        return float(np.abs(self._seen(self._kernel, [residual])).max()), float(
+        return float(np.abs(self._seen(mixing, self._kernel, [residual])).max()), float(
             np.abs(on_real_axis).max()
         )
 
@@ -104,7 +108,9 @@ class Mixer:
         """It is measured on the Matsubara axis, where the map is closed."""
         if not mixing.moves:
             return mixing
-        moves, changes = (self._seen(self._kernel, part) for part in (mixing.moves, mixing.changes))
+        moves, changes = (
+            self._seen(mixing, self._kernel, part) for part in (mixing.moves, mixing.changes)
+        )
         # Each move counts alike if it is well above the noise.
         weights = 1 / np.hypot(np.linalg.norm(moves, axis=0), noise / LEAST_SINGULAR + 1e-300)
         left, singular, right = np.linalg.svd(moves * weights, full_matrices=False)
@@ -117,9 +123,9 @@ class Mixer:
 
     def is_drifting(self, mixing: Mixing) -> bool:
         """Whether the recent moves add up, as they do where a solution is about to vanish."""
-        if not mixing.moves:
+        if not (mixing.moves and mixing.last):
             return False
-        moves = self._seen(self._kernel, mixing.moves)
+        moves = self._seen(mixing, self._kernel, mixing.moves)
         return bool(
             np.linalg.norm(moves.sum(axis=1)) > DRIFTING * np.linalg.norm(moves, axis=0).sum()
         )
@@ -134,7 +140,7 @@ class Mixer:
             extra = self._extrapolation(mixing)
             # Anderson's step seeks a small residual, and would settle on an unstable point, or
             # where a solution has just vanished. Both show as a step against the plain loop.
-            seen_extra, seen_residual = self._seen(self._kernel, [extra, residual]).T
+            seen_extra, seen_residual = self._seen(mixing, self._kernel, [extra, residual]).T
             against = seen_extra @ seen_residual < -STEP_SHARE / 2 * (seen_residual @ seen_residual)
             if against and mixing.slowest_mode > SLOW:
                 extra = self._along_drift(mixing)
@@ -147,15 +153,17 @@ class Mixer:
     def _along_drift(self, mixing: Mixing) -> Array:
         """Follow the plain loop, but faster, in the direction of the last moves."""
         drift = np.sum(mixing.moves[-DEPTH // 2 :], axis=0)
-        seen, seen_residual = self._seen(self._kernel, [drift, mixing.last[1]]).T
+        seen, seen_residual = self._seen(mixing, self._kernel, [drift, mixing.last[1]]).T
         return DRIFT_PACE * drift * (seen @ seen_residual) / (seen @ seen + 1e-300)
 
     def _extrapolation(self, mixing: Mixing) -> Array:
         """What Anderson's method adds to the plain step."""
         # The penalty on the move's length keeps noise from being taken for a very slow mode.
-        penalty = (1 - SLOWEST) * self._seen(self._metric, mixing.moves)
-        system = np.vstack([self._seen(self._metric, mixing.changes), penalty])
-        wanted = np.append(self._seen(self._metric, mixing.last[1:]), np.zeros(len(penalty)))
+        penalty = (1 - SLOWEST) * self._seen(mixing, self._metric, mixing.moves)
+        system = np.vstack([self._seen(mixing, self._metric, mixing.changes), penalty])
+        wanted = np.append(
+            self._seen(mixing, self._metric, mixing.last[1:]), np.zeros(len(penalty))
+        )
         scale = np.linalg.norm(system, axis=0) + 1e-300
         weights = np.linalg.lstsq(system / scale, wanted, rcond=CUTOFF)[0] / scale
         return -weights @ (np.array(mixing.moves) + STEP_SHARE * np.array(mixing.changes))

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 
 from heom_mpi.accuracy.climb import too_large
 from heom_mpi.accuracy.tolerances import prepared
@@ -23,13 +24,9 @@ def prepared_shells(
     solver: ImpuritySolver, setup: LatticeProblem, state: LoopState, slack: float = 1.0
 ) -> list[Impurity]:
     pairs = zip(setup.problems(state.gamma, state.mu), state.ladder.rung, strict=True)
+    fitted = partial(prepared, slack=slack, searching=state.searching, feeds_lattice=True)
     with solver.pool.watch("fit"):
-        return [
-            prepared(
-                p, solver.settings, t, setup.resolution, slack=slack, searching=state.searching
-            )
-            for p, t in pairs
-        ]
+        return [fitted(p, solver.settings, t, setup.resolution) for p, t in pairs]
 
 
 def solve_shells(

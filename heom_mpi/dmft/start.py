@@ -48,6 +48,9 @@ def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> 
         symmetric and 2 * setup.filling == len(setup.lattice.levels)
     )
     ladder = first_ladder(solver, impurities, replace(ladder, rung=rung))
+    # Multiplets that relax slowly make the filling jump from one selection to the next.
+    if ladder.climbs and not is_given and any(shell.model.orbitals > 1 for shell in setup.shells):
+        ladder = replace(ladder, resolution=replace(ladder.resolution, hold_multiplets=True))
     return replace(state, searching=not is_given, ladder=ladder)
 
 

@@ -15,15 +15,24 @@ from heom_mpi.krylov.tridiagonal import Tridiagonal
 LOOK_BACK_DIVISOR, SHORTEST_LOOK_BACK = 10, 8
 
 
+def _values(of_shifts: ArrayFunction, factor: complex, mirror: bool, z: Points) -> Array:
+    values = factor * of_shifts(-1j * z)
+    return (values - (factor * of_shifts(1j * z.conj())).conj()) / 2 if mirror else values
+
+
 @dataclass(frozen=True, eq=False)
 class KrylovCurve:
-    """factor * p (Lambda - iz)^-1 b from a Lanczos run."""
+    """factor * p (Lambda - iz)^-1 b from a Lanczos run.
+
+    It is made to have the ``mirror`` symmetry of its channel, which a real run has by itself.
+    """
 
     matrix: Tridiagonal
     factor: complex
+    mirror: bool
 
     def __call__(self, z: Points) -> Array:
-        return self.factor * self.matrix(-1j * z)
+        return _values(self.matrix, self.factor, self.mirror, z)
 
     def earlier(self) -> "KrylovCurve":
         """The curve a tenth of the steps before, unless the Krylov space is exhausted."""
@@ -33,22 +42,20 @@ class KrylovCurve:
             if self.matrix.above[-1] == 0
             else max(1, steps - max(SHORTEST_LOOK_BACK, steps // LOOK_BACK_DIVISOR))
         )
-        return KrylovCurve(self.matrix.leading(kept), self.factor)
+        return replace(self, matrix=self.matrix.leading(kept))
 
     def packed(self) -> Array:
-        return np.concatenate([*self.matrix.bands, [self.factor * self.matrix.norm]])
+        return np.concatenate([*self.matrix.bands, [self.factor * self.matrix.norm, self.mirror]])
 
     @classmethod
     def unpacked(cls, packed: Array) -> "KrylovCurve":
-        return cls(matrix=Tridiagonal.of(packed[:-1].reshape(4, -1), 1.0), factor=packed[-1])
+        matrix = Tridiagonal.of(packed[:-2].reshape(4, -1), 1.0)
+        return cls(matrix=matrix, factor=packed[-2], mirror=bool(packed[-1]))
 
 
 @dataclass(frozen=True, eq=False)
 class ProjectedCurve:
-    """The same from a projection, and from the one ``before`` its last points.
-
-    It is made to have the ``mirror`` symmetry of its channel.
-    """
+    """The same from a projection, and from the one ``before`` its last points."""
 
     poles: Poles
     before: Poles
@@ -56,10 +63,7 @@ class ProjectedCurve:
     mirror: bool
 
     def __call__(self, z: Points) -> Array:
-        values = self.factor * self.poles(-1j * z)
-        if self.mirror:
-            return (values - (self.factor * self.poles(1j * z.conj())).conj()) / 2
-        return values
+        return _values(self.poles, self.factor, self.mirror, z)
 
     def earlier(self) -> "ProjectedCurve":
         return replace(self, poles=self.before)

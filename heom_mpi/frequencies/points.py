@@ -150,7 +150,8 @@ class PointSolver:
             matrix, unsettled = lanczos.run(test)
         finally:
             self.iterations += lanczos.steps
-        curve, (fewest, most) = KrylovCurve(matrix, self._factor), POINTS_AT_ONCE
+        mirror = batch.channel.mirror is not None and not self._rows.is_real
+        curve, (fewest, most) = KrylovCurve(matrix, self._factor, mirror), POINTS_AT_ONCE
         vector_bytes = np.dtype(complex).itemsize * self._rows.length / self._rows.group.size
         room = max(0, int(self._rows.spare / vector_bytes)) * lanczos.replays(matrix)
         solutions = partial(lanczos.solutions, matrix)

@@ -57,6 +57,7 @@ class Sampling:
     energy_scale: float
     residual: float
     method: str  # the first of METHODS to try
+    real: bool  # a Lanczos run has real arithmetic, if its channel has a mirror
     checked: bool  # every point gets a solution vector and a true residual
     strict: bool  # every point must meet the residual; else a small error will do
     warm: bool
@@ -295,7 +296,8 @@ class Spectra:
 
     def _convergence_test(self, channel: Channel, z: Points, method: str) -> ConvergenceTest:
         sampling, axis = self._sampling, self._sampling.contour.matsubara
-        along = sampling.contour.along(mirrored=bool(channel.mirror) and method == "shifted")
+        is_real = sampling.real and bool(channel.mirror) and method == "shifted"
+        along = sampling.contour.along(mirrored=is_real)
         watched, by_error = np.concatenate([along, axis]), sampling.checked and not sampling.strict
         return ConvergenceTest(
             shifts=-1j * watched,

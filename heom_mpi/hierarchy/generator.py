@@ -8,6 +8,11 @@ to i[H, .]. A creation-type species has a and a† exchanged, and the conjugated
 diagonal every entry is plus or minus one parameter, so it is stored as a code: twice the
 parameter's number, plus 1 for a minus. New parameters only refill a table.
 
+A *reference* X for each block writes rho = exp(sum X_kl f_k† g_l†) rho', where f belongs to the
+annihilation type and g to the creation type. That is exact for any X, and leaves levels 0 and 1 as
+they are. The generator of rho' has the further term sum_kl (R X + X R†)_kl f_k† g_l†. B0 and -B1
+each lose X c*, and their conjugates each gain c X.
+
 After Jin, Zheng and Yan, J. Chem. Phys. 128, 234703 (2008).
 """
 
@@ -32,9 +37,16 @@ class Parameters:
     rates_back: Array  # the same entries of the transposed rates
     couplings: Array  # (term: c, B0, -B1; index; flavour within the block)
     decay: Array  # each index's own rate
+    pairing: Array  # (index of annihilation type, mode of creation type); empty without a reference
 
     @classmethod
-    def of(cls, hamiltonian: Operator, baths: Sequence[Modes], rule: IndexRule) -> "Parameters":
+    def of(
+        cls,
+        hamiltonian: Operator,
+        baths: Sequence[Modes],
+        rule: IndexRule,
+        reference: Sequence[Array] = (),
+    ) -> "Parameters":
         species, mode, _ = rule.indices
         rates = np.zeros((2, len(mode), max(map(len, rule.costs), default=0)), dtype=complex)
         widest = max(map(len, rule.blocks), default=0)
@@ -44,7 +56,14 @@ class Parameters:
             rates[:, chosen, : len(bath)] = bath.rates[mode[chosen]], bath.rates.T[mode[chosen]]
             terms = np.array([bath.coupling.T, bath.empty, -bath.filled])
             couplings[:, chosen, : len(bath.coupling)] = terms[:, mode[chosen]]
+        pairing = np.zeros(rates.shape[1:] if reference else 0, dtype=complex)
+        for block, (bath, pairs) in enumerate(zip(baths, reference, strict=False)):
+            f, g = (np.flatnonzero(species == 2 * block + kind) for kind in (0, 1))
+            pairing[f, : len(bath)] = (bath.rates @ pairs + pairs @ bath.rates.conj().T)[mode[f]]
+            couplings[1:, f, : len(bath.coupling)] -= (pairs @ bath.coupling.conj().T)[mode[f]]
+            couplings[1:, g, : len(bath.coupling)] += (bath.coupling @ pairs).T[mode[g]]
         return cls(
+            pairing=pairing,
             hamiltonian=hamiltonian,
             rates=rates[0],
             rates_back=rates[1],
@@ -59,13 +78,18 @@ class Parameters:
         # R changes its sign with the parity of what it acts on, and so on the way back.
         forward = (1j * hamiltonian, self.rates, 1j * np.array([c, c, left, right]))
         backward = (1j * hamiltonian.T, self.rates_back, 1j * np.array([left, -right, c, -c]))
-        both = np.array([np.concatenate([p.ravel() for p in way]) for way in (forward, backward)]).T
+        # The pairing goes one way only, so a zero stands where the transpose has it.
+        ways = (
+            (*forward, self.pairing, 0 * self.pairing),
+            (*backward, 0 * self.pairing, self.pairing),
+        )
+        both = np.array([np.concatenate([p.ravel() for p in way]) for way in ways]).T
         both[: hamiltonian.size : len(hamiltonian) + 1] = 0
         return np.stack([both, -both], axis=1).reshape(-1, 2)
 
     @property
     def present(self) -> Array:
-        """Which parameters need entries. All couplings get them."""
+        """Which parameters need entries. All couplings and pairings get them."""
         present = np.asarray(self.table[::2].any(axis=1))
         present[self.hamiltonian.size + self.rates.size :] = True
         return present

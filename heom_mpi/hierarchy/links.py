@@ -35,10 +35,11 @@ class Terms:
         self._parameters, self.diagonal = parameters, parameters.diagonal
         self.strengths = np.abs(parameters.table[::2].prod(axis=1))
         hopping = superoperators.numbered_hopping(hamiltonian)
-        self._longest_row = 2 * (len(hamiltonian) + widest * len(mode)) + len(mode) * modes
+        self._longest_row = 2 * (len(hamiltonian) + widest * len(mode) + len(mode) * modes)
         self.record = compiled.Record(
             *(len(mode), hamiltonian.size, *index_of.shape, widest),
             *(hamiltonian.size, hamiltonian.size + parameters.rates.size),
+            len(parameters.present) - 2 * parameters.pairing.size if parameters.pairing.size else 0,
             *(rule.cost_limit, rule.whole),
             *map(np.ascontiguousarray, rule.indices),
             *(index_of, ascending),

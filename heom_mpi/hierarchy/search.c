@@ -37,7 +37,8 @@ typedef struct {
     uint8_t *filter, *shapes;
 } Table;
 
-/* A neighbour: the parent without `removed` and with `added`, each -1 if there is none. */
+/* A neighbour: the parent without `removed` and with `added`, each -1 if there is none. A pairing
+ * has its two indices there, which the parent either holds or lacks. */
 typedef struct {
     int removed, added, element, parameter, sign;
 } Link;
@@ -80,8 +81,11 @@ static Unknown neighbour(const Unknown *parent, Link link) {
     Unknown found = {{0}, (uint16_t)link.element};
     int count = 0;
     for (int k = 0; k < SLOTS && parent->slots[k]; k++)
-        if (parent->slots[k] != link.removed + 1) found.slots[count++] = parent->slots[k];
-    if (link.added >= 0) insert(&found, count, link.added);
+        if (parent->slots[k] == link.removed + 1) link.removed = -1;
+        else if (parent->slots[k] == link.added + 1) link.added = -1;
+        else found.slots[count++] = parent->slots[k];
+    if (link.added >= 0) insert(&found, count++, link.added);
+    if (link.removed >= 0) insert(&found, count, link.removed);
     return found;
 }
 
@@ -201,6 +205,32 @@ INLINED void each_link(Walk *walk, const Terms *terms, const Table *table, Visit
         }
 }
 
+/* The entries that take a pair of indices from the parent, and those that add one. */
+INLINED void each_pairing(Walk *walk, const Terms *terms, const Table *table, Visit *visit) {
+    const uint64_t *shapes = walk->group->shape;
+    const Unknown *parent = walk->parent;
+    const int level = level_of(parent), element = parent->element, modes = (int)terms->modes;
+    for (int k = 0; k < level; k++)
+        for (int l = 0; l < level; l++) {
+            const int f = parent->slots[k] - 1, g = parent->slots[l] - 1;
+            if (terms->species[f] % 2 || terms->species[g] != terms->species[f] + 1) continue;
+            if (!may_hold(table, walk->shape - shapes[f] - shapes[g])) continue;
+            const int parameter = (int)terms->pairing_start + f * modes + terms->mode[g];
+            visit(walk, (Link){f, g, element, parameter, 1 - 2 * ((k + l + (k < l)) & 1)});
+        }
+    for (int k = 0; k < modes && level + 2 <= SLOTS; k++)
+        for (int l = 0; l < modes; l++)
+            for (int species = 0; species < terms->species_count; species += 2) {
+                const int f = terms->index_of[species * modes + k];
+                const int g = terms->index_of[(species + 1) * modes + l];
+                if (f < 0 || g < 0) continue;
+                if (!may_hold(table, walk->shape + shapes[f] + shapes[g])) break;
+                const int sign = sign_of_adding(parent, level, f) * sign_of_adding(parent, level, g);
+                const int parameter = (int)(terms->pairing_start + (terms->indices + f) * modes + l);
+                if (sign) visit(walk, (Link){f, g, element, parameter, g > f ? -sign : sign});
+            }
+}
+
 void fill_table(const Group *group, Table *table, int64_t count, const Unknown *unknowns,
                 const uint64_t *hashes) {
     for (int64_t i = 0; i < count; i++) {
@@ -286,6 +316,7 @@ int64_t list_entries(const Group *group, const Terms *terms, const Table *table,
     for (; row < count && entries.count <= room; row++) {
         Walk walk = walk_from(group, rows + row, &entries);
         each_link(&walk, terms, table, add_entry);
+        if (terms->pairing_start) each_pairing(&walk, terms, table, add_entry);
         ends[row] = (int32_t)entries.count;
     }
     return row;

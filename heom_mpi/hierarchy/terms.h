@@ -9,6 +9,7 @@ typedef struct {
 
 typedef struct {
     int64_t indices, elements, species_count, modes, widest, rates_start, couplings_start;
+    int64_t pairing_start; /* 0 without a reference, which only search.c knows */
     int64_t cost_limit, whole;
     const int32_t *species, *mode, *cost; /* (index) */
     const int32_t *index_of;              /* (species, mode); -1 if there is no such mode */

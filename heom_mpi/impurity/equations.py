@@ -63,7 +63,14 @@ class Equations:
 
     @cached_property
     def parameters(self) -> Parameters:
-        return Parameters.of(self.hamiltonian, self.baths, self.hierarchy.rule)
+        return Parameters.of(
+            self.hamiltonian, self.baths, self.hierarchy.rule, self.hierarchy.reference
+        )
+
+    @property
+    def may_be_real(self) -> bool:
+        """A real Lanczos run comes nearer to breaking down, which spoils it about a reference."""
+        return not self.hierarchy.reference
 
     def pinned(self, sector: SectorKey | None) -> list[Operator]:
         """The operators whose averages the generator pins. None is the steady state's sector."""

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from heom_mpi._types import Array
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.orbits import Orbits
@@ -31,6 +32,10 @@ class Hierarchy(Protocol):
     @property
     def digest(self) -> str: ...
 
+    @property
+    def reference(self) -> tuple[Array, ...]:
+        """As in ``hierarchy/generator.py``, or nothing."""
+
     def numbered(self, structure: Structure, key: SectorKey | None, ranks: Sharers) -> Numbered:
         """A sector's unknowns, and the symmetries to fold them by. None is the steady state's."""
 
@@ -41,6 +46,7 @@ class Counted:
 
     rule: IndexRule
     size: Size = field(compare=False)
+    reference: tuple[Array, ...] = ()
 
     @property
     def digest(self) -> str:

@@ -17,6 +17,8 @@ WARMTH = 0.5  # of the coupling: an atom at this temperature is roughly like the
 NONSENSE = 0.05
 FINEST_ORDINARY = 1e-8  # accuracy
 
+Held = Literal["nothing", "moments", "multiplets", "populations"]
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -141,7 +143,8 @@ class Tolerances:
     steady_residual: float
     balance_residual: float
     step_ratio: float  # as in ``ConvergenceTest``
-    held: Literal["nothing", "moments", "populations"]  # what detailed balance helps to fix
+    held: Held  # what detailed balance helps to fix
     empty: float = 0.0  # a level with a smaller population may be taken as empty
     favours_fermi_level: bool = True  # in the balancing of the modes
+    feeds_lattice: bool = False  # Sigma matters, and not only G
     keeps_exponents: bool = False  # the modes are not balanced

@@ -28,7 +28,8 @@ class Systems:
         return same and own.hierarchy.digest == equations.hierarchy.digest
 
     def of(self, key: SectorKey | None, real: bool = False) -> System:
-        equations, mirror = self.equations, key.mirror if key and real else None
+        equations = self.equations
+        mirror = key.mirror if key and real and equations.may_be_real else None
         if (name := (key, mirror is not None)) not in self._built:
             sector, folded = equations.hierarchy.numbered(equations.structure, key, self.group)
             self._built[name] = System(sector, folded, mirror, self.group, equations.parameters)

@@ -222,16 +222,19 @@ class Lanczos:
                 gemm(1.0, part.T, block.T, 1.0, total.T, trans_b=1, overwrite_c=1)
         return total.view(kind)
 
-    def overlaps(self, matrix: Tridiagonal, shifts: Array, others: Array) -> tuple[Array, float]:
-        """others . x for every shift, and the true residual of the x that converged least."""
+    def overlaps(
+        self, matrix: Tridiagonal, shifts: Array, others: Array, factors: Array
+    ) -> tuple[Array, Array, float]:
+        """others . x for every shift; sum(factors x); and the true residual of the worst x."""
         weights = matrix.coefficients(shifts)
         hardest = int(np.argmax(matrix.value_and_residual(shifts)[1]))
-        readouts, solution = [], np.zeros(len(self._rhs), dtype=complex)
+        wanted = np.array([weights[:, hardest], weights @ factors])
+        readouts, vectors = [], np.zeros((2, len(self._rhs)), dtype=complex)
         for first, block in self._blocks(matrix):
             readouts.append(self._lanes.products(block, others))
-            solution += weights[first : first + len(block), hardest] @ block
-        residual = self._rows.residual(shifts[hardest], solution, self._rhs)
-        return np.vstack(readouts).T @ weights, residual
+            vectors += self._lanes.combined(wanted[:, first : first + len(block)], block)
+        residual = self._rows.residual(shifts[hardest], vectors[0], self._rhs)
+        return np.vstack(readouts).T @ weights, vectors[1], residual
 
     def _blocks(self, matrix: Tridiagonal) -> Iterator[tuple[int, Array]]:
         """The right vectors as the rows of arrays, each with the step of its first."""

@@ -20,9 +20,11 @@ def made_real(vector: Array, rows: Rows) -> tuple[Array, complex]:
 
 
 def transforms(
-    rows: Rows, probe: Array, sources: Array, z: Points, residual: float
-) -> tuple[Array | None, int]:
-    """-i times those, indexed (source, z), or None if the residual was missed; and the steps."""
+    rows: Rows, probe: Array, sources: Array, z: Points, factors: Array, residual: float
+) -> tuple[tuple[Array, Array] | None, int]:
+    """-i times those, indexed (source, z), and the vector that takes any source to the sum of its
+    values times the ``factors``; or None if the residual was missed. Also the steps.
+    """
     (rhs, phase), start = made_real(probe, rows), made_real(sources[0] + sources[1], rows)[0]
     metric = rows.matrix.metric
     lanczos = Lanczos(rows.transposed, rhs / metric, start * metric, keeps=True)
@@ -40,5 +42,6 @@ def transforms(
         matrix, _ = lanczos.run(test)
     except Breakdown:
         return None, lanczos.steps
-    values, reached = lanczos.overlaps(matrix, -1j * z, sources * metric)
-    return (-1j * phase * values if reached <= RESIDUAL_DRIFT * residual else None), lanczos.steps
+    values, summed, reached = lanczos.overlaps(matrix, -1j * z, sources * metric, factors)
+    found = (-1j * phase * values, -1j * phase * summed * metric)
+    return (found if reached <= RESIDUAL_DRIFT * residual else None), lanczos.steps

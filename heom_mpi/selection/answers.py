@@ -16,6 +16,7 @@ from heom_mpi.impurity.systems import Systems
 from heom_mpi.krylov.checked import LinearSolution
 from heom_mpi.krylov.teams import Crew, Task, Teams, expected_length
 from heom_mpi.matrix.rows import Rows
+from heom_mpi.model import fock
 from heom_mpi.selection.questions import Question, phases
 from heom_mpi.steady.slow_states import BALANCED_RATE
 
@@ -23,7 +24,7 @@ from heom_mpi.steady.slow_states import BALANCED_RATE
 RESIDUAL, STATE_RESIDUAL = 3e-3, 1e-5
 # A rough set has false poles near the real axis, whose solutions would draw in a flood of unknowns.
 # So a point that takes more iterations than this is raised by this factor, and solved again.
-PATIENCE, RAISING = 100, 3.0
+PATIENCE, RAISING = 200, 3.0
 # Each probe of the state costs a solve, so the points near the real axis share one. Their errors
 # add up in it, which this factor takes back.
 STATE_PROBES, REAL_AXIS_SHARE = 3, 0.6
@@ -45,6 +46,7 @@ class Answers:
     state: Array
     state_left: Array
     density: Operator
+    first_level: Array
     iterations: int
     converged: bool
 
@@ -77,6 +79,7 @@ class Answerer:
             for solution in left[channel]:  # near a pole only the relative error counts
                 value = abs(rows.lanes.sum(solution * sources[0] * sizes))
                 solution *= np.float32(1 / max(channel.unit / coupling, value))
+            left[channel][0] *= np.float32(question.emphasis)
             carried[channel] = (
                 rows.lanes.combined(_weights(len(z)), left[channel]).T * sizes[:, None]
             )
@@ -98,6 +101,7 @@ class Answerer:
             state=state,
             state_left=self._solved(state_rows.transposed, tasks),
             density=states.operator(state),
+            first_level=states.bath_exchange(state, fock.annihilators(states.sector.flavours)),
             iterations=self._iterations,
             converged=self._converged,
         )

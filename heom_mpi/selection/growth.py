@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Operator
+from heom_mpi._types import Array, Operator
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.unknowns import Keys
 from heom_mpi.impurity.channels import SectorKey
@@ -24,6 +24,7 @@ from heom_mpi.selection.sets import Selection, label, relabellings_of
 class Round:
     choice: Choice
     density: Operator
+    first_level: Array  # as in ``SteadyState``
     converged: bool  # its solves
     raised: int  # points that could not be solved where they were asked for
 
@@ -60,7 +61,9 @@ def grow(space: Workspace, equations: Equations, question: Question, criteria: C
             most=criteria.most_orbits,
         ).run(answers.points)
         raised = sum(int(np.sum(z != question.points[c])) for c, z in answers.points.items())
-        density, converged = answers.density, answers.converged
+        density, first_level, converged = answers.density, answers.first_level, answers.converged
         del answers, systems
         choice = chosen(found, criteria, equations.hierarchy.rule, equations.structure, group)
-    return Round(choice=choice, density=density, converged=converged, raised=raised)
+    return Round(
+        choice=choice, density=density, first_level=first_level, converged=converged, raised=raised
+    )

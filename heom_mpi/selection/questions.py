@@ -19,9 +19,13 @@ LINE_SHARE = 2 / 3  # of these follow the atom's lines; the others lie near the 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Question:
-    """The steady state is drawn to ``density``: its ``held`` part always, all else at ``drag``."""
+    """The steady state is drawn to ``density``: its ``held`` part always, all else at ``drag``.
+
+    Each channel's first point counts ``emphasis`` times.
+    """
 
     points: dict[Channel, Points]
+    emphasis: float
     average: Operator
     density: Operator
     held: Operator

@@ -21,6 +21,7 @@ from heom_mpi.parallel.pool import WorkerPool
 from heom_mpi.selection.choice import Criteria
 from heom_mpi.selection.growth import carry, grow
 from heom_mpi.selection.questions import Question, averaged_operator, probed_points
+from heom_mpi.selection.reference import pair_averages, renewed, transferred
 from heom_mpi.selection.sets import Selection, label
 from heom_mpi.steady.slow_states import SlowStates
 
@@ -47,6 +48,7 @@ def surroundings(problem: Problem) -> Array:
     """What a selection depends on: the levels and Delta, over the energy scale."""
     near = np.array([np.pi * problem.temperature, problem.energy_scale])
     delta = problem.delta(problem.fermi_level + 1j * near)
+    delta = delta / np.maximum(1, np.abs(delta) / problem.energy_scale)  # G follows 1 / Delta there
     return np.concatenate([problem.model.levels.ravel(), delta.ravel()]) / problem.energy_scale
 
 
@@ -83,8 +85,10 @@ class Selector:
             return last
         sets = self.pool.call(carry, last, rule, structure, sectors)[0]
         baths = impurity.environment.baths(last.baths, reordered)
-        selection = replace(last, rule=rule, sets=sets, baths=baths)
-        if suits and self.frozen:
+        reference = () if is_new else transferred(last.reference, last.baths, baths)
+        selection = replace(last, rule=rule, sets=sets, baths=baths, reference=reference)
+        counts = zip(map(len, rule.costs), map(len, last.rule.costs), strict=True)
+        if suits and (self.frozen or all(new <= old for new, old in counts)):
             return selection
         log.info(
             "selecting to depth %.1f, from %.1f; the bath has moved by %.1e",
@@ -117,6 +121,7 @@ class Selector:
         height = max(4 ** (FIRST_DEPTH - depth) * scale, drag)
         question = Question(
             points={c: probed_points(problem, c, density, height) for c in channels},
+            emphasis=_emphasis(impurity),
             average=averaged_operator(impurity.structure),
             density=density,
             held=slow.held_part(density),
@@ -133,10 +138,11 @@ class Selector:
         baths = impurity.environment.baths(selection.baths, rotated)
         equations = Equations.of(impurity, selection, baths, slow.pinned, self.machine)
         found = self.pool.call(grow, equations, question, criteria)[0]
-        choice = found.choice
+        choice, averages = found.choice, pair_averages(baths, selection.rule, found.first_level)
         grown = replace(
             selection.near(found.density),
             sets=choice.sets,
+            reference=renewed(selection.reference, averages),
             depth=depth,
             threshold=choice.threshold,
             unknowns=choice.unknowns,
@@ -151,6 +157,13 @@ class Selector:
             found.raised,
         )
         return grown, bool(found.raised) or (grown.is_cut and grown.count > _room(selection) / 2)
+
+
+def _emphasis(impurity: Impurity) -> float:
+    """A lattice takes Sigma, whose error is that of G over G^2. A large Delta makes G small."""
+    problem = impurity.problem
+    delta = np.abs(problem.delta(np.array([problem.lowest_matsubara]))).max() / problem.coupling
+    return max(1.0, float(delta)) ** 2 if impurity.tolerances.feeds_lattice else 1.0
 
 
 def _room(selection: Selection) -> int:

@@ -45,6 +45,7 @@ class Selection:
 
     They were chosen in the basis of the ``baths``, for the ``surroundings``, near the ``density``
     and at the threshold exp(-depth), unless a limit cut them short at a higher ``threshold``.
+    The ``reference`` is that of ``reference.py``, in the same basis.
     """
 
     rule: IndexRule
@@ -54,6 +55,7 @@ class Selection:
     threshold: float
     surroundings: Array
     density: Operator
+    reference: tuple[Array, ...] = ()
     unknowns: int = 0  # in the sector of a†rho, before any symmetry
     converged: bool = True  # the solves of the last round
 
@@ -63,6 +65,8 @@ class Selection:
         for name, keys in sorted(self.sets.items()):
             digest.update(name.encode())
             digest.update(keys.data)
+        for pairs in self.reference:
+            digest.update(pairs.tobytes())
         return digest.hexdigest()[:12]
 
     @property

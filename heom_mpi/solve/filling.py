@@ -108,8 +108,9 @@ def shift_for_filling(
 
     def excess(shift: float) -> float:
         nonlocal built
-        pairs = zip(impurities, built, strict=True)
-        solved = [solver.steady_state(each.with_mu_raised(shift), t, final) for each, t in pairs]
+        # Selecting again within the search would make the filling jump.
+        pairs, frozen = zip(impurities, built, strict=True), final or shift != guess.position
+        solved = [solver.steady_state(each.with_mu_raised(shift), t, frozen) for each, t in pairs]
         built = tuple(each.truncation for each in solved)
         return float(sum(each.occupations.sum() for each in solved) - filling)
 

@@ -160,7 +160,7 @@ class ImpuritySolver:
         )
         method, strict = self.settings.method, tolerances.strict or not is_green
         if method == "auto":
-            real = all(channel.mirror for channel in channels)
+            real = solution.equations.may_be_real and all(channel.mirror for channel in channels)
             ranks = self.machine.ranks // min(len(channels), self.machine.ranks)
             cold = problem.energy_scale / problem.temperature
             spare = self.machine.limit(self.settings) - size.bytes_per_rank(ranks)
@@ -176,6 +176,7 @@ class ImpuritySolver:
             energy_scale=problem.energy_scale,
             residual=tolerances.separate_residual if separate else tolerances.shifted_residual,
             method=method,
+            real=solution.equations.may_be_real,
             checked=final,
             strict=strict or separate or size.entries < FREE_ENTRIES,
             warm=self.settings.warm_start,

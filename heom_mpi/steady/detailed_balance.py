@@ -6,6 +6,11 @@ truncation. In equilibrium the spectra S> of <A(t) A†> and S< of <A† A(t)> a
     S<(w) = f(w - q mu) (S<(w) + S>(w)),   for an operator A that removes q electrons,
 
 and that condition needs no rate. It is tested with the functions Im(zeta) / (zeta - w).
+
+Those are too broad to tell apart the multiplets far from the Fermi level. But the relation holds
+for any pair of operators, so each multiplet's projector P gives conditions of its own:
+
+    <B a> = int dw f(w - mu) (S<(w) + S>(w)),   for the spectra of a with B = P a† or a† P.
 """
 
 from dataclasses import dataclass
@@ -13,7 +18,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Operator
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.impurity.channels import Channel, green_channels, operator_channels
 from heom_mpi.impurity.problem import Problem
@@ -39,20 +44,27 @@ class DetailedBalance:
 
     electrons: Conditions
     flips: Conditions
+    projectors: list[Operator]
     fermi: PadeFermi
     zeta: Array
 
     @classmethod
-    def of(cls, problem: Problem, structure: Structure) -> "DetailedBalance":
+    def of(
+        cls, problem: Problem, structure: Structure, projectors: list[Operator]
+    ) -> "DetailedBalance":
         model, mu = problem.model, problem.fermi_level
         green = green_channels(model, structure)[0]
         electrons = [(c, mu) for c in green if np.array_equal(c.probe, c.source.T)]
         flips = []
         wanted = [flip[:3] for flip in moments(model, structure)]
         for name, operator, removed in wanted + _orbital_flips(problem, structure):
-            found = operator_channels(name, operator, operator.T, (1, 1), structure)
-            if len(found) == 1 and any(found[0].change):
-                flips.append((found[0], removed * mu))
+            # Density-density terms conserve each orbital's spin, and so split a flip into parts.
+            parts = [
+                c.source for c in operator_channels(name, operator, operator.T, (1, 1), structure)
+            ]
+            for number, part in enumerate(_distinct(parts, structure)):
+                (own,) = operator_channels(f"{name} {number}", part.T, part, (1, 1), structure)
+                flips += [(own, removed * mu)] * any(own.change)
         lowest = np.pi * problem.temperature
         reach = 2 * (model.excitation_range + problem.coupling + abs(mu) + lowest)
         step = TEST_SPACING * TEST_SLOPE
@@ -60,12 +72,27 @@ class DetailedBalance:
         right = lowest * (np.sinh(x) / TEST_SLOPE + 1j * np.cosh(x))
         fermi = PadeFermi.covering(2 * problem.reach, problem.temperature, 0.0)
         zeta = np.append(right, -right.conj())
-        return cls(electrons=electrons, flips=flips, fermi=fermi, zeta=zeta)
+        # Only time reversal makes the spectra of two different operators real.
+        delta = problem.delta(problem.probe_points)
+        is_real = not model.hamiltonian.imag.any() and np.allclose(delta, delta.swapaxes(1, 2))
+        projectors = projectors if is_real else []
+        return cls(electrons=electrons, flips=flips, projectors=projectors, fermi=fermi, zeta=zeta)
 
     @property
     def points(self) -> Array:
         """Where the transforms g(z) = int dw S(w) / (z - w) are needed."""
         return np.append(self.zeta, self.fermi.poles.conj())
+
+    @property
+    def thermal_factors(self) -> Array:
+        """With these at the ``points``, int dw (f - 1/2) S is the real part of the sum of g."""
+        return np.append(np.zeros(len(self.zeta)), 2 * self.fermi.weights)
+
+    def resolved(self, source: Operator) -> list[Operator]:
+        """The parts of a† that lead into one multiplet, and those that lead out of one."""
+        parts = (part for p in self.projectors for part in (p @ source, source @ p))
+        parts = (np.where(np.abs(part) > DEGENERATE, part, 0) for part in parts)
+        return [part for part in parts if part.any()]
 
     def violations(self, lesser: Array, greater: Array) -> Array:
         """Im(zeta) int dw (S< - f (S< + S>)) / (zeta - w), from arrays (state, point)."""
@@ -76,6 +103,15 @@ class DetailedBalance:
         thermal += weighted.conj() @ (1 / (zeta - poles.conj()))
         missed = zeta.imag * (lesser[:, : len(zeta)] - thermal)
         return np.hstack([missed.real, missed.imag])
+
+
+def _distinct(operators: list[Operator], structure: Structure) -> list[Operator]:
+    """Without those that a symmetry makes of an earlier one."""
+    found: list[Operator] = []
+    for operator in operators:
+        images = (np.abs(s.transform(o)) for s in structure.symmetries for o in found)
+        found += [operator] * (not any(np.allclose(np.abs(operator), image) for image in images))
+    return found
 
 
 def moments(model: LocalModel, structure: Structure) -> list[tuple[str, Array, int, Array]]:

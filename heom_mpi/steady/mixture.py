@@ -37,6 +37,7 @@ class SlowSpace:
         self._multiplicity = system.multiplicity(rows.span)
         self._lanes = rows.lanes
         self.vectors: list[Array] = []
+        self.is_balanced = False  # whether the mixture needed detailed balance
 
     def solve(
         self, start: Array, earlier: list[LinearSolution], tolerance: float
@@ -87,12 +88,13 @@ class SlowSpace:
         return self._lanes.sum((left.conj() * right).real * self._multiplicity)
 
     def mixture(
-        self, further: bool, violations: Sequence[Callable[[], Array]]
+        self, further: bool, precaution: bool, violations: Sequence[Callable[[], Array]]
     ) -> tuple[Array, float, int]:
         """The best state, the rate that restores it, and the iterations that it took.
 
         Each of ``violations`` gives a row of conditions per vector, and is called only if the ones
         before it leave something slow. ``further`` adds the states that no pinned operator shows.
+        As a ``precaution``, detailed balance is used only below the lowest of its rates.
         """
         if len(self.vectors) == 1:
             return self.vectors[0], np.inf, 0
@@ -100,12 +102,12 @@ class SlowSpace:
         weights, rate = self._least_squares(system)
         plain = slowest = rate
         for stage, (conditions, slow) in enumerate(zip(violations, SLOW_RATES, strict=False)):
-            trust = TRUST * (self._rate - slowest / slow)
+            trust = TRUST * (self._rate - slowest / (SLOW_RATES[-1] if precaution else slow))
             if not self._rows.group.any(trust > 0):
                 break
             if further and stage == 0:
                 iterations, system = self._extend(), self._stationarity()
-            system = np.vstack([system, trust * conditions().T])
+            system, self.is_balanced = np.vstack([system, trust * conditions().T]), True
             weights, rate = self._least_squares(system)
             slowest = min(rate, float(np.linalg.norm(system[:, 1:], -2))) if further else rate
         rate = min(rate, max(plain, BALANCED_RATE * self._rate))

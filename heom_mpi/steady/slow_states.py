@@ -34,6 +34,7 @@ class SlowStates:
     drained: tuple[Operator, ...] = ()
     balance: DetailedBalance | None = None
     holds_populations: bool = False
+    drained_flux: float = 0.0  # at most, through the empty levels
 
     @classmethod
     def of(cls, impurity: Impurity) -> "SlowStates":
@@ -68,15 +69,21 @@ def _slow_states(problem: Problem, structure: Structure, held: str, bound: float
     )
     candidates = [moment[-1] for moment in moments(model, structure) if is_thermal]
     # One orbital's populations cost a solve or two more than its moment, and gain much.
-    if held == "populations" or (candidates and model.orbitals == 1):
+    holds_populations = held in ("multiplets", "populations")
+    if holds_populations or (candidates and model.orbitals == 1):
         candidates = levels.means
     kept = everything - sum(empty)
     _, *operators = orthonormal([kept + 0j, *(kept @ each @ kept for each in candidates)])
+    occupied = orthonormal([kept @ mean for mean in levels.means]) if holds_populations else []
+    projectors = [each * np.trace(each) for each in occupied]
     return SlowStates(
         free=(kept, *operators),
         drained=(*empty, *levels.forbidden),
-        balance=DetailedBalance.of(problem, structure) if operators and is_thermal else None,
-        holds_populations=held == "populations",
+        balance=DetailedBalance.of(problem, structure, projectors)
+        if operators and is_thermal
+        else None,
+        holds_populations=holds_populations,
+        drained_flux=bool(empty) * bound * problem.coupling,
     )
 
 

@@ -7,14 +7,18 @@ from functools import partial
 import numpy as np
 
 from heom_mpi._types import Array, Operator
+from heom_mpi.impurity.channels import Channel
 from heom_mpi.impurity.problem import Tolerances
 from heom_mpi.impurity.workspace import Workspace
 from heom_mpi.krylov.teams import Teams
 from heom_mpi.krylov.transforms import transforms
+from heom_mpi.matrix.rows import Rows
 from heom_mpi.model import fock
 from heom_mpi.steady.detailed_balance import Conditions, DetailedBalance
 from heom_mpi.steady.mixture import SlowSpace
 from heom_mpi.steady.slow_states import SlowStates
+
+LESSER, GREATER = (0, 1), (1, 0)  # the sides on which a source acts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,6 +29,7 @@ class SteadyState:
     first_level: Array  # tr(a_f† rho_j), indexed (f, j)
     residual: float
     rate: float
+    is_balanced: bool  # whether it needed detailed balance
     failures: tuple[str, ...]
 
 
@@ -43,7 +48,8 @@ def solve_steady_state(
         if (balance := slow.balance) is not None:
             of = partial(_violations, space, states, balance, tolerances.balance_residual, failures)
             violations = [partial(of, each) for each in (balance.electrons, balance.flips) if each]
-        own, rate, iterations = states.mixture(slow.holds_populations, violations)
+        further, precaution = (tolerances.held == way for way in ("populations", "multiplets"))
+        own, rate, iterations = states.mixture(further, precaution, violations)
         space.iterations += iterations + sum(each.iterations for each in solved)
         density = system.operator(whole := space.group.whole(own))
         density, own, whole = (part / np.trace(density) for part in (density, own, whole))
@@ -57,6 +63,7 @@ def solve_steady_state(
         first_level=first_level,
         residual=residual,
         rate=rate,
+        is_balanced=states.is_balanced,
         failures=tuple(failures),
     )
 
@@ -71,18 +78,43 @@ def _violations(
 ) -> Array:
     """How far each state is from detailed balance, indexed (state, condition)."""
     found = [np.zeros((len(states.vectors), 0))]
+    wholes = np.array([space.group.whole(state) for state in states.vectors])
     for channel, center in conditions:
         rows, system = space.assembled(channel.sector, True), space.system(channel.sector, True)
         sources = [
             space.source(replace(channel, sides=sides), True, state)
-            for state in map(space.group.whole, states.vectors)
-            for sides in ((0, 1), (1, 0))
+            for state in wholes
+            for sides in (LESSER, GREATER)
         ]
         probe, z = system.probe(channel.probe, rows.span), center + balance.points
-        values, steps = transforms(rows, probe, np.array(sources), z, residual)
+        solved, steps = transforms(
+            rows, probe, np.array(sources), z, balance.thermal_factors, residual
+        )
         space.iterations += steps
-        if values is None:
+        if solved is None:
             failures.append(f"the detailed balance of {channel.name} did not converge")
-        else:
-            found.append(balance.violations(values[::2], values[1::2]))
+            continue
+        values, thermal = solved
+        found.append(balance.violations(values[::2], values[1::2]))
+        if conditions is balance.electrons:
+            readers = {LESSER: probe / 2 - thermal, GREATER: -probe / 2 - thermal}
+            missed = partial(_missed_average, space, channel, rows, readers, wholes)
+            found += map(missed, balance.resolved(channel.source))
     return np.hstack(found)
+
+
+def _missed_average(
+    space: Workspace,
+    channel: Channel,
+    rows: Rows,
+    readers: dict[tuple[int, int], Array],
+    states: Array,
+    source: Operator,
+) -> Array:
+    """<B a> - int dw f (S< + S>) for the ``source`` B, as a column with a row for each state."""
+    system, missed = space.system(channel.sector, True), np.zeros(len(states))
+    for sides, reader in readers.items():
+        action = system.source(source, sides, rows.span, space.system(None))
+        missed += rows.lanes.products((action @ states.T).T, reader).real
+    # This flavour's electron is one of about so many that a multiplet can lose or gain.
+    return system.sector.flavours / 2 * missed[:, None]

@@ -16,7 +16,7 @@ from heom_mpi.impurity.problem import Problem, Settings, Tolerances
 from heom_mpi.selection.selector import SOUND_DEPTH, STEP, Selector
 from heom_mpi.selection.sets import Selection
 from heom_mpi.truncation.indices import by_weight
-from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
+from heom_mpi.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED, Truncation
 from heom_mpi.truncation.law import ErrorLaw
 
 # Of the first rung, which never lies deeper than usual, since that slows a loop's first steps. In
@@ -25,7 +25,7 @@ FIRST_RUNG = ErrorLaw(usual=9.5, per_error=STEP, per_cold=4.5)
 # Multiples of ``Selection.left_out``: as a floor for rungs that agree by chance, and where there
 # are too few rungs to compare. Larger ones are safer, and the first costs rungs.
 LEFT_OUT_SHARE, LEFT_OUT_ALONE = 0.4, 2.0
-EMPTY_SHARE = 0.01  # of the accuracy: the population of a level that is taken as empty
+EMPTY_SHARE = 1 / 3  # of a dropped mode's weight: the population of a level that is taken as empty
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,7 +35,17 @@ class ByEffect(Truncation):
     selection: Selection | None = None
 
     def higher(self, impurity: Impurity) -> Self:
-        return self.at(self.depth + STEP)
+        return self._after(1.0)
+
+    def enough_for(self, impurity: Impurity, gain: float) -> Self:
+        """A short step that was not enough is followed by a whole one."""
+        stride = (
+            np.log(gain) / np.log(GAIN_PER_RUNG) if min(self.strides[-1:], default=1) == 1 else 1
+        )
+        return self._after(min(1.0, round(float(stride), 1)))
+
+    def _after(self, stride: float) -> Self:
+        return replace(self.at(self.depth + stride * STEP), strides=(*self.strides, stride))
 
     def lower(self, impurity: Impurity) -> Self | None:
         return self.at(self.depth - STEP) if self.depth - STEP > SOUND_DEPTH - STEP / 2 else None
@@ -77,7 +87,7 @@ class ByEffect(Truncation):
 
     def adapted(self, tolerances: Tolerances, problem: Problem, settings: Settings) -> Tolerances:
         """The effects show by themselves which frequencies matter."""
-        return replace(tolerances, empty=EMPTY_SHARE * settings.accuracy, favours_fermi_level=False)
+        return replace(tolerances, empty=EMPTY_SHARE * tolerances.modes, favours_fermi_level=False)
 
     def indices(self, impurity: Impurity) -> IndexRule:
         return by_weight(impurity, self.depth)

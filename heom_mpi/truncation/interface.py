@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -35,6 +36,7 @@ class Truncation(ABC):
     depth: float = 0.0
     least_depth: float = 0.0  # no plan goes below it
     climbs: bool = True  # false if the user or the problem has fixed the depth
+    strides: tuple[float, ...] = ()  # the steps up to it, as shares of whole ones; 1 if left out
     rule: IndexRule | None = None
     modes: tuple[Modes, ...] = ()
 
@@ -45,6 +47,10 @@ class Truncation(ABC):
     @abstractmethod
     def higher(self, impurity: Impurity) -> Self:
         """The next rung, with an error about GAIN_PER_RUNG times smaller."""
+
+    def enough_for(self, impurity: Impurity, gain: float) -> Self:
+        """The next rung, if its error need only be so many times smaller."""
+        return self.higher(impurity)
 
     @abstractmethod
     def lower(self, impurity: Impurity) -> Self | None:
@@ -89,8 +95,11 @@ class Truncation(ABC):
         """That of a quantity, from its values on the rungs up to this one."""
         if len(values) == 1:
             return np.full(np.shape(values[0]), np.inf)
-        steps = np.abs(np.diff(values[-RUNGS_NEEDED:], axis=0))
-        return DIFFERENCE_SHARE * np.maximum(steps[-1], steps[0] / GAIN_PER_RUNG)
+        # Each difference counts by how far the run has climbed since.
+        steps = np.abs(np.diff(values[-RUNGS_NEEDED - 1 :], axis=0))[::-1]
+        pairs = zip(steps, accumulate([0, *self.strides[::-1], 1, 1]), strict=False)
+        recent = [step / GAIN_PER_RUNG**since for step, since in pairs if since < RUNGS_NEEDED - 1]
+        return DIFFERENCE_SHARE * np.max(recent, axis=0)
 
     def least_error(self, rungs: int) -> float:
         """Of G times the energy scale, however well so many rungs agree."""

@@ -1,0 +1,48 @@
+"""The Gaussian reference: the averages of the bath's pairs, which the hierarchy need not repeat.
+
+With X_kl = tr(rho_kl) as the reference of ``hierarchy/generator.py``, level 2 has no trace, and a
+deeper level holds only what Wick's theorem does not give.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import solve_sylvester
+
+from heom_mpi._types import Array
+from heom_mpi.bath.balance import transfer
+from heom_mpi.bath.modes import Modes
+from heom_mpi.hierarchy.index_rule import IndexRule
+
+# Of a reference; most have 0.1 to 0.3. A larger one comes from a rough state or an undamped mode.
+LARGEST_NORM = 0.7
+
+
+def pair_averages(baths: Sequence[Modes], rule: IndexRule, first_level: Array) -> tuple[Array, ...]:
+    """X of each block, from the stationarity of level 2, which need not be among the unknowns:
+
+    R X + X R† = i (T† - T), where T = (B0 + B1) u*, and ``first_level`` is u_fk = tr(a_f† rho_k).
+    """
+    (species, mode, _), found = rule.indices, []
+    for number, (block, bath) in enumerate(zip(rule.blocks, baths, strict=True)):
+        own = np.flatnonzero(species == 2 * number)
+        averages = first_level[np.ix_(np.array(block), own[np.argsort(mode[own])])]
+        fed = -1j * (bath.empty + bath.filled) @ averages.conj()
+        rates = bath.rates + 0j
+        found.append(solve_sylvester(rates, rates.conj().T, fed + fed.conj().T))
+    return tuple(found)
+
+
+def renewed(reference: tuple[Array, ...], averages: tuple[Array, ...]) -> tuple[Array, ...]:
+    is_sound = all(np.linalg.norm(pairs, 2) < LARGEST_NORM for pairs in averages)
+    return averages if is_sound else reference
+
+
+def transferred(
+    reference: tuple[Array, ...], earlier: Sequence[Modes], baths: Sequence[Modes]
+) -> tuple[Array, ...]:
+    """A reference for the ``earlier`` baths, in the modes of these."""
+    turns = map(transfer, baths, earlier)
+    return tuple(
+        turn @ pairs @ turn.conj().T for pairs, turn in zip(reference, turns, strict=False)
+    )
