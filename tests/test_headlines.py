@@ -3,9 +3,10 @@
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from reproduction import orbitals, validation
-from reproduction.store import Store, pairs
+from reproduction.store import Store, at_fermi_level, pairs
 from support.commands import EXAMPLES, ROOT, command, needs_mpi
 from support.models import assert_matches_qmc
 
@@ -31,6 +32,23 @@ def test_three_orbitals_equal_qmc():
     assert abs(result.matsubara.G[0, 0, 0, 0] - shell.green) <= allowed
 
 
+def test_a_cold_metal_has_the_ground_state_of_nrg():
+    result = Store(Path.cwd()).solve(4, 0.001)
+    assert result.converged and pairs(result) == pytest.approx(validation.NRG_PAIRS, abs=5e-4)
+    assert result.observables["Z"] == pytest.approx(validation.NRG_WEIGHT, rel=0.03)
+    assert np.pi * at_fermi_level(result) == pytest.approx(1, abs=5e-3)
+
+
+@pytest.mark.slow
+def test_a_cold_doped_metal_obeys_luttingers_theorem():
+    """Its Fermi level is that of the bare semicircle with the same filling."""
+    result = Store(Path.cwd()).solve(4, 0.001, model={"mu": 1.4})
+    angle = np.linspace(-np.pi / 2, np.pi / 2, 2001)
+    fillings = 1 + (2 * angle + np.sin(2 * angle)) / np.pi
+    expected = np.interp(result.observables["filling"], fillings, np.cos(angle))
+    assert result.converged and np.pi * at_fermi_level(result) == pytest.approx(expected, abs=2e-3)
+
+
 @pytest.mark.parametrize(("start", "expected"), [("metal", 0.05022), ("insulator", 0.02689)])
 def test_a_metal_and_an_insulator_coexist(start, expected):
     """CT-QMC at U = 4.8 and T = 0.02, from K. Haule's eDMFT package."""
@@ -40,6 +58,7 @@ def test_a_metal_and_an_insulator_coexist(start, expected):
 
 def test_a_sample_of_the_campaign_meets_its_targets():
     options = {"environment": {"PYTHONPATH": str(ROOT / "launch")}, "timeout": 1500}
-    words = ["--seed=3", "--impurities=15", "--lattices=1", "--several-orbitals=0", "--jobs=1"]
+    words = ["--seed=4", "--impurities=15", "--lattices=1", "--several-orbitals=0", "--cold=2"]
+    words += ["--jobs=1"]
     done = command(*words, program=[sys.executable, "-m", "random_campaign"], **options)
-    assert "| all | 16 | 16 |" in done.stdout
+    assert "| all | 18 | 18 |" in done.stdout

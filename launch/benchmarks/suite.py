@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from benchmarks.against_cthyb import cthyb
 from benchmarks.measurement import Measurement, measured
 from benchmarks.on_ranks import alike, examples, long_simulation, memory, ranks, simulation
 from benchmarks.whole_runs import cold, example, release
@@ -173,5 +174,5 @@ def table_one() -> Iterator[Measurement]:
 
 
 WHOLE_RUNS = (example, cold, ranks, examples, alike, simulation, long_simulation, memory, release)
-PARTS = (truncation, selection, methods, costs, product, steady, growth, qutip, table_one)
+PARTS = (truncation, selection, methods, costs, product, steady, growth, qutip, cthyb, table_one)
 BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, *PARTS)}

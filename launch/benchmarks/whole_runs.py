@@ -34,6 +34,11 @@ CASES = {
     "Two Kanamori orbitals": bethe(3e-3, orbitals=2, U=3, J=0.4, mu=2, temperature=0.1),
     "Cold doped metal": bethe(mu=1.4, temperature=0.012),
 }
+KANAMORI_MODEL = {"orbitals": 3, "U": 6, "J": 1, "mu": 1.2, "temperature": 0.05}
+KANAMORI_IMPURITY = (
+    *("anderson", "solver.accuracy=1e-2", "bath.kind=semicircle", "bath.gamma=1", "bath.width=2"),
+    *(f"model.{key}={value}" for key, value in KANAMORI_MODEL.items()),
+)
 EXAMPLES = [
     path.stem
     for path in sorted((ROOT / "heom_mpi/examples").glob("*.toml"))
@@ -116,10 +121,14 @@ def example() -> Iterator[Measurement]:
 
 
 def cold() -> Iterator[Measurement]:
-    colder = run(*bethe(temperature=0.005), ranks=2)
-    detail = f"{colder.result.details['hierarchy']['unknowns']:,} unknowns"
-    yield Measurement("T = 0.005, seconds", colder.seconds, detail)
-    yield colder.last_solve("T = 0.005")
+    for name, keys in {
+        "T = 0.005": bethe(temperature=0.005),
+        "T = 0.001": bethe(temperature=0.001),
+        "T = 0.001, μ = 1.4": bethe(temperature=0.001, mu=1.4),
+    }.items():
+        colder = run(*keys, ranks=2)
+        detail = f"{colder.result.details['hierarchy']['unknowns']:,} unknowns"
+        yield Measurement(f"{name}, seconds", colder.seconds, detail)
 
 
 def release() -> Iterator[Measurement]:

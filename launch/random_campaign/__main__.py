@@ -23,8 +23,9 @@ def table(trials: list[Trial]) -> list[str]:
     ]
     groups = {f"{b} baths": [t for t in trials if t.problem.family == b] for b in problems.BATHS}
     groups |= {"lattices": [t for t in trials if t.problem.is_lattice]}
-    several = [t for t in trials if t.problem.family == problems.SEVERAL_ORBITALS]
-    groups |= {problems.SEVERAL_ORBITALS: several, "all": trials}
+    for family in (problems.SEVERAL_ORBITALS, problems.COLD):
+        groups[family] = [t for t in trials if t.problem.family == family]
+    groups["all"] = trials
     for name, group in ((name, group) for name, group in groups.items() if group):
         off = np.array([trial.off for trial in group if trial.is_judged])
         counts = (len(group), sum(t.converged for t in group), len(off), np.sum(off <= 2))
@@ -62,10 +63,11 @@ def missed_targets(trials: list[Trial]) -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="launch/campaign", description=__doc__)
-    parser.add_argument("--seed", type=int, default=3, help="default: 3; 1 and 2 calibrate")
+    parser.add_argument("--seed", type=int, default=4, help="default: 4; 1 and 2 calibrate")
     parser.add_argument("--impurities", type=int, default=200, help="default: 200")
     parser.add_argument("--lattices", type=int, default=30, help="default: 30")
     parser.add_argument("--several-orbitals", type=int, default=20, help="default: 20")
+    parser.add_argument("--cold", type=int, default=20, help="default: 20")
     parser.add_argument(
         "--data", type=Path, default=Path("campaign-data"), help="default: campaign-data"
     )
@@ -76,6 +78,7 @@ def main() -> int:
     chosen += [problems.lattice(arguments.seed, n) for n in range(arguments.lattices)]
     shells = range(arguments.several_orbitals)
     chosen += [problems.several_orbitals(arguments.seed, n) for n in shells]
+    chosen += [problems.cold_impurity(arguments.seed, n) for n in range(arguments.cold)]
     arguments.data.mkdir(parents=True, exist_ok=True)
     folder = Folder(arguments.data.resolve())
     folder.complete(chosen, arguments.jobs, None if arguments.truth_only else TIME_LIMIT)

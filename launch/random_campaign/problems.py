@@ -13,7 +13,7 @@ Array = NDArray[Any]
 BATHS = ("narrow", "gapped", "pseudogapped", "wide", "asymmetric")
 LATTICES = ("bethe", "hypercubic", "square", "cubic", "honeycomb", "skewed")
 SHELLS = ((2, "kanamori"), (2, "density"), (2, "kanamori"), (2, "density"), (3, "density"))
-SEVERAL_ORBITALS = "several orbitals"
+SEVERAL_ORBITALS, COLD = "several orbitals", "cold impurities"
 HOPPINGS = {"bethe": 1.0, "hypercubic": 1.0, "square": 0.5, "cubic": 0.4}
 
 
@@ -49,6 +49,21 @@ def impurity(seed: int, number: int) -> RandomProblem:
     return RandomProblem(
         name=f"impurity-{seed}-{number}",
         family=family,
+        model=model,
+        keys=keys,
+        transform=hybridization(keys, table),
+        table=table,
+    )
+
+
+def cold_impurity(seed: int, number: int) -> RandomProblem:
+    """A few bath sites give the truth only where the bath or the level has little at low energy."""
+    random = np.random.default_rng([seed, 4, number])
+    model = _model(random) | {"temperature": _spread(random, 0.002, 0.02)}
+    keys, table = _bath(random, BATHS[number % len(BATHS)])
+    return RandomProblem(
+        name=f"cold-{seed}-{number}",
+        family=COLD,
         model=model,
         keys=keys,
         transform=hybridization(keys, table),

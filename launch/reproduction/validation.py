@@ -69,13 +69,17 @@ def qmc_table(store: Store) -> list[str]:
     return lines
 
 
+# The ground state at U = 4 by NRG, from the data of Z. Cheng's VDATN3multi.jl.
+NRG_PAIRS, NRG_WEIGHT = 0.08510, 0.2511
+
+
 def cooling_table(store: Store) -> list[str]:
-    lines = ["| T | ⟨n↑n↓⟩ | πA(0) | Unknowns | Seconds |", "|---|---|---|---|---|"]
-    for T in (0.1, 0.05, 0.02, 0.01, 0.005):
+    lines = ["| T | ⟨n↑n↓⟩ | Z | πA(0) | Unknowns | Seconds |", "|---|---|---|---|---|---|"]
+    for T in (0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001):
         result = store.solve(4, T)
         lines.append(
             f"| {T:g}{', not converged' * (not result.converged)} | {pairs(result):.5f} | "
-            f"{np.pi * at_fermi_level(result):.3f} | "
+            f"{result.observables['Z'][0, 0]:.3f} | {np.pi * at_fermi_level(result):.3f} | "
             f"{result.details['hierarchy']['unknowns']:,} | {total_seconds(result):.0f} |"
         )
-    return lines
+    return [*lines, f"| 0, by NRG | {NRG_PAIRS:.5f} | {NRG_WEIGHT:.3f} | 1 | | |"]

@@ -1,0 +1,1 @@
+"""References for Kanamori terms from TRIQS's CT-HYB. Nothing here uses the solver."""

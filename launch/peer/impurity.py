@@ -1,0 +1,66 @@
+"""One Kanamori impurity, by Seth et al., Comput. Phys. Commun. 200, 274 (2016)."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from triqs.atom_diag import trace_rho_op
+from triqs.operators import n
+from triqs.operators.util import U_matrix_kanamori, h_int_kanamori
+from triqs_cthyb import Solver
+
+SPINS, FREQUENCIES, LEGENDRE = ("up", "down"), 1025, 40
+MOVES_PER_CYCLE, WARM_UP = 50, 3000  # the cycles before any measurement
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Means over the spins. ``green`` is indexed (frequency, orbital)."""
+
+    green: np.ndarray
+    occupations: np.ndarray
+    double_occupancy: np.ndarray
+
+
+def matsubara(temperature: float) -> np.ndarray:
+    return 1j * np.pi * temperature * (2 * np.arange(FREQUENCIES) + 1)
+
+
+def solve(
+    U: float, J: float, temperature: float, weiss: np.ndarray, cycles: int, seed: int
+) -> Sample:
+    """``weiss`` is the diagonal of G0 at the ``matsubara`` points, indexed (frequency, orbital)."""
+    orbitals = range(weiss.shape[1])
+    blocks = [(f"{spin}_{orbital}", 1) for spin, orbital in product(SPINS, orbitals)]
+    solver = Solver(beta=1 / temperature, gf_struct=blocks, n_iw=FREQUENCIES, n_l=LEGENDRE)
+    for name, block in solver.G0_iw:
+        own = weiss[:, int(name[-1])]
+        block.data[:, 0, 0] = np.append(own[::-1].conj(), own)
+    same, opposite = U_matrix_kanamori(len(orbitals), U, J)
+    solver.solve(
+        h_int=h_int_kanamori(SPINS, len(orbitals), same, opposite, J, off_diag=False),
+        n_cycles=cycles,
+        length_cycle=MOVES_PER_CYCLE,
+        n_warmup_cycles=WARM_UP,
+        random_seed=seed,
+        measure_G_l=True,
+        measure_G_tau=False,
+        measure_density_matrix=True,
+        use_norm_as_weight=True,
+        perform_post_proc=False,
+        verbosity=0,
+    )
+
+    def average(operator):
+        return trace_rho_op(solver.density_matrix, operator, solver.h_loc_diagonalization).real
+
+    green = solver.G0_iw.copy()
+    for name, block in green:
+        block.set_from_legendre(solver.G_l[name])
+    values = np.array([block.data[FREQUENCIES:, 0, 0] for _, block in green])
+    up, down = ([n(f"{spin}_{orbital}", 0) for orbital in orbitals] for spin in SPINS)
+    return Sample(
+        green=values.reshape(2, len(orbitals), -1).mean(axis=0).T,
+        occupations=np.array([average(a + b) / 2 for a, b in zip(up, down, strict=True)]),
+        double_occupancy=np.array([average(a * b) for a, b in zip(up, down, strict=True)]),
+    )
