@@ -17,6 +17,7 @@ from heom_mpi.analysis.assemble import result_of
 from heom_mpi.analysis.crystal import lattice_details
 from heom_mpi.analysis.response import responses
 from heom_mpi.analysis.result import Result
+from heom_mpi.analysis.whole_cell import lattice_result
 from heom_mpi.config.calculation import Calculation
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.loop import Loop
@@ -35,11 +36,13 @@ def calculate(
     """``saved`` is the state of an interrupted loop."""
     approximation = _solve(solver, calculation, observe, saved)
     with solver.pool.watch("analysis"):
-        result = result_of(approximation, calculation.omega)
         if isinstance(problem := calculation.problem, LatticeProblem):
+            result = lattice_result(approximation, calculation.crystal, calculation.omega)
             result.details["lattice"] = lattice_details(
                 problem.lattice, calculation.crystal, calculation.order, approximation
             )
+        else:
+            result = result_of(approximation, calculation.omega)
         if calculation.pairs:
             found, failures = responses(solver, approximation, calculation.pairs, calculation.times)
             result = replace(result, response=found, problems=(*result.problems, *failures))

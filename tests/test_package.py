@@ -31,6 +31,7 @@ LAYERS = (
     "accuracy",
     "lattice",
     "dmft",
+    "cell",
     "analysis",
     "storage",
     "formats",

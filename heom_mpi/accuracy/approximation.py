@@ -1,6 +1,7 @@
 """The latest solution with its errors, which a calculation hands on after every solve."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -89,6 +90,8 @@ class Approximation:
     lattice_filling: float | None = None  # if that is fixed, in place of mu
     basis: Array | None = None  # its columns are the solved flavours, if those are not the user's
     slowest_mode: float = 0.0
+    compressibility: float = np.inf  # dn/dmu, if mu was searched for
+    embedding: object = None  # the lattice around it
     state: object = None  # from which the run can go on
 
     @property
@@ -102,6 +105,12 @@ class Approximation:
     @property
     def energy_scale(self) -> float:
         return self.budget.energy_scale
+
+    def in_basis(self, basis: Array | None) -> "Approximation":
+        """For another site that it stands for. What has been worked out stays."""
+        other = copy(self)
+        object.__setattr__(other, "basis", basis)
+        return other
 
     def functions(self, z: Points, make_causal: bool) -> Array:
         """The reported G, Sigma and Delta, and the hierarchy's own G, along axis 1."""

@@ -12,7 +12,7 @@ from heom_mpi.accuracy.snapshots import Snapshot
 
 SOURCES = (
     *("truncation", "relaxation", "modes", "pade", "fit"),
-    *("smoothing", "mesh", "k_grid", "krylov", "fixed_point", "data"),
+    *("smoothing", "mesh", "k_grid", "sites", "krylov", "fixed_point", "data"),
 )
 OCCUPATIONS = ("occupations", "double_occupancy")
 # The other quantities are sums over G's frequencies, and inherit these shares of its error.

@@ -66,7 +66,7 @@ def thermal_violations(solution: Solution, energy_scale: float) -> dict[str, flo
     fermi = PadeFermi.covering(problem.reach, problem.temperature, problem.fermi_level)
     z = fermi.poles.conj()
     green = solution.green(z)
-    occupations = 0.5 + 2 * fermi.weights @ np.diagonal(green, axis1=1, axis2=2).real
+    occupations = fermi.occupations(np.diagonal(green, axis1=1, axis2=2))
     hartree = np.trace(model.moments(density)[0] - model.levels).real
     paired = (
         hartree / 2

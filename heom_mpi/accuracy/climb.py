@@ -180,6 +180,8 @@ def _refusal(
         return f"solver.{key} fixes {DESCRIPTIONS[source]}"
     if source == "data":
         return "only less noise, or a bath on the real axis, would narrow it"
+    if source == "sites":
+        return "a tighter solver.accuracy would solve them apart"
     if source != "truncation":
         return subject.too_fine(finer.resolution)
     if not finer.climbs:

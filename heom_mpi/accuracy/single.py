@@ -102,6 +102,7 @@ class SingleImpurity:
             contour=self._contour,
             budget=budget,
             history=state.history,
+            compressibility=state.shift.slope,
             new_steps=len(state.history) - before,
         )
         return state, Attempt(

@@ -15,6 +15,7 @@ DESCRIPTIONS = {
     "smoothing": "the smoothing",
     "mesh": "the mesh",
     "k_grid": "the k-grid",
+    "sites": "the mean over nearly equivalent sites",
     "krylov": "the Krylov solves",
     "fixed_point": "the distance to the fixed point",
     "data": "what the Matsubara data leave open",

@@ -87,7 +87,7 @@ def _result(
     if values[:, 0, :half, half:].any():
         details["spin_mixing"] = _named(values) | {"matsubara": _named(on_axis)}
 
-    def functions(stacked: Array) -> dict[str, Array]:
+    def functions(stacked: Array) -> dict[str, Any]:
         return {name: _by_spin(matrices) for name, matrices in _named(stacked).items()}
 
     return Result(

@@ -12,6 +12,8 @@ from heom_mpi.analysis.basis import UsersBasis
 from heom_mpi.analysis.labels import lattice_table
 from heom_mpi.analysis.result import Result, among_flavours
 from heom_mpi.bath.piecewise import PiecewiseLinear
+from heom_mpi.cell.cell_map import CellMap
+from heom_mpi.cell.sites import Cell
 from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.errors import InputError
@@ -36,6 +38,8 @@ class Crystal:
     def stored(self) -> dict[str, Any]:
         names = ("cells", "hoppings", "sites", "vectors", "centers")
         tree = {name: value for name in names if (value := getattr(self.model, name)) is not None}
+        if self.model.parts:
+            tree["parts"] = np.array(self.model.parts)
         if self.path:
             tree["path"] = json.dumps([(name, k.tolist()) for name, k in self.path])
         return {"spinors": self.spinors, "mixed": self.mixed} | tree
@@ -47,6 +51,7 @@ class Crystal:
             tree = dict(lattice["model"])
             path = [(name, np.array(k)) for name, k in json.loads(tree.pop("path", "[]"))]
             keys = {name: bool(tree.pop(name)) for name in ("spinors", "mixed")}
+            tree["parts"] = tuple(tree.get("parts", ()))
             return cls(model=TightBinding(**tree), path=path or None, **keys)
         table = lattice_table(result.details)
         if table.get("kind") not in DIMENSIONS:
@@ -57,37 +62,41 @@ class Crystal:
         return cls(model=model)
 
     def levels(self, result: Result) -> Array:
-        """The site's one-body matrix among all flavours, with -mu."""
+        """The site's one-body matrix among all flavours, with -mu; or that of a whole cell."""
         lattice = lattice_of(result)
         return lattice.get("level_matrix", np.diag(lattice["levels"].ravel()))
 
     def sectors(self, result: Result) -> list["Spins"]:
         """Both spins as one if they are spinors, or alike."""
-        local, size = self.levels(result) + among_flavours(result, "Sigma"), self.model.per_site
-        up, down = (
-            Spins(PiecewiseLinear(result.omega, part))
-            for part in (local[:, :size, :size], local[:, -size:, -size:])
-        )
+        levels, size = self.levels(result), self.model.per_site
+        sites = result.sites if self.model.parts else (result,)
         if self.spinors:
-            return [up]
-        return (
-            [replace(up, count=2)]
-            if np.array_equal(up.local.values, down.local.values)
-            else [up, down]
+            sigmas = [PiecewiseLinear(s.omega, among_flavours(s, "Sigma")) for s in sites]
+            return [Spins(levels, sigmas)]
+        up, down = (
+            Spins(levels[own, own], [PiecewiseLinear(s.omega, s.Sigma[spin]) for s in sites])
+            for spin, own in enumerate((slice(size), slice(size, None)))
         )
+        are_alike = np.array_equal(up.levels, down.levels)
+        are_alike &= all(np.array_equal(*site.Sigma) for site in sites)
+        return [replace(up, count=2)] if are_alike else [up, down]
 
 
 @dataclass(frozen=True, eq=False)
 class Spins:
-    """``count`` equal spins, whose site has ``local`` = levels + Sigma(w)."""
+    """``count`` equal spins, with their ``levels``. The sites' Sigma lie along the diagonal."""
 
-    local: PiecewiseLinear
+    levels: Array
+    sigmas: list[PiecewiseLinear]
     count: int = 1
 
     def zeta(self, omega: RealGrid) -> Array:
         """G(k, w) = 1 / (zeta - H(k)), for the H(k) without its levels."""
-        local = self.local(np.clip(omega, *self.local.nodes[[0, -1]]))
-        return np.multiply.outer(omega, np.eye(local.shape[-1])) - local
+        zeta, first = np.multiply.outer(omega + 0j, np.eye(len(self.levels))) - self.levels, 0
+        for sigma in self.sigmas:
+            own = slice(first, first := first + sigma.values.shape[-1])
+            zeta[:, own, own] -= sigma(np.clip(omega, *sigma.nodes[[0, -1]]))
+        return zeta
 
 
 def lattice_of(result: Result) -> dict[str, Any]:
@@ -100,10 +109,12 @@ def lattice_details(
     lattice: LatticeMap, crystal: Crystal | None, order: str, approximation: Approximation
 ) -> dict[str, Any]:
     """The group ``/lattice``. Band energies are measured from each band's center."""
-    levels = UsersBasis(lattice.basis).matrices(approximation.solution.problem.model.levels)
+    levels = UsersBasis(approximation.basis).matrices(approximation.solution.problem.model.levels)
     details: dict[str, Any] = {"order": order, "levels": levels.diagonal().real.reshape(2, -1)}
     if crystal is not None:
         details |= {"model": crystal.stored(), "level_matrix": levels}
+    if isinstance(lattice, CellMap):
+        details["level_matrix"] = _cell_levels(lattice.cell, (approximation, *approximation.others))
     if lattice.basis is not None:
         details["solved_basis"] = lattice.basis
     elif isinstance(lattice, DiagonalMap):
@@ -113,3 +124,18 @@ def lattice_details(
             for phi in [band.transport_function()]
         }
     return details
+
+
+def _cell_levels(cell: Cell, shells: tuple[Approximation, ...]) -> Array:
+    """Among all spin-orbitals in the user's basis, with mu and the double counting."""
+    size = cell.model.size
+    levels = np.kron(np.eye(cell.spin_sectors), cell.levels - shells[0].mu * np.eye(size)) + 0j
+    for site in range(len(cell.bases)):
+        own = np.add.outer(
+            size * np.arange(cell.spin_sectors), np.arange(size)[cell.functions(site)]
+        )
+        solved = shells[cell.kind_of(site)].solution.problem.model.levels
+        levels[np.ix_(own.ravel(), own.ravel())] = UsersBasis(cell.flavour_basis(site)).matrices(
+            solved
+        )
+    return levels

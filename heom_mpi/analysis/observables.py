@@ -53,9 +53,20 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
         + _level_error(approximation, errors["occupations"], occupations.sum()),
         "potential_energy": errors["potential_energy"],
     }
+    if np.isfinite(approximation.compressibility):
+        uncertain["mu"] = _mu_error(approximation, errors["occupations"].sum())
     if len(problem.reservoirs) > 1:
         values["current"], uncertain["current"] = 2 * solution.exchange.imag, errors["current"]
     return values, uncertain
+
+
+def _mu_error(approximation: Approximation, of_filling: float) -> float:
+    """How it has moved from rung to rung, and what an error of the filling asks of it."""
+    by_rung = {step.rung: np.array(step.mu) for step in approximation.history}
+    moved = approximation.solution.truncation.error([by_rung[rung] for rung in sorted(by_rung)])
+    # In a gap the filling fixes mu only to within the gap.
+    asked = min(of_filling / approximation.compressibility, approximation.solution.problem.reach)
+    return float(np.hypot(moved if len(by_rung) > 1 else 0.0, asked))
 
 
 def _level_error(approximation: Approximation, errors: Array, filling: float) -> float:

@@ -86,7 +86,7 @@ class Overview:
         axis.xaxis.get_major_locator().set_params(integer=True)
 
     def draw_response(self, response: Mapping[str, Mapping[str, Array]]) -> None:
-        left, right = self._axes[4:]
+        left, right = self._axes[4:6]
         frequency, inverse = label("omega", self._unit), f"  [1/{self._unit}]"
         for number, (name, parts) in enumerate(response.items()):
             shown = (parts["omega"] >= 0) & (parts["omega"] <= np.ptp(self._window) / 2)
@@ -101,6 +101,28 @@ class Overview:
                 right.set(xlabel=frequency, ylabel=f"Re χ(ω){inverse}")
         left.set(xlabel=frequency, ylabel=f"Im χ(ω){inverse}")
         left.legend()
+
+    def draw_cell(
+        self, sites: list[tuple[RealGrid, Array, Array]], ligands: Mapping[str, Array] | None
+    ) -> None:
+        """Each site has omega, A and its error. Spin down lies below the axis, if it differs."""
+        left, right = self._axes[-2:]
+        named = [(left, f"site {number}", *site) for number, site in enumerate(sites, 1)]
+        if ligands is None:
+            right.set_visible(False)
+        else:
+            named.append((right, "ligands", ligands["omega"], ligands["A"], 0 * ligands["A"]))
+        for number, (axis, name, omega, spectrum, error) in enumerate(named):
+            shown = (omega >= self._window[0]) & (omega <= self._window[1])
+            spins, bands = spectrum[:, shown].sum(axis=2), error[:, shown].sum(axis=2)
+            colour = f"C{number % 10}"
+            for sign, own, band in list(zip((1, -1), spins, bands, strict=True))[
+                : 2 - np.allclose(*spins)
+            ]:
+                axis.plot(omega[shown], sign * own, colour, label=name if sign > 0 else None)
+                draw_band(axis, omega[shown], sign * own, np.minimum(band, own.max()), colour)
+            self._label(axis, "omega", "A")
+            axis.legend()
 
     def set_title(self, observables: Mapping[str, Any], pair_error: Array, converged: bool) -> None:
         title = (

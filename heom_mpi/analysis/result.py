@@ -13,7 +13,7 @@ TAIL, MARGIN = 0.004, 0.1  # the weight outside each end of a plot, and the widt
 # The observables that summaries and tables list.
 HEADLINE = (
     *("mu", "filling", "double_occupancy", "magnetization"),
-    *("Z", "kinetic_energy", "potential_energy", "current"),
+    *("Z", "kinetic_energy", "potential_energy", "total_energy", "cell_filling", "current"),
 )
 
 
@@ -54,6 +54,8 @@ class Result:
         Whether every target was met and every check passed.
     problems : tuple of str
         A sentence for each that was not.
+    sites : tuple of Result
+        One for each of ``lattice.sites``, in their order. The other attributes are the first's.
     details : dict
         The result file's other groups.
 
@@ -76,6 +78,12 @@ class Result:
     history: dict[str, Array]
     response: dict[str, dict[str, Array]] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
+    _sites: tuple["Result", ...] = ()
+
+    @property
+    def sites(self) -> tuple["Result", ...]:
+        """One result for each site of the cell."""
+        return self._sites or (self,)
 
     @property
     def converged(self) -> bool:
@@ -109,13 +117,17 @@ class Result:
         from heom_mpi.analysis.overview import Overview  # Matplotlib takes a second to load
 
         window, unit = spectral_window(self), energy_unit(self.details)
-        overview = Overview(self.omega, self.A, window, unit, rows=2 + bool(self.response))
+        rows = 2 + bool(self.response) + ("cell" in self.details)
+        overview = Overview(self.omega, self.A, window, unit, rows=rows)
         overview.draw_spectrum(self.error["A"])
         overview.draw_self_energy(self.Sigma)
         overview.draw_matsubara(self.matsubara.omega, self.matsubara.G, self.error["G"])
         overview.draw_history(self.history)
         if self.response:
             overview.draw_response(self.response)
+        if "cell" in self.details:
+            spectra = [(site.omega, site.A, site.error["A"]) for site in self.sites]
+            overview.draw_cell(spectra, self.details["cell"].get("ligands"))
         overview.set_title(self.observables, self.error["double_occupancy"], self.converged)
         figure = overview.figure
         if path is not None:
@@ -130,8 +142,14 @@ class Result:
 
 def spectral_window(result: Result) -> tuple[float, float]:
     """The frequencies that hold all but the tails of the spectrum."""
-    weight = np.cumsum(np.abs(result.A).sum(axis=(0, 2)) * np.gradient(result.omega))
-    lower, upper = np.interp([TAIL, 1 - TAIL], weight / weight[-1], result.omega)
+    spectra = [(site.omega, site.A) for site in result.sites]
+    if ligands := result.details.get("cell", {}).get("ligands"):
+        spectra.append((ligands["omega"], ligands["A"]))
+    ends = []
+    for omega, spectrum in spectra:
+        weight = np.cumsum(np.abs(spectrum).sum(axis=(0, 2)) * np.gradient(omega))
+        ends.append(np.interp([TAIL, 1 - TAIL], weight / weight[-1], omega))
+    lower, upper = float(np.min(ends)), float(np.max(ends))
     return lower - MARGIN * (upper - lower), upper + MARGIN * (upper - lower)
 
 

@@ -45,6 +45,10 @@ class PadeFermi:
         """The poles in the lower half-plane."""
         return self.mu - 1j * self.rates
 
+    def occupations(self, green: Array) -> Array:
+        """int dw f A, from the diagonal of G at the conjugates of the ``poles`` along axis 0."""
+        return 0.5 + 2 * np.tensordot(self.weights, green.real, 1)
+
     def __call__(self, z: Points) -> Array:
         x = np.asarray(z)[..., None] - self.mu
         return 0.5 - (2 * x / (x**2 + self.rates**2)) @ self.weights

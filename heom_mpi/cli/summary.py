@@ -8,13 +8,17 @@ import numpy as np
 
 from heom_mpi.analysis.result import HEADLINE, Result, bath_notes, total_seconds
 
+OF_THE_CELL = ("mu", "cell_filling", "total_energy")
+
 
 def summary(result: Result) -> str:
     lines = ["converged"] if result.converged else [f"NOT CONVERGED: {p}" for p in result.problems]
-    for name in (name for name in HEADLINE if name in result.observables):
-        lines.append(_line(name, result.observables[name], result.error.get(name)))
-    lowest = np.diagonal(result.matsubara.G[:, 0], axis1=1, axis2=2).imag
-    lines.append(_line("Im G(i w_0)", lowest, result.error["G"]))
+    shown = [name for name in HEADLINE if name in result.observables]
+    if "cell" in result.details:
+        lines += _numbers(result, [name for name in shown if name in OF_THE_CELL])
+        lines += _cell_lines(result, [name for name in shown if name not in OF_THE_CELL])
+    else:
+        lines += _site_lines(result, [name for name in shown if name != "cell_filling"])
     for name, parts in result.response.items():
         error = np.interp(0.0, parts["omega"], parts["chi_error"])
         lines.append(_line(f"chi_{name}(0)", np.real(parts["static"]), error))
@@ -36,6 +40,26 @@ def summary(result: Result) -> str:
             f"  {'cost':<18}{unknowns:,} unknowns, {seconds:.1f} s, {memory:.0f} MB per rank"
         )
     return "\n".join(lines)
+
+
+def _numbers(result: Result, names: list[str]) -> list[str]:
+    return [_line(name, result.observables[name], result.error.get(name)) for name in names]
+
+
+def _site_lines(site: Result, names: list[str]) -> list[str]:
+    lowest = np.diagonal(site.matsubara.G[:, 0], axis1=1, axis2=2).imag
+    return [*_numbers(site, names), _line("Im G(i w_0)", lowest, site.error["G"])]
+
+
+def _cell_lines(result: Result, names: list[str]) -> list[str]:
+    cell, lines = result.details["cell"], []
+    if "ligands" in cell:
+        lines.append(_line("ligands' filling", cell["ligands"]["occupations"].sum(axis=0), None))
+    for number, (site, first) in enumerate(zip(result.sites, cell["solved_as"], strict=True), 1):
+        lines.append(f"site {number}" + f", solved as site {first}" * int(first != number))
+        lines.append(_line("double counting", cell["double_counting"][number - 1], None))
+        lines += _site_lines(site, names if first == number else ["magnetization"])
+    return [*lines, "site 1, in detail"]
 
 
 def _budget_lines(title: str, sizes: dict[str, float]) -> list[str]:
@@ -70,6 +94,13 @@ def as_json(result: Result) -> str:
         "checks": {
             name: {"value": pair[0], "limit": pair[1]} for name, pair in result.checks.items()
         },
+        "sites": [
+            {
+                "observables": site.observables,
+                "error": {n: site.error.get(n) for n in site.observables},
+            }
+            for site in result.sites
+        ],
         "iterations": len(result.history["iteration"]),
         "static_susceptibility": {
             name: np.real(parts["static"]) for name, parts in result.response.items()

@@ -1,37 +1,34 @@
 """From a config to the calculation that it describes."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from heom_mpi import compiled
-from heom_mpi._types import Array, ArrayFunction, Points, RealGrid
+from heom_mpi._types import RealGrid
 from heom_mpi.accuracy.given_data import require_own_temperature
 from heom_mpi.analysis.crystal import Crystal
 from heom_mpi.analysis.response import Pairs, susceptibility_operator
-from heom_mpi.analysis.result import Result, among_flavours
-from heom_mpi.bath.lorentzians import adjoint, spectral_part
-from heom_mpi.bath.piecewise import PiecewiseLinear
-from heom_mpi.config import baths, schema
+from heom_mpi.bath.lorentzians import adjoint
+from heom_mpi.config import baths
+from heom_mpi.config.cells import asks_for_cell, cell_problem
 from heom_mpi.config.lattices import lattice_map
+from heom_mpi.config.starts import start_of
 from heom_mpi.config.tables import Config
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
 from heom_mpi.dmft.loop import LoopSettings
-from heom_mpi.dmft.start import Start, named_start
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.spectrum_table import Notify
 from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.lattice.site import UnlikeSites
 from heom_mpi.model.local import LocalModel, hubbard, symmetric_mu
 from heom_mpi.solve.filling import atomic_shift
-from heom_mpi.storage import archive
 
 COLDEST = 1e-7  # of the largest energy: below it the fit has no points left near the Fermi level
-# A start from an earlier result. More nodes keep finer structure, which the smoothing then removes.
-START_NODES = 1200
-UNORDERED = 0.05  # a smaller magnetization gets a seed, or the order would take long to grow
-SIMILAR_FILLING = 0.2  # within this, its mu is a better guess than the atom's
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,7 +58,10 @@ def calculation_of(config: Config, notify: Notify) -> Calculation:
         calculation = (_lattice if "lattice" in tables else _impurity)(config, notify)
     if "temperature" in config.raw["model"]:
         _ask_if_kelvin(calculation.problem, notify)
-    names, orbitals = response.get("susceptibilities", ()), tables["model"]["orbitals"]
+    names, problem = response.get("susceptibilities", ()), calculation.problem
+    orbitals = (
+        problem.shells[0] if isinstance(problem, LatticeProblem) else problem
+    ).model.orbitals
     if orbitals > 1 and not (
         compiled.is_built() or {"truncation", "cap", "level"} & {*tables["solver"]}
     ):
@@ -124,76 +124,42 @@ def _impurity(config: Config, notify: Notify) -> Calculation:
 
 
 def _lattice(config: Config, notify: Notify) -> Calculation:
-    table, loop, settings = config.tables["model"], config.tables["dmft"], config.settings
-    order = config.tables["lattice"]["order"]
-    lattice, crystal = lattice_map(config, notify)
-    model, mu = _model(table, lattice)
-    temperature, filling = table["temperature"], table.get("filling")
+    loop, settings, notes = config.tables["dmft"], config.settings, list[str]()
+    setup: LatticeProblem | None = None
+    if not asks_for_cell(config):
+        with suppress(UnlikeSites):
+            setup, crystal = _one_site(config, notes.append)
+            for note in notes:
+                notify(note)
+    if setup is None:
+        setup, crystal = cell_problem(config, notify)
     with errors_in("model.temperature"):
-        require_resolvable(temperature, model.excitation_range + lattice.half_width)
-    searched = filling is not None and not (filling == model.orbitals and lattice.is_bipartite)
-    shift = (
-        atomic_shift(model, filling, temperature, lattice.energy_scale).position
-        if searched
-        else 0.0
-    )
-    setup = LatticeProblem(
-        shells=(Shell.alone(model),),
-        mu=mu,
-        lattice=lattice,
-        temperature=temperature,
-        accuracy=settings.accuracy,
-        filling=filling,
-        expected_shift=shift,
-    )
+        require_resolvable(setup.temperature, setup.reach)
     with errors_in("model"):
         setup.require_workable()
-    mu += shift
-
-    def start() -> Start:
-        if loop["start"] in schema.NAMED_STARTS:
-            site = model.with_mu_raised(mu - setup.mu)
-            delta = named_start(loop["start"], site, lattice, temperature, order != "paramagnetic")
-            return Start(delta=delta, mu=mu)
-        with errors_in("dmft.start"):
-            path = config.path(loop["start"])
-            if not path.exists():
-                raise InputError(
-                    f"{path} does not exist; "
-                    f"{schema.suggestion(loop['start'], schema.NAMED_STARTS)}"
-                )
-            return _start_from(archive.load(path), setup, order, mu)
-
-    tolerance = loop.get("tolerance", settings.accuracy / 2)
+    order, tolerance = (
+        config.tables["lattice"]["order"],
+        loop.get("tolerance", settings.accuracy / 2),
+    )
+    start = partial(start_of, config, setup)
     keys = LoopSettings(start=start, tolerance=tolerance, max_iterations=loop["max_iterations"])
     return Calculation(problem=setup, settings=settings, loop=keys, order=order, crystal=crystal)
 
 
-def _start_from(earlier: Result, setup: LatticeProblem, order: str, mu: float) -> Start:
-    """The earlier bath, its mu if that is searched, and a rung that keeps its branch."""
-    model = setup.shells[0].model
-    if (orbitals := earlier.Delta.shape[-1]) != model.orbitals:
-        raise InputError(f"the earlier result has {orbitals} orbital(s), not {model.orbitals}")
-    frame, basis = setup.lattice.frame, setup.lattice.basis
-    gamma = spectral_part(among_flavours(earlier, "Delta"))
-    if order == "paramagnetic" and "spin_mixing" not in earlier.details:
-        gamma = (gamma + np.roll(gamma, (orbitals, orbitals), axis=(1, 2))) / 2
-    gamma = gamma if basis is None else adjoint(basis) @ gamma @ basis
-    table = PiecewiseLinear(earlier.omega, np.maximum(frame.columns(gamma).real, 0))
-    table = table.thinned(START_NODES)[0]
-    seed: ArrayFunction | None = None
-    if order != "paramagnetic" and abs(earlier.observables["magnetization"]) < UNORDERED:
-        seed = named_start("metal", model, setup.lattice, setup.temperature, ordered=True)
-
-    def delta(z: Points) -> Array:
-        found = frame.matrices(table.hilbert(z) / np.pi)
-        return found if seed is None else (found + seed(z)) / 2
-
-    start = Start(delta=delta, mu=mu, hierarchy=earlier.details.get("hierarchy", {}))
-    if (
-        setup.filling is not None
-        and abs(earlier.observables["filling"] - setup.filling) < SIMILAR_FILLING
-    ):
-        half_filled = setup.filling == model.orbitals and setup.lattice.is_bipartite
-        return start if half_filled else replace(start, mu=earlier.observables["mu"])
-    return start
+def _one_site(config: Config, notify: Notify) -> tuple[LatticeProblem, Crystal | None]:
+    """One impurity stands for all sites."""
+    table, (lattice, crystal) = config.tables["model"], lattice_map(config, notify)
+    model, mu = _model(table, lattice)
+    temperature, filling, shift = table["temperature"], table.get("filling"), 0.0
+    if filling is not None and not (filling == model.orbitals and lattice.is_bipartite):
+        shift = atomic_shift(model, filling, temperature, lattice.energy_scale).position
+    setup = LatticeProblem(
+        shells=(Shell.alone(model, lattice.basis),),
+        mu=mu,
+        lattice=lattice,
+        temperature=temperature,
+        accuracy=config.settings.accuracy,
+        filling=filling,
+        expected_shift=shift,
+    )
+    return setup, crystal

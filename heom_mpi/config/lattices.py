@@ -68,11 +68,21 @@ def _of_densities(source: Tetrahedra) -> DiagonalMap:
     return DiagonalMap(bands=source.bands(), source=source)
 
 
+def noticeable(config: Config, energy_scale: float) -> float:
+    """A change of a level that moves G or an occupation by about the accuracy."""
+    temperature = config.tables["model"]["temperature"]
+    return float(config.settings.accuracy * min(energy_scale / 2, 2 * temperature))
+
+
+def noise_of(config: Config, energy_scale: float) -> float:
+    share = noticeable(config, energy_scale) / energy_scale
+    return energy_scale * float(np.clip(share, *NOISE_RANGE))
+
+
 def _wannier(crystal: Crystal, config: Config, notify: Notify) -> tuple[LatticeMap, Crystal]:
     table, model, spinors = config.tables["model"], crystal.model, crystal.spinors
-    allowed = config.settings.accuracy * min(0.5, 2 * table["temperature"] / model.energy_scale)
-    noise = model.energy_scale * float(np.clip(allowed, *NOISE_RANGE))
-    site = _search(table, spinors, noise).site_of(model)
+    noise = noise_of(config, model.energy_scale)
+    site = site_search(table, spinors, noise).site_of(model)
     if site.removed > WORTH_A_NOTE * model.energy_scale:
         notify(f"noise of up to {site.removed:.1e} breaks a symmetry of the site, and is removed")
     model, basis = site.model, site.basis
@@ -86,7 +96,7 @@ def _wannier(crystal: Crystal, config: Config, notify: Notify) -> tuple[LatticeM
     return lattice, replace(crystal, model=model, mixed=spinors or _is_mixed(model, noise))
 
 
-def _search(table: dict[str, Any], spinors: bool, noise: float) -> SiteSearch:
+def site_search(table: dict[str, Any], spinors: bool, noise: float) -> SiteSearch:
     keys = {key: table[key] for key in ("orbitals", "J", "interaction")}
     fields = np.diag(table.get("crystal_field", np.zeros(table["orbitals"])))
     if spinors:

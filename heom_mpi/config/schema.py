@@ -10,6 +10,7 @@ import numpy as np
 
 from heom_mpi.errors import InputError
 from heom_mpi.formats.wannier_cell import checked_cell
+from heom_mpi.model.double_counting import FORMULAS
 from heom_mpi.model.local import MAX_ORBITALS
 
 Parser = Callable[[Any], Any]
@@ -90,6 +91,17 @@ def several(parser: Parser, most: int = 200) -> Parser:
     return parse
 
 
+def by_site(parser: Parser) -> Parser:
+    """One value for all sites, or a list with one for each."""
+    return lambda value: (
+        several(parser) if isinstance(value, list | tuple | np.ndarray) else parser
+    )(value)
+
+
+def double_counting(value: Any) -> Any:
+    return choice(*FORMULAS)(value) if isinstance(value, str) else by_site(number())(value)
+
+
 def complex_pair(value: Any) -> list[float]:
     parts = [value.real, value.imag] if isinstance(value, complex) else several(number(), 2)(value)
     return [*map(number(), parts), 0.0][:2]
@@ -127,7 +139,7 @@ LATTICE_KINDS = {
     **dict.fromkeys(("bethe", "hypercubic", "square", "cubic"), (("t",), 0)),
     "t2g": (("t", "t_prime", "t_perp"), 0),
     "dos": (tuple(TABLE_KEYS), 1),
-    "wannier90": (("file", "sites", "spinors", "cell"), 1),
+    "wannier90": (("file", "sites", "spins", "spinors", "cell"), 1),
 }
 BATH_KINDS = {
     **dict.fromkeys(("lorentzian", "semicircle", "flat"), (SHAPE_KEYS, 2)),
@@ -139,15 +151,18 @@ BATH_KINDS = {
 }
 SCHEMA: dict[str, dict[str, Parser]] = {
     "model": {
-        "U": number(),
+        "U": by_site(number()),
         "temperature": POSITIVE,
         "beta": POSITIVE,
         "kelvin": POSITIVE,
         "mu": number(),
         "filling": number(),
+        "cell_filling": POSITIVE,
+        "double_counting": double_counting,
+        "double_counting_from": choice("bands", "impurity"),
         "field": number(),
         "orbitals": whole(1, MAX_ORBITALS),
-        "J": number(),
+        "J": by_site(number()),
         "interaction": choice("kanamori", "density"),
         "crystal_field": several(number(), MAX_ORBITALS),
     },
@@ -158,6 +173,7 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "t_perp": number(),
         "order": choice("paramagnetic", "ferromagnetic", "neel"),
         "sites": sites,
+        "spins": several(whole(-1, 1)),
         "spinors": flag,
         "cell": cell,
         **TABLE_KEYS,

@@ -8,12 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from heom_mpi import compiled
 from heom_mpi.config import schema
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.text import read_text
 from heom_mpi.formats.wannier import companion
 from heom_mpi.impurity.problem import Settings
+from heom_mpi.model.local import MAX_ORBITALS
 
 MOST_BYTES = 2**20
 TEMPERATURES = ("temperature", "beta", "kelvin")
@@ -24,6 +27,7 @@ RUN_TIME_KEYS = (
     *(f"solver.{key}" for key in ("frequencies", "memory_gb", "max_unknowns", "max_minutes")),
     *(f"dmft.{key}" for key in ("max_iterations", "tolerance")),
 )
+CELL_KEYS = ("cell_filling", "double_counting", "double_counting_from")  # of [model]
 DEFAULTS: dict[str, dict[str, Any]] = {
     "model": {"field": 0.0, "orbitals": 1, "J": 0.0, "interaction": "kanamori"},
     "lattice": {"kind": "bethe", "order": "paramagnetic"},
@@ -143,6 +147,7 @@ def _checked(raw: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(
             "needs either [lattice], for DMFT, or [bath], for one impurity, but not both"
         )
+    _check_sites(tables["model"], tables["lattice"], "orbitals" in raw.get("model", {}))
     _check_model(tables["model"])
     tables["solver"] = checked_solver(raw.get("solver", {}))
     if tables["response"] and "susceptibilities" not in tables["response"]:
@@ -173,8 +178,35 @@ def checked_bath(entry: Any) -> dict[str, Any]:
     return bath
 
 
+def _check_sites(model: dict[str, Any], lattice: dict[str, Any], has_orbitals: bool) -> None:
+    """The largest site gives ``orbitals``, unless the config has that."""
+    by_site = {f"model.{key}": model.get(key) for key in ("U", "J", "double_counting")}
+    by_site["lattice.spins"] = lattice.get("spins")
+    lists = {key: value for key, value in by_site.items() if isinstance(value, list)}
+    if lattice["kind"] != "wannier90":
+        for key in (*lists, *(f"model.{key}" for key in CELL_KEYS if key in model)):
+            what = "a list, with an entry for each site, " * (key in lists)
+            raise InputError(f'{key}: {what}needs a lattice of kind = "wannier90"')
+        return
+    sites, per_orbital = lattice.get("sites", [[]]), 1 + lattice.get("spinors", False)
+    for key, values in lists.items():
+        if len(values) != len(sites):
+            raise InputError(f"{key}: has {len(values)} entries, for {len(sites)} site(s)")
+    if (largest := max(map(len, sites))) > MAX_ORBITALS * per_orbital:
+        raise InputError(
+            f"lattice.sites: a site with {largest} functions is too large; the limit is "
+            f"{MAX_ORBITALS} orbitals, and functions on no site have no interaction"
+        )
+    if not has_orbitals:
+        model["orbitals"] = max(1, largest // per_orbital)
+    if "double_counting_from" in model and not isinstance(model.get("double_counting"), str):
+        raise InputError("model.double_counting_from: needs a formula as model.double_counting")
+    if "spins" in lattice and (lattice["order"] != "paramagnetic" or lattice.get("spinors")):
+        raise InputError("lattice.spins: goes with neither lattice.order nor lattice.spinors")
+
+
 def _check_model(model: dict[str, Any]) -> None:
-    for keys in (("mu", "filling"), TEMPERATURES):
+    for keys in (("mu", "filling", "cell_filling"), TEMPERATURES):
         if len(given := [key for key in keys if key in model]) > 1:
             raise InputError("model.{} and model.{}: give only one of them".format(*given))
     if "beta" in model:
@@ -194,7 +226,7 @@ def _check_model(model: dict[str, Any]) -> None:
         raise InputError(
             f"model.crystal_field: needs one value for each of the {orbitals} orbital(s)"
         )
-    if model["J"] and orbitals == 1:
+    if np.any(model["J"]) and orbitals == 1:
         raise InputError("model.J: has no effect on one orbital; set model.orbitals")
 
 

@@ -8,10 +8,11 @@ fixed point.
 import numpy as np
 
 from heom_mpi._integrals import running_integral
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.dmft.embedding import Embedding
 from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.state import LigandCharge
 from heom_mpi.solve.filling import Root, rising_root
 
 EDGE_WEIGHT = 0.01  # a band edge is where this many states lie between it and the Fermi level
@@ -19,24 +20,47 @@ CARRIERS_AT_EDGE = 0.1  # thermal carriers in a gap, over their Boltzmann factor
 NARROWEST_GAP = 0.15  # of the energy scale plus T; between closer edges lies only a dip
 
 
-def lattice_shift(embedding: Embedding, missing: float) -> float:
-    """The change of mu that gives the lattice ``missing`` electrons more than the impurities' G."""
-    setup, solutions, scale = (
-        embedding.setup,
-        embedding.solutions,
-        embedding.setup.lattice.energy_scale,
-    )
-    fermi = PadeFermi.covering(
-        max(each.problem.reach for each in solutions), setup.temperature, 0.0
-    )
-    z = fermi.poles.conj()
-    zeta, own = embedding.zeta(z), sum(np.einsum("zff->z", each.green(z)) for each in solutions)
+class Census:
+    """The lattice's electrons, with the present Sigma and a shift of mu."""
 
-    def excess(shift: float) -> float:
-        green = setup.summed.green(zeta + shift * np.eye(zeta.shape[-1]))
-        return float(2 * fermi.weights @ (np.einsum("zff->z", green) - own).real) - missing
+    def __init__(self, embedding: Embedding) -> None:
+        self._embedding, self._setup = embedding, embedding.setup
+        reach = max(each.problem.reach for each in embedding.solutions)
+        self._fermi = PadeFermi.covering(reach, self._setup.temperature, 0.0)
+        self._z = self._fermi.poles.conj()
+        self._zeta = embedding.zeta(self._z)
 
-    return rising_root(excess, Root(position=0.0, slope=1 / scale), scale, 0.0, np.inf).position
+    def _arguments(self, shift: float) -> tuple[Matrices, Points]:
+        unit = np.eye(self._zeta.shape[-1])
+        return self._zeta + shift * unit, self._z + self._embedding.mu + shift
+
+    def on_ligands(self, shift: float) -> float:
+        """Those that count for the filling."""
+        if not self._setup.counts_ligands:
+            return 0.0
+        found = self._setup.summed.ligands(*self._arguments(shift))
+        return 0.0 if found is None else float(self._fermi.occupations(found.green).sum())
+
+    def ligand_charge(self, shift: float) -> LigandCharge:
+        here, step = self.on_ligands(shift), self._setup.temperature / 2
+        slope = (self.on_ligands(shift + step) - here) / step
+        return LigandCharge(here, self._embedding.mu + shift, slope)
+
+    def shift_for(self, missing: float) -> float:
+        """It gives the lattice ``missing`` electrons more than the impurities' G and ligands."""
+        setup, scale = self._setup, self._setup.lattice.energy_scale
+        pairs = zip(setup.shells, self._embedding.solutions, strict=True)
+        own = sum(shell.sites * np.einsum("zff->z", each.green(self._z)) for shell, each in pairs)
+        wanted = missing + self.on_ligands(0.0)
+
+        def excess(shift: float) -> float:
+            green = np.einsum(
+                "zff,f->z", setup.summed.green(*self._arguments(shift)), setup.weights
+            )
+            on_sites = float(2 * self._fermi.weights @ (green - own).real)
+            return on_sites + self.on_ligands(shift) - wanted
+
+        return rising_root(excess, Root(0.0, setup.sites / scale), scale, 0.0, np.inf).position
 
 
 def gap_shift(setup: LatticeProblem, spectrum: Array) -> float:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from heom_mpi._types import Array, Matrices
+from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.lattice.base import Band
@@ -35,10 +35,10 @@ class DiagonalMap(LatticeMap):
     def frame(self) -> Frame:
         return Frame(tuple((flavour,) for flavour in range(len(self.levels))))
 
-    def green(self, zeta: Matrices) -> Matrices:
+    def green(self, zeta: Matrices, energy: Points) -> Matrices:
         return self.frame.matrices(self._green(self.frame.columns(zeta)))
 
-    def delta(self, zeta: Matrices) -> Matrices:
+    def delta(self, zeta: Matrices, energy: Points) -> Matrices:
         return self.frame.matrices(self._delta(self.frame.columns(zeta)))
 
     @cached_property

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi._types import Array, Matrices, Points
+from heom_mpi.dmft.lattice_map import Ligands
 from heom_mpi.dmft.lattice_problem import LatticeProblem, at
 from heom_mpi.solve.solution import Solution
 
@@ -25,6 +26,7 @@ class Embedding:
 
     setup: LatticeProblem
     solutions: tuple[Solution, ...]
+    mu: float
 
     def zeta(self, z: Points, shell: int | None = None, sigma: Matrices | None = None) -> Matrices:
         """z - h - Sigma among all flavours. One shell may be given another ``sigma``."""
@@ -35,12 +37,18 @@ class Embedding:
         return zeta
 
     def green(self, shell: int, z: Points, sigma: Matrices) -> Matrices:
-        whole = self.setup.summed.green(self.zeta(z, shell, sigma))
+        whole = self.setup.summed.green(self.zeta(z, shell, sigma), z + self.mu)
         return whole[at(self.setup.shells[shell].flavours)]
 
     def delta(self, shell: int, z: Points, sigma: Matrices) -> Matrices:
-        whole = self.setup.summed.delta(self.zeta(z, shell, sigma))
+        whole = self.setup.summed.delta(self.zeta(z, shell, sigma), z + self.mu)
         return whole[at(self.setup.shells[shell].flavours)]
+
+    def ligands(self, z: Points) -> Ligands | None:
+        return self.setup.summed.ligands(self.zeta(z), z + self.mu)
+
+    def spread(self, z: Points) -> Array:
+        return self.setup.summed.spread(self.zeta(z), z + self.mu)
 
     def symmetrised(self, gamma: Array) -> Array:
         return self.setup.symmetrised(gamma, [each.impurity.structure for each in self.solutions])
@@ -50,7 +58,7 @@ class Embedding:
         setup, mesh, unit = self.setup, self.setup.mesh, np.eye(len(self.setup.lattice.levels))
 
         def delta(z: Points, mu: float = mu_shift, shift: float = spectrum_shift) -> Matrices:
-            return setup.summed.delta(self.zeta(z + shift) + mu * unit)
+            return setup.summed.delta(self.zeta(z + shift) + mu * unit, z + shift + self.mu + mu)
 
         gamma = self.symmetrised(setup.feedback(delta, tolerance))
         wanted, found = delta(mesh.matsubara), mesh.kernel(mesh.matsubara) @ mesh.blurred(gamma)

@@ -71,6 +71,8 @@ class Iteration:
         budget = budget.including(
             smoothing=bath_effect(scales, self.next_bath.unmatched), mesh=bath_effect(scales, mesh)
         )
+        if (spread := self.embedding.spread(z)).any():
+            budget = budget.including(sites=self._of_levels(spread))
         if (coarser := self._coarser) is not None:
             at = (self.shell, z, scales.values["Sigma"])
             green = np.abs(scales.values["G"] - coarser.green(*at)).max()
@@ -81,6 +83,13 @@ class Iteration:
             both = {key: direct[key] + through_bath[key] for key in direct}
             budget = budget.including(k_grid=scaled(both, K_GRID_SHARE))
         return replace(budget, parts={n: scaled(p, self.gain) for n, p in budget.parts.items()})
+
+    def _of_levels(self, change: Array) -> Snapshot:
+        """The errors of a site whose level plus Delta(i w_n) is off by so much."""
+        scales = self.scales
+        green = (largest(scales.values["G"]) ** 2 * change).max() * scales.energy_scale
+        direct, through_bath = scales.errors(green), bath_effect(scales, change)
+        return {key: direct[key] + through_bath[key] for key in direct}
 
     def band(self, budget: Budget, z: Points) -> ErrorBand:
         setup, solution, omega = self.setup, self.solution, self.setup.mesh.omega
@@ -104,4 +113,8 @@ class Iteration:
         if setup.coarser is not None:
             change = spectrum_of(self.embedding.green(shell, z, sigma) - dress(z, sigma))
             band["k_grid"] = band["k_grid"] + envelope(np.abs(change))
+        if "sites" in budget.parts:
+            spread = np.interp(z.real, setup.contour.real, self.embedding.spread(setup.contour))
+            green = np.abs(np.diagonal(dress(z, sigma), axis1=1, axis2=2))
+            band["sites"] = band["sites"] + envelope(green**2 * spread[:, None] / np.pi)
         return band

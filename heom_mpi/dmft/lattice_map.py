@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from heom_mpi._types import Array, Matrices
+from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.impurity.structure import transformed
 from heom_mpi.lattice.pattern import generic
@@ -15,9 +15,19 @@ NEARLY_SYMMETRIC = 3e-4  # of the energy scale; a tabulated band is no more exac
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Ligands:
+    """Functions without interaction: G = 1 / (z + mu - level - Delta), as (z, spin, function)."""
+
+    levels: Array
+    delta: Array
+    green: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class LatticeMap(ABC):
     """``zeta`` is z - h - Sigma among all flavours, where h includes the lattice's ``levels``.
 
+    ``energy`` is z + mu, which only ligands need.
     The columns of ``basis`` are the flavours that are solved, if they are not the user's.
     """
 
@@ -52,11 +62,18 @@ class LatticeMap(ABC):
     def on_grid(self, spacing: float) -> "LatticeMap": ...
 
     @abstractmethod
-    def green(self, zeta: Matrices) -> Matrices: ...
+    def green(self, zeta: Matrices, energy: Points) -> Matrices: ...
 
     @abstractmethod
-    def delta(self, zeta: Matrices) -> Matrices:
+    def delta(self, zeta: Matrices, energy: Points) -> Matrices:
         """Delta = zeta - 1/G."""
+
+    def ligands(self, zeta: Matrices, energy: Points) -> Ligands | None:
+        return None
+
+    def spread(self, zeta: Matrices, energy: Points) -> Array:
+        """How far the level plus Delta of a site is from the mean that stands for it."""
+        return np.zeros(len(zeta))
 
     @property
     def is_bipartite(self) -> bool:
@@ -69,7 +86,8 @@ class LatticeMap(ABC):
             unit = np.eye(len(self.levels))
             z = np.array([0.0, 0.5, 1.0, 2.0])[:, None, None] + 0.4j
             zeta = self.energy_scale * (z * unit + generic((len(z), *unit.shape)))
-            image, own = self.delta(transformed(zeta, symmetry)), self.delta(zeta)
+            energy = self.levels.diagonal().real.mean() + self.energy_scale * z[:, 0, 0]
+            image, own = self.delta(transformed(zeta, symmetry), energy), self.delta(zeta, energy)
             change = np.abs(image - transformed(own, symmetry)).max()
             self._symmetries[symmetry] = bool(change < NEARLY_SYMMETRIC * self.energy_scale)
         return self._symmetries[symmetry]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
+from itertools import zip_longest
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.errors import InputError
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
+from heom_mpi.model.double_counting import DoubleCounting
 from heom_mpi.model.local import LocalModel
 from heom_mpi.model.symmetry import Symmetry
 from heom_mpi.truncation.law import USUAL_ACCURACY
@@ -37,19 +38,28 @@ MOST_K_POINTS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """One impurity: its model, with the lattice's levels, and its place among all flavours."""
+    """One impurity: its model, with the lattice's levels, and its place among all flavours.
+
+    It stands for so many ``sites``. The model has the ``potential`` of a double counting. The
+    columns of ``basis`` are its flavours, if those are not the user's on its first site.
+    """
 
     model: LocalModel
     flavours: tuple[int, ...]
+    sites: int = 1
+    double_counting: DoubleCounting = field(default_factory=DoubleCounting)
+    potential: float = 0.0
+    basis: Array | None = None
 
     @classmethod
-    def alone(cls, model: LocalModel) -> "Shell":
-        return cls(model, tuple(range(model.flavours)))
+    def alone(cls, model: LocalModel, basis: Array | None) -> "Shell":
+        return cls(model, tuple(range(model.flavours)), basis=basis)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatticeProblem:
-    """The ``shells`` are at the chemical potential ``mu``, and have the ``filling`` together.
+    """The ``shells`` are at the chemical potential ``mu``, and their sites have the ``filling``
+    together; with the ligands, if it ``counts_ligands``.
 
     A ``gamma`` is indexed (frequency, column of the lattice's frame).
     """
@@ -60,8 +70,21 @@ class LatticeProblem:
     temperature: float
     accuracy: float
     filling: float | None = None
+    counts_ligands: bool = False
     expected_shift: float = 0.0  # of mu, to reach that filling
     resolution: Resolution = field(default_factory=Resolution)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The sites that each flavour stands for."""
+        weights = np.zeros(len(self.lattice.levels))
+        for shell in self.shells:
+            weights[list(shell.flavours)] = shell.sites
+        return weights
+
+    @property
+    def sites(self) -> int:
+        return sum(shell.sites for shell in self.shells)
 
     def excitation_range(self, shift: float = 0.0) -> float:
         return max(shell.model.with_mu_raised(shift).excitation_range for shell in self.shells)
@@ -138,23 +161,24 @@ class LatticeProblem:
         values = Sampled(self.mesh, gamma).gamma(mesh.omega)
         return np.maximum(values, FLOOR * self.lattice.energy_scale * mesh.taper[:, None])
 
-    def first_gamma(self, delta: ArrayFunction, mu: float) -> Array:
+    def first_gamma(self, delta: ArrayFunction, mu: float, drifts: Sequence[float] = ()) -> Array:
         """The first bath, with the symmetries that a stored or tabulated one has only nearly."""
         gamma = self.feedback(delta, LOOSEST_BATH * self.lattice.energy_scale)
         structures = [
-            Structure.of(problem, tolerance=NEARLY) for problem in self.problems(gamma, mu)
+            Structure.of(problem, tolerance=NEARLY) for problem in self.problems(gamma, mu, drifts)
         ]
         return self.symmetrised(gamma, structures)
 
     def symmetries(self, structures: Sequence[Structure]) -> list[Symmetry]:
-        """Those of the shells that the lattice has too. A first bath may have more."""
+        """Those of all shells that the lattice has too. A first bath may have more."""
+        everywhere = set.intersection(*(set(structure.symmetries) for structure in structures))
         found = []
-        for own in product(*(structure.symmetries for structure in structures)):
+        for own in (s for s in structures[0].symmetries if s in everywhere):
             images = np.arange(len(self.lattice.levels))
-            for shell, symmetry in zip(self.shells, own, strict=True):
-                images[list(shell.flavours)] = np.array(shell.flavours)[list(symmetry.images)]
-            if len({symmetry.particle_hole for symmetry in own}) == 1:
-                found.append(Symmetry(tuple(images.tolist()), own[0].particle_hole))
+            for shell in self.shells:
+                images[list(shell.flavours)] = np.array(shell.flavours)[list(own.images)]
+            found.append(Symmetry(tuple(images.tolist()), own.particle_hole))
+        found = found or [Symmetry(tuple(range(len(self.lattice.levels))))]
         return [s for s in found if s.is_identity or self.lattice.has(s)]
 
     def symmetrised(self, gamma: Array, structures: Sequence[Structure]) -> Array:
@@ -166,11 +190,11 @@ class LatticeProblem:
         ]
         return self.lattice.frame.columns(np.mean(images, axis=0)).real
 
-    def problems(self, gamma: Array, mu: float) -> list[Problem]:
+    def problems(self, gamma: Array, mu: float, drifts: Sequence[float] = ()) -> list[Problem]:
         """Each shell in its part of the bath."""
         frame, found = self.lattice.frame, []
         matrices = frame.matrices(self.mesh.blurred(gamma))
-        for shell in self.shells:
+        for shell, drift in zip_longest(self.shells, drifts):
             parts = tuple(
                 (tuple(map(shell.flavours.index, block)), Sampled(self.mesh, matrices[at(block)]))
                 for block in frame.blocks
@@ -179,7 +203,7 @@ class LatticeProblem:
             bath = Reservoir(
                 flavours=len(shell.flavours), parts=parts, temperature=self.temperature
             )
-            found.append(Problem(shell.model.with_mu_raised(mu - self.mu), (bath,)))
+            found.append(Problem(shell.model.with_mu_raised(mu - self.mu + (drift or 0)), (bath,)))
         return found
 
     def feedback(self, delta: ArrayFunction, tolerance: float) -> Array:

@@ -19,13 +19,13 @@ from heom_mpi.accuracy.snapshots import Snapshot, snapshot
 from heom_mpi.accuracy.sources import truncation_part
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import Resolution
-from heom_mpi.dmft.chemical_potential import gap_shift, lattice_shift
+from heom_mpi.dmft.chemical_potential import Census, gap_shift
 from heom_mpi.dmft.embedding import Embedding, NextBath
 from heom_mpi.dmft.iteration import Iteration
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.mixing import Mixer
 from heom_mpi.dmft.settling import FAR, Approach, noise_floor
-from heom_mpi.dmft.shells import solve_shells
+from heom_mpi.dmft.shells import lagging, solve_shells
 from heom_mpi.dmft.start import Start
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.solve.solver import ImpuritySolver
@@ -64,7 +64,7 @@ class Loop:
         state, embedding = solve_shells(self._solver, setup, state, self._settings.tolerance)
         with self._watch("lattice"):
             scales = [self._scales(state, embedding, shell) for shell in range(len(setup.shells))]
-            next_bath, missing = self._next_bath(state, embedding, scales)
+            state, next_bath, missing = self._next_bath(state, embedding, scales)
         state, iterations = self._measure(state, embedding, scales, next_bath, missing)
 
         approach = self._approach(state, setup)
@@ -126,23 +126,28 @@ class Loop:
             frequencies=setup.mesh.matsubara.imag,
             energy_scale=scale,
             repulsion=setup.shells[shell].model.repulsion,
-            compressibility=state.compressibility / scale if state.searching else np.inf,
+            compressibility=state.compressibility / scale / setup.sites
+            if state.searching
+            else np.inf,
         )
 
     def _next_bath(
         self, state: LoopState, embedding: Embedding, scales: list[Scales]
-    ) -> tuple[NextBath, float]:
-        """Also returns the electrons that the impurities lack of a filling."""
+    ) -> tuple[LoopState, NextBath, float]:
+        """Also returns the electrons per site that the impurities and ligands lack of a filling."""
         setup, missing, shifts = embedding.setup, 0.0, (0.0, 0.0)
         if state.searching and setup.filling is not None:
-            missing = setup.filling - sum(each.values["occupations"].sum() for each in scales)
-            spectrum = np.hstack([each.values["spectrum"] for each in scales]).sum(axis=1)
-            shifts = lattice_shift(embedding, missing), gap_shift(setup, spectrum)
+            census, pairs = Census(embedding), list(zip(setup.shells, scales, strict=True))
+            held = sum(shell.sites * each.values["occupations"].sum() for shell, each in pairs)
+            missing = setup.filling - held - census.on_ligands(0.0)
+            spectrum = sum(shell.sites * each.values["spectrum"].sum(1) for shell, each in pairs)
+            shifts = census.shift_for(missing), gap_shift(setup, np.asarray(spectrum))
+            state = replace(state, ligands=census.ligand_charge(shifts[0]))
         slack = FIRST_SLACK if state.ladder.climbs and not state.ladder.below else 1
         if (moved := state.history[-1].residual if state.history else FAR) >= FAR:
             slack = max(slack, moved / setup.accuracy)  # the next step will undo that much anyway
         tolerance = slack * min(map(setup.matching, scales))
-        return embedding.next_bath(tolerance, *shifts), missing
+        return state, embedding.next_bath(tolerance, *shifts), missing / setup.sites
 
     def _measure(
         self,
@@ -174,7 +179,8 @@ class Loop:
             gain=mixing.amplification,
             mu_error=next_bath.moved - passing,
         )
-        residuals = (*state.residuals, max(residual, abs(missing), passing))
+        lag = max(map(abs, lagging(embedding, state.drifts))) / embedding.setup.lattice.energy_scale
+        residuals = (*state.residuals, max(residual, abs(missing), passing, lag))
         iterations = [iteration(shell=shell, scales=own) for shell, own in enumerate(scales)]
         return replace(state, mixing=mixing, residuals=residuals), iterations
 
@@ -224,7 +230,9 @@ def _approximation(state: LoopState, iteration: Iteration, budget: Budget) -> Ap
         budget=budget,
         history=state.history,
         lattice_levels=setup.lattice.levels[np.ix_(flavours, flavours)],
-        lattice_filling=setup.filling,
-        basis=setup.lattice.basis,
+        lattice_filling=setup.filling if setup.sites == 1 and not setup.counts_ligands else None,
+        basis=setup.shells[iteration.shell].basis,
+        compressibility=iteration.scales.compressibility,
+        embedding=iteration.embedding,
         slowest_mode=state.mixing.slowest_mode,
     )

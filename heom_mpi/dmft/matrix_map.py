@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from heom_mpi._types import Array, Matrices
+from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.lattice.site import Site
@@ -53,11 +53,11 @@ class MatrixMap(LatticeMap):
     def on_grid(self, spacing: float) -> "MatrixMap":
         return self if spacing == self.spacing else replace(self, spacing=spacing)
 
-    def green(self, zeta: Matrices) -> Matrices:
+    def green(self, zeta: Matrices, energy: Points) -> Matrices:
         local = self._local(zeta)
         return self._on_flavours(np.linalg.inv(local - self._delta(local)))
 
-    def delta(self, zeta: Matrices) -> Matrices:
+    def delta(self, zeta: Matrices, energy: Points) -> Matrices:
         return self._on_flavours(self._delta(self._local(zeta)))
 
     def _local(self, zeta: Matrices) -> Array:

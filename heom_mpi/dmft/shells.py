@@ -1,17 +1,22 @@
 """The loop's first phase: solve every impurity in its part of the present bath."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
+
+import numpy as np
 
 from heom_mpi.accuracy.climb import too_large
 from heom_mpi.accuracy.tolerances import prepared
 from heom_mpi.dmft.embedding import Embedding
-from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
 from heom_mpi.dmft.settling import FAR
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.environment import Impurity
-from heom_mpi.solve.filling import Root, shift_for_filling
+from heom_mpi.solve.filling import FILLING_SHARE, Root, rising_root, shift_for_filling
+from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.solver import ImpuritySolver
 
 MOVING_SLACK = 10  # loosens the solves while the bath still moves far
@@ -23,8 +28,9 @@ log = logging.getLogger(__name__)
 def prepared_shells(
     solver: ImpuritySolver, setup: LatticeProblem, state: LoopState, slack: float = 1.0
 ) -> list[Impurity]:
-    pairs = zip(setup.problems(state.gamma, state.mu), state.ladder.rung, strict=True)
-    fitted = partial(prepared, slack=slack, searching=state.searching, feeds_lattice=True)
+    pairs = zip(setup.problems(state.gamma, state.mu, state.drifts), state.ladder.rung, strict=True)
+    searching = state.searching or any(s.double_counting.follows_impurity for s in setup.shells)
+    fitted = partial(prepared, slack=slack, searching=searching, feeds_lattice=True)
     with solver.pool.watch("fit"):
         return [fitted(p, solver.settings, t, setup.resolution) for p, t in pairs]
 
@@ -42,6 +48,7 @@ def solve_shells(
         None if state.is_final else setup.mesh.broadening,
     )
     while True:
+        state, impurities = _with_double_counting(solver, setup, state, impurities)
         shifted, shift = _with_filling(solver, setup, state, impurities, tolerance)
         solutions = tuple(
             solver.solve(
@@ -64,7 +71,7 @@ def solve_shells(
         if is_same or (is_moving and not ladder.below)
         else state.mixing.on_another_map()
     )
-    return replace(shifted, ladder=ladder, mixing=mixing), Embedding(setup, solutions)
+    return replace(shifted, ladder=ladder, mixing=mixing), Embedding(setup, solutions, shifted.mu)
 
 
 def _sized(solver: ImpuritySolver, state: LoopState, impurities: list[Impurity]) -> LoopState:
@@ -79,6 +86,39 @@ def _sized(solver: ImpuritySolver, state: LoopState, impurities: list[Impurity])
         log.info("falling back to %s: %s", lower[0], refusal)
         ladder, state = replace(ladder, rung=lower, below=()), replace(state, residuals=())
     return replace(state, ladder=ladder)
+
+
+def lagging(embedding: Embedding, drifts: Sequence[float]) -> list[float]:
+    """What each shell's double counting lacks of that of its electrons."""
+    found = zip_longest(embedding.setup.shells, embedding.solutions, drifts)
+    return [_lag(shell, solution, drift or 0.0) for shell, solution, drift in found]
+
+
+def _lag(shell: Shell, solution: Solution, drift: float) -> float:
+    return shell.double_counting.potential(solution.occupations.sum()) - shell.potential - drift
+
+
+def _with_double_counting(
+    solver: ImpuritySolver, setup: LatticeProblem, state: LoopState, impurities: list[Impurity]
+) -> tuple[LoopState, list[Impurity]]:
+    """Each that follows its impurity's electrons is found in the present bath, like a mu."""
+    rung, drifts, moved = list(state.ladder.rung), list(state.drifts), list(impurities)
+    for k, shell in enumerate(setup.shells):
+        if not shell.double_counting.follows_impurity:
+            continue
+
+        def excess(shift: float, k: int = k) -> float:
+            frozen = state.is_final or shift != 0
+            solved = solver.steady_state(impurities[k].with_mu_raised(shift), rung[k], frozen)
+            rung[k] = solved.truncation
+            return -_lag(setup.shells[k], solved, state.drifts[k] + shift)
+
+        scale = setup.lattice.energy_scale
+        tolerance = FILLING_SHARE * setup.accuracy * scale
+        shift = rising_root(excess, Root(0.0, 1.0), scale, tolerance, np.inf, ONE_STEP).position
+        drifts[k], moved[k] = drifts[k] + shift, impurities[k].with_mu_raised(shift)
+    ladder = replace(state.ladder, rung=tuple(rung))
+    return replace(state, ladder=ladder, drifts=tuple(drifts)), moved
 
 
 def _with_filling(
@@ -100,6 +140,8 @@ def _with_filling(
         impurities,
         state.ladder.rung,
         filling=setup.filling,
+        sites=[shell.sites for shell in setup.shells],
+        elsewhere=lambda shift: setup.counts_ligands * state.ligands.at(state.mu + shift),
         guess=Root(position=0.0, slope=state.compressibility / scale),
         allowed=max(min(setup.accuracy, tolerance) / 2, residual),
         share=ONE_STEP,

@@ -13,7 +13,7 @@ from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.matrix_map import MatrixMap
 from heom_mpi.dmft.shells import prepared_shells
-from heom_mpi.dmft.state import LoopState
+from heom_mpi.dmft.state import LigandCharge, LoopState
 from heom_mpi.impurity.problem import WARMTH
 from heom_mpi.model.local import LocalModel
 from heom_mpi.solve.solver import ImpuritySolver
@@ -30,23 +30,33 @@ K_SPACING = 3.0  # times the usual; each pole costs a sum over k
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Start:
-    """``hierarchy`` is that group of an earlier result, if the start comes from one."""
+    """``hierarchy`` is that group of an earlier result, if the start comes from one.
+
+    ``ligands`` and ``drifts`` are as in ``LoopState``.
+    """
 
     delta: ArrayFunction
     mu: float
     hierarchy: Mapping[str, Any] = field(default_factory=dict)
+    ligands: LigandCharge = field(default_factory=LigandCharge)
+    drifts: tuple[float, ...] = ()
 
 
 def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> LoopState:
     ladder = Ladder(rung=tuple(truncation_for(s.model, solver.settings) for s in setup.shells))
-    gamma = setup.first_gamma(start.delta, start.mu)
-    state = LoopState(gamma=gamma, mu=start.mu, searching=False, ladder=ladder)
+    gamma = setup.first_gamma(start.delta, start.mu, start.drifts)
+    state = LoopState(
+        gamma=gamma,
+        mu=start.mu,
+        searching=False,
+        ladder=ladder,
+        ligands=start.ligands,
+        drifts=start.drifts,
+    )
     impurities = prepared_shells(solver, setup, state)
     rung = tuple(t.near(start.hierarchy, i) for t, i in zip(ladder.rung, impurities, strict=True))
     symmetric = any(s.particle_hole for s in setup.symmetries([i.structure for i in impurities]))
-    is_given = setup.filling is None or (
-        symmetric and 2 * setup.filling == len(setup.lattice.levels)
-    )
+    is_given = setup.filling is None or (symmetric and 2 * setup.filling == setup.weights.sum())
     ladder = first_ladder(solver, impurities, replace(ladder, rung=rung))
     # Multiplets that relax slowly make the filling jump from one selection to the next.
     if ladder.climbs and not is_given and any(shell.model.orbitals > 1 for shell in setup.shells):
@@ -67,7 +77,7 @@ def named_start(
     if name == "lorentzian" and not ordered:
         return lambda z: np.multiply.outer(scale**2 / (z + 1j * scale), unit)
     if model.is_quadratic and not ordered:
-        return lambda z: lattice.delta(np.multiply.outer(z, unit) - model.levels)
+        return lambda z: lattice.delta(np.multiply.outer(z, unit) - model.levels, z)
     spin = np.repeat([1.0, -1.0], model.orbitals)
     warm = max(temperature, WARMTH * scale / 2)  # so that no pole is lost
     field = ordered * warm * np.arctanh(SEED_POLARISATION) * (1 if lattice.neel else -1)
@@ -79,7 +89,7 @@ def named_start(
     plain = plain.on_grid(K_SPACING) if isinstance(plain, MatrixMap) else plain
 
     def band(z: Points) -> Array:
-        return plain.delta(np.multiply.outer(z, unit))
+        return plain.delta(np.multiply.outer(z, unit), z)
 
     def delta(z: Points) -> Array:
         bands = [band(z - e) * np.outer(r, r) for e, r in zip(poles, roots, strict=True)]

@@ -8,6 +8,18 @@ from heom_mpi.accuracy.ladder import Ladder
 from heom_mpi.dmft.mixing import Mixing
 
 
+@dataclass(frozen=True)
+class LigandCharge:
+    """The ligands' electrons at one mu, and their slope."""
+
+    electrons: float = 0.0
+    mu: float = 0.0
+    slope: float = 0.0
+
+    def at(self, mu: float) -> float:
+        return self.electrons + self.slope * (mu - self.mu)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LoopState:
     """``gamma`` is the bath of all impurities. A checkpoint saves the fields by their names."""
@@ -19,6 +31,8 @@ class LoopState:
     mixing: Mixing = field(default_factory=Mixing)
     is_final: bool = False  # the next iteration solves on the real axis, with true residuals
     compressibility: float = 0.3  # the impurities' dn/dmu, times the energy scale
+    ligands: LigandCharge = field(default_factory=LigandCharge)
+    drifts: tuple[float, ...] = ()  # of each shell's double counting, from that in its model
     residuals: tuple[float, ...] = ()  # on the present rung
     history: tuple[Step, ...] = ()
     granted: int = 0  # iterations of earlier runs that ended unconverged

@@ -102,7 +102,7 @@ class Geometry:
                 f"no unit cell is known, so the shortest hoppings are assumed to span {shape} "
                 f"one: the lattice vectors are taken as {rows}; lattice.cell gives the true ones"
             )
-        if self.model.sites > 1 and self.model.centers is None:
+        if self.model.atoms[-1] > 0 and self.model.centers is None:
             found.append(
                 "no _centres.xyz file is known, so sites are assumed amid their neighbours"
             )

@@ -40,7 +40,7 @@ class Grids:
 
     @classmethod
     def of(cls, model: TightBinding, halved: bool) -> "Grids":
-        content = pickle.dumps((model.reduced_cells, model.hoppings, model.sites))
+        content = pickle.dumps((model.reduced_cells, model.hoppings, model.atoms))
         return cls(model=model, halved=halved, digest=hashlib.sha256(content).digest())
 
     def mean_resolvents(self, zeta: Array, shapes: IntArray) -> Array:
@@ -71,8 +71,7 @@ class Grids:
         model = self.model
         grid = model.on_grid(shape, offset=0.5)
         # Hoppings longer than the grid would look like levels, and keep Delta from decaying.
-        own_site = model.on_every_site(np.ones((model.per_site, model.per_site)))
-        grid -= grid.mean(axis=(0, 1, 2)) * own_site
+        grid -= grid.mean(axis=(0, 1, 2)) * model.on_one_atom
         if self.halved:
             grid = np.split(grid, 2, axis=int(np.argmax(shape)))[0]
         return grid.reshape(-1, model.size, model.size)

@@ -22,6 +22,10 @@ PROBES = np.array([-1.1, -0.3, 0.4, 1.2]) + 0.4j
 PROBING_SIGMA = 0.7  # its size, likewise
 
 
+class UnlikeSites(InputError):
+    """One impurity cannot stand for all of them."""
+
+
 def spin_reversal(orbitals: int) -> Array:
     return np.kron([[0.0, 1.0], [-1.0, 0.0]], np.eye(orbitals))
 
@@ -57,8 +61,9 @@ class SiteSearch:
         site = self._with_pattern(model)
         if self.spinors or site.pattern.is_diagonal:
             return site
-        basis = self._own_basis(site)
-        if not self._keeps_interaction(basis, 1e-10):
+        samples = self._samples(ZoneSum(Zone(model)), model).mean(axis=0)
+        basis = self.own_basis(samples, site.pattern)
+        if not self.keeps_interaction(basis, 1e-10):
             return site
         search = replace(self, fields=adjoint(basis) @ self.fields @ basis)
         turned = search._with_pattern(model.turned([basis] * model.sites), fields_are_exact=False)
@@ -73,27 +78,32 @@ class SiteSearch:
     def _with_pattern(self, model: TightBinding, fields_are_exact: bool = True) -> Site:
         """Drop symmetries until a Sigma that has the rest gives a Delta that has them too."""
         size, sums = model.per_site, ZoneSum(Zone(model))
-        allowed = frozenset(permutations(range(size)))
-        if self.spinors:
-            allowed = frozenset(
-                s.images for s in symmetries(self.interaction) if not s.particle_hole
-            )
-        pattern = Pattern(
-            blocks=tuple((function,) for function in range(size)),
-            permutations=allowed,
-            reversal=spin_reversal(size // 2) if self.spinors else np.eye(size),
-        ).widened(self.fields[None], 1e-12 * model.energy_scale if fields_are_exact else self.noise)
+        pattern = self.narrowest_pattern(model.energy_scale if fields_are_exact else None)
         while True:
             sigma = PROBING_SIGMA * pattern.projected(generic((len(PROBES), size, size)))
             samples = self._samples(sums, model, sigma)
             self._require_alike(samples)
-            wider = self._with_interaction(pattern.widened(samples.mean(axis=0), self.noise))
+            wider = self.with_interaction(pattern.widened(samples.mean(axis=0), self.noise))
             if wider.is_like(pattern):
                 removed = np.abs(samples - pattern.projected(samples.mean(axis=0))).max()
                 return Site(model=model, pattern=pattern, removed=float(removed))
             pattern = wider
 
-    def _with_interaction(self, pattern: Pattern) -> Pattern:
+    def narrowest_pattern(self, energy_scale: float | None) -> Pattern:
+        """All that the interaction and the fields allow. With a scale, those are exact."""
+        size = len(self.fields)
+        allowed = frozenset(permutations(range(size)))
+        if self.spinors:
+            allowed = frozenset(
+                s.images for s in symmetries(self.interaction) if not s.particle_hole
+            )
+        return Pattern(
+            blocks=tuple((function,) for function in range(size)),
+            permutations=allowed,
+            reversal=spin_reversal(size // 2) if self.spinors else np.eye(size),
+        ).widened(self.fields[None], 1e-12 * energy_scale if energy_scale else self.noise)
+
+    def with_interaction(self, pattern: Pattern) -> Pattern:
         """Spin flip and pair hopping can join spin-orbitals that no hopping joins."""
         if not self.spinors:
             return pattern
@@ -104,53 +114,48 @@ class SiteSearch:
     def _require_alike(self, samples: Array) -> None:
         differences = np.abs(samples - samples[0]).max(axis=(1, 2, 3))
         if differences.max() > self.noise:
-            raise InputError(
-                f"sites 1 and {differences.argmax() + 1} are not equivalent: their levels or "
-                f"hybridizations differ by {differences.max():.1e}; each would need an impurity "
-                "of its own, and a double counting between them"
-            )
+            raise UnlikeSites(f"sites 1 and {differences.argmax() + 1} differ")
 
     def _aligned(self, model: TightBinding) -> TightBinding:
         """Turn each site's orbitals into those of the first, as tilted octahedra need."""
         if model.sites == 1:
             return model
-        samples = _hermitian_parts(self._samples(ZoneSum(Zone(model)), model))
-        unit, bases = np.eye(model.per_site), []
-        if np.abs(samples.imag).max() <= self.noise:
-            samples = samples.real
-        for own in samples:
-            # The rows of X -> own X - X first, for all samples.
-            rows = np.vstack(list(np.kron(own, unit) - np.kron(unit, samples[0].swapaxes(1, 2))))
-            _, singular, directions = np.linalg.svd(rows, full_matrices=False)
-            solutions = directions[singular <= len(own) * self.noise]
-            near = (unit + 0.1 * np.sqrt(np.arange(unit.size)).reshape(unit.shape)).ravel()
-            basis = polar((adjoint(solutions) @ solutions @ near).reshape(unit.shape))[0]
-            if np.abs(own - samples[0]).max() <= self.noise or not len(solutions):
-                basis = unit
-            elif not self._keeps_interaction(basis, 10 * self.noise / model.energy_scale):
-                raise InputError(
-                    "its sites are equivalent only after a rotation of their orbitals, which "
-                    "changes this interaction; give each site's orbitals in its own axes"
-                )
-            bases.append(basis)
+        samples = self._samples(ZoneSum(Zone(model)), model)
+        bases = [turn_between(own, samples[0], self.noise) for own in samples]
+        if not all(self.keeps_interaction(b, 10 * self.noise / model.energy_scale) for b in bases):
+            raise UnlikeSites("the rotation between its sites changes the interaction")
         return model.turned(bases)
 
-    def _own_basis(self, site: Site) -> Array:
+    def own_basis(self, samples: Array, pattern: Pattern) -> Array:
         """The eigenvectors of a generic sum of the levels and hybridizations, block by block."""
-        samples = self._samples(ZoneSum(Zone(site.model)), site.model).mean(axis=0)
-        parts = _hermitian_parts(site.pattern.projected(np.concatenate([samples, [self.fields]])))
+        parts = _hermitian_parts(pattern.projected(np.concatenate([samples, [self.fields]])))
         mixture = np.tensordot(np.cos(np.arange(len(parts))), parts, 1)
-        mixture = mixture.real if site.pattern.is_real else mixture
+        mixture = mixture.real if pattern.is_real else mixture
         basis = np.zeros_like(mixture)
-        for block in site.pattern.blocks:
+        for block in pattern.blocks:
             basis[np.ix_(block, block)] = np.linalg.eigh(mixture[np.ix_(block, block)])[1]
         return basis
 
-    def _keeps_interaction(self, basis: Array, tolerance: float) -> bool:
+    def keeps_interaction(self, basis: Array, tolerance: float) -> bool:
         turn = fock.rotation(basis if self.spinors else np.kron(np.eye(2), basis))
         matrix = self.interaction.hamiltonian
         change = np.abs(turn @ matrix @ adjoint(turn) - matrix).max()
         return bool(change <= tolerance * np.abs(matrix).max())
+
+
+def turn_between(own: Array, first: Array, noise: float) -> Array:
+    """The basis in which some matrices equal the ``first`` ones; the identity if there is none."""
+    (own, first), unit = _hermitian_parts(np.array([own, first])), np.eye(own.shape[-1])
+    if np.abs([own.imag, first.imag]).max() <= noise:
+        own, first = own.real, first.real
+    # The rows of X -> own X - X first, for all samples.
+    rows = np.vstack(list(np.kron(own, unit) - np.kron(unit, first.swapaxes(1, 2))))
+    _, singular, directions = np.linalg.svd(rows, full_matrices=False)
+    solutions = directions[singular <= len(own) * noise]
+    if np.abs(own - first).max() <= noise or not len(solutions):
+        return unit
+    near = (unit + 0.1 * np.sqrt(np.arange(unit.size)).reshape(unit.shape)).ravel()
+    return np.asarray(polar((adjoint(solutions) @ solutions @ near).reshape(unit.shape))[0])
 
 
 def _hermitian_parts(samples: Array) -> Array:

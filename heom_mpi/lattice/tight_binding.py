@@ -18,6 +18,9 @@ class TightBinding:
 
     The functions are ordered site by site. If known, ``vectors`` has the lattice vectors as rows,
     in Å, and ``centers`` the sites' positions in those vectors.
+
+    A cell of unlike parts counts as one site. ``parts`` then has the number of functions on each of
+    its atoms, which the levels do not join, and ``centers`` has their positions.
     """
 
     cells: Array
@@ -25,6 +28,7 @@ class TightBinding:
     sites: int = 1
     vectors: Array | None = None
     centers: Array | None = None
+    parts: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
@@ -34,8 +38,19 @@ class TightBinding:
     def per_site(self) -> int:
         return self.size // self.sites
 
+    @cached_property
+    def atoms(self) -> Array:
+        """The site or part of each function."""
+        sizes = self.parts or (self.per_site,) * self.sites
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
+    def on_one_atom(self) -> Array:
+        return self.atoms[:, None] == self.atoms
+
     def site_blocks(self, matrices: Array) -> Array:
         """The diagonal blocks, indexed (..., site, function, function)."""
+        matrices = matrices * self.on_one_atom if self.parts else matrices
         split = matrices.reshape(*matrices.shape[:-2], *[self.sites, self.per_site] * 2)
         return np.einsum("...smsn->...smn", split)
 
@@ -66,18 +81,18 @@ class TightBinding:
 
     @property
     def positions_by_bonds(self) -> Array:
-        """Those of the sites, in lattice vectors, that minimise sum |hopping|^2 bond^2."""
-        shape = (-1, *[self.sites, self.per_site] * 2)
-        weights = (np.abs(self.hoppings) ** 2).reshape(shape).sum(axis=(2, 4))
+        """Those of the atoms, in lattice vectors, that minimise sum |hopping|^2 bond^2."""
+        owned = np.eye(self.atoms[-1] + 1)[self.atoms]
+        weights = owned.T @ np.abs(self.hoppings) ** 2 @ owned
         springs = np.diag(weights.sum(axis=(0, 2))) - weights.sum(axis=0)
         pull = weights.sum(axis=2).T @ self.cells
-        return np.linalg.lstsq(springs, pull, rcond=1e-12)[0] * (self.sites > 1)
+        return np.linalg.lstsq(springs, pull, rcond=1e-12)[0] * (len(springs) > 1)
 
     @cached_property
     def bonds(self) -> Array:
         """Each hopping's step in lattice vectors, indexed (cell, function, function, axis)."""
         centers = self.centers if self.centers is not None else self.positions_by_bonds
-        places = np.repeat(centers, self.per_site, axis=0)
+        places = centers[self.atoms]
         return self.cells[:, None, None] + places - places[:, None]
 
     @cached_property

@@ -24,7 +24,7 @@ MOST_PER_AXIS = 8000
 # the other axes average it down. Larger ones leave fewer ripples, and blur van Hove points more.
 EXACT, AT_ETA = 13.0, (10.0, 4.5, 2.5)
 FAINT = 1e-4  # of the largest hopping: even the coarsest grid spans the stronger ones
-REMEMBERED = 100_000  # points; G, Delta and both spins ask for the same
+REMEMBERED = 1_000_000  # matrix elements; G, Delta and both spins ask for the same
 
 
 class Zone:
@@ -82,7 +82,7 @@ class ZoneSum:
     def delta(self, zeta: Array) -> Array:
         """For a causal zeta, the same on every site; indexed (point, site, function, function)."""
         keys = [point.tobytes() for point in zeta]
-        if len(self._known) > REMEMBERED:
+        if len(self._known) * self.zone.model.size**2 > REMEMBERED:
             self._known.clear()
         if new := {key: row for row, key in enumerate(keys) if key not in self._known}:
             self._known.update(zip(new, self._extrapolated(zeta[list(new.values())]), strict=True))

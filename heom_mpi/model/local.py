@@ -170,6 +170,12 @@ class LocalModel:
         return float(np.ptp(np.linalg.eigvalsh(self.interaction))) / self.orbitals**2
 
     @property
+    def pair_energies(self) -> Array:
+        """The density-density part of the interaction, indexed (flavour, flavour)."""
+        singles = 1 << np.arange(self.flavours)
+        return self.interaction.diagonal().real[singles[:, None] | singles]
+
+    @property
     def is_quadratic(self) -> bool:
         return bool(np.abs(self.interaction).max() <= NEGLIGIBLE * self.excitation_range)
 

@@ -95,12 +95,15 @@ def shift_for_filling(
     filling: float,
     guess: Root,
     allowed: float,
+    sites: Sequence[int] = (1,),
+    elsewhere: Callable[[float], float] = lambda _: 0.0,
     share: float = 0.0,
     bounds: tuple[float, float] = (-np.inf, np.inf),
     final: bool = False,
 ) -> tuple[Root, tuple[Truncation, ...]]:
     """The change of mu that gives all the impurities together a filling, from steady states alone.
 
+    Each stands for so many ``sites``, and ``elsewhere`` has any other electrons after a change.
     ``allowed`` is an error on the scale of the accuracy. ``share`` and ``bounds`` are those of
     ``rising_root``. A ``final`` search precedes the last solve. The truncations come back built.
     """
@@ -112,7 +115,8 @@ def shift_for_filling(
         pairs, frozen = zip(impurities, built, strict=True), final or shift != guess.position
         solved = [solver.steady_state(each.with_mu_raised(shift), t, frozen) for each, t in pairs]
         built = tuple(each.truncation for each in solved)
-        return float(sum(each.occupations.sum() for each in solved) - filling)
+        held = np.dot(sites, [each.occupations.sum() for each in solved])
+        return float(held + elsewhere(shift) - filling)
 
     problems, tolerance = [impurity.problem for impurity in impurities], FILLING_SHARE * allowed
     lowest, scale = np.array([problems[0].lowest_matsubara]), max(p.energy_scale for p in problems)

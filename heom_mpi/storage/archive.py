@@ -52,6 +52,11 @@ def result_tree(result: Result) -> dict[str, Any]:
     tree = {name: getattr(result, name) for name in (*FUNCTIONS, *TABLES)}
     tree["matsubara"] = {name: getattr(result.matsubara, name) for name in FUNCTIONS}
     tree["problems"] = np.array(result.problems, dtype=object)
+    if len(result.sites) > 1:
+        trees = (result_tree(site) | {"details": site.details} for site in result.sites)
+        tree["sites"] = {str(number): own for number, own in enumerate(trees, 1)}
+    elif "cell" in result.details:
+        tree["sites"] = {"1": tree | {"details": {}}}
     return tree
 
 
@@ -62,7 +67,8 @@ def write_archive(path: Path, result: Result | None, others: Tree) -> None:
         file.attrs["format_version"] = FORMAT_VERSION
         if result is not None:
             write_tree(file, {"result": result_tree(result)})
-            file["result"].attrs["converged"] = result.converged
+            for group in (file["result"], *file["result"].get("sites", {}).values()):
+                group.attrs["converged"] = result.converged
         write_tree(file, {**(result.details if result else {}), **others})
 
     write_hdf5(path, fill)
@@ -111,18 +117,22 @@ def result_in(details: dict[str, Any], path: Path) -> Result:
         raise InputError(f"{path}: holds a whole sweep; its points are the files beside it")
     if "result" not in details:
         raise InputError(f"{path}: the job has not finished its first solve yet")
-    tree = details["result"]
+    others = {key: value for key, value in details.items() if key not in ("result", "checkpoint")}
     try:
-        return Result(
-            **{name: tree[name] for name in (*FUNCTIONS, *TABLES)},
-            matsubara=Matsubara(**{name: tree["matsubara"][name] for name in FUNCTIONS}),
-            problems=tuple(tree["problems"]),
-            details={
-                key: value for key, value in details.items() if key not in ("result", "checkpoint")
-            },
-        )
+        return _result_of(details["result"], others)
     except KeyError as missing:
         raise InputError(f"{path}: is damaged: {missing} is missing") from None
+
+
+def _result_of(tree: dict[str, Any], details: dict[str, Any]) -> Result:
+    sites = [tree["sites"][str(number + 1)] for number in range(len(tree.get("sites", ())))]
+    return Result(
+        **{name: tree[name] for name in (*FUNCTIONS, *TABLES)},
+        matsubara=Matsubara(**{name: tree["matsubara"][name] for name in FUNCTIONS}),
+        problems=tuple(tree["problems"]),
+        details=details,
+        _sites=tuple(_result_of(site, site["details"]) for site in sites) * (len(sites) > 1),
+    )
 
 
 def save(result: Result, path: str | PathLike[str], *, overwrite: bool = False) -> None:

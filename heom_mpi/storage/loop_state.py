@@ -14,7 +14,7 @@ from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.bath.modes import Modes
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.mixing import Mixing
-from heom_mpi.dmft.state import LoopState
+from heom_mpi.dmft.state import LigandCharge, LoopState
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.impurity.problem import Settings
@@ -22,7 +22,10 @@ from heom_mpi.selection.sets import Selection
 from heom_mpi.storage.migration import migrated
 from heom_mpi.truncation.kinds import KINDS
 
-RECORDS = (LoopState, Ladder, Resolution, Mixing, Step, IndexRule, Modes, Selection, *KINDS)
+RECORDS = (
+    *(LoopState, LigandCharge, Ladder, Resolution, Mixing, Step),
+    *(IndexRule, Modes, Selection, *KINDS),
+)
 
 
 def packed(state: LoopState) -> dict[str, Array]:

@@ -1,0 +1,131 @@
+"""What belongs to a lattice's whole cell: all its sites, its ligands, and its energy."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from heom_mpi._types import Array, RealGrid
+from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.analysis.assemble import result_of
+from heom_mpi.analysis.crystal import Crystal
+from heom_mpi.analysis.result import Result
+from heom_mpi.bath.pade import PadeFermi
+from heom_mpi.cell.cell_map import CellMap
+from heom_mpi.dmft.embedding import Embedding
+
+LIGAND_POINTS = 801  # even in omega; their spectra are broadened by one step
+
+
+def lattice_result(first: Approximation, crystal: Crystal | None, omega: RealGrid | None) -> Result:
+    """That of the first site, with the others and the cell's own numbers."""
+    embedding, shells = first.embedding, (first, *first.others)
+    assert isinstance(embedding, Embedding)
+    by_kind, lattice = [result_of(each, omega) for each in shells], embedding.setup.lattice
+    problems = tuple(dict.fromkeys(problem for each in by_kind for problem in each.problems))
+    copies = 1 if crystal is None else crystal.model.sites  # of sites that are all alike
+    sites, details = by_kind * copies, {}
+    if isinstance(lattice, CellMap):
+        cell, sites = lattice.cell, []
+        for site in range(len(cell.bases)):
+            kind, basis = cell.kind_of(site), cell.flavour_basis(site)
+            is_first = site == cell.kinds[kind].members[0] or (basis is shells[kind].basis is None)
+            sites.append(
+                by_kind[kind] if is_first else result_of(shells[kind].in_basis(basis), omega)
+            )
+        details["cell"] = _cell_details(embedding, lattice, shells)
+    values, errors = _totals(embedding, shells, copies)
+    sites = [
+        replace(s, problems=problems, observables=s.observables | values, error=s.error | errors)
+        for s in sites
+    ]
+    others = tuple(sites) if len(sites) > 1 else ()
+    return replace(sites[0], details=sites[0].details | details, _sites=others)
+
+
+def _ligand_averages(embedding: Embedding) -> tuple[Array, float]:
+    """Their occupations (spin, function), and their levels' and hoppings' share of the energy."""
+    setup = embedding.setup
+    fermi = PadeFermi.covering(2 * setup.reach, setup.temperature, 0.0)
+    if (ligands := embedding.ligands(fermi.poles.conj())) is None:
+        return np.zeros((2, 0)), 0.0
+    occupations = fermi.occupations(ligands.green)
+    hopping = 2 * fermi.weights @ (ligands.delta * ligands.green).real.sum(axis=(1, 2))
+    return occupations, float((occupations @ ligands.levels).sum() + hopping)
+
+
+def _totals(
+    embedding: Embedding, shells: tuple[Approximation, ...], copies: int
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """E = <H_0> + <H_U> - E_dc. A site's part of <H_0> is its levels' and T sum tr(Delta G)."""
+    setup, (occupations, energy) = embedding.setup, _ligand_averages(embedding)
+    electrons, states = occupations.sum(), occupations.size
+    # The ligands' errors follow from the sites': they share their bonds and their electrons.
+    shared = 1 + bool(occupations.size)
+    energy_error = electron_error = 0.0
+    for shell, each in zip(setup.shells, shells, strict=True):
+        model, errors = each.solution.problem.model, each.budget.errors()
+        own, unsure = each.solution.occupations.sum(), errors["occupations"]
+        local = np.trace(model.hamiltonian @ each.solution.density) - model.hamiltonian[0, 0]
+        site = local.real + each.mu * own + each.solution.exchange.real.sum()
+        energy += shell.sites * (site - shell.double_counting.energy_beyond_potential(own))
+        electrons, states = electrons + shell.sites * own, states + shell.sites * model.flavours
+        of_levels = np.abs(model.levels).sum(axis=1) @ unsure
+        parts = shared * errors["kinetic_energy"] + errors["potential_energy"] + of_levels
+        energy_error += shell.sites * float(parts)
+        electron_error += shared * shell.sites * float(unsure.sum())
+    is_fixed = setup.filling is not None and (setup.counts_ligands or not occupations.size)
+    lacking = abs(electrons - (setup.filling or 0)) if is_fixed else electron_error
+    energy_error += abs(shells[0].mu) * lacking if np.isfinite(energy_error) else 0.0
+    values = {"total_energy": copies * energy, "cell_filling": copies * electrons}
+    values |= {"spin_orbitals": copies * states}
+    if is_fixed or setup.filling is None:
+        values["hot_energy"] = copies * _hot_energy(
+            embedding, (setup.filling or states / 2) / states
+        )
+    return values, {"total_energy": copies * energy_error, "cell_filling": copies * electron_error}
+
+
+def _hot_energy(embedding: Embedding, chance: float) -> float:
+    """The energy at infinite temperature, where each spin-orbital is filled with this chance."""
+    ligands = embedding.ligands(np.array([1j * embedding.setup.reach]))
+    energy = 0.0 if ligands is None else chance * ligands.green.shape[1] * ligands.levels.sum()
+    for shell, solution in zip(embedding.setup.shells, embedding.solutions, strict=True):
+        model, own, counting = (
+            solution.problem.model,
+            solution.occupations.sum(),
+            shell.double_counting,
+        )
+        hot = chance * model.flavours
+        # The levels hold the potential of the solved state, and not of the hot one.
+        levels = np.trace(model.levels).real / model.flavours + embedding.mu
+        levels += counting.potential(own) - counting.potential(hot)
+        site = levels * hot + chance**2 * model.pair_energies.sum() / 2
+        energy += shell.sites * (site - counting.energy_beyond_potential(hot))
+    return float(energy)
+
+
+def _cell_details(
+    embedding: Embedding, lattice: CellMap, shells: tuple[Approximation, ...]
+) -> dict[str, Any]:
+    cell, setup = lattice.cell, embedding.setup
+    kinds = [cell.kind_of(site) for site in range(len(cell.bases))]
+    potentials = [
+        shell.double_counting.potential(each.solution.occupations.sum())
+        for shell, each in zip(setup.shells, shells, strict=True)
+    ]
+    details: dict[str, Any] = {
+        "solved_as": np.array([cell.kinds[kind].members[0] + 1 for kind in kinds]),
+        "double_counting": np.array(potentials)[kinds],
+    }
+    if cell.has_ligands:
+        reach = lattice.half_width + setup.excitation_range()
+        omega = np.linspace(-reach, reach, LIGAND_POINTS)
+        ligands = embedding.ligands(omega + 1j * (omega[1] - omega[0]))
+        assert ligands is not None
+        details["ligands"] = {
+            "omega": omega,
+            "A": -ligands.green.imag.swapaxes(0, 1) / np.pi,
+            "occupations": _ligand_averages(embedding)[0],
+        }
+    return details

@@ -1,0 +1,1 @@
+"""Cells with unlike sites, ligands or collinear order."""
