@@ -104,7 +104,9 @@ def test_the_order_of_spinors_follows_from_time_reversal():
     z = np.array([0.4 + 0.5j, -1 + 1j])[:, None, None] * np.eye(4)
     for lattice in (usual, other):
         expected = direct_sum(reordered, z)
-        np.testing.assert_allclose(lattice.green(z - lattice.levels), expected, atol=1e-5)
+        np.testing.assert_allclose(
+            lattice.green(z - lattice.levels, z[:, 0, 0]), expected, atol=1e-5
+        )
     assert not silent and "all of spin up" in notes[0]
 
 
@@ -220,21 +222,15 @@ def test_a_symmetric_start_does_not_make_the_lattice_symmetric():
     [
         (HONEYCOMB, {}, {}, "has 2 orbital.s., but model.orbitals is 1.*lattice.sites"),
         (crystals.doubled(E_G), {}, {"orbitals": 3}, "too large.*double counting"),
-        (HONEYCOMB, {"sites": [[1]]}, {}, r"leaves out the functions \[2\].*double counting"),
+        (HONEYCOMB, {"sites": [[1]]}, {}, "needs model.mu"),
         (HONEYCOMB, {"sites": [[1], [1]]}, {}, "each function once"),
         (HONEYCOMB, {"sites": [1, 2]}, {}, "one list for each site"),
         (HONEYCOMB, {"sites": [[1], [2]]}, {"orbitals": 2}, "must have 2 orbital"),
-        (E_G, {"sites": [[1], [2]]}, {}, "sites 1 and 2 are not equivalent"),
+        (E_G, {"sites": [[1], [2]]}, {}, "double_counting: is missing, since the sites differ"),
         (E_G, {"order": "neel"}, {"orbitals": 2}, '"neel" needs'),
         (E_G, {"spinors": True, "order": "ferromagnetic"}, {}, "order of spinors"),
         (SQUARE, {"cell": [[1, 0, 0], [2, 0, 0], [0, 0, 1]]}, {}, "three independent"),
         ({(0, 0, 0): PAULI_X + 0j}, {}, {"orbitals": 2}, "flat"),
-        (
-            crystals.turned(crystals.doubled(E_G), block_diag(np.eye(2), rotation(0.7))),
-            {"sites": [[1, 2], [3, 4]]},
-            {"orbitals": 2, "U": 2.0, "J": 0.3, "interaction": "density"},
-            "changes this interaction",
-        ),
     ],
 )
 def test_a_model_that_cannot_be_solved_is_refused_with_the_reason(model, lattice, keys, cause):

@@ -34,6 +34,13 @@ class BandsFigure:
         axis.set_xticks(places, list(map(plain, names)))
         axis.set(xlim=(0, places[-1]), ylim=omega[[0, -1]], ylabel=label("omega", self._unit))
 
+    def draw_weights(self, cut: Cut, bare: Array, weights: Array) -> None:
+        """Fat bands: a dot's area is the weight."""
+        for band, own in zip(bare.T, weights.T, strict=True):
+            self._axes[0].scatter(
+                cut.distances[::3], band[::3], 16 * own[::3], "cyan", linewidths=0
+            )
+
     def draw_plane(self, coordinates: Array, spectrum: Array, bare: Array, length: str) -> None:
         axis, shape = self._axes[1], (len(coordinates),) * 2
         self._colours(axis, coordinates, coordinates, spectrum.reshape(shape), "A(k, 0)")

@@ -27,17 +27,20 @@ DIMENSIONS = {"square": 2, "cubic": 3}
 class Crystal:
     """A model in the user's orbitals, or ``spinors``, and the user's own ``path`` through its zone.
 
-    It is ``mixed`` if hopping joins two of its functions.
+    It is ``mixed`` if hopping joins two of its functions. ``order`` has their numbers in the file.
     """
 
     model: TightBinding
     spinors: bool = False
     mixed: bool = False
     path: Corners | None = None
+    order: Array | None = None
 
     def stored(self) -> dict[str, Any]:
         names = ("cells", "hoppings", "sites", "vectors", "centers")
         tree = {name: value for name in names if (value := getattr(self.model, name)) is not None}
+        if self.order is not None:
+            tree["order"] = self.order
         if self.model.parts:
             tree["parts"] = np.array(self.model.parts)
         if self.path:
@@ -52,7 +55,8 @@ class Crystal:
             path = [(name, np.array(k)) for name, k in json.loads(tree.pop("path", "[]"))]
             keys = {name: bool(tree.pop(name)) for name in ("spinors", "mixed")}
             tree["parts"] = tuple(tree.get("parts", ()))
-            return cls(model=TightBinding(**tree), path=path or None, **keys)
+            order = tree.pop("order", None)
+            return cls(model=TightBinding(**tree), path=path or None, order=order, **keys)
         table = lattice_table(result.details)
         if table.get("kind") not in DIMENSIONS:
             return None
@@ -60,6 +64,13 @@ class Crystal:
         hoppings = np.repeat([-table["t"] * unit + 0j], 2 * len(steps), axis=0)
         model = TightBinding(cells=np.vstack([steps, -steps]), hoppings=hoppings)
         return cls(model=model)
+
+    def chosen(self, numbers: list[int] | None) -> Array:
+        """Which of the model's functions these are, or all; they count from 1, as in the file."""
+        order = np.arange(self.model.size) if self.order is None else self.order
+        if numbers and not 1 <= min(numbers) <= max(numbers) <= len(order):
+            raise InputError(f"the functions go from 1 to {len(order)}")
+        return np.isin(order + 1, numbers or order + 1)
 
     def levels(self, result: Result) -> Array:
         """The site's one-body matrix among all flavours, with -mu; or that of a whole cell."""

@@ -1,4 +1,4 @@
-"""A(k, w) = -Im tr [zeta(w) - H(k)]^-1 / pi, per site and for both spins together."""
+"""A(k, w) = -Im tr [zeta(w) - H(k)]^-1 / pi, per site or unlike cell, for both spins together."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +16,7 @@ from heom_mpi.lattice.geometry import Corners, Geometry
 from heom_mpi.lattice.k_grids import inverses
 from heom_mpi.lattice.zone_sum import Zone
 
+FEW_FUNCTIONS = 8  # up to which inverting all k at once is faster than LAPACK
 FILLING_POINTS = 60_000  # in k, for the Fermi level of the bare bands
 
 
@@ -58,8 +59,11 @@ def plane(geometry: Geometry, count: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class MomentumResolved:
+    """The trace is over the ``chosen`` functions."""
+
     result: Result
     crystal: Crystal
+    chosen: Array
 
     def spectrum(self, k: Array, omega: RealGrid, least_width: float) -> Array:
         """Indexed (w, k). A peak that is narrower than ``least_width`` gets that half-width."""
@@ -74,12 +78,14 @@ class MomentumResolved:
         energies = model.centered.at(k)
         if lattice_of(self.result)["order"] == "neel":
             return -self._two_sublattices(zetas[0], zetas[-1], energies).imag / np.pi
-        energies = np.ascontiguousarray(np.moveaxis(energies, 0, -1))
-        traces = [
-            [np.trace(inverses(point[..., None] - energies)) for point in model.on_every_site(zeta)]
-            for zeta in zetas
-        ]
+        traces = [[self._trace(model.on_every_site(z), energies) for z in zeta] for zeta in zetas]
         return -np.tensordot(counts, traces, 1).imag / (np.pi * model.sites)
+
+    def _trace(self, zeta: Array, energies: Array) -> Array:
+        if len(zeta) > FEW_FUNCTIONS:
+            return np.einsum("kff,f->k", np.linalg.inv(zeta - energies), self.chosen)
+        green = inverses(np.subtract(zeta[..., None], np.moveaxis(energies, 0, -1), order="C"))
+        return np.einsum("ffk,f->k", green, self.chosen)
 
     def _two_sublattices(self, up: Array, down: Array, matrices: Array) -> Array:
         """(zeta_up + zeta_down + 2e) / (zeta_up zeta_down - e^2), in the zone without order."""
@@ -88,7 +94,10 @@ class MomentumResolved:
         if self.crystal.mixed:
             up, down, energies = up[..., :1], down[..., :1], np.linalg.eigvalsh(matrices)
         green = (up + down + 2 * energies) / (up * down - energies**2)
-        return green.sum(axis=-1) / self.crystal.model.sites
+        chosen = (
+            self.chosen.mean() if self.crystal.mixed else self.chosen
+        )  # they are all alike then
+        return (green * chosen).sum(axis=-1) / self.crystal.model.sites
 
     @cached_property
     def _bare_levels(self) -> Array:
@@ -98,10 +107,15 @@ class MomentumResolved:
         if not self.crystal.spinors:
             size = model.per_site
             levels = (levels[:size, :size] + levels[size:, size:]) / 2
+        share = numbers["filling"] / numbers["occupations"].size
+        if cell := self.result.details.get("cell"):
+            potentials = np.append(cell["double_counting"], np.zeros(model.size))
+            levels = levels + np.diag(potentials[model.atoms])
+            share = numbers["cell_filling"] / numbers["spin_orbitals"]
         levels, zone = model.on_every_site(levels), Zone(model)
         grid = zone.model.on_grid(zone.shape(zone.eta(FILLING_POINTS)), offset=0.5)
         energies, temperature = np.linalg.eigvalsh(grid + levels), numbers["temperature"]
-        share = np.clip(numbers["filling"] / numbers["occupations"].size, 1e-9, 1 - 1e-9)
+        share = np.clip(share, 1e-9, 1 - 1e-9)
         bounds = energies.min() - 30 * temperature, energies.max() + 30 * temperature
         mu = brentq(lambda mu: fermi(energies - mu, temperature).mean() - share, *bounds)
         return levels - mu * np.eye(model.size)
@@ -109,3 +123,8 @@ class MomentumResolved:
     def bare_bands(self, k: Array) -> Array:
         """Without interaction, at the same filling; indexed (k, band)."""
         return np.linalg.eigvalsh(self.crystal.model.centered.at(k) + self._bare_levels)
+
+    def bare_weights(self, k: Array) -> Array:
+        """The share of the chosen functions in each of those."""
+        states = np.linalg.eigh(self.crystal.model.centered.at(k) + self._bare_levels)[1]
+        return np.einsum("kfb,f->kb", np.abs(states) ** 2, self.chosen)

@@ -184,6 +184,10 @@ def _add_results(commands: Any) -> None:
     plot.add_argument(
         "--map", action="store_true", help="draw a sweep over two keys as a colour map"
     )
+    export.add_argument("--site", type=int, metavar="N", help="of a cell, from 1 (default: 1)")
+    bands.add_argument(
+        "--weights", type=int, nargs="+", metavar="N", help="only these Wannier functions, from 1"
+    )
     export.add_argument("--format", choices=("text", "triqs"), default="text", help="default: text")
     export.add_argument(
         "-o", "--output", type=Path, required=True, metavar="PATH", help="the file to write"

@@ -91,7 +91,9 @@ def bands(arguments: Namespace) -> int:
     crystal = _crystal(result, arguments.result)
     output = arguments.output or arguments.result.with_name(f"{arguments.result.stem}-bands.png")
     tables = [output.with_name(f"{output.stem}{end}.dat") for end in ("", "-bare", "-fermi")]
-    geometry, resolved = Geometry(crystal.model), MomentumResolved(result, crystal)
+    with errors_in("--weights"):
+        resolved = MomentumResolved(result, crystal, crystal.chosen(arguments.weights))
+    geometry = Geometry(crystal.model)
     tables = tables[: 2 + (geometry.dimensions > 1)]
     for table in tables:
         require_writable(table, arguments.force)
@@ -116,6 +118,9 @@ def bands(arguments: Namespace) -> int:
         | {"omega": np.tile(omega, len(cut.k)), "A": spectrum.T.ravel()},
         place | _numbered("band", bare),
     ]
+    if arguments.weights:
+        figure.draw_weights(cut, bare, weights := resolved.bare_weights(cut.k))
+        contents[1] |= _numbered("weight", weights)
     if len(tables) > 2:
         k, coordinates = plane(geometry, PLANE_POINTS)
         surface, bare = resolved.spectrum(k, np.zeros(1), least)[0], resolved.bare_bands(k)
@@ -124,8 +129,11 @@ def bands(arguments: Namespace) -> int:
     if not result.converged:
         figure.figure.suptitle("NOT CONVERGED")
     save_figure(figure.figure, output)
+    unit = "cell" if crystal.model.parts else "site"
+    summed = f"the functions {arguments.weights}" if arguments.weights else "orbitals"
     notes = [
-        "heom-mpi: A(k, omega) per site, summed over spins and orbitals; k in reciprocal vectors",
+        f"heom-mpi: A(k, omega) per {unit}, summed over spins and {summed}; "
+        "k in reciprocal vectors",
         f"peaks have a half-width of at least {least:.3g}; bare bands have the same filling",
         "corners: " + ", ".join(f"{name} {distance:.6g}" for name, distance in cut.corners),
         *columns.status_notes(result),

@@ -79,8 +79,13 @@ def export(arguments: Namespace) -> int:
     require_writable(output, arguments.force)
     if output.exists() and output.samefile(arguments.result):
         raise InputError(f"{output}: is the result itself")
-    if "spin_mixing" in result.details:
-        console.notice("the elements between spins are left out; /spin_mixing has them")
+    if not 1 <= (site := 1 if arguments.site is None else arguments.site) <= len(result.sites):
+        raise InputError(
+            f"--site {site}: the result has {len(result.sites)} site(s), counted from 1"
+        )
+    if arguments.site is None and len(result.sites) > 1:
+        console.notice(f"this is site 1 of {len(result.sites)}; --site chooses another")
+    result = result.sites[site - 1]
     if arguments.format == "text":
         columns.export_text(result, output, arguments.matsubara)
     else:

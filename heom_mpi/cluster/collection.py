@@ -14,6 +14,7 @@ from heom_mpi._types import Array
 from heom_mpi.analysis.assemble import UNFINISHED
 from heom_mpi.analysis.result import HEADLINE, Result
 from heom_mpi.cluster.sweep import Point, read_manifest
+from heom_mpi.cluster.thermodynamics import thermodynamics
 from heom_mpi.errors import InputError
 from heom_mpi.storage import archive
 from heom_mpi.storage.files import write_atomically, write_hdf5
@@ -51,8 +52,11 @@ class Collection:
 
         Quantities are averaged over spins and orbitals; NaN marks no result.
         """
+        integrated = thermodynamics(self.points, self.results)
         rows = [
-            _numbers(self.results[p.number]) if p.number in self.results else {}
+            _numbers(self.results[p.number]) | integrated.get(p.number, {})
+            if p.number in self.results
+            else {}
             for p in self.points
         ]
         table: dict[str, list[Any]] = {
@@ -118,6 +122,10 @@ def _numbers(result: Result) -> dict[str, float]:
         row[name] = float(np.interp(0.0, result.omega, spectrum.mean(axis=(0, 2))))
     row["ImG0"] = float(np.diagonal(result.matsubara.G[:, 0], axis1=1, axis2=2).imag.mean())
     row["ImG0_error"] = float(result.error["G"][:, 0].max())
+    for number, site in enumerate(result.sites[1:], 2):
+        for name in ("filling", "double_occupancy", "magnetization"):
+            row[f"site_{number}_{name}"] = float(np.mean(site.observables[name]))
+            row[f"site_{number}_{name}_error"] = float(np.max(site.error[name]))
     return row | {"iterations": float(len(result.history["iteration"]))}
 
 

@@ -63,7 +63,7 @@ def crystal_of(
     except InputError as error:
         notify(f"{error}; heom-mpi bands will take the usual path")
         corners = None
-    return Crystal(model=model, spinors=spinors, path=corners)
+    return Crystal(model=model, spinors=spinors, path=corners, order=order)
 
 
 def _from_first(model: TightBinding, centers: Array) -> Array:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.analysis.result import Matsubara, Result, bath_notes
+from heom_mpi.analysis.result import Matsubara, Result, among_flavours, bath_notes
 from heom_mpi.storage.files import write_atomically
 
 CONVENTIONS = (
@@ -35,16 +35,24 @@ def status_notes(result: Result) -> list[str]:
 def export_text(result: Result, path: Path, matsubara: bool) -> None:
     """One row per real, or per Matsubara, frequency."""
     source: Result | Matsubara = result.matsubara if matsubara else result
-    columns = {"omega": source.omega}
+    columns, between = {"omega": source.omega}, dict[str, Array]()
     for name in ("G", "Sigma", "Delta"):
         for spin, row, column in np.ndindex(2, *source.G.shape[2:]):
             values = getattr(source, name)[spin, :, row, column]
             if row == column or source.G[spin, :, row, column].any():
                 label = f"{name}_{('up', 'dn')[spin]}_{row}_{column}"
                 columns |= {f"Re{label}": values.real, f"Im{label}": values.imag}
+        mixed, orbitals = among_flavours(result, name, matsubara), source.G.shape[-1]
+        for row, column in np.ndindex(mixed.shape[1:]) if "spin_mixing" in result.details else ():
+            if (row < orbitals) != (column < orbitals) and (values := mixed[:, row, column]).any():
+                spins = "updn" if row < orbitals else "dnup"
+                label = f"{name}_{spins}_{row % orbitals}_{column % orbitals}"
+                between |= {f"Re{label}": values.real, f"Im{label}": values.imag}
     axis = (
         "z = i omega, with omega = (2n + 1) pi T"
         if matsubara
         else "retarded functions at z = omega + i0"
     )
-    write_columns(path, [f"heom-mpi: {axis}", *CONVENTIONS, *status_notes(result)], columns)
+    write_columns(
+        path, [f"heom-mpi: {axis}", *CONVENTIONS, *status_notes(result)], columns | between
+    )
