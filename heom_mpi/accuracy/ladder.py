@@ -130,7 +130,9 @@ class Ladder:
             rung = tuple(t.enough_for(i, gain) if t.climbs else t for t, i in pairs)
             return replace(self, rung=rung, below=(*self.below, top), tried=tried)
         finer = replace(self, resolution=self._finer_resolution(source, target), tried=tried)
-        if source not in CHEAP or size > target.bound:
+        # Rungs that stay count the refinement's change as their own, which errs on the safe side.
+        may_stay = source in CHEAP or any(t.is_costly_to_rebuild for t in self.rung)
+        if not may_stay or size > target.bound:
             # A new comparison starts as far down as lets it end on the rung that will be needed.
             excess = min(
                 max(1, target.sizes["truncation"] / target.bound), GAIN_PER_RUNG**RUNGS_NEEDED

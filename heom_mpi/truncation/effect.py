@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class ByEffect(Truncation):
     """The depth is -ln(threshold). Each rung grows out of the last ``selection``."""
 
     selection: Selection | None = None
+
+    is_costly_to_rebuild: ClassVar[bool] = True
 
     def higher(self, impurity: Impurity) -> Self:
         return self._after(1.0)

@@ -41,6 +41,7 @@ class Truncation(ABC):
     modes: tuple[Modes, ...] = ()
 
     is_repaired: ClassVar[bool] = True  # by causality and Wick's theorem, where those apply
+    is_costly_to_rebuild: ClassVar[bool] = False  # so that a run avoids going down again
 
     # Its size
 
