@@ -25,6 +25,7 @@ nav:
   - models.md
   - files.md
   - materials.md
+  - cells.md
   - clients.md
   - accuracy.md
   - troubleshooting.md

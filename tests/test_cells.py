@@ -224,6 +224,22 @@ def test_every_command_takes_a_cell(capsys):
     assert_within(again, "mu", result.observables["mu"], result.error["mu"])
 
 
+def test_an_export_has_the_elements_between_spins(capsys):
+    model = {cell: np.kron(matrix, np.eye(2)) for cell, matrix in SQUARE.items()}
+    model[0, 0, 0] = np.array([[0, 0.3], [0.3, 0]])
+    heom_mpi.save(solve(model, {"spinors": True}, {"accuracy": 5e-2}, mu=0.0), "a.h5")
+    expected = crystals.direct_sum(model, [0.3j * np.pi * np.eye(2)])[0, 0, 1]
+    inline(capsys, "export", "a.h5", "-o", "a.dat", "--matsubara")
+    names = [line for line in Path("a.dat").read_text().splitlines() if line[0] == "#"][-1].split()
+    assert np.loadtxt("a.dat")[0, names.index("ReG_updn_0_0") - 1] == pytest.approx(
+        expected.real, abs=1e-4
+    )
+    inline(capsys, "export", "a.h5", "-o", "b.h5", "--format=triqs")
+    with h5py.File("b.h5") as file:
+        data = file["G_ud_iw/ud/data"]
+        assert data[len(data) // 2, 0, 1, 0] == pytest.approx(expected.real, abs=1e-4)
+
+
 def collected(capsys, text):
     inline(capsys, "sweep", write("a.toml", text), "-o", "all")
     inline(capsys, "collect", "all")
