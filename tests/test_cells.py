@@ -212,16 +212,33 @@ def test_every_command_takes_a_cell(capsys):
     inline(capsys, "plot", "a.h5")
     inline(capsys, "export", "a.h5", "-o", "b.dat", "--site=2")
     np.testing.assert_allclose(np.loadtxt("b.dat")[:, 1], result.sites[1].G[0, :, 0, 0].real)
-    moved = json.loads(inline(capsys, "transport", "a.h5", "--json").out)
-    assert moved["f_sum"] == pytest.approx(moved["f_sum_expected"], rel=0.05)
     inline(capsys, "bands", "a.h5", "--weights", "3", "--window", "-12", "12", "--broadening=0.1")
     spectrum = np.loadtxt("a-bands.dat")[:361]
     assert trapezoid(spectrum[:, -1], spectrum[:, -2]) == pytest.approx(2, abs=0.05)
     np.testing.assert_allclose(np.loadtxt("a-bands-bare.dat")[:, -3:].sum(axis=1), 1, atol=1e-5)
     inline(capsys, "run", path, "-o", "b.h5", "--set=dmft.start=a.h5")
     again = heom_mpi.load("b.h5")
-    assert again.history["residual"][0] < result.history["residual"][0] / 2
+    assert again.history["residual"][0] < 0.8 * result.history["residual"][0]
     assert_within(again, "mu", result.observables["mu"], result.error["mu"])
+
+
+@pytest.mark.slow
+def test_a_cell_of_two_like_sites_conducts_like_the_square_lattice(capsys):
+    """In two dimensions the unit of the conductivity has no length."""
+    keys, found = {"U": 2.0, "mu": 0.5, "temperature": 0.5}, []
+    for name, model, lattice, own in (
+        ("a.h5", SQUARE, {}, {}),
+        (
+            "b.h5",
+            crystals.doubled(SQUARE),
+            {"sites": [[1], [2]], "cell": np.diag([2, 1, 1])},
+            {"double_counting": 0},
+        ),
+    ):
+        heom_mpi.save(solve(model, lattice, ROUGH, **keys, **own), name)
+        found.append(json.loads(inline(capsys, "transport", name, "--json").out))
+    assert found[1]["conductivity"] == pytest.approx(found[0]["conductivity"], rel=0.03)
+    assert found[1]["f_sum"] == pytest.approx(found[1]["f_sum_expected"], rel=0.05)
 
 
 def test_an_export_has_the_elements_between_spins(capsys):

@@ -9,12 +9,14 @@ from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.cell.sites import Cell
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.dmft.lattice_map import LatticeMap, Ligands
-from heom_mpi.lattice.zone_sum import Zone, ZoneSum
+from heom_mpi.lattice.zone_sum import K_POINTS, Zone, ZoneSum
 from heom_mpi.model.symmetry import Symmetry
 from heom_mpi.solve.solution import causal
 
 ELEMENTS_AT_ONCE = 2**18  # of the cell's matrices, so that memory is the same for any frequencies
-SPACING = 1.6  # of the first k-grid, over that of one site; the budget refines it
+# The first k-grid: its spacing over that of one site, and the least distance from the bands that
+# it need resolve, over the energy scale. The budget refines it.
+SPACING, RESOLVED = 1.6, 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,7 +81,8 @@ class CellMap(LatticeMap):
     @cached_property
     def _zone_sum(self) -> ZoneSum:
         halved = self.frame.real and not self.cell.model.hoppings.imag.any()
-        return ZoneSum(self.zone, SPACING * self.spacing, halved)
+        first = max(SPACING, RESOLVED * self.energy_scale / self.zone.eta(K_POINTS))
+        return ZoneSum(self.zone, first * self.spacing, halved)
 
     def k_points(self, spacing: float) -> int:
         """Weighted by the memory of a point, against that of three bands."""
