@@ -199,7 +199,7 @@ def test_hdf5_locks_are_neither_taken_nor_needed():
 
 def test_a_run_that_dies_in_the_analysis_resumes_to_the_same_result(capsys, uninterrupted):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("heom_mpi.driver.result_of", None)
+        patch.setattr("heom_mpi.driver.lattice_result", None)
         inline(capsys, "run", write("a.toml", LOOP), expect=1)
     inline(capsys, "run", "a.toml", "--resume")
     assert_same("a.h5", uninterrupted)
