@@ -83,6 +83,16 @@ def test_the_slow_populations_of_two_orbitals_are_thermal():
     assert_within(result, "filling", 2 * 0.847276)
 
 
+def test_multiplets_above_the_band_have_their_virtual_populations():
+    """CT-HYB gives KANAMORI_D. They cannot decay, and their lines all lie far from the Fermi level."""
+    model = hubbard(6.0, mu=1.2, orbitals=3, J=1.0)
+    bath = Bath.from_config(kind="semicircle", gamma=1.0, width=2.0)
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        result = solve_impurity(model, bath, 0.05, accuracy=1e-2, max_unknowns=60_000, frequencies=8)
+    assert result.observables["double_occupancy"] == pytest.approx(0.0073, abs=1.5e-3)
+    assert result.checks["density_matrix"][0] < 1e-3
+
+
 def test_a_large_ising_spin_is_thermal():
     """Only rare states lead from S = 3/2 to -3/2. Exact diagonalisation gives 1.0910(1)."""
     model = hubbard(6.524, mu=10.795, orbitals=3, J=1.103, field=0.0505, interaction="density")

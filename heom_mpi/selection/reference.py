@@ -14,8 +14,8 @@ from heom_mpi.bath.balance import transfer
 from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.index_rule import IndexRule
 
-# Of a reference; most have 0.1 to 0.3. A larger one comes from a rough state or an undamped mode.
-LARGEST_NORM = 0.7
+LARGEST_NORM = 0.7  # of a reference; most have 0.1 to 0.3, and a rough state gives more
+SHARPEST = 10  # of a bath; with modes that decay less, a reference gives a set false slow states
 
 
 def pair_averages(baths: Sequence[Modes], rule: IndexRule, first_level: Array) -> tuple[Array, ...]:
@@ -33,9 +33,11 @@ def pair_averages(baths: Sequence[Modes], rule: IndexRule, first_level: Array) -
     return tuple(found)
 
 
-def renewed(reference: tuple[Array, ...], averages: tuple[Array, ...]) -> tuple[Array, ...]:
+def renewed(
+    reference: tuple[Array, ...], averages: tuple[Array, ...], sharpness: float
+) -> tuple[Array, ...]:
     is_sound = all(np.linalg.norm(pairs, 2) < LARGEST_NORM for pairs in averages)
-    return averages if is_sound else reference
+    return averages if is_sound and sharpness < SHARPEST else reference
 
 
 def transferred(

@@ -142,7 +142,7 @@ class Selector:
         grown = replace(
             selection.near(found.density),
             sets=choice.sets,
-            reference=renewed(selection.reference, averages),
+            reference=renewed(selection.reference, averages, impurity.sharpness),
             depth=depth,
             threshold=choice.threshold,
             unknowns=choice.unknowns,
