@@ -14,9 +14,9 @@ from support.crystals import E_G, HONEYCOMB, SQUARE, solve
 from support.models import dmft
 
 import heom_mpi
-from heom_mpi.analysis.conduction import conduction
 from heom_mpi.analysis.crystal import Crystal
 from heom_mpi.analysis.momentum import MomentumResolved
+from heom_mpi.conductivity.conduction import conduction
 from heom_mpi.formats.wannier import read_hr
 from heom_mpi.lattice.geometry import Geometry
 

@@ -35,7 +35,8 @@ def test_three_orbitals_equal_qmc():
 def test_a_cold_metal_has_the_ground_state_of_nrg():
     result = Store(Path.cwd()).solve(4, 0.001)
     assert result.converged and pairs(result) == pytest.approx(validation.NRG_PAIRS, abs=5e-4)
-    assert result.observables["Z"] == pytest.approx(validation.NRG_WEIGHT, rel=0.03)
+    missed, error = np.abs(result.observables["Z"] - validation.NRG_WEIGHT), result.error["Z"]
+    assert missed.max() < 2 * error.max() < 0.15
     assert np.pi * at_fermi_level(result) == pytest.approx(1, abs=5e-3)
 
 

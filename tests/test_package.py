@@ -33,6 +33,7 @@ LAYERS = (
     "dmft",
     "cell",
     "analysis",
+    "conductivity",
     "storage",
     "formats",
     "config",

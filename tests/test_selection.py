@@ -216,7 +216,7 @@ def test_under_bias_two_uncoupled_orbitals_carry_twice_the_current_of_one():
     leads = [Bath.lorentzian(0.1, 2.0).at(mu=mu) for mu in (0.5, -0.5)]
     keys = {"accuracy": 3e-3, "frequencies": 4}
     both = solve_impurity(2 * (n[0] @ n[1]).sum(axis=0) - n.sum(axis=(0, 1)), leads, 0.6, **keys)
-    alone = solve_impurity(hubbard(2.0), leads, 0.6, **keys)
+    alone = solve_impurity(hubbard(2.0), leads, 0.6, accuracy=1e-4, frequencies=4)
     missed = both.observables["current"] - 2 * alone.observables["current"]
     assert both.converged and np.all(np.abs(missed) < 2 * both.error["current"])
     assert both.error["current"].max() < 0.1 * both.observables["current"][0]

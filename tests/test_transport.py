@@ -4,7 +4,7 @@ from scipy.integrate import trapezoid
 from scipy.special import expit
 from support.models import dmft
 
-from heom_mpi.analysis.transport import Carrier, carriers_of, transport
+from heom_mpi.conductivity.transport import Carrier, carriers_of, transport
 from heom_mpi.lattice.analytic import Bethe
 
 T, OMEGA = 0.2, np.linspace(-8, 8, 3201)

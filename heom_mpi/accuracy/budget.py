@@ -105,7 +105,7 @@ class Scales:
             "double_occupancy": occupations,
             "kinetic_energy": of_energy,
             "potential_energy": max(of_energy, self.repulsion * occupations),
-            "current": scale * occupations,
+            "current": orbitals * scale * occupations,
         }
         return {key: sizes_of[key] + np.zeros(np.shape(self.values[key])) for key in self.values}
 

@@ -7,16 +7,16 @@ import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.analysis.bands_figure import BandsFigure
-from heom_mpi.analysis.conduction import conduction
 from heom_mpi.analysis.crystal import Crystal
 from heom_mpi.analysis.labels import energy_unit
 from heom_mpi.analysis.momentum import Cut, MomentumResolved, plane
 from heom_mpi.analysis.result import Result, spectral_window
-from heom_mpi.analysis.transport import carriers_of
-from heom_mpi.analysis.transport_figure import transport_figure
 from heom_mpi.cli import console
 from heom_mpi.cli.result_commands import loaded, save_figure
 from heom_mpi.cli.summary import json_text
+from heom_mpi.conductivity.conduction import conduction
+from heom_mpi.conductivity.transport import carriers_of
+from heom_mpi.conductivity.transport_figure import transport_figure
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats import columns
 from heom_mpi.formats.wannier_cell import parse_path

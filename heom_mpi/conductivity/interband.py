@@ -14,8 +14,8 @@ from scipy.interpolate import RectBivariateSpline
 
 from heom_mpi._integrals import running_integral, trapezoid
 from heom_mpi._types import Array, ArrayFunction, RealGrid
-from heom_mpi.analysis.transport import Transport, thermal_moments
 from heom_mpi.bath.pade import fermi
+from heom_mpi.conductivity.transport import Transport, thermal_moments
 from heom_mpi.lattice.geometry import Geometry
 from heom_mpi.lattice.k_grids import inverses
 from heom_mpi.lattice.zone_sum import Zone

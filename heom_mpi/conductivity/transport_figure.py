@@ -9,7 +9,7 @@ from heom_mpi._types import Array
 from heom_mpi.analysis.labels import energy_unit, label
 from heom_mpi.analysis.panels import draw_band, panels
 from heom_mpi.analysis.result import Result, spectral_window
-from heom_mpi.analysis.transport import Carrier, Transport, momentum_resolved
+from heom_mpi.conductivity.transport import Carrier, Transport, momentum_resolved
 
 
 def transport_figure(

@@ -7,10 +7,10 @@ import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.analysis.crystal import Crystal, lattice_of
-from heom_mpi.analysis.interband import Interband
 from heom_mpi.analysis.labels import lattice_table
 from heom_mpi.analysis.result import Result, spectral_window
-from heom_mpi.analysis.transport import Transport, carriers_of, transport
+from heom_mpi.conductivity.interband import Interband
+from heom_mpi.conductivity.transport import Transport, carriers_of, transport
 from heom_mpi.errors import InputError
 from heom_mpi.lattice.geometry import Geometry
 from heom_mpi.lattice.zone_sum import Zone

@@ -1,0 +1,1 @@
+"""Transport and optics, from a finished result."""
