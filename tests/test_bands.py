@@ -126,7 +126,7 @@ def test_spinors_that_only_turn_as_they_hop_conduct_like_plain_electrons():
     results = dmft(0, 0.3, keys, {"kind": "square"}), solve(model, {"spinors": True}, **keys)
     plain, turning = (conduction(scattering(r, [0.3]), np.zeros(0)).values for r in results)
     assert turning.conductivity == pytest.approx(plain.conductivity, rel=5e-3)
-    resolved = MomentumResolved(results[1], Crystal.of(results[1]))
+    resolved = MomentumResolved(results[1], Crystal.of(results[1]), np.ones(2))
     found = resolved.spectrum(np.outer(k / (2 * np.pi), [1, 0, 0]), np.array([-0.5]), 0.2)
     green = 1 / (0.5 + 0.2j + 2 + 2 * np.cos(k[:, None] + [0.4, -0.4]))
     np.testing.assert_allclose(found[0], -green.imag.sum(axis=1) / np.pi, rtol=1e-3)
