@@ -84,14 +84,14 @@ def test_the_slow_populations_of_two_orbitals_are_thermal():
 
 
 def test_multiplets_above_the_band_have_their_virtual_populations():
-    """They cannot decay, and all their lines lie far from the Fermi level. CT-HYB: 0.0094(9)."""
+    """They cannot decay, and all their lines lie far from the Fermi level. CT-HYB: 0.0077(4)."""
     model = hubbard(6.0, mu=1.2, orbitals=3, J=1.0)
     bath = Bath.from_config(kind="semicircle", gamma=1.0, width=2.0)
     with pytest.warns(RuntimeWarning, match="not converged"):
         result = solve_impurity(
             model, bath, 0.05, accuracy=1e-2, max_unknowns=60_000, frequencies=8
         )
-    assert result.observables["double_occupancy"] == pytest.approx(0.0094, abs=3 * 9e-4)
+    assert result.observables["double_occupancy"] == pytest.approx(0.0077, abs=3 * 4e-4)
     assert result.checks["density_matrix"][0] < 1e-3
 
 
