@@ -43,11 +43,12 @@ class RandomProblem:
         return {"model": self.model, "lattice" if self.is_lattice else "bath": keys}
 
 
-def impurity(seed: int, number: int) -> RandomProblem:
-    random, family = np.random.default_rng([seed, 0, number]), BATHS[number % len(BATHS)]
-    model, (keys, table) = _model(random), _bath(random, family)
+def _in_a_bath(
+    name: str, family: str, model: dict[str, float], random: Generator, bath: str
+) -> RandomProblem:
+    keys, table = _bath(random, bath)
     return RandomProblem(
-        name=f"impurity-{seed}-{number}",
+        name=name,
         family=family,
         model=model,
         keys=keys,
@@ -56,19 +57,16 @@ def impurity(seed: int, number: int) -> RandomProblem:
     )
 
 
+def impurity(seed: int, number: int) -> RandomProblem:
+    random, family = np.random.default_rng([seed, 0, number]), BATHS[number % len(BATHS)]
+    return _in_a_bath(f"impurity-{seed}-{number}", family, _model(random), random, family)
+
+
 def cold_impurity(seed: int, number: int) -> RandomProblem:
     """A few bath sites give the truth only where the bath or the level has little at low energy."""
     random = np.random.default_rng([seed, 4, number])
     model = _model(random) | {"temperature": _spread(random, 0.002, 0.02)}
-    keys, table = _bath(random, BATHS[number % len(BATHS)])
-    return RandomProblem(
-        name=f"cold-{seed}-{number}",
-        family=COLD,
-        model=model,
-        keys=keys,
-        transform=hybridization(keys, table),
-        table=table,
-    )
+    return _in_a_bath(f"cold-{seed}-{number}", COLD, model, random, BATHS[number % len(BATHS)])
 
 
 def lattice(seed: int, number: int) -> RandomProblem:
