@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
-from support.models import generator
+from support.models import generator, three_peak_bath
 
-from heom_mpi import compiled, hubbard
+from heom_mpi import compiled, hubbard, solve_impurity
 from heom_mpi.bath.lorentzians import Lorentzians
 from heom_mpi.bath.modes import thermal_modes
 from heom_mpi.bath.pade import PadeFermi
@@ -19,6 +19,7 @@ from heom_mpi.hierarchy.system import System
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.local import LocalModel
 from heom_mpi.model.symmetry import symmetries
+from heom_mpi.selection import selector
 from heom_mpi.selection.reference import pair_averages
 
 pytestmark = pytest.mark.skipif(not compiled.is_built(), reason="needs the compiled search")
@@ -75,3 +76,15 @@ def test_about_its_own_pair_averages_level_two_has_no_trace():
     system, state = steady_state(())
     averages = pair_averages(BATHS, EVERYTHING, system.bath_exchange(state, MODEL.annihilators))
     assert largest_trace(averages) < 1e-10 < 1e-2 < largest_trace(())
+
+
+def test_averages_that_break_particle_hole_symmetry_spoil_nothing(monkeypatch):
+    """Rounding gives them such a part. The double occupancy is that of CT-HYB."""
+
+    def disturbed(*arguments):
+        return tuple(pairs + 0.05 * np.eye(len(pairs)) for pairs in pair_averages(*arguments))
+
+    monkeypatch.setattr(selector, "pair_averages", disturbed)
+    result = solve_impurity(hubbard(4.0), three_peak_bath(), 0.05, truncation="effect")
+    assert result.converged
+    assert result.observables["double_occupancy"] == pytest.approx(0.07636, abs=3e-4)

@@ -140,6 +140,16 @@ def test_a_dirac_band_equals_qmc():
     assert abs(result.matsubara.G[0, 0, 0, 0].imag + 0.2871) < 2 * result.error["G"].max() + 4e-4
 
 
+@pytest.mark.slow
+def test_a_cold_dirac_band_equals_qmc():
+    """The lattice magnifies the impurity's errors. CT-HYB gives 0.1651(3) and -0.0352(5)."""
+    table = problems.density_table("honeycomb")
+    result = solve(lattice({"U": 4, "temperature": 0.04}, {"kind": "dos"}, table), frequencies=16)
+    assert_within(result, "double_occupancy", 0.1651, 3e-4)
+    missed = abs(result.matsubara.Sigma[0, 0, 0, 0].imag + 0.0352)
+    assert missed < 2 * result.error["G"].max() + 5e-4  # here dG / dSigma is near 1
+
+
 def test_a_warm_dirac_band_on_a_small_machine():
     """CT-HYB gives 0.155."""
     table = problems.density_table("honeycomb")

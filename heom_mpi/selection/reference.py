@@ -13,6 +13,8 @@ from heom_mpi._types import Array
 from heom_mpi.bath.balance import transfer
 from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.index_rule import IndexRule
+from heom_mpi.impurity.structure import Structure
+from heom_mpi.model.symmetry import Symmetry
 
 LARGEST_NORM = 0.7  # of a reference; most have 0.1 to 0.3, and a rough state gives more
 SHARPEST = 10  # of a bath; with modes that decay less, a reference gives a set false slow states
@@ -31,6 +33,21 @@ def pair_averages(baths: Sequence[Modes], rule: IndexRule, first_level: Array) -
         rates = bath.rates + 0j
         found.append(solve_sylvester(rates, rates.conj().T, fed + fed.conj().T))
     return tuple(found)
+
+
+def symmetrised(reference: tuple[Array, ...], structure: Structure) -> tuple[Array, ...]:
+    """The mean over the symmetries; particle-hole conjugation turns X into -X^T.
+
+    One member stands for each orbit, so the hierarchy is exact only for an X that has them all. Its
+    averages would magnify any other part from round to round, starting from rounding.
+    """
+    of_block = dict(zip(structure.blocks, reference, strict=False))
+
+    def image(block: tuple[int, ...], symmetry: Symmetry) -> Array:
+        pairs = of_block[tuple(symmetry.images[flavour] for flavour in block)]
+        return -pairs.T if symmetry.particle_hole else pairs
+
+    return tuple(np.mean([image(b, s) for s in structure.symmetries], axis=0) for b in of_block)
 
 
 def renewed(

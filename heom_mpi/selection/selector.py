@@ -21,7 +21,7 @@ from heom_mpi.parallel.pool import WorkerPool
 from heom_mpi.selection.choice import Criteria
 from heom_mpi.selection.growth import carry, grow
 from heom_mpi.selection.questions import Question, averaged_operator, probed_points
-from heom_mpi.selection.reference import pair_averages, renewed, transferred
+from heom_mpi.selection.reference import pair_averages, renewed, symmetrised, transferred
 from heom_mpi.selection.sets import Selection, label
 from heom_mpi.steady.slow_states import SlowStates
 
@@ -86,6 +86,7 @@ class Selector:
         sets = self.pool.call(carry, last, rule, structure, sectors)[0]
         baths = impurity.environment.baths(last.baths, reordered)
         reference = () if is_new else transferred(last.reference, last.baths, baths)
+        reference = symmetrised(reference, structure)
         selection = replace(last, rule=rule, sets=sets, baths=baths, reference=reference)
         counts = zip(map(len, rule.costs), map(len, last.rule.costs), strict=True)
         if suits and (self.frozen or all(new <= old for new, old in counts)):
@@ -139,6 +140,7 @@ class Selector:
         equations = Equations.of(impurity, selection, baths, slow.pinned, self.machine)
         found = self.pool.call(grow, equations, question, criteria)[0]
         choice, averages = found.choice, pair_averages(baths, selection.rule, found.first_level)
+        averages = symmetrised(averages, impurity.structure)
         grown = replace(
             selection.near(found.density),
             sets=choice.sets,
