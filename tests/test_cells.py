@@ -15,7 +15,18 @@ from scipy.optimize import brentq
 from scipy.special import entr, expit
 from support import crystals
 from support.commands import inline, write
-from support.crystals import E_G, HONEYCOMB, SQUARE, completed, hamiltonians, rotation, solve
+from support.crystals import (
+    CHARGE_TRANSFER,
+    E_G,
+    HONEYCOMB,
+    ROUGH,
+    SQUARE,
+    checkerboard,
+    config_file,
+    hamiltonians,
+    rotation,
+    solve,
+)
 from support.exact import assert_within
 
 import heom_mpi
@@ -26,21 +37,6 @@ from heom_mpi.model.double_counting import DoubleCounting
 from heom_mpi.model.local import LocalModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
-ROUGH = {"accuracy": 5e-3, "frequencies": 8}
-BOND = np.outer([1, 0, 0], [0, 1, 0]), np.outer([1, 0, 0], [0, 0, 1])
-# One d orbital, and a ligand on each of its bonds.
-CHARGE_TRANSFER = completed(
-    {(-1, 0, 0): -0.8 * BOND[0], (0, -1, 0): 0.8 * BOND[1]},
-    np.diag([0, -1.5, -1.5]) + 0.8 * (BOND[0] + BOND[0].T - BOND[1] - BOND[1].T),
-)
-HOP = crystals.HOP
-
-
-def checkerboard(level=0.0):
-    """The square lattice with two sites in its cell."""
-    half = dict.fromkeys([(-1, 0, 0), (0, -1, 0), (-1, -1, 0)], HOP)
-    return completed(half, HOP + HOP.T + np.diag([-level, level]))
 
 
 def setup_of(model, lattice, solver=None, **keys):
@@ -60,16 +56,6 @@ def bare(model, mu, temperature, shifts=0.0):
 def assert_green(site, expected, noise=1e-6, spin=0):
     missed = np.abs(site.matsubara.G[spin, 0].diagonal() - expected).max()
     assert missed <= 2 * site.error["G"][spin, 0].max() + noise
-
-
-def config_file(model, lattice, extra="", **keys):
-    tables = crystals.config_of(model, lattice, ROUGH, **keys)
-    lines = (
-        f"{table}.{key} = {json.dumps(value)}"
-        for table in tables
-        for key, value in tables[table].items()
-    )
-    return write("a.toml", "\n".join([*lines, extra]))
 
 
 def test_ligands_without_interaction_are_the_direct_sum():

@@ -16,8 +16,10 @@ from heom_mpi.dmft.settling import FAR
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.solve.filling import FILLING_SHARE, Root, rising_root, shift_for_filling
+from heom_mpi.solve.sites import on_each_site
 from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.truncation.interface import Truncation
 
 MOVING_SLACK = 10  # loosens the solves while the bath still moves far
 ONE_STEP = 0.2  # of the missing filling; the loop takes care of what one good step in mu leaves
@@ -50,12 +52,9 @@ def solve_shells(
     while True:
         state, impurities = _with_double_counting(solver, setup, state, impurities)
         shifted, shift = _with_filling(solver, setup, state, impurities, tolerance)
-        solutions = tuple(
-            solver.solve(
-                impurity.with_mu_raised(shift), truncation, final=state.is_final, lift=lift
-            )
-            for impurity, truncation in zip(impurities, shifted.ladder.rung, strict=True)
-        )
+        tasks = [partial(ImpuritySolver.solve, final=state.is_final, lift=lift)] * len(impurities)
+        raised = [impurity.with_mu_raised(shift) for impurity in impurities]
+        solutions = tuple(on_each_site(solver, tasks, raised, shifted.ladder.rung))
         ladder = replace(state.ladder, rung=tuple(solution.truncation for solution in solutions))
         if all(solution.is_sane for solution in solutions) or not ladder.climbs:
             break
@@ -102,23 +101,42 @@ def _with_double_counting(
     solver: ImpuritySolver, setup: LatticeProblem, state: LoopState, impurities: list[Impurity]
 ) -> tuple[LoopState, list[Impurity]]:
     """Each that follows its impurity's electrons is found in the present bath, like a mu."""
-    rung, drifts, moved = list(state.ladder.rung), list(state.drifts), list(impurities)
-    for k, shell in enumerate(setup.shells):
-        if not shell.double_counting.follows_impurity:
-            continue
+    if not any(shell.double_counting.follows_impurity for shell in setup.shells):
+        return state, impurities
+    search = partial(_drift_change, scale=setup.lattice.energy_scale, final=state.is_final)
+    pairs = zip(setup.shells, state.drifts, strict=True)
+    tasks = [partial(search, shell=shell, drift=drift) for shell, drift in pairs]
+    shifts, rung = zip(*on_each_site(solver, tasks, impurities, state.ladder.rung), strict=True)
+    drifts = tuple(np.add(state.drifts, shifts).tolist())
+    moved = [each.with_mu_raised(shift) for each, shift in zip(impurities, shifts, strict=True)]
+    return replace(state, ladder=replace(state.ladder, rung=rung), drifts=drifts), moved
 
-        def excess(shift: float, k: int = k) -> float:
-            frozen = state.is_final or shift != 0
-            solved = solver.steady_state(impurities[k].with_mu_raised(shift), rung[k], frozen)
-            rung[k] = solved.truncation
-            return -_lag(setup.shells[k], solved, state.drifts[k] + shift)
 
-        scale = setup.lattice.energy_scale
-        tolerance = FILLING_SHARE * setup.accuracy * scale
-        shift = rising_root(excess, Root(0.0, 1.0), scale, tolerance, np.inf, ONE_STEP).position
-        drifts[k], moved[k] = drifts[k] + shift, impurities[k].with_mu_raised(shift)
-    ladder = replace(state.ladder, rung=tuple(rung))
-    return replace(state, ladder=ladder, drifts=tuple(drifts)), moved
+def _drift_change(
+    solver: ImpuritySolver,
+    impurity: Impurity,
+    truncation: Truncation,
+    *,
+    shell: Shell,
+    drift: float,
+    scale: float,
+    final: bool,
+) -> tuple[float, Truncation]:
+    """With the truncation as it was built."""
+
+    def excess(shift: float) -> float:
+        nonlocal truncation
+        solved = solver.steady_state(
+            impurity.with_mu_raised(shift), truncation, final or shift != 0
+        )
+        truncation = solved.truncation
+        return -_lag(shell, solved, drift + shift)
+
+    if not shell.double_counting.follows_impurity:
+        return 0.0, truncation
+    tolerance = FILLING_SHARE * solver.settings.accuracy * scale
+    root = rising_root(excess, Root(0.0, 1.0), scale, tolerance, np.inf, ONE_STEP)
+    return root.position, truncation
 
 
 def _with_filling(

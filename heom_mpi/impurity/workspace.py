@@ -2,7 +2,8 @@
 
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -34,14 +35,14 @@ class Workspace:
         ranks: Ranks,
         backend: Backend,
         watch: Stopwatch,
-        must_stop: Callable[[], bool],
+        alarm: Alarm,
         guarded: bool,
         team_size: int | None,
     ) -> None:
         self.ranks, self.watch, self._guarded = ranks, watch, guarded
         team_size = team_size if backend.shares_rows else 1
         self.crew = Crew(backend=backend, factor_shift=0, team_size=team_size)
-        self._alarm = Alarm(must_stop)
+        self._alarm = alarm
         self.group, self._groups = Group(alarm=self._alarm), dict[int, Group]()
         self._systems: Systems | None = None
         self.rows: dict[System, Rows] = {}
@@ -71,6 +72,22 @@ class Workspace:
         """Free the last hierarchy, and make all ranks one group."""
         self._regroup(self.ranks.size)
         self._systems, self.earlier_states, self.state = None, [], None
+
+    @contextmanager
+    def party(self, number: int) -> Iterator["Workspace"]:
+        """A fresh one, for the ranks that give the same number. It has this one's alarm."""
+        assert self.ranks.comm is not None
+        self.clear()
+        comm, crew = self.ranks.comm.Split(number, self.ranks.rank), self.crew
+        ranks, alarm = Ranks(comm, self.ranks.traffic), self._alarm
+        own = Workspace(ranks, crew.backend, self.watch, alarm, self._guarded, crew.team_size)
+        yield own
+        self.iterations += own.iterations
+        own.release()
+        comm.Free()
+
+    def conclude(self, failed: bool) -> None:
+        self.group.conclude(failed)
 
     def _regroup(self, size: int) -> None:
         self.close_point_solvers()

@@ -59,7 +59,7 @@ class WorkerPool(Generic[PerRank]):
         conclude: Callable[[bool], None] = lambda _: None,
     ) -> None:
         self._conclude = conclude
-        self.ranks, self.worker, self.watch, self._timeout = ranks, worker, watch, timeout
+        self.ranks, self.worker, self.watch, self.timeout = ranks, worker, watch, timeout
 
     def lead(self, work: Callable[[], Returned]) -> Returned:
         """Run ``work`` on rank 0 while the others serve it. All ranks return its value."""
@@ -129,7 +129,7 @@ class WorkerPool(Generic[PerRank]):
         self._conclude(failure is not None)
         urgent = failure is not None and not isinstance(failure, Stopped)
         with self.watch("waiting"):
-            if not self.ranks.wait_for_all(self._timeout if urgent else None):
+            if not self.ranks.wait_for_all(self.timeout if urgent else None):
                 raise RankFailure(f"rank {self.ranks.rank} failed") from failure
         with self.watch("gather"):
             replies = self.ranks.gather((value, failure and _portable(failure))) or []

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy
@@ -10,6 +11,7 @@ import scipy
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.problem import WARMTH
 from heom_mpi.model.local import LocalModel
+from heom_mpi.solve.sites import on_each_site
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.interface import Truncation
 
@@ -112,8 +114,9 @@ def shift_for_filling(
     def excess(shift: float) -> float:
         nonlocal built
         # Selecting again within the search would make the filling jump.
-        pairs, frozen = zip(impurities, built, strict=True), final or shift != guess.position
-        solved = [solver.steady_state(each.with_mu_raised(shift), t, frozen) for each, t in pairs]
+        task = partial(ImpuritySolver.steady_state, final=final or shift != guess.position)
+        shifted = [impurity.with_mu_raised(shift) for impurity in impurities]
+        solved = on_each_site(solver, [task] * len(built), shifted, built)
         built = tuple(each.truncation for each in solved)
         held = np.dot(sites, [each.occupations.sum() for each in solved])
         return float(held + elsewhere(shift) - filling)

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+from heom_mpi.impurity.memory import Machine
 from heom_mpi.impurity.problem import Settings
 from heom_mpi.impurity.workspace import Workspace
 from heom_mpi.krylov.backend import load_backend
+from heom_mpi.matrix.group import Alarm
 from heom_mpi.parallel.pool import Returned, Stopwatch, WorkerPool
 from heom_mpi.parallel.ranks import Ranks
 from heom_mpi.parallel.resources import single_blas_thread
@@ -30,9 +32,14 @@ def with_solver(
     with unaware_of_slurm_if_alone():
         backend = load_backend(settings.backend, this_rank_alone() if is_guest else None)
     watch = Stopwatch(lambda: comm.clock.seconds) if ranks.is_simulated else Stopwatch()
-    space = Workspace(ranks, backend, watch, must_stop, is_guest, settings.ranks_per_group)
-    pool = WorkerPool(ranks, space, watch, timeout, lambda failed: space.group.conclude(failed))
+    space = Workspace(ranks, backend, watch, Alarm(must_stop), is_guest, settings.ranks_per_group)
+    pool = WorkerPool(ranks, space, watch, timeout, space.conclude)
+
+    def led() -> Returned:
+        machine = Machine.of(pool.call(Workspace.host), backend.shares_rows)
+        return work(ImpuritySolver(pool, settings, backend, machine))
+
     with single_blas_thread():
-        value = pool.lead(lambda: work(ImpuritySolver(pool, settings, backend)))
+        value = pool.lead(led)
     space.release()
     return value

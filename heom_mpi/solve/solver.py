@@ -38,9 +38,10 @@ log = logging.getLogger(__name__)
 class ImpuritySolver:
     """Keeps the last steady state and curves, from which the next solve starts."""
 
-    def __init__(self, pool: WorkerPool[Workspace], settings: Settings, backend: Backend) -> None:
-        self.pool, self.settings, self.backend = pool, settings, backend
-        self.machine = Machine.of(pool.call(Workspace.host), backend.shares_rows)
+    def __init__(
+        self, pool: WorkerPool[Workspace], settings: Settings, backend: Backend, machine: Machine
+    ) -> None:
+        self.pool, self.settings, self.backend, self.machine = pool, settings, backend, machine
         self.cache, self.time = PointCache(), TimeLimit(pool, settings.max_minutes)
         self._guides: dict[str, ArrayFunction] = {}
         self._steady: tuple[Hashable, SteadyState] | None = None

@@ -72,9 +72,13 @@ class ByEffect(Truncation):
 
     def size(self, impurity: Impurity) -> Size:
         """A forecast. A selection that does not grow always fits, since it keeps to the limits."""
-        if (last := self.selection) is None or self.depth <= last.depth:
-            return Size.of_listed(0, 0)
-        growth = last.growth_to(self.depth)
+        grows = self.selection is not None and self.depth > self.selection.depth
+        return self.likely_size(impurity) if grows else Size.of_listed(0, 0)
+
+    def likely_size(self, impurity: Impurity) -> Size:
+        if (last := self.selection) is None:  # it begins with the elements of a density matrix
+            return Size.of_listed(0, impurity.problem.model.hamiltonian.size)
+        growth = max(1.0, last.growth_to(self.depth))
         return Size.of_listed(growth * last.unknowns, growth * last.count)
 
     def trial(self) -> Self:

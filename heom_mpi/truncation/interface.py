@@ -86,6 +86,10 @@ class Truncation(ABC):
         """What building it afresh would give, as far as that is known."""
         return replace(self, rule=None).hierarchy(impurity).size
 
+    def likely_size(self, impurity: Impurity) -> Size:
+        """Of its next solve, even if that needs nothing built."""
+        return self.size(impurity)
+
     def trial(self) -> Self | None:
         """What must be built first, if ``size`` cannot count the unknowns."""
         return None

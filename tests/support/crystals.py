@@ -1,11 +1,13 @@
 """Small tight-binding models as dictionaries from cells to matrices, and direct sums over k."""
 
+import json
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 import heom_mpi
+from support.commands import write
 
 
 def completed(half, levels=None):
@@ -93,3 +95,28 @@ def hamiltonians(model, count, derivative=0):
 def direct_sum(model, zeta, count=60):
     energies = hamiltonians(model, count)
     return np.array([np.linalg.inv(point - energies).mean(axis=0) for point in zeta])
+
+
+ROUGH = {"accuracy": 5e-3, "frequencies": 8}
+BOND = np.outer([1, 0, 0], [0, 1, 0]), np.outer([1, 0, 0], [0, 0, 1])
+# One d orbital, and a ligand on each of its bonds.
+CHARGE_TRANSFER = completed(
+    {(-1, 0, 0): -0.8 * BOND[0], (0, -1, 0): 0.8 * BOND[1]},
+    np.diag([0, -1.5, -1.5]) + 0.8 * (BOND[0] + BOND[0].T - BOND[1] - BOND[1].T),
+)
+
+
+def checkerboard(level=0.0):
+    """The square lattice with two sites in its cell."""
+    half = dict.fromkeys([(-1, 0, 0), (0, -1, 0), (-1, -1, 0)], HOP)
+    return completed(half, HOP + HOP.T + np.diag([-level, level]))
+
+
+def config_file(model, lattice, extra="", **keys):
+    tables = config_of(model, lattice, ROUGH, **keys)
+    lines = (
+        f"{table}.{key} = {json.dumps(value)}"
+        for table in tables
+        for key, value in tables[table].items()
+    )
+    return write("a.toml", "\n".join([*lines, extra]))
