@@ -1,5 +1,6 @@
 """The self-consistency of a cell. Its flavours are those of one site of each kind."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,17 +17,16 @@ from heom_mpi.solve.solution import causal
 ELEMENTS_AT_ONCE = 2**18  # of the cell's matrices, so that memory is the same for any frequencies
 # The first k-grid: its spacing over that of one site, and the least distance from the bands that
 # it need resolve, over the energy scale. The budget refines it.
-SPACING, RESOLVED = 1.6, 0.05
+SPACING, FIRST_DISTANCE = 1.6, 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Sums:
-    """Each kind's zeta and Delta, indexed (point, spin, function, function); then the ligands'."""
+    """Each kind's zeta and Delta, indexed (point, spin, function, function)."""
 
     zetas: list[Array]
     deltas: list[Array]
     spread: Array
-    ligands: Ligands
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,8 +65,8 @@ class CellMap(LatticeMap):
 
     @property
     def half_width(self) -> float:
-        ligands = self.cell.levels.diagonal()[self.cell.ligands] - self.fermi_level
-        return self.zone.radius + float(np.abs(ligands).max(initial=0))
+        farthest = np.abs(self._ligand_levels - self.fermi_level).max(initial=0)
+        return self.zone.radius + float(farthest)
 
     @cached_property
     def frame(self) -> Frame:
@@ -79,14 +79,27 @@ class CellMap(LatticeMap):
         return Frame(tuple(sorted(blocks)), real=all(k.pattern.is_real for k in self.cell.kinds))
 
     @cached_property
-    def _zone_sum(self) -> ZoneSum:
+    def _ligand_levels(self) -> Array:
+        return self.cell.levels.diagonal()[self.cell.ligands].real
+
+    def _zone_sum(self, folded_levels: tuple[float, ...]) -> ZoneSum:
         halved = self.frame.real and not self.cell.model.hoppings.imag.any()
-        first = max(SPACING, RESOLVED * self.energy_scale / self.zone.eta(K_POINTS))
-        return ZoneSum(self.zone, first * self.spacing, halved)
+        first = max(SPACING, FIRST_DISTANCE * self.energy_scale / self.zone.eta(K_POINTS))
+        return ZoneSum(self.zone, first * self.spacing, halved, folded_levels)
+
+    @cached_property
+    def _sum_for_sites(self) -> ZoneSum:
+        return self._zone_sum(tuple(self._ligand_levels.tolist()))
+
+    @cached_property
+    def _sum_for_ligands(self) -> ZoneSum:
+        return self._zone_sum(())
 
     def k_points(self, spacing: float) -> int:
         """Weighted by the memory of a point, against that of three bands."""
-        return int(self.on_grid(spacing)._zone_sum.finest.prod() * (self.cell.model.size / 3) ** 2)
+        return int(
+            self.on_grid(spacing)._sum_for_sites.finest.prod() * (self.cell.model.size / 3) ** 2
+        )
 
     def on_grid(self, spacing: float) -> "CellMap":
         return self if spacing == self.spacing else replace(self, spacing=spacing)
@@ -104,49 +117,59 @@ class CellMap(LatticeMap):
         return self._on_flavours(self._summed(zeta, energy).deltas)
 
     def ligands(self, zeta: Matrices, energy: Points) -> Ligands | None:
-        return self._summed(zeta, energy).ligands if self.cell.has_ligands else None
+        if not self.cell.has_ligands:
+            return None
+        levels, own = self._ligand_levels, self.cell.ligands
+        parts = self._deltas(self._sum_for_ligands, self._by_kind(zeta), energy[:, None] - levels)
+        delta = np.concatenate(
+            [np.diagonal(part, axis1=2, axis2=3)[..., own].copy() for part in parts]
+        )
+        return Ligands(
+            levels=levels, delta=delta, green=1 / (energy[:, None, None] - levels - delta)
+        )
 
     def spread(self, zeta: Matrices, energy: Points) -> Array:
         return self._summed(zeta, energy).spread
 
-    def _summed(self, zeta: Matrices, energy: Points) -> _Sums:
-        cell, zetas = self.cell, []
-        for kind, flavours in zip(cell.kinds, self.flavours, strict=True):
+    def _by_kind(self, zeta: Matrices) -> list[Array]:
+        """Symmetric and causal."""
+        zetas = []
+        for kind, flavours in zip(self.cell.kinds, self.flavours, strict=True):
             own = kind.pattern.projected(zeta[:, flavours[..., None], flavours[:, None]])
             repaired = -causal(-np.concatenate(own)).reshape(own.shape)
             zetas.append(kind.pattern.projected(repaired))
-        count = 1 + len(zeta) * cell.spin_sectors * cell.model.size**2 // ELEMENTS_AT_ONCE
+        return zetas
+
+    def _summed(self, zeta: Matrices, energy: Points) -> _Sums:
+        cell, zetas = self.cell, self._by_kind(zeta)
+        corner = energy[:, None][:, : int(cell.has_ligands)]
         parts = (
-            self._of_atoms([own[rows] for own in zetas], energy[rows])
-            for rows in np.array_split(np.arange(len(zeta)), min(count, len(zeta)))
+            [cell.block(site, part).copy() for site in range(len(cell.bases))]
+            for part in self._deltas(self._sum_for_sites, zetas, corner)
         )
-        *sites, ligands = map(np.concatenate, zip(*parts, strict=True))
+        sites = list(map(np.concatenate, zip(*parts, strict=True)))
         deltas, spread = [], np.zeros(len(zeta))
         for kind, levels in zip(cell.kinds, self._kind_levels, strict=True):
             deltas.append(kind.pattern.projected(np.mean([sites[s] for s in kind.members], axis=0)))
             for site in kind.members if len(kind.members) > 1 else ():
                 own = sites[site] + cell.block(site, cell.levels[None, None])
                 spread = np.maximum(spread, np.abs(own - deltas[-1] - levels).max(axis=(1, 2, 3)))
-        levels = cell.levels.diagonal()[cell.ligands].real
-        outside = Ligands(
-            levels=levels, delta=ligands, green=1 / (energy[:, None, None] - levels - ligands)
-        )
-        return _Sums(zetas=zetas, deltas=deltas, spread=spread, ligands=outside)
+        return _Sums(zetas=zetas, deltas=deltas, spread=spread)
 
-    def _of_atoms(self, zetas: list[Array], energy: Points) -> list[Array]:
-        """The Delta of every site, and last those of the ligands."""
-        cell, size = self.cell, self.cell.model.size
-        whole = np.multiply.outer(energy + 0j, np.eye(size)) - cell.levels
-        whole = np.repeat(whole[:, None], cell.spin_sectors, axis=1)
-        for kind, own in zip(cell.kinds, zetas, strict=True):
-            for site in kind.members:
-                cell.block(site, whole)[...] = own
-        delta = self._zone_sum.delta(whole.reshape(-1, size, size)).reshape(whole.shape)
-        ligands = np.diagonal(delta, axis1=2, axis2=3)[..., cell.ligands]
-        return [
-            *(cell.block(site, delta).copy() for site in range(len(cell.bases))),
-            ligands.copy(),
-        ]
+    def _deltas(self, sums: ZoneSum, zetas: list[Array], diagonal: Array) -> Iterator[Array]:
+        """For some points at a time. In the cell's zeta, that ``diagonal`` follows the sites."""
+        cell, points = self.cell, len(diagonal)
+        rest = cell.ligands.start + np.arange(diagonal.shape[1])
+        size = cell.ligands.start + len(rest)
+        count = 1 + points * cell.spin_sectors * size**2 // ELEMENTS_AT_ONCE
+        for rows in np.array_split(np.arange(points), min(count, points)):
+            whole = np.zeros((len(rows), cell.spin_sectors, size, size), dtype=complex)
+            whole[..., rest, rest] = diagonal[rows, None]
+            for kind, own in zip(cell.kinds, zetas, strict=True):
+                for site in kind.members:
+                    cell.block(site, whole)[...] = own[rows]
+            delta = sums.delta(whole.reshape(-1, size, size))
+            yield delta.reshape(*whole.shape[:2], *delta.shape[-2:])
 
     def _on_flavours(self, by_kind: list[Array]) -> Matrices:
         count = sum(flavours.size for flavours in self.flavours)

@@ -1,4 +1,8 @@
-"""The mean of (zeta - H(k))^-1 over grids of k. The ranks share the points zeta."""
+"""The mean of (zeta - H(k))^-1 over grids of k. The ranks share the points zeta.
+
+Functions without a self-energy can be *folded* into the others. Their own block of H(k) is
+diagonalised once, and each of its states adds w w† / (energy - level) to H(k), for its hopping w.
+"""
 
 import hashlib
 import pickle
@@ -31,17 +35,25 @@ def inverses(matrices: Array) -> Array:
 class Grids:
     """Those of one model. If ``halved``, only one of k and -k is kept.
 
+    Its last functions are folded, if they have ``folded_levels``. A zeta then has one row and
+    column for all of them, with the energy in its corner.
+
     Copies are equal by their ``digest``, so each rank builds a grid only once.
     """
 
     model: TightBinding = field(compare=False)
     halved: bool
+    folded_levels: tuple[float, ...]
     digest: bytes
 
     @classmethod
-    def of(cls, model: TightBinding, halved: bool) -> "Grids":
-        content = pickle.dumps((model.reduced_cells, model.hoppings, model.atoms))
-        return cls(model=model, halved=halved, digest=hashlib.sha256(content).digest())
+    def of(cls, model: TightBinding, halved: bool, folded_levels: tuple[float, ...]) -> "Grids":
+        digest = hashlib.sha256(pickle.dumps((model.reduced_cells, model.hoppings, model.atoms)))
+        return cls(model=model, halved=halved, folded_levels=folded_levels, digest=digest.digest())
+
+    @property
+    def kept(self) -> int:
+        return self.model.size - len(self.folded_levels)
 
     def mean_resolvents(self, zeta: Array, shapes: IntArray) -> Array:
         """Each on the grid of its shape. One rank takes a whole sum, so no digit changes."""
@@ -50,7 +62,7 @@ class Grids:
         shares = [np.argsort(sizes, kind="stable")[rank::count] for rank in range(count)]
         pieces, means = (
             [(zeta[rows], shapes[rows]) for rows in shares],
-            np.empty(zeta.shape, complex),
+            np.empty((len(zeta), self.kept, self.kept), complex),
         )
         for rows, found in zip(shares, spread(self._means, pieces), strict=True):
             means[rows] = found
@@ -58,39 +70,47 @@ class Grids:
 
     def _means(self, piece: tuple[Array, IntArray]) -> Array:
         (zeta, shapes), built = piece, _built(self)
-        means = np.empty(zeta.shape, complex)
+        means = np.empty((len(zeta), self.kept, self.kept), complex)
         for shape in np.unique(shapes, axis=0):
             if (key := tuple(shape)) not in built:
                 built[key] = self._grid(shape)
             rows = (shapes == shape).all(axis=1)
-            means[rows] = _mean_resolvent(zeta[rows], built[key])
+            means[rows] = _mean_resolvent(zeta[rows], *built[key])
         return means
 
-    def _grid(self, shape: IntArray) -> Array:
-        """H(k), indexed (k, m, n)."""
-        model = self.model
+    def _grid(self, shape: IntArray) -> tuple[Array, Array]:
+        """H(k) of the kept functions; and for each folded state, a row of its w and its level."""
+        model, kept = self.model, self.kept
         grid = model.on_grid(shape, offset=0.5)
         # Hoppings longer than the grid would look like levels, and keep Delta from decaying.
         grid -= grid.mean(axis=(0, 1, 2)) * model.on_one_atom
         if self.halved:
             grid = np.split(grid, 2, axis=int(np.argmax(shape)))[0]
-        return grid.reshape(-1, model.size, model.size)
+        grid = grid.reshape(-1, model.size, model.size)
+        levels, states = np.linalg.eigh(grid[:, kept:, kept:] + np.diag(self.folded_levels))
+        hoppings = (grid[:, :kept, kept:] @ states).swapaxes(1, 2)
+        return grid[:, :kept, :kept].copy(), np.concatenate([hoppings, levels[..., None]], axis=2)
 
 
-@lru_cache(maxsize=1)
-def _built(_: Grids) -> dict[tuple[int, ...], Array]:
+@lru_cache(maxsize=2)  # a cell's, folded and whole
+def _built(_: Grids) -> dict[tuple[int, ...], tuple[Array, Array]]:
     return {}
 
 
-def _mean_resolvent(zeta: Array, grid: Array) -> Array:
-    count, size = grid.shape[:2]
+def _mean_resolvent(zeta: Array, grid: Array, folded: Array) -> Array:
+    (count, size), energies = grid.shape[:2], np.ascontiguousarray(zeta[:, -1, -1])
+    zeta = np.ascontiguousarray(zeta[:, :size, :size])
     if not compiled.is_built():
-        last = np.ascontiguousarray(np.moveaxis(grid, 0, -1))
-        return np.array([inverses(point[..., None] - last).mean(axis=-1) for point in zeta])
-    chunks = -(-count // LANES)
-    padded = np.resize(grid, (chunks, LANES, size * size)).view(float)
+        hoppings, levels = folded[..., :size], folded[..., size:]
+        bands = (
+            grid + (hoppings / (e - levels)).swapaxes(1, 2) @ hoppings.conj() for e in energies
+        )
+        matrices = (np.moveaxis(point - own, 0, -1) for point, own in zip(zeta, bands, strict=True))
+        return np.array([inverses(np.ascontiguousarray(each)).mean(axis=-1) for each in matrices])
+    chunks, sums = -(-count // LANES), np.zeros(zeta.shape, dtype=complex)
+    rows = np.hstack([grid.reshape(count, -1), folded.reshape(count, -1)])
+    by_lane = np.resize(rows, (chunks, LANES, rows.shape[1])).view(float).swapaxes(1, 2)
     weights = (np.arange(chunks * LANES) < count) / count
-    zeta, sums = np.ascontiguousarray(zeta), np.zeros(zeta.shape, dtype=complex)
-    by_lane = np.ascontiguousarray(padded.swapaxes(1, 2))
-    compiled.call("sum_resolvents", size, chunks, by_lane, weights, len(zeta), zeta, sums)
+    of_grid = (size, folded.shape[1], chunks, np.ascontiguousarray(by_lane), weights)
+    compiled.call("sum_resolvents", *of_grid, len(zeta), zeta, energies, sums)
     return sums

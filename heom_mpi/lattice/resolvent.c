@@ -34,15 +34,33 @@ static inline __attribute__((always_inline)) void invert(const int64_t n, number
     }
 }
 
+/* Subtracts w w† / (energy - level), for each of m functions that are folded into the other n. */
+static inline __attribute__((always_inline)) void fold(
+    const int64_t n, int64_t m, const numbers *folded, const double *energy, numbers *a)
+{
+    for (int64_t l = 0; l < m; l++, folded += n + 1) {
+        const lanes x = energy[0] - folded[n].re, scale = 1.0 / (x * x + energy[1] * energy[1]);
+        const numbers g = {x * scale, -energy[1] * scale}, *w = folded;
+        for (int64_t i = 0; i < n; i++) {
+            const numbers f = {w[i].re * g.re - w[i].im * g.im, w[i].re * g.im + w[i].im * g.re};
+            for (int64_t j = 0; j < n; j++) {
+                a[i * n + j].re -= f.re * w[j].re + f.im * w[j].im;
+                a[i * n + j].im -= f.im * w[j].re - f.re * w[j].im;
+            }
+        }
+    }
+}
+
 static inline __attribute__((always_inline)) void sum_over_k(
-    const int64_t n, int64_t chunks, const numbers *h, const lanes *weights, const double *zeta,
-    double *sum)
+    const int64_t n, int64_t m, int64_t chunks, const numbers *h, const lanes *weights,
+    const double *zeta, const double *energy, double *sum)
 {
     numbers a[n * n], total[n * n];
     memset(total, 0, sizeof total);
-    for (int64_t chunk = 0; chunk < chunks; chunk++, h += n * n) {
+    for (int64_t chunk = 0; chunk < chunks; chunk++, h += n * n + m * (n + 1)) {
         for (int64_t e = 0; e < n * n; e++)
             a[e] = (numbers){zeta[2 * e] - h[e].re, zeta[2 * e + 1] - h[e].im};
+        fold(n, m, h + n * n, energy, a);
         invert(n, a);
         for (int64_t e = 0; e < n * n; e++) {
             total[e].re += weights[chunk] * a[e].re;
@@ -56,15 +74,17 @@ static inline __attribute__((always_inline)) void sum_over_k(
         }
 }
 
-/* Adds to `sums`. The usual sizes get loops of a fixed length, which the compiler unrolls. */
+/* Adds to `sums`. For each k, `h` has the n x n matrix, and then each folded function's w and level.
+   The usual sizes get loops of a fixed length, which the compiler unrolls. */
 int64_t sum_resolvents(
-    int64_t n, int64_t chunks, const numbers *h, const lanes *weights, int64_t points,
-    const double *zeta, double *sums)
+    int64_t n, int64_t m, int64_t chunks, const numbers *h, const lanes *weights, int64_t points,
+    const double *zeta, const double *energies, double *sums)
 {
-    for (int64_t z = 0; z < points; z++, zeta += 2 * n * n, sums += 2 * n * n) {
-        if (n == 2) sum_over_k(2, chunks, h, weights, zeta, sums);
-        else if (n == 3) sum_over_k(3, chunks, h, weights, zeta, sums);
-        else sum_over_k(n, chunks, h, weights, zeta, sums);
+    for (int64_t z = 0; z < points; z++, zeta += 2 * n * n, energies += 2, sums += 2 * n * n) {
+        if (n == 1) sum_over_k(1, m, chunks, h, weights, zeta, energies, sums);
+        else if (n == 2) sum_over_k(2, m, chunks, h, weights, zeta, energies, sums);
+        else if (n == 3) sum_over_k(3, m, chunks, h, weights, zeta, energies, sums);
+        else sum_over_k(n, m, chunks, h, weights, zeta, energies, sums);
     }
     return 0;
 }

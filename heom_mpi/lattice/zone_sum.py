@@ -67,12 +67,21 @@ class Zone:
 
 
 class ZoneSum:
-    """``spacing`` multiplies the finest grid's. If ``halved``, H(R) is real and zeta symmetric."""
+    """``spacing`` multiplies the finest grid's. If ``halved``, H(R) is real and zeta symmetric.
 
-    def __init__(self, zone: Zone, spacing: float = 1.0, halved: bool = False) -> None:
+    ``folded_levels`` are as in ``Grids``; those functions get no Delta.
+    """
+
+    def __init__(
+        self,
+        zone: Zone,
+        spacing: float = 1.0,
+        halved: bool = False,
+        folded_levels: tuple[float, ...] = (),
+    ) -> None:
         self.zone, self._halved = zone, halved
         self.eta = spacing * zone.eta(K_POINTS)
-        self._grids = Grids.of(zone.model, halved)
+        self._grids = Grids.of(zone.model, halved, folded_levels)
         self._known: dict[bytes, Array] = {}
 
     @cached_property
@@ -82,20 +91,26 @@ class ZoneSum:
     def delta(self, zeta: Array) -> Array:
         """For a causal zeta, the same on every site; indexed (point, site, function, function)."""
         keys = [point.tobytes() for point in zeta]
-        if len(self._known) * self.zone.model.size**2 > REMEMBERED:
+        if len(self._known) * self._grids.kept**2 > REMEMBERED:
             self._known.clear()
         if new := {key: row for row, key in enumerate(keys) if key not in self._known}:
             self._known.update(zip(new, self._extrapolated(zeta[list(new.values())]), strict=True))
         return np.array([self._known[key] for key in keys])
 
     def _extrapolated(self, zeta: Array) -> Array:
-        distance = self.zone.distance(zeta)
+        distance = self._distance(zeta)
         eta = self.eta * np.maximum(1 - distance / (2 * self.eta), 0) ** 2
         lift, close = 1j * eta[:, None, None] * np.eye(zeta.shape[-1]), eta > 0
         delta = self._summed(zeta + lift, distance + eta)
         farther = self._summed((zeta + 2 * lift)[close], (distance + 2 * eta)[close])
         delta[close] = 2 * delta[close] - farther
         return delta
+
+    def _distance(self, zeta: Array) -> Array:
+        if levels := self._grids.folded_levels:  # the nearest one counts
+            gaps, zeta = zeta[:, -1, -1, None] - levels, zeta.copy()
+            zeta[:, -1, -1] = gaps[np.arange(len(zeta)), np.abs(gaps).argmin(axis=1)]
+        return self.zone.distance(zeta)
 
     def _summed(self, zeta: Array, distance: Array) -> Array:
         model = self.zone.model
@@ -106,4 +121,7 @@ class ZoneSum:
             shapes[steps == step] = np.minimum(exact, self.finest)
         green = self._grids.mean_resolvents(model.on_every_site(zeta), shapes)
         green = (green + green.swapaxes(1, 2)) / 2 if self._halved else green
-        return zeta[:, None] - np.linalg.inv(model.site_blocks(green))
+        if (kept := self._grids.kept) == model.size:
+            return zeta[:, None] - np.linalg.inv(model.site_blocks(green))
+        on_atoms = green * model.on_one_atom[:kept, :kept]
+        return (zeta[:, :kept, :kept] - np.linalg.inv(on_atoms))[:, None]
