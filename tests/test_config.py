@@ -1,4 +1,5 @@
 import contextlib
+import re
 from pathlib import Path
 
 import pytest
@@ -98,7 +99,10 @@ def test_any_tables_give_a_config_or_a_message(raw):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.toml")))
 def test_every_example_is_printed_and_valid(capsys, name):
-    write("a.toml", inline(capsys, "example", name).out)
+    text = inline(capsys, "example", name).out
+    for needed in re.findall(r"heom-mpi example (\S+\.dat) >", text):
+        write(needed, inline(capsys, "example", needed).out)
+    write("a.toml", text)
     assert "unknowns" in inline(capsys, "check", "a.toml").out
     assert name in inline(capsys, "example").out
 

@@ -94,6 +94,7 @@ def test_several_orbitals_equal_qmc(store, shell):
         "two_orbitals",
         "response",
         "biased",
+        "charge_transfer",
     ],
 )
 def test_examples_converge_on_two_ranks(name):

@@ -4,7 +4,9 @@ import os
 import shutil
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
 from importlib import resources as package_files
+from importlib.resources.abc import Traversable
 from pathlib import Path
 
 from heom_mpi import compiled
@@ -28,21 +30,26 @@ def example(arguments: Namespace) -> int:
     texts = {Path(f.name).stem: f.read_text("utf-8") for f in files if f.name.endswith(".toml")}
     name = arguments.name and arguments.name.lower().removesuffix(".toml")
     if name is None:  # comments, so that the output is a working config all the same
-        listing = (f"#   {key:<14}{text.splitlines()[0][2:]}\n" for key, text in texts.items())
+        listing = (f"#   {key:<17}{text.splitlines()[0][2:]}\n" for key, text in texts.items())
         print(
             f"{texts['bethe']}\n# heom-mpi example NAME prints any of these:\n{''.join(listing)}",
             end="",
         )
-    elif name == "layered_hr.dat":
-        print(hr_text(layered.layered_hoppings(), "two e_g orbitals on layers, in eV"), end="")
-    elif name == "layered.win":
-        print(layered.CELL_TEXT, end="")
-    elif name in texts:
-        print(texts[name], end="")
+    elif name in (known := texts | _model_files(files)):
+        print(known[name], end="")
     else:
-        known = [*texts, "layered_hr.dat", "layered.win"]
-        raise InputError(f"there is no example {name!r}; {schema.suggestion(name, known)}")
+        raise InputError(f"there is no example {name!r}; {schema.suggestion(name, list(known))}")
     return 0
+
+
+def _model_files(shipped: Iterable[Traversable]) -> dict[str, str]:
+    """The Wannier files that the examples and the tutorial read."""
+    return {
+        file.name: file.read_text("utf-8") for file in shipped if file.name.endswith(".dat")
+    } | {
+        "layered_hr.dat": hr_text(layered.layered_hoppings(), "two e_g orbitals on layers, in eV"),
+        "layered.win": layered.CELL_TEXT,
+    }
 
 
 def check(arguments: Namespace) -> int:
