@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from random_campaign import problems, trials
+from random_campaign import cells, problems, trials
 from random_campaign.truth import Truth, truth_of
 from scipy.integrate import quad
 from scipy.special import expit
+from support.crystals import hamiltonians
 from support.exact import impurity, lattice, solve
 
 
@@ -25,6 +26,16 @@ def test_the_truth_of_a_lattice_equals_qmc():
     truth = truth_of(lattice({"U": 4, "temperature": 0.4}, {"kind": "bethe", "t": 1.0}))
     assert truth.values[2] == pytest.approx(0.05333, abs=1.3e-4)
     assert truth.values[3] == pytest.approx(-0.30833j, abs=2.7e-4)
+
+
+def test_the_truth_of_a_cell_without_interaction_is_the_direct_sum():
+    problem = cells.cell(1, 1)
+    problem.model.update(U=[0.0, 0.0], temperature=0.5, double_counting=[0.3, 0.0])
+    model = {(*cell, 0): matrix for cell, matrix in problem.hoppings.items()}
+    energies, states = np.linalg.eigh(hamiltonians(model, 40) - np.diag([0.3, 0]))
+    weights, energies = np.abs(states[:, 0]) ** 2 / len(states), energies - problem.model["mu"]
+    n, green = (weights * expit(-2 * energies)).sum(), (weights / (0.5j * np.pi - energies)).sum()
+    np.testing.assert_allclose(truth_of(problem).values[:4], [n, n, n * n, green], atol=1e-5)
 
 
 def test_a_wrong_value_is_caught():

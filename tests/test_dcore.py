@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 import pytest
 from support.commands import ROOT, command, needs_mpi, write
+from support.crystals import checkerboard, solve, write_model
 from support.models import dmft
 
 import heom_mpi
@@ -43,6 +44,33 @@ def test_its_square_lattice_loop_agrees_with_ours():
     omega, theirs = np.loadtxt("post/dos.dat")[:, :2].T
     expected = np.interp(omega, ours.omega, ours.A[0, :, 0])
     assert np.abs(theirs - expected).max() < 0.1 * expected.max()
+
+
+@needs_dcore
+def test_its_loop_over_two_shells_agrees_with_our_cell():
+    ours = solve(
+        checkerboard(0.7),
+        {"sites": [[1], [2]]},
+        U=[3.0, 1.5],
+        temperature=1.0,
+        mu=1.0,
+        double_counting=0.0,
+    )
+    write_model(checkerboard(0.7), "ionic_hr.dat")
+    model = "seedname = ionic\nlattice = wannier90\nncor = 2\nnorb = 1, 1\ncorr_to_inequiv = 0, 1\n"
+    model += "nelec = 2.0\nkanamori = [(3.0, 0, 0), (1.5, 0, 0)]\nnk0 = 10\nnk1 = 10\nnk2 = 1\n"
+    rest = INPUT[INPUT.index("[system]") :].replace("T = 0.5", "T = 1.0").replace("= 2.0", "= 1.0")
+    rest = rest.replace("max_step = 4", "max_step = 3")
+    command("dcore", write("a.ini", f"[model]\n{model}{rest}[mpi]\ncommand = env\n"))
+    with np.load("post/sigma_w.npz") as stored:
+        for shell, site in enumerate(ours.sites):
+            last = heom_mpi.load(f"work/imp_shell{shell}_ite3/heom-mpi.h5")
+            np.testing.assert_allclose(
+                last.matsubara.Sigma[:, :8], site.matsubara.Sigma[:, :8], atol=0.01
+            )
+            expected = np.interp(stored["omega"], site.omega, site.Sigma[0, :, 0, 0])
+            missed = np.abs(stored[f"data{2 * shell}"].ravel() - expected)
+            assert missed.max() < 0.25 * np.abs(expected.imag).max()
 
 
 @needs_dcore

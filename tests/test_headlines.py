@@ -60,6 +60,6 @@ def test_a_metal_and_an_insulator_coexist(start, expected):
 def test_a_sample_of_the_campaign_meets_its_targets():
     options = {"environment": {"PYTHONPATH": str(ROOT / "launch")}, "timeout": 1500}
     words = ["--seed=4", "--impurities=15", "--lattices=1", "--several-orbitals=0", "--cold=2"]
-    words += ["--jobs=1"]
+    words += ["--cells=2", "--jobs=1"]
     done = command(*words, program=[sys.executable, "-m", "random_campaign"], **options)
-    assert "| all | 18 | 18 |" in done.stdout
+    assert "| all | 20 | 20 |" in done.stdout

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from random_campaign import problems
+from random_campaign import cells, problems
 from random_campaign.trials import QUANTITIES, Folder, Trial, compared, described
 
 TIME_LIMIT = 120.0
@@ -23,7 +23,7 @@ def table(trials: list[Trial]) -> list[str]:
     ]
     groups = {f"{b} baths": [t for t in trials if t.problem.family == b] for b in problems.BATHS}
     groups |= {"lattices": [t for t in trials if t.problem.is_lattice]}
-    for family in (problems.SEVERAL_ORBITALS, problems.COLD):
+    for family in (problems.SEVERAL_ORBITALS, problems.COLD, cells.FAMILY):
         groups[family] = [t for t in trials if t.problem.family == family]
     groups["all"] = trials
     for name, group in ((name, group) for name, group in groups.items() if group):
@@ -63,11 +63,14 @@ def missed_targets(trials: list[Trial]) -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="launch/campaign", description=__doc__)
-    parser.add_argument("--seed", type=int, default=4, help="default: 4; 1 and 2 calibrate")
+    parser.add_argument(
+        "--seed", type=int, default=6, help="default: 6; those below it have guided the code"
+    )
     parser.add_argument("--impurities", type=int, default=200, help="default: 200")
     parser.add_argument("--lattices", type=int, default=30, help="default: 30")
     parser.add_argument("--several-orbitals", type=int, default=20, help="default: 20")
     parser.add_argument("--cold", type=int, default=20, help="default: 20")
+    parser.add_argument("--cells", type=int, default=12, help="default: 12")
     parser.add_argument(
         "--data", type=Path, default=Path("campaign-data"), help="default: campaign-data"
     )
@@ -79,6 +82,7 @@ def main() -> int:
     shells = range(arguments.several_orbitals)
     chosen += [problems.several_orbitals(arguments.seed, n) for n in shells]
     chosen += [problems.cold_impurity(arguments.seed, n) for n in range(arguments.cold)]
+    chosen += [cells.cell(arguments.seed, n) for n in range(arguments.cells)]
     arguments.data.mkdir(parents=True, exist_ok=True)
     folder = Folder(arguments.data.resolve())
     folder.complete(chosen, arguments.jobs, None if arguments.truth_only else TIME_LIMIT)

@@ -65,7 +65,7 @@ def impurity(seed: int, number: int) -> RandomProblem:
 def cold_impurity(seed: int, number: int) -> RandomProblem:
     """A few bath sites give the truth only where the bath or the level has little at low energy."""
     random = np.random.default_rng([seed, 4, number])
-    model = _model(random) | {"temperature": _spread(random, 0.002, 0.02)}
+    model = _model(random) | {"temperature": spread(random, 0.002, 0.02)}
     return _in_a_bath(f"cold-{seed}-{number}", COLD, model, random, BATHS[number % len(BATHS)])
 
 
@@ -92,18 +92,18 @@ def several_orbitals(seed: int, number: int) -> RandomProblem:
     """Warm enough, against the bath's width, for a few bath sites to give the truth."""
     random = np.random.default_rng([seed, 3, number])
     orbitals, interaction = SHELLS[number % len(SHELLS)]
-    U, width = _even(random, 0.5, 8), _spread(random, 0.5, 2.5)
-    J, coldest = round(U * _even(random, 0, 0.25), 3), 0.1 if number % 5 in (1, 3) else 0.25
+    U, width = even(random, 0.5, 8), spread(random, 0.5, 2.5)
+    J, coldest = round(U * even(random, 0, 0.25), 3), 0.1 if number % 5 in (1, 3) else 0.25
     symmetric = U / 2 + (orbitals - 1) * (2 * U - 5 * J) / 2
     model = {"orbitals": orbitals, "interaction": interaction, "U": U, "J": J}
-    model["temperature"] = _spread(random, coldest * width, 3 * coldest * width)
-    model["mu"] = symmetric if random.random() < 0.25 else _even(random, -0.5, symmetric)
+    model["temperature"] = spread(random, coldest * width, 3 * coldest * width)
+    model["mu"] = symmetric if random.random() < 0.25 else even(random, -0.5, symmetric)
     if random.random() < 0.3:
-        model["field"] = _spread(random, 0.01, 0.5)
+        model["field"] = spread(random, 0.01, 0.5)
     if random.random() < 0.3:
-        model["crystal_field"] = [0.0] * (orbitals - 1) + [_even(random, -0.5, 0.5)]
+        model["crystal_field"] = [0.0] * (orbitals - 1) + [even(random, -0.5, 0.5)]
     keys = {"kind": str(random.choice(["semicircle", "flat"])), "width": width}
-    keys |= {"gamma": _spread(random, 0.1, 1), "center": _even(random, -0.5, 0.5) * (number % 2)}
+    keys |= {"gamma": spread(random, 0.1, 1), "center": even(random, -0.5, 0.5) * (number % 2)}
     return RandomProblem(
         name=f"orbitals-{seed}-{number}",
         family=SEVERAL_ORBITALS,
@@ -113,25 +113,25 @@ def several_orbitals(seed: int, number: int) -> RandomProblem:
     )
 
 
-def _spread(random: Generator, lowest: float, highest: float) -> float:
+def spread(random: Generator, lowest: float, highest: float) -> float:
     """Evenly distributed in the logarithm."""
     return float(f"{np.exp(random.uniform(np.log(lowest), np.log(highest))):.3g}")
 
 
-def _even(random: Generator, lowest: float, highest: float) -> float:
+def even(random: Generator, lowest: float, highest: float) -> float:
     return round(float(random.uniform(lowest, highest)), 3)
 
 
 def _model(random: Generator) -> dict[str, float]:
-    U = _even(random, -4, 8) if random.random() < 0.8 else _spread(random, 8, 30)
-    model = {"U": U, "temperature": _spread(random, 0.02, 2)}
+    U = even(random, -4, 8) if random.random() < 0.8 else spread(random, 8, 30)
+    model = {"U": U, "temperature": spread(random, 0.02, 2)}
     doping = random.choice(["symmetric", "mu", "filling"], p=[0.3, 0.35, 0.35])
     if doping == "mu":
-        model["mu"] = _even(random, min(U, 0) - 1, max(U, 0) + 1)
+        model["mu"] = even(random, min(U, 0) - 1, max(U, 0) + 1)
     if doping == "filling":
-        model["filling"] = _even(random, 0.02, 1.98)
+        model["filling"] = even(random, 0.02, 1.98)
     if random.random() < 0.35:
-        model["field"] = _spread(random, 0.01, 0.5)
+        model["field"] = spread(random, 0.01, 0.5)
     return model
 
 
@@ -139,26 +139,26 @@ def _bath(random: Generator, family: str) -> tuple[dict[str, Any], Array | None]
     if family in ("narrow", "wide"):
         kind = str(random.choice(["lorentzian", "semicircle", "flat"]))
         narrow = family == "narrow"
-        width = _spread(random, 0.03, 0.5) if narrow else _spread(random, 4, 50)
-        center = _even(random, -0.5, 0.5) * (random.random() < 0.5)
-        gamma = _spread(random, 0.03, 1)
+        width = spread(random, 0.03, 0.5) if narrow else spread(random, 4, 50)
+        center = even(random, -0.5, 0.5) * (random.random() < 0.5)
+        gamma = spread(random, 0.03, 1)
         return {"kind": kind, "gamma": gamma, "width": width, "center": center}, None
-    height = _spread(random, 0.05, 0.8)
+    height = spread(random, 0.05, 0.8)
     if family == "gapped":
         bands = []
         for side in (-1, 1):
-            edge, width = _even(random, 0.2, 1.5), _even(random, 1, 3)
+            edge, width = even(random, 0.2, 1.5), even(random, 1, 3)
             x = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 101))
             shape = (1 - x**2) ** random.choice([0.1, 0.5, 2])
             bands.append(np.column_stack([side * (edge + width / 2) + x * width / 2, shape]))
         omega, shape = np.vstack(bands).T
     elif family == "pseudogapped":
         x = np.sinh(np.linspace(-5, 5, 401)) / np.sinh(5)
-        omega = x * _even(random, 1, 4)
-        shape = np.abs(x) ** _even(random, 0.3, 2) * (1 - x**2) ** random.choice([0.1, 0.5, 2])
+        omega = x * even(random, 1, 4)
+        shape = np.abs(x) ** even(random, 0.3, 2) * (1 - x**2) ** random.choice([0.1, 0.5, 2])
     else:
         omega = np.linspace(-9, 9, 721)
-        peaks = [(_even(random, -3, 3), _spread(random, 0.2, 1.5)) for _ in range(3)]
+        peaks = [(even(random, -3, 3), spread(random, 0.2, 1.5)) for _ in range(3)]
         shape = sum(random.uniform(0.2, 1) * np.exp(-(((omega - c) / w) ** 2)) for c, w in peaks)
     return {}, np.column_stack([omega, height * shape / shape.max()])
 

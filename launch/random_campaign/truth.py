@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from random_campaign import diagonalisation as exact
+from random_campaign.cells import RandomCell, first_site
 from random_campaign.problems import Array, RandomProblem
 from random_campaign.several_orbitals import first_orbital
 
@@ -125,6 +126,8 @@ class _Discretised:
 
 
 def truth_of(problem: RandomProblem) -> Truth:
+    if isinstance(problem, RandomCell):
+        return Truth(*first_site(problem, FREQUENCIES), problem.model["mu"])
     if problem.model.get("orbitals", 1) > 1:
         return Truth(*first_orbital(problem, FREQUENCIES), problem.model["mu"])
     model, system = problem.model, _Discretised(problem)
