@@ -71,7 +71,7 @@ def levels(store: Store, figures: Path) -> list[str]:
     _save(figure, figures / "figure-03.png")
 
     figure, axes = panels(1, 2)
-    lines = ["| T | IndexRule | ⟨n↑n↓⟩ | Im G(iω₀) | A(0) |", "|---|---|---|---|---|"]
+    lines = ["| T | Truncation | ⟨n↑n↓⟩ | Im G(iω₀) | A(0) |", "|---|---|---|---|---|"]
     for axis, T in zip(axes, (0.05, 0.3), strict=True):
         results = [_at_level(store, T, level) for level in (2, 3, 4)]
         curves = {_level_label(level, result): result for level, result in enumerate(results, 2)}

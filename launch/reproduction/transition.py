@@ -1,10 +1,13 @@
 """The borders of coexistence on the Bethe lattice, by continuation in U."""
 
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
+from heom_mpi._types import Array
 from heom_mpi.analysis.panels import panels
 from reproduction.store import Store, lowest_green, pairs
 
@@ -12,6 +15,7 @@ from reproduction.store import Store, lowest_green, pairs
 FIRST_STEPS = {0.02: 0.16, 0.03: 0.16, 0.04: 0.08, 0.05: 0.04}
 # The error grows without bound where a solution vanishes, so these runs keep one truncation.
 CAPS = {"metal": 9.5, "insulator": 10.5}
+CAP_BIAS = 0.02  # allowed for that; a cap higher moves the metal's end at T = 0.05 by about 0.01
 DIVIDE = -0.3  # Im G(i w_0) between the two branches
 
 
@@ -30,8 +34,12 @@ class Border:
     def value(self) -> float:
         return (self.last + self.beyond) / 2
 
+    @property
+    def error(self) -> float:
+        return abs(self.last - self.beyond) / 2
+
     def __str__(self) -> str:
-        return f"{self.value:.3f} ± {abs(self.last - self.beyond) / 2:.3f}"
+        return f"{self.value:.3f} ± {self.error:.3f}"
 
 
 def border(store: Store, T: float, branch: str) -> Border:
@@ -70,17 +78,63 @@ def border(store: Store, T: float, branch: str) -> Border:
     return Border(U, beyond)
 
 
+def end_point(temperatures: Array, borders: list[list[Border]]) -> tuple[Array, Array]:
+    """U and T, and their errors. The width of coexistence closes like (T_c - T)^(3/2).
+
+    An error is half the range of the fits, with the borders at either end of their own errors.
+    """
+    values = np.array([[one.value for one in pair] for pair in borders])
+    errors = np.array([[one.error + CAP_BIAS for one in pair] for pair in borders])
+    fits = []
+    for signs in product((-1, 1), repeat=2):
+        lower, upper = (values + signs * errors).T
+        critical_T = np.polyfit(np.maximum(upper - lower, 0)[1:] ** (2 / 3), temperatures[1:], 1)[1]
+        middle = np.polyfit(temperatures[-2:], (upper + lower)[-2:] / 2, 1)
+        fits.append((np.polyval(middle, critical_T), critical_T))
+    return np.mean(fits, axis=0), np.ptp(fits, axis=0) / 2
+
+
+def first_order_line(store: Store, middles: dict[float, float], top: Border, top_T: float) -> Array:
+    """Rows of T, the U at which the free energies of metal and insulator cross, and its error.
+
+    With d = <n_up n_down> and the kinetic energy K, d(beta F) = K dbeta + d d(beta U). So equal F
+    means d(beta U) / dbeta = -(K_metal - K_insulator) / (d_metal - d_insulator). That slope is
+    measured in the ``middles`` of coexistence, and integrated from the narrow interval at the top.
+    """
+    temperatures, slopes, noise = sorted(middles, reverse=True), [], []
+    for T in temperatures:
+        both = [
+            store.solve(round(middles[T], 3), T, start=start) for start in ("metal", "insulator")
+        ]
+        if not (
+            all(r.converged for r in both)
+            and lowest_green(both[0]) < DIVIDE < lowest_green(both[1])
+        ):
+            raise RuntimeError(f"two solutions do not coexist at U = {middles[T]}, T = {T}")
+        names = ("kinetic_energy", "double_occupancy")
+        jumps = np.array([np.sum(both[0].observables[n] - both[1].observables[n]) for n in names])
+        errors = np.array([np.hypot(*(np.sum(r.error[n]) for r in both)) for n in names])
+        slopes.append(-jumps[0] / jumps[1])
+        noise.append(slopes[-1] * np.hypot(*(errors / jumps)))
+    # At the top the two branches are too near for a slope, so the next one stands in.
+    beta, slopes = 1 / np.array([top_T, *temperatures]), np.array([slopes[0], *slopes])
+    noise = np.array([noise[0] + abs(slopes[2] - slopes[1]), *noise])
+    crossing = (beta[0] * top.value + cumulative_trapezoid(slopes, beta, initial=0)) / beta
+    error = beta[0] * (top.error + CAP_BIAS) + cumulative_trapezoid(noise, beta, initial=0)
+    return np.column_stack([1 / beta, crossing, error / beta])[::-1]
+
+
 def phase_diagram(store: Store, figures: Path) -> list[str]:
-    """The width of coexistence closes like (T_c - T)^(3/2), which gives the end point."""
     temperatures = np.array(list(FIRST_STEPS))
     borders = [
         [border(store, T, branch) for branch in ("insulator", "metal")] for T in temperatures
     ]
     lower, upper = np.array([[one.value for one in pair] for pair in borders]).T
-    critical_T = np.polyval(
-        np.polyfit(np.abs(upper - lower)[1:] ** (2 / 3), temperatures[1:], 1), 0
-    )
-    critical_U = np.polyval(np.polyfit(temperatures[-2:], (upper + lower)[-2:] / 2, 1), critical_T)
+    (critical_U, critical_T), unsure = end_point(temperatures, borders)
+    middles = dict(zip(temperatures[:-1], (lower + upper) / 2, strict=False))
+    top = Border(borders[-1][0].beyond, borders[-1][1].beyond)
+    _, crossing, error = first_order_line(store, middles, top, temperatures[-1]).T
+
     figure, (axis,) = panels(1, 1, height=3.6)
     heights = np.append(temperatures, critical_T)
     axis.fill_betweenx(
@@ -88,19 +142,22 @@ def phase_diagram(store: Store, figures: Path) -> list[str]:
     )
     axis.plot(lower, temperatures, "o-", label="$U_{c1}$: the insulator ends")
     axis.plot(upper, temperatures, "s-", label="$U_{c2}$: the metal ends")
-    axis.plot(critical_U, critical_T, "k*", ms=10, label="end point, extrapolated")
+    axis.errorbar(crossing, temperatures, xerr=error, fmt="d--", label="equal free energies")
+    axis.errorbar(critical_U, critical_T, *unsure[::-1], fmt="k*", label="end point, extrapolated")
     axis.set(xlabel="U  [t]", ylabel="T  [t]", title="Bethe lattice, half filling")
     axis.legend()
     figure.savefig(figures / "phase-diagram.png", dpi=80)
     rows = (
-        f"| {T:g} | {pair[0]} | {pair[1]} |" for T, pair in zip(temperatures, borders, strict=True)
+        f"| {T:g} | {pair[0]} | {U:.2f} ± {off:.2f} | {pair[1]} |"
+        for T, pair, U, off in zip(temperatures, borders, crossing, error, strict=True)
     )
     return [
-        "| T | Uc1 | Uc2 |",
-        "|---|---|---|",
+        "| T | Uc1 | Equal free energies | Uc2 |",
+        "|---|---|---|---|",
         *rows,
         "",
-        f"End point: U = {critical_U:.2f}, T = {critical_T:.3f}",
+        f"End point: U = {critical_U:.2f} ± {unsure[0]:.2f}, "
+        f"T = {critical_T:.3f} ± {unsure[1]:.3f}",
     ]
 
 
