@@ -13,11 +13,13 @@ from heom_mpi.accuracy.approximation import Approximation, Observer
 from heom_mpi.accuracy.climb import climb
 from heom_mpi.accuracy.discrete import DiscreteBath
 from heom_mpi.accuracy.single import SingleImpurity
+from heom_mpi.accuracy.targets import Target
 from heom_mpi.analysis.assemble import result_of
 from heom_mpi.analysis.crystal import lattice_details
 from heom_mpi.analysis.response import responses
 from heom_mpi.analysis.result import Result
 from heom_mpi.analysis.whole_cell import lattice_result
+from heom_mpi.conductivity.target import resistivity_target
 from heom_mpi.config.calculation import Calculation
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.loop import Loop
@@ -36,13 +38,7 @@ def calculate(
     """``saved`` is the state of an interrupted loop."""
     approximation = _solve(solver, calculation, observe, saved)
     with solver.pool.watch("analysis"):
-        if isinstance(problem := calculation.problem, LatticeProblem):
-            result = lattice_result(approximation, calculation.crystal, calculation.omega)
-            result.details["lattice"] = lattice_details(
-                problem.lattice, calculation.crystal, calculation.order, approximation
-            )
-        else:
-            result = result_of(approximation, calculation.omega)
+        result = _result(calculation, approximation)
         if calculation.pairs:
             found, failures = responses(solver, approximation, calculation.pairs, calculation.times)
             result = replace(result, response=found, problems=(*result.problems, *failures))
@@ -52,6 +48,16 @@ def calculate(
     result.details["timing"] = _timing(solver.pool.call(Workspace.statistics))
     if solver.pool.ranks.is_simulated:
         result.details["timing"]["simulated"] = True
+    return result
+
+
+def _result(calculation: Calculation, approximation: Approximation) -> Result:
+    if not isinstance(problem := calculation.problem, LatticeProblem):
+        return result_of(approximation, calculation.omega)
+    result = lattice_result(approximation, calculation.crystal, calculation.omega)
+    result.details["lattice"] = lattice_details(
+        problem.lattice, calculation.crystal, calculation.order, approximation
+    )
     return result
 
 
@@ -75,7 +81,21 @@ def _solve(
         if saved
         else first_state(solver, problem, loop.start())
     )
-    return climb(solver, Loop(solver, problem, loop), state, observe)
+    bound = solver.settings.resistivity_accuracy
+
+    def judge(approximation: Approximation) -> Target:
+        assert bound is not None
+        with solver.pool.watch("analysis"):
+            result, shells = (
+                _result(calculation, approximation),
+                (approximation, *approximation.others),
+            )
+            result.details["config"] = calculation.config
+            return resistivity_target(result, shells, bound)
+
+    return climb(
+        solver, Loop(solver, problem, loop), state, observe, judge=judge if bound else None
+    )
 
 
 def _timing(per_rank: list[dict[str, Any]]) -> dict[str, Any]:

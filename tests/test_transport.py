@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 from scipy.integrate import trapezoid
 from scipy.special import expit
+from support.commands import ROOT
 from support.models import dmft
 
+from heom_mpi import Bath, InputError, hubbard, load, solve_impurity
+from heom_mpi.conductivity.conduction import conduction
 from heom_mpi.conductivity.transport import Carrier, carriers_of, transport
 from heom_mpi.lattice.analytic import Bethe
 
@@ -53,3 +56,33 @@ def test_the_f_sum_is_the_kinetic_energy(kind, dimensions):
     found = transport(carriers_of(result), 0.5, np.geomspace(1e-3, 30, 300))
     expected = -np.pi / 2 * result.observables["kinetic_energy"] / dimensions
     np.testing.assert_allclose([found.f_sum, found.f_sum_expected], expected, rtol=3e-3)
+
+
+def relative_error(result):
+    found = conduction(result, np.zeros(0))
+    return found.error["resistivity"] / found.values.resistivity
+
+
+def test_a_run_refines_for_the_resistivity():
+    keys = {"model": {"mu": 1.0}, "accuracy": 2e-2, "frequencies": 8}
+    rough = dmft(3, 0.25, **keys)
+    wanted = relative_error(rough) / 4
+    fine = dmft(3, 0.25, resistivity_accuracy=wanted, **keys)
+    assert fine.converged and relative_error(fine) <= wanted
+    before, after = (conduction(r, np.zeros(0)).values.resistivity for r in (rough, fine))
+    assert abs(before / after - 1) < relative_error(rough) + wanted
+
+
+def test_a_resistivity_that_misses_its_target_says_so():
+    with pytest.warns(RuntimeWarning, match="the relative error of the resistivity is"):
+        assert not dmft(3, 0.5, cap=6, resistivity_accuracy=1e-5, frequencies=8).converged
+
+
+def test_only_a_lattice_has_a_resistivity():
+    with pytest.raises(InputError, match=r"resistivity_accuracy: needs a \[lattice\]"):
+        solve_impurity(hubbard(2.0), Bath.lorentzian(0.3, 3.0), 0.5, resistivity_accuracy=0.1)
+
+
+def test_an_older_result_has_an_error_too():
+    result = load(ROOT / "tests/data/wannier-v1.h5")
+    assert "scattering" not in result.error and 0 < relative_error(result) < 1

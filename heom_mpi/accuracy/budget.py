@@ -92,6 +92,7 @@ class Scales:
         inverse = np.abs(np.linalg.inv(self.values["G"])).max(axis=(1, 2), keepdims=True) ** 2
         # A change of populations moves spectral weight, and so changes G by a share of itself.
         of_green = max(green / scale, 2 * populations * sizes.max() * self.correlation)
+        scattering = of_green / np.diagonal(sizes[0]) ** 2  # it does not feel an error of mu
         mu = populations * len(self.values["occupations"]) / self.compressibility
         of_green = max(of_green, mu * sizes.max() ** 2)
         occupations = max(OCCUPATION_SHARE * green, populations)
@@ -101,6 +102,7 @@ class Scales:
             "G": of_green * shape,
             "Sigma": of_green * shape**3 * inverse + self.repulsion * occupations * shape.any(0),
             "spectrum": of_green / np.pi,
+            "scattering": scattering,
             "occupations": occupations,
             "double_occupancy": occupations,
             "kinetic_energy": of_energy,

@@ -4,11 +4,11 @@ A single impurity and the DMFT loop are its two subjects. Only the loop needs it
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from enum import Enum
-from functools import partial
+from functools import cached_property, partial
 from typing import Protocol, TypeVar
 
 from heom_mpi.accuracy.approximation import Approximation, Observer
@@ -29,6 +29,7 @@ LAST_SOLVES = 2  # the time of so many steps is kept for a last solve
 log = logging.getLogger(__name__)
 
 State = TypeVar("State")
+Judge = Callable[[Approximation], Target]  # a further target, which only a whole result shows
 
 
 class Move(Enum):
@@ -60,16 +61,28 @@ class Attempt:
     settling: Settling = Settling()
     must_end: bool = False
     is_cut_short: bool = False  # time ran out during the next one
+    judge: Judge | None = None
 
     @property
     def impurities(self) -> list[Impurity]:
         return [each.solution.impurity for each in self.approximations]
 
+    @property
+    def joined(self) -> Approximation:
+        """The first impurity's, with the others attached."""
+        return replace(self.approximations[0], others=self.approximations[1:])
+
+    @cached_property
+    def _judged(self) -> list[Target]:
+        return [self.judge(self.joined)] if self.judge else []
+
     def targets(self, settled: bool) -> Iterator[Target]:
         """Those of the real axis are costly, and known only after a last solve."""
         yield from [self.accuracy] if self.accuracy else []
-        for each in self.approximations if self.is_final and settled else ():
-            yield from each.real_axis_targets()
+        if self.is_final and settled:
+            for each in self.approximations:
+                yield from each.real_axis_targets()
+            yield from self._judged
 
 
 class Subject(Protocol[State]):
@@ -90,6 +103,7 @@ def climb(
     state: State,
     observe: Observer,
     has_result: bool = False,
+    judge: Judge | None = None,
 ) -> Approximation:
     """Returns the first impurity's result, with the others attached.
 
@@ -100,6 +114,7 @@ def climb(
         try:
             with solver.time.enforced() if last or has_result else nullcontext():
                 solved, attempt = subject.attempt(state)
+            attempt = replace(attempt, judge=judge)
             ladder, move = _decide(solver, subject, attempt)
         except OutOfTime:
             if last is None:
@@ -112,8 +127,7 @@ def climb(
         following = subject.following(solved, attempt, ladder, move)
         # A run that is killed during the analysis must repeat this attempt, not make another.
         saved = state if move is Move.END and not misses else following
-        first, *others = attempt.approximations
-        result = replace(first, others=tuple(others), misses=tuple(misses), state=saved)
+        result = replace(attempt.joined, misses=tuple(misses), state=saved)
         observe(replace(result, new_steps=0) if attempt.is_cut_short else result)
         if move is Move.END:
             return result

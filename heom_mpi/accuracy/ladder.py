@@ -148,9 +148,9 @@ class Ladder:
         if source == "relaxation":
             return replace(self.resolution, hold_populations=True)
         names = [source] if hasattr(self.resolution, source) else []
-        if source == "smoothing" and target.key == "accuracy":
+        if source == "smoothing" and target.key != "spectrum_accuracy":
             # A closer match is cheaper than a sharper bath, and often enough.
-            names = ["matching"] + names * ("accuracy smoothing" in self.tried)
+            names = ["matching"] + names * (f"{target.key} smoothing" in self.tried)
         finer = {
             n: getattr(self.resolution, n) * (SHORTER if n in LENGTHS else FINER) for n in names
         }

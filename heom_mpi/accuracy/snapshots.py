@@ -20,6 +20,7 @@ def snapshot(solution: Solution, dress: Dress, matsubara: Points, contour: Point
         "G": green[: len(matsubara)],
         "Sigma": self_energy[: len(matsubara)],
         "spectrum": spectrum_of(green[len(matsubara) :]),
+        "scattering": np.pi * spectrum_of(self_energy[len(matsubara) :]),
         "occupations": solution.occupations,
         "double_occupancy": model.double_occupancy(density),
         "kinetic_energy": solution.exchange.real.sum(),

@@ -20,7 +20,11 @@ DESCRIPTIONS = {
     "fixed_point": "the distance to the fixed point",
     "data": "what the Matsubara data leave open",
 }
-MEASURES = {"accuracy": "the estimated error", "spectrum_accuracy": "the error band of A"}
+MEASURES = {
+    "accuracy": "the estimated error",
+    "spectrum_accuracy": "the error band of A",
+    "resistivity_accuracy": "the relative error of the resistivity",
+}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -75,7 +75,9 @@ def _result(
     nodes = np.log(approximation.matsubara.imag)
     for name in ("G", "Sigma"):
         uncertain[name] = _by_spin(_interpolated(np.log(frequencies), nodes, errors[name]))
-    uncertain["A"] = band.reshape(len(omega), 2, -1).swapaxes(0, 1)
+    scattering = _interpolated(omega, approximation.contour.real, basis.band(errors["scattering"]))
+    for name, columns in (("A", band), ("scattering", scattering)):
+        uncertain[name] = columns.reshape(len(omega), 2, -1).swapaxes(0, 1)
     uncertain["budget"] = approximation.budget.sizes
     details: dict[str, Any] = {
         "energy_scale": approximation.energy_scale,

@@ -83,7 +83,7 @@ def _line(name: str, value: Any, error: Any) -> str:
 
 def as_json(result: Result) -> str:
     errors = {
-        name: np.max(value) if name in ("G", "Sigma", "A") else value
+        name: np.max(value) if name in ("G", "Sigma", "A", "scattering") else value
         for name, value in result.error.items()
     }
     content = {

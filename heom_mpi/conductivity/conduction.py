@@ -1,4 +1,4 @@
-"""The transport of a result, with its error: what the error of Sigma and the grids change."""
+"""The transport of a result, with its error: what the scattering's error and the grids change."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,18 +10,16 @@ from heom_mpi.analysis.crystal import Crystal, lattice_of
 from heom_mpi.analysis.labels import lattice_table
 from heom_mpi.analysis.result import Result, spectral_window
 from heom_mpi.conductivity.interband import Interband
-from heom_mpi.conductivity.transport import Transport, carriers_of, transport
+from heom_mpi.conductivity.transport import Transport, carriers_of, transport, transport_functions
 from heom_mpi.errors import InputError
 from heom_mpi.lattice.geometry import Geometry
 from heom_mpi.lattice.zone_sum import Zone
 
 QUANTITIES = ("conductivity", "resistivity", "thermopower", "f_sum", "f_sum_expected", "optical")
-TO_REAL_AXIS = 1.5  # multiplies the error of Sigma(i w_0), which is a mean over the thermal window
 COARSER = 1.6  # times the spacing of the grids, on which changes are measured
 TAILS = 0.3  # of the spectrum's width, on each side of it
 
-# From a change of zeta, the spacing and the frequencies.
-Calculator = Callable[[ArrayFunction, float, Array], Transport]
+Calculator = Callable[[Result, float, Array], Transport]  # with the spacing and the frequencies
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,14 +41,14 @@ def conduction(result: Result, frequencies: Array, axis: int | None = None) -> C
         raise InputError("no hopping leads along that direction")
     is_summed = crystal is not None and (crystal.mixed or "transport_function" not in lattice)
     calculate = (_summed if is_summed else _closed)(result, axis)
-    values = calculate(np.zeros_like, 1.0, frequencies)
-    error = _errors(calculate, values, _sigma_error(result), COARSER if is_summed else 1.0, result)
+    values = calculate(result, 1.0, frequencies)
+    error = _errors(calculate, values, COARSER if is_summed else 1.0, result)
     notes = _assumptions(result, geometry)
     if is_summed and not all(part.is_resolved for _, part in _parts(result, axis)):
         notes.append("the scattering rate is too small to resolve, so the conductivity is too low")
         error |= {name: np.array(np.inf) for name in ("conductivity", "resistivity")}
     elif error["resistivity"] > values.resistivity:
-        notes.append("the scattering rate is below its own error; tighten solver.accuracy")
+        notes.append("the scattering rate is below its own error; set solver.resistivity_accuracy")
     unit = geometry.microohm_cm if geometry else None
     return Conduction(values=values, error=error, microohm_cm=unit, notes=notes)
 
@@ -66,12 +64,11 @@ def _assumptions(result: Result, geometry: Geometry | None) -> list[str]:
     return geometry.assumptions()
 
 
-def _closed(result: Result, axis: int | None) -> Calculator:
-    carriers = carriers_of(result, axis)
+def _closed(given: Result, axis: int | None) -> Calculator:
+    functions, temperature = transport_functions(given, axis), given.observables["temperature"]
 
-    def calculate(change: ArrayFunction, _: float, frequencies: Array) -> Transport:
-        changed = [replace(c, zeta=c.zeta + change(c.omega)) for c in carriers]
-        return transport(changed, result.observables["temperature"], frequencies)
+    def calculate(result: Result, _: float, frequencies: Array) -> Transport:
+        return transport(carriers_of(result, functions), temperature, frequencies)
 
     return calculate
 
@@ -85,18 +82,13 @@ def _parts(result: Result, axis: int | None) -> list[tuple[int, Interband]]:
     return [(s.count, Interband(zone=zone, zeta=s.zeta, **keys)) for s in crystal.sectors(result)]
 
 
-def _summed(result: Result, axis: int | None) -> Calculator:
-    parts, temperature = _parts(result, axis), result.observables["temperature"]
+def _summed(given: Result, axis: int | None) -> Calculator:
+    temperature = given.observables["temperature"]
 
-    def calculate(change: ArrayFunction, spacing: float, frequencies: Array) -> Transport:
+    def calculate(result: Result, spacing: float, frequencies: Array) -> Transport:
         moments, optical, expected = np.zeros(2), np.zeros(len(frequencies)), 0.0
-        for count, part in parts:
-
-            def zeta(omega: Array, own: ArrayFunction = part.zeta) -> Array:
-                values = own(omega)
-                return values + np.multiply.outer(change(omega), np.eye(values.shape[-1]))
-
-            found = replace(part, zeta=zeta, spacing=spacing).transport(frequencies)
+        for count, part in _parts(result, axis):
+            found = replace(part, spacing=spacing).transport(frequencies)
             moments += count * found.conductivity * np.array([1, -found.thermopower * temperature])
             optical += count * found.optical
             expected += count * found.f_sum_expected
@@ -105,31 +97,41 @@ def _summed(result: Result, axis: int | None) -> Calculator:
     return calculate
 
 
-def _sigma_error(result: Result) -> ArrayFunction:
-    """That at i w_0, less where G is larger; and the share of Im Sigma by which A is uncertain."""
-    lowest = TO_REAL_AXIS * result.error["Sigma"][:, 0].max()
-    green = np.abs(np.diagonal(result.G, axis1=2, axis2=3)).max(axis=(0, 2))
-    scale = np.abs(result.matsubara.G[:, 0]).max()
-    rate = np.abs(np.diagonal(result.Sigma, axis1=2, axis2=3).imag).min(axis=(0, 2))
-    band, spectrum = result.error["A"].sum(axis=(0, 2)), np.abs(result.A).sum(axis=(0, 2))
-    error = lowest * (scale / np.maximum(green, scale)) ** 2 + rate * band / np.maximum(
-        spectrum, band
-    )
-    return lambda omega: np.interp(omega, result.omega, error)
+def _scattering_error(site: Result) -> Array:
+    """Indexed (spin, frequency, orbital). An older result has only the error of Sigma(i w_0)."""
+    at_lowest = np.diagonal(site.error["Sigma"][:, :1], axis1=2, axis2=3)
+    return site.error.get("scattering", at_lowest + np.zeros(site.A.shape))
+
+
+def _changed(result: Result, factor: ArrayFunction) -> Result:
+    """With each orbital's Sigma lowered by its error, times a function of the frequency."""
+
+    def changed(site: Result) -> Result:
+        change, details = _scattering_error(site) * factor(site.omega)[:, None], site.details
+        if "spin_mixing" in details:
+            whole = details["spin_mixing"]["Sigma"] - _diagonal(np.hstack(list(change)))
+            details = details | {"spin_mixing": {"Sigma": whole}}
+        return replace(site, Sigma=site.Sigma - _diagonal(change), details=details)
+
+    return replace(changed(result), _sites=tuple(map(changed, result.sites)))
+
+
+def _diagonal(entries: Array) -> Array:
+    return entries[..., None] * np.eye(entries.shape[-1])
 
 
 def _errors(
-    calculate: Calculator, values: Transport, sigma: ArrayFunction, spacing: float, result: Result
+    calculate: Calculator, values: Transport, spacing: float, result: Result
 ) -> dict[str, Array]:
     """From a faster scattering, one that is faster above the Fermi level only, and a shift."""
     frequencies, temperature = values.frequencies, result.observables["temperature"]
-    if not np.isfinite(sigma(np.zeros(1))).all():
+    if not all(np.isfinite(_scattering_error(site)).all() for site in result.sites):
         return {name: np.inf + 0 * np.asarray(getattr(values, name)) for name in QUANTITIES}
-    base = values if spacing == 1 else calculate(np.zeros_like, spacing, frequencies)
-    faster = calculate(lambda w: 1j * sigma(w), spacing, frequencies)
-    shifted = calculate(sigma, spacing, frequencies[:0])
-    skew = calculate(
-        lambda w: 1j * sigma(w) * (1 + np.tanh(w / temperature)), spacing, frequencies[:0]
+    base = values if spacing == 1 else calculate(result, spacing, frequencies)
+    faster = calculate(_changed(result, lambda w: 1j + 0 * w), spacing, frequencies)
+    shifted, skew = (
+        calculate(_changed(result, factor), spacing, frequencies[:0])
+        for factor in (np.ones_like, lambda w: 1j * (1 + np.tanh(w / temperature)))
     )
     error = {}
     for name in QUANTITIES:

@@ -74,14 +74,17 @@ def thermal_moments(omega: RealGrid, static: Array, temperature: float) -> Array
     return np.array([trapezoid(weighted * omega**power, omega) for power in (0, 1)])
 
 
-def carriers_of(result: Result, axis: int | None = None) -> list[Carrier]:
-    """Of a lattice that has a transport function: along a Cartesian axis, or along its first."""
-    lattice, crystal = lattice_of(result), Crystal.of(result)
-    tables = lattice["transport_function"]
-    functions = [PiecewiseLinear(*tables[str(orbital)]) for orbital in range(len(tables))]
-    if axis is not None and crystal is not None:
-        bands = Tetrahedra(crystal.model.centered, tuple(range(len(tables)))).bands(axis=axis)
-        functions = [band.transport_function() for band in bands]
+def transport_functions(result: Result, axis: int | None = None) -> list[PiecewiseLinear]:
+    """Each orbital's, if the lattice has such: along a Cartesian axis, or along its first."""
+    tables, crystal = lattice_of(result)["transport_function"], Crystal.of(result)
+    if axis is None or crystal is None:
+        return [PiecewiseLinear(*tables[str(orbital)]) for orbital in range(len(tables))]
+    bands = Tetrahedra(crystal.model.centered, tuple(range(len(tables)))).bands(axis=axis)
+    return [band.transport_function() for band in bands]
+
+
+def carriers_of(result: Result, functions: Sequence[PiecewiseLinear] = ()) -> list[Carrier]:
+    lattice, functions = lattice_of(result), functions or transport_functions(result)
     carriers: list[Carrier] = []
     for spin, orbital in np.ndindex(lattice["levels"].shape):
         zeta = (

@@ -1,5 +1,6 @@
 """From a config to the calculation that it describes."""
 
+import json
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -48,6 +49,11 @@ class Calculation:
     pairs: Pairs = field(default_factory=dict)
     times: RealGrid | None = None
     omega: RealGrid | None = None
+    config: str = "{}"  # as a result holds it
+
+    def __post_init__(self) -> None:
+        if self.settings.resistivity_accuracy and (self.loop is None or self.order == "neel"):
+            raise InputError("solver.resistivity_accuracy: needs a [lattice] without Néel order")
 
 
 def calculation_of(config: Config, notify: Notify) -> Calculation:
@@ -69,7 +75,7 @@ def calculation_of(config: Config, notify: Notify) -> Calculation:
     pairs = {name: (susceptibility_operator(name, orbitals),) * 2 for name in names}
     steps = response.get("time_steps", 200)
     times = np.linspace(0, response["max_time"], steps + 1) if "max_time" in response else None
-    return replace(calculation, pairs=pairs, times=times)
+    return replace(calculation, pairs=pairs, times=times, config=json.dumps(tables))
 
 
 def _ask_if_kelvin(problem: Problem | LatticeProblem, notify: Notify) -> None:

@@ -199,6 +199,7 @@ SCHEMA: dict[str, dict[str, Parser]] = {
     "solver": {
         "accuracy": number(1e-12, 0.2),
         "spectrum_accuracy": number(1e-12, 1),
+        "resistivity_accuracy": number(1e-6, 1),
         "level": whole(1, 100),
         "cap": number(1, 60),
         "frequencies": whole(2, 100_000),

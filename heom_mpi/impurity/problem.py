@@ -100,6 +100,7 @@ class Settings:
 
     accuracy: float = 1e-3
     spectrum_accuracy: float | None = None
+    resistivity_accuracy: float | None = None
     level: int | None = None
     cap: float | None = None
     truncation: str = "auto"

@@ -1,0 +1,36 @@
+"""``solver.resistivity_accuracy``: the resistivity's error as a target of the refinement."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.accuracy.budget import SOURCES, combined
+from heom_mpi.accuracy.targets import Target
+from heom_mpi.analysis.result import Result
+from heom_mpi.bath.pade import fermi
+from heom_mpi.conductivity.conduction import conduction
+
+
+def resistivity_target(result: Result, shells: Sequence[Approximation], bound: float) -> Target:
+    """The error is the one that ``transport`` reports. The sources share it as in a Drude metal:
+
+    sigma = sum_f int dw (-f') A / gamma, with the scattering rate gamma = -Im Sigma.
+    """
+    found = conduction(result, np.zeros(0))
+    total = float(found.error["resistivity"] / found.values.resistivity)
+    shares = dict.fromkeys(SOURCES, 0.0)
+    for shell in shells:
+        omega, values = shell.contour.real, shell.budget.values
+        filled = fermi(omega, shell.solution.problem.temperature)
+        rates = np.abs(values["scattering"]) + shell.budget.errors()["scattering"]
+        weights = (filled * (1 - filled) * np.gradient(omega))[:, None] * values["spectrum"]
+        for source, part in shell.budget.parts.items():
+            shares[source] += float(np.nansum(np.abs(weights) * part["scattering"] / rates**2))
+    whole = float(combined(shares)) or 1.0
+    shared = total if np.isfinite(total) else 1.0  # the rate may be too small to resolve
+    sizes = {source: shared * share / whole for source, share in shares.items()}
+    settled = total * float(combined(shares | {"fixed_point": 0.0})) / whole
+    return Target(
+        key="resistivity_accuracy", bound=bound, total=total, settled=settled, sizes=sizes
+    )
