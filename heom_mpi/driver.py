@@ -1,5 +1,6 @@
 """Carry out a calculation on rank 0's solver: the solve or the loop, then the analysis."""
 
+import logging
 import platform
 from dataclasses import replace
 from importlib import metadata
@@ -14,6 +15,7 @@ from heom_mpi.accuracy.climb import climb
 from heom_mpi.accuracy.discrete import DiscreteBath
 from heom_mpi.accuracy.single import SingleImpurity
 from heom_mpi.accuracy.targets import Target
+from heom_mpi.accuracy.tolerances import TIGHTEST
 from heom_mpi.analysis.assemble import result_of
 from heom_mpi.analysis.crystal import lattice_details
 from heom_mpi.analysis.response import responses
@@ -28,6 +30,8 @@ from heom_mpi.impurity.workspace import Workspace
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.storage.loop_state import restored
 
+log = logging.getLogger(__name__)
+
 
 def calculate(
     solver: ImpuritySolver,
@@ -36,6 +40,8 @@ def calculate(
     saved: dict[str, Array] | None = None,
 ) -> Result:
     """``saved`` is the state of an interrupted loop."""
+    if solver.settings.pade_order and not solver.settings.residual:
+        log.info("solver.pade_order is fixed, so the residuals are %g, for exact numbers", TIGHTEST)
     approximation = _solve(solver, calculation, observe, saved)
     with solver.pool.watch("analysis"):
         result = _result(calculation, approximation)

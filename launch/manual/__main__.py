@@ -27,7 +27,7 @@ def _shown_benchmarks() -> list[str]:
     return [name for name in BENCHMARKS if name in pages.blocks()]
 
 
-def _generated(part: str, folder: Path, jobs: int) -> dict[str, str]:
+def _generated(part: str, folder: Path, jobs: int, wannier: Path | None) -> dict[str, str]:
     """Draw a part's figures, and return its blocks of text."""
     if part == "api":
         return {"api": api_page.reference()}
@@ -38,16 +38,15 @@ def _generated(part: str, folder: Path, jobs: int) -> dict[str, str]:
     elif part == "tutorial":
         tutorial.draw_figures("wannier-tutorial.md", folder)
     elif part == "paper":
-        _run("reproduction", "--data", folder, "--figures", pages.FIGURES, "-j", jobs)
+        files = ("--wannier", wannier) if wannier else ()
+        _run("reproduction", "--data", folder, "--figures", pages.FIGURES, "-j", jobs, *files)
     elif part == "campaign":  # a missed target belongs in the table too
         _run("random_campaign", "--data", folder, "-j", jobs, allowed=(0, 1))
     elif missing := [n for n in _shown_benchmarks() if not (folder / f"{n}.md").exists()]:
         _run("benchmarks", *missing, "--json", folder / "benchmarks.json", "--tables", folder)
     tables = {table.stem: table.read_text("utf-8") for table in folder.glob("*.md")}
     if "simulation" in tables:
-        speed_up.draw(
-            tables["simulation"] + tables["long_simulation"], pages.FIGURES / "speed-up.png"
-        )
+        speed_up.draw(tables["simulation"], pages.FIGURES / "speed-up.png")
     return tables
 
 
@@ -63,6 +62,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="launch/docs", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"default: {', '.join(PARTS)}")
     parser.add_argument("--data", type=Path, help="keeps the runs; default: a folder in docs-data/")
+    parser.add_argument("--wannier", type=Path, metavar="DIR", help="as for launch/paper")
     parser.add_argument("-j", "--jobs", type=int, default=2, help="runs at a time (default: 2)")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
@@ -70,7 +70,7 @@ def main() -> None:
     for part in arguments.parts or PARTS:
         folder = (arguments.data or _default_folder()).resolve() / part
         folder.mkdir(parents=True, exist_ok=True)
-        pages.fill(_generated(part, folder, arguments.jobs))
+        pages.fill(_generated(part, folder, arguments.jobs, arguments.wannier))
         print(f"{part}: done", flush=True)
 
 

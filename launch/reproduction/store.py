@@ -16,6 +16,7 @@ from heom_mpi.analysis.result import total_seconds
 @dataclass(frozen=True)
 class Store:
     folder: Path
+    wannier: Path | None = None  # a folder with the files of the materials
 
     def solve(
         self,
@@ -26,6 +27,7 @@ class Store:
         model: dict[str, Any] | None = None,
         dmft: dict[str, Any] | None = None,
         progress: Callable[[dict[str, float]], None] | None = None,
+        file: Path | None = None,
         **solver: Any,
     ) -> Result:
         """``details["path"]`` of the result names its file, from which another run can start."""
@@ -36,7 +38,7 @@ class Store:
         if not path.exists():
             config = {
                 "model": {"U": U, "temperature": T, **(model or {})},
-                "lattice": {"kind": kind},
+                "lattice": {"kind": kind} | ({"file": file} if file else {}),
                 "dmft": {"start": start, **(dmft or {})},
                 "solver": solver,
             }
