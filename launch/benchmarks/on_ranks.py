@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.measurement import Measurement, measured
-from benchmarks.whole_runs import CASES, EXAMPLES, compared, run
+from benchmarks.whole_runs import CASES, EXAMPLES, HEAVIEST, RANK_CASES, compared, run
 from heom_mpi.analysis.result import total_seconds
 from heom_mpi.cluster.scaling import StageTimes, projected
 from heom_mpi.cluster.scaling_study import CROWDED
@@ -14,11 +14,10 @@ SIMULATED = tuple(CROWDED.items())
 
 
 def ranks() -> Iterator[Measurement]:
-    for name, keys in CASES.items():
+    for name, keys in RANK_CASES.items():
         one, two = run(*keys, ranks=1), run(*keys, ranks=2)
         waiting = f"; a rank waits for {two.waiting:.0%}"
         yield compared(f"{name}, 2 ranks against 1", two, one, waiting)
-        yield two.last_solve(name)
 
 
 def examples() -> Iterator[Measurement]:
@@ -44,19 +43,8 @@ def alike() -> Iterator[Measurement]:
 
 
 def simulation() -> Iterator[Measurement]:
-    return _simulated("Three orbitals", CASES["Three orbitals"], real=(2,), simulated=(2, 16))
-
-
-def long_simulation() -> Iterator[Measurement]:
-    """Over five minutes on one rank. All simulated ranks must fit in one machine's memory."""
-    keys = (*CASES["Three orbitals"], "solver.accuracy=1.5e-3")
-    return _simulated("Three orbitals to 1.5e-3", keys, real=(), simulated=(16,))
-
-
-def _simulated(
-    name: str, keys: tuple[str, ...], real: tuple[int, ...], simulated: tuple[int, ...]
-) -> Iterator[Measurement]:
     """Speed-ups without start-up, beside what ``heom-mpi scaling`` projects from the real runs."""
+    name, keys, real, simulated = HEAVIEST, RANK_CASES[HEAVIEST], (2,), (2, 4, 16)
     alone, *others = runs = [StageTimes.of(run(*keys, ranks=n).result) for n in (1, *real)]
     expected = {each.ranks: alone.total / each.total for each in projected(runs[-1])}
     for times in others:

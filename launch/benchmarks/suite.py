@@ -5,8 +5,8 @@ from typing import Any
 
 from benchmarks.against_cthyb import cthyb
 from benchmarks.measurement import Measurement, measured
-from benchmarks.on_ranks import alike, examples, long_simulation, memory, ranks, simulation
-from benchmarks.whole_runs import cold, example, release
+from benchmarks.on_ranks import alike, examples, memory, ranks, simulation
+from benchmarks.whole_runs import cold, example, last_solves, release
 
 QMC_DOUBLE_OCCUPANCY = 0.07636
 # Level, Lorentzians, seconds and megabytes in Table I of Hou et al.
@@ -173,6 +173,6 @@ def table_one() -> Iterator[Measurement]:
         )
 
 
-WHOLE_RUNS = (example, cold, ranks, examples, alike, simulation, long_simulation, memory, release)
+WHOLE_RUNS = (example, cold, ranks, examples, alike, simulation, last_solves, memory, release)
 PARTS = (truncation, selection, methods, costs, product, steady, growth, qutip, cthyb, table_one)
 BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, *PARTS)}

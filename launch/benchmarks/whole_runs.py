@@ -39,6 +39,18 @@ KANAMORI_IMPURITY = (
     *("anderson", "solver.accuracy=1e-2", "bath.kind=semicircle", "bath.gamma=1", "bath.width=2"),
     *(f"model.{key}={value}" for key, value in KANAMORI_MODEL.items()),
 )
+HEAVIEST = "Three orbitals, tighter"
+RANK_CASES = {
+    HEAVIEST: (*CASES["Three orbitals"], "solver.accuracy=2e-3"),
+    "Kanamori impurity": KANAMORI_IMPURITY,
+    "Three orbitals": CASES["Three orbitals"],
+    "Copper and oxygen sites": (
+        *("charge_transfer", "lattice.sites=[[1],[2],[3]]"),
+        *("model.U=[9,4,4]", "model.double_counting=[5,7,7]"),
+    ),
+    "Cold doped metal": CASES["Cold doped metal"],
+    "The example": ("bethe",),
+}
 EXAMPLES = [
     path.stem
     for path in sorted((ROOT / "heom_mpi/examples").glob("*.toml"))
@@ -117,7 +129,11 @@ def example() -> Iterator[Measurement]:
     detail = ", ".join(f"{s.replace('_', ' ')} {t:.1f}" for s, t in stages.items() if t > 0.1)
     detail += f"; {ours.timing['peak_memory'].max() / 1e6:.0f} MB per rank"
     yield Measurement("Example, seconds", ours.seconds, detail)
-    yield ours.last_solve("Example")
+
+
+def last_solves() -> Iterator[Measurement]:
+    for name, keys in CASES.items():
+        yield run(*keys, ranks=2).last_solve(name)
 
 
 def cold() -> Iterator[Measurement]:
