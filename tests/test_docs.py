@@ -96,3 +96,7 @@ def test_every_config_key_is_documented():
     assert not [
         key for keys in SCHEMA.values() for key in keys if f"`{key}`" not in page("config.md")
     ]
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {heom_mpi.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

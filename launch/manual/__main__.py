@@ -12,9 +12,9 @@ from pathlib import Path
 from benchmarks.suite import BENCHMARKS
 
 import heom_mpi
-from manual import api_page, gallery, notebook, pages, speed_up, tutorial
+from manual import api_page, diagrams, gallery, notebook, pages, speed_up, tutorial
 
-PARTS = ("api", "notebook", "gallery", "tutorial", "paper", "campaign", "benchmarks")
+PARTS = ("api", "diagrams", "notebook", "gallery", "tutorial", "paper", "campaign", "benchmarks")
 
 
 def _run(module: str, *words: object, allowed: tuple[int, ...] = (0,)) -> None:
@@ -33,7 +33,9 @@ def _generated(part: str, folder: Path, jobs: int, wannier: Path | None) -> dict
         return {"api": api_page.reference()}
     if part == "gallery":
         return gallery.entries(folder, jobs)
-    if part == "notebook":
+    if part == "diagrams":
+        diagrams.draw_all(pages.FIGURES)
+    elif part == "notebook":
         _run("manual.notebook", notebook.PATH)
     elif part == "tutorial":
         tutorial.draw_figures("wannier-tutorial.md", folder)
