@@ -10,7 +10,7 @@ from support.crystals import checkerboard, config_file
 import heom_mpi
 from heom_mpi.impurity.memory import Machine, Size
 from heom_mpi.impurity.problem import Settings
-from heom_mpi.solve.sites import Party, fastest_parties
+from heom_mpi.solve.parties import Party, fastest_parties
 
 TWO_SITES = {"sites": [[1], [2]]}
 

@@ -3,9 +3,10 @@ import pytest
 from scipy.integrate import trapezoid
 from scipy.special import expit
 from support.commands import ROOT
+from support.crystals import E_G, config_of
 from support.models import dmft
 
-from heom_mpi import Bath, InputError, hubbard, load, solve_impurity
+from heom_mpi import Bath, InputError, hubbard, load, run, solve_impurity
 from heom_mpi.conductivity.conduction import conduction
 from heom_mpi.conductivity.transport import Carrier, carriers_of, transport
 from heom_mpi.lattice.analytic import Bethe
@@ -76,6 +77,12 @@ def test_a_run_refines_for_the_resistivity():
 def test_a_resistivity_that_misses_its_target_says_so():
     with pytest.warns(RuntimeWarning, match="the relative error of the resistivity is"):
         assert not dmft(3, 0.5, cap=6, resistivity_accuracy=1e-5, frequencies=8).converged
+
+
+def test_a_run_does_not_refine_for_a_resistivity_that_its_grids_cannot_resolve():
+    with pytest.warns(RuntimeWarning, match="cannot resolve this scattering rate"):
+        result = run(config_of(E_G, None, {"resistivity_accuracy": 0.1}, orbitals=2, mu=0.0))
+    assert len(result.history["iteration"]) < 10
 
 
 def test_only_a_lattice_has_a_resistivity():

@@ -106,10 +106,10 @@ class Approximation:
     def energy_scale(self) -> float:
         return self.budget.energy_scale
 
-    def in_basis(self, basis: Array | None) -> "Approximation":
-        """For another site that it stands for. What has been worked out stays."""
+    def relabelled(self, **changes: object) -> "Approximation":
+        """Like ``replace``, for fields that no function depends on. What is worked out stays."""
         other = copy(self)
-        object.__setattr__(other, "basis", basis)
+        vars(other).update(changes)
         return other
 
     def functions(self, z: Points, make_causal: bool) -> Array:

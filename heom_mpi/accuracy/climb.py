@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from enum import Enum
-from functools import cached_property, partial
+from functools import cache, partial
 from typing import Protocol, TypeVar
 
 from heom_mpi.accuracy.approximation import Approximation, Observer
@@ -61,7 +61,7 @@ class Attempt:
     settling: Settling = Settling()
     must_end: bool = False
     is_cut_short: bool = False  # time ran out during the next one
-    judge: Judge | None = None
+    judged: Callable[[], Target] | None = None
 
     @property
     def impurities(self) -> list[Impurity]:
@@ -70,11 +70,7 @@ class Attempt:
     @property
     def joined(self) -> Approximation:
         """The first impurity's, with the others attached."""
-        return replace(self.approximations[0], others=self.approximations[1:])
-
-    @cached_property
-    def _judged(self) -> list[Target]:
-        return [self.judge(self.joined)] if self.judge else []
+        return self.approximations[0].relabelled(others=self.approximations[1:])
 
     def targets(self, settled: bool) -> Iterator[Target]:
         """Those of the real axis are costly, and known only after a last solve."""
@@ -82,7 +78,7 @@ class Attempt:
         if self.is_final and settled:
             for each in self.approximations:
                 yield from each.real_axis_targets()
-            yield from self._judged
+            yield from [self.judged()] if self.judged else []
 
 
 class Subject(Protocol[State]):
@@ -114,7 +110,7 @@ def climb(
         try:
             with solver.time.enforced() if last or has_result else nullcontext():
                 solved, attempt = subject.attempt(state)
-            attempt = replace(attempt, judge=judge)
+            attempt = _with_judge(attempt, judge) if judge else attempt
             ladder, move = _decide(solver, subject, attempt)
         except OutOfTime:
             if last is None:
@@ -127,13 +123,17 @@ def climb(
         following = subject.following(solved, attempt, ladder, move)
         # A run that is killed during the analysis must repeat this attempt, not make another.
         saved = state if move is Move.END and not misses else following
-        result = replace(attempt.joined, misses=tuple(misses), state=saved)
+        result = attempt.joined.relabelled(misses=tuple(misses), state=saved)
         observe(replace(result, new_steps=0) if attempt.is_cut_short else result)
         if move is Move.END:
             return result
         if move is Move.REFINE and len(ladder.below) > len(attempt.ladder.below):
             Forecast.of(solver, attempt.approximations, ladder.rung).announce()
         state, last = following, (solved, attempt, attempt.ladder)
+
+
+def _with_judge(attempt: Attempt, judge: Judge) -> Attempt:
+    return replace(attempt, judged=cache(lambda: judge(attempt.joined)))
 
 
 def _late(solver: ImpuritySolver, ladder: Ladder) -> Ladder:

@@ -94,8 +94,10 @@ def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
 def truncation_part(rungs: Sequence[Snapshot], solution: Solution, scales: Scales) -> Snapshot:
     """From the snapshots of the rungs up to the solution's."""
     truncation, ratio = solution.truncation, scales.energy_scale / solution.problem.energy_scale
-    # The rungs of an older checkpoint lack some quantities.
-    steps = {key: truncation.error([r[key] for r in rungs if key in r]) for key in rungs[-1]}
+    known = [key for key in rungs[-1] if key in rungs[0]]
+    steps = {key: truncation.error([rung[key] for rung in rungs]) for key in known}
+    if "scattering" not in steps:  # the rungs of an older checkpoint lack it
+        steps["scattering"] = steps["Sigma"][0].diagonal() + 0 * rungs[-1]["scattering"]
     least = scales.errors(green=ratio * truncation.least_error(len(rungs)))
     return {key: np.maximum(error, least[key]) for key, error in scales.enveloped(steps).items()}
 

@@ -36,6 +36,7 @@ class Target:
     total: float
     settled: float
     sizes: dict[str, float]
+    hopeless: str | None = None  # why no source is to blame, if so
 
     @classmethod
     def of(cls, budgets: Sequence[Budget], accuracy: float) -> "Target":
@@ -70,6 +71,8 @@ class Target:
         """A sentence, unless it is met. The checks have their own."""
         if self.is_met or self.key not in MEASURES:
             return []
+        if self.hopeless:
+            return [f"{MEASURES[self.key]} is above {self.bound:g}: {self.hopeless}"]
         source, because = self.largest, f": {obstacle}" if obstacle else ""
         if not math.isfinite(self.total):
             return [f"{MEASURES[self.key]} is unknown, for want of a rung to compare with{because}"]

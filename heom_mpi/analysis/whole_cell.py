@@ -31,7 +31,9 @@ def lattice_result(first: Approximation, crystal: Crystal | None, omega: RealGri
             kind, basis = cell.kind_of(site), cell.flavour_basis(site)
             is_first = site == cell.kinds[kind].members[0] or (basis is shells[kind].basis is None)
             sites.append(
-                by_kind[kind] if is_first else result_of(shells[kind].in_basis(basis), omega)
+                by_kind[kind]
+                if is_first
+                else result_of(shells[kind].relabelled(basis=basis), omega)
             )
         details["cell"] = _cell_details(embedding, lattice, shells)
     values, errors = _totals(embedding, shells, copies)

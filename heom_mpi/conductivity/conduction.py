@@ -16,6 +16,7 @@ from heom_mpi.lattice.geometry import Geometry
 from heom_mpi.lattice.zone_sum import Zone
 
 QUANTITIES = ("conductivity", "resistivity", "thermopower", "f_sum", "f_sum_expected", "optical")
+TO_REAL_AXIS = 1.5  # multiplies the error of Sigma(i w_0), which is a mean over the thermal window
 COARSER = 1.6  # times the spacing of the grids, on which changes are measured
 TAILS = 0.3  # of the spectrum's width, on each side of it
 
@@ -28,6 +29,7 @@ class Conduction:
 
     values: Transport
     error: dict[str, Array]
+    of_grids: float  # the part of the resistivity's error that no better Sigma would remove
     microohm_cm: float | None
     notes: list[str]
 
@@ -42,15 +44,21 @@ def conduction(result: Result, frequencies: Array, axis: int | None = None) -> C
     is_summed = crystal is not None and (crystal.mixed or "transport_function" not in lattice)
     calculate = (_summed if is_summed else _closed)(result, axis)
     values = calculate(result, 1.0, frequencies)
-    error = _errors(calculate, values, COARSER if is_summed else 1.0, result)
+    spacing = COARSER if is_summed else 1.0
+    base = calculate(result, spacing, frequencies) if is_summed else values
+    error, of_grids = (
+        _errors(calculate, values, base, spacing, result),
+        abs(base.resistivity - values.resistivity),
+    )
     notes = _assumptions(result, geometry)
     if is_summed and not all(part.is_resolved for _, part in _parts(result, axis)):
         notes.append("the scattering rate is too small to resolve, so the conductivity is too low")
         error |= {name: np.array(np.inf) for name in ("conductivity", "resistivity")}
+        of_grids = np.inf
     elif error["resistivity"] > values.resistivity:
         notes.append("the scattering rate is below its own error; set solver.resistivity_accuracy")
     unit = geometry.microohm_cm if geometry else None
-    return Conduction(values=values, error=error, microohm_cm=unit, notes=notes)
+    return Conduction(values=values, error=error, of_grids=of_grids, microohm_cm=unit, notes=notes)
 
 
 def _assumptions(result: Result, geometry: Geometry | None) -> list[str]:
@@ -99,7 +107,7 @@ def _summed(given: Result, axis: int | None) -> Calculator:
 
 def _scattering_error(site: Result) -> Array:
     """Indexed (spin, frequency, orbital). An older result has only the error of Sigma(i w_0)."""
-    at_lowest = np.diagonal(site.error["Sigma"][:, :1], axis1=2, axis2=3)
+    at_lowest = TO_REAL_AXIS * np.diagonal(site.error["Sigma"][:, :1], axis1=2, axis2=3)
     return site.error.get("scattering", at_lowest + np.zeros(site.A.shape))
 
 
@@ -121,13 +129,15 @@ def _diagonal(entries: Array) -> Array:
 
 
 def _errors(
-    calculate: Calculator, values: Transport, spacing: float, result: Result
+    calculate: Calculator, values: Transport, base: Transport, spacing: float, result: Result
 ) -> dict[str, Array]:
-    """From a faster scattering, one that is faster above the Fermi level only, and a shift."""
+    """From a faster scattering, one that is faster above the Fermi level only, and a shift.
+
+    Each is compared with the ``base``, which has the same ``spacing`` of the grids.
+    """
     frequencies, temperature = values.frequencies, result.observables["temperature"]
     if not all(np.isfinite(_scattering_error(site)).all() for site in result.sites):
         return {name: np.inf + 0 * np.asarray(getattr(values, name)) for name in QUANTITIES}
-    base = values if spacing == 1 else calculate(result, spacing, frequencies)
     faster = calculate(_changed(result, lambda w: 1j + 0 * w), spacing, frequencies)
     shifted, skew = (
         calculate(_changed(result, factor), spacing, frequencies[:0])

@@ -1,6 +1,7 @@
 """``solver.resistivity_accuracy``: the resistivity's error as a target of the refinement."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,13 @@ def resistivity_target(result: Result, shells: Sequence[Approximation], bound: f
     """
     found = conduction(result, np.zeros(0))
     total = float(found.error["resistivity"] / found.values.resistivity)
-    shares = dict.fromkeys(SOURCES, 0.0)
+    target, shares = (
+        partial(Target, key="resistivity_accuracy", bound=bound, total=total),
+        dict.fromkeys(SOURCES, 0.0),
+    )
+    if found.of_grids >= bound * found.values.resistivity:
+        reason = "the grids of the transport's own sum cannot resolve this scattering rate"
+        return target(settled=total, sizes=shares, hopeless=reason)
     for shell in shells:
         omega, values = shell.contour.real, shell.budget.values
         filled = fermi(omega, shell.solution.problem.temperature)
@@ -28,9 +35,7 @@ def resistivity_target(result: Result, shells: Sequence[Approximation], bound: f
         for source, part in shell.budget.parts.items():
             shares[source] += float(np.nansum(np.abs(weights) * part["scattering"] / rates**2))
     whole = float(combined(shares)) or 1.0
-    shared = total if np.isfinite(total) else 1.0  # the rate may be too small to resolve
+    shared = total if np.isfinite(total) else 1.0  # a first rung may have no estimate
     sizes = {source: shared * share / whole for source, share in shares.items()}
     settled = total * float(combined(shares | {"fixed_point": 0.0})) / whole
-    return Target(
-        key="resistivity_accuracy", bound=bound, total=total, settled=settled, sizes=sizes
-    )
+    return target(settled=settled, sizes=sizes)

@@ -16,7 +16,7 @@ from heom_mpi.dmft.settling import FAR
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.solve.filling import FILLING_SHARE, Root, rising_root, shift_for_filling
-from heom_mpi.solve.sites import on_each_site
+from heom_mpi.solve.parties import on_each_site
 from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.interface import Truncation

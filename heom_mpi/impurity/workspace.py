@@ -20,7 +20,7 @@ from heom_mpi.krylov.teams import Crew
 from heom_mpi.matrix.group import Alarm, Group
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.parallel import resources
-from heom_mpi.parallel.pool import Stopwatch
+from heom_mpi.parallel.pool import RankFailure, Stopwatch
 from heom_mpi.parallel.ranks import Ranks
 
 
@@ -81,10 +81,17 @@ class Workspace:
         comm, crew = self.ranks.comm.Split(number, self.ranks.rank), self.crew
         ranks, alarm = Ranks(comm, self.ranks.traffic), self._alarm
         own = Workspace(ranks, crew.backend, self.watch, alarm, self._guarded, crew.team_size)
-        yield own
-        self.iterations += own.iterations
-        own.release()
-        comm.Free()
+        is_blocked = False
+        try:
+            yield own
+        except RankFailure:
+            is_blocked = True  # some ranks are, and freeing would wait for them
+            raise
+        finally:
+            self.iterations += own.iterations
+            if not is_blocked:
+                own.release()
+                comm.Free()
 
     def conclude(self, failed: bool) -> None:
         self.group.conclude(failed)

@@ -112,5 +112,5 @@ def _mean_resolvent(zeta: Array, grid: Array, folded: Array) -> Array:
     by_lane = np.resize(rows, (chunks, LANES, rows.shape[1])).view(float).swapaxes(1, 2)
     weights = (np.arange(chunks * LANES) < count) / count
     of_grid = (size, folded.shape[1], chunks, np.ascontiguousarray(by_lane), weights)
-    compiled.call("sum_resolvents", *of_grid, len(zeta), zeta, energies, sums)
+    compiled.call("sum_folded_resolvents", *of_grid, len(zeta), zeta, energies, sums)
     return sums

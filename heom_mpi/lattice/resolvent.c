@@ -76,7 +76,7 @@ static inline __attribute__((always_inline)) void sum_over_k(
 
 /* Adds to `sums`. For each k, `h` has the n x n matrix, and then each folded function's w and level.
    The usual sizes get loops of a fixed length, which the compiler unrolls. */
-int64_t sum_resolvents(
+int64_t sum_folded_resolvents(
     int64_t n, int64_t m, int64_t chunks, const numbers *h, const lanes *weights, int64_t points,
     const double *zeta, const double *energies, double *sums)
 {

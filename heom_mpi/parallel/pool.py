@@ -130,7 +130,8 @@ class WorkerPool(Generic[PerRank]):
         urgent = failure is not None and not isinstance(failure, Stopped)
         with self.watch("waiting"):
             if not self.ranks.wait_for_all(self.timeout if urgent else None):
-                raise RankFailure(f"rank {self.ranks.rank} failed") from failure
+                cause = failure.__cause__ if isinstance(failure, RankFailure) else failure
+                raise RankFailure(f"rank {self.ranks.rank} failed") from cause
         with self.watch("gather"):
             replies = self.ranks.gather((value, failure and _portable(failure))) or []
         errors = [error for _, error in replies if error is not None]

@@ -11,7 +11,7 @@ import scipy
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.problem import WARMTH
 from heom_mpi.model.local import LocalModel
-from heom_mpi.solve.sites import on_each_site
+from heom_mpi.solve.parties import on_each_site
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.interface import Truncation
 

@@ -149,6 +149,7 @@ def cold() -> Iterator[Measurement]:
 
 def release() -> Iterator[Measurement]:
     """For developers: one rank against that of the last release."""
-    for name, keys in (CASES | {example: (example,) for example in EXAMPLES}).items():
+    without_cells = {name: (name,) for name in EXAMPLES if name != "charge_transfer"}
+    for name, keys in (CASES | without_cells).items():
         ours, theirs = run(*keys, ranks=1), run(*keys, ranks=1, released=True)
         yield compared(f"{name} against {RELEASE}", ours, theirs)

@@ -1,6 +1,6 @@
 """Regenerate the tables and figures in docs/. Run it again to resume.
 
-Everything takes about two hours on two cores. The benchmarks need an otherwise idle machine.
+Everything takes about an hour and a half on two cores. The benchmarks need an otherwise idle machine.
 """
 
 import argparse
