@@ -1,6 +1,6 @@
 """Regenerate the tables and figures in docs/. Run it again to resume.
 
-Everything takes about an hour and a half on two cores. The benchmarks need an otherwise idle machine.
+It takes about an hour on two cores. The benchmarks need an otherwise idle machine.
 """
 
 import argparse

@@ -7,7 +7,7 @@ from pathlib import Path
 from reproduction import figures, materials, orbitals, transition, validation
 from reproduction.store import Store
 
-STUDIES = {  # the longest first
+STUDIES = {  # the longest first; hund reports the peak memory of its process
     "hund": lambda store, _: materials.hund_table(store),
     "phase-diagram": transition.phase_diagram,
     "materials": lambda store, _: materials.wannier_table(store),

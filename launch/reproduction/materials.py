@@ -37,10 +37,7 @@ HUNDS_METAL = (-0.192, -0.408, -0.563, -0.692)
 
 
 def _cost(result: Result) -> str:
-    memory = result.details["timing"]["peak_memory"].max() / 1e9
-    return f"{total_seconds(result) / 60:.0f} minutes, {memory:.1f} GB" + ", not converged" * (
-        not result.converged
-    )
+    return f"{total_seconds(result) / 60:.0f} minutes" + ", not converged" * (not result.converged)
 
 
 def _written(value: complex, error: float) -> str:
@@ -71,13 +68,14 @@ def wannier_table(store: Store) -> list[str]:
 
 def hund_table(store: Store) -> list[str]:
     result = store.solve(8, 0.02, model={"orbitals": 3, "J": 1.3333, "filling": 1.6}, accuracy=2e-2)
-    count = len(HUNDS_METAL)
+    count, memory = len(HUNDS_METAL), result.details["timing"]["peak_memory"].max() / 1e9
     pairs = np.column_stack(
         [result.matsubara.Sigma[0, :count, 0, 0].imag, result.error["Sigma"][0, :count, 0, 0]]
     )
     return [
         f"| Im Σ at | {' | '.join(f'ω{digit}' for digit in '₀₁₂₃')} |",
         "|---" * (count + 1) + "|",
-        f"| heom-mpi: {_cost(result)} | {' | '.join(f'{v:.3f} ± {e:.3f}' for v, e in pairs)} |",
+        f"| heom-mpi: {_cost(result)}, {memory:.1f} GB | "
+        f"{' | '.join(f'{v:.3f} ± {e:.3f}' for v, e in pairs)} |",
         f"| CT-HYB | {' | '.join(map(str, HUNDS_METAL))} |",
     ]
