@@ -136,7 +136,7 @@ def truth_of(problem: RandomProblem) -> Truth:
         mu, slopes = _rough_mu(system, model, filling)
     found: list[Array] = []
     for count in range(FEWEST_SITES, MOST_SITES + 1):
-        values, left = system.values(mu, count), 0.0
+        values, left, earlier_mu = system.values(mu, count), 0.0, mu
         for remaining in reversed(range(4 if filling else 0)):
             missing = filling - values[:2].real.sum()
             step = float(np.clip(missing / max(slopes[:2].real.sum(), 1e-9), -0.5, 0.5))
@@ -147,7 +147,9 @@ def truth_of(problem: RandomProblem) -> Truth:
                 break
             values = system.values(mu, count)
         found.append(values)
-        errors = np.abs(values - found[-2:][0]) + left + system.unsettled
+        # At a fixed filling, the changes of mu and of Sigma can cancel in G by chance.
+        of_mu = np.append(np.zeros(3), np.abs((mu - earlier_mu) * slopes[3:])) if filling else 0
+        errors = np.maximum(np.abs(values - found[-2:][0]), of_mu) + left + system.unsettled
         if len(found) > 1 and (errors.max() < SETTLED or system.unsettled > HOPELESS):
             break
     return Truth(values, errors, mu)
