@@ -30,7 +30,7 @@ from support.crystals import (
 from support.exact import assert_within
 
 import heom_mpi
-from heom_mpi import InputError, hubbard
+from heom_mpi import InputError, compiled, hubbard
 from heom_mpi.config.calculation import calculation_of
 from heom_mpi.config.tables import Config
 from heom_mpi.model.double_counting import DoubleCounting
@@ -70,6 +70,22 @@ def test_ligands_without_interaction_are_the_direct_sum():
     ligands = result.details["cell"]["ligands"]
     np.testing.assert_allclose(ligands["occupations"].sum(axis=0), electrons[1:], atol=5e-3)
     assert trapezoid(ligands["A"], ligands["omega"], axis=1) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("is_built", [compiled.is_built(), False])
+def test_folded_ligands_give_the_direct_sum(monkeypatch, is_built):
+    model = {cell: np.pad(matrix, (0, 2)) for cell, matrix in crystals.NO_SYMMETRY.items()}
+    bonds = np.random.default_rng(0).normal(size=(4, 4, 2)) @ [0.2, 0.2j]
+    model |= crystals.completed({(1, 1, 0): bonds - np.diag(bonds.diagonal())})
+    model[0, 0, 0] += np.diag([0, 0, -1.0, 0.7])
+    lattice = setup_of(model, {"sites": [[1, 2]]}, mu=0.0, double_counting=0.0)[0].lattice
+    monkeypatch.setattr(compiled, "is_built", lambda: is_built)
+    energy, sigma = np.array([0.3 + 0.8j]), np.diag([0.2 - 0.3j, -0.1j, 0, 0])
+    whole = np.linalg.inv(energy * np.eye(4) - sigma - hamiltonians(model, 48)).mean(axis=0)
+    zeta = energy * np.eye(4) - lattice.levels - np.kron(np.eye(2), sigma[:2, :2])
+    np.testing.assert_allclose(
+        lattice.green(zeta[None], energy)[0, :2, :2], whole[:2, :2], atol=1e-5
+    )
 
 
 def test_sites_of_different_sizes_without_interaction_are_the_direct_sum():
