@@ -92,12 +92,9 @@ def _solve(
     def judge(approximation: Approximation) -> Target:
         assert bound is not None
         with solver.pool.watch("analysis"):
-            result, shells = (
-                _result(calculation, approximation),
-                (approximation, *approximation.others),
-            )
+            result = _result(calculation, approximation)
             result.details["config"] = calculation.config
-            return resistivity_target(result, shells, bound)
+            return resistivity_target(result, (approximation, *approximation.others), bound)
 
     return climb(
         solver, Loop(solver, problem, loop), state, observe, judge=judge if bound else None

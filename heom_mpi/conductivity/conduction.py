@@ -46,10 +46,8 @@ def conduction(result: Result, frequencies: Array, axis: int | None = None) -> C
     values = calculate(result, 1.0, frequencies)
     spacing = COARSER if is_summed else 1.0
     base = calculate(result, spacing, frequencies) if is_summed else values
-    error, of_grids = (
-        _errors(calculate, values, base, spacing, result),
-        abs(base.resistivity - values.resistivity),
-    )
+    error = _errors(calculate, values, base, spacing, result)
+    of_grids = abs(base.resistivity - values.resistivity)
     notes = _assumptions(result, geometry)
     if is_summed and not all(part.is_resolved for _, part in _parts(result, axis)):
         notes.append("the scattering rate is too small to resolve, so the conductivity is too low")

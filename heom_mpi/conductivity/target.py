@@ -20,10 +20,8 @@ def resistivity_target(result: Result, shells: Sequence[Approximation], bound: f
     """
     found = conduction(result, np.zeros(0))
     total = float(found.error["resistivity"] / found.values.resistivity)
-    target, shares = (
-        partial(Target, key="resistivity_accuracy", bound=bound, total=total),
-        dict.fromkeys(SOURCES, 0.0),
-    )
+    target = partial(Target, key="resistivity_accuracy", bound=bound, total=total)
+    shares = dict.fromkeys(SOURCES, 0.0)
     if found.of_grids >= bound * found.values.resistivity:
         reason = "the grids of the transport's own sum cannot resolve this scattering rate"
         return target(settled=total, sizes=shares, hopeless=reason)
