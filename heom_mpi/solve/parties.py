@@ -24,8 +24,6 @@ from heom_mpi.truncation.interface import Truncation
 Done = TypeVar("Done")
 Task = Callable[[ImpuritySolver, Impurity, Truncation], Done]
 
-HEADROOM = 2  # a party must have room for this multiple of a forecast, which may be off so far
-
 log = logging.getLogger(__name__)
 
 
@@ -88,7 +86,7 @@ def fastest_parties(sizes: Sequence[Size], machine: Machine, settings: Settings)
 
     def fits(party: Party) -> bool:
         needed = (sizes[site].bytes_per_rank(group_sizes(party)[-1]) for site in party.sites)
-        return HEADROOM * max(needed, default=0) <= limit
+        return max(needed, default=0) <= limit
 
     def dealt(count: int) -> list[Party]:
         """The largest site goes to the idlest party, and each further rank to the busiest."""
