@@ -12,10 +12,10 @@ from heom_mpi.krylov.backend import load_backend
 from heom_mpi.krylov.checked import Guesses, Solvers, solve_checked
 from heom_mpi.krylov.lanczos import ConvergenceTest, Lanczos
 from heom_mpi.krylov.projection import Projection
-from heom_mpi.matrix.group import Group
 from heom_mpi.matrix.pairs import Pairs
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.matrix.splitting import Splitting
+from heom_mpi.parallel.group import Group
 
 SHIFTS = np.array([0.1 - 1j, 0.5, 2j])
 TEST = ConvergenceTest(

@@ -103,7 +103,7 @@ def test_large_messages_travel_in_pieces():
     script = """
 import numpy as np
 from mpi4py import MPI
-from heom_mpi.matrix import group
+from heom_mpi.parallel import group
 group.PIECE_BYTES = 100
 class Limited(MPI.Intracomm):
     def Bcast(self, buffer, *rest):

@@ -33,7 +33,7 @@ from pathlib import Path
 from heom_mpi import deadline
 from heom_mpi.cli import main
 from heom_mpi.dmft.loop import Loop
-from heom_mpi.matrix import group
+from heom_mpi.parallel import group
 from heom_mpi.parallel.world import launched_as
 
 watch, attempt, offset = group.Group.watch, Loop.attempt, [0]

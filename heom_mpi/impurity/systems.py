@@ -8,7 +8,7 @@ from heom_mpi._types import Array
 from heom_mpi.hierarchy.system import System
 from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.equations import Equations
-from heom_mpi.matrix.group import Group
+from heom_mpi.parallel.group import Group
 
 
 class Systems:

@@ -16,9 +16,9 @@ from heom_mpi.impurity.systems import Systems
 from heom_mpi.krylov.checked import LinearSolution
 from heom_mpi.krylov.interfaces import Backend
 from heom_mpi.krylov.teams import Crew
-from heom_mpi.matrix.group import Alarm, Group
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.parallel import resources
+from heom_mpi.parallel.group import Alarm, Group
 from heom_mpi.parallel.pool import RankFailure, Stopwatch
 from heom_mpi.parallel.ranks import Ranks
 

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from heom_mpi.errors import HeomError, InputError
-from heom_mpi.matrix.group import Group
+from heom_mpi.parallel.group import Group
 
 IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 SOLVER_OPTIONS = ("ksp_", "pc_", "sub_")

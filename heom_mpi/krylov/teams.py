@@ -13,9 +13,9 @@ from heom_mpi._types import Array, IntArray
 from heom_mpi.errors import Stopped
 from heom_mpi.krylov.checked import LinearSolution, Solvers
 from heom_mpi.krylov.interfaces import Backend
-from heom_mpi.matrix.group import Group
 from heom_mpi.matrix.passes import Passes, Plan
 from heom_mpi.matrix.rows import Rows
+from heom_mpi.parallel.group import Group
 
 USUAL_LENGTH = 40  # sweeps of a solve, if nothing is known of it
 

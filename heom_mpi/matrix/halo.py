@@ -11,7 +11,7 @@ from heom_mpi import compiled
 from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.hierarchy.coded import READ_BACK, READ_BY_BOTH, READ_ON, Layout
-from heom_mpi.matrix.group import Group
+from heom_mpi.parallel.group import Group
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

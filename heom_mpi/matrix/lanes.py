@@ -11,7 +11,7 @@ import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.hierarchy.coded import Layout
-from heom_mpi.matrix.group import Group
+from heom_mpi.parallel.group import Group
 
 
 class Lanes:

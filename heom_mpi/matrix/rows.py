@@ -11,9 +11,9 @@ from scipy import sparse
 from heom_mpi import compiled
 from heom_mpi._types import Array
 from heom_mpi.hierarchy.coded import CodedMatrix, Layout
-from heom_mpi.matrix.group import Group
 from heom_mpi.matrix.halo import Halo
 from heom_mpi.matrix.lanes import Lanes
+from heom_mpi.parallel.group import Group
 
 # A layout outlives many matrices, and so does what follows from it.
 _HALOS: WeakKeyDictionary[Layout, Halo] = WeakKeyDictionary()

@@ -9,7 +9,7 @@ from heom_mpi.hierarchy.orbits import OWN_BITS, Relabellings
 from heom_mpi.hierarchy.unknowns import Keys
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.structure import Structure
-from heom_mpi.matrix.group import Group
+from heom_mpi.parallel.group import Group
 from heom_mpi.selection.effects import Found
 from heom_mpi.selection.ranking import Ranking, threshold_for
 from heom_mpi.selection.sets import label, mirror_of, relabellings_of

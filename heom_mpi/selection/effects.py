@@ -22,7 +22,7 @@ from heom_mpi.hierarchy.system import System
 from heom_mpi.hierarchy.unknowns import Keys, levels, origins
 from heom_mpi.impurity.channels import Channel, SectorKey
 from heom_mpi.impurity.systems import Systems
-from heom_mpi.matrix.group import Group
+from heom_mpi.parallel.group import Group
 from heom_mpi.selection.answers import STATE_PROBES, Answers, summed
 from heom_mpi.selection.ranking import Ranking, threshold_for
 

@@ -7,7 +7,7 @@ from heom_mpi.impurity.memory import Machine
 from heom_mpi.impurity.problem import Settings
 from heom_mpi.impurity.workspace import Workspace
 from heom_mpi.krylov.backend import load_backend
-from heom_mpi.matrix.group import Alarm
+from heom_mpi.parallel.group import Alarm
 from heom_mpi.parallel.pool import Returned, Stopwatch, WorkerPool
 from heom_mpi.parallel.ranks import Ranks
 from heom_mpi.parallel.resources import single_blas_thread

@@ -109,13 +109,17 @@ class Group:
         return self.comm.shell_product() if hasattr(self.comm, "clock") else nullcontext()
 
     def sum(self, local: Any) -> Any:
-        """Its rounding depends on the ranks, unless all but one give zero; see ``Lanes``."""
+        """Returns the sum of all ranks' numbers or arrays, on each of them."""
         if self.size == 1:
             return local
         total = np.empty_like(local := np.asarray(local, order="C"))
         self.guard()
         self.comm.Allreduce(local, total)
         return total[()]
+
+    def norm(self, local: Array) -> float:
+        """Returns the length of the vector of which each rank gives its part."""
+        return float(np.sqrt(self.sum(np.vdot(local, local).real)))
 
     def any(self, flag: bool | np.bool_) -> bool:
         return bool(self.sum(float(flag)))
