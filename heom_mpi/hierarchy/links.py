@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi import compiled
-from heom_mpi._types import Array, RealArray
+from heom_mpi._types import Array, Points, RealArray
 from heom_mpi.hierarchy import superoperators
 from heom_mpi.hierarchy.coded import Chunk
 from heom_mpi.hierarchy.generator import Parameters
@@ -70,20 +70,22 @@ class Terms:
     def _single_table(self) -> Array:
         return np.ascontiguousarray(self._parameters.table, dtype=np.complex64)
 
-    def raise_effects(
-        self,
-        chunk: Chunk,
-        solutions: Array,
-        source: Array | None,
-        probe: Array | None,
-        diagonal: Array,
-        z: complex,
-        effects: RealArray,
-    ) -> None:
-        """As ``search.c`` says. Solutions, source and probe are in single precision."""
-        given = (0 if part is None else part for part in (source, probe))
-        known = (self._single_table, solutions, *given, diagonal, np.array([z], dtype=complex))
-        compiled.call("raise_effects", len(effects), *chunk, *known, effects)
+    def effects(
+        self, chunk: Chunk, keys: Keys, solutions: Array, given: Array, z: Points
+    ) -> RealArray:
+        """Returns max_z |(b - Lambda r)_j (p - l Lambda)_j / (Lambda_jj - iz)| for each key j.
+
+        The chunk has the keys' entries. ``solutions`` holds r and l for its columns, and ``given``
+        holds b and p for the keys. Both are indexed (row, side, point), in single precision.
+        """
+        lengths, entries = chunk
+        effects = np.empty(len(keys))
+        compiled.call(
+            "find_effects",
+            *(len(keys), lengths, len(entries), entries, self._single_table),
+            *(len(z), solutions, given, self.diagonal(keys), z.astype(complex), effects),
+        )
+        return effects
 
     def neighbours(self, members: Orbits, parents: Keys, weights: RealArray) -> Iterator[Keys]:
         """Unlisted orbits j with weight_i |Lambda_ij Lambda_ji| > Re Lambda_jj; some repeat."""

@@ -17,8 +17,8 @@ from heom_mpi.hierarchy.unknowns import Keys, SignedMap, Unknowns, element_image
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.symmetry import Symmetry
 
-SLOTS, SHAPE_BITS, OWN_BITS = 15, 2**18, 12  # as in search.c
-FILTER_BITS = 8  # per slot of a table; more reject more searches, and leave the cache sooner
+SLOTS, OWN_BITS = 15, 12  # as in search.c
+FILTER_WORDS = 1  # per slot of a table; more reject more searches, and leave the cache sooner
 
 
 def lowest_levels(rule: IndexRule, charges: Charges, change: IntArray) -> Keys:
@@ -48,19 +48,25 @@ class Relabellings:
         indices = np.array([index_images(rule, s, adjoint) for s in symmetries], np.uint16)
         elements, signs = zip(*(element_images(s, adjoint) for s in symmetries), strict=True)
         images = np.array(elements, dtype=np.uint16)
+        species, mode, _ = rule.indices
+        species_images = np.zeros((self.order, 2 * len(rule.blocks)), dtype=int)
+        species_images[:, species] = species[indices]
         # A fixed seed gives every rank and every run the same leaders.
-        random = np.random.PCG64(0).random_raw(images.shape[1] + indices.shape[1])
-        of_element, of_index = np.split(random, [images.shape[1]])
+        generator = np.random.PCG64(0)
+        of_element = generator.random_raw(images.shape[1])
+        of_index = generator.random_raw(len(species))
+        of_blank = generator.random_raw(species_images.shape[1])
         self.record = compiled.Record(
             self.order,
             len(of_index),
             len(of_element),
-            np.ascontiguousarray(of_index[indices].T),
+            np.ascontiguousarray(np.hstack([of_index[indices], of_blank[species_images]]).T),
             np.ascontiguousarray(of_element[images].T),
             indices,
             images,
             np.array(signs, dtype=np.int8),
-            of_index[rule.indices[1]],
+            np.ascontiguousarray(species),
+            np.ascontiguousarray(mode),
         )
 
     def first_images(self, keys: Keys) -> tuple[Keys, Array]:
@@ -124,11 +130,9 @@ class Orbits(Unknowns):
         capacity = 1 << (2 * len(self)).bit_length()
         table = compiled.Record(
             capacity,
-            FILTER_BITS * capacity,
-            np.zeros(capacity, dtype=np.uint64),
-            np.full(capacity, -1, dtype=np.int32),
-            np.zeros(FILTER_BITS * capacity // 8, dtype=np.uint8),
-            np.zeros(SHAPE_BITS // 8, dtype=np.uint8),
+            FILTER_WORDS * capacity,
+            np.full((capacity, 2), -1, dtype=np.int64),
+            np.zeros(FILTER_WORDS * capacity, dtype=np.uint64),
         )
         compiled.call(
             "fill_table", self.relabellings.record, table, len(self), self.keys, self.hashes

@@ -24,12 +24,19 @@ typedef struct {
     int element, parameter, sign; /* the sign is 0 if there is no such link */
 } Ladder;
 
-/* The link through L (side 0) or R of a ladder operator, to the set with or without an index. */
-INLINED Ladder ladder(const Terms *terms, int element, int index, int deeper, int side, int slot) {
-    const int64_t species = terms->species[index] ^ deeper;
-    const int64_t table = (side * terms->widest + slot) * terms->species_count + species;
+/* The link through L (side 0) or R of a ladder operator, to the set with or without an index of a
+ * species. Its parameter is that of index 0; each further index adds `widest`. */
+INLINED Ladder ladder_of_species(const Terms *terms, int element, int species, int deeper, int side,
+                                 int slot) {
+    const int64_t table = (side * terms->widest + slot) * terms->species_count + (species ^ deeper);
     const int64_t at = table * terms->elements + element;
-    const int64_t term = (deeper ? side : 2 + side) * terms->indices + index;
+    const int64_t term = (deeper ? side : 2 + side) * terms->indices;
     const int parameter = (int)(terms->couplings_start + term * terms->widest + slot);
     return (Ladder){terms->ladder_source[at], parameter, terms->ladder_sign[at]};
+}
+
+INLINED Ladder ladder(const Terms *terms, int element, int index, int deeper, int side, int slot) {
+    Ladder to = ladder_of_species(terms, element, terms->species[index], deeper, side, slot);
+    to.parameter += index * (int)terms->widest;
+    return to;
 }

@@ -1,4 +1,4 @@
-"""The solves in a round of selection. Every rank keeps its rows of each solution.
+"""The solves in a round of selection. Every rank gets each solution whole.
 
 A channel's value is p . r, where (Lambda - iz) r = b. The left solution l (Lambda - iz) = p says
 how much each row matters to it. The source b comes from the steady state, so l carried back through
@@ -95,11 +95,11 @@ class Answerer:
         ]
         return Answers(
             points=points,
-            right=right,
-            left=left,
-            carried=carried,
+            right={channel: self._group.whole(part.T).T for channel, part in right.items()},
+            left={channel: self._group.whole(part.T).T for channel, part in left.items()},
+            carried={channel: self._group.whole(part) for channel, part in carried.items()},
             state=state,
-            state_left=self._solved(state_rows.transposed, tasks),
+            state_left=self._group.whole(self._solved(state_rows.transposed, tasks).T).T,
             density=states.operator(state),
             first_level=states.bath_exchange(state, fock.annihilators(states.sector.flavours)),
             iterations=self._iterations,

@@ -4,7 +4,8 @@ Leaving out unknown j changes a value by about l_j r_j (Lambda_jj - iz). Adding 
 changes it by u_j v_j / (Lambda_jj - iz), with the residuals u = b - Lambda r and v = p - l Lambda.
 An orbit's effect is the sum over its members, at the point where that is largest.
 
-A rank takes the members of its own rows. A neighbour goes to the rank that its hash names.
+Every rank has the whole solutions. The members are dealt to the ranks in turn, and a neighbour goes
+to the rank that its hash names, however many ranks have found it.
 
 After Becker and Rannacher, Acta Numerica 10, 1 (2001).
 """
@@ -14,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Array, Points, RealArray
+from heom_mpi._types import Array, IntArray, Points, RealArray
 from heom_mpi.hierarchy.links import Terms
 from heom_mpi.hierarchy.orbits import SLOTS, Orbits
 from heom_mpi.hierarchy.reduction import KIND_BITS
@@ -32,6 +33,9 @@ SCREEN = 0.3
 # Neighbours that a rank takes at once, for each of its members. Fewer are more often taken twice.
 BATCH_PER_MEMBER = 4
 NEIGHBOURS_PER_PASS = 2**14  # more leave the cache, and save calls
+# Members that are dealt at once. They share neighbours, but longer runs make the shares unequal.
+MEMBERS_PER_DEAL = 32
+RIGHT, LEFT = range(2)  # the sides of the solutions
 
 Found = dict[SectorKey | None, tuple[Ranking, Ranking]]  # members, and neighbours
 
@@ -54,25 +58,35 @@ class Search:
             found[sector] = self._ranked(terms, self._of_sector(own))
         return found
 
+    def _share(self, system: System) -> tuple[IntArray, IntArray]:
+        """Returns this rank's members of a system, as numbers in its list and as its rows."""
+        numbers = np.arange(len(system))
+        own = numbers[numbers // MEMBERS_PER_DEAL % self.group.size == self.group.rank]
+        return own, _rows(system)[own]
+
     def _ranked(self, terms: Terms, solutions: "_Solutions") -> tuple[Ranking, Ranking]:
-        members, span, threshold = (
-            solutions.members,
-            solutions.system.span(self.group),
-            self.threshold,
-        )
-        keys = solutions.system.keys(span)
-        effects, weights, diagonal = np.zeros(len(keys)), np.zeros(len(keys)), terms.diagonal(keys)
-        for z, right, left in solutions.each():
-            np.maximum(weights, product := np.abs(left * right), out=weights)
+        """Returns this rank's members, and its neighbours above the threshold, with effects."""
+        members = _orbits(solutions.system)
+        own, rows = self._share(solutions.system)
+        keys = members.keys_at(own)
+        both = solutions.both.take(rows, axis=0)
+        diagonal = terms.diagonal(keys)
+        effects = np.zeros(len(keys))
+        weights = np.zeros(len(keys))
+        for z, product in zip(solutions.z, np.abs(both[:, RIGHT] * both[:, LEFT]).T, strict=True):
+            np.maximum(weights, product, out=weights)
             np.maximum(effects, product * np.abs(diagonal - 1j * z), out=effects)
+        del both
         # Levels 0 and 1 always stay: they conserve the trace, and give G its moments.
-        effects = np.where(levels(keys) < 2, np.inf, effects * solutions.system.multiplicity(span))
+        effects = np.where(levels(keys) < 2, np.inf, effects * members.sizes[own])
+        threshold = self.threshold
         weights *= members.relabellings.order / (SCREEN * threshold)
-        best, listed = Ranking(keys[:0], effects[:0]), terms.neighbours(members, keys, weights)
+        listed = terms.neighbours(members, keys, weights)
+        best = Ranking(keys[:0], effects[:0])
         while batch := self._batch(listed, members, BATCH_PER_MEMBER * len(keys)):
             self.group.stop_if_asked()
             neighbours, hashes, sizes = batch
-            found = Ranking(neighbours, sizes * self._effects(terms, solutions, neighbours, hashes))
+            found = Ranking(neighbours, sizes * solutions.effects(terms, neighbours, hashes))
             best = Ranking.joined([best, found.above(threshold)])
             if len(best.keys) > 2 * self.most:
                 best = best.distinct(members.relabellings)
@@ -93,90 +107,98 @@ class Search:
         first = np.sort(np.unique(hashes, return_index=True)[1])  # the order of listing is local
         return [part.take(first, axis=0) for part in (keys, hashes, sizes)]
 
-    def _effects(
-        self, terms: Terms, solutions: "_Solutions", keys: Keys, hashes: Array
-    ) -> RealArray:
-        """Of one member of each orbit. No rank holds more than one point's whole solutions."""
-        rows, passes = solutions.system.reduction.places >> KIND_BITS, []
-        for first in range(0, len(keys), NEIGHBOURS_PER_PASS):
-            part = slice(first, first + NEIGHBOURS_PER_PASS)
-            chunks = list(terms.chunks(keys[part], solutions.members))
-            lengths, entries = (np.concatenate(pieces) for pieces in zip(*chunks, strict=True))
-            entries[:, 0] = rows[entries[:, 0]]
-            known = solutions.given(keys[part], hashes[part])
-            passes.append((part, (lengths, entries), terms.diagonal(keys[part]), known))
-        effects = np.zeros(len(keys))
-        for number, (z, right, left) in enumerate(solutions.each()):
-            both = self.group.whole(np.column_stack([right, left]))
-            for part, chunk, diagonal, known in passes:
-                source, probe = known(number)
-                terms.raise_effects(chunk, both, source, probe, diagonal, z, effects[part])
-        return effects
-
     def _of_state(self, channels: list[Channel]) -> "_Solutions":
-        """The channels' sources would read some unlisted orbits too, which gives those a probe."""
-        system, routed = self.systems.of(None), []
+        """Returns the steady state and its left solutions, at z = 0.
+
+        The channels' sources would read some unlisted orbits too, which gives those a probe.
+        """
+        system = self.systems.of(None)
         members = _orbits(system)
+        routed = []
         for channel in channels:
             sector = self.systems.of(channel.sector)
-            keys = sector.keys(sector.span(self.group))
-            read, row, factors = origins(channel.source, channel.sides, keys)
-            unlisted = members.locate(read)[1] == 0
-            found, signs, sizes = members.relabellings.signed_hashes(read[unlisted])
+            own, rows = self._share(sector)
+            read, row, factors = origins(channel.source, channel.sides, sector.sector.keys_at(own))
+            unlisted = np.flatnonzero(members.locate(read)[1] == 0)
+            found, signs, sizes = members.relabellings.signed_hashes(read.take(unlisted, axis=0))
             factors = factors[unlisted] * signs / np.maximum(sizes, 1)
-            carried = self.answers.carried[channel][row[unlisted]] * factors[:, None]
+            carried = self.answers.carried[channel][rows[row[unlisted]]] * factors[:, None]
             routed.append(self.group.routed(found % self.group.size, found, carried))
         hashes, terms = (np.concatenate(parts) for parts in zip(*routed, strict=True))
         outside, place = np.unique(np.asarray(hashes), return_inverse=True)
-        probes = np.zeros((STATE_PROBES, len(outside) + 1), dtype=np.complex64)
-        probes[:-1, :-1] = summed(place, terms, len(outside)).T
+        # The last row stays zero, for the orbits that no source reads.
+        probes = np.zeros((len(outside) + 1, 2, STATE_PROBES), dtype=np.complex64)
+        probes[:-1, LEFT, :-1] = summed(place, terms, len(outside))
 
-        def given(_: Keys, hashes: Array) -> Given:
+        def given(_: Keys, hashes: Array) -> Array:
             place = np.searchsorted(outside, hashes)
-            place[np.append(outside, hashes[:1])[place] != hashes] = len(outside)
-            return lambda number: (None, probes[number][place])
+            place[padded[place] != hashes] = len(outside)
+            return probes.take(place, axis=0)
 
-        own, left = self.answers.state[system.span(self.group)], list(self.answers.state_left)
-        right, z = [own] * len(left), np.zeros(len(left))
-        return _Solutions(system=system, z=z, right=right, left=left, given=given)
+        padded = np.append(outside, np.uint64(0))
+        left = self.answers.state_left
+        both = _side_by_side([np.broadcast_to(self.answers.state, left.shape)], [left])
+        return _Solutions(system=system, z=np.zeros(len(left), complex), both=both, given=given)
 
     def _of_sector(self, points: dict[Channel, Points]) -> "_Solutions":
-        states, answers = self.systems.of(None), self.answers
-        owners = [number for number, z in enumerate(points.values()) for _ in z]
+        """Returns the solutions of some channels that share a sector, at all of their points."""
+        states = self.systems.of(None)
+        z = np.hstack(list(points.values()))
 
-        def given(keys: Keys, _: Array) -> Given:
-            actions = (states.action(c.source, c.sides, keys) for c in points)
-            sources = [(action @ answers.state).astype(np.complex64) for action in actions]
-            return lambda number: (sources[owners[number]], None)
+        def given(keys: Keys, _: Array) -> Array:
+            sources = np.zeros((len(keys), 2, len(z)), dtype=np.complex64)
+            first = 0
+            for channel, own in points.items():
+                source = states.action(channel.source, channel.sides, keys) @ self.answers.state
+                sources[:, RIGHT, first : first + len(own)] = source[:, None]
+                first += len(own)
+            return sources
 
-        return _Solutions(
-            system=self.systems.of(next(iter(points)).sector),
-            z=np.hstack(list(points.values())),
-            right=[row for channel in points for row in answers.right[channel]],
-            left=[row for channel in points for row in answers.left[channel]],
-            given=given,
+        both = _side_by_side(
+            [self.answers.right[channel] for channel in points],
+            [self.answers.left[channel] for channel in points],
         )
-
-
-Given = Callable[[int], tuple[Array | None, Array | None]]  # b and p of a point; None for zero
+        system = self.systems.of(next(iter(points)).sector)
+        return _Solutions(system=system, z=z, both=both, given=given)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Solutions:
-    """This rank's rows of r and l at the points z. ``given`` takes leaders and their hashes."""
+    """``both`` holds r and l at the points z, indexed (row, side, point).
+
+    ``given`` takes some leaders and their hashes, and returns their b and p in the same form.
+    """
 
     system: System
     z: Points
-    right: list[Array]
-    left: list[Array]
-    given: Callable[[Keys, Array], Given]
+    both: Array
+    given: Callable[[Keys, Array], Array]
 
-    @property
-    def members(self) -> Orbits:
-        return _orbits(self.system)
+    def effects(self, terms: Terms, keys: Keys, hashes: Array) -> RealArray:
+        """Returns the largest |u v / (Lambda_jj - iz)| of each neighbour j, alone in its orbit."""
+        rows = _rows(self.system)
+        effects = [np.zeros(0)]
+        for first in range(0, len(keys), NEIGHBOURS_PER_PASS):
+            part = slice(first, first + NEIGHBOURS_PER_PASS)
+            chunks = terms.chunks(keys[part], _orbits(self.system))
+            lengths, entries = (np.concatenate(pieces) for pieces in zip(*chunks, strict=True))
+            entries[:, 0] = rows.take(entries[:, 0])
+            given = self.given(keys[part], hashes[part])
+            effects.append(terms.effects((lengths, entries), keys[part], self.both, given, self.z))
+        return np.concatenate(effects)
 
-    def each(self) -> Iterator[tuple[complex, Array, Array]]:
-        return zip(self.z, self.right, self.left, strict=True)
+
+def _side_by_side(right: list[Array], left: list[Array]) -> Array:
+    """Returns solutions that are indexed (point, row) as one array, indexed (row, side, point)."""
+    both = np.empty((right[0].shape[1], 2, sum(map(len, right))), dtype=np.complex64)
+    np.concatenate([part.T for part in right], axis=1, out=both[:, RIGHT])
+    np.concatenate([part.T for part in left], axis=1, out=both[:, LEFT])
+    return both
+
+
+def _rows(system: System) -> Array:
+    """Returns the row that each listed orbit has in the system's vectors."""
+    return system.reduction.places >> KIND_BITS
 
 
 def _orbits(system: System) -> Orbits:
