@@ -60,7 +60,7 @@ class Record:
     def __init__(self, *members: int | Array) -> None:
         self._members = members
         layout = _layout(tuple(isinstance(member, np.ndarray) for member in members))
-        self.struct = layout(*map(_argument, members))
+        self.struct = layout(*map(argument, members))
 
 
 @cache
@@ -70,7 +70,8 @@ def _layout(are_pointers: tuple[bool, ...]) -> Any:
     return type("Layout", (ctypes.Structure,), {"_fields_": fields})
 
 
-def _argument(value: "int | Array | Record") -> Any:
+def argument(value: "int | Array | Record") -> Any:
+    """Returns a value as ctypes passes it: a pointer, or a 64-bit integer."""
     if isinstance(value, Record):
         return ctypes.byref(value.struct)
     if isinstance(value, np.ndarray):
@@ -82,9 +83,10 @@ def _argument(value: "int | Array | Record") -> Any:
 def bound(name: str, *arguments: int | Array | Record) -> Callable[..., int]:
     """For many calls with the same arrays, which the caller must keep alive.
 
-    The caller also gives each the type that the C function declares. Further arguments are ints.
+    The caller also gives each the type that the C function declares. A call may add further
+    arguments, which are ints of C or come from ``argument``.
     """
-    return partial(_function(AVX2 if uses_avx2() else PORTABLE, name), *map(_argument, arguments))
+    return partial(_function(AVX2 if uses_avx2() else PORTABLE, name), *map(argument, arguments))
 
 
 def call(name: str, *arguments: int | Array | Record) -> int:

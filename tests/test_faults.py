@@ -118,7 +118,7 @@ def test_a_long_solve_keeps_its_finished_frequencies(capsys, monkeypatch):
         "--set=solver.level=1",
         "--set=model.U=0.1",
     ]
-    solve, calls = points.solve_checked, []
+    solve, calls = points.PointSolver._solve, []
 
     def counted(*arguments):
         calls.append(1)
@@ -126,7 +126,7 @@ def test_a_long_solve_keeps_its_finished_frequencies(capsys, monkeypatch):
             vigil.stop_requested.set()
         return solve(*arguments)
 
-    monkeypatch.setattr(points, "solve_checked", counted)
+    monkeypatch.setattr(points.PointSolver, "_solve", counted)
     try:
         inline(capsys, *words, expect=75)
     finally:

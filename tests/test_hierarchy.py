@@ -1,5 +1,7 @@
+from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from itertools import combinations
+from threading import Barrier
 from types import SimpleNamespace
 
 import numpy as np
@@ -128,7 +130,7 @@ def test_ranks_rows_join_to_the_generator_and_its_transpose(change):
     rule = rule_by_weight(balanced.weights)
     group = ((), MIRROR) if any(change) else (symmetries(model), None)
     baths = [balanced.modes] * 2
-    system, _ = generator(model, Charges.of(model, SPINS), baths, rule, change, *group, staged=True)
+    system, _ = generator(model, Charges.of(model, SPINS), baths, rule, change, *group, parts=3)
     parameters, pinned = Parameters.of(model.hamiltonian, baths, rule), [np.eye(4)]
     whole = system.generator(parameters, ALONE, 0.7, pinned).to_csr().toarray()
     parts = [system.generator(parameters, one_of(3, rank), 0.7, pinned) for rank in range(3)]
@@ -138,6 +140,36 @@ def test_ranks_rows_join_to_the_generator_and_its_transpose(change):
         system.metric(system.span()),
     )
     np.testing.assert_allclose(metric[:, None] * back / metric, whole.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("change", [[0, 0], [1, 0]])
+def test_builders_each_get_the_matrix_that_one_rank_builds(change, monkeypatch):
+    monkeypatch.setattr("heom_mpi.hierarchy.coded.SHORTEST_TURN", 7)
+    model, balanced = LocalModel.checked(hubbard(3.0)), balance(EXPONENTS, 1.0, particle_hole=True)
+    rule, baths = rule_by_weight(balanced.weights), [balanced.modes] * 2
+    group = ((), MIRROR) if any(change) else (symmetries(model), None)
+    parts = (model, Charges.of(model, SPINS), baths, rule, change, *group)
+    systems = [generator(*parts, parts=1)[0] for _ in range(3)]
+    arguments = (Parameters.of(model.hamiltonian, baths, rule), ALONE, 0.7, [np.eye(4)])
+    expected = systems[0].generator(*arguments).layout
+    systems[1].forget_pattern()  # the others have theirs, and must still take part
+    given, meeting = [None] * 3, Barrier(3, timeout=30)
+
+    def built(rank):
+        def whole(local):
+            given[rank] = local
+            meeting.wait()
+            joined = np.concatenate(given)
+            meeting.wait()
+            return joined
+
+        return systems[rank].generator(*arguments, SimpleNamespace(size=3, rank=rank, whole=whole))
+
+    with ThreadPoolExecutor(3) as threads:
+        for matrix in threads.map(built, range(3)):
+            assert matrix.layout is not expected
+            for name in ("starts", "sides", "entries"):
+                assert np.array_equal(getattr(matrix.layout, name), getattr(expected, name))
 
 
 @given(

@@ -1,3 +1,6 @@
+from contextlib import closing
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -7,9 +10,10 @@ from support.commands import needs_petsc
 from heom_mpi import compiled
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.coded import CodedMatrix, Layout
-from heom_mpi.hierarchy.stages import Stages
+from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.krylov.backend import load_backend
-from heom_mpi.krylov.checked import Guesses, Solvers, solve_checked
+from heom_mpi.krylov.checked import Guesses, Solvers
+from heom_mpi.krylov.interfaces import ASSEMBLED, SWEPT
 from heom_mpi.krylov.lanczos import ConvergenceTest, Lanczos
 from heom_mpi.krylov.projection import Projection
 from heom_mpi.matrix.pairs import Pairs
@@ -18,6 +22,7 @@ from heom_mpi.matrix.splitting import Splitting
 from heom_mpi.parallel.group import Group
 
 SHIFTS = np.array([0.1 - 1j, 0.5, 2j])
+BACKENDS = ["scipy", pytest.param("petsc", marks=needs_petsc)]
 TEST = ConvergenceTest(
     shifts=SHIFTS,
     tolerances=np.full(3, 1e-11),
@@ -45,7 +50,7 @@ def rows_of(matrix, weights=(1.0, -2.0, 3.0), spare=0):
     row, column = np.nonzero(abs(links) + abs(links.T))
     chunk = np.bincount(row, minlength=len(matrix)), np.column_stack([column, range(len(row))])
     table = np.column_stack([links[row, column], links[column, row] * metric[column] / metric[row]])
-    layout, diagonal = Layout.of([chunk], Stages.unordered(len(matrix))), matrix.diagonal().copy()
+    layout, diagonal = Layout.whole(lambda _: [chunk], len(matrix), ALONE), matrix.diagonal().copy()
     coded = CodedMatrix(layout=layout, table=table, diagonal=diagonal, metric=metric)
     return Rows(coded, Group(), spare)
 
@@ -85,11 +90,12 @@ def test_the_splitting_is_exact_for_a_chain(wide, monkeypatch):
     dense, rhs, _ = system(size=30)
     matrix = np.diag(dense.diagonal()) + np.diag(rhs[1:] / 3, 1) + np.diag(rhs[:-1] ** 2 / 9, -1)
     rows = rows_of(matrix, weights=[1.0])
-    splitting, moved = Splitting(rows, rows.matrix.table[:, 0], 0.0), np.empty_like(rhs)
+    splitting, moved = Splitting(rows, (0,), 0.0), np.empty_like(rhs)
     splitting.move(0.4j)
     splitting.multiply(rhs, moved)
     np.testing.assert_allclose(moved, rhs, atol=1e-12)
-    found = splitting.solution(splitting.right_hand_side(rhs))
+    splitting.right_hand_side(rhs, moved)
+    found = splitting.solution(moved)
     np.testing.assert_allclose(found, np.linalg.solve(matrix + 0.4j * np.eye(30), rhs), atol=1e-12)
 
 
@@ -113,20 +119,50 @@ def test_a_serious_breakdown_is_handled():
     )
 
 
-@pytest.mark.parametrize("name", ["scipy", pytest.param("petsc", marks=needs_petsc)])
-def test_backends_solve_shifted_systems(name):
-    matrix, rhs, _ = system()
+@pytest.mark.parametrize("name", BACKENDS)
+@pytest.mark.parametrize("method", [SWEPT, *ASSEMBLED])
+@pytest.mark.parametrize("real", [False, True])
+def test_each_method_solves_shifted_systems_whatever_came_before(name, method, real, monkeypatch):
+    matrix, rhs, _ = system(real)
     matrix[3, 3] = 0
-    rows = rows_of(matrix)
-    solver = load_backend(name).solver(rows, 0.3)
-    for shift, expected in zip(SHIFTS, exact(matrix, rhs), strict=True):
-        solved = solve_checked(solver, rows, shift, rhs, 0 * rhs, 1e-11)
-        np.testing.assert_allclose(solved.vector, expected, atol=1e-8)
-        assert solve_checked(solver, rows, shift, rhs, expected, 1e-11).iterations == 0
-    solver.close()
+    backend, rows = load_backend(name), rows_of(matrix)
+    monkeypatch.setattr(backend, "methods", lambda _: [method])
+    with closing(Solvers(backend, rows, 0.3)) as solvers:
+        for shift, expected in zip(SHIFTS, exact(matrix, rhs), strict=True):
+            (solved,) = solvers.solve(shift, [rhs], [], 1e-11)
+            np.testing.assert_allclose(solved.vector, expected, atol=1e-8)
+            np.testing.assert_allclose(solved.product, matrix @ expected, atol=1e-8)
+            assert solvers.solve(shift, [rhs], [expected], 1e-11)[0].iterations == 0
+        (late,) = solvers.solve(SHIFTS[-1] + 0.01, [rhs], [], 1e-4)
+    with closing(Solvers(backend, rows, 0.3)) as solvers:
+        (fresh,) = solvers.solve(SHIFTS[-1] + 0.01, [rhs], [], 1e-4)
+    assert np.array_equal(late.vector, fresh.vector)
 
 
-@pytest.mark.parametrize("name", ["scipy", pytest.param("petsc", marks=needs_petsc)])
+@needs_petsc
+@pytest.mark.parametrize("count", [1, 2])
+def test_petscs_own_bicgstab_does_the_iterations(count, capfd):
+    matrix, *sources = system()
+    backend, rows, watched = load_backend("petsc"), rows_of(matrix), []
+    from petsc4py import PETSc
+
+    rows.group.watch = watched.append
+    options, names = PETSc.Options(), ("ksp_view", "ksp_converged_reason")
+    for name in names:
+        options[name] = None
+    try:
+        with closing(Solvers(backend, rows, 0.3)) as solvers:
+            solved = solvers.solve(0.5, sources[:count], [], 1e-9)[0]
+    finally:
+        for name in names:
+            del options[name]
+    shown = capfd.readouterr().out
+    assert "type: bcgs" in shown and f"CONVERGED_RTOL iterations {solved.iterations}\n" in shown
+    assert solved.iterations > 2 and watched == list(range(solved.iterations + 1))
+    np.testing.assert_allclose(solved.vector, exact(matrix, sources[0])[1], atol=1e-7)
+
+
+@pytest.mark.parametrize("name", BACKENDS)
 @pytest.mark.parametrize("transposed", [False, True])
 def test_two_systems_are_solved_at_once(name, transposed):
     matrix, rhs, probe = system()
@@ -146,26 +182,28 @@ def test_two_systems_are_solved_at_once(name, transposed):
 def test_more_entries_than_petsc_can_count_are_never_assembled(monkeypatch):
     backend, rows = load_backend("petsc"), rows_of(system()[0])
     monkeypatch.setattr("heom_mpi.krylov.petsc_backend.MOST_ENTRIES", 1000)
-    solver = backend.solver(rows, 0.3)
-    assert solver.attempts == 1
-    solver.close()
+    assert backend.methods(rows) == [SWEPT]
     monkeypatch.setattr(compiled, "is_built", lambda: False)
     with pytest.raises(InputError, match="64-bit indices"):
-        backend.solver(rows, 0.3)
+        backend.methods(rows)
 
 
 @pytest.mark.parametrize("honest_from", [1, 5])
 def test_a_solvers_claim_of_success_is_not_believed(honest_from):
     matrix, rhs, _ = system()
-    rows, truth = rows_of(matrix), exact(matrix, rhs)[0]
 
-    class Liar:
-        attempts = 3
+    def liar(rows, method, factoring):
+        """Its first answer is a little off, and it has nothing to add."""
+        factors = iter(
+            [1 if ASSEMBLED.index(method) >= honest_from else 1.002 * (not method.restart)]
+        )
+        return SimpleNamespace(
+            solve=lambda shift, rhs, *_: (next(factors, 0) * exact(matrix, rhs)[0], 1),
+            close=lambda: None,
+        )
 
-        def solve(self, shift, rhs, guess, tolerance, attempt):
-            return truth * (1 if attempt >= honest_from else 1.002), 1
-
-    solved = solve_checked(Liar(), rows, SHIFTS[0], rhs, 0 * rhs, 1e-8)
+    backend = SimpleNamespace(methods=lambda _: ASSEMBLED, assembled_solver=liar)
+    (solved,) = Solvers(backend, rows_of(matrix), 0.3).solve(SHIFTS[0], [rhs], [], 1e-8)
     assert solved.attempt == min(honest_from, 2)
     assert solved.residual == pytest.approx(0 if honest_from == 1 else 0.002, abs=1e-10)
 

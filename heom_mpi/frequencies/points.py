@@ -13,8 +13,7 @@ from heom_mpi.errors import Stopped
 from heom_mpi.frequencies.curves import KrylovCurve, ProjectedCurve
 from heom_mpi.frequencies.rounds import Rounds
 from heom_mpi.impurity.channels import Channel
-from heom_mpi.krylov.checked import Guesses, LinearSolution, solve_checked
-from heom_mpi.krylov.interfaces import Solver
+from heom_mpi.krylov.checked import Guesses, LinearSolution, Solvers
 from heom_mpi.krylov.lanczos import Breakdown, ConvergenceTest, Lanczos, allowed_errors
 from heom_mpi.krylov.teams import Crew
 from heom_mpi.krylov.transforms import made_real
@@ -71,11 +70,11 @@ class PointSolver:
     """Serves one channel, and keeps its factors and earlier solutions from batch to batch."""
 
     def __init__(self, crew: Crew, rows: Rows, source: Array, probe: Array) -> None:
-        self._crew, self._rows, self._lanes = crew, rows, rows.lanes
+        self._crew, self._rows = crew, rows
         (self._source, first), (self._probe, second) = (made_real(v, rows) for v in (source, probe))
         self._factor = -1j * first * second
         self._probed = np.flatnonzero(self._probe)
-        self._solver: Solver | None = None
+        self._solvers = Solvers(crew.backend, rows, crew.factor_shift, keeps_factors=True)
         self._guesses: Guesses | None = None
         self.iterations = 0
 
@@ -83,7 +82,7 @@ class PointSolver:
         moved = np.column_stack([1j * self._source, self._rows.multiply(self._source)])
         answer = partial(SolvedBatch, channel=batch.channel.name, moments=self._values(moved))
         self.iterations, nothing = 0, np.zeros((0, COLUMNS))
-        if not self._lanes.norm(self._source):
+        if not self._rows.group.norm(self._source):
             zeros = np.column_stack([batch.z, np.zeros((len(batch.z), COLUMNS - 1))])
             return answer(table=nothing, failed=batch.method) if batch.test else answer(table=zeros)
         if batch.test is None:
@@ -96,8 +95,7 @@ class PointSolver:
         return answer(table=self._table(rows), curve=curve, unsettled=unsettled)
 
     def close(self) -> None:
-        if self._solver is not None:
-            self._solver.close()
+        self._solvers.close()
 
     def _table(self, rows: Iterator[tuple[complex, ...]]) -> Array:
         table = []
@@ -110,15 +108,10 @@ class PointSolver:
     def _values(self, vectors: Array) -> Array:
         """Of each column."""
         terms = self._probe[self._probed] * vectors[self._probed].T
-        return self._factor * self._lanes.total(self._lanes.summer(self._probed)(terms))
+        return self._factor * self._rows.group.sum(terms.sum(axis=-1))
 
     def _solve(self, z: complex, guess: Array, tolerance: float) -> LinearSolution:
-        self._solver = self._solver or self._crew.backend.solver(
-            self._rows, self._crew.factor_shift
-        )
-        solved = solve_checked(
-            self._solver, self._rows, -1j * z, self._source + 0j, guess, tolerance
-        )
+        (solved,) = self._solvers.solve(-1j * z, [self._source], [guess], tolerance)
         self.iterations += solved.iterations
         return solved
 

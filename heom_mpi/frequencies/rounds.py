@@ -51,7 +51,7 @@ class Rounds:
 
     def _add(self, teams: Teams, points: Points, residuals: Array) -> None:
         """The spaces get what each point's solutions add to the projected ones."""
-        shifts, projection, norm = -1j * points, self.projection, self._rows.lanes.norm
+        shifts, projection, norm = -1j * points, self.projection, self._rows.group.norm
         sizes, tasks = [norm(source) for source in projection.sources], []
         for shift, residual in zip(shifts, residuals, strict=True):
             missing = projection.residuals(shift) if len(self.solved) else projection.sources

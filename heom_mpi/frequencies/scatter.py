@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from heom_mpi.frequencies.points import Batch, PointSolver, SolvedBatch
-from heom_mpi.hierarchy.coded import CodedMatrix
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.equations import FACTOR_SHIFT
 from heom_mpi.impurity.workspace import Workspace
@@ -27,10 +26,11 @@ def assemble_on_root(space: Workspace, key: SectorKey, real: bool) -> None:
 def broadcast_generator(space: Workspace, key: SectorKey, real: bool, keepers: list[int]) -> None:
     with space.watch("broadcast"):
         held = space.rows.pop(space.system(key, real)) if space.ranks.is_root else None
-        arrays = space.ranks.broadcast(held.matrix.to_arrays() if held else [])
+        matrix = space.ranks.comm.bcast(held.matrix if held else None) if space.ranks.comm else None
     if space.ranks.rank in keepers:
         system = space.system(key, real)
-        matrix = CodedMatrix.from_arrays(arrays, system.stages)
+        matrix = held.matrix if held else matrix
+        assert matrix is not None
         space.rows[system] = Rows(matrix, space.group, space.equations.spare)
 
 

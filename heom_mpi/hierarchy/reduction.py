@@ -27,8 +27,7 @@ class Reduction:
     """Row j of the small system comes from the unknown ``rows[j]``, and stands for ``members[j]``.
 
     ``places`` holds each unknown's j and kind. Under a ``mirror``, which acts together with the
-    adjoint, u lists real and ``imaginary`` parts, and the small system is real. One that has been
-    ``narrowed`` lists only the rows of a ``span``, and then the ``others``.
+    adjoint, u lists real and ``imaginary`` parts, and the small system is real.
     """
 
     rows: NDArray[np.int32]
@@ -36,9 +35,6 @@ class Reduction:
     imaginary: NDArray[np.bool_]
     places: NDArray[np.int32]
     mirror: Symmetry | None
-    span: slice
-    others: IntArray
-    count: int
 
     @classmethod
     def of(
@@ -70,28 +66,10 @@ class Reduction:
             imaginary=(kinds[rows] == IMAGINARY) | (np.diff(rows, prepend=np.int32(-1)) == 0),
             places=first[leaders] << KIND_BITS | kinds,
             mirror=mirror,
-            span=slice(0, len(rows)),
-            others=rows[:0],
-            count=len(rows),
         )
 
     def __len__(self) -> int:
-        return self.count
-
-    def narrowed(self, span: slice, others: IntArray) -> "Reduction":
-        """The ``others`` must ascend."""
-        kept = np.append(np.arange(span.start, span.stop), others)
-        lists = {name: getattr(self, name)[kept] for name in ("rows", "members", "imaginary")}
-        return replace(self, span=span, others=others, **lists)
-
-    def listed(self, rows: slice | IntArray) -> slice | IntArray:
-        """Where some rows stand in the lists."""
-        start, stop = self.span.start, self.span.stop
-        if isinstance(rows, slice):
-            assert start <= rows.start and rows.stop <= stop
-            return slice(rows.start - start, rows.stop - start)
-        beyond = stop - start + np.searchsorted(self.others, rows)
-        return np.where((start <= rows) & (rows < stop), rows - start, beyond)
+        return len(self.rows)
 
     def reordered(self, order: NDArray[np.int32]) -> "Reduction":
         """With these rows in turn. The two parts of an unknown must stay together."""
@@ -123,7 +101,7 @@ class Reduction:
         Only the ``wanted`` codes of the folded table get entries.
         """
         lengths, entries = chunk[0].astype(np.int32), chunk[1]
-        imaginary, parts = self.imaginary[self.listed(rows)], 1 + bool(self.mirror)
+        imaginary, parts = self.imaginary[rows], 1 + bool(self.mirror)
         half = len(wanted) // 2 * bool(self.mirror)
         if compiled.is_built():
             folded = np.empty((parts * len(entries) + 1, 2), dtype=np.int32)
@@ -142,8 +120,8 @@ class Reduction:
     def partners(self, span: slice) -> tuple[IntArray, IntArray]:
         """The rows in a span whose unknown has both parts, and the way to the other one."""
         own = np.arange(span.start, span.stop)
-        paired = own[self.places[self.rows[self.listed(span)]] % 2**KIND_BITS == BOTH]
-        return paired, np.where(self.imaginary[self.listed(paired)], -1, 1)
+        paired = own[self.places[self.rows[span]] % 2**KIND_BITS == BOTH]
+        return paired, np.where(self.imaginary[paired], -1, 1)
 
 
 def _leaders(

@@ -1,6 +1,6 @@
 """One sector's generator in its symmetry-reduced basis, with its sources and probes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -30,8 +30,9 @@ class _Pattern:
     wanted: Array
     top: IntArray
 
-    def suits(self, sharers: Sharers, wanted: Array, top: IntArray) -> bool:
-        same = (self.layout.rank, self.layout.ranks) == (sharers.rank, sharers.size)
+    def suits(self, group: Sharers, wanted: Array, top: IntArray) -> bool:
+        """Returns whether the layout has this rank's rows, with every entry that is needed."""
+        same = (self.layout.part, self.layout.stages.parts) == (group.rank, group.size)
         return same and np.array_equal(top, self.top) and not wanted[~self.wanted].any()
 
 
@@ -39,8 +40,9 @@ class System:
     """Builds a rank's rows, and keeps their pattern for the next parameters.
 
     Every rank holds the numbering, at a few bytes an unknown; all else is by ``span`` of rows. A
-    list of orbits has its ``symmetries`` built in. The ``sharers`` must all make theirs at once.
-    Given some ``parameters``, the rows are ordered by stages, and a rank knows only its own.
+    list of orbits has its ``symmetries`` built in. The ``builders`` must all make theirs at once.
+    Given some ``parameters``, the rows are put in the order of a sweep, and cut into ``parts`` for
+    the ranks that will share them.
     """
 
     def __init__(
@@ -48,18 +50,21 @@ class System:
         sector: Sector | Orbits,
         symmetries: Sequence[Symmetry] = (),
         mirror: Symmetry | None = None,
-        sharers: Sharers = ALONE,
+        builders: Sharers = ALONE,
         parameters: Parameters | None = None,
+        parts: int = 1,
     ) -> None:
-        self.sector, self.reduction = sector, Reduction.of(sector, symmetries, mirror, sharers)
-        self.stages = Stages.unordered(len(self))
+        self.sector = sector
+        self.reduction = Reduction.of(sector, symmetries, mirror, builders)
+        self.stages = Stages.whole(len(self))
         if parameters is not None:
-            found = sharers.whole(self._stages(share_of(len(self), sharers)))
-            work = partial(self._work, parameters, sharers)
-            self.stages, order = Stages.of(found >> 1, found % 2 == 1, work)
+            found = builders.whole(self._stages(share_of(len(self), builders)))
+            if parts > 1:
+                work = partial(self._work, parameters, builders)
+                self.stages, order = Stages.of(found >> 1, found % 2 == 1, work, parts)
+            else:
+                order = np.argsort(~(found >> 1), kind="stable").astype(np.int32)
             self.reduction = self.reduction.reordered(order)
-            top = self.reading(sector.shallow_keys(0, np.arange(4**sector.flavours)))[1]
-            self.reduction = self.reduction.narrowed(self.span(sharers), np.unique(top))
         self._kept: _Pattern | None = None
         self._known_keys: tuple[slice, Keys] | None = None
 
@@ -73,51 +78,66 @@ class System:
             found.append(2 * self.sector.stages(keys[1:]) + begins)
         return np.concatenate(found)
 
-    def _work(self, parameters: Parameters, sharers: Sharers, rows: IntArray) -> Array:
-        own, lengths = rows[share_of(len(rows), sharers)], np.zeros(0, dtype=int)
+    def _work(self, parameters: Parameters, builders: Sharers, rows: IntArray) -> Array:
+        """Returns what each of these rows costs in a product, in entries."""
+        own, lengths = rows[share_of(len(rows), builders)], np.zeros(0, dtype=int)
         keys = self.sector.keys_at(self.reduction.rows[own])
         wanted = np.asarray(self.reduction.folded_table(parameters.table).any(axis=1))
         for chunk in Terms(self.sector.rule, parameters).chunks(keys, self.sector):
             folded = self.reduction.fold(chunk, own[len(lengths) :][: len(chunk[0])], wanted)
             lengths = np.append(lengths, folded[0])
-        return sharers.whole(lengths) + ROW_COST
+        return builders.whole(lengths) + ROW_COST
 
     def __len__(self) -> int:
         return len(self.reduction)
 
     def multiplicity(self, rows: slice | IntArray) -> Array:
         """How many unknowns each entry of a vector stands for."""
-        own = self.reduction.listed(rows)
-        return self.reduction.members[own] * self.sector.sizes_at(self.reduction.rows[own])
+        return self.reduction.members[rows] * self.sector.sizes_at(self.reduction.rows[rows])
 
     def metric(self, rows: slice | IntArray) -> RealArray:
-        """As in ``CodedMatrix``."""
-        return self.multiplicity(rows) * (
-            1.0 - 2 * self.reduction.imaginary[self.reduction.listed(rows)]
-        )
+        """Returns the weights of these rows in the product of two vectors; see ``coded.py``."""
+        return self.multiplicity(rows) * (1.0 - 2 * self.reduction.imaginary[rows])
 
     def keys(self, span: slice) -> Keys:
         if self._known_keys is None or self._known_keys[0] != span:
-            unknowns = self.reduction.rows[self.reduction.listed(span)]
-            self._known_keys = (span, self.sector.keys_at(unknowns))
+            self._known_keys = (span, self.sector.keys_at(self.reduction.rows[span]))
         return self._known_keys[1]
 
-    def span(self, sharers: Sharers = ALONE) -> slice:
-        return self.stages.span(sharers.rank, sharers.size)
+    def span(self, group: Sharers = ALONE) -> slice:
+        """Returns this rank's rows. A group is one rank, or has one for each of the parts."""
+        if group.size == 1:
+            return slice(0, len(self))
+        assert group.size == self.stages.parts
+        return self.stages.span(group.rank)
 
     def generator(
-        self, parameters: Parameters, sharers: Sharers, rate: float, pinned: Sequence[Array]
+        self,
+        parameters: Parameters,
+        group: Sharers,
+        rate: float,
+        pinned: Sequence[Array],
+        builders: Sharers = ALONE,
     ) -> CodedMatrix:
-        """A rank's rows of Lambda + rate sum_O O tr(O .) / tr(O^2), for the pinned operators O.
+        """Returns a rank's rows of Lambda + rate sum_O O tr(O .) / tr(O^2), for the pinned O.
 
         Pinning the identity removes the zero mode, and changes nothing on a traceless vector.
+        If the ``group`` is one rank, all ``builders`` call this at once, share the work, and each
+        get the whole matrix. The ranks of a larger group each build their own rows.
         """
-        reduction, span = self.reduction, self.span(sharers)
+        reduction, span = self.reduction, self.span(group)
         table, (top, pins) = reduction.folded_table(parameters.table), self._pins(rate, pinned)
         wanted = np.asarray(table.any(axis=1))
-        if self._kept is None or not self._kept.suits(sharers, wanted, top):
-            self._kept, chunks = None, self._chunks(parameters, span, wanted, top)
-            layout = Layout.of(chunks, self.stages, sharers.rank, sharers.size)
+        is_kept = self._kept is not None and self._kept.suits(group, wanted, top)
+        if group.size == 1:  # the builders must agree, though some have built one alone before
+            is_kept = bool(builders.whole(np.array([is_kept])).all())
+        if self._kept is None or not is_kept:
+            self._kept = None  # frees it before the next is built
+            chunks_of = self._lister(parameters, span, wanted, top)
+            if group.size == 1:
+                layout = Layout.whole(chunks_of, len(self), builders)
+            else:
+                layout = Layout.of_part(chunks_of(span), self.stages, group.rank)
             self._kept = _Pattern(layout=layout, wanted=wanted, top=top)
         diagonal = parameters.diagonal(self.keys(span))
         paired, way = reduction.partners(span)
@@ -151,20 +171,32 @@ class System:
         traces = (reader @ flat[:, elements].T).T
         return top[traces.any(axis=0)], traces[:, traces.any(axis=0)]
 
-    def _chunks(
+    def _lister(
         self, parameters: Parameters, span: slice, wanted: Array, top: IntArray
-    ) -> Iterator[Chunk]:
-        """After the generator's codes come the pinning's, and those of a real system's diagonal."""
+    ) -> Callable[[slice], Iterator[Chunk]]:
+        """Returns a function that lists the entries of some rows within a rank's ``span``.
+
+        After the generator's codes come the pinning's, and those of a real system's diagonal.
+        """
+        terms, keys = Terms(self.sector.rule, parameters), self.keys(span)
         paired, way = self.reduction.partners(span)
         rows = np.append(np.repeat(top, len(top)), paired)
         columns = np.append(np.tile(top, len(top)), paired + way)
-        first, order = span.start, np.argsort(rows, kind="stable")
+        order = np.argsort(rows, kind="stable")
         ascending = rows[order]
-        for chunk in Terms(self.sector.rule, parameters).chunks(self.keys(span), self.sector):
-            own = order[slice(*np.searchsorted(ascending, [first, first + len(chunk[0])]))]
-            chunk = self.reduction.fold(chunk, slice(first, first + len(chunk[0])), wanted)
-            yield with_entries(chunk, rows[own] - first, columns[own], len(wanted) + own)
-            first += len(chunk[0])
+
+        def chunks_of(some: slice) -> Iterator[Chunk]:
+            first = some.start
+            for chunk in terms.chunks(
+                keys[first - span.start : some.stop - span.start], self.sector
+            ):
+                stop = first + len(chunk[0])
+                own = order[slice(*np.searchsorted(ascending, [first, stop]))]
+                chunk = self.reduction.fold(chunk, slice(first, stop), wanted)
+                yield with_entries(chunk, rows[own] - first, columns[own], len(wanted) + own)
+                first = stop
+
+        return chunks_of
 
     def reading(self, keys: Keys) -> Triplets:
         """The matrix from a vector to its values at some keys."""
@@ -223,7 +255,7 @@ class System:
         self, operator: Operator, sides: tuple[float, float], span: slice, state: "System"
     ) -> sparse.csr_array:
         """Some rows of this system's form of the state's ``action``, built in passes."""
-        keys, imaginary = self.keys(span), self.reduction.imaginary[self.reduction.listed(span)]
+        keys, imaginary = self.keys(span), self.reduction.imaginary[span]
         firsts = range(0, max(len(keys), 1), UNKNOWNS_PER_PASS)
         passes = (slice(first, first + UNKNOWNS_PER_PASS) for first in firsts)
         parts = [self._source(operator, sides, keys[p], imaginary[p], state) for p in passes]

@@ -59,7 +59,7 @@ def origins(
 class Unknowns(ABC):
     """They are numbered so that those of one operator are together.
 
-    Neighbours in that order share their weak indices, so most links stay within a lane.
+    Neighbours in that order share their weak indices, so most links stay within a rank.
     """
 
     rule: IndexRule

@@ -32,7 +32,9 @@ class Systems:
         mirror = key.mirror if key and real and equations.may_be_real else None
         if (name := (key, mirror is not None)) not in self._built:
             sector, folded = equations.hierarchy.numbered(equations.structure, key, self.group)
-            self._built[name] = System(sector, folded, mirror, self.group, equations.parameters)
+            self._built[name] = System(
+                sector, folded, mirror, self.group, equations.parameters, self.group.size
+            )
         return self._built[name]
 
     def source(self, channel: Channel, real: bool, state: Array) -> Array:

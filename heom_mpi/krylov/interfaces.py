@@ -1,41 +1,58 @@
-"""What PETSc and SciPy both provide."""
+"""What PETSc and SciPy both provide, and the ladder of methods that a solve climbs."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 from heom_mpi._types import Array
 from heom_mpi.matrix.rows import Rows
+from heom_mpi.matrix.splitting import Splitting
 
 # Factors are kept while the shift moves less than these multiples of theirs and of itself.
 # Keeping them longer saves factorisations, and costs iterations.
 KEPT_PER_FACTOR_SHIFT, KEPT_PER_SHIFT = 2, 0.2
 
 
-def needs_new_factors(shift: complex, factored_at: complex, factor_shift: float) -> bool:
-    return abs(shift - factored_at) > KEPT_PER_FACTOR_SHIFT * factor_shift + KEPT_PER_SHIFT * abs(
-        shift
-    )
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """A Krylov method, by PETSc's name. The preconditioner is "sweeps", "ilu" or "none"."""
+
+    krylov: str
+    preconditioner: str
+    most_iterations: int
+    restart: int = 0
+
+
+# Each is slower and safer than the one before. Only the first needs no assembled matrix.
+SWEPT = Method(krylov="bcgs", preconditioner="sweeps", most_iterations=400)
+ASSEMBLED = (
+    Method(krylov="bcgs", preconditioner="ilu", most_iterations=150),
+    Method(krylov="gmres", preconditioner="ilu", most_iterations=900, restart=150),
+    Method(krylov="lgmres", preconditioner="none", most_iterations=1500, restart=100),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Factoring:
+    """ILU gets the matrix with ``factor_shift`` added. Its factors may be kept for near shifts."""
+
+    factor_shift: float
+    keeps_factors: bool
+
+    def serves(self, shift: complex, factored_at: complex) -> bool:
+        """Returns whether the factors that were made for one shift may be used for another."""
+        reach = KEPT_PER_FACTOR_SHIFT * self.factor_shift + KEPT_PER_SHIFT * abs(shift)
+        return abs(shift - factored_at) <= (reach if self.keeps_factors else 0)
 
 
 class Solver(Protocol):
-    """Iterative solves of (A + shift) x = rhs. Their claims of success are not trusted."""
+    """One method for one matrix. Its claims of success are not trusted."""
 
-    attempts: int
+    def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
+        """Returns x with (A + shift) x ~ rhs, and the iterations, of which it takes ``most``.
 
-    def solve(
-        self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
-    ) -> tuple[Array, int]:
-        """The solution and the iterations taken. Later attempts use slower, safer methods."""
-
-    def close(self) -> None: ...
-
-
-class PairSolver(Protocol):
-    """Solves for the two columns of an array at once."""
-
-    def corrected(
-        self, shift: complex, rhs: Array, guess: Array, wanted: float, patience: int | None = None
-    ) -> tuple[Array, Array, int]:
-        """The solution, its true residual, whose norm should be as wanted, and the iterations."""
+        It starts from zero, and aims to leave this ``share`` of the residual. The next call may
+        overwrite x.
+        """
 
     def close(self) -> None: ...
 
@@ -46,11 +63,11 @@ class Backend(Protocol):
     shares_rows: bool
     failure: str | None  # why a PETSc that is installed is not used
 
-    def solver(self, rows: Rows, factor_shift: float, by_lane: bool = False) -> Solver:
-        """For complex vectors. ``factor_shift`` is added to the matrix for its factorisation.
+    def methods(self, rows: Rows) -> list[Method]:
+        """Returns those that it can use for this matrix, in the order of the ladder."""
 
-        With its sums ``by_lane``, it gives the same digits on any number of ranks.
-        """
+    def swept_solver(self, rows: Rows, splitting: Splitting) -> Solver:
+        """Returns the solver of the method SWEPT, for vectors or pairs as the splitting is."""
 
-    def pair_solver(self, rows: Rows, factor_shift: float, transposed: bool) -> PairSolver | None:
-        """None if it would be no faster. The second column may be that of the transpose."""
+    def assembled_solver(self, rows: Rows, method: Method, factoring: Factoring) -> Solver:
+        """Returns the solver of one of the methods ASSEMBLED, for single vectors."""

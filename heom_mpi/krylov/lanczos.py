@@ -36,7 +36,7 @@ LEAST_OVERLAP = 1e-3  # of probe and right-hand side; with less, the probe is a 
 RIPPLE_PER_RESIDUAL, RIPPLE_RANGE = 800, (0.002, 0.02)
 SECOND_RIPPLE = -0.3  # a long run is spoilt by chance, and a start far from the probe is slow
 
-Step = tuple[complex, complex, complex, Array]
+Step = tuple[complex, complex, complex, complex]
 
 
 class Breakdown(Exception):
@@ -82,8 +82,8 @@ class Lanczos:
     def __init__(
         self, rows: Rows, rhs: Array, probe: Array, keeps: bool = False, rough: bool = False
     ) -> None:
-        self._rows, self._group, self._lanes = rows, rows.group, rows.lanes
-        self._rhs, self._probe, self._norm = rhs, probe, rows.lanes.norm(rhs)
+        self._rows, self._group = rows, rows.group
+        self._rhs, self._probe, self._norm = rhs, probe, rows.group.norm(rhs)
         self._left = probe  # of the last start, in the matrix's metric
         self._kind = np.dtype(
             rhs.dtype.char.replace("d", "f").replace("D", "F") if rough else rhs.dtype
@@ -109,12 +109,12 @@ class Lanczos:
         raise Breakdown
 
     def _start(self, attempt: int, residual: float) -> Array:
-        lanes, span = self._lanes, self._rows.span
+        group, span = self._group, self._rows.span
         ripple = np.cos(np.arange(span.start, span.stop) ** 1.5)
-        rhs, probe, unit = (v / lanes.norm(v) for v in (self._rhs.conj(), self._probe, ripple))
+        rhs, probe, unit = (v / group.norm(v) for v in (self._rhs.conj(), self._probe, ripple))
         if attempt == 2:
             return rhs * (2 + ripple) + ripple / 1e3
-        overlaps = abs(lanes.sum(probe * rhs.conj())) > LEAST_OVERLAP
+        overlaps = abs(group.sum(np.vdot(rhs, probe))) > LEAST_OVERLAP
         share = SECOND_RIPPLE if attempt else np.clip(RIPPLE_PER_RESIDUAL * residual, *RIPPLE_RANGE)
         return (probe if overlaps else rhs) + share * unit
 
@@ -127,7 +127,6 @@ class Lanczos:
         settled_at = required_at = MAX_STEPS
         smallest, record, record_at = earlier, np.inf, 0
         while True:
-            self._rows.group.stop_if_asked()
             wanted = len(steps) + max(STEPS_PER_TEST, len(steps) // TEST_DIVISOR)
             try:
                 steps += islice(process, wanted - len(steps))
@@ -165,18 +164,20 @@ class Lanczos:
 
     def _matrix(self, steps: list[Step]) -> Tridiagonal:
         *bands, readouts = zip(*steps, strict=True)
-        readout = self._lanes.total(np.array(readouts).T)
+        readout = self._group.sum(np.array(readouts))
         return Tridiagonal.of([*np.array(bands), readout], self._norm)
 
     def _process(self, start: Array) -> Iterator[Step]:
-        """Yield alpha, beta, gamma and each lane's readout, until the space is exhausted."""
-        lanes, right = self._lanes, self._rhs / self._norm
-        self._left = start / (self._rows.matrix.metric * lanes.sum(start * right))
+        """Yield alpha, beta, gamma and this rank's readout, until the space is exhausted."""
+        right = self._rhs / self._norm
+        self._left = start / (self._rows.matrix.metric * self._group.sum(start @ right))
         pairs, probed = Pairs(self._rows, right, self._left), np.flatnonzero(self._probe)
-        probe, beta, summed = self._probe[probed], 0.0, lanes.summer(probed)
+        probe = self._probe[probed]
+        beta = 0.0
         gamma: complex = 0.0
         self._kept, self._beyond = [], None
         for step in count():
+            self._group.watch(step)
             self.steps += 1
             if step < self._room:
                 if step % REPLAY_BLOCK == 0:
@@ -184,7 +185,7 @@ class Lanczos:
                 self._kept[-1][step % REPLAY_BLOCK] = pairs.present[:, 0]
             elif step == self._room > 0:
                 self._beyond = pairs.copy()
-            readout = summed(probe * pairs.present[probed, 0])
+            readout = probe @ pairs.present[probed, 0]
             alpha = pairs.advance((gamma, beta))
             overlap, right_size, left_size = pairs.subtract(alpha)
             if right_size <= EXHAUSTED * (abs(alpha) + abs(beta) + abs(gamma)):
@@ -231,10 +232,10 @@ class Lanczos:
         wanted = np.array([weights[:, hardest], weights @ factors])
         readouts, vectors = [], np.zeros((2, len(self._rhs)), dtype=complex)
         for first, block in self._blocks(matrix):
-            readouts.append(self._lanes.products(block, others))
-            vectors += self._lanes.combined(wanted[:, first : first + len(block)], block)
+            readouts.append(block @ others.T)
+            vectors += wanted[:, first : first + len(block)] @ block
         residual = self._rows.residual(shifts[hardest], vectors[0], self._rhs)
-        return np.vstack(readouts).T @ weights, vectors[1], residual
+        return self._group.sum(np.vstack(readouts)).T @ weights, vectors[1], residual
 
     def _blocks(self, matrix: Tridiagonal) -> Iterator[tuple[int, Array]]:
         """The right vectors as the rows of arrays, each with the step of its first."""
@@ -256,9 +257,10 @@ class Lanczos:
         else:
             pairs, last = self._beyond.copy(), self._room - 1
             beta, gamma = matrix.below[last], matrix.above[last]
-        for alpha, *divisors in islice(zip(*matrix.bands[:3], strict=True), self._room, None):
+        for step in range(self._room, len(matrix.diagonal)):
+            self._group.watch(step)
             yield pairs.present[:, 0]
             pairs.advance((gamma, beta))
-            pairs.subtract(alpha)
-            beta, gamma = divisors
+            pairs.subtract(matrix.diagonal[step])
+            beta, gamma = matrix.below[step], matrix.above[step]
             pairs.accept((beta, gamma))

@@ -1,7 +1,6 @@
 """KSP solvers on a matrix whose entries PETSc holds: the fallbacks, and those that users choose."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,207 +8,171 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from heom_mpi._types import Array
-from heom_mpi.errors import Stopped
-from heom_mpi.krylov.interfaces import needs_new_factors
-from heom_mpi.krylov.petsc_library import BREAKDOWNS, IS_COMPLEX, comm_of, explained
+from heom_mpi.krylov.interfaces import ASSEMBLED, Factoring, Method
+from heom_mpi.krylov.petsc_library import (
+    BREAKDOWNS,
+    IS_COMPLEX,
+    Callbacks,
+    comm_of,
+    entries_of,
+    explained,
+)
 from heom_mpi.matrix.rows import Rows
-
-# Method, preconditioner, GMRES restart and iteration limit of each attempt.
-ATTEMPTS = (("bcgs", True, 0, 150), ("gmres", True, 150, 900), ("lgmres", False, 100, 1500))
+from heom_mpi.parallel.group import Group
 
 
-class _Matrix:
-    """A PETSc AIJ matrix, sequential or parallel, with two vectors."""
-
-    def __init__(self, matrix: sparse.csr_array, rows: Rows) -> None:
-        self.comm = comm_of(rows.group)
-        matrix.sort_indices()
-        sizes = (matrix.shape[0], matrix.shape[1])
-        arrays = (
-            matrix.indptr.astype(PETSc.IntType, copy=False),
-            matrix.indices.astype(PETSc.IntType, copy=False),
-            matrix.data.astype(PETSc.ScalarType, copy=False),
-        )
-        rows.group.guard()
-        self.mat = PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=self.comm)
-        self.first, self.second = self.mat.createVecs()
-
-    def close(self) -> None:
-        for held in (self.mat, self.first, self.second):
-            held.destroy()
-
-    def __del__(self) -> None:
-        # Collective destruction is safe: the ranks of a group drop their matrices in step.
-        if hasattr(self, "second") and not PETSc.Sys.isFinalized():
-            self.close()
-
-
-def _checker(matrix: Any) -> Any:
-    """A KSP for ``_accepts``."""
-    ksp = PETSc.KSP().create(matrix.getComm())
-    ksp.setOperators(matrix)
-    ksp.setType("richardson")
-    ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-    ksp.getPC().setType("none")
-    ksp.setInitialGuessNonzero(True)
-    return ksp
-
-
-def _accepts(ksp: Any, rhs: Any, guess: Any, tolerance: float) -> bool:
-    """Whether the guess is converged as it is, which saves factoring. It is overwritten if not."""
-    ksp.setTolerances(rtol=tolerance, max_it=1)
-    ksp.solve(rhs, guess)
-    return bool(ksp.getConvergedReason() > 0 and ksp.getIterationNumber() == 0)
-
-
-def _monitor(
-    watch: Callable[[int], None], stops: list[Stopped], _: Any, iteration: int, norm: float
-) -> None:
-    """Ends a solve on request, and notes that: recent petsc4py turns exceptions into codes.
-
-    It is no method, since a KSP that referred to its solver would keep that alive.
-    """
-    try:
-        watch(iteration)
-    except Stopped as stop:
-        stops.append(stop)
-        raise
-
-
-class AssembledSolver:
-    """One KSP on one matrix that is shifted in place. Each rank's rows are in the order of a sweep.
+def _for_petsc(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
+    """Returns the row starts, columns and values of a matrix, in PETSc's types.
 
     With real scalars, each complex number becomes the 2 x 2 block [[re, -im], [im, re]].
     """
+    if not IS_COMPLEX:
+        real, imaginary = matrix.data.real, matrix.data.imag
+        blocks = np.column_stack([real, -imaginary, imaginary, real]).reshape(-1, 2, 2)
+        shape = (2 * matrix.shape[0], 2 * matrix.shape[1])
+        matrix = sparse.bsr_array((blocks, matrix.indices, matrix.indptr), shape=shape).tocsr()
+    matrix.sort_indices()
+    return (
+        matrix.indptr.astype(PETSc.IntType, copy=False),
+        matrix.indices.astype(PETSc.IntType, copy=False),
+        matrix.data.astype(PETSc.ScalarType, copy=False),
+    )
 
-    def __init__(self, rows: Rows, factor_shift: float) -> None:
-        self._factor_shift, self._embedded = factor_shift, not IS_COMPLEX
-        self._parallel, self._watch = rows.group.size > 1, rows.group.watch
-        stages, ranks = rows.matrix.layout.stages, rows.group.size
-        self._order = stages.sweeping_order(rows.group.rank, ranks)
-        places = rows.group.whole(rows.span.start + np.argsort(self._order))
-        matrix = rows.matrix.to_csr()[self._order]
-        matrix.indices, matrix.has_sorted_indices = (
-            places.astype(matrix.indices.dtype)[matrix.indices],
-            False,
+
+class AssembledSolver:
+    """One KSP on a group's matrix, of which this rank gives its rows, in the order of a sweep.
+
+    The first of the methods ASSEMBLED obeys the user's options; the others, those with the prefix
+    ``fallback_``. Each iteration calls ``watch``.
+    """
+
+    def __init__(
+        self,
+        matrix: sparse.csr_array,
+        group: Group,
+        watch: Callable[[int], None],
+        method: Method,
+        factoring: Factoring,
+    ) -> None:
+        self._group = group
+        self._factoring = factoring
+        self._factored_at = complex(np.inf)
+        self._callbacks = Callbacks(group)
+        count, first = matrix.shape[0], int(group.each(matrix.shape[0])[: group.rank].sum())
+        self._diagonal = sparse.csr_array(
+            (matrix.diagonal(first), first + np.arange(count), np.arange(count + 1)), matrix.shape
         )
-        if self._embedded:
-            turn = sparse.csr_array([[0.0, -1.0], [1.0, 0.0]])
-            unit = sparse.eye_array(*matrix.shape, k=rows.span.start)
-            rotation = sparse.csr_array(sparse.kron(unit, turn, format="csr"))
-            slots = np.finfo(float).tiny * (rotation + sparse.kron(unit, sparse.eye_array(2)))
-            real_part = sparse.kron(matrix.real, sparse.eye_array(2), format="csr")
-            matrix = sparse.csr_array(real_part + sparse.kron(matrix.imag, turn, format="csr"))
-            matrix = sparse.csr_array(matrix + slots)
-            self._rotation = _Matrix(rotation, rows)
-        self._matrix = _Matrix(matrix, rows)
-        self._diagonal = self._matrix.mat.getDiagonal()
-        self._shift = 0j
-        self._check = _checker(self._matrix.mat)
-        self._ksp: Any = None
-        self._stops: list[Stopped] = []
-        self._attempt, self._factored_at = -1, complex(np.inf)
-        self._users_pc = PETSc.Options().hasName("pc_type")
+        sizes = tuple(size * (1 if IS_COMPLEX else 2) for size in matrix.shape)
+        arrays = _for_petsc(matrix)
+        group.guard()
+        self._matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=comm_of(group))
+        self._rhs, self._solution = self._matrix.createVecs()
+        prefix = None if method is ASSEMBLED[0] else "fallback_"
+        self._is_given = PETSc.Options(prefix).hasName
+        self._ksp = self._configured(method, prefix, watch)
 
-    def solve(
-        self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
-    ) -> tuple[Array, int]:
-        if attempt != self._attempt:
-            self._configure(attempt, tolerance)
-        vectors = self._matrix
-        vectors.first.array[:], vectors.second.array[:] = self._pack(rhs), self._pack(guess)
-        try:
-            self._move(shift)
-            if _accepts(self._check, vectors.first, vectors.second, tolerance):
-                return guess, 0
-            vectors.second.array[:] = self._pack(guess)
-            self._precondition(shift)
-            self._move(shift)
-            self._ksp.solve(vectors.first, vectors.second)
-        except (PETSc.Error, Stopped) as error:
-            if isinstance(error, PETSc.Error) and not (self._stops or error.ierr in BREAKDOWNS):
-                raise explained(error) from None
-            self._stops.clear()
-            self._attempt = -1  # the caller sees the true residual, and any request to stop
-            return guess, 0
-        solution = np.empty(len(rhs), dtype=complex)
-        solution[self._order] = vectors.second.array.view(complex)
-        return solution, self._ksp.getIterationNumber()
-
-    def _pack(self, vector: Array) -> Array:
-        ordered = vector[self._order].astype(complex, copy=False)
-        return ordered.view(float) if self._embedded else ordered
-
-    def _configure(self, attempt: int, tolerance: float) -> None:
-        """The first attempt obeys the user's options; the others, those with ``fallback_``."""
-        method, preconditioned, restart, limit = ATTEMPTS[attempt]
-        if self._ksp is not None:
-            self._ksp.destroy()
-        self._ksp = ksp = PETSc.KSP().create(self._matrix.comm)
-        self._attempt, self._factored_at = attempt, complex(np.inf)
-        ksp.setOperators(self._matrix.mat)
-        ksp.setType(method)
-        ksp.getPC().setType(("bjacobi" if self._parallel else "ilu") if preconditioned else "none")
-        ksp.setTolerances(rtol=tolerance, divtol=1e30, max_it=limit)  # a guess may start far off
-        ksp.setMonitor(partial(_monitor, self._watch, self._stops))
-        if restart:
-            ksp.setGMRESRestart(restart)
-        if attempt:
-            ksp.setOptionsPrefix("fallback_")
-        if attempt or not PETSc.Options().hasName("ksp_type"):
+    def _configured(self, method: Method, prefix: str | None, watch: Callable[[int], None]) -> Any:
+        """Returns the KSP of a method, as far as the user's options leave it."""
+        ksp = PETSc.KSP().create(comm_of(self._group))
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(self._matrix)
+        ksp.setType(method.krylov)
+        in_blocks = method.preconditioner == "ilu" and self._group.size > 1
+        ksp.getPC().setType("bjacobi" if in_blocks else method.preconditioner)
+        ksp.setTolerances(divtol=1e30)
+        ksp.setMonitor(self._callbacks.monitor(watch))
+        if method.restart:
+            ksp.setGMRESRestart(method.restart)
+        if not self._is_given("ksp_type"):
             ksp.setPCSide(PETSc.PC.Side.RIGHT)  # then KSP measures the unpreconditioned residual
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:
             raise explained(error) from None
-        ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
+        return ksp
 
-    def _precondition(self, shift: complex) -> None:
-        """Factor the shifted matrix, and keep the factors for nearby shifts."""
-        if self._users_pc and self._attempt == 0:
-            return
-        if needs_new_factors(shift, self._factored_at, self._factor_shift):
+    def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
+        entries_of(self._rhs)[:] = rhs
+        self._rhs.stateIncrease()
+        self._ksp.setTolerances(
+            rtol=None if self._is_given("ksp_rtol") else share,
+            max_it=None if self._is_given("ksp_max_it") else most,
+        )
+        self._group.guard()
+        try:
+            if not self._is_given("pc_type"):  # the user's own gets the matrix as it is
+                self._factor(shift)
+            self._move(shift)
+            self._ksp.solve(self._rhs, self._solution)
+        except PETSc.Error as error:
+            self._callbacks.raise_failure()
+            if error.ierr not in BREAKDOWNS:
+                raise explained(error) from None
+            return np.zeros_like(rhs), most  # the caller sees the true residual
+        return entries_of(self._solution, readonly=True), self._ksp.getIterationNumber()
+
+    def _factor(self, shift: complex) -> None:
+        """Factors the matrix with the factor shift added, unless the last factors serve."""
+        if not self._factoring.serves(shift, self._factored_at):
             pc = self._ksp.getPC()
             pc.setReusePreconditioner(False)
-            self._move(shift + self._factor_shift)
+            self._move(shift + self._factoring.factor_shift)
+            self._ksp.setOperators(self._matrix)  # or KSP would skip its next setting up
             self._ksp.setUp()
             self._ksp.setUpOnBlocks()
             pc.setReusePreconditioner(True)
             self._factored_at = shift
 
     def _move(self, shift: complex) -> None:
-        step, self._shift = complex(shift - self._shift), shift
-        if step and (IS_COMPLEX or step.real):
-            self._diagonal.shift(step if IS_COMPLEX else step.real)
-            self._matrix.mat.setDiagonal(self._diagonal)
-        if self._embedded and step.imag:
-            subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-            self._matrix.mat.axpy(step.imag, self._rotation.mat, subset)
+        """Makes the matrix A + shift. Adding differences would keep earlier calls' rounding."""
+        diagonal = self._diagonal.astype(complex)
+        diagonal.data = self._diagonal.data + shift
+        self._matrix.setValuesCSR(*_for_petsc(diagonal))
+        self._matrix.assemble()
 
     def close(self) -> None:
-        if self._ksp is not None:
-            self._ksp.destroy()
-        for held in (self._check, self._diagonal):
+        for held in (self._ksp, self._rhs, self._solution, self._matrix):
             held.destroy()
-        self._matrix.close()
 
 
 class GatheredSolver:
     """The group's first rank factorises the whole matrix, since blocks cost many iterations."""
 
-    def __init__(self, rows: Rows, factor_shift: float) -> None:
-        self._rows, whole = rows, rows.of_team(1)
-        self._solver = AssembledSolver(whole, factor_shift) if rows.group.rank == 0 else None
+    def __init__(self, rows: Rows, method: Method, factoring: Factoring) -> None:
+        self._rows, self._group = rows, rows.group
+        self._order = np.argsort(rows.matrix.layout.stages.step_of_row, kind="stable")
+        own = rows.matrix.to_csr()
+        parts = (own.data, own.indices.astype(np.int32), np.diff(own.indptr).astype(np.int32))
+        values, columns, lengths = map(self._on_first_rank, parts)
+        self._solver: AssembledSolver | None = None
+        if self._group.rank == 0:
+            starts = np.append(0, np.cumsum(lengths))
+            whole = sparse.csr_array((values, columns, starts), shape=(rows.length, rows.length))
+            whole = whole[self._order][:, self._order]
+            self._solver = AssembledSolver(whole, Group(), self._watch, method, factoring)
 
-    def solve(
-        self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
-    ) -> tuple[Array, int]:
-        group, iterations = self._rows.group, 0
-        rhs, solution = group.whole(rhs + 0j), group.whole(guess + 0j)
+    def _on_first_rank(self, part: Array) -> Array:
+        """Returns all ranks' parts joined on the first rank, and nothing on the others."""
+        counts = np.where(np.arange(self._group.size) == 0, len(part), 0)
+        return self._group.exchange(part, counts)[0]
+
+    def _watch(self, iteration: int) -> None:
+        """Tells the waiting ranks of an iteration, so that all stop together if they are asked."""
+        self._group.sum(iteration + 1)
+        self._group.watch(iteration)
+
+    def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
+        rhs = self._on_first_rank(rhs)
+        solution, iterations = np.empty_like(rhs), 0
         if self._solver is not None:
-            solution, iterations = self._solver.solve(shift, rhs, solution, tolerance, attempt)
-        solution = group.whole(solution[: len(rhs) * (group.rank == 0)])
-        return solution[self._rows.span].copy(), int(group.sum(iterations))
+            solution[self._order], iterations = self._solver.solve(
+                shift, rhs[self._order], share, most
+            )
+            self._group.sum(0)
+        else:
+            while announced := int(self._group.sum(0)):
+                self._group.watch(announced - 1)
+        return self._group.whole(solution)[self._rows.span], int(self._group.sum(iterations))
 
     def close(self) -> None:
         if self._solver is not None:

@@ -1,11 +1,13 @@
 """What PETSc's solvers share, for builds with complex or real scalars. ``backend.py`` starts it."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from heom_mpi._types import Array
 from heom_mpi.errors import HeomError, InputError
 from heom_mpi.parallel.group import Group
 
@@ -45,3 +47,38 @@ def explained(error: PETSc.Error) -> Exception:
     if any(name.startswith((*SOLVER_OPTIONS, "fallback_")) for name in PETSc.Options().getAll()):
         return InputError(f"PETSc rejects its options: {reason}")
     return HeomError(f"PETSc failed: {reason}")
+
+
+def entries_of(vector: Any, readonly: bool = False) -> Array:
+    """Returns a view of a PETSc vector. With real scalars it lists both parts of each number."""
+    return vector.getArray(readonly=readonly).view(complex)
+
+
+class Callbacks:
+    """Keeps the exceptions of functions that PETSc calls, which petsc4py turns into error codes."""
+
+    def __init__(self, group: Group) -> None:
+        self._group = group
+        self._failures: list[Exception] = []
+
+    def wrapped(self, function: Callable[..., None]) -> Callable[..., None]:
+        """Returns the function as PETSc may call it."""
+
+        def callback(*arguments: Any) -> None:
+            try:
+                function(*arguments)
+                self._group.guard()  # PETSc's own collectives follow
+            except Exception as error:
+                self._failures.append(error)
+                raise
+
+        return callback
+
+    def monitor(self, watch: Callable[[int], None]) -> Callable[..., None]:
+        """Returns a monitor for a KSP, which calls ``watch`` with the number of each iteration."""
+        return self.wrapped(lambda _ksp, iteration, _norm: watch(iteration))
+
+    def raise_failure(self) -> None:
+        """Raises the exception that has ended a solve, if there is one."""
+        if self._failures:
+            raise self._failures.pop() from None

@@ -1,108 +1,60 @@
-"""BiCGStab under PETSc's KSP, on shell matrices, whose products are those of ``product.c``."""
+"""PETSc's BiCGStab on a shell matrix, whose product is the preconditioned one of ``Splitting``."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
-from heom_mpi import compiled
 from heom_mpi._types import Array
-from heom_mpi.krylov.bicgstab import bicgstab
-from heom_mpi.krylov.petsc_library import IS_COMPLEX, comm_of, explained
-from heom_mpi.krylov.swept import SweptSolver
+from heom_mpi.krylov.interfaces import SWEPT
+from heom_mpi.krylov.petsc_library import IS_COMPLEX, Callbacks, comm_of, entries_of, explained
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.matrix.splitting import Splitting
 
 
-class _Context:
-    """What PETSc calls: the preconditioned matrix's ``mult``, and a Python KSP's ``solve``.
+class ShellSolver:
+    """To KSP a pair is one long vector. Its two systems have one spectrum, so they lose little."""
 
-    With real scalars, a PETSc vector lists real and imaginary parts in turn.
-    """
+    def __init__(self, rows: Rows, splitting: Splitting) -> None:
+        self._group = group = rows.group
+        self._splitting = splitting
+        self._callbacks = Callbacks(group)
 
-    def __init__(
-        self, rows: Rows, table: Array, splitting: Splitting, record: compiled.Record
-    ) -> None:
-        self._rows, self._shape = rows, (len(rows.matrix.diagonal), *table.shape[1:])
-        self.splitting, self.record = splitting, record
-        self.failures = list[Exception]()
+        def multiply(_matrix: Any, vector: Any, product: Any) -> None:
+            with group.shell_product():
+                splitting.multiply(entries_of(vector, readonly=True), entries_of(product))
 
-    def seen(self, vector: Any, readonly: bool = False) -> Array:
-        return vector.getArray(readonly=readonly).view(complex).reshape(self._shape)
-
-    @contextmanager
-    def _reporting(self) -> Iterator[None]:
-        """Recent releases of petsc4py turn an exception here into an error code."""
-        try:
-            yield
-            self._rows.group.guard()  # PETSc's own collectives follow
-        except Exception as error:
-            self.failures.append(error)
-            raise
-
-    def monitor(self, _: Any, iteration: int, norm: float) -> None:
-        with self._reporting():
-            self._rows.group.watch(iteration)
-
-    def mult(self, _: Any, vector: Any, product: Any) -> None:
-        with self._rows.group.shell_product(), self._reporting():
-            self.splitting.multiply(self.seen(vector, True), self.seen(product))
-
-    def iterate(self, ksp: Any, rhs: Any, solution: Any) -> None:
-        with self._rows.group.called_by_petsc(), self._reporting(), np.errstate(all="ignore"):
-            vectors = self.seen(rhs, True), self.seen(solution)
-            norms = bicgstab(self.splitting.multiply, self.record, self._rows.lanes, *vectors)
-            for iteration, norm in enumerate(norms):
-                self._rows.group.watch(iteration)
-                ksp.setIterationNumber(iteration)
-                ksp.setResidualNorm(norm)
-                ksp.monitor(iteration, norm)
-                if not np.isfinite(norm) or iteration >= ksp.max_it:
-                    return ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
-                if reason := ksp.callConvergenceTest(iteration, norm):
-                    return ksp.setConvergedReason(reason)
-
-
-class ShellSolver(SweptSolver):
-    """``by_lane`` takes the recurrence of ``bicgstab.py`` in place of PETSc's own."""
-
-    def __init__(self, rows: Rows, table: Array, factor_shift: float, by_lane: bool) -> None:
-        super().__init__(rows, table, factor_shift)
-        self._context = _Context(rows, table, self._splitting, self._record)
-        numbers, comm = table[0].size * (1 if IS_COMPLEX else 2), comm_of(rows.group)
-        sizes = (numbers * len(rows.matrix.diagonal), numbers * rows.length)
-        with rows.group.inside_petsc():
-            shell = SimpleNamespace(mult=self._context.mult)
-            self._matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm)
+        numbers = len(splitting.shape) * (1 if IS_COMPLEX else 2)  # in a row
+        sizes = (numbers * splitting.shape[0], numbers * rows.length)
+        with group.inside_petsc():
+            shell = SimpleNamespace(mult=self._callbacks.wrapped(multiply))
+            self._matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm_of(group))
             self._matrix.setUp()
-            self._first, self._second = self._matrix.createVecs()
-            self._ksp = PETSc.KSP().create(comm)
+            self._rhs, self._solution = self._matrix.createVecs()
+            self._ksp = PETSc.KSP().create(comm_of(group))
             self._ksp.setOperators(self._matrix)
-            self._ksp.setType("python" if by_lane else "bcgs")
-            if by_lane:
-                self._ksp.setPythonContext(SimpleNamespace(solve=self._context.iterate))
-            else:
-                self._ksp.setMonitor(self._context.monitor)
+            self._ksp.setType(SWEPT.krylov)
             self._ksp.getPC().setType("none")
+            self._ksp.setMonitor(self._callbacks.monitor(group.watch))
             try:
                 self._ksp.setFromOptions()  # those that watch it; any other rules out the shell
             except PETSc.Error as error:
                 raise explained(error) from None
 
-    def _iterated(self, missing: Array, share: float, most: int) -> tuple[Array, int]:
-        context = self._context
-        context.seen(self._first)[:] = self._splitting.right_hand_side(missing)
-        self._ksp.setTolerances(share, 0, 1e30, most)
+    def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
+        self._splitting.move(shift)
+        self._splitting.right_hand_side(rhs, entries_of(self._rhs))
+        self._rhs.stateIncrease()  # or PETSc would use the norm that it knows from the last solve
+        self._ksp.setTolerances(rtol=share, atol=0, divtol=1e30, max_it=most)
         try:
-            with self._rows.group.inside_petsc():
-                self._ksp.solve(self._first, self._second)
+            with self._group.inside_petsc():
+                self._ksp.solve(self._rhs, self._solution)
         except PETSc.Error as error:
-            raise (context.failures.pop() if context.failures else explained(error)) from None
-        return context.seen(self._second), self._ksp.getIterationNumber()
+            self._callbacks.raise_failure()
+            raise explained(error) from None
+        solution = self._splitting.solution(entries_of(self._solution, readonly=True))
+        return solution, self._ksp.getIterationNumber()
 
     def close(self) -> None:
-        for held in (self._ksp, self._first, self._second, self._matrix):
+        for held in (self._ksp, self._rhs, self._solution, self._matrix):
             held.destroy()

@@ -40,7 +40,7 @@ class Projection:
     """
 
     def __init__(self, rows: Rows, rhs: Array, probe: Array) -> None:
-        self._rows, self._lanes, self._metric = rows, rows.lanes, rows.matrix.metric
+        self._rows, self._metric = rows, rows.matrix.metric
         self.sources = [rhs + 0j, probe / self._metric + 0j]
         self._spaces = [np.zeros((0, len(rhs)), dtype=complex)] * 2
         self._overlaps = self._moved = np.zeros((0, 0), dtype=complex)
@@ -49,7 +49,7 @@ class Projection:
 
     def add(self, rights: Array, lefts: Array) -> None:
         """Each row is a vector."""
-        (right, left), products = self._spaces, self._lanes.products
+        (right, left), products = self._spaces, self._products
         rights, lefts = self._new_part(rights, right), self._new_part(lefts, left)
         moved = np.zeros((2, max(len(rights), len(lefts)), rights.shape[1]), dtype=complex)
         moved[0, : len(rights)], moved[1, : len(lefts)] = rights, lefts
@@ -65,14 +65,17 @@ class Projection:
         self._moved = grown(self._moved, moved[0, : len(rights)], moved[1, : len(lefts)])
         self._diagonalise()
 
+    def _products(self, left: Array, right: Array) -> Array:
+        return self._rows.group.sum(left @ right.T)
+
     def _new_part(self, vectors: Array, space: Array) -> Array:
         """An orthonormal basis of what the vectors add to a space."""
-        lanes, lengths = self._lanes, np.array([self._lanes.norm(vector) for vector in vectors])
+        lengths = np.array([self._rows.group.norm(vector) for vector in vectors])
         vectors = vectors[lengths > 0] * (1 / lengths[lengths > 0, None])
-        vectors = vectors - lanes.combined(lanes.products(vectors.conj(), space).conj(), space)
-        squares, directions = np.linalg.eigh(lanes.products(vectors.conj(), vectors))
+        vectors = vectors - self._products(vectors.conj(), space).conj() @ space
+        squares, directions = np.linalg.eigh(self._products(vectors.conj(), vectors))
         new = squares > INDEPENDENT**2
-        return lanes.combined((directions[:, new] / np.sqrt(squares[new])).T, vectors)
+        return (directions[:, new] / np.sqrt(squares[new])).T @ vectors
 
     def _diagonalise(self) -> None:
         left, cosines, right = np.linalg.svd(self._overlaps, full_matrices=False)
@@ -84,7 +87,7 @@ class Projection:
         self._modes = [modes.T @ right, np.linalg.solve(modes, left)]
         # Each side's solution is driven by its source as the other side's space sees it.
         self._drives = [
-            modes @ self._lanes.products(space, source * self._metric)
+            modes @ self._products(space, source * self._metric)
             for modes, space, source in zip(
                 self._modes[::-1], self._spaces[::-1], self.sources, strict=True
             )
@@ -94,7 +97,7 @@ class Projection:
     def solutions(self, shifts: Array, side: int) -> Array:
         """The projected ones, from the right (0) or from the left (1); a row for each shift."""
         weights = self._drives[side] / (shifts[:, None] + self.poles.rates)
-        return self._lanes.combined(weights @ self._modes[side], self._spaces[side])
+        return weights @ self._modes[side] @ self._spaces[side]
 
     def residuals(self, shift: complex) -> list[Array]:
         """Those of the projected solutions, from the right and from the left."""

@@ -1,5 +1,6 @@
 """SciPy's Krylov solvers, for machines without PETSc."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,11 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from heom_mpi import compiled
-from heom_mpi._types import Array
-from heom_mpi.krylov.interfaces import needs_new_factors
-from heom_mpi.krylov.swept import SweptSolver
+from heom_mpi._types import Array, ArrayFunction
+from heom_mpi.krylov.interfaces import ASSEMBLED, SWEPT, Factoring, Method, Solver
 from heom_mpi.matrix.rows import Rows
+from heom_mpi.matrix.splitting import Splitting
 
-# Method, preconditioner and limits of each attempt.
-ATTEMPTS: tuple[tuple[Any, bool, dict[str, int]], ...] = (
-    (linalg.bicgstab, True, {"maxiter": 200}),
-    (linalg.gcrotmk, True, {"maxiter": 20, "m": 60, "k": 30}),
-    (linalg.lgmres, False, {"maxiter": 40, "inner_m": 100}),
-)
 DROP_TOLERANCE, FILL_FACTOR = 0.05, 2  # fuller factors save iterations, and take longer to make
 
 
@@ -30,72 +25,109 @@ class ScipyBackend:
     def __init__(self, failure: str | None = None) -> None:
         self.failure = failure
 
-    def solver(self, rows: Rows, factor_shift: float, by_lane: bool = False) -> "ScipySolver":
-        return ScipySolver(rows, factor_shift, sweeps=by_lane and compiled.is_built())
+    def methods(self, rows: Rows) -> list[Method]:
+        return [SWEPT, *ASSEMBLED] if compiled.is_built() and not rows.is_real else [*ASSEMBLED]
 
-    def pair_solver(self, rows: Rows, factor_shift: float, transposed: bool) -> SweptSolver | None:
-        table = rows.matrix.table[:, [0, int(transposed)]]
-        return SweptSolver(rows, table, factor_shift) if compiled.is_built() else None
+    def swept_solver(self, rows: Rows, splitting: Splitting) -> Solver:
+        return _SweptSolver(rows, splitting)
+
+    def assembled_solver(self, rows: Rows, method: Method, factoring: Factoring) -> Solver:
+        return _FactoredSolver(rows, method, factoring)
 
 
-class ScipySolver:
-    """With ``sweeps`` it first tries the preconditioner that needs no factors."""
+def _iterated(
+    method: Method,
+    rows: Rows,
+    multiply: ArrayFunction,
+    rhs: Array,
+    share: float,
+    most: int,
+    inverse: Any = None,
+) -> tuple[Array, int]:
+    """Returns x with multiply(x) ~ rhs and the iterations, by SciPy's counterpart of a method."""
+    products = 0
 
-    def __init__(self, rows: Rows, factor_shift: float, sweeps: bool) -> None:
-        self._swept = [SweptSolver(rows, rows.matrix.table[:, 0], factor_shift)] if sweeps else []
-        self.attempts = len(self._swept) + len(ATTEMPTS)
-        self._rows, self._factor_shift = rows, factor_shift
-        self._factors: Any = None
-        self._factored_at = complex(np.inf)
-        self._order = rows.matrix.layout.stages.sweeping_order(0, 1)
+    def counted(vector: Array) -> Array:
+        nonlocal products
+        rows.group.watch(products)
+        products += 1
+        return multiply(vector)
 
-    def solve(
-        self, shift: complex, rhs: Array, guess: Array, tolerance: float, attempt: int
-    ) -> tuple[Array, int]:
-        if self._rows.residual(shift, guess, rhs) <= tolerance:
-            return guess, 0
-        if attempt < len(self._swept):
-            return self._swept[0].solve(shift, rhs, guess, tolerance)
-        method, preconditioned, limits = ATTEMPTS[attempt - len(self._swept)]
-        products = 0
+    operator = linalg.LinearOperator((len(rhs), len(rhs)), counted, dtype=complex)
+    unit = np.linalg.norm(rhs)  # SciPy's tests for a breakdown are absolute
+    given = {"A": operator, "b": rhs * (1 / unit), "rtol": share, "M": inverse}
+    if method.krylov == "bcgs":
+        solution, _ = linalg.bicgstab(**given, maxiter=most)
+        return solution * unit, math.ceil(products / 2)
+    if method.krylov == "gmres":  # SciPy's plain GMRES orthogonalises in Python, which is slow
+        inner = method.restart // 2  # since it keeps two vectors for each step
+        solution, _ = linalg.gcrotmk(
+            **given, m=inner, k=inner // 2, maxiter=math.ceil(most / inner)
+        )
+    else:
+        cycles = math.ceil(most / method.restart)
+        solution, _ = linalg.lgmres(**given, inner_m=method.restart, maxiter=cycles)
+    return solution * unit, products
 
-        def shifted(vector: Array) -> Array:
-            nonlocal products
-            self._rows.group.watch(products := products + 1)
-            return self._rows.multiply(vector) + shift * vector
 
-        shape = self._rows.csr.shape
-        operator = linalg.LinearOperator(shape, shifted, dtype=complex)
-        inverse = self._preconditioner(shift) if preconditioned else None
-        unit = np.linalg.norm(rhs)  # SciPy's tests for a breakdown are absolute
-        with np.errstate(all="ignore"):
-            solution, _ = method(
-                operator, rhs / unit, guess / unit, rtol=tolerance, M=inverse, **limits
-            )
-        return solution * unit, products
+class _SweptSolver:
+    """BiCGStab on the preconditioned matrix of a splitting. A pair is one long vector."""
 
-    def _preconditioner(self, shift: complex) -> Any:
-        """An incomplete factorisation of the shifted matrix, kept for nearby shifts."""
-        shape = self._rows.csr.shape
-        if needs_new_factors(shift, self._factored_at, self._factor_shift):
-            shifted = self._rows.csr + (shift + self._factor_shift) * sparse.eye_array(shape[0])
-            try:
-                self._factors = linalg.spilu(
-                    sparse.csc_array(shifted[self._order], dtype=complex)[:, self._order],
-                    drop_tol=DROP_TOLERANCE,
-                    fill_factor=FILL_FACTOR,
-                    permc_spec="NATURAL",
-                    diag_pivot_thresh=0,
-                )
-            except RuntimeError:  # a zero pivot
-                return None
-            self._factored_at = shift
-        return linalg.LinearOperator(shape, self._preconditioned, dtype=complex)
+    def __init__(self, rows: Rows, splitting: Splitting) -> None:
+        self._rows = rows
+        self._splitting = splitting
 
-    def _preconditioned(self, vector: Array) -> Array:
-        solved = np.empty(len(vector), dtype=complex)
-        solved[self._order] = self._factors.solve(vector[self._order])
-        return solved
+    def _multiply(self, vector: Array) -> Array:
+        product = np.empty_like(vector)
+        self._splitting.multiply(vector, product)
+        return product
+
+    def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
+        self._splitting.move(shift)
+        swept = np.empty(rhs.size, dtype=complex)
+        self._splitting.right_hand_side(rhs, swept)
+        solution, iterations = _iterated(SWEPT, self._rows, self._multiply, swept, share, most)
+        return self._splitting.solution(solution), iterations
 
     def close(self) -> None:
-        self._factors = None
+        """It holds nothing that needs freeing."""
+
+
+class _FactoredSolver:
+    """A method whose preconditioner, if it has one, is SuperLU's incomplete factorisation."""
+
+    def __init__(self, rows: Rows, method: Method, factoring: Factoring) -> None:
+        self._rows = rows
+        self._method = method
+        self._factoring = factoring
+        self._inverse: Any = None
+        self._factored_at = complex(np.inf)
+
+    def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
+        wants_factors = self._method.preconditioner == "ilu"
+        if wants_factors and not self._factoring.serves(shift, self._factored_at):
+            self._inverse = self._factored(shift + self._factoring.factor_shift)
+            self._factored_at = shift
+
+        def multiply(vector: Array) -> Array:
+            return self._rows.multiply(vector) + shift * vector
+
+        return _iterated(self._method, self._rows, multiply, rhs, share, most, self._inverse)
+
+    def _factored(self, shift: complex) -> Any:
+        """Returns an approximate inverse of A + shift, or None if a pivot vanishes."""
+        shifted = self._rows.csr + shift * sparse.eye_array(self._rows.length)
+        try:
+            factors = linalg.spilu(
+                sparse.csc_array(shifted, dtype=complex),
+                drop_tol=DROP_TOLERANCE,
+                fill_factor=FILL_FACTOR,
+                permc_spec="NATURAL",
+                diag_pivot_thresh=0,
+            )
+        except RuntimeError:
+            return None
+        return linalg.LinearOperator(shifted.shape, factors.solve, dtype=complex)
+
+    def close(self) -> None:
+        self._inverse = None

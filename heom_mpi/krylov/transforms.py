@@ -14,7 +14,7 @@ def made_real(vector: Array, rows: Rows) -> tuple[Array, complex]:
     """The symmetry that makes a generator real leaves each vector real or imaginary."""
     if not rows.is_real:
         return vector, 1
-    if rows.lanes.norm(vector.real) >= rows.lanes.norm(vector.imag):
+    if rows.group.norm(vector.real) >= rows.group.norm(vector.imag):
         return vector.real.copy(), 1
     return vector.imag.copy(), 1j
 

@@ -17,13 +17,13 @@ class Pairs:
     """
 
     def __init__(self, rows: Rows, right: Array, left: Array) -> None:
-        self._rows, self._lanes, self._count = rows, rows.lanes, len(right)
+        self._rows, self._group, self._count = rows, rows.group, len(right)
         kind = np.result_type(right, left, rows.matrix.table)
         self._now = rows.extended(np.stack([right, left], axis=1, dtype=kind))
         self._next = compiled.aligned(self._now[:0], len(self._now))
         self._factors = np.zeros(2, dtype=kind)
-        self._overlaps = np.zeros((len(rows.lanes), 2), dtype=kind)
-        self._sums = np.zeros((len(rows.lanes), 2, 2), dtype=kind)
+        self._overlaps = np.zeros(2, dtype=kind)
+        self._sums = np.zeros((2, 2), dtype=kind)
         self._record = rows.record(rows.matrix.table.astype(kind, copy=False))
         self._calls = self._bound(self._now, self._next)
         self._next_calls = self._bound(self._next, self._now)
@@ -54,12 +54,12 @@ class Pairs:
         if self._calls:
             self._calls["ghosts"]()
             self._calls["advance"]()
-            return self._lanes.total(self._overlaps)[0]
+            return self._group.sum(self._overlaps)[0]
         present = self.present
         products = rows.multiply(present[:, 0]), rows.transposed.multiply(present[:, 1])
         new = self._next[: self._count]
         new[:] = np.stack(products, axis=1) - self._factors * new
-        return self._lanes.sum(rows.matrix.metric * present[:, 1] * new[:, 0])
+        return self._group.sum((rows.matrix.metric * present[:, 1]) @ new[:, 0])
 
     def subtract(self, factor: complex) -> tuple[complex, float, float]:
         """Take off a multiple of the present pair. Returns the new overlap, and the two lengths."""
@@ -69,9 +69,9 @@ class Pairs:
         else:
             self._next -= factor * self._now
             right, left = self._next[: self._count].T
-            terms = [self._rows.matrix.metric * left * right, 0 * left, *np.abs([right, left]) ** 2]
-            sums[:] = self._lanes.summer()(np.array(terms)).reshape(sums.shape)
-        (overlap, _), squares = self._lanes.total(sums).tolist()
+            sums[0, 0] = (self._rows.matrix.metric * left) @ right
+            sums[1] = np.vdot(right, right), np.vdot(left, left)
+        (overlap, _), squares = self._group.sum(sums).tolist()
         return overlap, abs(squares[0]) ** 0.5, abs(squares[1]) ** 0.5
 
     def accept(self, divisors: tuple[complex, complex]) -> None:

@@ -2,8 +2,7 @@
  *
  * Each row of a vector holds one complex number, or a pair of real or complex ones. The two of a
  * pair take different columns of the table, so one pass serves a matrix and its transpose. This
- * file is built twice: for any processor, and for those with AVX2. Sums are returned by lane, so
- * that their rounding does not depend on the ranks.
+ * file is built twice: for any processor, and for those with AVX2. Sums are over this rank's rows.
  */
 #include <stdint.h>
 #include <string.h>
@@ -23,21 +22,15 @@ typedef struct {
     uint32_t column, code; /* both times STRIDE */
 } Entry;
 
-/* A row's entries: the columns that a sweep takes earlier, then those of its own step in other
- * lanes, and then the later ones. hierarchy/stages.py explains steps and lanes. */
+/* A row's entries: the columns that a sweep takes earlier, then its own and those that other ranks
+ * take in the same step, and then the later ones. hierarchy/stages.py explains the steps. */
 typedef struct {
-    int64_t kind, rows, columns, lanes, steps;
-    const int64_t *blocks; /* the first row of each (lane, step) */
+    int64_t kind, rows, columns;
     const int64_t *starts;
     const int32_t *sides; /* (row, 2): how many entries are earlier, and how many later */
     const Entry *entries;
     const double *table, *diagonal, *metric;
 } Matrix;
-
-#define EACH_LANE for (int64_t lane = 0; lane < m->lanes; lane++)
-#define ROWS_OF(block, count) for (int64_t i = m->blocks[block]; i < m->blocks[(block) + (count)]; i++)
-#define ROWS_OF_LANE ROWS_OF(lane * m->steps, m->steps)
-#define ROWS_OF_STEP EACH_LANE ROWS_OF(lane * m->steps + step, 1)
 
 /* Calls a function with the kind as a constant, so that its branches are compiled away. */
 #define BY_KIND(function, ...)                                                                     \
@@ -165,15 +158,13 @@ void multiply(const Matrix *given, const double *x, double *y) {
 INLINED void advance_as(Kind kind, const Matrix *m, const double *x, const double *factors,
                         double *y, double *overlap) {
     const Four factor = load(kind, factors, 0);
-    EACH_LANE {
-        Four sum = {0};
-        ROWS_OF_LANE {
-            const Four value = row_times(kind, m, i, x) - times(kind, factor, load(kind, y, i));
-            store(kind, y, i, value);
-            sum += m->metric[i] * across(kind, value, load(kind, x, i));
-        }
-        store(kind, overlap, lane, sum);
+    Four sum = {0};
+    for (int64_t i = 0; i < m->rows; i++) {
+        const Four value = row_times(kind, m, i, x) - times(kind, factor, load(kind, y, i));
+        store(kind, y, i, value);
+        sum += m->metric[i] * across(kind, value, load(kind, x, i));
     }
+    store(kind, overlap, 0, sum);
 }
 
 /* y = A x - factors y, and the overlap of y's first with x's second. */
@@ -186,17 +177,15 @@ void advance(const Matrix *given, const double *x, const double *factors, double
 INLINED void subtract_as(Kind kind, const Matrix *m, const double *x, const double *factors,
                          double *y, double *sums) {
     const Four factor = load(kind, factors, 0);
-    EACH_LANE {
-        Four overlap = {0}, squares = {0};
-        ROWS_OF_LANE {
-            const Four value = load(kind, y, i) - times(kind, factor, load(kind, x, i));
-            store(kind, y, i, value);
-            overlap += m->metric[i] * across(kind, value, value);
-            squares += value * value;
-        }
-        store(kind, sums, 2 * lane, overlap);
-        store(kind, sums, 2 * lane + 1, kind == REAL_PAIR ? squares : real_sums(squares));
+    Four overlap = {0}, squares = {0};
+    for (int64_t i = 0; i < m->rows; i++) {
+        const Four value = load(kind, y, i) - times(kind, factor, load(kind, x, i));
+        store(kind, y, i, value);
+        overlap += m->metric[i] * across(kind, value, value);
+        squares += value * value;
     }
+    store(kind, sums, 0, overlap);
+    store(kind, sums, 1, kind == REAL_PAIR ? squares : real_sums(squares));
 }
 
 /* y -= factors x. The sums are the overlap of y's two, and their squared lengths. */
@@ -211,55 +200,19 @@ INLINED void scale_as(Kind kind, const Matrix *m, const double *factors, double 
 
 void scale(const Matrix *m, const double *factors, double *y) { BY_KIND(scale_as, m, factors, y); }
 
-INLINED void combine_as(Kind kind, const Matrix *m, const double *x, const double *factors,
-                        const double *y, const double *z, double *out) {
-    const Four of_y = load(kind, factors, 0), of_z = load(kind, factors, 1);
-    for (int64_t i = 0; i < m->rows; i++) {
-        Four value = load(kind, x, i) + times(kind, of_y, load(kind, y, i));
-        if (z) value += times(kind, of_z, load(kind, z, i));
-        store(kind, out, i, value);
-    }
-}
-
-/* out = x + factors[0] y + factors[1] z, where z may be left out. */
-void combine(const Matrix *m, const double *x, const double *factors, const double *y,
-             const double *z, double *out) {
-    BY_KIND(combine_as, m, x, factors, y, z, out);
-}
-
-INLINED void overlap_as(Kind kind, const Matrix *m, const double *x, const double *y, double *sums) {
-    EACH_LANE {
-        Four same = {0}, crossed = {0}, squares = {0};
-        ROWS_OF_LANE {
-            const Four a = load(kind, x, i), b = load(kind, y, i);
-            same += a * b, crossed += a * turned(b), squares += b * b;
-        }
-        const Four conjugate = {1, -1, 1, -1};
-        store(kind, sums, 2 * lane, combined(same * conjugate, crossed * conjugate));
-        store(kind, sums, 2 * lane + 1, real_sums(squares));
-    }
-}
-
-/* The sums of conj(x) y and of |y|^2, for complex vectors. */
-void overlap(const Matrix *m, const double *x, const double *y, double *sums) {
-    BY_KIND(overlap_as, m, x, y, sums);
-}
-
 /* For a complex pair, the sums of |rhs - (A + shifts) x|^2. Both have the same right-hand side. */
 void square_residuals(const Matrix *given, const double *x, const double *shifts, const double *rhs,
                       double *sums) {
     const Matrix copy = *given, *m = &copy;
     const Kind kind = COMPLEX_PAIR;
     const Four shift = load(kind, shifts, 0);
-    EACH_LANE {
-        Four squares = {0};
-        ROWS_OF_LANE {
-            const Four moved = row_times(kind, m, i, x) + times(kind, shift, load(kind, x, i));
-            const Four missing = load_shared(kind, rhs, i) - moved;
-            squares += missing * missing;
-        }
-        store(kind, sums, lane, real_sums(squares));
+    Four squares = {0};
+    for (int64_t i = 0; i < m->rows; i++) {
+        const Four moved = row_times(kind, m, i, x) + times(kind, shift, load(kind, x, i));
+        const Four missing = load_shared(kind, rhs, i) - moved;
+        squares += missing * missing;
     }
+    store(kind, sums, 0, real_sums(squares));
 }
 
 /* Some rows of x, for other ranks. Each has 16 bytes, or 32 if they are `wide`. */
@@ -272,39 +225,38 @@ void pack(int64_t count, int64_t wide, const int32_t *rows, const double *x, dou
 
 enum { EARLIER, BESIDE, LATER, SIDE_SHIFT = 30 }; /* a column has fewer bits than that */
 
-/* Orders each row's entries as `Matrix` says, and by column. Columns count from the whole matrix's
- * first, and not yet in strides. Each gets bit 0 in `readers` if a sweep back or what follows it
+/* Orders the entries of `count` rows from `first` on as `Matrix` says, and by column. Rows and
+ * columns are those of the whole matrix, and not yet in strides. This rank owns those from `start`
+ * to before `stop`. Any other column gets bit 0 in `readers` if a sweep back or what follows it
  * reads that column, and bit 1 if a sweep on does. */
-void arrange(int64_t first, int64_t count, const int64_t *blocks, const uint16_t *steps,
+void arrange(int64_t first, int64_t count, int64_t start, int64_t stop, const uint16_t *steps,
              const int64_t *starts, Entry *entries, int32_t *sides, uint8_t *readers) {
-    for (int64_t block = 0; block < count; block++)
-        for (int64_t i = blocks[block]; i < blocks[block + 1]; i++) {
-            for (int64_t next = starts[i]; next < starts[i + 1]; next++) {
-                Entry entry = entries[next];
-                const int64_t own = entry.column - first;
-                const int inside = blocks[block] <= own && own < blocks[block + 1];
-                const int64_t ahead = inside ? own - i : steps[entry.column] - steps[first + i];
-                const uint32_t side = BESIDE + (ahead > 0) - (ahead < 0);
-                sides[2 * i] += side == EARLIER, sides[2 * i + 1] += side == LATER;
-                readers[entry.column] |= side == EARLIER ? 2 : 1;
-                entry.column |= side << SIDE_SHIFT;
-                int64_t at = next;
-                for (; at > starts[i] && entries[at - 1].column > entry.column; at--)
-                    entries[at] = entries[at - 1];
-                entries[at] = entry;
-            }
-            for (int64_t at = starts[i]; at < starts[i + 1]; at++)
-                entries[at].column %= 1 << SIDE_SHIFT;
+    for (int64_t i = 0; i < count; i++) {
+        for (int64_t next = starts[i]; next < starts[i + 1]; next++) {
+            Entry entry = entries[next];
+            const int64_t row = first + i, column = entry.column;
+            const int is_own = start <= column && column < stop;
+            const int64_t ahead = is_own ? column - row : steps[column] - steps[row];
+            const uint32_t side = BESIDE + (ahead > 0) - (ahead < 0);
+            sides[2 * i] += side == EARLIER, sides[2 * i + 1] += side == LATER;
+            if (!is_own) readers[column] |= side == EARLIER ? 2 : 1;
+            entry.column |= side << SIDE_SHIFT;
+            int64_t at = next;
+            for (; at > starts[i] && entries[at - 1].column > entry.column; at--)
+                entries[at] = entries[at - 1];
+            entries[at] = entry;
         }
+        for (int64_t at = starts[i]; at < starts[i + 1]; at++) entries[at].column %= 1 << SIDE_SHIFT;
+    }
 }
 
-/* The sweeps take the steps from `first` to before `last`. The ghosts that those read are filled. */
+/* The sweeps take the rows from `first` to before `last`. The ghosts that those read are filled. */
 
 /* P_i = A_ii + shift - sum_j A_ij A_ji / P_j over earlier rows; the table holds those products. */
-void find_pivots(const Matrix *m, const double *shift, double *pivots, double *inverses,
+void find_pivots(const Matrix *m, double *pivots, double *inverses, const double *shift,
                  int first, int last) {
     const Kind kind = COMPLEX_ONE;
-    for (int64_t step = first; step < last; step++) ROWS_OF_STEP {
+    for (int64_t i = first; i < last; i++) {
         const int64_t begin = m->starts[i];
         const Four pivot = load(kind, m->diagonal, i) + load(kind, shift, 0) -
                            summed(kind, m, begin, begin + m->sides[2 * i], inverses);
@@ -320,28 +272,27 @@ INLINED void fetch_entries(const Matrix *m, int64_t first) {
 }
 
 INLINED void sweep_back_as(Kind kind, const Matrix *m, const double *inverses, const double *y,
-                           double *t, int64_t step) {
-    for (int64_t block = m->lanes * m->steps + step; (block -= m->steps) >= 0;)
-        for (int64_t i = m->blocks[block + 1]; i-- > m->blocks[block];) {
-            const int64_t end = m->starts[i + 1];
-            fetch_entries(m, end - AHEAD);
-            const Four rest = load(kind, y, i) - summed(kind, m, end - m->sides[2 * i + 1], end, t);
-            store(kind, t, i, times(kind, load_shared(kind, inverses, i), rest));
-        }
+                           double *t, int64_t first, int64_t last) {
+    for (int64_t i = last; i-- > first;) {
+        const int64_t end = m->starts[i + 1];
+        fetch_entries(m, end - AHEAD);
+        const Four rest = load(kind, y, i) - summed(kind, m, end - m->sides[2 * i + 1], end, t);
+        store(kind, t, i, times(kind, load_shared(kind, inverses, i), rest));
+    }
 }
 
 /* t = (P + U)^-1 y. */
-void sweep_back(const Matrix *given, const double *inverses, const double *y, double *t,
+void sweep_back(const Matrix *given, const double *inverses, double *t, const double *y,
                 int first, int last) {
     const Matrix copy = *given, *m = &copy;
-    while (last-- > first) BY_KIND(sweep_back_as, m, inverses, y, t, last);
+    BY_KIND(sweep_back_as, m, inverses, y, t, first, last);
 }
 
 INLINED void sweep_on_as(Kind kind, const Matrix *m, const double *pivots, const double *inverses,
                          const double *shift, const double *y, const double *t, double *work,
-                         double *out, int64_t step) {
+                         double *out, int64_t first, int64_t last) {
     const Four moved = load_shared(kind, shift, 0);
-    ROWS_OF_STEP {
+    for (int64_t i = first; i < last; i++) {
         const int64_t begin = m->starts[i], middle = begin + m->sides[2 * i];
         const int64_t end = m->starts[i + 1] - m->sides[2 * i + 1];
         fetch_entries(m, begin + AHEAD);
@@ -357,8 +308,7 @@ INLINED void sweep_on_as(Kind kind, const Matrix *m, const double *pivots, const
 
 /* out = P (P + L)^-1 (A + shift) t, if y = (P + U) t. This needs no pass over U (Eisenstat). */
 void sweep_on(const Matrix *given, const double *pivots, const double *inverses, const double *shift,
-              const double *y, const double *t, double *work, double *out, int first, int last) {
+              const double *t, double *work, const double *y, double *out, int first, int last) {
     const Matrix copy = *given, *m = &copy;
-    for (; first < last; first++)
-        BY_KIND(sweep_on_as, m, pivots, inverses, shift, y, t, work, out, first);
+    BY_KIND(sweep_on_as, m, pivots, inverses, shift, y, t, work, out, first, last);
 }

@@ -1,7 +1,6 @@
 """A square matrix whose rows are shared among the ranks of a group."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -12,12 +11,10 @@ from heom_mpi import compiled
 from heom_mpi._types import Array
 from heom_mpi.hierarchy.coded import CodedMatrix, Layout
 from heom_mpi.matrix.halo import Halo
-from heom_mpi.matrix.lanes import Lanes
 from heom_mpi.parallel.group import Group
 
 # A layout outlives many matrices, and so does what follows from it.
 _HALOS: WeakKeyDictionary[Layout, Halo] = WeakKeyDictionary()
-_OF_TEAMS: WeakKeyDictionary[Layout, dict[int, Layout]] = WeakKeyDictionary()
 
 
 class Rows:
@@ -29,22 +26,7 @@ class Rows:
     def __init__(self, matrix: CodedMatrix, group: Group, spare: float = 0.0) -> None:
         self.matrix, self.group, self.spare = matrix, group, spare
         self.length, self.span = matrix.layout.stages.rows, matrix.layout.span
-        self.lanes = Lanes(matrix.layout, group)
-
-    def of_team(self, size: int) -> "Rows":
-        """The same complex matrix, with its rows shared within each of the group's teams."""
-        if size == self.group.size:
-            return self
-        (team, peers), matrix = self.group.teams(size), self.matrix
-        known = _OF_TEAMS.setdefault(matrix.layout, {})
-        self.group.guard()
-        with peers.concluding():
-            if size not in known:
-                lengths, entries = map(peers.whole, matrix.layout.chunk())
-                known[size] = Layout.of([(lengths, entries)], matrix.layout.stages, team.rank, size)
-            diagonal, metric = map(peers.whole, (matrix.diagonal, matrix.metric))
-        gathered = replace(matrix, layout=known[size], diagonal=diagonal, metric=metric)
-        return Rows(gathered, team, self.spare)
+        self._records: dict[tuple[int, ...], compiled.Record] = {}
 
     @property
     def is_real(self) -> bool:
@@ -61,8 +43,22 @@ class Rows:
 
     @cached_property
     def _single(self) -> compiled.Record:
-        """A real matrix takes a complex vector for a pair of real ones."""
-        return self.record(self.matrix.table[:, [0, 0] if self.is_real else 0])
+        """Returns the record for one vector. A real matrix takes that for a pair of real ones."""
+        return (
+            self.record(self.matrix.table[:, [0, 0]]) if self.is_real else self.complex_record((0,))
+        )
+
+    @cached_property
+    def products(self) -> compiled.Record:
+        """Returns the record of the entries A_ij A_ji, from which pivots follow."""
+        return self.record(self.matrix.table.prod(axis=1, dtype=complex))
+
+    def complex_record(self, sides: tuple[int, ...]) -> compiled.Record:
+        """Returns that for one or two complex columns, each of the matrix (0) or transpose (1)."""
+        if sides not in self._records:
+            table = self.matrix.table[:, sides if len(sides) == 2 else sides[0]]
+            self._records[sides] = self.record(table.astype(complex, copy=False))
+        return self._records[sides]
 
     def record(self, table: Array) -> compiled.Record:
         """These rows with any table, as ``product.c`` reads them. Its type is that of a vector."""
@@ -70,7 +66,6 @@ class Rows:
         return compiled.Record(
             np.iscomplexobj(table) * (1 + is_pair),
             *(len(layout.sides), len(layout.sides) + len(layout.ghosts)),
-            *(len(self.lanes), layout.stages.steps, layout.blocks),
             *(layout.starts, layout.sides, layout.entries),
             compiled.aligned(table),
             self.matrix.diagonal.astype(table.dtype, copy=False),
@@ -111,23 +106,20 @@ class Rows:
         """By the plain transpose."""
         return self.matrix.metric * self.transposed.multiply(vector / self.matrix.metric)
 
-    @cached_property
-    def _pairs(self) -> list[compiled.Record]:
-        return [self.record(self.matrix.table[:, [0, second]] + 0j) for second in (0, 1)]
-
     def multiply_pair(self, pair: Array, transposed: bool) -> Array:
         """In one pass. The second column may get the transpose for the metric."""
         if not compiled.is_built():
             second = self.transposed if transposed else self
             return np.column_stack([self.multiply(pair[:, 0]), second.multiply(pair[:, 1])])
+        record = self.complex_record((0, int(transposed)))
         product = np.empty(pair.shape, dtype=complex)
-        compiled.call("multiply", self._pairs[transposed], self.with_ghosts(pair), product)
+        compiled.call("multiply", record, self.with_ghosts(pair), product)
         return product
 
     def residual(self, shift: complex, solution: Array, rhs: Array) -> float:
         """|rhs - (A + shift) solution| / |rhs|, computed afresh."""
         missing = rhs - self.multiply(solution) - shift * solution
-        value = self.lanes.norm(missing) / self.lanes.norm(rhs)
+        value = self.group.norm(missing) / self.group.norm(rhs)
         return value if np.isfinite(value) else np.inf
 
     def residuals(self, shifts: Array, solutions: Array, rhs: Array) -> Array:
@@ -140,14 +132,12 @@ class Rows:
         for first in range(0, len(shifts), 2):
             pair[: len(rhs)] = solutions[:, first : first + 2]
             fill_ghosts()
-            both, sums = (
-                np.resize(shifts[first:][:2], 2) + 0j,
-                np.zeros((len(self.lanes), 2), complex),
-            )
-            compiled.call("square_residuals", self._pairs[0], pair, both, rhs, sums)
+            both = np.resize(shifts[first:][:2], 2) + 0j
+            sums = np.zeros(2, dtype=complex)
+            compiled.call("square_residuals", self.complex_record((0, 0)), pair, both, rhs, sums)
             found.append(sums.real)
-        squares = self.lanes.total(np.hstack(found))[: len(shifts)]
-        return np.nan_to_num(np.sqrt(squares) / self.lanes.norm(rhs), nan=np.inf, posinf=np.inf)
+        squares = self.group.sum(np.hstack(found))[: len(shifts)]
+        return np.nan_to_num(np.sqrt(squares) / self.group.norm(rhs), nan=np.inf, posinf=np.inf)
 
 
 def _product(matrix: sparse.csr_array, vector: Array) -> Array:

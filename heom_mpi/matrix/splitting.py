@@ -1,12 +1,12 @@
 """A preconditioner that stores nothing but its pivots: the diagonal form of ILU.
 
-With the entries L from earlier stages and U from later ones, A ~ (P + L) P^-1 (P + U). A solver
+With the entries L from earlier rows and U from later ones, A ~ (P + L) P^-1 (P + U). A solver
 works on B = P (P + L)^-1 (A + shift) (P + U)^-1, whose product costs one pass over A's entries
 (S. C. Eisenstat, SIAM J. Sci. Stat. Comput. 2, 1 (1981)). The ranks exchange ghosts after each
 stage, so the factors are those of one rank.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -16,67 +16,76 @@ from heom_mpi.matrix.rows import Rows
 
 
 class _Sweep:
-    """A compiled sweep over all steps, which fills a ``vector`` and its ghosts."""
+    """A compiled sweep over all rows, which fills a ``vector`` and its ghosts.
 
-    def __init__(self, rows: Rows, name: str, vector: Array, back: bool = False) -> None:
-        self._name, steps = name, rows.matrix.layout.stages.steps
-        self._legs: list[tuple[int, int, Callable[[], None]]] = [(0, steps, lambda: None)]
+    The caller keeps the ``fixed`` arguments of the C function alive.
+    """
+
+    def __init__(
+        self, rows: Rows, name: str, fixed: Sequence[Array | compiled.Record], vector: Array
+    ) -> None:
+        self._sweep = compiled.bound(name, *fixed)
+        layout, is_back = rows.matrix.layout, name == "sweep_back"
+        fillers: list[Callable[[], None] | None] = [None]
         if rows.group.size > 1:
-            routes = rows.halo.back if back else rows.halo.on
+            routes = rows.halo.back if is_back else rows.halo.on
             longest = max((len(route.rows) for route in routes if route), default=0)
             room = np.empty_like(vector, shape=(longest, *vector.shape[1:]))
-            self._legs = [
-                (step, step + 1, route.bound(vector, room) if route else lambda: None)
-                for step, route in enumerate(routes)
-            ][:: -1 if back else 1]
+            fillers = [route.bound(vector, room) if route else None for route in routes]
+        self._steps = list(zip(layout.stages.steps_of(layout.part), fillers, strict=True))
+        if is_back:
+            self._steps.reverse()
 
-    def __call__(self, *arguments: Array | compiled.Record) -> None:
-        sweep = compiled.bound(self._name, *arguments)
-        for first, last, fill_ghosts in self._legs:
-            sweep(first, last)
-            fill_ghosts()
+    def __call__(self, *arrays: Array) -> None:
+        pointers = [compiled.argument(array) for array in arrays]
+        for (first, last), fill_ghosts in self._steps:
+            self._sweep(*pointers, first, last)
+            if fill_ghosts:
+                fill_ghosts()
 
 
 class Splitting:
-    """For complex vectors, or for pairs if the ``table`` has two columns.
+    """Acts on complex vectors of the ``shape`` (rows,), or on pairs of the shape (rows, 2).
 
-    The pivots are those of the matrix with ``factor_shift`` added too; its transpose has the same.
+    ``sides`` has a number for each column: 0 for the matrix, or 1 for its transpose. The pivots
+    are those of the matrix with ``factor_shift`` added too; its transpose has the same.
     """
 
-    def __init__(self, rows: Rows, table: Array, factor_shift: float) -> None:
-        self._factor_shift, self._count = factor_shift, len(rows.matrix.diagonal)
-        self._record = rows.record(table)
-        self._products = rows.record(rows.matrix.table.prod(axis=1, dtype=complex))
+    def __init__(self, rows: Rows, sides: tuple[int, ...], factor_shift: float) -> None:
+        self._factor_shift = factor_shift
+        self._count = len(rows.matrix.diagonal)
+        self.shape = (self._count, 2) if len(sides) == 2 else (self._count,)
+        self._rows = rows  # which keeps the records alive
         self._pivots = np.zeros(self._count, dtype=complex)
         self._inverses = rows.extended(self._pivots)
-        self._work = rows.extended(np.zeros((self._count, *table.shape[1:]), dtype=complex))
+        self._work = rows.extended(np.zeros(self.shape, dtype=complex))
         self._solved = compiled.aligned(self._work)
         self._shift = np.array([complex(np.inf)])
-        self._find_pivots = _Sweep(rows, "find_pivots", self._inverses)
-        self._back = _Sweep(rows, "sweep_back", self._solved, back=True)
-        self._on = _Sweep(rows, "sweep_on", self._work)
+        record, factors = rows.complex_record(sides), (self._pivots, self._inverses)
+        self._find_pivots = _Sweep(rows, "find_pivots", (rows.products, *factors), self._inverses)
+        self._back = _Sweep(
+            rows, "sweep_back", (record, self._inverses, self._solved), self._solved
+        )
+        fixed = (record, *factors, self._shift, self._solved, self._work)
+        self._on = _Sweep(rows, "sweep_on", fixed, self._work)
 
     def move(self, shift: complex) -> None:
+        """Finds the pivots for A + shift."""
         if shift != self._shift[0]:
-            self._shift[0], shifted = shift, np.array([shift + self._factor_shift], dtype=complex)
-            self._find_pivots(self._products, shifted, self._pivots, self._inverses)
+            self._shift[0] = shift
+            self._find_pivots(self._shift + self._factor_shift)
 
-    def right_hand_side(self, rhs: Array) -> Array:
-        """P (P + L)^-1 rhs."""
-        self._solved[:], out = 0, np.empty_like(self._work[: self._count])
-        self._sweep_on(np.ascontiguousarray(rhs, complex), out)
-        return out
+    def right_hand_side(self, rhs: Array, out: Array) -> None:
+        """Sets out = P (P + L)^-1 rhs."""
+        self._solved[:] = 0
+        self._on(rhs, out)
 
     def solution(self, vector: Array) -> Array:
-        """(P + U)^-1 vector, as a view that the next call overwrites."""
-        self._back(self._record, self._inverses, vector, self._solved)
+        """Returns (P + U)^-1 vector, as a view that the next call overwrites."""
+        self._back(vector)
         return self._solved[: self._count]
 
     def multiply(self, vector: Array, out: Array) -> None:
-        """out = B vector."""
-        self.solution(vector)
-        self._sweep_on(vector, out)
-
-    def _sweep_on(self, vector: Array, out: Array) -> None:
-        pivots = (self._pivots, self._inverses, self._shift)
-        self._on(self._record, *pivots, vector, self._solved, self._work, out)
+        """Sets out = B vector."""
+        self._back(vector)
+        self._on(vector, out)

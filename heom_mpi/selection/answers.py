@@ -77,17 +77,15 @@ class Answerer:
             both, points[channel] = self._at_points(rows, sources, z)
             right[channel], left[channel] = both[::2], both[1::2]
             for solution in left[channel]:  # near a pole only the relative error counts
-                value = abs(rows.lanes.sum(solution * sources[0] * sizes))
+                value = abs(rows.group.sum(solution @ (sources[0] * sizes)))
                 solution *= np.float32(1 / max(channel.unit / coupling, value))
             left[channel][0] *= np.float32(question.emphasis)
-            carried[channel] = (
-                rows.lanes.combined(_weights(len(z)), left[channel]).T * sizes[:, None]
-            )
+            carried[channel] = (_weights(len(z)) @ left[channel]).T * sizes[:, None]
             # Each sum takes its terms in the order of the rows, whichever ranks they come from.
             read = action.tocoo()
-            owners = np.searchsorted(states.stages.first_rows(self._group.size), read.col, "right")
+            owners = states.stages.owners(read.col)
             terms = read.data[:, None] * carried[channel][read.row]
-            columns, terms = self._group.routed(owners - 1, read.col.astype(np.int32), terms)
+            columns, terms = self._group.routed(owners, read.col.astype(np.int32), terms)
             probes[:, :-1] += summed(columns - span.start, terms, len(probes))
         sources = list(probes.T / state_rows.matrix.metric)
         tasks = [

@@ -35,7 +35,7 @@ class SlowSpace:
         self._sources = np.array([system.at_top(o / np.trace(o @ o), rows.span) for o in pinned])
         self._probes = np.array([system.probe(o, rows.span) for o in pinned])
         self._multiplicity = system.multiplicity(rows.span)
-        self._lanes = rows.lanes
+        self._group = rows.group
         self.vectors: list[Array] = []
         self.is_balanced = False  # whether the mixture needed detailed balance
 
@@ -73,7 +73,7 @@ class SlowSpace:
 
     def _append_orthonormal(self, vector: Array) -> float:
         """Append the part that is new and traceless, normalised. Returns its length."""
-        trace = self._lanes.sum(self._probes[0] * vector)
+        trace = self._group.sum(self._probes[0] @ vector)
         vector = vector - trace * self.vectors[0]
         for _ in range(2):
             for other in self.vectors[1:]:
@@ -85,7 +85,7 @@ class SlowSpace:
 
     def _overlaps(self, left: Array, right: Array) -> Array:
         """Real, since all states are Hermitian; each unknown counts for its whole orbit."""
-        return self._lanes.sum((left.conj() * right).real * self._multiplicity)
+        return self._group.sum((left.conj() * right).real @ self._multiplicity)
 
     def mixture(
         self, further: bool, precaution: bool, violations: Sequence[Callable[[], Array]]
@@ -111,17 +111,15 @@ class SlowSpace:
             weights, rate = self._least_squares(system)
             slowest = min(rate, float(np.linalg.norm(system[:, 1:], -2))) if further else rate
         rate = min(rate, max(plain, BALANCED_RATE * self._rate))
-        return self._lanes.combined(weights, np.array(self.vectors)), rate, iterations
+        return weights @ np.array(self.vectors), rate, iterations
 
     def _averages(self) -> Array:
-        return self._lanes.products(np.array(self.vectors), self._probes)
+        return self._group.sum(np.array(self.vectors) @ self._probes.T)
 
     def _stationarity(self) -> Array:
         """A matrix whose product with some weights has the norm of Lambda times their mixture."""
         moved = np.array([self._rows.multiply(vector) for vector in self.vectors])
-        return self._triangle(
-            moved - self._lanes.combined(self._rate * self._averages(), self._sources)
-        )
+        return self._triangle(moved - self._rate * self._averages() @ self._sources)
 
     def _least_squares(self, system: Array) -> tuple[Array, float]:
         """The weights, and the smallest rate at which the system restores a pinned average."""
@@ -132,9 +130,5 @@ class SlowSpace:
     def _triangle(self, vectors: Array) -> Array:
         """R with |R c| = |c . vectors|. Their overlaps would lose the digits of a slow rate."""
         scaled, count = vectors * np.sqrt(self._multiplicity), len(vectors)
-        stacked = np.zeros((len(self._lanes), count, count))
-        for triangle, span in zip(stacked, self._lanes.spans, strict=True):
-            if span.stop > span.start:
-                own = np.linalg.qr(np.ascontiguousarray(scaled[:, span]).view(float).T, mode="r")
-                triangle[: len(own)] = own
-        return np.asarray(np.linalg.qr(self._lanes.joined(stacked).reshape(-1, count), mode="r"))
+        own = np.linalg.qr(np.vstack([scaled.view(float).T, np.zeros((count, count))]), mode="r")
+        return np.asarray(np.linalg.qr(self._group.whole(own), mode="r"))

@@ -115,6 +115,6 @@ def _missed_average(
     system, missed = space.system(channel.sector, True), np.zeros(len(states))
     for sides, reader in readers.items():
         action = system.source(source, sides, rows.span, space.system(None))
-        missed += rows.lanes.products((action @ states.T).T, reader).real
+        missed += rows.group.sum(reader @ (action @ states.T)).real
     # This flavour's electron is one of about so many that a multiplet can lose or gain.
     return system.sector.flavours / 2 * missed[:, None]

@@ -65,10 +65,10 @@ def assert_matches_qmc(result, double_occupancy, green):
     assert_causal(result)
 
 
-def generator(model, charges, baths, rule, change, group=(), mirror=None, staged=False):
-    """A sector's system and its plain generator."""
+def generator(model, charges, baths, rule, change, group=(), mirror=None, parts=0):
+    """A sector's system and its plain generator. For some ``parts`` its rows are ordered."""
     sector = Sector(Auxiliaries(rule), charges, np.array(change))
     parameters = Parameters.of(model.hamiltonian, baths, rule)
-    system = System(sector, group, mirror, ALONE, parameters if staged else None)
+    system = System(sector, group, mirror, ALONE, parameters if parts else None, parts or 1)
     identity = [np.eye(len(model.hamiltonian))]
     return system, system.generator(parameters, ALONE, 0.0, identity).to_csr()
