@@ -1,6 +1,6 @@
 """The time by which the present piece of work must end.
 
-``TimeLimit`` sets it on rank 0, and ``WorkerPool`` sends it to the other ranks with every task. Any
+``TimeLimit`` sets it on rank 0, and ``Scheduler`` sends it to the other ranks with every task. Any
 loop that can run for seconds calls ``stop_if_late``. Ranks that share a linear solve must stop
 together, and call ``Group.stop_if_asked`` instead.
 """

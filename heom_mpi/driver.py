@@ -4,9 +4,6 @@ import logging
 import platform
 from dataclasses import replace
 from importlib import metadata
-from typing import Any
-
-import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi._version import __version__
@@ -27,7 +24,7 @@ from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.loop import Loop
 from heom_mpi.dmft.start import first_state
 from heom_mpi.errors import OutOfTime
-from heom_mpi.impurity.workspace import Workspace
+from heom_mpi.solve.session import timing
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.storage.loop_state import restored
 
@@ -58,9 +55,7 @@ def calculate(
     versions = {name: metadata.version(name) for name in ("numpy", "scipy", "h5py")}
     versions |= {"heom_mpi": __version__, "python": platform.python_version()}
     result.details["versions"] = versions | {"backend": solver.backend.description}
-    result.details["timing"] = _timing(solver.pool.call(Workspace.statistics))
-    if solver.pool.ranks.is_simulated:
-        result.details["timing"]["simulated"] = True
+    result.details["timing"] = timing(solver)
     return result
 
 
@@ -106,15 +101,3 @@ def _solve(
     return climb(
         solver, Loop(solver, problem, loop), state, observe, judge=judge if bound else None
     )
-
-
-def _timing(per_rank: list[dict[str, Any]]) -> dict[str, Any]:
-    """Arrays with one entry per rank."""
-    stages = dict.fromkeys(stage for rank in per_rank for stage in rank["seconds"])
-    timing: dict[str, Any] = {
-        key: np.array([rank[key] for rank in per_rank]) for key in per_rank[0] if key != "seconds"
-    }
-    timing["seconds"] = {
-        s: np.array([rank["seconds"].get(s, 0.0) for rank in per_rank]) for s in stages
-    }
-    return timing

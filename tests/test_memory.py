@@ -86,7 +86,7 @@ def test_in_the_library_a_message_that_does_not_fit_raises_on_all_ranks():
     script = f"""{LEAVE}
 import numpy as np
 from mpi4py import MPI
-from heom_mpi.parallel.pool import on_root
+from heom_mpi.parallel.scheduler import on_root
 if MPI.COMM_WORLD.rank == 1: leave(2**26)
 try:
     on_root(MPI.COMM_WORLD, lambda: np.zeros(2**25))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heom_mpi.frequencies.spectra import INTERPOLATION_COST
+from heom_mpi.frequencies.separate import INTERPOLATION_COST
 from heom_mpi.impurity.environment import Environment, Impurity
 from heom_mpi.impurity.problem import Held, Problem, Settings, Tolerances
 from heom_mpi.truncation.interface import Truncation

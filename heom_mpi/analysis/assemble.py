@@ -13,8 +13,7 @@ from heom_mpi.accuracy.given_data import bath_origins
 from heom_mpi.analysis.basis import UsersBasis
 from heom_mpi.analysis.observables import observables
 from heom_mpi.analysis.result import Matsubara, Result
-from heom_mpi.frequencies.points import ATTEMPT, ERROR, ITERATIONS, RESIDUAL, VALUE
-from heom_mpi.frequencies.spectra import solved_points
+from heom_mpi.frequencies.points import ATTEMPT, ERROR, ITERATIONS, RESIDUAL, VALUE, solved_points
 from heom_mpi.solve.solution import Solution
 
 UNFINISHED = "the run has not finished"

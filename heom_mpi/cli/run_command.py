@@ -15,7 +15,7 @@ from heom_mpi.config.calculation import calculation_of
 from heom_mpi.config.tables import Config
 from heom_mpi.driver import calculate
 from heom_mpi.errors import InputError, Stopped, errors_in
-from heom_mpi.parallel.pool import on_root
+from heom_mpi.parallel.scheduler import on_root
 from heom_mpi.parallel.world import simulated_if_asked, world
 from heom_mpi.solve.session import with_solver
 from heom_mpi.solve.solver import ImpuritySolver

@@ -18,7 +18,6 @@ from heom_mpi.config.sizing import largest_of
 from heom_mpi.config.tables import Config
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.wannier import hr_text
-from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.memory import USABLE_MEMORY, Machine, TooLarge
 from heom_mpi.krylov.backend import load_backend
 from heom_mpi.lattice import layered
@@ -64,11 +63,10 @@ def check(arguments: Namespace) -> int:
         bytes_per_rank=USABLE_MEMORY * memory,
         shares_rows=settings.backend != "scipy",
     )
-    work = Workload.of_solve(expected.channels, settings)
     with errors_in(config.name):
-        group = machine.group_size(expected.least, settings, work)
+        group = machine.group_size(expected.least, settings)
     try:
-        group = machine.group_size(expected.size, settings, work)
+        group = machine.group_size(expected.size, settings)
     except TooLarge as refusal:
         notes.append(f"the run may end before it meets the accuracy: {refusal}")
     for note in notes:

@@ -15,7 +15,7 @@ from heom_mpi.cluster.point_physics import read_header, started_from
 from heom_mpi.cluster.sweep import Point, Sweep, format_tasks, parse_tasks, point_config, point_file
 from heom_mpi.config.tables import Config
 from heom_mpi.errors import InputError
-from heom_mpi.parallel.pool import on_root
+from heom_mpi.parallel.scheduler import on_root
 from heom_mpi.parallel.slurm_queries import array_task
 from heom_mpi.parallel.world import world
 

@@ -11,7 +11,6 @@ from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.errors import errors_in
 from heom_mpi.formats.spectrum_table import Notify
 from heom_mpi.impurity.channels import green_channels
-from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.environment import Environment, Impurity
 from heom_mpi.impurity.memory import Machine, Size
 from heom_mpi.impurity.problem import Problem, Settings
@@ -55,7 +54,7 @@ class ExpectedSize:
             notify("the bath has too many modes for a quick estimate; the run may need far more")
         impurity = replace(self.impurity, settings=settings, environment=strongest)
         built = with_solver(None, settings, lambda solver: solver.built(impurity, trial))
-        return replace(self, truncation=built[0].expected(self.impurity))
+        return replace(self, truncation=built.expected(self.impurity))
 
     @property
     def size(self) -> Size:
@@ -76,11 +75,10 @@ class ExpectedSize:
         return len(green_channels(self.impurity.problem.model, self.impurity.structure)[0])
 
     def bytes_to_ask_for(self, ranks: int, settings: Settings) -> float:
-        """Of a rank: for the fastest groups that need little, or else for the largest group."""
+        """Returns a rank's bytes in the smallest group that needs little, or in the largest."""
         machine = Machine(ranks=ranks, bytes_per_rank=0, shares_rows=settings.backend != "scipy")
-        sizes, work = machine.group_sizes(settings), Workload.of_solve(self.channels, settings)
-        modest = [n for n in sizes if self.size.bytes_per_rank(n) <= MODEST_BYTES] or sizes[-1:]
-        return self.size.bytes_per_rank(machine.fastest(self.size, modest, work))
+        needs = [self.size.bytes_per_rank(size) for size in machine.group_sizes(settings)]
+        return next((need for need in needs if need <= MODEST_BYTES), needs[-1])
 
 
 def _with_strongest_modes(environment: Environment) -> Environment:

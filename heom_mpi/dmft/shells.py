@@ -16,7 +16,6 @@ from heom_mpi.dmft.settling import FAR
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.solve.filling import FILLING_SHARE, Root, rising_root, shift_for_filling
-from heom_mpi.solve.parties import on_each_site
 from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.interface import Truncation
@@ -52,9 +51,10 @@ def solve_shells(
     while True:
         state, impurities = _with_double_counting(solver, setup, state, impurities)
         shifted, shift = _with_filling(solver, setup, state, impurities, tolerance)
-        tasks = [partial(ImpuritySolver.solve, final=state.is_final, lift=lift)] * len(impurities)
         raised = [impurity.with_mu_raised(shift) for impurity in impurities]
-        solutions = tuple(on_each_site(solver, tasks, raised, shifted.ladder.rung))
+        solutions = tuple(
+            solver.solve_sites(raised, shifted.ladder.rung, final=state.is_final, lift=lift)
+        )
         ladder = replace(state.ladder, rung=tuple(solution.truncation for solution in solutions))
         if all(solution.is_sane for solution in solutions) or not ladder.climbs:
             break
@@ -106,7 +106,9 @@ def _with_double_counting(
     search = partial(_drift_change, scale=setup.lattice.energy_scale, final=state.is_final)
     pairs = zip(setup.shells, state.drifts, strict=True)
     tasks = [partial(search, shell=shell, drift=drift) for shell, drift in pairs]
-    shifts, rung = zip(*on_each_site(solver, tasks, impurities, state.ladder.rung), strict=True)
+    shifts, rung = zip(
+        *map(lambda f, i, t: f(solver, i, t), tasks, impurities, state.ladder.rung), strict=True
+    )
     drifts = tuple(np.add(state.drifts, shifts).tolist())
     moved = [each.with_mu_raised(shift) for each, shift in zip(impurities, shifts, strict=True)]
     return replace(state, ladder=replace(state.ladder, rung=rung), drifts=drifts), moved
@@ -126,8 +128,8 @@ def _drift_change(
 
     def excess(shift: float) -> float:
         nonlocal truncation
-        solved = solver.steady_state(
-            impurity.with_mu_raised(shift), truncation, final or shift != 0
+        (solved,) = solver.steady_states(
+            [impurity.with_mu_raised(shift)], [truncation], final or shift != 0
         )
         truncation = solved.truncation
         return -_lag(shell, solved, drift + shift)

@@ -109,3 +109,22 @@ class RationalCurve:
     def __call__(self, z: Points) -> Array:
         w = z + 1j * self.scale
         return (self.weight + self.scale * self.remainder(z / self.scale) / w) / w
+
+
+Curve = KrylovCurve | ProjectedCurve
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spectrum:
+    """One channel's curve, the table of its solved points, and the curve's own errors.
+
+    ``earlier`` is the curve before the last steps or points, and shows where it still moves.
+    """
+
+    method: str
+    curve: ArrayFunction
+    earlier: ArrayFunction
+    table: Array
+    error: float
+    matsubara_error: float
+    settled: bool = True

@@ -11,7 +11,7 @@ from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
 from heom_mpi.impurity.structure import Structure
-from heom_mpi.parallel.spread import spread
+from heom_mpi.parallel.tasks import scattered
 
 Turn = Callable[[Modes, Modes], Modes]
 
@@ -51,7 +51,7 @@ class Environment:
         )
         origins = [structure.origin(block)[0] for block in structure.blocks]
         distinct = list(dict.fromkeys(origins))
-        fitted = spread(
+        fitted = scattered(
             partial(_decomposed, problem.reservoirs, structure, bath_settings), distinct
         )
         return cls(structure, tuple(fitted[distinct.index(origin)] for origin in origins))

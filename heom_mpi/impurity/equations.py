@@ -3,14 +3,14 @@
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from heom_mpi._types import Operator
 from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.generator import Parameters
-from heom_mpi.impurity.channels import SectorKey, green_channels
-from heom_mpi.impurity.costs import Workload
+from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.hierarchies import Hierarchy
 from heom_mpi.impurity.memory import Machine
@@ -29,9 +29,15 @@ class Equations:
     baths: tuple[Modes, ...]
     slow: tuple[Operator, ...]  # the operators whose averages may relax slowly
     coupling: float
+    pinning_rate: float  # at which the generator restores the slow averages
     factor_shift: float  # it must also outweigh the local hopping
     group_size: int
     spare: float  # bytes that a rank has beyond its need
+
+    # The fields that can change while the unknowns stay.
+    PARAMETERS: ClassVar = (
+        *("hamiltonian", "baths", "slow", "coupling", "pinning_rate", "factor_shift", "spare"),
+    )
 
     @classmethod
     def of(
@@ -43,11 +49,8 @@ class Equations:
         machine: Machine,
     ) -> "Equations":
         problem, settings, size = impurity.problem, impurity.settings, hierarchy.size
-        hamiltonian, channels = (
-            problem.model.hamiltonian,
-            green_channels(problem.model, impurity.structure)[0],
-        )
-        group_size = machine.group_size(size, settings, Workload.of_solve(len(channels), settings))
+        hamiltonian = problem.model.hamiltonian
+        group_size = machine.group_size(size, settings)
         hopping = np.abs(hamiltonian - np.diag(hamiltonian.diagonal())).sum(axis=1).max()
         return cls(
             hamiltonian=hamiltonian,
@@ -56,6 +59,7 @@ class Equations:
             baths=baths,
             slow=slow,
             coupling=problem.coupling,
+            pinning_rate=problem.coupling,
             factor_shift=max(FACTOR_SHIFT * problem.coupling, hopping),
             group_size=group_size,
             spare=machine.limit(settings) - size.bytes_per_rank(group_size),

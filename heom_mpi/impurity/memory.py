@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from heom_mpi.errors import InputError
-from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.problem import Settings
-from heom_mpi.matrix.passes import ENTRIES_PER_ROW
 
+ENTRIES_PER_ROW = 25  # of a selection's generator
 BASE_BYTES = 200e6  # Python, MPI, PETSc and the fit
 BYTES_PER_ENTRY = 60  # 10 in the usual run, and the rest if a fallback solver assembles and factors
 BYTES_PER_UNKNOWN = 1400  # Krylov and solution vectors
@@ -87,23 +86,26 @@ class Machine:
     def limit(self, settings: Settings) -> float:
         return self.bytes_per_rank if settings.memory_gb is None else settings.memory_gb * 1e9
 
+    def holds_all(self, sizes: Sequence[Size], settings: Settings) -> bool:
+        """Returns whether a rank has room for several hierarchies at once, and for their growth."""
+        smallest_group = self.group_sizes(settings)[0]
+        needed = sum(size.bytes_per_rank(smallest_group) - BASE_BYTES for size in sizes)
+        return BASE_BYTES + 2 * needed <= self.limit(settings)
+
     def most_orbits(self, settings: Settings) -> int:
         """Of a selection, in the largest group."""
         free = self.limit(settings) - BASE_BYTES - SEARCH_BYTES
         each = BYTES_PER_ORBIT / self.group_sizes(settings)[-1] + SHARED_BYTES_PER_ORBIT
         return int(min(max(free / each, 0), LARGEST))
 
-    def group_size(self, size: Size, settings: Settings, work: Workload) -> int:
-        """The ranks per generator that do the work soonest, among those that fit."""
+    def group_size(self, size: Size, settings: Settings) -> int:
+        """Returns the fewest ranks that can hold a generator together, since rows scale poorly."""
         choices, limit = self.group_sizes(settings), self.limit(settings)
         most = most_unknowns(settings)
         fitting = [n for n in choices if size.bytes_per_rank(n) <= limit and size.unknowns <= most]
         if not fitting:
             raise TooLarge(_refusal(size, size.bytes_per_rank(choices[-1]), limit, most, settings))
-        return self.fastest(size, fitting, work)
-
-    def fastest(self, size: Size, group_sizes: list[int], work: Workload) -> int:
-        return min(group_sizes, key=lambda n: work.time(size.entries, self.ranks, n))
+        return fitting[0]
 
 
 def most_unknowns(settings: Settings) -> int:

@@ -1,155 +1,216 @@
-"""What one rank keeps from task to task. A task is a function whose first argument is this."""
+"""What each rank keeps of an impurity from task to task: its unknowns, generators and state."""
 
-import socket
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, Operator
+from heom_mpi.hierarchy.sharers import share_of
 from heom_mpi.hierarchy.system import System
-from heom_mpi.impurity.channels import Channel, SectorKey
+from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.equations import Equations
-from heom_mpi.impurity.systems import Systems
-from heom_mpi.krylov.checked import LinearSolution
+from heom_mpi.krylov.checked import LinearSolution, Solvers
 from heom_mpi.krylov.interfaces import Backend
-from heom_mpi.krylov.teams import Crew
+from heom_mpi.krylov.projection import Subspaces
 from heom_mpi.matrix.rows import Rows
-from heom_mpi.parallel import resources
-from heom_mpi.parallel.group import Alarm, Group
-from heom_mpi.parallel.pool import RankFailure, Stopwatch
 from heom_mpi.parallel.ranks import Ranks
+from heom_mpi.parallel.stopwatch import Stopwatch
+from heom_mpi.parallel.tasks import Task, Value, Work
+
+
+@dataclass(eq=False, kw_only=True)
+class Worker:
+    """One rank, with a workspace for each site, and the count of its Krylov ``iterations``."""
+
+    ranks: Ranks
+    backend: Backend
+    watch: Stopwatch
+    workspaces: dict[int, "Workspace"] = field(default_factory=dict)
+    iterations: int = 0
+
+    def workspace_for(self, site: int, equations: Equations) -> Work["Workspace"]:
+        """Returns rank 0's workspace of a site, once every rank has the equations."""
+        known = self.workspaces.get(site)
+        if known and known.has_unknowns_of(equations):
+            # A selection's list of unknowns is long, so it is not sent again.
+            changes = {name: getattr(equations, name) for name in Equations.PARAMETERS}
+            yield from known.on_all_ranks("assembly", Workspace.update, changes)
+            return known
+        del known
+        adopt = Task(
+            function=Worker._adopt, arguments=(site, equations), stage="assembly", group_size=None
+        )
+        yield [adopt]
+        return self.workspaces[site]
+
+    def _adopt(self, site: int, equations: Equations) -> None:
+        self.workspaces[site] = Workspace(self, site, equations)
+
+    def forget_sites(self, kept: int) -> None:
+        """Frees the workspaces of all sites but so many first ones."""
+        self.workspaces = {site: own for site, own in self.workspaces.items() if site < kept}
 
 
 class Workspace:
-    """Holds the hierarchy's tables, patterns and last steady state for as long as they apply.
+    """One site's hierarchy on one rank. The sector None is that of the steady state.
 
-    A ``team_size`` is the user's number of ranks that share a solve.
+    Each rank holds whole generators, unless its ``group`` shares their rows. A sector with a mirror
+    symmetry also has a ``real`` form, which only a Lanczos run gains from.
     """
 
-    def __init__(
+    def __init__(self, worker: Worker, site: int, equations: Equations) -> None:
+        self.worker = worker
+        self.site = site
+        self.equations = equations
+        self.group = worker.ranks.group(equations.group_size)
+        self.everyone = worker.ranks.group(None)
+        self.state = np.zeros(0, dtype=complex)
+        self.subspaces: dict[str, Subspaces] = {}  # by channel
+        self.pinned_solutions: list[Array] = []  # rank 0's, from which the next solves start
+        self._systems: dict[tuple[SectorKey | None, bool], System] = {}
+        self._generators: dict[System, Rows] = {}
+        self._sources: dict[Hashable, sparse.coo_array] = {}
+
+    # Rank 0 makes tasks with these. A task's function takes the workspace of the rank that runs it.
+
+    @property
+    def groups(self) -> int:
+        """Returns the number of tasks that can run at once."""
+        return self.everyone.size // self.group.size
+
+    def task(
+        self, stage: str, function: Callable[..., Any], *arguments: Any, length: float = 1.0
+    ) -> Task:
+        """Returns a task for whichever group comes free. Its ``length`` is in passes over Lambda."""
+        return Task(
+            function=_in_workspace,
+            arguments=(self.site, function, *arguments),
+            stage=stage,
+            group_size=self.group.size,
+            length=length * self.equations.hierarchy.size.entries,
+        )
+
+    def on_all_ranks(
+        self, stage: str, function: Callable[..., Value], *arguments: Any
+    ) -> Work[list[Value]]:
+        """Returns each rank's value of a function that all of them run together."""
+        (values,) = yield [replace(self.task(stage, function, *arguments), group_size=None)]
+        return values
+
+    def assemble(self, sectors: Iterable[SectorKey | None], real: bool = False) -> Work[None]:
+        """Gives every rank the generators of some sectors. All ranks share the assembly."""
+        missing = [
+            sector
+            for sector in dict.fromkeys(sectors)
+            if self._systems.get(self._name(sector, real)) not in self._generators
+        ]
+        if missing:
+            yield from self.on_all_ranks("assembly", Workspace._assemble, missing, real)
+
+    def broadcast_state(self, state: Array) -> Work[None]:
+        """Gives every rank the steady state."""
+        yield from self.on_all_ranks("broadcast", setattr, "state", state)
+
+    def has_unknowns_of(self, equations: Equations) -> bool:
+        own = self.equations
+        is_alike = own.structure == equations.structure and own.group_size == equations.group_size
+        return is_alike and own.hierarchy.digest == equations.hierarchy.digest
+
+    # Every rank uses these.
+
+    def update(self, changes: dict[str, Any]) -> None:
+        """Takes new parameters for the same unknowns. The generators' patterns stay."""
+        self.equations = replace(self.equations, **changes)
+        self.state = self.state[:0]
+        self._generators.clear()
+        self.subspaces.clear()
+
+    def system(self, sector: SectorKey | None, real: bool = False) -> System:
+        """Returns the numbering of a sector that has been assembled."""
+        return self._systems[self._name(sector, real)]
+
+    def generator(self, sector: SectorKey | None, real: bool = False) -> Rows:
+        """Returns this rank's rows of an assembled generator, with the slow averages pinned."""
+        return self._generators[self.system(sector, real)]
+
+    def block(self, sector: SectorKey | None) -> slice:
+        """Returns this rank's share of a vector's rows, for work that all ranks share."""
+        return share_of(len(self.system(sector)), self.everyone)
+
+    def source(
+        self, system: System, operator: Operator, sides: tuple[float, float], span: slice
+    ) -> sparse.coo_array:
+        """Returns some rows of the matrix that takes rho to sides[0] B rho + sides[1] rho B."""
+        key = (system, operator.tobytes(), sides, span.start, span.stop)
+        if key not in self._sources:
+            self._sources[key] = system.source(operator, sides, span, self.system(None)).tocoo()
+        return self._sources[key]
+
+    def solve(
         self,
-        ranks: Ranks,
-        backend: Backend,
-        watch: Stopwatch,
-        alarm: Alarm,
-        guarded: bool,
-        team_size: int | None,
-    ) -> None:
-        self.ranks, self.watch, self._guarded = ranks, watch, guarded
-        team_size = team_size if backend.shares_rows else 1
-        self.crew = Crew(backend=backend, factor_shift=0, team_size=team_size)
-        self._alarm = alarm
-        self.group, self._groups = Group(alarm=self._alarm), dict[int, Group]()
-        self._systems: Systems | None = None
-        self.rows: dict[System, Rows] = {}
-        self.earlier_states: list[LinearSolution] = []
-        self.state: Array | None = None  # whole, unless this rank's group is the only one
-        self.point_solvers: dict[tuple[str, str], Any] = {}
-        self.iterations = 0
+        rows: Rows,
+        shift: complex,
+        sources: Sequence[Array],
+        tolerance: float,
+        *,
+        guesses: Sequence[Array] = (),
+        two_sided: bool = False,
+        patience: int | None = None,
+    ) -> list[LinearSolution]:
+        """Returns this rank's rows of x with (Lambda + shift) x = source, for one source or two.
 
-    @property
-    def equations(self) -> Equations:
-        assert self._systems is not None
-        return self._systems.equations
-
-    @property
-    def is_one_group(self) -> bool:
-        return self.group.size == self.ranks.size
-
-    def adopt(self, equations: Equations) -> None:
-        self._regroup(equations.group_size)
-        if self._systems is not None and self._systems.suit(equations, self.group):
-            # The hierarchy that came along is a second copy.
-            self._systems.equations = replace(equations, hierarchy=self.equations.hierarchy)
-        else:
-            self._systems, self.earlier_states = Systems(equations, self.group), []
-
-    def clear(self) -> None:
-        """Free the last hierarchy, and make all ranks one group."""
-        self._regroup(self.ranks.size)
-        self._systems, self.earlier_states, self.state = None, [], None
-
-    @contextmanager
-    def party(self, number: int) -> Iterator["Workspace"]:
-        """A fresh one, for the ranks that give the same number. It has this one's alarm."""
-        assert self.ranks.comm is not None
-        self.clear()
-        comm, crew = self.ranks.comm.Split(number, self.ranks.rank), self.crew
-        ranks, alarm = Ranks(comm, self.ranks.traffic), self._alarm
-        own = Workspace(ranks, crew.backend, self.watch, alarm, self._guarded, crew.team_size)
-        is_blocked = False
+        If ``two_sided``, the second is solved with the transpose. ``patience`` is as in ``Solvers``.
+        """
+        solvers = Solvers(self.worker.backend, rows, self.equations.factor_shift, two_sided)
         try:
-            yield own
-        except RankFailure:
-            is_blocked = True  # some ranks are, and freeing would wait for them
-            raise
+            solutions = solvers.solve(shift, sources, guesses, tolerance, patience)
         finally:
-            self.iterations += own.iterations
-            if not is_blocked:
-                own.release()
-                comm.Free()
+            solvers.close()
+        self.worker.iterations += sum(solution.iterations for solution in solutions)
+        return solutions
 
-    def conclude(self, failed: bool) -> None:
-        self.group.conclude(failed)
+    def forget_generators(self) -> None:
+        """Frees the generators with their patterns. The numbering stays."""
+        self._generators.clear()
+        for system in self._systems.values():
+            system.forget_pattern()
 
-    def _regroup(self, size: int) -> None:
-        self.close_point_solvers()
-        self.rows.clear()
-        if size not in self._groups:
-            self._groups[size] = Group(self.ranks.split(size), self._guarded, self._alarm)
-        self.group = self._groups[size]
+    def _name(self, sector: SectorKey | None, real: bool) -> tuple[SectorKey | None, bool]:
+        return sector, bool(real and sector and sector.mirror and self.equations.may_be_real)
 
-    def close_point_solvers(self) -> None:
-        while self.point_solvers:
-            self.point_solvers.popitem()[1].close()
+    def _assemble(self, sectors: list[SectorKey | None], real: bool) -> None:
+        equations = self.equations
+        for sector in sectors:
+            name = self._name(sector, real)
+            if name not in self._systems:
+                unknowns, symmetries = equations.hierarchy.numbered(
+                    equations.structure, sector, self.everyone
+                )
+                mirror = sector.mirror if sector and name[1] else None
+                self._systems[name] = System(
+                    unknowns,
+                    symmetries,
+                    mirror,
+                    self.everyone,
+                    equations.parameters,
+                    self.group.size,
+                )
+            system = self._systems[name]
+            if system not in self._generators:  # two channels may have asked in one wave
+                matrix = system.generator(
+                    equations.parameters,
+                    self.group,
+                    equations.pinning_rate,
+                    equations.pinned(sector),
+                    self.everyone,
+                )
+                self._generators[system] = Rows(matrix, self.group, equations.spare)
 
-    def system(self, key: SectorKey | None, real: bool = False) -> System:
-        assert self._systems is not None
-        with self.watch("assembly"):
-            return self._systems.of(key, real)
 
-    def assembled(self, key: SectorKey | None, real: bool = False, whole: bool = False) -> Rows:
-        """This rank's rows of a generator, or the ``whole`` of it."""
-        group, equations = Group(alarm=self._alarm) if whole else self.group, self.equations
-        with self.watch("assembly"):
-            system = Systems(equations, group).of(key, real) if whole else self.system(key, real)
-            pinned = equations.pinned(key)
-            matrix = system.generator(equations.parameters, group, equations.coupling, pinned)
-            return Rows(matrix, group, equations.spare)
-
-    def source(self, channel: Channel, real: bool, state: Array) -> Array:
-        assert self._systems is not None
-        with self.watch("assembly"):
-            return self._systems.source(channel, real, state)
-
-    def source_and_probe(self, channel: Channel, real: bool) -> Array:
-        """This rank's rows of both, for the steady state."""
-        assert self.state is not None
-        state = self.group.whole(self.state) if self.is_one_group else self.state
-        source, system = self.source(channel, real, state), self.system(channel.sector, real)
-        return np.array([source, system.probe(channel.probe, system.span(self.group))])
-
-    def stop_if_asked(self) -> None:
-        Group(alarm=self._alarm).stop_if_asked()
-
-    def host(self) -> tuple[str, float, float]:
-        return socket.gethostname(), resources.node_memory(), resources.process_memory()
-
-    def statistics(self) -> dict[str, Any]:
-        self.watch.switch(self.watch.switch("other"))
-        return {
-            "seconds": dict(self.watch.seconds),
-            "host": socket.gethostname(),
-            "peak_memory": resources.peak_memory(),
-            "bytes_broadcast": self.ranks.traffic.bytes,
-            "krylov_iterations": self.iterations,
-        }
-
-    def release(self) -> None:
-        self.close_point_solvers()
-        while self._groups:
-            self._groups.popitem()[1].free()
-        self.group = Group()
+def _in_workspace(
+    worker: Worker, site: int, function: Callable[..., Value], *arguments: Any
+) -> Value:
+    return function(worker.workspaces[site], *arguments)

@@ -5,25 +5,25 @@ With those solutions in the spaces V and W,
     p (A + s)^-1 b ~ (p V) [W^T (A + s) V]^-1 (W^T b).
 
 The error at any shift is bilinear in the two residuals there, so each solve needs half the digits.
-This is two-sided rational interpolation, as in E. J. Grimme's thesis (Urbana-Champaign, 1997).
-
-After Antoulas, Approximation of Large-Scale Dynamical Systems (SIAM, 2005).
+This is two-sided rational interpolation; see Antoulas, Approximation of Large-Scale Dynamical
+Systems (SIAM, 2005). The spaces start with b and p and with their products, which makes the first
+four moments exact.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Array
-from heom_mpi.matrix.rows import Rows
+from heom_mpi._types import Array, IntArray, RealArray
+from heom_mpi.parallel.group import Group
 
-INDEPENDENT = 1e-7  # a direction with less of its length outside a space is rounding noise
-SINGULAR = 1e-12  # the least cosine between the two spaces that is resolved
+SINGULAR = 1e-13  # the least cosine between the two spaces that rounding leaves resolved
+SHIFTS_AT_ONCE = 16  # whose residuals are formed together; more take memory
 
 
 @dataclass(frozen=True, eq=False)
 class Poles:
-    """sum_k residues_k / (rates_k + s)."""
+    """The function sum_k residues_k / (rates_k + s)."""
 
     rates: Array
     residues: Array
@@ -32,75 +32,123 @@ class Poles:
         return (1 / (shifts[:, None] + self.rates)) @ self.residues
 
 
-class Projection:
-    """Vectors are this rank's parts, and the left ones are those of the transpose for the metric.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Overlaps:
+    """The matrices W^T V and W^T A V, and the squared lengths of the vectors in V and in W."""
 
-    ``poles`` is the projected value. The spaces start with b and p, and with their products, which
-    makes its first four moments exact.
+    plain: Array
+    moved: Array
+    squares: RealArray  # (side, vector)
+
+    def __add__(self, other: "Overlaps") -> "Overlaps":
+        return Overlaps(
+            plain=self.plain + other.plain,
+            moved=self.moved + other.moved,
+            squares=self.squares + other.squares,
+        )
+
+    def leading(self, count: int) -> "Overlaps":
+        """Returns those of the first so many vectors."""
+        first = slice(count)
+        return Overlaps(
+            plain=self.plain[first, first],
+            moved=self.moved[first, first],
+            squares=self.squares[:, first],
+        )
+
+
+class Subspaces:
+    """One rank's ``block`` of rows of the vectors in V, A V and W.
+
+    A rank that has solved a point keeps its vectors in ``solved``, by their number, until all ranks
+    take their blocks. So no rank ever holds the whole spaces, and all share the overlaps.
     """
 
-    def __init__(self, rows: Rows, rhs: Array, probe: Array) -> None:
-        self._rows, self._metric = rows, rows.matrix.metric
-        self.sources = [rhs + 0j, probe / self._metric + 0j]
-        self._spaces = [np.zeros((0, len(rhs)), dtype=complex)] * 2
-        self._overlaps = self._moved = np.zeros((0, 0), dtype=complex)
-        moved = rows.multiply_pair(np.column_stack(self.sources), transposed=True).T
-        self.add(*(np.array(both) for both in zip(self.sources, moved, strict=True)))
+    def __init__(self, block: slice, metric: RealArray) -> None:
+        self.block = block
+        self.metric = metric
+        self.sources = np.zeros((0, 2), dtype=complex)  # b and p, on the rows that this rank solves
+        self.solved: dict[int, Array] = {}  # (row, 3): v, A v and w
+        self.right = self.moved = self.left = np.zeros((0, len(metric)), dtype=complex)
+        self._plain = self._moved = np.zeros((0, 0), dtype=complex)
+        self._squares = np.zeros((2, 0))
 
-    def add(self, rights: Array, lefts: Array) -> None:
-        """Each row is a vector."""
-        (right, left), products = self._spaces, self._products
-        rights, lefts = self._new_part(rights, right), self._new_part(lefts, left)
-        moved = np.zeros((2, max(len(rights), len(lefts)), rights.shape[1]), dtype=complex)
-        moved[0, : len(rights)], moved[1, : len(lefts)] = rights, lefts
-        for pair in moved.swapaxes(0, 1):
-            pair[:] = self._rows.multiply_pair(pair.T, transposed=True).T
-        self._spaces = [np.vstack([right, rights]), np.vstack([left, lefts])]
+    def take(self, numbers: IntArray, span: slice, everyone: Group) -> Overlaps:
+        """Returns this block's part of all overlaps, after taking in the vectors of these numbers.
 
-        def grown(matrix: Array, rights: Array, lefts: Array) -> Array:
-            below = np.vstack([matrix, products(lefts * self._metric, right)])
-            return np.hstack([below, products(self._spaces[1], rights * self._metric)])
-
-        self._overlaps = grown(self._overlaps, rights, lefts)
-        self._moved = grown(self._moved, moved[0, : len(rights)], moved[1, : len(lefts)])
-        self._diagonalise()
-
-    def _products(self, left: Array, right: Array) -> Array:
-        return self._rows.group.sum(left @ right.T)
-
-    def _new_part(self, vectors: Array, space: Array) -> Array:
-        """An orthonormal basis of what the vectors add to a space."""
-        lengths = np.array([self._rows.group.norm(vector) for vector in vectors])
-        vectors = vectors[lengths > 0] * (1 / lengths[lengths > 0, None])
-        vectors = vectors - self._products(vectors.conj(), space).conj() @ space
-        squares, directions = np.linalg.eigh(self._products(vectors.conj(), vectors))
-        new = squares > INDEPENDENT**2
-        return (directions[:, new] / np.sqrt(squares[new])).T @ vectors
-
-    def _diagonalise(self) -> None:
-        left, cosines, right = np.linalg.svd(self._overlaps, full_matrices=False)
-        kept = cosines > SINGULAR * cosines.max(initial=0)
-        left, right = (
-            part.conj() / np.sqrt(cosines[kept, None]) for part in (left.T[kept], right[kept])
+        A rank that solved some has their rows in ``span``. A known number replaces its vectors.
+        """
+        new = self._exchanged(numbers, span, everyone)
+        added = max(0, int(numbers.max()) + 1 - len(self.right))
+        self.right, self.moved, self.left = (
+            np.pad(vectors, ((0, added), (0, 0))) for vectors in (self.right, self.moved, self.left)
         )
-        rates, modes = np.linalg.eig(left @ self._moved @ right.T)
-        self._modes = [modes.T @ right, np.linalg.solve(modes, left)]
-        # Each side's solution is driven by its source as the other side's space sees it.
-        self._drives = [
-            modes @ self._products(space, source * self._metric)
-            for modes, space, source in zip(
-                self._modes[::-1], self._spaces[::-1], self.sources, strict=True
-            )
-        ]
-        self.poles = Poles(rates, self._drives[0] * self._drives[1])
+        self.right[numbers], self.moved[numbers], self.left[numbers] = new
+        self._plain, self._moved = (np.pad(m, (0, added)) for m in (self._plain, self._moved))
+        self._squares = np.pad(self._squares, ((0, 0), (0, added)))
+        weighted = new[2] * self.metric
+        for matrix, all_right, new_right in (
+            (self._plain, self.right, new[0]),
+            (self._moved, self.moved, new[1]),
+        ):
+            matrix[numbers] = weighted @ all_right.T
+            if len(numbers) < len(matrix):
+                matrix[:, numbers] = self.left @ (new_right * self.metric).T
+        self._squares[:, numbers] = [[np.vdot(v, v).real for v in side] for side in new[::2]]
+        return Overlaps(plain=self._plain, moved=self._moved, squares=self._squares)
 
-    def solutions(self, shifts: Array, side: int) -> Array:
-        """The projected ones, from the right (0) or from the left (1); a row for each shift."""
-        weights = self._drives[side] / (shifts[:, None] + self.poles.rates)
-        return weights @ self._modes[side] @ self._spaces[side]
+    def _exchanged(self, numbers: IntArray, span: slice, everyone: Group) -> Array:
+        """Returns this rank's block of the solved vectors, indexed (kind, number, row)."""
+        is_own = np.array([number in self.solved for number in numbers])
+        own = [self.solved.pop(number) for number in numbers[is_own]]
+        sent = np.stack(own, axis=1).reshape(-1, 3) if own else np.zeros((0, 3), dtype=complex)
+        edges = np.append(0, everyone.each(self.block.stop))
+        counts = len(own) * np.diff(np.clip(edges, span.start, span.stop))
+        del own
+        received, arriving = everyone.exchange(sent, counts)
+        taken = np.empty((3, len(numbers), len(self.metric)), dtype=complex)
+        # Ranks that share rows each send a part of a block, in the order of the rows.
+        filled = np.zeros(len(numbers), dtype=int)
+        parts = np.split(received, np.cumsum(arriving)[:-1])
+        for part, has in zip(parts, everyone.each(is_own.astype(int)) > 0, strict=True):
+            if len(part):
+                vectors = part.reshape(-1, has.sum(), 3).T
+                first = filled[has][0]
+                taken[:, has, first : first + vectors.shape[2]] = vectors
+                filled[has] += vectors.shape[2]
+        return taken
 
-    def residuals(self, shift: complex) -> list[Array]:
-        """Those of the projected solutions, from the right and from the left."""
-        pair = np.vstack([self.solutions(np.array([shift]), side) for side in (0, 1)]).T
-        moved = self._rows.multiply_pair(pair, transposed=True) + shift * pair
-        return [source - part for source, part in zip(self.sources, moved.T, strict=True)]
+    def squared_residuals(self, weights: Array, shifts: Array) -> RealArray:
+        """Returns this block's part of |b - (A + s) x|^2, where x = weights V at each shift s."""
+        squares = np.zeros(len(shifts))
+        for first in range(0, len(shifts), SHIFTS_AT_ONCE):
+            part = slice(first, first + SHIFTS_AT_ONCE)
+            missing = weights[part] @ self.moved + (shifts[part, None] * weights[part]) @ self.right
+            missing -= self.right[0]
+            squares[part] = [np.vdot(vector, vector).real for vector in missing]
+        return squares
+
+
+class ProjectedSystem:
+    """The small system W^T (A + s) V, diagonalised. Vector 0 of V is b, and that of W is p."""
+
+    def __init__(self, overlaps: Overlaps) -> None:
+        right_lengths, left_lengths = np.sqrt(np.where(overlaps.squares, overlaps.squares, 1))
+        left, cosines, right = np.linalg.svd(overlaps.plain / right_lengths / left_lengths[:, None])
+        kept = cosines > SINGULAR * cosines[0]
+        left = left.T[kept].conj() / np.sqrt(cosines[kept, None]) / left_lengths
+        right = (right[kept].conj() / np.sqrt(cosines[kept, None]) / right_lengths).T
+        rates, modes = np.linalg.eig(left @ overlaps.moved @ right)
+        self._right_modes = (right @ modes).T
+        self._left_modes = np.linalg.solve(modes, left)
+        self._read = self._right_modes @ overlaps.plain[0]
+        self._driven = self._left_modes @ overlaps.plain[:, 0]
+        self.poles = Poles(rates, self._read * self._driven)
+
+    def right_weights(self, shifts: Array) -> Array:
+        """Returns y with (A + s)^-1 b ~ y V, indexed (shift, vector)."""
+        return (self._driven / (shifts[:, None] + self.poles.rates)) @ self._right_modes
+
+    def left_weights(self, shifts: Array) -> Array:
+        """Returns y with p (A + s)^-1 ~ y W, indexed (shift, vector)."""
+        return (self._read / (shifts[:, None] + self.poles.rates)) @ self._left_modes

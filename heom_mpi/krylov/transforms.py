@@ -20,12 +20,21 @@ def made_real(vector: Array, rows: Rows) -> tuple[Array, complex]:
 
 
 def transforms(
-    rows: Rows, probe: Array, sources: Array, z: Points, factors: Array, residual: float
+    rows: Rows,
+    probe: Array,
+    start: Array,
+    sources: Array,
+    z: Points,
+    factors: Array,
+    residual: float,
 ) -> tuple[tuple[Array, Array] | None, int]:
-    """-i times those, indexed (source, z), and the vector that takes any source to the sum of its
-    values times the ``factors``; or None if the residual was missed. Also the steps.
+    """Returns g = -i p (Lambda - iz)^-1 b for each source b and point z, and the Lanczos steps.
+
+    With g comes the vector that takes any source to sum_z factors_z g(z). Both are None if the
+    residual was missed. ``start`` is a typical source.
     """
-    (rhs, phase), start = made_real(probe, rows), made_real(sources[0] + sources[1], rows)[0]
+    rhs, phase = made_real(probe, rows)
+    start = made_real(start, rows)[0]
     metric = rows.matrix.metric
     lanczos = Lanczos(rows.transposed, rhs / metric, start * metric, keeps=True)
     # With a gain of 1 / tolerance, the values count as settled once the residuals are small.

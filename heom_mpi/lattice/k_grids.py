@@ -14,7 +14,7 @@ import numpy as np
 from heom_mpi import compiled, deadline
 from heom_mpi._types import Array, IntArray
 from heom_mpi.lattice.tight_binding import TightBinding
-from heom_mpi.parallel.spread import helping_ranks, spread
+from heom_mpi.parallel.tasks import rank_count, scattered
 
 LANES = 4  # as in resolvent.c
 POINTS_AT_ONCE = 64  # between two looks at the deadline; fewer read the grid more often
@@ -59,13 +59,13 @@ class Grids:
     def mean_resolvents(self, zeta: Array, shapes: IntArray) -> Array:
         """Each on the grid of its shape. One rank takes a whole sum, so no digit changes."""
         sizes = shapes.prod(axis=1)
-        count = helping_ranks() if sizes.sum() * self.model.size**2 > WORTH_SHARING else 1
+        count = rank_count() if sizes.sum() * self.model.size**2 > WORTH_SHARING else 1
         shares = [np.argsort(sizes, kind="stable")[rank::count] for rank in range(count)]
         pieces, means = (
             [(zeta[rows], shapes[rows]) for rows in shares],
             np.empty((len(zeta), self.kept, self.kept), complex),
         )
-        for rows, found in zip(shares, spread(self._means, pieces), strict=True):
+        for rows, found in zip(shares, scattered(self._means, pieces), strict=True):
             means[rows] = found
         return means
 

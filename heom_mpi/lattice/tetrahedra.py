@@ -17,7 +17,7 @@ from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.lattice.geometry import Geometry
 from heom_mpi.lattice.tabulated import TabulatedBand
 from heom_mpi.lattice.tight_binding import TightBinding
-from heom_mpi.parallel.spread import spread
+from heom_mpi.parallel.tasks import scattered
 
 # The usual k-grid and the bins of its density of states. More sharpen singularities, and cost time.
 K_POINTS, MOST_PER_AXIS, BINS = 90_000, 4000, 1000
@@ -87,7 +87,7 @@ def _band(energies: Array, velocities: Array, count: int) -> TabulatedBand:
     walls = lowest + step * (np.arange(count + 1) - 2)
     slabs = np.array_split(np.arange(len(energies)), min(SLABS, len(energies)))
     binned = partial(_binned, (energies - walls[0]) / step, velocities**2, count)
-    totals = np.sum(spread(binned, list(product(slabs, permutations(range(3))))), axis=0)
+    totals = np.sum(scattered(binned, list(product(slabs, permutations(range(3))))), axis=0)
     density, transport = totals / (6 * energies.size * step)
     centers = walls[:-1] + step / 2
     return TabulatedBand.normalised(centers, density, PiecewiseLinear(centers, transport))

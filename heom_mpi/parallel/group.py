@@ -1,8 +1,8 @@
 """The ranks that share the rows of one matrix, and what they exchange."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary, finalize
@@ -19,9 +19,10 @@ ITERATIONS_PER_LOOK = 10  # of a Krylov solver, between two looks at the alarm; 
 
 @dataclass
 class Alarm:
-    """Tells a rank whether the user has asked it to stop its work."""
+    """Tells a rank whether the user has asked it to stop, and what to ``attend`` to meanwhile."""
 
     is_asked: Callable[[], bool] = lambda: False
+    attend: Callable[[], None] | None = None
 
 
 class Group:
@@ -36,7 +37,6 @@ class Group:
         self.comm, self._guarded, self._warned = comm, guarded and comm is not None, False
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self._teams: dict[int, tuple[Group, Group]] = {}
         self._standing = WeakKeyDictionary[Callable[[], None], finalize]()
 
     def guard(self) -> None:
@@ -53,6 +53,9 @@ class Group:
             raise Stopped("stopped by a signal") if asked else OutOfTime("out of time")
 
     def watch(self, iteration: int) -> None:
+        """Lets rank 0 hand out tasks, and now and then stops if asked. Every iteration calls it."""
+        if self._alarm.attend:
+            self._alarm.attend()
         if iteration % ITERATIONS_PER_LOOK == ITERATIONS_PER_LOOK - 1:
             self.stop_if_asked()
 
@@ -62,36 +65,11 @@ class Group:
             self._any_failed(failed)
         self._warned = False
 
-    @contextmanager
-    def concluding(self) -> Iterator[None]:
-        """For the work of a part of a larger group, which concludes its own afterwards."""
-        try:
-            yield
-        except Exception:
-            self.conclude(True)
-            raise
-        self.conclude(False)
-
     def _any_failed(self, failed: bool) -> bool:
         self.comm.Allreduce(np.array([float(failed)]), total := np.empty(1))
         return bool(total[0])
 
-    def teams(self, size: int) -> tuple["Group", "Group"]:
-        """This rank's team of so many, and the consecutive ranks that have its place in theirs."""
-        if size not in self._teams:
-            self.guard()
-            place, team = divmod(self.rank, self.size // size)
-            comms = (
-                self.comm.Split(color, self.rank) if members > 1 else None
-                for color, members in ((team, size), (place, self.size // size))
-            )
-            own, peers = (Group(comm, self._guarded, self._alarm) for comm in comms)
-            self._teams[size] = own, peers
-        return self._teams[size]
-
     def free(self) -> None:
-        for part in (part for parts in self._teams.values() for part in parts):
-            part.free()
         for free_requests in list(self._standing.values()):
             free_requests()
         if self.comm is not None:
@@ -101,9 +79,6 @@ class Group:
         """Stops the clock of a simulated run, as ``parallel/simulation.py`` explains."""
         self.guard()
         return self.comm.clock.running(False) if hasattr(self.comm, "clock") else nullcontext()
-
-    def called_by_petsc(self) -> AbstractContextManager[None]:
-        return self.comm.clock.running(True) if hasattr(self.comm, "clock") else nullcontext()
 
     def shell_product(self) -> AbstractContextManager[None]:
         return self.comm.shell_product() if hasattr(self.comm, "clock") else nullcontext()

@@ -1,55 +1,97 @@
-"""Collective operations on a communicator, or on a single process without MPI."""
+"""Messages between the ranks of a communicator, or within a single process without MPI."""
 
 import pickle
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from heom_mpi._types import Array
 from heom_mpi.errors import OutOfMemory
+from heom_mpi.parallel.group import Alarm, Group
 from heom_mpi.parallel.shortage import has_room
 
 LARGE_BYTES = 2**20  # of a message; for a larger one, the ranks first make sure that they have room
-
-
-@dataclass
-class Traffic:
-    bytes: int = 0  # that were broadcast
+REQUEST, ASSIGNMENT = 1, 2  # the tags of the queue's messages
+# Seconds between two looks for a message. Simulated ranks share cores, and must leave them alone.
+LONGEST_SLEEP, LONGEST_SIMULATED_SLEEP = 0.0005, 0.004
 
 
 class Ranks:
-    def __init__(self, comm: Any = None, traffic: Traffic | None = None) -> None:
+    """All ranks of a run. ``guarded`` is as in ``Group``, and ``must_stop`` as in ``Alarm``."""
+
+    def __init__(
+        self, comm: Any = None, guarded: bool = False, must_stop: Callable[[], bool] = lambda: False
+    ) -> None:
         self.comm = comm if comm is not None and comm.size > 1 else None
         self.rank: int = 0 if self.comm is None else comm.rank
         self.size: int = 1 if self.comm is None else comm.size
         self.is_simulated = hasattr(comm, "clock")
-        self.traffic = traffic or Traffic()
+        self.bytes_broadcast = 0
+        self._guarded = guarded
+        self._alarm = Alarm(must_stop)
+        self._groups: dict[int, Group] = {}
 
     @property
     def is_root(self) -> bool:
         return self.rank == 0
 
+    def group(self, size: int | None) -> Group:
+        """Returns this rank's group of so many consecutive ranks, or of all.
+
+        All ranks must ask together when they first need a size above one.
+        """
+        size = size or self.size
+        if size not in self._groups:
+            comm = self.comm.Split(self.rank // size, self.rank) if self.comm and size > 1 else None
+            self._groups[size] = Group(comm, self._guarded, self._alarm)
+        return self._groups[size]
+
+    def free(self) -> None:
+        """Frees the communicators of all groups."""
+        while self._groups:
+            self._groups.popitem()[1].free()
+
+    @contextmanager
+    def attending(self, attend: Callable[[], None] | None) -> Iterator[None]:
+        """Makes this rank call ``attend`` between its Krylov iterations, and while it waits."""
+        self._alarm.attend = attend
+        try:
+            yield
+        finally:
+            self._alarm.attend = None
+
     def wait_for_all(self, timeout: float | None = None) -> bool:
-        """A barrier that sleeps, to leave the core to busy ranks. False if timeout runs out."""
+        """Returns whether all ranks have come before the timeout. It sleeps, unlike a barrier."""
         if self.comm is None:
             return True
-        request, started = self.comm.Ibarrier(), time.monotonic()
-        while not request.Test():
-            waited = time.monotonic() - started
-            if timeout is not None and waited > timeout:
-                return False
-            time.sleep(min(waited / 100, 0.001))
+        if not self._wait_until(self.comm.Ibarrier().Test, timeout):
+            return False
+        if self.is_simulated:
+            self.comm.synchronise()
         return True
+
+    def _wait_until(self, is_done: Callable[[], bool], timeout: float | None = None) -> bool:
+        started = time.monotonic()
+        longest = LONGEST_SIMULATED_SLEEP if self.is_simulated else LONGEST_SLEEP
+        with self._idle():
+            while not is_done():
+                if self._alarm.attend:
+                    self._alarm.attend()
+                waited = time.monotonic() - started
+                if timeout is not None and waited > timeout:
+                    return False
+                time.sleep(min(waited / 20, longest))
+        return True
+
+    def _idle(self) -> AbstractContextManager[None]:
+        return self.comm.clock.running(False) if self.comm and self.is_simulated else nullcontext()
 
     def share(self, value: Any) -> Any:
         """Returns rank 0's Python object. If one rank has no room for it, all ranks raise."""
         if self.comm is None:
             return value
-        size = self._objects.bcast(_pickled_bytes(value) if self.is_root else None)
+        size = self._objects.bcast(pickled_bytes(value) if self.is_root else None)
         if size > LARGE_BYTES:
             rooms = self._objects.bcast(self.gather(has_room(size)))
             if not all(rooms):
@@ -57,13 +99,17 @@ class Ranks:
                     f"rank {rooms.index(False)} is out of memory for a message of "
                     f"{size / 1e9:.2g} GB; give it more, or set solver.memory_gb to what a rank has"
                 )
-        self.traffic.bytes += size
+        self.bytes_broadcast += size
         received = self._objects.bcast(value if self.is_root else None)
         return value if self.is_root else received
 
     def scatter(self, shares: Sequence[Any] | None) -> Any:
-        """Returns this rank's one of the objects that rank 0 gives."""
-        return self._objects.scatter(shares) if self.comm is not None else shares and shares[0]
+        """Returns this rank's one of the objects that rank 0 gives, whose own is not copied."""
+        if shares is None:
+            return self._objects.scatter(None)
+        if self.comm is not None:
+            self._objects.scatter([None, *shares[1:]])
+        return shares[0]
 
     def gather(self, value: Any) -> list[Any]:
         """Returns every rank's object on rank 0, whose own is not copied."""
@@ -72,25 +118,40 @@ class Ranks:
         others = self._objects.gather(None if self.is_root else value)
         return others and [value, *others[1:]]
 
-    def broadcast(self, arrays: Sequence[Array]) -> list[Array]:
-        """Returns rank 0's arrays, contiguous and writable."""
-        return self.share([np.require(array, requirements=["C", "W"]) for array in arrays])
+    def next_request(self) -> int | None:
+        """Returns a rank that has asked rank 0 for a task, if there is one."""
+        if self.comm is None or not self._private.iprobe(tag=REQUEST):
+            return None
+        return int(self._private.recv(tag=REQUEST))
+
+    def send(self, value: Any, rank: int) -> None:
+        """Sends rank 0's object to a rank that waits in ``receive``."""
+        self._private.send(value, rank, ASSIGNMENT)
+
+    def receive(self, asks: bool) -> Any:
+        """Returns the object that rank 0 sends next. If this rank ``asks``, it tells rank 0."""
+        if asks:
+            self._private.send(self.rank, 0, REQUEST)
+        self._wait_until(lambda: self._private.iprobe(0, ASSIGNMENT))
+        return self._private.recv(source=0, tag=ASSIGNMENT)
 
     @cached_property
     def _objects(self) -> Any:
+        return self._for_objects(self.comm)
+
+    @cached_property
+    def _private(self) -> Any:
+        """Returns a communicator on which the calling program expects no messages of its own."""
+        return self._for_objects(self.group(None).comm)
+
+    def _for_objects(self, comm: Any) -> Any:
         """Returns the communicator for Python objects. A plain one cannot send 2 GiB or more."""
         from mpi4py.util import pkl5
 
-        return self.comm if self.is_simulated else pkl5.Intracomm(self.comm)
-
-    def split(self, group_size: int) -> Any:
-        """The communicator of this rank's group of consecutive ranks; None for groups of one."""
-        if self.comm is None or group_size == 1:
-            return None
-        return self.comm.Split(self.rank // group_size, self.rank)
+        return comm if self.is_simulated else pkl5.Intracomm(comm)
 
 
-def _pickled_bytes(value: Any) -> int:
+def pickled_bytes(value: Any) -> int:
     """Returns the size of an object as a message, without copying its arrays."""
     buffers: list[pickle.PickleBuffer] = []
     rest = pickle.dumps(value, 5, buffer_callback=buffers.append)

@@ -14,12 +14,13 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
+from heom_mpi.parallel.ranks import pickled_bytes
+
 LATENCY, BANDWIDTH = 2e-6, 5e9  # seconds for each doubling of the ranks, and bytes per second
 MESSAGE = 0.5e-6  # seconds for each, where a rank gets several
 # PETSc's own collectives cannot be seen, and spin while they wait. So its work between two products
 # counts as this share of a product, and this many reductions.
 KSP_SHARE, KSP_REDUCTIONS = 0.25, 2
-LONGEST_SLEEP = 0.004  # seconds; shorter sleeps take the cores from the ranks that work
 
 
 class Clock:
@@ -68,24 +69,14 @@ class ClockedComm(pkl5.Intracomm):
         worked = time.thread_time() - started[0] - (self._paused - started[1])
         self.clock.add(KSP_SHARE * worked + KSP_REDUCTIONS * LATENCY * np.log2(self.size))
 
-    def messages(
-        self, transfer: Callable[[], Any], count: int, size: int, idle: bool = False
-    ) -> Any:
-        """A transfer of some bytes in so many separate messages, for which all ranks meet.
-
-        Only ``idle`` ranks wait for long.
-        """
-        running, started, used = self.clock.switch(False), time.monotonic(), time.thread_time()
+    def messages(self, transfer: Callable[[], Any], count: int, size: int) -> Any:
+        """Returns the value of a transfer of some bytes in so many messages, once all ranks meet."""
+        running, used = self.clock.switch(False), time.thread_time()
         own, latest = (
             np.array([self.clock.seconds, MESSAGE * count + size / BANDWIDTH]),
             np.empty(2),
         )
-        if idle:
-            request = self.Iallreduce(own, latest, MPI.MAX)
-            while not request.Test():
-                time.sleep(min((time.monotonic() - started) / 10, LONGEST_SLEEP))
-        else:
-            super().Allreduce(own, latest, MPI.MAX)
+        super().Allreduce(own, latest, MPI.MAX)
         self.clock.add(float(latest.sum() - own[0] + LATENCY * np.log2(self.size)))
         try:
             return transfer()
@@ -93,8 +84,26 @@ class ClockedComm(pkl5.Intracomm):
             self._paused += time.thread_time() - used
             self.clock.switch(running)
 
-    def Ibarrier(self) -> Any:
-        return self.messages(lambda: MPI.REQUEST_NULL, 0, 0, idle=True)
+    def synchronise(self) -> None:
+        """Sets the clocks as a barrier does."""
+        self.messages(lambda: None, 0, 0)
+
+    def send(self, obj: Any, dest: int, tag: int = 0) -> None:
+        with self.clock.running(False):
+            super().send(obj, dest, tag)
+        self.clock.add(LATENCY + pickled_bytes(obj) / BANDWIDTH)
+
+    def recv(self, *arguments: Any, **keys: Any) -> Any:
+        with self.clock.running(False):
+            value = super().recv(*arguments, **keys)
+        self.clock.add(LATENCY + pickled_bytes(value) / BANDWIDTH)
+        return value
+
+    def gather(self, sendobj: Any, root: int = 0) -> Any:
+        """Returns the ranks' objects on the root, which takes them in one after another."""
+        values = self.messages(partial(super().gather, sendobj, root), 0, 0)
+        self.clock.add(pickled_bytes(values) / BANDWIDTH)
+        return values
 
     def Split(self, color: int = 0, key: int = 0) -> "ClockedComm":
         return ClockedComm(self.messages(partial(super().Split, color, key), 0, 0))
@@ -122,12 +131,12 @@ def _pickling(name: str) -> Callable[..., Any]:
 
     def collective(comm: ClockedComm, value: Any) -> Any:
         transfer = partial(getattr(pkl5.Intracomm, name), comm, value)
-        return comm.messages(transfer, 0, len(MPI.pickle.dumps(value)))
+        return comm.messages(transfer, 0, pickled_bytes(value))
 
     return collective
 
 
 for _name in ("Allreduce", "Allgatherv", "Alltoallv", "Bcast"):
     setattr(ClockedComm, _name, _clocked(_name))
-for _name in ("bcast", "scatter", "gather"):
+for _name in ("bcast", "scatter"):
     setattr(ClockedComm, _name, _pickling(_name))

@@ -1,24 +1,22 @@
-"""The solves in a round of selection. Every rank gets each solution whole.
+"""The solves in a round of selection, which rank 0 hands out as tasks.
 
 A channel's value is p . r, where (Lambda - iz) r = b. The left solution l (Lambda - iz) = p says
 how much each row matters to it. The source b comes from the steady state, so l carried back through
 the source is a probe of that state, which has a left solution of its own.
 """
 
-from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from heom_mpi._types import Array, Operator, Points
+from heom_mpi.frequencies.projection import USUAL_PASSES, expected_passes
 from heom_mpi.impurity.channels import Channel, SectorKey
-from heom_mpi.impurity.systems import Systems
-from heom_mpi.krylov.checked import LinearSolution
-from heom_mpi.krylov.teams import Crew, Task, Teams, expected_length
-from heom_mpi.matrix.rows import Rows
+from heom_mpi.impurity.workspace import Workspace
 from heom_mpi.model import fock
+from heom_mpi.parallel.tasks import Work, together
 from heom_mpi.selection.questions import Question, phases
-from heom_mpi.steady.slow_states import BALANCED_RATE
 
 # Effects need one digit. The state's residual is tighter, since slow relaxation magnifies it.
 RESIDUAL, STATE_RESIDUAL = 3e-3, 1e-5
@@ -34,7 +32,7 @@ STATE_PROBES, REAL_AXIS_SHARE = 3, 0.6
 class Answers:
     """Each channel's solutions, indexed (point, row); the left ones are scaled to the accuracy.
 
-    The ``state`` is whole. ``state_left`` has STATE_PROBES solutions: for the lowest Matsubara
+    All vectors are whole. ``state_left`` has STATE_PROBES solutions: for the lowest Matsubara
     points, for the others, and for the averages. The first two are those of the ``carried`` sums
     of left solutions, indexed (row, probe).
     """
@@ -47,107 +45,131 @@ class Answers:
     state_left: Array
     density: Operator
     first_level: Array
-    iterations: int
     converged: bool
 
 
-class Answerer:
-    def __init__(self, systems: Systems, crew: Crew) -> None:
-        self._equations, self._systems, self._group = systems.equations, systems, systems.group
-        self._crew = replace(crew, factor_shift=systems.equations.factor_shift)
-        self._converged, self._iterations = True, 0
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _ChannelAnswers:
+    """One channel's part of the ``Answers``, and its part of the steady state's ``probes``."""
 
-    def answer(self, question: Question) -> Answers:
-        equations, density, drag = self._equations, question.density, question.drag
-        states, state_rows = self._systems.of(None), self._rows(None)
-        span, drawn = (
-            state_rows.span,
-            BALANCED_RATE * equations.coupling * question.held + drag * density,
-        )
-        task = Task(shift=drag, sources=[states.at_top(drawn, span)], tolerance=STATE_RESIDUAL)
-        state = self._group.whole(self._solved(state_rows, [task])[0])
-        probes = np.zeros((span.stop - span.start, STATE_PROBES), dtype=complex)
-        probes[:, -1] = states.probe(question.average, span)
-        right, left, carried, points = {}, {}, {}, {}
-        for channel, z in question.points.items():
-            system, rows = self._systems.of(channel.sector), self._rows(channel.sector)
-            action = states.action(channel.source, channel.sides, system.keys(rows.span))
-            sizes, coupling = rows.matrix.metric, equations.coupling
-            sources = [action @ state, system.probe(channel.probe, rows.span) / sizes]
-            both, points[channel] = self._at_points(rows, sources, z)
-            right[channel], left[channel] = both[::2], both[1::2]
-            for solution in left[channel]:  # near a pole only the relative error counts
-                value = abs(rows.group.sum(solution @ (sources[0] * sizes)))
-                solution *= np.float32(1 / max(channel.unit / coupling, value))
-            left[channel][0] *= np.float32(question.emphasis)
-            carried[channel] = (_weights(len(z)) @ left[channel]).T * sizes[:, None]
-            # Each sum takes its terms in the order of the rows, whichever ranks they come from.
-            read = action.tocoo()
-            owners = states.stages.owners(read.col)
-            terms = read.data[:, None] * carried[channel][read.row]
-            columns, terms = self._group.routed(owners, read.col.astype(np.int32), terms)
-            probes[:, :-1] += summed(columns - span.start, terms, len(probes))
-        sources = list(probes.T / state_rows.matrix.metric)
-        tasks = [
-            Task(shift=drag, sources=s, tolerance=RESIDUAL) for s in (sources[:2], sources[2:])
+    z: Points
+    right: Array
+    left: Array
+    carried: Array
+    probes: Array
+    converged: bool
+
+
+def answer(space: Workspace, question: Question) -> Work[Answers]:
+    """Returns the steady state, the solutions at each channel's points, and the left states."""
+    yield from space.assemble([None, *(channel.sector for channel in question.points)])
+    states, drag = space.system(None), question.drag
+    whole = slice(0, len(states))
+    drawn = space.equations.pinning_rate * question.held + drag * question.density
+    metric = states.metric(whole)
+    average = states.probe(question.average, whole) / metric
+
+    def of_state(side: str, sources: list[Array], residual: float) -> Work[tuple[Array, bool]]:
+        arguments = (None, side, drag, sources, residual)
+        (found,) = yield [space.task("selection", _solve, *arguments, length=USUAL_PASSES)]
+        return found
+
+    ((state,), is_solved), (of_average, is_average_solved) = yield from together(
+        [
+            of_state("right", [states.at_top(drawn, whole)], STATE_RESIDUAL),
+            of_state("left", [average], RESIDUAL),
         ]
-        return Answers(
-            points=points,
-            right={channel: self._group.whole(part.T).T for channel, part in right.items()},
-            left={channel: self._group.whole(part.T).T for channel, part in left.items()},
-            carried={channel: self._group.whole(part) for channel, part in carried.items()},
-            state=state,
-            state_left=self._group.whole(self._solved(state_rows.transposed, tasks).T).T,
-            density=states.operator(state),
-            first_level=states.bath_exchange(state, fock.annihilators(states.sector.flavours)),
-            iterations=self._iterations,
-            converged=self._converged,
-        )
+    )
+    found = yield from together(_of_channel(space, c, question, state) for c in question.points)
+    probes = list(np.sum([each.probes for each in found], axis=0).T / metric)
+    pairs = [probes] if space.groups == 1 else [probes[:1], probes[1:]]
+    of_points = yield from together(of_state("left", pair, RESIDUAL) for pair in pairs)
+    by_channel = dict(zip(question.points, found, strict=True))
+    are_solved = [is_solved, is_average_solved, *(is_met for _, is_met in of_points)]
+    return Answers(
+        points={channel: own.z for channel, own in by_channel.items()},
+        right={channel: own.right for channel, own in by_channel.items()},
+        left={channel: own.left for channel, own in by_channel.items()},
+        carried={channel: own.carried for channel, own in by_channel.items()},
+        state=state,
+        state_left=np.vstack([*(vectors for vectors, _ in of_points), of_average]),
+        density=states.operator(state),
+        first_level=states.bath_exchange(state, fock.annihilators(states.sector.flavours)),
+        converged=all(are_solved) and all(each.converged for each in found),
+    )
 
-    def _rows(self, sector: SectorKey | None) -> Rows:
-        equations, system = self._equations, self._systems.of(sector)
-        rate, pinned = BALANCED_RATE * equations.coupling, equations.pinned(sector)
-        matrix = system.generator(equations.parameters, self._group, rate, pinned)
-        system.forget_pattern()
-        return Rows(matrix, self._group, equations.spare)
 
-    def _at_points(self, rows: Rows, sources: list[Array], z: Points) -> tuple[Array, Points]:
-        """The right and the left solution of each point in turn, and where they were found."""
-        z, coupling = z.copy(), self._equations.coupling
-        both, unsolved = np.empty((len(z), 2, len(sources[0])), np.complex64), list(range(len(z)))
-        with closing(Teams(self._crew, rows, transposed=True)) as teams:
-            while unsolved:
-                tasks = [
-                    Task(
-                        shift=shift,
-                        sources=sources,
-                        tolerance=RESIDUAL,
-                        length=expected_length(shift / coupling),
-                        patience=PATIENCE if shift.real < coupling else None,
-                    )
-                    for shift in -1j * z[unsolved]
-                ]
-                for number, task, pair in zip(unsolved[:], tasks, teams.solve(tasks), strict=True):
-                    if (met := self._counted(task, pair)) or not task.patience:
-                        both[number] = [solved.vector for solved in pair]
-                        self._converged &= met
-                        unsolved.remove(number)
-                    else:
-                        z[number] = z[number].real + 1j * RAISING * z[number].imag
-        return both.reshape(2 * len(z), len(sources[0])), z
+def _of_channel(
+    space: Workspace, channel: Channel, question: Question, state: Array
+) -> Work[_ChannelAnswers]:
+    """Returns the right and the left solution at each of a channel's points."""
+    system, coupling = space.system(channel.sector), space.equations.coupling
+    whole = slice(0, len(system))
+    blocks = yield from space.on_all_ranks("selection", _action_block, channel)
+    action, metric = sparse.vstack(blocks, format="csr"), system.metric(whole)
+    sources = [action @ state, system.probe(channel.probe, whole) / metric]
+    z = question.points[channel].copy()
+    right, left = np.empty((2, len(z), len(system)), np.complex64)
+    unsolved, converged = list(range(len(z))), True
+    while unsolved:
+        patience = {k: PATIENCE if z[k].imag < coupling else None for k in unsolved}
+        found = yield [
+            space.task(
+                "selection",
+                _solve,
+                *(channel.sector, "both", -1j * z[k], sources, RESIDUAL, patience[k]),
+                length=expected_passes(z[k] / coupling),
+            )
+            for k in unsolved
+        ]
+        for k, (pair, is_met) in zip(unsolved[:], found, strict=True):
+            if is_met or not patience[k]:
+                right[k], left[k] = pair
+                converged &= is_met
+                unsolved.remove(k)
+            else:
+                z[k] = z[k].real + 1j * RAISING * z[k].imag
+        del found
+    # Near a pole only the relative error counts.
+    values = np.abs(left @ (sources[0] * metric).astype(np.complex64))
+    left /= np.maximum(channel.unit / coupling, values)[:, None]
+    left[0] *= question.emphasis
+    carried = (_weights(len(z)) @ left).T * metric[:, None]
+    return _ChannelAnswers(
+        z=z, right=right, left=left, carried=carried, probes=action.T @ carried, converged=converged
+    )
 
-    def _solved(self, rows: Rows, tasks: list[Task]) -> Array:
-        """All solutions in turn, in single precision."""
-        with closing(Teams(self._crew, rows)) as teams:
-            found = teams.solve(tasks)
-        for task, solutions in zip(tasks, found, strict=True):
-            self._converged &= self._counted(task, solutions)
-        return np.array([s.vector for solutions in found for s in solutions], dtype=np.complex64)
 
-    def _counted(self, task: Task, solutions: list[LinearSolution]) -> bool:
-        """Whether they have met the tolerance."""
-        self._iterations += sum(solved.iterations for solved in solutions)
-        return all(solved.residual <= task.tolerance for solved in solutions)
+def _action_block(space: Workspace, channel: Channel) -> sparse.csr_array:
+    """Returns this rank's rows of the matrix from the steady state to the channel's source."""
+    keys = space.system(channel.sector).keys(space.block(channel.sector))
+    return space.system(None).action(channel.source, channel.sides, keys)
+
+
+def _solve(
+    space: Workspace,
+    sector: SectorKey | None,
+    side: str,
+    shift: complex,
+    sources: list[Array],
+    residual: float,
+    patience: int | None = None,
+) -> tuple[Array, bool]:
+    """Returns whole solutions in single precision, and whether they meet the residual.
+
+    They are those from the "right", from the "left", or one of "both".
+    """
+    rows = space.generator(sector)
+    found = space.solve(
+        rows.transposed if side == "left" else rows,
+        shift,
+        [source[rows.span] for source in sources],
+        residual,
+        two_sided=side == "both",
+        patience=patience,
+    )
+    vectors = np.array([space.group.whole(each.vector.astype(np.complex64)) for each in found])
+    return vectors, all(each.residual <= residual for each in found)
 
 
 def summed(places: Array, terms: Array, count: int) -> Array:

@@ -22,7 +22,7 @@ from heom_mpi.hierarchy.reduction import KIND_BITS
 from heom_mpi.hierarchy.system import System
 from heom_mpi.hierarchy.unknowns import Keys, levels, origins
 from heom_mpi.impurity.channels import Channel, SectorKey
-from heom_mpi.impurity.systems import Systems
+from heom_mpi.impurity.workspace import Workspace
 from heom_mpi.parallel.group import Group
 from heom_mpi.selection.answers import STATE_PROBES, Answers, summed
 from heom_mpi.selection.ranking import Ranking, threshold_for
@@ -44,14 +44,14 @@ Found = dict[SectorKey | None, tuple[Ranking, Ranking]]  # members, and neighbou
 class Search:
     """Finds this rank's members, and the ``most`` effective neighbours above the ``threshold``."""
 
-    systems: Systems
+    space: Workspace
     group: Group
     answers: Answers
     threshold: float
     most: int
 
     def run(self, points: dict[Channel, Points]) -> Found:
-        terms = Terms(self.systems.equations.hierarchy.rule, self.systems.equations.parameters)
+        terms = Terms(self.space.equations.hierarchy.rule, self.space.equations.parameters)
         found: Found = {None: self._ranked(terms, self._of_state(list(points)))}
         for sector in dict.fromkeys(channel.sector for channel in points):
             own = {channel: z for channel, z in points.items() if channel.sector == sector}
@@ -112,11 +112,11 @@ class Search:
 
         The channels' sources would read some unlisted orbits too, which gives those a probe.
         """
-        system = self.systems.of(None)
+        system = self.space.system(None)
         members = _orbits(system)
         routed = []
         for channel in channels:
-            sector = self.systems.of(channel.sector)
+            sector = self.space.system(channel.sector)
             own, rows = self._share(sector)
             read, row, factors = origins(channel.source, channel.sides, sector.sector.keys_at(own))
             unlisted = np.flatnonzero(members.locate(read)[1] == 0)
@@ -142,7 +142,7 @@ class Search:
 
     def _of_sector(self, points: dict[Channel, Points]) -> "_Solutions":
         """Returns the solutions of some channels that share a sector, at all of their points."""
-        states = self.systems.of(None)
+        states = self.space.system(None)
         z = np.hstack(list(points.values()))
 
         def given(keys: Keys, _: Array) -> Array:
@@ -158,7 +158,7 @@ class Search:
             [self.answers.right[channel] for channel in points],
             [self.answers.left[channel] for channel in points],
         )
-        system = self.systems.of(next(iter(points)).sector)
+        system = self.space.system(next(iter(points)).sector)
         return _Solutions(system=system, z=z, both=both, given=given)
 
 

@@ -16,14 +16,15 @@ from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.memory import Machine, most_unknowns
 from heom_mpi.impurity.problem import WARMTH, Problem
-from heom_mpi.impurity.workspace import Workspace
-from heom_mpi.parallel.pool import WorkerPool
+from heom_mpi.impurity.workspace import Worker
+from heom_mpi.parallel.tasks import Task, Work
+from heom_mpi.selection.answers import answer
 from heom_mpi.selection.choice import Criteria
 from heom_mpi.selection.growth import carry, grow
 from heom_mpi.selection.questions import Question, averaged_operator, probed_points
 from heom_mpi.selection.reference import pair_averages, renewed, symmetrised, transferred
 from heom_mpi.selection.sets import Selection, label
-from heom_mpi.steady.slow_states import SlowStates
+from heom_mpi.steady.slow_states import BALANCED_RATE, SlowStates
 
 # A depth is -ln(threshold). Sets above the second give nonsense unless the points lie high, so new
 # ones grow from the first in half units, with their points at half the height in each.
@@ -59,15 +60,16 @@ class Selector:
     While ``frozen``, a selection of the right depth suits whatever the bath.
     """
 
-    pool: WorkerPool[Workspace]
+    worker: Worker
+    site: int
     machine: Machine
     other_channels: OtherChannels | None = None
     frozen: bool = False
 
     def select(
         self, impurity: Impurity, rule: IndexRule, last: Selection | None, depth: float
-    ) -> Selection:
-        """The ``last`` selection while it suits; else one that grows out of it."""
+    ) -> Work[Selection]:
+        """Returns the ``last`` selection while it suits, and else one that grows out of it."""
         structure, here = impurity.structure, surroundings(impurity.problem)
         if last is None or last.rule.blocks != rule.blocks:  # a first bath may lack some elements
             last = _nothing_selected(impurity, rule)
@@ -83,7 +85,9 @@ class Selector:
         suits = not is_new and last.depth == depth and (self.frozen or moved <= MOVED)
         if suits and last.rule == rule:
             return last
-        sets = self.pool.call(carry, last, rule, structure, sectors)[0]
+        arguments = (self.site, last, rule, structure, sectors)
+        task = Task(function=carry, arguments=arguments, stage="selection", group_size=None)
+        ((sets, *_),) = yield [task]
         baths = impurity.environment.baths(last.baths, reordered)
         reference = () if is_new else transferred(last.reference, last.baths, baths)
         reference = symmetrised(reference, structure)
@@ -102,10 +106,10 @@ class Selector:
         start = lower[-1] if lower else selection.depth
         rounds = max(1, int(np.ceil(round((depth - start) / STEP, 3))))
         for next_depth in lower + np.linspace(start, depth, rounds + 1)[1:].tolist():
-            selection, is_rough = self._round(impurity, channels, selection, next_depth)
+            selection, is_rough = yield from self._round(impurity, channels, selection, next_depth)
         for _ in range(MOST_REPEATS):
             if is_rough:
-                selection, is_rough = self._round(impurity, channels, selection, depth)
+                selection, is_rough = yield from self._round(impurity, channels, selection, depth)
         return selection
 
     def _round(
@@ -114,8 +118,8 @@ class Selector:
         channels: list[Channel],
         selection: Selection,
         depth: float,
-    ) -> tuple[Selection, bool]:
-        """Also whether the set was too rough for its points, or grew faster than it may."""
+    ) -> Work[tuple[Selection, bool]]:
+        """Returns the next selection, and whether this one was too rough or grew too fast."""
         problem, settings, slow = impurity.problem, impurity.settings, SlowStates.of(impurity)
         threshold, density, scale = float(np.exp(-depth)), selection.density, problem.energy_scale
         drag = DRAG * np.sqrt(threshold) * scale
@@ -138,8 +142,12 @@ class Selector:
         )
         baths = impurity.environment.baths(selection.baths, rotated)
         equations = Equations.of(impurity, selection, baths, slow.pinned, self.machine)
-        found = self.pool.call(grow, equations, question, criteria)[0]
-        choice, averages = found.choice, pair_averages(baths, selection.rule, found.first_level)
+        equations = replace(equations, pinning_rate=BALANCED_RATE * problem.coupling)
+        space = yield from self.worker.workspace_for(self.site, equations)
+        found = yield from answer(space, question)
+        choice, *_ = yield from space.on_all_ranks("selection", grow, found, criteria)
+        raised = sum(int(np.sum(z != question.points[c])) for c, z in found.points.items())
+        averages = pair_averages(baths, selection.rule, found.first_level)
         averages = symmetrised(averages, impurity.structure)
         grown = replace(
             selection.near(found.density),
@@ -156,9 +164,9 @@ class Selector:
             grown.threshold,
             grown.count,
             100 * added,
-            found.raised,
+            raised,
         )
-        return grown, bool(found.raised) or (grown.is_cut and grown.count > _room(selection) / 2)
+        return grown, bool(raised) or (grown.is_cut and grown.count > _room(selection) / 2)
 
 
 def _emphasis(impurity: Impurity) -> float:

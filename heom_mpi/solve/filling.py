@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import scipy
@@ -11,7 +10,6 @@ import scipy
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.problem import WARMTH
 from heom_mpi.model.local import LocalModel
-from heom_mpi.solve.parties import on_each_site
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.interface import Truncation
 
@@ -114,9 +112,8 @@ def shift_for_filling(
     def excess(shift: float) -> float:
         nonlocal built
         # Selecting again within the search would make the filling jump.
-        task = partial(ImpuritySolver.steady_state, final=final or shift != guess.position)
         shifted = [impurity.with_mu_raised(shift) for impurity in impurities]
-        solved = on_each_site(solver, [task] * len(built), shifted, built)
+        solved = solver.steady_states(shifted, built, final or shift != guess.position)
         built = tuple(each.truncation for each in solved)
         held = np.dot(sites, [each.occupations.sum() for each in solved])
         return float(held + elsewhere(shift) - filling)

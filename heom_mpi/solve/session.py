@@ -1,17 +1,21 @@
-"""Set up the ranks of a run."""
+"""Set up the ranks of a run, and report where their time went."""
 
+import socket
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from heom_mpi.impurity.memory import Machine
 from heom_mpi.impurity.problem import Settings
-from heom_mpi.impurity.workspace import Workspace
+from heom_mpi.impurity.workspace import Worker
 from heom_mpi.krylov.backend import load_backend
-from heom_mpi.parallel.group import Alarm
-from heom_mpi.parallel.pool import Returned, Stopwatch, WorkerPool
+from heom_mpi.parallel import resources
 from heom_mpi.parallel.ranks import Ranks
-from heom_mpi.parallel.resources import single_blas_thread
+from heom_mpi.parallel.scheduler import Scheduler
 from heom_mpi.parallel.shortage import LAST_BYTES, require_room, reserve_blas_buffers
+from heom_mpi.parallel.stopwatch import Stopwatch
+from heom_mpi.parallel.tasks import Value
 from heom_mpi.parallel.world import this_rank_alone, unaware_of_slurm_if_alone
 from heom_mpi.solve.solver import ImpuritySolver
 
@@ -19,36 +23,70 @@ from heom_mpi.solve.solver import ImpuritySolver
 def with_solver(
     comm: Any,
     settings: Settings,
-    work: Callable[[ImpuritySolver], Returned],
+    work: Callable[[ImpuritySolver], Value],
     *,
     must_stop: Callable[[], bool] = lambda: False,
     timeout: float | None = None,
-) -> Returned:
-    """Call on all ranks of ``comm``, or with None. ``work`` runs on rank 0; all return its value.
+) -> Value:
+    """Returns on all ranks of ``comm`` the value of ``work``, which runs on rank 0.
 
-    A program that owns the job gives the ``timeout`` of ``WorkerPool``, after which it aborts. The
+    A program that owns the job gives the ``timeout`` of ``Scheduler``, after which it aborts. The
     library may not abort, and may be called on some ranks only.
     """
-    is_guest, ranks = timeout is None, Ranks(comm)
+    is_guest = timeout is None
+    ranks = Ranks(comm, guarded=is_guest, must_stop=must_stop)
     with unaware_of_slurm_if_alone():
         backend = load_backend(settings.backend, this_rank_alone() if is_guest else None)
     if backend.failure:  # SciPy must not stand in on one rank because PETSc did not fit there
         require_room(LAST_BYTES)
     watch = Stopwatch(lambda: comm.clock.seconds) if ranks.is_simulated else Stopwatch()
-    space = Workspace(ranks, backend, watch, Alarm(must_stop), is_guest, settings.ranks_per_group)
-    pool = WorkerPool(ranks, space, watch, timeout, space.conclude)
+    worker = Worker(ranks=ranks, backend=backend, watch=watch)
+    scheduler = Scheduler(ranks, worker, watch, timeout)
 
-    def led() -> Returned:
-        pool.call(_prepare)
-        machine = Machine.of(pool.call(Workspace.host), backend.shares_rows)
-        return work(ImpuritySolver(pool, settings, backend, machine))
+    def led() -> Value:
+        machine = Machine.of(scheduler.call(_prepared_host), backend.shares_rows)
+        return work(ImpuritySolver(scheduler, settings, machine))
 
-    with single_blas_thread():
-        value = pool.lead(led)
-    space.release()
+    with resources.single_blas_thread():
+        value = scheduler.lead(led)
+    worker.workspaces.clear()
+    ranks.free()
     return value
 
 
-def _prepare(_: Workspace) -> None:
-    """Takes the memory that must not run out later. As a task, it fails on all ranks or on none."""
+def _prepared_host(_: Worker) -> tuple[str, float, float]:
+    """Returns this rank's host name, its node's memory and its own limit, in bytes.
+
+    It first takes the memory that must not run out later.
+    """
     reserve_blas_buffers()
+    return socket.gethostname(), resources.node_memory(), resources.process_memory()
+
+
+def timing(solver: ImpuritySolver) -> dict[str, Any]:
+    """Returns a result's ``/timing``: arrays with an entry for each rank, and rank 0's own times."""
+    scheduler = solver.pool
+    per_rank = scheduler.call(_statistics)
+    found: dict[str, Any] = {
+        key: np.array([rank[key] for rank in per_rank]) for key in per_rank[0] if key != "seconds"
+    }
+    stages = dict.fromkeys(stage for rank in per_rank for stage in rank["seconds"])
+    found["seconds"] = {
+        stage: np.array([rank["seconds"].get(stage, 0.0) for rank in per_rank]) for stage in stages
+    }
+    found["serial"] = dict(scheduler.watch.serial)
+    found["longest_tasks"] = dict(scheduler.longest)
+    if scheduler.ranks.is_simulated:
+        found["simulated"] = True
+    return found
+
+
+def _statistics(worker: Worker) -> dict[str, Any]:
+    return {
+        "seconds": dict(worker.watch.seconds),
+        "host": socket.gethostname(),
+        "peak_memory": resources.peak_memory(),
+        "bytes_broadcast": worker.ranks.bytes_broadcast,
+        "krylov_iterations": worker.iterations,
+        "tasks": worker.watch.tasks,
+    }

@@ -1,6 +1,6 @@
 """What one impurity solve finds."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from heom_mpi.bath.decompose import FittedLead
 from heom_mpi.bath.lorentzians import spectral_part, with_eigenvalues
 from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.frequencies.spectra import Spectra, Spectrum
+from heom_mpi.frequencies.curves import Spectrum
 from heom_mpi.impurity.channels import Element, reflected
 from heom_mpi.impurity.environment import Environment, Impurity
 from heom_mpi.impurity.equations import Equations
@@ -40,16 +40,6 @@ class Solution:
     elements: list[Element] = field(default_factory=list)
     spectra: dict[str, Spectrum] = field(default_factory=dict)
     method: str = ""
-
-    def with_spectra(self, spectra: Spectra, elements: list[Element]) -> "Solution":
-        failures = (*self.failures, *spectra.failures())
-        return replace(
-            self,
-            elements=elements,
-            spectra=spectra.finished,
-            method=spectra.method,
-            failures=failures,
-        )
 
     @property
     def problem(self) -> Problem:

@@ -1,33 +1,38 @@
-"""One impurity solve, in five steps. This code runs on rank 0, which leads the other ranks.
+"""One impurity solve, in five steps. This code runs on rank 0, and hands out tasks.
 
 The steps are those of Hou, Wang, Zheng, Tong, Wei and Yan, Phys. Rev. B 90, 045141 (2014).
 """
 
 import logging
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from heom_mpi._types import ArrayFunction
-from heom_mpi.frequencies import scatter
 from heom_mpi.frequencies.methods import faster_method
-from heom_mpi.frequencies.spectra import PointCache, Sampling, Spectra
+from heom_mpi.frequencies.projection import Projection
+from heom_mpi.frequencies.sampling import Sampling
+from heom_mpi.frequencies.saved import PointCache, SavedPoints
+from heom_mpi.frequencies.spectra import METHODS, failures_of, solve_spectrum
 from heom_mpi.impurity.channels import Channel, OtherChannels, green_channels
 from heom_mpi.impurity.contour import Contour
-from heom_mpi.impurity.costs import Workload
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.memory import Machine
 from heom_mpi.impurity.problem import Settings
-from heom_mpi.impurity.workspace import Workspace
-from heom_mpi.krylov.interfaces import Backend
-from heom_mpi.parallel.pool import WorkerPool
+from heom_mpi.impurity.workspace import Worker
+from heom_mpi.parallel.scheduler import Scheduler
+from heom_mpi.parallel.tasks import Value, Work, together
 from heom_mpi.selection.selector import Selector
 from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.time_limit import TimeLimit
+from heom_mpi.steady.detailed_balance import TEST_SLOPE
 from heom_mpi.steady.slow_states import SlowStates
 from heom_mpi.steady.stationary import SteadyState, solve_steady_state
+from heom_mpi.truncation.effect import ByEffect
 from heom_mpi.truncation.interface import Truncation
 
 FREE_ENTRIES = 100_000  # with fewer, all points meet the residual in a fraction of a second
@@ -35,21 +40,33 @@ FREE_ENTRIES = 100_000  # with fewer, all points meet the residual in a fraction
 log = logging.getLogger(__name__)
 
 
-class ImpuritySolver:
-    """Keeps the last steady state and curves, from which the next solve starts."""
+@dataclass(eq=False, kw_only=True)
+class _Site:
+    """What rank 0 remembers of a site: the last steady state with its ``key``, and the last curves."""
 
-    def __init__(
-        self, pool: WorkerPool[Workspace], settings: Settings, backend: Backend, machine: Machine
-    ) -> None:
-        self.pool, self.settings, self.backend, self.machine = pool, settings, backend, machine
-        self.cache, self.time = PointCache(), TimeLimit(settings.max_minutes)
-        self._guides: dict[str, ArrayFunction] = {}
-        self._steady: tuple[Hashable, SteadyState] | None = None
+    number: int
+    key: Hashable = None
+    steady: SteadyState | None = None
+    projections: dict[str, Projection] = field(default_factory=dict)
+    guides: dict[str, ArrayFunction] = field(default_factory=dict)
+
+
+class ImpuritySolver:
+    """Solves one impurity, or the impurities of several sites side by side."""
+
+    def __init__(self, pool: Scheduler[Worker], settings: Settings, machine: Machine) -> None:
+        self.pool = pool
+        self.settings = settings
+        self.backend = pool.worker.backend
+        self.machine = machine
+        self.cache = PointCache()
+        self.time = TimeLimit(settings.max_minutes)
+        self._sites: list[_Site] = []
 
     def with_settings(self, settings: Settings) -> "ImpuritySolver":
-        """It shares this one's ranks, cache and time."""
+        """Returns a solver that shares this one's ranks, cache and time."""
         other = copy(self)
-        other.settings, self._steady = settings, None
+        other.settings = settings
         return other
 
     def solve(
@@ -61,125 +78,235 @@ class ImpuritySolver:
         lift: ArrayFunction | None = None,
         other_channels: OtherChannels | None = None,
     ) -> Solution:
-        """G, or the ``other_channels``. The solution has the truncation as it was built.
+        """Returns G, or the ``other_channels``, with the truncation as it was built.
 
         Only a ``final`` solve gives every point a true residual. ``lift`` raises the contour above
         the real axis.
         """
-        pool, problem, structure = self.pool, impurity.problem, impurity.structure
-        pool.call(Workspace.stop_if_asked)
+        solve = partial(self._solve, final=final, lift=lift, other_channels=other_channels)
+        return self._on_each_site(solve, [impurity], [truncation])[0]
 
-        # 1. Rank 0 builds the generator for the fitted bath, and solves for the steady state.
-        solution = self.steady_state(impurity, truncation, final, other_channels)
-        equations, (channels, elements) = (
-            solution.equations,
-            green_channels(problem.model, structure),
-        )
-        if other_channels is not None:
-            channels, elements = other_channels(structure, solution.steady.density), []
-        sampling = self._sampling(solution, channels, final, lift, is_green=not other_channels)
-        label = equations.digest(impurity.tolerances, final, sampling.contour.along(2).tolist())
-        groups = self.machine.ranks // equations.group_size
-        spectra = Spectra(channels, sampling, groups, self.cache, label)
-
-        # 2. It broadcasts the state and the generators.
-        pool.call(scatter.broadcast_state)
-        for sector, keepers in spectra.groups_by_sector().items():
-            if equations.group_size == 1 and keepers != [0]:  # a group builds its own rows
-                pool.call(scatter.assemble_on_root, sector, sampling.method == "shifted")
-                pool.call(
-                    scatter.broadcast_generator, sector, sampling.method == "shifted", keepers
-                )
-
-        # 3. It scatters the frequency points, 4. each rank solves its own, 5. a gather joins them.
-        for shares in spectra.unsolved(self._guides):
-            per_rank = [share for share in shares for _ in range(equations.group_size)]
-            spectra.add(pool.scatter(scatter.solve_points, per_rank))
-            pool.call(Workspace.stop_if_asked)
-
-        self._guides = {name: spectrum.curve for name, spectrum in spectra.finished.items()}
-        return solution.with_spectra(spectra, elements)
-
-    def steady_state(
+    def solve_sites(
         self,
+        impurities: Sequence[Impurity],
+        truncations: Sequence[Truncation],
+        *,
+        final: bool = False,
+        lift: ArrayFunction | None = None,
+    ) -> list[Solution]:
+        """Returns the G of each site, as ``solve`` does."""
+        solve = partial(self._solve, final=final, lift=lift, other_channels=None)
+        return self._on_each_site(solve, impurities, truncations)
+
+    def steady_states(
+        self, impurities: Sequence[Impurity], truncations: Sequence[Truncation], final: bool = False
+    ) -> list[Solution]:
+        """Returns each site's solution after step 1. A ``solve`` of the same equations goes on."""
+        return self._on_each_site(partial(self._steady_state, final=final), impurities, truncations)
+
+    def built(self, impurity: Impurity, truncation: Truncation) -> Truncation:
+        """Returns the truncation with its unknowns chosen."""
+        return self._on_each_site(self._built, [impurity], [truncation])[0][0]
+
+    def bytes_needed(self, impurity: Impurity, truncation: Truncation) -> float:
+        """Returns a rank's memory. Raises ``TooLarge`` if the hierarchy is not expected to fit."""
+        size = truncation.size(impurity)
+        return size.bytes_per_rank(self.machine.group_size(size, self.settings))
+
+    def _solve(
+        self,
+        site: _Site,
         impurity: Impurity,
         truncation: Truncation,
-        final: bool = False,
+        *,
+        final: bool,
+        lift: ArrayFunction | None,
+        other_channels: OtherChannels | None,
+    ) -> Work[Solution]:
+        # 1. Build the generator for the fitted bath, and solve for the steady state.
+        # 2. Broadcast the state. Every rank has the generators, since all help to assemble them.
+        solution = yield from self._steady_state(site, impurity, truncation, final, other_channels)
+        space, impurity = self.pool.worker.workspaces[site.number], solution.impurity
+        channels, elements = green_channels(impurity.problem.model, impurity.structure)
+        if other_channels is not None:
+            channels, elements = other_channels(impurity.structure, solution.steady.density), []
+        contour = Contour.of(impurity.problem, lift)
+        sampling = self._sampling(
+            impurity,
+            solution.equations,
+            channels,
+            contour,
+            final=final,
+            is_green=other_channels is None,
+            balanced=any(len(each.solved) for each in site.projections.values()),
+        )
+        log.info(
+            "solving %d unknowns (%s) by the method %s, in groups of %d rank(s)",
+            *(solution.unknowns, solution.truncation, sampling.method, space.group.size),
+        )
+
+        # 3. Scatter the frequency points, 4. solve them on the ranks, and 5. gather the curves.
+        label = solution.equations.digest(impurity.tolerances, final, contour.along(2).tolist())
+        groups = max(1, space.groups // max(1, len(self._sites) * len(channels)))
+        spectra = yield from together(
+            solve_spectrum(
+                space,
+                channel,
+                sampling,
+                SavedPoints(self.cache, f"{label} {channel.name}"),
+                groups=groups,
+                guide=site.guides.get(channel.name),
+                projection=site.projections.setdefault(channel.name, Projection(channel, groups)),
+            )
+            for channel in channels
+        )
+        by_name = {channel.name: each for channel, each in zip(channels, spectra, strict=True)}
+        site.guides = {name: spectrum.curve for name, spectrum in by_name.items()}
+        failures = (f for c in channels for f in failures_of(c, sampling, by_name[c.name]))
+        return replace(
+            solution,
+            elements=elements,
+            spectra=by_name,
+            method=max((s.method for s in spectra), key=METHODS.index, default=sampling.method),
+            failures=(*solution.failures, *failures),
+        )
+
+    def _steady_state(
+        self,
+        site: _Site,
+        impurity: Impurity,
+        truncation: Truncation,
+        final: bool,
         other_channels: OtherChannels | None = None,
-    ) -> Solution:
-        """Step 1 alone. The last state serves again after a search for mu, or for a last solve."""
-        pool, problem, slow = self.pool, impurity.problem, SlowStates.of(impurity)
-        truncation, impurity = self.built(impurity, truncation, final, other_channels)
+    ) -> Work[Solution]:
+        problem, slow, worker = impurity.problem, SlowStates.of(impurity), self.pool.worker
+        truncation, impurity = yield from self._built(
+            site, impurity, truncation, final, other_channels
+        )
         hierarchy, baths = truncation.hierarchy(impurity), truncation.baths(impurity)
         equations = Equations.of(impurity, hierarchy, baths, slow.pinned, self.machine)
         key = (equations.digest(impurity.tolerances), equations.group_size)
-        if self._steady is None or self._steady[0] != key or pool.worker.state is None:
-            pool.call(Workspace.adopt, equations)
-            start, warm = problem.atom.gibbs_state(problem.temperature), self.settings.warm_start
-            steady = pool.call(solve_steady_state, slow, start, impurity.tolerances, warm)[0]
-            assert steady is not None
-            self._steady = (key, steady)
-        truncation, failures = truncation.solved((steady := self._steady[1]).density)
+        space = worker.workspaces.get(site.number)
+        if site.steady is None or site.key != key or space is None or not len(space.state):
+            del space
+            start = problem.atom.gibbs_state(problem.temperature)
+            if (
+                site.steady
+                and self.settings.warm_start
+                and site.steady.density.shape == start.shape
+            ):
+                start = site.steady.density
+            site.key, site.projections = None, {}
+            space = yield from worker.workspace_for(site.number, equations)
+            site.steady, site.projections = yield from solve_steady_state(
+                space, slow, start, impurity.tolerances, self._for_balance(impurity, equations)
+            )
+            site.key = key
+        truncation, failures = truncation.solved(site.steady.density)
         return Solution(
             impurity=impurity,
             truncation=truncation,
             equations=equations,
             slow=slow,
-            steady=steady,
-            failures=(*failures, *steady.failures),
+            steady=site.steady,
+            failures=(*failures, *site.steady.failures),
         )
 
-    def built(
+    def _built(
         self,
+        site: _Site,
         impurity: Impurity,
         truncation: Truncation,
         final: bool = False,
         other_channels: OtherChannels | None = None,
-    ) -> tuple[Truncation, Impurity]:
-        selector = Selector(
-            pool=self.pool, machine=self.machine, other_channels=other_channels, frozen=final
-        )
-        return truncation.built(impurity, selector)
+    ) -> Work[tuple[Truncation, Impurity]]:
+        """Returns the truncation with its unknowns, and the impurity with the modes that it has."""
+        truncation, impurity = truncation.built(impurity)
+        if isinstance(truncation, ByEffect):
+            assert truncation.rule is not None
+            selector = Selector(
+                worker=self.pool.worker,
+                site=site.number,
+                machine=self.machine,
+                other_channels=other_channels,
+                frozen=final,
+            )
+            selection = yield from selector.select(
+                impurity, truncation.rule, truncation.selection, truncation.depth
+            )
+            truncation = replace(truncation, selection=selection)
+        return truncation, impurity
 
-    def bytes_needed(self, impurity: Impurity, truncation: Truncation) -> float:
-        """On a rank. Raises ``TooLarge`` if the hierarchy is not expected to fit."""
-        size, work = truncation.size(impurity), Workload.of_solve(1, self.settings)
-        return size.bytes_per_rank(self.machine.group_size(size, self.settings, work))
+    def _on_each_site(
+        self,
+        work: Callable[[_Site, Impurity, Truncation], Work[Value]],
+        impurities: Sequence[Impurity],
+        truncations: Sequence[Truncation],
+    ) -> list[Value]:
+        """Returns each site's value. The sites advance together, if a rank has room for them all."""
+        pairs = list(zip(impurities, truncations, strict=True))
+        count = 1
+        if len(pairs) > 1:
+            sizes = [truncation.likely_size(impurity) for impurity, truncation in pairs]
+            count = len(pairs) if self.machine.holds_all(sizes, self.settings) else 1
+        if count < len(self._sites):
+            self.pool.call(Worker.forget_sites, count)
+        self._sites[count:] = []
+        self._sites += [_Site(number=number) for number in range(len(self._sites), count)]
+        if count == 1:
+            return [self.pool.run(work(self._sites[0], *pair)) for pair in pairs]
+        return self.pool.run(together(map(work, self._sites, impurities, truncations)))
+
+    def _for_balance(self, impurity: Impurity, equations: Equations) -> Sampling:
+        """Returns the sampling of G for detailed balance, whose tests lie above the real axis."""
+        problem = impurity.problem
+        contour = Contour.of(problem, partial(_height_of_tests, np.pi * problem.temperature))
+        channels = green_channels(problem.model, impurity.structure)[0]
+        return self._sampling(
+            impurity, equations, channels, contour, final=False, is_green=True, balanced=True
+        )
 
     def _sampling(
         self,
-        solution: Solution,
+        impurity: Impurity,
+        equations: Equations,
         channels: list[Channel],
+        contour: Contour,
+        *,
         final: bool,
-        lift: ArrayFunction | None,
         is_green: bool,
+        balanced: bool,
     ) -> Sampling:
-        problem, tolerances, size = (
-            solution.problem,
-            solution.impurity.tolerances,
-            solution.equations.hierarchy.size,
-        )
-        method, strict = self.settings.method, tolerances.strict or not is_green
-        if method == "auto":
-            real = solution.equations.may_be_real and all(channel.mirror for channel in channels)
-            ranks = self.machine.ranks // min(len(channels), self.machine.ranks)
-            cold = problem.energy_scale / problem.temperature
-            spare = self.machine.limit(self.settings) - size.bytes_per_rank(ranks)
-            method = "shifted" if strict else faster_method(size.entries, cold, real, ranks, spare)
-        log.info(
-            "solving %d unknowns (%s) by the method %s, in groups of %d rank(s)",
-            *(size.unknowns, solution.truncation, method, solution.equations.group_size),
-        )
-        separate = method == "ksp"
+        """Returns the method and the tolerances. If ``balanced``, detailed balance shares points."""
+        problem, tolerances, size = impurity.problem, impurity.tolerances, equations.hierarchy.size
+        method = self.settings.method
+        strict = tolerances.strict or not is_green or size.entries < FREE_ENTRIES or method == "ksp"
+        if method == "auto" and strict:
+            method = "shifted"
+        elif method == "auto":
+            method = faster_method(
+                problem.energy_scale / problem.temperature,
+                self.machine.ranks // equations.group_size,
+                len(channels) * len(self._sites),
+                real=equations.may_be_real and all(channel.mirror for channel in channels),
+                balanced=balanced,
+                on_real_axis=contour.lift is None,
+            )
         return Sampling(
-            contour=Contour.of(problem, lift),
+            contour=contour,
             count=self.settings.frequencies,
             energy_scale=problem.energy_scale,
-            residual=tolerances.separate_residual if separate else tolerances.shifted_residual,
+            residual=tolerances.separate_residual
+            if method == "ksp"
+            else tolerances.shifted_residual,
             method=method,
-            real=solution.equations.may_be_real,
+            real=equations.may_be_real,
             checked=final,
-            strict=strict or separate or size.entries < FREE_ENTRIES,
+            strict=strict,
             warm=self.settings.warm_start,
-            step_ratio=tolerances.step_ratio if is_green and lift is None else np.inf,
+            step_ratio=tolerances.step_ratio if is_green and contour.lift is None else np.inf,
         )
+
+
+def _height_of_tests(lowest: float, omega: np.ndarray) -> np.ndarray:
+    return np.hypot(lowest, TEST_SLOPE * omega)

@@ -88,9 +88,14 @@ class DetailedBalance:
         """With these at the ``points``, int dw (f - 1/2) S is the real part of the sum of g."""
         return np.append(np.zeros(len(self.zeta)), 2 * self.fermi.weights)
 
-    def resolved(self, source: Operator) -> list[Operator]:
-        """The parts of a† that lead into one multiplet, and those that lead out of one."""
-        parts = (part for p in self.projectors for part in (p @ source, source @ p))
+    def is_of_green(self, channel: Channel) -> bool:
+        """Returns whether the channel is an element of G, rather than a flip."""
+        return any(channel.name == own.name for own, _ in self.electrons)
+
+    def resolved(self, channel: Channel) -> list[Operator]:
+        """Returns the parts of a channel's a† that lead into one multiplet, or out of one."""
+        projectors = self.projectors if self.is_of_green(channel) else []
+        parts = (part for p in projectors for part in (p @ channel.source, channel.source @ p))
         parts = (np.where(np.abs(part) > DEGENERATE, part, 0) for part in parts)
         return [part for part in parts if part.any()]
 

@@ -6,129 +6,134 @@ each O_k as the source, and further inverse iterations, span the slow states. Th
     |Lambda rho|^2 + (trust E)^2 |violation of detailed balance|^2.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from heom_mpi._types import Array
-from heom_mpi.hierarchy.system import System
-from heom_mpi.krylov.checked import LinearSolution
-from heom_mpi.krylov.teams import Task, Teams
-from heom_mpi.matrix.rows import Rows
-from heom_mpi.steady.slow_states import BALANCED_RATE
+from heom_mpi._types import Array, Operator, RealArray
+from heom_mpi.impurity.workspace import Workspace
+from heom_mpi.parallel.tasks import Work
 
-# Rates in units of the coupling E_0. Each stage of detailed balance costs Krylov spaces, so it is
-# used only below its rate. Its weight grows from there to TRUST, so a loop's map is continuous.
-SLOW_RATES, TRUST = (0.25, 0.1), 0.7
-FURTHER_RATE = 0.03  # inverse iteration goes on while it finds states slower than this
+FURTHER_RATE = 0.03  # of E; inverse iteration goes on while it finds states slower than this
 MOST_FURTHER_STATES = 16  # each costs a solve and a vector
 FURTHER_RESIDUAL = 1e-4  # may be loose, since each state's true Lambda rho enters the mixture
+USUAL_PASSES = 100  # over Lambda, of a solve
 
 
 class SlowSpace:
-    """One state with unit trace, and traceless changes to it. Vectors are this rank's parts."""
+    """One state with unit trace, and traceless changes to it, as whole vectors on rank 0.
 
-    def __init__(
-        self, system: System, rows: Rows, teams: Teams, pinned: Sequence[Array], rate: float
-    ) -> None:
-        self._system, self._rows, self._teams, self._rate = system, rows, teams, rate
-        self._sources = np.array([system.at_top(o / np.trace(o @ o), rows.span) for o in pinned])
-        self._probes = np.array([system.probe(o, rows.span) for o in pinned])
-        self._multiplicity = system.multiplicity(rows.span)
-        self._group = rows.group
-        self.vectors: list[Array] = []
-        self.is_balanced = False  # whether the mixture needed detailed balance
+    ``products`` has each of the ``vectors`` times the pinned generator.
+    """
 
-    def solve(
-        self, start: Array, earlier: list[LinearSolution], tolerance: float
-    ) -> list[LinearSolution]:
-        """Solve for each pinned operator, from the earlier solutions or from a local state."""
-        guesses = [self._system.at_top(start, self._rows.span), *(0 * self._sources[1:])]
-        if len(earlier) == len(guesses):
-            guesses = [solved.vector for solved in earlier]
-        sources = list(self._rate * self._sources)
-        tasks = [
-            Task(shift=0.0, sources=sources[pair], guesses=guesses[pair], tolerance=tolerance)
-            for pair in (slice(first, first + 2) for first in range(0, len(sources), 2))
+    def __init__(self, space: Workspace, pinned: Sequence[Operator]) -> None:
+        self._space = space
+        self._system = system = space.system(None)
+        self._rate = space.equations.pinning_rate
+        self._whole = whole = slice(0, len(system))
+        probes = np.array([system.probe(o, whole) for o in pinned])
+        sources = np.array([system.at_top(o / np.trace(o @ o), whole) for o in pinned])
+        # Both have only a few rows, those of the density matrix.
+        self._top = np.flatnonzero(probes.any(axis=0) | sources.any(axis=0))
+        self._probes = probes[:, self._top]
+        self._sources = self._rate * sources[:, self._top]
+        self._multiplicity = system.multiplicity(whole)
+        self.vectors = self.products = np.zeros((0, len(system)), dtype=complex)
+
+    def solve(self, start: Operator, guesses: Sequence[Array], tolerance: float) -> Work[float]:
+        """Returns the largest residual, after solving for each pinned operator.
+
+        The solves start from the ``guesses``, or else from the density matrix ``start``. A pair
+        costs little more than one, so they go in pairs unless there is a group for each.
+        """
+        space, count = self._space, len(self._sources)
+        sources = np.zeros((count, len(self._system)), dtype=complex)
+        sources[:, self._top] = self._sources
+        if len(guesses) != count:
+            guesses = [self._system.at_top(start, self._whole), *np.zeros_like(sources[1:])]
+        width = 1 if count <= space.groups else 2
+        parts = (slice(first, first + width) for first in range(0, count, width))
+        found = yield [
+            space.task(
+                "steady_state", _solve, sources[part], guesses[part], tolerance, length=USUAL_PASSES
+            )
+            for part in parts
         ]
-        found = [solved for pair in self._teams.solve(tasks) for solved in pair]
-        self.vectors = [solved.vector for solved in found]
-        return found
+        self.vectors, self.products, residuals = map(np.concatenate, zip(*found, strict=True))
+        return float(residuals.max())
 
-    def _extend(self) -> int:
-        """Add the slow states that no local operator tells apart. Returns the iterations."""
-        changes, self.vectors = self.vectors[1:], self.vectors[:1]
+    def extend(self) -> Work[None]:
+        """Adds the slow states that no local operator tells apart, by inverse iteration."""
+        changes = list(zip(self.vectors[1:], self.products[1:], strict=True))
+        self.vectors, self.products = self.vectors[:1], self.products[:1]
         for change in changes:
-            self._append_orthonormal(change)
-        source, rate, fast, iterations = np.sum(self.vectors[1:], axis=0), self._rate, 0, 0
+            self._append_orthonormal(*change)
+        source = self.vectors[1:].sum(axis=0)
+        fast = 0
         for _ in range(MOST_FURTHER_STATES):
-            task = Task(shift=0.0, sources=[source], tolerance=FURTHER_RESIDUAL)
-            ((solved,),) = self._teams.solve([task])
-            iterations += solved.iterations
-            gain, source = self._append_orthonormal(solved.vector), self.vectors[-1]
-            fast = fast + 1 if self._rows.group.any(gain * FURTHER_RATE * rate < 1) else 0
-            if fast == 2 or self._rows.group.any(gain * rate < FURTHER_RESIDUAL):
+            solve = self._space.task(
+                "steady_state", _solve, source[None], (), FURTHER_RESIDUAL, length=USUAL_PASSES
+            )
+            (((vector,), (product,), _),) = yield [solve]
+            gain = self._rate * self._append_orthonormal(vector, product)
+            source = self.vectors[-1]
+            fast = fast + 1 if gain * FURTHER_RATE < 1 else 0
+            if fast == 2 or gain < FURTHER_RESIDUAL:
                 break
-        return iterations
 
-    def _append_orthonormal(self, vector: Array) -> float:
-        """Append the part that is new and traceless, normalised. Returns its length."""
-        trace = self._group.sum(self._probes[0] @ vector)
-        vector = vector - trace * self.vectors[0]
+    def _append_orthonormal(self, vector: Array, product: Array) -> float:
+        """Returns the length of a vector's new and traceless part, which is appended normalised."""
+        weights = np.zeros(len(self.vectors), dtype=complex)
+        weights[0] = self._probes[0] @ vector[self._top]
+        new = vector - weights[0] * self.vectors[0]
         for _ in range(2):
-            for other in self.vectors[1:]:
-                vector = vector - self._overlaps(other, vector) * other
-        length = float(np.sqrt(self._overlaps(vector, vector)))
+            # Overlaps are real, since all states are Hermitian. An unknown counts for its orbit.
+            overlaps = (self.vectors[1:] @ (new.conj() * self._multiplicity)).real
+            weights[1:] += overlaps
+            new = new - overlaps @ self.vectors[1:]
+        length = float(np.sqrt(np.vdot(new, new * self._multiplicity).real))
         if length > 0:
-            self.vectors.append(vector / length)
+            self.products = np.vstack([self.products, (product - weights @ self.products) / length])
+            self.vectors = np.vstack([self.vectors, new / length])
         return length
 
-    def _overlaps(self, left: Array, right: Array) -> Array:
-        """Real, since all states are Hermitian; each unknown counts for its whole orbit."""
-        return self._group.sum((left.conj() * right).real @ self._multiplicity)
+    def averages(self) -> Array:
+        """Returns tr(O_k rho) of each vector, indexed (vector, k)."""
+        return self.vectors[:, self._top] @ self._probes.T
 
-    def mixture(
-        self, further: bool, precaution: bool, violations: Sequence[Callable[[], Array]]
-    ) -> tuple[Array, float, int]:
-        """The best state, the rate that restores it, and the iterations that it took.
+    def stationarity(self) -> RealArray:
+        """Returns a matrix R with |R c| = |Lambda sum_k c_k vector_k|, for any real weights c.
 
-        Each of ``violations`` gives a row of conditions per vector, and is called only if the ones
-        before it leave something slow. ``further`` adds the states that no pinned operator shows.
-        As a ``precaution``, detailed balance is used only below the lowest of its rates.
+        It comes from a QR decomposition, since overlaps would lose the digits of a slow rate.
         """
-        if len(self.vectors) == 1:
-            return self.vectors[0], np.inf, 0
-        iterations, system = 0, self._stationarity()
-        weights, rate = self._least_squares(system)
-        plain = slowest = rate
-        for stage, (conditions, slow) in enumerate(zip(violations, SLOW_RATES, strict=False)):
-            trust = TRUST * (self._rate - slowest / (SLOW_RATES[-1] if precaution else slow))
-            if not self._rows.group.any(trust > 0):
-                break
-            if further and stage == 0:
-                iterations, system = self._extend(), self._stationarity()
-            system, self.is_balanced = np.vstack([system, trust * conditions().T]), True
-            weights, rate = self._least_squares(system)
-            slowest = min(rate, float(np.linalg.norm(system[:, 1:], -2))) if further else rate
-        rate = min(rate, max(plain, BALANCED_RATE * self._rate))
-        return weights @ np.array(self.vectors), rate, iterations
+        moved = self.products.copy()
+        moved[:, self._top] -= self.averages() @ self._sources
+        moved *= np.sqrt(self._multiplicity)
+        return np.asarray(np.linalg.qr(moved.view(float).T, mode="r"))
 
-    def _averages(self) -> Array:
-        return self._group.sum(np.array(self.vectors) @ self._probes.T)
+    def best_weights(self, conditions: RealArray) -> tuple[RealArray, float]:
+        """Returns the c that minimises |conditions c|, and the slowest rate that restores it."""
+        inverse = np.linalg.pinv(conditions[:, 1:], rcond=1e-13)
+        response = np.linalg.norm(self.averages()[1:, 1:].real.T @ inverse, 2)
+        return np.append(1.0, -inverse @ conditions[:, 0]), 1 / float(response)
 
-    def _stationarity(self) -> Array:
-        """A matrix whose product with some weights has the norm of Lambda times their mixture."""
-        moved = np.array([self._rows.multiply(vector) for vector in self.vectors])
-        return self._triangle(moved - self._rate * self._averages() @ self._sources)
+    def with_averages_of(self, density: Operator) -> Array:
+        """Returns the mixture that has the pinned averages of a density matrix."""
+        averages = self.averages().real
+        wanted = (self._probes @ self._system.at_top(density, self._whole)[self._top]).real
+        weights = np.linalg.lstsq(averages[1:, 1:].T, (wanted - averages[0])[1:], rcond=None)[0]
+        return np.append(1.0, weights) @ self.vectors
 
-    def _least_squares(self, system: Array) -> tuple[Array, float]:
-        """The weights, and the smallest rate at which the system restores a pinned average."""
-        inverse = np.linalg.pinv(system[:, 1:], rcond=1e-13)
-        response = np.linalg.norm(self._averages()[1:, 1:].real.T @ inverse, 2)
-        return np.append(1.0, -inverse @ system[:, 0]), 1 / float(response)
 
-    def _triangle(self, vectors: Array) -> Array:
-        """R with |R c| = |c . vectors|. Their overlaps would lose the digits of a slow rate."""
-        scaled, count = vectors * np.sqrt(self._multiplicity), len(vectors)
-        own = np.linalg.qr(np.vstack([scaled.view(float).T, np.zeros((count, count))]), mode="r")
-        return np.asarray(np.linalg.qr(self._group.whole(own), mode="r"))
+def _solve(
+    space: Workspace, sources: Array, guesses: Sequence[Array], tolerance: float
+) -> tuple[Array, Array, Array]:
+    """Returns the whole solutions for one source or two, their products and their residuals."""
+    rows, whole = space.generator(None), space.group.whole
+    own = [guess[rows.span] for guess in guesses]
+    found = space.solve(rows, 0.0, list(sources[:, rows.span]), tolerance, guesses=own)
+    return (
+        np.array([whole(each.vector) for each in found]),
+        np.array([whole(each.product) for each in found]),
+        np.array([each.residual for each in found]),
+    )

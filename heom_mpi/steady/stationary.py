@@ -1,24 +1,25 @@
-"""The task of step 1: the first group of ranks solves for the steady state, and keeps it."""
+"""Step 1 on rank 0: hand out the pinned solves, and mix their solutions into the steady state."""
 
-from contextlib import closing
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Array, Operator
+from heom_mpi._types import Array, Operator, RealArray
+from heom_mpi.frequencies.projection import Projection
+from heom_mpi.frequencies.sampling import Sampling
 from heom_mpi.impurity.channels import Channel
 from heom_mpi.impurity.problem import Tolerances
 from heom_mpi.impurity.workspace import Workspace
-from heom_mpi.krylov.teams import Teams
-from heom_mpi.krylov.transforms import transforms
-from heom_mpi.matrix.rows import Rows
 from heom_mpi.model import fock
-from heom_mpi.steady.detailed_balance import Conditions, DetailedBalance
+from heom_mpi.parallel.tasks import Work, together
 from heom_mpi.steady.mixture import SlowSpace
-from heom_mpi.steady.slow_states import SlowStates
+from heom_mpi.steady.slow_states import BALANCED_RATE, SlowStates
+from heom_mpi.steady.violations import violations_by_lanczos, violations_by_projection
 
-LESSER, GREATER = (0, 1), (1, 0)  # the sides on which a source acts
+# Rates in units of the coupling E_0. The conditions of the electrons, and then those of the flips,
+# cost solves, and so are used only below these. Their weight grows from there to TRUST, so that a
+# loop's map is continuous.
+SLOW_RATES, TRUST = (0.25, 0.1), 0.7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,92 +30,114 @@ class SteadyState:
     first_level: Array  # tr(a_f† rho_j), indexed (f, j)
     residual: float
     rate: float
+    unbalanced_rate: float  # the same, by stationarity alone
     is_balanced: bool  # whether it needed detailed balance
     failures: tuple[str, ...]
 
 
 def solve_steady_state(
-    space: Workspace, slow: SlowStates, start: Operator, tolerances: Tolerances, warm: bool
-) -> SteadyState | None:
-    """From the last solutions if ``warm``, or else from a guess of the density matrix."""
-    if space.ranks.rank >= space.group.size:
-        return None
-    rows, system, equations = space.assembled(None), space.system(None), space.equations
-    crew, failures = replace(space.crew, factor_shift=equations.factor_shift), list[str]()
-    with space.watch("steady_state"), closing(Teams(crew, rows)) as teams:
-        states = SlowSpace(system, rows, teams, slow.free, equations.coupling)
-        solved = states.solve(start, space.earlier_states * warm, tolerances.steady_residual)
-        violations = []
-        if (balance := slow.balance) is not None:
-            of = partial(_violations, space, states, balance, tolerances.balance_residual, failures)
-            violations = [partial(of, each) for each in (balance.electrons, balance.flips) if each]
-        further, precaution = (tolerances.held == way for way in ("populations", "multiplets"))
-        own, rate, iterations = states.mixture(further, precaution, violations)
-        space.iterations += iterations + sum(each.iterations for each in solved)
-        density = system.operator(whole := space.group.whole(own))
-        density, own, whole = (part / np.trace(density) for part in (density, own, whole))
-        space.earlier_states, space.state = solved, own if space.is_one_group else whole
-        first_level = system.bath_exchange(whole, fock.annihilators(system.sector.flavours))
-    residual, wanted = max(each.residual for each in solved), tolerances.steady_residual
-    if not residual <= wanted:
+    space: Workspace, slow: SlowStates, start: Operator, tolerances: Tolerances, sampling: Sampling
+) -> Work[tuple[SteadyState, dict[str, Projection]]]:
+    """Returns the steady state, which all ranks then have, and the projections that it has begun.
+
+    ``start`` is a guess of the density matrix. The ``sampling`` is that of detailed balance.
+    """
+    yield from space.assemble([None])
+    states = SlowSpace(space, slow.free)
+    guesses = space.pinned_solutions if sampling.warm else []
+    residual = yield from states.solve(start, guesses, tolerances.steady_residual)
+    space.pinned_solutions = list(states.vectors)
+    mixture = _Mixture(space, states, slow, start, tolerances, sampling)
+    state = yield from mixture.best()
+    system = space.system(None)
+    density = system.operator(state)
+    state = state / np.trace(density)
+    density = density / np.trace(density)
+    yield from space.broadcast_state(state)
+    failures = mixture.failures
+    if not residual <= (wanted := tolerances.steady_residual):
         failures.append(f"the steady state's residual is {residual:.1e}, not {wanted:.1e}")
-    return SteadyState(
+    steady = SteadyState(
         density=(density + density.conj().T) / 2,
-        first_level=first_level,
+        first_level=system.bath_exchange(state, fock.annihilators(system.sector.flavours)),
         residual=residual,
-        rate=rate,
-        is_balanced=states.is_balanced,
+        rate=mixture.rate,
+        unbalanced_rate=mixture.unbalanced_rate,
+        is_balanced=mixture.is_balanced,
         failures=tuple(failures),
     )
+    return steady, mixture.projections
 
 
-def _violations(
-    space: Workspace,
-    states: SlowSpace,
-    balance: DetailedBalance,
-    residual: float,
-    failures: list[str],
-    conditions: Conditions,
-) -> Array:
-    """How far each state is from detailed balance, indexed (state, condition)."""
-    found = [np.zeros((len(states.vectors), 0))]
-    wholes = np.array([space.group.whole(state) for state in states.vectors])
-    for channel, center in conditions:
-        rows, system = space.assembled(channel.sector, True), space.system(channel.sector, True)
-        sources = [
-            space.source(replace(channel, sides=sides), True, state)
-            for state in wholes
-            for sides in (LESSER, GREATER)
-        ]
-        probe, z = system.probe(channel.probe, rows.span), center + balance.points
-        solved, steps = transforms(
-            rows, probe, np.array(sources), z, balance.thermal_factors, residual
-        )
-        space.iterations += steps
-        if solved is None:
-            failures.append(f"the detailed balance of {channel.name} did not converge")
-            continue
-        values, thermal = solved
-        found.append(balance.violations(values[::2], values[1::2]))
-        if conditions is balance.electrons:
-            readers = {LESSER: probe / 2 - thermal, GREATER: -probe / 2 - thermal}
-            missed = partial(_missed_average, space, channel, rows, readers, wholes)
-            found += map(missed, balance.resolved(channel.source))
-    return np.hstack(found)
+class _Mixture:
+    """Chooses among the slow states, with as much of detailed balance as their rates call for."""
 
+    def __init__(
+        self,
+        space: Workspace,
+        states: SlowSpace,
+        slow: SlowStates,
+        start: Operator,
+        tolerances: Tolerances,
+        sampling: Sampling,
+    ) -> None:
+        self._space = space
+        self._states = states
+        self._balance = slow.balance
+        self._start = start
+        self._tolerances = tolerances
+        self._sampling = sampling
+        self.rate = self.unbalanced_rate = np.inf
+        self.is_balanced = False
+        self.projections: dict[str, Projection] = {}
+        self.failures: list[str] = []
 
-def _missed_average(
-    space: Workspace,
-    channel: Channel,
-    rows: Rows,
-    readers: dict[tuple[int, int], Array],
-    states: Array,
-    source: Operator,
-) -> Array:
-    """<B a> - int dw f (S< + S>) for the ``source`` B, as a column with a row for each state."""
-    system, missed = space.system(channel.sector, True), np.zeros(len(states))
-    for sides, reader in readers.items():
-        action = system.source(source, sides, rows.span, space.system(None))
-        missed += rows.group.sum(reader @ (action @ states.T)).real
-    # This flavour's electron is one of about so many that a multiplet can lose or gain.
-    return system.sector.flavours / 2 * missed[:, None]
+    def best(self) -> Work[Array]:
+        """Returns the mixture that best meets stationarity and detailed balance."""
+        states, balance, coupling = self._states, self._balance, self._space.equations.coupling
+        if len(states.vectors) == 1:
+            return states.vectors[0]
+        conditions = states.stationarity()
+        weights, rate = states.best_weights(conditions)
+        self.unbalanced_rate = slowest = rate
+        holds_all = self._tolerances.held == "populations"
+        stages = [each for each in (balance.electrons, balance.flips) if each] if balance else []
+        for channels, slow_rate in zip(stages, SLOW_RATES, strict=False):
+            if self._tolerances.held == "multiplets":  # a mere precaution
+                slow_rate = SLOW_RATES[-1]
+            trust = TRUST * (coupling - slowest / slow_rate)
+            if not trust > 0:
+                break
+            if holds_all and not self.is_balanced:
+                yield from states.extend()
+                conditions = states.stationarity()
+            groups = max(1, self._space.groups // len(channels))
+            found = yield from together(self._violations(*each, groups) for each in channels)
+            conditions = np.vstack([conditions, trust * np.hstack(found).T])
+            self.is_balanced = True
+            weights, slowest = states.best_weights(conditions)
+            rate = slowest
+            if holds_all:
+                slowest = min(rate, float(np.linalg.norm(conditions[:, 1:], -2)))
+        self.rate = min(rate, max(self.unbalanced_rate, BALANCED_RATE * coupling))
+        return weights @ states.vectors
+
+    def _violations(self, channel: Channel, center: float, groups: int) -> Work[RealArray]:
+        """Returns how far each state is from detailed balance, indexed (state, condition)."""
+        space, balance, vectors = self._space, self._balance, self._states.vectors
+        assert balance is not None
+        if self._sampling.method == "projection" and balance.is_of_green(channel):
+            # The points are solved for a state near the true one, and then serve for G too.
+            projection = Projection(channel, groups)
+            provisional = self._states.with_averages_of(self._start)
+            if (yield from projection.settle(space, provisional, self._sampling)) <= 1:
+                self.projections[channel.name] = projection
+                return (
+                    yield from violations_by_projection(space, projection, balance, center, vectors)
+                )
+        residual = self._tolerances.balance_residual
+        found = yield from violations_by_lanczos(space, balance, channel, center, vectors, residual)
+        if found is None:
+            self.failures.append(f"the detailed balance of {channel.name} did not converge")
+            return np.zeros((len(vectors), 0))
+        return found

@@ -13,7 +13,7 @@ from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.analysis.assemble import UNFINISHED, interim_result
 from heom_mpi.analysis.result import Result
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.frequencies.spectra import PointCache
+from heom_mpi.frequencies.saved import PointCache
 from heom_mpi.storage import archive
 from heom_mpi.storage.loop_state import packed
 

@@ -13,7 +13,7 @@ from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.memory import Size
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
-from heom_mpi.selection.selector import SOUND_DEPTH, STEP, Selector
+from heom_mpi.selection.selector import SOUND_DEPTH, STEP
 from heom_mpi.selection.sets import Selection
 from heom_mpi.truncation.indices import by_weight
 from heom_mpi.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED, Truncation
@@ -96,12 +96,6 @@ class ByEffect(Truncation):
 
     def indices(self, impurity: Impurity) -> IndexRule:
         return by_weight(impurity, self.depth)
-
-    def built(self, impurity: Impurity, selector: Selector) -> tuple[Self, Impurity]:
-        indexed, impurity = super().built(impurity, selector)
-        assert indexed.rule is not None
-        selection = selector.select(impurity, indexed.rule, self.selection, self.depth)
-        return replace(indexed, selection=selection), impurity
 
     def hierarchy(self, impurity: Impurity) -> Selection:
         return self._selected

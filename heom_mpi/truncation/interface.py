@@ -16,7 +16,6 @@ from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.hierarchies import Hierarchy
 from heom_mpi.impurity.memory import Size
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
-from heom_mpi.selection.selector import Selector
 from heom_mpi.truncation.indices import fitted_into
 
 RUNGS_NEEDED = 3  # two give one difference, which can vanish by chance
@@ -124,7 +123,7 @@ class Truncation(ABC):
     @abstractmethod
     def indices(self, impurity: Impurity) -> IndexRule: ...
 
-    def built(self, impurity: Impurity, selector: Selector) -> tuple[Self, Impurity]:
+    def built(self, impurity: Impurity) -> tuple[Self, Impurity]:
         """The last rule stays while it suits, which saves assembly and keeps a loop's map smooth.
 
         The impurity comes back with the modes that the rule has.

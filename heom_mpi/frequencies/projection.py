@@ -1,0 +1,282 @@
+"""The method ``projection``: waves of scattered points, until the projected curve has settled.
+
+Each point is a task, which solves from the right and from the left. ``krylov/projection.py`` turns
+the solutions into a curve. Detailed balance reads the same left solutions.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from heom_mpi._types import Array, IntArray, Points, RealArray
+from heom_mpi.frequencies.curves import ProjectedCurve
+from heom_mpi.frequencies.points import lifts_for, movement, solve_from_guess
+from heom_mpi.frequencies.sampling import Sampling
+from heom_mpi.frequencies.saved import SavedPoints
+from heom_mpi.impurity.channels import Channel
+from heom_mpi.impurity.workspace import Workspace
+from heom_mpi.krylov.lanczos import ConvergenceTest
+from heom_mpi.krylov.projection import Overlaps, ProjectedSystem, Subspaces
+from heom_mpi.parallel.tasks import Task, Work
+
+# Smaller waves place their points better. A wave grows to keep all ranks busy, up to a limit.
+FIRST_POINTS, FURTHER_POINTS, LARGEST_WAVE, MOST_POINTS = 16, 4, 32, 96
+AXIS_RATIO = 4  # between the first points on the imaginary axis
+# Each solve cuts its residual by this at least, so a curve cannot rest for want of new vectors.
+LEAST_GAIN = 0.1
+USUAL_PASSES = 40  # over Lambda, of a loose solve
+MOMENT_VECTORS = 2  # b and Lambda b, which come before the points' solutions
+
+
+class Projection:
+    """Rank 0's side of one channel's projection, for which so many ``groups`` are free.
+
+    It has the points that are ``solved``, and the small ``system``. The ranks keep the vectors.
+    """
+
+    def __init__(self, channel: Channel, groups: int) -> None:
+        self.channel = channel
+        self.solved = np.zeros(0, dtype=complex)
+        self._wave = min(groups, LARGEST_WAVE)
+        self._state: Array | None = None
+
+    @property
+    def curve(self) -> ProjectedCurve:
+        mirror = self.channel.mirror is not None
+        return ProjectedCurve(self.system.poles, self._earlier.poles, -1j, mirror)
+
+    def settle(self, space: Workspace, state: Array, sampling: Sampling) -> Work[float]:
+        """Returns the curve's last change over its tolerance, after adding points until that is 1.
+
+        The source is that of the ``state``. Points that were solved for another one still serve.
+        """
+        test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
+        watched, energy = 1j * test.shifts, sampling.energy_scale
+        is_required = (test.gains > 0) | np.isinf(test.step_ratio)
+        if state is not self._state:
+            is_first = self._state is None
+            self._state = state
+            yield from space.assemble([self.channel.sector])
+            yield from space.on_all_ranks("frequencies", _set_source, self.channel, state, is_first)
+            points = self.solved[:0]
+            if is_first:
+                count = max(FIRST_POINTS, self._wave)
+                points = _first_points(watched, test.gains > 0, energy, count)
+            tasks = self._tasks(space, points, [()] * len(points), test, energy)
+            yield [space.task("frequencies", _multiply_sources, self.channel), *tasks]
+            yield from self._take(space, np.arange(MOMENT_VECTORS + len(points)), points)
+        while True:
+            values = self.system.poles(test.shifts)
+            changes = np.abs(values - self._earlier.poles(test.shifts)) / test.allowed(values)
+            changes = np.nan_to_num(changes, nan=1e30)
+            if DEBUG:
+                print(
+                    "      points",
+                    len(self.solved),
+                    "axis %.2g contour %.2g at %.2f"
+                    % (
+                        changes[test.gains > 0].max(),
+                        changes[test.gains == 0].max(),
+                        watched[changes.argmax()].real,
+                    ),
+                )
+            if changes.max() <= 1 or len(self.solved) >= MOST_POINTS:
+                return float(changes[is_required].max(initial=0))
+            count = min(max(FURTHER_POINTS, self._wave), MOST_POINTS - len(self.solved))
+            points = np.array(list(_further_points(watched, changes, self.solved, count)))
+            rights = yield from self._combined(
+                space, "right", self.system.right_weights(-1j * points)
+            )
+            lefts = yield from self._combined(space, "left", self.system.left_weights(-1j * points))
+            yield self._tasks(space, points, zip(rights, lefts, strict=True), test, energy)
+            del rights, lefts
+            yield from self._take(
+                space, MOMENT_VECTORS + len(self.solved) + np.arange(count), points
+            )
+
+    def check(self, space: Workspace, z: Points, sampling: Sampling) -> Work[Array]:
+        """Returns the table of some points, with true residuals. KSP improves those not done.
+
+        A point's error is how far the curve still moves there, and how far its value is from it.
+        """
+        channel, curve = self.channel, self.curve
+        lifts = lifts_for(curve, channel, sampling, z)
+        lifted = z + 1j * lifts
+        weights = self.system.right_weights(-1j * lifted)
+        squares = yield from space.on_all_ranks(
+            "frequencies", _squared_residuals, channel.name, weights, -1j * lifted
+        )
+        residuals = np.sqrt(np.sum(squares, axis=0) / self._overlaps.squares[0, 0])
+        values = -1j * weights @ self._overlaps.plain[0]
+        errors = movement(curve, lifted) + np.abs(values - curve(lifted))
+        zeros = np.zeros(len(z))
+        table = np.column_stack([z, values, residuals, zeros, zeros, lifts, errors])
+        is_done = residuals <= sampling.residual
+        is_done |= errors < sampling.allowed_errors(channel, z, values)
+        undone = np.flatnonzero(~is_done)
+        for first in range(0, len(undone), FURTHER_POINTS * self._wave):
+            wave = undone[first : first + FURTHER_POINTS * self._wave]
+            guesses = yield from self._combined(space, "right", weights[wave])
+            table[wave] = yield [
+                space.task(
+                    "frequencies", solve_from_guess, channel, sampling, z[k], lifts[k], guess
+                )
+                for k, guess in zip(wave, guesses, strict=True)
+            ]
+        return table
+
+    def _tasks(
+        self,
+        space: Workspace,
+        points: Points,
+        guesses: Iterable[tuple[Array, ...]],
+        test: ConvergenceTest,
+        energy: float,
+    ) -> list[Task]:
+        """Returns a task for each further point, which starts from its pair of guesses, if any."""
+        first = MOMENT_VECTORS + len(self.solved)
+        return [
+            space.task(
+                "frequencies",
+                _solve,
+                *(self.channel, number, z, _tolerance(z, test, energy), pair),
+                length=expected_passes(z / energy),
+            )
+            for number, (z, pair) in enumerate(zip(points, guesses, strict=True), first)
+        ]
+
+    def _take(self, space: Workspace, numbers: IntArray, points: Points) -> Work[None]:
+        """Projects on all vectors, and on all but the last few, which shows what still moves."""
+        parts = yield from space.on_all_ranks("frequencies", _take, self.channel, numbers)
+        self.solved = np.append(self.solved, points)
+        self._overlaps = reduce(add, parts)
+        self.system = ProjectedSystem(self._overlaps)
+        earlier = self._overlaps.leading(MOMENT_VECTORS + len(self.solved) - FURTHER_POINTS)
+        self._earlier = ProjectedSystem(earlier)
+
+    def _combined(self, space: Workspace, side: str, weights: Array) -> Work[Array]:
+        """Returns whole combinations of the right or the left vectors, one for each row of weights."""
+        name = self.channel.name
+        blocks = yield from space.on_all_ranks("frequencies", _combined, name, side, weights)
+        return np.hstack(blocks)
+
+
+DEBUG = False
+
+
+def by_projection(
+    space: Workspace, projection: Projection, sampling: Sampling, z: Points, saved: SavedPoints
+) -> Work[None]:
+    """Saves the channel's curve and its table at the points z, or that the method has failed."""
+    if saved.curve() and not len(saved.unsolved(z)):
+        return
+    change = yield from projection.settle(space, space.state, sampling)
+    if not change <= 1 or not len(projection.system.poles.rates):
+        return saved.save_failure("projection")
+    if len(unsolved := saved.unsolved(z)):
+        saved.add((yield from projection.check(space, unsolved, sampling)))
+    saved.save_curve(projection.curve, change)
+
+
+def expected_passes(z: complex) -> float:
+    """Returns the passes over Lambda of a loose solve, for z in units of the energy scale."""
+    return float(USUAL_PASSES / 2 * (1 + 0.5 / np.sqrt(abs(z) + z.imag)))
+
+
+def _tolerance(z: complex, test: ConvergenceTest, energy: float) -> float:
+    """Returns the residual for a point. Its error is about both residuals' product over Im z."""
+    nearest = np.abs(z - 1j * test.shifts).argmin()
+    unit = test.typical * energy
+    return float(np.sqrt(test.tolerances[nearest] * min(z.imag, energy) / unit))
+
+
+def _first_points(watched: Points, on_axis: Array, energy: float, count: int) -> Points:
+    """Returns some points up the imaginary axis, and the rest half their spacing above the contour.
+
+    The last few are spread evenly, so that a curve can do without them.
+    """
+    lowest, along = watched[on_axis][0], watched[~on_axis]
+    steps = 1 + int(np.log(max(1, energy / lowest.imag)) / np.log(AXIS_RATIO))
+    axis = lowest.real + 1j * lowest.imag * AXIS_RATIO ** np.arange(min(steps, count // 2))
+    # The contour is dense near the Fermi level, where the points on the axis serve.
+    measure = np.arcsinh((along.real - lowest.real) / energy)
+    ends = np.interp(np.linspace(measure[0], measure[-1], count - len(axis) + 1), measure, along)
+    middles = (ends[1:] + ends[:-1]) / 2
+    middles = middles.real + 1j * np.maximum(middles.imag, np.diff(ends.real) / 2)
+    last = ((np.arange(FURTHER_POINTS) + 0.5) * len(middles) / FURTHER_POINTS).astype(int)
+    return np.concatenate([axis, np.delete(middles, last), middles[last]])
+
+
+def _further_points(
+    watched: Points, changes: RealArray, solved: Points, count: int
+) -> Iterator[complex]:
+    """Yields points above the largest changes, by half the distance to the nearest other point."""
+    for _ in range(count):
+        worst = watched[np.argmax(changes)]
+        point = worst.real + 1j * max(worst.imag, np.abs(solved - worst).min() / 2)
+        yield point
+        distance = np.abs(watched - worst)
+        changes = changes * (distance / (distance + 2 * point.imag)) ** 2
+
+
+# The tasks
+
+
+def _set_source(space: Workspace, channel: Channel, state: Array, is_first: bool) -> None:
+    """Gives every rank the source and the probe. All ranks share the work on the source."""
+    system, block = space.system(channel.sector), space.block(channel.sector)
+    rows = space.generator(channel.sector)
+    if is_first:
+        space.subspaces[channel.name] = Subspaces(block, system.metric(block))
+    source = space.everyone.whole(
+        space.source(system, channel.source, channel.sides, block) @ state
+    )
+    probe = system.probe(channel.probe, rows.span) / rows.matrix.metric
+    space.subspaces[channel.name].sources = np.column_stack([source[rows.span], probe])
+
+
+def _multiply_sources(space: Workspace, channel: Channel) -> None:
+    """Keeps b and p, and their products with Lambda, as the first vectors."""
+    rows, subspaces = space.generator(channel.sector), space.subspaces[channel.name]
+    pair = subspaces.sources
+    for number in range(MOMENT_VECTORS):
+        product = rows.multiply_pair(pair, transposed=True)
+        subspaces.solved[number] = np.column_stack([pair[:, 0], product[:, 0], pair[:, 1]])
+        pair = product
+
+
+def _solve(
+    space: Workspace,
+    channel: Channel,
+    number: int,
+    z: complex,
+    tolerance: float,
+    guesses: tuple[Array, ...],
+) -> None:
+    """Keeps the right and the left solution at z, or what they have beyond the whole ``guesses``."""
+    rows, subspaces = space.generator(channel.sector), space.subspaces[channel.name]
+    missing = subspaces.sources
+    if guesses:
+        pair = np.column_stack([guess[rows.span] for guess in guesses])
+        missing = missing - rows.multiply_pair(pair, transposed=True) + 1j * z * pair
+        norm = rows.group.norm
+        pairs = zip(missing.T, subspaces.sources.T, strict=True)
+        tolerance /= max(norm(part) / norm(source) for part, source in pairs) or 1
+    sources = list(np.ascontiguousarray(missing.T))
+    right, left = space.solve(rows, -1j * z, sources, min(tolerance, LEAST_GAIN), two_sided=True)
+    subspaces.solved[number] = np.column_stack([right.vector, right.product, left.vector])
+
+
+def _take(space: Workspace, channel: Channel, numbers: IntArray) -> Overlaps:
+    span = space.generator(channel.sector).span
+    return space.subspaces[channel.name].take(numbers, span, space.everyone)
+
+
+def _combined(space: Workspace, name: str, side: str, weights: Array) -> Array:
+    return weights @ getattr(space.subspaces[name], side)
+
+
+def _squared_residuals(space: Workspace, name: str, weights: Array, shifts: Array) -> RealArray:
+    return space.subspaces[name].squared_residuals(weights, shifts)

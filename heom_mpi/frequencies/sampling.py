@@ -1,0 +1,77 @@
+"""Where the points of a channel lie, and how well they and the curve through them are solved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi._types import Array, ArrayFunction, Points, RealArray
+from heom_mpi.impurity.channels import Channel
+from heom_mpi.impurity.contour import Contour, pick
+from heom_mpi.krylov.lanczos import ConvergenceTest, allowed_errors
+
+MATSUBARA_POINTS, MATSUBARA_DECAY = 6, 0.7  # solved there, each this much less likely than the last
+CURVE_TOLERANCE = 20  # of the residual, for a curve times the energy; a smaller one costs steps
+MATSUBARA_SHARE = 0.02  # of that tolerance, since the accuracy is measured there
+CURVE_SHARE = 0.5  # of a point's tolerance or residual, for the curve; the rest is for its vector
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sampling:
+    """The points of one solve, and their tolerances."""
+
+    contour: Contour
+    count: int
+    energy_scale: float
+    residual: float
+    method: str  # the first to try
+    real: bool  # a Lanczos run has real arithmetic, if its channel has a mirror
+    checked: bool  # every point gets a solution vector and a true residual
+    strict: bool  # every point must meet the residual; else a small error will do
+    warm: bool
+    step_ratio: float  # as in ``ConvergenceTest``
+
+    def typical(self, channel: Channel) -> float:
+        """Returns the size of the channel's usual values."""
+        return channel.unit / self.energy_scale
+
+    def count_of(self, channel: Channel) -> int:
+        """Returns the number of points to solve, which a mirror symmetry halves."""
+        return -(-self.count // 2) if channel.mirror else self.count
+
+    def points(self, channel: Channel, count: int, guide: ArrayFunction | None) -> Points:
+        """Returns a few Matsubara points, and the others where the earlier curve ``guide`` bends."""
+        axis = self.contour.matsubara
+        on_axis = min(MATSUBARA_POINTS, count // 4, len(axis))
+        axis = axis[pick(MATSUBARA_DECAY ** np.arange(len(axis)), on_axis)]
+        along = self.contour.place(count - len(axis), bool(channel.mirror), guide)
+        return np.concatenate([axis, along])
+
+    def allowed_errors(self, channel: Channel, z: Points, values: Array) -> RealArray:
+        """Returns the error of each value that excuses its point from the residual."""
+        tolerances = np.zeros(len(z)) if self.strict else self._curve_tolerances(channel, z)
+        return allowed_errors(tolerances, values, self.typical(channel))
+
+    def distance(self, channel: Channel, values: Array, others: Array) -> RealArray:
+        """Returns |values - others| over the typical value; near a pole, that of the inverses."""
+        typical = self.typical(channel)
+        return np.abs(values - others) / typical / np.maximum(1, np.abs(values) / typical) ** 2
+
+    def convergence_test(self, channel: Channel, z: Points, real: bool) -> ConvergenceTest:
+        """Returns when a curve has settled. A ``real`` one is watched on half of the contour."""
+        axis = self.contour.matsubara
+        along = self.contour.along(mirrored=real)
+        watched = np.concatenate([along, axis])
+        share = CURVE_SHARE if self.checked and not self.strict else 1
+        return ConvergenceTest(
+            shifts=-1j * watched,
+            tolerances=share * self._curve_tolerances(channel, watched),
+            gains=np.append(np.zeros(len(along)), channel.unit / axis.imag),
+            typical=self.typical(channel),
+            solved=-1j * (z if self.strict else z[:0]),
+            residual=CURVE_SHARE * self.residual,
+            step_ratio=self.step_ratio,
+        )
+
+    def _curve_tolerances(self, channel: Channel, z: Points) -> RealArray:
+        shares = np.where(np.isin(z, self.contour.matsubara), MATSUBARA_SHARE, 1)
+        return CURVE_TOLERANCE * self.residual * self.typical(channel) * shares
