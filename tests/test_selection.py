@@ -112,7 +112,8 @@ def test_the_search_finds_exactly_the_neighbours(seed):
     inside = members.locate(keys)[1] != 0
     linked = (abs(matrix) + abs(matrix.T)) @ inside > 0
     terms = Terms(truncation, Parameters.of(model.hamiltonian, baths, truncation))
-    found = np.concatenate([*terms.neighbours(members, members.keys, np.full(len(members), 1e300))])
+    listed = terms.neighbours(members, members.keys, np.full(len(members), 1e300))
+    found = np.concatenate([neighbours.keys for neighbours in listed])
     np.testing.assert_array_equal(group.distinct(found), group.distinct(keys[linked & ~inside]))
 
 

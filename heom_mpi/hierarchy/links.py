@@ -5,6 +5,7 @@ Lambda and its transpose have one pattern, so an entry's code gives the values o
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,37 @@ from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.unknowns import Keys
 
 ENTRIES_PER_CHUNK, NEIGHBOURS_PER_CHUNK = 2**16, 2**16  # larger ones take memory, and save calls
-SEEN_PER_PARENT = 12  # neighbours that a search remembers; with fewer it lists more of them twice
+SEEN_PER_PARENT = 8  # neighbours that a search remembers; with fewer it takes more of them twice
+BUCKET = 8  # as in search.c
+
+
+class Neighbours(NamedTuple):
+    """Some orbits, with the leader, the hash and the size of each."""
+
+    keys: Keys
+    hashes: Array
+    sizes: Array
+
+    @classmethod
+    def empty(cls, count: int) -> "Neighbours":
+        """Returns room for so many."""
+        keys = np.empty((count, SLOTS + 1), dtype=np.uint16)
+        return cls(keys, np.empty(count, dtype=np.uint64), np.empty(count, dtype=np.int8))
+
+
+class Seen:
+    """Remembers the neighbours of so many parents by their hashes, and forgets the oldest."""
+
+    def __init__(self, parents: int) -> None:
+        buckets = 1 << (SEEN_PER_PARENT * parents // BUCKET).bit_length()
+        hashes = compiled.aligned(np.zeros((0, BUCKET), dtype=np.uint64), buckets)
+        self.record = compiled.Record(buckets, hashes)
+
+    def new_among(self, neighbours: Neighbours) -> Neighbours:
+        """Returns those that it has not seen yet, each once, and remembers them."""
+        are_new = np.empty(len(neighbours.keys), dtype=bool)
+        compiled.call("tell_new", self.record, len(are_new), neighbours.hashes, are_new)
+        return Neighbours(*(part.compress(are_new, axis=0) for part in neighbours))
 
 
 class Terms:
@@ -35,6 +66,7 @@ class Terms:
         self._parameters, self.diagonal = parameters, parameters.diagonal
         self.strengths = np.abs(parameters.table[::2].prod(axis=1))
         hopping = superoperators.numbered_hopping(hamiltonian)
+        ladders = superoperators.ladder_tables(rule.blocks, len(hamiltonian).bit_length() - 1)
         self._longest_row = 2 * (len(hamiltonian) + widest * len(mode) + len(mode) * modes)
         self.record = compiled.Record(
             *(len(mode), hamiltonian.size, *index_of.shape, widest),
@@ -43,7 +75,8 @@ class Terms:
             *(rule.cost_limit, rule.whole),
             *map(np.ascontiguousarray, rule.indices),
             *(index_of, ascending),
-            *superoperators.ladder_tables(rule.blocks, len(hamiltonian).bit_length() - 1),
+            # A row reads all ladders of one element, so those lie together.
+            *(np.ascontiguousarray(part.reshape(-1, hamiltonian.size).T) for part in ladders),
             *(part.astype(np.int32) for part in (hopping.indptr, hopping.indices, hopping.data)),
             parameters.present,
         )
@@ -87,18 +120,24 @@ class Terms:
         )
         return effects
 
-    def neighbours(self, members: Orbits, parents: Keys, weights: RealArray) -> Iterator[Keys]:
-        """Unlisted orbits j with weight_i |Lambda_ij Lambda_ji| > Re Lambda_jj; some repeat."""
-        room, count = NEIGHBOURS_PER_CHUNK + self._longest_row, np.zeros(1, dtype=np.int64)
+    def neighbours(
+        self, members: Orbits, parents: Keys, weights: RealArray
+    ) -> Iterator[Neighbours]:
+        """Yields the unlisted orbits j with weight_i |Lambda_ij Lambda_ji| > Re Lambda_jj.
+
+        i is any of the parents. A few orbits come more than once.
+        """
+        room = NEIGHBOURS_PER_CHUNK + self._longest_row
         decays = np.ascontiguousarray(self._parameters.decay.real)
-        seen = np.zeros(1 << (SEEN_PER_PARENT * len(parents)).bit_length(), dtype=np.uint64)
+        seen = Seen(len(parents))
+        count = np.zeros(1, dtype=np.int64)
         while len(parents):
-            found = np.empty((room, SLOTS + 1), dtype=np.uint16)
+            found = Neighbours.empty(room)
             done = compiled.call(
                 "list_neighbours",
-                *(members.relabellings.record, self.record, members.table, len(seen), seen),
+                *(members.relabellings.record, self.record, members.table, seen.record),
                 *(len(parents), parents, weights, self.strengths, decays),
-                *(NEIGHBOURS_PER_CHUNK, found, count),
+                *(NEIGHBOURS_PER_CHUNK, *found, count),
             )
-            yield found[: count[0]]
+            yield Neighbours(*(part[: count[0]] for part in found))
             parents, weights = parents[done:], weights[done:]

@@ -17,8 +17,7 @@ from heom_mpi.hierarchy.unknowns import Keys, SignedMap, Unknowns, element_image
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.symmetry import Symmetry
 
-SLOTS, OWN_BITS = 15, 12  # as in search.c
-FILTER_WORDS = 1  # per slot of a table; more reject more searches, and leave the cache sooner
+SLOTS, OWN_BITS = 15, 12  # as in orbits.h and orbits.c
 
 
 def lowest_levels(rule: IndexRule, charges: Charges, change: IntArray) -> Keys:
@@ -127,12 +126,12 @@ class Orbits(Unknowns):
 
     @cached_property
     def table(self) -> compiled.Record:
+        """Returns the hash table of the members, with its filter, as ``orbits.h`` lays it out."""
         capacity = 1 << (2 * len(self)).bit_length()
         table = compiled.Record(
             capacity,
-            FILTER_WORDS * capacity,
             np.full((capacity, 2), -1, dtype=np.int64),
-            np.zeros(FILTER_WORDS * capacity, dtype=np.uint64),
+            np.zeros(capacity, dtype=np.uint64),
         )
         compiled.call(
             "fill_table", self.relabellings.record, table, len(self), self.keys, self.hashes

@@ -9,12 +9,12 @@ typedef struct {
 
 typedef struct {
     int64_t indices, elements, species_count, modes, widest, rates_start, couplings_start;
-    int64_t pairing_start; /* 0 without a reference, which only search.c knows */
+    int64_t pairing_start; /* 0 without a reference, which only links.c knows */
     int64_t cost_limit, whole;
     const int32_t *species, *mode, *cost; /* (index) */
     const int32_t *index_of;              /* (species, mode); -1 if there is no such mode */
     const int32_t *ascending;             /* each species' indices, then at least one -1 */
-    const int32_t *ladder_source;         /* (side, flavour in block, species, element) */
+    const int32_t *ladder_source;         /* (element, side, flavour in block, species) */
     const int8_t *ladder_sign;
     const int32_t *hop_start, *hop_source, *hop_number; /* the commutator; signed, counted from 1 */
     const uint8_t *present;                             /* (parameter) */
@@ -29,7 +29,7 @@ typedef struct {
 INLINED Ladder ladder_of_species(const Terms *terms, int element, int species, int deeper, int side,
                                  int slot) {
     const int64_t table = (side * terms->widest + slot) * terms->species_count + (species ^ deeper);
-    const int64_t at = table * terms->elements + element;
+    const int64_t at = element * 2 * terms->widest * terms->species_count + table;
     const int64_t term = (deeper ? side : 2 + side) * terms->indices;
     const int parameter = (int)(terms->couplings_start + term * terms->widest + slot);
     return (Ladder){terms->ladder_source[at], parameter, terms->ladder_sign[at]};

@@ -22,7 +22,8 @@ Triplets = tuple[IntArray, IntArray, Array]  # the rows, columns and values of a
 
 
 def levels(keys: Keys) -> IntArray:
-    return np.count_nonzero(keys[:, :-1], axis=1)
+    """Returns the number of indices in each key."""
+    return np.einsum("ij->i", (keys[:, :-1] != 0).view(np.int8)).astype(int)
 
 
 def index_images(rule: IndexRule, symmetry: Symmetry, adjoint: bool) -> IntArray:
@@ -50,10 +51,14 @@ def origins(
     local = superoperators.two_sided(operator, sides)
     start = local.indptr[keys[:, -1]]
     entry, row = ranges(start, local.indptr[1:][keys[:, -1]] - start)
-    read = keys[row]
+    read = keys.take(row, axis=0)
     read[:, -1] = local.indices[entry]
-    passed = 1 - 2 * (levels(keys) % 2) * superoperators.is_odd(operator)
-    return read, row, passed[row] * local.data[entry]
+    factors = local.data
+    if superoperators.is_odd(operator):
+        # It passes the indices, and in an even state their number has the parity of the element.
+        parity = fock.parities(len(operator).bit_length() - 1)
+        factors = factors * np.outer(parity, parity).ravel()[local.indices]
+    return read, row, factors[entry]
 
 
 class Unknowns(ABC):

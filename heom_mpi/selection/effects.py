@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi._types import Array, IntArray, Points, RealArray
-from heom_mpi.hierarchy.links import Terms
-from heom_mpi.hierarchy.orbits import SLOTS, Orbits
+from heom_mpi.hierarchy.links import Neighbours, Seen, Terms
+from heom_mpi.hierarchy.orbits import Orbits
 from heom_mpi.hierarchy.reduction import KIND_BITS
 from heom_mpi.hierarchy.system import System
 from heom_mpi.hierarchy.unknowns import Keys, levels, origins
@@ -30,8 +30,6 @@ from heom_mpi.selection.ranking import Ranking, threshold_for
 # A neighbour is looked at if one parent alone gives it this share of the threshold. That finds
 # 95% of those above it; a third of this share finds all, and takes nearly three times as long.
 SCREEN = 0.3
-# Neighbours that a rank takes at once, for each of its members. Fewer are more often taken twice.
-BATCH_PER_MEMBER = 4
 NEIGHBOURS_PER_PASS = 2**14  # more leave the cache, and save calls
 # Members that are dealt at once. They share neighbours, but longer runs make the shares unequal.
 MEMBERS_PER_DEAL = 32
@@ -81,12 +79,9 @@ class Search:
         effects = np.where(levels(keys) < 2, np.inf, effects * members.sizes[own])
         threshold = self.threshold
         weights *= members.relabellings.order / (SCREEN * threshold)
-        listed = terms.neighbours(members, keys, weights)
         best = Ranking(keys[:0], effects[:0])
-        while batch := self._batch(listed, members, BATCH_PER_MEMBER * len(keys)):
-            self.group.stop_if_asked()
-            neighbours, hashes, sizes = batch
-            found = Ranking(neighbours, sizes * solutions.effects(terms, neighbours, hashes))
+        for neighbours in self._own_neighbours(terms, members, keys, weights):
+            found = Ranking(neighbours.keys, solutions.effects(terms, neighbours))
             best = Ranking.joined([best, found.above(threshold)])
             if len(best.keys) > 2 * self.most:
                 best = best.distinct(members.relabellings)
@@ -94,18 +89,18 @@ class Search:
                 best = best.above(threshold)
         return Ranking(keys, effects), best
 
-    def _batch(self, listed: Iterator[Array], members: Orbits, count: int) -> list[Array] | None:
-        """This rank's part of the next neighbours, with their hashes and sizes, each once."""
-        taken = [np.zeros((0, SLOTS + 1), dtype=np.uint16)]
-        while sum(map(len, taken)) <= count and (more := next(listed, None)) is not None:
-            taken.append(more)
-        if not self.group.any(len(taken) > 1):
-            return None
-        keys, hashes, sizes = members.relabellings.leaders(np.concatenate(taken))
-        del taken
-        keys, hashes, sizes = self.group.routed(hashes % self.group.size, keys, hashes, sizes)
-        first = np.sort(np.unique(hashes, return_index=True)[1])  # the order of listing is local
-        return [part.take(first, axis=0) for part in (keys, hashes, sizes)]
+    def _own_neighbours(
+        self, terms: Terms, members: Orbits, parents: Keys, weights: RealArray
+    ) -> Iterator[Neighbours]:
+        """Yields this rank's part of the neighbours that any rank finds, most of them once."""
+        listed = terms.neighbours(members, parents, weights)
+        seen = Seen(len(parents))
+        while self.group.any((found := next(listed, None)) is not None):
+            self.group.stop_if_asked()
+            if found is None:
+                found = Neighbours.empty(0)
+            arrived = self.group.routed(found.hashes % self.group.size, *found)
+            yield seen.new_among(Neighbours(*arrived))
 
     def _of_state(self, channels: list[Channel]) -> "_Solutions":
         """Returns the steady state and its left solutions, at z = 0.
@@ -129,13 +124,13 @@ class Search:
         # The last row stays zero, for the orbits that no source reads.
         probes = np.zeros((len(outside) + 1, 2, STATE_PROBES), dtype=np.complex64)
         probes[:-1, LEFT, :-1] = summed(place, terms, len(outside))
+        padded = np.append(outside, np.uint64(0))
 
         def given(_: Keys, hashes: Array) -> Array:
             place = np.searchsorted(outside, hashes)
             place[padded[place] != hashes] = len(outside)
             return probes.take(place, axis=0)
 
-        padded = np.append(outside, np.uint64(0))
         left = self.answers.state_left
         both = _side_by_side([np.broadcast_to(self.answers.state, left.shape)], [left])
         return _Solutions(system=system, z=np.zeros(len(left), complex), both=both, given=given)
@@ -174,8 +169,9 @@ class _Solutions:
     both: Array
     given: Callable[[Keys, Array], Array]
 
-    def effects(self, terms: Terms, keys: Keys, hashes: Array) -> RealArray:
-        """Returns the largest |u v / (Lambda_jj - iz)| of each neighbour j, alone in its orbit."""
+    def effects(self, terms: Terms, neighbours: Neighbours) -> RealArray:
+        """Returns the largest |u_j v_j / (Lambda_jj - iz)| of each, times its orbit's size."""
+        keys, hashes, sizes = neighbours
         rows = _rows(self.system)
         effects = [np.zeros(0)]
         for first in range(0, len(keys), NEIGHBOURS_PER_PASS):
@@ -185,7 +181,7 @@ class _Solutions:
             entries[:, 0] = rows.take(entries[:, 0])
             given = self.given(keys[part], hashes[part])
             effects.append(terms.effects((lengths, entries), keys[part], self.both, given, self.z))
-        return np.concatenate(effects)
+        return sizes * np.concatenate(effects)
 
 
 def _side_by_side(right: list[Array], left: list[Array]) -> Array:
