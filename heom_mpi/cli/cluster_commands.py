@@ -21,8 +21,13 @@ from heom_mpi.config.tables import Config
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.storage.files import make_folder, require_no_input, require_writable, write_atomically
 
-PROJECTED = (
-    "The projection is computed from the stage times of the largest strong run; it is not measured."
+PROJECTED = """\
+The projection is not measured. It spreads the tasks of the largest strong run over more ranks, down
+to the longest task of each wave. A real run on more ranks has other tasks, since it scatters points
+where a few ranks use Lanczos. Try --simulate for that."""
+OLDER_RUNS = (
+    "some runs in this folder are from an earlier release, which did not time its tasks. They "
+    "cannot be compared with new ones, and a projection from them is too high; --force repeats them"
 )
 SIMULATED = (
     "This is a simulation: the critical path of the ranks' CPU times, with a cost for each message."
@@ -145,12 +150,17 @@ def scaling(arguments: Namespace) -> int:
         code, log = study.submit(allocation)
         print(log, end="")
         return code
-    rows, converged = study.run(lambda line: print(line, file=sys.stderr))
+    findings = study.run(lambda line: print(line, file=sys.stderr))
+    rows = findings.rows
     print(speedup_table(rows))
+    for run in findings.strong:
+        print(f"serial share on {run.ranks} rank(s): {run.serial_text()}")
     print(SIMULATED if arguments.simulate else PROJECTED)
     write_atomically(folder / "scaling.json", json_text([asdict(row) for row in rows]).encode())
     save_figure(scaling_figure(rows), folder / "scaling.png")
     print(f"written to {folder / 'scaling.json'} and {folder / 'scaling.png'}")
-    if not converged:
+    if findings.has_older_runs:
+        console.notice(OLDER_RUNS)
+    if not findings.converged:
         console.notice("some runs did not converge; heom-mpi show tells why")
-    return console.CONVERGED if converged else console.NOT_CONVERGED
+    return console.CONVERGED if findings.converged else console.NOT_CONVERGED

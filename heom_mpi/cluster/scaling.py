@@ -2,64 +2,68 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from heom_mpi.analysis.panels import panels
 from heom_mpi.analysis.result import Result, total_seconds
-from heom_mpi.impurity.costs import Workload
-from heom_mpi.matrix.passes import ENTRIES_PER_ROW, Passes
 
 PROJECTED_RANKS = 1024
-SHARED_STAGES = ("assembly", "selection", "steady_state", "frequencies")
+MESSAGES = ("broadcast", "scatter", "gather")
+# Older results do not say which seconds were serial. Those of these stages were not.
+ONCE_SHARED = ("assembly", "selection", "steady_state", "frequencies", "waiting", *MESSAGES)
 
 
 @dataclass(frozen=True, kw_only=True)
 class StageTimes:
-    """Seconds of one run.
+    """The seconds of one run.
 
-    ``shared`` has the slowest rank's time in each stage that ranks share, and ``mean`` is the
-    ranks' average in all of those. The generator of each solve had so many ``entries``.
+    Of the ``total``, rank 0 spent ``serial`` outside all tasks, by stage, and ``communication`` in
+    messages. ``longest_tasks`` sums each wave's longest task, and is None for an older result.
+    The ``imbalance`` is the busiest rank's time in tasks over the ranks' mean, less one.
     """
 
     ranks: int
     total: float
-    shared: dict[str, float]
-    mean: float
+    serial: dict[str, float]
     communication: float
-    work: Workload
-    entries: tuple[float, ...]
+    longest_tasks: float | None
+    imbalance: float
 
     @classmethod
     def of(cls, result: Result) -> "StageTimes":
-        seconds, hierarchy = result.details["timing"]["seconds"], result.details["hierarchy"]
-        channels, separate = result.details["points"].values(), hierarchy["method"] == "ksp"
-        tasks = sum(len(c["z"]) for c in channels) if separate else len(channels)
-        shared = {stage: seconds[stage] for stage in SHARED_STAGES if stage in seconds}
-        busy = np.sum(list(shared.values()), axis=0)
-        # Symmetry usually halves a selection's rows.
-        rows = result.history["unknowns"] / (2 if "threshold" in hierarchy else 1)
+        """Returns the times in a result's ``/timing``."""
+        timing = result.details["timing"]
+        seconds, longest = timing["seconds"], timing.get("longest_tasks")
+        serial = timing.get("serial") or {
+            stage: times[0] for stage, times in seconds.items() if stage not in ONCE_SHARED
+        }
+        working = [times for stage, times in seconds.items() if stage not in ("waiting", *MESSAGES)]
+        in_tasks = np.sum(working, axis=0)
+        in_tasks[0] -= sum(serial.values())
         return cls(
-            ranks=len(busy),
+            ranks=len(in_tasks),
             total=total_seconds(result),
-            shared={stage: times[busy.argmax()] for stage, times in shared.items()},
-            mean=busy.mean(),
-            communication=sum(
-                seconds[s][0] for s in ("broadcast", "scatter", "gather") if s in seconds
-            ),
-            work=Workload(tasks=tasks, separate=separate),
-            entries=tuple(ENTRIES_PER_ROW * rows),
+            serial={stage: float(time) for stage, time in serial.items()},
+            communication=float(sum(seconds[stage][0] for stage in MESSAGES if stage in seconds)),
+            longest_tasks=None if longest is None else float(sum(longest.values())),
+            imbalance=float(in_tasks.max() / in_tasks.mean() - 1),
         )
 
     @property
-    def parallel(self) -> float:
-        return sum(self.shared.values())
+    def serial_share(self) -> float:
+        """Returns the share of the run in which only rank 0 has work."""
+        return sum(self.serial.values()) / self.total
 
-    @property
-    def serial(self) -> float:
-        return max(0.0, self.total - self.parallel - self.communication)
+    def serial_text(self) -> str:
+        """Returns each stage's serial share in words, largest first, down to a thousandth."""
+        shares = sorted((time / self.total, stage) for stage, time in self.serial.items())
+        return ", ".join(
+            f"{stage.replace('_', ' ')} {share:.1%}"
+            for share, stage in reversed(shares)
+            if share >= 1e-3
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,10 +75,11 @@ class Speedup:
     efficiency: float
     serial_share: float
     imbalance: float
+    serial_shares: dict[str, float]  # by stage
 
 
 def speedups(study: str, runs: Sequence[StageTimes], base: StageTimes) -> list[Speedup]:
-    """In a weak study the work grows with the ranks, so the speed-up is a scaled one."""
+    """Returns a row for each run. A weak study's work grows, so its speed-up is a scaled one."""
     rows = []
     for run in runs:
         ratio = run.ranks / base.ranks
@@ -86,47 +91,43 @@ def speedups(study: str, runs: Sequence[StageTimes], base: StageTimes) -> list[S
                 seconds=run.total,
                 speedup=speedup,
                 efficiency=speedup / ratio,
-                serial_share=run.serial / run.total,
-                imbalance=run.parallel / run.mean - 1,
+                serial_share=run.serial_share,
+                imbalance=run.imbalance,
+                serial_shares={stage: time / run.total for stage, time in run.serial.items()},
             )
         )
     return rows
 
 
 def projected(largest: StageTimes) -> list[StageTimes]:
-    """Amdahl's law with tree broadcasts. Each shared stage shrinks as the cost model says."""
-    runs, measured = [], _modelled(largest, largest.ranks)
-    for ranks in (2**n for n in range(largest.ranks.bit_length(), PROJECTED_RANKS.bit_length())):
-        modelled = _modelled(largest, ranks)
-        shared = {s: time * modelled[s] / measured[s] for s, time in largest.shared.items()}
-        parallel = sum(shared.values())
-        communication = largest.communication * np.log2(ranks) / max(1, np.log2(largest.ranks))
+    """Returns the times of the same tasks on more ranks, in powers of two.
+
+    On N ranks for P, the waves take L + (T - L) P / N, where T is their measured time and L that of
+    their longest tasks. The serial time stays, and messages grow like log N.
+    """
+    serial = sum(largest.serial.values())
+    waves = largest.total - serial - largest.communication
+    longest = min(largest.longest_tasks or 0.0, waves)
+    runs = []
+    for power in range(largest.ranks.bit_length(), PROJECTED_RANKS.bit_length()):
+        ranks = 2**power
+        divided = (waves - longest) * largest.ranks / ranks
+        communication = largest.communication * power / max(1, np.log2(largest.ranks))
+        mean_in_tasks = (waves / (1 + largest.imbalance)) * largest.ranks / ranks
         runs.append(
             replace(
                 largest,
-                ranks=int(ranks),
-                total=largest.serial + parallel + communication,
-                shared=shared,
-                mean=largest.mean / largest.parallel * parallel,
+                ranks=ranks,
+                total=serial + longest + divided + communication,
                 communication=communication,
+                imbalance=(longest + divided) / mean_in_tasks - 1,
             )
         )
     return runs
 
 
-def _modelled(times: StageTimes, ranks: int) -> dict[str, float]:
-    """In proportion to each stage's time, over all solves, each in the groups that suit it."""
-    sizes, each = [n for n in range(1, ranks + 1) if ranks % n == 0], []
-    for entries in times.entries:
-        size = min(sizes, key=partial(times.work.time, entries, ranks))
-        passes, frequencies = Passes(entries), times.work.frequencies_time(entries, ranks, size)
-        # A selection spends as long in its search, which is like products, as in its sweeps.
-        selection = 2 * passes.product(ranks) + passes.fastest_sweep(ranks)
-        each.append((passes.product(size), selection, passes.fastest_sweep(size), frequencies))
-    return dict(zip(SHARED_STAGES, np.sum(each, axis=0), strict=True))
-
-
 def speedup_table(rows: Sequence[Speedup]) -> str:
+    """Returns the rows as a table of text."""
     heading = (
         f"{'study':<11}{'ranks':>6}{'seconds':>9}{'speed-up':>10}"
         f"{'efficiency':>12}{'serial':>8}{'imbalance':>11}"
@@ -140,6 +141,7 @@ def speedup_table(rows: Sequence[Speedup]) -> str:
 
 
 def scaling_figure(rows: Sequence[Speedup]) -> Figure:
+    """Returns a figure with a panel for each of the table's figures of merit."""
     figure, axes = panels(2, 2)
     labels = ("speed-up", "efficiency", "serial share", "load imbalance")
     styles = {"strong": "C0o-", "weak": "C1s-", "projection": "C0:", "simulation": "C2^--"}

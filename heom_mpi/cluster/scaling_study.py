@@ -25,6 +25,16 @@ CROWDED = {
 
 
 @dataclass(frozen=True, kw_only=True)
+class Findings:
+    """A study's table, and the times of its ``strong`` runs, which may be simulated."""
+
+    rows: list[Speedup]
+    strong: list[StageTimes]
+    converged: bool  # all runs
+    has_older_runs: bool  # of a release that did not time its tasks
+
+
+@dataclass(frozen=True, kw_only=True)
 class ScalingStudy:
     """Strong: the same run on more ranks. Weak: frequencies in proportion to the ranks.
 
@@ -41,23 +51,27 @@ class ScalingStudy:
     force: bool
     simulate: bool
 
-    def run(self, announce: Callable[[str], None]) -> tuple[list[Speedup], bool]:
-        """The measured and the projected speed-ups, and whether every run converged."""
+    def run(self, announce: Callable[[str], None]) -> Findings:
+        """Returns the measured and the projected speed-ups, after making the missing runs."""
         studies = ("simulation",) if self.simulate else ("strong", "weak")
-        rows, converged = [], True
+        runs: dict[str, list[StageTimes]] = {study: [] for study in studies}
+        converged = True
         for study in studies:
-            runs = []
             for ranks in self.counts:
                 growth = ranks / self.counts[0] if study == "weak" else 1
                 points = round(self.config.settings.frequencies * growth)
                 announce(f"{study}: {ranks} rank(s), {points} frequencies")
                 result = load(self._launch(study, ranks, points))
                 converged &= result.converged
-                runs.append(StageTimes.of(result))
-            rows += speedups(study, runs, runs[0])
-            if study == "strong":
-                rows += speedups("projection", projected(runs[-1]), runs[0])
-        return sorted(rows, key=lambda row: row.study == "projection"), converged
+                runs[study].append(StageTimes.of(result))
+        rows = [row for study in studies for row in speedups(study, runs[study], runs[study][0])]
+        strong = runs[studies[0]]
+        if not self.simulate:
+            rows += speedups("projection", projected(strong[-1]), strong[0])
+        has_older_runs = any(run.longest_tasks is None for each in runs.values() for run in each)
+        return Findings(
+            rows=rows, strong=strong, converged=converged, has_older_runs=has_older_runs
+        )
 
     def submit(self, allocation: slurm.Allocation) -> tuple[int, str]:
         """Run the study as one job, and wait for its exit code and log."""

@@ -6,7 +6,9 @@ import re
 from dataclasses import asdict
 from pathlib import Path
 
+from benchmarks.on_ranks import SIMULATED_RANKS
 from benchmarks.suite import BENCHMARKS
+from benchmarks.whole_runs import single_runs
 from heom_mpi.cli.summary import json_text
 
 HEADING = "| Benchmark | Result | Measured |\n|---|---|---|"
@@ -21,7 +23,32 @@ def main() -> None:
         "--json", type=Path, default=Path("benchmarks.json"), help="default: benchmarks.json"
     )
     parser.add_argument("--tables", type=Path, metavar="DIR", help="also write each table there")
+    parser.add_argument(
+        "--configs",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="PATH",
+        help="configs, or folders of them, for materials, ranks and simulation",
+    )
+    parser.add_argument(
+        "--ranks",
+        type=int,
+        nargs="+",
+        default=SIMULATED_RANKS,
+        metavar="N",
+        help="for simulation; default: %(default)s",
+    )
     arguments = parser.parse_args()
+    configs = []
+    for path in arguments.configs:
+        found = [path] if path.is_file() else single_runs(path)
+        if not found:
+            parser.error(f"--configs: {path} is neither a config nor a folder of them")
+        configs += found
+    if "materials" in arguments.names and not configs:
+        parser.error("materials needs --configs")
+    options = {"materials": [configs], "ranks": [configs], "simulation": [configs, arguments.ranks]}
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {unknown.pop()}; choose from {', '.join(BENCHMARKS)}")
     for folder in (arguments.json.parent, arguments.tables or Path()):
@@ -35,7 +62,7 @@ def main() -> None:
     # The comparison with QuTiP starts MPI in this process, after which mpirun refuses to start.
     for name in sorted(arguments.names or BENCHMARKS, key=lambda name: name == "qutip"):
         lines = [HEADING]
-        for row in BENCHMARKS[name]():
+        for row in BENCHMARKS[name](*options.get(name, [])):
             lines.append(f"| {row.name} | {row.value:.3g} | {row.detail} |")
             print(lines[-1], flush=True)
             rows.append(asdict(row))

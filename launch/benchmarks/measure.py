@@ -21,19 +21,20 @@ from heom_mpi.bath.smoothing import Mesh
 from heom_mpi.cli.run_command import TIMEOUT
 from heom_mpi.config.baths import reservoir
 from heom_mpi.dmft.lattice_problem import FINEST, SMOOTHING, WIDEST
-from heom_mpi.frequencies.methods import curve_times
 from heom_mpi.impurity.channels import green_channels
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.memory import TooLarge
 from heom_mpi.impurity.problem import Problem, Settings
-from heom_mpi.impurity.workspace import Workspace
+from heom_mpi.krylov.interfaces import ASSEMBLED, SWEPT, Factoring
 from heom_mpi.matrix.pairs import Pairs
 from heom_mpi.matrix.rows import Rows
+from heom_mpi.matrix.splitting import Splitting
 from heom_mpi.model.local import LocalModel
 from heom_mpi.parallel.resources import peak_memory
 from heom_mpi.parallel.world import world
-from heom_mpi.selection.selector import FIRST_DEPTH, Selector
-from heom_mpi.solve.session import with_solver
+from heom_mpi.selection.selector import FIRST_DEPTH
+from heom_mpi.solve.session import timing, with_solver
+from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.interface import Truncation
 from heom_mpi.truncation.kinds import truncation_for
@@ -55,24 +56,31 @@ def at_depth(
 
 
 def whole_generator(solver: ImpuritySolver, impurity: Impurity) -> Rows:
+    """Returns the generator of G's sector, on one rank that has solved for the steady state."""
     (channel,) = green_channels(impurity.problem.model, impurity.structure)[0]
-    return solver.pool.worker.assembled(channel.sector, real=True, whole=True)
+    space = solver.pool.worker.workspaces[0]
+    solver.pool.run(space.assemble([channel.sector], real=True))
+    return space.generator(channel.sector, real=True)
+
+
+def steady_state(solver: ImpuritySolver, impurity: Impurity, truncation: Truncation) -> Solution:
+    """Returns the solution of one site before any frequency."""
+    return solver.steady_states([impurity], [truncation])[0]
 
 
 def solve(solver: ImpuritySolver, rung: float, final: bool = True) -> dict[str, Any]:
     """One impurity solve, with each rank's stage times and memory."""
     idle, started = peak_memory(), time.perf_counter()
     solution = solver.solve(*at_depth(solver, three_peak_problem(), rung), final=final)
-    seconds, ranks = time.perf_counter() - started, solver.pool.call(Workspace.statistics)
-    peak, whole = max(rank["peak_memory"] for rank in ranks), solver.machine.ranks == 1
+    seconds, ranks = time.perf_counter() - started, timing(solver)
+    peak, whole = int(ranks["peak_memory"].max()), solver.machine.ranks == 1
     return {
         "unknowns": solution.unknowns,
         "entries": len(whole_generator(solver, solution.impurity).matrix.layout.entries)
         if whole
         else None,
         "seconds": seconds,
-        "frequencies": max(rank["seconds"]["frequencies"] for rank in ranks),
-        "iterations": ranks[0]["krylov_iterations"],
+        "frequencies": ranks["seconds"]["frequencies"].max(),
         "peak": peak,
         "grown": peak - idle,
         "failures": solution.failures,
@@ -81,7 +89,7 @@ def solve(solver: ImpuritySolver, rung: float, final: bool = True) -> dict[str, 
 
 def double_occupancy(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
     started = time.perf_counter()
-    solution = solver.steady_state(*at_depth(solver, three_peak_problem(), rung))
+    solution = steady_state(solver, *at_depth(solver, three_peak_problem(), rung))
     return {
         "value": solution.problem.model.double_occupancy(solution.density)[0],
         "seconds": time.perf_counter() - started,
@@ -125,7 +133,7 @@ def errors(solver: ImpuritySolver, orbitals: int, rungs: list[float], enough: fl
 
 def products(solver: ImpuritySolver, rung: float, mu: float) -> dict[str, Any]:
     """Seconds for the generator's product and its transpose's; the best of several, in turns."""
-    solution = solver.steady_state(*at_depth(solver, three_peak_problem(mu), rung))
+    solution = steady_state(solver, *at_depth(solver, three_peak_problem(mu), rung))
     rows = whole_generator(solver, solution.impurity)
     vector = np.ones(rows.length, dtype=rows.csr.dtype)
     pairs, matrix, transpose = Pairs(rows, vector, vector), rows.csr, rows.csr.T
@@ -140,61 +148,58 @@ def products(solver: ImpuritySolver, rung: float, mu: float) -> dict[str, Any]:
 
 
 def steady_iterations(solver: ImpuritySolver, rung: float) -> dict[str, list[int]]:
-    """Of each preconditioner from a cold start: to the usual residual, and to a loose one."""
-    solution, space = (
-        solver.steady_state(*at_depth(solver, three_peak_problem(), rung)),
-        solver.pool.worker,
-    )
-    rows, factor_shift = space.assembled(None, whole=True), solution.equations.factor_shift
+    """Returns each preconditioner's iterations, to the usual residual and to a loose one."""
+    solution = steady_state(solver, *at_depth(solver, three_peak_problem(), rung))
+    space, backend = solver.pool.worker.workspaces[0], solver.backend
+    rows, factor_shift = space.generator(None), solution.equations.factor_shift
     # Any source with a trace has the steady state in its solution. BiCGStab breaks down on the
     # identity, which is a left eigenvector.
     rhs = space.system(None).at_top(np.diag([1.0, 0, 0, 0]), rows.span)
-    found: dict[str, list[int]] = {"diagonal ILU": [], "ILU(0)": []}
-    for residual in (solution.impurity.tolerances.steady_residual, 1e-4):
-        for attempt, counts in enumerate(found.values()):
-            with closing(solver.backend.solver(rows, factor_shift)) as ksp:
-                state, count = ksp.solve(0.0, rhs, 0 * rhs, residual, attempt)
-            assert rows.residual(0.0, state, rhs) < 2 * residual
-            counts.append(count)
+    factoring = Factoring(factor_shift=factor_shift, keeps_factors=False)
+    solvers = {
+        "diagonal ILU": backend.swept_solver(rows, Splitting(rows, (0,), factor_shift)),
+        "ILU(0)": backend.assembled_solver(rows, ASSEMBLED[0], factoring),
+    }
+    residuals = (solution.impurity.tolerances.steady_residual, 1e-4)
+    found = {}
+    for name, ksp in solvers.items():
+        with closing(ksp):
+            found[name] = [ksp.solve(0j, rhs, each, SWEPT.most_iterations)[1] for each in residuals]
     return found
 
 
-def selection_memory(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
-    """What selecting for three orbitals adds to the peak of the rank that needs most."""
-    problem, peaks = three_orbital_problem(), []
+def memory(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
+    """Returns each rank's peak and its forecast, after selecting and solving for three orbitals."""
+    problem = three_orbital_problem()
     resolution = unplanned_ladder(problem, solver.settings).resolution
     impurity, truncation = at_depth(solver, problem, FIRST_DEPTH, resolution)
-    truncation = solver.steady_state(impurity, truncation).truncation
-    for depth in (FIRST_DEPTH, rung):
-        truncation = truncation.at(depth).built(
-            impurity, Selector(pool=solver.pool, machine=solver.machine)
-        )[0]
-        peaks.append([rank["peak_memory"] for rank in solver.pool.call(Workspace.statistics)])
-    return {"grown": float(np.diff(peaks, axis=0).max()), "orbits": truncation.selection.count}
+    truncation = steady_state(solver, impurity, truncation).truncation
+    solution = solver.solve(impurity, truncation.at(rung), final=True)
+    size, group = solution.equations.hierarchy.size, solution.equations.group_size
+    return {
+        "peaks": timing(solver)["peak_memory"].tolist(),
+        "forecasts": [size.bytes_per_rank(group)] * solver.machine.ranks,
+        "orbits": solution.truncation.selection.count,
+    }
 
 
-def curves(solver: ImpuritySolver, rung: float, temperature: float) -> dict[str, Any]:
-    """The seconds of a loop's curve by each method, beside those of the cost model."""
-    problem, watch = three_peak_problem(1.4, temperature), solver.pool.watch
-    solution = solver.steady_state(*at_depth(solver, problem, rung))
-    entries = solution.equations.hierarchy.size.entries
+def curves(solver: ImpuritySolver, rung: float, temperature: float) -> dict[str, float]:
+    """Returns the seconds of a loop's curve by each method, with the generator at hand."""
+    solution = steady_state(solver, *at_depth(solver, three_peak_problem(1.4, temperature), rung))
+    (channel,) = green_channels(solution.problem.model, solution.impurity.structure)[0]
+    solver.pool.run(solver.pool.worker.workspaces[0].assemble([channel.sector]))
     lift = Mesh(temperature, reach=20, smoothing=SMOOTHING, widest=WIDEST, finest=FINEST).broadening
-    modelled = curve_times(
-        entries, problem.energy_scale / temperature, False, solver.machine.ranks, 0
-    )
     found = {}
-    for method, expected in modelled.items():
-        solver.settings, before = (
-            replace(solver.settings, method=method),
-            watch.seconds["frequencies"],
-        )
+    for method in ("shifted", "projection"):
+        solver.settings = replace(solver.settings, method=method)
         solver.cache.arrays.clear()
+        started = time.perf_counter()
         solver.solve(solution.impurity, solution.truncation, lift=lift)
-        found[method] = (watch.seconds["frequencies"] - before, expected)
+        found[method] = time.perf_counter() - started
     return found
 
 
-MEASURES = (solve, double_occupancy, errors, products, steady_iterations, selection_memory, curves)
+MEASURES = (solve, double_occupancy, errors, products, steady_iterations, memory, curves)
 
 if __name__ == "__main__":
     name, options, comm = sys.argv[1], json.loads(sys.argv[2]), world()

@@ -1,71 +1,73 @@
 """Benchmarks of whole runs on several numbers of ranks, real and simulated."""
 
-from collections.abc import Iterator
-
-import numpy as np
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from benchmarks.measurement import Measurement, measured
-from benchmarks.whole_runs import CASES, EXAMPLES, HEAVIEST, RANK_CASES, compared, run
+from benchmarks.whole_runs import EXAMPLES, HEAVIEST, RANK_CASES, RELEASE, compared, missed, run
 from heom_mpi.analysis.result import total_seconds
 from heom_mpi.cluster.scaling import StageTimes, projected
-from heom_mpi.cluster.scaling_study import CROWDED
 
-SIMULATED = tuple(CROWDED.items())
+SIMULATED_RANKS = (2, 4, 16)
 
 
-def ranks() -> Iterator[Measurement]:
-    for name, keys in RANK_CASES.items():
-        one, two = run(*keys, ranks=1), run(*keys, ranks=2)
-        waiting = f"; a rank waits for {two.waiting:.0%}"
-        yield compared(f"{name}, 2 ranks against 1", two, one, waiting)
+def ranks(configs: Sequence[Path] = ()) -> Iterator[Measurement]:
+    """Yields the gain of two ranks, beside that of two runs which share nothing but the machine."""
+    for name, keys in ({path.stem: (path,) for path in configs} or RANK_CASES).items():
+        one, two, pair = run(*keys, ranks=1), run(*keys, ranks=2), run(*keys, ranks=1, copies=2)
+        independent = 2 * one.seconds / pair.seconds
+        remark = (
+            f"; {one.seconds / two.seconds / independent:.0%} of the {independent:.2f} of two "
+            f"independent runs; a rank waits for {two.waiting:.0%}"
+        )
+        yield compared(f"{name}, 2 ranks against 1", two, one, remark)
 
 
 def examples() -> Iterator[Measurement]:
+    """Yields the gain of two ranks for each example."""
     for name in EXAMPLES:
         yield compared(f"`{name}`, 2 ranks against 1", run(name, ranks=2), run(name, ranks=1))
 
 
-def alike() -> Iterator[Measurement]:
-    """The largest difference in G(i w_n) from the run on one rank."""
-    for name in ("Two Kanamori orbitals", "Cold doped metal"):
-        results = [run(*CASES[name], ranks=count).result for count in (1, 2, 3, 8)]
-        figures = {
-            "steps": [len(r.history["unknowns"]) for r in results],
-            "unknowns": [r.details["hierarchy"]["unknowns"] for r in results],
-            "Krylov iterations": [r.details["timing"]["krylov_iterations"][0] for r in results],
-        }
-        detail = "; ".join(
-            f"{' or '.join(f'{value:,}' for value in dict.fromkeys(values))} {what}"
-            for what, values in figures.items()
-        )
-        difference = np.abs([r.matsubara.G - results[0].matsubara.G for r in results]).max()
-        yield Measurement(f"{name}, 1, 2, 3 and 8 ranks", difference, detail)
+def simulation(
+    configs: Sequence[Path] = (), counts: Sequence[int] = SIMULATED_RANKS
+) -> Iterator[Measurement]:
+    """Yields speed-ups without start-up, on two real ranks and on so many simulated ones.
+
+    The caller's configs are also compared with the last release on one rank.
+    """
+    cases = {path.stem: (path,) for path in configs} or {HEAVIEST: RANK_CASES[HEAVIEST]}
+    for name, keys in cases.items():
+        one, two = run(*keys, ranks=1), run(*keys, ranks=2)
+        alone = StageTimes.of(one.result)
+        yield Measurement(f"{name}, 1 rank, serial share", alone.serial_share, alone.serial_text())
+        expected = {each.ranks: each.total for each in projected(StageTimes.of(two.result))}
+        for count, is_simulated in [(2, False), *((count, True) for count in counts)]:
+            shared = run(*keys, ranks=count, simulated=True) if is_simulated else two
+            times = StageTimes.of(shared.result)
+            remarks = [f"{times.total:.1f} s against {alone.total:.1f} s{missed(one, shared)}"]
+            if configs:
+                released = total_seconds(run(*keys, ranks=1, released=True).result)
+                remarks.append(f"{released / times.total:.1f} times as fast as {RELEASE} on 1")
+            if count in expected:
+                remarks.append(f"projected: {alone.total / expected[count]:.1f}")
+            remarks.append(f"serial: {times.serial_share:.0%} ({times.serial_text()})")
+            way = "simulated" if is_simulated else "measured"
+            yield Measurement(
+                f"{name}, {count} ranks, {way}", alone.total / times.total, "; ".join(remarks)
+            )
 
 
-def simulation() -> Iterator[Measurement]:
-    """Speed-ups without start-up, beside what ``heom-mpi scaling`` projects from the real runs."""
-    name, keys, real, simulated = HEAVIEST, RANK_CASES[HEAVIEST], (2,), (2, 4, 16)
-    alone, *others = runs = [StageTimes.of(run(*keys, ranks=n).result) for n in (1, *real)]
-    expected = {each.ranks: alone.total / each.total for each in projected(runs[-1])}
-    for times in others:
-        detail = f"{times.total:.0f} s against {alone.total:.0f} s"
-        yield Measurement(
-            f"{name}, {times.ranks} ranks, measured", alone.total / times.total, detail
-        )
-    for count in simulated:
-        seconds = total_seconds(run(*keys, ranks=count, variables=SIMULATED).result)
-        detail = f"{seconds:.0f} s against {alone.total:.0f} s"
-        detail += f"; efficiency {alone.total / seconds / count:.0%}"
-        if count in expected:
-            detail += f"; projected: {expected[count]:.1f}, and {expected[64]:.1f} on 64 ranks"
-        yield Measurement(f"{name}, {count} ranks, simulated", alone.total / seconds, detail)
-
-
-def memory(rung: float = 17.0) -> Iterator[Measurement]:
-    alone, *others = (measured("selection_memory", count, rung=rung) for count in (1, 2, 8))
-    for count, shared in zip((2, 8), others, strict=True):
-        detail = f"{shared['grown'] / 1e6:.0f} against {alone['grown'] / 1e6:.0f} MB"
-        name = f"A selection's memory per rank, {count} ranks against 1"
-        yield Measurement(
-            name, shared["grown"] / alone["grown"], f"{detail}; {alone['orbits']:,} orbits"
-        )
+def memory(rung: float = 12.2) -> Iterator[Measurement]:
+    """Yields the largest peak of a rank over the forecast, for a selection and its last solve."""
+    for count, group in ((1, 1), (4, 1), (4, 4)):
+        for method in ("shifted", "projection"):
+            solver = {"ranks_per_group": group, "method": method}
+            found = measured("memory", count, rung=rung, solver=solver)
+            ratio = max(p / f for p, f in zip(found["peaks"], found["forecasts"], strict=True))
+            detail = " against ".join(
+                ", ".join(f"{each / 1e6:.0f}" for each in found[key]) + " MB"
+                for key in ("peaks", "forecasts")
+            )
+            name = f"Peak over forecast, {method}, {count} rank(s) in groups of {group}"
+            yield Measurement(name, ratio, f"{detail}; {found['orbits']:,} orbits")

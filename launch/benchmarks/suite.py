@@ -5,8 +5,8 @@ from typing import Any
 
 from benchmarks.against_cthyb import cthyb
 from benchmarks.measurement import Measurement, measured
-from benchmarks.on_ranks import alike, examples, memory, ranks, simulation
-from benchmarks.whole_runs import cold, example, last_solves, release
+from benchmarks.on_ranks import examples, memory, ranks, simulation
+from benchmarks.whole_runs import cold, example, last_solves, materials, release
 
 QMC_DOUBLE_OCCUPANCY = 0.07636
 # Level, Lorentzians, seconds and megabytes in Table I of Hou et al.
@@ -100,15 +100,14 @@ def methods() -> Iterator[Measurement]:
         )
 
 
-def costs() -> Iterator[Measurement]:
+def curves() -> Iterator[Measurement]:
+    """Yields the time of a loop's curve by projection over that by Lanczos."""
     for temperature, rung in ((0.05, 15), (0.01, 13), (0.003, 12)):
         for count in (1, 2):
             found = measured("curves", count, rung=rung, temperature=temperature)
-            detail = " against ".join(
-                f"{seconds:.2f} s (model: {modelled:.2f})" for seconds, modelled in found.values()
-            )
+            detail = f"{found['shifted']:.2f} s against {found['projection']:.2f} s"
             name = f"shifted against projection, T = {temperature}, {count} rank{'s' * (count > 1)}"
-            yield Measurement(name, found["projection"][0] / found["shifted"][0], detail)
+            yield Measurement(name, found["projection"] / found["shifted"], detail)
 
 
 def product() -> Iterator[Measurement]:
@@ -173,6 +172,6 @@ def table_one() -> Iterator[Measurement]:
         )
 
 
-WHOLE_RUNS = (example, cold, ranks, examples, alike, simulation, last_solves, memory, release)
-PARTS = (truncation, selection, methods, costs, product, steady, growth, qutip, cthyb, table_one)
+WHOLE_RUNS = (example, cold, ranks, examples, simulation, last_solves, memory, release, materials)
+PARTS = (truncation, selection, methods, curves, product, steady, growth, qutip, cthyb, table_one)
 BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, *PARTS)}

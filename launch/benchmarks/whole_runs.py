@@ -1,24 +1,35 @@
 """Benchmarks that time the whole command, also against the last release."""
 
 import io
+import json
 import os
 import subprocess
 import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Iterator
+import tomllib
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 import heom_mpi
 from benchmarks.measurement import Measurement
 from heom_mpi.analysis.result import total_seconds
+from heom_mpi.cluster.scaling_study import CROWDED, FINISHED
 
-RELEASE = "081941d"
+RELEASE = "891a347"
 ROOT = Path(__file__).parents[2]
 SHORT_RUN, REPEATS = 6, 3  # a run of fewer seconds is repeated, and the fastest counts
+NEIGHBOURS = (
+    1,
+    1 - 1e-3,
+    1 + 1e-3,
+)  # factors of U; a config's time can double with its last digits
 
 
 def bethe(accuracy: float = 1e-3, **model: float | str) -> tuple[str, ...]:
@@ -51,11 +62,15 @@ RANK_CASES = {
     "Cold doped metal": CASES["Cold doped metal"],
     "The example": ("bethe",),
 }
-EXAMPLES = [
-    path.stem
-    for path in sorted((ROOT / "heom_mpi/examples").glob("*.toml"))
-    if "[sweep]" not in path.read_text("utf-8")
-]
+
+
+def single_runs(folder: Path) -> list[Path]:
+    """Returns the configs in a folder, without its sweeps."""
+    paths = sorted(folder.glob("*.toml"))
+    return [path for path in paths if "sweep" not in tomllib.loads(path.read_text("utf-8"))]
+
+
+EXAMPLES = [path.stem for path in single_runs(ROOT / "heom_mpi/examples")]
 
 
 @dataclass(frozen=True)
@@ -96,30 +111,59 @@ def _released() -> tempfile.TemporaryDirectory[str]:
 
 @cache
 def run(
-    example: str,
+    config: str | Path,
     *keys: str,
     ranks: int,
     released: bool = False,
-    variables: tuple[tuple[str, str], ...] = (),
+    simulated: bool = False,
+    copies: int = 1,
 ) -> Run:
-    """An example with some keys changed. Benchmarks share it."""
-    with tempfile.TemporaryDirectory() as folder:
-        config, output = ROOT / "heom_mpi/examples" / f"{example}.toml", Path(folder, "out.h5")
-        words = ["mpirun", "-n", str(ranks)]
-        words += [sys.executable, "-m", "heom_mpi", "run", str(config), "-o", str(output)]
-        words += ["--force", *(f"--set={key}" for key in keys)]
-        place = _released().name if released else folder  # python -m looks there first
-        runs, environment = list[Run](), os.environ | dict(variables)
-        while not runs or (len(runs) < REPEATS and runs[0].seconds < SHORT_RUN):
+    """Returns the run of a config, or of an example by its name, with some keys changed.
+
+    Several ``copies`` run side by side, and the seconds are their mean. Benchmarks share a run.
+    """
+    path = config if isinstance(config, Path) else ROOT / f"heom_mpi/examples/{config}.toml"
+    # Each mpirun would bind its copy to the same first core.
+    launcher = ["mpirun", "-n", str(ranks), *(["--bind-to", "none"] if copies > 1 else [])]
+    words = [*launcher, sys.executable, "-m", "heom_mpi", "run", str(path.resolve())]
+    words += [f"--set={key}" for key in keys]
+    environment = os.environ | (CROWDED if simulated else {})
+    place = _released().name if released else None  # python -m looks there first
+
+    def once(_: int) -> Run:
+        with tempfile.TemporaryDirectory() as folder:
+            output = Path(folder, "out.h5")
             started = time.perf_counter()
-            subprocess.run(words, cwd=place, env=environment, stdout=subprocess.DEVNULL, check=True)
-            runs.append(Run(time.perf_counter() - started, heom_mpi.load(output)))
+            done = subprocess.run(
+                [*words, "-o", output],
+                cwd=place or folder,
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+            )
+            if done.returncode not in FINISHED:
+                done.check_returncode()
+            return Run(time.perf_counter() - started, heom_mpi.load(output))
+
+    runs: list[Run] = []
+    while not runs or (len(runs) < REPEATS and runs[0].seconds < SHORT_RUN):
+        with ThreadPoolExecutor(copies) as threads:
+            each = list(threads.map(once, range(copies)))
+        runs.append(Run(float(np.mean([copy.seconds for copy in each])), each[0].result))
     return min(runs, key=lambda each: each.seconds)
 
 
 def compared(name: str, faster: Run, slower: Run, remark: str = "") -> Measurement:
-    detail = f"{faster.seconds:.1f} s against {slower.seconds:.1f} s{remark}"
+    """Returns the row with the ratio of two runs' times."""
+    detail = (
+        f"{faster.seconds:.1f} s against {slower.seconds:.1f} s{remark}{missed(faster, slower)}"
+    )
     return Measurement(name, slower.seconds / faster.seconds, detail)
+
+
+def missed(*runs: Run) -> str:
+    """Returns a remark if a run has missed its targets, which makes its time meaningless."""
+    return "" if all(each.result.converged for each in runs) else "; NOT ALL RUNS CONVERGED"
 
 
 def example() -> Iterator[Measurement]:
@@ -148,8 +192,22 @@ def cold() -> Iterator[Measurement]:
 
 
 def release() -> Iterator[Measurement]:
-    """For developers: one rank against that of the last release."""
-    without_cells = {name: (name,) for name in EXAMPLES if name != "charge_transfer"}
-    for name, keys in (CASES | without_cells).items():
+    """Yields the speed on one rank over that of the last release, for the cases and examples."""
+    for name, keys in (CASES | {name: (name,) for name in EXAMPLES}).items():
         ours, theirs = run(*keys, ranks=1), run(*keys, ranks=1, released=True)
         yield compared(f"{name} against {RELEASE}", ours, theirs)
+
+
+def materials(configs: Sequence[Path] = ()) -> Iterator[Measurement]:
+    """Yields the same for the caller's configs, as the median over each and its two neighbours."""
+    for config in configs:
+        interaction = np.array(tomllib.loads(config.read_text("utf-8"))["model"].get("U", 0))
+        pairs = []
+        for factor in NEIGHBOURS:
+            changed = json.dumps((factor * interaction).tolist())
+            keys = [f"model.U={changed}"] if factor != 1 and interaction.any() else []
+            pairs.append((run(config, *keys, ranks=1), run(config, *keys, ranks=1, released=True)))
+        ratio = np.median([theirs.seconds / ours.seconds for ours, theirs in pairs])
+        detail = ", ".join(f"{a.seconds:.1f} s against {b.seconds:.1f} s" for a, b in pairs)
+        detail += missed(*(each for pair in pairs for each in pair))
+        yield Measurement(f"{config.stem} against {RELEASE}", float(ratio), detail)
