@@ -14,6 +14,7 @@ from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
 from heom_mpi.dmft.loop import Loop, LoopSettings
 from heom_mpi.dmft.mixing import Mixer, Mixing
+from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.dmft.start import Start, first_state
 from heom_mpi.impurity.problem import Settings
 from heom_mpi.lattice.analytic import Bethe
@@ -168,8 +169,9 @@ def test_the_loop_holds_several_impurities():
     models = (heom_mpi.hubbard(4.0), heom_mpi.hubbard(2.0))
     shells = tuple(Shell(LocalModel.checked(h), (m, m + 2)) for m, h in enumerate(models))
     lattice = DiagonalMap(bands=(Bethe(1.0), Bethe(0.5)))
-    setup = LatticeProblem(shells=shells, mu=0.0, lattice=lattice, temperature=0.2, accuracy=1e-3)
-    start = Start(delta=lambda z: np.multiply.outer(1 / (z + 2j), np.diag([1, 0.25] * 2)), mu=0.0)
+    potentials = Potentials(0.0, (0.0, 0.0))
+    setup = LatticeProblem(shells=shells, potentials=potentials, lattice=lattice, temperature=0.2, accuracy=1e-3)
+    start = Start(delta=lambda z: np.multiply.outer(1 / (z + 2j), np.diag([1, 0.25] * 2)), potentials=potentials)
 
     def solve(solver):
         loop = Loop(solver, setup, LoopSettings(start=None, tolerance=5e-4, max_iterations=60))

@@ -9,8 +9,8 @@ from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem, at
+from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.dmft.start import K_SPACING, SEED_POLARISATION, Start
-from heom_mpi.dmft.state import LigandCharge
 from heom_mpi.solve.filling import Root, rising_root
 
 # These shape a first guess, and change no solution.
@@ -25,12 +25,12 @@ class MeanField:
     setup: LatticeProblem
     lattice: LatticeMap
     sigma: Array
-    mu: float
+    potentials: Potentials
 
     @classmethod
     def bare(cls, setup: LatticeProblem, spacing: float = 1.0) -> "MeanField":
         sigma = np.zeros(len(setup.lattice.levels))
-        return cls(setup, setup.lattice.on_grid(spacing), sigma, setup.mu).filled()
+        return cls(setup, setup.lattice.on_grid(spacing), sigma, setup.potentials).filled()
 
     @classmethod
     def settled(cls, setup: LatticeProblem) -> "MeanField":
@@ -47,11 +47,12 @@ class MeanField:
         return PadeFermi.covering(2 * self.setup.reach, self.setup.temperature, 0.0)
 
     def _arguments(self, z: Points, sigma: Array | float = 0.0) -> tuple[Matrices, Points]:
-        diagonal = (z + self.mu - self.setup.mu)[:, None] - self.sigma - sigma
-        zeta = diagonal[:, :, None] * np.eye(len(self.sigma))
-        for shell in self.setup.shells:
-            zeta[at(shell.flavours)] -= shell.model.levels
-        return zeta, z + self.mu
+        """Returns zeta = z - h - Sigma at these potentials, and z + mu."""
+        setup, unit = self.setup, np.eye(len(self.sigma))
+        zeta = (z[:, None] - self.sigma - sigma)[:, :, None] * unit
+        for shell, raised in zip(setup.shells, self.potentials.above(setup.potentials), strict=True):
+            zeta[at(shell.flavours)] -= shell.model.levels - raised * np.eye(len(shell.flavours))
+        return zeta, z + self.potentials.mu
 
     @cached_property
     def occupations(self) -> Array:
@@ -82,21 +83,27 @@ class MeanField:
             return self
 
         def excess(mu: float) -> float:
-            there = replace(self, mu=mu)
+            there = self._at(mu)
             counted = there.ligand_electrons if setup.counts_ligands else 0.0
             return float(setup.weights @ there.occupations + counted - filling)
 
         scale = self.lattice.energy_scale
-        guess = Root(self.mu, setup.weights.sum() / (2 * scale))
-        return replace(self, mu=rising_root(excess, guess, scale, 0.0, np.inf).position)
+        guess = Root(self.potentials.mu, setup.weights.sum() / (2 * scale))
+        return self._at(rising_root(excess, guess, scale, 0.0, np.inf).position)
+
+    def _at(self, mu: float) -> "MeanField":
+        """Returns the same Sigma and V_dc at another mu."""
+        return replace(self, potentials=replace(self.potentials, mu=mu))
 
     def with_hartree(self, occupations: Array) -> "MeanField":
-        sigma = np.zeros_like(self.sigma)
+        """Returns the field with Hartree's Sigma and the V_dc of these occupations."""
+        sigma, values = np.zeros_like(self.sigma), []
         for shell in self.setup.shells:
             own = list(shell.flavours)
-            drift = shell.double_counting.potential(occupations[own].sum()) - shell.potential
-            sigma[own] = shell.model.pair_energies @ occupations[own] - drift
-        return replace(self, sigma=sigma).filled()
+            sigma[own] = shell.model.pair_energies @ occupations[own]
+            values.append(float(shell.double_counting.potential(occupations[own].sum())))
+        potentials = replace(self.potentials, double_counting=tuple(values))
+        return replace(self, sigma=sigma, potentials=potentials).filled()
 
 
 def first_guess(setup: LatticeProblem, spins: list[int], insulator: bool) -> Start:
@@ -119,14 +126,4 @@ def first_guess(setup: LatticeProblem, spins: list[int], insulator: bool) -> Sta
         shape = 1 / (z + 1j * INSULATOR_WIDTH * scale) if insulator else z / (z + 1j * scale) ** 2
         return field.delta(z, np.outer(shape, variances))
 
-    step = setup.temperature
-    slope = (replace(field, mu=field.mu + step).ligand_electrons - field.ligand_electrons) / step
-    pairs = zip(setup.shells, field.electrons(), strict=True)
-    return Start(
-        delta=delta,
-        mu=field.mu,
-        ligands=LigandCharge(field.ligand_electrons, field.mu, slope),
-        drifts=tuple(
-            s.double_counting.potential(electrons) - s.potential for s, electrons in pairs
-        ),
-    )
+    return Start(delta=delta, potentials=field.potentials)

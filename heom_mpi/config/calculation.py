@@ -22,6 +22,7 @@ from heom_mpi.config.tables import Config
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
 from heom_mpi.dmft.loop import LoopSettings
+from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.spectrum_table import Notify
 from heom_mpi.impurity.problem import Problem, Settings
@@ -172,7 +173,7 @@ def _one_site(config: Config, notify: Notify) -> tuple[LatticeProblem, Crystal |
         shift = atomic_shift(model, filling, temperature, lattice.energy_scale).position
     setup = LatticeProblem(
         shells=(Shell.alone(model, lattice.basis),),
-        mu=mu,
+        potentials=Potentials(mu),
         lattice=lattice,
         temperature=temperature,
         accuracy=config.settings.accuracy,

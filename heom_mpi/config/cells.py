@@ -16,6 +16,7 @@ from heom_mpi.config.lattices import noise_of, noticeable, site_search
 from heom_mpi.config.tables import CELL_KEYS, Config
 from heom_mpi.config.wannier_model import crystal_of
 from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
+from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.dmft.start import K_SPACING
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.spectrum_table import Notify
@@ -49,12 +50,8 @@ def cell_problem(config: Config, notify: Notify) -> tuple[LatticeProblem, Crysta
     # What a formula subtracts depends on the bare bands, and on nothing else that is solved.
     bare = MeanField.bare(setup)
     _require_double_counting(table, cell, sites, bare, notify)
-    shells = (
-        _with_double_counting(shell, sites[kind.members[0]], electrons)
-        for shell, kind, electrons in zip(setup.shells, cell.kinds, bare.electrons(), strict=True)
-    )
-    setup = replace(setup, shells=tuple(shells))
-    shift = MeanField.settled(setup).mu - setup.mu
+    setup = _with_double_counting(setup, [sites[k.members[0]] for k in cell.kinds], bare)
+    shift = MeanField.settled(setup).potentials.mu - setup.potentials.mu
     return replace(setup, expected_shift=shift), replace(crystal, mixed=True)
 
 
@@ -103,11 +100,11 @@ def _cell(config: Config, crystal: Crystal, sites: list[dict[str, Any]]) -> tupl
             for own, spin in zip(sites, spins, strict=True)
         ],
         spins=spins,
-        fermi_level=bare.mu,
+        fermi_level=bare.potentials.mu,
         temperature=table["temperature"],
         tolerance=max(noise, noticeable(config, alone.energy_scale)),
     ).cell_of(model)
-    return cell, bare.mu
+    return cell, bare.potentials.mu
 
 
 def _to_default_mu(table: dict[str, Any], cell: Cell, sites: list[dict[str, Any]]) -> float:
@@ -158,7 +155,7 @@ def _problem(config: Config, cell: Cell, sites: list[dict[str, Any]], mu: float)
         )
     return LatticeProblem(
         shells=tuple(shells),
-        mu=mu,
+        potentials=Potentials(mu, (0.0,) * len(shells)),
         lattice=lattice,
         temperature=table["temperature"],
         accuracy=config.settings.accuracy,
@@ -191,13 +188,20 @@ def _require_double_counting(
         )
 
 
-def _with_double_counting(shell: Shell, table: dict[str, Any], bare: float) -> Shell:
-    if isinstance(given := table.get("double_counting", 0.0), str):
-        counting = DoubleCounting.named(given, table["U"], table["J"], table["orbitals"])
-        if table.get("double_counting_from", "bands") == "bands":
-            counting = replace(counting, electrons=bare)
-    else:
-        counting = DoubleCounting(offset=given)
-    potential = counting.potential(bare)
-    model = shell.model.with_mu_raised(potential)
-    return replace(shell, model=model, double_counting=counting, potential=potential)
+def _with_double_counting(
+    setup: LatticeProblem, tables: list[dict[str, Any]], bare: MeanField
+) -> LatticeProblem:
+    """Returns the problem with each shell's formula, and the V_dc of the bare bands' electrons."""
+    shells, values = [], []
+    for shell, table, electrons in zip(setup.shells, tables, bare.electrons(), strict=True):
+        if isinstance(given := table.get("double_counting", 0.0), str):
+            counting = DoubleCounting.named(given, table["U"], table["J"], table["orbitals"])
+            if table.get("double_counting_from", "bands") == "bands":
+                counting = replace(counting, electrons=electrons)
+        else:
+            counting = DoubleCounting(offset=given)
+        values.append(counting.potential(electrons))
+        model = shell.model.with_mu_raised(values[-1])
+        shells.append(replace(shell, model=model, double_counting=counting))
+    potentials = replace(setup.potentials, double_counting=tuple(values))
+    return replace(setup, shells=tuple(shells), potentials=potentials)

@@ -95,8 +95,8 @@ def _first_problem(calculation: Calculation) -> Problem:
     if isinstance(problem, LatticeProblem):
         assert calculation.loop is not None
         start = calculation.loop.start()
-        gamma = problem.first_gamma(start.delta, start.mu, start.drifts)
-        return max(problem.problems(gamma, start.mu, start.drifts), key=lambda p: p.model.flavours)
+        gamma = problem.first_gamma(start.delta, start.potentials)
+        return max(problem.problems(gamma, start.potentials), key=lambda p: p.model.flavours)
     if calculation.filling in (None, problem.model.orbitals):
         return problem
     assert calculation.filling is not None

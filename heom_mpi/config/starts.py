@@ -48,7 +48,8 @@ def _named(name: str, setup: LatticeProblem, spins: list[int]) -> Start:
         return first_guess(setup, spins, insulator=name == "insulator")
     site = setup.shells[0].model.with_mu_raised(setup.expected_shift)
     delta = named_start(name, site, setup.lattice, setup.temperature, any(spins))
-    return Start(delta=delta, mu=setup.mu + setup.expected_shift)
+    mu = setup.potentials.mu + setup.expected_shift
+    return Start(delta=delta, potentials=replace(setup.potentials, mu=mu))
 
 
 def _resumed(
@@ -86,8 +87,7 @@ def _resumed(
         filling = earlier.observables.get("cell_filling", np.inf)
     if abs(filling - setup.filling) >= SIMILAR_FILLING * setup.sites or abs(unit - 1) > SAME_UNIT:
         return start
-    mu = earlier.observables["mu"]
-    return replace(start, mu=mu, ligands=replace(start.ligands, mu=mu))
+    return replace(start, potentials=replace(start.potentials, mu=earlier.observables["mu"]))
 
 
 def _gamma(site: Result, shell: Shell, is_ordered: bool) -> Array:

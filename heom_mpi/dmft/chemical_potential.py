@@ -1,80 +1,175 @@
-"""The lattice's side of a fixed filling.
+"""One Newton step of mu and V_dc, from an iteration's solutions to the next iteration's.
 
-Each iteration gives the impurity the filling by its own mu. The lattice then gets the mu at which
-it has that filling too, with the new Sigma. Both searches are monotonic, and the two mu meet at the
-fixed point.
+The impurities have the electrons n_imp. With their Sigma, the lattice has n(mu, w), if the levels of
+its sites are lowered by w. Sigma will follow n with the screened interaction u, and V_dc with its
+formula. So the step solves
+
+    w = V_dc(n) - V_dc - u (n - n_imp),    and the filling for mu.
+
+Without interaction it is exact. In a gap the filling says little of mu, which goes to the gap's
+middle instead, and takes the whole spectrum along.
 """
+
+import logging
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from heom_mpi._integrals import running_integral
-from heom_mpi._types import Array, Matrices, Points
-from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.dmft.embedding import Embedding
-from heom_mpi.dmft.lattice_problem import LatticeProblem
-from heom_mpi.dmft.state import LigandCharge
-from heom_mpi.solve.filling import Root, rising_root
+from heom_mpi._types import Array
+from heom_mpi.dmft.embedding import Embedding, Shift
+from heom_mpi.dmft.lattice_filling import Gap, LatticeFilling
+from heom_mpi.dmft.potentials import Potentials
+from heom_mpi.dmft.slopes import present_slope, screened_interaction
+from heom_mpi.solve.filling import NOISE
 
-EDGE_WEIGHT = 0.01  # a band edge is where this many states lie between it and the Fermi level
-CARRIERS_AT_EDGE = 0.1  # thermal carriers in a gap, over their Boltzmann factor
-NARROWEST_GAP = 0.15  # of the energy scale plus T; between closer edges lies only a dip
+# Of the linearised equations for w. Where the charge is about to run away, a smaller eigenvalue
+# would take a huge step, and a negative one would step towards an unstable solution.
+LEAST_EIGENVALUE = 0.2
+# Of its error: so near to a gap's middle mu stays, since G would follow the noise of the edges.
+NEAR_MIDDLE = 0.5
+
+log = logging.getLogger(__name__)
 
 
-class Census:
-    """The lattice's electrons, with the present Sigma and a shift of mu."""
+@dataclass(frozen=True, kw_only=True)
+class Advance:
+    """The next ``potentials``, and the ``shift`` of the lattice that gives the next bath."""
 
-    def __init__(self, embedding: Embedding) -> None:
-        self._embedding, self._setup = embedding, embedding.setup
-        reach = max(each.problem.reach for each in embedding.solutions)
-        self._fermi = PadeFermi.covering(reach, self._setup.temperature, 0.0)
-        self._z = self._fermi.poles.conj()
-        self._zeta = embedding.zeta(self._z)
+    potentials: Potentials
+    shift: Shift = Shift()
+    residual: float = 0.0  # the size of the step, on the accuracy's scale
+    missing: float = 0.0  # electrons per site that were lacking of the filling
+    compressibility: float = np.inf  # per site; an error of the electrons over it is one of mu
+    mu_error: float = 0.0  # of the solved mu, beyond that
 
-    def _arguments(self, shift: float) -> tuple[Matrices, Points]:
-        unit = np.eye(self._zeta.shape[-1])
-        return self._zeta + shift * unit, self._z + self._embedding.mu + shift
 
-    def on_ligands(self, shift: float) -> float:
-        """Those that count for the filling."""
-        if not self._setup.counts_ligands:
-            return 0.0
-        found = self._setup.summed.ligands(*self._arguments(shift))
-        return 0.0 if found is None else float(self._fermi.occupations(found.green).sum())
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    """A solution of the step's equations: the changes of mu and of V_dc, and w."""
 
-    def ligand_charge(self, shift: float) -> LigandCharge:
-        here, step = self.on_ligands(shift), self._setup.temperature / 2
-        slope = (self.on_ligands(shift + step) - here) / step
-        return LigandCharge(here, self._embedding.mu + shift, slope)
+    mu: float
+    double_counting: Array
+    levels: Array
 
-    def shift_for(self, missing: float) -> float:
-        """It gives the lattice ``missing`` electrons more than the impurities' G and ligands."""
-        setup, scale = self._setup, self._setup.lattice.energy_scale
-        pairs = zip(setup.shells, self._embedding.solutions, strict=True)
-        own = sum(shell.sites * np.einsum("zff->z", each.green(self._z)) for shell, each in pairs)
-        wanted = missing + self.on_ligands(0.0)
 
-        def excess(shift: float) -> float:
-            green = np.einsum(
-                "zff,f->z", setup.summed.green(*self._arguments(shift)), setup.weights
+class NewtonStep:
+    """The ``potentials`` are those that were solved, with their slopes."""
+
+    def __init__(self, embedding: Embedding, potentials: Potentials) -> None:
+        self._embedding = embedding
+        self._setup = embedding.setup
+        self._potentials = potentials
+        self._filling = LatticeFilling(embedding)
+        self._sites = np.array([shell.sites for shell in self._setup.shells])
+        pairs = zip(potentials.slopes, embedding.solutions, strict=True)
+        self._slopes = np.array([present_slope(slope, solution) for slope, solution in pairs])
+
+    def at_fixed_mu(self) -> Advance:
+        """Returns the step of V_dc alone."""
+        return self._advance(self._with_mu_held, rigid=0.0)
+
+    def at_filling(self, filling: float) -> Advance:
+        """Returns the step of mu and V_dc, which passes smoothly from a metal's to a gap's."""
+        gap, lattice_mu = self._filling.gap_at(filling), self._filling.mu_for(filling)
+        electrons, by_level = self._linearised(lattice_mu)
+        raised = self._filling.electrons(Shift(mu=lattice_mu + self._filling.step))
+        by_mu = (raised - electrons) / self._filling.step
+        by_mu[-1] = max(by_mu[-1], NOISE / self._filling.step)
+        solved = self._solved(lattice_mu, electrons, by_level, by_mu, self._reach(gap))
+
+        weight, rigid, mu_error = (1 - gap.depth) ** 2, 0.0, gap.mu_error
+        if gap.depth:
+            held = self._with_mu_held
+            rigid = (1 - weight) * gap.middle
+            solved = _Solved(
+                weight * solved.mu,
+                weight * solved.double_counting + (1 - weight) * held.double_counting,
+                weight * solved.levels + (1 - weight) * held.levels,
             )
-            on_sites = float(2 * self._fermi.weights @ (green - own).real)
-            return on_sites + self.on_ligands(shift) - wanted
+        distance = solved.mu + rigid
+        if abs(distance) < NEAR_MIDDLE * gap.mu_error:
+            solved, rigid = self._with_mu_held, 0.0
+        mu_error += abs(distance) + weight * self._filling.grid_error / by_mu[-1]
 
-        return rising_root(excess, Root(0.0, setup.sites / scale), scale, 0.0, np.inf).position
+        missing = self._filling.missing / self._setup.sites
+        log.info(
+            "the filling lacks %.1e, and mu moves by %.2g; the impurities' dn/dmu is %.2g%s",
+            missing,
+            solved.mu + rigid,
+            self._sites @ self._slopes / self._setup.sites,
+            f", and a gap reaches from {gap.lower:.2g} to {gap.upper:.2g}" if gap.depth else "",
+        )
+        return replace(
+            self._advance(solved, rigid),
+            missing=missing,
+            compressibility=self._compressibility(by_mu) / max(weight, NOISE),
+            mu_error=mu_error,
+        )
 
+    def _reach(self, gap: Gap) -> float:
+        """Returns the longest step. From inside a gap, the slopes would send mu far past a band."""
+        return self._setup.lattice.energy_scale + max(0.0, gap.lower, -gap.upper)
 
-def gap_shift(setup: LatticeProblem, spectrum: Array) -> float:
-    """How far to lower the whole spectrum, given on the contour.
+    @cached_property
+    def _with_mu_held(self) -> _Solved:
+        """Returns the solution in which only the sites' levels move."""
+        return self._solved(0.0, *self._linearised(0.0), None, self._setup.lattice.energy_scale)
 
-    Inside a gap the filling no longer depends on mu. There mu is pulled to the gap's middle, as
-    strongly as thermal carriers are too few to show in the filling.
-    """
-    if setup.filling is None or setup.filling != round(setup.filling):
-        return 0.0
-    omega, temperature = setup.contour.real, setup.temperature
-    below = running_integral(np.maximum(spectrum, 0), omega)
-    at_zero = np.interp(0.0, omega, below)
-    lower, upper = np.interp([at_zero - EDGE_WEIGHT, at_zero + EDGE_WEIGHT], below, omega)
-    carriers = CARRIERS_AT_EDGE * np.exp(-(upper - lower) / (2 * temperature))
-    is_gap = upper - lower > NARROWEST_GAP * (setup.lattice.energy_scale + temperature)
-    return float(is_gap * np.exp(-carriers / setup.accuracy) * (lower + upper) / 2)
+    def _linearised(self, mu: float) -> tuple[Array, Array]:
+        """Returns the lattice's electrons with mu raised, and their derivatives by each w."""
+        filling, unit = self._filling, np.eye(len(self._sites))
+        electrons = filling.electrons(Shift(mu=mu)) if mu else filling.unshifted
+        moved = [filling.electrons(Shift(mu=mu, levels=tuple(filling.step * w))) for w in unit]
+        return electrons, (np.array(moved) - electrons).T / filling.step
+
+    def _solved(
+        self, mu: float, electrons: Array, by_level: Array, by_mu: Array | None, reach: float
+    ) -> _Solved:
+        """Returns the solution, linearised where mu is raised so much. ``by_mu`` lets mu move on."""
+        own, unit = self._filling.on_impurities, np.eye(len(self._sites))
+        countings = [shell.double_counting for shell in self._setup.shells]
+        lacking = np.array([c.potential(n) for c, n in zip(countings, own, strict=True)])
+        lacking -= self._potentials.double_counting
+        following = np.array([c.slope if c.follows_impurity else 0.0 for c in countings])
+        each = zip(self._embedding.solutions, self._slopes, self._filling.bubbles, strict=True)
+        feedback = following - [screened_interaction(*of_shell) for of_shell in each]
+
+        response, mu_by_level = by_level[:-1], np.zeros(len(own))
+        if by_mu is not None:  # mu makes up for what w adds to the filling
+            mu_by_level = -by_level[-1] / by_mu[-1]
+            response = response + np.outer(by_mu[:-1], mu_by_level)
+        system = unit - feedback[:, None] * response
+        system += max(0.0, LEAST_EIGENVALUE - np.linalg.eigvals(system).real.min()) * unit
+        gained = electrons[:-1] - own
+        levels = np.linalg.solve(system, lacking + feedback * gained)
+        levels /= max(1.0, np.abs(levels).max() / reach)
+        double_counting = lacking + following * (gained + response @ levels)
+        return _Solved(
+            float(mu + mu_by_level @ levels), np.clip(double_counting, -reach, reach), levels
+        )
+
+    def _compressibility(self, by_mu: Array) -> float:
+        """Returns dn/dmu of the impurities and ligands per site; less, if the lattice is stiffer."""
+        of_ligands = max(0.0, by_mu[-1] - self._sites @ by_mu[:-1])
+        stiffer = 1 / by_mu[-1] - 1 / (self._sites @ self._filling.bubbles + of_ligands)
+        inverse = 1 / (self._sites @ self._slopes + of_ligands)
+        return float(1 / (inverse + self._filling.correlation * max(0.0, stiffer))) / self._setup.sites
+
+    def _advance(self, solved: _Solved, rigid: float) -> Advance:
+        """Returns the step, whose residual is what it does to the electrons, to G and to V_dc."""
+        now, scale = self._potentials, self._setup.lattice.energy_scale
+        potentials = replace(
+            now,
+            mu=now.mu + solved.mu + rigid,
+            double_counting=tuple((now.double_counting + solved.double_counting).tolist()),
+        )
+        electrons = np.abs(potentials.above(now)) * self._slopes
+        lowest = self._setup.mesh.matsubara[:1]
+        greens = np.array([np.abs(each.green(lowest)).max() for each in self._embedding.solutions])
+        of_green = electrons / self._filling.bubbles * greens**2 * scale
+        return Advance(
+            potentials=potentials,
+            shift=Shift(mu=solved.mu, levels=tuple(solved.levels), rigid=rigid),
+            residual=float(np.max([electrons, of_green, np.abs(solved.double_counting) / scale])),
+        )

@@ -13,11 +13,27 @@ from heom_mpi.dmft.lattice_problem import LatticeProblem, at
 from heom_mpi.solve.solution import Solution
 
 
+@dataclass(frozen=True, kw_only=True)
+class Shift:
+    """A change of the lattice, for which the impurities are not solved again."""
+
+    mu: float = 0.0  # while Sigma stays
+    levels: tuple[float, ...] = ()  # by which those of each shell are lowered besides
+    rigid: float = 0.0  # of mu, while Sigma(z) becomes Sigma(z + rigid)
+
+    def among_flavours(self, setup: LatticeProblem) -> Array:
+        """Returns the diagonal matrix that ``mu`` and ``levels`` add to zeta."""
+        diagonal = np.full(len(setup.lattice.levels), self.mu)
+        for shell, level in zip(setup.shells, self.levels, strict=False):
+            diagonal[list(shell.flavours)] += level
+        return np.diag(diagonal)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NextBath:
     gamma: Array
     unmatched: Array  # what the smoothing leaves in Delta(i w_n)
-    moved: float  # how far a shift of mu has moved Delta(i w_n), over the energy scale
+    moved: float  # how far the lattice's shift has moved Delta(i w_n), over the energy scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +69,17 @@ class Embedding:
     def symmetrised(self, gamma: Array) -> Array:
         return self.setup.symmetrised(gamma, [each.impurity.structure for each in self.solutions])
 
-    def next_bath(self, tolerance: float, mu_shift: float, spectrum_shift: float) -> NextBath:
-        """For a lattice with mu raised, and its whole spectrum lowered."""
-        setup, mesh, unit = self.setup, self.setup.mesh, np.eye(len(self.setup.lattice.levels))
+    def next_bath(self, tolerance: float, shift: Shift) -> NextBath:
+        """Returns the smooth bath that has the Delta(i w_n) of the shifted lattice."""
+        setup, mesh = self.setup, self.setup.mesh
 
-        def delta(z: Points, mu: float = mu_shift, shift: float = spectrum_shift) -> Matrices:
-            return setup.summed.delta(self.zeta(z + shift) + mu * unit, z + shift + self.mu + mu)
+        def delta(z: Points, shift: Shift = shift) -> Matrices:
+            zeta = self.zeta(z + shift.rigid) + shift.among_flavours(setup)
+            return setup.summed.delta(zeta, z + shift.rigid + self.mu + shift.mu)
 
         gamma = self.symmetrised(setup.feedback(delta, tolerance))
         wanted, found = delta(mesh.matsubara), mesh.kernel(mesh.matsubara) @ mesh.blurred(gamma)
-        unshifted = delta(mesh.matsubara, 0.0, 0.0) if mu_shift or spectrum_shift else wanted
+        unshifted = wanted if shift == Shift() else delta(mesh.matsubara, Shift())
         return NextBath(
             gamma=gamma,
             unmatched=np.abs(found - setup.lattice.frame.columns(wanted)).max(axis=1),

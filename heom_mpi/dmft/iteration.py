@@ -19,6 +19,7 @@ from heom_mpi.accuracy.sources import (
     with_unexplained,
 )
 from heom_mpi.bath.smoothing import spline_at
+from heom_mpi.dmft.chemical_potential import Advance
 from heom_mpi.dmft.embedding import Embedding, NextBath
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.solve.solution import Solution
@@ -38,7 +39,8 @@ class Iteration:
     gamma: Array
     next_bath: NextBath
     gain: float  # by which the loop multiplies a small error
-    mu_error: float  # in G times the energy scale, from the two sides' different mu
+    advance: Advance
+    shift_error: float  # in G times the energy scale, from a shift of the lattice that remains
 
     @property
     def setup(self) -> LatticeProblem:
@@ -60,7 +62,7 @@ class Iteration:
         steps = scaled(truncation_part(rungs, self.solution, self.scales), gain)
         budget = self._of_bath().including(truncation=steps)
         source = max(("smoothing", "modes", "fit"), key=budget.sizes.__getitem__)
-        budget = budget.raised(source, self.scales.errors(self.mu_error))
+        budget = budget.raised(source, self.scales.errors(self.shift_error))
         return with_unexplained(budget, self.solution, self.scales)
 
     def unconverged(self, distance: float, slowest_mode: float) -> Snapshot:
@@ -71,7 +73,15 @@ class Iteration:
         # fast mode is measured badly.
         green = distance * float(np.clip(slowest_mode, 1 / 2, 1))
         errors = scales.errors(green, population_effect(scales, mismatch))
-        return errors | {"mu": mismatch[0]}  # at a fixed filling, mu makes up for Re Delta
+        # At a fixed filling, mu makes up for Re Delta.
+        return errors | {"mu": np.hypot(mismatch[0], self.advance.mu_error)}
+
+    def with_missing_electrons(self, budget: Budget) -> Budget:
+        """Returns the budget with the occupations' largest part raised to what the filling lacks."""
+        source = max(budget.parts, key=lambda name: budget.parts[name]["occupations"].max())
+        flavours = self.setup.weights.sum() / self.setup.sites
+        scales = replace(self.scales, compressibility=np.inf)
+        return budget.raised(source, scales.errors(populations=abs(self.advance.missing) / flavours))
 
     def _of_bath(self) -> Budget:
         setup, scales, z = self.setup, self.scales, self.setup.mesh.matsubara

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import zip_longest
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from heom_mpi.bath.lorentzians import eigen, with_eigenvalues
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.smoothing import POINTS_PER_BROADENING, Mesh, Sampled
 from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.errors import InputError
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
@@ -40,15 +40,14 @@ MOST_K_POINTS = 2_000_000
 class Shell:
     """One impurity: its model, with the lattice's levels, and its place among all flavours.
 
-    It stands for so many ``sites``. The model has the ``potential`` of a double counting. The
-    columns of ``basis`` are its flavours, if those are not the user's on its first site.
+    It stands for so many ``sites``. The columns of ``basis`` are its flavours, if those are not the
+    user's on its first site.
     """
 
     model: LocalModel
     flavours: tuple[int, ...]
     sites: int = 1
     double_counting: DoubleCounting = field(default_factory=DoubleCounting)
-    potential: float = 0.0
     basis: Array | None = None
 
     @classmethod
@@ -58,14 +57,14 @@ class Shell:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatticeProblem:
-    """The ``shells`` are at the chemical potential ``mu``, and their sites have the ``filling``
-    together; with the ligands, if it ``counts_ligands``.
+    """The models of the ``shells`` are at the ``potentials``, from which a loop may move on. Their
+    sites have the ``filling`` together; with the ligands, if it ``counts_ligands``.
 
     A ``gamma`` is indexed (frequency, column of the lattice's frame).
     """
 
     shells: tuple[Shell, ...]
-    mu: float
+    potentials: Potentials
     lattice: LatticeMap
     temperature: float
     accuracy: float
@@ -85,6 +84,11 @@ class LatticeProblem:
     @property
     def sites(self) -> int:
         return sum(shell.sites for shell in self.shells)
+
+    @property
+    def follows_impurities(self) -> bool:
+        """Returns whether any V_dc depends on the electrons that the loop finds."""
+        return any(shell.double_counting.follows_impurity for shell in self.shells)
 
     def excitation_range(self, shift: float = 0.0) -> float:
         return max(shell.model.with_mu_raised(shift).excitation_range for shell in self.shells)
@@ -127,12 +131,6 @@ class LatticeProblem:
         coarse = replace(self.resolution, k_grid=2 * self.resolution.k_grid)
         return replace(self, resolution=coarse) if self.lattice.k_points(1.0) else None
 
-    def room_for(self, mu: float) -> tuple[float, float]:
-        """How far mu may fall and rise. In an early bath, no mu at all may give the filling."""
-        margin, offset = self.lattice.half_width + self.excitation_range(), self.mu - mu
-        lowest, highest = sorted((offset, offset + self.expected_shift))
-        return lowest - margin, highest + margin
-
     def matching(self, scales: Scales) -> float:
         """The tolerance to which the smoothing keeps Delta(i w_n)."""
         of_occupations = np.abs(scales.values["G"]).max() / 2
@@ -161,11 +159,11 @@ class LatticeProblem:
         values = Sampled(self.mesh, gamma).gamma(mesh.omega)
         return np.maximum(values, FLOOR * self.lattice.energy_scale * mesh.taper[:, None])
 
-    def first_gamma(self, delta: ArrayFunction, mu: float, drifts: Sequence[float] = ()) -> Array:
+    def first_gamma(self, delta: ArrayFunction, potentials: Potentials) -> Array:
         """The first bath, with the symmetries that a stored or tabulated one has only nearly."""
         gamma = self.feedback(delta, LOOSEST_BATH * self.lattice.energy_scale)
         structures = [
-            Structure.of(problem, tolerance=NEARLY) for problem in self.problems(gamma, mu, drifts)
+            Structure.of(problem, tolerance=NEARLY) for problem in self.problems(gamma, potentials)
         ]
         return self.symmetrised(gamma, structures)
 
@@ -210,11 +208,11 @@ class LatticeProblem:
         ]
         return self.lattice.frame.columns(np.mean(images, axis=0)).real
 
-    def problems(self, gamma: Array, mu: float, drifts: Sequence[float] = ()) -> list[Problem]:
+    def problems(self, gamma: Array, potentials: Potentials) -> list[Problem]:
         """Each shell in its part of the bath."""
         frame, found = self.lattice.frame, []
         matrices = frame.matrices(self.mesh.blurred(gamma))
-        for shell, drift in zip_longest(self.shells, drifts):
+        for shell, raised in zip(self.shells, potentials.above(self.potentials), strict=True):
             parts = tuple(
                 (tuple(map(shell.flavours.index, block)), Sampled(self.mesh, matrices[at(block)]))
                 for block in frame.blocks
@@ -223,7 +221,7 @@ class LatticeProblem:
             bath = Reservoir(
                 flavours=len(shell.flavours), parts=parts, temperature=self.temperature
             )
-            found.append(Problem(shell.model.with_mu_raised(mu - self.mu + (drift or 0)), (bath,)))
+            found.append(Problem(shell.model.with_mu_raised(raised), (bath,)))
         return found
 
     def feedback(self, delta: ArrayFunction, tolerance: float) -> Array:

@@ -20,21 +20,22 @@ from heom_mpi.accuracy.snapshots import Snapshot, snapshot
 from heom_mpi.accuracy.sources import truncation_part
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import Resolution
-from heom_mpi.dmft.chemical_potential import Census, gap_shift
+from heom_mpi.dmft.chemical_potential import Advance, NewtonStep
 from heom_mpi.dmft.embedding import Embedding, NextBath
+from heom_mpi.dmft.holding import with_holding_decided
 from heom_mpi.dmft.iteration import Iteration
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.mixing import Mixer
 from heom_mpi.dmft.order import Order
 from heom_mpi.dmft.settling import FAR, Approach, noise_floor
-from heom_mpi.dmft.shells import lagging, solve_shells
+from heom_mpi.dmft.shells import solve_shells, with_slopes
 from heom_mpi.dmft.stability import Stability
 from heom_mpi.dmft.start import Start
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.solve.solver import ImpuritySolver
 
 FIRST_SLACK = 5.0  # loosens the matching on the first rung, whose rough Sigma would raise spikes
-MU_LAG = 2.0  # times the residual; a larger difference of the two mu counts as an error
+MU_LAG = 2.0  # times the residual; a larger shift of the lattice counts as an error
 WRONG_PHASE = Settling(
     unsettled="the magnetic order is about to vanish or to set in",
     is_at_floor=False,
@@ -69,10 +70,10 @@ class Loop:
         is_last = len(state.history) + 1 >= state.granted + self._settings.max_iterations
         state = replace(state, is_final=state.is_final or is_last)
 
-        state, embedding, scales, next_bath, missing = self._iterated(state, setup)
+        state, embedding, scales, next_bath, advance = self._iterated(state, setup)
         stability = self._stability(setup)
         state = stability.with_order(state, embedding, next_bath.gamma)
-        state, iterations = self._measure(state, embedding, scales, next_bath, missing)
+        state, iterations = self._measure(state, embedding, scales, next_bath, advance)
 
         approach = self._approach(state, setup, next_bath.gamma)
         with self._watch("analysis"):
@@ -84,10 +85,10 @@ class Loop:
         settling = approach.settling(target, is_binding)
         if state.landau and state.landau.is_wrong_phase:
             settling = WRONG_PHASE
-        figures = (state.mu, state.residuals[-1], max(each.total for each in budgets))
+        figures = (state.potentials.mu, state.residuals[-1], max(each.total for each in budgets))
         seconds = time.perf_counter() - started
         step = Step.of(len(state.history) + 1, embedding.solutions[0], *figures, seconds)
-        state = replace(state, history=(*state.history, step))
+        state = replace(state, history=(*state.history, step), next_potentials=advance.potentials)
         return state, Attempt(
             ladder=state.ladder,
             approximations=tuple(map(partial(_approximation, state), iterations, budgets)),
@@ -101,7 +102,7 @@ class Loop:
     def following(
         self, state: LoopState, attempt: Attempt, ladder: Ladder, move: Move
     ) -> LoopState:
-        """Mix the next bath, and carry it to whatever has been refined."""
+        """Returns the next state: the mixed bath and the next potentials, on the refined ladder."""
         if move is not Move.END:  # a resumed run needs the points of its response functions
             self._solver.cache.arrays.clear()
         state = replace(state, ladder=ladder, is_final=move in (Move.TRY_LAST, Move.REPEAT_AS_LAST))
@@ -110,18 +111,14 @@ class Loop:
         setup = self._setup(attempt.ladder.resolution)
         gamma = self._mixer(setup.mesh).step(state.mixing, Order(setup, state.landau).reduced)
         gamma = setup.symmetrised(gamma, [impurity.structure for impurity in attempt.impurities])
-        state = self._stability(setup).in_stable_phase(replace(state, gamma=gamma))
+        assert state.next_potentials is not None
+        state = replace(state, gamma=gamma, potentials=state.next_potentials, next_potentials=None)
+        state = self._stability(setup).in_stable_phase(state)
         if move is Move.END:  # a resumed run gets a new allowance, and perhaps more memory
             return replace(state, granted=len(state.history), ladder=replace(ladder, obstacle=None))
+        state = with_holding_decided(state, attempt, move)
         if move is Move.REFINE:
-            # Holding costs a solve for each multiplet.
-            if not any(each.solution.steady.is_balanced for each in attempt.approximations):
-                ladder = replace(
-                    ladder, resolution=replace(ladder.resolution, hold_multiplets=False)
-                )
-            state = replace(
-                state, ladder=ladder, residuals=(), mixing=state.mixing.on_another_map()
-            )
+            state = replace(state, residuals=(), mixing=state.mixing.on_another_map())
             if state.landau:
                 landau = state.landau.after_refinement(len(attempt.ladder.below), len(ladder.below))
                 state = replace(state, landau=landau)
@@ -138,13 +135,16 @@ class Loop:
 
     def _iterated(
         self, state: LoopState, setup: LatticeProblem
-    ) -> tuple[LoopState, Embedding, list[Scales], NextBath, float]:
-        """Returns the solved impurities, their scales, and what ``_next_bath`` returns."""
-        state, embedding = solve_shells(self._solver, setup, state, self._settings.tolerance)
+    ) -> tuple[LoopState, Embedding, list[Scales], NextBath, Advance]:
+        """Returns the solved impurities, their scales, and the next bath and potentials."""
+        state, embedding = solve_shells(self._solver, setup, state)
+        if state.searching or setup.follows_impurities:
+            state = with_slopes(self._solver, state, embedding)
         with self._watch("lattice"):
-            scales = [self._scales(state, embedding, shell) for shell in range(len(setup.shells))]
-            state, next_bath, missing = self._next_bath(state, embedding, scales)
-        return state, embedding, scales, next_bath, missing
+            advance = _advance(state, embedding)
+            scales = [_scales(embedding, shell, advance) for shell in range(len(setup.shells))]
+            next_bath = embedding.next_bath(_matching(state, setup, scales), advance.shift)
+        return state, embedding, scales, next_bath, advance
 
     def _stability(self, setup: LatticeProblem) -> Stability:
         def iterate(state: LoopState) -> tuple[Embedding, Array]:
@@ -153,43 +153,13 @@ class Loop:
 
         return Stability(setup, iterate)
 
-    def _scales(self, state: LoopState, embedding: Embedding, shell: int) -> Scales:
-        setup, scale = embedding.setup, embedding.setup.lattice.energy_scale
-        return Scales(
-            values=_snapshot(embedding, shell),
-            frequencies=setup.mesh.matsubara.imag,
-            energy_scale=scale,
-            repulsion=setup.shells[shell].model.repulsion,
-            compressibility=state.compressibility / scale / setup.sites
-            if state.searching
-            else np.inf,
-        )
-
-    def _next_bath(
-        self, state: LoopState, embedding: Embedding, scales: list[Scales]
-    ) -> tuple[LoopState, NextBath, float]:
-        """Also returns the electrons per site that the impurities and ligands lack of a filling."""
-        setup, missing, shifts = embedding.setup, 0.0, (0.0, 0.0)
-        if state.searching and setup.filling is not None:
-            census, pairs = Census(embedding), list(zip(setup.shells, scales, strict=True))
-            held = sum(shell.sites * each.values["occupations"].sum() for shell, each in pairs)
-            missing = setup.filling - held - census.on_ligands(0.0)
-            spectrum = sum(shell.sites * each.values["spectrum"].sum(1) for shell, each in pairs)
-            shifts = census.shift_for(missing), gap_shift(setup, np.asarray(spectrum))
-            state = replace(state, ligands=census.ligand_charge(shifts[0]))
-        slack = FIRST_SLACK if state.ladder.climbs and not state.ladder.below else 1
-        if (moved := state.history[-1].residual if state.history else FAR) >= FAR:
-            slack = max(slack, moved / setup.accuracy)  # the next step will undo that much anyway
-        tolerance = slack * min(map(setup.matching, scales))
-        return state, embedding.next_bath(tolerance, *shifts), missing / setup.sites
-
     def _measure(
         self,
         state: LoopState,
         embedding: Embedding,
         scales: list[Scales],
         next_bath: NextBath,
-        missing: float,
+        advance: Advance,
     ) -> tuple[LoopState, list[Iteration]]:
         """Give the mixer this iteration's residual. The map jumps by up to the rung's floor."""
         mixer, noise = self._mixer(embedding.setup.mesh), 0.0
@@ -205,8 +175,8 @@ class Loop:
             state.gamma, next_bath.gamma
         )
         mixing = mixer.recorded(state.mixing, seen, next_seen - seen, noise)
-        # The two mu meet as the residual falls, up to what the solved bath's errors leave.
-        residual = mixer.residual(mixing)
+        # The lattice's shift falls with the residual, up to what the solved bath's errors leave.
+        residual = max(mixer.residual(mixing), advance.residual)
         passing = min(next_bath.moved, MU_LAG * residual)
         iteration = partial(
             Iteration,
@@ -214,10 +184,10 @@ class Loop:
             gamma=state.gamma,
             next_bath=next_bath,
             gain=mixing.amplification,
-            mu_error=next_bath.moved - passing,
+            advance=advance,
+            shift_error=next_bath.moved - passing,
         )
-        lag = max(map(abs, lagging(embedding, state.drifts))) / embedding.setup.lattice.energy_scale
-        residuals = (*state.residuals, max(residual, abs(missing), passing, lag))
+        residuals = (*state.residuals, max(residual, passing))
         iterations = [iteration(shell=shell, scales=own) for shell, own in enumerate(scales)]
         return replace(state, mixing=mixing, residuals=residuals), iterations
 
@@ -244,7 +214,35 @@ class Loop:
             gain = iteration.gain
         budget = iteration.budget([*rungs, iteration.scales.values], gain)
         left = iteration.unconverged(approach.distance, state.mixing.slowest_mode)
-        return budget.including(fixed_point=left)
+        return iteration.with_missing_electrons(budget.including(fixed_point=left))
+
+
+def _advance(state: LoopState, embedding: Embedding) -> Advance:
+    """Returns the step of whichever of mu and V_dc is not given."""
+    if state.searching and embedding.setup.filling is not None:
+        return NewtonStep(embedding, state.potentials).at_filling(embedding.setup.filling)
+    if embedding.setup.follows_impurities:
+        return NewtonStep(embedding, state.potentials).at_fixed_mu()
+    return Advance(potentials=state.potentials)
+
+
+def _scales(embedding: Embedding, shell: int, advance: Advance) -> Scales:
+    """Returns a shell's snapshot, with what carries an error over to each of its quantities."""
+    return Scales(
+        values=_snapshot(embedding, shell),
+        frequencies=embedding.setup.mesh.matsubara.imag,
+        energy_scale=embedding.setup.lattice.energy_scale,
+        repulsion=embedding.setup.shells[shell].model.repulsion,
+        compressibility=advance.compressibility,
+    )
+
+
+def _matching(state: LoopState, setup: LatticeProblem, scales: list[Scales]) -> float:
+    """Returns the tolerance to which the next bath keeps Delta(i w_n)."""
+    slack = FIRST_SLACK if state.ladder.climbs and not state.ladder.below else 1
+    if (moved := state.history[-1].residual if state.history else FAR) >= FAR:
+        slack = max(slack, moved / setup.accuracy)  # the next step will undo that much anyway
+    return slack * min(map(setup.matching, scales))
 
 
 def _snapshot(embedding: Embedding, shell: int) -> Snapshot:
@@ -260,7 +258,7 @@ def _approximation(state: LoopState, iteration: Iteration, budget: Budget) -> Ap
         dress=partial(iteration.embedding.green, iteration.shell),
         hybridization=partial(iteration.embedding.delta, iteration.shell),
         band_at=partial(iteration.band, budget),
-        mu=state.mu,
+        mu=state.potentials.mu,
         matsubara=setup.mesh.matsubara,
         contour=setup.contour,
         budget=budget,

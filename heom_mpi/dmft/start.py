@@ -12,8 +12,9 @@ from heom_mpi.accuracy.ladder import Ladder
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.matrix_map import MatrixMap
+from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.dmft.shells import prepared_shells
-from heom_mpi.dmft.state import LigandCharge, LoopState
+from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.problem import WARMTH
 from heom_mpi.model.atom import atomic_poles
 from heom_mpi.model.local import LocalModel
@@ -30,29 +31,17 @@ K_SPACING = 3.0  # times the usual; each pole costs a sum over k
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Start:
-    """``hierarchy`` is that group of an earlier result, if the start comes from one.
-
-    ``ligands`` and ``drifts`` are as in ``LoopState``.
-    """
+    """``hierarchy`` is that group of an earlier result, if the start comes from one."""
 
     delta: ArrayFunction
-    mu: float
+    potentials: Potentials
     hierarchy: Mapping[str, Any] = field(default_factory=dict)
-    ligands: LigandCharge = field(default_factory=LigandCharge)
-    drifts: tuple[float, ...] = ()
 
 
 def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> LoopState:
     ladder = Ladder(rung=tuple(truncation_for(s.model, solver.settings) for s in setup.shells))
-    gamma = setup.first_gamma(start.delta, start.mu, start.drifts)
-    state = LoopState(
-        gamma=gamma,
-        mu=start.mu,
-        searching=False,
-        ladder=ladder,
-        ligands=start.ligands,
-        drifts=start.drifts,
-    )
+    gamma = setup.first_gamma(start.delta, start.potentials)
+    state = LoopState(gamma=gamma, potentials=start.potentials, searching=False, ladder=ladder)
     impurities = prepared_shells(solver, setup, state)
     rung = tuple(t.near(start.hierarchy, i) for t, i in zip(ladder.rung, impurities, strict=True))
     symmetric = any(s.particle_hole for s in setup.symmetries([i.structure for i in impurities]))

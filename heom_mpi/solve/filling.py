@@ -1,7 +1,7 @@
 """The chemical potential that gives a filling, by a search that keeps it bracketed."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,13 +35,12 @@ def rising_root(
     reach: float,
     tolerance: float,
     width: float,
-    share: float = 0.0,
     bounds: tuple[float, float] = (-np.inf, np.inf),
 ) -> Root:
     """Secant steps of at most ``reach``, doubling, until the sign changes; then Brent's method.
 
     The search ends where the excess is below ``tolerance`` and below the slope times ``width``,
-    at ``share`` of its first value, or at one of the ``bounds``.
+    or at one of the ``bounds``.
     """
     known: dict[float, float] = {}
     slope = guess.slope
@@ -58,7 +57,7 @@ def rising_root(
                 else:
                     slope = min(slope, 2 * RESOLVED / abs(x - near))
             known[x] = value
-        enough = max(NOISE, min(tolerance, slope * width), share * abs(known[guess.position]))
+        enough = max(NOISE, min(tolerance, slope * width))
         return 0.0 if abs(known[x]) <= enough else known[x]
 
     x = guess.position
@@ -89,42 +88,27 @@ def atomic_shift(model: LocalModel, filling: float, temperature: float, coupling
 
 def shift_for_filling(
     solver: ImpuritySolver,
-    impurities: Sequence[Impurity],
-    truncations: Sequence[Truncation],
-    *,
+    impurity: Impurity,
+    truncation: Truncation,
     filling: float,
     guess: Root,
-    allowed: float,
-    sites: Sequence[int] = (1,),
-    elsewhere: Callable[[float], float] = lambda _: 0.0,
-    share: float = 0.0,
-    bounds: tuple[float, float] = (-np.inf, np.inf),
-    final: bool = False,
-) -> tuple[Root, tuple[Truncation, ...]]:
-    """The change of mu that gives all the impurities together a filling, from steady states alone.
-
-    Each stands for so many ``sites``, and ``elsewhere`` has any other electrons after a change.
-    ``allowed`` is an error on the scale of the accuracy. ``share`` and ``bounds`` are those of
-    ``rising_root``. A ``final`` search precedes the last solve. The truncations come back built.
-    """
-    built = tuple(truncations)
+) -> tuple[Root, Truncation]:
+    """Returns the change of mu that gives one impurity a filling, and the truncation as built."""
 
     def excess(shift: float) -> float:
-        nonlocal built
+        nonlocal truncation
         # Selecting again within the search would make the filling jump.
-        shifted = [impurity.with_mu_raised(shift) for impurity in impurities]
-        solved = solver.steady_states(shifted, built, final or shift != guess.position)
-        built = tuple(each.truncation for each in solved)
-        held = np.dot(sites, [each.occupations.sum() for each in solved])
-        return float(held + elsewhere(shift) - filling)
+        is_frozen = shift != guess.position
+        solved = solver.steady_state(impurity.with_mu_raised(shift), truncation, final=is_frozen)
+        truncation = solved.truncation
+        return float(solved.occupations.sum() - filling)
 
-    problems, tolerance = [impurity.problem for impurity in impurities], FILLING_SHARE * allowed
-    lowest, scale = np.array([problems[0].lowest_matsubara]), max(p.energy_scale for p in problems)
-    # 1 / |G| is at least this.
-    level_width = lowest.imag[0] + min(np.abs(p.delta(lowest).imag).max() for p in problems)
-    width = tolerance * level_width**2 / scale
-    root = rising_root(excess, guess, scale, tolerance, width, share, bounds)
+    problem, tolerance = impurity.problem, FILLING_SHARE * solver.settings.accuracy
+    lowest = np.array([problem.lowest_matsubara])
+    level_width = lowest.imag[0] + np.abs(problem.delta(lowest).imag).max()  # 1 / |G| is no less
+    width = tolerance * level_width**2 / problem.energy_scale
+    root = rising_root(excess, guess, problem.energy_scale, tolerance, width)
     log.info(
         "mu moves by %.2g for the filling %g; dn/dmu is %.2g", root.position, filling, root.slope
     )
-    return root, built
+    return root, truncation

@@ -15,16 +15,17 @@ from heom_mpi.bath.modes import Modes
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.mixing import Mixing
 from heom_mpi.dmft.order import Landau
-from heom_mpi.dmft.state import LigandCharge, LoopState
+from heom_mpi.dmft.potentials import Potentials, Slope
+from heom_mpi.dmft.state import LoopState
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.impurity.problem import Settings
 from heom_mpi.selection.sets import Selection
-from heom_mpi.storage.migration import migrated
+from heom_mpi.storage.migration import migrated, with_potentials
 from heom_mpi.truncation.kinds import KINDS
 
 RECORDS = (
-    *(LoopState, LigandCharge, Ladder, Resolution, Mixing, Landau, Step),
+    *(LoopState, Potentials, Slope, Ladder, Resolution, Mixing, Landau, Step),
     *(IndexRule, Modes, Selection, *KINDS),
 )
 
@@ -69,4 +70,4 @@ def restored(arrays: dict[str, Array], setup: LatticeProblem, settings: Settings
         raise InputError(f"this run needs selection to go on, but {compiled.MISSING}")
     if "records" not in arrays:
         return migrated(arrays, setup, settings)
-    return rebuilt(json.loads(arrays["records"].tobytes()))
+    return rebuilt(with_potentials(json.loads(arrays["records"].tobytes()), setup))

@@ -1,4 +1,4 @@
-"""The loop's state in the checkpoints of commits 8f86251 and 081941d."""
+"""The loop's state in the checkpoints of commits 8f86251, 081941d and 891a347."""
 
 import json
 from dataclasses import fields, replace
@@ -23,6 +23,20 @@ from heom_mpi.truncation.kinds import truncation_for
 from heom_mpi.truncation.weight import ByWeight
 
 
+def with_potentials(record: dict[str, Any], setup: LatticeProblem) -> dict[str, Any]:
+    """Returns the JSON of a ``LoopState``, with the mu and V_dc of commit 891a347 as ``potentials``.
+
+    Its ``drifts`` were the changes of V_dc from that in the models. The slopes are measured anew.
+    """
+    stored = dict(record["of"])
+    if "potentials" in stored:
+        return record
+    values = np.add(setup.potentials.double_counting, stored.pop("drifts", None) or 0.0)
+    potentials = {"mu": stored.pop("mu"), "double_counting": values.tolist()}
+    stored = {key: item for key, item in stored.items() if key not in ("ligands", "compressibility")}
+    return record | {"of": stored | {"potentials": {"record": "Potentials", "of": potentials}}}
+
+
 def migrated(arrays: dict[str, Array], setup: LatticeProblem, settings: Settings) -> LoopState:
     values, gamma = json.loads(arrays["values"].tobytes()), arrays["gamma"]
     refinement = values.get("refinement", {"obstacle": values.get("obstacle")})
@@ -43,9 +57,10 @@ def migrated(arrays: dict[str, Array], setup: LatticeProblem, settings: Settings
         gamma = np.pad(gamma, ((lacking // 2, lacking // 2), (0, 0)), "edge")
         ladder, vectors = replace(ladder, below=()), {}
     columns = [column.name for column in fields(Step)]  # these rows lack the later ones
-    same = ("mu", "searching", "granted", "compressibility")
+    same = ("searching", "granted")
     return LoopState(
         gamma=gamma,
+        potentials=replace(setup.potentials, mu=values["mu"]),
         ladder=ladder,
         mixing=Mixing(
             slowest_mode=values["slowest_mode"], slopes_seen=values.get("slopes_seen", 0), **vectors

@@ -1,0 +1,28 @@
+"""The chemical potential and the double counting, which advance with the loop."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Slope:
+    """An impurity's dn/dmu in a fixed bath, and its ``least_slope`` when that was measured."""
+
+    measured: float
+    least: float
+
+
+@dataclass(frozen=True)
+class Potentials:
+    """``mu``, and the V_dc of each shell. Both lower a site's levels, and only mu a ligand's.
+
+    ``slopes`` has an entry for each shell, once a loop that moves mu or V_dc has measured them.
+    """
+
+    mu: float
+    double_counting: tuple[float, ...] = (0.0,)
+    slopes: tuple[Slope, ...] = ()
+
+    def above(self, other: "Potentials") -> list[float]:
+        """Returns mu + V_dc of each shell, less that of the other potentials."""
+        pairs = zip(self.double_counting, other.double_counting, strict=True)
+        return [self.mu - other.mu + (own - others) for own, others in pairs]

@@ -1,0 +1,59 @@
+"""How the electrons of an impurity answer to mu, while its bath stays as it is."""
+
+import numpy as np
+
+from heom_mpi.dmft.potentials import Slope
+from heom_mpi.model import fock
+from heom_mpi.solve.filling import NOISE
+from heom_mpi.solve.solution import Solution
+
+# The factor by which the least slope may change before the true one is measured again. A smaller
+# one costs steady states, and a larger one iterations.
+STALE = 1.5
+
+
+def charge_variance(solution: Solution) -> float:
+    """Returns <N^2> - <N>^2 of the impurity."""
+    electrons = fock.occupations(solution.problem.model.flavours).sum(axis=1)
+    chances = solution.density.diagonal().real
+    return max(NOISE, float(chances @ (electrons - chances @ electrons) ** 2))
+
+
+def least_slope(solution: Solution) -> float:
+    """Returns 1 / (T / v + |E_kin| / 2v^2), for the variance v of the charge.
+
+    That is a lower bound of dn/dmu, since <[N, [H, N]]> = 2 |E_kin|: Falk and Bruch, Phys. Rev.
+    180, 442 (1969). It needs no further solve.
+    """
+    variance = charge_variance(solution)
+    of_bath = abs(solution.kinetic_energy) / (2 * variance**2)
+    return 1 / (solution.problem.temperature / variance + of_bath)
+
+
+def measured_slope(solution: Solution, raised: Solution, step: float) -> Slope:
+    """Returns the slope between two steady states, of which one has mu ``raised`` by the step."""
+    least = least_slope(solution)
+    gained = float(raised.occupations.sum() - solution.occupations.sum())
+    return Slope(measured=max(least, gained / step), least=least)
+
+
+def is_stale(slope: Slope, solution: Solution) -> bool:
+    """Returns whether the impurity has changed too much since the slope was measured."""
+    return not 1 / STALE < least_slope(solution) / slope.least < STALE
+
+
+def present_slope(slope: Slope, solution: Solution) -> float:
+    """Returns dn/dmu of this solution, which has changed in proportion to its lower bound."""
+    return slope.measured * least_slope(solution) / slope.least
+
+
+def screened_interaction(solution: Solution, slope: float, bubble: float) -> float:
+    """Returns u = dSigma/dn = 1 / slope - 1 / bubble, where the bubble is dn/dmu at a fixed Sigma.
+
+    On a full or empty site both slopes vanish, and that difference is noise. So u is bounded by U,
+    times the factor by which U has suppressed the variance of the charge.
+    """
+    occupations = solution.occupations
+    suppression = max(1.0, float(occupations @ (1 - occupations)) / charge_variance(solution))
+    most = solution.problem.model.repulsion * suppression
+    return float(np.clip(1 / slope - 1 / bubble, -most, most))
