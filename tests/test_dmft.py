@@ -152,7 +152,7 @@ def test_mixing_leaves_an_unstable_fixed_point(start, end):
         mixing = mixer.recorded(mixing, gamma, -(x - 0.2) * (x - 0.5) * (x - 0.8) * shape)
         if mixing.is_stable and mixer.residual(mixing) * mixing.amplification < 5e-4:
             break
-        gamma = mixer.step(mixing)
+        gamma, _ = mixer.step(mixing)
     assert x == pytest.approx(end, abs=2e-3)
 
 
@@ -170,8 +170,13 @@ def test_the_loop_holds_several_impurities():
     shells = tuple(Shell(LocalModel.checked(h), (m, m + 2)) for m, h in enumerate(models))
     lattice = DiagonalMap(bands=(Bethe(1.0), Bethe(0.5)))
     potentials = Potentials(0.0, (0.0, 0.0))
-    setup = LatticeProblem(shells=shells, potentials=potentials, lattice=lattice, temperature=0.2, accuracy=1e-3)
-    start = Start(delta=lambda z: np.multiply.outer(1 / (z + 2j), np.diag([1, 0.25] * 2)), potentials=potentials)
+    setup = LatticeProblem(
+        shells=shells, potentials=potentials, lattice=lattice, temperature=0.2, accuracy=1e-3
+    )
+    start = Start(
+        delta=lambda z: np.multiply.outer(1 / (z + 2j), np.diag([1, 0.25] * 2)),
+        potentials=potentials,
+    )
 
     def solve(solver):
         loop = Loop(solver, setup, LoopSettings(start=None, tolerance=5e-4, max_iterations=60))

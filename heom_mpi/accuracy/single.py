@@ -146,7 +146,9 @@ class SingleImpurity:
     ) -> tuple[SingleState, Budget]:
         started, solver, shift = time.perf_counter(), self._solver, state.shift
         if self._filling is not None:
-            shift, truncation = shift_for_filling(solver, state.impurity, truncation, self._filling, shift)
+            shift, truncation = shift_for_filling(
+                solver, state.impurity, truncation, self._filling, shift
+            )
         solution = solver.solve(
             state.impurity.with_mu_raised(shift.position), truncation, final=final
         )

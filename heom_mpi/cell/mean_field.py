@@ -50,7 +50,9 @@ class MeanField:
         """Returns zeta = z - h - Sigma at these potentials, and z + mu."""
         setup, unit = self.setup, np.eye(len(self.sigma))
         zeta = (z[:, None] - self.sigma - sigma)[:, :, None] * unit
-        for shell, raised in zip(setup.shells, self.potentials.above(setup.potentials), strict=True):
+        for shell, raised in zip(
+            setup.shells, self.potentials.above(setup.potentials), strict=True
+        ):
             zeta[at(shell.flavours)] -= shell.model.levels - raised * np.eye(len(shell.flavours))
         return zeta, z + self.potentials.mu
 

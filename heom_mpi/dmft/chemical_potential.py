@@ -1,8 +1,8 @@
 """One Newton step of mu and V_dc, from an iteration's solutions to the next iteration's.
 
-The impurities have the electrons n_imp. With their Sigma, the lattice has n(mu, w), if the levels of
-its sites are lowered by w. Sigma will follow n with the screened interaction u, and V_dc with its
-formula. So the step solves
+The impurities have the electrons n_imp. With their Sigma, the lattice has n(mu, w), if the levels
+of its sites are lowered by w. Sigma will follow n with the screened interaction u, and V_dc with
+its formula. So the step solves
 
     w = V_dc(n) - V_dc - u (n - n_imp),    and the filling for mu.
 
@@ -11,7 +11,7 @@ middle instead, and takes the whole spectrum along.
 """
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,7 +37,9 @@ class Advance:
     """The next ``potentials``, and the ``shift`` of the lattice that gives the next bath."""
 
     potentials: Potentials
-    shift: Shift = Shift()
+    shift: Shift = field(default_factory=Shift)
+    # An exact step is taken as it is. So is one in a gap, where any mu is nearly a fixed point.
+    is_mixed: bool = False
     residual: float = 0.0  # the size of the step, on the accuracy's scale
     missing: float = 0.0  # electrons per site that were lacking of the filling
     compressibility: float = np.inf  # per site; an error of the electrons over it is one of mu
@@ -100,8 +102,10 @@ class NewtonStep:
             self._sites @ self._slopes / self._setup.sites,
             f", and a gap reaches from {gap.lower:.2g} to {gap.upper:.2g}" if gap.depth else "",
         )
+        advance = self._advance(solved, rigid)
         return replace(
-            self._advance(solved, rigid),
+            advance,
+            is_mixed=advance.is_mixed and not gap.depth,
             missing=missing,
             compressibility=self._compressibility(by_mu) / max(weight, NOISE),
             mu_error=mu_error,
@@ -126,7 +130,7 @@ class NewtonStep:
     def _solved(
         self, mu: float, electrons: Array, by_level: Array, by_mu: Array | None, reach: float
     ) -> _Solved:
-        """Returns the solution, linearised where mu is raised so much. ``by_mu`` lets mu move on."""
+        """Returns the solution, linearised about a raised mu. With ``by_mu``, mu moves on."""
         own, unit = self._filling.on_impurities, np.eye(len(self._sites))
         countings = [shell.double_counting for shell in self._setup.shells]
         lacking = np.array([c.potential(n) for c, n in zip(countings, own, strict=True)])
@@ -150,19 +154,19 @@ class NewtonStep:
         )
 
     def _compressibility(self, by_mu: Array) -> float:
-        """Returns dn/dmu of the impurities and ligands per site; less, if the lattice is stiffer."""
+        """Returns dn/dmu of the impurities and ligands per site, or of a stiffer lattice."""
         of_ligands = max(0.0, by_mu[-1] - self._sites @ by_mu[:-1])
         stiffer = 1 / by_mu[-1] - 1 / (self._sites @ self._filling.bubbles + of_ligands)
         inverse = 1 / (self._sites @ self._slopes + of_ligands)
-        return float(1 / (inverse + self._filling.correlation * max(0.0, stiffer))) / self._setup.sites
+        return (
+            float(1 / (inverse + self._filling.correlation * max(0.0, stiffer))) / self._setup.sites
+        )
 
     def _advance(self, solved: _Solved, rigid: float) -> Advance:
         """Returns the step, whose residual is what it does to the electrons, to G and to V_dc."""
         now, scale = self._potentials, self._setup.lattice.energy_scale
-        potentials = replace(
-            now,
-            mu=now.mu + solved.mu + rigid,
-            double_counting=tuple((now.double_counting + solved.double_counting).tolist()),
+        potentials = now.with_values(
+            now.values + np.append(solved.mu + rigid, solved.double_counting)
         )
         electrons = np.abs(potentials.above(now)) * self._slopes
         lowest = self._setup.mesh.matsubara[:1]
@@ -171,5 +175,6 @@ class NewtonStep:
         return Advance(
             potentials=potentials,
             shift=Shift(mu=solved.mu, levels=tuple(solved.levels), rigid=rigid),
+            is_mixed=self._filling.correlation > 0,
             residual=float(np.max([electrons, of_green, np.abs(solved.double_counting) / scale])),
         )

@@ -13,7 +13,7 @@ from heom_mpi.accuracy.climb import Attempt, Move
 from heom_mpi.accuracy.ladder import NEGLIGIBLE
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.solve.solution import Solution
-from heom_mpi.steady.mixture import SLOW_RATES
+from heom_mpi.steady.stationary import SLOW_RATES
 
 # After k solves, all rates must be 1 + MARGIN / k times that which needs detailed balance. A rough
 # solve's rate is noisy, and a wrong release costs far more than a late one.
@@ -36,7 +36,9 @@ def with_holding_decided(state: LoopState, attempt: Attempt, move: Move) -> Loop
         state = replace(state, rates=rates)
         if not is_fast(rates):
             return state
-        log.info("the multiplets relax at a rate of %.2f or more, and are no longer held", min(rates))
+        log.info(
+            "the multiplets relax at a rate of %.2f or more, and are no longer held", min(rates)
+        )
     else:
         bound = NEGLIGIBLE * approximations[0].settings.accuracy
         is_thermal = all(each.budget.sizes["relaxation"] <= bound for each in approximations)
@@ -55,4 +57,4 @@ def is_fast(rates: tuple[float, ...]) -> bool:
 
 def _rate(solution: Solution) -> float:
     """Returns the slowest rate without detailed balance, over the coupling."""
-    return 0.0 if solution.steady.is_balanced else solution.steady.rate / solution.problem.coupling
+    return solution.steady.unbalanced_rate / solution.problem.coupling

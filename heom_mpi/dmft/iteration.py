@@ -77,11 +77,13 @@ class Iteration:
         return errors | {"mu": np.hypot(mismatch[0], self.advance.mu_error)}
 
     def with_missing_electrons(self, budget: Budget) -> Budget:
-        """Returns the budget with the occupations' largest part raised to what the filling lacks."""
+        """Returns the budget with the occupations' largest part raised to the missing filling."""
         source = max(budget.parts, key=lambda name: budget.parts[name]["occupations"].max())
         flavours = self.setup.weights.sum() / self.setup.sites
         scales = replace(self.scales, compressibility=np.inf)
-        return budget.raised(source, scales.errors(populations=abs(self.advance.missing) / flavours))
+        return budget.raised(
+            source, scales.errors(populations=abs(self.advance.missing) / flavours)
+        )
 
     def _of_bath(self) -> Budget:
         setup, scales, z = self.setup, self.scales, self.setup.mesh.matsubara

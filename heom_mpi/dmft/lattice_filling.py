@@ -24,7 +24,7 @@ class Gap:
     """Where the filling is too low and too high by ``EDGE_ELECTRONS``, measured from mu.
 
     Thermal carriers add n = a exp(mu / T) - b exp(-mu / T), which is odd about its root. So the
-    true mu lies in the ``middle``, however few they are. The ``depth`` is 0 where the filling itself
+    true mu lies in the ``middle``, however few they are. The ``depth`` is 0 where the filling
     fixes mu, as in any metal, and 1 where it says nothing.
     """
 

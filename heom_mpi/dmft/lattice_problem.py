@@ -86,6 +86,11 @@ class LatticeProblem:
         return sum(shell.sites for shell in self.shells)
 
     @property
+    def is_quadratic(self) -> bool:
+        """Returns whether Sigma = 0 in every bath."""
+        return all(shell.model.is_quadratic for shell in self.shells)
+
+    @property
     def follows_impurities(self) -> bool:
         """Returns whether any V_dc depends on the electrons that the loop finds."""
         return any(shell.double_counting.follows_impurity for shell in self.shells)

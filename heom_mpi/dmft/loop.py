@@ -109,10 +109,15 @@ class Loop:
         if move is Move.REPEAT_AS_LAST:
             return replace(state, mixing=state.mixing.on_another_map())
         setup = self._setup(attempt.ladder.resolution)
-        gamma = self._mixer(setup.mesh).step(state.mixing, Order(setup, state.landau).reduced)
+        mixer = self._mixer(setup.mesh)
+        if setup.is_quadratic and state.landau is None:  # the next bath does not depend on this one
+            gamma, values = mixer.whole_step(state.mixing)
+        else:
+            gamma, values = mixer.step(state.mixing, Order(setup, state.landau).reduced)
         gamma = setup.symmetrised(gamma, [impurity.structure for impurity in attempt.impurities])
         assert state.next_potentials is not None
-        state = replace(state, gamma=gamma, potentials=state.next_potentials, next_potentials=None)
+        potentials = state.potentials.with_values(values) if len(values) else state.next_potentials
+        state = replace(state, gamma=gamma, potentials=potentials, next_potentials=None)
         state = self._stability(setup).in_stable_phase(state)
         if move is Move.END:  # a resumed run gets a new allowance, and perhaps more memory
             return replace(state, granted=len(state.history), ladder=replace(ladder, obstacle=None))
@@ -174,7 +179,8 @@ class Loop:
         seen, next_seen = Order(embedding.setup, state.landau).magnified(
             state.gamma, next_bath.gamma
         )
-        mixing = mixer.recorded(state.mixing, seen, next_seen - seen, noise)
+        values = (state.potentials.values, advance.potentials.values) if advance.is_mixed else ()
+        mixing = mixer.recorded(state.mixing, seen, next_seen - seen, noise, *values)
         # The lattice's shift falls with the residual, up to what the solved bath's errors leave.
         residual = max(mixer.residual(mixing), advance.residual)
         passing = min(next_bath.moved, MU_LAG * residual)
@@ -199,7 +205,7 @@ class Loop:
             magnification=Order(setup, state.landau).magnification(state.gamma),
             mixing=state.mixing,
             is_drifting=mixer.is_drifting(state.mixing),
-            is_linear=all(shell.model.is_quadratic for shell in setup.shells),
+            is_linear=setup.is_quadratic,
             tolerance=self._settings.tolerance,
         )
 

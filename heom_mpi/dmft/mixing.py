@@ -32,6 +32,7 @@ class Mixing:
     """The mixer's history, in vectors of Gamma over the energy scale.
 
     ``last`` has the latest position and residual, and ``moves`` and ``changes`` their differences.
+    Each vector ends with so many ``levels``, such as mu, which are mixed along with Gamma.
     """
 
     last: tuple[Array, ...] = ()
@@ -39,6 +40,7 @@ class Mixing:
     changes: tuple[Array, ...] = ()
     slowest_mode: float = SLOW  # the plain loop's largest eigenvalue
     slopes_seen: int = 0
+    levels: int = 0
 
     def on_another_map(self) -> "Mixing":
         """Another truncation shifts the map but hardly its slope, so the differences stay."""
@@ -72,22 +74,41 @@ class Mixer:
         sparse = raised[:: round(mesh.points_per_broadening)]
         self._metric = np.vstack([self._kernel, REAL_WEIGHT * mesh.kernel(sparse)])
 
-    def _bath(self, vector: Array) -> Array:
-        return self._mesh.blurred(vector.reshape(len(self._mesh.omega), -1))
+    def _split(self, mixing: Mixing, vector: Array) -> tuple[Array, Array]:
+        """Returns the Gamma of a vector, indexed (frequency, column), and its levels."""
+        gamma, levels = np.split(vector, [len(vector) - mixing.levels])
+        return gamma.reshape(len(self._mesh.omega), -1), levels
 
-    def _seen(self, mixing: Mixing, kernel: Array, vectors: Sequence[Array]) -> Array:
-        """Delta at the kernel's points, as one real column per vector.
+    def _deltas(self, mixing: Mixing, kernel: Array, vectors: Sequence[Array]) -> Array:
+        """Returns Delta at the kernel's points, as one real column per vector.
 
         G feels it through G^2, so it counts for less where it exceeds the energy scale.
         """
-        widths = np.abs((kernel @ self._bath(mixing.last[0])).imag).min(axis=1, keepdims=True)
-        values = np.array([kernel @ self._bath(vector) for vector in vectors])
-        values = (values / np.maximum(1, widths) ** 2).reshape(len(vectors), -1)
-        return np.hstack([values.real, values.imag]).T
+        baths = (self._split(mixing, vector)[0] for vector in (mixing.last[0], *vectors))
+        present, *values = (kernel @ self._mesh.blurred(bath) for bath in baths)
+        widths = np.abs(present.imag).min(axis=1, keepdims=True)
+        rows = (np.array(values) / np.maximum(1, widths) ** 2).reshape(len(vectors), -1)
+        return np.hstack([rows.real, rows.imag]).T
 
-    def recorded(self, mixing: Mixing, gamma: Array, change: Array, noise: float = 0.0) -> Mixing:
-        """With one more iteration, whose result may jump by ``noise`` if the bath hardly moves."""
-        position, residual = gamma.ravel() / self._scale, change.ravel() / self._scale
+    def _seen(self, mixing: Mixing, kernel: Array, vectors: Sequence[Array]) -> Array:
+        """Returns the ``_deltas``, with a row for each level below them."""
+        levels = np.array([self._split(mixing, vector)[1] for vector in vectors])
+        return np.vstack([self._deltas(mixing, kernel, vectors), levels.T])
+
+    def recorded(
+        self,
+        mixing: Mixing,
+        gamma: Array,
+        change: Array,
+        noise: float = 0.0,
+        levels: Sequence[float] = (),
+        next_levels: Sequence[float] = (),
+    ) -> Mixing:
+        """Returns the history with one more iteration, whose result may jump by ``noise``."""
+        if len(levels) != mixing.levels:
+            mixing = replace(mixing.without_history(), levels=len(levels))
+        position = np.append(gamma, levels) / self._scale
+        residual = np.append(change, np.subtract(next_levels, levels)) / self._scale
         if not (earlier := mixing.last):
             return self._with_slowest_mode(replace(mixing, last=(position, residual)), noise)
         moves, changes = (
@@ -102,7 +123,7 @@ class Mixer:
 
     def residual(self, mixing: Mixing) -> float:
         """Returns the last iteration's largest change of Delta(i w_n), over the energy scale."""
-        return float(np.abs(self._seen(mixing, self._kernel, mixing.last[1:])).max())
+        return float(np.abs(self._deltas(mixing, self._kernel, mixing.last[1:])).max())
 
     def real_axis_residual(self, gamma: Array, next_gamma: Array) -> float:
         """Returns the largest change of Gamma, over the energy scale or over a higher peak."""
@@ -135,8 +156,8 @@ class Mixer:
             np.linalg.norm(moves.sum(axis=1)) > DRIFTING * np.linalg.norm(moves, axis=0).sum()
         )
 
-    def step(self, mixing: Mixing, to_bath: ArrayFunction = np.asarray) -> Array:
-        """Returns the next Gamma. ``to_bath`` undoes any change of variables before the mixer."""
+    def step(self, mixing: Mixing, to_bath: ArrayFunction = np.asarray) -> tuple[Array, Array]:
+        """Returns the next Gamma and levels. ``to_bath`` undoes any change of Gamma's variables."""
         position, residual = mixing.last
         plain, extra = position + STEP_SHARE * residual, np.zeros_like(position)
         if mixing.moves:
@@ -147,17 +168,26 @@ class Mixer:
             against = seen_extra @ seen_residual < -STEP_SHARE / 2 * (seen_residual @ seen_residual)
             if against and mixing.slowest_mode > SLOW:
                 extra = self._along_drift(mixing)
+        levels, extra_levels = (self._split(mixing, vector)[1] for vector in (plain, extra))
+        if not mixing.moves:  # a first guess of the levels is worth less than Newton's step from it
+            levels = self._split(mixing, position + residual)[1]
         present, plain, extrapolated = (
-            to_bath(self._scale * vector.reshape(len(self._mesh.omega), -1)) / self._scale
+            to_bath(self._scale * self._split(mixing, vector)[0]) / self._scale
             for vector in (position, plain, plain + extra)
         )
         extra = extrapolated - plain
         plain = np.maximum(plain, (1 - STEP_SHARE) * present)
         # A moving gap edge is linear in Gamma only while Gamma changes by a small part of itself.
-        extra /= max(1, (np.abs(extra) / (LINEAR * (plain + SMALL_GAMMA))).max())
+        excess = max(1, (np.abs(extra) / (LINEAR * (plain + SMALL_GAMMA))).max())
+        extra /= excess
         # Gamma shrinks by a factor and not by a difference, so that it stays positive.
         shrunk = plain * np.exp(np.minimum(extra, 0) / np.maximum(plain, 1e-300))
-        return self._scale * np.where(extra > 0, plain + extra, shrunk)
+        gamma = np.where(extra > 0, plain + extra, shrunk)
+        return self._scale * gamma, self._scale * (levels + extra_levels / excess)
+
+    def whole_step(self, mixing: Mixing) -> tuple[Array, Array]:
+        """Returns the Gamma and the levels that the last iteration asked for, with no mixing."""
+        return self._split(mixing, self._scale * np.add(*mixing.last))
 
     def _along_drift(self, mixing: Mixing) -> Array:
         """Follow the plain loop, but faster, in the direction of the last moves."""

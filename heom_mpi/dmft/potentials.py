@@ -1,6 +1,7 @@
 """The chemical potential and the double counting, which advance with the loop."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,16 @@ class Potentials:
     mu: float
     double_counting: tuple[float, ...] = (0.0,)
     slopes: tuple[Slope, ...] = ()
+
+    @property
+    def values(self) -> tuple[float, ...]:
+        """Returns mu, and then each V_dc."""
+        return (self.mu, *self.double_counting)
+
+    def with_values(self, values: Iterable[float]) -> "Potentials":
+        """Returns the potentials that have these ``values``, and the same slopes."""
+        mu, *double_counting = map(float, values)
+        return replace(self, mu=mu, double_counting=tuple(double_counting))
 
     def above(self, other: "Potentials") -> list[float]:
         """Returns mu + V_dc of each shell, less that of the other potentials."""

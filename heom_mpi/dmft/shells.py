@@ -12,7 +12,6 @@ from heom_mpi.dmft.settling import FAR
 from heom_mpi.dmft.slopes import is_stale, measured_slope
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.environment import Impurity
-from heom_mpi.solve.parties import on_each_site
 from heom_mpi.solve.solver import ImpuritySolver
 
 MOVING_SLACK = 10  # loosens the solves while the bath still moves far
@@ -44,8 +43,9 @@ def solve_shells(
         None if state.is_final else setup.mesh.broadening,
     )
     while True:
-        tasks = [partial(ImpuritySolver.solve, final=state.is_final, lift=lift)] * len(impurities)
-        solutions = tuple(on_each_site(solver, tasks, impurities, state.ladder.rung))
+        solutions = tuple(
+            solver.solve_sites(impurities, state.ladder.rung, final=state.is_final, lift=lift)
+        )
         ladder = replace(state.ladder, rung=tuple(solution.truncation for solution in solutions))
         if all(solution.is_sane for solution in solutions) or not ladder.climbs:
             break
@@ -80,17 +80,15 @@ def _sized(solver: ImpuritySolver, state: LoopState, impurities: list[Impurity])
 
 
 def with_slopes(solver: ImpuritySolver, state: LoopState, embedding: Embedding) -> LoopState:
-    """Returns the state with each impurity's dn/dmu, from one more steady state if that is stale."""
+    """Returns the state with each impurity's dn/dmu, which takes a steady state if it is stale."""
     solutions, slopes = embedding.solutions, state.potentials.slopes
     if slopes and not any(map(is_stale, slopes, solutions)):
         return state
     step = SLOPE_STEP * embedding.setup.lattice.energy_scale
-    raised = on_each_site(
-        solver,
-        # As for a last solve, the unknowns are not selected again, which would make n jump.
-        [partial(ImpuritySolver.steady_state, final=True)] * len(solutions),
+    raised = solver.steady_states(
         [solution.impurity.with_mu_raised(step) for solution in solutions],
         [solution.truncation for solution in solutions],
+        final=True,  # the unknowns are not selected again, which would make n jump
     )
     slopes = tuple(measured_slope(*pair, step) for pair in zip(solutions, raised, strict=True))
     return replace(state, potentials=replace(state.potentials, slopes=slopes))

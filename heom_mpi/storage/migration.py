@@ -24,7 +24,7 @@ from heom_mpi.truncation.weight import ByWeight
 
 
 def with_potentials(record: dict[str, Any], setup: LatticeProblem) -> dict[str, Any]:
-    """Returns the JSON of a ``LoopState``, with the mu and V_dc of commit 891a347 as ``potentials``.
+    """Returns the JSON of a ``LoopState``, with mu and V_dc of commit 891a347 as ``potentials``.
 
     Its ``drifts`` were the changes of V_dc from that in the models. The slopes are measured anew.
     """
@@ -33,7 +33,9 @@ def with_potentials(record: dict[str, Any], setup: LatticeProblem) -> dict[str, 
         return record
     values = np.add(setup.potentials.double_counting, stored.pop("drifts", None) or 0.0)
     potentials = {"mu": stored.pop("mu"), "double_counting": values.tolist()}
-    stored = {key: item for key, item in stored.items() if key not in ("ligands", "compressibility")}
+    stored = {
+        key: item for key, item in stored.items() if key not in ("ligands", "compressibility")
+    }
     return record | {"of": stored | {"potentials": {"record": "Potentials", "of": potentials}}}
 
 
