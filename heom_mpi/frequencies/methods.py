@@ -1,9 +1,54 @@
-"""Which method gives a curve sooner, counted in passes over the generator on the busiest rank."""
+"""Which method gives the curves sooner. Times are counted in complex Lanczos steps.
+
+The figures hold within a third for one to three orbitals; ``launch/benchmark methods`` has them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi.impurity.problem import Problem
+
+STEPS_PER_ROOT = 11.5  # of a Lanczos run, over the root of reach / T
+REAL_SHARE = 0.7  # of a step's time, in real arithmetic
+BALANCE_RUNS = 2.0  # detailed balance needs small residuals, and the vectors
+POINTS_LAW = (150.0, 0.25)  # all of a projection's points: a factor, and a power of E / T
+HARDEST_SHARE = 0.2  # of that, for the point that a wave waits for
+ON_AXIS = 1.8  # times the work of either method, to reach the real axis and check the points there
+BUSY_SHARE = 0.8  # of the time of several groups, since they share memory and wait for each other
+MESSAGE_ENTRIES = 5e6  # a wave's messages take as long as a step with so many entries
 
 
-def faster_method(
-    coldness: float, groups: int, channels: int, *, real: bool, balanced: bool, on_real_axis: bool
-) -> str:
-    import os
+@dataclass(frozen=True, kw_only=True)
+class Workload:
+    """The curves of so many ``channels`` that ``groups`` of ranks are to solve."""
 
-    return os.environ.get("M_AXIS" if on_real_axis else "M_BAL" if balanced else "M", "shifted")
+    problem: Problem
+    entries: float  # of a generator
+    channels: int
+    groups: int
+    real: bool  # a Lanczos run has real arithmetic
+    on_real_axis: bool = False
+    with_balance: bool = False  # detailed balance is to be tested too
+    has_points: bool = False  # a projection has been made above the real axis
+
+    @property
+    def faster_method(self) -> str:
+        return "projection" if self.projection_time < self.lanczos_time else "shifted"
+
+    @property
+    def lanczos_time(self) -> float:
+        steps = STEPS_PER_ROOT * np.sqrt(self.problem.reach / self.problem.temperature)
+        runs = ON_AXIS if self.on_real_axis else 1.0
+        if self.with_balance:
+            runs += BALANCE_RUNS
+        turns = np.ceil(self.channels / self.groups)
+        return float(turns * runs * steps * (REAL_SHARE if self.real else 1))
+
+    @property
+    def projection_time(self) -> float:
+        factor, power = POINTS_LAW
+        points = factor * (self.problem.energy_scale / self.problem.temperature) ** power
+        busy = max(1, BUSY_SHARE * self.groups)
+        wave = points * max(self.channels / busy, HARDEST_SHARE) + MESSAGE_ENTRIES / self.entries
+        return float(wave * ((ON_AXIS if self.on_real_axis else 1) - self.has_points))

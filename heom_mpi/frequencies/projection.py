@@ -10,7 +10,7 @@ from operator import add
 
 import numpy as np
 
-from heom_mpi._types import Array, IntArray, Points, RealArray
+from heom_mpi._types import Array, Points, RealArray
 from heom_mpi.frequencies.curves import ProjectedCurve
 from heom_mpi.frequencies.points import lifts_for, movement, solve_from_guess
 from heom_mpi.frequencies.sampling import Sampling
@@ -22,7 +22,7 @@ from heom_mpi.krylov.projection import Overlaps, ProjectedSystem, Subspaces
 from heom_mpi.parallel.tasks import Task, Work
 
 # Smaller waves place their points better. A wave grows to keep all ranks busy, up to a limit.
-FIRST_POINTS, FURTHER_POINTS, LARGEST_WAVE, MOST_POINTS = 16, 4, 32, 96
+FIRST_POINTS, FURTHER_POINTS, LARGEST_WAVE, MOST_POINTS = 12, 4, 32, 96
 AXIS_RATIO = 4  # between the first points on the imaginary axis
 # Each solve cuts its residual by this at least, so a curve cannot rest for want of new vectors.
 LEAST_GAIN = 0.1
@@ -66,22 +66,11 @@ class Projection:
                 points = _first_points(watched, test.gains > 0, energy, count)
             tasks = self._tasks(space, points, [()] * len(points), test, energy)
             yield [space.task("frequencies", _multiply_sources, self.channel), *tasks]
-            yield from self._take(space, np.arange(MOMENT_VECTORS + len(points)), points)
+            yield from self._take(space, slice(0, MOMENT_VECTORS + len(points)), points)
         while True:
             values = self.system.poles(test.shifts)
             changes = np.abs(values - self._earlier.poles(test.shifts)) / test.allowed(values)
             changes = np.nan_to_num(changes, nan=1e30)
-            if DEBUG:
-                print(
-                    "      points",
-                    len(self.solved),
-                    "axis %.2g contour %.2g at %.2f"
-                    % (
-                        changes[test.gains > 0].max(),
-                        changes[test.gains == 0].max(),
-                        watched[changes.argmax()].real,
-                    ),
-                )
             if changes.max() <= 1 or len(self.solved) >= MOST_POINTS:
                 return float(changes[is_required].max(initial=0))
             count = min(max(FURTHER_POINTS, self._wave), MOST_POINTS - len(self.solved))
@@ -92,9 +81,8 @@ class Projection:
             lefts = yield from self._combined(space, "left", self.system.left_weights(-1j * points))
             yield self._tasks(space, points, zip(rights, lefts, strict=True), test, energy)
             del rights, lefts
-            yield from self._take(
-                space, MOMENT_VECTORS + len(self.solved) + np.arange(count), points
-            )
+            first = MOMENT_VECTORS + len(self.solved)
+            yield from self._take(space, slice(first, first + count), points)
 
     def check(self, space: Workspace, z: Points, sampling: Sampling) -> Work[Array]:
         """Returns the table of some points, with true residuals. KSP improves those not done.
@@ -147,7 +135,7 @@ class Projection:
             for number, (z, pair) in enumerate(zip(points, guesses, strict=True), first)
         ]
 
-    def _take(self, space: Workspace, numbers: IntArray, points: Points) -> Work[None]:
+    def _take(self, space: Workspace, numbers: slice, points: Points) -> Work[None]:
         """Projects on all vectors, and on all but the last few, which shows what still moves."""
         parts = yield from space.on_all_ranks("frequencies", _take, self.channel, numbers)
         self.solved = np.append(self.solved, points)
@@ -161,9 +149,6 @@ class Projection:
         name = self.channel.name
         blocks = yield from space.on_all_ranks("frequencies", _combined, name, side, weights)
         return np.hstack(blocks)
-
-
-DEBUG = False
 
 
 def by_projection(
@@ -243,7 +228,7 @@ def _multiply_sources(space: Workspace, channel: Channel) -> None:
     pair = subspaces.sources
     for number in range(MOMENT_VECTORS):
         product = rows.multiply_pair(pair, transposed=True)
-        subspaces.solved[number] = np.column_stack([pair[:, 0], product[:, 0], pair[:, 1]])
+        subspaces.solved[number] = (pair[:, 0], product[:, 0], pair[:, 1])
         pair = product
 
 
@@ -266,10 +251,10 @@ def _solve(
         tolerance /= max(norm(part) / norm(source) for part, source in pairs) or 1
     sources = list(np.ascontiguousarray(missing.T))
     right, left = space.solve(rows, -1j * z, sources, min(tolerance, LEAST_GAIN), two_sided=True)
-    subspaces.solved[number] = np.column_stack([right.vector, right.product, left.vector])
+    subspaces.solved[number] = (right.vector, right.product, left.vector)
 
 
-def _take(space: Workspace, channel: Channel, numbers: IntArray) -> Overlaps:
+def _take(space: Workspace, channel: Channel, numbers: slice) -> Overlaps:
     span = space.generator(channel.sector).span
     return space.subspaces[channel.name].take(numbers, span, space.everyone)
 

@@ -24,7 +24,6 @@ class Sampling:
     energy_scale: float
     residual: float
     method: str  # the first to try
-    real: bool  # a Lanczos run has real arithmetic, if its channel has a mirror
     checked: bool  # every point gets a solution vector and a true residual
     strict: bool  # every point must meet the residual; else a small error will do
     warm: bool

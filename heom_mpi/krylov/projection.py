@@ -11,10 +11,11 @@ four moments exact.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from heom_mpi._types import Array, IntArray, RealArray
+from heom_mpi._types import Array, RealArray
 from heom_mpi.parallel.group import Group
 
 SINGULAR = 1e-13  # the least cosine between the two spaces that rounding leaves resolved
@@ -68,55 +69,51 @@ class Subspaces:
         self.block = block
         self.metric = metric
         self.sources = np.zeros((0, 2), dtype=complex)  # b and p, on the rows that this rank solves
-        self.solved: dict[int, Array] = {}  # (row, 3): v, A v and w
+        self.solved: dict[int, tuple[Array, Array, Array]] = {}  # v, A v and w
         self.right = self.moved = self.left = np.zeros((0, len(metric)), dtype=complex)
         self._plain = self._moved = np.zeros((0, 0), dtype=complex)
         self._squares = np.zeros((2, 0))
 
-    def take(self, numbers: IntArray, span: slice, everyone: Group) -> Overlaps:
+    def take(self, numbers: slice, span: slice, everyone: Group) -> Overlaps:
         """Returns this block's part of all overlaps, after taking in the vectors of these numbers.
 
         A rank that solved some has their rows in ``span``. A known number replaces its vectors.
         """
-        new = self._exchanged(numbers, span, everyone)
-        added = max(0, int(numbers.max()) + 1 - len(self.right))
-        self.right, self.moved, self.left = (
-            np.pad(vectors, ((0, added), (0, 0))) for vectors in (self.right, self.moved, self.left)
-        )
-        self.right[numbers], self.moved[numbers], self.left[numbers] = new
-        self._plain, self._moved = (np.pad(m, (0, added)) for m in (self._plain, self._moved))
-        self._squares = np.pad(self._squares, ((0, 0), (0, added)))
-        weighted = new[2] * self.metric
-        for matrix, all_right, new_right in (
-            (self._plain, self.right, new[0]),
-            (self._moved, self.moved, new[1]),
-        ):
-            matrix[numbers] = weighted @ all_right.T
-            if len(numbers) < len(matrix):
-                matrix[:, numbers] = self.left @ (new_right * self.metric).T
-        self._squares[:, numbers] = [[np.vdot(v, v).real for v in side] for side in new[::2]]
+        if (added := numbers.stop - len(self.right)) > 0:
+            self.right, self.moved, self.left = (
+                np.pad(each, ((0, added), (0, 0))) for each in (self.right, self.moved, self.left)
+            )
+            self._plain, self._moved = (np.pad(m, (0, added)) for m in (self._plain, self._moved))
+            self._squares = np.pad(self._squares, ((0, 0), (0, added)))
+        self._exchange(range(numbers.start, numbers.stop), span, everyone)
+        weighted = self.left[numbers] * self.metric
+        for matrix, right in ((self._plain, self.right), (self._moved, self.moved)):
+            matrix[numbers] = weighted @ right.T
+            if len(weighted) < len(matrix):
+                matrix[:, numbers] = self.left @ (right[numbers] * self.metric).T
+        for side, vectors in enumerate((self.right, self.left)):
+            self._squares[side, numbers] = [np.vdot(v, v).real for v in vectors[numbers]]
         return Overlaps(plain=self._plain, moved=self._moved, squares=self._squares)
 
-    def _exchanged(self, numbers: IntArray, span: slice, everyone: Group) -> Array:
-        """Returns this rank's block of the solved vectors, indexed (kind, number, row)."""
-        is_own = np.array([number in self.solved for number in numbers])
-        own = [self.solved.pop(number) for number in numbers[is_own]]
-        sent = np.stack(own, axis=1).reshape(-1, 3) if own else np.zeros((0, 3), dtype=complex)
-        edges = np.append(0, everyone.each(self.block.stop))
-        counts = len(own) * np.diff(np.clip(edges, span.start, span.stop))
+    def _exchange(self, numbers: range, span: slice, everyone: Group) -> None:
+        """Sends each rank its block of the vectors that this one has solved, and stores its own."""
+        is_own = [int(number in self.solved) for number in numbers]
+        solved_by = [np.compress(has, numbers) for has in everyone.each(np.array(is_own))]
+        starts = everyone.each(span.start)
+        edges = np.clip(np.append(0, everyone.each(self.block.stop)), span.start, span.stop)
+        own = [vector for number in solved_by[everyone.rank] for vector in self.solved.pop(number)]
+        parts = (v[first:last] for first, last in pairwise(edges - span.start) for v in own)
+        sent = np.concatenate([np.zeros(0, dtype=complex), *parts])
+        counts = len(own) * np.diff(edges)
         del own
         received, arriving = everyone.exchange(sent, counts)
-        taken = np.empty((3, len(numbers), len(self.metric)), dtype=complex)
-        # Ranks that share rows each send a part of a block, in the order of the rows.
-        filled = np.zeros(len(numbers), dtype=int)
-        parts = np.split(received, np.cumsum(arriving)[:-1])
-        for part, has in zip(parts, everyone.each(is_own.astype(int)) > 0, strict=True):
+        by_sender = np.split(received, np.cumsum(arriving)[:-1])
+        for part, taken, start in zip(by_sender, solved_by, starts, strict=True):
             if len(part):
-                vectors = part.reshape(-1, has.sum(), 3).T
-                first = filled[has][0]
-                taken[:, has, first : first + vectors.shape[2]] = vectors
-                filled[has] += vectors.shape[2]
-        return taken
+                right, moved, left = part.reshape(len(taken), 3, -1).swapaxes(0, 1)
+                first = max(0, start - self.block.start)  # if the sender has only some of the rows
+                place = (taken, slice(first, first + right.shape[1]))
+                self.right[place], self.moved[place], self.left[place] = right, moved, left
 
     def squared_residuals(self, weights: Array, shifts: Array) -> RealArray:
         """Returns this block's part of |b - (A + s) x|^2, where x = weights V at each shift s."""

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from heom_mpi._types import ArrayFunction
-from heom_mpi.frequencies.methods import faster_method
+from heom_mpi.frequencies.methods import Workload
 from heom_mpi.frequencies.projection import Projection
 from heom_mpi.frequencies.sampling import Sampling
 from heom_mpi.frequencies.saved import PointCache, SavedPoints
@@ -29,7 +29,7 @@ from heom_mpi.parallel.tasks import Value, Work, together
 from heom_mpi.selection.selector import Selector
 from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.time_limit import TimeLimit
-from heom_mpi.steady.detailed_balance import TEST_SLOPE
+from heom_mpi.steady.detailed_balance import height_of_tests
 from heom_mpi.steady.slow_states import SlowStates
 from heom_mpi.steady.stationary import SteadyState, solve_steady_state
 from heom_mpi.truncation.effect import ByEffect
@@ -130,24 +130,21 @@ class ImpuritySolver:
         channels, elements = green_channels(impurity.problem.model, impurity.structure)
         if other_channels is not None:
             channels, elements = other_channels(impurity.structure, solution.steady.density), []
-        contour = Contour.of(impurity.problem, lift)
-        sampling = self._sampling(
-            impurity,
-            solution.equations,
-            channels,
-            contour,
-            final=final,
-            is_green=other_channels is None,
-            balanced=any(len(each.solved) for each in site.projections.values()),
+        work = replace(
+            self._workload(impurity, solution.equations, channels),
+            on_real_axis=lift is None,
+            has_points=any(len(each.solved) for each in site.projections.values()),
         )
+        sampling = _sampling(impurity, self.settings, work, lift, final, other_channels is None)
         log.info(
             "solving %d unknowns (%s) by the method %s, in groups of %d rank(s)",
             *(solution.unknowns, solution.truncation, sampling.method, space.group.size),
         )
 
         # 3. Scatter the frequency points, 4. solve them on the ranks, and 5. gather the curves.
-        label = solution.equations.digest(impurity.tolerances, final, contour.along(2).tolist())
-        groups = max(1, space.groups // max(1, len(self._sites) * len(channels)))
+        ends = sampling.contour.along(2).tolist()
+        label = solution.equations.digest(impurity.tolerances, final, ends)
+        groups = max(1, work.groups // work.channels)
         spectra = yield from together(
             solve_spectrum(
                 space,
@@ -260,53 +257,45 @@ class ImpuritySolver:
     def _for_balance(self, impurity: Impurity, equations: Equations) -> Sampling:
         """Returns the sampling of G for detailed balance, whose tests lie above the real axis."""
         problem = impurity.problem
-        contour = Contour.of(problem, partial(_height_of_tests, np.pi * problem.temperature))
         channels = green_channels(problem.model, impurity.structure)[0]
-        return self._sampling(
-            impurity, equations, channels, contour, final=False, is_green=True, balanced=True
-        )
+        work = replace(self._workload(impurity, equations, channels), with_balance=True)
+        lift = partial(height_of_tests, problem.temperature)
+        return _sampling(impurity, self.settings, work, lift)
 
-    def _sampling(
-        self,
-        impurity: Impurity,
-        equations: Equations,
-        channels: list[Channel],
-        contour: Contour,
-        *,
-        final: bool,
-        is_green: bool,
-        balanced: bool,
-    ) -> Sampling:
-        """Returns the method and the tolerances. If ``balanced``, detailed balance shares points."""
-        problem, tolerances, size = impurity.problem, impurity.tolerances, equations.hierarchy.size
-        method = self.settings.method
-        strict = tolerances.strict or not is_green or size.entries < FREE_ENTRIES or method == "ksp"
-        if method == "auto" and strict:
-            method = "shifted"
-        elif method == "auto":
-            method = faster_method(
-                problem.energy_scale / problem.temperature,
-                self.machine.ranks // equations.group_size,
-                len(channels) * len(self._sites),
-                real=equations.may_be_real and all(channel.mirror for channel in channels),
-                balanced=balanced,
-                on_real_axis=contour.lift is None,
-            )
-        return Sampling(
-            contour=contour,
-            count=self.settings.frequencies,
-            energy_scale=problem.energy_scale,
-            residual=tolerances.separate_residual
-            if method == "ksp"
-            else tolerances.shifted_residual,
-            method=method,
-            real=equations.may_be_real,
-            checked=final,
-            strict=strict,
-            warm=self.settings.warm_start,
-            step_ratio=tolerances.step_ratio if is_green and contour.lift is None else np.inf,
+    def _workload(
+        self, impurity: Impurity, equations: Equations, channels: list[Channel]
+    ) -> Workload:
+        """Returns what the choice of a method depends on. All sites are taken to be like this."""
+        return Workload(
+            problem=impurity.problem,
+            entries=equations.hierarchy.size.entries,
+            channels=max(1, len(channels)) * len(self._sites),
+            groups=self.machine.ranks // equations.group_size,
+            real=equations.may_be_real and all(channel.mirror for channel in channels),
         )
 
 
-def _height_of_tests(lowest: float, omega: np.ndarray) -> np.ndarray:
-    return np.hypot(lowest, TEST_SLOPE * omega)
+def _sampling(
+    impurity: Impurity,
+    settings: Settings,
+    work: Workload,
+    lift: ArrayFunction | None,
+    final: bool = False,
+    is_green: bool = True,
+) -> Sampling:
+    """Returns the method, the points and the tolerances of a solve."""
+    tolerances, method = impurity.tolerances, settings.method
+    strict = tolerances.strict or not is_green or work.entries < FREE_ENTRIES or method == "ksp"
+    if method == "auto":
+        method = "shifted" if strict else work.faster_method
+    return Sampling(
+        contour=Contour.of(impurity.problem, lift),
+        count=settings.frequencies,
+        energy_scale=impurity.problem.energy_scale,
+        residual=tolerances.separate_residual if method == "ksp" else tolerances.shifted_residual,
+        method=method,
+        checked=final,
+        strict=strict,
+        warm=settings.warm_start,
+        step_ratio=tolerances.step_ratio if is_green and lift is None else np.inf,
+    )

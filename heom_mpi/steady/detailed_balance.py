@@ -18,7 +18,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from heom_mpi._types import Array, Operator
+from heom_mpi._types import Array, Operator, RealGrid
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.impurity.channels import Channel, green_channels, operator_channels
 from heom_mpi.impurity.problem import Problem
@@ -108,6 +108,11 @@ class DetailedBalance:
         thermal += weighted.conj() @ (1 / (zeta - poles.conj()))
         missed = zeta.imag * (lesser[:, : len(zeta)] - thermal)
         return np.hstack([missed.real, missed.imag])
+
+
+def height_of_tests(temperature: float, omega: RealGrid) -> RealGrid:
+    """Returns Im zeta of the test points above the frequencies w."""
+    return np.hypot(np.pi * temperature, TEST_SLOPE * omega)
 
 
 def _distinct(operators: list[Operator], structure: Structure) -> list[Operator]:
