@@ -3,6 +3,7 @@
 import json
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from heom_mpi.parallel.world import simulated_if_asked, world
 from heom_mpi.solve.session import with_solver
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.storage import archive
+from heom_mpi.storage.background import BackgroundWriter
 from heom_mpi.storage.checkpoint import Checkpoints
 from heom_mpi.storage.files import require_no_input, require_writable
 from heom_mpi.storage.lock import OutputLock
@@ -45,11 +47,12 @@ def run_config(comm: Any, config: Config, output: Path, resume: bool, force: boo
                 f"{output}: exists; use --resume to go on with it, or --force to overwrite it"
             )
         require_writable(output, force=True)
-        with OutputLock(output) as lock:
-            vigil.before_exit[:] = [lock.release]
+        # However the run ends, it keeps the lock until its last write is done.
+        with OutputLock(output) as lock, closing(BackgroundWriter()) as writer:
+            vigil.before_exit[:] = [writer.wait, lock.release]
             vigil.pulse.stage = lambda: solver.pool.watch.stage
             require_writable(output, resume or force)  # another job may have finished meanwhile
-            return _solve(solver, config, output, resume and output.exists(), lock.verify)
+            return _solve(solver, config, output, resume and output.exists(), lock.verify, writer)
 
     must_stop = vigil.stop_requested.is_set
     return with_solver(comm, config.settings, work, must_stop=must_stop, timeout=TIMEOUT)
@@ -67,7 +70,12 @@ def _header(config: Config, stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _solve(
-    solver: ImpuritySolver, config: Config, output: Path, resume: bool, verify: Callable[[], None]
+    solver: ImpuritySolver,
+    config: Config,
+    output: Path,
+    resume: bool,
+    verify: Callable[[], None],
+    writer: BackgroundWriter,
 ) -> int:
     calculation = calculation_of(config, console.notice)
     stored = archive.read_archive(output) if resume else {}
@@ -78,7 +86,7 @@ def _solve(
             print(f"{output}: is finished; nothing to do")
             return console.CONVERGED if converged else console.NOT_CONVERGED
     checkpoints = Checkpoints(
-        output, header=_header(config, stored), cache=solver.cache, verify=verify
+        output, header=_header(config, stored), cache=solver.cache, verify=verify, writer=writer
     )
     checkpoints.restore(stored)
     if resume and (state := next_state(solver, calculation, config, output, stored)):

@@ -1,7 +1,9 @@
 """The result file. A running job's file also holds its checkpoint."""
 
 import json
+import math
 from collections.abc import Mapping
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -34,17 +36,43 @@ def write_tree(group: h5py.Group, tree: Tree) -> None:
     for name, value in tree.items():
         if isinstance(value, Mapping):
             write_tree(group.create_group(name), value)
-            continue
-        if isinstance(value, str):
-            value = value.encode("utf-8", "replace").decode()
-        array = np.asarray(value)
-        if array.dtype.kind in "UO":
-            dataset = group.create_dataset(name, data=array.tolist(), dtype=h5py.string_dtype())
-        elif array.size >= FLETCHER_FROM:  # any reader of HDF5 verifies this checksum
-            dataset = group.create_dataset(name, data=array, chunks=array.shape, fletcher32=True)
         else:
-            dataset = group.create_dataset(name, data=array)
-        add_checksum(dataset, array)
+            _write_dataset(group, name, value)
+
+
+def _write_dataset(group: h5py.Group, name: str, value: Any) -> None:
+    """Writes a number, a text or an array of those, with its checksum.
+
+    A checkpoint has some 70 small datasets, which take twice as long with ``create_dataset``.
+    """
+    if isinstance(value, str):
+        value = value.encode("utf-8", "replace").decode()
+    array = np.asarray(value, order="C")
+    if array.dtype.kind in "UO":
+        array = np.array(array.tolist(), dtype=h5py.string_dtype())
+    properties = _properties(array.dtype, array.shape, name.isascii())
+    dataset = h5py.h5d.create(group.id, name.encode(), **properties)
+    dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, array)
+    add_checksum(dataset, array)
+
+
+@lru_cache(maxsize=64)
+def _properties(dtype: np.dtype, shape: tuple[int, ...], has_ascii_name: bool) -> dict[str, Any]:
+    """Returns the arguments with which HDF5 creates a dataset of this type and shape."""
+    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout.set_obj_track_times(False)
+    if dtype.kind != "O" and math.prod(shape) >= FLETCHER_FROM:
+        layout.set_chunk(shape)
+        layout.set_fletcher32()  # any reader of HDF5 verifies this checksum
+    link = h5py.h5p.create(h5py.h5p.LINK_CREATE)
+    link.set_create_intermediate_group(True)
+    link.set_char_encoding(h5py.h5t.CSET_ASCII if has_ascii_name else h5py.h5t.CSET_UTF8)
+    return {
+        "tid": h5py.h5t.py_create(dtype, logical=True),
+        "space": h5py.h5s.create_simple(shape),
+        "dcpl": layout,
+        "lcpl": link,
+    }
 
 
 def read_tree(group: h5py.Group) -> dict[str, Any]:

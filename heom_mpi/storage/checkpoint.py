@@ -15,6 +15,7 @@ from heom_mpi.analysis.result import Result
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.frequencies.saved import PointCache
 from heom_mpi.storage import archive
+from heom_mpi.storage.background import BackgroundWriter
 from heom_mpi.storage.loop_state import packed
 
 SECONDS_BETWEEN_POINTS = 5.0  # between writes during one solve; fewer lose less, and cost time
@@ -24,7 +25,8 @@ class Checkpoints:
     """Every write replaces the whole file: the latest result, the config and the checkpoint.
 
     ``header`` has the run's config, physics and inputs. ``verify`` raises if the file is no longer
-    this run's.
+    this run's. While the run goes on, the ``writer`` does the writing. If that fails, the next
+    solved points or the next write raise its error.
     """
 
     def __init__(
@@ -34,11 +36,13 @@ class Checkpoints:
         header: dict[str, Any],
         cache: PointCache,
         verify: Callable[[], None],
+        writer: BackgroundWriter,
     ) -> None:
         self._path = path
         self._header = header
         self._cache = cache
         self._verify = verify
+        self._writer = writer
         self._result: Result | None = None
         self._written_at = time.monotonic()
         self.loop_state: dict[str, Array] = {}
@@ -61,9 +65,11 @@ class Checkpoints:
 
     def record(self, approximation: Approximation) -> None:
         """A single impurity saves no state: its solved points let it retrace its steps."""
-        self._result, state = interim_result(approximation), approximation.state
+        state = approximation.state
         self.loop_state = packed(state) if isinstance(state, LoopState) else {}
-        self.write()
+        # The state comes first, since a stop can interrupt the sums over k of the result.
+        self._result = interim_result(approximation)
+        self._start_writing()
 
     def finish(self, result: Result) -> None:
         """An unconverged result keeps its checkpoint, so that it can go on."""
@@ -71,14 +77,28 @@ class Checkpoints:
         self._cache.arrays.clear()
         self.write(resumable=not result.converged)
 
-    def _cache_changed(self) -> None:
-        if time.monotonic() - self._written_at > SECONDS_BETWEEN_POINTS:
-            self.write()
-
     def write(self, resumable: bool = True) -> None:
-        checkpoint = {"checkpoint": {"loop": self.loop_state, "memo": self._cache.arrays}}
-        self._verify()
-        archive.write_archive(
-            self._path, self._result, self._header | (checkpoint if resumable else {})
-        )
+        """Writes the present state, and returns only once it is on the disk."""
+        self._start_writing(resumable)
+        self._writer.wait()
+        self._writer.check()
+
+    def _cache_changed(self) -> None:
+        self._writer.check()
+        if time.monotonic() - self._written_at > SECONDS_BETWEEN_POINTS:
+            self._start_writing()
+
+    def _start_writing(self, resumable: bool = True) -> None:
+        """Hands the present state to the writer. The run replaces arrays, and changes none."""
+        self._writer.check()
+        result = self._result
+        others = dict(self._header)
+        if resumable:
+            others["checkpoint"] = {"loop": self.loop_state, "memo": dict(self._cache.arrays)}
+
+        def write() -> None:
+            self._verify()
+            archive.write_archive(self._path, result, others)
+
+        self._writer.submit(write)
         self._written_at = time.monotonic()

@@ -35,7 +35,7 @@ def make_folder(folder: Path) -> None:
         raise InputError(f"{folder}: cannot be made: {error.strerror}") from None
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
     """A reader, or a crash, finds either the old file or the new one."""
     partial = _partial(path)
     try:
@@ -58,8 +58,8 @@ def write_hdf5(path: Path, fill: Callable[[h5py.File], None]) -> None:
     with h5py.File(image, "w", libver=("v108", "v108")) as file:
         fill(file)
     image.seek(0, os.SEEK_END)
-    image.write(seal_of(image.getvalue()))
-    write_atomically(path, image.getvalue())
+    image.write(seal_of(image.getbuffer()))
+    write_atomically(path, image.getbuffer())
 
 
 def is_hdf5(path: Path) -> bool:

@@ -17,6 +17,7 @@ import numpy as np
 SEAL_MARK = b"heom-mpi crc32 "
 SEAL_BYTES = len(SEAL_MARK) + 8
 CHECKSUM = "crc32"  # the attribute of a dataset
+SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)  # the shape of that attribute
 BLOCK_BYTES = 2**22
 # The seal leaves out the superblock, which has a checksum of its own, and changes while a program
 # holds the file open for writing.
@@ -81,11 +82,10 @@ def checksum_of(value: Any) -> int:
     return zlib.crc32(content, zlib.crc32(repr(array.shape).encode()))
 
 
-def add_checksum(dataset: h5py.Dataset, value: Any) -> None:
+def add_checksum(dataset: h5py.h5d.DatasetID, value: Any) -> None:
     """Gives a dataset the checksum of its value, in half the time that ``attrs`` would take."""
-    scalar = h5py.h5s.create(h5py.h5s.SCALAR)
-    attribute = h5py.h5a.create(dataset.id, CHECKSUM.encode(), h5py.h5t.STD_U32LE, scalar)
-    attribute.write(np.array(checksum_of(value), dtype=np.uint32))
+    attribute = h5py.h5a.create(dataset, CHECKSUM.encode(), h5py.h5t.STD_U32LE, SCALAR)
+    attribute.write(np.array(checksum_of(value), dtype=np.uint32), h5py.h5t.NATIVE_UINT32)
 
 
 def checked_value(dataset: h5py.Dataset) -> Any:
