@@ -13,7 +13,7 @@ from heom_mpi.bath.lorentzians import Lorentzians
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
-from heom_mpi.model.local import LocalModel
+from heom_mpi.model.local import LocalModel, operators
 from heom_mpi.steady.multiplets import multiplets
 
 LEVEL, HOPPING, TEMPERATURE = -5.0, 0.7, 0.05
@@ -99,3 +99,20 @@ def test_a_thermal_atom_has_nothing_forbidden(J, split, mu, temperature):
     found, state = in_bath(model, [1, 1]), LocalModel.checked(model).gibbs_state(temperature)
     assert found.forbidden and np.allclose(sum(found.means), np.eye(16))
     assert np.abs([np.vdot(operator, state) for operator in found.forbidden]).max() < 1e-9
+
+
+@pytest.mark.parametrize("pairing", [0.0, 0.3])
+def test_the_levels_are_those_at_the_present_mu(pairing):
+    """Without pairing they are the same at any mu, and are found only once."""
+    up, down = operators(2)[:, 0]
+    pair = pairing * up @ down
+    model = LocalModel.checked(hubbard(2.0, orbitals=2, J=0.3) + pair + pair.T)
+    shape = Lorentzians(np.array([0.3 - 1j]), np.eye(4, dtype=complex)[None])
+    reservoir = Reservoir(parts=(((0, 1, 2, 3), shape),), flavours=4, temperature=0.1)
+    first = Problem(model.with_mu_raised(0.2), (reservoir,))
+    second = first.with_mu_raised(0.5)
+    found = [multiplets(problem, Structure.of(problem)) for problem in (first, second)]
+    assert (found[0] is found[1]) == (pairing == 0)
+    for level in found[1].levels:
+        image = second.model.hamiltonian @ level
+        np.testing.assert_allclose(image, level * np.trace(image) / np.trace(level), atol=1e-12)

@@ -121,9 +121,13 @@ def hubbard(
 
 @dataclass(frozen=True, eq=False)
 class LocalModel:
-    """A Hermitian, parity-conserving Hamiltonian on the Fock space of some flavours."""
+    """A Hermitian, parity-conserving Hamiltonian on the Fock space of some flavours.
+
+    A model from ``with_mu_raised`` keeps the ``unshifted`` Hamiltonian that it came from.
+    """
 
     hamiltonian: Operator
+    unshifted: Operator | None = None
 
     @classmethod
     def checked(cls, hamiltonian: ArrayLike) -> "LocalModel":
@@ -182,7 +186,7 @@ class LocalModel:
         one_body = (a.transpose(0, 2, 1) @ np.tensordot(self.levels, a, 1)).sum(axis=0)
         return self.hamiltonian - one_body - self.hamiltonian[0, 0] * np.eye(len(one_body))
 
-    @property
+    @cached_property
     def repulsion(self) -> float:
         """The size of the interaction; U for one orbital."""
         return float(np.ptp(np.linalg.eigvalsh(self.interaction))) / self.orbitals**2
@@ -204,7 +208,18 @@ class LocalModel:
         return LocalModel(self.hamiltonian + added)
 
     def with_mu_raised(self, shift: float) -> "LocalModel":
-        return self.shifted(-shift * np.eye(self.flavours)) if shift else self
+        """Returns the model with H - shift N."""
+        if not shift:
+            return self
+        electrons = fock.occupations(self.flavours).sum(axis=1)
+        unshifted = self.hamiltonian if self.unshifted is None else self.unshifted
+        return LocalModel(self.hamiltonian - np.diag(shift * electrons), unshifted)
+
+    @cached_property
+    def conserves_electrons(self) -> bool:
+        """Returns whether [H, N] = 0."""
+        electrons = fock.occupations(self.flavours).sum(axis=1)
+        return not self.hamiltonian[electrons[:, None] != electrons].any()
 
     def gibbs_state(self, temperature: float) -> Array:
         """exp(-H/T) / Z."""

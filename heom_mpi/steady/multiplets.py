@@ -18,32 +18,47 @@ from heom_mpi.model.local import LocalModel
 
 DEGENERATE = 1e-9  # of the local energies' range
 NEW_PART = 1e-6  # the norm below which an operator adds nothing to a basis
+REMEMBERED = 4  # models, for the unlike sites of a cell; each takes a few megabytes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Multiplets:
     """``levels`` has a projector for each level of H in each charge sector.
 
-    Each one's mean over all symmetries is in ``means``. The operators in ``forbidden`` span what
-    the rotations take out of those, so their averages vanish.
+    Each one's mean over the relabellings is in ``relabelled``, and that over all symmetries in
+    ``means``. The operators in ``forbidden`` span the differences, so their averages vanish.
     """
 
     levels: list[Operator]
+    relabelled: list[Operator]
     means: list[Operator]
     forbidden: list[Operator]
 
 
 @lru_cache(maxsize=2)
 def multiplets(problem: Problem, structure: Structure) -> Multiplets:
+    """Returns the local levels, with their means over the symmetries of H and of the baths."""
     model = problem.model
+    if model.unshifted is not None and model.conserves_electrons:
+        hamiltonian = model.unshifted  # mu changes no eigenstate, so a search for it shares them
+    else:
+        hamiltonian = model.hamiltonian
+    model = _shared_model(hamiltonian.tobytes(), hamiltonian.dtype.str, len(hamiltonian))
     # For one orbital the spin flip does all that a rotation could.
     rotates = model.orbitals > 1 and not model.is_quadratic
-    return _multiplets(model, structure, _rotations(problem).tobytes() if rotates else None)
+    rotations = _rotations(model, problem).tobytes() if rotates else None
+    return _multiplets(model, structure, rotations)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=REMEMBERED)
+def _shared_model(elements: bytes, dtype: str, size: int) -> LocalModel:
+    """Returns one object for all equal Hamiltonians, by which the other caches know them."""
+    return LocalModel(np.frombuffer(elements, dtype).reshape(size, size))
+
+
+@lru_cache(maxsize=REMEMBERED)
 def _multiplets(model: LocalModel, structure: Structure, rotations: bytes | None) -> Multiplets:
-    """A loop changes the bath, and seldom any of these."""
+    """Returns the ``multiplets``. A loop changes the bath, and seldom any of these arguments."""
     labels = structure.charges.label(fock.occupations(model.flavours))
     sectors = (np.eye(len(labels))[:, labels == label] for label in np.unique(labels))
     levels = [b @ b.conj().T for sector in sectors for b in _degenerate(model, sector)]
@@ -54,17 +69,26 @@ def _multiplets(model: LocalModel, structure: Structure, rotations: bytes | None
         values, vectors = np.linalg.eigh(projector)
         means = _invariant(means, model, np.tensordot(vectors.T[values > 0.5], _hops(model), 1))
     forbidden = orthonormal(list(relabelled - means))
-    return Multiplets(levels=levels, means=list(means), forbidden=forbidden)
+    return Multiplets(
+        levels=levels, relabelled=list(relabelled), means=list(means), forbidden=forbidden
+    )
 
 
 def orthonormal(operators: list[Operator]) -> list[Operator]:
-    """Gram-Schmidt for Hermitian operators."""
-    basis: list[Operator] = []
-    for operator in operators:
-        operator = operator - sum(np.vdot(other, operator).real * other for other in basis)
-        if np.linalg.norm(operator) > NEW_PART:
-            basis.append(operator / np.linalg.norm(operator))
-    return basis
+    """Returns the orthonormal basis that Gram-Schmidt makes of Hermitian operators."""
+    stacked = np.array(operators)
+    is_used = stacked.any(axis=0)  # the charges make most elements vanish in all of them
+    rows = stacked[:, is_used]
+    kept = []
+    for number, row in enumerate(rows):
+        if (norm := np.linalg.norm(row)) > NEW_PART:
+            row /= norm
+            later = rows[number + 1 :]
+            later -= np.outer((later @ row.conj()).real, row)
+            kept.append(number)
+    basis = stacked[kept]
+    basis[:, is_used] = rows[kept]
+    return list(basis)
 
 
 def _degenerate(model: LocalModel, basis: Array) -> list[Array]:
@@ -80,7 +104,7 @@ def _hops(model: LocalModel) -> Array:
     return (a.transpose(0, 2, 1)[:, None] @ a).reshape(model.flavours**2, *a.shape[1:])
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=REMEMBERED)
 def _breaking(model: LocalModel) -> Array:
     return _commutators(_hops(model), model.hamiltonian)
 
@@ -91,12 +115,12 @@ def _commutators(each: Array, other: Array) -> Array:
     return np.asarray(np.linalg.qr(np.vstack([rows[rows.any(axis=1)], 0 * rows[:1]]), mode="r"))
 
 
-def _rotations(problem: Problem) -> Array:
+def _rotations(model: LocalModel, problem: Problem) -> Array:
     """The projector on the q with [sum q_fg a_f† a_g, H] = 0 and [q, Delta] = 0, less its noise."""
-    size = problem.model.flavours
+    size = model.flavours
     units = np.eye(size**2).reshape(-1, 1, size, size)
     deltas = np.concatenate([r.delta(problem.probe_points) for r in problem.reservoirs])
-    rows = np.vstack([_breaking(problem.model), _commutators(units, deltas)])
+    rows = np.vstack([_breaking(model), _commutators(units, deltas)])
     _, sizes, directions = np.linalg.svd(rows)
     kept = directions[np.pad(sizes, (0, size**2 - len(sizes))) < SAME]
     return np.round(kept.conj().T @ kept, 13) + 0j
