@@ -77,7 +77,7 @@ def test_a_sum_over_k_stops_between_its_frequencies(clock, monkeypatch):
     energies = np.linspace(-1, 1, 8).reshape(-1, 1, 1) + 0j
     calls = take_an_hour(monkeypatch, clock, compiled, "call")
     with pytest.raises(OutOfTime), deadline.within(60):
-        k_grids._mean_resolvent(zeta, energies, np.zeros((8, 0, 2), complex))
+        k_grids._Grid(energies, np.zeros((8, 0, 2), complex)).mean_resolvents(zeta)
     assert len(calls) == 1
 
 

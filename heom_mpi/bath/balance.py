@@ -60,8 +60,7 @@ def balance(
     weights = weights[:count]
     expand = reachable @ right[:count].conj().T / np.sqrt(weights)
     project = (visible @ left[:, :count] / np.sqrt(weights)).conj().T
-    # Copies, since a view would be rounded otherwise than the array that another rank sends.
-    first, second = (half.copy() for half in np.hsplit(project @ drive, 2))
+    first, second = np.hsplit(project @ drive, 2)
     if particle_hole:
         first, second = (first + 1j * second) / 2**0.5, (first - 1j * second) / 2**0.5
     by_lead = couplings @ expand

@@ -8,15 +8,15 @@ After Roy and Kailath, IEEE Trans. Acoust. Speech Signal Process. 37, 984 (1989)
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy
 from scipy.linalg import hankel
 
-from heom_mpi import deadline
 from heom_mpi._types import Array, ArrayFunction, Points
 from heom_mpi.bath.lorentzians import Lorentzians, spectral_part
+from heom_mpi.parallel.tasks import rank_count, scattered
 
 SAMPLES, HANKEL_ROWS = 4096, 300  # more resolve narrower peaks, and slow the SVD
 DENSITIES = (1, 3)  # multiples of both, tried in turn
@@ -25,6 +25,7 @@ MAX_TERMS = 48  # more would fit sharper baths, whose hierarchies are too large 
 OVERSAMPLING = 12  # further columns of the range finder, which make the last terms accurate
 OPTIMISER_STEPS = 40  # for plain Lorentzians; more seldom save a term
 MATSUBARA_WEIGHT = 300  # of one Matsubara value against one real-axis sample
+SHARED_FROM = 12  # terms; a fit with fewer takes hardly longer than a message to another rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,27 +86,46 @@ class Fit:
     error: float
 
 
+@dataclass(frozen=True, eq=False)
+class _Data:
+    """The numbers of a ``FitTarget``. Unlike its function, they can be sent to another rank."""
+
+    samples: tuple[Array, Array]
+    scale: float
+    matsubara: Points
+    matsubara_values: Array
+
+
 def fit_lorentzians(target: FitTarget, tolerance: float, terms: range, plain: bool = False) -> Fit:
-    """The first number of terms that meets the tolerance, or the best fit among ``terms``.
+    """Returns the fit with the fewest ``terms`` that meets the tolerance, or else the best one.
 
     ``plain`` leaves out the skew terms, as the paper does, and then optimises the poles.
     """
-    omega, values = target.samples
     basis, singular = _hankel_basis(target)
+    data = _Data(target.samples, target.scale, target.matsubara, target.matsubara_values)
     # No fit of n terms beats singular value n, so the search starts where they reach the tolerance.
-    first = int(np.clip(np.count_nonzero(singular > 2 * tolerance), terms[0], terms[-1]))
+    count = int(np.clip(np.count_nonzero(singular > 2 * tolerance), terms[0], terms[-1]))
     fits = []
-    for count in range(first, terms.stop):
-        deadline.stop_if_late()
-        shift = np.linalg.lstsq(basis[:-1, :count], basis[1:, :count], rcond=None)[0]
-        roots = np.linalg.eigvals(shift)
-        roots = roots * np.minimum(1, (1 - 1e-6) / np.maximum(np.abs(roots) ** 2, 1e-12))
-        poles = -1j * target.scale * (1 - roots) / (1 + roots)
-        fitted = _least_squares(target, _optimised(target, poles) if plain else poles, plain)[0]
-        fits.append(Fit(fitted, float(np.abs(fitted.gamma(omega) - values).max())))
-        if fits[-1].error <= tolerance:
-            break
+    while count < terms.stop:
+        at_once = rank_count() if plain or count >= SHARED_FROM else 1
+        bases = [basis[:, :each] for each in range(count, terms.stop)[:at_once]]
+        for fit in scattered(partial(_fit_in_basis, data, plain), bases):
+            if fit.error <= tolerance:
+                return fit
+            fits.append(fit)
+        count += at_once
     return min(fits, key=lambda fit: fit.error)
+
+
+def _fit_in_basis(data: _Data, plain: bool, basis: Array) -> Fit:
+    """Returns the fit with one term for each of these singular vectors of the Hankel matrix."""
+    omega, values = data.samples
+    shift = np.linalg.lstsq(basis[:-1], basis[1:], rcond=None)[0]
+    roots = np.linalg.eigvals(shift)
+    roots = roots * np.minimum(1, (1 - 1e-6) / np.maximum(np.abs(roots) ** 2, 1e-12))
+    poles = -1j * data.scale * (1 - roots) / (1 + roots)
+    fitted = _least_squares(data, _optimised(data, poles) if plain else poles, plain)[0]
+    return Fit(fitted, float(np.abs(fitted.gamma(omega) - values).max()))
 
 
 def _hankel_basis(target: FitTarget) -> tuple[Array, Array]:
@@ -125,7 +145,7 @@ def _hankel_basis(target: FitTarget) -> tuple[Array, Array]:
     return frame @ basis, singular
 
 
-def _least_squares(target: FitTarget, poles: Array, plain: bool) -> tuple[Lorentzians, Array]:
+def _least_squares(target: _Data, poles: Array, plain: bool) -> tuple[Lorentzians, Array]:
     """The best amplitudes A_l = S_l + i T_l for given poles, and the misfit.
 
     With k_l = 1 / (z - z_l), Gamma = -sum Im(k_l) S_l + Re(k_l) T_l, and the Hermitian part of
@@ -150,7 +170,7 @@ def _least_squares(target: FitTarget, poles: Array, plain: bool) -> tuple[Lorent
     return Lorentzians(poles, -poles.imag[:, None, None] * heights), misfit
 
 
-def _optimised(target: FitTarget, poles: Array) -> Array:
+def _optimised(target: _Data, poles: Array) -> Array:
     """Move the poles to minimise the misfit of plain Lorentzians."""
 
     def poles_of(shape: Array) -> Array:

@@ -1,5 +1,6 @@
 """A tabulated spectrum, joined by straight lines, and its exact Hilbert transform."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 from heom_mpi._types import Array, Points
 
 MULTIPOLES = 36  # the series converges like 3^-n where it is used
-PAIRS_PER_PASS = 2**18  # more take memory, and fewer more passes
+PAIRS_PER_PASS = 2**19  # of a point and a node; more take memory, and fewer more passes
 SERIES_BELOW = 0.01  # above it a logarithm keeps its digits, and below it six terms are exact
 MOST_PASSES = 150  # of thinning; each drops up to a sixth of the nodes, so a million take 30
 
@@ -49,49 +50,85 @@ class PiecewiseLinear:
         return thinned, float(change / (np.abs(self.values).max() or 1))
 
     def moments(self, count: int, center: float = 0.0, unit: float = 1.0) -> Array:
-        """int f(x) ((x - center) / unit)^n dx for n < count, by exact Gauss quadrature."""
-        total = np.zeros((count, self._flat.shape[1]), dtype=np.result_type(self.values, float))
-        widths = np.diff(self.nodes)
-        for point, weight in zip(*np.polynomial.legendre.leggauss(count // 2 + 1), strict=True):
-            share = (1 + point) / 2
-            x = (self.nodes[:-1] + share * widths - center) / unit
-            heights = (1 - share) * self._flat[:-1] + share * self._flat[1:]
-            total += (np.vander(x, count, increasing=True).T * weight * widths / 2) @ heights
-        return total.reshape(count, *self.values.shape[1:])
+        """Returns int f(x) ((x - center) / unit)^n dx for n < count."""
+        moments = unit * _moments((self.nodes - center) / unit, self._flat, count)
+        return moments.reshape(count, *self.values.shape[1:])
 
     @cached_property
-    def _multipoles(self) -> tuple[float, float, Array]:
-        center, radius = (self.nodes[-1] + self.nodes[0]) / 2, (self.nodes[-1] - self.nodes[0]) / 2
-        return center, radius, self.moments(MULTIPOLES, center, radius).reshape(MULTIPOLES, -1)
+    def _panels(self) -> "_Panels":
+        return _Panels(self.nodes, self._flat)
 
     def hilbert(self, z: Points) -> Array:
-        """int f(x) / (z - x) dx for Im z >= 0."""
-        center, radius, moments = self._multipoles
-        z = z.real + 1j * np.maximum(z.imag, 1e-14 * radius)
-        result = np.empty((len(z), self._flat.shape[1]), dtype=complex)
-        far = np.abs(z - center) > 3 * radius
-        ratio = radius / (z[far] - center)
-        result[far] = (np.vander(ratio, MULTIPOLES, increasing=True) * ratio[:, None]) @ moments
-        result[far] /= radius
-        near = np.flatnonzero(~far)
-        for part in np.array_split(near, 1 + len(near) * len(self.nodes) // PAIRS_PER_PASS):
-            result[part] = self._near(z[part])
+        """Returns int f(x) / (z - x) dx for Im z >= 0."""
+        z = z.real + 1j * np.maximum(z.imag, 1e-14 * np.ptp(self.nodes) / 2)
+        parts = np.array_split(z, 1 + len(z) * len(self.nodes) // PAIRS_PER_PASS)
+        result = np.concatenate([self._panels.hilbert(part) for part in parts])
         return result.reshape(len(z), *self.values.shape[1:])
 
-    def _near(self, z: Points) -> Array:
-        """A segment gives f_left L + (f_right - f_left) ((1 + 1/u) L - 1).
 
-        Here u = width / (z - right end) and L = ln(1 + u). Short segments use the series in u, so
-        that steps and logarithmic meshes lose no digits.
-        """
-        u = np.diff(self.nodes) / (z[:, None] - self.nodes[1:])
-        ramp = u * (1 / 2 - u * (1 / 6 - u * (1 / 12 - u * (1 / 20 - u * (1 / 30 - u / 42)))))
-        flat = u * (1 - u * (1 / 2 - u * (1 / 3 - u * (1 / 4 - u * (1 / 5 - u / 6)))))
-        row, segment = np.nonzero(np.abs(u) > SERIES_BELOW)
-        ratio = (z[row] - self.nodes[segment]) / (z[row] - self.nodes[segment + 1])
-        flat[row, segment] = np.log(ratio)
-        ramp[row, segment] = ratio / u[row, segment] * flat[row, segment] - 1
-        return flat @ self._flat[:-1] + ramp @ np.diff(self._flat, axis=0)
+class _Panels:
+    """A table of N segments, cut into about sqrt(N) panels of equally many.
+
+    From a distance a panel acts through its multipoles, so most points need few segments or none.
+    """
+
+    def __init__(self, nodes: Array, values: Array) -> None:
+        segments = len(nodes) - 1
+        per_panel = max(math.isqrt(segments), MULTIPOLES)
+        rows = np.arange(0, segments, per_panel)[:, None] + np.arange(min(per_panel, segments) + 1)
+        rows = np.minimum(rows, segments)  # the last panel is filled up with segments of no width
+        self._nodes = nodes[rows]
+        self._values = values[rows]
+        self._centers = (self._nodes[:, -1] + self._nodes[:, 0]) / 2
+        self._radii = (self._nodes[:, -1] - self._nodes[:, 0]) / 2
+        scaled = (self._nodes - self._centers[:, None]) / self._radii[:, None]
+        self._multipoles = _moments(scaled, self._values, MULTIPOLES).swapaxes(0, 1) + 0j
+
+    def hilbert(self, z: Points) -> Array:
+        """Returns int f(x) / (z - x) dx for Im z > 0, indexed (point, column)."""
+        ratio = self._radii / (z[:, None] - self._centers)
+        point, panel = np.nonzero(np.abs(ratio) > 1 / 3)
+        ratio[point, panel] = 0
+        total = np.zeros((len(z), self._values.shape[-1]), dtype=complex)
+        power = ratio.copy()
+        for multipole in self._multipoles:
+            total += power @ multipole
+            power *= ratio
+        np.add.at(total, point, _by_segments(z[point], self._nodes[panel], self._values[panel]))
+        return total
+
+
+def _moments(nodes: Array, values: Array, count: int) -> Array:
+    """Returns int f(x) x^n dx for n < count, by exact Gauss quadrature, indexed (..., n, column).
+
+    The ``nodes`` are indexed (..., node), and the ``values`` (..., node, column).
+    """
+    widths = np.diff(nodes)
+    total = np.zeros((*nodes.shape[:-1], count, values.shape[-1]), np.result_type(values, float))
+    for point, weight in zip(*np.polynomial.legendre.leggauss(count // 2 + 1), strict=True):
+        share = (1 + point) / 2
+        powers = np.polynomial.polynomial.polyvander(nodes[..., :-1] + share * widths, count - 1)
+        heights = (1 - share) * values[..., :-1, :] + share * values[..., 1:, :]
+        total += powers.swapaxes(-1, -2) @ (heights * widths[..., None] * weight / 2)
+    return total
+
+
+def _by_segments(z: Points, nodes: Array, values: Array) -> Array:
+    """Returns int f(x) / (z - x) dx, where each point z has its own row of nodes and of values.
+
+    A segment gives f_left L + (f_right - f_left) ((1 + 1/u) L - 1), with u = width / (z - right
+    end) and L = ln(1 + u). Short segments use the series in u, so that steps and logarithmic meshes
+    lose no digits.
+    """
+    offsets = z[:, None] - nodes
+    u = np.diff(nodes) / offsets[:, 1:]
+    ramp = u * (1 / 2 - u * (1 / 6 - u * (1 / 12 - u * (1 / 20 - u * (1 / 30 - u / 42)))))
+    flat = u * (1 - u * (1 / 2 - u * (1 / 3 - u * (1 / 4 - u * (1 / 5 - u / 6)))))
+    is_long = np.abs(u) > SERIES_BELOW
+    ratio = offsets[:, :-1][is_long] / offsets[:, 1:][is_long]
+    flat[is_long] = np.log(ratio)
+    ramp[is_long] = ratio / u[is_long] * flat[is_long] - 1
+    return (flat[:, None] @ values[:, :-1] + ramp[:, None] @ np.diff(values, axis=1))[:, 0]
 
 
 def _fewer_nodes(

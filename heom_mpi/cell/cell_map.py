@@ -96,10 +96,7 @@ class CellMap(LatticeMap):
         return self._zone_sum(())
 
     def k_points(self, spacing: float) -> int:
-        """Weighted by the memory of a point, against that of three bands."""
-        return int(
-            self.on_grid(spacing)._sum_for_sites.finest.prod() * (self.cell.model.size / 3) ** 2
-        )
+        return self.on_grid(spacing)._sum_for_sites.k_points
 
     def on_grid(self, spacing: float) -> "CellMap":
         return self if spacing == self.spacing else replace(self, spacing=spacing)

@@ -1,7 +1,7 @@
 """The self-consistency of a lattice that needs only one density of states for each orbital."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from heom_mpi.dmft.frame import Frame
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.lattice.base import Band
 from heom_mpi.lattice.tetrahedra import Tetrahedra
+
+# Every refinement of a loop asks again for its grid, and for the coarser one.
+_bands_on_grid = lru_cache(maxsize=2)(Tetrahedra.bands)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,7 +29,7 @@ class DiagonalMap(LatticeMap):
     def on_grid(self, spacing: float) -> "DiagonalMap":
         if self.source is None or spacing == 1:
             return self
-        return replace(self, bands=self.source.bands(spacing))
+        return replace(self, bands=_bands_on_grid(self.source, spacing))
 
     @cached_property
     def levels(self) -> Array:

@@ -47,32 +47,40 @@ class MatrixMap(LatticeMap):
         return Frame(pattern.blocks + down, real=pattern.is_real)
 
     def k_points(self, spacing: float) -> int:
-        """Weighted by the memory of a point, against that of three bands."""
-        return int(self.on_grid(spacing)._sums.finest.prod() * (self.site.model.size / 3) ** 2)
+        return self.on_grid(spacing)._sums.k_points
 
     def on_grid(self, spacing: float) -> "MatrixMap":
         return self if spacing == self.spacing else replace(self, spacing=spacing)
 
     def green(self, zeta: Matrices, energy: Points) -> Matrices:
         local = self._local(zeta)
-        return self._on_flavours(np.linalg.inv(local - self._delta(local)))
+        return self._on_flavours(np.linalg.inv(local - self._delta(local)), len(zeta))
 
     def delta(self, zeta: Matrices, energy: Points) -> Matrices:
-        return self._on_flavours(self._delta(self._local(zeta)))
+        return self._on_flavours(self._delta(self._local(zeta)), len(zeta))
 
     def _local(self, zeta: Matrices) -> Array:
-        """Symmetric and causal matrices on the site's functions; spin down follows spin up."""
+        """Returns symmetric and causal matrices on the site's functions.
+
+        Those of spin down follow those of spin up, unless they are the same.
+        """
         size = self.site.model.per_site
         if not self.spinors:
-            zeta = np.concatenate([zeta[:, :size, :size], zeta[:, size:, size:]])
+            up = zeta[:, :size, :size]
+            down = zeta[:, size:, size:]
+            zeta = up if np.array_equal(up, down) else np.concatenate([up, down])
         project = self.site.pattern.projected
         return project(-causal(-project(zeta)))
 
     def _delta(self, local: Array) -> Array:
         return self.site.pattern.projected(self._sums.delta(local).mean(axis=1))
 
-    def _on_flavours(self, local: Array) -> Matrices:
+    def _on_flavours(self, local: Array, points: int) -> Matrices:
+        """Returns matrices among all flavours at so many points, from the layout of ``_local``."""
         if self.spinors:
             return local
-        up, down = np.split(local, 2)
-        return np.block([[up, 0 * up], [0 * up, down]])
+        size = self.site.model.per_site
+        matrices = np.zeros((points, 2 * size, 2 * size), dtype=complex)
+        matrices[:, :size, :size] = local[:points]
+        matrices[:, size:, size:] = local[-points:]
+        return matrices

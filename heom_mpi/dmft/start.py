@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from heom_mpi._types import Array, ArrayFunction, Points
+from heom_mpi._types import Array, ArrayFunction, Matrices, Points
 from heom_mpi.accuracy.climb import first_ladder
 from heom_mpi.accuracy.ladder import Ladder
 from heom_mpi.dmft.lattice_map import LatticeMap
@@ -18,6 +19,7 @@ from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.problem import WARMTH
 from heom_mpi.model.atom import atomic_poles
 from heom_mpi.model.local import LocalModel
+from heom_mpi.parallel.tasks import rank_count, scattered
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.kinds import truncation_for
 
@@ -74,15 +76,38 @@ def named_start(
     correlation = model.repulsion / (HALF_COHERENT * scale)
     coherent = 0.0 if name == "insulator" else 1 / (1 + correlation**2)
     coherent *= ORDERED_COHERENT if ordered else 1
-    plain, roots = replace(lattice, neel=False), np.sqrt(weights)
+    plain = replace(lattice, neel=False)
     plain = plain.on_grid(K_SPACING) if isinstance(plain, MatrixMap) else plain
-
-    def band(z: Points) -> Array:
-        return plain.delta(np.multiply.outer(z, unit), z)
+    bands = partial(_bands_at_poles, plain, poles, np.sqrt(weights), coherent)
 
     def delta(z: Points) -> Array:
-        bands = [band(z - e) * np.outer(r, r) for e, r in zip(poles, roots, strict=True)]
-        narrow = 2 * band(z / coherent + 1j * SOFT_EDGE * scale) if coherent else 0
-        return (1 - coherent) * np.sum(bands, axis=0) + narrow
+        # Neighbouring frequencies cost alike, so they are dealt out in turn.
+        count = min(rank_count(), len(z)) if plain.k_points(1.0) else 1
+        values = np.empty((len(z), *unit.shape), dtype=complex)
+        for first, found in enumerate(
+            scattered(bands, [z[first::count] for first in range(count)])
+        ):
+            values[first::count] = found
+        return values
 
     return delta
+
+
+def _bands_at_poles(
+    lattice: LatticeMap, poles: Array, roots: Array, coherent: float, z: Points
+) -> Matrices:
+    """Returns (1 - coherent) sum_p r_p D(z - e_p) r_p, plus the narrow band, for the free Delta D.
+
+    The atom's G has the ``poles`` e_p, and r_p are the ``roots`` of their weights.
+    """
+    unit = np.eye(roots.shape[1])
+
+    def band(z: Points) -> Matrices:
+        return lattice.delta(np.multiply.outer(z, unit), z)
+
+    total = np.zeros((len(z), *unit.shape), dtype=complex)
+    for pole, root in zip(poles, roots, strict=True):
+        total += (1 - coherent) * band(z - pole) * np.outer(root, root)
+    if coherent:
+        total += 2 * band(z / coherent + 1j * SOFT_EDGE * lattice.energy_scale)
+    return total

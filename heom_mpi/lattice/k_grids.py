@@ -13,12 +13,12 @@ import numpy as np
 
 from heom_mpi import compiled, deadline
 from heom_mpi._types import Array, IntArray
-from heom_mpi.lattice.tight_binding import TightBinding
+from heom_mpi.lattice.tight_binding import TightBinding, fourier_sum
 from heom_mpi.parallel.tasks import rank_count, scattered
 
 LANES = 4  # as in resolvent.c
 POINTS_AT_ONCE = 64  # between two looks at the deadline; fewer read the grid more often
-WORTH_SHARING = 2e6  # matrix elements to invert, which take about as long as the messages
+WORTH_SHARING = 2e6  # matrix elements that a rank inverts in about two milliseconds
 
 
 def inverses(matrices: Array) -> Array:
@@ -32,17 +32,63 @@ def inverses(matrices: Array) -> Array:
     return matrices
 
 
+class _Grid:
+    """H(k) of the kept functions; and for each k and folded state, its w and then its level."""
+
+    def __init__(self, hamiltonians: Array, folded: Array) -> None:
+        self._count, self._size = hamiltonians.shape[:2]
+        self._folded_states = folded.shape[1]
+        rows = np.hstack([hamiltonians.reshape(self._count, -1), folded.reshape(self._count, -1)])
+        # The C code takes LANES points k at once. The last are repeated with weight zero.
+        by_lane = np.resize(rows, (-(-self._count // LANES), LANES, rows.shape[1]))
+        self._by_lane = np.ascontiguousarray(by_lane.view(float).swapaxes(1, 2))
+        self._weights = (np.arange(len(by_lane) * LANES) < self._count) / self._count
+
+    def mean_resolvents(self, zeta: Array) -> Array:
+        """Returns mean_k (zeta - H(k))^-1 among the kept functions, for each zeta."""
+        energies = np.ascontiguousarray(zeta[:, -1, -1])
+        zeta = np.ascontiguousarray(zeta[:, : self._size, : self._size])
+        if not compiled.is_built():
+            return self._means_by_numpy(zeta, energies)
+        sums = np.zeros(zeta.shape, dtype=complex)
+        grid = (self._size, self._folded_states, len(self._by_lane), self._by_lane, self._weights)
+        for first in range(0, len(zeta), POINTS_AT_ONCE):
+            deadline.stop_if_late()
+            batch = [array[first : first + POINTS_AT_ONCE] for array in (zeta, energies, sums)]
+            compiled.call("sum_folded_resolvents", *grid, len(batch[0]), *batch)
+        return sums
+
+    def _means_by_numpy(self, zeta: Array, energies: Array) -> Array:
+        """Returns the ``mean_resolvents`` without the C code."""
+        size = self._size
+        rows = np.ascontiguousarray(self._by_lane.swapaxes(1, 2)).view(complex)
+        rows = rows.reshape(len(self._weights), -1)
+        hamiltonians = rows[:, : size**2].reshape(len(rows), size, size)
+        folded = rows[:, size**2 :].reshape(len(rows), self._folded_states, size + 1)
+        hoppings, levels = np.split(folded, [size], axis=2)
+        means = []
+        for point, energy in zip(zeta, energies, strict=True):
+            deadline.stop_if_late()
+            bands = hamiltonians + (hoppings / (energy - levels)).swapaxes(1, 2) @ hoppings.conj()
+            matrices = np.ascontiguousarray(np.moveaxis(point - bands, 0, -1))
+            means.append(inverses(matrices) @ self._weights)
+        return np.array(means)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Grids:
-    """Those of one model. If ``halved``, only one of k and -k is kept.
+    """The k-grids of one model. If ``halved``, only one of k and -k is kept.
 
     Its last functions are folded, if they have ``folded_levels``. A zeta then has one row and
     column for all of them, with the energy in its corner.
 
-    Copies are equal by their ``digest``, so each rank builds a grid only once.
+    This record is sent to the other ranks, so it holds no more of the model than they need. Copies
+    are equal by their ``digest``, so each rank builds a grid only once.
     """
 
-    model: TightBinding = field(compare=False)
+    cells: IntArray = field(compare=False)
+    hoppings: Array = field(compare=False)
+    on_one_atom: Array = field(compare=False)
     halved: bool
     folded_levels: tuple[float, ...]
     digest: bytes
@@ -50,73 +96,61 @@ class Grids:
     @classmethod
     def of(cls, model: TightBinding, halved: bool, folded_levels: tuple[float, ...]) -> "Grids":
         digest = hashlib.sha256(pickle.dumps((model.reduced_cells, model.hoppings, model.atoms)))
-        return cls(model=model, halved=halved, folded_levels=folded_levels, digest=digest.digest())
+        return cls(
+            cells=model.reduced_cells,
+            hoppings=model.hoppings,
+            on_one_atom=model.on_one_atom,
+            halved=halved,
+            folded_levels=folded_levels,
+            digest=digest.digest(),
+        )
 
     @property
     def kept(self) -> int:
-        return self.model.size - len(self.folded_levels)
+        return len(self.on_one_atom) - len(self.folded_levels)
 
     def mean_resolvents(self, zeta: Array, shapes: IntArray) -> Array:
-        """Each on the grid of its shape. One rank takes a whole sum, so no digit changes."""
-        sizes = shapes.prod(axis=1)
-        count = rank_count() if sizes.sum() * self.model.size**2 > WORTH_SHARING else 1
-        shares = [np.argsort(sizes, kind="stable")[rank::count] for rank in range(count)]
-        pieces, means = (
-            [(zeta[rows], shapes[rows]) for rows in shares],
-            np.empty((len(zeta), self.kept, self.kept), complex),
-        )
-        for rows, found in zip(shares, scattered(self._means, pieces), strict=True):
-            means[rows] = found
+        """Returns mean_k (zeta - H(k))^-1 for each zeta, on the grid of its shape.
+
+        Each rank gets a piece of equal cost, whose points need few different grids.
+        """
+        costs = shapes.prod(axis=1) * self.kept * len(self.on_one_atom) / (1 + self.halved)
+        order = np.argsort(costs, kind="stable")
+        count = int(np.clip(costs.sum() / WORTH_SHARING, 1, rank_count()))
+        midpoints = np.cumsum(costs[order]) - costs[order] / 2
+        cuts = np.searchsorted(midpoints, costs.sum() * np.arange(1, count) / count)
+        pieces = [(zeta[rows], shapes[rows]) for rows in np.split(order, cuts) if len(rows)]
+        means = np.empty((len(zeta), self.kept, self.kept), complex)
+        means[order] = np.concatenate(scattered(self._means, pieces))
         return means
 
     def _means(self, piece: tuple[Array, IntArray]) -> Array:
-        (zeta, shapes), built = piece, _built(self)
+        """Returns one rank's part of the ``mean_resolvents``."""
+        zeta, shapes = piece
+        built = _built(self)
         means = np.empty((len(zeta), self.kept, self.kept), complex)
-        for shape in np.unique(shapes, axis=0):
-            if (key := tuple(shape)) not in built:
-                built[key] = self._grid(shape)
+        for shape in set(map(tuple, shapes.tolist())):
+            if shape not in built:
+                built[shape] = self._grid(np.array(shape))
             rows = (shapes == shape).all(axis=1)
-            means[rows] = _mean_resolvent(zeta[rows], *built[key])
+            means[rows] = built[shape].mean_resolvents(zeta[rows])
         return means
 
-    def _grid(self, shape: IntArray) -> tuple[Array, Array]:
-        """H(k) of the kept functions; and for each folded state, a row of its w and its level."""
-        model, kept = self.model, self.kept
-        grid = model.on_grid(shape, offset=0.5)
+    def _grid(self, shape: IntArray) -> _Grid:
+        """Returns the grid of this shape, with the folded functions in their eigenstates."""
+        kept = self.kept
+        grid = fourier_sum(self.cells, self.hoppings, shape, offset=0.5)
         # Hoppings longer than the grid would look like levels, and keep Delta from decaying.
-        grid -= grid.mean(axis=(0, 1, 2)) * model.on_one_atom
+        grid -= grid.mean(axis=(0, 1, 2)) * self.on_one_atom
         if self.halved:
             grid = np.split(grid, 2, axis=int(np.argmax(shape)))[0]
-        grid = grid.reshape(-1, model.size, model.size)
+        grid = grid.reshape(-1, *self.on_one_atom.shape)
         levels, states = np.linalg.eigh(grid[:, kept:, kept:] + np.diag(self.folded_levels))
         hoppings = (grid[:, :kept, kept:] @ states).swapaxes(1, 2)
-        return grid[:, :kept, :kept].copy(), np.concatenate([hoppings, levels[..., None]], axis=2)
+        return _Grid(grid[:, :kept, :kept], np.concatenate([hoppings, levels[..., None]], axis=2))
 
 
 @lru_cache(maxsize=2)  # a cell's, folded and whole
-def _built(_: Grids) -> dict[tuple[int, ...], tuple[Array, Array]]:
+def _built(_: Grids) -> dict[tuple[int, ...], _Grid]:
+    """Returns the grids that this rank has built so far, by their shapes."""
     return {}
-
-
-def _mean_resolvent(zeta: Array, grid: Array, folded: Array) -> Array:
-    (count, size), energies = grid.shape[:2], np.ascontiguousarray(zeta[:, -1, -1])
-    zeta = np.ascontiguousarray(zeta[:, :size, :size])
-    if not compiled.is_built():
-        hoppings, levels = folded[..., :size], folded[..., size:]
-        means = []
-        for point, energy in zip(zeta, energies, strict=True):
-            deadline.stop_if_late()
-            bands = grid + (hoppings / (energy - levels)).swapaxes(1, 2) @ hoppings.conj()
-            matrices = np.ascontiguousarray(np.moveaxis(point - bands, 0, -1))
-            means.append(inverses(matrices).mean(axis=-1))
-        return np.array(means)
-    chunks, sums = -(-count // LANES), np.zeros(zeta.shape, dtype=complex)
-    rows = np.hstack([grid.reshape(count, -1), folded.reshape(count, -1)])
-    by_lane = np.resize(rows, (chunks, LANES, rows.shape[1])).view(float).swapaxes(1, 2)
-    weights = (np.arange(chunks * LANES) < count) / count
-    of_grid = (size, folded.shape[1], chunks, np.ascontiguousarray(by_lane), weights)
-    for first in range(0, len(zeta), POINTS_AT_ONCE):
-        deadline.stop_if_late()
-        batch = [array[first : first + POINTS_AT_ONCE] for array in (zeta, energies, sums)]
-        compiled.call("sum_folded_resolvents", *of_grid, len(batch[0]), *batch)
-    return sums

@@ -65,12 +65,17 @@ class Pattern:
             return matrices
         return self.reversal @ matrices.swapaxes(-1, -2) @ self.reversal.conj().T
 
+    @cached_property
+    def _projector(self) -> Array:
+        """Returns the matrix of ``projected``, which acts on flattened matrices from the right."""
+        units = np.eye(self._mask.size).reshape(-1, *self._mask.shape)
+        units = (units + self._reversed(units)) / 2
+        images = np.mean([_permuted(units, p) for p in sorted(self.permutations)], axis=0)
+        return (images * self._mask).reshape(len(units), -1)
+
     def projected(self, matrices: Array) -> Array:
-        matrices = (matrices + self._reversed(matrices)) / 2
-        return (
-            np.mean([_permuted(matrices, p) for p in sorted(self.permutations)], axis=0)
-            * self._mask
-        )
+        """Returns the mean of each matrix over the symmetries, with zeros outside the blocks."""
+        return (matrices.reshape(-1, self._mask.size) @ self._projector).reshape(matrices.shape)
 
     def widened(self, samples: Array, noise: float) -> "Pattern":
         """The most of this pattern that the samples have, up to the noise."""

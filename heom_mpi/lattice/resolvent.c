@@ -11,6 +11,7 @@ typedef struct { lanes re, im; } numbers;
 
 static inline __attribute__((always_inline)) void invert(const int64_t n, numbers *a)
 {
+#pragma GCC unroll 3 /* the compiler does not by itself, and a 3 x 3 matrix takes twice as long */
     for (int64_t p = 0; p < n; p++) {
         numbers *row = a + p * n;
         const lanes scale = 1.0 / (row[p].re * row[p].re + row[p].im * row[p].im);
@@ -21,6 +22,7 @@ static inline __attribute__((always_inline)) void invert(const int64_t n, number
             row[j].im = x.re * pivot.im + x.im * pivot.re;
         }
         row[p] = pivot;
+#pragma GCC unroll 3
         for (int64_t i = 0; i < n; i++) {
             if (i == p) continue;
             numbers *other = a + i * n;

@@ -8,9 +8,6 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.lattice.analytic import transport_function_of
-from heom_mpi.parallel.tasks import scattered
-
-POINTS_PER_PIECE = 48  # for one rank; with fewer, the messages take longer than the sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +44,7 @@ class TabulatedBand:
         return float(present[0]), float(present[-1])
 
     def hilbert(self, zeta: Array) -> Array:
-        pieces = np.array_split(zeta, 1 + len(zeta) // POINTS_PER_PIECE)
-        return np.concatenate(scattered(self.density.hilbert, pieces))
+        return self.density.hilbert(zeta)
 
     def transport_function(self) -> PiecewiseLinear:
         if self.velocities is not None:

@@ -151,7 +151,7 @@ class TightBinding:
             axis = (axis + 1) % 3
         return axes
 
-    @property
+    @cached_property
     def reduced_cells(self) -> Array:
         return self.cells @ self.reduction.T
 
@@ -191,8 +191,12 @@ class TightBinding:
 
         ``offset`` moves the grid by that share of a step.
         """
-        cells = self.reduced_cells
-        phases = np.exp(2j * np.pi * offset * (cells / shape).sum(axis=1))
-        folded = np.zeros((*shape, self.size, self.size), dtype=complex)
-        np.add.at(folded, tuple((cells % shape).T), phases[:, None, None] * factors * self.hoppings)
-        return np.fft.ifftn(folded, axes=(0, 1, 2), norm="forward")
+        return fourier_sum(self.reduced_cells, factors * self.hoppings, shape, offset)
+
+
+def fourier_sum(cells: IntArray, terms: Array, shape: IntArray, offset: float) -> Array:
+    """Returns sum_R terms[R] exp(ikR) at k = 2 pi (j + offset) / shape, indexed (*j, m, n)."""
+    phases = np.exp(2j * np.pi * offset * (cells / shape).sum(axis=1))
+    folded = np.zeros((*shape, *terms.shape[1:]), dtype=complex)
+    np.add.at(folded, tuple((cells % shape).T), phases[:, None, None] * terms)
+    return np.fft.ifftn(folded, axes=(0, 1, 2), norm="forward")

@@ -12,6 +12,7 @@ That is causal, keeps the moments, and has a bias of order eta^2. Delta itself c
 extrapolated, since it has a pole wherever G crosses zero in a gap.
 """
 
+from bisect import bisect_left
 from functools import cached_property
 
 import numpy as np
@@ -77,12 +78,15 @@ class Zone:
         return np.where(self.used, np.maximum(self.shape(spacing * eta), spanning), 1)
 
     def eta(self, points: float) -> float:
-        """The least distance that about this many points resolve, or fewer for many bands."""
+        """Returns the least distance that about so many points resolve, or fewer for many bands."""
         points *= min(1, FULL_GRID_UP_TO / self.model.size) ** 2
         distances = self.radius * np.geomspace(1e-5, 1, 400)
-        grids = np.array([self._counts(d, AT_ETA[self.used.sum() - 1]) for d in distances])
-        too_many = (grids.prod(axis=1) > points) | (grids.max(axis=1) > MOST_PER_AXIS)
-        return float(distances[np.count_nonzero(too_many[:-1])])
+
+        def is_affordable(distance: float) -> bool:
+            counts = self._counts(distance, AT_ETA[self.used.sum() - 1])
+            return bool(counts.prod() <= points and counts.max() <= MOST_PER_AXIS)
+
+        return float(distances[bisect_left(distances[:-1], True, key=is_affordable)])
 
     @cached_property
     def mobilities(self) -> Array:
@@ -125,6 +129,12 @@ class ZoneSum:
         self.finest = zone.finest(usual_eta, spacing)
         self._grids = Grids.of(zone.model, halved, folded_levels)
         self._known: dict[bytes, Array] = {}
+        self._shapes: dict[float, Array] = {}
+
+    @property
+    def k_points(self) -> int:
+        """Returns the finest grid's points, weighted by their memory against that of 3 bands."""
+        return int(self.finest.prod() * (self.zone.model.size / FULL_GRID_UP_TO) ** 2)
 
     def delta(self, zeta: Array) -> Array:
         """For a causal zeta, the same on every site; indexed (point, site, function, function)."""
@@ -146,8 +156,9 @@ class ZoneSum:
         kept = min(self._grids.kept, zeta.shape[-1])
         shares = np.append(self.zone.mobilities[:kept], 1)[: zeta.shape[-1]]
         lift = 1j * eta[:, None, None] * np.diag(shares)
-        delta = self._summed(zeta + lift, distance + eta)
-        farther = self._summed((zeta + 2 * lift)[close], (distance + 2 * eta)[close])
+        lifted = np.concatenate([zeta + lift, (zeta + 2 * lift)[close]])
+        distances = np.concatenate([distance + eta, (distance + 2 * eta)[close]])
+        delta, farther = np.split(self._summed(lifted, distances), [len(zeta)])
         local = zeta[close, None, :kept, :kept]
         green = 2 * np.linalg.inv(local - delta[close]) - np.linalg.inv(local - farther)
         delta[close] = local - np.linalg.inv(green)
@@ -160,13 +171,18 @@ class ZoneSum:
             zeta[:, -1, -1] = gaps[np.arange(len(zeta)), np.abs(gaps).argmin(axis=1)]
         return self.zone.separations(zeta)
 
-    def _summed(self, zeta: Array, distance: Array) -> Array:
-        model = self.zone.model
-        steps = np.floor(2 * np.log2(distance / self.eta))
-        shapes = np.zeros((len(zeta), 3), dtype=int)
-        for step in np.unique(steps):
+    def _shape(self, step: float) -> Array:
+        """Returns the coarsest grid that is exact at the distance eta 2^(step/2), or the finest."""
+        if step not in self._shapes:
             exact = self.zone.shape(self.eta * 2 ** (step / 2), EXACT)
-            shapes[steps == step] = np.minimum(exact, self.finest)
+            self._shapes[step] = np.minimum(exact, self.finest)
+        return self._shapes[step]
+
+    def _summed(self, zeta: Array, distance: Array) -> Array:
+        """Returns Delta on every site, by a plain sum on the grid that each distance needs."""
+        model = self.zone.model
+        steps, owner = np.unique(np.floor(2 * np.log2(distance / self.eta)), return_inverse=True)
+        shapes = np.array([self._shape(step) for step in steps])[owner]
         green = self._grids.mean_resolvents(model.on_every_site(zeta), shapes)
         green = (green + green.swapaxes(1, 2)) / 2 if self._halved else green
         if (kept := self._grids.kept) == model.size:
