@@ -98,7 +98,7 @@ INLINED void add_entry(Walk *walk, Link link) {
         leading = other < hash ? g : leading;
         hash = other < hash ? other : hash;
     }
-    __builtin_prefetch(entries->table->slots + (hash & (entries->table->capacity - 1)));
+    __builtin_prefetch(first_slot(entries->table, hash));
     int odd = link.sign < 0;
     if (group->order > 1) { /* the sign of `apply`, but from the pairs that the link changes */
         const uint16_t *image = group->index_image + leading * group->indices;

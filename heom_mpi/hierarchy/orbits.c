@@ -3,31 +3,54 @@
 
 enum { PLACED_MODES = 5, MODE_BITS = 6, OPERATOR_BITS = 22, OWN_BITS = 12 }; /* 64 bits in all */
 
-void fill_table(const Group *group, Table *table, int64_t count, const Unknown *unknowns,
-                const uint64_t *hashes) {
-    for (int64_t i = 0; i < count; i++) {
-        *slot_of(table, hashes[i]) = (Slot){hashes[i], i};
-        mark(table, hashes[i], 0);
-    }
-    for (int64_t i = 0; i < count; i++) {
-        const Walk walk = walk_from(group, unknowns + i, 0);
-        const int element = unknowns[i].element;
-        for (int k = 0; k < walk.level; k++) {
-            const int f = unknowns[i].slots[k] - 1, blank_f = blank(group, group->species[f]);
-            mark(table, orbit_hash(&walk, (Link){f, blank_f, element, 0, 1}), group->mode[f]);
-            /* A pair's family has two blanks. It gets both modes, as a symmetry may swap them. */
-            for (int l = 0; l < walk.level; l++) {
-                const int g = unknowns[i].slots[l] - 1;
-                if (!are_pair(group, f, g)) continue;
-                Walk without = walk;
-                toggle(&without, f);
-                toggle(&without, g);
-                const uint64_t hash = orbit_hash(&without, (Link){blank_f, blank_f + 1, element, 0, 1});
-                mark(table, hash, group->mode[f]);
-                mark(table, hash, group->mode[g]);
-            }
+/* The latest marks, which wait while their words of the filter are being fetched. */
+typedef struct {
+    Table *table;
+    int64_t count;
+    uint64_t hashes[AHEAD];
+    int modes[AHEAD];
+} Marks;
+
+static inline void mark_later(Marks *marks, uint64_t hash, int mode) {
+    const int64_t at = marks->count % AHEAD;
+    if (marks->count++ >= AHEAD) mark(marks->table, marks->hashes[at], marks->modes[at]);
+    __builtin_prefetch(word_of(marks->table, hash));
+    marks->hashes[at] = hash;
+    marks->modes[at] = mode;
+}
+
+/* Marks the family of each index of an unknown, and that of each pair, which has two blanks. */
+static inline void mark_families(const Group *group, const Unknown *unknown, Marks *marks) {
+    Walk walk = walk_from(group, unknown, 0);
+    for (int k = 0; k < walk.level; k++) {
+        const int f = unknown->slots[k] - 1;
+        const Link to_blank = {f, blank(group, group->species[f]), unknown->element, 0, 1};
+        mark_later(marks, orbit_hash(&walk, to_blank), group->mode[f]);
+        for (int l = 0; l < walk.level; l++) {
+            const int g = unknown->slots[l] - 1;
+            if (!are_pair(group, f, g)) continue;
+            toggle(&walk, g);
+            toggle(&walk, blank(group, group->species[g]));
+            const uint64_t hash = orbit_hash(&walk, to_blank);
+            toggle(&walk, g);
+            toggle(&walk, blank(group, group->species[g]));
+            mark_later(marks, hash, group->mode[f]);
+            mark_later(marks, hash, group->mode[g]); /* a symmetry may swap the two */
         }
     }
+}
+
+void fill_table(const Group *group, Table *table, int64_t count, const Unknown *unknowns,
+                const uint64_t *hashes) {
+    Marks marks = {.table = table};
+    for (int64_t i = 0; i < count; i++) {
+        if (i + AHEAD < count) __builtin_prefetch(first_slot(table, hashes[i + AHEAD]));
+        *slot_of(table, hashes[i]) = (Slot){hashes[i], i};
+        mark_later(&marks, hashes[i], 0);
+        mark_families(group, unknowns + i, &marks);
+    }
+    for (int at = 0; at < AHEAD && at < marks.count; at++)
+        mark(table, marks.hashes[at], marks.modes[at]);
 }
 
 /* The images under the group's first operation. */

@@ -12,6 +12,7 @@
 #include <stdint.h>
 
 enum { SLOTS = 15, LARGEST_GROUP = 24 };
+enum { AHEAD = 16 }; /* the steps of a loop by which it fetches memory early */
 
 typedef struct {
     uint16_t slots[SLOTS]; /* index + 1, descending, then zeros */
@@ -141,6 +142,10 @@ static inline void mark(Table *table, uint64_t hash, int mode) {
 static inline uint64_t marked(const Table *table, uint64_t hash) {
     const uint64_t word = *word_of(table, hash);
     return rotated(word, hash >> 32) & rotated(word, hash >> 38);
+}
+
+static inline Slot *first_slot(const Table *table, uint64_t hash) {
+    return table->slots + (hash & (table->capacity - 1));
 }
 
 /* The slot that holds a hash, or else the free one where it belongs. */

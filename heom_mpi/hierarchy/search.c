@@ -5,7 +5,7 @@
 
 #include "links.h"
 
-enum { BUCKET = 8, AHEAD = 16 }; /* AHEAD: the steps of a loop by which memory is fetched early */
+enum { BUCKET = 8 };
 
 /* The latest hashes, by buckets of one cache line. One that is pushed out only counts as new again. */
 typedef struct {
