@@ -173,15 +173,16 @@ class _Solutions:
         """Returns the largest |u_j v_j / (Lambda_jj - iz)| of each, times its orbit's size."""
         keys, hashes, sizes = neighbours
         rows = _rows(self.system)
-        effects = [np.zeros(0)]
+        effects = np.empty(len(keys))
         for first in range(0, len(keys), NEIGHBOURS_PER_PASS):
             part = slice(first, first + NEIGHBOURS_PER_PASS)
             chunks = terms.chunks(keys[part], _orbits(self.system))
             lengths, entries = (np.concatenate(pieces) for pieces in zip(*chunks, strict=True))
             entries[:, 0] = rows.take(entries[:, 0])
             given = self.given(keys[part], hashes[part])
-            effects.append(terms.effects((lengths, entries), keys[part], self.both, given, self.z))
-        return sizes * np.concatenate(effects)
+            effects[part] = terms.effects((lengths, entries), keys[part], self.both, given, self.z)
+        effects *= sizes
+        return effects
 
 
 def _side_by_side(right: list[Array], left: list[Array]) -> Array:
