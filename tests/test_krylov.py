@@ -15,7 +15,7 @@ from heom_mpi.krylov.backend import load_backend
 from heom_mpi.krylov.checked import Guesses, Solvers
 from heom_mpi.krylov.interfaces import ASSEMBLED, SWEPT
 from heom_mpi.krylov.lanczos import ConvergenceTest, Lanczos
-from heom_mpi.krylov.projection import Projection
+from heom_mpi.krylov.projection import ProjectedSystem, Subspaces
 from heom_mpi.matrix.pairs import Pairs
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.matrix.splitting import Splitting
@@ -83,20 +83,38 @@ def test_a_step_equals_that_of_dense_matrices(any_kernel, real, size, seed):
 
 
 @pytest.mark.parametrize("wide", [True, False])
-def test_the_splitting_is_exact_for_a_chain(wide, monkeypatch):
-    """A tridiagonal matrix has no fill, so the incomplete factors are the whole ones."""
+def test_the_splitting_equals_its_dense_factors(wide, monkeypatch):
     if not wide:
         monkeypatch.setattr(compiled, "uses_avx2", lambda: False)
-    dense, rhs, _ = system(size=30)
-    matrix = np.diag(dense.diagonal()) + np.diag(rhs[1:] / 3, 1) + np.diag(rhs[:-1] ** 2 / 9, -1)
-    rows = rows_of(matrix, weights=[1.0])
-    splitting, moved = Splitting(rows, (0,), 0.0), np.empty_like(rhs)
-    splitting.move(0.4j)
-    splitting.multiply(rhs, moved)
-    np.testing.assert_allclose(moved, rhs, atol=1e-12)
-    splitting.right_hand_side(rhs, moved)
-    found = splitting.solution(moved)
-    np.testing.assert_allclose(found, np.linalg.solve(matrix + 0.4j * np.eye(30), rhs), atol=1e-12)
+    matrix, rhs, _ = system(size=30)
+    shifted = matrix - (1.4 - 0.4j) * np.eye(30)  # so that the couplings outweigh the decay
+    lower, upper = np.tril(matrix, -1), np.triu(matrix, 1)
+    products = (lower + upper) * (lower + upper).T
+    rates = np.hypot(shifted.diagonal().real, np.sqrt(abs(products.sum(axis=1))))
+    pivots = rates + 1j * shifted.diagonal().imag
+    for i in range(30):
+        pivots[i] -= products[i, :i] @ (1 / pivots[:i])
+        pivots[i] += max(0, rates[i] / 2 - pivots[i].real)
+    left = np.diag(pivots) @ np.linalg.inv(np.diag(pivots) + lower)
+    right = np.linalg.inv(np.diag(pivots) + upper)
+    splitting, found = Splitting(rows_of(matrix, weights=[1.0]), (0,)), np.empty_like(rhs)
+    splitting.move(-1.4 + 0.4j)
+    splitting.multiply(rhs, found)
+    np.testing.assert_allclose(found, left @ shifted @ right @ rhs, atol=1e-10)
+    splitting.right_hand_side(rhs, found)
+    np.testing.assert_allclose(found, left @ rhs, atol=1e-10)
+    np.testing.assert_allclose(splitting.solution(rhs), right @ rhs, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", BACKENDS)
+@pytest.mark.parametrize("links", [[[0, 1], [1, 0]], [[0, 1], [-1, 0]], [[0, 0], [0, 1]]])
+def test_rows_that_do_not_decay_need_no_fallback(name, links):
+    """Plain elimination would meet the pivot 0 in each of these matrices."""
+    matrix, expected = np.array(links, dtype=complex), np.array([links[0][1], 2j])
+    with closing(Solvers(load_backend(name), rows_of(matrix), 0.0)) as solvers:
+        (solved,) = solvers.solve(0.0, [matrix @ expected], [], 1e-10)
+    np.testing.assert_allclose(solved.vector, expected, atol=1e-9)
+    assert solved.attempt == 0
 
 
 @pytest.mark.parametrize("real", [False, True])
@@ -223,8 +241,11 @@ def test_a_projection_squares_the_error_of_its_solves(seed):
     matrix, rhs, probe = system(seed=seed)
     rows, rng = rows_of(matrix), np.random.default_rng(seed)
     sides = exact(matrix, rhs), exact(matrix.T, probe) / rows.matrix.metric
-    projection = Projection(rows, rhs, probe)
-    projection.add(*(side * (1 + 1e-5 * rng.normal(size=side.shape)) for side in sides))
-    np.testing.assert_allclose(projection.poles(SHIFTS), sides[0] @ probe, atol=1e-7)
-    for number, side in enumerate(sides):
-        np.testing.assert_allclose(projection.solutions(SHIFTS, number), side, atol=1e-2)
+    rough = [side * (1 + 1e-5 * rng.normal(size=side.shape)) for side in sides]
+    right, left = np.vstack([rhs, rough[0]]), np.vstack([probe / rows.matrix.metric, rough[1]])
+    spaces = Subspaces(rows.span, rows.matrix.metric)
+    spaces.solved = dict(enumerate(np.stack([right, right @ matrix.T, left], axis=2)))
+    projected = ProjectedSystem(spaces.take(np.arange(len(right)), rows.span, rows.group))
+    np.testing.assert_allclose(projected.poles(SHIFTS), sides[0] @ probe, atol=1e-7)
+    np.testing.assert_allclose(projected.right_weights(SHIFTS) @ right, sides[0], atol=1e-2)
+    np.testing.assert_allclose(projected.left_weights(SHIFTS) @ left, sides[1], atol=1e-2)

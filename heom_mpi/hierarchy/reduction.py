@@ -71,7 +71,7 @@ class Reduction:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def reordered(self, order: NDArray[np.int32]) -> "Reduction":
+    def reordered(self, order: IntArray) -> "Reduction":
         """With these rows in turn. The two parts of an unknown must stay together."""
         moved = np.zeros(len(order) + 1, dtype=np.int32)  # an unknown that is zero may point beyond
         moved[order] = np.arange(len(order), dtype=np.int32) << KIND_BITS

@@ -58,24 +58,31 @@ class System:
         self.reduction = Reduction.of(sector, symmetries, mirror, builders)
         self.stages = Stages.whole(len(self))
         if parameters is not None:
-            found = builders.whole(self._stages(share_of(len(self), builders)))
+            share = share_of(len(self), builders)
+            stages = builders.whole(self._stages(share))
             if parts > 1:
+                begins = builders.whole(self._begin_operators(share))
                 work = partial(self._work, parameters, builders)
-                self.stages, order = Stages.of(found >> 1, found % 2 == 1, work, parts)
+                self.stages, order = Stages.of(stages, begins, work, parts)
             else:
-                order = np.argsort(~(found >> 1), kind="stable").astype(np.int32)
+                order = np.argsort(stages.max(initial=0) - stages, kind="stable")
             self.reduction = self.reduction.reordered(order)
         self._kept: _Pattern | None = None
         self._known_keys: tuple[slice, Keys] | None = None
 
     def _stages(self, span: slice) -> Array:
-        """Twice each row's stage, plus 1 if it begins an operator."""
-        found = [np.zeros(0, dtype=np.uint16)]
+        """Returns the stage of each row in a span."""
+        unknowns = self.reduction.rows[span]
+        passes = np.array_split(unknowns, 1 + len(unknowns) // UNKNOWNS_PER_PASS)
+        return np.concatenate([self.sector.stages(self.sector.keys_at(some)) for some in passes])
+
+    def _begin_operators(self, span: slice) -> Array:
+        """Returns whether each row in a span belongs to another operator than the row before."""
+        found = [np.zeros(0, dtype=bool)]
         for first in range(span.start, span.stop, UNKNOWNS_PER_PASS):
             rows = np.arange(first - 1, min(first + UNKNOWNS_PER_PASS, span.stop))
             keys = self.sector.keys_at(self.reduction.rows[rows])
-            begins = np.diff(self.sector.operators(keys), axis=0).any(axis=1)
-            found.append(2 * self.sector.stages(keys[1:]) + begins)
+            found.append(np.diff(self.sector.operators(keys), axis=0).any(axis=1))
         return np.concatenate(found)
 
     def _work(self, parameters: Parameters, builders: Sharers, rows: IntArray) -> Array:

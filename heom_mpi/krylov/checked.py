@@ -11,6 +11,7 @@ from heom_mpi._types import Array
 from heom_mpi.krylov.interfaces import SWEPT, Backend, Factoring, Method, Solver
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.matrix.splitting import Splitting
+from heom_mpi.parallel.group import Group
 
 AIM = 0.45  # of the tolerance, since a solver sees the residual through its preconditioner
 MOST_RESTARTS = 4  # of one method, from the true residual
@@ -24,16 +25,44 @@ class LinearSolution:
     vector: Array
     product: Array
     residual: float
-    iterations: int
+    iterations: int = 0
     attempt: int = 0  # above 0: a fallback solver was needed
+
+
+class _System:
+    """(A + shift) x = source, with its latest x, what is ``missing`` for that, and its best x.
+
+    The ``side`` is 1 if A stands for the transpose, and else 0.
+    """
+
+    def __init__(self, group: Group, side: int, shift: complex, source: Array) -> None:
+        self._group, self._source = group, source
+        self.side, self.shift = side, shift
+        self.size = group.norm(source)
+        self.vector, product = np.zeros((2, len(source)), dtype=complex)
+        self.missing = source
+        self.residual = 0.0 if self.size == 0 else 1.0
+        self.best = LinearSolution(vector=self.vector, product=product, residual=self.residual)
+        self.iterations = self.attempt = 0
+
+    def move(self, vector: Array, product: Array) -> None:
+        """Takes a new x, whose product A x is given."""
+        self.vector = vector
+        self.missing = -self.shift * vector
+        self.missing += self._source
+        self.missing -= product
+        residual = self._group.norm(self.missing) / self.size
+        self.residual = residual if math.isfinite(residual) else np.inf
+        if self.residual < self.best.residual:
+            self.best = LinearSolution(vector=vector, product=product, residual=self.residual)
 
 
 class Solvers:
     """Solves (A + shift) x = b for one or two sources b, until the true residuals are small.
 
     Two at a time cost little more than one. With ``transposed``, the second is with the transpose.
-    ``factor_shift`` is added to the matrix for its preconditioner. A result does not depend on
-    earlier calls, unless an assembled solver ``keeps_factors`` for a run of neighbouring shifts.
+    An assembled solver adds ``factor_shift`` to the matrix for its ILU. A result does not depend
+    on earlier calls, unless that solver ``keeps_factors`` for a run of neighbouring shifts.
     """
 
     def __init__(
@@ -67,92 +96,66 @@ class Solvers:
         Without guesses they start from zero. With ``patience``, the method SWEPT gives up after so
         many iterations, and no other takes over.
         """
-        found = [
-            self._started(side, shift, source, guesses[k] if len(guesses) else None)
-            for k, (side, source) in enumerate(zip(self._sides, sources, strict=False))
+        systems = [
+            _System(self._rows.group, side, shift, source)
+            for side, source in zip(self._sides, sources, strict=False)
         ]
-        limit = patience if self._methods[0] is SWEPT else None
-        are_unsolved = [each.residual > tolerance for each in found]
-        if self._methods[0] is SWEPT and are_unsolved == [True, True]:
-            found = self._improved(SWEPT, self._sides, shift, sources, found, tolerance, limit)
+        for system, guess in zip(systems, guesses, strict=False):
+            if system.size != 0:
+                self._move([system], [guess.astype(complex)])
+        can_sweep = self._methods[0] is SWEPT
+        limit = patience if can_sweep else None
+        ladder = [SWEPT] if limit else self._methods
+        if can_sweep and [system.best.residual > tolerance for system in systems] == [True, True]:
+            self._improve(systems, SWEPT, tolerance, limit)
             if limit:
-                return found
-        for k, source in enumerate(sources):
-            for attempt, method in enumerate([SWEPT] if limit else self._methods):
-                if found[k].residual <= tolerance:
-                    break
-                sides = (self._sides[k],)
-                (solved,) = self._improved(
-                    method, sides, shift, [source], [found[k]], tolerance, limit
-                )
-                found[k] = replace(solved, attempt=attempt)
-        return found
+                ladder = []
+        for system in systems:
+            for attempt, method in enumerate(ladder):
+                if system.best.residual > tolerance:
+                    self._improve([system], method, tolerance, limit)
+                    system.attempt = attempt
+        return [replace(s.best, iterations=s.iterations, attempt=s.attempt) for s in systems]
 
     def close(self) -> None:
         while self._solvers:
             self._solvers.popitem()[1][1].close()
 
-    def _started(
-        self, side: int, shift: complex, source: Array, guess: Array | None
-    ) -> LinearSolution:
-        """Returns the guess as a solution, or zero if there is none or the source vanishes."""
-        size = self._rows.group.norm(source)
-        if guess is not None and size != 0:
-            vector = guess.astype(complex)
-            (product,) = self._products((side,), [vector])
-            residual = self._rows.group.norm(source - product - shift * vector) / size
-        else:
-            vector, product = np.zeros((2, len(source)), dtype=complex)
-            residual = 0.0 if size == 0 else 1.0
-        residual = residual if np.isfinite(residual) else np.inf
-        return LinearSolution(vector=vector, product=product, residual=residual, iterations=0)
-
-    def _improved(
-        self,
-        method: Method,
-        sides: tuple[int, ...],
-        shift: complex,
-        sources: Sequence[Array],
-        starts: Sequence[LinearSolution],
-        tolerance: float,
-        limit: int | None,
-    ) -> list[LinearSolution]:
-        """Returns the best solutions that one method reaches by solving for the true residuals."""
-        group, solver = self._rows.group, self._solver(method, sides)
-        sizes = [group.norm(source) for source in sources]
-        best, vectors = list(starts), [start.vector for start in starts]
-
-        def missing(k: int, product: Array) -> Array:
-            return (sources[k] - product - shift * vectors[k]) * (1 / sizes[k])
-
-        residuals = [missing(k, start.product) for k, start in enumerate(starts)]
-        norms = [start.residual for start in starts]
-        iterations, most = 0, limit or method.most_iterations
+    def _improve(
+        self, systems: list[_System], method: Method, tolerance: float, limit: int | None
+    ) -> None:
+        """Lets one method solve for the systems' true residuals, until those are small enough."""
+        solver = self._solver(method, tuple(system.side for system in systems))
+        left = limit or method.most_iterations
+        rhs = np.empty((len(systems[0].missing), len(systems)), dtype=complex)
         for _ in range(1 + MOST_RESTARTS):
-            if not tolerance < np.max(norms) < np.inf or iterations >= most:
+            residuals = [system.residual for system in systems]
+            if not tolerance < max(residuals) < np.inf or left <= 0:
                 break
-            rhs = np.column_stack(residuals) if len(sides) == 2 else residuals[0]
-            share = AIM * tolerance / math.hypot(*norms)
+            for system, column in zip(systems, rhs.T, strict=True):
+                np.multiply(system.missing, 1 / system.size, out=column)
+            share = AIM * tolerance / math.hypot(*residuals)
             with np.errstate(all="ignore"):  # a solve that has diverged shows in its residual
-                changes, steps = solver.solve(shift, rhs, share, most - iterations)
-                changes = changes.reshape(len(rhs), len(sides))
-                vectors = [x + sizes[k] * changes[:, k] for k, x in enumerate(vectors)]
-                for k, product in enumerate(self._products(sides, vectors)):
-                    residuals[k] = missing(k, product)
-                    norms[k] = group.norm(residuals[k])
-                    if norms[k] < best[k].residual:
-                        best[k] = replace(
-                            best[k], vector=vectors[k], product=product, residual=norms[k]
-                        )
-            iterations += steps
-        return [replace(each, iterations=each.iterations + iterations) for each in best]
+                found, iterations = solver.solve(systems[0].shift, rhs.ravel(), share, left)
+                changes = zip(systems, found.reshape(rhs.shape).T, strict=True)
+                self._move(systems, [s.size * change + s.vector for s, change in changes])
+            left -= iterations
+            for system in systems:
+                system.iterations += iterations
+        for system in systems:
+            if system.vector is not system.best.vector:  # the next method goes on from the best
+                system.move(system.best.vector, system.best.product)
 
-    def _products(self, sides: tuple[int, ...], vectors: Sequence[Array]) -> Sequence[Array]:
-        """Returns A x, or the transpose's product, for each vector x, in one pass."""
-        if len(sides) == 1:
-            return [(self._rows.transposed if sides[0] else self._rows).multiply(vectors[0])]
-        pair = self._rows.multiply_pair(np.column_stack(vectors), self._sides[1] == 1)
-        return [column.copy() for column in pair.T]
+    def _move(self, systems: list[_System], vectors: list[Array]) -> None:
+        """Gives each system a new vector. The products of two take one pass."""
+        is_transposed = systems[-1].side == 1
+        if len(systems) == 2:
+            products = list(self._rows.multiply_pair(np.column_stack(vectors), is_transposed).T)
+        else:
+            rows = self._rows.transposed if is_transposed else self._rows
+            products = [rows.multiply(vectors[0])]
+        for system, vector, product in zip(systems, vectors, products, strict=True):
+            system.move(vector, product)
 
     def _solver(self, method: Method, sides: tuple[int, ...]) -> Solver:
         """Returns that of a method. Each side keeps one assembled solver, since those are large."""
@@ -161,8 +164,7 @@ class Solvers:
             self._solvers.pop(key)[1].close()
         if key not in self._solvers:
             if method is SWEPT:
-                splitting = Splitting(self._rows, sides, self._factoring.factor_shift)
-                solver = self._backend.swept_solver(self._rows, splitting)
+                solver = self._backend.swept_solver(self._rows, Splitting(self._rows, sides))
             else:
                 rows = self._rows.transposed if sides[0] else self._rows
                 solver = self._backend.assembled_solver(rows, method, self._factoring)

@@ -48,10 +48,10 @@ class Solver(Protocol):
     """One method for one matrix. Its claims of success are not trusted."""
 
     def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
-        """Returns x with (A + shift) x ~ rhs, and the iterations, of which it takes ``most``.
+        """Returns x with (A + shift) x ~ rhs, and the iterations, of which it may take ``most``.
 
-        It starts from zero, and aims to leave this ``share`` of the residual. The next call may
-        overwrite x.
+        It starts from zero, and aims to leave this ``share`` of the residual. A pair lists the two
+        numbers of each row in turn. The next call may overwrite x.
         """
 
     def close(self) -> None: ...

@@ -252,14 +252,16 @@ void arrange(int64_t first, int64_t count, int64_t start, int64_t stop, const ui
 
 /* The sweeps take the rows from `first` to before `last`. The ghosts that those read are filled. */
 
-/* P_i = A_ii + shift - sum_j A_ij A_ji / P_j over earlier rows; the table holds those products. */
-void find_pivots(const Matrix *m, double *pivots, double *inverses, const double *shift,
-                 int first, int last) {
+/* P_i = D_i - sum_j A_ij A_ji / P_j over earlier rows; the table holds those products, and `pivots`
+ * holds D at first. A pivot keeps at least half of Re D_i, since a small one spoils a whole solve. */
+void find_pivots(const Matrix *m, double *pivots, double *inverses, int first, int last) {
     const Kind kind = COMPLEX_ONE;
     for (int64_t i = first; i < last; i++) {
         const int64_t begin = m->starts[i];
-        const Four pivot = load(kind, m->diagonal, i) + load(kind, shift, 0) -
-                           summed(kind, m, begin, begin + m->sides[2 * i], inverses);
+        const Four own = load(kind, pivots, i);
+        Four pivot = own - summed(kind, m, begin, begin + m->sides[2 * i], inverses);
+        if (pivot[0] < own[0] / 2) pivot[0] = own[0] / 2;
+        if (pivot[0] == 0 && pivot[1] == 0) pivot[0] = 1; /* an empty row, which any pivot serves */
         store(kind, pivots, i, pivot);
         store(kind, inverses, i, pivot * (Four){1, -1} / (pivot[0] * pivot[0] + pivot[1] * pivot[1]));
     }

@@ -1,6 +1,7 @@
 """A square matrix whose rows are shared among the ranks of a group."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from heom_mpi import compiled
-from heom_mpi._types import Array
+from heom_mpi._types import Array, RealArray
 from heom_mpi.hierarchy.coded import CodedMatrix, Layout
 from heom_mpi.matrix.halo import Halo
 from heom_mpi.parallel.group import Group
@@ -49,9 +50,16 @@ class Rows:
         )
 
     @cached_property
-    def products(self) -> compiled.Record:
-        """Returns the record of the entries A_ij A_ji, from which pivots follow."""
-        return self.record(self.matrix.table.prod(axis=1, dtype=complex))
+    def round_trips(self) -> "Rows":
+        """Returns the matrix of the entries A_ij A_ji, with no diagonal, for the pivots."""
+        table = self.matrix.table * self.matrix.table[:, ::-1] + 0j
+        diagonal = np.zeros(len(self.matrix.diagonal), dtype=complex)
+        return Rows(replace(self.matrix, table=table, diagonal=diagonal), self.group)
+
+    @cached_property
+    def squared_couplings(self) -> RealArray:
+        """Returns |sum_j A_ij A_ji| over the entries of each row i."""
+        return np.abs(self.round_trips.multiply(np.ones(len(self.matrix.diagonal))))
 
     def complex_record(self, sides: tuple[int, ...]) -> compiled.Record:
         """Returns that for one or two complex columns, each of the matrix (0) or transpose (1)."""

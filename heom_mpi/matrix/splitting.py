@@ -4,6 +4,11 @@ With the entries L from earlier rows and U from later ones, A ~ (P + L) P^-1 (P 
 works on B = P (P + L)^-1 (A + shift) (P + U)^-1, whose product costs one pass over A's entries
 (S. C. Eisenstat, SIAM J. Sci. Stat. Comput. 2, 1 (1981)). The ranks exchange ghosts after each
 stage, so the factors are those of one rank.
+
+The sweeps grow without bound through rows that decay more slowly than they are coupled. So the
+pivots are those of a matrix in which a row of the decay rate g_i = Re (A_ii + shift) has the rate
+
+    sqrt(g_i^2 + |sum_j A_ij A_ji|).
 """
 
 from collections.abc import Callable, Sequence
@@ -47,22 +52,22 @@ class _Sweep:
 class Splitting:
     """Acts on complex vectors of the ``shape`` (rows,), or on pairs of the shape (rows, 2).
 
-    ``sides`` has a number for each column: 0 for the matrix, or 1 for its transpose. The pivots
-    are those of the matrix with ``factor_shift`` added too; its transpose has the same.
+    ``sides`` has a number for each column: 0 for the matrix, or 1 for its transpose. Both have
+    the same pivots.
     """
 
-    def __init__(self, rows: Rows, sides: tuple[int, ...], factor_shift: float) -> None:
-        self._factor_shift = factor_shift
+    def __init__(self, rows: Rows, sides: tuple[int, ...]) -> None:
         self._count = len(rows.matrix.diagonal)
         self.shape = (self._count, 2) if len(sides) == 2 else (self._count,)
-        self._rows = rows  # which keeps the records alive
+        self._rows = rows
         self._pivots = np.zeros(self._count, dtype=complex)
         self._inverses = rows.extended(self._pivots)
         self._work = rows.extended(np.zeros(self.shape, dtype=complex))
         self._solved = compiled.aligned(self._work)
         self._shift = np.array([complex(np.inf)])
         record, factors = rows.complex_record(sides), (self._pivots, self._inverses)
-        self._find_pivots = _Sweep(rows, "find_pivots", (rows.products, *factors), self._inverses)
+        round_trips = rows.round_trips.complex_record((0,))
+        self._find_pivots = _Sweep(rows, "find_pivots", (round_trips, *factors), self._inverses)
         self._back = _Sweep(
             rows, "sweep_back", (record, self._inverses, self._solved), self._solved
         )
@@ -73,7 +78,9 @@ class Splitting:
         """Finds the pivots for A + shift."""
         if shift != self._shift[0]:
             self._shift[0] = shift
-            self._find_pivots(self._shift + self._factor_shift)
+            np.add(self._rows.matrix.diagonal, shift, out=self._pivots)
+            self._pivots.real = np.sqrt(self._pivots.real**2 + self._rows.squared_couplings)
+            self._find_pivots()
 
     def right_hand_side(self, rhs: Array, out: Array) -> None:
         """Sets out = P (P + L)^-1 rhs."""
