@@ -24,6 +24,7 @@ from heom_mpi.truncation.law import USUAL_ACCURACY
 
 FLOOR = 1e-5  # of Gamma, in units of the energy scale: the matching can only multiply
 BLUR = 0.9  # keeps spikes from a rough Sigma, and kinks from the mixing, out of the bath
+LOOSER = 5.0  # the factor on the tolerance of a match that has failed
 NEARLY = 1e-4  # a first bath this close to a symmetry is taken to have it
 # A checkpoint's Gamma lies on the mesh, so a change to any of the next numbers needs a migration.
 # The broadening over |w| at the usual accuracy, and its range; then its widest and finest values
@@ -243,9 +244,26 @@ class LatticeProblem:
             positive = with_eigenvalues(np.hypot(np.maximum(values, 0), floor), directions)
             given = positive, bias[block], wanted[block]
             if (key := b"".join(part.tobytes() for part in given)) not in known:
-                known[key] = mesh.matched(*given, tolerance)
+                known[key] = self._matched(*given, tolerance)
             matched[block] = known[key]
         return frame.columns(matched).real
+
+    def _matched(self, gamma: Array, bias: Array, wanted: Array, tolerance: float) -> Array:
+        """Returns the Gamma that comes nearest to the ``wanted`` Delta(i w_n).
+
+        In a gap Delta may have a pole, which no smooth Gamma matches. Too tight a tolerance then
+        ends far from it, so looser ones are tried for as long as they come nearer.
+        """
+        mesh, kernel = self.mesh, self.mesh.kernel(self.mesh.matsubara)
+        best, least = gamma, np.inf
+        while least > LOOSER * tolerance:
+            found = mesh.matched(gamma, bias, wanted, tolerance)
+            missed = np.abs(np.tensordot(kernel, mesh.blurred(found), 1) - wanted).max()
+            if missed > least / 2:
+                break
+            best, least = found, missed
+            tolerance *= LOOSER
+        return best
 
 
 def at(block: tuple[int, ...]) -> tuple[slice, Array, Array]:

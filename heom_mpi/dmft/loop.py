@@ -246,7 +246,8 @@ def _scales(embedding: Embedding, shell: int, advance: Advance) -> Scales:
 def _matching(state: LoopState, setup: LatticeProblem, scales: list[Scales]) -> float:
     """Returns the tolerance to which the next bath keeps Delta(i w_n)."""
     slack = FIRST_SLACK if state.ladder.climbs and not state.ladder.below else 1
-    if (moved := state.history[-1].residual if state.history else FAR) >= FAR:
+    moved = state.history[-1].residual if state.history else FAR
+    if moved >= FAR and not setup.is_quadratic:
         slack = max(slack, moved / setup.accuracy)  # the next step will undo that much anyway
     return slack * min(map(setup.matching, scales))
 
