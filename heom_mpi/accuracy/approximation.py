@@ -7,15 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from heom_mpi._types import Array, Points, RealGrid
+from heom_mpi._types import Array, Matrices, Points, RealGrid
 from heom_mpi.accuracy import checks, grid
 from heom_mpi.accuracy.budget import SOURCES, Budget, combined
-from heom_mpi.accuracy.error_band import ErrorBand, band_sizes
-from heom_mpi.accuracy.snapshots import Dress
+from heom_mpi.accuracy.error_band import ErrorBand, band_sizes, envelope
+from heom_mpi.accuracy.ripples import RippleRepair, ripple_repair
+from heom_mpi.accuracy.snapshots import Dress, spectrum_of
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.impurity.problem import Settings
-from heom_mpi.solve.solution import Solution
+from heom_mpi.solve.solution import Solution, causal
 
 INFINITESIMAL = 1e-11  # of the energy scale: gives undamped poles a width that the grid can find
 BASE_POINTS = 1200
@@ -126,14 +127,30 @@ class Approximation:
         """Returns the reported G, Sigma and Delta along axis 1. Sigma may be ``resolved``."""
         solution = self.solution
         sigma = solution.resolved_self_energy(z) if resolved else solution.self_energy(z)
+        return self._from_self_energy(z, sigma)
+
+    def _from_self_energy(self, z: Points, sigma: Matrices) -> Array:
+        """Returns G, Sigma and Delta along axis 1, for this Sigma(z)."""
         return np.stack([self.dress(z, sigma), sigma, self.hybridization(z, sigma)], axis=1)
 
     def just_above(self, omega: RealGrid) -> Points:
         """Returns w + i0, high enough for an undamped pole to be wider than the rounding of w."""
         return omega + 1j * INFINITESIMAL * np.maximum(self.energy_scale, np.abs(omega))
 
+    @cached_property
+    def _repair(self) -> RippleRepair | None:
+        """Returns the repair of Sigma's ripples. A result at a fixed level stands as it is."""
+        if not self.solution.truncation.is_repaired:
+            return None
+        return ripple_repair(self.solution, self.energy_scale, self.just_above)
+
     def on_real_axis(self, omega: RealGrid) -> Array:
-        return self.functions(self.just_above(omega), self.solution.truncation.is_repaired)
+        """Returns the reported G, Sigma and Delta at w + i0, along axis 1."""
+        z = self.just_above(omega)
+        if self._repair is None:
+            return self.functions(z, self.solution.truncation.is_repaired)
+        sigma = self.solution.flattened_self_energy(z) + self._repair(z)
+        return self._from_self_energy(z, causal(sigma))
 
     @cached_property
     def dense(self) -> tuple[Array, Array]:
@@ -150,8 +167,17 @@ class Approximation:
 
     @cached_property
     def band(self) -> ErrorBand:
-        """The error band on the dense grid."""
-        return self.band_at(self.just_above(self.dense[0]))
+        """Returns the error band on the dense grid. Repairing ripples counts as truncation."""
+        omega, values = self.dense
+        z = self.just_above(omega)
+        band = self.band_at(z)
+        if self._repair is None:
+            return band
+        green, sigma = values[:, 0], values[:, 1]
+        # Dyson's equation at a fixed Delta spares a lattice one more sum over k.
+        before = np.linalg.inv(np.linalg.inv(green) + sigma - self.solution.resolved_self_energy(z))
+        moved = envelope(np.abs(spectrum_of(green - before)))
+        return band | {"truncation": band["truncation"] + moved}
 
     @cached_property
     def checked(self) -> tuple[dict[str, Array], list[str]]:

@@ -82,7 +82,11 @@ class Solution:
         return free - np.linalg.inv(self.green(z) if green is None else green)
 
     def resolved_self_energy(self, z: Points, earlier: bool = False) -> Matrices:
-        """Returns the causal Sigma that is reported near the real axis.
+        """Returns the flattened Sigma near the real axis, with any positive Im Sigma reflected."""
+        return causal(self.flattened_self_energy(z, earlier))
+
+    def flattened_self_energy(self, z: Points, earlier: bool = False) -> Matrices:
+        """Returns Sigma near the real axis, without the lines that are too weak to be trusted.
 
         A truncation leaves some high states undamped, which gives A tall lines of hardly any
         weight. 2 Sigma(z + i eta) - Sigma(z + 2i eta), with eta = accuracy |w|, flattens a line
@@ -95,7 +99,7 @@ class Solution:
         eta = self.impurity.settings.accuracy * distance * far / np.hypot(distance, far)
         lifted = np.concatenate([z + 1j * eta, z + 2j * eta])
         once, twice = np.split(self.self_energy(lifted, self.green(lifted, earlier)), 2)
-        return causal(2 * once - twice)
+        return 2 * once - twice
 
     @property
     def is_sane(self) -> bool:
