@@ -129,6 +129,15 @@ def test_one_krylov_space_gives_every_shift(any_kernel, real, orthogonal, spare)
     )
 
 
+def test_every_lanczos_step_is_watched_also_in_the_replay():
+    matrix, rhs, probe = system()
+    rows, watched = rows_of(matrix), []
+    rows.group.watch = watched.append
+    lanczos = Lanczos(rows, rhs, probe)
+    lanczos.solutions(lanczos.run(TEST)[0], SHIFTS)
+    assert lanczos.steps > 10 and watched == 2 * list(range(lanczos.steps))
+
+
 def test_a_serious_breakdown_is_handled():
     """With a cyclic shift, the second left and right vectors are exactly orthogonal."""
     matrix, unit = 2 * np.eye(7) + np.roll(np.eye(7), 1, axis=0), np.eye(7)[0]
@@ -194,6 +203,22 @@ def test_two_systems_are_solved_at_once(name, transposed):
     np.testing.assert_allclose(large.vector / 1e6, second, atol=1e-8)
     np.testing.assert_allclose(alone.vector, second, atol=1e-8)
     assert not zero.vector.any() and first.attempt == large.attempt == 0
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 1000), st.booleans(), st.integers(1, 4))
+def test_an_unfinished_solve_reports_its_true_product_and_residual(seed, transposed, patience):
+    matrix, *sources = system(seed=seed)
+    rows = rows_of(matrix)
+    back = matrix.T * rows.matrix.metric / rows.matrix.metric[:, None]
+    with closing(Solvers(load_backend("auto"), rows, 0.3, transposed)) as solvers:
+        found = solvers.solve(0.2j, sources, sources[::-1], 1e-14, patience)
+    matrices = (matrix, back if transposed else matrix)
+    for solved, own, source in zip(found, matrices, sources, strict=True):
+        np.testing.assert_allclose(solved.product, own @ solved.vector, atol=1e-12)
+        missing = source - own @ solved.vector - 0.2j * solved.vector
+        assert solved.residual == pytest.approx(np.linalg.norm(missing) / np.linalg.norm(source))
+        assert solved.iterations == patience and 1e-14 < solved.residual < 1
 
 
 @needs_petsc

@@ -114,6 +114,7 @@ class AssembledSolver:
     def _factor(self, shift: complex) -> None:
         """Factors the matrix with the factor shift added, unless the last factors serve."""
         if not self._factoring.serves(shift, self._factored_at):
+            self._factored_at = complex(np.inf)  # in case this fails
             pc = self._ksp.getPC()
             pc.setReusePreconditioner(False)
             self._move(shift + self._factoring.factor_shift)

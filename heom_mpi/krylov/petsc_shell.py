@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 from typing import Any
+from weakref import finalize
 
 from petsc4py import PETSc
 
@@ -32,6 +33,9 @@ class ShellSolver:
             self._matrix.setUp()
             self._rhs, self._solution = self._matrix.createVecs()
             self._ksp = PETSc.KSP().create(comm_of(group))
+            # PETSc crashes at the program's end if a shell matrix is still there.
+            held = (self._ksp, self._rhs, self._solution, self._matrix)
+            self._destroy = finalize(self, _destroy, held)
             self._ksp.setOperators(self._matrix)
             self._ksp.setType(SWEPT.krylov)
             self._ksp.getPC().setType("none")
@@ -56,5 +60,9 @@ class ShellSolver:
         return solution, self._ksp.getIterationNumber()
 
     def close(self) -> None:
-        for held in (self._ksp, self._rhs, self._solution, self._matrix):
-            held.destroy()
+        self._destroy()
+
+
+def _destroy(objects: tuple[Any, ...]) -> None:
+    for each in objects:
+        each.destroy()
