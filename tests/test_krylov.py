@@ -218,7 +218,7 @@ def test_an_unfinished_solve_reports_its_true_product_and_residual(seed, transpo
         np.testing.assert_allclose(solved.product, own @ solved.vector, atol=1e-12)
         missing = source - own @ solved.vector - 0.2j * solved.vector
         assert solved.residual == pytest.approx(np.linalg.norm(missing) / np.linalg.norm(source))
-        assert solved.iterations == patience and 1e-14 < solved.residual < 1
+        assert solved.iterations == patience and solved.residual > 1e-14
 
 
 @needs_petsc
@@ -270,7 +270,7 @@ def test_a_projection_squares_the_error_of_its_solves(seed):
     right, left = np.vstack([rhs, rough[0]]), np.vstack([probe / rows.matrix.metric, rough[1]])
     spaces = Subspaces(rows.span, rows.matrix.metric)
     spaces.solved = dict(enumerate(np.stack([right, right @ matrix.T, left], axis=2)))
-    projected = ProjectedSystem(spaces.take(np.arange(len(right)), rows.span, rows.group))
+    projected = ProjectedSystem(spaces.take(slice(0, len(right)), rows.span, rows.group))
     np.testing.assert_allclose(projected.poles(SHIFTS), sides[0] @ probe, atol=1e-7)
     np.testing.assert_allclose(projected.right_weights(SHIFTS) @ right, sides[0], atol=1e-2)
     np.testing.assert_allclose(projected.left_weights(SHIFTS) @ left, sides[1], atol=1e-2)

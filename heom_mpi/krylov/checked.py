@@ -102,6 +102,8 @@ class Solvers:
         ]
         for system, guess in zip(systems, guesses, strict=False):
             if system.size != 0:
+                # Even a poor guess is a better answer than zero, which no state can be.
+                system.best = replace(system.best, residual=np.inf)
                 self._move([system], [guess.astype(complex)])
         can_sweep = self._methods[0] is SWEPT
         limit = patience if can_sweep else None
