@@ -269,7 +269,7 @@ def test_a_projection_squares_the_error_of_its_solves(seed):
     rough = [side * (1 + 1e-5 * rng.normal(size=side.shape)) for side in sides]
     right, left = np.vstack([rhs, rough[0]]), np.vstack([probe / rows.matrix.metric, rough[1]])
     spaces = Subspaces(rows.span, rows.matrix.metric)
-    spaces.solved = dict(enumerate(np.stack([right, right @ matrix.T, left], axis=2)))
+    spaces.solved = dict(enumerate(zip(right, right @ matrix.T, left, strict=True)))
     projected = ProjectedSystem(spaces.take(slice(0, len(right)), rows.span, rows.group))
     np.testing.assert_allclose(projected.poles(SHIFTS), sides[0] @ probe, atol=1e-7)
     np.testing.assert_allclose(projected.right_weights(SHIFTS) @ right, sides[0], atol=1e-2)
