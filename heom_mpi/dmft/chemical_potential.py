@@ -26,8 +26,6 @@ from heom_mpi.solve.filling import NOISE
 # Of the linearised equations for w. Where the charge is about to run away, a smaller eigenvalue
 # would take a huge step, and a negative one would step towards an unstable solution.
 LEAST_EIGENVALUE = 0.2
-# Of its error: so near to a gap's middle mu stays, since G would follow the noise of the edges.
-NEAR_MIDDLE = 0.5
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +88,7 @@ class NewtonStep:
                 weight * solved.levels + (1 - weight) * held.levels,
             )
         distance = solved.mu + rigid
-        if abs(distance) < NEAR_MIDDLE * gap.mu_error:
+        if abs(distance) < gap.mu_error:  # mu stays, since G would follow the noise of the edges
             solved, rigid = self._with_mu_held, 0.0
         mu_error += abs(distance) + weight * self._filling.grid_error / by_mu[-1]
 
