@@ -1,5 +1,6 @@
 """The lattice's electrons with the present Sigma, and whether its Fermi level belongs in a gap."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -123,11 +124,11 @@ class LatticeFilling:
         counted = LatticeFilling(replace(self._embedding, setup=coarser)).unshifted
         return float(abs(counted[-1] - self.unshifted[-1]))
 
-    def _root(self, field: str, filling: float, tolerance: float) -> float:
-        """Returns the value of one field of a ``Shift`` that gives the lattice this filling."""
+    def _root(self, shifted: Callable[[float], Shift], filling: float, tolerance: float) -> float:
+        """Returns the change of mu at which the lattice, ``shifted`` by it, has this filling."""
 
         def excess(shift: float) -> float:
-            electrons = self.electrons(Shift(**{field: shift})) if shift else self.unshifted
+            electrons = self.electrons(shifted(shift)) if shift else self.unshifted
             return float(electrons[-1] - filling)
 
         guess = Root(position=0.0, slope=float(self._sites @ self.bubbles))
@@ -136,13 +137,15 @@ class LatticeFilling:
 
     def mu_for(self, filling: float) -> float:
         """Returns the change of mu that gives this filling, while Sigma stays as it is."""
-        return self._root("mu", filling, 0.0)
+        return self._root(lambda mu: Shift(mu=mu), filling, 0.0)
 
     def gap_at(self, filling: float) -> Gap:
         """Returns the edges around this filling, found by moving mu through a rigid spectrum."""
         carriers = EDGE_ELECTRONS * self._setup.sites
         lower, upper = (
-            self._root("rigid", filling + sign * carriers, EDGE_TOLERANCE * carriers)
+            self._root(
+                lambda mu: Shift(rigid=mu), filling + sign * carriers, EDGE_TOLERANCE * carriers
+            )
             for sign in (-1, 1)
         )
         gap = Gap(lower=lower, upper=upper, depth=0.0)

@@ -52,7 +52,7 @@ def migrated(arrays: dict[str, Array], setup: LatticeProblem, settings: Settings
         obstacle=refinement["obstacle"],
     )
     # The first commit has mu at the end of these vectors, and did not widen its mesh for a filling.
-    vectors = {
+    vectors: dict[str, Any] = {
         n: tuple(row[: gamma.size] for row in arrays[n]) for n in ("last", "moves", "changes")
     }
     if lacking := len(replace(setup, resolution=ladder.resolution).mesh.omega) - len(gamma):
