@@ -12,9 +12,11 @@ from heom_mpi.impurity.problem import Problem
 STEPS_PER_ROOT = 11.5  # of a Lanczos run, over the root of reach / T
 REAL_SHARE = 0.7  # of a step's time, in real arithmetic
 BALANCE_RUNS = 2.0  # detailed balance needs small residuals, and the vectors
-POINTS_LAW = (150.0, 0.25)  # all of a projection's points: a factor, and a power of E / T
+POINTS_LAW = (110.0, 0.25)  # all of a projection's points: a factor, and a power of E / T
 HARDEST_SHARE = 0.2  # of that, for the point that a wave waits for
-ON_AXIS = 1.8  # times the work of either method, to reach the real axis and check the points there
+# Times the work, to reach the real axis and check the points there. A truncation leaves ripples at
+# high frequencies, each of which takes a projection further points.
+LANCZOS_ON_AXIS, POINTS_ON_AXIS = 1.8, 4.0
 BUSY_SHARE = 0.8  # of the time of several groups, since they share memory and wait for each other
 MESSAGE_ENTRIES = 5e6  # a wave's messages take as long as a step with so many entries
 
@@ -39,7 +41,7 @@ class Workload:
     @property
     def lanczos_time(self) -> float:
         steps = STEPS_PER_ROOT * np.sqrt(self.problem.reach / self.problem.temperature)
-        runs = ON_AXIS if self.on_real_axis else 1.0
+        runs = LANCZOS_ON_AXIS if self.on_real_axis else 1.0
         if self.with_balance:
             runs += BALANCE_RUNS
         turns = np.ceil(self.channels / self.groups)
@@ -51,4 +53,4 @@ class Workload:
         points = factor * (self.problem.energy_scale / self.problem.temperature) ** power
         busy = max(1, BUSY_SHARE * self.groups)
         wave = points * max(self.channels / busy, HARDEST_SHARE) + MESSAGE_ENTRIES / self.entries
-        return float(wave * ((ON_AXIS if self.on_real_axis else 1) - self.has_points))
+        return float(wave * ((POINTS_ON_AXIS if self.on_real_axis else 1) - self.has_points))

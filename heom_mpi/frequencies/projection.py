@@ -47,6 +47,11 @@ class Projection:
         mirror = self.channel.mirror is not None
         return ProjectedCurve(self.system.poles, self._earlier.poles, -1j, mirror)
 
+    def is_settled(self, sampling: Sampling) -> bool:
+        """Returns whether the points so far give the curve, on this sampling's contour too."""
+        test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
+        return len(self.solved) > 0 and bool(self._changes(test).max() <= 1)
+
     def settle(self, space: Workspace, state: Array, sampling: Sampling) -> Work[float]:
         """Returns the curve's last change over its tolerance, after adding points until that is 1.
 
@@ -68,9 +73,7 @@ class Projection:
             yield [space.task("frequencies", _multiply_sources, self.channel), *tasks]
             yield from self._take(space, slice(0, MOMENT_VECTORS + len(points)), points)
         while True:
-            values = self.system.poles(test.shifts)
-            changes = np.abs(values - self._earlier.poles(test.shifts)) / test.allowed(values)
-            changes = np.nan_to_num(changes, nan=1e30)
+            changes = self._changes(test)
             if changes.max() <= 1 or len(self.solved) >= MOST_POINTS:
                 return float(changes[is_required].max(initial=0))
             count = min(max(FURTHER_POINTS, self._wave), MOST_POINTS - len(self.solved))
@@ -115,6 +118,12 @@ class Projection:
             ]
         return table
 
+    def _changes(self, test: ConvergenceTest) -> RealArray:
+        """Returns what the last points have changed at each watched one, over its tolerance."""
+        values = self.system.poles(test.shifts)
+        changes = np.abs(values - self._earlier.poles(test.shifts)) / test.allowed(values)
+        return np.nan_to_num(changes, nan=1e30)
+
     def _tasks(
         self,
         space: Workspace,
@@ -145,7 +154,7 @@ class Projection:
         self._earlier = ProjectedSystem(earlier)
 
     def _combined(self, space: Workspace, side: str, weights: Array) -> Work[Array]:
-        """Returns whole combinations of the right or the left vectors, one for each row of weights."""
+        """Returns the whole vectors weights V or weights W, for the "right" or "left" side."""
         name = self.channel.name
         blocks = yield from space.on_all_ranks("frequencies", _combined, name, side, weights)
         return np.hstack(blocks)
@@ -240,7 +249,7 @@ def _solve(
     tolerance: float,
     guesses: tuple[Array, ...],
 ) -> None:
-    """Keeps the right and the left solution at z, or what they have beyond the whole ``guesses``."""
+    """Keeps the right and the left solution at z, or what they add to the whole ``guesses``."""
     rows, subspaces = space.generator(channel.sector), space.subspaces[channel.name]
     missing = subspaces.sources
     if guesses:

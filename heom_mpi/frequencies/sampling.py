@@ -38,7 +38,7 @@ class Sampling:
         return -(-self.count // 2) if channel.mirror else self.count
 
     def points(self, channel: Channel, count: int, guide: ArrayFunction | None) -> Points:
-        """Returns a few Matsubara points, and the others where the earlier curve ``guide`` bends."""
+        """Returns a few Matsubara points, and others where the earlier curve ``guide`` bends."""
         axis = self.contour.matsubara
         on_axis = min(MATSUBARA_POINTS, count // 4, len(axis))
         axis = axis[pick(MATSUBARA_DECAY ** np.arange(len(axis)), on_axis)]

@@ -35,7 +35,7 @@ def solve_spectrum(
 ) -> Work[Spectrum]:
     """Returns a channel's spectrum in the state that was broadcast, for so many free ``groups``.
 
-    ``guide`` is an earlier curve, to place the points by. The ``projection`` may have points already.
+    ``guide`` is an earlier curve, to place the points by. The ``projection`` may have begun.
     """
     z = sampling.points(channel, sampling.count_of(channel), guide)
     if not sampling.checked:

@@ -84,7 +84,7 @@ class Workspace:
     def task(
         self, stage: str, function: Callable[..., Any], *arguments: Any, length: float = 1.0
     ) -> Task:
-        """Returns a task for whichever group comes free. Its ``length`` is in passes over Lambda."""
+        """Returns a task for any free group. Its ``length`` is in passes over Lambda."""
         return Task(
             function=_in_workspace,
             arguments=(self.site, function, *arguments),
@@ -162,7 +162,7 @@ class Workspace:
     ) -> list[LinearSolution]:
         """Returns this rank's rows of x with (Lambda + shift) x = source, for one source or two.
 
-        If ``two_sided``, the second is solved with the transpose. ``patience`` is as in ``Solvers``.
+        If ``two_sided``, the second is for the transpose. ``patience`` is as in ``Solvers``.
         """
         solvers = Solvers(self.worker.backend, rows, self.equations.factor_shift, two_sided)
         try:

@@ -42,7 +42,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(eq=False, kw_only=True)
 class _Site:
-    """What rank 0 remembers of a site: the last steady state with its ``key``, and the last curves."""
+    """What rank 0 remembers of a site: its last steady state with a ``key``, and its curves."""
 
     number: int
     key: Hashable = None
@@ -136,6 +136,10 @@ class ImpuritySolver:
             has_points=any(len(each.solved) for each in site.projections.values()),
         )
         sampling = _sampling(impurity, self.settings, work, lift, final, other_channels is None)
+        if self.settings.method == "auto" and work.has_points and not sampling.strict:
+            begun = [site.projections.get(channel.name) for channel in channels]
+            if all(each and each.is_settled(sampling) for each in begun):
+                sampling = replace(sampling, method="projection")
         log.info(
             "solving %d unknowns (%s) by the method %s, in groups of %d rank(s)",
             *(solution.unknowns, solution.truncation, sampling.method, space.group.size),
@@ -240,7 +244,7 @@ class ImpuritySolver:
         impurities: Sequence[Impurity],
         truncations: Sequence[Truncation],
     ) -> list[Value]:
-        """Returns each site's value. The sites advance together, if a rank has room for them all."""
+        """Returns each site's value. The sites advance together, if a rank has room for all."""
         pairs = list(zip(impurities, truncations, strict=True))
         count = 1
         if len(pairs) > 1:
