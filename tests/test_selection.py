@@ -36,7 +36,8 @@ from heom_mpi.model import fock
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.local import LocalModel
 from heom_mpi.model.symmetry import symmetries
-from heom_mpi.steady.slow_states import empty_levels
+from heom_mpi.steady.multiplets import multiplets
+from heom_mpi.steady.slow_states import are_empty, empty_levels
 from heom_mpi.storage import archive
 from heom_mpi.storage.loop_state import restored
 from heom_mpi.truncation.effect import ByEffect
@@ -186,7 +187,8 @@ def test_the_levels_that_are_taken_as_empty_are_so():
     model = LocalModel.checked(hubbard(8.0, mu=0.5, orbitals=2, J=1.0))
     lorentzian = Lorentzians(np.array([-1e-3j]), np.full((1, 1, 1), 0.25 + 0j))
     problem = Problem(model, (reservoir([lorentzian], 4, 0.1, 0.0),))
-    empty = empty_levels(problem, Structure.of(problem), 1e-4)
+    levels = multiplets(problem, Structure.of(problem))
+    empty = empty_levels(levels, are_empty(problem, levels, 1e-4))
     c = fock.annihilators(8)
     hopping = 0.5 * sum(a.T @ b + b.T @ a for a, b in zip(c[:4], c[4:], strict=True))
     whole = LocalModel(np.kron(np.eye(16), model.hamiltonian) + hopping).gibbs_state(0.1)

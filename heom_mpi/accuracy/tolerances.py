@@ -26,6 +26,7 @@ RESIDUAL_SHARE = 0.05  # of the accuracy; a smaller one costs Krylov steps
 # Residuals as multiples of the points'. Slow relaxation magnifies the steady state's, while that of
 # detailed balance is nearly orthogonal to the few sources that it meets.
 STEADY_SHARE, BALANCE_SHARE = 0.005, 4.0
+HELD_SHARE = 0.05  # in place of STEADY_SHARE, if detailed balance leaves no multiplet slow
 BALANCE_RANGE = (1e-7, 3e-3)
 TIGHTEST = 1e-10  # for runs that are made to compare with exact numbers; rounding allows no less
 # The real axis gets this many times the Lanczos steps of the Matsubara axis. More steps narrow the
@@ -73,6 +74,8 @@ def tolerances_for(
     def residual(wanted: float) -> float:
         return settings.residual or max(0.0 if exact else wanted, TIGHTEST, rounding)
 
+    holds_multiplets = resolution.held != "moments" and problem.model.orbitals > 1
+    steady_share = HELD_SHARE if holds_multiplets and problem.in_equilibrium else STEADY_SHARE
     return Tolerances(
         fit=resolution.fit * FIT_SHARE * of_bath,
         matching=resolution.matching * MATCH_SHARE * accuracy,
@@ -85,7 +88,7 @@ def tolerances_for(
         separate_residual=residual(slack * usual / INTERPOLATION_COST),
         # A weak interaction leaves Sigma a small difference, which G's error would swamp.
         strict=exact or bool(settings.residual) or problem.model.repulsion < problem.energy_scale,
-        steady_residual=max(STEADY_SHARE * max(residual(slack * usual), TIGHTEST), rounding),
+        steady_residual=max(steady_share * max(residual(slack * usual), TIGHTEST), rounding),
         balance_residual=float(
             np.clip(BALANCE_SHARE * (settings.residual or slack * usual), *BALANCE_RANGE)
         ),

@@ -50,7 +50,7 @@ class Projection:
     def is_settled(self, sampling: Sampling) -> bool:
         """Returns whether the points so far give the curve, on this sampling's contour too."""
         test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
-        return len(self.solved) > 0 and bool(self._changes(test).max() <= 1)
+        return len(self.solved) > 0 and bool(self._changes(test, sampling).max() <= 1)
 
     def settle(self, space: Workspace, state: Array, sampling: Sampling) -> Work[float]:
         """Returns the curve's last change over its tolerance, after adding points until that is 1.
@@ -73,7 +73,7 @@ class Projection:
             yield [space.task("frequencies", _multiply_sources, self.channel), *tasks]
             yield from self._take(space, slice(0, MOMENT_VECTORS + len(points)), points)
         while True:
-            changes = self._changes(test)
+            changes = self._changes(test, sampling)
             if changes.max() <= 1 or len(self.solved) >= MOST_POINTS:
                 return float(changes[is_required].max(initial=0))
             count = min(max(FURTHER_POINTS, self._wave), MOST_POINTS - len(self.solved))
@@ -118,10 +118,13 @@ class Projection:
             ]
         return table
 
-    def _changes(self, test: ConvergenceTest) -> RealArray:
+    def _changes(self, test: ConvergenceTest, sampling: Sampling) -> RealArray:
         """Returns what the last points have changed at each watched one, over its tolerance."""
         values = self.system.poles(test.shifts)
-        changes = np.abs(values - self._earlier.poles(test.shifts)) / test.allowed(values)
+        allowed, along = test.allowed(values), test.gains == 0
+        negligible = sampling.negligible(self.channel, self.curve, 1j * test.shifts[along])
+        allowed[along] = np.maximum(allowed[along], negligible)
+        changes = np.abs(values - self._earlier.poles(test.shifts)) / allowed
         return np.nan_to_num(changes, nan=1e30)
 
     def _tasks(

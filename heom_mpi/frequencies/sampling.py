@@ -12,7 +12,19 @@ from heom_mpi.krylov.lanczos import ConvergenceTest, allowed_errors
 MATSUBARA_POINTS, MATSUBARA_DECAY = 6, 0.7  # solved there, each this much less likely than the last
 CURVE_TOLERANCE = 20  # of the residual, for a curve times the energy; a smaller one costs steps
 MATSUBARA_SHARE = 0.02  # of that tolerance, since the accuracy is measured there
+TRUNCATION_SHARE = (
+    0.3  # of the difference to a smaller hierarchy, which a projection may still move
+)
 CURVE_SHARE = 0.5  # of a point's tolerance or residual, for the curve; the rest is for its vector
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Curves:
+    """The curves of an earlier solve, by channel, which have settled on the ``contour``."""
+
+    by_name: dict[str, ArrayFunction]
+    contour: Contour
+    depth: float  # of their truncation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,6 +40,7 @@ class Sampling:
     strict: bool  # every point must meet the residual; else a small error will do
     warm: bool
     step_ratio: float  # as in ``ConvergenceTest``
+    below: Curves | None = None  # those of the next smaller hierarchy
 
     def typical(self, channel: Channel) -> float:
         """Returns the size of the channel's usual values."""
@@ -49,6 +62,16 @@ class Sampling:
         """Returns the error of each value that excuses its point from the residual."""
         tolerances = np.zeros(len(z)) if self.strict else self._curve_tolerances(channel, z)
         return allowed_errors(tolerances, values, self.typical(channel))
+
+    def negligible(self, channel: Channel, curve: ArrayFunction, z: Points) -> RealArray:
+        """Returns the errors of a curve that its truncation's would hide, at points on the contour.
+
+        A truncation leaves false ripples at high frequencies, which are not worth further points.
+        """
+        if self.below is None or channel.name not in self.below.by_name:
+            return np.zeros(len(z))
+        z = z.real + 1j * np.maximum(z.imag, self.below.contour.above(z.real).imag)
+        return TRUNCATION_SHARE * np.abs(curve(z) - self.below.by_name[channel.name](z))
 
     def distance(self, channel: Channel, values: Array, others: Array) -> RealArray:
         """Returns |values - others| over the typical value; near a pole, that of the inverses."""

@@ -42,6 +42,10 @@ class Contour:
         omega = core * np.sinh(x / (count if mirrored else count / 2))
         return self.center + omega + 1j * (0 if self.lift is None else self.lift(omega))
 
+    def above(self, omega: Array) -> Array:
+        """Returns the contour's points above some frequencies."""
+        return omega + 1j * (0 if self.lift is None else self.lift(omega - self.center))
+
     @property
     def matsubara(self) -> Array:
         return self.center + matsubara_points(self.temperature, self.reach)

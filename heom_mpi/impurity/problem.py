@@ -9,7 +9,6 @@ import numpy as np
 from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.reservoir import Reservoir
-from heom_mpi.model import fock
 from heom_mpi.model.local import LocalModel
 
 WARMTH = 0.5  # of the coupling: an atom at this temperature is roughly like the impurity
@@ -49,14 +48,9 @@ class Problem:
         Pairing terms stand for a superconductor at mu = 0, which is one more reservoir.
         """
         potentials = [reservoir.mu for reservoir in self.reservoirs]
-        if not self._conserves_electrons:
+        if not self.model.conserves_electrons:
             potentials.append(0.0)
         return float(np.ptp(potentials))
-
-    @cached_property
-    def _conserves_electrons(self) -> bool:
-        numbers = fock.occupations(self.model.flavours).sum(axis=1)
-        return not self.model.hamiltonian[numbers[:, None] != numbers].any()
 
     @property
     def fermi_level(self) -> float:

@@ -49,6 +49,10 @@ class Worker:
     def _adopt(self, site: int, equations: Equations) -> None:
         self.workspaces[site] = Workspace(self, site, equations)
 
+    def key_of_state(self, site: int) -> str | None:
+        """Returns the digest of the equations whose steady state the ranks hold for a site."""
+        return self.workspaces[site].key_of_state if site in self.workspaces else None
+
     def forget_sites(self, kept: int) -> None:
         """Frees the workspaces of all sites but so many first ones."""
         self.workspaces = {site: own for site, own in self.workspaces.items() if site < kept}
@@ -68,6 +72,7 @@ class Workspace:
         self.group = worker.ranks.group(equations.group_size)
         self.everyone = worker.ranks.group(None)
         self.state = np.zeros(0, dtype=complex)
+        self.key_of_state: str | None = None  # rank 0's, once the state is solved
         self.subspaces: dict[str, Subspaces] = {}  # by channel
         self.pinned_solutions: list[Array] = []  # rank 0's, from which the next solves start
         self._systems: dict[tuple[SectorKey | None, bool], System] = {}
@@ -124,7 +129,7 @@ class Workspace:
     def update(self, changes: dict[str, Any]) -> None:
         """Takes new parameters for the same unknowns. The generators' patterns stay."""
         self.equations = replace(self.equations, **changes)
-        self.state = self.state[:0]
+        self.key_of_state = None
         self._generators.clear()
         self.subspaces.clear()
 

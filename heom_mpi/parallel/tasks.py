@@ -90,9 +90,10 @@ def rank_count() -> int:
 def scattered(function: Callable[[Piece], Value], pieces: Sequence[Piece]) -> list[Value]:
     """Returns the function's value for each piece, such as a fit or a block of k.
 
-    During a run each piece is a task. No piece is begun after the deadline.
+    During a run each piece is a task, but a lone one is not, and so may scatter its own work. No
+    piece is begun after the deadline.
     """
-    if runner := _RUNNER.get():
+    if (runner := _RUNNER.get()) and len(pieces) > 1:
         return runner.map(function, pieces)
     values = []
     for piece in pieces:

@@ -4,7 +4,7 @@ The steps are those of Hou, Wang, Zheng, Tong, Wei and Yan, Phys. Rev. B 90, 045
 """
 
 import logging
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,7 +14,7 @@ import numpy as np
 from heom_mpi._types import ArrayFunction
 from heom_mpi.frequencies.methods import Workload
 from heom_mpi.frequencies.projection import Projection
-from heom_mpi.frequencies.sampling import Sampling
+from heom_mpi.frequencies.sampling import Curves, Sampling
 from heom_mpi.frequencies.saved import PointCache, SavedPoints
 from heom_mpi.frequencies.spectra import METHODS, failures_of, solve_spectrum
 from heom_mpi.impurity.channels import Channel, OtherChannels, green_channels
@@ -42,13 +42,13 @@ log = logging.getLogger(__name__)
 
 @dataclass(eq=False, kw_only=True)
 class _Site:
-    """What rank 0 remembers of a site: its last steady state with a ``key``, and its curves."""
+    """What rank 0 remembers of a site: its last steady state, projections and curves."""
 
     number: int
-    key: Hashable = None
     steady: SteadyState | None = None
     projections: dict[str, Projection] = field(default_factory=dict)
-    guides: dict[str, ArrayFunction] = field(default_factory=dict)
+    curves: Curves | None = None
+    below: Curves | None = None  # the last ones of a smaller hierarchy
 
 
 class ImpuritySolver:
@@ -136,6 +136,10 @@ class ImpuritySolver:
             has_points=any(len(each.solved) for each in site.projections.values()),
         )
         sampling = _sampling(impurity, self.settings, work, lift, final, other_channels is None)
+        depth = solution.truncation.depth
+        if site.curves and site.curves.depth != depth:
+            site.below = site.curves if site.curves.depth < depth else None
+        sampling = replace(sampling, below=site.below)
         if self.settings.method == "auto" and work.has_points and not sampling.strict:
             begun = [site.projections.get(channel.name) for channel in channels]
             if all(each and each.is_settled(sampling) for each in begun):
@@ -156,13 +160,14 @@ class ImpuritySolver:
                 sampling,
                 SavedPoints(self.cache, f"{label} {channel.name}"),
                 groups=groups,
-                guide=site.guides.get(channel.name),
+                guide=site.curves.by_name.get(channel.name) if site.curves else None,
                 projection=site.projections.setdefault(channel.name, Projection(channel, groups)),
             )
             for channel in channels
         )
         by_name = {channel.name: each for channel, each in zip(channels, spectra, strict=True)}
-        site.guides = {name: spectrum.curve for name, spectrum in by_name.items()}
+        curves = {name: spectrum.curve for name, spectrum in by_name.items()}
+        site.curves = Curves(by_name=curves, contour=sampling.contour, depth=depth)
         failures = (f for c in channels for f in failures_of(c, sampling, by_name[c.name]))
         return replace(
             solution,
@@ -186,10 +191,8 @@ class ImpuritySolver:
         )
         hierarchy, baths = truncation.hierarchy(impurity), truncation.baths(impurity)
         equations = Equations.of(impurity, hierarchy, baths, slow.pinned, self.machine)
-        key = (equations.digest(impurity.tolerances), equations.group_size)
-        space = worker.workspaces.get(site.number)
-        if site.steady is None or site.key != key or space is None or not len(space.state):
-            del space
+        key = equations.digest(impurity.tolerances, equations.group_size)
+        if site.steady is None or worker.key_of_state(site.number) != key:
             start = problem.atom.gibbs_state(problem.temperature)
             if (
                 site.steady
@@ -197,12 +200,11 @@ class ImpuritySolver:
                 and site.steady.density.shape == start.shape
             ):
                 start = site.steady.density
-            site.key, site.projections = None, {}
             space = yield from worker.workspace_for(site.number, equations)
             site.steady, site.projections = yield from solve_steady_state(
                 space, slow, start, impurity.tolerances, self._for_balance(impurity, equations)
             )
-            site.key = key
+            space.key_of_state = key
         truncation, failures = truncation.solved(site.steady.density)
         return Solution(
             impurity=impurity,
@@ -254,8 +256,12 @@ class ImpuritySolver:
             self.pool.call(Worker.forget_sites, count)
         self._sites[count:] = []
         self._sites += [_Site(number=number) for number in range(len(self._sites), count)]
-        if count == 1:
-            return [self.pool.run(work(self._sites[0], *pair)) for pair in pairs]
+        if count < len(pairs):  # each takes the place of the one before
+            values = []
+            for pair in pairs:
+                self._sites[0] = _Site(number=0)
+                values.append(self.pool.run(work(self._sites[0], *pair)))
+            return values
         return self.pool.run(together(map(work, self._sites, impurities, truncations)))
 
     def _for_balance(self, impurity: Impurity, equations: Equations) -> Sampling:

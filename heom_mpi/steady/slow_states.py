@@ -9,6 +9,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.steady.detailed_balance import DetailedBalance, moments
-from heom_mpi.steady.multiplets import multiplets, orthonormal
+from heom_mpi.steady.multiplets import Multiplets, multiplets, orthonormal
 
 # Of the coupling: a state that detailed balance fixes feels errors like one with this rate.
 BALANCED_RATE = 0.2
@@ -63,17 +64,20 @@ def _slow_states(problem: Problem, structure: Structure, held: str, bound: float
     everything = np.eye(len(model.hamiltonian))
     if held == "nothing":
         return SlowStates(free=(everything,))
-    empty = empty_levels(problem, structure, bound)
     levels = multiplets(problem, structure)
+    is_empty = are_empty(problem, levels, bound)
+    empty = empty_levels(levels, is_empty)
+    kept = everything - sum(empty)
     candidates = [moment[-1] for moment in moments(model, structure) if is_thermal]
     # One orbital's populations cost a solve or two more than its moment, and gain much.
     holds_populations = held in ("multiplets", "populations")
+    projectors = []
     if holds_populations or (candidates and model.orbitals == 1):
-        candidates = levels.means
-    kept = everything - sum(empty)
-    _, *operators = orthonormal([kept + 0j, *(kept @ each @ kept for each in candidates)])
-    occupied = orthonormal([kept @ mean for mean in levels.means]) if holds_populations else []
-    projectors = [each * np.trace(each) for each in occupied]
+        operators, occupied = _populations(levels, is_empty)
+        if holds_populations:
+            projectors = occupied
+    else:
+        operators = _traceless(kept, candidates)
     return SlowStates(
         free=(kept, *operators),
         drained=(*empty, *levels.forbidden),
@@ -85,16 +89,33 @@ def _slow_states(problem: Problem, structure: Structure, held: str, bound: float
     )
 
 
-def empty_levels(problem: Problem, structure: Structure, bound: float) -> tuple[Array, ...]:
-    """Returns projectors on the local levels whose populations are surely below ``bound``."""
+def _traceless(kept: Operator, candidates: list[Operator]) -> list[Operator]:
+    """Returns an orthonormal basis of the candidates' traceless parts on the kept levels."""
+    return orthonormal([kept + 0j, *(kept @ each @ kept for each in candidates)])[1:]
+
+
+@lru_cache(maxsize=2)  # a step in mu or in the bath seldom empties another level
+def _populations(
+    levels: Multiplets, is_empty: tuple[bool, ...]
+) -> tuple[list[Operator], list[Operator]]:
+    """Returns the occupied multiplets' traceless combinations, and their projectors."""
+    kept = np.eye(len(levels.levels[0])) - sum(empty_levels(levels, is_empty))
+    occupied = orthonormal([kept @ mean for mean in levels.means])
+    return _traceless(kept, levels.means), [each * np.trace(each) for each in occupied]
+
+
+def are_empty(problem: Problem, levels: Multiplets, bound: float) -> tuple[bool, ...]:
+    """Returns for each local level whether its population is surely below ``bound``."""
     density = largest_populations(problem)
+    return tuple(bool(np.vdot(level, density).real < bound) for level in levels.levels)
+
+
+@lru_cache(maxsize=2)
+def empty_levels(levels: Multiplets, is_empty: tuple[bool, ...]) -> tuple[Array, ...]:
+    """Returns projectors on the empty levels, one for all that a relabelling makes of each."""
     found: list[Array] = []
-    for level in multiplets(problem, structure).levels:
-        if (
-            abs(np.vdot(sum(found, 0 * level), level)) < 0.5
-            and np.vdot(level, density).real < bound
-        ):
-            mean = structure.symmetrised(level)
+    for level, mean in compress(zip(levels.levels, levels.relabelled, strict=True), is_empty):
+        if abs(np.sum([np.vdot(earlier, level) for earlier in found])) < 0.5:
             found.append(mean * np.trace(mean) / np.vdot(mean, mean))
     return tuple(found)
 
