@@ -2,12 +2,13 @@
 
 ``TimeLimit`` sets it on rank 0, and ``Scheduler`` sends it to the other ranks with every task. Any
 loop that can run for seconds calls ``stop_if_late``. Ranks that share a linear solve must stop
-together, and call ``Group.stop_if_asked`` instead.
+together, and call ``Group.stop_if_asked`` instead. Rank 0 also uses these pauses in a task to hand
+out the next ones.
 """
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -15,6 +16,7 @@ from heom_mpi.errors import OutOfTime
 
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
 _STARTED: ContextVar[float | None] = ContextVar("started", default=None)
+_DUTY: ContextVar[Callable[[], None] | None] = ContextVar("duty", default=None)
 
 
 @contextmanager
@@ -49,7 +51,24 @@ def seconds_left() -> float:
     return _DEADLINE.get() - time.monotonic()
 
 
+@contextmanager
+def attending(duty: Callable[[], None] | None) -> Iterator[None]:
+    """Makes every ``attend`` within the context call this function."""
+    token = _DUTY.set(duty)
+    try:
+        yield
+    finally:
+        _DUTY.reset(token)
+
+
+def attend() -> None:
+    """Does what must not wait for the end of the present piece of work, if there is any."""
+    if duty := _DUTY.get():
+        duty()
+
+
 def stop_if_late() -> None:
-    """Raises ``OutOfTime`` if the deadline has passed."""
+    """Calls ``attend``, and raises ``OutOfTime`` if the deadline has passed."""
+    attend()
     if seconds_left() < 0:
         raise OutOfTime("out of time")

@@ -118,7 +118,7 @@ def test_a_long_solve_keeps_its_finished_frequencies(capsys, monkeypatch):
         "--set=solver.level=1",
         "--set=model.U=0.1",
     ]
-    solve, calls = points.PointSolver._solve, []
+    solve, calls = points.PointSolver.solve, []
 
     def counted(*arguments):
         calls.append(1)
@@ -126,7 +126,7 @@ def test_a_long_solve_keeps_its_finished_frequencies(capsys, monkeypatch):
             vigil.stop_requested.set()
         return solve(*arguments)
 
-    monkeypatch.setattr(points.PointSolver, "_solve", counted)
+    monkeypatch.setattr(points.PointSolver, "solve", counted)
     try:
         inline(capsys, *words, expect=75)
     finally:
@@ -148,7 +148,9 @@ def test_a_full_disk_leaves_the_last_checkpoint(capsys, monkeypatch, uninterrupt
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", filling_up)
         assert "No space left" in inline(capsys, "run", write("a.toml", LOOP), expect=1).err
-    assert len(heom_mpi.load("a.h5").history["iteration"]) == 2
+    # Two writes have succeeded. A state is skipped if the next is ready before its write begins.
+    saved = len(heom_mpi.load("a.h5").history["iteration"])
+    assert 2 <= saved < len(uninterrupted.history["iteration"])
     inline(capsys, "run", "a.toml", "--resume")
     assert_same("a.h5", uninterrupted)
 

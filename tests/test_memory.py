@@ -7,7 +7,7 @@ import pytest
 from support.commands import IMPURITY, PROGRAM, command, inline, needs_mpi, write
 from support.limits import capped, capped_python
 
-QUICK = ["--set=solver.cap=6", "--set=solver.frequencies=4"]
+QUICK = ["--set=solver.cap=6", "--set=solver.frequencies=4", "--set=solver.method=ksp"]
 # Leaves this process so many bytes of address space beyond what it has.
 LEAVE = """
 import resource
@@ -63,7 +63,7 @@ def test_one_rank_without_room_ends_the_job(rank):
 @needs_mpi
 @pytest.mark.parametrize(
     ("rank", "place"),
-    [(1, "points.PointSolver.run"), (1, "ranks.Ranks.scatter"), (0, "ranks.Ranks.gather")],
+    [(1, "points.PointSolver.moments"), (1, "ranks.Ranks.scatter"), (0, "ranks.Ranks.gather")],
 )
 def test_a_rank_that_runs_out_within_a_task_or_a_message_ends_the_job(rank, place):
     script = f"""

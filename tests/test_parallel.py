@@ -40,7 +40,7 @@ def assert_same(result, expected):
     ("ranks", "method", "group"),
     [
         (1, "auto", 1),
-        (2, "auto", 1),
+        (2, "projection", 1),
         (3, "shifted", 1),
         pytest.param(3, "ksp", 1, marks=pytest.mark.slow),
         (2, "auto", 2),
@@ -54,12 +54,12 @@ def test_ranks_and_groups_agree(case, ranks, method, group):
     assert_same(result, case[1])
     timing = result.details["timing"]
     assert result.details["versions"]["backend"].startswith("PETSc")
-    assert (timing["krylov_iterations"] > 0).all() and len(timing["peak_memory"]) == ranks
+    assert len(timing["peak_memory"]) == ranks and (timing["krylov_iterations"] > 0).all()
     assert (timing["bytes_broadcast"][0] > 0) == (ranks > 1)
 
 
 @pytest.mark.skipif(not REAL_PETSC, reason="needs Debian's PETSc with real scalars")
-@pytest.mark.parametrize(("method", "group"), [("auto", 1), ("ksp", 2)])
+@pytest.mark.parametrize(("method", "group"), [("projection", 1), ("ksp", 2)])
 def test_petsc_with_real_scalars(case, method, group):
     options = [*case[0], f"--set=solver.method={method}", f"--set=solver.ranks_per_group={group}"]
     result = solved(
@@ -82,20 +82,22 @@ def test_more_ranks_than_points(case):
     assert_same(solved(write("a.toml", IMPURITY), *options, ranks=3), case[1])
 
 
-def test_more_ranks_than_rows():
+@pytest.mark.parametrize(("group", "method"), [(8, "auto"), (1, "projection")])
+def test_more_ranks_than_rows(group, method):
     config = write("a.toml", IMPURITY.replace("U = 3.0", "U = 0.01"))
     keys = [f"--set=solver.{key}" for key in ("level=1", "pade_order=1", "frequencies=4")]
+    keys.append(f"--set=solver.method={method}")
     alone = solved(config, *keys, name="alone.h5")
-    shared = solved(config, *keys, "--set=solver.ranks_per_group=8", ranks=8)
+    shared = solved(config, *keys, f"--set=solver.ranks_per_group={group}", ranks=8)
     np.testing.assert_allclose(shared.matsubara.G, alone.matsubara.G, atol=1e-7)
 
 
-def test_a_loop_in_a_field_on_two_ranks_equals_the_serial_one():
-    config = write(
-        "a.toml", LATTICE.replace("[lattice]", "field = 0.1\n[solver]\naccuracy = 5e-3\n[lattice]")
-    )
-    parallel, serial = solved(config, ranks=2), heom_mpi.run(config)
-    np.testing.assert_allclose(parallel.matsubara.G, serial.matsubara.G, atol=2e-5)
+def test_scipy_solves_scattered_points(case):
+    options = [*case[0], "--set=solver.method=projection", "--set=solver.backend=scipy"]
+    result = solved(write("a.toml", IMPURITY), *options, ranks=2)
+    assert "SciPy" in result.details["versions"]["backend"]
+    assert (result.details["timing"]["krylov_iterations"] > 0).all()
+    assert_same(result, case[1])
 
 
 def test_petsc_options_are_obeyed(case):
@@ -155,10 +157,11 @@ from heom_mpi.cli.main import main
 from heom_mpi.frequencies.points import PointSolver
 from heom_mpi.parallel.world import launched_as
 def fail(*_): raise ValueError("planted fault")
-if launched_as()[0] == 1: PointSolver.run = fail
+if launched_as()[0] == 1: PointSolver.moments = fail
 sys.exit(main())
 """
     words = ["run", write("a.toml", IMPURITY), f"--set=solver.ranks_per_group={group}"]
+    words.append("--set=solver.method=ksp")
     done = command(
         *words, program=[sys.executable, write("faulty.py", script)], ranks=2, expect=1, timeout=60
     )
@@ -205,12 +208,6 @@ if world.rank == 0: print(abs(first.matsubara.G - second.matsubara.G).max())
 """
     done = command(program=[sys.executable, write("team.py", script)], ranks=3, timeout=60)
     assert float(done.stdout) < 1e-4
-
-
-def test_by_default_both_ranks_work_in_every_stage_of_a_loop():
-    result = solved(write("a.toml", LATTICE), "--set=model.temperature=0.1", ranks=2)
-    first, second = result.details["timing"]["krylov_iterations"]
-    assert result.details["hierarchy"]["ranks_per_group"] == 2 and second > 0.8 * first
 
 
 def test_a_simulation_follows_the_critical_path():

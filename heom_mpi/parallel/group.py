@@ -1,9 +1,8 @@
 """The ranks that share the rows of one matrix, and what they exchange."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary, finalize
 
@@ -14,60 +13,67 @@ from heom_mpi._types import Array, IntArray
 from heom_mpi.errors import OutOfTime, PartnerFailed, Stopped
 
 PIECE_BYTES = 2**30  # of one message; MPI's counts are 32-bit
-ITERATIONS_PER_LOOK = 10  # of a Krylov solver, between two looks at the alarm; each is a message
-
-
-@dataclass
-class Alarm:
-    """Tells a rank whether the user has asked it to stop, and what to ``attend`` to meanwhile."""
-
-    is_asked: Callable[[], bool] = lambda: False
-    attend: Callable[[], None] | None = None
+ITERATIONS_PER_LOOK = 10  # of a Krylov solver, between two calls of ``stop_if_asked``
 
 
 class Group:
     """``comm`` is the ranks' MPI communicator, or None for one rank.
 
     A ``guarded`` group asks before each collective whether a rank has failed. That costs a little
-    time, and frees the others where the job may not be aborted.
+    time, and frees the others where the job may not be aborted. ``must_stop`` tells a rank whether
+    the user has asked it to stop.
     """
 
-    def __init__(self, comm: Any = None, guarded: bool = False, alarm: Alarm | None = None) -> None:
-        self._alarm = alarm or Alarm()
-        self.comm, self._guarded, self._warned = comm, guarded and comm is not None, False
+    def __init__(
+        self, comm: Any = None, guarded: bool = False, must_stop: Callable[[], bool] = lambda: False
+    ) -> None:
+        self.comm = comm
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
+        self._must_stop = must_stop
+        self._guarded = guarded and comm is not None
+        self._warned = False
+        self._failures = np.zeros((2, 1))  # this rank's, and their sum
         self._standing = WeakKeyDictionary[Callable[[], None], finalize]()
 
     def guard(self) -> None:
-        if self._guarded and (self._warned or self._any_failed(False)):
-            self._warned = True
+        """Raises ``PartnerFailed`` if this group is guarded, and one of its ranks has failed."""
+        if self._guarded and not self._warned:
+            self._count_failures(False).Wait()
+            self._warned = bool(self._failures[1, 0])
+        if self._warned:
             raise PartnerFailed("another rank failed")
 
     def stop_if_asked(self) -> None:
         """Raises on all ranks if any has been asked to stop, or is past its deadline."""
-        asked, late = self.sum(
-            np.array([self._alarm.is_asked(), deadline.seconds_left() < 0], float)
-        )
+        asked, late = self.sum(np.array([self._must_stop(), deadline.seconds_left() < 0], float))
         if asked or late:
             raise Stopped("stopped by a signal") if asked else OutOfTime("out of time")
 
     def watch(self, iteration: int) -> None:
         """Lets rank 0 hand out tasks, and now and then stops if asked. Every iteration calls it."""
-        if self._alarm.attend:
-            self._alarm.attend()
+        deadline.attend()
         if iteration % ITERATIONS_PER_LOOK == ITERATIONS_PER_LOOK - 1:
             self.stop_if_asked()
 
-    def conclude(self, failed: bool) -> None:
-        """Ends a piece of work. On a rank that failed, this meets the others' next ``guard``."""
-        if self._guarded and not self._warned:
-            self._any_failed(failed)
-        self._warned = False
+    @staticmethod
+    def conclude(groups: Iterable["Group"], failed: bool) -> None:
+        """Ends a piece of work. On a rank that failed, this meets the others' next ``guard``.
 
-    def _any_failed(self, failed: bool) -> bool:
-        self.comm.Allreduce(np.array([float(failed)]), total := np.empty(1))
-        return bool(total[0])
+        They may be waiting in any of its groups, so it tells all of those at once.
+        """
+        requests = []
+        for group in groups:
+            if group._guarded and not group._warned:
+                requests.append(group._count_failures(failed))
+            group._warned = False
+        if requests:
+            requests[0].Waitall(requests)
+
+    def _count_failures(self, failed: bool) -> Any:
+        """Returns the MPI request that sums the ranks' failures."""
+        self._failures[0] = failed
+        return self.comm.Iallreduce(*self._failures)
 
     def free(self) -> None:
         for free_requests in list(self._standing.values()):

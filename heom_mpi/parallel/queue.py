@@ -20,7 +20,7 @@ class Assignment:
 class Queue:
     """Rank 0's list of waiting tasks, longest first. A group is so many consecutive ranks.
 
-    Rank 0 takes tasks too. It answers the others between its Krylov iterations.
+    Rank 0 takes tasks too. It answers the others wherever those call ``deadline.attend``.
     """
 
     def __init__(self, ranks: Ranks, group_size: int, tasks: Sequence[Task]) -> None:

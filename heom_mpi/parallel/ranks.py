@@ -2,23 +2,24 @@
 
 import pickle
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
+from heom_mpi import deadline
 from heom_mpi.errors import OutOfMemory
-from heom_mpi.parallel.group import Alarm, Group
+from heom_mpi.parallel.group import Group
 from heom_mpi.parallel.shortage import has_room
 
 LARGE_BYTES = 2**20  # of a message; for a larger one, the ranks first make sure that they have room
 REQUEST, ASSIGNMENT = 1, 2  # the tags of the queue's messages
 # Seconds between two looks for a message. Simulated ranks share cores, and must leave them alone.
-LONGEST_SLEEP, LONGEST_SIMULATED_SLEEP = 0.0005, 0.004
+LONGEST_SLEEP, LONGEST_SIMULATED_SLEEP = 0.0002, 0.004
 
 
 class Ranks:
-    """All ranks of a run. ``guarded`` is as in ``Group``, and ``must_stop`` as in ``Alarm``."""
+    """All ranks of a run. ``guarded`` and ``must_stop`` are as in ``Group``."""
 
     def __init__(
         self, comm: Any = None, guarded: bool = False, must_stop: Callable[[], bool] = lambda: False
@@ -29,7 +30,7 @@ class Ranks:
         self.is_simulated = hasattr(comm, "clock")
         self.bytes_broadcast = 0
         self._guarded = guarded
-        self._alarm = Alarm(must_stop)
+        self._must_stop = must_stop
         self._groups: dict[int, Group] = {}
 
     @property
@@ -44,7 +45,7 @@ class Ranks:
         size = size or self.size
         if size not in self._groups:
             comm = self.comm.Split(self.rank // size, self.rank) if self.comm and size > 1 else None
-            self._groups[size] = Group(comm, self._guarded, self._alarm)
+            self._groups[size] = Group(comm, self._guarded, self._must_stop)
         return self._groups[size]
 
     def free(self) -> None:
@@ -52,14 +53,9 @@ class Ranks:
         while self._groups:
             self._groups.popitem()[1].free()
 
-    @contextmanager
-    def attending(self, attend: Callable[[], None] | None) -> Iterator[None]:
-        """Makes this rank call ``attend`` between its Krylov iterations, and while it waits."""
-        self._alarm.attend = attend
-        try:
-            yield
-        finally:
-            self._alarm.attend = None
+    def conclude(self, group_size: int | None, failed: bool) -> None:
+        """Ends the tasks of the groups of one size, or a task of all ranks, which may use any."""
+        Group.conclude([self.group(group_size)] if group_size else self._groups.values(), failed)
 
     def wait_for_all(self, timeout: float | None = None) -> bool:
         """Returns whether all ranks have come before the timeout. It sleeps, unlike a barrier."""
@@ -72,17 +68,9 @@ class Ranks:
         return True
 
     def _wait_until(self, is_done: Callable[[], bool], timeout: float | None = None) -> bool:
-        started = time.monotonic()
         longest = LONGEST_SIMULATED_SLEEP if self.is_simulated else LONGEST_SLEEP
         with self._idle():
-            while not is_done():
-                if self._alarm.attend:
-                    self._alarm.attend()
-                waited = time.monotonic() - started
-                if timeout is not None and waited > timeout:
-                    return False
-                time.sleep(min(waited / 20, longest))
-        return True
+            return sleep_until(is_done, longest, timeout)
 
     def _idle(self) -> AbstractContextManager[None]:
         return self.comm.clock.running(False) if self.comm and self.is_simulated else nullcontext()
@@ -120,7 +108,8 @@ class Ranks:
 
     def next_request(self) -> int | None:
         """Returns a rank that has asked rank 0 for a task, if there is one."""
-        if self.comm is None or not self._private.iprobe(tag=REQUEST):
+        # Open MPI's first look only fetches what has arrived, and the second one sees it.
+        if self.comm is None or not any(self._private.iprobe(tag=REQUEST) for _ in range(2)):
             return None
         return int(self._private.recv(tag=REQUEST))
 
@@ -149,6 +138,18 @@ class Ranks:
         from mpi4py.util import pkl5
 
         return comm if self.is_simulated else pkl5.Intracomm(comm)
+
+
+def sleep_until(is_done: Callable[[], bool], longest: float, timeout: float | None = None) -> bool:
+    """Returns whether a condition is met before the timeout. A short wait has short sleeps."""
+    started = time.monotonic()
+    while not is_done():
+        deadline.attend()
+        waited = time.monotonic() - started
+        if timeout is not None and waited > timeout:
+            return False
+        time.sleep(min(waited / 20, longest))
+    return True
 
 
 def pickled_bytes(value: Any) -> int:

@@ -99,6 +99,7 @@ class Scheduler(Generic[PerRank]):
     def _through_queue(self, tasks: Sequence[Task], group_size: int) -> list[Any]:
         """Returns the value of each task. Rank 0 takes a lone task without any message."""
         if len(tasks) == 1 and group_size == 1:
+            self.ranks.group(1).stop_if_asked()
             finished = {0: self._timed(tasks[0])}
         else:
             order = self._order(("queue", group_size, deadline.seconds_left()))
@@ -114,17 +115,21 @@ class Scheduler(Generic[PerRank]):
         started = self.watch.now()
         self.watch.tasks += 1
         with self.watch(task.stage, shared=True), scheduled_by(None):
-            group.stop_if_asked()
             value = task.function(self.worker, *task.arguments)
             group.guard()
         return value if group.rank == 0 else None, self.watch.now() - started
 
     def _take_tasks(self, group_size: int, queue: Queue | None) -> Finished:
-        """Returns what this rank has finished once the queue is empty."""
+        """Returns what this rank has finished once the queue is empty.
+
+        A request to stop ends a wave at its start, or within a task. So a task that answers it with
+        a part of its value loses that part to no later one.
+        """
         with self._messages("scatter"):
             first = self.ranks.scatter(queue.first_assignments() if queue else None)
         finished = {}
         with self.watch("waiting", shared=True):
+            self.ranks.group(group_size).stop_if_asked()
             for assignment in assignments(self.ranks, group_size, first, queue):
                 finished[assignment.number] = self._timed(assignment.task)
         return finished if self.ranks.rank % group_size == 0 else {}
@@ -152,23 +157,24 @@ class Scheduler(Generic[PerRank]):
     def _carry_out(self, order: Any, queue: Queue | None = None) -> list[Any]:
         """Returns on rank 0 what each rank has made of an order, or raises what one has met."""
         kind, content, seconds = order
-        everyone = self.ranks.group(None)
-        group = self.ranks.group(content) if kind == "queue" else everyone
+        group_size = content if kind == "queue" else None
+        for size in (None, group_size):  # all ranks make these together, before any can fail
+            self.ranks.group(size)
         value, failure = None, None
-        with self.ranks.attending(queue.answer_requests if queue else None):
+        with deadline.attending(queue.answer_requests if queue else None):
             try:
                 with scheduled_by(None), deadline.within(seconds):
                     if kind == "queue":
                         value = self._take_tasks(content, queue)
                     else:
                         value = self._take_part(content, may_stop=kind == "all")
-            except Exception as error:
+            except BaseException as error:  # also Ctrl-C, in a program that calls the library
                 if self.ranks.size == 1 or isinstance(error, RankFailure):
                     raise
                 failure = with_memory_named(error)
                 if queue:
                     queue.cancel()
-            group.conclude(failure is not None)
+            self.ranks.conclude(group_size, failure is not None)
             is_urgent = failure is not None and not isinstance(failure, Stopped)
             with self.watch("waiting", shared=True):
                 if not self.ranks.wait_for_all(self.timeout if is_urgent else None):
@@ -178,7 +184,8 @@ class Scheduler(Generic[PerRank]):
         errors = [error for _, error in replies if error is not None]
         if errors:
             errors = [failure, *errors] if failure else errors
-            raise min(errors, key=lambda error: isinstance(error, PartnerFailed))
+            # A true error must not pass for a stop, nor hide behind its partner's report of it.
+            raise min(errors, key=lambda e: (isinstance(e, PartnerFailed), isinstance(e, Stopped)))
         return [value for value, _ in replies]
 
     def _take_part(self, task: Task, may_stop: bool) -> Any:
@@ -201,6 +208,7 @@ class Scheduler(Generic[PerRank]):
 
 
 def _without_worker(_: object, function: Callable[[Any], Value], piece: Any) -> Value:
+    deadline.stop_if_late()
     return function(piece)
 
 

@@ -2,6 +2,9 @@
 
 Each rank keeps a clock that counts its CPU time. A collective sets the clocks of its ranks to the
 latest of them, plus a cost for the message. So rank 0's clock ends as the critical path.
+
+The queue hands out tasks in the order in which ranks really come free here, and no task starts
+before rank 0's clock has sent it. A core for each rank could keep that schedule, or a better one.
 """
 
 import time
@@ -14,7 +17,13 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from heom_mpi.parallel.ranks import pickled_bytes
+from heom_mpi.parallel.ranks import (
+    ASSIGNMENT,
+    LONGEST_SIMULATED_SLEEP,
+    LONGEST_SLEEP,
+    pickled_bytes,
+    sleep_until,
+)
 
 LATENCY, BANDWIDTH = 2e-6, 5e9  # seconds for each doubling of the ranks, and bytes per second
 MESSAGE = 0.5e-6  # seconds for each, where a rank gets several
@@ -70,13 +79,14 @@ class ClockedComm(pkl5.Intracomm):
         self.clock.add(KSP_SHARE * worked + KSP_REDUCTIONS * LATENCY * np.log2(self.size))
 
     def messages(self, transfer: Callable[[], Any], count: int, size: int) -> Any:
-        """Returns the value of a transfer of some bytes in so many messages, once all ranks meet."""
+        """Returns the value of a transfer of ``size`` bytes in ``count`` messages, once all meet."""
         running, used = self.clock.switch(False), time.thread_time()
         own, latest = (
             np.array([self.clock.seconds, MESSAGE * count + size / BANDWIDTH]),
             np.empty(2),
         )
-        super().Allreduce(own, latest, MPI.MAX)
+        # A blocking call would spin, and take the cores from the ranks that still work.
+        sleep_until(self.Iallreduce(own, latest, MPI.MAX).Test, LONGEST_SIMULATED_SLEEP)
         self.clock.add(float(latest.sum() - own[0] + LATENCY * np.log2(self.size)))
         try:
             return transfer()
@@ -85,19 +95,32 @@ class ClockedComm(pkl5.Intracomm):
             self.clock.switch(running)
 
     def synchronise(self) -> None:
-        """Sets the clocks as a barrier does."""
+        """Sets the clocks as a barrier does, in each of whose rounds a sleeping rank must wake."""
         self.messages(lambda: None, 0, 0)
+        self.clock.add(LONGEST_SLEEP / 2 * np.log2(self.size))
 
     def send(self, obj: Any, dest: int, tag: int = 0) -> None:
-        with self.clock.running(False):
-            super().send(obj, dest, tag)
+        """Sends an object with the time of its arrival. The sender is busy until then."""
         self.clock.add(LATENCY + pickled_bytes(obj) / BANDWIDTH)
-
-    def recv(self, *arguments: Any, **keys: Any) -> Any:
         with self.clock.running(False):
-            value = super().recv(*arguments, **keys)
-        self.clock.add(LATENCY + pickled_bytes(value) / BANDWIDTH)
+            super().send((obj, self.clock.seconds), dest, tag)
+
+    def recv(self, buf: Any = None, source: int = MPI.ANY_SOURCE, tag: int = 0) -> Any:
+        """Returns an object. A rank waits for its assignment, but rank 0 for no request."""
+        with self.clock.running(False):
+            value, arrival = super().recv(buf, source, tag)
+        if tag == ASSIGNMENT:
+            self.clock.add(max(0, arrival - self.clock.seconds) + LONGEST_SLEEP / 2)
         return value
+
+    def scatter(self, sendobj: Any, root: int = 0) -> Any:
+        """Returns this rank's object. The root sends them one after another."""
+        size = sum(map(pickled_bytes, sendobj or ()))
+        return self.messages(partial(super().scatter, sendobj, root), 0, size)
+
+    def bcast(self, obj: Any, root: int = 0) -> Any:
+        """Returns the root's object. Packing it is work, and counts."""
+        return self.messages(partial(super().bcast, obj, root), 0, pickled_bytes(obj))
 
     def gather(self, sendobj: Any, root: int = 0) -> Any:
         """Returns the ranks' objects on the root, which takes them in one after another."""
@@ -126,17 +149,5 @@ def _clocked(name: str) -> Callable[..., Any]:
     return collective
 
 
-def _pickling(name: str) -> Callable[..., Any]:
-    """These send Python objects. Packing them is work, and counts."""
-
-    def collective(comm: ClockedComm, value: Any) -> Any:
-        transfer = partial(getattr(pkl5.Intracomm, name), comm, value)
-        return comm.messages(transfer, 0, pickled_bytes(value))
-
-    return collective
-
-
 for _name in ("Allreduce", "Allgatherv", "Alltoallv", "Bcast"):
     setattr(ClockedComm, _name, _clocked(_name))
-for _name in ("bcast", "scatter"):
-    setattr(ClockedComm, _name, _pickling(_name))

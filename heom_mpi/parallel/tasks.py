@@ -53,6 +53,8 @@ def together(works: Iterable[Work[Value]]) -> Work[list[Value]]:
             except StopIteration as end:
                 values[number] = end.value
                 del running[number]
+        if not waves:
+            break
         found = iter((yield [task for wave in waves.values() for task in wave]))
         answers = {number: [next(found) for _ in wave] for number, wave in waves.items()}
     return [values[number] for number in sorted(values)]

@@ -2,10 +2,12 @@
 
 import socket
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
+from heom_mpi.errors import RankFailure
 from heom_mpi.impurity.memory import Machine
 from heom_mpi.impurity.problem import Settings
 from heom_mpi.impurity.workspace import Worker
@@ -47,11 +49,14 @@ def with_solver(
         machine = Machine.of(scheduler.call(_prepared_host), backend.shares_rows)
         return work(ImpuritySolver(scheduler, settings, machine))
 
-    with resources.single_blas_thread():
-        value = scheduler.lead(led)
-    worker.workspaces.clear()
-    ranks.free()
-    return value
+    with ExitStack() as ending, resources.single_blas_thread():
+        ending.callback(ranks.free)
+        ending.callback(worker.workspaces.clear)
+        try:
+            return scheduler.lead(led)
+        except RankFailure:  # the other ranks are still using their communicators
+            ending.pop_all()
+            raise
 
 
 def _prepared_host(_: Worker) -> tuple[str, float, float]:
@@ -64,7 +69,7 @@ def _prepared_host(_: Worker) -> tuple[str, float, float]:
 
 
 def timing(solver: ImpuritySolver) -> dict[str, Any]:
-    """Returns a result's ``/timing``: arrays with an entry for each rank, and rank 0's own times."""
+    """Returns a result's ``/timing``: arrays with an entry per rank, and rank 0's own times."""
     scheduler = solver.pool
     per_rank = scheduler.call(_statistics)
     found: dict[str, Any] = {
