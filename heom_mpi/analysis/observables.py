@@ -31,7 +31,7 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
     at_lowest, below, above = np.diagonal(sigma, axis1=1, axis2=2).reshape(3, 2, -1)
     weight = 1 / (1 - at_lowest.imag / lowest.imag)
     slope = (above - below).real / (2 * step)
-    levels = 0 if approximation.lattice_levels is None else approximation.lattice_levels
+    of_levels, level_error = _level_energy(approximation, one_body, errors["occupations"])
     values = {
         "temperature": problem.temperature,
         "mu": approximation.mu,
@@ -41,7 +41,7 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
         "magnetization": occupations[0].sum() - occupations[1].sum(),
         "Z": weight,
         "Z_real_axis": _real_axis_weight(slope),
-        "kinetic_energy": solution.kinetic_energy + np.sum(levels * one_body.T).real,
+        "kinetic_energy": solution.kinetic_energy + of_levels,
         "potential_energy": np.trace(model.interaction @ density).real,
     }
     # Sigma varies over pi T at the Fermi level, so that is how its errors tilt it.
@@ -60,8 +60,7 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
         "magnetization": errors["occupations"].sum(),
         "Z": weight**2 * of_sigma / lowest.imag,
         "Z_real_axis": np.abs(tilted - values["Z_real_axis"]).max(axis=0),
-        "kinetic_energy": errors["kinetic_energy"]
-        + _level_error(approximation, errors["occupations"], occupations.sum()),
+        "kinetic_energy": errors["kinetic_energy"] + level_error,
         "potential_energy": min(
             errors["potential_energy"], most_energy + abs(values["potential_energy"])
         ),
@@ -80,11 +79,20 @@ def _real_axis_weight(slope: Array) -> Array:
     return np.where(slope < FLAT, 1 / (1 - np.minimum(slope, 0)), 0)
 
 
-def _level_error(approximation: Approximation, errors: Array, filling: float) -> float:
-    """What the occupations' errors do to sum level n. A Wannier file's levels may be large."""
-    if (levels := approximation.lattice_levels) is None or not np.isfinite(errors).all():
-        return 0.0
-    mean, wanted = levels.diagonal().real.mean(), approximation.lattice_filling
-    missed = errors.sum() if wanted is None else abs(filling - wanted)
-    spread = np.abs(levels - mean * np.eye(len(levels))).sum()
-    return float(abs(mean) * missed + spread * errors.max())
+def _level_energy(
+    approximation: Approximation, one_body: Array, errors: Array
+) -> tuple[float, float]:
+    """Returns sum level n of a lattice's site, and what the occupations' errors do to it.
+
+    A Wannier file's mean level may be large, so it multiplies the given filling, if there is one.
+    """
+    if (levels := approximation.lattice_levels) is None:
+        return 0.0, 0.0
+    mean, given = levels.diagonal().real.mean(), approximation.lattice_filling
+    splitting = levels - mean * np.eye(len(levels))
+    filling = np.trace(one_body).real if given is None else given
+    energy = float(mean * filling + np.sum(splitting * one_body.T).real)
+    if not np.isfinite(errors).all():
+        return energy, 0.0
+    of_mean = abs(mean) * errors.sum() if given is None else 0.0
+    return energy, float(of_mean + np.abs(splitting).sum() * errors.max())

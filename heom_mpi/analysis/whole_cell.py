@@ -93,8 +93,12 @@ def _totals(
         energy_error += shell.sites * float(parts)
         electron_error += shared * shell.sites * float(unsure.sum())
     is_fixed = setup.filling is not None and (setup.counts_ligands or not occupations.size)
-    lacking = abs(electrons - (setup.filling or 0)) if is_fixed else electron_error
-    energy_error += abs(shells[0].mu) * lacking if np.isfinite(energy_error) else 0.0
+    if setup.filling is not None and is_fixed:
+        # The missing electrons would enter at mu, so no error depends on the zero of energy.
+        energy += shells[0].mu * (setup.filling - electrons)
+        energy_error += setup.lattice.energy_scale * abs(setup.filling - electrons)
+    elif np.isfinite(energy_error):
+        energy_error += abs(shells[0].mu) * electron_error
     values = {"total_energy": copies * energy, "cell_filling": copies * electrons}
     values |= {"spin_orbitals": copies * states}
     if is_fixed or setup.filling is None:

@@ -20,7 +20,7 @@ from heom_mpi._types import Array
 from heom_mpi.dmft.embedding import Embedding, Shift
 from heom_mpi.dmft.lattice_filling import Gap, LatticeFilling
 from heom_mpi.dmft.potentials import Potentials
-from heom_mpi.dmft.slopes import present_slope, screened_interaction
+from heom_mpi.dmft.slopes import screened_interaction
 from heom_mpi.solve.filling import NOISE
 
 # Of the linearised equations for w. Where the charge is about to run away, a smaller eigenvalue
@@ -62,8 +62,7 @@ class NewtonStep:
         self._potentials = potentials
         self._filling = LatticeFilling(embedding)
         self._sites = np.array([shell.sites for shell in self._setup.shells])
-        pairs = zip(potentials.slopes, embedding.solutions, strict=True)
-        self._slopes = np.array([present_slope(slope, solution) for slope, solution in pairs])
+        self._slopes = np.array([slope.present for slope in potentials.slopes])
 
     def at_fixed_mu(self) -> Advance:
         """Returns the step of V_dc alone."""

@@ -118,6 +118,8 @@ class Loop:
         assert state.next_potentials is not None
         potentials = state.potentials.with_values(values) if len(values) else state.next_potentials
         state = replace(state, gamma=gamma, potentials=potentials, next_potentials=None)
+        if len(values) and len(state.history) == 1:  # the step from a guessed mu is not linear
+            state = replace(state, mixing=state.mixing.without_history())
         state = self._stability(setup).in_stable_phase(state)
         if move is Move.END:  # a resumed run gets a new allowance, and perhaps more memory
             return replace(state, granted=len(state.history), ladder=replace(ladder, obstacle=None))
@@ -234,8 +236,10 @@ def _advance(state: LoopState, embedding: Embedding) -> Advance:
 
 def _scales(embedding: Embedding, shell: int, advance: Advance) -> Scales:
     """Returns a shell's snapshot, with what carries an error over to each of its quantities."""
+    values = _snapshot(embedding, shell)
     return Scales(
-        values=_snapshot(embedding, shell),
+        # Rungs are compared at the mu that each is heading for.
+        values=values | {"mu": values["mu"] + advance.shift.mu},
         frequencies=embedding.setup.mesh.matsubara.imag,
         energy_scale=embedding.setup.lattice.energy_scale,
         repulsion=embedding.setup.shells[shell].model.repulsion,

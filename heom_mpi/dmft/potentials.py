@@ -6,8 +6,12 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class Slope:
-    """An impurity's dn/dmu in a fixed bath, and its ``least_slope`` when that was measured."""
+    """An impurity's ``present`` dn/dmu in a fixed bath.
 
+    It is inferred from one that was ``measured``, and the ``least_slope`` at that time.
+    """
+
+    present: float
     measured: float
     least: float
 

@@ -4,14 +4,17 @@ import logging
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from heom_mpi.accuracy.climb import too_large
 from heom_mpi.accuracy.tolerances import prepared
 from heom_mpi.dmft.embedding import Embedding
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.settling import FAR
-from heom_mpi.dmft.slopes import is_stale, measured_slope
+from heom_mpi.dmft.slopes import is_stale, measured_slope, rescaled
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.environment import Impurity
+from heom_mpi.solve.filling import FILLING_SHARE
 from heom_mpi.solve.solver import ImpuritySolver
 
 MOVING_SLACK = 10  # loosens the solves while the bath still moves far
@@ -42,6 +45,8 @@ def solve_shells(
         _sized(solver, state, impurities),
         None if state.is_final else setup.mesh.broadening,
     )
+    if state.is_final:
+        state, impurities = _with_filling_met(solver, setup, state, impurities)
     while True:
         solutions = tuple(
             solver.solve_sites(impurities, state.ladder.rung, final=state.is_final, lift=lift)
@@ -65,6 +70,30 @@ def solve_shells(
     return replace(state, ladder=ladder, mixing=mixing), embedding
 
 
+def _with_filling_met(
+    solver: ImpuritySolver, setup: LatticeProblem, state: LoopState, impurities: list[Impurity]
+) -> tuple[LoopState, list[Impurity]]:
+    """Returns the state and the impurities after a step of mu by missing / (dn/dmu), in this bath.
+
+    The loop leaves as much of the filling as of any other distance, but a result should have it.
+    If nothing is missing, the solve goes on from these steady states.
+    """
+    is_fixed_by_filling = state.searching and state.mixing.levels > 0  # in a gap mu is not mixed
+    # The ligands' electrons are known only with Sigma.
+    if setup.filling is None or setup.counts_ligands or not is_fixed_by_filling:
+        return state, impurities
+    solutions = solver.steady_states(impurities, state.ladder.rung, final=True)
+    sites = np.array([shell.sites for shell in setup.shells])
+    missing = setup.filling - sites @ [each.occupations.sum() for each in solutions]
+    if abs(missing) <= FILLING_SHARE * setup.accuracy * setup.sites:
+        return state, impurities
+    slope = sites @ [each.present for each in state.potentials.slopes]
+    reach = SLOPE_STEP * setup.lattice.energy_scale
+    step = float(np.clip(missing / slope, -reach, reach))
+    potentials = replace(state.potentials, mu=state.potentials.mu + step)
+    return replace(state, potentials=potentials), [each.with_mu_raised(step) for each in impurities]
+
+
 def _sized(solver: ImpuritySolver, state: LoopState, impurities: list[Impurity]) -> LoopState:
     """A bath that is sharp in passing must not make the hierarchy huge."""
     ladder = state.ladder
@@ -83,7 +112,8 @@ def with_slopes(solver: ImpuritySolver, state: LoopState, embedding: Embedding) 
     """Returns the state with each impurity's dn/dmu, which takes a steady state if it is stale."""
     solutions, slopes = embedding.solutions, state.potentials.slopes
     if slopes and not any(map(is_stale, slopes, solutions)):
-        return state
+        slopes = tuple(map(rescaled, slopes, solutions))
+        return replace(state, potentials=replace(state.potentials, slopes=slopes))
     step = SLOPE_STEP * embedding.setup.lattice.energy_scale
     raised = solver.steady_states(
         [solution.impurity.with_mu_raised(step) for solution in solutions],

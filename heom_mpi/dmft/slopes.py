@@ -1,5 +1,7 @@
 """How the electrons of an impurity answer to mu, while its bath stays as it is."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from heom_mpi.dmft.potentials import Slope
@@ -22,8 +24,8 @@ def charge_variance(solution: Solution) -> float:
 def least_slope(solution: Solution) -> float:
     """Returns 1 / (T / v + |E_kin| / 2v^2), for the variance v of the charge.
 
-    That is a lower bound of dn/dmu, since <[N, [H, N]]> = 2 |E_kin|: Falk and Bruch, Phys. Rev.
-    180, 442 (1969). It needs no further solve.
+    By the Falk-Bruch inequality that is a lower bound of dn/dmu, since <[N, [H, N]]> = 2 |E_kin|.
+    It needs no further solve.
     """
     variance = charge_variance(solution)
     of_bath = abs(solution.kinetic_energy) / (2 * variance**2)
@@ -34,7 +36,8 @@ def measured_slope(solution: Solution, raised: Solution, step: float) -> Slope:
     """Returns the slope between two steady states, of which one has mu ``raised`` by the step."""
     least = least_slope(solution)
     gained = float(raised.occupations.sum() - solution.occupations.sum())
-    return Slope(measured=max(least, gained / step), least=least)
+    measured = max(least, gained / step)
+    return Slope(present=measured, measured=measured, least=least)
 
 
 def is_stale(slope: Slope, solution: Solution) -> bool:
@@ -42,9 +45,9 @@ def is_stale(slope: Slope, solution: Solution) -> bool:
     return not 1 / STALE < least_slope(solution) / slope.least < STALE
 
 
-def present_slope(slope: Slope, solution: Solution) -> float:
+def rescaled(slope: Slope, solution: Solution) -> Slope:
     """Returns dn/dmu of this solution, which has changed in proportion to its lower bound."""
-    return slope.measured * least_slope(solution) / slope.least
+    return replace(slope, present=slope.measured * least_slope(solution) / slope.least)
 
 
 def screened_interaction(solution: Solution, slope: float, bubble: float) -> float:
