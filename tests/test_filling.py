@@ -3,6 +3,7 @@
 import json
 import logging
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,12 +15,18 @@ from support.crystals import CHARGE_TRANSFER, HONEYCOMB, completed, config_of, h
 from support.exact import assert_within
 from support.models import dmft
 
+import heom_mpi as hm
+from heom_mpi.accuracy.climb import Move
+from heom_mpi.accuracy.ladder import Ladder
+from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.bath.smoothing import Mesh
 from heom_mpi.config.calculation import calculation_of
 from heom_mpi.config.tables import Config
 from heom_mpi.dmft import shells
-from heom_mpi.dmft.holding import is_fast
+from heom_mpi.dmft.holding import is_fast, with_holding_decided
 from heom_mpi.dmft.mixing import Mixer, Mixing
+from heom_mpi.dmft.potentials import Potentials
+from heom_mpi.dmft.state import LoopState
 from heom_mpi.storage.loop_state import restored
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -89,7 +96,23 @@ def test_a_metal_solves_one_steady_state_in_an_iteration(monkeypatch):
     monkeypatch.setattr(shells, "measured_slope", lambda *a: measured.append(a) or measure(*a))
     result = dmft(4, 0.2, {"filling": 0.8}, accuracy=3e-3, frequencies=4)
     assert result.converged and 1 <= len(measured) <= 2 and len(result.history["mu"]) <= 12
-    assert abs(result.observables["filling"] - 0.8) <= result.error["filling"]
+    assert abs(result.observables["filling"] - 0.8) < 1e-4
+
+
+def test_the_energies_at_a_filling_move_with_the_zero_of_energy_and_their_errors_do_not():
+    """One iteration leaves much of the filling missing."""
+    results = []
+    for level in (0.0, 10.0):
+        hoppings = dict.fromkeys([(1, 0, 0), (0, 1, 0)], np.array([[-0.5]]))
+        config = config_of(completed(hoppings, np.array([[level]])), {}, U=2.0, filling=0.8)
+        config |= {"solver": {"cap": 7, "frequencies": 4}, "dmft": {"max_iterations": 1}}
+        with pytest.warns(RuntimeWarning):
+            results.append(hm.run(config))
+    low, high = results
+    assert abs(low.observables["filling"] - 0.8) > 0.01
+    for name in ("kinetic_energy", "total_energy"):
+        assert high.observables[name] - low.observables[name] == pytest.approx(8, abs=1e-3)
+        assert high.error[name] == pytest.approx(low.error[name], rel=0.05)
 
 
 def test_the_error_counts_the_filling_that_is_missing():
@@ -104,6 +127,25 @@ def test_fast_multiplets_are_soon_no_longer_held(caplog):
         result = dmft(1, 0.5, model, accuracy=2e-2, frequencies=4)
     assert result.converged
     assert caplog.text.index("no longer held") < caplog.text.index("refining")
+
+
+@pytest.mark.parametrize(
+    ("move", "relaxation", "is_held"),
+    [(Move.REFINE, 1e-2, True), (Move.REFINE, 1e-6, False), (Move.ITERATE, 1e-2, False)],
+)
+def test_a_refinement_holds_the_multiplets_again_if_the_state_is_not_thermal(
+    move, relaxation, is_held
+):
+    ladder = Ladder(rung=(), resolution=Resolution(hold_multiplets=False))
+    state = LoopState(
+        gamma=np.zeros(0), potentials=Potentials(0.0), searching=True, ladder=ladder, rates=(0.5,)
+    )
+    solved = SimpleNamespace(
+        settings=SimpleNamespace(accuracy=1e-2),
+        budget=SimpleNamespace(sizes={"relaxation": relaxation}),
+    )
+    following = with_holding_decided(state, SimpleNamespace(approximations=[solved]), move)
+    assert following.ladder.resolution.hold_multiplets == is_held
 
 
 def test_one_slow_solve_keeps_the_multiplets_held():
