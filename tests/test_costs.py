@@ -1,60 +1,70 @@
-"""How ranks are grouped."""
+"""How ranks are grouped, and what their memory allows."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from heom_mpi.frequencies.methods import faster_method
-from heom_mpi.impurity.costs import Workload
-from heom_mpi.impurity.memory import Machine, Size
+import heom_mpi
+from heom_mpi.frequencies.projection import Projection
+from heom_mpi.impurity.memory import Machine, Size, TooLarge
 from heom_mpi.impurity.problem import Settings
-from heom_mpi.matrix.passes import Passes, Plan
+
+SIZES = st.sampled_from([lambda n: Size.of_counted(n, 25), lambda n: Size.of_listed(n, n)])
 
 
-def group_size(ranks, unknowns, channels=1, memory=1e12, **keys):
-    machine = Machine(ranks=ranks, bytes_per_rank=memory, shares_rows=True)
-    size, settings = Size.of_counted(unknowns, 25), Settings(**keys)
-    return machine.group_size(size, settings, Workload.of_solve(channels, settings))
+def node(ranks, memory, own_limit=float("inf")):
+    return Machine.of([("node", memory, own_limit)] * ranks, shares_rows=True)
 
 
-@given(st.integers(1, 128), st.integers(2, 7), st.integers(1, 6))
-def test_groups_divide_the_ranks_and_grow_with_the_problem(ranks, digits, channels):
-    small, large = (group_size(ranks, 10**n, channels) for n in (digits, digits + 1))
-    assert ranks % small == 0 and small <= large
+@given(SIZES, st.integers(1, 128), st.integers(100, 10**7))
+def test_with_enough_memory_every_rank_holds_the_generator(size_of, ranks, unknowns):
+    assert node(ranks, 1e14).group_size(size_of(unknowns), Settings()) == 1
 
 
-@pytest.mark.parametrize(("unknowns", "expected"), [(100, 1), (10**8, 128)])
-def test_a_tiny_generator_is_not_shared_and_a_huge_one_by_all(unknowns, expected):
-    assert group_size(128, unknowns) == expected
+@given(SIZES, st.sampled_from([2, 4, 6, 12, 64]), st.integers(10**5, 10**7), st.data())
+def test_rows_are_shared_by_the_fewest_ranks_that_fit(size_of, ranks, unknowns, data):
+    machine, size = node(ranks, 1e14), size_of(unknowns)
+    group = data.draw(st.sampled_from(machine.group_sizes(Settings())))
+    just_enough = size.bytes_per_rank(group, ranks) / 1e9 + 1e-9
+    assert machine.group_size(size, Settings(memory_gb=just_enough)) == group
+    with pytest.raises(TooLarge):
+        machine.group_size(size, Settings(memory_gb=0.99 * size.bytes_per_rank(ranks, ranks) / 1e9))
 
 
-def test_separate_points_are_scattered_unless_memory_is_short():
-    assert group_size(32, 10**6, method="ksp") < 32
-    assert group_size(32, 10**6, memory=3.6e8, method="ksp") == 32
+@given(st.integers(1, 64), st.floats(0.3e9, 8e9))
+def test_a_selection_may_grow_exactly_as_far_as_it_fits(ranks, memory):
+    machine = node(ranks, ranks * memory)
+    most = machine.most_orbits(Settings())
+    assert machine.group_size(Size.of_listed(0, most - 1), Settings()) == ranks
+    with pytest.raises(TooLarge):
+        machine.group_size(Size.of_listed(0, 1.001 * most + 2), Settings())
 
 
-@given(st.lists(st.integers(1, 200), min_size=1, max_size=24), st.sampled_from([2, 3, 8, 64]))
-def test_no_team_waits_longer_than_the_shortest_solve_of_the_busiest(lengths, ranks):
-    plan, lengths = Plan.of(lengths, Passes(1e6), ranks, [1]), np.array(lengths)
-    loads = np.bincount(plan.teams, lengths, ranks)
-    assert loads.max() - loads.min() <= lengths[plan.teams == loads.argmax()].min()
+def test_rank_0_draws_on_its_nodes_memory_unless_it_has_a_limit_of_its_own():
+    size = Size.of_listed(0, 10**6)
+    pooled, alone = node(16, 32e9), node(16, 32e9, own_limit=2e9)
+    assert pooled.limit(Settings()) == alone.limit(Settings())
+    assert pooled.need(size, 1, Settings()) < alone.need(size, 1, Settings())
 
 
-def test_a_solve_that_would_keep_the_others_waiting_is_shared():
-    plan = Plan.of([10, 10, 500, 10, 10], Passes(1e6), 4, [1, 2, 4])
-    assert (plan.teams < 0).tolist() == [False, False, True, False, False]
+def test_a_projection_takes_no_more_points_than_fit_and_separate_solves_take_over(monkeypatch):
+    take, counts = Projection._take, []
 
+    def counted(self, space, numbers, points):
+        counts.append(len(self.solved) + len(points))
+        return take(self, space, numbers, points)
 
-@pytest.mark.parametrize(
-    ("coldness", "ranks", "expected"),
-    [
-        (20, 1, "shifted"),
-        (20, 16, "shifted"),
-        (5000, 1, "projection"),
-        (500, 1, "shifted"),
-        (500, 192, "projection"),
-    ],
-)
-def test_points_win_in_the_cold_and_on_many_ranks(coldness, ranks, expected):
-    assert faster_method(1e6, coldness, False, ranks, 1e9) == expected
+    def solve():
+        counts.clear()
+        keys = {"cap": 7, "frequencies": 8, "method": "projection", "residual": 1e-7}
+        bath = heom_mpi.Bath.lorentzian(0.5, 2.0)
+        return heom_mpi.solve_impurity(heom_mpi.hubbard(3.0, mu=1.0), bath, 0.1, **keys)
+
+    monkeypatch.setattr(Projection, "_take", counted)
+    free = solve()
+    assert max(counts) > 12 and free.details["hierarchy"]["method"] == "projection"
+    monkeypatch.setattr(Size, "most_points", lambda *_: 12)
+    cramped = solve()
+    assert max(counts) == 12 and cramped.details["hierarchy"]["method"] == "ksp"
+    np.testing.assert_allclose(cramped.matsubara.G, free.matsubara.G, atol=1e-5)

@@ -127,12 +127,14 @@ def test_a_job_requeues_itself_on_slurms_warning(submit):
     assert heom_mpi.load("a.h5").converged
 
 
-def test_a_large_job_asks_for_the_memory_of_a_group(capsys):
-    def megabytes(ranks):
-        words = ["slurm", EXAMPLES / "two_orbitals.toml", "--set=solver.cap=16", "-n", ranks]
-        return int(inline(capsys, *words).out.split("--mem-per-cpu=")[1].split("M")[0])
+def test_a_job_asks_for_a_generator_on_every_rank_unless_no_node_would_have_room(capsys):
+    def megabytes(cap, ranks, *words):
+        words = [EXAMPLES / "two_orbitals.toml", f"--set=solver.cap={cap}", "-n", ranks, *words]
+        return int(inline(capsys, "slurm", *words).out.split("--mem-per-cpu=")[1].split("M")[0])
 
-    assert megabytes(64) < megabytes(1) / 4
+    whole = megabytes(12, 64)
+    assert whole == megabytes(12, 1) > 2 * megabytes(12, 64, "--set=solver.ranks_per_group=64")
+    assert megabytes(17, 64) < megabytes(17, 1) / 4
 
 
 def fake_program(name, text):
@@ -326,7 +328,7 @@ def test_a_simulated_study_says_so():
     assert "This is a simulation" in done.stdout
     assert [(row["study"], row["ranks"]) for row in rows] == [("simulation", 1), ("simulation", 4)]
     details = heom_mpi.load("study/simulation-4-ranks.h5").details
-    assert details["timing"]["simulated"] and details["hierarchy"]["ranks_per_group"] > 1
+    assert details["timing"]["simulated"] and (details["timing"]["tasks"] > 0).all()
 
 
 @needs_mpi
@@ -341,7 +343,8 @@ def test_a_simulated_study_says_so():
 def test_a_scaling_study(way):
     write("a.toml", f"{IMPURITY}[solver]\nfrequencies = 32\ncap = 9\n")
     if way == "local":
-        assert "not measured" in command("scaling", "a.toml", "-o", "study").stdout
+        printed = command("scaling", "a.toml", "-o", "study").stdout
+        assert "not measured" in printed and "serial share on 2 rank(s): " in printed
     elif way == "option":
         assert "not measured" in on_cluster("heom-mpi scaling a.toml -o study --slurm")
     else:

@@ -52,23 +52,28 @@ def _model_files(shipped: Iterable[Traversable]) -> dict[str, str]:
 
 
 def check(arguments: Namespace) -> int:
+    """Prints how large a valid config's run will be, on this node. Returns 0."""
     given = Config.read(arguments.config, arguments.set)
     sweep = Sweep.of(given, arguments.set) if "sweep" in given.raw else None
     notes: list[str] = []  # a refusal stands alone
     config, expected = largest_of(sweep.sample() if sweep else [given], notes.append)
     settings = config.settings
-    memory = min(resources.node_memory() / arguments.ranks, resources.process_memory())
-    machine = Machine(
-        ranks=arguments.ranks,
-        bytes_per_rank=USABLE_MEMORY * memory,
-        shares_rows=settings.backend != "scipy",
-    )
+    host = ("this node", resources.node_memory(), resources.process_memory())
+    machine = Machine.of([host] * arguments.ranks, shares_rows=settings.backend != "scipy")
+    memory = machine.bytes_per_rank / USABLE_MEMORY
     with errors_in(config.name):
         group = machine.group_size(expected.least, settings)
     try:
         group = machine.group_size(expected.size, settings)
     except TooLarge as refusal:
         notes.append(f"the run may end before it meets the accuracy: {refusal}")
+    smallest = machine.group_sizes(settings)[0]
+    if group > smallest:
+        wanted = machine.need(expected.size, smallest, settings) / USABLE_MEMORY
+        notes.append(
+            f"groups of {group} ranks would share each generator's rows, which is slow; "
+            f"{wanted / 1e6:,.0f} MB per rank would avoid that"
+        )
     for note in notes:
         console.notice(note)
     lines = {"symmetries": f"{len(expected.impurity.structure.symmetries)}"}
@@ -76,9 +81,8 @@ def check(arguments: Namespace) -> int:
         lines = {
             "sweep": f"{len(sweep.points)} points in {sweep.tasks} tasks; the largest follows"
         } | lines
-    taken = max(
-        expected.size.bytes_per_rank(group), min(expected.size.welcome_bytes(group), memory)
-    )
+    needed = machine.need(expected.size, group, settings)
+    taken = max(needed, min(needed + expected.size.welcome_bytes(group), memory))
     exact = settings.fixed_by and "bath" in config.tables
     lines |= {
         "bath modes": ", ".join(

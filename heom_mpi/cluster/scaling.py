@@ -103,7 +103,7 @@ def projected(largest: StageTimes) -> list[StageTimes]:
     """Returns the times of the same tasks on more ranks, in powers of two.
 
     On N ranks for P, the waves take L + (T - L) P / N, where T is their measured time and L that of
-    their longest tasks. The serial time stays, and messages grow like log N.
+    their longest tasks. The serial time and the imbalance stay, and messages grow like log N.
     """
     serial = sum(largest.serial.values())
     waves = largest.total - serial - largest.communication
@@ -113,16 +113,8 @@ def projected(largest: StageTimes) -> list[StageTimes]:
         ranks = 2**power
         divided = (waves - longest) * largest.ranks / ranks
         communication = largest.communication * power / max(1, np.log2(largest.ranks))
-        mean_in_tasks = (waves / (1 + largest.imbalance)) * largest.ranks / ranks
-        runs.append(
-            replace(
-                largest,
-                ranks=ranks,
-                total=serial + longest + divided + communication,
-                communication=communication,
-                imbalance=(longest + divided) / mean_in_tasks - 1,
-            )
-        )
+        total = serial + longest + divided + communication
+        runs.append(replace(largest, ranks=ranks, total=total, communication=communication))
     return runs
 
 

@@ -20,7 +20,7 @@ from heom_mpi.truncation.interface import Truncation
 from heom_mpi.truncation.kinds import least_for_accuracy, truncation_for
 from heom_mpi.truncation.weight import ByWeight
 
-MODEST_BYTES = 1e9  # a job asks for twice its need, and most sites have 2 GB for a core
+LARGEST_NEED = 8e9  # a job asks for twice its need, and few nodes could give several ranks more
 TRIAL_ORBITS = 15_000  # more forecast better, and keep the user waiting
 TRIAL_MODES = 32  # for each flavour, likewise; a smooth bath has far fewer
 
@@ -46,7 +46,7 @@ class ExpectedSize:
         if (trial := self.truncation.trial()) is None:
             return self
         # SciPy's solvers, since a login node may not start MPI.
-        room = Size.of_listed(0, TRIAL_ORBITS).bytes_per_rank(1) / 1e9
+        room = Size.of_listed(0, TRIAL_ORBITS).bytes_per_rank() / 1e9
         settings = Settings(backend="scipy", memory_gb=room)
         whole = self.impurity.environment
         strongest = _with_strongest_modes(whole)
@@ -75,10 +75,13 @@ class ExpectedSize:
         return len(green_channels(self.impurity.problem.model, self.impurity.structure)[0])
 
     def bytes_to_ask_for(self, ranks: int, settings: Settings) -> float:
-        """Returns a rank's bytes in the smallest group that needs little, or in the largest."""
+        """Returns what a rank needs to hold whole generators, unless no node is likely to have it.
+
+        Then it is the need in the smallest group for which one may, or in the largest.
+        """
         machine = Machine(ranks=ranks, bytes_per_rank=0, shares_rows=settings.backend != "scipy")
-        needs = [self.size.bytes_per_rank(size) for size in machine.group_sizes(settings)]
-        return next((need for need in needs if need <= MODEST_BYTES), needs[-1])
+        needs = [machine.need(self.size, size, settings) for size in machine.group_sizes(settings)]
+        return next((need for need in needs if need <= LARGEST_NEED), needs[-1])
 
 
 def _with_strongest_modes(environment: Environment) -> Environment:

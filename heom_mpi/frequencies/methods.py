@@ -13,6 +13,7 @@ STEPS_PER_ROOT = 11.5  # of a Lanczos run, over the root of reach / T
 REAL_SHARE = 0.7  # of a step's time, in real arithmetic
 BALANCE_RUNS = 2.0  # detailed balance needs small residuals, and the vectors
 POINTS_LAW = (110.0, 0.25)  # all of a projection's points: a factor, and a power of E / T
+USUAL_POINTS = 24  # a projection that has no memory for these would hardly settle
 HARDEST_SHARE = 0.2  # of that, for the point that a wave waits for
 # Times the work, to reach the real axis and check the points there. A truncation leaves ripples at
 # high frequencies, each of which takes a projection further points.
@@ -29,6 +30,7 @@ class Workload:
     entries: float  # of a generator
     channels: int
     groups: int
+    most_points: int  # of a projection, for which there is memory
     real: bool  # a Lanczos run has real arithmetic
     on_real_axis: bool = False
     with_balance: bool = False  # detailed balance is to be tested too
@@ -36,6 +38,8 @@ class Workload:
 
     @property
     def faster_method(self) -> str:
+        if self.most_points < USUAL_POINTS:
+            return "shifted"
         return "projection" if self.projection_time < self.lanczos_time else "shifted"
 
     @property

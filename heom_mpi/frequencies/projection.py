@@ -72,11 +72,12 @@ class Projection:
             tasks = self._tasks(space, points, [()] * len(points), test, energy)
             yield [space.task("frequencies", _multiply_sources, self.channel), *tasks]
             yield from self._take(space, slice(0, MOMENT_VECTORS + len(points)), points)
+        most = min(MOST_POINTS, sampling.most_points)
         while True:
             changes = self._changes(test, sampling)
-            if changes.max() <= 1 or len(self.solved) >= MOST_POINTS:
+            if changes.max() <= 1 or len(self.solved) >= most:
                 return float(changes[is_required].max(initial=0))
-            count = min(max(FURTHER_POINTS, self._wave), MOST_POINTS - len(self.solved))
+            count = min(max(FURTHER_POINTS, self._wave), most - len(self.solved))
             points = np.array(list(_further_points(watched, changes, self.solved, count)))
             rights = yield from self._combined(
                 space, "right", self.system.right_weights(-1j * points)

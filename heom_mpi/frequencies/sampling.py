@@ -36,6 +36,7 @@ class Sampling:
     energy_scale: float
     residual: float
     method: str  # the first to try
+    most_points: int  # of a projection, for which there is memory
     checked: bool  # every point gets a solution vector and a true residual
     strict: bool  # every point must meet the residual; else a small error will do
     warm: bool

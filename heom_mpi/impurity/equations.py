@@ -62,7 +62,7 @@ class Equations:
             pinning_rate=problem.coupling,
             factor_shift=max(FACTOR_SHIFT * problem.coupling, hopping),
             group_size=group_size,
-            spare=machine.limit(settings) - size.bytes_per_rank(group_size),
+            spare=machine.limit(settings) - machine.need(size, group_size, settings),
         )
 
     @cached_property

@@ -117,7 +117,7 @@ class Workspace:
 
     def broadcast_state(self, state: Array) -> Work[None]:
         """Gives every rank the steady state."""
-        yield from self.on_all_ranks("broadcast", setattr, "state", state)
+        yield from self.on_all_ranks("steady_state", setattr, "state", state)
 
     def has_unknowns_of(self, equations: Equations) -> bool:
         own = self.equations

@@ -79,7 +79,7 @@ class ClockedComm(pkl5.Intracomm):
         self.clock.add(KSP_SHARE * worked + KSP_REDUCTIONS * LATENCY * np.log2(self.size))
 
     def messages(self, transfer: Callable[[], Any], count: int, size: int) -> Any:
-        """Returns the value of a transfer of ``size`` bytes in ``count`` messages, once all meet."""
+        """Returns the value of a transfer of ``size`` bytes in ``count`` messages."""
         running, used = self.clock.switch(False), time.thread_time()
         own, latest = (
             np.array([self.clock.seconds, MESSAGE * count + size / BANDWIDTH]),

@@ -111,7 +111,7 @@ class ImpuritySolver:
     def bytes_needed(self, impurity: Impurity, truncation: Truncation) -> float:
         """Returns a rank's memory. Raises ``TooLarge`` if the hierarchy is not expected to fit."""
         size = truncation.size(impurity)
-        return size.bytes_per_rank(self.machine.group_size(size, self.settings))
+        return self.machine.need(size, self.machine.group_size(size, self.settings), self.settings)
 
     def _solve(
         self,
@@ -276,10 +276,12 @@ class ImpuritySolver:
         self, impurity: Impurity, equations: Equations, channels: list[Channel]
     ) -> Workload:
         """Returns what the choice of a method depends on. All sites are taken to be like this."""
+        size, count = equations.hierarchy.size, max(1, len(channels)) * len(self._sites)
         return Workload(
             problem=impurity.problem,
-            entries=equations.hierarchy.size.entries,
-            channels=max(1, len(channels)) * len(self._sites),
+            entries=size.entries,
+            channels=count,
+            most_points=size.most_points(count, self.machine.ranks * equations.spare),
             groups=self.machine.ranks // equations.group_size,
             real=equations.may_be_real and all(channel.mirror for channel in channels),
         )
@@ -304,6 +306,7 @@ def _sampling(
         energy_scale=impurity.problem.energy_scale,
         residual=tolerances.separate_residual if method == "ksp" else tolerances.shifted_residual,
         method=method,
+        most_points=work.most_points,
         checked=final,
         strict=strict,
         warm=settings.warm_start,

@@ -169,7 +169,7 @@ def steady_iterations(solver: ImpuritySolver, rung: float) -> dict[str, list[int
 
 
 def memory(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
-    """Returns each rank's peak and its forecast, after selecting and solving for three orbitals."""
+    """Returns the ranks' peaks and their forecast, for a selection of three orbitals."""
     problem = three_orbital_problem()
     resolution = unplanned_ladder(problem, solver.settings).resolution
     impurity, truncation = at_depth(solver, problem, FIRST_DEPTH, resolution)
@@ -178,7 +178,7 @@ def memory(solver: ImpuritySolver, rung: float) -> dict[str, Any]:
     size, group = solution.equations.hierarchy.size, solution.equations.group_size
     return {
         "peaks": timing(solver)["peak_memory"].tolist(),
-        "forecasts": [size.bytes_per_rank(group)] * solver.machine.ranks,
+        "forecast": solver.machine.need(size, group, solver.settings),
         "orbits": solution.truncation.selection.count,
     }
 

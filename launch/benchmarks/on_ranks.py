@@ -59,15 +59,15 @@ def simulation(
 
 
 def memory(rung: float = 12.2) -> Iterator[Measurement]:
-    """Yields the largest peak of a rank over the forecast, for a selection and its last solve."""
+    """Yields the ranks' mean peak over its forecast. Lanczos also fills memory that is spare."""
     for count, group in ((1, 1), (4, 1), (4, 4)):
         for method in ("shifted", "projection"):
             solver = {"ranks_per_group": group, "method": method}
             found = measured("memory", count, rung=rung, solver=solver)
-            ratio = max(p / f for p, f in zip(found["peaks"], found["forecasts"], strict=True))
-            detail = " against ".join(
-                ", ".join(f"{each / 1e6:.0f}" for each in found[key]) + " MB"
-                for key in ("peaks", "forecasts")
+            peaks, forecast = found["peaks"], found["forecast"]
+            detail = (
+                f"{', '.join(f'{peak / 1e6:.0f}' for peak in peaks)} MB against "
+                f"{forecast / 1e6:.0f} MB; {found['orbits']:,} orbits"
             )
             name = f"Peak over forecast, {method}, {count} rank(s) in groups of {group}"
-            yield Measurement(name, ratio, f"{detail}; {found['orbits']:,} orbits")
+            yield Measurement(name, sum(peaks) / count / forecast, detail)
