@@ -15,15 +15,15 @@ from support.commands import ENVIRONMENT, LATTICE, ROOT, command, write
 import heom_mpi
 
 LAYERS = (
+    "parallel",
     "model",
     "bath",
     "hierarchy",
     "matrix",
     "krylov",
-    "parallel",
     "impurity",
-    "steady",
     "frequencies",
+    "steady",
     "selection",
     "truncation",
     "solve",
@@ -80,11 +80,11 @@ def test_no_imports_form_a_circle():
 
 
 def test_only_the_truncations_know_their_kinds():
-    """Old checkpoints name a kind, and a sweep's points are ranked by their weight."""
+    """Old checkpoints name a kind, sweeps are ranked by weight, and the solver makes selections."""
     kinds = {f"heom_mpi.truncation.{name}" for name in ("level", "weight", "effect", "exact")}
     askers = {module for module in MODULES if kinds & set(imports_of(module))}
     others = {module for module in askers if not module.startswith("heom_mpi.truncation.")}
-    assert others == {"heom_mpi.storage.migration", "heom_mpi.config.sizing"}
+    assert others == {"heom_mpi.storage.migration", "heom_mpi.config.sizing", "heom_mpi.solve.solver"}
 
 
 def test_the_library_starts_nothing_prints_nothing_and_changes_nothing():

@@ -18,6 +18,7 @@ FINER, SHORTER, LENGTHS = 0.15, 0.6, ("smoothing", "mesh", "k_grid")
 # Refining helps, and so does iterating, while some tries in a row shrink a size to this share.
 PROGRESS, TRIES = 0.7, 3
 EARLY = 0.8  # of the target: a part above it is refined first, since the rungs then start anew
+EARLY_IF_COSTLY = 0.4  # the same for a selection, whose last rung would have to be selected again
 NEGLIGIBLE = 0.1  # of the target: a part below it is not worth refining
 # These hardly change the truncation's error, so below the target they leave the rungs comparable.
 CHEAP = ("modes", "pade", "krylov")
@@ -77,7 +78,8 @@ class Ladder:
         if not self.is_complete:
             if sizes["smoothing"] < sizes["truncation"] < math.inf:
                 sizes["smoothing"] = 0.0  # no smooth bath matches a rough rung's noise
-            sizes["truncation"] = EARLY * target.bound
+            is_costly = any(truncation.is_costly_to_rebuild for truncation in self.rung)
+            sizes["truncation"] = (EARLY_IF_COSTLY if is_costly else EARLY) * target.bound
         stuck, reasons = dict[str, float](), []
         for source, size in sorted(sizes.items(), key=lambda item: -item[1]):
             hopeless = combined(stuck) > target.bound or size < NEGLIGIBLE * target.bound

@@ -12,7 +12,7 @@ from heom_mpi.impurity.problem import Problem
 STEPS_PER_ROOT = 11.5  # of a Lanczos run, over the root of reach / T
 REAL_SHARE = 0.7  # of a step's time, in real arithmetic
 BALANCE_RUNS = 2.0  # detailed balance needs small residuals, and the vectors
-POINTS_LAW = (110.0, 0.25)  # all of a projection's points: a factor, and a power of E / T
+POINTS_LAW = (120.0, 0.25)  # all of a projection's points: a factor, and a power of E / T
 USUAL_POINTS = 24  # a projection that has no memory for these would hardly settle
 HARDEST_SHARE = 0.2  # of that, for the point that a wave waits for
 # Times the work, to reach the real axis and check the points there. A truncation leaves ripples at

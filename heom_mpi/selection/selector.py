@@ -134,8 +134,8 @@ class Selector:
         )
         criteria = Criteria(
             threshold=threshold,
-            # On the way down, members that a fresh selection would lack must go too.
-            bonus=1 / KEPT_SHARE if depth >= selection.depth else 1.0,
+            # On the way down a rung, members that a fresh selection would lack must go too.
+            bonus=1 / KEPT_SHARE if depth > selection.depth - STEP / 2 else 1.0,
             most_orbits=min(self.machine.most_orbits(settings), _room(selection)),
             most_unknowns=most_unknowns(settings),
             counted=channels[0].sector,
