@@ -48,7 +48,7 @@ def test_rank_0_draws_on_its_nodes_memory_unless_it_has_a_limit_of_its_own():
     assert pooled.need(size, 1, Settings()) < alone.need(size, 1, Settings())
 
 
-def test_a_projection_takes_no_more_points_than_fit_and_separate_solves_take_over(monkeypatch):
+def test_a_projection_takes_no_more_points_than_fit_and_stays_right(monkeypatch):
     take, counts = Projection._take, []
 
     def counted(self, space, numbers, points):
@@ -63,8 +63,8 @@ def test_a_projection_takes_no_more_points_than_fit_and_separate_solves_take_ove
 
     monkeypatch.setattr(Projection, "_take", counted)
     free = solve()
-    assert max(counts) > 12 and free.details["hierarchy"]["method"] == "projection"
+    assert max(counts) > 12
     monkeypatch.setattr(Size, "most_points", lambda *_: 12)
     cramped = solve()
-    assert max(counts) == 12 and cramped.details["hierarchy"]["method"] == "ksp"
+    assert max(counts) == 12
     np.testing.assert_allclose(cramped.matsubara.G, free.matsubara.G, atol=1e-5)

@@ -7,7 +7,7 @@ import pytest
 from support.commands import IMPURITY, PROGRAM, command, inline, needs_mpi, write
 from support.limits import capped, capped_python
 
-QUICK = ["--set=solver.cap=6", "--set=solver.frequencies=4", "--set=solver.method=ksp"]
+QUICK = ["--set=solver.cap=6", "--set=solver.frequencies=32", "--set=solver.method=ksp"]
 # Leaves this process so many bytes of address space beyond what it has.
 LEAVE = """
 import resource

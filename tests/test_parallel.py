@@ -62,9 +62,8 @@ def test_ranks_and_groups_agree(case, ranks, method, group):
 @pytest.mark.parametrize(("method", "group"), [("projection", 1), ("ksp", 2)])
 def test_petsc_with_real_scalars(case, method, group):
     options = [*case[0], f"--set=solver.method={method}", f"--set=solver.ranks_per_group={group}"]
-    result = solved(
-        write("a.toml", IMPURITY), *options, ranks=2, environment={"PYTHONPATH": REAL_PETSC[-1]}
-    )
+    environment = {"PYTHONPATH": f"{REAL_PETSC[-1]}:{ROOT}"}
+    result = solved(write("a.toml", IMPURITY), *options, ranks=2, environment=environment)
     assert "real scalars" in result.details["versions"]["backend"]
     assert np.median(result.details["points"]["G[0,0]"]["fallback"]) == 0
     assert_same(result, case[1])

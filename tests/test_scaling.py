@@ -27,7 +27,6 @@ def test_the_projection_keeps_the_serial_time_and_the_longest_tasks():
 
 
 @needs_mpi
-@pytest.mark.slow
 def test_a_study_whose_runs_have_no_times_of_tasks_is_read_and_says_so():
     words = ["scaling", write("a.toml", f"{IMPURITY}[solver]\nfrequencies = 32\ncap = 9\n")]
     words += ["-o", "study", "--ranks=1"]
