@@ -110,15 +110,20 @@ class Loop:
             return replace(state, mixing=state.mixing.on_another_map())
         setup = self._setup(attempt.ladder.resolution)
         mixer = self._mixer(setup.mesh)
-        if setup.is_quadratic and state.landau is None:  # the next bath does not depend on this one
+        assert state.next_potentials is not None
+        # In a gap mu takes the spectrum along, so a mixture would have each peak twice.
+        step = abs(state.next_potentials.mu - state.potentials.mu)
+        is_displaced = not state.mixing.levels and step > setup.temperature
+        # Without interaction the next bath does not depend on this one.
+        if (setup.is_quadratic or is_displaced) and state.landau is None:
             gamma, values = mixer.whole_step(state.mixing)
         else:
             gamma, values = mixer.step(state.mixing, Order(setup, state.landau).reduced)
         gamma = setup.symmetrised(gamma, [impurity.structure for impurity in attempt.impurities])
-        assert state.next_potentials is not None
         potentials = state.potentials.with_values(values) if len(values) else state.next_potentials
         state = replace(state, gamma=gamma, potentials=potentials, next_potentials=None)
-        if len(values) and len(state.history) == 1:  # the step from a guessed mu is not linear
+        # Neither that step is linear, nor the one from a guessed mu.
+        if is_displaced or (len(values) and len(state.history) == 1):
             state = replace(state, mixing=state.mixing.without_history())
         state = self._stability(setup).in_stable_phase(state)
         if move is Move.END:  # a resumed run gets a new allowance, and perhaps more memory

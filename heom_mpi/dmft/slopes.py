@@ -33,10 +33,13 @@ def least_slope(solution: Solution) -> float:
 
 
 def measured_slope(solution: Solution, raised: Solution, step: float) -> Slope:
-    """Returns the slope between two steady states, of which one has mu ``raised`` by the step."""
-    least = least_slope(solution)
+    """Returns the slope between two steady states, of which one has mu ``raised`` by the step.
+
+    Their fillings are noisy, so it is kept between its exact bounds, of which the upper is v / T.
+    """
+    least, most = least_slope(solution), charge_variance(solution) / solution.problem.temperature
     gained = float(raised.occupations.sum() - solution.occupations.sum())
-    measured = max(least, gained / step)
+    measured = float(np.clip(gained / step, least, most))
     return Slope(present=measured, measured=measured, least=least)
 
 

@@ -16,6 +16,7 @@ from heom_mpi.truncation.interface import Truncation
 MOST_STEPS = 40  # before a bracket is found; each may be twice as long as the last
 NOISE = 5e-7  # of a filling, from the solves' residuals
 RESOLVED = 10 * NOISE  # a smaller change gives no slope, only a bound on it
+BALANCE_NOISE = 0.005  # of the accuracy: that of multiplets which detailed balance helps to fix
 FILLING_SHARE = 0.02  # of the error that is allowed: what the search may leave
 
 log = logging.getLogger(__name__)
@@ -36,11 +37,12 @@ def rising_root(
     tolerance: float,
     width: float,
     bounds: tuple[float, float] = (-np.inf, np.inf),
+    noise: float = NOISE,
 ) -> Root:
     """Secant steps of at most ``reach``, doubling, until the sign changes; then Brent's method.
 
     The search ends where the excess is below ``tolerance`` and below the slope times ``width``,
-    or at one of the ``bounds``.
+    or below its ``noise``, or at one of the ``bounds``.
     """
     known: dict[float, float] = {}
     slope = guess.slope
@@ -57,7 +59,7 @@ def rising_root(
                 else:
                     slope = min(slope, 2 * RESOLVED / abs(x - near))
             known[x] = value
-        enough = max(NOISE, min(tolerance, slope * width))
+        enough = max(noise, min(tolerance, slope * width))
         return 0.0 if abs(known[x]) <= enough else known[x]
 
     x = guess.position
@@ -109,7 +111,8 @@ def shift_for_filling(
     lowest = np.array([problem.lowest_matsubara])
     level_width = lowest.imag[0] + np.abs(problem.delta(lowest).imag).max()  # 1 / |G| is no less
     width = tolerance * level_width**2 / problem.energy_scale
-    root = rising_root(excess, guess, problem.energy_scale, tolerance, width)
+    noise = BALANCE_NOISE * solver.settings.accuracy if problem.model.orbitals > 1 else 0.0
+    root = rising_root(excess, guess, problem.energy_scale, tolerance, width, noise=NOISE + noise)
     log.info(
         "mu moves by %.2g for the filling %g; dn/dmu is %.2g", root.position, filling, root.slope
     )
