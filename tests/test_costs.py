@@ -1,4 +1,6 @@
-"""How ranks are grouped, and what their memory allows."""
+"""How ranks are grouped, which method they use, and what their memory allows."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import heom_mpi
+from heom_mpi.frequencies.methods import Workload
 from heom_mpi.frequencies.projection import Projection
 from heom_mpi.impurity.memory import Machine, Size, TooLarge
 from heom_mpi.impurity.problem import Settings
@@ -46,6 +49,25 @@ def test_rank_0_draws_on_its_nodes_memory_unless_it_has_a_limit_of_its_own():
     pooled, alone = node(16, 32e9), node(16, 32e9, own_limit=2e9)
     assert pooled.limit(Settings()) == alone.limit(Settings())
     assert pooled.need(size, 1, Settings()) < alone.need(size, 1, Settings())
+
+
+def method(coldness=50, groups=1, channels=1, most_points=96, **keys):
+    problem = SimpleNamespace(temperature=1 / coldness, energy_scale=1.0, reach=10.0)
+    sizes = {"entries": 1e7, "channels": channels, "groups": groups, "most_points": most_points}
+    return Workload(problem=problem, real=False, **sizes, **keys).faster_method
+
+
+def test_points_win_on_many_ranks_in_the_cold_and_for_detailed_balance_if_they_fit():
+    assert method() == "shifted"
+    for keys in ({"groups": 16}, {"coldness": 5000}, {"with_balance": True}):
+        assert method(**keys) == "projection"
+        assert method(**keys, most_points=8) == "shifted"
+
+
+@given(st.floats(2, 1e4), st.integers(1, 64), st.booleans())
+def test_more_ranks_never_send_one_curve_back_to_lanczos(coldness, groups, on_real_axis):
+    chosen = [method(coldness, count, on_real_axis=on_real_axis) for count in (groups, 2 * groups)]
+    assert chosen != ["projection", "shifted"]
 
 
 def test_a_projection_takes_no_more_points_than_fit_and_stays_right(monkeypatch):

@@ -77,6 +77,8 @@ def test_runs_on_other_ranks_agree_within_their_errors(name, ranks, group, metho
     assert_agree(result, alone(name))
     assert result.details["hierarchy"]["ranks_per_group"] == (group or 1)
     assert method in ("auto", result.details["hierarchy"]["method"])
+    if name == "by effect":
+        assert (result.details["timing"]["seconds"]["selection"] > 0).all()
 
 
 @pytest.mark.parametrize("name", ["detailed balance", slow("by effect")])

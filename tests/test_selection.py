@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from random_campaign import problems, trials
 from random_campaign.truth import truth_of
-from support.commands import ROOT, command, inline, needs_mpi, solved, write
+from support.commands import ROOT, command, inline, write
 from support.exact import GAPPED, assert_honest, impurity, solve
 from support.models import assert_causal, generator, three_peak_bath
 
@@ -252,17 +252,6 @@ def test_the_unit_of_energy_changes_nothing():
     assert sizes[0] == pytest.approx(sizes[1], rel=0.1)
     difference = results[0].matsubara.G[:, :20] - 1000 * results[1].matsubara.G[:, :20]
     assert np.abs(difference).max() < results[0].error["G"].max()
-
-
-@needs_mpi
-@pytest.mark.parametrize(("ranks", "group"), [pytest.param(3, 1, marks=pytest.mark.slow), (4, 2)])
-def test_the_number_of_ranks_changes_nothing(ranks, group):
-    alone = heom_mpi.run(write("a.toml", IMPURITY))
-    shared = solved("a.toml", f"--set=solver.ranks_per_group={group}", ranks=ranks)
-    assert np.abs(shared.matsubara.G - alone.matsubara.G).max() < alone.error["G"].max()
-    sizes = [result.details["hierarchy"]["unknowns"] for result in (alone, shared)]
-    assert sizes[0] == pytest.approx(sizes[1], rel=0.1)
-    assert (shared.details["timing"]["seconds"]["selection"] > 0).all()
 
 
 @pytest.mark.parametrize("limit", ["max_unknowns=1500", "max_unknowns=6000", "memory_gb=0.256"])

@@ -77,7 +77,7 @@ class Workspace:
         self.pinned_solutions: list[Array] = []  # rank 0's, from which the next solves start
         self._systems: dict[tuple[SectorKey | None, bool], System] = {}
         self._generators: dict[System, Rows] = {}
-        self._sources: dict[Hashable, sparse.coo_array] = {}
+        self._sources: dict[Hashable, sparse.coo_matrix] = {}
 
     # Rank 0 makes tasks with these. A task's function takes the workspace of the rank that runs it.
 
@@ -147,11 +147,13 @@ class Workspace:
 
     def source(
         self, system: System, operator: Operator, sides: tuple[float, float], span: slice
-    ) -> sparse.coo_array:
+    ) -> sparse.coo_matrix:
         """Returns some rows of the matrix that takes rho to sides[0] B rho + sides[1] rho B."""
         key = (system, operator.tobytes(), sides, span.start, span.stop)
         if key not in self._sources:
-            self._sources[key] = system.source(operator, sides, span, self.system(None)).tocoo()
+            rows = system.source(operator, sides, span, self.system(None))
+            # With a single row, a coo_array would give a number for its product with a vector.
+            self._sources[key] = sparse.coo_matrix(rows)
         return self._sources[key]
 
     def solve(

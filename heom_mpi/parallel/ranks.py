@@ -1,21 +1,23 @@
 """Messages between the ranks of a communicator, or within a single process without MPI."""
 
-import pickle
-import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
-from heom_mpi import deadline
 from heom_mpi.errors import OutOfMemory
 from heom_mpi.parallel.group import Group
+from heom_mpi.parallel.messages import (
+    ASSIGNMENT,
+    LONGEST_SIMULATED_SLEEP,
+    LONGEST_SLEEP,
+    REQUEST,
+    pickled_bytes,
+    sleep_until,
+)
 from heom_mpi.parallel.shortage import has_room
 
 LARGE_BYTES = 2**20  # of a message; for a larger one, the ranks first make sure that they have room
-REQUEST, ASSIGNMENT = 1, 2  # the tags of the queue's messages
-# Seconds between two looks for a message. Simulated ranks share cores, and must leave them alone.
-LONGEST_SLEEP, LONGEST_SIMULATED_SLEEP = 0.0002, 0.004
 
 
 class Ranks:
@@ -138,22 +140,3 @@ class Ranks:
         from mpi4py.util import pkl5
 
         return comm if self.is_simulated else pkl5.Intracomm(comm)
-
-
-def sleep_until(is_done: Callable[[], bool], longest: float, timeout: float | None = None) -> bool:
-    """Returns whether a condition is met before the timeout. A short wait has short sleeps."""
-    started = time.monotonic()
-    while not is_done():
-        deadline.attend()
-        waited = time.monotonic() - started
-        if timeout is not None and waited > timeout:
-            return False
-        time.sleep(min(waited / 20, longest))
-    return True
-
-
-def pickled_bytes(value: Any) -> int:
-    """Returns the size of an object as a message, without copying its arrays."""
-    buffers: list[pickle.PickleBuffer] = []
-    rest = pickle.dumps(value, 5, buffer_callback=buffers.append)
-    return len(rest) + sum(buffer.raw().nbytes for buffer in buffers)

@@ -17,7 +17,7 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from heom_mpi.parallel.ranks import (
+from heom_mpi.parallel.messages import (
     ASSIGNMENT,
     LONGEST_SIMULATED_SLEEP,
     LONGEST_SLEEP,
