@@ -6,7 +6,7 @@ from support.models import assert_causal, pairs, three_peak_bath, three_peak_gam
 
 import heom_mpi
 from heom_mpi import Bath, InputError, hubbard, solve_impurity
-from heom_mpi.frequencies import rounds
+from heom_mpi.frequencies import projection
 from heom_mpi.krylov import lanczos
 
 LORENTZIAN = Bath.lorentzian(0.5, 2.0)
@@ -189,7 +189,7 @@ def test_other_methods_take_over_after_a_breakdown(monkeypatch, most_points, met
     keys = {"omega": np.linspace(-6, 6, 61), "frequencies": 4}
     expected = solve_impurity(hubbard(3.0), LORENTZIAN, 0.3, **keys)
     monkeypatch.setattr(lanczos, "BREAKDOWN", 2.0)
-    monkeypatch.setattr(rounds, "MOST_POINTS", most_points)
+    monkeypatch.setattr(projection, "MOST_POINTS", most_points)
     result = solve_impurity(hubbard(3.0), LORENTZIAN, 0.3, **keys)
     assert result.converged and result.details["hierarchy"]["method"] == method
     np.testing.assert_allclose(result.G, expected.G, atol=1e-3)
