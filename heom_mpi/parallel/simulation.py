@@ -105,10 +105,12 @@ class ClockedComm(pkl5.Intracomm):
         with self.clock.running(False):
             super().send((obj, self.clock.seconds), dest, tag)
 
-    def recv(self, buf: Any = None, source: int = MPI.ANY_SOURCE, tag: int = 0) -> Any:
+    def recv(
+        self, buf: Any = None, source: int = MPI.ANY_SOURCE, tag: int = 0, status: Any = None
+    ) -> Any:
         """Returns an object. A rank waits for its assignment, but rank 0 for no request."""
         with self.clock.running(False):
-            value, arrival = super().recv(buf, source, tag)
+            value, arrival = super().recv(buf, source, tag, status)
         if tag == ASSIGNMENT:
             self.clock.add(max(0, arrival - self.clock.seconds) + LONGEST_SLEEP / 2)
         return value
