@@ -84,7 +84,11 @@ def test_only_the_truncations_know_their_kinds():
     kinds = {f"heom_mpi.truncation.{name}" for name in ("level", "weight", "effect", "exact")}
     askers = {module for module in MODULES if kinds & set(imports_of(module))}
     others = {module for module in askers if not module.startswith("heom_mpi.truncation.")}
-    assert others == {"heom_mpi.storage.migration", "heom_mpi.config.sizing", "heom_mpi.solve.solver"}
+    assert others == {
+        "heom_mpi.storage.migration",
+        "heom_mpi.config.sizing",
+        "heom_mpi.solve.solver",
+    }
 
 
 def test_the_library_starts_nothing_prints_nothing_and_changes_nothing():

@@ -130,7 +130,7 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budg
     modes = bath_effect(scales, largest(solution.delta(matsubara) - fitted))
     imbalance = scales.errors(populations=fluxes["modes"] / usual)
     curves = ROUNDING + max(spectrum.matsubara_error for spectrum in solution.spectra.values())
-    drift = solution.steady.residual * problem.coupling / rate
+    drift = solution.steady.residual * problem.coupling / rate + solution.steady.doubt
     parts = {
         "relaxation": scales.errors(populations=sum(fluxes.values()) * (1 / rate - 1 / usual)),
         "modes": {key: np.maximum(modes[key], imbalance[key]) for key in modes},

@@ -37,9 +37,6 @@ def solve_shells(
     solver: ImpuritySolver, setup: LatticeProblem, state: LoopState
 ) -> tuple[LoopState, Embedding]:
     """Returns the state with the truncations as they were built, and the solutions."""
-    if state.landau is not None and solver.settings.method == "auto":
-        # Magnetic order magnifies a projection's small error of Sigma, which no budget holds.
-        solver = solver.with_settings(replace(solver.settings, method="shifted"))
     is_moving, earlier = bool(state.residuals) and state.residuals[-1] > FAR, state.ladder.rung
     impurities = prepared_shells(
         solver, setup, state, MOVING_SLACK if is_moving and not state.is_final else 1

@@ -47,6 +47,11 @@ class Projection:
         mirror = self.channel.mirror is not None
         return ProjectedCurve(self.system.poles, self._earlier.poles, -1j, mirror)
 
+    def left_weights(self, shifts: Array) -> Array:
+        """Returns y with p (Lambda + s)^-1 ~ y W, with the last points and without them."""
+        now, earlier = (each.left_weights(shifts) for each in (self.system, self._earlier))
+        return np.array([now, np.pad(earlier, ((0, 0), (0, FURTHER_POINTS)))])
+
     def is_settled(self, sampling: Sampling) -> bool:
         """Returns whether the points so far give the curve, on this sampling's contour too."""
         test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
@@ -58,7 +63,6 @@ class Projection:
         The source is that of the ``state``. Points that were solved for another one still serve.
         """
         test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
-        watched, energy = 1j * test.shifts, sampling.energy_scale
         is_required = (test.gains > 0) | np.isinf(test.step_ratio)
         if state is not self._state:
             is_first = self._state is None
@@ -68,25 +72,31 @@ class Projection:
             points = self.solved[:0]
             if is_first:
                 count = max(FIRST_POINTS, self._wave)
-                points = _first_points(watched, test.gains > 0, energy, count)
-            tasks = self._tasks(space, points, [()] * len(points), test, energy)
+                points = _first_points(
+                    1j * test.shifts, test.gains > 0, sampling.energy_scale, count
+                )
+            tasks = self._tasks(space, points, [()] * len(points), test, sampling)
             yield [space.task("frequencies", _multiply_sources, self.channel), *tasks]
             yield from self._take(space, slice(0, MOMENT_VECTORS + len(points)), points)
-        most = min(MOST_POINTS, sampling.most_points)
         while True:
             changes = self._changes(test, sampling)
-            if changes.max() <= 1 or len(self.solved) >= most:
+            if changes.max() <= 1 or len(self.solved) >= min(MOST_POINTS, sampling.most_points):
                 return float(changes[is_required].max(initial=0))
-            count = min(max(FURTHER_POINTS, self._wave), most - len(self.solved))
-            points = np.array(list(_further_points(watched, changes, self.solved, count)))
-            rights = yield from self._combined(
-                space, "right", self.system.right_weights(-1j * points)
-            )
-            lefts = yield from self._combined(space, "left", self.system.left_weights(-1j * points))
-            yield self._tasks(space, points, zip(rights, lefts, strict=True), test, energy)
-            del rights, lefts
-            first = MOMENT_VECTORS + len(self.solved)
-            yield from self._take(space, slice(first, first + count), points)
+            yield from self.add_wave(space, sampling)
+
+    def add_wave(self, space: Workspace, sampling: Sampling) -> Work[None]:
+        """Solves further points where the curve last moved most, from the projected solutions."""
+        test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
+        room = min(MOST_POINTS, sampling.most_points) - len(self.solved)
+        count = max(FURTHER_POINTS, min(self._wave, room))
+        changes = self._changes(test, sampling)
+        points = np.array(list(_further_points(1j * test.shifts, changes, self.solved, count)))
+        rights = yield from self._combined(space, "right", self.system.right_weights(-1j * points))
+        lefts = yield from self._combined(space, "left", self.system.left_weights(-1j * points))
+        yield self._tasks(space, points, zip(rights, lefts, strict=True), test, sampling)
+        del rights, lefts
+        first = MOMENT_VECTORS + len(self.solved)
+        yield from self._take(space, slice(first, first + count), points)
 
     def check(self, space: Workspace, z: Points, sampling: Sampling) -> Work[Array]:
         """Returns the table of some points, with true residuals. KSP improves those not done.
@@ -134,7 +144,7 @@ class Projection:
         points: Points,
         guesses: Iterable[tuple[Array, ...]],
         test: ConvergenceTest,
-        energy: float,
+        sampling: Sampling,
     ) -> list[Task]:
         """Returns a task for each further point, which starts from its pair of guesses, if any."""
         first = MOMENT_VECTORS + len(self.solved)
@@ -142,8 +152,8 @@ class Projection:
             space.task(
                 "frequencies",
                 _solve,
-                *(self.channel, number, z, _tolerance(z, test, energy), pair),
-                length=expected_passes(z / energy),
+                *(self.channel, number, z, _tolerance(z, test, sampling), pair),
+                length=expected_passes(z / sampling.energy_scale),
             )
             for number, (z, pair) in enumerate(zip(points, guesses, strict=True), first)
         ]
@@ -183,11 +193,11 @@ def expected_passes(z: complex) -> float:
     return float(USUAL_PASSES / 2 * (1 + 0.5 / np.sqrt(abs(z) + z.imag)))
 
 
-def _tolerance(z: complex, test: ConvergenceTest, energy: float) -> float:
+def _tolerance(z: complex, test: ConvergenceTest, sampling: Sampling) -> float:
     """Returns the residual for a point. Its error is about both residuals' product over Im z."""
     nearest = np.abs(z - 1j * test.shifts).argmin()
-    unit = test.typical * energy
-    return float(np.sqrt(test.tolerances[nearest] * min(z.imag, energy) / unit))
+    height = min(z.imag / sampling.energy_scale, 1)
+    return float(np.sqrt(test.tolerances[nearest] * height / test.typical))
 
 
 def _first_points(watched: Points, on_axis: Array, energy: float, count: int) -> Points:

@@ -270,7 +270,11 @@ class ImpuritySolver:
         channels = green_channels(problem.model, impurity.structure)[0]
         work = replace(self._workload(impurity, equations, channels), with_balance=True)
         lift = partial(height_of_tests, problem.temperature)
-        return _sampling(impurity, self.settings, work, lift)
+        sampling = _sampling(impurity, self.settings, work, lift)
+        if self.settings.method == "auto" and problem.model.orbitals == 1:
+            # Points would be no faster, and their noise would disturb a loop near a transition.
+            return replace(sampling, method="shifted")
+        return sampling
 
     def _workload(
         self, impurity: Impurity, equations: Equations, channels: list[Channel]

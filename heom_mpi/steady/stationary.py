@@ -1,5 +1,6 @@
 """Step 1 on rank 0: hand out the pinned solves, and mix their solutions into the steady state."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from heom_mpi.impurity.problem import Tolerances
 from heom_mpi.impurity.workspace import Workspace
 from heom_mpi.model import fock
 from heom_mpi.parallel.tasks import Work, together
+from heom_mpi.steady.detailed_balance import Conditions
 from heom_mpi.steady.mixture import SlowSpace
 from heom_mpi.steady.slow_states import BALANCED_RATE, SlowStates
 from heom_mpi.steady.violations import violations_by_lanczos, violations_by_projection
@@ -20,6 +22,9 @@ from heom_mpi.steady.violations import violations_by_lanczos, violations_by_proj
 # cost solves, and so are used only below these. Their weight grows from there to TRUST, so that a
 # loop's map is continuous.
 SLOW_RATES, TRUST = (0.25, 0.1), 0.7
+MOST_POINTS = 32  # of a projection; if detailed balance needs more, a Lanczos run is faster
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +37,7 @@ class SteadyState:
     rate: float
     unbalanced_rate: float  # the same, by stationarity alone
     is_balanced: bool  # whether it needed detailed balance
+    doubt: float  # the population that a projection's last points have still moved
     failures: tuple[str, ...]
 
 
@@ -64,6 +70,7 @@ def solve_steady_state(
         rate=mixture.rate,
         unbalanced_rate=mixture.unbalanced_rate,
         is_balanced=mixture.is_balanced,
+        doubt=mixture.doubt,
         failures=tuple(failures),
     )
     return steady, mixture.projections
@@ -88,56 +95,100 @@ class _Mixture:
         self._tolerances = tolerances
         self._sampling = sampling
         self.rate = self.unbalanced_rate = np.inf
+        self._by_lanczos: dict[str, RealArray] = {}
         self.is_balanced = False
+        self.doubt = 0.0
         self.projections: dict[str, Projection] = {}
         self.failures: list[str] = []
 
     def best(self) -> Work[Array]:
         """Returns the mixture that best meets stationarity and detailed balance."""
-        states, balance, coupling = self._states, self._balance, self._space.equations.coupling
+        states, coupling = self._states, self._space.equations.coupling
         if len(states.vectors) == 1:
             return states.vectors[0]
-        conditions = states.stationarity()
-        weights, rate = states.best_weights(conditions)
-        self.unbalanced_rate = slowest = rate
-        holds_all = self._tolerances.held == "populations"
-        stages = [each for each in (balance.electrons, balance.flips) if each] if balance else []
-        for channels, slow_rate in zip(stages, SLOW_RATES, strict=False):
-            if self._tolerances.held == "multiplets":  # a mere precaution
-                slow_rate = SLOW_RATES[-1]
-            trust = TRUST * (coupling - slowest / slow_rate)
-            if not trust > 0:
+        stationarity = states.stationarity()
+        weights, self.unbalanced_rate = states.best_weights(stationarity)
+        self.rate = self.unbalanced_rate
+        self.is_balanced = bool(self._stages) and self._trust(0, self.unbalanced_rate) > 0
+        if not self.is_balanced:
+            return weights @ states.vectors
+        if self._tolerances.held == "populations":
+            yield from states.extend()
+            stationarity = states.stationarity()
+        space, sampling = self._space, self._sampling
+        if sampling.method == "projection":
+            yield from self._begin_projections()
+        while True:
+            weights, rate, self.doubt = yield from self._balanced(stationarity)
+            if not self.projections or self.doubt <= self._tolerances.balance_residual:
                 break
-            if holds_all and not self.is_balanced:
-                yield from states.extend()
-                conditions = states.stationarity()
-            groups = max(1, self._space.groups // len(channels))
-            found = yield from together(self._violations(*each, groups) for each in channels)
-            conditions = np.vstack([conditions, trust * np.hstack(found).T])
-            self.is_balanced = True
-            weights, slowest = states.best_weights(conditions)
-            rate = slowest
-            if holds_all:
-                slowest = min(rate, float(np.linalg.norm(conditions[:, 1:], -2)))
+            begun = self.projections.values()
+            if max(len(each.solved) for each in begun) < min(MOST_POINTS, sampling.most_points):
+                yield from together(each.add_wave(space, sampling) for each in begun)
+            else:
+                log.info(
+                    "points leave the slow states open by %.1e; Lanczos takes over", self.doubt
+                )
+                self.projections = {}
         self.rate = min(rate, max(self.unbalanced_rate, BALANCED_RATE * coupling))
         return weights @ states.vectors
 
-    def _violations(self, channel: Channel, center: float, groups: int) -> Work[RealArray]:
-        """Returns how far each state is from detailed balance, indexed (state, condition)."""
+    @property
+    def _stages(self) -> list[Conditions]:
+        balance = self._balance
+        return [each for each in (balance.electrons, balance.flips) if each] if balance else []
+
+    def _trust(self, stage: int, slowest: float) -> float:
+        """Returns the weight of a stage's conditions, given the slowest rate without them."""
+        is_precaution = self._tolerances.held == "multiplets"
+        slow_rate = SLOW_RATES[-1 if is_precaution else stage]
+        return TRUST * (self._space.equations.coupling - slowest / slow_rate)
+
+    def _begin_projections(self) -> Work[None]:
+        """Solves points of each electron's channel for a state near the true one. They serve G."""
+        space, channels = self._space, [channel for channel, _ in self._stages[0]]
+        groups = max(1, space.groups // len(channels))
+        self.projections = {channel.name: Projection(channel, groups) for channel in channels}
+        provisional = self._states.with_averages_of(self._start)
+        begun = self.projections.values()
+        yield from together(each.settle(space, provisional, self._sampling) for each in begun)
+
+    def _balanced(self, stationarity: RealArray) -> Work[tuple[RealArray, float, float]]:
+        """Returns the states' weights, their slowest rate, and the ``doubt`` of ``SteadyState``."""
+        states, slowest = self._states, self.unbalanced_rate
+        conditions = np.array([stationarity, stationarity])  # with the last points, and without
+        for stage, channels in enumerate(self._stages):
+            if not (trust := self._trust(stage, slowest)) > 0:
+                break
+            found = yield from together(self._violations(*each) for each in channels)
+            added = trust * np.concatenate(found, axis=2).swapaxes(1, 2)
+            conditions = np.concatenate([conditions, added], axis=1)
+            weights, rate = states.best_weights(conditions[0])
+            slowest = rate
+            if self._tolerances.held == "populations":  # no held average shows the further states
+                slowest = min(rate, float(np.linalg.norm(conditions[0][:, 1:], -2)))
+        moved = (weights - states.best_weights(conditions[1])[0]) @ states.vectors
+        doubt = np.linalg.norm(self._space.system(None).operator(moved), "nuc") / 2
+        return weights, rate, float(doubt)
+
+    def _violations(self, channel: Channel, center: float) -> Work[RealArray]:
+        """Returns the violations of detailed balance, with and without a projection's last points.
+
+        Each of the two is indexed (state, condition).
+        """
         space, balance, vectors = self._space, self._balance, self._states.vectors
         assert balance is not None
-        if self._sampling.method == "projection" and balance.is_of_green(channel):
-            # The points are solved for a state near the true one, and then serve for G too.
-            projection = Projection(channel, groups)
-            provisional = self._states.with_averages_of(self._start)
-            if (yield from projection.settle(space, provisional, self._sampling)) <= 1:
-                self.projections[channel.name] = projection
-                return (
-                    yield from violations_by_projection(space, projection, balance, center, vectors)
-                )
-        residual = self._tolerances.balance_residual
-        found = yield from violations_by_lanczos(space, balance, channel, center, vectors, residual)
-        if found is None:
-            self.failures.append(f"the detailed balance of {channel.name} did not converge")
-            return np.zeros((len(vectors), 0))
-        return found
+        if projection := self.projections.get(channel.name):
+            return (
+                yield from violations_by_projection(space, projection, balance, center, vectors)
+            )
+        if channel.name not in self._by_lanczos:
+            residual = self._tolerances.balance_residual
+            found = yield from violations_by_lanczos(
+                space, balance, channel, center, vectors, residual
+            )
+            if found is None:
+                self.failures.append(f"the detailed balance of {channel.name} did not converge")
+                found = np.zeros((len(vectors), 0))
+            self._by_lanczos[channel.name] = np.array([found, found])
+        return self._by_lanczos[channel.name]

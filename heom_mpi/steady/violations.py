@@ -43,12 +43,13 @@ def violations_by_lanczos(
 def violations_by_projection(
     space: Workspace, projection: Projection, balance: DetailedBalance, center: float, states: Array
 ) -> Work[RealArray]:
-    """Returns the violations, indexed (state, condition)."""
+    """Returns the violations with the last points and without, each indexed (state, condition)."""
     channel = projection.channel
-    weights = -1j * projection.system.left_weights(-1j * (center + balance.points))
+    weights = -1j * projection.left_weights(-1j * (center + balance.points))
     arguments = (channel, weights, balance.thermal_factors, balance.resolved(channel), states)
     parts = yield from space.on_all_ranks("steady_state", _in_block, *arguments)
-    return _joined(balance, *(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
+    values, missed = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+    return np.array([_joined(balance, *each) for each in zip(values, missed, strict=True)])
 
 
 def _joined(balance: DetailedBalance, values: Array, missed: RealArray) -> RealArray:
@@ -88,13 +89,13 @@ def _in_block(
     resolved: list[Operator],
     states: Array,
 ) -> tuple[Array, RealArray]:
-    """Returns this rank's part of the transforms and of the missed averages."""
+    """Returns this rank's part of the transforms and of the missed averages, for each weights."""
     system, subspaces = space.system(channel.sector), space.subspaces[channel.name]
     block = subspaces.block
     sources = _sources(space, system, channel, block, states) * subspaces.metric
     thermal = (thermal_factors @ weights) @ subspaces.left * subspaces.metric
-    missed = _missed_averages(space, system, channel, block, thermal, resolved, states)
-    return sources @ subspaces.left.T @ weights.T, missed
+    missed = [_missed_averages(space, system, channel, block, t, resolved, states) for t in thermal]
+    return sources @ subspaces.left.T @ weights.swapaxes(1, 2), np.array(missed)
 
 
 def _sources(
