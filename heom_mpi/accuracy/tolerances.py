@@ -28,7 +28,7 @@ RESIDUAL_SHARE = 0.05  # of the accuracy; a smaller one costs Krylov steps
 STEADY_SHARE, BALANCE_SHARE = 0.005, 4.0
 HELD_SHARE = 0.05  # in place of STEADY_SHARE, if detailed balance leaves no multiplet slow
 BALANCE_RANGE = (1e-7, 3e-3)
-LEAST_WEAKNESS = 0.1  # by which a weak interaction tightens the points' residual at most
+LEAST_WEAKNESS = 0.02  # by which a weak interaction tightens the steady state's residual at most
 TIGHTEST = 1e-10  # for runs that are made to compare with exact numbers; rounding allows no less
 # The real axis gets this many times the Lanczos steps of the Matsubara axis. More steps narrow the
 # error band of an undamped spectrum, and change nothing else.
@@ -79,6 +79,7 @@ def tolerances_for(
     steady_share = HELD_SHARE if holds_multiplets and problem.in_equilibrium else STEADY_SHARE
     # A weak interaction leaves Sigma a small difference, of order U^2, which G's error would swamp.
     weakness = min(1.0, problem.model.repulsion / problem.energy_scale)
+    of_sigma = max(weakness**2, LEAST_WEAKNESS)
     return Tolerances(
         fit=resolution.fit * FIT_SHARE * of_bath,
         matching=resolution.matching * MATCH_SHARE * accuracy,
@@ -86,11 +87,11 @@ def tolerances_for(
         modes=resolution.modes * modes,
         pade=resolution.pade * modes * PADE_SHARE,
         empty=resolution.modes * modes * EMPTY_SHARE,
-        shifted_residual=residual(slack * usual * max(weakness**2, LEAST_WEAKNESS)),
+        shifted_residual=residual(slack * usual),
         # Separate solves feed an interpolation, and have no probe to double their accuracy.
         separate_residual=residual(slack * usual / INTERPOLATION_COST),
         strict=exact or bool(settings.residual) or weakness < 1,
-        steady_residual=max(steady_share * max(residual(slack * usual), TIGHTEST), rounding),
+        steady_residual=max(steady_share * max(residual(slack * usual * of_sigma), TIGHTEST), rounding),
         balance_residual=float(
             np.clip(BALANCE_SHARE * (settings.residual or slack * usual), *BALANCE_RANGE)
         ),
