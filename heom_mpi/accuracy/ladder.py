@@ -51,6 +51,10 @@ class Ladder:
         """Whether there are rungs enough to estimate the truncation's error."""
         return not self.climbs or len(self.below) + 1 >= RUNGS_NEEDED
 
+    @property
+    def _is_costly(self) -> bool:
+        return any(truncation.is_costly_to_rebuild for truncation in self.rung)
+
     def up(self, impurities: Sequence[Impurity], steps: int = 1) -> Rung:
         pairs = zip(self.rung, impurities, strict=True)
         return tuple(t.above(i, steps * t.climbs) for t, i in pairs)
@@ -76,10 +80,12 @@ class Ladder:
             largest = max(("truncation", "modes", "pade"), key=sizes.__getitem__)
             sizes[largest] += sizes.pop("relaxation")
         if not self.is_complete:
-            if sizes["smoothing"] < sizes["truncation"] < math.inf:
+            is_rough = not (self._is_costly and self.below)
+            if is_rough and sizes["smoothing"] < sizes["truncation"] < math.inf:
                 sizes["smoothing"] = 0.0  # no smooth bath matches a rough rung's noise
-            is_costly = any(truncation.is_costly_to_rebuild for truncation in self.rung)
-            sizes["truncation"] = (EARLY_IF_COSTLY if is_costly else EARLY) * target.bound
+            if self._is_costly:
+                sizes["krylov"] = 0.0  # that can wait, since it needs no new selection
+            sizes["truncation"] = (EARLY_IF_COSTLY if self._is_costly else EARLY) * target.bound
         stuck, reasons = dict[str, float](), []
         for source, size in sorted(sizes.items(), key=lambda item: -item[1]):
             hopeless = combined(stuck) > target.bound or size < NEGLIGIBLE * target.bound
@@ -133,8 +139,9 @@ class Ladder:
             return replace(self, rung=rung, below=(*self.below, top), tried=tried)
         finer = replace(self, resolution=self._finer_resolution(source, target), tried=tried)
         # Rungs that stay count the refinement's change as their own, which errs on the safe side.
-        may_stay = source in CHEAP or any(t.is_costly_to_rebuild for t in self.rung)
-        if not may_stay or size > target.bound:
+        may_stay = source in CHEAP or self._is_costly
+        harmless = max(target.bound, target.sizes["truncation"] if self._is_costly else 0)
+        if not may_stay or size > harmless:
             # A new comparison starts as far down as lets it end on the rung that will be needed.
             excess = min(
                 max(1, target.sizes["truncation"] / target.bound), GAIN_PER_RUNG**RUNGS_NEEDED

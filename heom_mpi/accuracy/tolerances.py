@@ -91,7 +91,9 @@ def tolerances_for(
         # Separate solves feed an interpolation, and have no probe to double their accuracy.
         separate_residual=residual(slack * usual / INTERPOLATION_COST),
         strict=exact or bool(settings.residual) or weakness < 1,
-        steady_residual=max(steady_share * max(residual(slack * usual * of_sigma), TIGHTEST), rounding),
+        steady_residual=max(
+            steady_share * max(residual(slack * usual * of_sigma), TIGHTEST), rounding
+        ),
         balance_residual=float(
             np.clip(BALANCE_SHARE * (settings.residual or slack * usual), *BALANCE_RANGE)
         ),

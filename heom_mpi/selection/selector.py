@@ -93,7 +93,8 @@ class Selector:
         reference = symmetrised(reference, structure)
         selection = replace(last, rule=rule, sets=sets, baths=baths, reference=reference)
         counts = zip(map(len, rule.costs), map(len, last.rule.costs), strict=True)
-        if suits and (self.frozen or all(new <= old for new, old in counts)):
+        # The weakest mode comes and goes as a loop settles. Its first level is enough for it.
+        if suits and (self.frozen or all(new <= old + 1 for new, old in counts)):
             return selection
         log.info(
             "selecting to depth %.1f, from %.1f; the bath has moved by %.1e",

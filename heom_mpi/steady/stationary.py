@@ -22,7 +22,7 @@ from heom_mpi.steady.violations import violations_by_lanczos, violations_by_proj
 # cost solves, and so are used only below these. Their weight grows from there to TRUST, so that a
 # loop's map is continuous.
 SLOW_RATES, TRUST = (0.25, 0.1), 0.7
-MOST_POINTS = 32  # of a projection; if detailed balance needs more, a Lanczos run is faster
+MOST_POINTS = 48  # of a projection; if detailed balance needs more, a Lanczos run is faster
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ class SteadyState:
     rate: float
     unbalanced_rate: float  # the same, by stationarity alone
     is_balanced: bool  # whether it needed detailed balance
-    doubt: float  # the population that a projection's last points have still moved
+    doubt: float  # the most that a projection's last points have still moved an occupation
     failures: tuple[str, ...]
 
 
@@ -119,17 +119,18 @@ class _Mixture:
         if sampling.method == "projection":
             yield from self._begin_projections()
         while True:
-            weights, rate, self.doubt = yield from self._balanced(stationarity)
-            if not self.projections or self.doubt <= self._tolerances.balance_residual:
+            weights, rate, moved = yield from self._balanced(stationarity)
+            distance = np.linalg.norm(moved, "nuc") / 2
+            if not self.projections or distance <= self._tolerances.shifted_residual:
                 break
             begun = self.projections.values()
             if max(len(each.solved) for each in begun) < min(MOST_POINTS, sampling.most_points):
                 yield from together(each.add_wave(space, sampling) for each in begun)
             else:
-                log.info(
-                    "points leave the slow states open by %.1e; Lanczos takes over", self.doubt
-                )
+                log.info("points leave the slow states open by %.1e; Lanczos takes over", distance)
                 self.projections = {}
+        occupied = fock.occupations(space.equations.structure.charges.flavours)
+        self.doubt = float(np.abs(moved.diagonal() @ occupied).max())
         self.rate = min(rate, max(self.unbalanced_rate, BALANCED_RATE * coupling))
         return weights @ states.vectors
 
@@ -153,8 +154,8 @@ class _Mixture:
         begun = self.projections.values()
         yield from together(each.settle(space, provisional, self._sampling) for each in begun)
 
-    def _balanced(self, stationarity: RealArray) -> Work[tuple[RealArray, float, float]]:
-        """Returns the states' weights, their slowest rate, and the ``doubt`` of ``SteadyState``."""
+    def _balanced(self, stationarity: RealArray) -> Work[tuple[RealArray, float, Operator]]:
+        """Returns the weights, the slowest rate, and what the last points have changed in rho."""
         states, slowest = self._states, self.unbalanced_rate
         conditions = np.array([stationarity, stationarity])  # with the last points, and without
         for stage, channels in enumerate(self._stages):
@@ -168,8 +169,7 @@ class _Mixture:
             if self._tolerances.held == "populations":  # no held average shows the further states
                 slowest = min(rate, float(np.linalg.norm(conditions[0][:, 1:], -2)))
         moved = (weights - states.best_weights(conditions[1])[0]) @ states.vectors
-        doubt = np.linalg.norm(self._space.system(None).operator(moved), "nuc") / 2
-        return weights, rate, float(doubt)
+        return weights, rate, self._space.system(None).operator(moved)
 
     def _violations(self, channel: Channel, center: float) -> Work[RealArray]:
         """Returns the violations of detailed balance, with and without a projection's last points.
