@@ -21,12 +21,12 @@ from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.sector import Sector, element_changes
-from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.hierarchy.size import unknowns_by_cost
 from heom_mpi.model import fock
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.local import LocalModel
 from heom_mpi.model.symmetry import Symmetry, symmetries
+from heom_mpi.parallel.group import ALONE
 
 SPINS, MIRROR = ((0,), (1,)), Symmetry((0, 1), particle_hole=True)
 BATH = Lorentzians(np.array([-1.5j]), np.ones((1, 1, 1)) + 0j)

@@ -10,7 +10,6 @@ from support.commands import needs_petsc
 from heom_mpi import compiled
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.coded import CodedMatrix, Layout
-from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.krylov.backend import load_backend
 from heom_mpi.krylov.checked import Guesses, Solvers
 from heom_mpi.krylov.interfaces import ASSEMBLED, SWEPT
@@ -19,7 +18,7 @@ from heom_mpi.krylov.projection import ProjectedSystem, Subspaces
 from heom_mpi.matrix.pairs import Pairs
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.matrix.splitting import Splitting
-from heom_mpi.parallel.group import Group
+from heom_mpi.parallel.group import ALONE, Group
 
 SHIFTS = np.array([0.1 - 1j, 0.5, 2j])
 BACKENDS = ["scipy", pytest.param("petsc", marks=needs_petsc)]

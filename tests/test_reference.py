@@ -14,11 +14,11 @@ from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.orbits import SLOTS, Orbits, Relabellings
-from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.hierarchy.system import System
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.local import LocalModel
 from heom_mpi.model.symmetry import symmetries
+from heom_mpi.parallel.group import ALONE
 from heom_mpi.selection import selector
 from heom_mpi.selection.reference import pair_averages
 

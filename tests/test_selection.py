@@ -27,7 +27,6 @@ from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.links import Terms
 from heom_mpi.hierarchy.orbits import SLOTS, Orbits, Relabellings, renumbered
-from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.hierarchy.system import System
 from heom_mpi.hierarchy.unknowns import levels
 from heom_mpi.impurity.problem import Problem
@@ -36,6 +35,7 @@ from heom_mpi.model import fock
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.local import LocalModel
 from heom_mpi.model.symmetry import symmetries
+from heom_mpi.parallel.group import ALONE
 from heom_mpi.steady.multiplets import multiplets
 from heom_mpi.steady.slow_states import are_empty, empty_levels
 from heom_mpi.storage import archive

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from heom_mpi import compiled
 from heom_mpi._types import Array, IntArray, RealArray
-from heom_mpi.hierarchy.sharers import Sharers
 from heom_mpi.hierarchy.stages import Stages
+from heom_mpi.parallel.group import Group
 
 Entries = NDArray[np.int32]  # (entry, 2): the column and the code
 Chunk = tuple[IntArray, Entries]  # the length of some rows, and their entries
@@ -83,7 +83,7 @@ class Layout:
 
     @classmethod
     def whole(
-        cls, chunks_of: Callable[[slice], Iterable[Chunk]], rows: int, builders: Sharers
+        cls, chunks_of: Callable[[slice], Iterable[Chunk]], rows: int, builders: Group
     ) -> "Layout":
         """Returns the layout of all rows on each of the ``builders``, which share the work.
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from heom_mpi import compiled
+from heom_mpi._ranges import ranges
 from heom_mpi._types import Array, IntArray
-from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.hierarchy.coded import READ_BACK, READ_BY_BOTH, READ_ON, Layout
 from heom_mpi.parallel.group import Group
 

@@ -36,6 +36,10 @@ class Group:
         self._failures = np.zeros((2, 1))  # this rank's, and their sum
         self._standing = WeakKeyDictionary[Callable[[], None], finalize]()
 
+    def share_of(self, count: int) -> slice:
+        """Returns this rank's part of ``count`` items, which the ranks divide evenly in order."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
     def guard(self) -> None:
         """Raises ``PartnerFailed`` if this group is guarded, and one of its ranks has failed."""
         if self._guarded and not self._warned:
@@ -184,6 +188,9 @@ class Group:
         owners = owners.astype(np.uint16)
         order, counts = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=self.size)
         return [self.exchange(array.take(order, axis=0), counts)[0] for array in arrays]
+
+
+ALONE = Group()  # the group of this rank alone
 
 
 def _free(requests: list[Any]) -> None:

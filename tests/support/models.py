@@ -5,8 +5,8 @@ import heom_mpi
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.sector import Sector
-from heom_mpi.hierarchy.sharers import ALONE
 from heom_mpi.hierarchy.system import System
+from heom_mpi.parallel.group import ALONE
 
 
 def three_peak_gamma(omega):
