@@ -11,11 +11,11 @@ from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.orbits import Orbits
 from heom_mpi.hierarchy.sector import Sector
-from heom_mpi.hierarchy.sharers import Sharers
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.memory import Size
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.symmetry import Symmetry
+from heom_mpi.parallel.group import Group
 
 Numbered = tuple[Sector | Orbits, tuple[Symmetry, ...]]
 
@@ -36,7 +36,7 @@ class Hierarchy(Protocol):
     def reference(self) -> tuple[Array, ...]:
         """As in ``hierarchy/generator.py``, or nothing."""
 
-    def numbered(self, structure: Structure, key: SectorKey | None, ranks: Sharers) -> Numbered:
+    def numbered(self, structure: Structure, key: SectorKey | None, ranks: Group) -> Numbered:
         """A sector's unknowns, and the symmetries to fold them by. None is the steady state's."""
 
 
@@ -52,7 +52,7 @@ class Counted:
     def digest(self) -> str:
         return repr(self.rule)
 
-    def numbered(self, structure: Structure, key: SectorKey | None, ranks: Sharers) -> Numbered:
+    def numbered(self, structure: Structure, key: SectorKey | None, ranks: Group) -> Numbered:
         charges = structure.charges
         change = np.zeros(charges.flavours, int) if key is None else np.array(key.change)
         folded = structure.symmetries if key is None else ()

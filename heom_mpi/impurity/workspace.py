@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from heom_mpi._types import Array, Operator
-from heom_mpi.hierarchy.sharers import share_of
 from heom_mpi.hierarchy.system import System
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.equations import Equations
@@ -143,7 +142,7 @@ class Workspace:
 
     def block(self, sector: SectorKey | None) -> slice:
         """Returns this rank's share of a vector's rows, for work that all ranks share."""
-        return share_of(len(self.system(sector)), self.everyone)
+        return self.everyone.share_of(len(self.system(sector)))
 
     def source(
         self, system: System, operator: Operator, sides: tuple[float, float], span: slice

@@ -101,9 +101,10 @@ def shift_for_filling(
         nonlocal truncation
         # Selecting again within the search would make the filling jump.
         is_frozen = shift != guess.position
-        (solved,) = solver.steady_states(
-            [impurity.with_mu_raised(shift)], [truncation], final=is_frozen
+        truncated = solver.choose_unknowns(
+            [impurity.with_mu_raised(shift)], [truncation], frozen=is_frozen
         )
+        (solved,) = solver.steady_states(truncated)
         truncation = solved.truncation
         return float(solved.occupations.sum() - filling)
 

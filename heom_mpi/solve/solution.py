@@ -36,6 +36,7 @@ class Solution:
     equations: Equations
     slow: SlowStates
     steady: SteadyState
+    state: Array
     failures: tuple[str, ...]
     elements: list[Element] = field(default_factory=list)
     spectra: dict[str, Spectrum] = field(default_factory=dict)

@@ -1,6 +1,7 @@
-"""One impurity solve, in five steps. This code runs on rank 0, and hands out tasks.
+"""One impurity solve: choose the unknowns, solve the steady state, scatter the frequencies.
 
-The steps are those of Hou, Wang, Zheng, Tong, Wei and Yan, Phys. Rev. B 90, 045141 (2014).
+This code runs on rank 0, and hands out tasks. The numbered steps are those of Hou, Wang, Zheng,
+Tong, Wei and Yan, Phys. Rev. B 90, 045141 (2014).
 """
 
 import logging
@@ -8,51 +9,65 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeVar
 
-import numpy as np
-
-from heom_mpi._types import ArrayFunction
+from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.frequencies.methods import Workload
 from heom_mpi.frequencies.projection import Projection
 from heom_mpi.frequencies.sampling import Curves, Sampling
 from heom_mpi.frequencies.saved import PointCache, SavedPoints
 from heom_mpi.frequencies.spectra import METHODS, failures_of, solve_spectrum
 from heom_mpi.impurity.channels import Channel, OtherChannels, green_channels
-from heom_mpi.impurity.contour import Contour
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.memory import Machine
 from heom_mpi.impurity.problem import Settings
-from heom_mpi.impurity.workspace import Worker
+from heom_mpi.impurity.workspace import Worker, Workspace
 from heom_mpi.parallel.scheduler import Scheduler
 from heom_mpi.parallel.tasks import Value, Work, together
 from heom_mpi.selection.selector import Selector
+from heom_mpi.solve.sampling import are_settled, sampling_for, sampling_for_balance, workload
 from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.time_limit import TimeLimit
-from heom_mpi.steady.detailed_balance import height_of_tests
 from heom_mpi.steady.slow_states import SlowStates
 from heom_mpi.steady.stationary import SteadyState, solve_steady_state
 from heom_mpi.truncation.effect import ByEffect
 from heom_mpi.truncation.interface import Truncation
 
-FREE_ENTRIES = 100_000  # with fewer, all points meet the residual in a fraction of a second
+Given = TypeVar("Given")
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True, eq=False)
+class TruncatedImpurity:
+    """An impurity whose unknowns are chosen: the ``truncation`` has them, for just these modes."""
+
+    impurity: Impurity
+    truncation: Truncation
+
+
 @dataclass(eq=False, kw_only=True)
 class _Site:
-    """What rank 0 remembers of a site: its last steady state, projections and curves."""
+    """What rank 0 remembers of the last solve in the workspace of this ``number``."""
 
     number: int
     steady: SteadyState | None = None
     projections: dict[str, Projection] = field(default_factory=dict)
     curves: Curves | None = None
-    below: Curves | None = None  # the last ones of a smaller hierarchy
+    below: Curves | None = None  # the last curves of a smaller hierarchy
 
 
 class ImpuritySolver:
-    """Solves one impurity, or the impurities of several sites side by side."""
+    """Solves the impurities of one or several sites, in three steps.
+
+        truncated = solver.choose_unknowns(impurities, truncations)
+        stationary = solver.steady_states(truncated)
+        solutions = solver.spectra(stationary)
+
+    Each site has its own workspace on every rank, and all sites advance together. If a rank has no
+    room for that, they take turns in one workspace.
+    """
 
     def __init__(self, pool: Scheduler[Worker], settings: Settings, machine: Machine) -> None:
         self.pool = pool
@@ -64,10 +79,51 @@ class ImpuritySolver:
         self._sites: list[_Site] = []
 
     def with_settings(self, settings: Settings) -> "ImpuritySolver":
-        """Returns a solver that shares this one's ranks, cache and time."""
+        """Returns a solver with other settings, which shares this one's ranks, cache and time."""
         other = copy(self)
         other.settings = settings
         return other
+
+    def choose_unknowns(
+        self,
+        impurities: Sequence[Impurity],
+        truncations: Sequence[Truncation],
+        *,
+        frozen: bool = False,
+        other_channels: OtherChannels | None = None,
+    ) -> list[TruncatedImpurity]:
+        """Returns each site with the unknowns that its truncation keeps.
+
+        A truncation by effect selects them for G and for any ``other_channels``. If ``frozen``, its
+        last selection stays however far the bath has moved.
+        """
+        pairs = list(zip(impurities, truncations, strict=True))
+        self._allot_workspaces(pairs)
+        choose = partial(self._choose_unknowns, frozen=frozen, other_channels=other_channels)
+        return self._on_each_site(choose, pairs)
+
+    def steady_states(self, truncated: Sequence[TruncatedImpurity]) -> list[Solution]:
+        """Returns each site's solution of Lambda rho = 0, which has no spectra yet.
+
+        A site whose equations are those of its last solve keeps that steady state.
+        """
+        return self._on_each_site(self._steady_state, truncated)
+
+    def spectra(
+        self,
+        stationary: Sequence[Solution],
+        *,
+        final: bool = False,
+        eta: ArrayFunction | None = None,
+        other_channels: OtherChannels | None = None,
+    ) -> list[Solution]:
+        """Returns each site's solution with G, or with the ``other_channels`` in its place.
+
+        The curves hold from w + i eta(w) upward, or from the real axis without an ``eta``. Only a
+        ``final`` solve gives every point a true residual.
+        """
+        solve = partial(self._spectra, final=final, eta=eta, other_channels=other_channels)
+        return self._on_each_site(solve, stationary)
 
     def solve(
         self,
@@ -78,13 +134,12 @@ class ImpuritySolver:
         lift: ArrayFunction | None = None,
         other_channels: OtherChannels | None = None,
     ) -> Solution:
-        """Returns G, or the ``other_channels``, with the truncation as it was built.
-
-        Only a ``final`` solve gives every point a true residual. ``lift`` raises the contour above
-        the real axis.
-        """
-        solve = partial(self._solve, final=final, lift=lift, other_channels=other_channels)
-        return self._on_each_site(solve, [impurity], [truncation])[0]
+        """Returns one impurity's solution after all three steps. A ``final`` one is frozen too."""
+        truncated = self.choose_unknowns(
+            [impurity], [truncation], frozen=final, other_channels=other_channels
+        )
+        stationary = self.steady_states(truncated)
+        return self.spectra(stationary, final=final, eta=lift, other_channels=other_channels)[0]
 
     def solve_sites(
         self,
@@ -94,62 +149,114 @@ class ImpuritySolver:
         final: bool = False,
         lift: ArrayFunction | None = None,
     ) -> list[Solution]:
-        """Returns the G of each site, as ``solve`` does."""
-        solve = partial(self._solve, final=final, lift=lift, other_channels=None)
-        return self._on_each_site(solve, impurities, truncations)
-
-    def steady_states(
-        self, impurities: Sequence[Impurity], truncations: Sequence[Truncation], final: bool = False
-    ) -> list[Solution]:
-        """Returns each site's solution after step 1. A ``solve`` of the same equations goes on."""
-        return self._on_each_site(partial(self._steady_state, final=final), impurities, truncations)
+        """Returns the solution of each site after all three steps."""
+        truncated = self.choose_unknowns(impurities, truncations, frozen=final)
+        return self.spectra(self.steady_states(truncated), final=final, eta=lift)
 
     def built(self, impurity: Impurity, truncation: Truncation) -> Truncation:
-        """Returns the truncation with its unknowns chosen."""
-        return self._on_each_site(self._built, [impurity], [truncation])[0][0]
+        """Returns one impurity's truncation with its unknowns chosen."""
+        return self.choose_unknowns([impurity], [truncation])[0].truncation
 
     def bytes_needed(self, impurity: Impurity, truncation: Truncation) -> float:
         """Returns a rank's memory. Raises ``TooLarge`` if the hierarchy is not expected to fit."""
         size = truncation.size(impurity)
         return self.machine.need(size, self.machine.group_size(size, self.settings), self.settings)
 
-    def _solve(
+    # The three steps for one site
+
+    def _choose_unknowns(
         self,
         site: _Site,
-        impurity: Impurity,
-        truncation: Truncation,
+        given: tuple[Impurity, Truncation],
         *,
-        final: bool,
-        lift: ArrayFunction | None,
+        frozen: bool,
         other_channels: OtherChannels | None,
-    ) -> Work[Solution]:
+    ) -> Work[TruncatedImpurity]:
+        impurity, truncation = given
+        truncation, impurity = truncation.built(impurity)
+        if isinstance(truncation, ByEffect):
+            assert truncation.rule is not None
+            selector = Selector(
+                worker=self.pool.worker,
+                site=site.number,
+                machine=self.machine,
+                other_channels=other_channels,
+                frozen=frozen,
+            )
+            selection = yield from selector.select(
+                impurity, truncation.rule, truncation.selection, truncation.depth
+            )
+            truncation = replace(truncation, selection=selection)
+        return TruncatedImpurity(impurity, truncation)
+
+    def _steady_state(self, site: _Site, truncated: TruncatedImpurity) -> Work[Solution]:
         # 1. Build the generator for the fitted bath, and solve for the steady state.
         # 2. Broadcast the state. Every rank has the generators, since all help to assemble them.
-        solution = yield from self._steady_state(site, impurity, truncation, final, other_channels)
-        space, impurity = self.pool.worker.workspaces[site.number], solution.impurity
-        channels, elements = green_channels(impurity.problem.model, impurity.structure)
-        if other_channels is not None:
-            channels, elements = other_channels(impurity.structure, solution.steady.density), []
-        work = replace(
-            self._workload(impurity, solution.equations, channels),
-            on_real_axis=lift is None,
-            has_points=any(len(each.solved) for each in site.projections.values()),
-        )
-        sampling = _sampling(impurity, self.settings, work, lift, final, other_channels is None)
-        depth = solution.truncation.depth
-        if site.curves and site.curves.depth != depth:
-            site.below = site.curves if site.curves.depth < depth else None
-        sampling = replace(sampling, below=site.below)
-        if self.settings.method == "auto" and work.has_points and not sampling.strict:
-            begun = [site.projections.get(channel.name) for channel in channels]
-            if all(each and each.is_settled(sampling) for each in begun):
-                sampling = replace(sampling, method="projection")
-        log.info(
-            "solving %d unknowns (%s) by the method %s, in groups of %d rank(s)",
-            *(solution.unknowns, solution.truncation, sampling.method, space.group.size),
+        impurity = truncated.impurity
+        truncation = truncated.truncation
+        worker = self.pool.worker
+        slow = SlowStates.of(impurity)
+        hierarchy = truncation.hierarchy(impurity)
+        baths = truncation.baths(impurity)
+        equations = Equations.of(impurity, hierarchy, baths, slow.pinned, self.machine)
+        key = _key_of_state(impurity, equations)
+        if site.steady is None or worker.key_of_state(site.number) != key:
+            start = self._first_guess(site, impurity)
+            space = yield from worker.workspace_for(site.number, equations)
+            channels = green_channels(impurity.problem.model, impurity.structure)[0]
+            work = self._workload(impurity, equations, channels)
+            sampling = sampling_for_balance(impurity, self.settings, work)
+            site.steady, site.projections = yield from solve_steady_state(
+                space, slow, start, impurity.tolerances, sampling
+            )
+            space.key_of_state = key
+        truncation, failures = truncation.solved(site.steady.density)
+        return Solution(
+            impurity=impurity,
+            truncation=truncation,
+            equations=equations,
+            slow=slow,
+            steady=site.steady,
+            state=worker.workspaces[site.number].state,
+            failures=(*failures, *site.steady.failures),
         )
 
+    def _spectra(
+        self,
+        site: _Site,
+        solution: Solution,
+        *,
+        final: bool,
+        eta: ArrayFunction | None,
+        other_channels: OtherChannels | None,
+    ) -> Work[Solution]:
         # 3. Scatter the frequency points, 4. solve them on the ranks, and 5. gather the curves.
+        space = yield from self._workspace_with_state(site, solution)
+        impurity = solution.impurity
+        depth = solution.truncation.depth
+        if other_channels is None:
+            channels, elements = green_channels(impurity.problem.model, impurity.structure)
+        else:
+            channels = other_channels(impurity.structure, solution.steady.density)
+            elements = []
+        if site.curves and site.curves.depth != depth:
+            site.below = site.curves if site.curves.depth < depth else None
+        work = replace(
+            self._workload(impurity, solution.equations, channels),
+            on_real_axis=eta is None,
+            has_points=any(len(each.solved) for each in site.projections.values()),
+        )
+        sampling = sampling_for(
+            impurity, self.settings, work, eta, final=final, is_green=other_channels is None
+        )
+        sampling = self._using_earlier_points(site, sampling, work, channels)
+        log.info(
+            "solving %d unknowns (%s) by the method %s, in groups of %d rank(s)",
+            solution.unknowns,
+            solution.truncation,
+            sampling.method,
+            space.group.size,
+        )
         ends = sampling.contour.along(2).tolist()
         label = solution.equations.digest(impurity.tolerances, final, ends)
         groups = max(1, work.groups // work.channels)
@@ -168,151 +275,86 @@ class ImpuritySolver:
         by_name = {channel.name: each for channel, each in zip(channels, spectra, strict=True)}
         curves = {name: spectrum.curve for name, spectrum in by_name.items()}
         site.curves = Curves(by_name=curves, contour=sampling.contour, depth=depth)
-        failures = (f for c in channels for f in failures_of(c, sampling, by_name[c.name]))
+        failures = list(solution.failures)
+        for channel in channels:
+            failures += failures_of(channel, sampling, by_name[channel.name])
         return replace(
             solution,
             elements=elements,
             spectra=by_name,
             method=max((s.method for s in spectra), key=METHODS.index, default=sampling.method),
-            failures=(*solution.failures, *failures),
+            failures=tuple(failures),
         )
 
-    def _steady_state(
-        self,
-        site: _Site,
-        impurity: Impurity,
-        truncation: Truncation,
-        final: bool,
-        other_channels: OtherChannels | None = None,
-    ) -> Work[Solution]:
-        problem, slow, worker = impurity.problem, SlowStates.of(impurity), self.pool.worker
-        truncation, impurity = yield from self._built(
-            site, impurity, truncation, final, other_channels
-        )
-        hierarchy, baths = truncation.hierarchy(impurity), truncation.baths(impurity)
-        equations = Equations.of(impurity, hierarchy, baths, slow.pinned, self.machine)
-        key = equations.digest(impurity.tolerances, equations.group_size)
-        if site.steady is None or worker.key_of_state(site.number) != key:
-            start = problem.atom.gibbs_state(problem.temperature)
-            if (
-                site.steady
-                and self.settings.warm_start
-                and site.steady.density.shape == start.shape
-            ):
-                start = site.steady.density
-            space = yield from worker.workspace_for(site.number, equations)
-            site.steady, site.projections = yield from solve_steady_state(
-                space, slow, start, impurity.tolerances, self._for_balance(impurity, equations)
-            )
-            space.key_of_state = key
-        truncation, failures = truncation.solved(site.steady.density)
-        return Solution(
-            impurity=impurity,
-            truncation=truncation,
-            equations=equations,
-            slow=slow,
-            steady=site.steady,
-            failures=(*failures, *site.steady.failures),
-        )
-
-    def _built(
-        self,
-        site: _Site,
-        impurity: Impurity,
-        truncation: Truncation,
-        final: bool = False,
-        other_channels: OtherChannels | None = None,
-    ) -> Work[tuple[Truncation, Impurity]]:
-        """Returns the truncation with its unknowns, and the impurity with the modes that it has."""
-        truncation, impurity = truncation.built(impurity)
-        if isinstance(truncation, ByEffect):
-            assert truncation.rule is not None
-            selector = Selector(
-                worker=self.pool.worker,
-                site=site.number,
-                machine=self.machine,
-                other_channels=other_channels,
-                frozen=final,
-            )
-            selection = yield from selector.select(
-                impurity, truncation.rule, truncation.selection, truncation.depth
-            )
-            truncation = replace(truncation, selection=selection)
-        return truncation, impurity
-
-    def _on_each_site(
-        self,
-        work: Callable[[_Site, Impurity, Truncation], Work[Value]],
-        impurities: Sequence[Impurity],
-        truncations: Sequence[Truncation],
-    ) -> list[Value]:
-        """Returns each site's value. The sites advance together, if a rank has room for all."""
-        pairs = list(zip(impurities, truncations, strict=True))
-        count = 1
-        if len(pairs) > 1:
-            sizes = [truncation.likely_size(impurity) for impurity, truncation in pairs]
-            count = len(pairs) if self.machine.holds_all(sizes, self.settings) else 1
-        if count < len(self._sites):
-            self.pool.call(Worker.forget_sites, count)
-        self._sites[count:] = []
-        self._sites += [_Site(number=number) for number in range(len(self._sites), count)]
-        if count < len(pairs):  # each takes the place of the one before
-            values = []
-            for pair in pairs:
-                self._sites[0] = _Site(number=0)
-                values.append(self.pool.run(work(self._sites[0], *pair)))
-            return values
-        return self.pool.run(together(map(work, self._sites, impurities, truncations)))
-
-    def _for_balance(self, impurity: Impurity, equations: Equations) -> Sampling:
-        """Returns the sampling of G for detailed balance, whose tests lie above the real axis."""
+    def _first_guess(self, site: _Site, impurity: Impurity) -> Array:
+        """Returns the site's last density matrix, or else that of the isolated atom."""
         problem = impurity.problem
-        channels = green_channels(problem.model, impurity.structure)[0]
-        work = replace(self._workload(impurity, equations, channels), with_balance=True)
-        lift = partial(height_of_tests, problem.temperature)
-        sampling = _sampling(impurity, self.settings, work, lift)
-        if self.settings.method == "auto" and problem.model.orbitals == 1:
-            # Points would be no faster, and their noise would disturb a loop near a transition.
-            return replace(sampling, method="shifted")
+        atomic = problem.atom.gibbs_state(problem.temperature)
+        if site.steady and self.settings.warm_start and site.steady.density.shape == atomic.shape:
+            return site.steady.density
+        return atomic
+
+    def _using_earlier_points(
+        self, site: _Site, sampling: Sampling, work: Workload, channels: list[Channel]
+    ) -> Sampling:
+        """Returns the sampling with the site's earlier curves, by projection if that is done."""
+        sampling = replace(sampling, below=site.below)
+        may_project = self.settings.method == "auto" and work.has_points and not sampling.strict
+        if may_project and are_settled(site.projections, channels, sampling):
+            return replace(sampling, method="projection")
         return sampling
 
     def _workload(
         self, impurity: Impurity, equations: Equations, channels: list[Channel]
     ) -> Workload:
-        """Returns what the choice of a method depends on. All sites are taken to be like this."""
-        size, count = equations.hierarchy.size, max(1, len(channels)) * len(self._sites)
-        return Workload(
-            problem=impurity.problem,
-            entries=size.entries,
-            channels=count,
-            most_points=size.most_points(count, self.machine.ranks * equations.spare),
-            groups=self.machine.ranks // equations.group_size,
-            real=equations.may_be_real and all(channel.mirror for channel in channels),
-        )
+        sites = len(self._sites)
+        return workload(impurity, equations, channels, ranks=self.machine.ranks, sites=sites)
+
+    # The sites' workspaces
+
+    def _allot_workspaces(self, pairs: Sequence[tuple[Impurity, Truncation]]) -> None:
+        """Gives each site a workspace, or all of them one if a rank has no room for more."""
+        count = 1
+        if len(pairs) > 1:
+            sizes = [truncation.likely_size(impurity) for impurity, truncation in pairs]
+            if self.machine.holds_all(sizes, self.settings):
+                count = len(pairs)
+        if count < len(self._sites):
+            self.pool.call(Worker.forget_sites, count)
+        # The list changes in place, since the solvers from ``with_settings`` share it.
+        del self._sites[count:]
+        self._sites += [_Site(number=number) for number in range(len(self._sites), count)]
+
+    def _on_each_site(
+        self, step: Callable[[_Site, Given], Work[Value]], given: Sequence[Given]
+    ) -> list[Value]:
+        """Returns each site's value of a step: side by side, or in turns in the first workspace."""
+        if len(given) == len(self._sites):
+            return self.pool.run(together(map(step, self._sites, given)))
+        values = []
+        for each in given:
+            self._sites[0] = _Site(number=0)
+            values.append(self.pool.run(step(self._sites[0], each)))
+        return values
+
+    def _workspace_with_state(self, site: _Site, solution: Solution) -> Work[Workspace]:
+        """Returns the site's workspace, once every rank has the solution's steady state in it.
+
+        If another solve has taken its place, the state is sent again, and not solved again.
+        """
+        worker = self.pool.worker
+        key = _key_of_state(solution.impurity, solution.equations)
+        if site.steady is solution.steady and worker.key_of_state(site.number) == key:
+            return worker.workspaces[site.number]
+        space = yield from worker.workspace_for(site.number, solution.equations)
+        yield from space.assemble([None])
+        yield from space.broadcast_state(solution.state)
+        space.key_of_state = key
+        site.steady = solution.steady
+        site.projections = {}
+        return space
 
 
-def _sampling(
-    impurity: Impurity,
-    settings: Settings,
-    work: Workload,
-    lift: ArrayFunction | None,
-    final: bool = False,
-    is_green: bool = True,
-) -> Sampling:
-    """Returns the method, the points and the tolerances of a solve."""
-    tolerances, method = impurity.tolerances, settings.method
-    strict = tolerances.strict or not is_green or work.entries < FREE_ENTRIES or method == "ksp"
-    if method == "auto":
-        method = "shifted" if strict else work.faster_method
-    return Sampling(
-        contour=Contour.of(impurity.problem, lift),
-        count=settings.frequencies,
-        energy_scale=impurity.problem.energy_scale,
-        residual=tolerances.separate_residual if method == "ksp" else tolerances.shifted_residual,
-        method=method,
-        most_points=work.most_points,
-        checked=final,
-        strict=strict,
-        warm=settings.warm_start,
-        step_ratio=tolerances.step_ratio if is_green and lift is None else np.inf,
-    )
+def _key_of_state(impurity: Impurity, equations: Equations) -> str:
+    """Returns a digest that is equal for two solves if they have the same steady state's vector."""
+    return equations.digest(impurity.tolerances, equations.group_size)

@@ -65,7 +65,7 @@ def whole_generator(solver: ImpuritySolver, impurity: Impurity) -> Rows:
 
 def steady_state(solver: ImpuritySolver, impurity: Impurity, truncation: Truncation) -> Solution:
     """Returns the solution of one site before any frequency."""
-    return solver.steady_states([impurity], [truncation])[0]
+    return solver.steady_states(solver.choose_unknowns([impurity], [truncation]))[0]
 
 
 def solve(solver: ImpuritySolver, rung: float, final: bool = True) -> dict[str, Any]:
