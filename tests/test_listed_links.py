@@ -15,7 +15,7 @@ from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.links import Neighbours, Seen, Terms
 from heom_mpi.hierarchy.orbits import SLOTS, Orbits, Relabellings
 from heom_mpi.hierarchy.sector import Sector
-from heom_mpi.hierarchy.unknowns import levels
+from heom_mpi.hierarchy.unknowns import tiers
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.local import LocalModel
 from heom_mpi.model.symmetry import symmetries
@@ -93,7 +93,7 @@ def test_a_sparse_list_has_the_entries_of_the_counted_hierarchy(mode_counts, lev
     rule, sector, keys = counted(mode_counts, level)
     members = some_members(rule, keys, rng, len(keys) // 30)
     parameters = random_parameters(rule, rng)
-    rows = np.concatenate([keys[levels(keys) < 2], keys[rng.choice(len(keys), 200)]])
+    rows = np.concatenate([keys[tiers(keys) < 2], keys[rng.choice(len(keys), 200)]])
     whole = counted_rows(parameters, sector, rows)
     for found, expected in zip(rows_of(parameters, rule, rows, members), whole, strict=True):
         assert found.nnz > 50
@@ -121,7 +121,7 @@ def test_a_sparse_list_has_the_pairings_of_the_full_one(seed):
 def test_the_neighbours_are_those_with_a_strong_link(mode_counts, level, seed):
     rng = np.random.default_rng(seed)
     rule, sector, keys = counted(mode_counts, level)
-    members = some_members(rule, keys[levels(keys) < level], rng, 10)
+    members = some_members(rule, keys[tiers(keys) < level], rng, 10)
     parameters = random_parameters(rule, rng)
     weights = 3 * (1 + rng.random(len(members)))
     there, back = counted_rows(parameters, sector, members.keys)

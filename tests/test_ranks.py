@@ -173,12 +173,12 @@ from heom_mpi.cli.main import main
 from heom_mpi.selection import selector
 from heom_mpi.solve.solver import ImpuritySolver
 selector.MOVED = -1  # every bath has moved too far
-solve, grow = ImpuritySolver._solve, selector.Selector._round
+solve, grow = ImpuritySolver.choose_unknowns, selector.run_round
 def told(*given, **keys):
-    print("final" if keys["final"] else "ordinary")
+    print("final" if keys["frozen"] else "ordinary")
     return solve(*given, **keys)
-ImpuritySolver._solve = told
-selector.Selector._round = lambda *given: print("round") or grow(*given)
+ImpuritySolver.choose_unknowns = told
+selector.run_round = lambda *given: print("round") or grow(*given)
 sys.exit(main())
 """
     words = ["run", write("a.toml", TWO_ORBITALS), "--set=dmft.max_iterations=3"]

@@ -28,7 +28,7 @@ from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.links import Terms
 from heom_mpi.hierarchy.orbits import SLOTS, Orbits, Relabellings, renumbered
 from heom_mpi.hierarchy.system import System
-from heom_mpi.hierarchy.unknowns import levels
+from heom_mpi.hierarchy.unknowns import tiers
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model import fock
@@ -108,7 +108,7 @@ def test_the_search_finds_exactly_the_neighbours(seed):
     model, _, baths, truncation = KANAMORI
     whole, matrix = generator(*KANAMORI, [0, 0, 0, 0])
     group, keys = Relabellings(truncation, symmetries(model)), keys_of(whole.sector)
-    shallow = np.flatnonzero(levels(keys) < 3)
+    shallow = np.flatnonzero(tiers(keys) < 3)
     members = Orbits(group, group.distinct(keys[np.random.default_rng(seed).choice(shallow, 8)]))
     inside = members.locate(keys)[1] != 0
     linked = (abs(matrix) + abs(matrix.T)) @ inside > 0

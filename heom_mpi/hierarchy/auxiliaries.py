@@ -11,6 +11,7 @@ from itertools import count
 import numpy as np
 from numpy.typing import NDArray
 
+from heom_mpi._ranges import ranges
 from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy.index_rule import IndexRule
 
@@ -18,16 +19,9 @@ from heom_mpi.hierarchy.index_rule import IndexRule
 CHARGE_RANGE = 256
 
 
-def ranges(starts: IntArray, counts: IntArray) -> tuple[IntArray, IntArray]:
-    """Concatenate the ranges [start, start + count); also return the range that each came from."""
-    owner = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    shift = (starts - (np.cumsum(counts) - counts)).astype(np.int32)
-    return np.arange(len(owner), dtype=np.int32) + shift[owner], owner
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Level:
-    """The nodes of one level. ``net`` counts creation-type less annihilation-type indices."""
+class Tier:
+    """The nodes of one tier. ``net`` counts creation-type less annihilation-type indices."""
 
     nodes: IntArray
     widths: IntArray  # how many indices may follow
@@ -41,7 +35,7 @@ class Auxiliaries:
     """
 
     def __init__(self, rule: IndexRule) -> None:
-        self.rule, self.levels = rule, list[Level]()
+        self.rule, self.tiers = rule, list[Tier]()
         (species, _, cost), blocks = rule.indices, len(rule.blocks)
         added = np.eye(blocks, dtype=np.int8)[species // 2] * np.int8(
             2 * (species[:, None] % 2) - 1
@@ -49,11 +43,11 @@ class Auxiliaries:
         digits = CHARGE_RANGE ** np.arange(blocks) * (rule.cost_limit + 2)
         left, limit = np.array([rule.cost_limit]), np.array([len(cost)])
         net, children, taken = np.zeros((1, blocks), dtype=np.int8), [], 0
-        for level in count():
-            affordable = len(cost) if level < rule.whole else np.searchsorted(cost, left + 1)
+        for tier in count():
+            affordable = len(cost) if tier < rule.whole else np.searchsorted(cost, left + 1)
             widths = np.minimum(limit, affordable).astype(np.int32)
             nodes = taken + np.cumsum(widths + 1, dtype=np.int32) - widths - 1
-            self.levels.append(Level(nodes=nodes, widths=widths, net=net))
+            self.tiers.append(Tier(nodes=nodes, widths=widths, net=net))
             taken, (index, parent) = taken + len(nodes) + widths.sum(), ranges(0 * widths, widths)
             if not len(index):
                 break
@@ -65,9 +59,9 @@ class Auxiliaries:
             left, net = left[first], net[parent[first]] + added[index[first]]
             children.append(child.astype(np.int32))
         self.following: NDArray[np.int32] = np.arange(taken, dtype=np.int32)
-        for upper, lower, places in zip(self.levels, self.levels[1:], children, strict=False):
+        for upper, lower, places in zip(self.tiers, self.tiers[1:], children, strict=False):
             self.following[ranges(upper.nodes, upper.widths)[0]] = lower.nodes[places]
 
     @property
     def depth(self) -> int:
-        return len(self.levels) - 1
+        return len(self.tiers) - 1

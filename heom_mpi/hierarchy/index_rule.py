@@ -2,11 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from heom_mpi._types import IntArray
 from heom_mpi.model.charges import Blocks
+
+
+class Indices(NamedTuple):
+    """The ``species``, the ``mode`` and the ``cost`` of every index, cheapest first."""
+
+    species: IntArray
+    mode: IntArray
+    cost: IntArray
 
 
 @dataclass(frozen=True)
@@ -28,7 +37,7 @@ class IndexRule:
         return cls(blocks=blocks, costs=costs, cost_limit=level, whole=0)
 
     @cached_property
-    def indices(self) -> tuple[IntArray, IntArray, IntArray]:
+    def indices(self) -> Indices:
         """Species, mode and cost of every index, cheapest first."""
         table = sorted(
             (cost, mode, 2 * block + kind)
@@ -37,7 +46,7 @@ class IndexRule:
             for kind in (0, 1)
         )
         cost, mode, species = np.array(table, dtype=np.int32).reshape(-1, 3).T
-        return species, mode, cost
+        return Indices(species, mode, cost)
 
     @cached_property
     def mode_numbers(self) -> IntArray:

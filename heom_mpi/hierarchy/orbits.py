@@ -12,15 +12,15 @@ from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.sector import Sector
-from heom_mpi.hierarchy.sharers import ALONE, Sharers, share_of
 from heom_mpi.hierarchy.unknowns import Keys, SignedMap, Unknowns, element_images, index_images
 from heom_mpi.model.charges import Charges
 from heom_mpi.model.symmetry import Symmetry
+from heom_mpi.parallel.group import ALONE, Group
 
 SLOTS, OWN_BITS = 15, 12  # as in orbits.h and orbits.c
 
 
-def lowest_levels(rule: IndexRule, charges: Charges, change: IntArray) -> Keys:
+def lowest_tiers(rule: IndexRule, charges: Charges, change: IntArray) -> Keys:
     """All unknowns of levels 0 and 1 in one charge sector."""
     sector = Sector(Auxiliaries(replace(rule, cost_limit=0, whole=1)), charges, change)
     keys = np.zeros((len(sector), SLOTS + 1), dtype=np.uint16)
@@ -106,11 +106,11 @@ class Relabellings:
 class Orbits(Unknowns):
     """A list of leaders. A vector holds the value of each leader, which fixes its whole orbit."""
 
-    def __init__(self, relabellings: Relabellings, keys: Keys, sharers: Sharers = ALONE) -> None:
+    def __init__(self, relabellings: Relabellings, keys: Keys, group: Group = ALONE) -> None:
         self.relabellings, self.keys, self.rule = relabellings, keys, relabellings.rule
         self.flavours, self.slots = relabellings.flavours, SLOTS
-        own = relabellings.leaders(keys[share_of(len(keys), sharers)])
-        self.hashes, self.sizes = map(sharers.whole, own[1:])
+        own = relabellings.leaders(keys[group.share_of(len(keys))])
+        self.hashes, self.sizes = map(group.whole, own[1:])
 
     def __len__(self) -> int:
         return len(self.keys)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from heom_mpi._ranges import ranges
 from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy import superoperators
-from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.hierarchy.coded import Chunk
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.sector import Sector
-from heom_mpi.hierarchy.unknowns import Keys, levels
+from heom_mpi.hierarchy.unknowns import Keys, tiers
 
 ROWS_PER_CHUNK = 4096  # keeps the temporaries inside the cache
 
@@ -51,7 +51,7 @@ class PlainLinks:
         """Every index that is cheap enough to be added to a key's set, and that key."""
         left = self._rule.cost_limit - np.append(0, self._cost)[keys[:, :-1]].sum(axis=1)
         counts = np.searchsorted(self._cost, left, side="right")
-        counts[levels(keys) < self._rule.whole] = len(self._cost)
+        counts[tiers(keys) < self._rule.whole] = len(self._cost)
         return ranges(0 * counts, counts)
 
     def _added(self, keys: Keys, index: IntArray) -> tuple[Keys, IntArray]:
@@ -83,7 +83,7 @@ class PlainLinks:
     def _ladders(
         self, row: IntArray, keys: Keys, index: IntArray, deeper: bool, sign: Array
     ) -> Iterator[Links]:
-        """The entries that read the next deeper level (through c) or the one above (through B)."""
+        """The entries that read the next deeper tier (through c) or the one above (through B)."""
         at = (self._species[index] ^ int(deeper)) * 4**self._sector.flavours + keys[:, -1]
         for side, slot in np.ndindex(2, self._widest):
             kept = np.flatnonzero(self._sign[side, slot][at])

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from heom_mpi import compiled
 from heom_mpi._types import Array, IntArray
 from heom_mpi.hierarchy.coded import Chunk
-from heom_mpi.hierarchy.sharers import Sharers, share_of
 from heom_mpi.hierarchy.unknowns import Triplets, Unknowns
 from heom_mpi.model.symmetry import Symmetry
+from heom_mpi.parallel.group import Group
 
 UNKNOWNS_PER_PASS = 2**15  # more take memory, and save calls
 
@@ -24,38 +24,41 @@ FACTORS = np.array([1, 1j, -1, -1j, 0])[POWERS]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reduction:
-    """Row j of the small system comes from the unknown ``rows[j]``, and stands for ``members[j]``.
+    """The map between a sector's unknowns and the vector u of the smaller system.
 
-    ``places`` holds each unknown's j and kind. Under a ``mirror``, which acts together with the
-    adjoint, u lists real and ``imaginary`` parts, and the small system is real.
+    Row j comes from the unknown ``rows[j]``, and stands for ``members[j]`` unknowns. ``places``
+    holds each unknown's j and kind. Under ``particle_hole`` symmetry, which acts together with the
+    adjoint, u lists real and ``imaginary`` parts, and the smaller system is real.
     """
 
     rows: NDArray[np.int32]
     members: NDArray[np.int8]
     imaginary: NDArray[np.bool_]
     places: NDArray[np.int32]
-    mirror: Symmetry | None
+    particle_hole: Symmetry | None
 
     @classmethod
     def of(
         cls,
         unknowns: Unknowns,
         symmetries: Sequence[Symmetry],
-        mirror: Symmetry | None,
-        sharers: Sharers,
+        particle_hole: Symmetry | None,
+        group: Group,
     ) -> "Reduction":
-        """By a whole group, or else by a mirror."""
+        """By a whole group, or else by a particle_hole."""
         count, others = (
             len(unknowns),
-            [mirror] if mirror else [s for s in symmetries if not s.is_identity],
+            [particle_hole] if particle_hole else [s for s in symmetries if not s.is_identity],
         )
         own = np.arange(count, dtype=np.int32)
         found = own << KIND_BITS | SAME
         if others:
-            share = own[share_of(count, sharers)]
+            share = own[group.share_of(count)]
             passes = np.array_split(share, 1 + len(share) // UNKNOWNS_PER_PASS)
-            found = np.hstack([_leaders(unknowns, part, others, bool(mirror)) for part in passes])
-            found = sharers.whole(found)
+            found = np.hstack(
+                [_leaders(unknowns, part, others, bool(particle_hole)) for part in passes]
+            )
+            found = group.whole(found)
         leaders, kinds = found >> KIND_BITS, (found % 2**KIND_BITS).astype(np.int8)
         parts = (POWERS >= 0).sum(axis=1, dtype=np.int8)[kinds] * (leaders == own)
         rows, first = np.repeat(own, parts), np.cumsum(parts, dtype=np.int32) - parts
@@ -65,7 +68,7 @@ class Reduction:
             members=members[rows],
             imaginary=(kinds[rows] == IMAGINARY) | (np.diff(rows, prepend=np.int32(-1)) == 0),
             places=first[leaders] << KIND_BITS | kinds,
-            mirror=mirror,
+            particle_hole=particle_hole,
         )
 
     def __len__(self) -> int:
@@ -93,7 +96,7 @@ class Reduction:
 
     def folded_table(self, table: Array) -> Array:
         """A real system's has the real parts, and then the imaginary ones."""
-        return np.concatenate([table.real, table.imag]) if self.mirror else table
+        return np.concatenate([table.real, table.imag]) if self.particle_hole else table
 
     def fold(self, chunk: Chunk, rows: slice | IntArray, wanted: Array) -> Chunk:
         """Some rows of the small matrix, given those that they come from.
@@ -101,8 +104,8 @@ class Reduction:
         Only the ``wanted`` codes of the folded table get entries.
         """
         lengths, entries = chunk[0].astype(np.int32), chunk[1]
-        imaginary, parts = self.imaginary[rows], 1 + bool(self.mirror)
-        half = len(wanted) // 2 * bool(self.mirror)
+        imaginary, parts = self.imaginary[rows], 1 + bool(self.particle_hole)
+        half = len(wanted) // 2 * bool(self.particle_hole)
         if compiled.is_built():
             folded = np.empty((parts * len(entries) + 1, 2), dtype=np.int32)
             tables = (imaginary, self.places, POWERS, parts, half, wanted)

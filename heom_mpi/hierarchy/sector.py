@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi import compiled
+from heom_mpi._ranges import ranges
 from heom_mpi._types import Array, IntArray
-from heom_mpi.hierarchy.auxiliaries import Auxiliaries, ranges
+from heom_mpi.hierarchy.auxiliaries import Auxiliaries
 from heom_mpi.hierarchy.unknowns import Keys, SignedMap, Unknowns
 from heom_mpi.model import fock
 from heom_mpi.model.charges import Charges
@@ -39,19 +40,19 @@ class Sector(Unknowns):
         self._class_start = np.zeros(len(self._following), dtype=np.int16)
         carried = self.rule.index_charges(self.flavours)[1::2]
         last = np.zeros(len(self._following), dtype=np.int16)  # each node's width
-        for level in reversed(auxiliaries.levels):
-            wanted = charges.label(level.net @ carried + change)
+        for tier in reversed(auxiliaries.tiers):
+            wanted = charges.label(tier.net @ carried + change)
             found = np.minimum(np.searchsorted(labels, wanted), len(labels) - 1)
-            self._class_start[level.nodes], last[level.nodes] = starts[found], level.widths
+            self._class_start[tier.nodes], last[tier.nodes] = starts[found], tier.widths
             own = np.where(labels[found] == wanted, sizes[found], 0)
-            edges, parent = ranges(level.nodes, level.widths)
-            child, index = self._following[edges], edges - level.nodes[parent]
+            edges, parent = ranges(tier.nodes, tier.widths)
+            child, index = self._following[edges], edges - tier.nodes[parent]
             below = self._passed[child + np.minimum(index, last[child])]
             running = np.append(0, np.cumsum(below, dtype=np.int64))
-            earlier = running[np.cumsum(level.widths) - level.widths]
-            self._passed[level.nodes] = own
+            earlier = running[np.cumsum(tier.widths) - tier.widths]
+            self._passed[tier.nodes] = own
             self._passed[edges + 1] = running[1:] + (own - earlier)[parent]
-        self._count = int(self._passed[auxiliaries.levels[0].widths[0]])
+        self._count = int(self._passed[auxiliaries.tiers[0].widths[0]])
 
     def __len__(self) -> int:
         return self._count

@@ -14,10 +14,10 @@ from heom_mpi.hierarchy.links import Terms
 from heom_mpi.hierarchy.orbits import Orbits
 from heom_mpi.hierarchy.reduction import UNKNOWNS_PER_PASS, Reduction
 from heom_mpi.hierarchy.sector import Sector
-from heom_mpi.hierarchy.sharers import ALONE, Sharers, share_of
 from heom_mpi.hierarchy.stages import Stages
 from heom_mpi.hierarchy.unknowns import Keys, Triplets
 from heom_mpi.model.symmetry import Symmetry
+from heom_mpi.parallel.group import ALONE, Group
 
 ROW_COST = 8  # what a row costs besides its entries, in entries
 
@@ -30,39 +30,43 @@ class _Pattern:
     wanted: Array
     top: IntArray
 
-    def suits(self, group: Sharers, wanted: Array, top: IntArray) -> bool:
+    def suits(self, group: Group, wanted: Array, top: IntArray) -> bool:
         """Returns whether the layout has this rank's rows, with every entry that is needed."""
         same = (self.layout.part, self.layout.stages.parts) == (group.rank, group.size)
         return same and np.array_equal(top, self.top) and not wanted[~self.wanted].any()
 
 
 class System:
-    """Builds a rank's rows, and keeps their pattern for the next parameters.
+    """The rows of one sector's linear system: their numbering, and the matrix and vectors on them.
 
-    Every rank holds the numbering, at a few bytes an unknown; all else is by ``span`` of rows. A
-    list of orbits has its ``symmetries`` built in. The ``builders`` must all make theirs at once.
-    Given some ``parameters``, the rows are put in the order of a sweep, and cut into ``parts`` for
-    the ranks that will share them.
+    ``sector`` numbers the unknowns, and ``reduction`` maps them to the rows that the ``symmetries``
+    leave, or to real rows under ``particle_hole`` symmetry. A list of orbits has its symmetries
+    built in. Every rank holds this numbering, at a few bytes an unknown; all else is built for a
+    ``span`` of rows. The pattern of the generator is kept for the next parameters.
+
+    All ranks of the ``assembly_group`` must construct theirs at once. Given some ``parameters``,
+    the rows are ordered for the triangular solves, and cut into ``parts`` for the ranks that will
+    share them.
     """
 
     def __init__(
         self,
         sector: Sector | Orbits,
         symmetries: Sequence[Symmetry] = (),
-        mirror: Symmetry | None = None,
-        builders: Sharers = ALONE,
+        particle_hole: Symmetry | None = None,
+        assembly_group: Group = ALONE,
         parameters: Parameters | None = None,
         parts: int = 1,
     ) -> None:
         self.sector = sector
-        self.reduction = Reduction.of(sector, symmetries, mirror, builders)
+        self.reduction = Reduction.of(sector, symmetries, particle_hole, assembly_group)
         self.stages = Stages.whole(len(self))
         if parameters is not None:
-            share = share_of(len(self), builders)
-            stages = builders.whole(self._stages(share))
+            share = assembly_group.share_of(len(self))
+            stages = assembly_group.whole(self._stages(share))
             if parts > 1:
-                begins = builders.whole(self._begin_operators(share))
-                work = partial(self._work, parameters, builders)
+                begins = assembly_group.whole(self._begin_operators(share))
+                work = partial(self._work, parameters, assembly_group)
                 self.stages, order = Stages.of(stages, begins, work, parts)
             else:
                 order = np.argsort(stages.max(initial=0) - stages, kind="stable")
@@ -85,15 +89,15 @@ class System:
             found.append(np.diff(self.sector.operators(keys), axis=0).any(axis=1))
         return np.concatenate(found)
 
-    def _work(self, parameters: Parameters, builders: Sharers, rows: IntArray) -> Array:
+    def _work(self, parameters: Parameters, assembly_group: Group, rows: IntArray) -> Array:
         """Returns what each of these rows costs in a product, in entries."""
-        own, lengths = rows[share_of(len(rows), builders)], np.zeros(0, dtype=int)
+        own, lengths = rows[assembly_group.share_of(len(rows))], np.zeros(0, dtype=int)
         keys = self.sector.keys_at(self.reduction.rows[own])
         wanted = np.asarray(self.reduction.folded_table(parameters.table).any(axis=1))
         for chunk in Terms(self.sector.rule, parameters).chunks(keys, self.sector):
             folded = self.reduction.fold(chunk, own[len(lengths) :][: len(chunk[0])], wanted)
             lengths = np.append(lengths, folded[0])
-        return builders.whole(lengths) + ROW_COST
+        return assembly_group.whole(lengths) + ROW_COST
 
     def __len__(self) -> int:
         return len(self.reduction)
@@ -111,7 +115,7 @@ class System:
             self._known_keys = (span, self.sector.keys_at(self.reduction.rows[span]))
         return self._known_keys[1]
 
-    def span(self, group: Sharers = ALONE) -> slice:
+    def span(self, group: Group = ALONE) -> slice:
         """Returns this rank's rows. A group is one rank, or has one for each of the parts."""
         if group.size == 1:
             return slice(0, len(self))
@@ -121,28 +125,31 @@ class System:
     def generator(
         self,
         parameters: Parameters,
-        group: Sharers,
+        group: Group,
         rate: float,
         pinned: Sequence[Array],
-        builders: Sharers = ALONE,
+        assembly_group: Group = ALONE,
     ) -> CodedMatrix:
         """Returns a rank's rows of Lambda + rate sum_O O tr(O .) / tr(O^2), for the pinned O.
 
-        Pinning the identity removes the zero mode, and changes nothing on a traceless vector.
-        If the ``group`` is one rank, all ``builders`` call this at once, share the work, and each
-        get the whole matrix. The ranks of a larger group each build their own rows.
+        Pinning the identity removes the zero mode, and changes nothing on a traceless vector. If
+        the ``group`` is one rank, the whole ``assembly_group`` calls this at once and shares the
+        work, and each rank gets the whole matrix. The ranks of a larger group each build their own
+        rows.
         """
         reduction, span = self.reduction, self.span(group)
         table, (top, pins) = reduction.folded_table(parameters.table), self._pins(rate, pinned)
         wanted = np.asarray(table.any(axis=1))
         is_kept = self._kept is not None and self._kept.suits(group, wanted, top)
-        if group.size == 1:  # the builders must agree, though some have built one alone before
-            is_kept = bool(builders.whole(np.array([is_kept])).all())
+        if (
+            group.size == 1
+        ):  # the assembly_group must agree, though some have built one alone before
+            is_kept = bool(assembly_group.whole(np.array([is_kept])).all())
         if self._kept is None or not is_kept:
             self._kept = None  # frees it before the next is built
             chunks_of = self._lister(parameters, span, wanted, top)
             if group.size == 1:
-                layout = Layout.whole(chunks_of, len(self), builders)
+                layout = Layout.whole(chunks_of, len(self), assembly_group)
             else:
                 layout = Layout.of_part(chunks_of(span), self.stages, group.rank)
             self._kept = _Pattern(layout=layout, wanted=wanted, top=top)
@@ -151,7 +158,7 @@ class System:
         turns = -way * diagonal.imag[paired - span.start]
         back = pins.T * self.metric(top) / self.metric(top)[:, None]
         further = np.stack([np.append(pins, turns), np.append(back, turns)], axis=1)
-        if reduction.mirror:
+        if reduction.particle_hole:
             diagonal, further = diagonal.real.copy(), further.real
         table = np.concatenate([table, further])
         return CodedMatrix(
@@ -218,7 +225,7 @@ class System:
         return found
 
     def operator(self, vector: Array) -> Operator:
-        """A whole vector's operator of level 0."""
+        """Returns the ADO of tier 0 of a whole vector. For a state, that is the density matrix."""
         states = 2**self.sector.flavours
         keys = self.sector.shallow_keys(0, np.arange(states**2))
         return self.values(keys, vector).reshape(states, states)
@@ -277,9 +284,9 @@ class System:
         state: "System",
     ) -> sparse.csr_array:
         rows, columns, values = state.sector.action(operator, sides, keys)
-        if (mirror := self.reduction.mirror) is not None:
+        if (particle_hole := self.reduction.particle_hole) is not None:
             # The part of x_j that a row takes is (x_j + s x_j') / 2, or (x_j - s x_j') / 2i.
-            images, signs = self.sector.images(keys, mirror, True)
+            images, signs = self.sector.images(keys, particle_hole, True)
             other = state.sector.action(operator, sides, self.sector.keys_at(images))
             factors = np.where(imaginary, -0.5j, 0.5)
             values = np.append(

@@ -9,9 +9,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
+from heom_mpi._ranges import ranges
 from heom_mpi._types import Array, IntArray, Operator
 from heom_mpi.hierarchy import superoperators
-from heom_mpi.hierarchy.auxiliaries import ranges
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.model import fock
 from heom_mpi.model.symmetry import Symmetry
@@ -21,7 +21,7 @@ SignedMap = tuple[Array, Array]  # an image and a sign for each of some unknowns
 Triplets = tuple[IntArray, IntArray, Array]  # the rows, columns and values of a sparse matrix
 
 
-def levels(keys: Keys) -> IntArray:
+def tiers(keys: Keys) -> IntArray:
     """Returns the number of indices in each key."""
     return np.einsum("ij->i", (keys[:, :-1] != 0).view(np.int8)).astype(int)
 
@@ -41,7 +41,7 @@ def element_images(symmetry: Symmetry, adjoint: bool) -> SignedMap:
     return (image.T if adjoint else image).ravel(), np.outer(sign, sign).ravel()
 
 
-def origins(
+def action_entries(
     operator: Operator, sides: tuple[float, float], keys: Keys
 ) -> tuple[Keys, IntArray, Array]:
     """What sides[0] operator rho + sides[1] rho operator reads of an even state, at some keys.
@@ -98,7 +98,7 @@ class Unknowns(ABC):
         return numbers[keys[:, :-1]].sum(axis=1, dtype=np.uint16)
 
     def shallow_keys(self, slots: IntArray | int, elements: IntArray) -> Keys:
-        """Those of level 0 or 1, by their only slot."""
+        """Those of tier 0 or 1, by their only slot."""
         keys = np.zeros((len(elements), self.slots + 1), dtype=np.uint16)
         keys[:, 0], keys[:, -1] = slots, elements
         return keys
@@ -107,7 +107,7 @@ class Unknowns(ABC):
         """The symmetry takes x to y with y[image] = sign x, or sign x* together with the adjoint.
 
         The adjoint exchanges the two types of each index and reverses their order. In an odd sector
-        it also turns the sign of every coupling, which (-1)^level undoes.
+        it also turns the sign of every coupling, which (-1)^tier undoes.
         """
         slots = np.append(0, index_images(self.rule, symmetry, adjoint) + 1).astype(np.uint16)
         elements, element_signs = element_images(symmetry, adjoint)
@@ -116,14 +116,14 @@ class Unknowns(ABC):
         numbers, signs = self.locate(moved)
         signs = signs * element_signs.astype(np.int8)[keys[:, -1]]
         if adjoint and len(keys):
-            level = levels(keys)
-            is_odd = (int(keys[0, -1]).bit_count() + level[0]) % 2
-            signs[(level * (level - 1) // 2 + is_odd * level) % 2 == 1] *= -1
+            tier = tiers(keys)
+            is_odd = (int(keys[0, -1]).bit_count() + tier[0]) % 2
+            signs[(tier * (tier - 1) // 2 + is_odd * tier) % 2 == 1] *= -1
         return numbers, signs
 
     def action(self, operator: Operator, sides: tuple[float, float], keys: Keys) -> Triplets:
-        """The matrix from a state with these unknowns to what ``origins`` describes."""
-        read, row, values = origins(operator, sides, keys)
+        """The matrix from a state with these unknowns to what ``action_entries`` describes."""
+        read, row, values = action_entries(operator, sides, keys)
         columns, signs = self.locate(read)
         kept = np.flatnonzero(signs)
         return row[kept], columns[kept], signs[kept] * values[kept]

@@ -1,27 +1,29 @@
-"""The end of a round of selection: the ranks rank their own orbits, and agree on a threshold."""
+"""The next sets of a selection, from the effects. The ranks agree on one threshold."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from heom_mpi._types import Array
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.orbits import OWN_BITS, Relabellings
 from heom_mpi.hierarchy.unknowns import Keys
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.parallel.group import Group
-from heom_mpi.selection.effects import Found
+from heom_mpi.selection.effects import Effects
 from heom_mpi.selection.ranking import Ranking, threshold_for
-from heom_mpi.selection.sets import label, mirror_of, relabellings_of
+from heom_mpi.selection.sets import adjoint_symmetry, label, relabellings_of
 
-LARGEST_THRESHOLD = 1.0  # keeps levels 0 and 1 under any limit
+LARGEST_THRESHOLD = 1.0  # keeps tiers 0 and 1 under any limit
 
 
 @dataclass(frozen=True, kw_only=True)
 class Criteria:
-    """Orbits above the ``threshold`` are chosen; a member's effect counts ``bonus`` times.
+    """What an orbit must meet to be chosen, and the limits on their number.
 
-    The limits are on all orbits, and on the unknowns of the ``counted`` sector.
+    Its effect must exceed the ``threshold``; a member's counts ``bonus`` times. ``most_orbits``
+    limits all sectors together, and ``most_unknowns`` the ``counted`` one.
     """
 
     threshold: float
@@ -33,7 +35,10 @@ class Criteria:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Choice:
-    """As in ``Selection``. So many members have ``stayed``. Only the first rank has the sets."""
+    """The outcome of a round: ``sets``, ``threshold`` and ``unknowns`` as in ``Selection``.
+
+    ``stayed`` counts the members that were chosen again. Only the first rank has the sets.
+    """
 
     sets: dict[str, Keys]
     threshold: float
@@ -41,53 +46,77 @@ class Choice:
     stayed: int
 
 
-def chosen(
-    found: Found, criteria: Criteria, rule: IndexRule, structure: Structure, ranks: Group
+def choose_sets(
+    effects: dict[SectorKey | None, Effects],
+    criteria: Criteria,
+    rule: IndexRule,
+    structure: Structure,
+    group: Group,
 ) -> Choice:
-    relabellings = {sector: relabellings_of(rule, structure, sector) for sector in found}
+    """Returns the members and neighbours that meet the criteria. The whole group calls this.
+
+    An orbit is chosen together with its adjoint, where the sector holds both.
+    """
+    relabellings = {sector: relabellings_of(rule, structure, sector) for sector in effects}
     rankings = {}
-    for sector, (members, neighbours) in found.items():
+    for sector, (members, neighbours) in effects.items():
         both = Ranking.joined([Ranking(members.keys, criteria.bonus * members.effects), neighbours])
         both = both.above(criteria.threshold)
-        if (mirror := mirror_of(structure, sector)) is not None:
-            adjoints = Relabellings(rule, [mirror], True).first_images(both.keys)[0]
+        symmetry = adjoint_symmetry(structure, sector)
+        if symmetry is not None:
+            adjoints = Relabellings(rule, [symmetry], adjoint=True).first_images(both.keys)[0]
             both = Ranking.joined([both, Ranking(adjoints, both.effects)])
-        rankings[sector] = shared_out(both, relabellings[sector], ranks)
+        rankings[sector] = distribute_orbits(both, relabellings[sector], group)
     counted = rankings[criteria.counted]
     sizes = relabellings[criteria.counted].leaders(counted.keys)[2]
-    threshold, effects = criteria.threshold, np.concatenate([r.effects for r in rankings.values()])
-    if ranks.sum(len(effects)) > criteria.most_orbits:
-        threshold = max(threshold, threshold_for(ranks.whole(effects), criteria.most_orbits))
-    if ranks.sum(sizes.sum(dtype=int)) > criteria.most_unknowns:
-        each = np.repeat(ranks.whole(counted.effects), ranks.whole(sizes))
-        threshold = max(threshold, threshold_for(each, criteria.most_unknowns))
-    threshold = min(threshold, LARGEST_THRESHOLD)
+    threshold = _threshold_within_limits(rankings, sizes, criteria, group)
     stayed = sum(
-        np.count_nonzero(criteria.bonus * m.effects > threshold) for m, _ in found.values()
+        np.count_nonzero(criteria.bonus * members.effects > threshold)
+        for members, _ in effects.values()
     )
+    sets = {}
+    for sector, ranking in rankings.items():
+        name = label(structure, sector)
+        sets[name] = gather_orbits(ranking.above(threshold).keys, relabellings[sector], group)
     return Choice(
-        sets={
-            label(structure, sector): listed(
-                ranking.above(threshold).keys, relabellings[sector], ranks
-            )
-            for sector, ranking in rankings.items()
-        },
+        sets=sets,
         threshold=threshold,
-        unknowns=int(ranks.sum(sizes[counted.effects > threshold].sum(dtype=int))),
-        stayed=int(ranks.sum(stayed)),
+        unknowns=int(group.sum(sizes[counted.effects > threshold].sum(dtype=int))),
+        stayed=int(group.sum(stayed)),
     )
 
 
-def shared_out(ranking: Ranking, relabellings: Relabellings, ranks: Group) -> Ranking:
-    """Each orbit once, with its largest effect, on the rank that its operator names."""
-    if ranks.size > 1:
-        owners = (relabellings.places(ranking.keys) >> OWN_BITS) % ranks.size
-        ranking = Ranking(*ranks.routed(owners, ranking.keys, ranking.effects))
+def _threshold_within_limits(
+    rankings: dict[SectorKey | None, Ranking], sizes: Array, criteria: Criteria, group: Group
+) -> float:
+    """Returns the criteria's threshold, raised as far as their limits need.
+
+    ``sizes`` are those of this rank's orbits in the counted sector.
+    """
+    threshold = criteria.threshold
+    effects = np.concatenate([ranking.effects for ranking in rankings.values()])
+    if group.sum(len(effects)) > criteria.most_orbits:
+        threshold = max(threshold, threshold_for(group.whole(effects), criteria.most_orbits))
+    if group.sum(sizes.sum(dtype=int)) > criteria.most_unknowns:
+        by_unknown = np.repeat(group.whole(rankings[criteria.counted].effects), group.whole(sizes))
+        threshold = max(threshold, threshold_for(by_unknown, criteria.most_unknowns))
+    return min(threshold, LARGEST_THRESHOLD)
+
+
+def distribute_orbits(ranking: Ranking, relabellings: Relabellings, group: Group) -> Ranking:
+    """Returns this rank's share of all ranks' orbits, each once and with its largest effect.
+
+    The orbits of one ADO go to one rank.
+    """
+    if group.size > 1:
+        owners = (relabellings.places(ranking.keys) >> OWN_BITS) % group.size
+        ranking = Ranking(*group.routed(owners, ranking.keys, ranking.effects))
     return ranking.distinct(relabellings)
 
 
-def listed(leaders: Keys, relabellings: Relabellings, ranks: Group) -> Keys:
-    """All that were ``shared_out``, on the first rank. Its sorting only merges the ranks' runs."""
-    order = np.argsort(places := relabellings.places(leaders), kind="stable")
-    leaders, places = ranks.routed(np.zeros(len(order)), leaders.take(order, axis=0), places[order])
+def gather_orbits(leaders: Keys, relabellings: Relabellings, group: Group) -> Keys:
+    """Returns on the first rank all ranks' leaders, sorted by their places; elsewhere none."""
+    places = relabellings.places(leaders)
+    order = np.argsort(places, kind="stable")  # so the first rank only has to merge sorted runs
+    leaders, places = group.routed(np.zeros(len(order)), leaders.take(order, axis=0), places[order])
     return leaders.take(np.argsort(places, kind="stable"), axis=0)

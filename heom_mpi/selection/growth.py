@@ -1,4 +1,4 @@
-"""The steps of a selection that all ranks share: carry the sets along, and grow them."""
+"""The two tasks of a selection that all ranks run together: renumber the sets, and grow them."""
 
 import numpy as np
 
@@ -7,14 +7,20 @@ from heom_mpi.hierarchy.unknowns import Keys
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.impurity.workspace import Worker, Workspace
-from heom_mpi.selection.answers import Answers
-from heom_mpi.selection.choice import Choice, Criteria, chosen, listed, shared_out
-from heom_mpi.selection.effects import Search
+from heom_mpi.selection.choice import (
+    Choice,
+    Criteria,
+    choose_sets,
+    distribute_orbits,
+    gather_orbits,
+)
+from heom_mpi.selection.effects import find_effects
 from heom_mpi.selection.ranking import Ranking
 from heom_mpi.selection.sets import Selection, label, relabellings_of
+from heom_mpi.selection.solutions import Solutions
 
 
-def carry(
+def renumber_sets(
     worker: Worker,
     site: int,
     last: Selection,
@@ -24,24 +30,20 @@ def carry(
 ) -> dict[str, Keys]:
     """Returns on rank 0 the sets of the ``last`` selection, for the modes of another rule."""
     worker.workspaces.pop(site, None)
-    sets, everyone = {}, worker.ranks.group(None)
+    group = worker.ranks.group(None)
+    sets = {}
     for sector in sectors:
-        keys = last.carried(rule, structure, sector, everyone)
+        keys = last.renumbered_share(rule, structure, sector, group)
         relabellings = relabellings_of(rule, structure, sector)
-        own = shared_out(Ranking(keys, np.zeros(len(keys))), relabellings, everyone)
-        sets[label(structure, sector)] = listed(own.keys, relabellings, everyone)
+        own = distribute_orbits(Ranking(keys, np.zeros(len(keys))), relabellings, group)
+        sets[label(structure, sector)] = gather_orbits(own.keys, relabellings, group)
     return sets
 
 
-def grow(space: Workspace, answers: Answers, criteria: Criteria) -> Choice:
+def grow_sets(space: Workspace, solutions: Solutions, criteria: Criteria) -> Choice:
     """Returns the members and neighbours whose effects meet the criteria; rank 0 has their sets."""
     space.forget_generators()
-    found = Search(
-        space=space,
-        group=space.everyone,
-        answers=answers,
-        threshold=criteria.threshold,
-        most=criteria.most_orbits,
-    ).run(answers.points)
+    group = space.everyone
     equations = space.equations
-    return chosen(found, criteria, equations.hierarchy.rule, equations.structure, space.everyone)
+    effects = find_effects(space, solutions, criteria.threshold, criteria.most_orbits, group)
+    return choose_sets(effects, criteria, equations.hierarchy.rule, equations.structure, group)

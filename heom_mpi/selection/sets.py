@@ -9,8 +9,7 @@ import numpy as np
 from heom_mpi._types import Array, Operator
 from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.index_rule import IndexRule
-from heom_mpi.hierarchy.orbits import Orbits, Relabellings, lowest_levels, renumbered
-from heom_mpi.hierarchy.sharers import Sharers, share_of
+from heom_mpi.hierarchy.orbits import Orbits, Relabellings, lowest_tiers, renumbered
 from heom_mpi.hierarchy.unknowns import Keys
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.hierarchies import Numbered
@@ -18,34 +17,68 @@ from heom_mpi.impurity.memory import Size
 from heom_mpi.impurity.problem import NONSENSE
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.symmetry import Symmetry
+from heom_mpi.parallel.group import Group
 
 GROWTH = 0.62  # e-folds of the size per e-fold of the threshold, for forecasts alone
 
 
 def label(structure: Structure, sector: SectorKey | None) -> str:
-    """A name that checkpoints hold, so its text must stay. None is the steady state's sector."""
-    parts = f"blocks={structure.blocks}, charges={structure.charges}, group={structure.symmetries}"
-    return hashlib.sha256(f"(Structure({parts}), {sector})".encode()).hexdigest()[:12]
+    """Returns the name of a sector's set: a hash of its charges and symmetries.
+
+    None is the steady state's sector. Checkpoints hold these names, so the text that is hashed must
+    never change, even where it differs from today's names of classes and fields.
+    """
+    charges = structure.charges
+    of_structure = (
+        f"Structure(blocks={structure.blocks}, "
+        f"charges=Charges(flavours={charges.flavours!r}, basis={charges.basis}), "
+        f"group={_symmetries_text(structure.symmetries)})"
+    )
+    of_sector = "None"
+    if sector is not None:
+        of_sector = (
+            f"SectorKey(change={sector.change}, mirror={_symmetry_text(sector.mirror)}, "
+            f"symmetries={_symmetries_text(sector.symmetries)})"
+        )
+    return hashlib.sha256(f"({of_structure}, {of_sector})".encode()).hexdigest()[:12]
+
+
+def _symmetry_text(symmetry: Symmetry | None) -> str:
+    if symmetry is None:
+        return "None"
+    return f"Symmetry(images={symmetry.images}, particle_hole={symmetry.particle_hole!r})"
+
+
+def _symmetries_text(symmetries: tuple[Symmetry, ...]) -> str:
+    """Returns the text of each symmetry, joined as Python writes a tuple."""
+    text = ", ".join(map(_symmetry_text, symmetries))
+    return f"({text},)" if len(symmetries) == 1 else f"({text})"
 
 
 def relabellings_of(
     rule: IndexRule, structure: Structure, sector: SectorKey | None
 ) -> Relabellings:
+    """Returns the symmetry group under which a sector's unknowns form orbits."""
     return Relabellings(rule, structure.symmetries if sector is None else sector.symmetries)
 
 
-def mirror_of(structure: Structure, sector: SectorKey | None) -> Symmetry | None:
-    """The symmetry that maps the sector's solutions to themselves, together with the adjoint."""
+def adjoint_symmetry(structure: Structure, sector: SectorKey | None) -> Symmetry | None:
+    """Returns the symmetry that, with the adjoint, maps the sector's unknowns to themselves.
+
+    The steady state is Hermitian, so for its sector that is the identity. A channel needs
+    particle-hole symmetry, and else has None.
+    """
     return Symmetry(tuple(range(structure.charges.flavours))) if sector is None else sector.mirror
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Selection:
-    """``sets`` has the leaders of each sector, by its label; ``rule`` numbers their indices.
+    """The chosen unknowns of every sector, and the conditions under which they were chosen.
 
+    ``sets`` has the leaders of each sector's orbits, by its label; ``rule`` numbers their indices.
     They were chosen in the basis of the ``baths``, for the ``surroundings``, near the ``density``
-    and at the threshold exp(-depth), unless a limit cut them short at a higher ``threshold``.
-    The ``reference`` is that of ``reference.py``, in the same basis.
+    and at the threshold exp(-depth), unless a limit cut them short at a higher ``threshold``. The
+    ``reference`` is the X of ``reference.py``, in the same basis.
     """
 
     rule: IndexRule
@@ -61,6 +94,7 @@ class Selection:
 
     @cached_property
     def digest(self) -> str:
+        """Returns a hash of the rule, the sets and the reference."""
         digest = hashlib.sha1(repr(self.rule).encode(), usedforsecurity=False)
         for name, keys in sorted(self.sets.items()):
             digest.update(name.encode())
@@ -71,41 +105,51 @@ class Selection:
 
     @property
     def count(self) -> int:
-        """The orbits of all sectors, which memory and time follow."""
+        """Returns the number of orbits in all sectors, which memory and time follow."""
         return sum(map(len, self.sets.values()))
 
     @property
     def size(self) -> Size:
+        """Returns the number of unknowns, with the estimated entries and memory."""
         return Size.of_listed(self.unknowns, self.count)
 
-    def numbered(self, structure: Structure, key: SectorKey | None, ranks: Sharers) -> Numbered:
+    def numbered(self, structure: Structure, key: SectorKey | None, group: Group) -> Numbered:
+        """Returns a sector's orbits, and no symmetries to fold by, since orbits have them all."""
         leaders = self.sets[label(structure, key)]
-        return Orbits(relabellings_of(self.rule, structure, key), leaders, ranks), ()
+        return Orbits(relabellings_of(self.rule, structure, key), leaders, group), ()
 
     @property
     def is_cut(self) -> bool:
+        """Returns whether a limit on the size has raised the threshold above exp(-depth)."""
         return self.threshold > np.exp(-self.depth)
 
     @property
     def left_out(self) -> float:
-        """The effect of as many orbits again, each at the threshold and with a random phase."""
+        """Returns threshold * sqrt(count), an estimate of what the missing unknowns would change.
+
+        That is the effect of as many orbits again, each at the threshold and with a random phase.
+        """
         return float(self.threshold * np.sqrt(self.count))
 
-    def near(self, density: Operator) -> "Selection":
-        """With a newer density, unless that is nonsense."""
+    def with_density(self, density: Operator) -> "Selection":
+        """Returns the selection with a newer density matrix, unless that is far from positive."""
         density = (density + density.conj().T) / 2
         negative = np.minimum(np.linalg.eigvalsh(density), 0).sum()
         return replace(self, density=density) if negative > -NONSENSE else self
 
     def growth_to(self, depth: float) -> float:
+        """Returns the factor by which the sets are expected to grow on the way to a depth."""
         return float(np.exp(GROWTH * (depth + np.log(self.threshold))))
 
-    def carried(
-        self, rule: IndexRule, structure: Structure, sector: SectorKey | None, ranks: Sharers
+    def renumbered_share(
+        self, rule: IndexRule, structure: Structure, sector: SectorKey | None, group: Group
     ) -> Keys:
-        """A rank's share of a sector's set for other modes, with all of levels 0 and 1."""
+        """Returns this rank's share of a sector's set, numbered by another rule's indices.
+
+        All unknowns of tiers 0 and 1 are added, so some keys may come twice.
+        """
         change = np.zeros(structure.charges.flavours, int) if sector is None else sector.change
-        lowest = lowest_levels(rule, structure.charges, np.array(change))
+        lowest = lowest_tiers(rule, structure.charges, np.array(change))
         known = self.sets.get(label(structure, sector), lowest[:0])
-        known = renumbered(known[share_of(len(known), ranks)], self.rule, rule)
-        return np.concatenate([lowest[share_of(len(lowest), ranks)], known])
+        known = renumbered(known[group.share_of(len(known))], self.rule, rule)
+        return np.concatenate([lowest[group.share_of(len(lowest))], known])

@@ -109,7 +109,7 @@ class ByEffect(Truncation):
 
     def solved(self, density: Operator) -> tuple[Self, tuple[str, ...]]:
         failures = ("the solves by which the unknowns were selected did not converge",)
-        nearer = replace(self, selection=self._selected.near(density))
+        nearer = replace(self, selection=self._selected.with_density(density))
         return nearer, () if self._selected.converged else failures
 
     def stored(self) -> dict[str, float]:
