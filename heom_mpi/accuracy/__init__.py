@@ -1,1 +1,1 @@
-"""The error budget, what to refine next, and the checks."""
+"""The estimate of a solution's error, the checks, and the refinement that meets a target."""

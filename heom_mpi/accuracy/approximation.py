@@ -12,24 +12,28 @@ from heom_mpi.accuracy import checks, grid
 from heom_mpi.accuracy.budget import SOURCES, Budget, combined
 from heom_mpi.accuracy.error_band import ErrorBand, band_sizes, envelope
 from heom_mpi.accuracy.ripples import RippleRepair, ripple_repair
-from heom_mpi.accuracy.snapshots import Dress, spectrum_of
+from heom_mpi.accuracy.snapshots import OfSelfEnergy, spectrum_of
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.impurity.problem import Settings
 from heom_mpi.solve.solution import Solution, causal
 
-INFINITESIMAL = 1e-11  # of the energy scale: gives undamped poles a width that the grid can find
-BASE_POINTS = 1200
-# How far a chord of the real grid may miss G: a share of the accuracy, and a limit; and Sigma and
-# Delta. Tighter chords make larger files, and better sum rules.
-CHORD_SHARE, LOOSEST_CHORD, CHORD_OF_OTHERS = 0.3, 1e-3, 0.02
+# The real grid, and how far a straight line between two of its points (a chord) may miss. Tighter
+# chords make larger files, and better sum rules.
+BASE_POINTS = 1200  # before any bisection
+CHORD_SHARE = 0.3  # of the accuracy, for G
+LOOSEST_CHORD = 1e-3  # for G, at any accuracy
+CHORD_OF_OTHERS = 0.02  # for Sigma and Delta
 FINEST_AREA = 1e-4  # of a deviation that is ignored; a smaller one spends more points on each pole
-SMALL_GREEN = 0.1  # over the energy scale: below it the chord's tolerance is absolute
 
 
 @dataclass(frozen=True, kw_only=True)
 class Step:
-    """A row of the history. ``rung`` is the truncation's depth. What does not apply is NaN."""
+    """One solve's row of a result's history. What does not apply is NaN.
+
+    ``rung`` is the truncation's depth, ``residual`` is the DMFT loop's, and ``error`` is the
+    budget's total. ``double_occupancy`` is the mean over the orbitals.
+    """
 
     iteration: int
     rung: float
@@ -52,6 +56,7 @@ class Step:
         error: float,
         seconds: float,
     ) -> "Step":
+        """Returns the row of the solve with this ``number``, with the averages of its solution."""
         up, down = np.split(solution.occupations, 2)
         return cls(
             iteration=number,
@@ -69,52 +74,66 @@ class Step:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Approximation:
-    """``budget`` holds at the points ``matsubara`` and ``contour``; ``misses`` lists unmet targets.
+    """One impurity's latest solution, with its error budget and all that a result is made from.
 
-    ``dress`` gives the reported G from Sigma, and ``hybridization`` the reported Delta. ``band_at``
-    gives the error band of A at points just above the real axis.
+    What is needed on the real axis is costly, and is worked out once, when it is first asked for:
+    the ``dense`` grid, the error ``band`` of A, and the checks.
     """
 
     solution: Solution
     resolution: Resolution
-    dress: Dress
-    hybridization: Dress
-    band_at: Callable[[Array], ErrorBand]
+    dress: OfSelfEnergy  # Dyson's equation, which gives the reported G from z and Sigma
+    hybridization: OfSelfEnergy  # gives the reported Delta from z and Sigma
+    band_at: Callable[[Array], ErrorBand]  # gives the error of A at points just above the real axis
     mu: float
-    matsubara: Points
-    contour: Points
+    matsubara: Points  # where the budget has G and Sigma
+    contour: Points  # where the budget has A and Im Sigma, above the real axis
     budget: Budget
     history: tuple[Step, ...]
-    new_steps: int = 1  # at the end of the history
-    misses: tuple[str, ...] = ()
+    new_steps: int = 1  # how many rows at the end of the history no observer has seen
+    misses: tuple[str, ...] = ()  # a sentence for each target that is not met
     is_coarse: bool = False  # no time is left for the dense grid, its error band and the checks
-    others: tuple["Approximation", ...] = ()  # those of any further impurities
-    limit: "Approximation | None" = None  # off the real axis, if sharp levels were widened
-    wider: tuple["Approximation", ...] = ()  # one with wider levels, to compare with
-    lattice_levels: Array | None = None
+    others: tuple["Approximation", ...] = ()  # those of a cell's further impurities
+
+    # A bath of sharp levels is solved with the levels widened.
+    limit: "Approximation | None" = None  # extrapolated to zero width; only off the real axis
+    wider: tuple["Approximation", ...] = ()  # with wider levels, to compare responses with
+
+    lattice_levels: Array | None = None  # the one-body matrix of a lattice's site
     lattice_filling: float | None = None  # if that is fixed, in place of mu
     basis: Array | None = None  # its columns are the solved flavours, if those are not the user's
-    slowest_mode: float = 0.0
+    slowest_mode: float = 0.0  # the largest eigenvalue of the linearised DMFT iteration
     compressibility: float = np.inf  # dn/dmu, if mu was searched for
-    embedding: object = None  # the lattice around it
-    state: object = None  # from which the run can go on
+
+    # These two are only carried along. The DMFT loop's types cannot be named here, since it imports
+    # this folder; whoever looks inside them checks the type first.
+    embedding: object = None  # the loop's ``Embedding``, or None without a lattice
+    state: object = None  # from which the run can go on; a checkpoint saves a ``LoopState``
 
     @property
     def latest_steps(self) -> tuple[Step, ...]:
+        """Returns the rows of the history that are new since the last approximation."""
         return self.history[len(self.history) - self.new_steps :]
 
     @property
     def settings(self) -> Settings:
+        """Returns the solver's settings, with which the solution was found."""
         return self.solution.impurity.settings
 
     @property
     def energy_scale(self) -> float:
+        """Returns the unit of ``accuracy``: an error of G counts times this energy."""
         return self.budget.energy_scale
 
     def relabelled(self, **changes: object) -> "Approximation":
-        """Like ``replace``, for fields that no function depends on. What is worked out stays."""
-        other = copy(self)
-        vars(other).update(changes)
+        """Returns a copy with these fields changed, which keeps the real-axis results found so far.
+
+        ``dataclasses.replace`` would drop the cached properties, and a lattice would repeat its
+        sums over k. So change only fields that those properties do not read: ``new_steps``,
+        ``misses``, ``is_coarse``, ``others``, ``basis`` and ``state``.
+        """
+        other = copy(self)  # the cached values are in the instance's dictionary, and come along
+        vars(other).update(changes)  # a frozen dataclass refuses plain assignment
         return other
 
     def coarse(self, reason: str) -> "Approximation":
@@ -124,7 +143,11 @@ class Approximation:
         return self.relabelled(is_coarse=True, misses=(*self.misses, miss), others=others)
 
     def functions(self, z: Points, resolved: bool) -> Array:
-        """Returns the reported G, Sigma and Delta along axis 1. Sigma may be ``resolved``."""
+        """Returns the reported G, Sigma and Delta at the points z, along axis 1.
+
+        With ``resolved``, Sigma is the solution's ``resolved_self_energy``, which is meant for
+        points close to the real axis.
+        """
         solution = self.solution
         sigma = solution.resolved_self_energy(z) if resolved else solution.self_energy(z)
         return self._from_self_energy(z, sigma)
@@ -135,7 +158,7 @@ class Approximation:
 
     def just_above(self, omega: RealGrid) -> Points:
         """Returns w + i0, high enough for an undamped pole to be wider than the rounding of w."""
-        return omega + 1j * INFINITESIMAL * np.maximum(self.energy_scale, np.abs(omega))
+        return omega + 1j * grid.INFINITESIMAL * np.maximum(self.energy_scale, np.abs(omega))
 
     @cached_property
     def _repair(self) -> RippleRepair | None:
@@ -154,13 +177,14 @@ class Approximation:
 
     @cached_property
     def dense(self) -> tuple[Array, Array]:
-        """A real grid on which straight lines are accurate, and the functions there."""
-        problem, scale, accuracy = self.solution.problem, self.energy_scale, self.settings.accuracy
+        """Returns a real grid on which straight lines are accurate, and ``on_real_axis`` there."""
+        scale = self.energy_scale
+        accuracy = self.settings.accuracy
         chord = min(CHORD_SHARE * accuracy, LOOSEST_CHORD)
         return grid.refined(
             self.on_real_axis,
-            grid.first_grid(problem, BASE_POINTS),
-            typical=np.array([SMALL_GREEN / scale, scale, scale]),
+            grid.first_grid(self.solution.problem, BASE_POINTS),
+            typical=np.array([grid.SMALL_GREEN / scale, scale, scale]),
             tolerance=np.array([chord, CHORD_OF_OTHERS, CHORD_OF_OTHERS]),
             finest=FINEST_AREA * np.array([accuracy, scale**2, scale**2]),
         )
@@ -173,7 +197,8 @@ class Approximation:
         band = self.band_at(z)
         if self._repair is None:
             return band
-        green, sigma = values[:, 0], values[:, 1]
+        green = values[:, 0]
+        sigma = values[:, 1]
         # Dyson's equation at a fixed Delta spares a lattice one more sum over k.
         before = np.linalg.inv(np.linalg.inv(green) + sigma - self.solution.resolved_self_energy(z))
         moved = envelope(np.abs(spectrum_of(green - before)))
@@ -181,18 +206,21 @@ class Approximation:
 
     @cached_property
     def checked(self) -> tuple[dict[str, Array], list[str]]:
-        """Each check's violation with its limit, and a sentence for each that fails."""
-        (omega, values), accuracy = self.dense, self.settings.accuracy
+        """Returns [violation, limit] for each check, and a sentence for each that fails."""
+        omega, values = self.dense
+        accuracy = self.settings.accuracy
         z = self.just_above(omega)
         found = checks.violations(self.solution, self.energy_scale, accuracy, z, values[:, 0])
-        return checks.judged(found, max(accuracy, self.budget.total))
+        return checks.with_limits(found, max(accuracy, self.budget.total))
 
     def real_axis_targets(self) -> Iterator[Target]:
-        """The user's bound on the band of A, and the checks.
+        """Yields the target ``spectrum_accuracy``, if the user has set it, and that of the checks.
 
-        A truncation can miss a weak satellite, whose weight then has the wrong sign.
+        A failed check is blamed on the truncation, which can miss a weak satellite, whose weight
+        then has the wrong sign.
         """
-        if (bound := self.settings.spectrum_accuracy) is not None:
+        bound = self.settings.spectrum_accuracy
+        if bound is not None:
             sizes, total = band_sizes(self.band, self.energy_scale)
             settled = float(combined(sizes | {"fixed_point": 0.0})) if total > bound else total
             yield Target(
@@ -203,4 +231,4 @@ class Approximation:
         yield Target(key="checks", bound=limit, total=total, settled=total, sizes=sizes)
 
 
-Observer = Callable[[Approximation], None]
+Observer = Callable[[Approximation], None]  # is told of each, to show progress or save a checkpoint

@@ -4,6 +4,7 @@ import numpy as np
 
 from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, Points
+from heom_mpi.accuracy.snapshots import spectrum_of
 from heom_mpi.bath.lorentzians import spectral_part
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.solve.solution import Solution
@@ -18,20 +19,28 @@ MEANINGS = {
     "filling": "the filling from G differs from that of the steady state",
     "interaction_energy": "the interaction energy from G differs from that of the steady state",
 }
-# A check's limit over the error, and its range. A stricter one fails right results, since the
-# checks' own integrals have errors; no error estimate excuses a violation beyond the range.
-LIMIT_PER_ERROR, LIMIT_RANGE = 5, (1e-3, 0.05)
+# A check's limit over the estimated error. A stricter one fails right results, since the checks'
+# own integrals have errors.
+LIMIT_PER_ERROR = 5
+LIMIT_RANGE = (1e-3, 0.05)  # no error estimate excuses a violation beyond this range
 MOMENT_WINDOW = 30  # times the reach; a wider one holds more of A, and more of its false tail
 
 
 def violations(
     solution: Solution, energy_scale: float, accuracy: float, z: Points, green: Array
 ) -> dict[str, float]:
-    """Returns each check's violation. ``green`` is the reported G at z, just above a real grid."""
-    problem, density, omega = solution.problem, solution.density, z.real
+    """Returns each check's violation, by the names in ``MEANINGS``, for the worst flavour.
+
+    ``green`` is the reported G at the points z, just above a real grid. The moments int dw w^k A
+    are compared with 1, <{[a, H], a†}> and <{[a, H], [H, a†]}>, for k = 0, 1 and 2.
+    """
+    problem = solution.problem
+    density = solution.density
+    omega = z.real
     # A pole that lies closer to the axis than the accuracy may fall on either side of it.
     own = solution.green(omega + 1j * accuracy * energy_scale)
-    spectrum, raw = (-np.diagonal(g, axis1=1, axis2=2).imag / np.pi for g in (green, own))
+    raw = spectrum_of(own)
+    spectrum = spectrum_of(green)
     first, second = (moment.diagonal().real for moment in problem.model.moments(density))
     # Far out, skew Lorentzians leave A a tail in 1/w^3, whose second moment diverges.
     window = np.abs(omega) <= MOMENT_WINDOW * problem.reach
@@ -40,6 +49,7 @@ def violations(
         for power in range(3)
     )
     square -= trapezoid(z.imag[window], omega[window]) / np.pi  # Im z gives A a tail of its own
+    # The bath adds int dw Gamma / pi, the limit of z Delta(z), to the second moment.
     beyond = 1j * np.array([1e5, MOMENT_WINDOW]) * problem.reach
     coupling = (beyond[:, None] * np.diagonal(problem.delta(beyond), axis1=1, axis2=2)).real
     second = second + coupling[0]
@@ -61,32 +71,42 @@ def violations(
 
 
 def thermal_violations(solution: Solution, energy_scale: float) -> dict[str, float]:
-    """The steady state is thermal only if int f A = <n> and int f A[Sigma G] = <a† [a, H_U]>."""
-    problem, density = solution.problem, solution.density
+    """Returns the violations of two relations that hold only if the steady state is thermal.
+
+        filling:             int dw f A_f = <n_f>
+        interaction_energy:  int dw f (-Im tr[Sigma G] / pi) = sum_f <a_f† [a_f, H_U]>
+
+    The integrals are sums over the poles of f. The second violation is per flavour, and over U plus
+    the energy scale.
+    """
+    problem = solution.problem
+    density = solution.density
     model = problem.model
     fermi = PadeFermi.covering(problem.reach, problem.temperature, problem.fermi_level)
     z = fermi.poles.conj()
     green = solution.green(z)
     occupations = fermi.occupations(np.diagonal(green, axis1=1, axis2=2))
     hartree = np.trace(model.moments(density)[0] - model.levels).real
-    paired = (
-        hartree / 2
-        + 2 * fermi.weights @ np.einsum("zfg,zgf->z", solution.self_energy(z, green), green).real
-    )
+    traces = np.einsum("zfg,zgf->z", solution.self_energy(z, green), green).real
+    from_green = hartree / 2 + 2 * fermi.weights @ traces
     a = model.annihilators
     moved = a.transpose(0, 2, 1) @ (a @ model.interaction - model.interaction @ a)
     expected = np.einsum("fab,ba->", moved, density).real
+    per_flavour = abs(from_green - expected) / model.flavours
     return {
         "filling": np.abs(occupations - solution.occupations).max(),
-        "interaction_energy": abs(paired - expected)
-        / model.flavours
-        / (model.repulsion + energy_scale),
+        "interaction_energy": per_flavour / (model.repulsion + energy_scale),
     }
 
 
-def judged(found: dict[str, float], error: float) -> tuple[dict[str, Array], list[str]]:
-    """Each violation with its limit, and a sentence for each that exceeds it."""
-    limit = float(np.clip(LIMIT_PER_ERROR * error, *LIMIT_RANGE))
+def allowed_violation(error: float) -> float:
+    """Returns the limit of every check, for a result with this estimated error."""
+    return float(np.clip(LIMIT_PER_ERROR * error, *LIMIT_RANGE))
+
+
+def with_limits(found: dict[str, float], error: float) -> tuple[dict[str, Array], list[str]]:
+    """Returns [violation, limit] for each check, and a sentence for each that exceeds its limit."""
+    limit = allowed_violation(error)
     failed = [
         f"unphysical result: {MEANINGS[name]} ({value:.1e}, limit {limit:.1e})"
         for name, value in found.items()

@@ -8,21 +8,22 @@ from scipy.ndimage import maximum_filter1d
 from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, Points, RealGrid
 from heom_mpi.accuracy.budget import OCCUPATIONS, SOURCES, Budget, combined
-from heom_mpi.accuracy.snapshots import Dress, spectrum_of
-from heom_mpi.accuracy.sources import largest, without_dropping
+from heom_mpi.accuracy.snapshots import OfSelfEnergy, spectrum_of
+from heom_mpi.accuracy.sources import fitted_delta, largest
 from heom_mpi.solve.solution import Solution
 
 ErrorBand = dict[str, Array]  # by source, each indexed (frequency, flavour)
 
 NEIGHBOURS = 15  # a difference crosses zero where the error need not, so each part is an envelope
 RESPONSE_HEIGHT = 0.1  # over |w|, to measure a response; any lower, and a pole would rule it
-SPREAD = 1.5  # multiplies that of a few smooth baths, which cannot span all that the data allow
+# Multiplies the differences among a few smooth baths, which cannot span all that the data allow.
+DATA_FACTOR = 1.5
 LARGEST_RESPONSE = 4.0  # of Sigma to Delta; in a Hubbard band it is about 3
 
 
 def error_band(
     solution: Solution,
-    dress: Dress,
+    dress: OfSelfEnergy,
     budget: Budget,
     z: Points,
     truncation: Array,
@@ -31,21 +32,29 @@ def error_band(
     gain: float = 1.0,
     others: Array | None = None,
 ) -> ErrorBand:
-    """The parts at the points z, just above the real axis.
+    """Returns each source's error of A, at the points z just above the real axis.
 
-    ``wanted`` is the Delta that should have been solved. ``known`` gives the shares of the solved
-    one's error that are not the smoothing's. ``gain`` is what a loop multiplies them by.
-    ``others`` are the differences of further Deltas that might have been meant.
+    An error of the solved bath changes Sigma by about dDelta |Im Sigma| / Im(z - Delta), and
+    ``dyson`` turns that into a change of A. The part "krylov" is the change of A since some steps
+    earlier. Every source but the truncation also adds 2 dn |A|, for its error dn of the
+    occupations.
+
+    - ``truncation`` is that source's part, which the caller has from the rungs.
+    - ``wanted`` is the Delta that should have been solved.
+    - ``known`` has the errors of Delta that further sources explain. The smoothing gets the rest.
+    - ``gain`` is the factor by which a DMFT loop magnifies an error of Delta.
+    - ``others`` are the differences of further Deltas that fit the bath's data as well.
     """
     sigma = solution.resolved_self_energy(z)
     spectrum = spectrum_of(dress(z, sigma))
-    fitted = without_dropping(solution, z)
+    fitted = fitted_delta(solution, z)
     misfit = max((fit.error for lead in solution.environment.leads for fit in lead.fits), default=0)
-    left, of_delta = largest(fitted - wanted), {"modes": largest(solution.delta(z) - fitted)}
+    of_delta = {"modes": largest(solution.delta(z) - fitted)}
+    unexplained = largest(fitted - wanted)
     for name, size in {"fit": 2 * misfit, **known}.items():
-        of_delta[name] = np.minimum(left, size)
-        left = left - of_delta[name]
-    of_delta["smoothing"] = left
+        of_delta[name] = np.minimum(unexplained, size)
+        unexplained = unexplained - of_delta[name]
+    of_delta["smoothing"] = unexplained
     if others is not None:
         of_delta["data"] = np.abs(others).max(axis=(0, 2, 3))
 
@@ -63,15 +72,17 @@ def error_band(
     }
     total = np.sqrt(sum(error**2 for error in felt.values())) + 1e-300
     change = (response * total)[:, None, None] * unit
-    # The real change is odd in w, so that particle-hole symmetric spectra get mirrored bands.
+    # The real change is odd in w, so that the band keeps a spectrum's particle-hole symmetry.
     outwards = np.sign(z.real - solution.problem.fermi_level)[:, None, None]
-    moved = np.hypot(
-        *(spectrum_of(dress(z, sigma + turn * change)) - spectrum for turn in (outwards, -1j))
-    )
+    by_real_part = spectrum_of(dress(z, sigma + outwards * change)) - spectrum
+    by_imaginary_part = spectrum_of(dress(z, sigma + -1j * change)) - spectrum
+    moved = np.hypot(by_real_part, by_imaginary_part)
     parts |= {name: moved * (error / total)[:, None] for name, error in felt.items()}
     if others is not None:
         spectra = np.array([spectrum_of(dress(z, sigma + other)) for other in others])
-        parts["data"] = np.hypot(parts["data"], SPREAD * np.abs(spectra - spectrum).max(axis=0))
+        parts["data"] = np.hypot(
+            parts["data"], DATA_FACTOR * np.abs(spectra - spectrum).max(axis=0)
+        )
     # An error of the populations moves weight between the peaks.
     for name, errors in budget.without(["truncation"]).parts.items():
         weight = 2 * max(errors[key].max() for key in OCCUPATIONS)
@@ -80,6 +91,7 @@ def error_band(
 
 
 def envelope(part: Array) -> Array:
+    """Returns the running maximum over ``NEIGHBOURS`` frequencies, along axis 0."""
     return maximum_filter1d(part, NEIGHBOURS, axis=0)
 
 
@@ -96,6 +108,6 @@ def _rates(solution: Solution, omega: RealGrid) -> tuple[Array, Array]:
 
 
 def band_sizes(band: ErrorBand, energy_scale: float) -> tuple[dict[str, float], float]:
-    """Every source's largest part and the band's largest width, times the energy scale."""
+    """Returns each source's largest part and the band's largest half-width, times the scale."""
     sizes = {name: energy_scale * float(np.max(band.get(name, 0.0))) for name in SOURCES}
     return sizes, energy_scale * float(combined(band).max())

@@ -1,4 +1,4 @@
-"""What the data of a bath leave open. No refinement can shrink it."""
+"""The error that a bath's given data leave open. No refinement can shrink it."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,14 +19,16 @@ from heom_mpi.impurity.problem import Problem
 def _continued(problem: Problem) -> Iterator[tuple[int, Continued]]:
     """Yields each bath from Matsubara data once, with the number of its reservoir."""
     for number, reservoir in enumerate(problem.reservoirs):
-        if isinstance(shape := reservoir.parts[0][1], Continued):
+        shape = reservoir.parts[0][1]
+        if isinstance(shape, Continued):
             yield number, shape
 
 
 def require_own_temperature(problem: Problem) -> None:
     """Refuses Matsubara data at another T or under a bias, where they settle no average."""
     for number, shape in _continued(problem):
-        reservoir, own = problem.reservoirs[number], shape.data.temperature
+        reservoir = problem.reservoirs[number]
+        own = shape.data.temperature
         if abs(reservoir.temperature / own - 1) > 2 * ROUNDED:
             raise InputError(
                 f"the bath's Matsubara frequencies belong to the temperature {own:.6g} (beta = "
@@ -52,15 +54,21 @@ def with_data(budget: Budget, problem: Problem, scales: Scales, matsubara: Point
 
 
 def mismatch_effect(scales: Scales, mismatch: Array) -> Snapshot:
-    """Returns the errors from one of Delta, which reaches G directly and through Sigma."""
+    """Returns the errors from a ``mismatch`` |dDelta(i w_n)| of the reported Delta itself.
+
+    Unlike an error of the solved bath alone, it reaches G directly, by G^2 dDelta, as well as
+    through Sigma. The two effects are added.
+    """
     green = (largest(scales.values["G"]) ** 2 * mismatch).max() * scales.energy_scale
-    direct, indirect = scales.errors(green), bath_effect(scales, mismatch)
+    direct = scales.errors(green)
+    indirect = bath_effect(scales, mismatch)
     return {key: direct[key] + indirect[key] for key in direct}
 
 
 def other_baths(problem: Problem, z: Points) -> Array | None:
     """Returns how other Deltas that fit the data differ, indexed (bath, z, flavour, flavour)."""
-    if not (shapes := list(_continued(problem))):
+    shapes = list(_continued(problem))
+    if not shapes:
         return None
     flavours = problem.model.flavours
     total = np.zeros((OTHERS, len(z), flavours, flavours), dtype=complex)
@@ -72,7 +80,7 @@ def other_baths(problem: Problem, z: Points) -> Array | None:
 
 
 def bath_origins(problem: Problem) -> dict[str, Any]:
-    """Returns the result's group ``/bath``."""
+    """Returns the result's group ``/bath``: the origin and noise of each bath's Matsubara data."""
     return {
         str(number): {
             "origin": f"continued from Matsubara data: {shape.data.origin}",

@@ -6,14 +6,23 @@ from heom_mpi._types import Array, ArrayFunction, RealGrid
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.model.atom import atomic_poles
 
-MAX_POINTS, MAX_PASSES = 20_000, 40
+INFINITESIMAL = 1e-11  # of the energy scale: gives undamped poles a width that the grid can find
+SMALL_GREEN = 0.1  # over the energy scale: below it the chord's tolerance is absolute
+MAX_POINTS = 20_000  # bisection stops before a grid would have more
+MAX_PASSES = 40  # of bisection
 CORE_OF_REACH = 8  # a divisor; a larger one gives a hot spectrum's center more points
 EVEN_SHARE = 6  # the weight of evenly spaced points against geometric ones; more favours the bands
-TAIL_REACH, TAIL_DIVISOR = 300, 10  # how far, and with what part of the points, the tails are kept
+TAIL_REACH = 300  # times the reach: how far the tails go
+TAIL_DIVISOR = 10  # each tail gets the number of points over this
 
 
 def base_grid(temperature: float, center: float, reach: float, count: int) -> Array:
-    """Dense at the Fermi level, even across the bands, and geometric in the far tails."""
+    """Returns a grid that is dense at its center, even across the bands, and geometric beyond.
+
+    Within ``reach`` of the ``center``, about ``count`` points are evenly spaced in x = asinh(w /
+    core) + EVEN_SHARE w / reach, where the core is pi T unless it is hot. The two tails come on top
+    of those.
+    """
     core = min(np.pi * temperature, reach / CORE_OF_REACH)
     inner = np.geomspace(core / 1e3, reach, 4000)
     x = np.arcsinh(inner / core) + EVEN_SHARE * inner / reach
@@ -28,17 +37,24 @@ def first_grid(problem: Problem, count: int) -> Array:
     omega = base_grid(problem.temperature, problem.fermi_level, problem.reach, count)
     warm = problem.energy_scale + problem.bias
     poles = problem.fermi_level + atomic_poles(problem.atom, warm)[0]
-    spacing = np.interp(poles, omega, np.gradient(omega))
-    return np.union1d(omega, poles[spacing > problem.coupling])
+    return with_lines(omega, poles, problem.coupling)
+
+
+def with_lines(omega: RealGrid, lines: Array, width: float) -> RealGrid:
+    """Returns the grid with a point on each spectral line where its step exceeds the ``width``."""
+    spacing = np.interp(lines, omega, np.gradient(omega))
+    return np.union1d(omega, lines[spacing > width])
 
 
 def refined(
     function: ArrayFunction, omega: RealGrid, typical: Array, tolerance: Array, finest: Array
 ) -> tuple[Array, Array]:
-    """Bisect until each component's midpoint lies on the chord.
+    """Returns the grid, bisected until the function is straight between points, and the values.
 
-    ``function`` gives arrays (frequency, component, ...). The other arguments have one entry per
-    component; a deviation is ignored once its area is below ``finest``.
+    ``function`` gives arrays indexed (frequency, component, ...). The other three arguments have
+    one entry per component. An interval is split if, for any component f, the chord misses the
+    midpoint by more than tolerance (|f| + typical), and that miss times the interval's width
+    exceeds ``finest``.
     """
     values = function(omega)
     doubtful = np.ones(len(omega) - 1, dtype=bool)
@@ -53,14 +69,11 @@ def refined(
             for part in (found - (values[left] + values[left + 1]) / 2, found)
         )
         width = (omega[left + 1] - omega[left])[:, None]
-        bent = ((deviation > tolerance * (size + typical)) & (deviation * width > finest)).any(
-            axis=1
-        )
+        is_missed = deviation > tolerance * (size + typical)
+        bent = (is_missed & (deviation * width > finest)).any(axis=1)
         doubtful[left] = bent
         split = left[bent] + 1
-        omega, values = (
-            np.insert(omega, split, middle[bent]),
-            np.insert(values, split, found[bent], 0),
-        )
+        omega = np.insert(omega, split, middle[bent])
+        values = np.insert(values, split, found[bent], 0)
         doubtful = np.insert(doubtful, split, True)
     return omega, values

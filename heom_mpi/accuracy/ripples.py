@@ -15,13 +15,13 @@ from heom_mpi.accuracy import grid
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.solve.solution import Solution
 
-# The first points of the grid on which ripples are sought, and how far its chords may miss Sigma.
-# A finer grid leaves less to plain reflection, and takes longer.
-SEARCH_POINTS, SEARCH_CHORD = 200, 0.01
+# The grid on which ripples are sought. A finer one leaves less to plain reflection, and is slower.
+SEARCH_POINTS = 200  # before any bisection
+SEARCH_CHORD = 0.01  # how far a straight line between two points may miss Sigma
 # A ripple's weight, over the accuracy times that of Sigma, below which no moment feels it.
 NEGLIGIBLE = 0.02
 # The half-widths of the windows that may pay for a ripple, over its distance from the Fermi level.
-# None reaches that level, whose small rates decide the transport.
+# None reaches the Fermi level, whose small rates decide the transport.
 WINDOWS = np.geomspace(1 / 256, 1 / 2, 15)
 LARGEST_CUT = 0.5  # of the spectrum in a window; a deeper cut would leave lines of A undamped
 

@@ -7,12 +7,22 @@ import numpy as np
 from heom_mpi._types import Array, Points
 from heom_mpi.solve.solution import Solution
 
-Snapshot = dict[str, Array]
-Dress = Callable[[Array, Array], Array]  # (z, Sigma) -> G
+Snapshot = dict[str, Array]  # the quantities that ``snapshot`` lists, or their absolute errors
+OfSelfEnergy = Callable[[Array, Array], Array]  # takes z and Sigma(z), and returns G(z) or Delta(z)
 
 
-def snapshot(solution: Solution, dress: Dress, matsubara: Points, contour: Points) -> Snapshot:
-    model, density = solution.problem.model, solution.density
+def snapshot(
+    solution: Solution, dress: OfSelfEnergy, matsubara: Points, contour: Points
+) -> Snapshot:
+    """Returns the quantities of a solution that have an error estimate, by their names.
+
+    "G" and "Sigma" are matrices at the ``matsubara`` points. "spectrum" (-Im G / pi) and
+    "scattering" (-Im Sigma) are diagonals at the ``contour`` points, which lie above the real axis.
+    The others are averages, but for "mu", which is minus the mean local level. ``dyson`` gives the
+    reported G from Sigma.
+    """
+    model = solution.problem.model
+    density = solution.density
     z = np.concatenate([matsubara, contour])
     self_energy = solution.self_energy(z)
     green = dress(z, self_energy)
@@ -31,5 +41,5 @@ def snapshot(solution: Solution, dress: Dress, matsubara: Points, contour: Point
 
 
 def spectrum_of(green: Array) -> Array:
-    """A = -Im G / pi, indexed (frequency, flavour)."""
+    """Returns A_f = -Im G_ff / pi, indexed (frequency, flavour)."""
     return -np.diagonal(green, axis1=-2, axis2=-1).imag / np.pi

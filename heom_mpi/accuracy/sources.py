@@ -1,8 +1,11 @@
-"""Measure what the bath's approximations and the solvers leave in one solution.
+"""Measures what the truncation, the bath's approximations and the solvers leave in one solution.
 
 A thermal bath enters the averages and G(i w_n) only through Delta(i w_n), which is all that the
-smoothing and the fit can spoil. The Padé order and the dropped modes also leave the bath slightly
-out of equilibrium. That drives a flux between the local states, which the slowest rate balances.
+smoothing and the fit can spoil. Their errors follow from the ``mismatch`` |dDelta(i w_n)|.
+
+The Padé order and the dropped modes also leave the bath slightly out of equilibrium. That drives a
+false flux between the local states, which the slowest rate balances: a population is off by flux /
+rate.
 """
 
 from collections.abc import Sequence
@@ -21,10 +24,11 @@ from heom_mpi.impurity.problem import Problem
 from heom_mpi.solve.solution import Solution
 from heom_mpi.truncation.interface import RUNGS_NEEDED
 
-VIRTUAL_SHARE = 0.5  # of that sum's bound, since its terms differ in phase
-ROUNDING = 1e-12
-# These get this share of a selection's least error. A larger one would only widen their bars.
-AVERAGES, AVERAGES_SHARE = (*OCCUPATIONS, "potential_energy"), 0.6
+VIRTUAL_SHARE = 0.5  # of the bound 2 T sum_n |G^2 dDelta|, since the terms differ in phase
+ROUNDING = 1e-12  # the least error of a curve
+# The AVERAGES get this share of a selection's least error. A larger one only widens their bars.
+AVERAGES_SHARE = 0.6
+AVERAGES = (*OCCUPATIONS, "potential_energy")
 # A truncated state misses being thermal by up to this multiple of its least error, even if nothing
 # is slow. With a smaller one, low rungs hold all populations in vain.
 UNTHERMAL_SHARE = 10.0
@@ -32,15 +36,21 @@ POPULATION_SHARE = 1.2  # an occupation moves by about n (1 - n) times a weight'
 
 
 def largest(matrices: Array) -> Array:
-    """The largest element of each matrix, or of each row."""
+    """Returns the largest absolute element of each matrix, or of each row, along axis 0."""
     return np.abs(matrices).reshape(len(matrices), -1).max(axis=1)
 
 
 def population_effect(scales: Scales, mismatch: Array) -> float:
-    """Returns the error of a population, from one of Delta at the snapshot's frequencies.
+    """Returns the error of a population, from the ``mismatch`` |dDelta(i w_n)| of the bath.
 
-    G Delta is the change in the logarithm of a configuration's weight. A level far from the Fermi
-    level also fills virtually, by 2 T sum_n G^2 Delta.
+    It is the larger of two effects:
+
+        thermal = POPULATION_SHARE n (1 - n) max_n |G dDelta|
+        virtual = VIRTUAL_SHARE int dw_n / pi |G^2 dDelta|
+
+    G dDelta is the change in the logarithm of a configuration's weight, and an occupation follows
+    that in proportion to its variance. A level far from the Fermi level has no variance, but fills
+    virtually, by T sum_n G^2 dDelta over the frequencies of both signs.
     """
     green = largest(scales.values["G"])
     relative = float((green * mismatch).max())
@@ -50,13 +60,17 @@ def population_effect(scales: Scales, mismatch: Array) -> float:
 
 
 def bath_effect(scales: Scales, mismatch: Array) -> Snapshot:
-    """Returns the errors that follow from one of Delta at the snapshot's Matsubara frequencies."""
+    """Returns the errors of all quantities, from the ``mismatch`` |dDelta(i w_n)| of the bath.
+
+    G is off by max_n |dG / dDelta| |dDelta|, with the ``sensitivity`` of the scales, and the
+    populations by the ``population_effect``.
+    """
     of_green = float((scales.sensitivity * mismatch).max()) * scales.energy_scale
     return scales.errors(green=of_green, populations=population_effect(scales, mismatch))
 
 
-def without_dropping(solution: Solution, z: Points) -> Array:
-    """Delta with the weakest modes put back: that of the fit."""
+def fitted_delta(solution: Solution, z: Points) -> Array:
+    """Returns Delta(z) of the fit, which is that of the solved bath with its dropped modes back."""
     environment = solution.environment
     values = solution.delta(z)
     for block, part in zip(environment.structure.blocks, environment.parts, strict=True):
@@ -67,7 +81,12 @@ def without_dropping(solution: Solution, z: Points) -> Array:
 
 
 def _imbalances(part: Decomposition, problem: Problem, omega: RealGrid) -> dict[str, Array]:
-    """Returns |Gamma< - f Gamma|, summed over the leads, from dropped modes and from Padé's f."""
+    """Returns how far the modes of one block break Gamma< = f Gamma, at each real frequency.
+
+    Gamma< is the filled part of Gamma, and f the exact Fermi function. "pade" is |Gamma< - f Gamma|
+    with all modes, and "modes" is what dropping the weak ones changes in that difference. Both are
+    summed over the leads.
+    """
     found = {"modes": np.zeros(len(omega)), "pade": np.zeros(len(omega))}
     for number, lead in enumerate(part.leads):
         reservoir = problem.reservoirs[lead.reservoir]
@@ -84,13 +103,20 @@ def _imbalances(part: Decomposition, problem: Problem, omega: RealGrid) -> dict[
 
 
 def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
-    """Each source's 2 int dw A |Gamma< - f Gamma|, for two spins; and the rate 2 int dw A Gamma."""
+    """Returns the false fluxes of the sources "modes" and "pade", and the golden rule's rate.
+
+        flux = 4 int dw A |Gamma< - f Gamma|      for two spins, in the worst block
+        rate = 2 int dw A Gamma                   for the slowest flavour that has a bath
+
+    By the golden rule, electrons enter a flavour at the rate 2 int dw A Gamma<. So a wrong Gamma<
+    moves them even in the thermal state.
+    """
     problem = solution.problem
-    omega = Contour.of(problem).along()
-    omega, widths = omega.real, np.gradient(omega.real)
+    omega = Contour.of(problem).along().real
+    widths = np.gradient(omega)
     heights = np.minimum(widths, problem.local_range)  # more would give A a false tail
     weights = np.abs(spectrum_of(solution.green(omega + 1j * heights))) * widths[:, None]
-    weights *= 2 / weights.sum(axis=0)
+    weights *= 2 / weights.sum(axis=0)  # now 2 A dw
     fluxes = {"modes": 0.0, "pade": 0.0}
     structure = solution.environment.structure
     for block, part in zip(structure.blocks, solution.environment.parts, strict=True):
@@ -103,13 +129,19 @@ def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
 
 
 def truncation_part(rungs: Sequence[Snapshot], solution: Solution, scales: Scales) -> Snapshot:
-    """From the snapshots of the rungs up to the solution's."""
-    truncation, ratio = solution.truncation, scales.energy_scale / solution.problem.energy_scale
+    """Returns the truncation's errors, from the snapshots of the ``rungs`` up to the solution's.
+
+    Each quantity's error is its recent change between rungs, as ``Truncation.error`` weighs it.
+    Rungs can agree by chance. So it is at least a share of the other quantities' changes
+    (``Scales.enveloped``), and at least what follows from ``Truncation.least_error``.
+    """
+    truncation = solution.truncation
+    ratio = scales.energy_scale / solution.problem.energy_scale
     known = [key for key in rungs[-1] if key in rungs[0]]
     steps = {key: truncation.error([rung[key] for rung in rungs]) for key in known}
     if "scattering" not in steps:  # the rungs of an older checkpoint lack it
         steps["scattering"] = steps["Sigma"][0].diagonal() + 0 * rungs[-1]["scattering"]
-    steps.setdefault("mu", np.zeros(()))  # and this
+    steps.setdefault("mu", np.zeros(()))  # they may lack mu too
     floor = ratio * truncation.least_error(len(rungs))
     # A selection is made for the averages as much as for G, and leaves out as much of them.
     of_averages = scales.errors(populations=AVERAGES_SHARE * floor)
@@ -119,9 +151,21 @@ def truncation_part(rungs: Sequence[Snapshot], solution: Solution, scales: Scale
 
 
 def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budget:
-    """The parts that one solve shows by itself."""
+    """Returns the budget of the sources that one solve shows by itself, with no other rung.
+
+        smoothing   ``bath_effect`` of |Delta_fit - Delta|, up to what the smoothing left unmatched
+        fit         ``bath_effect`` of the rest of that difference
+        modes       ``bath_effect`` of |Delta_solved - Delta_fit|, or their flux / usual if larger
+        pade        populations off by its flux / usual
+        relaxation  populations off by both fluxes times (1 / rate - 1 / usual)
+        krylov      G off by the curves' error; populations by the steady state's ``doubt``
+                    plus its residual times E_0 / rate
+
+    ``rate`` is the slowest rate of relaxation, and ``usual`` is what it would be if detailed
+    balance held all populations. The split tells the refinement which cure to choose.
+    """
     problem = solution.problem
-    fitted = without_dropping(solution, matsubara)
+    fitted = fitted_delta(solution, matsubara)
     misfit = largest(fitted - problem.delta(matsubara))
     smoothed = np.minimum(misfit, max(lead.unmatched for lead in solution.environment.leads))
     fluxes, golden_rule = _fluxes(solution)
@@ -130,7 +174,7 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budg
     modes = bath_effect(scales, largest(solution.delta(matsubara) - fitted))
     imbalance = scales.errors(populations=fluxes["modes"] / usual)
     curves = ROUNDING + max(spectrum.matsubara_error for spectrum in solution.spectra.values())
-    drift = solution.steady.residual * problem.coupling / rate + solution.steady.doubt
+    unsteady = solution.steady.residual * problem.coupling / rate + solution.steady.doubt
     parts = {
         "relaxation": scales.errors(populations=sum(fluxes.values()) * (1 / rate - 1 / usual)),
         "modes": {key: np.maximum(modes[key], imbalance[key]) for key in modes},
@@ -138,21 +182,28 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budg
         "fit": bath_effect(scales, misfit - smoothed),
         "smoothing": bath_effect(scales, smoothed),
         "krylov": scales.errors(
-            green=curves * scales.energy_scale / problem.energy_scale, populations=drift
+            green=curves * scales.energy_scale / problem.energy_scale, populations=unsteady
         ),
     }
     return Budget(parts, scales.values, scales.energy_scale)
 
 
 def with_unexplained(budget: Budget, solution: Solution, scales: Scales) -> Budget:
-    """Add as much as the state is less thermal than the other parts can explain."""
+    """Returns the budget, raised by as much as the state is less thermal than it explains.
+
+    Let v be the largest of the ``thermal_violations``, and e the budget's error of the occupations.
+    If v > e, an error was missed, and the populations get sqrt(v^2 - e^2) more. The truncation
+    takes up to ``UNTHERMAL_SHARE`` times its least error of that, and slow relaxation the rest. Out
+    of equilibrium there is no such test.
+    """
     if not solution.problem.in_equilibrium:
         return budget
     violation = max(thermal_violations(solution, scales.energy_scale).values())
     errors = budget.errors()
     explained = max(errors["occupations"].max(), errors["double_occupancy"].max())
     added = scales.errors(populations=np.sqrt(max(violation**2 - explained**2, 0)))
-    size, least = worst(added, budget.energy_scale), solution.truncation.least_error(RUNGS_NEEDED)
+    size = worst(added, budget.energy_scale)
+    least = solution.truncation.least_error(RUNGS_NEEDED)
     share = min(1.0, UNTHERMAL_SHARE * least / size) if size else 0.0
     parts = {
         name: {key: np.hypot(known, part * added[key]) for key, known in budget.parts[name].items()}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from heom_mpi.accuracy.budget import Budget
 
+# How messages name each source of error.
 DESCRIPTIONS = {
     "truncation": "the truncation",
     "relaxation": "slow relaxation",
@@ -20,6 +21,7 @@ DESCRIPTIONS = {
     "fixed_point": "the distance to the fixed point",
     "data": "what the input leaves open",
 }
+# How messages name the error that each key of the config bounds.
 MEASURES = {
     "accuracy": "the estimated error",
     "spectrum_accuracy": "the error band of A",
@@ -29,18 +31,21 @@ MEASURES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Target:
-    """The bound of a ``key``. ``settled`` is what the ``total`` would be at the fixed point."""
+    """A bound on an error, and how far a solution is from it."""
 
-    key: str
+    key: str  # the config's key that sets the bound, or "checks"
     bound: float
-    total: float
-    settled: float
-    sizes: dict[str, float]
+    total: float  # the estimated error
+    settled: float  # what that error would be at the loop's fixed point
+    sizes: dict[str, float]  # each source's part of it
     hopeless: str | None = None  # why no source is to blame, if so
 
     @classmethod
     def of(cls, budgets: Sequence[Budget], accuracy: float) -> "Target":
-        """Of the worst impurity. What the input itself leaves open comes on top of the accuracy."""
+        """Returns the target ``accuracy``, for the impurity whose budget has the largest error.
+
+        What the input itself leaves open does not count, since no refinement could shrink it.
+        """
         worst = max((budget.without(["data"]) for budget in budgets), key=lambda b: b.total)
         settled = worst.without(["fixed_point"]).total
         return cls(
@@ -49,31 +54,45 @@ class Target:
 
     @property
     def is_met(self) -> bool:
+        """Returns whether the error is within the bound."""
         return self.total <= self.bound
 
     @property
     def largest(self) -> str:
+        """Returns the name of the source with the largest part."""
         return max(self.sizes, key=self.sizes.__getitem__)
 
     @property
     def margin(self) -> float:
-        """The distance to the fixed point that still keeps the total within the bound."""
-        free, taken = (total - self.sizes["truncation"] for total in (self.bound, self.settled))
+        """Returns the largest distance d to the fixed point that keeps the total within the bound.
+
+        With the truncation's part t, the total is t + sqrt((settled - t)^2 + d^2). The margin is 0
+        if even d = 0 misses the bound.
+        """
+        free = self.bound - self.sizes["truncation"]
+        taken = self.settled - self.sizes["truncation"]
         return math.sqrt(free**2 - taken**2) if self.settled <= self.bound else 0.0
 
     @property
     def truncation_excess(self) -> float:
-        """The truncation's part, over the room that the others leave it; at least 1."""
+        """Returns the factor, at least 1, by which the truncation's part has to fall.
+
+        It is infinite if the other sources leave no room.
+        """
         room = self.bound - (self.settled - self.sizes["truncation"])
         return max(1.0, self.sizes["truncation"] / room) if room > 0 else math.inf
 
     def misses(self, obstacle: str | None) -> list[str]:
-        """A sentence, unless it is met. The checks have their own."""
+        """Returns one sentence on how the target is missed, or none if it is met.
+
+        ``obstacle`` is what stopped the refinement. Failed checks have sentences of their own.
+        """
         if self.is_met or self.key not in MEASURES:
             return []
         if self.hopeless:
             return [f"{MEASURES[self.key]} is above {self.bound:g}: {self.hopeless}"]
-        source, because = self.largest, f": {obstacle}" if obstacle else ""
+        source = self.largest
+        because = f": {obstacle}" if obstacle else ""
         if not math.isfinite(self.total):
             return [f"{MEASURES[self.key]} is unknown, for want of a rung to compare with{because}"]
         return [

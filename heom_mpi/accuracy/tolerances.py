@@ -17,17 +17,17 @@ PADE_SHARE = 0.25  # of that weight
 EMPTY_SHARE = 1 / 3  # of that weight: the population of a local level that is taken as empty
 MATCH_SHARE = 0.1  # what the smoothing may leave in Delta(i w_n)
 FIT_SHARE = 0.5  # on the real axis; the fit holds Delta(i w_n) far tighter anyway
-# The broadening over |w| at the usual accuracy, and the power of the accuracy that it follows. A
-# broader bath needs fewer modes, and blurs A.
-SMOOTHING, SMOOTHING_POWER = 0.2, 0.2
+# A broader bath needs fewer modes, and blurs A.
+SMOOTHING = 0.2  # the broadening over |w|, at the usual accuracy
+SMOOTHING_POWER = 0.2  # the power of the accuracy that the broadening follows
 LOOSEST_BATH = 4e-3  # an accuracy beyond which the fit and the smoothing stay as they are
 
 RESIDUAL_SHARE = 0.05  # of the accuracy; a smaller one costs Krylov steps
-# Residuals as multiples of the points'. Slow relaxation magnifies the steady state's, while that of
-# detailed balance is nearly orthogonal to the few sources that it meets.
-STEADY_SHARE, BALANCE_SHARE = 0.005, 4.0
+# Other residuals, as multiples of that of the frequency points.
+STEADY_SHARE = 0.005  # small, since slow relaxation magnifies the steady state's residual
+BALANCE_SHARE = 4.0  # that of detailed balance is nearly orthogonal to the few sources it meets
 HELD_SHARE = 0.05  # in place of STEADY_SHARE, if detailed balance leaves no multiplet slow
-BALANCE_RANGE = (1e-7, 3e-3)
+BALANCE_RANGE = (1e-7, 3e-3)  # of the residual of detailed balance
 LEAST_WEAKNESS = 0.02  # by which a weak interaction tightens the steady state's residual at most
 TIGHTEST = 1e-10  # for runs that are made to compare with exact numbers; rounding allows no less
 # The real axis gets this many times the Lanczos steps of the Matsubara axis. More steps narrow the
@@ -56,6 +56,7 @@ class Resolution:
 
     @property
     def held(self) -> Held:
+        """Returns the name of the averages that detailed balance helps to fix."""
         if self.hold_populations:
             return "populations"
         return "multiplets" if self.hold_multiplets else "moments"
@@ -64,15 +65,23 @@ class Resolution:
 def tolerances_for(
     problem: Problem, settings: Settings, resolution: Resolution, slack: float = 1.0
 ) -> Tolerances:
-    """``slack`` loosens the Krylov solves."""
-    accuracy, modes = settings.accuracy, MODE_SHARE * settings.accuracy
+    """Returns the tolerances of the bath's fit and of the linear solves.
+
+    Most are a fixed share of the accuracy, times their factor in the ``resolution``. ``slack``
+    multiplies the residuals of the Krylov solves. A quadratic model, or a fixed Padé order, is
+    there to be compared with exact numbers, and gets the tightest residuals.
+    """
+    accuracy = settings.accuracy
+    modes = MODE_SHARE * accuracy
     exact = problem.model.is_quadratic or settings.pade_order is not None
-    usual, of_bath = RESIDUAL_SHARE * accuracy * resolution.krylov, min(accuracy, LOOSEST_BATH)
+    usual = RESIDUAL_SHARE * accuracy * resolution.krylov
+    of_bath = min(accuracy, LOOSEST_BATH)
 
     # The generator has entries as large as the reach, and their rounding stays in a residual.
     rounding = float(np.finfo(float).eps) * problem.reach / problem.coupling
 
     def residual(wanted: float) -> float:
+        """Returns the user's residual if there is one, or the wanted one that rounding allows."""
         return settings.residual or max(0.0 if exact else wanted, TIGHTEST, rounding)
 
     holds_multiplets = resolution.held != "moments" and problem.model.orbitals > 1
@@ -112,7 +121,11 @@ def prepared(
     searching: bool = False,
     feeds_lattice: bool = False,
 ) -> Impurity:
-    """Fit the baths. While ``searching`` for mu, their modes must suit every value of it."""
+    """Returns the impurity with its baths fitted and turned into modes, and with its tolerances.
+
+    While ``searching`` for mu, the modes must suit every value of it. ``slack`` loosens the Krylov
+    solves, and ``feeds_lattice`` says that a lattice needs Sigma, and not only G.
+    """
     tolerances = tolerances_for(problem, settings, resolution, slack)
     tolerances = truncation.adapted(
         replace(tolerances, feeds_lattice=feeds_lattice), problem, settings

@@ -1,1 +1,1 @@
-"""The result: observables, response, transport and figures."""
+"""What follows from a solution with no further solve: the result, its bands and its figures."""

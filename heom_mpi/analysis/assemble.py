@@ -1,4 +1,4 @@
-"""Turn an approximation into a result."""
+"""Turns the latest solution and its error budget into the result that users get."""
 
 from dataclasses import fields
 from typing import Any
@@ -16,35 +16,36 @@ from heom_mpi.analysis.result import Matsubara, Result
 from heom_mpi.frequencies.points import ATTEMPT, ERROR, ITERATIONS, RESIDUAL, VALUE, solved_points
 from heom_mpi.solve.solution import Solution
 
-UNFINISHED = "the run has not finished"
-# Matsubara frequencies to report: per reach / T, their range, and in a running job's file. More
-# give other programs a longer tail, in a larger file.
-MATSUBARA_PER_REACH, MATSUBARA_RANGE, INTERIM_MATSUBARA = 3, (256, 4096), 32
+UNFINISHED = "the run has not finished"  # the one problem of a running job's result
+# How many Matsubara frequencies to report. More give other programs a longer tail, in larger files.
+MATSUBARA_PER_REACH = 3  # times the problem's reach over T
+MATSUBARA_RANGE = (256, 4096)
+INTERIM_MATSUBARA = 32  # in a running job's file
 
 
 def result_of(approximation: Approximation, omega: RealGrid | None = None) -> Result:
-    """The finished result, on an adaptive grid or on the user's."""
+    """Returns one impurity's finished result, on an adaptive grid or on the user's ``omega``."""
     if approximation.is_coarse:
         return _coarse_result(approximation)
     solution = approximation.solution
-    (dense, values), band = approximation.dense, combined(approximation.band)
-    judged, failed = approximation.checked
-    if omega is not None:
-        dense, values, band = (
-            omega,
-            approximation.on_real_axis(omega),
-            _interpolated(omega, dense, band),
-        )
+    dense, values = approximation.dense
+    band = combined(approximation.band)
+    checks, failed = approximation.checked
+    if omega is None:
+        omega = dense
+    else:
+        values = approximation.on_real_axis(omega)
+        band = _interpolated(omega, dense, band)
     count = _matsubara_count(solution)
-    result = _result(approximation, dense, values, band, count, (*approximation.misses, *failed))
-    result.checks.update(judged)
+    result = _result(approximation, omega, values, band, count, (*approximation.misses, *failed))
+    result.checks.update(checks)
     result.error["spectrum_budget"] = band_sizes(approximation.band, approximation.energy_scale)[0]
     result.details.update(_solver_details(solution, UsersBasis(approximation.basis)))
     return result
 
 
 def interim_result(approximation: Approximation) -> Result:
-    """A quick look at a running job, on the contour that the solver watches."""
+    """Returns a running job's result, with broadened spectra on the contour and without checks."""
     return _result(approximation, *_on_contour(approximation), INTERIM_MATSUBARA, (UNFINISHED,))
 
 
@@ -77,20 +78,31 @@ def _result(
     count: int,
     problems: tuple[str, ...],
 ) -> Result:
-    widened, approximation = approximation.limit is not None, approximation.limit or approximation
-    solution, basis = approximation.solution, UsersBasis(approximation.basis)
+    """Returns a result in the user's basis, as yet without checks and the solver's details.
+
+    ``values`` has G, Sigma and Delta at ``omega`` along axis 1, and ``band`` is the error of A
+    there. ``count`` is the number of Matsubara frequencies. If sharp levels were widened, all but
+    ``values`` and ``band`` comes from the extrapolation to zero width.
+    """
+    widened = approximation.limit is not None
+    if approximation.limit is not None:
+        approximation = approximation.limit
+    solution = approximation.solution
+    basis = UsersBasis(approximation.basis)
     errors = basis.errors(approximation.budget.errors())
     frequencies: Array = np.pi * solution.problem.temperature * (2 * np.arange(count) + 1)
-    on_axis = approximation.functions(solution.problem.fermi_level + 1j * frequencies, False)
-    values, on_axis, band = basis.matrices(values), basis.matrices(on_axis), basis.band(band)
-    numbers, uncertain = observables(approximation)
+    on_matsubara = approximation.functions(solution.problem.fermi_level + 1j * frequencies, False)
+    on_matsubara = basis.matrices(on_matsubara)
+    values = basis.matrices(values)
+    band = basis.band(band)
+    numbers, reported_errors = observables(approximation)
     nodes = np.log(approximation.matsubara.imag)
     for name in ("G", "Sigma"):
-        uncertain[name] = _by_spin(_interpolated(np.log(frequencies), nodes, errors[name]))
+        reported_errors[name] = _by_spin(_interpolated(np.log(frequencies), nodes, errors[name]))
     scattering = _interpolated(omega, approximation.contour.real, basis.band(errors["scattering"]))
     for name, columns in (("A", band), ("scattering", scattering)):
-        uncertain[name] = columns.reshape(len(omega), 2, -1).swapaxes(0, 1)
-    uncertain["budget"] = approximation.budget.sizes
+        reported_errors[name] = columns.reshape(len(omega), 2, -1).swapaxes(0, 1)
+    reported_errors["budget"] = approximation.budget.sizes
     details: dict[str, Any] = {
         "energy_scale": approximation.energy_scale,
         "fermi_level": solution.problem.fermi_level,
@@ -100,7 +112,7 @@ def _result(
         details["bath"] = {name: own | {"widened": widened} for name, own in origins.items()}
     half = values.shape[-1] // 2
     if values[:, 0, :half, half:].any():
-        details["spin_mixing"] = _named(values) | {"matsubara": _named(on_axis)}
+        details["spin_mixing"] = _named(values) | {"matsubara": _named(on_matsubara)}
 
     def functions(stacked: Array) -> dict[str, Any]:
         return {name: _by_spin(matrices) for name, matrices in _named(stacked).items()}
@@ -108,9 +120,9 @@ def _result(
     return Result(
         omega=omega,
         **functions(values),
-        matsubara=Matsubara(omega=frequencies, **functions(on_axis)),
+        matsubara=Matsubara(omega=frequencies, **functions(on_matsubara)),
         observables=numbers,
-        error=uncertain,
+        error=reported_errors,
         checks={},
         problems=problems,
         history={
@@ -123,21 +135,25 @@ def _result(
 
 
 def _named(stacked: Array) -> dict[str, Any]:
+    """Returns the three functions along axis 1 under their names."""
     return {name: stacked[:, k] for k, name in enumerate(("G", "Sigma", "Delta"))}
 
 
 def _by_spin(matrices: Array) -> Array:
+    """Returns the two spin-diagonal blocks, indexed (spin, frequency, orbital, orbital)."""
     half = matrices.shape[-1] // 2
     return np.array([matrices[:, :half, :half], matrices[:, half:, half:]])
 
 
 def _interpolated(x: Array, nodes: Array, values: Array) -> Array:
+    """Returns errors at x, interpolated along axis 0. If any is unknown, all are infinite."""
     if not np.isfinite(values).all():
         return np.full((len(x), *values.shape[1:]), np.inf)
     return np.apply_along_axis(lambda column: np.interp(x, nodes, column), 0, values)
 
 
 def _solver_details(solution: Solution, basis: UsersBasis) -> dict[str, Any]:
+    """Returns the result's groups ``/points``, ``/fit`` and ``/hierarchy``."""
     points = {
         name: {
             "z": solved_points(spectrum.table),

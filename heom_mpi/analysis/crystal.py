@@ -20,25 +20,24 @@ from heom_mpi.errors import InputError
 from heom_mpi.lattice.geometry import Corners
 from heom_mpi.lattice.tight_binding import TightBinding
 
-DIMENSIONS = {"square": 2, "cubic": 3}
+DIMENSIONS = {"square": 2, "cubic": 3}  # of the lattices whose hoppings follow from their kind
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Crystal:
-    """A model in the user's orbitals, or ``spinors``, and the user's own ``path`` through its zone.
-
-    It is ``mixed`` if hopping joins two of its functions. ``order`` has their numbers in the file.
-    """
+    """A lattice's tight-binding model in the user's orbitals, as a result keeps it."""
 
     model: TightBinding
-    spinors: bool = False
-    mixed: bool = False
-    path: Corners | None = None
-    order: Array | None = None
+    spinors: bool = False  # its functions are spin-orbitals
+    mixed: bool = False  # hopping joins two of its functions
+    path: Corners | None = None  # the user's own path through the zone
+    order: Array | None = None  # the functions' places in the user's file, from 0
 
     def stored(self) -> dict[str, Any]:
+        """Returns the result's group ``/lattice/model``."""
         names = ("cells", "hoppings", "sites", "vectors", "centers")
-        tree = {name: value for name in names if (value := getattr(self.model, name)) is not None}
+        arrays = {name: getattr(self.model, name) for name in names}
+        tree = {name: value for name, value in arrays.items() if value is not None}
         if self.order is not None:
             tree["order"] = self.order
         if self.model.parts:
@@ -49,8 +48,12 @@ class Crystal:
 
     @classmethod
     def of(cls, result: Result) -> "Crystal | None":
-        """None for a lattice without momenta, and for a Wannier model from release 0.1.0."""
-        if "model" in (lattice := lattice_of(result)):
+        """Returns the crystal of a lattice's result.
+
+        It is None for a lattice without momenta, and for a Wannier model from release 0.1.0.
+        """
+        lattice = lattice_of(result)
+        if "model" in lattice:
             tree = dict(lattice["model"])
             path = [(name, np.array(k)) for name, k in json.loads(tree.pop("path", "[]"))]
             keys = {name: bool(tree.pop(name)) for name in ("spinors", "mixed")}
@@ -60,32 +63,37 @@ class Crystal:
         table = lattice_table(result.details)
         if table.get("kind") not in DIMENSIONS:
             return None
-        steps, unit = np.eye(3, dtype=int)[: DIMENSIONS[table["kind"]]], np.eye(result.G.shape[-1])
+        steps = np.eye(3, dtype=int)[: DIMENSIONS[table["kind"]]]
+        unit = np.eye(result.G.shape[-1])
         hoppings = np.repeat([-table["t"] * unit + 0j], 2 * len(steps), axis=0)
         model = TightBinding(cells=np.vstack([steps, -steps]), hoppings=hoppings)
         return cls(model=model)
 
     def chosen(self, numbers: list[int] | None) -> Array:
-        """Which of the model's functions these are, or all; they count from 1, as in the file."""
+        """Returns a mask of the model's functions with these numbers, or of all without any.
+
+        The numbers count from 1, in the order of the user's file.
+        """
         order = np.arange(self.model.size) if self.order is None else self.order
         if numbers and not 1 <= min(numbers) <= max(numbers) <= len(order):
             raise InputError(f"the functions go from 1 to {len(order)}")
         return np.isin(order + 1, numbers or order + 1)
 
     def levels(self, result: Result) -> Array:
-        """The site's one-body matrix among all flavours, with -mu; or that of a whole cell."""
+        """Returns the one-body matrix of the site or of a whole cell, with -mu, for both spins."""
         lattice = lattice_of(result)
         return lattice.get("level_matrix", np.diag(lattice["levels"].ravel()))
 
-    def sectors(self, result: Result) -> list["Spins"]:
-        """Both spins as one if they are spinors, or alike."""
-        levels, size = self.levels(result), self.model.per_site
+    def sectors(self, result: Result) -> list["SpinSector"]:
+        """Returns the sectors of spin up and down, or one if the spins are alike or are mixed."""
+        levels = self.levels(result)
+        size = self.model.per_site
         sites = result.sites if self.model.parts else (result,)
         if self.spinors:
             sigmas = [PiecewiseLinear(s.omega, among_flavours(s, "Sigma")) for s in sites]
-            return [Spins(levels, sigmas)]
+            return [SpinSector(levels, sigmas)]
         up, down = (
-            Spins(levels[own, own], [PiecewiseLinear(s.omega, s.Sigma[spin]) for s in sites])
+            SpinSector(levels[own, own], [PiecewiseLinear(s.omega, s.Sigma[spin]) for s in sites])
             for spin, own in enumerate((slice(size), slice(size, None)))
         )
         are_alike = np.array_equal(up.levels, down.levels)
@@ -94,23 +102,29 @@ class Crystal:
 
 
 @dataclass(frozen=True, eq=False)
-class Spins:
-    """``count`` equal spins, with their ``levels``. The sites' Sigma lie along the diagonal."""
+class SpinSector:
+    """The local part of the lattice's G for one spin, or for both if they are mixed."""
 
-    levels: Array
-    sigmas: list[PiecewiseLinear]
-    count: int = 1
+    levels: Array  # the one-body matrix, with -mu
+    sigmas: list[PiecewiseLinear]  # each site's Sigma(w), in their order along the diagonal
+    count: int = 1  # 2 if it stands for two equal spins
 
     def zeta(self, omega: RealGrid) -> Array:
-        """G(k, w) = 1 / (zeta - H(k)), for the H(k) without its levels."""
-        zeta, first = np.multiply.outer(omega + 0j, np.eye(len(self.levels))) - self.levels, 0
+        """Returns zeta = w - levels - Sigma(w), so that G(k, w) = 1 / (zeta - H(k)).
+
+        That H(k) is without its levels. Beyond its grid, Sigma keeps its last value.
+        """
+        zeta = np.multiply.outer(omega + 0j, np.eye(len(self.levels))) - self.levels
+        first = 0
         for sigma in self.sigmas:
-            own = slice(first, first := first + sigma.values.shape[-1])
+            own = slice(first, first + sigma.values.shape[-1])
+            first = own.stop
             zeta[:, own, own] -= sigma(np.clip(omega, *sigma.nodes[[0, -1]]))
         return zeta
 
 
 def lattice_of(result: Result) -> dict[str, Any]:
+    """Returns a result's group ``/lattice``, and refuses a result that has none."""
     if "lattice" not in result.details:
         raise InputError("this needs the result of a finished run with a [lattice]")
     return result.details["lattice"]
@@ -119,7 +133,7 @@ def lattice_of(result: Result) -> dict[str, Any]:
 def lattice_details(
     lattice: LatticeMap, crystal: Crystal | None, order: str, approximation: Approximation
 ) -> dict[str, Any]:
-    """The group ``/lattice``. Band energies are measured from each band's center."""
+    """Returns the group ``/lattice``. Band energies are measured from each band's center."""
     levels = UsersBasis(approximation.basis).matrices(approximation.solution.problem.model.levels)
     details: dict[str, Any] = {"order": order, "levels": levels.diagonal().real.reshape(2, -1)}
     if crystal is not None:
@@ -129,16 +143,16 @@ def lattice_details(
     if lattice.basis is not None:
         details["solved_basis"] = lattice.basis
     elif isinstance(lattice, DiagonalMap):
-        details["transport_function"] = {
-            str(orbital): np.array([phi.nodes - band.mean, phi.values])
-            for orbital, band in enumerate(lattice.bands)
-            for phi in [band.transport_function()]
-        }
+        tables = {}
+        for orbital, band in enumerate(lattice.bands):
+            phi = band.transport_function()
+            tables[str(orbital)] = np.array([phi.nodes - band.mean, phi.values])
+        details["transport_function"] = tables
     return details
 
 
 def _cell_levels(cell: Cell, shells: tuple[Approximation, ...]) -> Array:
-    """Among all spin-orbitals in the user's basis, with mu and the double counting."""
+    """Returns the cell's one-body matrix in the user's basis, with mu and the double counting."""
     size = cell.model.size
     levels = np.kron(np.eye(cell.spin_sectors), cell.levels - shells[0].mu * np.eye(size)) + 0j
     for site in range(len(cell.bases)):
@@ -146,7 +160,6 @@ def _cell_levels(cell: Cell, shells: tuple[Approximation, ...]) -> Array:
             size * np.arange(cell.spin_sectors), np.arange(size)[cell.functions(site)]
         )
         solved = shells[cell.kind_of(site)].solution.problem.model.levels
-        levels[np.ix_(own.ravel(), own.ravel())] = UsersBasis(cell.flavour_basis(site)).matrices(
-            solved
-        )
+        basis = UsersBasis(cell.flavour_basis(site))
+        levels[np.ix_(own.ravel(), own.ravel())] = basis.matrices(solved)
     return levels

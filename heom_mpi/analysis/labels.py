@@ -47,23 +47,32 @@ OWN_UNIT = "energy"  # results have whatever unit the config's energies have
 
 
 def lattice_table(details: Mapping[str, Any]) -> dict[str, Any]:
-    """That of a result's config, if it has one."""
+    """Returns the table [lattice] of the config in a result's details, or an empty one."""
     return json.loads(details.get("config", "{}")).get("lattice", {})
 
 
 def energy_unit(details: Mapping[str, Any]) -> str:
-    """The hopping t where the result's config sets it to 1."""
+    """Returns the name of the energies' unit: "t" if the result's config sets the hopping to 1."""
     return "t" if lattice_table(details).get("t") == 1 else OWN_UNIT
 
 
 def symbol(name: str) -> str:
-    """A key of one bath among several, such as bath.1.mu, gets that bath's number."""
-    table, *number, key = name.split(".") if "." in name else ("", name)
-    known = SYMBOLS.get(f"{table}.{key}".lstrip("."), (key.replace("_", " "), 0))[0]
-    return " ".join([known, *number])
+    """Returns the symbol of a config key or a column, or its own words if it has none.
+
+    A key of one bath among several, such as bath.1.mu, gets that bath's number.
+    """
+    parts = name.split(".")
+    known, _ = SYMBOLS.get(_without_number(name), (parts[-1].replace("_", " "), 0))
+    return " ".join([known, *parts[1:-1]])
 
 
 def label(name: str, unit: str) -> str:
-    parts = name.split(".")
-    power = SYMBOLS.get(".".join(parts[:-1][:1] + parts[-1:]), ("", 0))[1]
+    """Returns an axis label: the name's symbol, and its unit in terms of that of the energy."""
+    _, power = SYMBOLS.get(_without_number(name), ("", 0))
     return symbol(name) + {0: "", 1: f"  [{unit}]", -1: f"  [1/{unit}]"}[power]
+
+
+def _without_number(name: str) -> str:
+    """Returns a key without the number of its bath: bath.mu for bath.1.mu."""
+    parts = name.split(".")
+    return f"{parts[0]}.{parts[-1]}" if len(parts) > 1 else name

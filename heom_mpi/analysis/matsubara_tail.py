@@ -1,4 +1,4 @@
-"""Carry a function past its last Matsubara frequency, by its series in 1/w."""
+"""Carries a function past its last Matsubara frequency, by its series in 1/w."""
 
 import numpy as np
 
@@ -7,7 +7,8 @@ from heom_mpi.bath.lorentzians import hermitian_part, spectral_part
 
 # Powers of 1/w. Both odd and even ones occur, since a Lorentzian's higher moments diverge. More
 # of them would magnify the rounding errors.
-DECAYING, WITH_CONSTANT = (1, 2, 3), (0, 2, 3)
+DECAYING = (1, 2, 3)
+WITH_CONSTANT = (0, 2, 3)
 
 
 def with_tail(values: Array, count: int, has_constant: bool) -> Array:

@@ -14,15 +14,18 @@ FLAT = 1e-3  # a slope that is only this positive is noise around zero
 
 
 def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Values and estimated absolute errors, per site, or indexed (spin, orbital).
+    """Returns the observables and their absolute errors, per site, or indexed (spin, orbital).
 
     Z = 1 / (1 - Im Sigma(i w_0) / w_0), as QMC quotes it. ``Z_real_axis`` has the slope of Re Sigma
     at the Fermi level instead, and is 0 where that slope is positive, as in an insulator.
     """
-    solution, basis = approximation.solution, UsersBasis(approximation.basis)
+    solution = approximation.solution
+    basis = UsersBasis(approximation.basis)
     errors = basis.errors(approximation.budget.errors())
-    problem, density = solution.problem, basis.density(solution.density)
-    model, lowest = problem.model, approximation.matsubara[0]
+    problem = solution.problem
+    model = problem.model
+    density = basis.density(solution.density)
+    lowest = approximation.matsubara[0]
     one_body = model.one_body_density(solution.steady.density)
     occupations = basis.matrices(one_body).diagonal().real.reshape(2, -1)
     step = problem.temperature / SLOPE_STEP
@@ -53,7 +56,7 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
     fullest = basis.density(largest_populations(problem))
     most_pairs = model.double_occupancy(fullest) + np.abs(values["double_occupancy"])
     most_energy = np.vdot(np.abs(model.interaction), np.abs(fullest))
-    uncertain = {
+    reported_errors = {
         "filling": errors["occupations"].sum(),
         "occupations": errors["occupations"].reshape(2, -1),
         "double_occupancy": np.minimum(errors["double_occupancy"], most_pairs),
@@ -68,10 +71,11 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
     if np.isfinite(approximation.compressibility):
         # In a gap the filling fixes mu only to within the gap.
         asked = min(errors["occupations"].sum() / approximation.compressibility, problem.reach)
-        uncertain["mu"] = float(np.hypot(errors["mu"], asked))
+        reported_errors["mu"] = float(np.hypot(errors["mu"], asked))
     if len(problem.reservoirs) > 1 or problem.bias:
-        values["current"], uncertain["current"] = 2 * solution.exchange.imag, errors["current"]
-    return values, uncertain
+        values["current"] = 2 * solution.exchange.imag
+        reported_errors["current"] = errors["current"]
+    return values, reported_errors
 
 
 def _real_axis_weight(slope: Array) -> Array:
@@ -82,13 +86,15 @@ def _real_axis_weight(slope: Array) -> Array:
 def _level_energy(
     approximation: Approximation, one_body: Array, errors: Array
 ) -> tuple[float, float]:
-    """Returns sum level n of a lattice's site, and what the occupations' errors do to it.
+    """Returns sum_fg e_fg <a_f† a_g> for the levels e of a lattice's site, and its error.
 
     A Wannier file's mean level may be large, so it multiplies the given filling, if there is one.
     """
-    if (levels := approximation.lattice_levels) is None:
+    levels = approximation.lattice_levels
+    if levels is None:
         return 0.0, 0.0
-    mean, given = levels.diagonal().real.mean(), approximation.lattice_filling
+    mean = levels.diagonal().real.mean()
+    given = approximation.lattice_filling
     splitting = levels - mean * np.eye(len(levels))
     filling = np.trace(one_body).real if given is None else given
     energy = float(mean * filling + np.sum(splitting * one_body.T).real)

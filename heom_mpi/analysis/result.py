@@ -10,11 +10,20 @@ from heom_mpi._types import Array, RealGrid, SpinMatrices, SpinSpectra
 from heom_mpi.analysis.labels import energy_unit
 from heom_mpi.analysis.matsubara_tail import with_tail
 
-TAIL, MARGIN = 0.004, 0.1  # the weight outside each end of a plot, and the width added to it
+TAIL = 0.004  # the share of the spectral weight that lies beyond each end of a plot
+MARGIN = 0.1  # the share of a plot's width that is then added at each end
 # The observables that summaries and tables list.
 HEADLINE = (
-    *("mu", "filling", "double_occupancy", "magnetization"),
-    *("Z", "kinetic_energy", "potential_energy", "total_energy", "cell_filling", "current"),
+    "mu",
+    "filling",
+    "double_occupancy",
+    "magnetization",
+    "Z",
+    "kinetic_energy",
+    "potential_energy",
+    "total_energy",
+    "cell_filling",
+    "current",
 )
 
 
@@ -127,9 +136,13 @@ class Result:
         """
         from heom_mpi.analysis.overview import Overview  # Matplotlib takes a second to load
 
-        window, unit = spectral_window(self), energy_unit(self.details)
-        rows = 2 + bool(self.response) + ("cell" in self.details)
-        overview = Overview(self.omega, self.A, window, unit, rows=rows)
+        rows = 2
+        if self.response:
+            rows += 1
+        if "cell" in self.details:
+            rows += 1
+        unit = energy_unit(self.details)
+        overview = Overview(self.omega, self.A, spectral_window(self), unit, rows=rows)
         overview.draw_spectrum(self.error["A"])
         overview.draw_self_energy(self.Sigma)
         overview.draw_matsubara(self.matsubara.omega, self.matsubara.G, self.error["G"])
@@ -163,30 +176,38 @@ def spectral_window(result: Result) -> tuple[float, float]:
     for omega, spectrum in spectra:
         weight = np.cumsum(np.abs(spectrum).sum(axis=(0, 2)) * np.gradient(omega))
         ends.append(np.interp([TAIL, 1 - TAIL], weight / weight[-1], omega))
-    lower, upper = float(np.min(ends)), float(np.max(ends))
+    lower = float(np.min(ends))
+    upper = float(np.max(ends))
     return lower - MARGIN * (upper - lower), upper + MARGIN * (upper - lower)
 
 
 def total_seconds(result: Result) -> float:
-    """The wall time of a finished run, which is the sum of rank 0's stages."""
+    """Returns the wall time of a finished run, which is the sum of rank 0's stages."""
     return float(sum(stage[0] for stage in result.details["timing"]["seconds"].values()))
 
 
 def among_flavours(result: Result, name: str, matsubara: bool = False) -> Array:
-    """G, Sigma or Delta as matrices among all spin-orbitals, spin up first."""
+    """Returns the function ``name`` (G, Sigma or Delta) as matrices among all spin-orbitals.
+
+    They are indexed (frequency, flavour, flavour), spin up first, and include any elements between
+    the spins. The frequencies are the real ones, or the ``matsubara`` ones.
+    """
     mixing = result.details.get("spin_mixing", {})
-    if name in (mixing := mixing.get("matsubara", {}) if matsubara else mixing):
+    if matsubara:
+        mixing = mixing.get("matsubara", {})
+    if name in mixing:
         return mixing[name]
     up, down = getattr(result.matsubara if matsubara else result, name)
     return np.block([[up, 0 * up], [0 * up, down]])
 
 
 def bath_notes(result: Result) -> list[str]:
-    """Where each bath came from, if that was the Matsubara axis."""
-    return [
-        f"{bath['origin']}; noise {bath['noise']:.0e}, "
-        f"{'as given' if bath['noise_given'] else 'as measured'}"
-        + "; its levels are sharp, and are broadened on the real axis"
-        * bath.get("widened", False)
-        for bath in result.details.get("bath", {}).values()
-    ]
+    """Returns a line on the origin and the noise of each bath that came from Matsubara data."""
+    notes = []
+    for bath in result.details.get("bath", {}).values():
+        how_known = "as given" if bath["noise_given"] else "as measured"
+        note = f"{bath['origin']}; noise {bath['noise']:.0e}, {how_known}"
+        if bath.get("widened", False):
+            note += "; its levels are sharp, and are broadened on the real axis"
+        notes.append(note)
+    return notes

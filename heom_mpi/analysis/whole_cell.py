@@ -12,30 +12,30 @@ from heom_mpi.analysis.crystal import Crystal
 from heom_mpi.analysis.result import Result
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.cell.cell_map import CellMap
+from heom_mpi.cell.sites import Cell
 from heom_mpi.dmft.embedding import Embedding
 
 LIGAND_POINTS = 801  # even in omega; their spectra are broadened by one step
 
 
 def lattice_result(first: Approximation, crystal: Crystal | None, omega: RealGrid | None) -> Result:
-    """That of the first site, with the others and the cell's own numbers."""
-    embedding, shells = first.embedding, (first, *first.others)
+    """Returns a lattice's result: that of its first site, with all sites and the cell's totals.
+
+    ``first`` is the first impurity's approximation, which carries those of the others.
+    """
+    shells = (first, *first.others)
+    embedding = first.embedding
     assert isinstance(embedding, Embedding)
-    by_kind, lattice = [result_of(each, omega) for each in shells], embedding.setup.lattice
+    lattice = embedding.setup.lattice
+    by_kind = [result_of(each, omega) for each in shells]
     problems = tuple(dict.fromkeys(problem for each in by_kind for problem in each.problems))
     copies = 1 if crystal is None else crystal.model.sites  # of sites that are all alike
-    sites, details = by_kind * copies, {}
+    details = {}
     if isinstance(lattice, CellMap):
-        cell, sites = lattice.cell, []
-        for site in range(len(cell.bases)):
-            kind, basis = cell.kind_of(site), cell.flavour_basis(site)
-            is_first = site == cell.kinds[kind].members[0] or (basis is shells[kind].basis is None)
-            sites.append(
-                by_kind[kind]
-                if is_first
-                else result_of(shells[kind].relabelled(basis=basis), omega)
-            )
+        sites = _site_results(lattice.cell, shells, by_kind, omega)
         details["cell"] = _cell_details(embedding, lattice, shells)
+    else:
+        sites = by_kind * copies
     values, errors = _totals(embedding, shells, copies)
     sites = [
         replace(s, problems=problems, observables=s.observables | values, error=s.error | errors)
@@ -45,11 +45,31 @@ def lattice_result(first: Approximation, crystal: Crystal | None, omega: RealGri
     return replace(sites[0], details=sites[0].details | details, _sites=others)
 
 
+def _site_results(
+    cell: Cell, shells: tuple[Approximation, ...], by_kind: list[Result], omega: RealGrid | None
+) -> list[Result]:
+    """Returns each site's result: that of the impurity solved for it, in the site's own basis."""
+    sites = []
+    for site in range(len(cell.bases)):
+        kind = cell.kind_of(site)
+        basis = cell.flavour_basis(site)
+        is_solved_site = site == cell.kinds[kind].members[0]
+        if is_solved_site or (basis is None and shells[kind].basis is None):
+            sites.append(by_kind[kind])
+        else:
+            sites.append(result_of(shells[kind].relabelled(basis=basis), omega))
+    return sites
+
+
 def _ligand_averages(embedding: Embedding) -> tuple[Array, float]:
-    """Their occupations (spin, function), and their levels' and hoppings' share of the energy."""
+    """Returns the ligands' occupations, indexed (spin, function), and their part of <H_0>.
+
+    That part is sum e n over their levels e, plus T sum_n tr(Delta G) for their hopping.
+    """
     setup = embedding.setup
     fermi = PadeFermi.covering(2 * setup.reach, setup.temperature, 0.0)
-    if (ligands := embedding.ligands(fermi.poles.conj())) is None:
+    ligands = embedding.ligands(fermi.poles.conj())
+    if ligands is None:
         return np.zeros((2, 0)), 0.0
     occupations = fermi.occupations(ligands.green)
     hopping = 2 * fermi.weights @ (ligands.delta * ligands.green).real.sum(axis=(1, 2))
@@ -75,23 +95,31 @@ def _ligand_errors(embedding: Embedding, shells: tuple[Approximation, ...]) -> A
 def _totals(
     embedding: Embedding, shells: tuple[Approximation, ...], copies: int
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """E = <H_0> + <H_U> - E_dc. A site's part of <H_0> is its levels' and T sum tr(Delta G)."""
-    setup, (occupations, energy) = embedding.setup, _ligand_averages(embedding)
-    electrons, states = occupations.sum(), occupations.size
+    """Returns the whole cell's energy and filling, and their errors.
+
+    E = <H_0> + <H_U> - E_dc. A site's part of <H_0> is that of its levels, plus T sum_n tr(Delta
+    G). ``copies`` is the number of sites in a cell whose sites are all alike.
+    """
+    setup = embedding.setup
+    occupations, energy = _ligand_averages(embedding)
+    electrons = occupations.sum()
+    states = occupations.size
     # The ligands' errors follow from the sites': they share their bonds and their electrons.
-    shared = 1 + bool(occupations.size)
+    shared = 2 if occupations.size else 1
     energy_error = electron_error = 0.0
     for shell, each in zip(setup.shells, shells, strict=True):
-        model, errors = each.solution.problem.model, each.budget.errors()
-        own, unsure = each.solution.occupations.sum(), errors["occupations"]
+        model = each.solution.problem.model
+        errors = each.budget.errors()
+        own = each.solution.occupations.sum()
         local = np.trace(model.hamiltonian @ each.solution.density) - model.hamiltonian[0, 0]
         site = local.real + each.mu * own + each.solution.kinetic_energy
         energy += shell.sites * (site - shell.double_counting.energy_beyond_potential(own))
-        electrons, states = electrons + shell.sites * own, states + shell.sites * model.flavours
-        of_levels = np.abs(model.levels).sum(axis=1) @ unsure
+        electrons += shell.sites * own
+        states += shell.sites * model.flavours
+        of_levels = np.abs(model.levels).sum(axis=1) @ errors["occupations"]
         parts = shared * errors["kinetic_energy"] + errors["potential_energy"] + of_levels
         energy_error += shell.sites * float(parts)
-        electron_error += shared * shell.sites * float(unsure.sum())
+        electron_error += shared * shell.sites * float(errors["occupations"].sum())
     is_fixed = setup.filling is not None and (setup.counts_ligands or not occupations.size)
     if setup.filling is not None and is_fixed:
         # The missing electrons would enter at mu, so no error depends on the zero of energy.
@@ -102,22 +130,19 @@ def _totals(
     values = {"total_energy": copies * energy, "cell_filling": copies * electrons}
     values |= {"spin_orbitals": copies * states}
     if is_fixed or setup.filling is None:
-        values["hot_energy"] = copies * _hot_energy(
-            embedding, (setup.filling or states / 2) / states
-        )
+        chance = (setup.filling or states / 2) / states  # at a fixed mu, half are filled
+        values["hot_energy"] = copies * _hot_energy(embedding, chance)
     return values, {"total_energy": copies * energy_error, "cell_filling": copies * electron_error}
 
 
 def _hot_energy(embedding: Embedding, chance: float) -> float:
-    """The energy at infinite temperature, where each spin-orbital is filled with this chance."""
+    """Returns the energy at infinite T, where each spin-orbital is filled with this chance."""
     ligands = embedding.ligands(np.array([1j * embedding.setup.reach]))
     energy = 0.0 if ligands is None else chance * ligands.green.shape[1] * ligands.levels.sum()
     for shell, solution in zip(embedding.setup.shells, embedding.solutions, strict=True):
-        model, own, counting = (
-            solution.problem.model,
-            solution.occupations.sum(),
-            shell.double_counting,
-        )
+        model = solution.problem.model
+        own = solution.occupations.sum()
+        counting = shell.double_counting
         hot = chance * model.flavours
         # The levels hold the potential of the solved state, and not of the hot one.
         levels = np.trace(model.levels).real / model.flavours + embedding.mu
@@ -130,11 +155,15 @@ def _hot_energy(embedding: Embedding, chance: float) -> float:
 def _cell_details(
     embedding: Embedding, lattice: CellMap, shells: tuple[Approximation, ...]
 ) -> dict[str, Any]:
-    cell, setup = lattice.cell, embedding.setup
+    """Returns the group ``/cell``: which site was solved for each, V_dc, and the ligands."""
+    cell = lattice.cell
+    setup = embedding.setup
     kinds = [cell.kind_of(site) for site in range(len(cell.bases))]
-    potentials, errors = [], []
+    potentials = []
+    errors = []
     for shell, each in zip(setup.shells, shells, strict=True):
-        potential, electrons = shell.double_counting.potential, each.solution.occupations.sum()
+        potential = shell.double_counting.potential
+        electrons = each.solution.occupations.sum()
         slope = abs(potential(electrons + 1) - potential(electrons))  # every formula is linear
         potentials.append(potential(electrons))
         errors.append(slope * each.budget.errors()["occupations"].sum() if slope else 0.0)

@@ -17,27 +17,30 @@ from heom_mpi import deadline
 from heom_mpi._integrals import running_integral, trapezoid
 from heom_mpi._types import Array, ArrayFunction, RealGrid
 from heom_mpi.bath.pade import fermi
-from heom_mpi.conductivity.transport import Transport, thermal_moments
+from heom_mpi.conductivity.transport import Transport, fermi_window, thermal_moments
 from heom_mpi.lattice.geometry import Geometry
 from heom_mpi.lattice.k_grids import inverses
 from heom_mpi.lattice.zone_sum import Zone
 from heom_mpi.solve.solution import causal
 
-# The k-points and the most frequencies, without and with a photon. The latter's cost grows like
-# the square of the frequencies.
-STATIC_SIZES, OPTICAL_SIZES = (30_000, 4000), (8000, 700)
-THERMAL_REACH = 14  # in T
+STATIC_K_POINTS = 30_000
+STATIC_FREQUENCIES = 4000  # at most
+OPTICAL_K_POINTS = 8000
+OPTICAL_FREQUENCIES = 700  # at most; the cost grows like their square
+THERMAL_REACH = 14  # in T: how far from the Fermi level the static sum goes
 STEP_PER_WIDTH = 0.8  # of a quasiparticle; longer steps miss part of its peak
 DITHERED = 4  # times that step still gives the static sum, whose errors cancel between the k
-PEAK_FREQUENCIES, PEAK_POINTS = 120, 200  # the frequencies and k at which peaks are measured
+PEAK_FREQUENCIES = 120  # at which the widths of the peaks are measured
+PEAK_POINTS = 200  # in k, for the same
 NUMBERS_AT_ONCE = 2**15  # more leave the cache
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Interband:
-    """One spin's transport along a Cartesian ``axis``; ``zeta`` is as in ``Spins``.
+    """The transport of one spin sector along a Cartesian ``axis``, or the lattice's first.
 
-    ``window`` holds the spectrum. ``spacing`` multiplies the steps in k and w.
+    ``zeta`` gives w - levels - Sigma(w), as ``SpinSector.zeta`` does. The ``window`` of frequencies
+    holds the spectrum. ``spacing`` multiplies the steps in k and w.
     """
 
     zone: Zone
@@ -61,12 +64,14 @@ class Interband:
         ligand's state has the scattering of the sites that it mixes with. A state that is far from
         the frequency counts as that wide.
         """
-        zone, omega = self.zone, self._probes(*self.window, PEAK_FREQUENCIES)
+        zone = self.zone
+        omega = self._probes(*self.window, PEAK_FREQUENCIES)
         zeta = zone.model.on_every_site(-causal(-self.zeta(omega)))
         shape = zone.shape(zone.eta(PEAK_POINTS))
         energies = zone.model.on_grid(shape, offset=0.5).reshape(-1, *zeta.shape[1:])
         between_points = np.pi * (zone.speeds / shape).sum()
-        widths, slopes = [], []
+        widths = []
+        slopes = []
         for point, derivative in zip(zeta, np.gradient(zeta, omega, axis=0), strict=True):
             deadline.stop_if_late()
             values, states = np.linalg.eig(point - energies)
@@ -108,32 +113,38 @@ class Interband:
 
     @cached_property
     def _static_grid(self) -> tuple[RealGrid, float]:
+        """Returns the frequencies of the static sum, and the least width that they resolve."""
         reach = THERMAL_REACH * self.temperature
-        lower, upper = max(-reach, self.window[0]), min(reach, self.window[1])
-        omega, least = self._frequencies(
-            min(lower, -reach / 2), max(upper, reach / 2), STATIC_SIZES[1]
-        )
+        lower = min(max(-reach, self.window[0]), -reach / 2)
+        upper = max(min(reach, self.window[1]), reach / 2)
+        omega, least = self._frequencies(lower, upper, STATIC_FREQUENCIES)
         return omega, least / DITHERED
 
     @property
     def is_resolved(self) -> bool:
-        """Whether the scattering rate at the Fermi level is large enough to be used as it is."""
+        """Returns whether the scattering rate at the Fermi level is large enough to resolve."""
         omega = np.array([-1.0, 1.0]) * self.temperature
         return bool(self._narrowest(omega).min() >= self._static_grid[1])
 
     def _traces(self, zeta: Array, points: int, pairs: bool) -> tuple[Array, Array]:
-        """pi tr[v A v A'] for equal frequencies or all ``pairs``, and tr[A d^2H/dk^2], per site."""
-        model, shape = self.zone.model, self.zone.finest(self.zone.eta(points), self.spacing)
+        """Returns pi tr[v A(w) v A(w')] and tr[A(w) d^2H/dk^2], as means over k, per site.
+
+        The k-grid has about this many ``points``. With ``pairs``, the first array is indexed (w,
+        w'). Without, it has only w' = w, and the second array is left at zero.
+        """
+        model = self.zone.model
+        shape = self.zone.finest(self.zone.eta(points), self.spacing)
         bonds = 1j * Geometry(model).bonds_along(self.axis)
-        grids = [model.on_grid(shape, bonds**n, 0.5) for n in range(3)]
+        grids = [model.on_grid(shape, bonds**n, 0.5) for n in range(3)]  # H, v and dv/dk
         if not model.hoppings.imag.any() and np.allclose(zeta, zeta.swapaxes(1, 2)):
-            grids = [
-                np.split(grid, 2, int(np.argmax(shape)))[0] for grid in grids
-            ]  # k and -k agree
+            # By time reversal k and -k agree, so half of the zone will do.
+            grids = [np.split(grid, 2, int(np.argmax(shape)))[0] for grid in grids]
         grids = [grid.reshape(-1, *zeta.shape[1:]) for grid in grids]
-        products, curvature = np.zeros((len(zeta),) * (1 + pairs)), np.zeros(len(zeta))
+        products = np.zeros((len(zeta), len(zeta)) if pairs else len(zeta))
+        curvature = np.zeros(len(zeta))
         along = np.ascontiguousarray(np.moveaxis(zeta, 0, -1))[:, :, None]
-        step = 1 + NUMBERS_AT_ONCE * (1 + 3 * pairs) // zeta.size
+        at_once = 4 * NUMBERS_AT_ONCE if pairs else NUMBERS_AT_ONCE
+        step = 1 + at_once // zeta.size
         for first in range(0, len(grids[0]), step):
             deadline.stop_if_late()
             energy, velocity, bending = (
@@ -151,25 +162,28 @@ class Interband:
         return np.pi * weight * products, weight * curvature
 
     def transport(self, frequencies: Array) -> Transport:
-        temperature, (omega, least) = self.temperature, self._static_grid
-        static, _ = self._traces(self._resolved(omega, least), STATIC_SIZES[0], pairs=False)
+        """Returns the static transport, and the optical conductivity at any ``frequencies``."""
+        temperature = self.temperature
+        omega, least = self._static_grid
+        static, _ = self._traces(self._resolved(omega, least), STATIC_K_POINTS, pairs=False)
         moments = thermal_moments(omega, static, temperature)
         if not len(frequencies):
             return Transport.of(moments, temperature, frequencies, frequencies, 0.0)
-        omega, least = self._frequencies(*self.window, OPTICAL_SIZES[1])
-        pairs, curvature = self._traces(self._resolved(omega, least), OPTICAL_SIZES[0], pairs=True)
-        surface, optical = scipy.interpolate.RectBivariateSpline(omega, omega, pairs), []
-        for shift in frequencies:
-            first = np.union1d(omega, omega - shift)
-            first = first[(first >= omega[0]) & (first + shift <= omega[-1])]
-            window = (fermi(first, temperature) - fermi(first + shift, temperature)) / shift
-            optical.append(trapezoid(window * surface.ev(first, first + shift), first))
+        omega, least = self._frequencies(*self.window, OPTICAL_FREQUENCIES)
+        pairs, curvature = self._traces(self._resolved(omega, least), OPTICAL_K_POINTS, pairs=True)
+        surface = scipy.interpolate.RectBivariateSpline(omega, omega, pairs)
+        optical = []
+        for photon in frequencies:
+            first = np.union1d(omega, omega - photon)
+            first = first[(first >= omega[0]) & (first + photon <= omega[-1])]
+            window = fermi_window(first, photon, temperature)
+            optical.append(trapezoid(window * surface.ev(first, first + photon), first))
         expected = np.pi / 2 * trapezoid(fermi(omega, temperature) * curvature, omega)
         return Transport.of(moments, temperature, frequencies, np.maximum(optical, 0), expected)
 
 
 def _product(first: Array, second: Array) -> Array:
-    """Of matrices indexed (m, n, k, w)."""
+    """Returns the matrix product at each k and w, for arrays indexed (m, n, k, w)."""
     total = first[:, :1] * second[0]
     for n in range(1, len(second)):
         total += first[:, n, None] * second[n]
@@ -177,5 +191,8 @@ def _product(first: Array, second: Array) -> Array:
 
 
 def _real_columns(hermitian: Array) -> Array:
-    """One column for each frequency, such that the trace of a product is that of two columns."""
+    """Returns Hermitian matrices (m, n, k, w) as one real column for each frequency.
+
+    The dot product of two columns is the trace of the matrices' product, summed over k.
+    """
     return (hermitian.real + hermitian.imag).reshape(-1, hermitian.shape[-1])

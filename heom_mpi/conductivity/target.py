@@ -14,9 +14,11 @@ from heom_mpi.conductivity.conduction import conduction
 
 
 def resistivity_target(result: Result, shells: Sequence[Approximation], bound: float) -> Target:
-    """The error is the one that ``transport`` reports. The sources share it as in a Drude metal:
+    """Returns the target that bounds the resistivity's relative error.
 
-    sigma = sum_f int dw (-f') A / gamma, with the scattering rate gamma = -Im Sigma.
+    The error is the one that ``conduction`` reports. The sources share it as in a Drude metal,
+    where sigma = sum_f int dw (-f') A / gamma with the scattering rate gamma = -Im Sigma. So each
+    source's share is sum_f int dw (-f') A dgamma / gamma^2, with its own dgamma.
     """
     found = conduction(result, np.zeros(0))
     total = float(found.error["resistivity"] / found.values.resistivity)
@@ -26,7 +28,8 @@ def resistivity_target(result: Result, shells: Sequence[Approximation], bound: f
         reason = "the grids of the transport's own sum cannot resolve this scattering rate"
         return target(settled=total, sizes=shares, hopeless=reason)
     for shell in shells:
-        omega, values = shell.contour.real, shell.budget.values
+        omega = shell.contour.real
+        values = shell.budget.values
         filled = fermi(omega, shell.solution.problem.temperature)
         rates = np.abs(values["scattering"]) + shell.budget.errors()["scattering"]
         weights = (filled * (1 - filled) * np.gradient(omega))[:, None] * values["spectrum"]

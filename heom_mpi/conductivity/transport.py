@@ -27,7 +27,11 @@ SLOPE_STEP = 1e-4  # of the band's width; a shorter step is more exact, until ro
 
 @dataclass(frozen=True, eq=False)
 class Carrier:
-    """``count`` equal flavours, with their transport function and zeta on the grid ``omega``."""
+    """``count`` equal flavours that carry current.
+
+    ``phi`` is their transport function Phi(e) = mean_k v_k^2 delta(e - e_k), and ``zeta`` is w + mu
+    - Sigma(w) on the grid ``omega``.
+    """
 
     phi: PiecewiseLinear
     omega: RealGrid
@@ -37,8 +41,9 @@ class Carrier:
 
 @dataclass(frozen=True, eq=False)
 class Transport:
-    """Conductivities in e^2 / hbar per lattice constant^(d-2); the thermopower in k_B / |e|.
+    """A lattice's static transport, and its ``optical`` conductivity at the ``frequencies``.
 
+    Conductivities are in e^2 / hbar per lattice constant^(d-2), and the thermopower in k_B / |e|.
     ``f_sum`` is int_0^inf sigma dW, and ``f_sum_expected`` is (pi/2) sum int de Phi'(e) n(e).
     """
 
@@ -53,7 +58,10 @@ class Transport:
     def of(
         cls, moments: Array, temperature: float, frequencies: Array, optical: Array, expected: float
     ) -> "Transport":
-        """``moments`` are those of the conductivity over w, of order 0 and 1."""
+        """Returns the transport with sigma = L_0 and the thermopower -L_1 / (L_0 T).
+
+        ``moments`` are the ``thermal_moments`` L_0 and L_1, and ``expected`` is the f-sum's value.
+        """
         f_sum = trapezoid(np.append(moments[0], optical), np.append(0, frequencies))
         return cls(
             conductivity=float(moments[0]),
@@ -66,12 +74,19 @@ class Transport:
 
     @property
     def resistivity(self) -> float:
+        """Returns 1 / sigma, for the static conductivity sigma."""
         return 1 / self.conductivity
 
 
 def thermal_moments(omega: RealGrid, static: Array, temperature: float) -> Array:
+    """Returns L_k = int dw (-df/dw) w^k static(w), for k = 0 and 1."""
     weighted = static * fermi(omega, temperature) * fermi(-omega, temperature) / temperature
     return np.array([trapezoid(weighted * omega**power, omega) for power in (0, 1)])
+
+
+def fermi_window(omega: RealGrid, photon: float, temperature: float) -> Array:
+    """Returns (f(w) - f(w + W)) / W, for the ``photon``'s energy W."""
+    return (fermi(omega, temperature) - fermi(omega + photon, temperature)) / photon
 
 
 def transport_functions(
@@ -81,7 +96,8 @@ def transport_functions(
 
     ``spacing`` multiplies that of the usual k-grid.
     """
-    tables, crystal = lattice_of(result)["transport_function"], Crystal.of(result)
+    tables = lattice_of(result)["transport_function"]
+    crystal = Crystal.of(result)
     if crystal is None or (axis is None and spacing == 1):
         return [PiecewiseLinear(*tables[str(orbital)]) for orbital in range(len(tables))]
     bands = Tetrahedra(crystal.model.centered, tuple(range(len(tables)))).bands(spacing, axis)
@@ -89,14 +105,17 @@ def transport_functions(
 
 
 def carriers_of(result: Result, functions: Sequence[PiecewiseLinear] = ()) -> list[Carrier]:
-    lattice, functions = lattice_of(result), functions or transport_functions(result)
+    """Returns the carriers of a result, with equal flavours joined.
+
+    ``functions`` has each orbital's Phi. Without them, those of the result are taken.
+    """
+    lattice = lattice_of(result)
+    if not functions:
+        functions = transport_functions(result)
     carriers: list[Carrier] = []
     for spin, orbital in np.ndindex(lattice["levels"].shape):
-        zeta = (
-            result.omega
-            - lattice["levels"][spin, orbital]
-            - result.Sigma[spin, :, orbital, orbital]
-        )
+        level = lattice["levels"][spin, orbital]
+        zeta = result.omega - level - result.Sigma[spin, :, orbital, orbital]
         phi = functions[orbital]
         for number, known in enumerate(carriers):
             if np.array_equal(known.zeta, zeta) and np.array_equal(known.phi.values, phi.values):
@@ -108,12 +127,14 @@ def carriers_of(result: Result, functions: Sequence[PiecewiseLinear] = ()) -> li
 
 
 def transport(carriers: Sequence[Carrier], temperature: float, frequencies: Array) -> Transport:
-    """``frequencies`` must be positive and ascending."""
-    moments, optical, expected = np.zeros(2), np.zeros(len(frequencies)), 0.0
+    """Returns the transport of all carriers. The ``frequencies`` must be positive and ascending."""
+    moments = np.zeros(2)
+    optical = np.zeros(len(frequencies))
+    expected = 0.0
     for carrier in carriers:
         bubble = _Bubble(carrier, temperature)
         moments += carrier.count * thermal_moments(bubble.omega, bubble.static(), temperature)
-        optical += carrier.count * np.array([bubble.optical(shift) for shift in frequencies])
+        optical += carrier.count * np.array([bubble.optical(photon) for photon in frequencies])
         # int de Phi'(e) / (zeta - e) is the derivative of Phi's Hilbert transform.
         occupied = fermi(bubble.omega, temperature) * -bubble.slope.imag
         expected += carrier.count * trapezoid(occupied, bubble.omega) / 2
@@ -121,7 +142,15 @@ def transport(carriers: Sequence[Carrier], temperature: float, frequencies: Arra
 
 
 class _Bubble:
-    """int de Phi / ((a - e)(b - e)) = (K(a) - K(b)) / (b - a), for Phi's Hilbert transform K."""
+    """One carrier's bubble, with the integral over the band energy e in closed form.
+
+    With the Hilbert transform K(z) = int de Phi(e) / (z - e), partial fractions give
+
+        int de Phi / ((a - e)(b - e)) = (K(a) - K(b)) / (b - a).
+
+    ``transform`` is K(zeta) and ``slope`` is K'(zeta), on the carrier's grid with more points near
+    the Fermi level, ``omega``.
+    """
 
     def __init__(self, carrier: Carrier, temperature: float) -> None:
         self._temperature = temperature
@@ -140,27 +169,29 @@ class _Bubble:
         ) / (2 * step)
 
     def static(self) -> Array:
-        """pi int de Phi A^2."""
+        """Returns pi int de Phi(e) A(e, w)^2, at each w."""
         return (self.slope.real - self.transform.imag / self.zeta.imag) / (2 * np.pi)
 
-    def optical(self, shift: float) -> float:
-        omega = np.union1d(self.omega, self.omega - shift)
-        omega = omega[(omega >= self.omega[0]) & (omega + shift <= self.omega[-1])]
+    def optical(self, photon: float) -> float:
+        """Returns the conductivity sigma(W), for the ``photon``'s energy W."""
+        omega = np.union1d(self.omega, self.omega - photon)
+        omega = omega[(omega >= self.omega[0]) & (omega + photon <= self.omega[-1])]
         first, second, first_k, second_k = (
             np.interp(omega + offset, self.omega, values)
             for values in (self.zeta, self.transform)
-            for offset in (0, shift)
+            for offset in (0, photon)
         )
+        # A A' has two terms: retarded times advanced (opposite), and both retarded (alike).
         opposite = (first_k - second_k.conj()) / (second.conj() - first)
         close = np.abs(second - first) < 1e-9 * np.abs(first)
         quotient = (first_k - second_k) / np.where(close, 1, second - first)
         alike = np.where(close, -np.interp(omega, self.omega, self.slope), quotient)
-        window = (fermi(omega, self._temperature) - fermi(omega + shift, self._temperature)) / shift
+        window = fermi_window(omega, photon, self._temperature)
         return float(trapezoid(window * (opposite - alike).real, omega) / (2 * np.pi))
 
 
 def momentum_resolved(carriers: Sequence[Carrier], omega: RealGrid, energies: Array) -> Array:
-    """A(e, w) summed over the flavours, indexed (w, e), and broadened by one step in e."""
+    """Returns A(e, w) summed over the flavours, indexed (w, e), and broadened by one step in e."""
     total = np.zeros((len(omega), len(energies)))
     for carrier in carriers:
         zeta = np.interp(omega, carrier.omega, carrier.zeta) + 1j * (energies[1] - energies[0])

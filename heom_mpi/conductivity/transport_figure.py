@@ -1,4 +1,4 @@
-"""The optical conductivity beside A(e, w)."""
+"""The figure of the optical conductivity, beside A(e, w)."""
 
 from collections.abc import Sequence
 
@@ -15,9 +15,10 @@ from heom_mpi.conductivity.transport import Carrier, Transport, momentum_resolve
 def transport_figure(
     result: Result, carriers: Sequence[Carrier], found: Transport, error: Array
 ) -> Figure:
-    """Without ``carriers``, the optics alone."""
-    figure, (optics, *others) = panels(1, 1 + bool(carriers), height=3.8)
-    (lower, upper), unit = spectral_window(result), energy_unit(result.details)
+    """Returns a figure of sigma(W) with its ``error``, and of A(e, w) if there are ``carriers``."""
+    figure, (optics, *others) = panels(1, 2 if carriers else 1, height=3.8)
+    lower, upper = spectral_window(result)
+    unit = energy_unit(result.details)
     optics.plot(np.append(0, found.frequencies), np.append(found.conductivity, found.optical))
     draw_band(optics, found.frequencies, found.optical, error, "C0")
     optics.set(xlabel=f"Ω  [{unit}]", ylabel="σ(Ω)  [e²/ħ · a²⁻ᵈ]", yscale="log")
@@ -26,7 +27,8 @@ def transport_figure(
         return figure
     (bands,) = others
     ends = np.array([carrier.phi.nodes[[0, -1]] for carrier in carriers])
-    energies, omega = np.linspace(ends.min(), ends.max(), 300), np.linspace(lower, upper, 400)
+    energies = np.linspace(ends.min(), ends.max(), 300)
+    omega = np.linspace(lower, upper, 400)
     spectrum = momentum_resolved(carriers, omega, energies)
     ceiling = np.percentile(spectrum, 99.5)
     image = bands.pcolormesh(energies, omega, spectrum, vmin=0, vmax=ceiling, rasterized=True)

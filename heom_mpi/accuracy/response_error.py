@@ -13,14 +13,15 @@ from scipy.ndimage import maximum_filter1d
 
 from heom_mpi._integrals import running_integral, trapezoid
 from heom_mpi._types import Array, RealGrid
-from heom_mpi.accuracy.approximation import INFINITESIMAL, Approximation
+from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.budget import OCCUPATIONS, combined
-from heom_mpi.accuracy.checks import LIMIT_PER_ERROR, LIMIT_RANGE
+from heom_mpi.accuracy.checks import allowed_violation
+from heom_mpi.accuracy.correlation import Correlation
 from heom_mpi.accuracy.error_band import NEIGHBOURS, envelope
+from heom_mpi.accuracy.fourier import in_time
+from heom_mpi.accuracy.grid import INFINITESIMAL
 from heom_mpi.accuracy.snapshots import spectrum_of
 from heom_mpi.accuracy.sources import largest
-from heom_mpi.analysis.correlation import Correlation
-from heom_mpi.analysis.fourier import in_time
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.steady.slow_states import BALANCED_RATE
 
@@ -28,14 +29,17 @@ COMPARED_TIMES = 200  # the error at any further ones is interpolated
 STRAY = 0.4  # over |w|, how far a smoothed bath can move weight: twice its broadening
 
 
-def disturbed(impurity: Impurity, approximation: Approximation) -> Iterator[Impurity]:
+def disturbed_impurities(impurity: Impurity, approximation: Approximation) -> Iterator[Impurity]:
     """Yields the impurity with its bath stronger, and with its mu higher, each by its error.
 
     An error of Delta(i w_n) counts by G times it, which is the relative change of a weight. Its
     part that is odd in energy acts like one of mu, unless particle-hole symmetry forbids both.
     """
-    z, budget, solution = approximation.matsubara, approximation.budget, approximation.solution
-    green, solved = largest(budget.values["G"]), solution.delta(z)
+    z = approximation.matsubara
+    budget = approximation.budget
+    solution = approximation.solution
+    green = largest(budget.values["G"])
+    solved = solution.delta(z)
     mismatch = largest(solved - approximation.hybridization(z, budget.values["Sigma"]))
     if approximation.embedding is not None:
         # A lattice hands every error of G on to its bath: Delta = t^2 G, or nearly so.
@@ -45,11 +49,11 @@ def disturbed(impurity: Impurity, approximation: Approximation) -> Iterator[Impu
     share = (green * mismatch).max() / (green * largest(solved)).max()
     yield _with_stronger_bath(impurity, 1 + min(share, 1.0))
     if not any(symmetry.particle_hole for symmetry in impurity.structure.symmetries):
-        shift = mismatch.max()
+        mu_change = mismatch.max()
         if np.isfinite(approximation.compressibility):  # mu makes up for that, to keep the filling
-            shift = budget.errors()["occupations"].sum() / approximation.compressibility
+            mu_change = budget.errors()["occupations"].sum() / approximation.compressibility
         # Only in a gap is mu less certain than T, and there no average depends on it.
-        yield impurity.with_mu_raised(min(shift, solution.problem.temperature))
+        yield impurity.with_mu_raised(min(mu_change, solution.problem.temperature))
 
 
 def _with_stronger_bath(impurity: Impurity, factor: float) -> Impurity:
@@ -83,7 +87,7 @@ class Comparison:
         parts = self._parts(lambda each: each.in_frequency(omega), values, unit)
         faster = replace(top, height=top.height + self._error_of_rates)
         parts["rates"] = np.abs(faster.in_frequency(omega) - values)
-        nearby = np.column_stack([_nearby(omega, column) for column in np.abs(values).T])
+        nearby = np.column_stack([_at_least_mean(omega, column) for column in np.abs(values).T])
         if top.has_thermal_static:  # it depends on the bath only through Delta(i w_n)
             nearby[:, 1] = np.minimum(nearby[:, 1], np.abs(values[:, 1] - values[zero, 1]))
         parts["real axis"] = self._misplaced_weight() * nearby
@@ -123,7 +127,12 @@ class Comparison:
     def _parts(
         self, evaluate: Callable[[Correlation], Array], values: Array, unit: float
     ) -> dict[str, Array]:
-        """Returns the errors by their sources. ``evaluate`` gave the top rung's ``values``."""
+        """Returns the errors by their sources, as differences between the solves.
+
+        ``evaluate`` gives one solve's functions, and gave the top rung's ``values``. ``unit`` turns
+        the error of a weight into one of those functions: 1 in time, and 1 / energy scale in
+        frequency.
+        """
         top = self.rungs[-1]
         on_rungs = [*map(evaluate, self.rungs[:-1]), values]
         truncation = replace(top.solution.truncation, strides=())
@@ -144,7 +153,7 @@ class Comparison:
 
     @property
     def _error_of_rates(self) -> float:
-        """Returns the false flux that would cause the populations' error, as that of any rate."""
+        """Returns a decay rate's error: the false flux that explains the populations' error."""
         coupling = self.approximation.solution.problem.coupling
         return self._error_of_weights * BALANCED_RATE * coupling
 
@@ -152,7 +161,8 @@ class Comparison:
     def _effect_of_fit(self) -> Array:
         """Returns how the hierarchy's own G would change in the true Delta, on the dense grid."""
         omega, values = self.approximation.dense
-        solution, z = self.approximation.solution, self.approximation.just_above(omega)
+        solution = self.approximation.solution
+        z = self.approximation.just_above(omega)
         own = solution.green(z)
         return np.linalg.inv(np.linalg.inv(own) + solution.delta(z) - values[:, 2]) - own
 
@@ -165,12 +175,12 @@ class Comparison:
         return float(trapezoid(missed, omega, axis=0).max())
 
     def _error_of_green(self, omega: RealGrid) -> Array:
-        """Returns how far the hierarchy's own G(w) may be off, which an odd pair's function is."""
+        """Returns the error of the hierarchy's own G(w). An odd pair's function is such a G."""
         band = np.pi * combined(self.approximation.band).max(axis=1)
         return np.interp(omega, self.approximation.dense[0], band + largest(self._effect_of_fit))
 
 
-def _nearby(omega: RealGrid, sizes: Array) -> Array:
+def _at_least_mean(omega: RealGrid, sizes: Array) -> Array:
     """Returns the sizes, raised to their mean over the frequencies from which weight may stray."""
     reach = STRAY * np.abs(omega)
     below, above = np.interp([omega - reach, omega + reach], omega, running_integral(sizes, omega))
@@ -184,8 +194,10 @@ def broken_relations(
 
     Like the checks of G, each allows for a multiple of the run's ``error``, up to a limit.
     """
-    pair, problem = correlation.pair, correlation.solution.problem
-    spectrum, static = values[:, 0] / (2 * np.pi), values[omega == 0, 1][0]
+    pair = correlation.pair
+    problem = correlation.solution.problem
+    spectrum = values[:, 0] / (2 * np.pi)
+    static = values[omega == 0, 1][0]
     weight = trapezoid(spectrum, omega)
     found = {"the weight of C differs from <dA dB>": abs(weight - correlation.weight)}
     if pair.is_autocorrelation:
@@ -200,7 +212,7 @@ def broken_relations(
         )
         if pair.is_autocorrelation:
             found["chi(0) is negative"] = -static.real * problem.energy_scale
-    limit = float(np.clip(LIMIT_PER_ERROR * error, *LIMIT_RANGE))
+    limit = allowed_violation(error)
     for meaning, violation in found.items():
         if not violation <= limit:
             yield f"{meaning} ({violation:.1e}, limit {limit:.1e})"

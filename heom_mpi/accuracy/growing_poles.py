@@ -12,9 +12,9 @@ import numpy as np
 from heom_mpi._types import Array, ArrayFunction, Points
 
 SECANT_STEPS = 20  # from a peak that the grid resolves, about eight reach rounding
-# A residue is the mean over so many points on a circle, whose radius is this share of the pole's
-# height. Poles below the axis then add about CIRCLE_SHARE ** CIRCLE_POINTS.
-CIRCLE_POINTS, CIRCLE_SHARE = 16, 0.1
+# A residue is a mean over a circle. Poles below the axis add about CIRCLE_SHARE ** CIRCLE_POINTS.
+CIRCLE_POINTS = 16
+CIRCLE_SHARE = 0.1  # the circle's radius over the pole's height
 MOST_POLES = 16  # a function with more is no mere victim of rounding, and fails its checks
 
 
@@ -57,9 +57,8 @@ def _poles_at_peaks(curve: ArrayFunction, z: Points) -> Array:
             step = (earlier - latest) / (1 - curve(latest) / curve(earlier))
             step[~np.isfinite(step)] = 0
             earlier, latest = latest, latest + step
-    return latest[
-        np.abs(step) < CIRCLE_SHARE**6 * np.abs(latest.imag) + 4 * np.spacing(abs(latest))
-    ]
+    tolerance = CIRCLE_SHARE**6 * np.abs(latest.imag) + 4 * np.spacing(abs(latest))
+    return latest[np.abs(step) < tolerance]
 
 
 def _residues(curve: ArrayFunction, poles: Points) -> Array:

@@ -19,8 +19,8 @@ import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction, Operator, Points, RealGrid
 from heom_mpi.accuracy import grid
-from heom_mpi.accuracy.approximation import INFINITESIMAL, SMALL_GREEN
-from heom_mpi.analysis.growing_poles import damped
+from heom_mpi.accuracy.grid import INFINITESIMAL, SMALL_GREEN
+from heom_mpi.accuracy.growing_poles import damped
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.hierarchy.superoperators import is_odd
 from heom_mpi.impurity.channels import Channel, operator_channels
@@ -28,15 +28,21 @@ from heom_mpi.impurity.structure import Structure
 from heom_mpi.model.local import NEGLIGIBLE
 from heom_mpi.solve.solution import Solution
 
-# The real grid: its first points, how far a chord may miss, and the area that it ignores. A finer
-# one makes larger files.
-BASE_POINTS, CHORD, FINEST_AREA = 800, 1e-3, 1e-7
-ANTICOMMUTATOR, COMMUTATOR = (1, 1), (1, -1)  # the factors of <A(t) B> and <B A(t)>
+# The real grid. A finer one makes larger files.
+BASE_POINTS = 800  # before any bisection
+CHORD = 1e-3  # how far a straight line between two points may miss, relatively
+FINEST_AREA = 1e-7  # of a deviation that is ignored
+# The factors of <A(t) B> and <B A(t)>.
+ANTICOMMUTATOR = (1, 1)
+COMMUTATOR = (1, -1)
 
 
 @dataclass(frozen=True, eq=False)
 class Pair:
-    """Two operators without trace and of norm 1, or 0. The user's pair is ``size`` times larger."""
+    """The operators A and B of a correlation function, without trace and of norm 1 (or 0).
+
+    The functions of the user's own operators are ``size`` times those of this pair.
+    """
 
     a: Operator
     b: Operator
@@ -45,8 +51,9 @@ class Pair:
     @classmethod
     def of(cls, a: Operator, b: Operator) -> "Pair":
         """Returns the pair of any two operators. No tolerance then depends on their units."""
-        (a, first), (b, second) = _normalised(a), _normalised(b)
-        return cls(a, b, first * second)
+        a, norm_of_a = _normalised(a)
+        b, norm_of_b = _normalised(b)
+        return cls(a, b, norm_of_a * norm_of_b)
 
     @property
     def is_odd(self) -> bool:
@@ -104,7 +111,11 @@ def needed_sides(is_thermal: bool) -> list[tuple[int, int]]:
 
 
 class Term(NamedTuple):
-    """One channel's g(z). Its ``center`` is q mu."""
+    """One channel's share of g(z).
+
+    ``center`` is q mu, and ``sides`` is ``ANTICOMMUTATOR`` or ``COMMUTATOR``. A term that
+    ``is_adjoint`` belongs to the pair (B†, A†), and gives the times t < 0.
+    """
 
     curve: ArrayFunction
     center: float
@@ -126,11 +137,15 @@ class Correlation:
     def of(
         cls, pair: Pair, solution: Solution, is_thermal: bool, earlier: bool = False
     ) -> "Correlation":
-        """Returns that of the solution's curves, or of those some Krylov steps ``earlier``."""
+        """Returns the pair's functions from a solution that was solved for the pair's channels.
+
+        With ``earlier``, the curves are those of some Krylov steps before the end.
+        """
+        structure = solution.impurity.structure
+        density = solution.steady.density
         terms = []
         for sides in needed_sides(is_thermal):
             for is_adjoint, own in ((False, pair), (True, pair.adjoint)):
-                structure, density = solution.impurity.structure, solution.steady.density
                 for channel in own.channels(sides, structure, density):
                     spectrum = solution.spectra[channel.name]
                     center = _added_electrons(channel.source) * solution.problem.fermi_level
@@ -140,7 +155,7 @@ class Correlation:
         return cls(pair=pair, solution=solution, terms=terms, is_thermal=is_thermal, height=height)
 
     def damped(self) -> "Correlation":
-        """Returns the same with no state that grows in time."""
+        """Returns a copy with the poles above the real axis reflected, so that no state grows."""
         found = {
             curve: damped(curve, self._just_above(self.omega), FINEST_AREA)
             for curve in {term.curve for term in self.terms}
@@ -168,7 +183,7 @@ class Correlation:
         return self.solution.problem.in_equilibrium and is_centered and not self.pair.is_odd
 
     def _just_above(self, omega: RealGrid) -> Points:
-        """Returns w + i0, high enough for an undamped pole to be wider than the rounding of w."""
+        """Returns w + i (height + INFINITESIMAL |w|), where a pole is wider than w's rounding."""
         return omega + 1j * (self.height + INFINITESIMAL * np.abs(omega))
 
     def _first_grid(self) -> RealGrid:
@@ -178,8 +193,7 @@ class Correlation:
         energies, states = np.linalg.eigh(problem.model.hamiltonian)
         is_line = np.abs(states.conj().T @ self.pair.b @ states) > FINEST_AREA**0.5
         lines = (energies[:, None] - energies)[is_line]
-        spacing = np.interp(lines, omega, np.gradient(omega))
-        return np.union1d(omega, lines[spacing > problem.energy_scale])
+        return grid.with_lines(omega, lines, problem.energy_scale)
 
     @cached_property
     def omega(self) -> RealGrid:
