@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from support.commands import inline, write
 
-from heom_mpi.cli import vigil
+from heom_mpi.cli import stopping
 from heom_mpi.dmft.loop import Loop
 from heom_mpi.errors import HeomError
 from heom_mpi.storage import archive
@@ -72,11 +72,11 @@ def test_an_error_waits_for_the_latest_state(capsys, monkeypatch):
 
 
 def test_a_stop_waits_for_the_latest_state(capsys, monkeypatch):
-    hold_first_write(monkeypatch, 4, then=vigil.stop_requested.set)
+    hold_first_write(monkeypatch, 4, then=stopping.stop_requested.set)
     try:
         inline(capsys, "run", write("a.toml", LOOP), expect=75)
     finally:
-        vigil.stop_requested.clear()
+        stopping.stop_requested.clear()
     assert len(archive.load("a.h5").history["iteration"]) == 3
 
 

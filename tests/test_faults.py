@@ -25,7 +25,7 @@ from support.commands import (
 )
 
 import heom_mpi
-from heom_mpi.cli import vigil
+from heom_mpi.cli import stopping
 from heom_mpi.frequencies import points
 from heom_mpi.storage import archive
 
@@ -123,14 +123,14 @@ def test_a_long_solve_keeps_its_finished_frequencies(capsys, monkeypatch):
     def counted(*arguments):
         calls.append(1)
         if len(calls) == 25:
-            vigil.stop_requested.set()
+            stopping.stop_requested.set()
         return solve(*arguments)
 
     monkeypatch.setattr(points.PointSolver, "solve", counted)
     try:
         inline(capsys, *words, expect=75)
     finally:
-        vigil.stop_requested.clear()
+        stopping.stop_requested.clear()
     assert "has not finished its first solve" in inline(capsys, "show", "a.h5", expect=2).err
     inline(capsys, *words, "--resume")
     assert len(calls) == len(heom_mpi.load("a.h5").details["points"]["G[0,0]"]["z"]) == 64

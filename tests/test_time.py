@@ -23,7 +23,7 @@ from support.commands import (
 import heom_mpi
 from heom_mpi import deadline
 from heom_mpi.accuracy import forecast
-from heom_mpi.cli import vigil
+from heom_mpi.cli import heartbeat
 from heom_mpi.solve import time_limit
 
 # The clock jumps by an hour on one rank, at a look that a Krylov solver takes after two steps.
@@ -55,7 +55,7 @@ sys.exit(main.main())
 DEAF = """
 import ctypes, sys
 from pathlib import Path
-from heom_mpi.cli import main, vigil
+from heom_mpi.cli import main, stopping
 from heom_mpi.dmft import loop
 
 following = loop.Loop.following
@@ -68,7 +68,7 @@ def stuck(self, state, *arguments):
             ctypes.CDLL(None).pthread_mutex_lock(mutex)
     return following(self, state, *arguments)
 
-loop.Loop.following, vigil.PATIENCE = stuck, 0.2
+loop.Loop.following, stopping.GRACE_SECONDS = stuck, 0.2
 sys.exit(main.main())
 """
 
@@ -114,10 +114,10 @@ def test_a_long_rung_is_announced_with_its_cost(capsys, monkeypatch):
 
 
 def test_a_silent_command_says_what_it_is_doing(monkeypatch):
-    monkeypatch.setattr(vigil, "QUIET_SECONDS", 0.0)
-    pulse, stream = vigil.Pulse(), io.StringIO()
-    pulse.stage = lambda: "steady_state"
-    with pulse.beating(stream):
+    monkeypatch.setattr(heartbeat, "QUIET_SECONDS", 0.0)
+    beat, stream = heartbeat.Heartbeat(), io.StringIO()
+    beat.stage = lambda: "steady_state"
+    with beat.beating(stream):
         wait_until(stream.getvalue)
     assert "solving for the steady state" in stream.getvalue()
 

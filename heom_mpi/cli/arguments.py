@@ -12,10 +12,11 @@ from typing import Any, NoReturn
 from heom_mpi._version import __version__
 from heom_mpi.errors import InputError
 
-EXIT_CODES = (
+EXIT_CODES_HELP = (
     "exit codes: 0 converged; 2 bad input; 3 not converged, results saved and marked so; "
     "75 stopped by a signal, resumable; 1 anything else"
 )
+SOLVING_COMMANDS = ("run", "sweep")  # these work on all ranks
 MOST_RANKS = 1_000_000
 LARGEST_COUNT = 1_000_000_000  # of any other option; its command may set a lower limit
 PETSC_PREFIXES = ("-ksp_", "-pc_", "-sub_", "-fallback_", "-mat_", "-log_", "-options_")
@@ -23,11 +24,14 @@ NEGATIVE_NUMBER = re.compile(r"-\.?\d")  # how one starts
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that raises ``InputError``, and reads -1e-3 as a number."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self._negative_number_matcher = NEGATIVE_NUMBER  # before Python 3.14, -1e-3 is an option
 
     def error(self, message: str) -> NoReturn:
+        """Raises an ``InputError`` where argparse would print the usage on every rank, and exit."""
         raise InputError(f"{message}; see {self.prog} --help")
 
 
@@ -47,7 +51,8 @@ def _whole_number(largest: int) -> Callable[[str], int]:
 def _finite(text: str) -> float:
     """Returns the number that the text spells, which may be neither infinite nor NaN."""
     with suppress(ValueError):
-        if math.isfinite(value := float(text)):
+        value = float(text)
+        if math.isfinite(value):
             return value
     raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
 
@@ -57,23 +62,36 @@ _positive = _whole_number(LARGEST_COUNT)
 
 
 def parse(words: list[str]) -> argparse.Namespace:
-    """PETSc's options, which start with one dash, move to PETSC_OPTIONS with their values."""
-    own, petsc, takes_value = list[str](), list[str](), False
-    for word in words:
-        is_petsc = word.startswith(PETSC_PREFIXES) and words[0] in ("run", "sweep")
-        is_option = word.startswith("-") and not NEGATIVE_NUMBER.match(word)
-        is_value = takes_value and not is_option and not word.endswith(".toml")
-        if is_petsc or is_value:
-            petsc.append(f'"{word}"' if " " in word else word)
-        else:
-            own.append(word)
-        takes_value = is_petsc
+    """Returns the parsed command line. PETSc's options are appended to PETSC_OPTIONS instead."""
+    own, petsc = _split_off_petsc(words)
     if petsc:
         os.environ["PETSC_OPTIONS"] = " ".join([os.environ.get("PETSC_OPTIONS", ""), *petsc])
     return _parser().parse_args(own)
 
 
+def _split_off_petsc(words: list[str]) -> tuple[list[str], list[str]]:
+    """Returns our own words, and PETSc's options with their values, quoted as PETSc reads them.
+
+    Only run and sweep take such options. The word after one is its value, unless it is another
+    option or a config.
+    """
+    own: list[str] = []
+    petsc: list[str] = []
+    follows_petsc_option = False
+    for word in words:
+        is_petsc_option = word.startswith(PETSC_PREFIXES) and words[0] in SOLVING_COMMANDS
+        is_option = word.startswith("-") and not NEGATIVE_NUMBER.match(word)
+        is_value = follows_petsc_option and not is_option and not word.endswith(".toml")
+        if is_petsc_option or is_value:
+            petsc.append(f'"{word}"' if " " in word else word)
+        else:
+            own.append(word)
+        follows_petsc_option = is_petsc_option
+    return own, petsc
+
+
 def _parser() -> argparse.ArgumentParser:
+    """Returns the parser of all commands, which --help lists in the order in which they come."""
     parser = _Parser(
         prog="heom-mpi",
         description=(
@@ -83,27 +101,34 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"heom-mpi {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    _add_calculations(commands)
-    _add_results(commands)
-    _add_clusters(commands)
-    dcore = _command(
+    _add_solving_commands(commands)
+    _add_result_commands(commands)
+    _add_batch_commands(commands)
+    dcore = _add_command(
         commands, "dcore", "dcore_command.dcore", "run DCore with this solver, named heom-mpi there"
     )
     dcore.add_argument("inputs", type=Path, nargs="+", metavar="INPUT.ini", help="DCore's input")
     dcore.add_argument(
         "--np", type=_ranks, metavar="N", help="ranks; default: those of mpirun, or 1"
     )
-    example = _command(
+    example = _add_command(
         commands, "example", "setup_commands.example", "print a shipped config, or list them"
     )
     example.add_argument("name", nargs="?", metavar="NAME")
-    _command(commands, "doctor", "setup_commands.doctor", "report MPI, PETSc, threads and memory")
+    _add_command(
+        commands, "doctor", "setup_commands.doctor", "report MPI, PETSc, threads and memory"
+    )
     return parser
 
 
-def _command(
+def _add_command(
     commands: Any, name: str, handler: str, summary: str, epilog: str | None = None
 ) -> Any:
+    """Returns the parser of a new command.
+
+    ``handler`` names its function as "module.function" in this folder. It is text, so that only the
+    chosen command's module is imported, and NumPy only after its threads are set.
+    """
     description = f"{summary[0].upper()}{summary[1:]}."
     command = commands.add_parser(
         name, help=summary, description=description, epilog=epilog, allow_abbrev=False
@@ -112,7 +137,8 @@ def _command(
     return command
 
 
-def _takes_config(command: Any) -> None:
+def _add_config_options(command: Any) -> None:
+    """Gives a command the argument CONFIG, and the option --set."""
     command.add_argument("config", type=Path, metavar="CONFIG", help="a TOML config")
     command.add_argument(
         "--set",
@@ -123,12 +149,13 @@ def _takes_config(command: Any) -> None:
     )
 
 
-def _add_calculations(commands: Any) -> None:
-    epilog = f"PETSc options such as -ksp_type gmres may follow. {EXIT_CODES}"
-    run = _command(
+def _add_solving_commands(commands: Any) -> None:
+    """Adds run, check, sweep and collect."""
+    epilog = f"PETSc options such as -ksp_type gmres may follow. {EXIT_CODES_HELP}"
+    run = _add_command(
         commands, "run", "run_command.run", "solve a config and write its result", epilog
     )
-    _takes_config(run)
+    _add_config_options(run)
     run.add_argument(
         "-o",
         "--output",
@@ -136,31 +163,33 @@ def _add_calculations(commands: Any) -> None:
         metavar="OUT.h5",
         help="default: the config's name with .h5, here",
     )
-    how = run.add_mutually_exclusive_group()
-    how.add_argument(
+    if_output_exists = run.add_mutually_exclusive_group()
+    if_output_exists.add_argument(
         "--resume", action="store_true", help="go on from the output's checkpoint, if there is one"
     )
-    how.add_argument("--force", action="store_true", help="overwrite an existing output")
+    if_output_exists.add_argument(
+        "--force", action="store_true", help="overwrite an existing output"
+    )
 
-    check = _command(
+    check = _add_command(
         commands,
         "check",
         "setup_commands.check",
         "validate a config, and print its size and memory",
     )
-    _takes_config(check)
+    _add_config_options(check)
     check.add_argument(
         "-n", "--ranks", type=_ranks, default=1, help="ranks on this machine (default: 1)"
     )
 
-    sweep = _command(
+    sweep = _add_command(
         commands,
         "sweep",
         "sweep_commands.sweep",
         "run the points of a config's [sweep] table",
         epilog,
     )
-    _takes_config(sweep)
+    _add_config_options(sweep)
     sweep.add_argument(
         "-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the points"
     )
@@ -181,7 +210,7 @@ def _add_calculations(commands: Any) -> None:
             "-v", "--verbose", action="store_true", help="print each decision, with its reason"
         )
 
-    collect = _command(
+    collect = _add_command(
         commands,
         "collect",
         "sweep_commands.collect",
@@ -190,21 +219,24 @@ def _add_calculations(commands: Any) -> None:
     collect.add_argument("folder", type=Path, metavar="DIR", help="the sweep's folder")
 
 
-def _add_results(commands: Any) -> None:
-    show = _command(
+def _add_result_commands(commands: Any) -> None:
+    """Adds show, plot, export, transport and bands, which all read a result."""
+    show = _add_command(
         commands, "show", "result_commands.show", "print a result's observables, errors and checks"
     )
-    plot = _command(commands, "plot", "result_commands.plot", "draw a result, or a sweep's folder")
-    export = _command(
+    plot = _add_command(
+        commands, "plot", "result_commands.plot", "draw a result, or a sweep's folder"
+    )
+    export = _add_command(
         commands, "export", "result_commands.export", "write G, Sigma and Delta for other programs"
     )
-    transport = _command(
+    transport = _add_command(
         commands,
         "transport",
         "lattice_commands.transport",
         "resistivity, thermopower, optics and A(e, w)",
     )
-    bands = _command(
+    bands = _add_command(
         commands, "bands", "lattice_commands.bands", "draw A(k, w) and the Fermi surface"
     )
     for command in (show, plot, export, transport, bands):
@@ -272,11 +304,12 @@ def _add_results(commands: Any) -> None:
         command.add_argument("--force", action="store_true", help="overwrite an existing data file")
 
 
-def _add_clusters(commands: Any) -> None:
-    slurm = _command(
-        commands, "slurm", "cluster_commands.slurm", "write a SLURM script; an array, for a sweep"
+def _add_batch_commands(commands: Any) -> None:
+    """Adds slurm, launcher, saved and scaling."""
+    slurm = _add_command(
+        commands, "slurm", "batch_commands.slurm", "write a SLURM script; an array, for a sweep"
     )
-    _takes_config(slurm)
+    _add_config_options(slurm)
     slurm.add_argument("-o", "--output", type=Path, metavar="SCRIPT", help="default: print it")
     slurm.add_argument(
         "--results",
@@ -296,23 +329,23 @@ def _add_clusters(commands: Any) -> None:
         "--launcher", choices=("srun", "mpirun"), help="default: the first that works in the job"
     )
     slurm.add_argument("--mpi", metavar="TYPE", help="srun's MPI plugin, such as pmix")
-    launcher = _command(
+    launcher = _add_command(
         commands,
         "launcher",
-        "cluster_commands.launcher",
+        "batch_commands.launcher",
         "in a SLURM job, print a launcher that works",
     )
     launcher.add_argument("only", nargs="?", choices=("srun", "mpirun"), help="default: either")
-    saved = _command(
-        commands, "saved", "cluster_commands.saved", "print a checksum of a run's saved work"
+    saved = _add_command(
+        commands, "saved", "batch_commands.saved", "print a checksum of a run's saved work"
     )
     saved.add_argument("output", type=Path, metavar="PATH", help="a result, or a sweep's folder")
     saved.add_argument("--task", metavar="LIST", help="only these tasks of a sweep")
 
-    scaling = _command(
-        commands, "scaling", "cluster_commands.scaling", "run a strong and a weak scaling study"
+    scaling = _add_command(
+        commands, "scaling", "batch_commands.scaling", "run a strong and a weak scaling study"
     )
-    _takes_config(scaling)
+    _add_config_options(scaling)
     scaling.add_argument(
         "-o", "--output", type=Path, required=True, metavar="DIR", help="for runs, table and plot"
     )

@@ -1,4 +1,4 @@
-"""heom-mpi transport and bands."""
+"""The commands transport and bands, which combine a result's Sigma with its lattice."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -12,7 +12,7 @@ from heom_mpi.analysis.labels import energy_unit
 from heom_mpi.analysis.momentum import Cut, MomentumResolved, plane
 from heom_mpi.analysis.result import Result, spectral_window
 from heom_mpi.cli import console
-from heom_mpi.cli.result_commands import inputs_of, loaded, save_figure
+from heom_mpi.cli.result_files import inputs_of, load_and_warn, save_figure
 from heom_mpi.cli.summary import json_text
 from heom_mpi.conductivity.conduction import conduction
 from heom_mpi.conductivity.transport import carriers_of
@@ -30,34 +30,41 @@ UNITS = {
     "f_sum": "conductivity * energy",
     "f_sum_expected": "conductivity * energy",
 }
-PATH_POINTS, FREQUENCIES, PLANE_POINTS, DIGITS = 240, 361, 161, 6
+F_SUM_TOLERANCE = 0.02  # a larger relative violation of the f-sum rule gets a note
+PATH_POINTS = 240  # momenta along the path of A(k, omega)
+FREQUENCIES = 361  # at each momentum of the path
+PLANE_POINTS = 161  # momenta along each side of the Fermi surface's plane
+DIGITS = 6  # in the tables of bands
 
 
 def transport(arguments: Namespace) -> int:
-    result, output = loaded(arguments.result), arguments.output
+    """Prints the transport coefficients; with -o, draws and tabulates sigma(Omega). Returns 0."""
+    result = load_and_warn(arguments.result)
+    output = arguments.output
     inputs = inputs_of(result, arguments.result)
     if output is not None:
-        require_writable(table := output.parent / f"{output.stem}.dat", arguments.force, inputs)
-    temperature, width = result.observables["temperature"], 2 * np.ptp(spectral_window(result))
-    # A Drude peak can be far narrower than the temperature.
-    frequencies = np.union1d(
-        np.geomspace(1e-4 * min(temperature, width), width, 250), np.linspace(0, width, 200)[1:]
-    )
-    axis = arguments.direction and "xyz".index(arguments.direction)
+        require_writable(_table_beside(output), arguments.force, inputs)
+    frequencies = _optical_frequencies(result)
+    axis = "xyz".index(arguments.direction) if arguments.direction else None
     with errors_in(str(arguments.result)):
         found = conduction(result, frequencies, axis)
     numbers = {name: getattr(found.values, name) for name in UNITS}
-    errors, units = {name: found.error[name] for name in UNITS}, dict(UNITS)
+    errors = {name: found.error[name] for name in UNITS}
+    units = dict(UNITS)
     if found.microohm_cm is not None:
-        for each in (numbers, errors):
-            each["microohm_cm"] = each["resistivity"] * found.microohm_cm
+        numbers["microohm_cm"] = numbers["resistivity"] * found.microohm_cm
+        errors["microohm_cm"] = errors["resistivity"] * found.microohm_cm
         units["microohm_cm"] = "uOhm cm, the resistivity"
-    lines = [f"{n:<16}{numbers[n]:<14.6g}+- {errors[n]:<9.1e}{unit}" for n, unit in units.items()]
+    lines = [
+        f"{name:<16}{numbers[name]:<14.6g}+- {errors[name]:<9.1e}{unit}"
+        for name, unit in units.items()
+    ]
     for note in found.notes:
         console.notice(note)
-    if abs(numbers["f_sum"] / numbers["f_sum_expected"] - 1) > 0.02:
+    if abs(numbers["f_sum"] / numbers["f_sum_expected"] - 1) > F_SUM_TOLERANCE:
         console.notice(
-            "the f-sum rule is off by more than 2%: the Drude peak is too narrow for this result"
+            f"the f-sum rule is off by more than {F_SUM_TOLERANCE:.0%}: "
+            "the Drude peak is too narrow for this result"
         )
     if output is not None:
         has_one_energy = "transport_function" in result.details["lattice"]
@@ -65,6 +72,7 @@ def transport(arguments: Namespace) -> int:
         figure = transport_figure(result, carriers, found.values, found.error["optical"])
         save_figure(figure, output, inputs)
         title = "heom-mpi: optical conductivity, summed over spins"
+        table = _table_beside(output)
         columns.write_columns(
             table,
             [title, *lines, *found.notes, *columns.status_notes(result)],
@@ -76,9 +84,27 @@ def transport(arguments: Namespace) -> int:
     return 0
 
 
+def _optical_frequencies(result: Result) -> Array:
+    """Returns the frequencies Omega > 0 of the optical conductivity, to twice the spectrum's width.
+
+    An even grid is joined by a logarithmic one, since a Drude peak can be far narrower than T.
+    """
+    temperature = result.observables["temperature"]
+    highest = 2 * np.ptp(spectral_window(result))
+    logarithmic = np.geomspace(1e-4 * min(temperature, highest), highest, 250)
+    return np.union1d(logarithmic, np.linspace(0, highest, 200)[1:])
+
+
+def _table_beside(figure: Path, ending: str = "") -> Path:
+    """Returns the path of a figure's table: FIG.dat for FIG.png, with ``ending`` after FIG."""
+    return figure.parent / f"{figure.stem}{ending}.dat"
+
+
 def _crystal(result: Result, path: Path) -> Crystal:
+    """Returns the crystal of the result in the file ``path``, or refuses one without momenta."""
     with errors_in(str(path)):
-        if (crystal := Crystal.of(result)) is None:
+        crystal = Crystal.of(result)
+        if crystal is None:
             raise InputError(
                 "has no momenta; bands needs a square, cubic, t2g or wannier90 lattice, and the "
                 "last two from a later release than 0.1.0"
@@ -87,14 +113,20 @@ def _crystal(result: Result, path: Path) -> Crystal:
 
 
 def bands(arguments: Namespace) -> int:
-    result = loaded(arguments.result)
+    """Draws and tabulates A(k, omega) along a path, with the bare bands. Returns 0.
+
+    In two or three dimensions it adds the Fermi surface, which is A(k, 0) on a plane.
+    """
+    result = load_and_warn(arguments.result)
     crystal = _crystal(result, arguments.result)
     output = arguments.output or arguments.result.with_name(f"{arguments.result.stem}-bands.png")
-    tables = [output.parent / f"{output.stem}{end}.dat" for end in ("", "-bare", "-fermi")]
     with errors_in("--weights"):
         resolved = MomentumResolved(result, crystal, crystal.chosen(arguments.weights))
     geometry = Geometry(crystal.model)
-    tables = tables[: 2 + (geometry.dimensions > 1)]
+    has_fermi_surface = geometry.dimensions > 1
+    tables = [_table_beside(output), _table_beside(output, "-bare")]
+    if has_fermi_surface:
+        tables.append(_table_beside(output, "-fermi"))
     inputs = inputs_of(result, arguments.result)
     for table in tables:
         require_writable(table, arguments.force, inputs)
@@ -105,26 +137,29 @@ def bands(arguments: Namespace) -> int:
             raise InputError("has the same corner twice in a row")
     lower, upper = arguments.window or spectral_window(result)
     omega = np.linspace(lower, upper, FREQUENCIES)
-    least = (upper - lower) / FREQUENCIES if arguments.broadening is None else arguments.broadening
-    if not (-np.inf < lower < upper < np.inf and 0 < least < np.inf):
+    eta = (upper - lower) / FREQUENCIES if arguments.broadening is None else arguments.broadening
+    if not (-np.inf < lower < upper < np.inf and 0 < eta < np.inf):
         raise InputError("--window needs MIN below MAX, and --broadening must be positive")
 
     cut = Cut.along(corners, geometry, PATH_POINTS)
-    spectrum, bare = resolved.spectrum(cut.k, omega, least), resolved.bare_bands(cut.k)
-    figure = BandsFigure(energy_unit(result.details), with_plane=len(tables) > 2)
+    spectrum = resolved.spectrum(cut.k, omega, eta)
+    bare = resolved.bare_bands(cut.k)
+    figure = BandsFigure(energy_unit(result.details), with_plane=has_fermi_surface)
     figure.draw_path(cut, omega, spectrum, bare)
-    place = {"distance": cut.distances} | _numbered("k", cut.k)
+    path_columns = {"distance": cut.distances} | _numbered("k", cut.k)
     contents = [
-        {name: np.repeat(column, len(omega)) for name, column in place.items()}
+        {name: np.repeat(column, len(omega)) for name, column in path_columns.items()}
         | {"omega": np.tile(omega, len(cut.k)), "A": spectrum.T.ravel()},
-        place | _numbered("band", bare),
+        path_columns | _numbered("band", bare),
     ]
     if arguments.weights:
-        figure.draw_weights(cut, bare, weights := resolved.bare_weights(cut.k))
+        weights = resolved.bare_weights(cut.k)
+        figure.draw_weights(cut, bare, weights)
         contents[1] |= _numbered("weight", weights)
-    if len(tables) > 2:
+    if has_fermi_surface:
         k, coordinates = plane(geometry, PLANE_POINTS)
-        surface, bare = resolved.spectrum(k, np.zeros(1), least)[0], resolved.bare_bands(k)
+        surface = resolved.spectrum(k, np.zeros(1), eta)[0]
+        bare = resolved.bare_bands(k)
         figure.draw_plane(coordinates, surface, bare, "a" if crystal.model.vectors is None else "Å")
         contents.append(_numbered("k", k) | {"A": surface} | _numbered("band", bare))
     if not result.converged:
@@ -135,7 +170,7 @@ def bands(arguments: Namespace) -> int:
     notes = [
         f"heom-mpi: A(k, omega) per {unit}, summed over spins and {summed}; "
         "k in reciprocal vectors",
-        f"peaks have a half-width of at least {least:.3g}; bare bands have the same filling",
+        f"peaks have a half-width of at least {eta:.3g}; bare bands have the same filling",
         "corners: " + ", ".join(f"{name} {distance:.6g}" for name, distance in cut.corners),
         *columns.status_notes(result),
     ]
@@ -146,4 +181,5 @@ def bands(arguments: Namespace) -> int:
 
 
 def _numbered(name: str, values: Array) -> dict[str, Array]:
+    """Returns the columns of a matrix by their headings, such as k1, k2 and k3."""
     return {f"{name}{number}": column for number, column in enumerate(values.T, 1)}

@@ -1,4 +1,4 @@
-"""A line per solve, and on a terminal a bar below the lines."""
+"""A run's progress: a line for each solve, and on a terminal a bar below the lines."""
 
 import math
 import os
@@ -17,14 +17,44 @@ POLARISED = 1e-9  # a smaller magnetization is rounding
 
 
 def _on_terminal() -> bool:
-    """mpirun gives ranks a terminal even when it writes to a file, so launch/run tells."""
-    told = os.environ.get("HEOM_MPI_PROGRESS")
-    launched = launched_as()[1] > 1 or "OMPI_COMM_WORLD_SIZE" in os.environ
-    return told == "bar" if told else sys.stdout.isatty() and not launched
+    """Returns whether the output goes to a terminal, where a bar can be redrawn.
+
+    mpirun gives its ranks a terminal even when it writes to a file. So under a launcher only
+    HEOM_MPI_PROGRESS, which launch/run sets, can tell.
+    """
+    choice = os.environ.get("HEOM_MPI_PROGRESS")
+    if choice:
+        return choice == "bar"
+    has_launcher = launched_as()[1] > 1 or "OMPI_COMM_WORLD_SIZE" in os.environ
+    return sys.stdout.isatty() and not has_launcher
+
+
+def _line(step: Step) -> str:
+    """Returns a step's row under ``HEADING``, with a dash for what is not yet known."""
+    residual, error = (
+        f"{value:9.1e}" if math.isfinite(value) else f"{'-':>9}"
+        for value in (step.residual, step.error)
+    )
+    return (
+        f"{step.iteration:4d} {step.rung:5.1f} {step.unknowns:10,.0f} {step.mu:10.5g} "
+        f"{step.filling:8.5f} {step.double_occupancy:10.5f}  {residual} {error} {step.seconds:7.2f}"
+    )
+
+
+def _share_done(step: Step, accuracy: float) -> float:
+    """Returns the filled share of the bar, (ln error / ln accuracy)^2, between 0 and 1."""
+    error = step.error
+    if not math.isfinite(error):  # the first rungs have no estimate
+        error = 30 * accuracy + step.residual
+    digits = math.log(error + 1e-300) / math.log(accuracy) if error < 1 else 0
+    return min(digits, 1.0) ** 2
 
 
 class Progress:
-    """The bar shows how far the estimated error has come towards the accuracy, in digits."""
+    """The table of a run's solves, and a bar of how near the error has come to the accuracy.
+
+    It is a context manager, which removes the bar at its end.
+    """
 
     def __init__(self, accuracy: float) -> None:
         self._accuracy = accuracy
@@ -38,26 +68,16 @@ class Progress:
         )
 
     def show(self, step: Step) -> None:
-        small = (
-            f"{x:9.1e}" if math.isfinite(x) else f"{'-':>9}" for x in (step.residual, step.error)
-        )
-        line = (
-            f"{step.iteration:4d} {step.rung:5.1f} {step.unknowns:10,.0f} {step.mu:10.5g} "
-            f"{step.filling:8.5f} "
-            f"{step.double_occupancy:10.5f}  {' '.join(small)} {step.seconds:7.2f}"
-        )
+        """Prints a step's row, the first one under the heading, and advances the bar."""
         write = print if self._bar is None else self._bar.write
         if not self._started:
             self._shows_magnetization = abs(step.magnetization) > POLARISED
             write(f"{HEADING}  magnetization" if self._shows_magnetization else HEADING)
             self._started = True
+        line = _line(step)
         write(f"{line} {step.magnetization:14.5f}" if self._shows_magnetization else line)
         if self._bar is not None:
-            distance = (
-                step.error if math.isfinite(step.error) else 30 * self._accuracy + step.residual
-            )
-            done = math.log(distance + 1e-300) / math.log(self._accuracy) if distance < 1 else 0
-            self._bar.update(max(0.0, min(done, 1.0) ** 2 - self._bar.n))
+            self._bar.update(max(0.0, _share_done(step, self._accuracy) - self._bar.n))
 
     def __enter__(self) -> "Progress":
         return self

@@ -21,7 +21,8 @@ def require_same_physics(path: Path, stored: dict[str, Any], config: Config) -> 
     """Raises an ``InputError`` that names the keys, unless the file is a run of this physics."""
     if "physics" not in stored:
         raise InputError(f"{path}: was not written by heom-mpi run, so it cannot be resumed")
-    if changed := changed_physics(json.loads(stored["physics"]), config.physics()):
+    changed = changed_physics(json.loads(stored["physics"]), config.physics())
+    if changed:
         raise InputError(
             f"{path}: cannot be resumed, because the physics changed: {', '.join(changed)}. "
             "Use another output, or --force to start afresh"
@@ -36,7 +37,7 @@ def is_finished(stored: dict[str, Any], config: Config) -> bool:
     return "dmft" not in earlier or loop_tolerance(earlier) <= loop_tolerance(config.tables)
 
 
-def next_state(
+def state_from_result(
     solver: ImpuritySolver,
     calculation: Calculation,
     config: Config,
@@ -47,16 +48,20 @@ def next_state(
 
     A converged loop has no checkpoint, and the rungs in a checkpoint are of one truncation only.
     """
-    if not isinstance(setup := calculation.problem, LatticeProblem) or "result" not in stored:
+    problem = calculation.problem
+    if not isinstance(problem, LatticeProblem) or "result" not in stored:
         return None
     truncation = json.loads(stored["config"])["solver"].get("truncation", "auto")
     if "checkpoint" in stored and truncation == config.settings.truncation:
         return None
     tables = config.tables | {"dmft": {"start": str(path.absolute())}}
-    state = first_state(solver, setup, start_of(replace(config, tables=tables), setup))
-    history = stored["result"]["history"]
-    columns = {f.name: history[f.name].tolist() for f in fields(Step) if f.name in history}
-    steps = [
-        Step(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)
-    ]
-    return replace(state, history=tuple(steps), granted=len(steps))
+    state = first_state(solver, problem, start_of(replace(config, tables=tables), problem))
+    steps = _steps_of(stored["result"]["history"])
+    return replace(state, history=steps, granted=len(steps))
+
+
+def _steps_of(history: dict[str, Any]) -> tuple[Step, ...]:
+    """Returns a ``Step`` for each row of a result's history, which is stored by columns."""
+    names = [field.name for field in fields(Step) if field.name in history]
+    rows = zip(*(history[name].tolist() for name in names), strict=True)
+    return tuple(Step(**dict(zip(names, row, strict=True))) for row in rows)

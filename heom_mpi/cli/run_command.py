@@ -1,4 +1,4 @@
-"""heom-mpi run."""
+"""The command run: solve one config, with a lock on its output, checkpoints and progress."""
 
 import json
 from argparse import Namespace
@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from heom_mpi.accuracy.approximation import Approximation
-from heom_mpi.cli import console, vigil
+from heom_mpi.cli import console, stopping
+from heom_mpi.cli.heartbeat import HEARTBEAT
 from heom_mpi.cli.progress import Progress
-from heom_mpi.cli.resuming import is_finished, next_state, require_same_physics
+from heom_mpi.cli.resuming import is_finished, require_same_physics, state_from_result
 from heom_mpi.cli.summary import summary
 from heom_mpi.config.calculation import calculation_of
 from heom_mpi.config.tables import Config
@@ -30,6 +31,7 @@ TIMEOUT = 3.0  # seconds that a failed rank waits for the others before it abort
 
 
 def run(arguments: Namespace) -> int:
+    """Solves a config and writes its result. Returns 0 if it has converged."""
     comm = simulated_if_asked(world())
     config = on_root(comm, lambda: Config.read(arguments.config, arguments.set))
     output = arguments.output or Path(f"{arguments.config.stem}.h5")
@@ -37,9 +39,12 @@ def run(arguments: Namespace) -> int:
 
 
 def run_config(comm: Any, config: Config, output: Path, resume: bool, force: bool) -> int:
-    """Call on all ranks; all return the exit code."""
+    """Solves a config into the file ``output``, and returns the exit code. All ranks must call it.
 
-    def work(solver: ImpuritySolver) -> int:
+    An existing output is continued with ``resume``, replaced with ``force``, and otherwise refused.
+    """
+
+    def solve_under_lock(solver: ImpuritySolver) -> int:
         for path in (output, Path(f"{output}.lock")):
             require_no_input(path, config.inputs())
         if output.is_file() and not (resume or force):
@@ -49,13 +54,15 @@ def run_config(comm: Any, config: Config, output: Path, resume: bool, force: boo
         require_writable(output, force=True)
         # However the run ends, it keeps the lock until its last write is done.
         with OutputLock(output) as lock, closing(BackgroundWriter()) as writer:
-            vigil.before_exit[:] = [writer.wait, lock.release]
-            vigil.pulse.stage = lambda: solver.pool.watch.stage
+            stopping.before_forced_exit[:] = [writer.wait, lock.release]
+            HEARTBEAT.stage = lambda: solver.pool.watch.stage
             require_writable(output, resume or force)  # another job may have finished meanwhile
             return _solve(solver, config, output, resume and output.exists(), lock.verify, writer)
 
-    must_stop = vigil.stop_requested.is_set
-    return with_solver(comm, config.settings, work, must_stop=must_stop, timeout=TIMEOUT)
+    must_stop = stopping.stop_requested.is_set
+    return with_solver(
+        comm, config.settings, solve_under_lock, must_stop=must_stop, timeout=TIMEOUT
+    )
 
 
 def _header(config: Config, stored: dict[str, Any]) -> dict[str, Any]:
@@ -69,14 +76,28 @@ def _header(config: Config, stored: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _print_ranks_and_backend(solver: ImpuritySolver, config: Config) -> None:
+    """Prints a run's first line, and a note if SciPy has to stand in for PETSc."""
+    ranks = solver.machine.ranks
+    ranks_text = "1 rank, serial" if ranks == 1 else f"{ranks} ranks"
+    print(f"{config.name}: {ranks_text}, {solver.backend.description}")
+    if solver.backend.name != "petsc" and config.settings.backend == "auto":
+        cause = solver.backend.failure or "PETSc is not installed"
+        console.notice(f"{cause}, so SciPy's Krylov solvers are used")
+
+
 def _solve(
     solver: ImpuritySolver,
     config: Config,
     output: Path,
     resume: bool,
-    verify: Callable[[], None],
+    verify_lock: Callable[[], None],
     writer: BackgroundWriter,
 ) -> int:
+    """Returns the exit code of a run on rank 0, which holds the lock on ``output``.
+
+    It saves a checkpoint after each solve, and once more if it is asked to stop.
+    """
     calculation = calculation_of(config, console.notice)
     stored = archive.read_archive(output) if resume else {}
     if resume:
@@ -84,29 +105,28 @@ def _solve(
         if is_finished(stored, config):
             converged = archive.result_in(stored, output).converged
             print(f"{output}: is finished; nothing to do")
-            return console.CONVERGED if converged else console.NOT_CONVERGED
+            return console.exit_code(converged)
     checkpoints = Checkpoints(
-        output, header=_header(config, stored), cache=solver.cache, verify=verify, writer=writer
+        output,
+        header=_header(config, stored),
+        cache=solver.cache,
+        verify=verify_lock,
+        writer=writer,
     )
     checkpoints.restore(stored)
-    if resume and (state := next_state(solver, calculation, config, output, stored)):
-        checkpoints.go_on_from(state)
+    if resume:
+        state = state_from_result(solver, calculation, config, output, stored)
+        if state is not None:
+            checkpoints.go_on_from(state)
 
     def observe(approximation: Approximation) -> None:
         with solver.pool.watch("checkpoint"):
             checkpoints.record(approximation)
         for step in approximation.latest_steps:
             progress.show(step)
-            vigil.pulse.heard()
+            HEARTBEAT.postpone()
 
-    ranks = solver.machine.ranks
-    print(
-        f"{config.name}: {'1 rank, serial' if ranks == 1 else f'{ranks} ranks'}, "
-        f"{solver.backend.description}"
-    )
-    if solver.backend.name != "petsc" and config.settings.backend == "auto":
-        cause = solver.backend.failure or "PETSc is not installed"
-        console.notice(f"{cause}, so SciPy's Krylov solvers are used")
+    _print_ranks_and_backend(solver, config)
     try:
         with Progress(config.settings.accuracy) as progress, errors_in(config.name):
             result = calculate(solver, calculation, observe, checkpoints.loop_state)
@@ -118,4 +138,4 @@ def _solve(
         ) from None
     checkpoints.finish(result)
     print(f"\n{summary(result)}\nwritten to {output}")
-    return console.CONVERGED if result.converged else console.NOT_CONVERGED
+    return console.exit_code(result.converged)

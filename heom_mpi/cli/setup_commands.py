@@ -1,4 +1,4 @@
-"""heom-mpi example, check and doctor: the commands that come before a run."""
+"""The commands that come before a run: example, check and doctor."""
 
 import os
 import shutil
@@ -25,37 +25,40 @@ from heom_mpi.parallel import resources, world
 
 
 def example(arguments: Namespace) -> int:
+    """Prints a shipped config or Wannier file; without a name, a config and a list. Returns 0."""
     files = sorted(package_files.files("heom_mpi.examples").iterdir(), key=lambda file: file.name)
-    texts = {Path(f.name).stem: f.read_text("utf-8") for f in files if f.name.endswith(".toml")}
-    name = arguments.name and arguments.name.lower().removesuffix(".toml")
-    if name is None:  # comments, so that the output is a working config all the same
-        listing = (f"#   {key:<17}{text.splitlines()[0][2:]}\n" for key, text in texts.items())
-        print(
-            f"{texts['bethe']}\n# heom-mpi example NAME prints any of these:\n{''.join(listing)}",
-            end="",
-        )
-    elif name in (known := texts | _model_files(files)):
-        print(known[name], end="")
-    else:
+    configs = {Path(f.name).stem: f.read_text("utf-8") for f in files if f.name.endswith(".toml")}
+    if arguments.name is None:
+        print(configs["bethe"])
+        # The list is made of comments, so that the output is a working config all the same.
+        print("# heom-mpi example NAME prints any of these:")
+        for name, text in configs.items():
+            title = text.splitlines()[0].removeprefix("# ")
+            print(f"#   {name:<17}{title}")
+        return 0
+    name = arguments.name.lower().removesuffix(".toml")
+    known = configs | _wannier_files(files)
+    if name not in known:
         raise InputError(f"there is no example {name!r}; {schema.suggestion(name, list(known))}")
+    print(known[name], end="")
     return 0
 
 
-def _model_files(shipped: Iterable[Traversable]) -> dict[str, str]:
-    """The Wannier files that the examples and the tutorial read."""
-    return {
-        file.name: file.read_text("utf-8") for file in shipped if file.name.endswith(".dat")
-    } | {
-        "layered_hr.dat": hr_text(layered.layered_hoppings(), "two e_g orbitals on layers, in eV"),
-        "layered.win": layered.CELL_TEXT,
-    }
+def _wannier_files(shipped: Iterable[Traversable]) -> dict[str, str]:
+    """Returns the text of each Wannier file that the examples and the tutorial read, by name."""
+    texts = {file.name: file.read_text("utf-8") for file in shipped if file.name.endswith(".dat")}
+    texts["layered_hr.dat"] = hr_text(
+        layered.layered_hoppings(), "two e_g orbitals on layers, in eV"
+    )
+    texts["layered.win"] = layered.CELL_TEXT
+    return texts
 
 
 def check(arguments: Namespace) -> int:
     """Prints how large a valid config's run will be, on this node. Returns 0."""
     given = Config.read(arguments.config, arguments.set)
     sweep = Sweep.of(given, arguments.set) if "sweep" in given.raw else None
-    notes: list[str] = []  # a refusal stands alone
+    notes: list[str] = []  # printed later, so that a refusal comes without them
     config, expected = largest_of(sweep.sample() if sweep else [given], notes.append)
     settings = config.settings
     host = ("this node", resources.node_memory(), resources.process_memory())
@@ -76,15 +79,14 @@ def check(arguments: Namespace) -> int:
         )
     for note in notes:
         console.notice(note)
-    lines = {"symmetries": f"{len(expected.impurity.structure.symmetries)}"}
+    lines = {}
     if sweep:
-        lines = {
-            "sweep": f"{len(sweep.points)} points in {sweep.tasks} tasks; the largest follows"
-        } | lines
+        lines["sweep"] = f"{len(sweep.points)} points in {sweep.tasks} tasks; the largest follows"
     needed = machine.need(expected.size, group, settings)
     taken = max(needed, min(needed + expected.size.welcome_bytes(group), memory))
     exact = settings.fixed_by and "bath" in config.tables
     lines |= {
+        "symmetries": f"{len(expected.impurity.structure.symmetries)}",
         "bath modes": ", ".join(
             str(len(weights)) for weights in expected.impurity.environment.weights()
         ),
@@ -95,34 +97,36 @@ def check(arguments: Namespace) -> int:
         ),
         "memory": (f"about {taken / 1e6:,.0f} MB per rank, of {memory / 1e6:,.0f} MB"),
     }
-    print(
-        f"{config.name}: is valid",
-        *(f"  {name:<12}{text}" for name, text in lines.items()),
-        sep="\n",
-    )
+    print(f"{config.name}: is valid")
+    for name, text in lines.items():
+        print(f"  {name:<12}{text}")
     return 0
 
 
 def doctor(_: Namespace) -> int:
+    """Prints which MPI, PETSc, C code, threads and memory a run would get. Returns 0."""
     from threadpoolctl import threadpool_info
 
-    comm, backend = world.world(), load_backend("auto")
+    comm = world.world()
+    backend = load_backend("auto")
     if not console.is_rank_zero():
         return 0
     cause = f": {backend.failure}" if backend.failure else ""
     missing = f"not found{cause}; {backend.description} solves"
-    pools = sorted({f"{pool['internal_api']}: {pool['num_threads']}" for pool in threadpool_info()})
+    threads = sorted(
+        {f"{blas['internal_api']}: {blas['num_threads']}" for blas in threadpool_info()}
+    )
+    mpi = f"{world.mpi_library()}, {comm.size} rank(s)" if comm else "not found; runs are serial"
     lines = {
         "heom-mpi": f"{__version__}, Python {sys.version.split()[0]} ({sys.executable})",
-        "MPI": f"{world.mpi_library()}, {comm.size} rank(s)"
-        if comm
-        else "not found; runs are serial",
+        "MPI": mpi,
         "mpirun": shutil.which("mpirun") or "not on the PATH",
         "PETSc": backend.description if backend.name == "petsc" else missing,
         "C code": compiled.description(),
         "PETSC_OPTIONS": os.environ.get("PETSC_OPTIONS") or "unset",
-        "BLAS threads": f"{', '.join(pools) or 'unknown'} per rank; {os.cpu_count()} cores",
+        "BLAS threads": f"{', '.join(threads) or 'unknown'} per rank; {os.cpu_count()} cores",
         "memory": f"{resources.node_memory() / 1e9:.1f} GB for all ranks on this node",
     }
-    print(*(f"{name:<15}{text}" for name, text in lines.items()), sep="\n")
+    for name, text in lines.items():
+        print(f"{name:<15}{text}")
     return 0

@@ -8,14 +8,15 @@ import numpy as np
 
 from heom_mpi.analysis.result import HEADLINE, Result, bath_notes, total_seconds
 
-OF_THE_CELL = ("mu", "cell_filling", "total_energy")
+OF_THE_CELL = ("mu", "cell_filling", "total_energy")  # the other observables are each site's own
 
 
 def summary(result: Result) -> str:
+    """Returns the text that run and show print: verdict, observables, budget, checks and cost."""
     lines = ["converged"] if result.converged else [f"NOT CONVERGED: {p}" for p in result.problems]
     shown = [name for name in HEADLINE if name in result.observables]
     if "cell" in result.details:
-        lines += _numbers(result, [name for name in shown if name in OF_THE_CELL])
+        lines += _observable_lines(result, [name for name in shown if name in OF_THE_CELL])
         lines += _cell_lines(result, [name for name in shown if name not in OF_THE_CELL])
     else:
         lines += _site_lines(result, [name for name in shown if name != "cell_filling"])
@@ -33,41 +34,52 @@ def summary(result: Result) -> str:
             f"largest violation {value:.0e} ({name})"
         )
     if "timing" in result.details:
-        timing, unknowns = result.details["timing"], result.details["hierarchy"]["unknowns"]
+        unknowns = result.details["hierarchy"]["unknowns"]
         seconds = total_seconds(result)
-        memory = timing["peak_memory"].max() / 1e6
+        memory = result.details["timing"]["peak_memory"].max() / 1e6
         lines.append(
             f"  {'cost':<18}{unknowns:,} unknowns, {seconds:.1f} s, {memory:.0f} MB per rank"
         )
     return "\n".join(lines)
 
 
-def _numbers(result: Result, names: list[str]) -> list[str]:
+def _observable_lines(result: Result, names: list[str]) -> list[str]:
+    """Returns a line for each named observable, with its error."""
     return [_line(name, result.observables[name], result.error.get(name)) for name in names]
 
 
 def _site_lines(site: Result, names: list[str]) -> list[str]:
+    """Returns the lines of a site's named observables, and of the diagonal of Im G(i w_0)."""
     lowest = np.diagonal(site.matsubara.G[:, 0], axis1=1, axis2=2).imag
     errors = np.diagonal(site.error["G"][:, 0], axis1=1, axis2=2)
-    return [*_numbers(site, names), _line("Im G(i w_0)", lowest, errors)]
+    return [*_observable_lines(site, names), _line("Im G(i w_0)", lowest, errors)]
 
 
 def _cell_lines(result: Result, names: list[str]) -> list[str]:
-    cell, lines = result.details["cell"], []
+    """Returns the ligands' filling, and each site's double counting and named observables.
+
+    A site that was solved as another one shows only the magnetization, and G.
+    """
+    cell = result.details["cell"]
+    lines = []
     if "ligands" in cell:
-        occupations, errors = (cell["ligands"].get(k) for k in ("occupations", "occupations_error"))
+        ligands = cell["ligands"]
+        errors = ligands.get("occupations_error")
         errors = None if errors is None else errors.sum(axis=0)
-        lines.append(_line("ligands' filling", occupations.sum(axis=0), errors))
-    for number, (site, first) in enumerate(zip(result.sites, cell["solved_as"], strict=True), 1):
-        lines.append(f"site {number}" + f", solved as site {first}" * int(first != number))
+        lines.append(_line("ligands' filling", ligands["occupations"].sum(axis=0), errors))
+    for number, (site, solved_as) in enumerate(
+        zip(result.sites, cell["solved_as"], strict=True), 1
+    ):
+        is_copy = solved_as != number
+        lines.append(f"site {number}, solved as site {solved_as}" if is_copy else f"site {number}")
         error = cell.get("double_counting_error", np.zeros(len(result.sites)))[number - 1]
         lines.append(_line("double counting", cell["double_counting"][number - 1], error or None))
-        lines += _site_lines(site, names if first == number else ["magnetization"])
+        lines += _site_lines(site, ["magnetization"] if is_copy else names)
     return [*lines, "site 1, in detail"]
 
 
 def _budget_lines(title: str, sizes: dict[str, float]) -> list[str]:
-    """The parts that are not zero, largest first, four to a line."""
+    """Returns an error budget's parts that are not zero, largest first, four to a line."""
     names = sorted((name for name in sizes if sizes[name] > 0), key=lambda name: -sizes[name])
     parts = [f"{name} {sizes[name]:.1e}" for name in names]
     rows = (", ".join(parts[first : first + 4]) for first in range(0, len(parts), 4))
@@ -89,6 +101,7 @@ def _line(name: str, value: Any, error: Any) -> str:
 
 
 def as_json(result: Result) -> str:
+    """Returns what show --json prints. Of a function's error, it has only the largest value."""
     errors = {
         name: np.max(value) if name in ("G", "Sigma", "A", "scattering") else value
         for name, value in result.error.items()
@@ -120,11 +133,12 @@ def as_json(result: Result) -> str:
 
 
 def json_text(content: Any) -> str:
+    """Returns strict, indented JSON of content that may hold NumPy's arrays and infinities."""
     return json.dumps(_plain(content), indent=2, allow_nan=False)
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no arrays of NumPy's, and no infinity: an unknown number becomes null."""
+    """Returns the value with lists for arrays and None for inf and NaN, which JSON lacks."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}

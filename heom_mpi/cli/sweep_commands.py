@@ -1,4 +1,4 @@
-"""heom-mpi sweep and collect."""
+"""The commands sweep and collect."""
 
 import shlex
 from argparse import Namespace
@@ -22,28 +22,37 @@ from heom_mpi.parallel.world import world
 
 def sweep(arguments: Namespace) -> int:
     """Runs the chosen tasks' unfinished points. Returns the worst of their exit codes."""
-    comm, folder, force = world(), arguments.output, arguments.force
+    comm = world()
+    folder = arguments.output
+    force = arguments.force
 
-    def prepare() -> tuple[Config, Manifest, set[int]]:
+    def prepare_folder() -> tuple[Config, Manifest, set[int]]:
+        """Writes the manifest, and returns it between the config and the tasks to run."""
         expanded = Sweep.of(Config.read(arguments.config, arguments.set), arguments.set)
         chosen = arguments.task or array_task() or "0-"
         tasks = parse_tasks(chosen, expanded.tasks)
         placement = place(expanded, folder, arguments.set, force)
-        if aside := register(placement, folder):
+        aside = register(placement, folder)
+        if aside:
             console.notice(f"the files of the earlier sweep are moved to {aside}")
         return expanded.base, placement.manifest, set(tasks)
 
-    base, manifest, tasks = on_root(comm, prepare)
-    codes, single = [console.CONVERGED], len(tasks) == 1
-    for point in (point for point in manifest.points if point.task in tasks):
+    base, manifest, tasks = on_root(comm, prepare_folder)
+    is_single_task = len(tasks) == 1
+    codes = [console.CONVERGED]
+    for point in manifest.points:
+        if point.task not in tasks:
+            continue
         if console.is_rank_zero():
             print(f"point {point.number} of {len(manifest.points)} (task {point.task}): {point}")
-        start = on_root(comm, partial(_start, manifest, point, folder, force))
+        start = on_root(comm, partial(_start_file, manifest, point, folder, force))
         config = point_config(base, point.values, start)
         try:
-            codes.append(run_config(comm, config, folder / point.file, not force, force))
+            codes.append(
+                run_config(comm, config, folder / point.file, resume=not force, force=force)
+            )
         except InputError as error:
-            if single:
+            if is_single_task:
                 raise
             # One point that is too large, or damaged, should not cost the other tasks their night.
             tasks.discard(point.task)
@@ -53,53 +62,58 @@ def sweep(arguments: Namespace) -> int:
     return console.BAD_INPUT if console.BAD_INPUT in codes else max(codes)
 
 
-def _start(manifest: Manifest, point: Point, folder: Path, force: bool) -> Path | None:
+def _start_file(manifest: Manifest, point: Point, folder: Path, force: bool) -> Path | None:
     """Returns the file that a chained point starts from. One that has begun keeps its start."""
     after = point.after
-    if manifest.is_chained and not force and (header := read_header(folder / point.file)):
-        after = started_from(manifest, point, header)
+    if manifest.is_chained and not force:
+        header = read_header(folder / point.file)
+        if header:
+            after = started_from(manifest, point, header)
     return None if after is None else folder / point_file(after)
 
 
 def collect(arguments: Namespace) -> int:
     """Writes a sweep's table, and says what it lacks. Returns 0 if every point has converged."""
     folder = arguments.folder
-    found = Collection.of(folder)
-    left = [point for point in found.points if found.status[point.number] != "converged"]
-    print(f"{len(found.points) - len(left)} of {len(found.points)} points converged")
-    _print_notes(found)
-    if left:
-        _print_left(found, left)
-    found.write()
+    collection = Collection.of(folder)
+    remaining = [
+        point for point in collection.points if collection.status[point.number] != "converged"
+    ]
+    print(f"{len(collection.points) - len(remaining)} of {len(collection.points)} points converged")
+    _print_notes(collection)
+    if remaining:
+        _print_remaining(collection, remaining)
+    collection.write()
     print(f"written to {folder / ARCHIVE} and {folder / TABLE}")
-    found.require_undamaged()
-    return console.NOT_CONVERGED if left else console.CONVERGED
+    collection.require_undamaged()
+    return console.exit_code(converged=not remaining)
 
 
-def _print_notes(found: Collection) -> None:
+def _print_notes(collection: Collection) -> None:
     """Prints why entropies are empty, and which points were solved before their chain grew."""
-    for note, count in Counter(found.columns.get("entropy_note", ())).items():
+    for note, count in Counter(collection.columns.get("entropy_note", ())).items():
         if note:
             print(f"no entropy or free energy at {count} point(s): {note}")
-    for point in found.points:
-        if origin := found.earlier_starts.get(point.number):
+    for point in collection.points:
+        if origin := collection.earlier_starts.get(point.number):
             print(
                 f"point {point.number} ({point}) was started from {origin}, before its chain grew; "
                 f"--force --task {point.task} solves that chain anew"
             )
 
 
-def _print_left(found: Collection, left: list[Point]) -> None:
+def _print_remaining(collection: Collection, remaining: list[Point]) -> None:
     """Prints the points that have not converged, and the commands that run them."""
-    for point in left:
-        status = found.status[point.number]
-        remarks = [str(point), *found.differences.get(point.number, ())]
+    for point in remaining:
+        status = collection.status[point.number]
+        remarks = [str(point), *collection.differences.get(point.number, ())]
         if status in ("damaged", "other physics"):
             remarks.append(f"remove {point.file} first")
         print(f"{status}: point {point.number} (task {point.task}): {'; '.join(remarks)}")
-    overrides = [word for override in found.manifest.overrides for word in ("--set", override)]
-    tasks = ["--task", format_tasks(sorted({point.task for point in left}))]
-    config, results = [found.manifest.config, *overrides], str(found.folder.resolve())
+    overrides = [word for override in collection.manifest.overrides for word in ("--set", override)]
+    tasks = ["--task", format_tasks(sorted({point.task for point in remaining}))]
+    config = [collection.manifest.config, *overrides]
+    results = str(collection.folder.resolve())
     print("To run only these, here or through SLURM (add your options for heom-mpi slurm):")
     print(f"  {shlex.join(['heom-mpi', 'sweep', *config, '-o', results, *tasks])}")
     print(f"  {shlex.join(['heom-mpi', 'slurm', *config, '--results', results, *tasks])} | sbatch")

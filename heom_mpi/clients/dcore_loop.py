@@ -32,24 +32,29 @@ from heom_mpi.formats.spectrum_table import Notify
 from heom_mpi.storage.archive import load
 from heom_mpi.storage.files import make_folder, require_no_input, write_atomically
 
-SECTIONS = ["model", "impurity_solver", "control", "post", "post.anacont"]
-OF_DCORE = ("name", "basis_rotation")  # keys of [impurity_solver]
+SECTIONS = ["model", "impurity_solver", "control", "post", "post.anacont"]  # those that we read
+DCORE_OWN_KEYS = ("name", "basis_rotation")  # in [impurity_solver]
 NEAR_MISS = 0.7  # difflib's likeness to one of our keys; those of DCore's own solvers reach 0.63
 
 
 def run_dcore(inputs: list[str], ranks: int, notify: Notify) -> list[str]:
-    """Returns what the last solve of each shell has missed."""
-    solves: list[Path] = []
+    """Runs dcore_pre and dcore on these input files, and writes Sigma(w) for dcore_spectrum.
 
-    class Recorded(DCoreSolver):
+    Returns the targets that each shell's last solve has missed, in words.
+    """
+    result_files: list[Path] = []
+
+    class RecordingSolver(DCoreSolver):
+        """The solver, which also notes where each solve has left its result."""
+
         def solve(self, *arguments: Any) -> None:  # type: ignore[override]
             super().solve(*arguments)
-            solves.append(weiss_job.RESULT.resolve())
+            result_files.append(weiss_job.RESULT.resolve())
 
-    impurity_solvers.solver_classes[NAME] = Recorded
+    impurity_solvers.solver_classes[NAME] = RecordingSolver
     folder = Path.cwd()
     try:
-        tables = _tables(inputs, notify)
+        tables = _read_input(inputs, notify)
         require_no_input(_sigma_file(tables), map(Path, inputs))
         _keep_a_copy(Path(f"{tables['model']['seedname']}.h5"), notify)
         dcore_pre(inputs)
@@ -58,7 +63,8 @@ def run_dcore(inputs: list[str], ranks: int, notify: Notify) -> list[str]:
         raise InputError(f"{inputs[0]}: DCore says: {error}") from None
     finally:
         os.chdir(folder)
-    results = [load(path) for path in solves[-tables["model"]["n_inequiv_shells"] :]]
+    shells = tables["model"]["n_inequiv_shells"]
+    results = [load(path) for path in result_files[-shells:]]  # of the last iteration
     if not results:
         raise HeomError("DCore has done no iteration; raise max_step in [control]")
     problems = [
@@ -86,27 +92,37 @@ def _keep_a_copy(model: Path, notify: Notify) -> None:
             return
 
 
-def _tables(inputs: list[str], notify: Notify) -> dict[str, Any]:
+def _read_input(inputs: list[str], notify: Notify) -> dict[str, Any]:
+    """Returns DCore's input by section, after checking the keys of [impurity_solver].
+
+    Another solver's keys are ignored with a note, but one that nearly spells ours is refused.
+    """
     parser = create_parser(SECTIONS)
     parser.read(inputs)
-    parse_parameters(tables := parser.as_dict())
+    tables = parser.as_dict()
+    parse_parameters(tables)
     given = tables["impurity_solver"]
     with errors_in(f"{inputs[0]}: [impurity_solver]"):
         if given["name"] != NAME:
             raise InputError(f"the name is {given['name']}; set name = {NAME}")
-        checked_solver(used := solver_keys(_typed(given)))
+        used = solver_keys(_typed_keys(given))
+        checked_solver(used)
         names = [key.partition("{")[0] for key in given]
-        others = [name for name in names if name not in (*used, *OF_DCORE)]
+        others = [name for name in names if name not in (*used, *DCORE_OWN_KEYS)]
         for name in others:
-            if meant := difflib.get_close_matches(name.lower(), SCHEMA["solver"], 1, NEAR_MISS):
+            meant = difflib.get_close_matches(name.lower(), SCHEMA["solver"], 1, NEAR_MISS)
+            if meant:
                 raise InputError(f"{name}: unknown key; did you mean {meant[0]}?")
     if others:
         notify(f"these keys of [impurity_solver] are another solver's: {', '.join(others)}")
     return tables
 
 
-def _typed(given: dict[str, str]) -> dict[str, Any]:
-    """What DCore hands to a solver: the keys that are written as ``name{type}``, and no others."""
+def _typed_keys(given: dict[str, str]) -> dict[str, Any]:
+    """Returns what DCore hands to a solver: the keys that are written as ``name{type}``.
+
+    It refuses a key of ours that DCore would drop or misread.
+    """
     typed: dict[str, Any] = {}
     for key, text in given.items():
         if solver_keys({key: text}):
@@ -128,26 +144,33 @@ def _sigma_file(tables: dict[str, Any]) -> Path:
 
 def _write_real_axis(results: list[Result], problems: list[str], tables: dict[str, Any]) -> None:
     """Writes one array for each shell and spin block, as dcore_anacont would, and the verdict."""
-    mesh, spin_orbit = tables["post.anacont"], tables["model"]["spin_orbit"]
-    omega, blocks = np.linspace(mesh["omega_min"], mesh["omega_max"], mesh["Nomega"]), []
-    sizes = [result.G.shape[-1] * (1 + spin_orbit) for result in results]
+    mesh = tables["post.anacont"]
+    omega = np.linspace(mesh["omega_min"], mesh["omega_max"], mesh["Nomega"])
+    spin_orbit = tables["model"]["spin_orbit"]
+    spins_per_block = 2 if spin_orbit else 1
+    sizes = [result.G.shape[-1] * spins_per_block for result in results]
     generators = _load_symm_generators(tables["control"]["symmetry_generators"], spin_orbit, sizes)
-    for result, own in zip(results, generators, strict=True):
+    blocks = []
+    for result, shell_generators in zip(results, generators, strict=True):
         sigma = on_even_mesh(result.omega, among_flavours(result, "Sigma"), omega)
-        blocks += _symmetrised(sigma, own, tables)
+        blocks += _symmetrised(sigma, shell_generators, tables)
     arrays: dict[str, Any] = {f"data{number}": block for number, block in enumerate(blocks)}
     arrays |= {"converged": not problems, "problems": np.array(problems, dtype=str)}
-    np.savez(image := io.BytesIO(), omega=omega, **arrays)
+    image = io.BytesIO()
+    np.savez(image, omega=omega, **arrays)
     make_folder(_sigma_file(tables).parent)
     write_atomically(_sigma_file(tables), image.getvalue())
 
 
 def _symmetrised(sigma: Array, generators: list[Any], tables: dict[str, Any]) -> list[Array]:
-    """The spin blocks, averaged by DCore's own functions as its loop averages Sigma(i w_n).
+    """Returns the spin blocks of Sigma(w), symmetrised as DCore's loop does for Sigma(i w_n).
 
-    They act on each point by itself, so a Matsubara function can carry the real frequencies.
+    ``generators`` are those of the shell's symmetry group. DCore's functions act on each frequency
+    by itself, so one of its Matsubara functions can carry the values at real frequencies.
     """
-    control, spin_orbit, count = tables["control"], tables["model"]["spin_orbit"], len(sigma)
+    control = tables["control"]
+    spin_orbit = tables["model"]["spin_orbit"]
+    count = len(sigma)
     names = ["ud"] if spin_orbit else ["up", "down"]
     parts = dict(zip(names, spin_blocks(sigma, len(names)), strict=True))
     structure = {name: np.arange(part.shape[-1]) for name, part in parts.items()}
@@ -155,7 +178,8 @@ def _symmetrised(sigma: Array, generators: list[Any], tables: dict[str, Any]) ->
     for name, part in parts.items():
         function[name].data[:count] = part
     if control["time_reversal"]:
-        orbitals, transverse = sigma.shape[-1] // 2, control["time_reversal_transverse"]
+        orbitals = sigma.shape[-1] // 2
+        transverse = control["time_reversal_transverse"]
         function = pm_symmetrizer(orbitals, spin_orbit, transverse)(function)
     function = symmetrize(function, generators)
     return [function[name].data[:count] for name in names]

@@ -19,28 +19,40 @@ from heom_mpi.model import fock
 from heom_mpi.model.local import MAX_ORBITALS
 from heom_mpi.storage.archive import load
 
-NAME, LOG = "heom-mpi", Path("heom-mpi.log")
+NAME = "heom-mpi"  # users write this in DCore's [impurity_solver]
+LOG = Path("heom-mpi.log")  # the ranks' stderr
 # Defaults. The usual accuracy takes hours for several orbitals, and for one on a coarse k-grid.
-ONE_ORBITAL, SEVERAL_ORBITALS = {"max_minutes": 3.0}, {"accuracy": 1e-2}
+ONE_ORBITAL = {"max_minutes": 3.0}
+SEVERAL_ORBITALS = {"accuracy": 1e-2}
 
 
 def solver_keys(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Returns those of DCore's solver parameters that are keys of our table [solver]."""
     return {key: value for key, value in parameters.items() if key in SCHEMA["solver"]}
 
 
 def spin_blocks(matrices: Array, count: int) -> list[Array]:
+    """Returns the ``count`` equal diagonal blocks of matrices indexed (z, flavour, flavour)."""
     size = matrices.shape[-1] // count
     return [matrices[:, n * size : (n + 1) * size, n * size : (n + 1) * size] for n in range(count)]
 
 
 class DCoreSolver(SolverBase):
-    """DCore calls ``solve`` in a folder of its own, where the result stays."""
+    """DCore's interface to the solver of one shell.
+
+    DCore calls ``solve`` in a folder of its own, where the result's file stays.
+    """
 
     def name(self) -> str:
+        """Returns the solver's name in DCore's input."""
         return NAME
 
     def solve(self, rot: Any, mpirun_command: str, params: dict[str, Any]) -> None:
-        """``rot`` is a basis against QMC's sign problem, and is not needed."""
+        """Solves the impurity of DCore's Weiss field, and sets Sigma, G and <n_i n_j>.
+
+        G is 1 / (1 / G_0 - Sigma), at the Matsubara frequencies. ``rot`` is a basis against QMC's
+        sign problem, and is not needed.
+        """
         if self.n_orb > MAX_ORBITALS:
             raise InputError(f"a shell has {self.n_orb} orbitals, and the limit is {MAX_ORBITALS}")
         blocks = [self._G0_iw[name].data[self.n_iw :] for name in self.block_names]
@@ -53,22 +65,28 @@ class DCoreSolver(SolverBase):
         job.write()
         _launch(mpirun_command)
         result = load(weiss_job.RESULT)
-        errors = result.error["G"].max(), result.error["Sigma"].max()
-        print("    {}: G is within {:.1e}, and Sigma within {:.1e}".format(NAME, *errors))
+        green_error = result.error["G"].max()
+        sigma_error = result.error["Sigma"].max()
+        print(f"    {NAME}: G is within {green_error:.1e}, and Sigma within {sigma_error:.1e}")
         for problem in result.problems:
             print(f"    NOT CONVERGED: {problem}")
         sigma = job.self_energy(result)
         green = np.linalg.inv(np.linalg.inv(job.weiss) - sigma)
         for function, values in ((self._Sigma_iw, sigma), (self._Gimp_iw, green)):
-            both = np.concatenate([adjoint(values[::-1]), values])
-            for name, block in zip(self.block_names, spin_blocks(both, len(blocks)), strict=True):
+            both_signs = np.concatenate([adjoint(values[::-1]), values])  # F(-i w) = F(i w)†
+            parts = spin_blocks(both_signs, len(blocks))
+            for name, block in zip(self.block_names, parts, strict=True):
                 function[name].data[...] = block
         occupied = fock.occupations(self.n_flavors)
-        chances = result.details["hierarchy"]["density_matrix"].diagonal().real
-        self.quant_to_save["nn_equal_time"] = (occupied.T * chances) @ occupied
+        probabilities = result.details["hierarchy"]["density_matrix"].diagonal().real
+        self.quant_to_save["nn_equal_time"] = (occupied.T * probabilities) @ occupied
 
 
 def _launch(mpirun_command: str) -> None:
+    """Runs the job in the current folder under DCore's MPI command, and prints its output.
+
+    It raises an ``InputError`` with the job's refusal, or a ``HeomError`` if there is no result.
+    """
     words = [*shlex.split(mpirun_command), sys.executable, "-m", weiss_job.__name__]
     with LOG.open("w") as log:
         job = subprocess.Popen(

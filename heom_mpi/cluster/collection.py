@@ -6,7 +6,7 @@ import json
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -41,9 +41,10 @@ class Collection:
     def of(cls, folder: Path) -> "Collection":
         """Returns the folder's points, each read from its file and compared with its row."""
         manifest = Manifest.read(folder)
-        status, results = {}, {}
+        status = {}
+        results = {}
         for point in manifest.points:
-            status[point.number], result = _read(folder / point.file)
+            status[point.number], result = _read_point(folder / point.file)
             if result is not None:
                 results[point.number] = result
         differences = other_physics(manifest, results)
@@ -54,6 +55,7 @@ class Collection:
 
     @property
     def points(self) -> list[Point]:
+        """Returns the sweep's points, in the order of the table's rows."""
         return self.manifest.points
 
     @property
@@ -66,12 +68,14 @@ class Collection:
     @cached_property
     def earlier_starts(self) -> dict[int, str]:
         """Returns where each result began, if the chain has since put another point before it."""
-        found = {}
-        for point in (point for point in self.points if point.number in self.results):
+        starts = {}
+        for point in self.points:
+            if point.number not in self.results:
+                continue
             start = started_from(self.manifest, point, self.results[point.number].details)
             if start != point.after:
-                found[point.number] = "dmft.start" if start is None else f"point {start}"
-        return found
+                starts[point.number] = "dmft.start" if start is None else f"point {start}"
+        return starts
 
     @cached_property
     def columns(self) -> dict[str, Array]:
@@ -80,22 +84,19 @@ class Collection:
         Quantities are averaged over spins and orbitals; NaN marks no result.
         """
         integrated = thermodynamics(self.points, self.results)
-        rows = [
-            _numbers(self.results[p.number]) | integrated.get(p.number, {})
-            if p.number in self.results
-            else {}
-            for p in self.points
-        ]
+        rows = []
+        for point in self.points:
+            result = self.results.get(point.number)
+            rows.append(
+                {} if result is None else _row_of(result) | integrated.get(point.number, {})
+            )
         table: dict[str, list[Any]] = {
             "point": [p.number for p in self.points],
             "task": [p.task for p in self.points],
         }
         for key in self.keys:
-            values = [p.values.get(key, p.direction) for p in self.points]
-            plain = all(isinstance(value, int | float) for value in values)
-            table[key] = (
-                values if plain else [v if isinstance(v, str) else json.dumps(v) for v in values]
-            )
+            # The key "direction" is not among a point's values.
+            table[key] = _numbers_or_text([p.values.get(key, p.direction) for p in self.points])
         table["status"] = [self.status[p.number] for p in self.points]
         table["converged"] = [status == "converged" for status in table["status"]]
         for name in dict.fromkeys(name for row in rows for name in row):
@@ -117,7 +118,8 @@ class Collection:
         for name in (ARCHIVE, TABLE):
             require_no_input(self.folder / name, self.manifest.inputs)
         gone = {n for n, status in self.status.items() if status in ("missing", "damaged")}
-        if gone and (lost := gone & tabulated_points(self.folder)):
+        lost = gone & tabulated_points(self.folder) if gone else set()
+        if lost:
             raise InputError(
                 f"{self.folder}: {ARCHIVE} and {TABLE} are left as they are, since they hold the "
                 f"only copy of {len(lost)} point(s) whose files are missing or damaged. Run those "
@@ -137,13 +139,12 @@ class Collection:
         text = io.StringIO()
         writer = csv.writer(text)
         writer.writerow(columns)
-        writer.writerows(
-            zip(*([_cell(v) for v in column.tolist()] for column in columns.values()), strict=True)
-        )
+        for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+            writer.writerow([_cell(value) for value in row])
         write_atomically(self.folder / TABLE, text.getvalue().encode("utf-8", "replace"))
 
 
-def _read(path: Path) -> tuple[str, Result | None]:
+def _read_point(path: Path) -> tuple[str, Result | None]:
     """Returns the status of a point's file, and its result if its run has ended."""
     if not path.exists():
         return "missing", None
@@ -157,11 +158,25 @@ def _read(path: Path) -> tuple[str, Result | None]:
     return "converged" if result.converged else "unconverged", result
 
 
-def _numbers(result: Result) -> dict[str, float]:
+def _numbers_or_text(values: list[Any]) -> list[Any]:
+    """Returns a swept key's values as one column: numbers if all are, or else text and JSON."""
+    if all(isinstance(value, int | float) for value in values):
+        return values
+    return [value if isinstance(value, str) else json.dumps(value) for value in values]
+
+
+def _row_of(result: Result) -> dict[str, float]:
+    """Returns a result's entries in the table, by column.
+
+    A value is the mean over spins and orbitals, and its error the largest. The current is the first
+    lead's. ImG0 is Im G(i w_0), and A0 is A(w = 0), whose error is a mean too.
+    """
     row = {}
-    for name in (name for name in HEADLINE if name in result.observables):
-        reduce = (lambda currents: currents[0]) if name == "current" else np.mean
-        row[name] = float(reduce(result.observables[name]))
+    for name in HEADLINE:
+        if name not in result.observables:
+            continue
+        values = result.observables[name]
+        row[name] = float(values[0] if name == "current" else np.mean(values))
         if name in result.error:
             row[f"{name}_error"] = float(np.max(result.error[name]))
     for name, spectrum in (("A0", result.A), ("A0_error", result.error["A"])):
@@ -172,32 +187,45 @@ def _numbers(result: Result) -> dict[str, float]:
         for name in ("filling", "double_occupancy", "magnetization"):
             row[f"site_{number}_{name}"] = float(np.mean(site.observables[name]))
             row[f"site_{number}_{name}_error"] = float(np.max(site.error[name]))
-    return row | {"iterations": float(len(result.history["iteration"]))}
+    row["iterations"] = float(len(result.history["iteration"]))
+    return row
 
 
 def _cell(value: Any) -> Any:
-    """Spreadsheets run text that starts like a formula, unless an apostrophe leads it."""
-    if isinstance(value, str):
-        return f"'{value}" if value.lstrip()[:1] in tuple("=+-@") else value
-    return "" if value != value else value
+    """Returns a value as the CSV table holds it, with nothing for NaN.
 
-
-def read_sweep(path: Path) -> tuple[list[str], dict[str, Array], dict[int, Result]] | None:
-    """Returns the keys, the table and the results by row, of a sweep's folder or collected file.
-
-    It returns None for the file of one result.
+    Text that starts like a formula gets an apostrophe in front, or a spreadsheet would run it.
     """
+    if isinstance(value, str):
+        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+    return "" if isinstance(value, float) and np.isnan(value) else value
+
+
+class SweepTable(NamedTuple):
+    """What a sweep's figure needs: the swept ``keys``, the ``columns``, and ``results`` by row."""
+
+    keys: list[str]
+    columns: dict[str, Array]
+    results: dict[int, Result]
+
+
+def read_sweep(path: Path) -> SweepTable | None:
+    """Returns the table of a sweep's folder or collected file, or None for one result's file."""
     if path.is_dir():
         collection = Collection.of(path)
         collection.require_undamaged()
-        keys, table, results = collection.keys, collection.columns, collection.results
+        keys = collection.keys
+        table = collection.columns
+        results = collection.results
     else:
         stored = archive.read_archive(path, only=("sweep", "points"))
         if "sweep" not in stored:
             return None
-        keys, table = list(stored["sweep"]["keys"]), stored["sweep"]["table"]
+        keys = list(stored["sweep"]["keys"])
+        table = stored["sweep"]["table"]
         results = {
             int(number): archive.result_in({"result": tree}, path)
             for number, tree in stored.get("points", {}).items()
         }
-    return keys, table, {row: results[n] for row, n in enumerate(table["point"]) if n in results}
+    by_row = {row: results[n] for row, n in enumerate(table["point"]) if n in results}
+    return SweepTable(keys=keys, columns=table, results=by_row)

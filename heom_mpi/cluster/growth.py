@@ -29,10 +29,10 @@ class Placement:
 
 
 def place(sweep: Sweep, folder: Path, overrides: Sequence[str], force: bool) -> Placement:
-    """Returns the sweep with the numbers that its points have in the folder. It writes nothing.
+    """Returns the sweep's manifest, with the numbers that its points have in the folder.
 
-    New points take the lowest free numbers, so all jobs of an array find the same. Without
-    ``force``, a sweep that lacks a point which the folder has begun to solve is refused.
+    It writes nothing. New points take the lowest free numbers, so all jobs of an array find the
+    same. Without ``force``, a sweep that lacks a point which the folder has begun is refused.
     """
     try:
         earlier = Manifest.read(folder) if (folder / MANIFEST).exists() else None
@@ -55,17 +55,19 @@ def place(sweep: Sweep, folder: Path, overrides: Sequence[str], force: bool) -> 
             displaced = [folder / n for n in (*names, ARCHIVE, TABLE) if (folder / n).exists()]
     taken = set(numbers.values())
     free = (number for number in itertools.count() if number not in taken)
-    order = [numbers[p.number] if p.number in numbers else next(free) for p in sweep.points]
+    in_folder = [numbers[p.number] if p.number in numbers else next(free) for p in sweep.points]
     manifest = Manifest(
         config=str(Path(sweep.base.name).resolve()),
         overrides=list(overrides),
         inputs=sorted({path.resolve() for path in sweep.inputs}),
         keys=sweep.keys,
         points=[
-            replace(p, number=order[p.number], after=None if p.after is None else order[p.after])
+            replace(
+                p, number=in_folder[p.number], after=None if p.after is None else in_folder[p.after]
+            )
             for p in sweep.points
         ],
-        physics=dict(zip(order, sweep.physics, strict=True)),
+        physics=dict(zip(in_folder, sweep.physics, strict=True)),
     )
     return Placement(manifest, displaced)
 
@@ -93,18 +95,22 @@ def _identity(point: Point, physics: dict[str, Any]) -> str:
 
     Swept keys that are no physics, such as solver.method, still tell points apart.
     """
-    decisive = {k: v for k, v in physics.items() if k not in (START, START_CONTENT, *VERSION)}
-    others = {
-        k: schema.parser_of(*k.split("."))(v) for k, v in point.values.items() if k in RUN_TIME_KEYS
+    ignored = (START, START_CONTENT, *VERSION)
+    decisive = {key: value for key, value in physics.items() if key not in ignored}
+    run_time = {
+        key: schema.parser_of(*key.split("."))(value)
+        for key, value in point.values.items()
+        if key in RUN_TIME_KEYS
     }
-    return json.dumps([decisive, others, point.direction], sort_keys=True)
+    return json.dumps([decisive, run_time, point.direction], sort_keys=True)
 
 
 def _match(sweep: Sweep, earlier: Manifest, folder: Path) -> tuple[dict[int, int], list[Point]]:
-    """Returns the folder's number for each known point, and the begun points that are lost.
+    """Returns the folder's number for each point that it knows, and the folder's lost points.
 
-    An earlier chain must lie within a present one, in its order. If it does not, all of it is
-    given up, since its points depend on each other.
+    The numbers go by those in ``sweep``. A point is lost if it has begun, and the sweep lacks it.
+    An earlier chain must lie within a present one, in its order. If it does not, all of it is given
+    up, since its points depend on each other.
     """
     candidates = defaultdict(list)
     for point, physics in zip(sweep.points, sweep.physics, strict=True):
@@ -112,16 +118,17 @@ def _match(sweep: Sweep, earlier: Manifest, folder: Path) -> tuple[dict[int, int
     tabulated = cache(lambda: tabulated_points(folder))
     numbers: dict[int, int] = {}
     lost: list[Point] = []
-    claimed: set[int] = set()
+    claimed_tasks: set[int] = set()
 
     def counterpart(old: Point, previous: Point | None) -> Point | None:
         """Returns the point that ``old`` is now: in a free task, or behind ``previous``."""
-        if (physics := _earlier_physics(sweep, earlier, old, folder)) is None:
+        physics = _earlier_physics(sweep, earlier, old, folder)
+        if physics is None:
             return None
         alike = candidates[_identity(old, physics)]
         for new in alike:
             if previous is None:
-                fits = new.task not in claimed
+                fits = new.task not in claimed_tasks
             else:
                 fits = new.task == previous.task and new.number > previous.number
             if fits and not changed_physics(physics, sweep.physics[new.number]):
@@ -130,16 +137,19 @@ def _match(sweep: Sweep, earlier: Manifest, folder: Path) -> tuple[dict[int, int
         return None
 
     for _, chain in itertools.groupby(earlier.points, lambda point: point.task):
-        found, previous, lost_before = {}, None, len(lost)
+        found = {}
+        previous = None
+        lost_before = len(lost)
         for old in chain:
-            if new := counterpart(old, previous):
+            new = counterpart(old, previous)
+            if new is not None:
                 found[new.number] = old.number
                 previous = new
             elif (folder / old.file).exists() or old.number in tabulated():
                 lost.append(old)
         if previous is not None and len(lost) == lost_before:
             numbers |= found
-            claimed.add(previous.task)
+            claimed_tasks.add(previous.task)
     return numbers, lost
 
 
@@ -161,7 +171,7 @@ def _earlier_physics(
 
 
 def _why_lost(sweep: Sweep, earlier: Manifest, point: Point, folder: Path) -> str:
-    """Returns the keys that have changed for a point, or that it has no place any more."""
+    """Returns in words why the sweep lacks a folder's point, with any keys that have changed."""
     header = read_header(folder / point.file)
     for new, physics in zip(sweep.points, sweep.physics, strict=True):
         if new.values == point.values:

@@ -14,15 +14,17 @@ from heom_mpi.storage import archive
 from heom_mpi.storage.files import require_no_input, write_atomically
 
 MANIFEST = "sweep.json"
-ARCHIVE = "sweep.h5"
-TABLE = "sweep.csv"
+ARCHIVE = "sweep.h5"  # collect writes the table and all results here
+TABLE = "sweep.csv"  # and the table alone here
 
 
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
-    """``config`` and ``overrides`` repeat the command, and ``points`` are in the table's order.
+    """The content of a folder's ``sweep.json``.
 
-    ``physics`` goes by the points' numbers. The first release did not keep it, so it may be empty.
+    ``config`` and ``overrides`` repeat the command, and ``inputs`` are the files that it reads.
+    ``keys`` are the swept ones, and ``points`` are in the table's order. ``physics`` goes by the
+    points' numbers. The first release did not keep it, so it may be empty.
     """
 
     config: str
@@ -95,7 +97,8 @@ class Manifest:
                 for number, physics in self.physics.items()
             },
         }
-        path, text = folder / MANIFEST, json.dumps(content).encode()
+        path = folder / MANIFEST
+        text = json.dumps(content).encode()
         require_no_input(path, self.inputs)
         if not path.is_file() or path.read_bytes() != text:
             write_atomically(path, text)

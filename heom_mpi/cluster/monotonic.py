@@ -6,9 +6,11 @@ from scipy.special import expit, logit, roots_sh_legendre
 from heom_mpi._types import Array
 
 DEGREES = (2, 3, 4)  # of the polynomials whose disagreement measures the error of the cubic
-# Times that disagreement. Beside a kink, as at a continuous transition, they all err alike in part.
+# The error is this many times their disagreement. Near a kink, as at a continuous transition,
+# they all err alike in part.
 SAFETY = 3.0
-STEEPER = 2.0  # than both neighbours, for a jump; less would take more crossovers for jumps
+# A jump is this much steeper than both neighbours. Less would take more crossovers for jumps.
+STEEPER = 2.0
 NODES, WEIGHTS = roots_sh_legendre(8)  # Gauss's rule on [0, 1]
 
 
@@ -27,8 +29,10 @@ def running_integral(
     pieces = np.diff(x) * (y[1:] + y[:-1]) / 2
     errors = widths * np.abs(np.diff(y)) / 2
     if len(x) > max(DEGREES) and np.all(np.diff(x) > 0):
-        cubic = _pieces(x, y, full, degree=3, before=1)
-        others = [_pieces(x, y, full, n, before) for n in DEGREES for before in range(n)]
+        cubic = _interval_integrals(x, y, full, degree=3, before=1)
+        others = [
+            _interval_integrals(x, y, full, n, before) for n in DEGREES for before in range(n)
+        ]
         # The bound is also the relative entropy of the interval's two states. As it nears 1 they
         # stop overlapping, and anything may lie between them, however well the polynomials agree.
         unseen = errors**3
@@ -42,10 +46,10 @@ def running_integral(
     return np.append(0, np.cumsum(pieces)), np.append(0, np.cumsum(errors))
 
 
-def _pieces(x: Array, y: Array, full: float | None, degree: int, before: int) -> Array:
+def _interval_integrals(x: Array, y: Array, full: float | None, degree: int, before: int) -> Array:
     """Returns each interval's integral, by a polynomial through ``degree`` + 1 points.
 
-    Of those, ``before`` precede the interval, as far as there are any.
+    ``before`` of the points precede the interval, as far as there are any.
     """
     widths = np.diff(x)
     first = np.clip(np.arange(len(widths)) - before, 0, len(x) - degree - 1)
@@ -68,9 +72,11 @@ def jumps(x: Array, y: Array, y_error: Array) -> Array:
     """
     if len(x) < 4:
         return np.zeros(len(x) - 1, dtype=bool)
-    widths, steps, noise = np.abs(np.diff(x)), np.abs(np.diff(y)), y_error[1:] + y_error[:-1]
+    widths = np.abs(np.diff(x))
+    steps = np.abs(np.diff(y))
+    noise = y_error[1:] + y_error[:-1]
     with np.errstate(divide="ignore", invalid="ignore"):
         slopes = (steps + noise) / widths
         last = slopes[-2] * max(1, slopes[-2] / slopes[-3])
-        beside = np.concatenate([[np.inf], np.maximum(slopes[:-2], slopes[2:]), [last]])
-        return steps - noise > STEEPER * beside * widths
+        adjacent_slopes = np.concatenate([[np.inf], np.maximum(slopes[:-2], slopes[2:]), [last]])
+        return steps - noise > STEEPER * adjacent_slopes * widths

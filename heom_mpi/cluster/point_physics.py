@@ -46,11 +46,13 @@ def started_from(manifest: Manifest, point: Point, header: Header) -> int | None
 
 def differences(manifest: Manifest, point: Point, header: Header, wanted: Header) -> list[str]:
     """Returns a phrase for each key in which a file differs from its row, or from ``wanted``."""
-    stored, tables = json.loads(header["physics"]), json.loads(header["config"])
+    stored = json.loads(header["physics"])
+    tables = json.loads(header["config"])
     if started_from(manifest, point, header) is not None:
         stored = _without(stored, {START})
         wanted = _without(wanted, {START})
-    if changed := changed_physics(stored, wanted):
+    changed = changed_physics(stored, wanted)
+    if changed:
         return changed
     entries = dotted(tables)
     for key, value in point.values.items():
@@ -58,8 +60,10 @@ def differences(manifest: Manifest, point: Point, header: Header, wanted: Header
         if (key == START and START not in stored) or (manifest.physics and name in PATH_KEYS):
             continue
         value = schema.parser_of(table, name)(value)
-        if name in ("beta", "kelvin"):
-            value = 1 / value if name == "beta" else BOLTZMANN * value
+        if name == "beta":  # a checked config holds only the temperature
+            value = 1 / value
+        elif name == "kelvin":
+            value = BOLTZMANN * value
         changed += [
             f"{entry} ({entries.get(entry, 'unset')} there, {value} now)"
             for entry in sorted(entries_set_by(key, tables))
@@ -76,17 +80,22 @@ def other_physics(manifest: Manifest, results: Mapping[int, Result]) -> dict[int
     headers = {number: r.details for number, r in results.items() if "physics" in r.details}
     wanted = manifest.physics or _most_common_physics(manifest, headers)
     found = {number: ["it is not from heom-mpi sweep"] for number in results.keys() - headers}
-    for point in (point for point in manifest.points if point.number in headers):
-        if changed := differences(manifest, point, headers[point.number], wanted[point.number]):
+    for point in manifest.points:
+        if point.number not in headers:
+            continue
+        changed = differences(manifest, point, headers[point.number], wanted[point.number])
+        if changed:
             found[point.number] = changed
     return found
 
 
 def _most_common_physics(manifest: Manifest, headers: Mapping[int, Header]) -> dict[int, Header]:
     """Returns each file's physics, with the keys that are not swept set to their usual values."""
-    swept_parts, fixed_parts = {}, Counter[str]()
+    swept_parts = {}
+    fixed_parts = Counter[str]()
     for number, header in headers.items():
-        physics, tables = json.loads(header["physics"]), json.loads(header["config"])
+        physics = json.loads(header["physics"])
+        tables = json.loads(header["config"])
         swept = {entry for key in manifest.keys for entry in entries_set_by(key, tables)}
         if manifest.is_chained:
             swept.add(START)
@@ -98,5 +107,5 @@ def _most_common_physics(manifest: Manifest, headers: Mapping[int, Header]) -> d
 
 
 def _without(physics: Header, keys: set[str]) -> dict[str, Any]:
-    """Returns the physics without these keys, and what belongs to them: "lattice.file's .win"."""
+    """Returns the physics without these keys, and without their files, as "lattice.file's .win"."""
     return {key: value for key, value in physics.items() if key.partition("'")[0] not in keys}

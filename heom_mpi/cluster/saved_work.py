@@ -17,7 +17,8 @@ def saved_work(output: Path, tasks: str | None) -> tuple[str, list[InputError]]:
     Checkpoints and finished runs count. A file that is absent or damaged, or whose checkpoint is
     still empty, adds nothing.
     """
-    checksum, damage = hashlib.sha256(), []
+    checksum = hashlib.sha256()
+    damage = []
     paths = _point_files(output, tasks) if output.is_dir() else [output]
     for path in filter(Path.exists, paths):
         try:

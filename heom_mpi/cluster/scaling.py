@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from heom_mpi.analysis.panels import panels
 from heom_mpi.analysis.result import Result, total_seconds
 
-PROJECTED_RANKS = 1024
-MESSAGES = ("broadcast", "scatter", "gather")
-# Older results do not say which seconds were serial. Those of these stages were not.
-ONCE_SHARED = ("assembly", "selection", "steady_state", "frequencies", "waiting", *MESSAGES)
+PROJECTED_RANKS = 1024  # where the projection ends
+MESSAGES = ("broadcast", "scatter", "gather")  # the stages that are communication
+# Older results do not say which seconds were serial. All count as serial but those of these stages.
+PARALLEL_STAGES = ("assembly", "selection", "steady_state", "frequencies", "waiting", *MESSAGES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,9 +35,10 @@ class StageTimes:
     def of(cls, result: Result) -> "StageTimes":
         """Returns the times in a result's ``/timing``."""
         timing = result.details["timing"]
-        seconds, longest = timing["seconds"], timing.get("longest_tasks")
+        seconds = timing["seconds"]  # by stage, with one entry for each rank
+        longest = timing.get("longest_tasks")
         serial = timing.get("serial") or {
-            stage: times[0] for stage, times in seconds.items() if stage not in ONCE_SHARED
+            stage: times[0] for stage, times in seconds.items() if stage not in PARALLEL_STAGES
         }
         working = [times for stage, times in seconds.items() if stage not in ("waiting", *MESSAGES)]
         in_tasks = np.sum(working, axis=0)
@@ -68,6 +69,13 @@ class StageTimes:
 
 @dataclass(frozen=True, kw_only=True)
 class Speedup:
+    """A row of a scaling study's table, and an entry of ``scaling.json``.
+
+    ``study`` is strong, weak, projection or simulation. The ``speedup`` is over the run on the
+    fewest ranks, and ``efficiency`` is the speed-up divided by the ratio of the ranks.
+    ``StageTimes`` defines the serial share and the imbalance.
+    """
+
     study: str
     ranks: int
     seconds: float
@@ -135,13 +143,17 @@ def speedup_table(rows: Sequence[Speedup]) -> str:
 def scaling_figure(rows: Sequence[Speedup]) -> Figure:
     """Returns a figure with a panel for each of the table's figures of merit."""
     figure, axes = panels(2, 2)
-    labels = ("speed-up", "efficiency", "serial share", "load imbalance")
+    labels = {
+        "speedup": "speed-up",
+        "efficiency": "efficiency",
+        "serial_share": "serial share",
+        "imbalance": "load imbalance",
+    }
     styles = {"strong": "C0o-", "weak": "C1s-", "projection": "C0:", "simulation": "C2^--"}
-    for axis, name, label in zip(
-        axes, ("speedup", "efficiency", "serial_share", "imbalance"), labels, strict=True
-    ):
+    for axis, (name, label) in zip(axes, labels.items(), strict=True):
         for study, style in styles.items():
-            if chosen := [row for row in rows if row.study == study]:
+            chosen = [row for row in rows if row.study == study]
+            if chosen:
                 legend = study if study in ("strong", "weak") else f"strong: {study}, not measured"
                 axis.plot(
                     [r.ranks for r in chosen],

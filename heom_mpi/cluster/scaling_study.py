@@ -16,7 +16,7 @@ from heom_mpi.parallel.world import SIMULATE
 from heom_mpi.storage.archive import load
 
 FINISHED = (0, 3)  # the exit codes of a run that has written its whole result
-# Open MPI reads the others, and then allows more ranks than cores.
+# The environment of a simulation. The last two variables make Open MPI allow more ranks than cores.
 CROWDED = {
     SIMULATE: "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
@@ -36,11 +36,13 @@ class Findings:
 
 @dataclass(frozen=True, kw_only=True)
 class ScalingStudy:
-    """Strong: the same run on more ranks. Weak: frequencies in proportion to the ranks.
+    """The runs of one config on several numbers of ranks, whose results go into ``folder``.
 
-    A simulation is a strong study whose times are those of ``parallel/simulation.py``.
+    The strong study repeats the same run, and the weak one solves frequencies in proportion to the
+    ranks. With ``simulate`` there is only a strong study, timed by ``parallel/simulation.py``.
 
-    ``config_words`` name the config on a command line, and ``counts`` are the ascending ranks.
+    ``config_words`` name the config on a command line, and ``counts`` are the ascending numbers of
+    ranks. ``launcher`` is srun or mpirun, and ``force`` repeats the runs that the folder has.
     """
 
     config: Config
@@ -74,10 +76,12 @@ class ScalingStudy:
         )
 
     def submit(self, allocation: slurm.Allocation) -> tuple[int, str]:
-        """Run the study as one job, and wait for its exit code and log."""
+        """Runs the study as one SLURM job, and returns its exit code and log once it has ended."""
         words = ["scaling", *self.config_words, "-o", str(self.folder)]
         words += ["--ranks", ",".join(map(str, self.counts)), "--launcher", self.launcher]
-        command = slurm.command(words + ["--force"] * self.force)
+        if self.force:
+            words.append("--force")
+        command = slurm.command(words)
         script = f"{allocation.header(['--output=scaling.log'])}{command}\n"
         done = subprocess.run(["sbatch", "--wait"], input=script.encode(), cwd=self.folder)
         log = self.folder / "scaling.log"
@@ -85,20 +89,24 @@ class ScalingStudy:
 
     @cached_property
     def _launcher(self) -> list[str]:
+        """Returns the words that start the ranks. Within a job, srun gets a plugin that works."""
         in_job = self.launcher == "srun" and "SLURM_NTASKS" in os.environ
         return working_launcher("srun").split() if in_job else [self.launcher]
 
     def _launch(self, study: str, ranks: int, points: int) -> Path:
-        name = (
-            f"{ranks}-ranks-{points}-frequencies" if study == "weak" else f"{study}-{ranks}-ranks"
-        )
-        output, fresh = self.folder / f"{name}.h5", self.force
+        """Returns the file of the study's run on so many ranks, after making or finishing it."""
+        if study == "weak":
+            output = self.folder / f"{ranks}-ranks-{points}-frequencies.h5"
+        else:
+            output = self.folder / f"{study}-{ranks}-ranks.h5"
+        fresh = self.force
         if output.exists() and not fresh and "timing" not in load(output).details:
             fresh = True  # the times of an interrupted run would be incomplete
-        # One Krylov space serves all frequencies, so only separate solves have work that grows.
-        separate = study == "weak" and "method" not in self.config.tables["solver"]
-        method = ["--set=solver.method=ksp"] * separate
-        words = ["run", *self.config_words, *method, f"--set=solver.frequencies={points}"]
+        words = ["run", *self.config_words]
+        if study == "weak" and "method" not in self.config.tables["solver"]:
+            # One Krylov space serves all frequencies, so only separate solves have work that grows.
+            words.append("--set=solver.method=ksp")
+        words.append(f"--set=solver.frequencies={points}")
         words += ["-o", str(output), "--force" if fresh else "--resume"]
         code = subprocess.run(
             [*self._launcher, "-n", str(ranks), *slurm.PROGRAM, *words],

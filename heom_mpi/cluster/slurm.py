@@ -11,11 +11,11 @@ from heom_mpi.errors import InputError
 from heom_mpi.parallel.slurm_queries import ask
 
 DEFAULT_ARRAY_LIMIT = 1001  # SLURM's own default for MaxArraySize
-WARNING_SECONDS = 180
+WARNING_SECONDS = 180  # before the time limit, SLURM signals the script to stop the run
 NO_TIME_LIMIT = ("unlimited", "infinite", "-1")  # SLURM reads these in any case
-PROGRAM = (sys.executable, "-m", "heom_mpi")
+PROGRAM = (sys.executable, "-m", "heom_mpi")  # users keep scripts with this, so it must not change
 SRUN = "srun --kill-on-bad-exit"
-CHOICE = (
+LAUNCHER_COMMENT = (
     "# This tries srun with each MPI plugin, and mpirun. It can be replaced by what it prints.\n"
 )
 
@@ -27,6 +27,16 @@ memory=("${!SLURM_MEM_PER_@}")
     *) unset SLURM_MEM_PER_NODE SLURM_MEM_PER_GPU ;;
 esac
 
+"""
+
+SUBMIT_ARRAY = """\
+# Run with bash, this script submits itself and a job that collects the results afterwards.
+if [ -z "${{SLURM_ARRAY_TASK_ID:-}}" ]; then
+    array=$(sbatch --parsable "$0") || exit
+    exec sbatch --dependency="afterany:${{array%%;*}}" {collect}
+fi
+
+tasks=({task_lists})
 """
 
 SUPERVISOR = """\
@@ -54,6 +64,12 @@ exit "$status"
 
 @dataclass(frozen=True)
 class Allocation:
+    """What a job asks of SLURM, and how it starts its ranks.
+
+    ``name`` is the job's, and ``time`` its limit in SLURM's notation. ``launcher`` is srun or
+    mpirun, and ``mpi`` a plugin of srun; what they leave open, the job finds out as it starts.
+    """
+
     name: str
     ranks: int
     megabytes_per_rank: int
@@ -65,18 +81,23 @@ class Allocation:
     account: str | None = None
 
     def site_options(self) -> list[str]:
-        """sbatch does not read quotes as a shell does, so only plain names are accepted."""
-        options = {
-            key: getattr(self, key) for key in ("partition", "account") if getattr(self, key)
-        }
-        for key, value in options.items():
+        """Returns sbatch's options for the partition and the account, as far as they are given.
+
+        Only plain names are accepted, since sbatch does not read quotes as a shell does.
+        """
+        options = []
+        for key, value in (("partition", self.partition), ("account", self.account)):
+            if not value:
+                continue
             if not re.fullmatch(r"[\w.,:@+-]+", value, re.ASCII):
                 raise InputError(
                     f"--{key}: {value!r} may hold only letters, digits and . , : @ + - _"
                 )
-        return [f"--{key}={value}" for key, value in options.items()]
+            options.append(f"--{key}={value}")
+        return options
 
     def __post_init__(self) -> None:
+        """Refuses a time or a plugin that SLURM would not read, or that could break the script."""
         is_number = re.fullmatch(r"([0-9]{1,9}-)?[0-9]{1,9}(:[0-9]{1,9}){0,2}", self.time)
         if not is_number and self.time.lower() not in NO_TIME_LIMIT:
             raise InputError(
@@ -88,10 +109,14 @@ class Allocation:
             raise InputError("--mpi names a plugin of srun, so it cannot go with --launcher mpirun")
 
     def header(self, extra: Sequence[str]) -> str:
+        """Returns a script's start: the #SBATCH lines, with ``extra`` options, and the set-up."""
         options = [
             f"--job-name={re.sub(r'[^A-Za-z0-9_.-]', '_', self.name)[:40]}",
             f"--ntasks={self.ranks}",
-            *([f"--ntasks-per-node={self.ranks_per_node}"] if self.ranks_per_node else []),
+        ]
+        if self.ranks_per_node:
+            options.append(f"--ntasks-per-node={self.ranks_per_node}")
+        options += [
             "--cpus-per-task=1",
             f"--mem-per-cpu={self.megabytes_per_rank}M",
             f"--time={self.time}",
@@ -104,8 +129,10 @@ class Allocation:
             f"if heom-mpi uses them.\n\n{OWN_MEMORY}"
         )
 
-    def restartable(self) -> list[str]:
-        warning = min(WARNING_SECONDS, _seconds(self.time) // 4 or WARNING_SECONDS)
+    def requeue_options(self) -> list[str]:
+        """Returns sbatch's options for a job that is warned before its time limit, and requeued."""
+        quarter = _seconds(self.time) // 4  # a short job needs most of its time for work
+        warning = min(WARNING_SECONDS, quarter) if quarter else WARNING_SECONDS
         return ["--requeue", "--open-mode=append", f"--signal=B:USR1@{warning}"]
 
     def supervised(self, arguments: Sequence[str], output: str, job: str, more: str = "") -> str:
@@ -113,31 +140,36 @@ class Allocation:
 
         ``job`` is shell text for the job's name in SLURM, and ``more`` for further arguments.
         """
-        choice, prefix = "", "mpirun"
+        choice = ""
         if self.mpi is not None:
-            prefix = f"{SRUN} --mpi={self.mpi}"
-        elif self.launcher != "mpirun":
-            asking = command(["launcher", *filter(None, [self.launcher])])
-            choice, prefix = f"{CHOICE}launcher=$({asking}) || exit\n", "$launcher"
-        line = f'{prefix} -n "$SLURM_NTASKS" {command(arguments)}{more}'
+            launcher = f"{SRUN} --mpi={self.mpi}"
+        elif self.launcher == "mpirun":
+            launcher = "mpirun"
+        else:
+            search = command(["launcher", self.launcher] if self.launcher else ["launcher"])
+            choice = f"{LAUNCHER_COMMENT}launcher=$({search}) || exit\n"
+            launcher = "$launcher"
+        line = f'{launcher} -n "$SLURM_NTASKS" {command(arguments)}{more}'
         saved = command(["saved", output]) + more
         return SUPERVISOR.format(choice=choice, command=line, saved=saved, job=job)
 
 
 def _seconds(time: str) -> int:
-    """Returns the length of a SLURM time. As in SLURM, 0 stands for no limit."""
+    """Returns the seconds of a SLURM time. As in SLURM, 0 stands for no limit."""
     if time.lower() in NO_TIME_LIMIT:
         return 0
     days, _, clock = time.rpartition("-")
     parts = [int(part) for part in clock.split(":")]
     units = (3600, 60, 1) if days or len(parts) == 3 else (60, 1)
-    return int(days or 0) * 86400 + sum(
-        part * unit for part, unit in zip(parts, units, strict=False)
-    )
+    clock_seconds = sum(part * unit for part, unit in zip(parts, units, strict=False))
+    return int(days or 0) * 86400 + clock_seconds
 
 
 def command(arguments: Sequence[str]) -> str:
-    """A heom-mpi command line. A line break could start an #SBATCH line, so it is refused."""
+    """Returns a heom-mpi command line, quoted for the shell.
+
+    A word with a line break is refused, since it could start an #SBATCH line.
+    """
     for word in (*PROGRAM, *arguments):
         if not word.isprintable():
             raise InputError(
@@ -148,12 +180,12 @@ def command(arguments: Sequence[str]) -> str:
 
 def job_script(allocation: Allocation, arguments: Sequence[str], output: str) -> str:
     """Returns the script of one job, which runs the command that writes ``output``."""
-    header = allocation.header(allocation.restartable())
+    header = allocation.header(allocation.requeue_options())
     return header + allocation.supervised(arguments, output, job="$SLURM_JOB_ID")
 
 
 def array_script(
-    allocation: Allocation, arguments: Sequence[str], shares: list[str], folder: str
+    allocation: Allocation, arguments: Sequence[str], task_lists: list[str], folder: str
 ) -> str:
     """Returns the script of an array whose elements each run one of the lists of tasks."""
     collect = shlex.join(
@@ -166,21 +198,10 @@ def array_script(
     )
     # The last element's own SLURM_JOB_ID is that of the whole array.
     element = "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
-    return (
-        allocation.header([f"--array=0-{len(shares) - 1}", *allocation.restartable()])
-        + (
-            "# Run with bash, this script submits itself and a job that collects the results "
-            "afterwards.\n"
-        )
-        + 'if [ -z "${SLURM_ARRAY_TASK_ID:-}" ]; then\n'
-        + '    array=$(sbatch --parsable "$0") || exit\n'
-        + f'    exec sbatch --dependency="afterany:${{array%%;*}}" {collect}\n'
-        + "fi\n\n"
-        + f"tasks=({' '.join(shares)})\n"
-        + allocation.supervised(
-            arguments, folder, element, ' --task "${tasks[SLURM_ARRAY_TASK_ID]}"'
-        )
-    )
+    header = allocation.header([f"--array=0-{len(task_lists) - 1}", *allocation.requeue_options()])
+    submission = SUBMIT_ARRAY.format(collect=collect, task_lists=" ".join(task_lists))
+    own_tasks = ' --task "${tasks[SLURM_ARRAY_TASK_ID]}"'
+    return header + submission + allocation.supervised(arguments, folder, element, own_tasks)
 
 
 def array_limit() -> int:

@@ -20,7 +20,11 @@ SAMPLED_POINTS = 12  # whose size is predicted; each costs a fit
 
 @dataclass(frozen=True, kw_only=True)
 class Point:
-    """``number`` names the point's file, and ``after`` the point before it in a chain."""
+    """One run of a sweep, with the ``values`` of the swept keys. Its ``number`` names its file.
+
+    In a chain, ``after`` is the number of the point that it starts from, and ``direction`` is "up"
+    or "down" if the sweep has one. ``sweep.json`` stores these fields by their names.
+    """
 
     number: int
     task: int
@@ -30,6 +34,7 @@ class Point:
 
     @property
     def file(self) -> str:
+        """Returns the name of the point's result in the sweep's folder."""
         return point_file(self.number)
 
     def __str__(self) -> str:
@@ -38,6 +43,7 @@ class Point:
 
 
 def point_file(number: int) -> str:
+    """Returns the name of the result of the point with this number."""
     return f"point-{number:05d}.h5"
 
 
@@ -51,9 +57,10 @@ class ChainedConfig(Config):
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """A task is one independent point, or one whole chain.
+    """The points of a config's ``[sweep]`` table, numbered as in a new folder.
 
-    The chained key comes first in ``keys``. The points are numbered as in a new folder.
+    ``base`` is that config. ``keys`` are the swept ones, with the chained key first. A task is one
+    independent point, or one whole chain.
     """
 
     base: Config
@@ -66,7 +73,8 @@ class Sweep:
     def of(cls, base: Config, overrides: Sequence[str] = ()) -> "Sweep":
         """Returns the checked sweep of a config that was read with these ``--set`` options."""
         with errors_in(base.name):
-            if not isinstance(table := base.raw.get("sweep"), dict):
+            table = base.raw.get("sweep")
+            if not isinstance(table, dict):
                 raise InputError("has no [sweep] table")
             options = {key: table[key] for key in ("chain", "direction") if key in table}
             axes = list(_axes({key: value for key, value in table.items() if key not in options}))
@@ -74,7 +82,8 @@ class Sweep:
                 raise InputError('sweep: names no key; write, for example, "model.U" = [2, 3, 4]')
             _require_separate([key for key, _ in axes], overrides, base.raw)
             keys, points = _points(dict(axes), options, "lattice" in base.raw)
-        physics, inputs = [], set()
+        physics = []
+        inputs = set()
         for point in points:
             config = point_config(base, point.values)
             physics.append(config.physics())
@@ -83,15 +92,21 @@ class Sweep:
 
     @property
     def tasks(self) -> int:
+        """Returns the number of tasks."""
         return self.points[-1].task + 1
 
     def sample(self) -> list[Config]:
-        """The configs at the ends of each key's values, and of a spread of other points."""
-        chosen = self.points[:: -(-len(self.points) // SAMPLED_POINTS)] + self.points[-1:]
+        """Returns the configs of a few points, from which the largest run's size is predicted.
+
+        They are evenly spaced in the list, or have the least or the greatest value of a key.
+        """
+        stride = math.ceil(len(self.points) / SAMPLED_POINTS)
+        chosen = [*self.points[::stride], self.points[-1]]
         for key in self.keys:
             numeric = [p for p in self.points if isinstance(p.values[key], int | float)]
             numeric.sort(key=lambda point: point.values[key])
-            chosen += numeric[:1] + numeric[-1:]
+            if numeric:
+                chosen += [numeric[0], numeric[-1]]
         distinct = {point.number: point for point in chosen}.values()
         return [point_config(self.base, point.values) for point in distinct]
 
@@ -116,7 +131,8 @@ def entries_set_by(key: str, tables: Mapping[str, Any]) -> set[str]:
     table, *_, name = key.split(".")
     if table == "model" and name in TEMPERATURES:
         return {"model.temperature"}
-    if key == f"bath.{name}" and isinstance(baths := tables.get("bath"), list):
+    baths = tables.get("bath")
+    if key == f"bath.{name}" and isinstance(baths, list):
         return {key} | {f"bath.{number}.{name}" for number in range(1, len(baths))}
     return {key.replace("bath.0.", "bath.")}
 
@@ -137,7 +153,10 @@ def _require_separate(keys: list[str], overrides: Sequence[str], raw: Mapping[st
 
 
 def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
-    """Both "model.U" and model.U, which TOML nests, name the key."""
+    """Yields each swept key with its checked values.
+
+    A key may be quoted, as "model.U", or bare, in which case TOML nests it in a table.
+    """
     for name, given in table.items():
         key = prefix + name
         if isinstance(given, dict) and ("." not in key or key.rpartition(".")[2].isdigit()):
@@ -160,16 +179,16 @@ def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[A
 
 
 def _range(given: dict[str, Any]) -> list[float]:
-    """The stop is included.
+    """Returns the values of a range {start, stop, step} or {start, stop, count}, with the stop.
 
-    Values are rounded, so that steps of 0.1 give 4.3 and not 4.300000001.
+    They are rounded to 12 digits, so that steps of 0.1 give 4.3 and not 4.300000001.
     """
     geometric = schema.choice("linear", "log")(given.get("spacing", "linear")) == "log"
     if set(given) - {"spacing"} not in ({"start", "stop", "step"}, {"start", "stop", "count"}):
         raise InputError("a range needs start, stop, and either step or count")
-    start, stop = (
-        (schema.POSITIVE if geometric else schema.number())(given[k]) for k in ("start", "stop")
-    )
+    parse_end = schema.POSITIVE if geometric else schema.number()
+    start = parse_end(given["start"])
+    stop = parse_end(given["stop"])
     if "count" in given:
         count = schema.whole(2, MOST_POINTS)(given["count"])
         step = (stop - start) / (count - 1)
@@ -182,6 +201,7 @@ def _range(given: dict[str, Any]) -> list[float]:
         count = int((stop - start) / step + 1e-9) + 1
     if geometric:
         return [float(f"{start * (stop / start) ** (k / (count - 1)):.12g}") for k in range(count)]
+    # Adding 0.0 below turns -0.0 into 0.0.
     digits = 11 - math.floor(math.log10(max(abs(start), abs(stop), 1e-300)))
     return [round(start + k * step, digits) + 0.0 for k in range(count)]
 
@@ -189,20 +209,22 @@ def _range(given: dict[str, Any]) -> list[float]:
 def _points(
     axes: dict[str, list[Any]], options: dict[str, Any], is_lattice: bool
 ) -> tuple[list[str], list[Point]]:
+    """Returns the swept keys, with the chained one first, and the points in the order of the tasks.
+
+    Each combination of the other keys' values is a task. ``options`` may give chain and direction.
+    """
     chain = options.get("chain")
-    with errors_in("sweep.direction"):
-        direction = (
-            schema.choice("up", "down", "both")(options["direction"])
-            if "direction" in options
-            else ""
-        )
-        if direction and chain is None:
-            raise InputError("needs sweep.chain")
+    direction = ""
+    if "direction" in options:
+        with errors_in("sweep.direction"):
+            direction = schema.choice("up", "down", "both")(options["direction"])
+            if chain is None:
+                raise InputError("needs sweep.chain")
     count = math.prod(map(len, axes.values())) * (2 if direction == "both" else 1)
     if count > MOST_POINTS:
         both = " in its two directions" if direction == "both" else ""
         raise InputError(f"sweep: has more than the limit of {MOST_POINTS:,} points{both}")
-    legs: list[tuple[str, dict[str, Any]]] = [("", {})]
+    steps: list[tuple[str, dict[str, Any]]] = [("", {})]  # without a chain, a task is one point
     if chain is not None:
         with errors_in("sweep.chain"):
             if schema.text(chain) not in axes:
@@ -211,32 +233,38 @@ def _points(
                 raise InputError("needs a [lattice]: one impurity solve has no start")
             if chain == START:
                 raise InputError(f"would overwrite sweep.{START}, since a chain sets the starts")
-            rising = sorted(map(schema.number(), axes[chain])) if direction else axes[chain]
-        up = (
-            [("up" if direction else "", {chain: value}) for value in rising]
-            if direction != "down"
-            else []
-        )
-        legs = up + [
-            ("down", {chain: value}) for value in rising[::-1] if direction in ("down", "both")
-        ]
+            steps = [(way, {chain: value}) for way, value in _chain_order(axes[chain], direction)]
     others = [key for key in axes if key != chain]
     points: list[Point] = []
-    for task, values in enumerate(itertools.product(*(axes[key] for key in others))):
-        for position, (way, own) in enumerate(legs):
-            after = len(points) - 1 if position else None
-            keys = own | dict(zip(others, values, strict=True))
+    for task, combination in enumerate(itertools.product(*(axes[key] for key in others))):
+        for position, (way, chained_value) in enumerate(steps):
+            after = len(points) - 1 if position > 0 else None
+            values = chained_value | dict(zip(others, combination, strict=True))
             points.append(
-                Point(number=len(points), task=task, values=keys, direction=way, after=after)
+                Point(number=len(points), task=task, values=values, direction=way, after=after)
             )
-    return sorted(axes, key=lambda key: key != chain), points
+    return (others if chain is None else [chain, *others]), points
+
+
+def _chain_order(values: list[Any], direction: str) -> list[tuple[str, Any]]:
+    """Returns the direction and the value of each point of a chain, in the order of solving.
+
+    Without a direction the values stay as listed. With "both" they go up, and then down again.
+    """
+    if not direction:
+        return [("", value) for value in values]
+    rising = sorted(map(schema.number(), values))
+    up = [("up", value) for value in rising]
+    down = [("down", value) for value in reversed(rising)]
+    return {"up": up, "down": down, "both": up + down}[direction]
 
 
 def parse_tasks(text: str, count: int) -> list[int]:
     """Returns the tasks of a list such as 0,3,5-7. As in SLURM, 1-9:4 is 1,5,9; 1-:4 has no end."""
     tasks: set[int] = set()
     for part in text.split(","):
-        if match := re.fullmatch(r"(\d{1,9})(?:-(\d{0,9})(?::([1-9]\d{0,8}))?)?", part.strip()):
+        match = re.fullmatch(r"(\d{1,9})(?:-(\d{0,9})(?::([1-9]\d{0,8}))?)?", part.strip())
+        if match:
             first = int(match[1])
             last = first if match[2] is None else int(match[2] or count - 1)
         if not match or not first <= last < count:
@@ -248,8 +276,11 @@ def parse_tasks(text: str, count: int) -> list[int]:
 
 
 def format_tasks(tasks: list[int]) -> str:
-    runs = [
-        [task for _, task in run]
-        for _, run in itertools.groupby(enumerate(tasks), lambda p: p[1] - p[0])
-    ]
+    """Returns ascending tasks as a list that ``parse_tasks`` reads, such as 0,3,5-7."""
+    runs: list[list[int]] = []  # of consecutive tasks
+    for task in tasks:
+        if runs and task == runs[-1][-1] + 1:
+            runs[-1].append(task)
+        else:
+            runs.append([task])
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

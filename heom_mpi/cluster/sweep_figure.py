@@ -1,5 +1,6 @@
 """A sweep's table as curves or maps, and for one key its spectra, stacked."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from heom_mpi.analysis.panels import panels, plain
 from heom_mpi.analysis.result import Result, spectral_window
 
 USUAL_QUANTITIES = ("double_occupancy", "A0", "Z", "filling")
-ROUNDING = 1e-9
+ROUNDING = 1e-9  # a smaller change of a quantity is none
 MOST_STACKED = 12  # values of the key; more would be too close to read
 SPACING = 0.7  # between stacked spectra, as a share of their median height
 
@@ -20,15 +21,21 @@ Columns = Mapping[str, Array]
 
 
 def varying(columns: Columns) -> list[str]:
-    """The usual quantities that change by more than their errors; the first, if none does."""
+    """Returns the usual quantities that change by more than their errors, or else the first one."""
 
     def varies(name: str) -> bool:
         known = np.isfinite(columns[name])
-        errors = np.nan_to_num(columns.get(f"{name}_error", np.zeros(len(known))), posinf=0)
-        values, slack = columns[name][known], errors[known] + ROUNDING
+        values = columns[name][known]
+        slack = _errors(columns, name)[known] + ROUNDING
         return bool((values - slack).max(initial=-np.inf) > (values + slack).min(initial=np.inf))
 
     return [name for name in USUAL_QUANTITIES if varies(name)] or [USUAL_QUANTITIES[0]]
+
+
+def _errors(columns: Columns, quantity: str) -> Array:
+    """Returns a quantity's error in each row, with 0 where it is unknown."""
+    errors = columns.get(f"{quantity}_error", np.zeros(len(columns[quantity])))
+    return np.nan_to_num(errors, posinf=0)
 
 
 def sweep_figure(
@@ -38,15 +45,20 @@ def sweep_figure(
     quantities: Sequence[str],
     as_map: bool,
 ) -> Figure:
-    """Curves along the first key, one for each value of the others, or a map over two keys."""
+    """Returns a figure with a panel for each quantity, and for one swept key a panel of spectra.
+
+    A quantity is drawn along the first key, with a curve for each value of the others, or
+    ``as_map`` over two keys. ``results`` go by the table's rows.
+    """
     units = {energy_unit(result.details) for result in results.values()}
     unit = units.pop() if len(units) == 1 else OWN_UNIT
     stacked = bool(results) and not as_map and set(keys[1:]) <= {"direction"}
-    count = len(quantities) + stacked
+    count = len(quantities) + 1 if stacked else len(quantities)
     across = count if count <= 3 else 2
-    figure, axes = panels(-(-count // across), across)
+    figure, axes = panels(math.ceil(count / across), across)
+    draw = _draw_map if as_map else _draw_curves
     for axis, quantity in zip(axes, quantities, strict=False):
-        (_draw_map if as_map else _draw_curves)(axis, columns, keys, quantity, unit)
+        draw(axis, columns, keys, quantity, unit)
     if stacked:
         _draw_spectra(axes[len(quantities)], columns, keys, results, unit)
     for axis in axes[count:]:
@@ -62,18 +74,22 @@ def sweep_figure(
     return figure
 
 
-def _value(key: str, value: Any) -> str:
+def _value_label(key: str, value: Any) -> str:
+    """Returns a key's value as a legend shows it, such as "U = 4" or "sweep up"."""
     text = f"{value:.6g}" if isinstance(value, float) else plain(str(value))
     return f"sweep {text}" if key == "direction" else f"{symbol(key)} = {text}"
 
 
 def _curve_names(columns: Columns, keys: Sequence[str]) -> list[str]:
+    """Returns the name of each row's curve: its values of all keys but the first."""
     rows = range(len(columns["converged"]))
-    return [", ".join(_value(key, columns[key][row]) for key in keys[1:]) for row in rows]
+    return [", ".join(_value_label(key, columns[key][row]) for key in keys[1:]) for row in rows]
 
 
 def _draw_map(axis: Any, columns: Columns, keys: Sequence[str], quantity: str, unit: str) -> None:
-    (x, column), (y, row) = (np.unique(columns[key], return_inverse=True) for key in keys[:2])
+    """Draws a quantity in colour over the first two keys. Unconverged points stay blank."""
+    x, column = np.unique(columns[keys[0]], return_inverse=True)
+    y, row = np.unique(columns[keys[1]], return_inverse=True)
     image = np.full((len(y), len(x)), np.nan)
     image[row, column] = np.where(columns["converged"], columns[quantity], np.nan)
     mesh = axis.pcolormesh(x, y, image, shading="nearest")
@@ -84,10 +100,13 @@ def _draw_map(axis: Any, columns: Columns, keys: Sequence[str], quantity: str, u
 def _draw_curves(
     axis: Any, columns: Columns, keys: Sequence[str], quantity: str, unit: str
 ) -> None:
-    x, y, names = columns[keys[0]], columns[quantity], _curve_names(columns, keys)
+    """Draws a quantity along the first key, with error bars, and crosses on unconverged points."""
+    x = columns[keys[0]]
+    y = columns[quantity]
+    names = _curve_names(columns, keys)
     if x.dtype.kind not in "if":
         x = np.array([plain(str(value)) for value in x])
-    errors = np.nan_to_num(columns.get(f"{quantity}_error", np.zeros(len(x))), posinf=0)
+    errors = _errors(columns, quantity)
     for name in dict.fromkeys(names):
         chosen = np.array(names) == name
         axis.errorbar(x[chosen], y[chosen], errors[chosen], fmt="o-", ms=3, label=name or None)
@@ -100,8 +119,9 @@ def _draw_curves(
 def _draw_spectra(
     axis: Any, columns: Columns, keys: Sequence[str], results: Mapping[int, Result], unit: str
 ) -> None:
-    """The mean over spins and orbitals. Each value of the key has a baseline of its own."""
-    swept, names = columns[keys[0]], _curve_names(columns, keys)
+    """Draws A(w), averaged over spins and orbitals, on a baseline for each value of the key."""
+    swept = columns[keys[0]]
+    names = _curve_names(columns, keys)
     values = np.unique(swept[list(results)])
     values = values[np.unique(np.linspace(0, len(values) - 1, MOST_STACKED).round().astype(int))]
     spectra = {n: r.A.mean(axis=(0, 2)) for n, r in results.items() if swept[n] in values}
@@ -111,9 +131,9 @@ def _draw_spectra(
         color = f"C{list(dict.fromkeys(names)).index(names[number])}"
         style = {"color": color} if results[number].converged else {"color": "r", "ls": ":"}
         axis.plot(results[number].omega, baseline + spectrum, linewidth=1, **style)
-    for level, value in enumerate(values):
-        place = {"xy": (0.01, spacing * (level + 0.12)), "xycoords": ("axes fraction", "data")}
-        axis.annotate(_value(keys[0], value), fontsize="small", **place)
+    for position, value in enumerate(values):
+        place = {"xy": (0.01, spacing * (position + 0.12)), "xycoords": ("axes fraction", "data")}
+        axis.annotate(_value_label(keys[0], value), fontsize="small", **place)
     windows = np.array([spectral_window(results[number]) for number in spectra])
     axis.set(xlabel=label("omega", unit), ylabel=f"{label('A', unit)}, stacked")
     axis.set(xlim=(windows.min(), windows.max()), ylim=(0, spacing * (len(values) + 1)))

@@ -25,10 +25,13 @@ from heom_mpi.config.tables import TEMPERATURES
 
 TEMPERATURE_KEYS = {f"model.{key}" for key in TEMPERATURES}
 MU_KEYS = {"model.mu", "model.filling", "model.cell_filling"}
-DILUTE = 0.35  # electrons per cell; a gap below the first point needs a whole one
-WIDEST = 0.25  # of the entropy's range; an error beyond it, to both sides, says next to nothing
-APART = 2.0  # times their errors, for two solutions to count as two phases
+# The most electrons per cell at the first point along mu. A gap below it would need a whole one.
+DILUTE = 0.35
+# The largest error, as a share of the entropy's range. More, to both sides, says next to nothing.
+WIDEST = 0.25
+APART = 2.0  # two solutions are two phases if they differ by this many times their errors
 
+# The reasons for a missing entropy, as the column entropy_note gives them.
 NOT_CONVERGED = "the point has not converged"
 ALONE = "no other point that differs only in T, mu or the filling has converged"
 OPEN_CELL = "the cell's electrons are not fixed; give model.cell_filling or model.mu"
@@ -64,8 +67,8 @@ def thermodynamics(
     coexisting = _coexisting(solved, converged)
     found: dict[int, list[Entropy]] = defaultdict(list)
     for key in keys:
-        for line in _groups(solved, key, by_direction=True):
-            for number, entropy in _along(line, key, converged, coexisting).items():
+        for line in _lines(solved, key, by_direction=True):
+            for number, entropy in _entropies_along(line, key, converged, coexisting).items():
                 found[number].append(entropy)
     return {
         point.number: _columns(found[point.number], converged.get(point.number)) for point in points
@@ -86,13 +89,13 @@ def _columns(candidates: list[Entropy], result: Result | None) -> dict[str, Any]
     return dict(zip(names, values, strict=True))
 
 
-def _groups(points: Sequence[Point], key: str, by_direction: bool) -> Iterable[list[Point]]:
-    """Returns the groups of points whose swept values differ in ``key`` alone."""
-    groups = defaultdict(list)
+def _lines(points: Sequence[Point], key: str, by_direction: bool) -> Iterable[list[Point]]:
+    """Returns the lines along ``key``: the sets of points whose swept values differ in it alone."""
+    lines = defaultdict(list)
     for point in points:
         others = {name: value for name, value in point.values.items() if name != key}
-        groups[json.dumps([others, point.direction if by_direction else ""])].append(point)
-    return groups.values()
+        lines[json.dumps([others, point.direction if by_direction else ""])].append(point)
+    return lines.values()
 
 
 def _phase_markers(results: Sequence[Result]) -> tuple[Array, Array]:
@@ -100,7 +103,8 @@ def _phase_markers(results: Sequence[Result]) -> tuple[Array, Array]:
 
     The magnetization is squared, since it starts like a square root at a continuous transition.
     """
-    values, errors = [], []
+    values = []
+    errors = []
     for site in (site for result in results for site in result.sites):
         for name in ("filling", "double_occupancy", "Z", "magnetization"):
             value = np.mean(site.observables[name])
@@ -116,14 +120,14 @@ def _phase_markers(results: Sequence[Result]) -> tuple[Array, Array]:
 def _coexisting(points: Sequence[Point], results: Mapping[int, Result]) -> set[int]:
     """Returns the points at which another direction or start has found another solution."""
     found: set[int] = set()
-    for group in _groups(points, "dmft.start", by_direction=False):
-        values, errors = _phase_markers([results[point.number] for point in group])
+    for line in _lines(points, "dmft.start", by_direction=False):
+        values, errors = _phase_markers([results[point.number] for point in line])
         if np.any((values - APART * errors).max(axis=0) > (values + APART * errors).min(axis=0)):
-            found.update(point.number for point in group)
+            found.update(point.number for point in line)
     return found
 
 
-def _along(
+def _entropies_along(
     line: Sequence[Point], key: str, results: Mapping[int, Result], coexisting: set[int]
 ) -> dict[int, Entropy]:
     """Returns the entropy of each point on a line along ``key``, by the point's number."""
@@ -132,15 +136,22 @@ def _along(
     _, firsts, places = np.unique(positions, return_index=True, return_inverse=True)
     path = [results[line[first].number] for first in firsts]  # from the hot or the empty end
     coexists = np.array([line[first].number in coexisting for first in firsts])
-    entropies = _on_path(path, key in TEMPERATURE_KEYS, coexists)
+    entropies = _entropies_on_path(path, key in TEMPERATURE_KEYS, coexists)
     return {point.number: entropies[place] for point, place in zip(line, places, strict=True)}
 
 
-def _on_path(path: Sequence[Result], in_temperature: bool, coexists: Array) -> list[Entropy]:
-    """Returns the entropy of each result, as far as the path stays on one branch."""
+def _entropies_on_path(
+    path: Sequence[Result], in_temperature: bool, coexists: Array
+) -> list[Entropy]:
+    """Returns the entropy of each result, as far as the path stays on one branch.
+
+    The path runs from high T if ``in_temperature``, and otherwise from low mu. ``coexists`` marks
+    the results for which another solution was found too.
+    """
     if len(path) < 2:
         return [Entropy(note=ALONE)]
-    if obstacle := _obstacle(path, in_temperature):
+    obstacle = _obstacle(path, in_temperature)
+    if obstacle:
         return [Entropy(note=obstacle)] * len(path)
     is_cut = coexists | np.append(False, _is_jump(path, in_temperature))
     reached = int(np.argmax(is_cut)) if is_cut.any() else len(path)
@@ -148,7 +159,7 @@ def _on_path(path: Sequence[Result], in_temperature: bool, coexists: Array) -> l
     if reached < 2:
         return [Entropy(note=note)] * len(path)
     branch = path[:reached]
-    values, errors = (_in_temperature if in_temperature else _in_mu)(branch)
+    values, errors = _integrate_in_beta(branch) if in_temperature else _integrate_in_mu(branch)
     ceilings = _largest_entropy(branch[0], _observed(branch, "cell_filling")[0])
     if np.any((values + errors < 0) | (values - errors > ceilings)):
         return [Entropy(note=IMPOSSIBLE)] * len(path)
@@ -177,8 +188,8 @@ def _model(result: Result) -> dict[str, Any]:
 def _largest_entropy(result: Result, electrons: Array) -> Array:
     """Returns -M [p ln p + (1 - p) ln(1 - p)], for M spin-orbitals that are filled to p."""
     states = result.observables["spin_orbitals"]
-    chance = np.clip(electrons / states, 0, 1)
-    return states * (entr(chance) + entr(1 - chance))
+    occupation = np.clip(electrons / states, 0, 1)
+    return states * (entr(occupation) + entr(1 - occupation))
 
 
 def _obstacle(path: Sequence[Result], in_temperature: bool) -> str:
@@ -223,17 +234,19 @@ def _fixed_mu(result: Result) -> float | None:
 
 
 def _heat_content(path: Sequence[Result]) -> tuple[Array, Array]:
-    """Returns K, whose change along T is T dS, and its error."""
+    """Returns K = E - mu N, or E at a fixed filling, and its error. Along T, dK = T dS."""
     energy, error = _observed(path, "total_energy")
     electrons, _ = _observed(path, "cell_filling")
     # A double counting from the bands changes with T, and with it the Hamiltonian.
-    drift = np.ptp(_observed(path, "hot_energy")[0])
-    return energy - (_fixed_mu(path[0]) or 0.0) * electrons, error + drift
+    hamiltonian_change = np.ptp(_observed(path, "hot_energy")[0])
+    mu = _fixed_mu(path[0]) or 0.0
+    return energy - mu * electrons, error + hamiltonian_change
 
 
-def _in_temperature(path: Sequence[Result]) -> tuple[Array, Array]:
+def _integrate_in_beta(path: Sequence[Result]) -> tuple[Array, Array]:
     """Returns S = S_0 + beta K - int_0^beta K dbeta', and its error."""
-    hottest, mu = path[0].observables, _fixed_mu(path[0])
+    hottest = path[0].observables
+    mu = _fixed_mu(path[0])
     if mu is None:
         electrons = _observed(path, "cell_filling")[0].mean()
         hot_energy = hottest["hot_energy"]
@@ -249,7 +262,7 @@ def _in_temperature(path: Sequence[Result]) -> tuple[Array, Array]:
     return entropy, error[1:] + beta * noise
 
 
-def _in_mu(path: Sequence[Result]) -> tuple[Array, Array]:
+def _integrate_in_mu(path: Sequence[Result]) -> tuple[Array, Array]:
     """Returns S = (E - mu N + int N dmu) / T, and its error."""
     temperature = path[0].observables["temperature"]
     mu, mu_error = _observed(path, "mu")
@@ -282,8 +295,8 @@ def _below_first_point(path: Sequence[Result]) -> tuple[float, float]:
     deeper = abs(energy[1] / electrons[1] - energy[0] / electrons[0]) / growth
     model = _model(path[0])
     attracts = np.min(model["U"]) < 3 * np.max(model["J"])
-    together = path[0].observables["spin_orbitals"] if attracts else 1
-    shortest = min(length, temperature / together)
+    bound_electrons = path[0].observables["spin_orbitals"] if attracts else 1
+    shortest = min(length, temperature / bound_electrons)
     longest = max(length, temperature)
     error = electrons[0] * ((longest - shortest) / 2 + deeper) + longest * electrons_error[0]
     return electrons[0] * (longest + shortest) / 2, error

@@ -1,4 +1,4 @@
-"""heom-mpi slurm, launcher, saved and scaling."""
+"""The commands for batch jobs: slurm, launcher, saved and scaling."""
 
 import shutil
 import sys
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from heom_mpi.cli import console
 from heom_mpi.cli.arguments import MOST_RANKS
-from heom_mpi.cli.result_commands import save_figure
+from heom_mpi.cli.result_files import save_figure
 from heom_mpi.cli.summary import json_text
 from heom_mpi.cluster import slurm as scripts
 from heom_mpi.cluster.growth import place
@@ -22,9 +22,9 @@ from heom_mpi.errors import InputError, errors_in
 from heom_mpi.storage.files import make_folder, require_no_input, require_writable, write_atomically
 
 PROJECTED = """\
-The projection is not measured. It spreads the tasks of the largest strong run over more ranks, down
-to the longest task of each wave. A real run on more ranks has other tasks, since it scatters points
-where a few ranks use Lanczos. Try --simulate for that."""
+The projection is not measured. It divides the tasks of the largest strong run among more ranks,
+down to the longest task of each wave. A real run on more ranks has other tasks, since it scatters
+points where a few ranks use Lanczos. Try --simulate for that."""
 OLDER_RUNS = (
     "some runs in this folder are from an earlier release, which did not time its tasks. They "
     "cannot be compared with new ones, and a projection from them is too high; --force repeats them"
@@ -55,10 +55,11 @@ def _allocation(
 
 
 def _config_words(arguments: Namespace) -> list[str]:
+    """Returns the words that name the config and its overrides in a command, from any folder."""
     return [str(arguments.config.resolve()), *(f"--set={override}" for override in arguments.set)]
 
 
-def _shares(arguments: Namespace, count: int) -> list[str]:
+def _task_lists(arguments: Namespace, count: int) -> list[str]:
     """Returns the list of tasks for each element of an array, within the site's limit.
 
     Without --task the lists have no end, so that the script also serves once the sweep has grown.
@@ -82,8 +83,8 @@ def slurm(arguments: Namespace) -> int:
     words = [*_config_words(arguments), "-o", results]
     if sweep:
         place(sweep, Path(results), arguments.set, force=False)  # refuse now, and not in each job
-        shares = _shares(arguments, sweep.tasks)
-        script = scripts.array_script(allocation, ["sweep", *words], shares, results)
+        task_lists = _task_lists(arguments, sweep.tasks)
+        script = scripts.array_script(allocation, ["sweep", *words], task_lists, results)
     elif arguments.task:
         raise InputError(f"--task: {config.name} has no [sweep] table")
     else:
@@ -113,18 +114,24 @@ def saved(arguments: Namespace) -> int:
     return 0
 
 
+def _rank_counts(text: str) -> list[int]:
+    """Returns the distinct numbers of a list such as 1,2,4, in ascending order."""
+    words = text.split(",")
+    if not all(word.strip().isdecimal() and 0 < float(word) <= MOST_RANKS for word in words):
+        raise InputError(
+            f"--ranks: {text!r} is not a list of rank counts, such as 1,2,4, "
+            f"of at most {MOST_RANKS:,}"
+        )
+    return sorted({int(word) for word in words})
+
+
 def scaling(arguments: Namespace) -> int:
     """Runs or submits a scaling study. Returns 0 if all its runs have converged."""
     from heom_mpi.cluster.scaling import scaling_figure, speedup_table  # these load Matplotlib
     from heom_mpi.cluster.scaling_study import ScalingStudy
 
-    words = arguments.ranks.split(",")
-    if not all(word.strip().isdecimal() and 0 < float(word) <= MOST_RANKS for word in words):
-        raise InputError(
-            f"--ranks: {arguments.ranks!r} is not a list of rank counts, such as 1,2,4, "
-            f"of at most {MOST_RANKS:,}"
-        )
-    counts, folder = sorted({int(word) for word in words}), arguments.output.resolve()
+    counts = _rank_counts(arguments.ranks)
+    folder = arguments.output.resolve()
     config = Config.read(arguments.config, arguments.set)
     if "sweep" in config.raw:
         raise InputError(f"{config.name}: a scaling study needs a config without [sweep]")
@@ -163,4 +170,4 @@ def scaling(arguments: Namespace) -> int:
         console.notice(OLDER_RUNS)
     if not findings.converged:
         console.notice("some runs did not converge; heom-mpi show tells why")
-    return console.CONVERGED if findings.converged else console.NOT_CONVERGED
+    return console.exit_code(findings.converged)
