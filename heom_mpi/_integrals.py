@@ -8,5 +8,5 @@ trapezoid = getattr(np, "trapezoid", None) or np.__dict__["trapz"]  # renamed in
 
 
 def running_integral(values: Array, x: Array) -> Array:
-    """From the first x to each."""
+    """Returns the integral of the values from the first x to each x, by the trapezoid rule."""
     return np.append(0, np.cumsum(np.diff(x) * (values[1:] + values[:-1]) / 2))

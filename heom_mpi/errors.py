@@ -34,7 +34,7 @@ class PartnerFailed(HeomError):
 
 @contextmanager
 def errors_in(place: str) -> Iterator[None]:
-    """Put the name of a file or key in front of any input error."""
+    """Puts the name of a file or key in front of any input error within the context."""
     try:
         yield
     except InputError as error:

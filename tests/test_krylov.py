@@ -11,9 +11,11 @@ from heom_mpi import compiled
 from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.coded import CodedMatrix, Layout
 from heom_mpi.krylov.backend import load_backend
-from heom_mpi.krylov.checked import Guesses, Solvers
-from heom_mpi.krylov.interfaces import ASSEMBLED, SWEPT
-from heom_mpi.krylov.lanczos import ConvergenceTest, Lanczos
+from heom_mpi.krylov.checked import Solvers
+from heom_mpi.krylov.convergence import ConvergenceTest
+from heom_mpi.krylov.guesses import Guesses
+from heom_mpi.krylov.interfaces import ASSEMBLED, MATRIX_FREE
+from heom_mpi.krylov.lanczos import Lanczos
 from heom_mpi.krylov.projection import ProjectedSystem, Subspaces
 from heom_mpi.matrix.pairs import Pairs
 from heom_mpi.matrix.rows import Rows
@@ -146,7 +148,7 @@ def test_a_serious_breakdown_is_handled():
 
 
 @pytest.mark.parametrize("name", BACKENDS)
-@pytest.mark.parametrize("method", [SWEPT, *ASSEMBLED])
+@pytest.mark.parametrize("method", [MATRIX_FREE, *ASSEMBLED])
 @pytest.mark.parametrize("real", [False, True])
 def test_each_method_solves_shifted_systems_whatever_came_before(name, method, real, monkeypatch):
     matrix, rhs, _ = system(real)
@@ -224,7 +226,7 @@ def test_an_unfinished_solve_reports_its_true_product_and_residual(seed, transpo
 def test_more_entries_than_petsc_can_count_are_never_assembled(monkeypatch):
     backend, rows = load_backend("petsc"), rows_of(system()[0])
     monkeypatch.setattr("heom_mpi.krylov.petsc_backend.MOST_ENTRIES", 1000)
-    assert backend.methods(rows) == [SWEPT]
+    assert backend.methods(rows) == [MATRIX_FREE]
     monkeypatch.setattr(compiled, "is_built", lambda: False)
     with pytest.raises(InputError, match="64-bit indices"):
         backend.methods(rows)

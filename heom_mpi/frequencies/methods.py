@@ -14,10 +14,11 @@ REAL_SHARE = 0.7  # of a step's time, in real arithmetic
 BALANCE_RUNS = 2.0  # detailed balance needs small residuals, and the vectors
 POINTS_LAW = (120.0, 0.25)  # all of a projection's points: a factor, and a power of E / T
 USUAL_POINTS = 24  # a projection that has no memory for these would hardly settle
-HARDEST_SHARE = 0.2  # of that, for the point that a wave waits for
+HARDEST_SHARE = 0.2  # of the time of all points, for those that the waves wait for
 # Times the work, to reach the real axis and check the points there. A truncation leaves ripples at
 # high frequencies, each of which takes a projection further points.
-LANCZOS_ON_AXIS, POINTS_ON_AXIS = 1.8, 4.0
+LANCZOS_ON_AXIS = 1.8
+POINTS_ON_AXIS = 4.0
 BUSY_SHARE = 0.8  # of the time of several groups, since they share memory and wait for each other
 MESSAGE_ENTRIES = 5e6  # a wave's messages take as long as a step with so many entries
 
@@ -38,12 +39,14 @@ class Workload:
 
     @property
     def faster_method(self) -> str:
+        """Returns "shifted" or "projection", whichever fits the memory and should end sooner."""
         if self.most_points < USUAL_POINTS:
             return "shifted"
         return "projection" if self.projection_time < self.lanczos_time else "shifted"
 
     @property
     def lanczos_time(self) -> float:
+        """Returns the expected time of a Lanczos run for each channel, one group to a run."""
         steps = STEPS_PER_ROOT * np.sqrt(self.problem.reach / self.problem.temperature)
         runs = LANCZOS_ON_AXIS if self.on_real_axis else 1.0
         if self.with_balance:
@@ -53,8 +56,12 @@ class Workload:
 
     @property
     def projection_time(self) -> float:
+        """Returns the expected time of the projections, whose points all groups share."""
         factor, power = POINTS_LAW
         points = factor * (self.problem.energy_scale / self.problem.temperature) ** power
         busy = max(1, BUSY_SHARE * self.groups)
         wave = points * max(self.channels / busy, HARDEST_SHARE) + MESSAGE_ENTRIES / self.entries
-        return float(wave * ((POINTS_ON_AXIS if self.on_real_axis else 1) - self.has_points))
+        work = POINTS_ON_AXIS if self.on_real_axis else 1.0
+        if self.has_points:
+            work -= 1
+        return float(wave * work)

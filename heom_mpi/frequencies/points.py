@@ -1,7 +1,7 @@
 """Step 4 for single points: (Lambda - iz) X = B rho, solved by KSP or checked against a curve.
 
-A table has a row (z, value, true residual, iterations, attempt, lift, error) for each point. The
-point that was solved is z + i lift.
+A table has a row (z, value, true residual, iterations, attempt, eta, error) for each point. The
+point that was solved is z + i eta.
 """
 
 from collections.abc import Iterator
@@ -16,19 +16,20 @@ from heom_mpi.frequencies.sampling import CURVE_SHARE, Sampling
 from heom_mpi.impurity.channels import Channel
 from heom_mpi.impurity.equations import FACTOR_SHIFT
 from heom_mpi.impurity.workspace import Workspace
-from heom_mpi.krylov.checked import Guesses, LinearSolution, Solvers
+from heom_mpi.krylov.checked import LinearSolution, Solvers
+from heom_mpi.krylov.guesses import Guesses
 from heom_mpi.krylov.transforms import made_real
 
-LIFTS = np.append(0, np.geomspace(1e-4, 1, 17))  # tried in turn, in units of the energy scale
+ETAS = np.append(0, np.geomspace(1e-4, 1, 17))  # tried in turn, in units of the energy scale
 COLUMNS = 7
-Z, VALUE, RESIDUAL, ITERATIONS, ATTEMPT, LIFT, ERROR = range(COLUMNS)
+Z, VALUE, RESIDUAL, ITERATIONS, ATTEMPT, ETA, ERROR = range(COLUMNS)
 
 Row = tuple[complex, ...]
 
 
 def solved_points(table: Array) -> Points:
-    """Returns z + i lift of each row."""
-    return table[:, Z] + 1j * table[:, LIFT]
+    """Returns z + i eta of each row."""
+    return table[:, Z] + 1j * table[:, ETA]
 
 
 class PointSolver:
@@ -69,11 +70,11 @@ class PointSolver:
         self._space.worker.iterations += solved.iterations
         return solved
 
-    def row(self, z: complex, lift: float, solved: LinearSolution) -> Row:
+    def row(self, z: complex, eta: float, solved: LinearSolution) -> Row:
         """Returns a table's row. Solved from one side, a value is as good as its residual."""
         (value,) = self.values(solved.vector[:, None])
         error = solved.residual * max(abs(value), self._sampling.typical(self._channel))
-        return z, value, solved.residual, solved.iterations, solved.attempt, lift, error
+        return z, value, solved.residual, solved.iterations, solved.attempt, eta, error
 
     def table(self, rows: Iterator[Row]) -> Array:
         """Returns the rows that are done before any request to stop, so that rank 0 saves them."""
@@ -85,6 +86,7 @@ class PointSolver:
         return np.array(table, dtype=complex).reshape(-1, COLUMNS)
 
     def close(self) -> None:
+        """Frees the linear solvers."""
         self._solvers.close()
 
 
@@ -109,11 +111,11 @@ def solve_neighbours(
 
 
 def solve_from_guess(
-    space: Workspace, channel: Channel, sampling: Sampling, z: complex, lift: float, guess: Array
+    space: Workspace, channel: Channel, sampling: Sampling, z: complex, eta: float, guess: Array
 ) -> Row:
-    """Returns the row of one point, which is solved at z + i lift. It is a task."""
+    """Returns the row of one point, which is solved at z + i eta. It is a task."""
     with closing(PointSolver(space, channel, sampling)) as points:
-        return points.row(z, lift, points.solve(z + 1j * lift, guess[points.rows.span]))
+        return points.row(z, eta, points.solve(z + 1j * eta, guess[points.rows.span]))
 
 
 def movement(curve: Curve, z: Points) -> RealArray:
@@ -121,17 +123,17 @@ def movement(curve: Curve, z: Points) -> RealArray:
     return np.abs(curve(z) - curve.earlier()(z))
 
 
-def lifts_for(curve: Curve, channel: Channel, sampling: Sampling, z: Points) -> RealArray:
-    """Returns the least height above each real point at which the curve has settled.
+def etas_for(curve: Curve, channel: Channel, sampling: Sampling, z: Points) -> RealArray:
+    """Returns the least eta for each real point z at which the curve has settled at z + i eta.
 
-    Next to an undamped pole no solver gets there on the axis. The error band covers the curve.
+    Next to an undamped pole no solver gets there on the axis. The error band covers the curve. A
+    point above the axis, or one where no eta helps, gets 0.
     """
-    heights = sampling.energy_scale * LIFTS[:, None] * (z.imag == 0)
-    lifted = (z + 1j * heights).ravel()
-    allowed = sampling.allowed_errors(channel, np.tile(z, len(LIFTS)), curve(lifted))
-    is_done = movement(curve, lifted) < CURVE_SHARE * allowed
+    heights = np.where(z.imag == 0, sampling.energy_scale * ETAS[:, None], 0)
+    raised = (z + 1j * heights).ravel()
+    allowed = sampling.allowed_errors(channel, np.tile(z, len(ETAS)), curve(raised))
+    is_done = movement(curve, raised) < CURVE_SHARE * allowed
     if isinstance(curve, KrylovCurve):
-        is_done |= (
-            curve.matrix.value_and_residual(-1j * lifted)[1] <= CURVE_SHARE * sampling.residual
-        )
+        _, residuals = curve.matrix.value_and_residual(-1j * raised)
+        is_done |= residuals <= CURVE_SHARE * sampling.residual
     return heights[np.argmax(is_done.reshape(heights.shape), axis=0), np.arange(len(z))]

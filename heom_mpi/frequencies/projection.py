@@ -12,17 +12,20 @@ import numpy as np
 
 from heom_mpi._types import Array, Points, RealArray
 from heom_mpi.frequencies.curves import ProjectedCurve
-from heom_mpi.frequencies.points import lifts_for, movement, solve_from_guess
+from heom_mpi.frequencies.points import etas_for, movement, solve_from_guess
 from heom_mpi.frequencies.sampling import Sampling
 from heom_mpi.frequencies.saved import SavedPoints
 from heom_mpi.impurity.channels import Channel
 from heom_mpi.impurity.workspace import Workspace
-from heom_mpi.krylov.lanczos import ConvergenceTest
+from heom_mpi.krylov.convergence import ConvergenceTest
 from heom_mpi.krylov.projection import Overlaps, ProjectedSystem, Subspaces
 from heom_mpi.parallel.tasks import Task, Work
 
 # Smaller waves place their points better. A wave grows to keep all ranks busy, up to a limit.
-FIRST_POINTS, FURTHER_POINTS, LARGEST_WAVE, MOST_POINTS = 12, 4, 32, 96
+FIRST_POINTS = 12
+FURTHER_POINTS = 4  # the curve is also compared with that without so many last points
+LARGEST_WAVE = 32
+MOST_POINTS = 96  # after so many, the method has failed
 AXIS_RATIO = 4  # between the first points on the imaginary axis
 # Each solve cuts its residual by this at least, so a curve cannot rest for want of new vectors.
 LEAST_GAIN = 0.1
@@ -44,8 +47,9 @@ class Projection:
 
     @property
     def curve(self) -> ProjectedCurve:
-        mirror = self.channel.mirror is not None
-        return ProjectedCurve(self.system.poles, self._earlier.poles, -1j, mirror)
+        """Returns the channel's -i p (Lambda - iz)^-1 b, as the points so far give it."""
+        is_symmetric = self.channel.mirror is not None
+        return ProjectedCurve(self.system.poles, self._earlier.poles, -1j, is_symmetric)
 
     def left_weights(self, shifts: Array) -> Array:
         """Returns y with p (Lambda + s)^-1 ~ y W, with the last points and without them."""
@@ -63,7 +67,6 @@ class Projection:
         The source is that of the ``state``. Points that were solved for another one still serve.
         """
         test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
-        is_required = (test.gains > 0) | np.isinf(test.step_ratio)
         if state is not self._state:
             is_first = self._state is None
             self._state = state
@@ -75,13 +78,14 @@ class Projection:
                 points = _first_points(
                     1j * test.shifts, test.gains > 0, sampling.energy_scale, count
                 )
-            tasks = self._tasks(space, points, [()] * len(points), test, sampling)
+            no_guesses = [() for _ in points]
+            tasks = self._tasks(space, points, no_guesses, test, sampling)
             yield [space.task("frequencies", _multiply_sources, self.channel), *tasks]
             yield from self._take(space, slice(0, MOMENT_VECTORS + len(points)), points)
         while True:
             changes = self._changes(test, sampling)
             if changes.max() <= 1 or len(self.solved) >= min(MOST_POINTS, sampling.most_points):
-                return float(changes[is_required].max(initial=0))
+                return float(changes[test.is_required].max(initial=0))
             yield from self.add_wave(space, sampling)
 
     def add_wave(self, space: Workspace, sampling: Sampling) -> Work[None]:
@@ -103,36 +107,34 @@ class Projection:
 
         A point's error is how far the curve still moves there, and how far its value is from it.
         """
-        channel, curve = self.channel, self.curve
-        lifts = lifts_for(curve, channel, sampling, z)
-        lifted = z + 1j * lifts
-        weights = self.system.right_weights(-1j * lifted)
+        channel = self.channel
+        curve = self.curve
+        etas = etas_for(curve, channel, sampling, z)
+        raised = z + 1j * etas
+        weights = self.system.right_weights(-1j * raised)
         squares = yield from space.on_all_ranks(
-            "frequencies", _squared_residuals, channel.name, weights, -1j * lifted
+            "frequencies", _squared_residuals, channel.name, weights, -1j * raised
         )
         residuals = np.sqrt(np.sum(squares, axis=0) / self._overlaps.squares[0, 0])
         values = -1j * weights @ self._overlaps.plain[0]
-        errors = movement(curve, lifted) + np.abs(values - curve(lifted))
+        errors = movement(curve, raised) + np.abs(values - curve(raised))
         zeros = np.zeros(len(z))
-        table = np.column_stack([z, values, residuals, zeros, zeros, lifts, errors])
-        is_done = residuals <= sampling.residual
-        is_done |= errors < sampling.allowed_errors(channel, z, values)
-        undone = np.flatnonzero(~is_done)
+        table = np.column_stack([z, values, residuals, zeros, zeros, etas, errors])
+        undone = np.flatnonzero(~sampling.is_done(channel, z, values, residuals, errors))
         for first in range(0, len(undone), FURTHER_POINTS * self._wave):
             wave = undone[first : first + FURTHER_POINTS * self._wave]
             guesses = yield from self._combined(space, "right", weights[wave])
             table[wave] = yield [
-                space.task(
-                    "frequencies", solve_from_guess, channel, sampling, z[k], lifts[k], guess
-                )
+                space.task("frequencies", solve_from_guess, channel, sampling, z[k], etas[k], guess)
                 for k, guess in zip(wave, guesses, strict=True)
             ]
         return table
 
     def _changes(self, test: ConvergenceTest, sampling: Sampling) -> RealArray:
-        """Returns what the last points have changed at each watched one, over its tolerance."""
+        """Returns how far the last points have moved each watched value, over its tolerance."""
         values = self.system.poles(test.shifts)
-        allowed, along = test.allowed(values), test.gains == 0
+        allowed = test.allowed(values)
+        along = test.gains == 0  # the contour, as against the Matsubara axis
         negligible = sampling.negligible(self.channel, self.curve, 1j * test.shifts[along])
         allowed[along] = np.maximum(allowed[along], negligible)
         changes = np.abs(values - self._earlier.poles(test.shifts)) / allowed
@@ -152,7 +154,11 @@ class Projection:
             space.task(
                 "frequencies",
                 _solve,
-                *(self.channel, number, z, _tolerance(z, test, sampling), pair),
+                self.channel,
+                number,
+                z,
+                _tolerance(z, test, sampling),
+                pair,
                 length=expected_passes(z / sampling.energy_scale),
             )
             for number, (z, pair) in enumerate(zip(points, guesses, strict=True), first)
@@ -183,7 +189,8 @@ def by_projection(
     change = yield from projection.settle(space, space.state, sampling)
     if not change <= 1 or not len(projection.system.poles.rates):
         return saved.save_failure("projection")
-    if len(unsolved := saved.unsolved(z)):
+    unsolved = saved.unsolved(z)
+    if len(unsolved):
         saved.add((yield from projection.check(space, unsolved, sampling)))
     saved.save_curve(projection.curve, change)
 
@@ -203,9 +210,10 @@ def _tolerance(z: complex, test: ConvergenceTest, sampling: Sampling) -> float:
 def _first_points(watched: Points, on_axis: Array, energy: float, count: int) -> Points:
     """Returns some points up the imaginary axis, and the rest half their spacing above the contour.
 
-    The last few are spread evenly, so that a curve can do without them.
+    The last few are spaced evenly, so that a curve can do without them.
     """
-    lowest, along = watched[on_axis][0], watched[~on_axis]
+    lowest = watched[on_axis][0]
+    along = watched[~on_axis]
     steps = 1 + int(np.log(max(1, energy / lowest.imag)) / np.log(AXIS_RATIO))
     axis = lowest.real + 1j * lowest.imag * AXIS_RATIO ** np.arange(min(steps, count // 2))
     # The contour is dense near the Fermi level, where the points on the axis serve.
@@ -234,7 +242,8 @@ def _further_points(
 
 def _set_source(space: Workspace, channel: Channel, state: Array, is_first: bool) -> None:
     """Gives every rank the source and the probe. All ranks share the work on the source."""
-    system, block = space.system(channel.sector), space.block(channel.sector)
+    system = space.system(channel.sector)
+    block = space.block(channel.sector)
     rows = space.generator(channel.sector)
     if is_first:
         space.subspaces[channel.name] = Subspaces(block, system.metric(block))
@@ -247,7 +256,8 @@ def _set_source(space: Workspace, channel: Channel, state: Array, is_first: bool
 
 def _multiply_sources(space: Workspace, channel: Channel) -> None:
     """Keeps b and p, and their products with Lambda, as the first vectors."""
-    rows, subspaces = space.generator(channel.sector), space.subspaces[channel.name]
+    rows = space.generator(channel.sector)
+    subspaces = space.subspaces[channel.name]
     pair = subspaces.sources
     for number in range(MOMENT_VECTORS):
         product = rows.multiply_pair(pair, transposed=True)
@@ -264,27 +274,33 @@ def _solve(
     guesses: tuple[Array, ...],
 ) -> None:
     """Keeps the right and the left solution at z, or what they add to the whole ``guesses``."""
-    rows, subspaces = space.generator(channel.sector), space.subspaces[channel.name]
+    rows = space.generator(channel.sector)
+    subspaces = space.subspaces[channel.name]
     missing = subspaces.sources
     if guesses:
         pair = np.column_stack([guess[rows.span] for guess in guesses])
         missing = missing - rows.multiply_pair(pair, transposed=True) + 1j * z * pair
         norm = rows.group.norm
         pairs = zip(missing.T, subspaces.sources.T, strict=True)
-        tolerance /= max(norm(part) / norm(source) for part, source in pairs) or 1
+        residual = max(norm(part) / norm(source) for part, source in pairs)
+        if residual != 0:
+            tolerance /= residual
     sources = list(np.ascontiguousarray(missing.T))
     right, left = space.solve(rows, -1j * z, sources, min(tolerance, LEAST_GAIN), two_sided=True)
     subspaces.solved[number] = (right.vector, right.product, left.vector)
 
 
 def _take(space: Workspace, channel: Channel, numbers: slice) -> Overlaps:
+    """Returns this rank's part of the overlaps, once it has its rows of the numbered vectors."""
     span = space.generator(channel.sector).span
     return space.subspaces[channel.name].take(numbers, span, space.everyone)
 
 
 def _combined(space: Workspace, name: str, side: str, weights: Array) -> Array:
+    """Returns this rank's block of weights V or weights W, for the "right" or "left" side."""
     return weights @ getattr(space.subspaces[name], side)
 
 
 def _squared_residuals(space: Workspace, name: str, weights: Array, shifts: Array) -> RealArray:
+    """Returns this rank's part of |b - (Lambda + s) weights V|^2 at each shift s."""
     return space.subspaces[name].squared_residuals(weights, shifts)

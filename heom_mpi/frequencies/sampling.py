@@ -7,14 +7,13 @@ import numpy as np
 from heom_mpi._types import Array, ArrayFunction, Points, RealArray
 from heom_mpi.impurity.channels import Channel
 from heom_mpi.impurity.contour import Contour, pick
-from heom_mpi.krylov.lanczos import ConvergenceTest, allowed_errors
+from heom_mpi.krylov.convergence import ConvergenceTest, allowed_errors
 
-MATSUBARA_POINTS, MATSUBARA_DECAY = 6, 0.7  # solved there, each this much less likely than the last
+MATSUBARA_POINTS = 6  # solved on that axis, at most
+MATSUBARA_DECAY = 0.7  # each Matsubara frequency is this much less likely a point than the last
 CURVE_TOLERANCE = 20  # of the residual, for a curve times the energy; a smaller one costs steps
 MATSUBARA_SHARE = 0.02  # of that tolerance, since the accuracy is measured there
-TRUNCATION_SHARE = (
-    0.3  # of the difference to a smaller hierarchy, which a projection may still move
-)
+TRUNCATION_SHARE = 0.3  # of the difference to a smaller hierarchy, by which a projection may move
 CURVE_SHARE = 0.5  # of a point's tolerance or residual, for the curve; the rest is for its vector
 
 
@@ -32,23 +31,23 @@ class Sampling:
     """The points of one solve, and their tolerances."""
 
     contour: Contour
-    count: int
+    count: int  # of points
     energy_scale: float
-    residual: float
+    residual: float  # wanted of each point
     method: str  # the first to try
     most_points: int  # of a projection, for which there is memory
     checked: bool  # every point gets a solution vector and a true residual
     strict: bool  # every point must meet the residual; else a small error will do
-    warm: bool
+    warm: bool  # solves may start from earlier solutions
     step_ratio: float  # as in ``ConvergenceTest``
-    below: Curves | None = None  # those of the next smaller hierarchy
+    below: Curves | None = None  # the curves of the next smaller hierarchy
 
     def typical(self, channel: Channel) -> float:
         """Returns the size of the channel's usual values."""
         return channel.unit / self.energy_scale
 
     def count_of(self, channel: Channel) -> int:
-        """Returns the number of points to solve, which a mirror symmetry halves."""
+        """Returns the number of points to solve, which particle-hole symmetry halves."""
         return -(-self.count // 2) if channel.mirror else self.count
 
     def points(self, channel: Channel, count: int, guide: ArrayFunction | None) -> Points:
@@ -74,6 +73,12 @@ class Sampling:
         z = z.real + 1j * np.maximum(z.imag, self.below.contour.above(z.real).imag)
         return TRUNCATION_SHARE * np.abs(curve(z) - self.below.by_name[channel.name](z))
 
+    def is_done(
+        self, channel: Channel, z: Points, values: Array, residuals: RealArray, errors: RealArray
+    ) -> Array:
+        """Returns for each point whether it meets the residual, or its error is small enough."""
+        return (residuals <= self.residual) | (errors < self.allowed_errors(channel, z, values))
+
     def distance(self, channel: Channel, values: Array, others: Array) -> RealArray:
         """Returns |values - others| over the typical value; near a pole, that of the inverses."""
         typical = self.typical(channel)
@@ -96,5 +101,6 @@ class Sampling:
         )
 
     def _curve_tolerances(self, channel: Channel, z: Points) -> RealArray:
+        """Returns how far a curve may still move at z, unless it is near a pole."""
         shares = np.where(np.isin(z, self.contour.matsubara), MATSUBARA_SHARE, 1)
         return CURVE_TOLERANCE * self.residual * self.typical(channel) * shares

@@ -15,7 +15,10 @@ FAILURES = {"shifted": "breakdown", "projection": "unsettled"}  # by method
 
 @dataclass
 class PointCache:
-    """The arrays of all solves, under keys that start with a solve's digest."""
+    """The ``arrays`` of all solves, under keys that start with a solve's digest.
+
+    ``changed`` is called whenever one is stored.
+    """
 
     arrays: dict[str, Array] = field(default_factory=dict)
     changed: Callable[[], None] = lambda: None
@@ -29,18 +32,19 @@ class SavedPoints:
     label: str
 
     def table(self, z: Points | None = None) -> Array:
-        """Returns the rows of all solved points, or of those among z, as ``points.py`` has them."""
+        """Returns the table (see ``points.py``) of all solved points, or only of the points z."""
         table = self._get("points")
         if table is None:
             return np.zeros((0, COLUMNS), dtype=complex)
         return table if z is None else table[np.isin(table[:, Z], z)]
 
     def unsolved(self, z: Points) -> Points:
-        """Returns those of the points that the table lacks, from left to right."""
+        """Returns the points among z that the table lacks, from left to right."""
         missing = z[~np.isin(z, self.table()[:, Z])]
         return missing[np.lexsort((-missing.imag, missing.real))]
 
     def add(self, table: Array) -> None:
+        """Appends some rows to the table."""
         self._set("points", np.concatenate([self.table(), table]))
 
     @property
@@ -49,6 +53,7 @@ class SavedPoints:
         return self.cache.arrays[f"{self.label} moments"]
 
     def save_moments(self, moments: Array) -> None:
+        """Stores the coefficients of 1/z and 1/z^2."""
         self._set("moments", moments)
 
     def curve(self) -> tuple[Curve, float] | None:
@@ -59,6 +64,7 @@ class SavedPoints:
         return None
 
     def save_curve(self, curve: Curve, change: float) -> None:
+        """Stores a curve with its last change over the tolerance."""
         name = next(name for name, kind in CURVES.items() if isinstance(curve, kind))
         self._set(name, np.append(curve.packed(), change))
 
@@ -67,6 +73,7 @@ class SavedPoints:
         return self._get(FAILURES[method]) is not None
 
     def save_failure(self, method: str) -> None:
+        """Notes that this method gave no curve, so that a resumed run does not try it again."""
         self._set(FAILURES[method], np.ones(1))
 
     def _get(self, what: str) -> Array | None:

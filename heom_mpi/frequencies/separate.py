@@ -17,13 +17,13 @@ from heom_mpi.parallel.tasks import Work
 
 INTERPOLATION_COST = 50  # points that carry a curve need residuals this much smaller
 FEWEST_POINTS = 8  # that can carry a curve
-# The points are solved in this many parts: three of them one by one, where the curve still moves,
-# and all others at first.
-PARTS, ROUNDS = 8, 3
+PARTS = 8  # of the points; most parts are solved at first
+ROUNDS = 3  # then so many parts follow one by one, each placed where the curve still moves
 ROUGHER = 10  # times the noise, for a second interpolant that shows where the first is unsure
 # Neighbouring points in one task, which start from each other's solutions. A checkpoint can follow
 # each wave, and several tasks for each group even out their times.
-LONGEST_RUN, RUNS_PER_GROUP = 40, 2
+LONGEST_RUN = 40
+RUNS_PER_GROUP = 2
 
 
 def by_separate_solves(
@@ -48,12 +48,11 @@ def by_separate_solves(
             rougher = _interpolant(
                 channel, sampling, table, saved.moments, ROUGHER * sampling.residual
             )
+            others = [rougher, curves[-2]] if len(curves) > 1 else [rougher]
             free = sampling.contour.candidates(0, bool(channel.mirror))
             free = free[~np.isin(free, z)]
-            doubt = sum(
-                sampling.distance(channel, curves[-1](free), other(free))
-                for other in (rougher, *curves[-2:-1])
-            )
+            values = curves[-1](free)
+            doubt = sum(sampling.distance(channel, values, other(free)) for other in others)
             z = np.append(z, free[pick(np.sqrt(doubt) + 1e-30, (count - len(z)) // rounds_left)])
 
     def error_at(z: Points) -> float:
@@ -98,8 +97,9 @@ def _solve(
 def _interpolant(
     channel: Channel, sampling: Sampling, table: Array, moments: Array, noise: float
 ) -> RationalCurve:
-    """Returns the rational function through a table's values, and through their mirror images."""
-    z, values = solved_points(table), table[:, VALUE]
+    """Returns the rational function through a table's values, and their particle-hole images."""
+    z = solved_points(table)
+    values = table[:, VALUE]
     if channel.mirror:
         right = z.real > 0
         z = np.concatenate([z, -z[right].conj()])

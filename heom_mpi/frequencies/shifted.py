@@ -7,7 +7,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Points
 from heom_mpi.frequencies.curves import KrylovCurve
-from heom_mpi.frequencies.points import PointSolver, Row, lifts_for, movement
+from heom_mpi.frequencies.points import PointSolver, Row, etas_for, movement
 from heom_mpi.frequencies.sampling import Sampling
 from heom_mpi.frequencies.saved import SavedPoints
 from heom_mpi.impurity.channels import Channel
@@ -15,9 +15,10 @@ from heom_mpi.impurity.workspace import Workspace
 from heom_mpi.krylov.lanczos import Breakdown, Lanczos
 from heom_mpi.parallel.tasks import Work
 
-POINTS_AT_ONCE = (32, 128)  # at least, and for a replay if there is spare memory for their vectors
+POINTS_AT_ONCE = 32  # whose solution vectors are formed together
+MOST_POINTS_AT_ONCE = 128  # if that takes a replay, and there is spare memory for the vectors
 ROUGHEST_SINGLE = 1e-5  # single precision serves residuals down to here
-USUAL_STEPS = 300
+USUAL_STEPS = 300  # of a run, for the order of the tasks
 
 
 def by_lanczos(
@@ -59,7 +60,7 @@ def _run(
         if not rows.group.norm(points.source):
             return None
         is_rough = not sampling.strict and sampling.residual > ROUGHEST_SINGLE
-        lanczos = Lanczos(rows, points.source, points.probe, bool(len(own)), is_rough)
+        lanczos = Lanczos(rows, points.source, points.probe, keeps=len(own) > 0, rough=is_rough)
         try:
             matrix, change = lanczos.run(sampling.convergence_test(channel, z, rows.is_real))
         except Breakdown:
@@ -86,28 +87,29 @@ def _checked(
     """
     if not len(z):
         return
-    rows, matrix = points.rows, curve.matrix
-    at_once, most = POINTS_AT_ONCE
+    rows = points.rows
+    matrix = curve.matrix
+    at_once = POINTS_AT_ONCE
     if lanczos.replays(matrix):
         vector_bytes = np.dtype(complex).itemsize * rows.length / rows.group.size
-        at_once = min(most, at_once + max(0, int(rows.spare / vector_bytes)))
-    all_lifts = lifts_for(curve, channel, sampling, z)
+        at_once = min(MOST_POINTS_AT_ONCE, at_once + max(0, int(rows.spare / vector_bytes)))
+    all_etas = etas_for(curve, channel, sampling, z)
     for first in range(0, len(z), at_once):
-        own, lifts = z[first : first + at_once], all_lifts[first : first + at_once]
-        lifted = own + 1j * lifts
-        vectors = lanczos.solutions(matrix, -1j * lifted)
+        own = z[first : first + at_once]
+        etas = all_etas[first : first + at_once]
+        raised = own + 1j * etas
+        vectors = lanczos.solutions(matrix, -1j * raised)
         values = points.values(vectors)
-        residuals = rows.residuals(-1j * lifted, vectors, points.source)
-        excess = np.maximum(residuals - lanczos.expected_residuals(matrix, -1j * lifted), 0)
-        errors = movement(curve, lifted) + np.abs(values - curve(lifted))
+        residuals = rows.residuals(-1j * raised, vectors, points.source)
+        excess = np.maximum(residuals - lanczos.expected_residuals(matrix, -1j * raised), 0)
+        errors = movement(curve, raised) + np.abs(values - curve(raised))
         errors += sampling.typical(channel) * excess
-        is_done = residuals <= sampling.residual
-        is_done |= errors < sampling.allowed_errors(channel, own, values)
-        for k, (point, lift) in enumerate(zip(own, lifts, strict=True)):
+        is_done = sampling.is_done(channel, own, values, residuals, errors)
+        for k, (point, eta) in enumerate(zip(own, etas, strict=True)):
             if rows.group.any(is_done[k]):
-                yield point, values[k], residuals[k], 0, 0, lift, errors[k]
+                yield point, values[k], residuals[k], 0, 0, eta, errors[k]
             else:
-                yield points.row(
-                    point, lift, points.solve(lifted[k], vectors[:, k].astype(complex))
-                )
-        del vectors
+                solved = points.solve(raised[k], vectors[:, k].astype(complex))
+                yield points.row(point, eta, solved)
+                del solved
+        del vectors  # before the next ones are formed

@@ -3,8 +3,6 @@
 import logging
 from collections.abc import Iterator
 
-import numpy as np
-
 from heom_mpi._types import ArrayFunction
 from heom_mpi.frequencies.curves import Curve, KrylovCurve, Spectrum
 from heom_mpi.frequencies.points import ERROR, RESIDUAL, VALUE, Z, solved_points
@@ -73,12 +71,13 @@ def _along_curve(
 def failures_of(channel: Channel, sampling: Sampling, spectrum: Spectrum) -> Iterator[str]:
     """Yields a sentence for each tolerance that a spectrum misses."""
     table = spectrum.table
-    allowed = sampling.allowed_errors(channel, table[:, Z], table[:, VALUE])
-    residuals = table[~(table[:, ERROR].real < allowed), RESIDUAL].real
-    if count := np.count_nonzero(~(residuals <= sampling.residual)):
+    residuals = table[:, RESIDUAL].real
+    errors = table[:, ERROR].real
+    missed = residuals[~sampling.is_done(channel, table[:, Z], table[:, VALUE], residuals, errors)]
+    if len(missed):
         yield (
-            f"{count} frequencies of {channel.name} have a residual of up to "
-            f"{residuals.max():.1e}, not {sampling.residual:.1e}"
+            f"{len(missed)} frequencies of {channel.name} have a residual of up to "
+            f"{missed.max():.1e}, not {sampling.residual:.1e}"
         )
     if sampling.checked and spectrum.error > LOOSEST_CURVE:
         yield f"the curve of {channel.name} is not fixed by its points; raise solver.frequencies"

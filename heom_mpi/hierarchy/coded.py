@@ -26,27 +26,32 @@ Chunk = tuple[IntArray, Entries]  # the length of some rows, and their entries
 STRIDE = 4
 ROOM = 3  # times the entries that the rows so far suggest; what stays unused takes no memory
 ENTRIES_PER_PASS = 2**16
-# Ranks that build a matrix together take its rows in turns, since those of low levels are longer.
+# Ranks that build a matrix together take its rows in turns, since those of low tiers are longer.
 # More and shorter turns even out their work, and cost calls.
-MOST_TURNS, SHORTEST_TURN = 12, 1000
-# The sweeps that read a ghost, and which of these the bits from ``arrange`` in product.c mean.
-READ_BACK, READ_BY_BOTH, READ_ON = range(3)
-SWEEPS_OF_READERS = np.array([-1, READ_BACK, READ_ON, READ_BY_BOTH])
+MOST_TURNS = 12
+SHORTEST_TURN = 1000  # rows
+# The substitutions that read a ghost, and which of these the bits of ``arrange`` in product.c mean.
+READ_BACKWARD, READ_BY_BOTH, READ_FORWARD = range(3)
+READERS_OF_BITS = np.array([-1, READ_BACKWARD, READ_FORWARD, READ_BY_BOTH])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Layout:
-    """The entries of the rows of one ``part`` of the stages. A column may repeat within a row.
+    """The columns and codes of the entries in the rows of one ``part`` of the ``stages``.
 
-    Columns count from the first own row, and go on with the ``ghosts``, which other ranks own.
-    Those are sorted as they are counted: by owner, by step, and by the sweeps that read them.
-    ``sides`` counts the entries at each end of a row, as ``matrix/product.c`` says.
+    Row i has the ``entries`` from ``starts[i]`` to before ``starts[i + 1]``, and a column may
+    repeat within it. ``sides`` counts those of earlier and of later rows, which stand at its two
+    ends; see product.c.
+
+    Columns count from the first own row, and go on with the ``ghosts``: the rows of other ranks
+    that these rows read. Ghosts are sorted by owner, by step, and by the substitutions that read
+    them.
     """
 
     stages: Stages
     part: int
     ghosts: NDArray[np.int32]
-    ghost_counts: IntArray  # (owner, step, READ_BACK or READ_BY_BOTH or READ_ON)
+    ghost_counts: IntArray  # (owner, step, READ_BACKWARD or READ_BY_BOTH or READ_FORWARD)
     starts: NDArray[np.int64]
     sides: NDArray[np.int32]
     entries: Entries
@@ -54,7 +59,8 @@ class Layout:
     @classmethod
     def of_part(cls, chunks: Iterable[Chunk], stages: Stages, part: int) -> "Layout":
         """Returns the layout of one part, given its rows with the columns of the whole matrix."""
-        span, steps = stages.span(part), stages.step_of_row
+        span = stages.span(part)
+        steps = stages.step_of_row
         count = span.stop - span.start
         starts, entries = _joined(chunks, count)
         readers = np.zeros(stages.rows, np.uint8)
@@ -62,7 +68,7 @@ class Layout:
         readers[span] = 0
         ghosts = np.flatnonzero(readers).astype(np.int32)
         kinds = (stages.owners(ghosts) * stages.steps + steps[ghosts]) * 3
-        kinds += SWEEPS_OF_READERS[readers[ghosts]]
+        kinds += READERS_OF_BITS[readers[ghosts]]
         ghosts = ghosts[np.argsort(kinds, kind="stable")]
         number = np.empty(stages.rows, np.int32)
         number[span] = np.arange(count)
@@ -83,9 +89,9 @@ class Layout:
 
     @classmethod
     def whole(
-        cls, chunks_of: Callable[[slice], Iterable[Chunk]], rows: int, builders: Group
+        cls, chunks_of: Callable[[slice], Iterable[Chunk]], rows: int, group: Group
     ) -> "Layout":
-        """Returns the layout of all rows on each of the ``builders``, which share the work.
+        """Returns the layout of all rows on each rank of a group, which shares the work.
 
         ``chunks_of`` lists the entries of a span of rows.
         """
@@ -96,15 +102,15 @@ class Layout:
             entries *= STRIDE
             return starts, sides, entries
 
-        if builders.size == 1:
+        if group.size == 1:
             starts, sides, entries = built(slice(0, rows))
         else:
-            turns = min(MOST_TURNS, 1 + rows // (builders.size * SHORTEST_TURN))
-            ends = np.linspace(0, rows, turns * builders.size + 1).astype(int).tolist()
+            turns = min(MOST_TURNS, 1 + rows // (group.size * SHORTEST_TURN))
+            ends = np.linspace(0, rows, turns * group.size + 1).astype(int).tolist()
             spans = [slice(*pair) for pair in pairwise(ends)]
-            own = [built(span) for span in spans[builders.rank :: builders.size]]
-            sides = np.concatenate([builders.whole(turn[1]) for turn in own])
-            gathered = ((builders.whole(np.diff(turn[0])), builders.whole(turn[2])) for turn in own)
+            own = [built(span) for span in spans[group.rank :: group.size]]
+            sides = np.concatenate([group.whole(turn[1]) for turn in own])
+            gathered = ((group.whole(np.diff(turn[0])), group.whole(turn[2])) for turn in own)
             starts, entries = _joined(gathered, rows)
         return cls(
             stages=Stages.whole(rows),
@@ -118,17 +124,21 @@ class Layout:
 
     @cached_property
     def span(self) -> slice:
+        """Returns which rows of the whole matrix these are."""
         return self.stages.span(self.part)
 
     @property
     def column_numbers(self) -> NDArray[np.int32]:
-        """Each column's number in the whole matrix."""
+        """Returns each column's number in the whole matrix."""
         return np.append(np.arange(self.span.start, self.span.stop, dtype=np.int32), self.ghosts)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CodedMatrix:
-    """The ``diagonal`` is added to the entries. It and the ``metric`` have the layout's rows."""
+    """One rank's rows of a matrix: A_ij = table[code, 0] for each entry of the ``layout``.
+
+    The ``diagonal`` is added to the entries. It and the ``metric`` have the layout's rows.
+    """
 
     layout: Layout
     table: Array  # (code, 2)
@@ -136,11 +146,13 @@ class CodedMatrix:
     metric: RealArray
 
     def transposed(self) -> "CodedMatrix":
+        """Returns the same rows of metric^-1 A^T metric."""
         return replace(self, table=np.ascontiguousarray(self.table[:, ::-1]))
 
     def to_csr(self) -> sparse.csr_array:
-        """With every diagonal entry stored, so that a shift keeps the pattern."""
-        layout, count = self.layout, len(self.diagonal)
+        """Returns SciPy's form. It stores the whole diagonal, so a shift keeps the pattern."""
+        layout = self.layout
+        count = len(self.diagonal)
         index = np.int32 if layout.starts[-1] + count < 2**31 else np.int64
         numbers = layout.column_numbers
         columns, codes = (layout.entries // STRIDE).T
@@ -165,7 +177,7 @@ def _arrange(
     """Returns the ``sides`` of the rows from ``first`` on, and orders their entries in place.
 
     If there are rows beyond the ``owned`` ones, ``steps`` has the step of every row, and
-    ``readers`` is marked with the sweeps that read it.
+    ``readers`` is marked with the substitutions that read it.
     """
     sides = np.zeros((len(starts) - 1, 2), dtype=np.int32)
     if compiled.is_built():
@@ -177,18 +189,19 @@ def _arrange(
 
 
 def _joined(chunks: Iterable[Chunk], rows: int) -> tuple[NDArray[np.int64], Entries]:
-    """Where each row starts, and all entries. No chunk is kept beside its copy."""
-    starts, entries, done = np.zeros(rows + 1, np.int64), np.zeros((0, 2), np.int32), 0
+    """Returns where each row starts, and all entries. No chunk is kept beside its copy."""
+    starts = np.zeros(rows + 1, np.int64)
+    entries = np.zeros((0, 2), np.int32)
+    done = 0  # rows
     for lengths, part in chunks:
         taken = starts[done]
-        starts[done + 1 : (done := done + len(lengths)) + 1] = taken + np.cumsum(lengths)
-        if done == rows and not taken:
+        starts[done + 1 : done + 1 + len(lengths)] = taken + np.cumsum(lengths)
+        done += len(lengths)
+        if done == rows and not taken:  # one chunk has all entries, so they need no copy
             return starts, np.ascontiguousarray(part, dtype=np.int32)
         if starts[done] > len(entries):
-            earlier, entries = (
-                entries,
-                np.empty((int(ROOM * starts[done] / done * rows), 2), np.int32),
-            )
+            earlier = entries
+            entries = np.empty((int(ROOM * starts[done] / done * rows), 2), np.int32)
             entries[:taken] = earlier[:taken]
             del earlier
         entries[taken : starts[done]] = part
@@ -196,11 +209,12 @@ def _joined(chunks: Iterable[Chunk], rows: int) -> tuple[NDArray[np.int64], Entr
 
 
 def with_entries(chunk: Chunk, rows: IntArray, columns: IntArray, codes: IntArray) -> Chunk:
-    """The chunk with further entries in some of its rows, which must ascend."""
+    """Returns the chunk with a further entry at the end of each of the ``rows``, which ascend."""
     lengths, entries = chunk
     if not len(rows):
         return chunk
     added = np.stack([columns, codes], axis=1).astype(np.int32)
+    # As one 64-bit number, an entry is inserted whole.
     joined = np.insert(
         entries.view(np.int64)[:, 0], np.cumsum(lengths)[rows], added.view(np.int64)[:, 0]
     )

@@ -1,11 +1,11 @@
-"""The order of a generator's rows, which lets several ranks sweep through them together.
+"""The order of a generator's rows, which lets several ranks share a triangular solve.
 
-Number each species' modes from 1, strongest first. An operator's *stage* is the sum of its modes'
+Number each species' modes from 1, strongest first. An ADO's *stage* is the sum of its modes'
 numbers. Adding, removing or exchanging an index changes that sum, so only the local hopping joins
-two rows of one stage, and a triangular sweep can take a whole stage in one *step*.
+two rows of one stage, and a forward or backward substitution can take a whole stage in one *step*.
 
-Each rank owns one *part* of the rows, which holds a share of every stage, cut between operators.
-Rows are numbered by part, and within it by falling stage.
+Each rank owns one *part* of the rows, which holds a share of every stage, cut between ADOs. Rows
+are numbered by part, and within it by falling stage.
 """
 
 from collections.abc import Callable
@@ -22,14 +22,17 @@ SAMPLED = 32  # one row in so many tells the work of its neighbours
 
 @dataclass(frozen=True, eq=False)
 class Stages:
-    """The rows of a part in one step of a sweep begin at ``starts[part * steps + step]``."""
+    """The division of a matrix's rows into parts, and of each part into so many ``steps``.
+
+    The rows of a part in one step begin at ``starts[part * steps + step]``.
+    """
 
     starts: NDArray[np.int64]
     steps: int
 
     @classmethod
     def whole(cls, rows: int) -> "Stages":
-        """Returns those of a matrix that one rank holds, and sweeps in one step."""
+        """Returns the division of a matrix that one rank holds: one part, with one step."""
         return cls(np.array([0, rows]), 1)
 
     @classmethod
@@ -40,9 +43,10 @@ class Stages:
         work: Callable[[IntArray], Array],
         parts: int,
     ) -> tuple["Stages", NDArray[np.int32]]:
-        """Returns so many parts of equal work, and the old number of each row.
+        """Returns a division into so many ``parts`` of equal work, and the old number of each row.
 
-        A row has one of the ``stages``, and may begin an operator. ``work`` is that of some rows.
+        ``stages`` has each row's stage, and ``begins`` says whether it is the first row of an ADO.
+        ``work`` returns the cost of each of some rows.
         """
         falling = np.flatnonzero(np.bincount(stages, minlength=1))[::-1]
         by_step = [np.flatnonzero(stages == stage).astype(np.int32) for stage in falling]
@@ -63,14 +67,17 @@ class Stages:
 
     @property
     def rows(self) -> int:
+        """Returns the number of rows in all parts together."""
         return int(self.starts[-1])
 
     @property
     def parts(self) -> int:
+        """Returns the number of parts, one for each rank of the group."""
         return (len(self.starts) - 1) // self.steps
 
     @property
     def step_of_row(self) -> NDArray[np.uint16]:
+        """Returns for each row the step in which a forward substitution takes it."""
         steps = np.tile(np.arange(self.steps, dtype=np.uint16), self.parts)
         return np.repeat(steps, np.diff(self.starts))
 

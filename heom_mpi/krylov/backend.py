@@ -7,15 +7,15 @@ from heom_mpi.errors import InputError, RankFailure
 from heom_mpi.krylov.interfaces import Backend
 
 
-def load_backend(name: str, starters: Any = None) -> Backend:
-    """PETSc wherever it imports, unless SciPy is asked for.
+def load_backend(name: str, comm: Any = None) -> Backend:
+    """Returns PETSc's backend wherever PETSc imports, unless SciPy's is asked for.
 
-    PETSc's start is collective on the communicator of the ``starters``, by default all ranks.
+    PETSc's start is collective on the communicator ``comm``, by default that of all ranks.
     """
     failure = None
     if name != "scipy":
         try:
-            _start_petsc(starters)
+            _start_petsc(comm)
 
             from heom_mpi.krylov.petsc_backend import PetscBackend
 
@@ -33,14 +33,14 @@ def load_backend(name: str, starters: Any = None) -> Backend:
     return ScipyBackend(failure)
 
 
-def _start_petsc(starters: Any) -> None:
+def _start_petsc(comm: Any) -> None:
     """Starts PETSc, unless it runs already. Signals stay with the calling program."""
     import petsc4py
 
     if "petsc4py.PETSc" in sys.modules:
         return
     try:
-        petsc4py.init(["heom-mpi", "-no_signal_handler"], comm=starters)
+        petsc4py.init(["heom-mpi", "-no_signal_handler"], comm=comm)
     except RuntimeError:  # rank 0 reads the files of options, while the others wait for them
         advice = InputError("check its options, in PETSC_OPTIONS, .petscrc and any -options_file")
         raise RankFailure("PETSc could not start") from advice

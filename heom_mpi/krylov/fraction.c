@@ -12,8 +12,9 @@ static inline Complex product(Complex a, Complex b) {
     return (Complex){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
 
-/* `bands` has the diagonal, below, above and readout of each step. `logarithms`, unless it is left
- * out, gets those of the residuals. */
+/* Sets `values` to readout (T + s)^-1 e_1 at each of the `count` shifts s. `bands` has the
+ * diagonal, below, above and readout of each step. ln(residual) is added to `logarithms`, unless
+ * that is NULL. */
 void evaluate(int64_t steps, const Complex (*bands)[4], int64_t count, const Complex *shifts,
               Complex *values, double *logarithms) {
     for (int64_t first = 0; first < count; first += BLOCK) {

@@ -1,20 +1,26 @@
-"""What PETSc and SciPy both provide, and the ladder of methods that a solve climbs."""
+"""What PETSc and SciPy both provide, and the methods that a solve tries in turn."""
 
 from dataclasses import dataclass
 from typing import Protocol
 
+from heom_mpi import compiled
 from heom_mpi._types import Array
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.matrix.splitting import Splitting
 
-# Factors are kept while the shift moves less than these multiples of theirs and of itself.
-# Keeping them longer saves factorisations, and costs iterations.
-KEPT_PER_FACTOR_SHIFT, KEPT_PER_SHIFT = 2, 0.2
+# ILU factors are kept while the shift moves by less than these multiples of the factor shift and of
+# the shift itself. Keeping them longer saves factorisations, and costs iterations.
+KEPT_PER_FACTOR_SHIFT = 2
+KEPT_PER_SHIFT = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """A Krylov method, by PETSc's name. The preconditioner is "sweeps", "ilu" or "none"."""
+    """A Krylov method, by PETSc's name, with its preconditioner and its limits.
+
+    The ``preconditioner`` is "diagonal ILU" (see ``Splitting``), "ilu" or "none". GMRES starts
+    afresh after ``restart`` iterations.
+    """
 
     krylov: str
     preconditioner: str
@@ -23,7 +29,7 @@ class Method:
 
 
 # Each is slower and safer than the one before. Only the first needs no assembled matrix.
-SWEPT = Method(krylov="bcgs", preconditioner="sweeps", most_iterations=400)
+MATRIX_FREE = Method(krylov="bcgs", preconditioner="diagonal ILU", most_iterations=400)
 ASSEMBLED = (
     Method(krylov="bcgs", preconditioner="ilu", most_iterations=150),
     Method(krylov="gmres", preconditioner="ilu", most_iterations=900, restart=150),
@@ -33,7 +39,11 @@ ASSEMBLED = (
 
 @dataclass(frozen=True, kw_only=True)
 class Factoring:
-    """ILU gets the matrix with ``factor_shift`` added. Its factors may be kept for near shifts."""
+    """How a solver on an assembled matrix makes its ILU factors.
+
+    It factors the matrix with ``factor_shift`` added. If it ``keeps_factors``, they serve nearby
+    shifts too.
+    """
 
     factor_shift: float
     keeps_factors: bool
@@ -54,20 +64,34 @@ class Solver(Protocol):
         numbers of each row in turn. The next call may overwrite x.
         """
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Frees what the solver holds outside Python."""
+
+
+def usable_methods(rows: Rows) -> list[Method]:
+    """Returns the methods that suit a matrix, in the order in which they are tried.
+
+    The diagonal ILU needs the C code. It fails on a real generator, which holds its frequencies off
+    the diagonal.
+    """
+    if compiled.is_built() and not rows.is_real:
+        return [MATRIX_FREE, *ASSEMBLED]
+    return [*ASSEMBLED]
 
 
 class Backend(Protocol):
-    name: str
-    description: str
-    shares_rows: bool
+    """A library of Krylov solvers."""
+
+    name: str  # as in solver.backend
+    description: str  # with its version, for the user
+    shares_rows: bool  # whether it can solve with a matrix that several ranks share
     failure: str | None  # why a PETSc that is installed is not used
 
     def methods(self, rows: Rows) -> list[Method]:
-        """Returns those that it can use for this matrix, in the order of the ladder."""
+        """Returns the methods that it can use for this matrix, in the order to try them."""
 
-    def swept_solver(self, rows: Rows, splitting: Splitting) -> Solver:
-        """Returns the solver of the method SWEPT, for vectors or pairs as the splitting is."""
+    def matrix_free_solver(self, rows: Rows, splitting: Splitting) -> Solver:
+        """Returns the solver of ``MATRIX_FREE``, for vectors or pairs as the splitting is."""
 
     def assembled_solver(self, rows: Rows, method: Method, factoring: Factoring) -> Solver:
-        """Returns the solver of one of the methods ASSEMBLED, for single vectors."""
+        """Returns the solver of one of the methods in ``ASSEMBLED``, for single vectors."""

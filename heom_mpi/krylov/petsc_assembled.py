@@ -1,4 +1,4 @@
-"""KSP solvers on a matrix whose entries PETSc holds: the fallbacks, and those that users choose."""
+"""KSP solvers on a matrix whose entries PETSc holds: the fallbacks, and the user's choices."""
 
 from collections.abc import Callable
 from typing import Any
@@ -40,10 +40,10 @@ def _for_petsc(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
 
 
 class AssembledSolver:
-    """One KSP on a group's matrix, of which this rank gives its rows, in the order of a sweep.
+    """One KSP on a group's matrix, of which this rank gives its rows, in the order of elimination.
 
-    The first of the methods ASSEMBLED obeys the user's options; the others, those with the prefix
-    ``fallback_``. Each iteration calls ``watch``.
+    The first method in ``ASSEMBLED`` obeys the user's options. The others obey the options with the
+    prefix ``fallback_``. Each iteration calls ``watch``.
     """
 
     def __init__(
@@ -58,7 +58,8 @@ class AssembledSolver:
         self._factoring = factoring
         self._factored_at = complex(np.inf)
         self._callbacks = Callbacks(group)
-        count, first = matrix.shape[0], int(group.each(matrix.shape[0])[: group.rank].sum())
+        count = matrix.shape[0]
+        first = int(group.each(count)[: group.rank].sum())
         self._diagonal = sparse.csr_array(
             (matrix.diagonal(first), first + np.arange(count), np.arange(count + 1)), matrix.shape
         )
@@ -102,7 +103,7 @@ class AssembledSolver:
         try:
             if not self._is_given("pc_type"):  # the user's own gets the matrix as it is
                 self._factor(shift)
-            self._move(shift)
+            self._set_shift(shift)
             self._ksp.solve(self._rhs, self._solution)
         except PETSc.Error as error:
             self._callbacks.raise_failure()
@@ -117,14 +118,14 @@ class AssembledSolver:
             self._factored_at = complex(np.inf)  # in case this fails
             pc = self._ksp.getPC()
             pc.setReusePreconditioner(False)
-            self._move(shift + self._factoring.factor_shift)
+            self._set_shift(shift + self._factoring.factor_shift)
             self._ksp.setOperators(self._matrix)  # or KSP would skip its next setting up
             self._ksp.setUp()
             self._ksp.setUpOnBlocks()
             pc.setReusePreconditioner(True)
             self._factored_at = shift
 
-    def _move(self, shift: complex) -> None:
+    def _set_shift(self, shift: complex) -> None:
         """Makes the matrix A + shift. Adding differences would keep earlier calls' rounding."""
         diagonal = self._diagonal.astype(complex)
         diagonal.data = self._diagonal.data + shift
@@ -137,10 +138,14 @@ class AssembledSolver:
 
 
 class GatheredSolver:
-    """The group's first rank factorises the whole matrix, since blocks cost many iterations."""
+    """A solver for which the group's first rank holds and factorises the whole matrix.
+
+    An ILU of each rank's own block would cost many more iterations.
+    """
 
     def __init__(self, rows: Rows, method: Method, factoring: Factoring) -> None:
-        self._rows, self._group = rows, rows.group
+        self._rows = rows
+        self._group = rows.group
         self._order = np.argsort(rows.matrix.layout.stages.step_of_row, kind="stable")
         own = rows.matrix.to_csr()
         parts = (own.data, own.indices.astype(np.int32), np.diff(own.indptr).astype(np.int32))
@@ -164,12 +169,13 @@ class GatheredSolver:
 
     def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
         rhs = self._on_first_rank(rhs)
-        solution, iterations = np.empty_like(rhs), 0
+        solution = np.empty_like(rhs)
+        iterations = 0
         if self._solver is not None:
             solution[self._order], iterations = self._solver.solve(
                 shift, rhs[self._order], share, most
             )
-            self._group.sum(0)
+            self._group.sum(0)  # in place of an iteration's number, this ends the others' wait
         else:
             while announced := int(self._group.sum(0)):
                 self._group.watch(announced - 1)

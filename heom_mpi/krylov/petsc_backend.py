@@ -6,7 +6,14 @@ from petsc4py import PETSc
 from heom_mpi import compiled
 from heom_mpi._types import IntArray
 from heom_mpi.errors import InputError
-from heom_mpi.krylov.interfaces import ASSEMBLED, SWEPT, Factoring, Method, Solver
+from heom_mpi.krylov.interfaces import (
+    ASSEMBLED,
+    MATRIX_FREE,
+    Factoring,
+    Method,
+    Solver,
+    usable_methods,
+)
 from heom_mpi.krylov.petsc_assembled import AssembledSolver, GatheredSolver
 from heom_mpi.krylov.petsc_library import IS_COMPLEX, solver_options
 from heom_mpi.krylov.petsc_shell import ShellSolver
@@ -18,6 +25,8 @@ FACTORED_BYTES = 70  # for each entry of that matrix, while it is assembled and 
 
 
 class PetscBackend:
+    """The ``Backend`` of PETSc, whose matrices a group of ranks may share."""
+
     name = "petsc"
     shares_rows = True
     failure: str | None = None
@@ -32,21 +41,21 @@ class PetscBackend:
             self.description += f" with {' '.join(words)}"
 
     def methods(self, rows: Rows) -> list[Method]:
-        """Returns the ladder. A solver of the user's choice may need entries, which no shell has.
+        """Returns the methods to try, without those whose matrix PETSc could not index.
 
-        A real generator holds its frequencies off the diagonal, which defeats the sweeps.
+        A solver of the user's choice may need entries, which a PETSc shell matrix does not have.
         """
-        may_sweep = compiled.is_built() and not solver_options()
+        is_users_choice = bool(solver_options())
         if _entries(rows).max() <= MOST_ENTRIES:
-            return [SWEPT, *ASSEMBLED] if may_sweep and not rows.is_real else [*ASSEMBLED]
-        if not may_sweep:
+            return [*ASSEMBLED] if is_users_choice else usable_methods(rows)
+        if is_users_choice or not compiled.is_built():
             raise InputError(
                 f"a rank would hold more than the {MOST_ENTRIES:,} matrix entries that this PETSc "
                 "can count; raise solver.ranks_per_group, or use a PETSc with 64-bit indices"
             )
-        return [SWEPT]
+        return [MATRIX_FREE]
 
-    def swept_solver(self, rows: Rows, splitting: Splitting) -> Solver:
+    def matrix_free_solver(self, rows: Rows, splitting: Splitting) -> Solver:
         return ShellSolver(rows, splitting)
 
     def assembled_solver(self, rows: Rows, method: Method, factoring: Factoring) -> Solver:

@@ -17,10 +17,11 @@ WATCHING_OPTIONS = re.compile(r"_(monitor|view|converged_reason|converged_rate)"
 # Codes of petscerror.h. A solver that is set up may still meet a zero pivot in LU or Cholesky, a
 # floating-point exception, or either kind of failure to converge.
 BREAKDOWNS = (71, 81, 72, 82, 91)
-NO_MEMORY = 55
+NO_MEMORY = 55  # PETSC_ERR_MEM
 
 
 def comm_of(group: Group) -> Any:
+    """Returns a group's communicator as petsc4py takes it, also in a simulated run."""
     return PETSc.COMM_SELF if group.size == 1 else getattr(group.comm, "plain", group.comm)
 
 

@@ -1,4 +1,4 @@
-"""PETSc's BiCGStab on a shell matrix, whose product is the preconditioned one of ``Splitting``."""
+"""BiCGStab on a PETSc shell matrix, whose product is the preconditioned one of ``Splitting``."""
 
 from types import SimpleNamespace
 from typing import Any
@@ -7,14 +7,18 @@ from weakref import finalize
 from petsc4py import PETSc
 
 from heom_mpi._types import Array
-from heom_mpi.krylov.interfaces import SWEPT
+from heom_mpi.krylov.interfaces import MATRIX_FREE
 from heom_mpi.krylov.petsc_library import IS_COMPLEX, Callbacks, comm_of, entries_of, explained
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.matrix.splitting import Splitting
 
 
 class ShellSolver:
-    """To KSP a pair is one long vector. Its two systems have one spectrum, so they lose little."""
+    """The ``Solver`` of the method ``MATRIX_FREE``.
+
+    To KSP a pair is one long vector. Its two systems have one spectrum, so they lose little by
+    that.
+    """
 
     def __init__(self, rows: Rows, splitting: Splitting) -> None:
         self._group = group = rows.group
@@ -37,11 +41,11 @@ class ShellSolver:
             held = (self._ksp, self._rhs, self._solution, self._matrix)
             self._destroy = finalize(self, _destroy, held)
             self._ksp.setOperators(self._matrix)
-            self._ksp.setType(SWEPT.krylov)
+            self._ksp.setType(MATRIX_FREE.krylov)
             self._ksp.getPC().setType("none")
             self._ksp.setMonitor(self._callbacks.monitor(group.watch))
             try:
-                self._ksp.setFromOptions()  # those that watch it; any other rules out the shell
+                self._ksp.setFromOptions()  # only monitors; other options rule this solver out
             except PETSc.Error as error:
                 raise explained(error) from None
 

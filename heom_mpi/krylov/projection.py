@@ -30,39 +30,41 @@ class Poles:
     residues: Array
 
     def __call__(self, shifts: Array) -> Array:
+        """Returns the function's value at each shift s."""
         return (1 / (shifts[:, None] + self.rates)) @ self.residues
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Overlaps:
-    """The matrices W^T V and W^T A V, and the squared lengths of the vectors in V and in W."""
+    """The small matrices of a projection, or one rank's part of them. The parts add up."""
 
-    plain: Array
-    moved: Array
-    squares: RealArray  # (side, vector)
+    plain: Array  # W^T V
+    with_matrix: Array  # W^T A V
+    squares: RealArray  # the squared lengths of the vectors in V and in W, indexed (side, vector)
 
     def __add__(self, other: "Overlaps") -> "Overlaps":
         return Overlaps(
             plain=self.plain + other.plain,
-            moved=self.moved + other.moved,
+            with_matrix=self.with_matrix + other.with_matrix,
             squares=self.squares + other.squares,
         )
 
     def leading(self, count: int) -> "Overlaps":
-        """Returns those of the first so many vectors."""
+        """Returns the overlaps of the first ``count`` vectors."""
         first = slice(count)
         return Overlaps(
             plain=self.plain[first, first],
-            moved=self.moved[first, first],
+            with_matrix=self.with_matrix[first, first],
             squares=self.squares[:, first],
         )
 
 
 class Subspaces:
-    """One rank's ``block`` of rows of the vectors in V, A V and W.
+    """One rank's ``block`` of rows of V (``right``), A V (``products``) and W (``left``).
 
     A rank that has solved a point keeps its vectors in ``solved``, by their number, until all ranks
-    take their blocks. So no rank ever holds the whole spaces, and all share the overlaps.
+    take their blocks. So no rank ever holds the whole spaces, and all share the work on the
+    overlaps.
     """
 
     def __init__(self, block: slice, metric: RealArray) -> None:
@@ -70,64 +72,74 @@ class Subspaces:
         self.metric = metric
         self.sources = np.zeros((0, 2), dtype=complex)  # b and p, on the rows that this rank solves
         self.solved: dict[int, tuple[Array, Array, Array]] = {}  # v, A v and w
-        self.right = self.moved = self.left = np.zeros((0, len(metric)), dtype=complex)
-        self._plain = self._moved = np.zeros((0, 0), dtype=complex)
+        self.right = self.products = self.left = np.zeros((0, len(metric)), dtype=complex)
+        self._plain = self._with_matrix = np.zeros((0, 0), dtype=complex)
         self._squares = np.zeros((2, 0))
 
-    def take(self, numbers: slice, span: slice, everyone: Group) -> Overlaps:
+    def take(self, numbers: slice, span: slice, all_ranks: Group) -> Overlaps:
         """Returns this block's part of all overlaps, after taking in the vectors of these numbers.
 
         A rank that solved some has their rows in ``span``. A known number replaces its vectors.
         """
-        if (added := numbers.stop - len(self.right)) > 0:
-            self.right, self.moved, self.left = (
-                np.pad(each, ((0, added), (0, 0))) for each in (self.right, self.moved, self.left)
+        added = numbers.stop - len(self.right)
+        if added > 0:
+            self.right, self.products, self.left = (
+                np.pad(each, ((0, added), (0, 0)))
+                for each in (self.right, self.products, self.left)
             )
-            self._plain, self._moved = (np.pad(m, (0, added)) for m in (self._plain, self._moved))
+            self._plain = np.pad(self._plain, (0, added))
+            self._with_matrix = np.pad(self._with_matrix, (0, added))
             self._squares = np.pad(self._squares, ((0, 0), (0, added)))
-        self._exchange(range(numbers.start, numbers.stop), span, everyone)
+        self._exchange(range(numbers.start, numbers.stop), span, all_ranks)
         weighted = self.left[numbers] * self.metric
-        for matrix, right in ((self._plain, self.right), (self._moved, self.moved)):
+        for matrix, right in ((self._plain, self.right), (self._with_matrix, self.products)):
             matrix[numbers] = weighted @ right.T
             if len(weighted) < len(matrix):
                 matrix[:, numbers] = self.left @ (right[numbers] * self.metric).T
         for side, vectors in enumerate((self.right, self.left)):
             self._squares[side, numbers] = [np.vdot(v, v).real for v in vectors[numbers]]
-        return Overlaps(plain=self._plain, moved=self._moved, squares=self._squares)
+        return Overlaps(plain=self._plain, with_matrix=self._with_matrix, squares=self._squares)
 
-    def _exchange(self, numbers: range, span: slice, everyone: Group) -> None:
+    def _exchange(self, numbers: range, span: slice, all_ranks: Group) -> None:
         """Sends each rank its block of the vectors that this one has solved, and stores its own."""
         is_own = [int(number in self.solved) for number in numbers]
-        solved_by = [np.compress(has, numbers) for has in everyone.each(np.array(is_own))]
-        starts = everyone.each(span.start)
-        edges = np.clip(np.append(0, everyone.each(self.block.stop)), span.start, span.stop)
-        own = [vector for number in solved_by[everyone.rank] for vector in self.solved.pop(number)]
+        solved_by = [np.compress(has, numbers) for has in all_ranks.each(np.array(is_own))]
+        starts = all_ranks.each(span.start)
+        edges = np.clip(np.append(0, all_ranks.each(self.block.stop)), span.start, span.stop)
+        own = [vector for number in solved_by[all_ranks.rank] for vector in self.solved.pop(number)]
         parts = (v[first:last] for first, last in pairwise(edges - span.start) for v in own)
         sent = np.concatenate([np.zeros(0, dtype=complex), *parts])
         counts = len(own) * np.diff(edges)
         del own
-        received, arriving = everyone.exchange(sent, counts)
+        received, arriving = all_ranks.exchange(sent, counts)
         by_sender = np.split(received, np.cumsum(arriving)[:-1])
         for part, taken, start in zip(by_sender, solved_by, starts, strict=True):
             if len(part):
-                right, moved, left = part.reshape(len(taken), 3, -1).swapaxes(0, 1)
+                right, products, left = part.reshape(len(taken), 3, -1).swapaxes(0, 1)
                 first = max(0, start - self.block.start)  # if the sender has only some of the rows
                 place = (taken, slice(first, first + right.shape[1]))
-                self.right[place], self.moved[place], self.left[place] = right, moved, left
+                self.right[place] = right
+                self.products[place] = products
+                self.left[place] = left
 
     def squared_residuals(self, weights: Array, shifts: Array) -> RealArray:
         """Returns this block's part of |b - (A + s) x|^2, where x = weights V at each shift s."""
         squares = np.zeros(len(shifts))
         for first in range(0, len(shifts), SHIFTS_AT_ONCE):
             part = slice(first, first + SHIFTS_AT_ONCE)
-            missing = weights[part] @ self.moved + (shifts[part, None] * weights[part]) @ self.right
+            missing = (
+                weights[part] @ self.products + (shifts[part, None] * weights[part]) @ self.right
+            )
             missing -= self.right[0]
             squares[part] = [np.vdot(vector, vector).real for vector in missing]
         return squares
 
 
 class ProjectedSystem:
-    """The small system W^T (A + s) V, diagonalised. Vector 0 of V is b, and that of W is p."""
+    """The small system W^T (A + s) V, diagonalised. Vector 0 of V is b, and vector 0 of W is p.
+
+    ``poles`` approximates p (A + s)^-1 b. Directions in which V and W are orthogonal are dropped.
+    """
 
     def __init__(self, overlaps: Overlaps) -> None:
         right_lengths, left_lengths = np.sqrt(np.where(overlaps.squares, overlaps.squares, 1))
@@ -135,17 +147,17 @@ class ProjectedSystem:
         kept = cosines > SINGULAR * cosines[0]
         left = left.T[kept].conj() / np.sqrt(cosines[kept, None]) / left_lengths
         right = (right[kept].conj() / np.sqrt(cosines[kept, None]) / right_lengths).T
-        rates, modes = np.linalg.eig(left @ overlaps.moved @ right)
-        self._right_modes = (right @ modes).T
-        self._left_modes = np.linalg.solve(modes, left)
-        self._read = self._right_modes @ overlaps.plain[0]
-        self._driven = self._left_modes @ overlaps.plain[:, 0]
-        self.poles = Poles(rates, self._read * self._driven)
+        rates, eigenvectors = np.linalg.eig(left @ overlaps.with_matrix @ right)
+        self._right_eigenvectors = (right @ eigenvectors).T
+        self._left_eigenvectors = np.linalg.solve(eigenvectors, left)
+        self._readouts = self._right_eigenvectors @ overlaps.plain[0]
+        self._amplitudes = self._left_eigenvectors @ overlaps.plain[:, 0]
+        self.poles = Poles(rates, self._readouts * self._amplitudes)
 
     def right_weights(self, shifts: Array) -> Array:
         """Returns y with (A + s)^-1 b ~ y V, indexed (shift, vector)."""
-        return (self._driven / (shifts[:, None] + self.poles.rates)) @ self._right_modes
+        return (self._amplitudes / (shifts[:, None] + self.poles.rates)) @ self._right_eigenvectors
 
     def left_weights(self, shifts: Array) -> Array:
         """Returns y with p (A + s)^-1 ~ y W, indexed (shift, vector)."""
-        return (self._read / (shifts[:, None] + self.poles.rates)) @ self._left_modes
+        return (self._readouts / (shifts[:, None] + self.poles.rates)) @ self._left_eigenvectors

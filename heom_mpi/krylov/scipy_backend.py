@@ -8,16 +8,25 @@ import scipy
 from scipy import sparse
 from scipy.sparse import linalg
 
-from heom_mpi import compiled
 from heom_mpi._types import Array, ArrayFunction
-from heom_mpi.krylov.interfaces import ASSEMBLED, SWEPT, Factoring, Method, Solver
+from heom_mpi.krylov.interfaces import (
+    MATRIX_FREE,
+    Factoring,
+    Method,
+    Solver,
+    usable_methods,
+)
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.matrix.splitting import Splitting
 
-DROP_TOLERANCE, FILL_FACTOR = 0.05, 2  # fuller factors save iterations, and take longer to make
+# Of SuperLU's ILU. Fuller factors save iterations, and take longer to make.
+DROP_TOLERANCE = 0.05
+FILL_FACTOR = 2
 
 
 class ScipyBackend:
+    """The ``Backend`` of SciPy, in which each rank holds whole matrices."""
+
     name = "scipy"
     description = f"SciPy {scipy.__version__}"
     shares_rows = False
@@ -26,10 +35,10 @@ class ScipyBackend:
         self.failure = failure
 
     def methods(self, rows: Rows) -> list[Method]:
-        return [SWEPT, *ASSEMBLED] if compiled.is_built() and not rows.is_real else [*ASSEMBLED]
+        return usable_methods(rows)
 
-    def swept_solver(self, rows: Rows, splitting: Splitting) -> Solver:
-        return _SweptSolver(rows, splitting)
+    def matrix_free_solver(self, rows: Rows, splitting: Splitting) -> Solver:
+        return _MatrixFreeSolver(rows, splitting)
 
     def assembled_solver(self, rows: Rows, method: Method, factoring: Factoring) -> Solver:
         return _FactoredSolver(rows, method, factoring)
@@ -70,7 +79,7 @@ def _iterated(
     return solution * unit, products
 
 
-class _SweptSolver:
+class _MatrixFreeSolver:
     """BiCGStab on the preconditioned matrix of a splitting. A pair is one long vector."""
 
     def __init__(self, rows: Rows, splitting: Splitting) -> None:
@@ -84,13 +93,15 @@ class _SweptSolver:
 
     def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
         self._splitting.move(shift)
-        swept = np.empty(rhs.size, dtype=complex)
-        self._splitting.right_hand_side(rhs, swept)
-        solution, iterations = _iterated(SWEPT, self._rows, self._multiply, swept, share, most)
+        preconditioned = np.empty(rhs.size, dtype=complex)
+        self._splitting.right_hand_side(rhs, preconditioned)
+        solution, iterations = _iterated(
+            MATRIX_FREE, self._rows, self._multiply, preconditioned, share, most
+        )
         return self._splitting.solution(solution), iterations
 
     def close(self) -> None:
-        """It holds nothing that needs freeing."""
+        """Does nothing, since this solver holds nothing outside Python."""
 
 
 class _FactoredSolver:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from heom_mpi._types import Array, Points
-from heom_mpi.krylov.lanczos import Breakdown, ConvergenceTest, Lanczos
+from heom_mpi.krylov.convergence import ConvergenceTest
+from heom_mpi.krylov.lanczos import Breakdown, Lanczos
 from heom_mpi.matrix.rows import Rows
 
 # A true residual may exceed its recurrence by this factor. Beyond it, rounding has spoilt the run.
@@ -11,7 +12,10 @@ RESIDUAL_DRIFT = 10
 
 
 def made_real(vector: Array, rows: Rows) -> tuple[Array, complex]:
-    """The symmetry that makes a generator real leaves each vector real or imaginary."""
+    """Returns a vector in the generator's arithmetic, and the factor 1 or i that restores it.
+
+    The particle-hole symmetry that makes a generator real leaves each vector real or imaginary.
+    """
     if not rows.is_real:
         return vector, 1
     if rows.group.norm(vector.real) >= rows.group.norm(vector.imag):
@@ -37,12 +41,11 @@ def transforms(
     start = made_real(start, rows)[0]
     metric = rows.matrix.metric
     lanczos = Lanczos(rows.transposed, rhs / metric, start * metric, keeps=True)
-    # With a gain of 1 / tolerance, the values count as settled once the residuals are small.
-    loose, gains = np.ones(len(z)) / z.imag, (2 / residual) ** 2 / z.imag
+    # The tolerances are loose, and the gains end the run once the residuals are half those wanted.
     test = ConvergenceTest(
         shifts=-1j * z,
-        tolerances=loose,
-        gains=gains,
+        tolerances=np.ones(len(z)) / z.imag,
+        gains=(2 / residual) ** 2 / z.imag,
         typical=np.inf,
         solved=z[:0],
         residual=residual,
@@ -52,5 +55,6 @@ def transforms(
     except Breakdown:
         return None, lanczos.steps
     values, summed, reached = lanczos.overlaps(matrix, -1j * z, sources * metric, factors)
-    found = (-1j * phase * values, -1j * phase * summed * metric)
-    return (found if reached <= RESIDUAL_DRIFT * residual else None), lanczos.steps
+    if not reached <= RESIDUAL_DRIFT * residual:
+        return None, lanczos.steps
+    return (-1j * phase * values, -1j * phase * summed * metric), lanczos.steps

@@ -11,7 +11,11 @@ from heom_mpi._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Tridiagonal:
-    """A V = V T + below[-1] v e_m^T, so p (A + s)^-1 b ~ norm * readout (T + s)^-1 e_1."""
+    """The matrix T of m Lanczos steps, with A V = V T + below[-1] v e_m^T.
+
+    It gives p (A + s)^-1 b ~ norm * readout (T + s)^-1 e_1. ``diagonal``, ``below`` and ``above``
+    are the recurrence's alpha, beta and gamma, ``readout`` is p V, and ``norm`` is |b|.
+    """
 
     diagonal: Array
     below: Array
@@ -21,27 +25,31 @@ class Tridiagonal:
 
     @classmethod
     def of(cls, bands: Iterable[Array], norm: float) -> "Tridiagonal":
+        """Returns the matrix with these four ``bands``."""
         diagonal, below, above, readout = bands
         return cls(diagonal=diagonal, below=below, above=above, readout=readout, norm=norm)
 
     @property
     def bands(self) -> tuple[Array, ...]:
+        """Returns the diagonal, the entries below and above it, and the readout."""
         return self.diagonal, self.below, self.above, self.readout
 
     def __call__(self, shifts: Array) -> Array:
+        """Returns the approximation of p (A + s)^-1 b at each shift s."""
         return self._fraction(shifts, None)
 
     def leading(self, steps: int) -> "Tridiagonal":
-        """The matrix as it was after this many steps."""
+        """Returns the matrix as it was after so many steps."""
         return Tridiagonal.of([band[:steps] for band in self.bands], self.norm)
 
     def value_and_residual(self, shifts: Array) -> tuple[Array, Array]:
-        """The value, and the relative residual by recurrence."""
-        values = self._fraction(shifts, logarithms := np.zeros(len(shifts)))
+        """Returns the value at each shift, and the relative residual by the recurrence."""
+        logarithms = np.zeros(len(shifts))
+        values = self._fraction(shifts, logarithms)
         return values, np.exp(np.minimum(logarithms, 100))
 
     def _fraction(self, shifts: Array, logarithms: Array | None) -> Array:
-        """The value as a continued fraction. Adds the logarithms of the residuals, if asked."""
+        """Returns the continued fraction, and adds ln(residual) to any ``logarithms``."""
         total = np.zeros(len(shifts), dtype=complex)
         if compiled.is_built():
             bands = np.stack(self.bands, axis=1, dtype=complex)
@@ -60,7 +68,7 @@ class Tridiagonal:
         return self.norm * inverse * total
 
     def coefficients(self, shifts: Array) -> Array:
-        """y = norm (T + s)^-1 e_1 for each shift, so that x = V y."""
+        """Returns y = norm (T + s)^-1 e_1, indexed (step, shift). The solution is x = V y."""
         inverses = np.zeros((len(self.diagonal) + 1, len(shifts)), dtype=complex)
         for k in reversed(range(len(self.diagonal))):
             coupled = self.above[k] * self.below[k] * inverses[k + 1]

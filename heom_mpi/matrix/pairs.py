@@ -10,25 +10,28 @@ from heom_mpi.matrix.rows import Rows
 
 
 class Pairs:
-    """The present pair and the one before. Overlaps are those of the matrix's metric.
+    """The present pair (v, w) and the pair before it. Overlaps are in the matrix's metric.
 
     A step is ``advance``, ``subtract`` and ``accept``. Its arithmetic depends on nothing but the
-    factors, so a second run with the same ones gives the very same vectors.
+    factors, so a second run with the same factors gives the very same vectors.
     """
 
     def __init__(self, rows: Rows, right: Array, left: Array) -> None:
-        self._rows, self._group, self._count = rows, rows.group, len(right)
-        kind = np.result_type(right, left, rows.matrix.table)
-        self._now = rows.extended(np.stack([right, left], axis=1, dtype=kind))
+        self._rows = rows
+        self._group = rows.group
+        self._count = len(right)
+        dtype = np.result_type(right, left, rows.matrix.table)
+        self._now = rows.extended(np.stack([right, left], axis=1, dtype=dtype))
         self._next = compiled.aligned(self._now[:0], len(self._now))
-        self._factors = np.zeros(2, dtype=kind)
-        self._overlaps = np.zeros(2, dtype=kind)
-        self._sums = np.zeros((2, 2), dtype=kind)
-        self._record = rows.record(rows.matrix.table.astype(kind, copy=False))
+        self._factors = np.zeros(2, dtype=dtype)
+        self._overlaps = np.zeros(2, dtype=dtype)
+        self._sums = np.zeros((2, 2), dtype=dtype)
+        self._record = rows.record(rows.matrix.table.astype(dtype, copy=False))
         self._calls = self._bound(self._now, self._next)
         self._next_calls = self._bound(self._next, self._now)
 
     def _bound(self, now: Array, new: Array) -> dict[str, Callable[[], object]]:
+        """Returns the C calls of a step from ``now`` to ``new`` by name, if C is compiled."""
         if not compiled.is_built():
             return {}
         arguments = (self._record, now, self._factors, new)
@@ -40,17 +43,20 @@ class Pairs:
         }
 
     def copy(self) -> "Pairs":
+        """Returns an independent copy of both pairs, from which the steps can go on."""
         twin = Pairs(self._rows, *self.present.T)
         twin._next[:] = self._next
         return twin
 
     @property
     def present(self) -> Array:
+        """Returns a view of this rank's rows of v and w, indexed (row, 2)."""
         return self._now[: self._count]
 
     def advance(self, factors: tuple[complex, complex]) -> complex:
-        """Multiply, less the factors times the pair before. Returns the overlap with the left."""
-        rows, self._factors[:] = self._rows, factors
+        """Returns w . v', after setting (v', w') = (A v, A^T w) - factors * the pair before."""
+        rows = self._rows
+        self._factors[:] = factors
         if self._calls:
             self._calls["ghosts"]()
             self._calls["advance"]()
@@ -62,8 +68,9 @@ class Pairs:
         return self._group.sum((rows.matrix.metric * present[:, 1]) @ new[:, 0])
 
     def subtract(self, factor: complex) -> tuple[complex, float, float]:
-        """Take off a multiple of the present pair. Returns the new overlap, and the two lengths."""
-        sums, self._factors[:] = self._sums, factor
+        """Returns w' . v', |v'| and |w'|, after subtracting factor * (v, w) from (v', w')."""
+        sums = self._sums
+        self._factors[:] = factor
         if self._calls:
             self._calls["subtract"]()
         else:
@@ -75,6 +82,7 @@ class Pairs:
         return overlap, abs(squares[0]) ** 0.5, abs(squares[1]) ** 0.5
 
     def accept(self, divisors: tuple[complex, complex]) -> None:
+        """Makes (v', w') / divisors the present pair."""
         np.reciprocal(divisors, out=self._factors)
         if self._calls:
             self._calls["scale"]()

@@ -1,4 +1,4 @@
-/* Products and triangular sweeps with the matrices of hierarchy/coded.py.
+/* Products and triangular solves with the matrices of coded.py.
  *
  * Each row of a vector holds one complex number, or a pair of real or complex ones. The two of a
  * pair take different columns of the table, so one pass serves a matrix and its transpose. This
@@ -22,8 +22,8 @@ typedef struct {
     uint32_t column, code; /* both times STRIDE */
 } Entry;
 
-/* A row's entries: the columns that a sweep takes earlier, then its own and those that other ranks
- * take in the same step, and then the later ones. hierarchy/stages.py explains the steps. */
+/* A row's entries: the columns that a forward substitution takes earlier, then its own and those
+ * that other ranks take in the same step, and then the later ones. stages.py explains the steps. */
 typedef struct {
     int64_t kind, rows, columns;
     const int64_t *starts;
@@ -46,6 +46,7 @@ int64_t has_avx2(void) {
 #endif
 }
 
+/* Row i of a vector. A narrow row fills the first two places. */
 INLINED Four load(Kind kind, const double *vector, int64_t i) {
     if (kind == COMPLEX_PAIR) return ((const Four *)vector)[i];
     const Two value = ((const Two *)vector)[i];
@@ -64,9 +65,10 @@ INLINED void store(Kind kind, double *vector, int64_t i, Four value) {
     else ((Two *)vector)[i] = (Two){value[0], value[1]};
 }
 
-INLINED Four turned(Four a) { return (Four){a[1], a[0], a[3], a[2]}; }
+/* Exchanges real and imaginary parts, or the two of a real pair. */
+INLINED Four swapped(Four a) { return (Four){a[1], a[0], a[3], a[2]}; }
 
-/* The complex products whose terms are a * b and a * turned(b). */
+/* The complex products whose terms are a * b and a * swapped(b). */
 INLINED Four combined(Four same, Four crossed) {
     const Four first = {same[0], crossed[0], same[2], crossed[2]};
     return first + (Four){same[1], crossed[1], same[3], crossed[3]} * (Four){-1, 1, -1, 1};
@@ -74,22 +76,24 @@ INLINED Four combined(Four same, Four crossed) {
 
 INLINED Four times(Kind kind, Four a, Four b) {
     if (kind == REAL_PAIR) return a * b;
-    return combined(a * b, a * turned(b));
+    return combined(a * b, a * swapped(b));
 }
 
-INLINED Four real_sums(Four a) { return (a + turned(a)) * (Four){1, 0, 1, 0}; }
+/* The sum of each complex number's two places, as a real number. */
+INLINED Four real_sums(Four a) { return (a + swapped(a)) * (Four){1, 0, 1, 0}; }
 
 /* The first of pair a times the second of pair b, in the first place. */
 INLINED Four across(Kind kind, Four a, Four b) {
-    return times(kind, a, kind == REAL_PAIR ? turned(b) : (Four){b[2], b[3], b[0], b[1]});
+    return times(kind, a, kind == REAL_PAIR ? swapped(b) : (Four){b[2], b[3], b[0], b[1]});
 }
 
-/* The sums of a * b and of a * turned(b). Narrow vectors have their own, which stay in registers. */
+/* The sums of a * b and of a * swapped(b). Narrow vectors have their own, which stay in registers. */
 typedef struct {
     Four same, crossed;
     Two narrow_same, narrow_crossed;
 } Sums;
 
+/* The address of a row of so many bytes, given its number times STRIDE. */
 INLINED const void *at(const double *numbers, uint64_t strided, int bytes) {
     return (const char *)numbers + strided * (bytes / STRIDE);
 }
@@ -103,7 +107,7 @@ INLINED void add(Kind kind, Sums *sums, const Entry *entry, const double *table,
     if (kind == COMPLEX_PAIR) {
         const Four a = *(const Four *)at(table, code, 32), b = *(const Four *)at(x, column, 32);
         sums->same += a * b;
-        sums->crossed += turned(a) * b;
+        sums->crossed += swapped(a) * b;
     } else {
         const Two a = *(const Two *)at(table, code, 16), b = *(const Two *)at(x, column, 16);
         sums->narrow_same += a * b;
@@ -111,6 +115,7 @@ INLINED void add(Kind kind, Sums *sums, const Entry *entry, const double *table,
     }
 }
 
+/* sum_j A_ij x_j over the entries from `begin` to before `end`, fetching x so many `ahead`. */
 INLINED Four summed_ahead(Kind kind, int ahead, const Matrix *m, int64_t begin, int64_t end,
                           const double *x) {
     Sums sums[4] = {0}; /* so that one addition need not wait for the last */
@@ -137,6 +142,7 @@ INLINED Four summed(Kind kind, const Matrix *m, int64_t begin, int64_t end, cons
     return summed_ahead(kind, 0, m, begin, end, x);
 }
 
+/* (A x)_i, with the diagonal. */
 INLINED Four row_times(Kind kind, const Matrix *m, int64_t i, const double *x) {
     const Four own = times(kind, load_shared(kind, m->diagonal, i), load(kind, x, i));
     const int64_t begin = m->starts[i], end = m->starts[i + 1];
@@ -198,6 +204,7 @@ INLINED void scale_as(Kind kind, const Matrix *m, const double *factors, double 
     for (int64_t i = 0; i < m->rows; i++) store(kind, y, i, times(kind, factor, load(kind, y, i)));
 }
 
+/* y *= factors. */
 void scale(const Matrix *m, const double *factors, double *y) { BY_KIND(scale_as, m, factors, y); }
 
 /* For a complex pair, the sums of |rhs - (A + shifts) x|^2. Both have the same right-hand side. */
@@ -215,7 +222,7 @@ void square_residuals(const Matrix *given, const double *x, const double *shifts
     store(kind, sums, 0, real_sums(squares));
 }
 
-/* Some rows of x, for other ranks. Each has 16 bytes, or 32 if they are `wide`. */
+/* Copies rows of x for other ranks. Each has 16 bytes, or 32 if they are `wide`. */
 void pack(int64_t count, int64_t wide, const int32_t *rows, const double *x, double *packed) {
     if (wide)
         for (int64_t i = 0; i < count; i++) ((Four *)packed)[i] = ((const Four *)x)[rows[i]];
@@ -227,8 +234,8 @@ enum { EARLIER, BESIDE, LATER, SIDE_SHIFT = 30 }; /* a column has fewer bits tha
 
 /* Orders the entries of `count` rows from `first` on as `Matrix` says, and by column. Rows and
  * columns are those of the whole matrix, and not yet in strides. This rank owns those from `start`
- * to before `stop`. Any other column gets bit 0 in `readers` if a sweep back or what follows it
- * reads that column, and bit 1 if a sweep on does. */
+ * to before `stop`. Any other column gets bit 1 in `readers` if a row takes it as earlier, and so
+ * reads it from the forward substitution. It gets bit 0 if a row reads it from the backward one. */
 void arrange(int64_t first, int64_t count, int64_t start, int64_t stop, const uint16_t *steps,
              const int64_t *starts, Entry *entries, int32_t *sides, uint8_t *readers) {
     for (int64_t i = 0; i < count; i++) {
@@ -250,7 +257,7 @@ void arrange(int64_t first, int64_t count, int64_t start, int64_t stop, const ui
     }
 }
 
-/* The sweeps take the rows from `first` to before `last`. The ghosts that those read are filled. */
+/* The functions below take the rows from `first` to before `last`, whose ghosts must be filled. */
 
 /* P_i = D_i - sum_j A_ij A_ji / P_j over earlier rows; the table holds those products, and `pivots`
  * holds D at first. A pivot keeps at least half of Re D_i, since a small one spoils a whole solve. */
@@ -267,14 +274,14 @@ void find_pivots(const Matrix *m, double *pivots, double *inverses, int first, i
     }
 }
 
-/* A sweep skips half of each row, which misleads the processor's own fetching. */
+/* A substitution skips half of each row, which misleads the processor's own fetching. */
 INLINED void fetch_entries(const Matrix *m, int64_t first) {
     for (int line = 0; line < 3; line++)
         __builtin_prefetch((const void *)((intptr_t)m->entries + 8 * first + 64 * line));
 }
 
-INLINED void sweep_back_as(Kind kind, const Matrix *m, const double *inverses, const double *y,
-                           double *t, int64_t first, int64_t last) {
+INLINED void substitute_backward_as(Kind kind, const Matrix *m, const double *inverses,
+                                    const double *y, double *t, int64_t first, int64_t last) {
     for (int64_t i = last; i-- > first;) {
         const int64_t end = m->starts[i + 1];
         fetch_entries(m, end - AHEAD);
@@ -284,15 +291,16 @@ INLINED void sweep_back_as(Kind kind, const Matrix *m, const double *inverses, c
 }
 
 /* t = (P + U)^-1 y. */
-void sweep_back(const Matrix *given, const double *inverses, double *t, const double *y,
-                int first, int last) {
+void substitute_backward(const Matrix *given, const double *inverses, double *t, const double *y,
+                         int first, int last) {
     const Matrix copy = *given, *m = &copy;
-    BY_KIND(sweep_back_as, m, inverses, y, t, first, last);
+    BY_KIND(substitute_backward_as, m, inverses, y, t, first, last);
 }
 
-INLINED void sweep_on_as(Kind kind, const Matrix *m, const double *pivots, const double *inverses,
-                         const double *shift, const double *y, const double *t, double *work,
-                         double *out, int64_t first, int64_t last) {
+INLINED void substitute_forward_as(Kind kind, const Matrix *m, const double *pivots,
+                                   const double *inverses, const double *shift, const double *y,
+                                   const double *t, double *work, double *out, int64_t first,
+                                   int64_t last) {
     const Four moved = load_shared(kind, shift, 0);
     for (int64_t i = first; i < last; i++) {
         const int64_t begin = m->starts[i], middle = begin + m->sides[2 * i];
@@ -309,8 +317,9 @@ INLINED void sweep_on_as(Kind kind, const Matrix *m, const double *pivots, const
 }
 
 /* out = P (P + L)^-1 (A + shift) t, if y = (P + U) t. This needs no pass over U (Eisenstat). */
-void sweep_on(const Matrix *given, const double *pivots, const double *inverses, const double *shift,
-              const double *t, double *work, const double *y, double *out, int first, int last) {
+void substitute_forward(const Matrix *given, const double *pivots, const double *inverses,
+                        const double *shift, const double *t, double *work, const double *y,
+                        double *out, int first, int last) {
     const Matrix copy = *given, *m = &copy;
-    BY_KIND(sweep_on_as, m, pivots, inverses, shift, y, t, work, out, first, last);
+    BY_KIND(substitute_forward_as, m, pivots, inverses, shift, y, t, work, out, first, last);
 }

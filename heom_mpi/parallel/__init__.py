@@ -1,1 +1,4 @@
-"""Broadcast, scatter, gather and shared failure. No other folder imports mpi4py."""
+"""Ranks, and what they exchange. No other folder imports mpi4py.
+
+Start with ``tasks.py``, which is all that the physics sees. ``scheduler.py`` carries its tasks out.
+"""

@@ -7,9 +7,11 @@ from typing import Any
 
 from heom_mpi import deadline
 
-REQUEST, ASSIGNMENT = 1, 2  # the tags of the queue's messages
-# Seconds between two looks for a message. Simulated ranks share cores, and must leave them alone.
-LONGEST_SLEEP, LONGEST_SIMULATED_SLEEP = 0.0002, 0.004
+# The tags of the queue's messages.
+REQUEST = 1  # a group asks rank 0 for a task
+ASSIGNMENT = 2  # rank 0 answers
+LONGEST_SLEEP = 0.0002  # seconds between two looks for a message
+LONGEST_SIMULATED_SLEEP = 0.004  # simulated ranks share cores, and must leave them alone
 
 
 def sleep_until(is_done: Callable[[], bool], longest: float, timeout: float | None = None) -> bool:

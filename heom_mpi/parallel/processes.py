@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
-STATE, TERMINAL, START_TIME = 3, 7, 22  # the fields' numbers
+# The fields' numbers.
+STATE = 3
+TERMINAL = 7
+START_TIME = 22
 
 
 def start_time(pid: object) -> str | None:

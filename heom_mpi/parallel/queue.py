@@ -20,7 +20,7 @@ class Assignment:
 class Queue:
     """Rank 0's list of waiting tasks, longest first. A group is so many consecutive ranks.
 
-    Rank 0 takes tasks too. It answers the others wherever those call ``deadline.attend``.
+    Rank 0 takes tasks too. It answers the others whenever its own task calls ``deadline.attend``.
     """
 
     def __init__(self, ranks: Ranks, group_size: int, tasks: Sequence[Task]) -> None:
@@ -29,7 +29,7 @@ class Queue:
         self._waiting = deque(sorted(enumerate(tasks), key=lambda pair: -pair[1].length))
 
     def first_assignments(self) -> list[Assignment | None]:
-        """Returns each rank's first task. Rank 0 gets the shortest of those."""
+        """Returns each rank's first task, or None. Rank 0's is the shortest of the first tasks."""
         groups = self._ranks.size // self._group_size
         taken = [self._waiting.popleft() for _ in range(min(groups, len(self._waiting)))]
         first: list[Assignment | None] = [Assignment(*pair, not self._waiting) for pair in taken]

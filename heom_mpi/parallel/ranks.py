@@ -21,7 +21,11 @@ LARGE_BYTES = 2**20  # of a message; for a larger one, the ranks first make sure
 
 
 class Ranks:
-    """All ranks of a run. ``guarded`` and ``must_stop`` are as in ``Group``."""
+    """All ranks of a run, which exchange Python objects and form groups.
+
+    ``comm`` is their MPI communicator, or None without MPI. ``guarded`` and ``must_stop`` are as in
+    ``Group``.
+    """
 
     def __init__(
         self, comm: Any = None, guarded: bool = False, must_stop: Callable[[], bool] = lambda: False
@@ -37,6 +41,7 @@ class Ranks:
 
     @property
     def is_root(self) -> bool:
+        """Returns whether this is rank 0."""
         return self.rank == 0
 
     def group(self, size: int | None) -> Group:
@@ -70,6 +75,7 @@ class Ranks:
         return True
 
     def _wait_until(self, is_done: Callable[[], bool], timeout: float | None = None) -> bool:
+        """Returns whether a condition is met before the timeout. A simulated clock stands still."""
         longest = LONGEST_SIMULATED_SLEEP if self.is_simulated else LONGEST_SLEEP
         with self._idle():
             return sleep_until(is_done, longest, timeout)
@@ -102,11 +108,11 @@ class Ranks:
         return shares[0]
 
     def gather(self, value: Any) -> list[Any]:
-        """Returns every rank's object on rank 0, whose own is not copied."""
+        """Returns every rank's object on rank 0, whose own is not copied, and [] on the others."""
         if self.comm is None:
             return [value]
         others = self._objects.gather(None if self.is_root else value)
-        return others and [value, *others[1:]]
+        return [value, *others[1:]] if self.is_root else []
 
     def next_request(self) -> int | None:
         """Returns a rank that has asked rank 0 for a task, if there is one."""
@@ -128,6 +134,7 @@ class Ranks:
 
     @cached_property
     def _objects(self) -> Any:
+        """Returns the communicator for the collectives of Python objects."""
         return self._for_objects(self.comm)
 
     @cached_property

@@ -54,6 +54,7 @@ def process_memory() -> float:
 
 
 def _cgroup_limits() -> list[int]:
+    """Returns the memory limits of this process's cgroup and its parents, in version 1 or 2."""
     limits = []
     try:
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -69,7 +70,7 @@ def _cgroup_limits() -> list[int]:
 
 
 def peak_memory() -> int:
-    """This process's largest resident size so far, in bytes."""
+    """Returns this process's largest resident size so far, in bytes."""
     try:  # getrusage would include the size of the process that launched this one
         status = Path("/proc/self/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) * 1024

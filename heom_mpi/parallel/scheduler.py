@@ -1,4 +1,17 @@
-"""Rank 0 leads and the other ranks serve, so that only one rank ever makes a decision."""
+"""Rank 0 leads and the other ranks serve, so that only one rank ever makes a decision.
+
+The serving ranks wait for *orders*, which rank 0 broadcasts as tuples:
+
+| Order                          | Every rank                                          |
+|--------------------------------|-----------------------------------------------------|
+| ("queue", group size, seconds) | takes tasks with its group, until none is left      |
+| ("all", task, seconds)         | runs this task, unless one of them is asked to stop |
+| ("call", task, seconds)        | runs this task in any case                          |
+| ("return", value)              | leaves ``lead`` with this value                     |
+| ("raise", error)               | leaves ``lead`` with this error                     |
+
+The seconds are those left until the deadline.
+"""
 
 import pickle
 from collections import defaultdict
@@ -36,6 +49,7 @@ class Scheduler(Generic[PerRank]):
 
     @property
     def size(self) -> int:
+        """Returns the number of ranks."""
         return self.ranks.size
 
     def lead(self, work: Callable[[], Value]) -> Value:
@@ -117,13 +131,15 @@ class Scheduler(Generic[PerRank]):
         with self.watch(task.stage, shared=True), scheduled_by(None):
             value = task.function(self.worker, *task.arguments)
             group.guard()
-        return value if group.rank == 0 else None, self.watch.now() - started
+        seconds = self.watch.now() - started
+        return (value if group.rank == 0 else None), seconds
 
     def _take_tasks(self, group_size: int, queue: Queue | None) -> Finished:
         """Returns what this rank has finished once the queue is empty.
 
-        A request to stop ends a wave at its start, or within a task. So a task that answers it with
-        a part of its value loses that part to no later one.
+        A request to stop is heard at the start of a wave or within a task, but not between two
+        tasks. A task may answer it with part of its value, which a stop before the next task would
+        lose.
         """
         with self._messages("scatter"):
             first = self.ranks.scatter(queue.first_assignments() if queue else None)
@@ -160,7 +176,8 @@ class Scheduler(Generic[PerRank]):
         group_size = content if kind == "queue" else None
         for size in (None, group_size):  # all ranks make these together, before any can fail
             self.ranks.group(size)
-        value, failure = None, None
+        value = None
+        failure = None
         with deadline.attending(queue.answer_requests if queue else None):
             try:
                 with scheduled_by(None), deadline.within(seconds):
@@ -180,10 +197,11 @@ class Scheduler(Generic[PerRank]):
                 if not self.ranks.wait_for_all(self.timeout if is_urgent else None):
                     raise RankFailure(f"rank {self.ranks.rank} failed") from failure
         with self._messages("gather"):
-            replies = self.ranks.gather((value, failure and _portable(failure))) or []
+            replies = self.ranks.gather((value, None if failure is None else _portable(failure)))
         errors = [error for _, error in replies if error is not None]
         if errors:
-            errors = [failure, *errors] if failure else errors
+            if failure is not None:  # rank 0's own error goes first, and has its traceback
+                errors.insert(0, failure)
             # A true error must not pass for a stop, nor hide behind its partner's report of it.
             raise min(errors, key=lambda e: (isinstance(e, PartnerFailed), isinstance(e, Stopped)))
         return [value for value, _ in replies]
@@ -197,7 +215,10 @@ class Scheduler(Generic[PerRank]):
 
     @contextmanager
     def _messages(self, stage: str) -> Iterator[None]:
-        """A rank that fails within a message leaves the others waiting for the rest of it."""
+        """Counts the context's time for a stage, and turns an error in it into a ``RankFailure``.
+
+        A rank that fails within a message leaves the others waiting for the rest of it.
+        """
         try:
             with self.watch(stage, shared=True):
                 yield
@@ -208,6 +229,7 @@ class Scheduler(Generic[PerRank]):
 
 
 def _without_worker(_: object, function: Callable[[Any], Value], piece: Any) -> Value:
+    """Returns ``function(piece)``, as the task of a function that needs no worker."""
     deadline.stop_if_late()
     return function(piece)
 

@@ -25,66 +25,81 @@ from heom_mpi.parallel.messages import (
     sleep_until,
 )
 
-LATENCY, BANDWIDTH = 2e-6, 5e9  # seconds for each doubling of the ranks, and bytes per second
+LATENCY = 2e-6  # seconds for each doubling of the ranks
+BANDWIDTH = 5e9  # bytes per second
 MESSAGE = 0.5e-6  # seconds for each, where a rank gets several
 # PETSc's own collectives cannot be seen, and spin while they wait. So its work between two products
 # counts as this share of a product, and this many reductions.
-KSP_SHARE, KSP_REDUCTIONS = 0.25, 2
+KSP_SHARE = 0.25
+KSP_REDUCTIONS = 2
 
 
 class Clock:
+    """A rank's simulated time: its thread's CPU time while the clock runs, plus what is added."""
+
     def __init__(self) -> None:
-        self._counted, self._since, self._running = 0.0, time.thread_time(), True
+        self._counted = 0.0
+        self._since = time.thread_time()
+        self._running = True
 
     @property
     def seconds(self) -> float:
-        return self._counted + self._running * (time.thread_time() - self._since)
+        """Returns the simulated time."""
+        if not self._running:
+            return self._counted
+        return self._counted + (time.thread_time() - self._since)
 
     @contextmanager
     def running(self, running: bool) -> Iterator[None]:
-        outer = self.switch(running)
+        """Lets the clock run, or stops it, for the duration of the context."""
+        was_running = self.switch(running)
         try:
             yield
         finally:
-            self.switch(outer)
+            self.switch(was_running)
 
     def switch(self, running: bool) -> bool:
-        now, outer = time.thread_time(), self._running
-        self._counted += outer * (now - self._since)
-        self._since, self._running = now, running
-        return outer
+        """Starts or stops the clock, and returns whether it was running."""
+        now = time.thread_time()
+        was_running = self._running
+        if was_running:
+            self._counted += now - self._since
+        self._since = now
+        self._running = running
+        return was_running
 
     def add(self, seconds: float) -> None:
+        """Moves the clock forward, for a wait or a message."""
         self._counted += seconds
 
 
 class ClockedComm(pkl5.Intracomm):
-    """The collectives that heom-mpi calls. Their own CPU time is not counted."""
+    """A communicator whose messages move the ``clock`` by their modelled cost, not by CPU time."""
 
     clock = Clock()  # one for the process
     _paused = 0.0  # CPU seconds inside this communicator's collectives
 
     @property
     def plain(self) -> MPI.Intracomm:
-        """For petsc4py, which takes no subclass."""
+        """Returns the communicator as mpi4py's own class, since petsc4py takes no subclass."""
         return MPI.Intracomm(self)
 
     @contextmanager
     def shell_product(self) -> Iterator[None]:
-        """A product that PETSc asks for, while the clock is stopped."""
-        started = time.thread_time(), self._paused
+        """Runs the clock for a product that PETSc asks for, and adds PETSc's own share."""
+        started = time.thread_time()
+        paused_before = self._paused
         with self.clock.running(True):
             yield
-        worked = time.thread_time() - started[0] - (self._paused - started[1])
+        worked = time.thread_time() - started - (self._paused - paused_before)
         self.clock.add(KSP_SHARE * worked + KSP_REDUCTIONS * LATENCY * np.log2(self.size))
 
     def messages(self, transfer: Callable[[], Any], count: int, size: int) -> Any:
         """Returns the value of a transfer of ``size`` bytes in ``count`` messages."""
-        running, used = self.clock.switch(False), time.thread_time()
-        own, latest = (
-            np.array([self.clock.seconds, MESSAGE * count + size / BANDWIDTH]),
-            np.empty(2),
-        )
+        running = self.clock.switch(False)
+        used = time.thread_time()
+        own = np.array([self.clock.seconds, MESSAGE * count + size / BANDWIDTH])
+        latest = np.empty(2)  # the latest clock, and the longest transfer
         # A blocking call would spin, and take the cores from the ranks that still work.
         sleep_until(self.Iallreduce(own, latest, MPI.MAX).Test, LONGEST_SIMULATED_SLEEP)
         self.clock.add(float(latest.sum() - own[0] + LATENCY * np.log2(self.size)))
@@ -131,11 +146,12 @@ class ClockedComm(pkl5.Intracomm):
         return values
 
     def Split(self, color: int = 0, key: int = 0) -> "ClockedComm":
+        """Returns the communicator of the ranks of one ``color``, with the same clock."""
         return ClockedComm(self.messages(partial(super().Split, color, key), 0, 0))
 
 
 def _bytes(buffer: Any) -> int:
-    """Of an array, or of an array with counts."""
+    """Returns the size of a buffer: an array, or an array with counts."""
     if isinstance(buffer, list):
         array, counts = buffer
         return array.itemsize * int(np.sum(counts))
@@ -143,9 +159,11 @@ def _bytes(buffer: Any) -> int:
 
 
 def _clocked(name: str) -> Callable[..., Any]:
+    """Returns the method of ``ClockedComm`` for the collective of this name, on arrays."""
+
     def collective(comm: ClockedComm, *arguments: Any) -> Any:
         transfer = partial(getattr(MPI.Intracomm, name), comm, *arguments)
-        count = comm.size * (name == "Alltoallv")
+        count = comm.size if name == "Alltoallv" else 0
         return comm.messages(transfer, count, max(map(_bytes, arguments)))
 
     return collective

@@ -64,9 +64,11 @@ class Runner(Protocol):
     """What ``scattered`` needs of the scheduler."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """Returns the number of ranks."""
 
-    def map(self, function: Callable[[Any], Value], pieces: Sequence[Any]) -> list[Value]: ...
+    def map(self, function: Callable[[Any], Value], pieces: Sequence[Any]) -> list[Value]:
+        """Returns the function's value for each piece."""
 
 
 # Baths and lattices are made before any run, and outlive it. So they hold no scheduler themselves.

@@ -20,18 +20,28 @@ LAUNCHERS = (
 )
 OPEN_MPI_LAUNCHER = LAUNCHERS[0][0]
 MPIRUN = (OPEN_MPI_LAUNCHER, "MPI_LOCALNRANKS")  # that of Open MPI, and of the MPICH family
-STEP, PLUGINS = ("SLURM_", "PMI_", "PMIX_"), ("PMI_RANK", "PMIX_RANK")  # of srun, and of its --mpi
+STEP_PREFIXES = ("SLURM_", "PMI_", "PMIX_")  # of the variables that srun sets
+PLUGINS = ("PMI_RANK", "PMIX_RANK")  # srun's option --mpi sets one of these
 # What mpirun tells its ranks, as against what a user tells mpirun.
 OF_MPIRUN = (
-    *("OMPI_COMM_WORLD", "OMPI_UNIVERSE", "OMPI_MCA_orte_", "OMPI_MCA_ess", "OMPI_MCA_pmix"),
-    *("OMPI_MCA_initial", "PRTE_LAUNCHED", "PMI_", "PMIX_", "MPI_LOCAL", "MV2_COMM_WORLD"),
+    "OMPI_COMM_WORLD",
+    "OMPI_UNIVERSE",
+    "OMPI_MCA_orte_",
+    "OMPI_MCA_ess",
+    "OMPI_MCA_pmix",
+    "OMPI_MCA_initial",
+    "PRTE_LAUNCHED",
+    "PMI_",
+    "PMIX_",
+    "MPI_LOCAL",
+    "MV2_COMM_WORLD",
 )
 SIMULATE = "HEOM_MPI_SIMULATE"
 MPICH_FAMILY = ("MPICH", "MVAPICH", "Intel")
 
 
 def is_alone_in_a_step() -> bool:
-    """Whether srun's variables are those of one plain task, or of a shell of ``srun --pty``."""
+    """Returns whether srun's variables are those of one plain task, or of ``srun --pty``."""
     if "SLURM_STEP_NUM_TASKS" not in os.environ or any(name in os.environ for name in MPIRUN):
         return False
     has_plugin = any(name.startswith(("PMI_", "PMIX_", "PALS_")) for name in os.environ)
@@ -45,8 +55,13 @@ def is_alone_in_a_step() -> bool:
 
 @contextmanager
 def unaware_of_slurm_if_alone() -> Iterator[None]:
-    """MPI would look for the step's other tasks as it starts, and abort without them."""
-    names = [name for name in os.environ if name.startswith(STEP)] * is_alone_in_a_step()
+    """Hides srun's variables within the context, if this process is alone in its step.
+
+    MPI would look for the step's other tasks as it starts, and abort without them.
+    """
+    names = []
+    if is_alone_in_a_step():
+        names = [name for name in os.environ if name.startswith(STEP_PREFIXES)]
     hidden = {name: os.environ.pop(name) for name in names}
     try:
         yield
@@ -55,7 +70,7 @@ def unaware_of_slurm_if_alone() -> Iterator[None]:
 
 
 def leave_launcher() -> None:
-    """Let a process that mpirun has started call mpirun itself, on all cores."""
+    """Lets a process that mpirun has started call mpirun itself, on all cores."""
     if any(name in os.environ for name in MPIRUN):
         for name in [name for name in os.environ if name.startswith(OF_MPIRUN)]:
             del os.environ[name]
@@ -63,21 +78,29 @@ def leave_launcher() -> None:
 
 
 def this_rank_alone() -> Any:
-    """MPI_COMM_SELF, if the program has started MPI."""
+    """Returns MPI_COMM_SELF if the program has started MPI, and else None."""
+    mpi = _started_mpi()
+    return mpi.COMM_SELF if mpi else None
+
+
+def _started_mpi() -> Any:
+    """Returns the module ``mpi4py.MPI`` if MPI has been started, and else None."""
     mpi = sys.modules.get("mpi4py.MPI")
-    return mpi.COMM_SELF if mpi and mpi.Is_initialized() else None
+    return mpi if mpi and mpi.Is_initialized() else None
 
 
 def launched_as() -> tuple[int, int]:
-    """This process's rank and the number of processes, as the launcher states them."""
-    for size, rank in () if is_alone_in_a_step() else LAUNCHERS:
+    """Returns this process's rank and the number of processes, as the launcher states them."""
+    if is_alone_in_a_step():
+        return 0, 1
+    for size, rank in LAUNCHERS:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[rank]), int(os.environ[size])
     return 0, 1
 
 
 def mpi_library() -> str | None:
-    """The name of the MPI that mpi4py loads, or None without one."""
+    """Returns the name of the MPI that mpi4py loads, or None without one."""
     try:
         import mpi4py
 
@@ -96,8 +119,12 @@ def mpi_library() -> str | None:
 
 
 def world() -> Any:
-    """MPI_COMM_WORLD, or None without MPI. This starts MPI."""
-    library, launched = mpi_library(), launched_as()[1]
+    """Starts MPI, and returns MPI_COMM_WORLD, or None for one process without MPI.
+
+    It raises an ``InputError`` if several processes were launched that cannot find each other.
+    """
+    library = mpi_library()
+    _, launched = launched_as()
     if library is None:
         if launched == 1:
             return None
@@ -106,7 +133,7 @@ def world() -> Any:
         from mpi4py import MPI, rc
 
         by_srun = "SLURM_STEP_NUM_TASKS" in os.environ and OPEN_MPI_LAUNCHER not in os.environ
-        if launched > 1 and by_srun and not {*PLUGINS} & {*os.environ} and "Open MPI" in library:
+        if launched > 1 and by_srun and not _has_plugin() and "Open MPI" in library:
             raise _without_plugin(launched, "pmix")
         if not (OPEN_MPI_LAUNCHER in os.environ and any(name in library for name in MPICH_FAMILY)):
             if not MPI.Is_initialized():
@@ -114,13 +141,18 @@ def world() -> Any:
                 MPI.Init_thread(getattr(MPI, f"THREAD_{level.upper()}", MPI.THREAD_FUNNELED))
             if launched == 1 or MPI.COMM_WORLD.size > 1:
                 return MPI.COMM_WORLD
-            if by_srun and not {*PLUGINS} & {*os.environ}:  # some MPICHs need none, so it was tried
+            if by_srun and not _has_plugin():  # some MPICHs need none, so it was tried
                 raise _without_plugin(launched, "pmi2")
         cause = f"the launcher does not belong to the MPI that mpi4py uses ({library})"
     raise InputError(
         f"started as {launched} process(es), but each would run alone as rank 0: {cause}. "
         "Use that MPI's own mpirun, or launch/run"
     )
+
+
+def _has_plugin() -> bool:
+    """Returns whether srun has been given an MPI plugin."""
+    return any(name in os.environ for name in PLUGINS)
 
 
 def _without_plugin(tasks: int, plugin: str) -> InputError:
@@ -131,6 +163,7 @@ def _without_plugin(tasks: int, plugin: str) -> InputError:
 
 
 def simulated_if_asked(comm: Any) -> Any:
+    """Returns the communicator, with the clock of ``simulation.py`` if HEOM_MPI_SIMULATE is set."""
     if comm is None or not os.environ.get(SIMULATE):
         return comm
     from heom_mpi.parallel.simulation import ClockedComm
@@ -139,14 +172,17 @@ def simulated_if_asked(comm: Any) -> Any:
 
 
 def abort(code: int) -> None:
+    """Ends all ranks at once, with this exit code."""
     world().Abort(code)
 
 
 def wait_for_rank_zero() -> None:
-    """A launcher ends all processes once one has failed, perhaps before rank 0 has said why."""
-    if launched_as()[0] != 0:
-        mpi = sys.modules.get("mpi4py.MPI")
-        if not (
-            mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1
-        ):  # else MPI_Finalize waits
-            time.sleep(2)
+    """Makes any other rank pause before it exits, so that rank 0 can say why the run has failed.
+
+    A launcher ends all processes once one has failed.
+    """
+    if launched_as()[0] == 0:
+        return
+    mpi = _started_mpi()
+    if not mpi or mpi.COMM_WORLD.size == 1:  # else MPI_Finalize waits
+        time.sleep(2)

@@ -21,9 +21,10 @@ USUAL_PASSES = 100  # over Lambda, of a solve
 
 
 class SlowSpace:
-    """One state with unit trace, and traceless changes to it, as whole vectors on rank 0.
+    """The span of the slow states, as whole vectors on rank 0.
 
-    ``products`` has each of the ``vectors`` times the pinned generator.
+    ``vectors`` has one state with unit trace, and then traceless changes to it. ``products`` has
+    each vector times the pinned generator. The first of the ``pinned`` operators gives the trace.
     """
 
     def __init__(self, space: Workspace, pinned: Sequence[Operator]) -> None:
@@ -46,7 +47,8 @@ class SlowSpace:
         The solves start from the ``guesses``, or else from the density matrix ``start``. A pair
         costs little more than one, so they go in pairs unless there is a group for each.
         """
-        space, count = self._space, len(self._sources)
+        space = self._space
+        count = len(self._sources)
         sources = np.zeros((count, len(self._system)), dtype=complex)
         sources[:, self._top] = self._sources
         if len(guesses) != count:
@@ -65,20 +67,23 @@ class SlowSpace:
     def extend(self) -> Work[None]:
         """Adds the slow states that no local operator tells apart, by inverse iteration."""
         changes = list(zip(self.vectors[1:], self.products[1:], strict=True))
-        self.vectors, self.products = self.vectors[:1], self.products[:1]
+        self.vectors = self.vectors[:1]
+        self.products = self.products[:1]
         for change in changes:
             self._append_orthonormal(*change)
         source = self.vectors[1:].sum(axis=0)
-        fast = 0
+        fast_in_a_row = 0
         for _ in range(MOST_FURTHER_STATES):
             solve = self._space.task(
                 "steady_state", _solve, source[None], (), FURTHER_RESIDUAL, length=USUAL_PASSES
             )
-            (((vector,), (product,), _),) = yield [solve]
-            gain = self._rate * self._append_orthonormal(vector, product)
+            (found,) = yield [solve]
+            vectors, products, _ = found
+            # An inverse iteration magnifies a state by E over its rate.
+            gain = self._rate * self._append_orthonormal(vectors[0], products[0])
             source = self.vectors[-1]
-            fast = fast + 1 if gain * FURTHER_RATE < 1 else 0
-            if fast == 2 or gain < FURTHER_RESIDUAL:
+            fast_in_a_row = fast_in_a_row + 1 if gain * FURTHER_RATE < 1 else 0
+            if fast_in_a_row == 2 or gain < FURTHER_RESIDUAL:
                 break
 
     def _append_orthonormal(self, vector: Array, product: Array) -> float:
@@ -106,13 +111,16 @@ class SlowSpace:
 
         It comes from a QR decomposition, since overlaps would lose the digits of a slow rate.
         """
-        moved = self.products.copy()
-        moved[:, self._top] -= self.averages() @ self._sources
-        moved *= np.sqrt(self._multiplicity)
-        return np.asarray(np.linalg.qr(moved.view(float).T, mode="r"))
+        derivatives = self.products.copy()
+        derivatives[:, self._top] -= self.averages() @ self._sources
+        derivatives *= np.sqrt(self._multiplicity)
+        return np.asarray(np.linalg.qr(derivatives.view(float).T, mode="r"))
 
     def best_weights(self, conditions: RealArray) -> tuple[RealArray, float]:
-        """Returns the c that minimises |conditions c|, and the slowest rate that restores it."""
+        """Returns the weights c that minimise |conditions c| with c_0 = 1, and the slowest rate.
+
+        That rate is the least change of |conditions c| per unit change of the held averages.
+        """
         inverse = np.linalg.pinv(conditions[:, 1:], rcond=1e-13)
         response = np.linalg.norm(self.averages()[1:, 1:].real.T @ inverse, 2)
         return np.append(1.0, -inverse @ conditions[:, 0]), 1 / float(response)
@@ -129,7 +137,8 @@ def _solve(
     space: Workspace, sources: Array, guesses: Sequence[Array], tolerance: float
 ) -> tuple[Array, Array, Array]:
     """Returns the whole solutions for one source or two, their products and their residuals."""
-    rows, whole = space.generator(None), space.group.whole
+    rows = space.generator(None)
+    whole = space.group.whole
     own = [guess[rows.span] for guess in guesses]
     found = space.solve(rows, 0.0, list(sources[:, rows.span]), tolerance, guesses=own)
     return (

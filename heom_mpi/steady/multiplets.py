@@ -23,10 +23,12 @@ REMEMBERED = 4  # models, for the unlike sites of a cell; each takes a few megab
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Multiplets:
-    """``levels`` has a projector for each level of H in each charge sector.
+    """The local levels, and their means over the symmetries.
 
-    Each one's mean over the relabellings is in ``relabelled``, and that over all symmetries in
-    ``means``. The operators in ``forbidden`` span the differences, so their averages vanish.
+    ``levels`` has a projector for each level of H in each charge sector. Each projector's mean over
+    the relabellings of flavours is in ``relabelled``, and its mean over all symmetries, rotations
+    too, is in ``means``. The operators in ``forbidden`` span the differences between those two
+    means, so their averages vanish in the steady state.
     """
 
     levels: list[Operator]
@@ -44,9 +46,10 @@ def multiplets(problem: Problem, structure: Structure) -> Multiplets:
     else:
         hamiltonian = model.hamiltonian
     model = _shared_model(hamiltonian.tobytes(), hamiltonian.dtype.str, len(hamiltonian))
+    rotations = None
     # For one orbital the spin flip does all that a rotation could.
-    rotates = model.orbitals > 1 and not model.is_quadratic
-    rotations = _rotations(model, problem).tobytes() if rotates else None
+    if model.orbitals > 1 and not model.is_quadratic:
+        rotations = _rotation_projector(model, problem).tobytes()
     return _multiplets(model, structure, rotations)
 
 
@@ -58,16 +61,20 @@ def _shared_model(elements: bytes, dtype: str, size: int) -> LocalModel:
 
 @lru_cache(maxsize=REMEMBERED)
 def _multiplets(model: LocalModel, structure: Structure, rotations: bytes | None) -> Multiplets:
-    """Returns the ``multiplets``. A loop changes the bath, and seldom any of these arguments."""
+    """Returns the ``multiplets``. A loop changes the bath, and seldom any of these arguments.
+
+    ``rotations`` has the bytes of the ``_rotation_projector``, since a cache cannot hash an array.
+    """
     labels = structure.charges.label(fock.occupations(model.flavours))
     sectors = (np.eye(len(labels))[:, labels == label] for label in np.unique(labels))
-    levels = [b @ b.conj().T for sector in sectors for b in _degenerate(model, sector)]
+    levels = [b @ b.conj().T for sector in sectors for b in _eigenspaces(model, sector)]
     relabelled = np.array([structure.symmetrised(level) for level in levels])
     means = relabelled
     if rotations is not None:
         projector = np.frombuffer(rotations, dtype=complex).reshape(model.flavours**2, -1)
         values, vectors = np.linalg.eigh(projector)
-        means = _invariant(means, model, np.tensordot(vectors.T[values > 0.5], _hops(model), 1))
+        generators = np.tensordot(vectors.T[values > 0.5], _bilinears(model), 1)
+        means = _invariant_parts(means, model, generators)
     forbidden = orthonormal(list(relabelled - means))
     return Multiplets(
         levels=levels, relabelled=list(relabelled), means=list(means), forbidden=forbidden
@@ -81,7 +88,8 @@ def orthonormal(operators: list[Operator]) -> list[Operator]:
     rows = stacked[:, is_used]
     kept = []
     for number, row in enumerate(rows):
-        if (norm := np.linalg.norm(row)) > NEW_PART:
+        norm = np.linalg.norm(row)
+        if norm > NEW_PART:
             row /= norm
             later = rows[number + 1 :]
             later -= np.outer((later @ row.conj()).real, row)
@@ -91,61 +99,77 @@ def orthonormal(operators: list[Operator]) -> list[Operator]:
     return list(basis)
 
 
-def _degenerate(model: LocalModel, basis: Array) -> list[Array]:
-    """The states of each level of H within the span of some columns."""
+def _eigenspaces(model: LocalModel, basis: Array) -> list[Array]:
+    """Returns the eigenstates of H in the span of a ``basis``, as one matrix for each level."""
     energies, states = np.linalg.eigh(basis.T @ model.hamiltonian @ basis)
     apart = np.flatnonzero(np.diff(energies) > DEGENERATE * model.excitation_range) + 1
     return np.hsplit(basis @ states, apart)
 
 
-def _hops(model: LocalModel) -> Array:
-    """Every a_f† a_g."""
+def _bilinears(model: LocalModel) -> Array:
+    """Returns the operators a†_f a_g for all pairs of flavours, with g running fastest."""
     a = model.annihilators
     return (a.transpose(0, 2, 1)[:, None] @ a).reshape(model.flavours**2, *a.shape[1:])
 
 
 @lru_cache(maxsize=REMEMBERED)
-def _breaking(model: LocalModel) -> Array:
-    return _commutators(_hops(model), model.hamiltonian)
+def _commutators_with_hamiltonian(model: LocalModel) -> Array:
+    """Returns a matrix R with |R q| = |[sum_fg q_fg a†_f a_g, H]| / max |H|."""
+    return _commutator_factor(_bilinears(model), model.hamiltonian)
 
 
-def _commutators(each: Array, other: Array) -> Array:
-    """A matrix R with |R q| = |[sum_k q_k each_k, other]|, in units of the other."""
+def _commutator_factor(each: Array, other: Array) -> Array:
+    """Returns a triangular R with |R q| = |[sum_k q_k each_k, other]| / max |other|."""
     rows = ((each @ other - other @ each) / np.abs(other).max()).reshape(len(each), -1).T
-    return np.asarray(np.linalg.qr(np.vstack([rows[rows.any(axis=1)], 0 * rows[:1]]), mode="r"))
+    # One row of zeros stays, so that the matrix is never empty.
+    nonzero = np.vstack([rows[rows.any(axis=1)], 0 * rows[:1]])
+    return np.asarray(np.linalg.qr(nonzero, mode="r"))
 
 
-def _rotations(model: LocalModel, problem: Problem) -> Array:
-    """The projector on the q with [sum q_fg a_f† a_g, H] = 0 and [q, Delta] = 0, less its noise."""
+def _rotation_projector(model: LocalModel, problem: Problem) -> Array:
+    """Returns the projector on the matrices q that generate rotations which keep H and the baths.
+
+    They obey [sum_fg q_fg a†_f a_g, H] = 0, and [q, Delta] = 0 for every reservoir. The projector
+    is rounded, so that baths of one symmetry give the same bytes.
+    """
     size = model.flavours
     units = np.eye(size**2).reshape(-1, 1, size, size)
     deltas = np.concatenate([r.delta(problem.probe_points) for r in problem.reservoirs])
-    rows = np.vstack([_breaking(model), _commutators(units, deltas)])
-    _, sizes, directions = np.linalg.svd(rows)
-    kept = directions[np.pad(sizes, (0, size**2 - len(sizes))) < SAME]
+    rows = np.vstack([_commutators_with_hamiltonian(model), _commutator_factor(units, deltas)])
+    _, singular_values, directions = np.linalg.svd(rows)
+    kept = directions[np.pad(singular_values, (0, size**2 - len(singular_values))) < SAME]
     return np.round(kept.conj().T @ kept, 13) + 0j
 
 
-def _invariant(operators: Array, model: LocalModel, generators: Array) -> Array:
-    """The parts that sum_Q [Q†, [Q, .]] takes to zero, of operators that commute with H."""
+def _invariant_parts(operators: Array, model: LocalModel, generators: Array) -> Array:
+    """Returns the means of some operators over the rotations with these ``generators`` Q.
+
+    A mean is the part that the Casimir operator sum_Q [Q†, [Q, .]] takes to zero. The operators
+    must commute with H, so each level is treated by itself.
+    """
     means = np.zeros(operators.shape, dtype=complex)
     numbers = fock.occupations(model.flavours).sum(axis=1)
     for number in range(model.flavours + 1):
         states = np.flatnonzero(numbers == number)
         block = (slice(None), states[:, None], states)
-        for basis in _degenerate(model, np.eye(len(numbers))[:, states]):
-            means[block] += _within(basis[states], operators[block], generators[block])
+        for basis in _eigenspaces(model, np.eye(len(numbers))[:, states]):
+            means[block] += _invariant_parts_in_level(
+                basis[states], operators[block], generators[block]
+            )
     # Rounding must not join charge sectors.
     means[np.abs(means) < SAME] = 0
     return means if np.iscomplexobj(operators) else means.real
 
 
-def _within(basis: Array, operators: Array, generators: Array) -> Array:
-    """Likewise within one level, whose states are the columns of ``basis``."""
-    q, size = basis.conj().T @ generators @ basis, basis.shape[1]
-    square, one = np.einsum("qba,qbc->ac", q.conj(), q), np.eye(size)
+def _invariant_parts_in_level(basis: Array, operators: Array, generators: Array) -> Array:
+    """Returns the ``_invariant_parts`` in one level, whose states are the columns of ``basis``."""
+    size = basis.shape[1]
+    one = np.eye(size)
+    q = basis.conj().T @ generators @ basis
+    square = np.einsum("qba,qbc->ac", q.conj(), q)
     crossed = np.einsum("qac,qbd->abcd", q, q.conj()).reshape(size**2, -1)
-    values, vectors = np.linalg.eigh(np.kron(square, one) + np.kron(one, square.T) - 2 * crossed)
+    casimir = np.kron(square, one) + np.kron(one, square.T) - 2 * crossed
+    values, vectors = np.linalg.eigh(casimir)
     kept = vectors[:, values < NEW_PART]
     inside = (basis.conj().T @ operators @ basis).reshape(len(operators), -1)
     return basis @ (inside @ kept.conj() @ kept.T).reshape(-1, size, size) @ basis.conj().T

@@ -13,15 +13,16 @@ from heom_mpi.impurity.problem import Tolerances
 from heom_mpi.impurity.workspace import Workspace
 from heom_mpi.model import fock
 from heom_mpi.parallel.tasks import Work, together
-from heom_mpi.steady.detailed_balance import Conditions
 from heom_mpi.steady.mixture import SlowSpace
 from heom_mpi.steady.slow_states import BALANCED_RATE, SlowStates
 from heom_mpi.steady.violations import violations_by_lanczos, violations_by_projection
 
 # Rates in units of the coupling E_0. The conditions of the electrons, and then those of the flips,
-# cost solves, and so are used only below these. Their weight grows from there to TRUST, so that a
-# loop's map is continuous.
-SLOW_RATES, TRUST = (0.25, 0.1), 0.7
+# cost solves, and so are used only below these.
+SLOW_RATES = (0.25, 0.1)
+# The conditions' weight at the rate zero, in units of E_0. It falls linearly to nothing at
+# SLOW_RATES, so that a loop's map is continuous.
+TRUST = 0.7
 MOST_POINTS = 48  # of a projection; if detailed balance needs more, a Lanczos run is faster
 
 log = logging.getLogger(__name__)
@@ -29,16 +30,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SteadyState:
-    """``rate`` is the smallest at which a held average is restored; infinite if none was held."""
+    """What rank 0 keeps of a steady state: tiers 0 and 1, and how well they are fixed."""
 
-    density: Operator
-    first_level: Array  # tr(a_f† rho_j), indexed (f, j)
-    residual: float
-    rate: float
-    unbalanced_rate: float  # the same, by stationarity alone
+    density: Operator  # rho
+    first_level: Array  # tr(a_f† rho_j) of the ADOs of tier 1, indexed (f, j)
+    residual: float  # the largest of the pinned solves
+    rate: float  # the smallest at which a held average is restored; infinite if none is held
+    unbalanced_rate: float  # the smallest rate by stationarity alone
     is_balanced: bool  # whether it needed detailed balance
     doubt: float  # the most that a projection's last points have still moved an occupation
-    failures: tuple[str, ...]
+    failures: tuple[str, ...]  # a sentence for each tolerance that it has missed
 
 
 def solve_steady_state(
@@ -53,7 +54,7 @@ def solve_steady_state(
     guesses = space.pinned_solutions if sampling.warm else []
     residual = yield from states.solve(start, guesses, tolerances.steady_residual)
     space.pinned_solutions = list(states.vectors)
-    mixture = _Mixture(space, states, slow, start, tolerances, sampling)
+    mixture = _MixtureFit(space, states, slow, start, tolerances, sampling)
     state = yield from mixture.best()
     system = space.system(None)
     density = system.operator(state)
@@ -61,7 +62,8 @@ def solve_steady_state(
     density = density / np.trace(density)
     yield from space.broadcast_state(state)
     failures = mixture.failures
-    if not residual <= (wanted := tolerances.steady_residual):
+    wanted = tolerances.steady_residual
+    if not residual <= wanted:
         failures.append(f"the steady state's residual is {residual:.1e}, not {wanted:.1e}")
     steady = SteadyState(
         density=(density + density.conj().T) / 2,
@@ -76,8 +78,17 @@ def solve_steady_state(
     return steady, mixture.projections
 
 
-class _Mixture:
-    """Chooses among the slow states, with as much of detailed balance as their rates call for."""
+class _MixtureFit:
+    """The least-squares fit of the slow states' weights c, with c_0 = 1.
+
+    It minimises |Lambda rho|^2 + sum_k trust_k^2 |violations_k|^2 for rho = sum_i c_i state_i. The
+    sets k of conditions are those of the electrons and of the flips, and each is used only if the
+    slowest rate without it is small.
+
+    After ``best``, the attributes ``rate``, ``unbalanced_rate``, ``is_balanced``, ``doubt`` and
+    ``failures`` are as in ``SteadyState``, and ``projections`` has the projections that G can go on
+    with, by channel.
+    """
 
     def __init__(
         self,
@@ -94,8 +105,12 @@ class _Mixture:
         self._start = start
         self._tolerances = tolerances
         self._sampling = sampling
-        self.rate = self.unbalanced_rate = np.inf
-        self._by_lanczos: dict[str, RealArray] = {}
+        self._condition_sets = []
+        if balance := slow.balance:
+            self._condition_sets = [each for each in (balance.electrons, balance.flips) if each]
+        self._by_lanczos: dict[str, RealArray] = {}  # the violations, by channel
+        self.rate = np.inf
+        self.unbalanced_rate = np.inf
         self.is_balanced = False
         self.doubt = 0.0
         self.projections: dict[str, Projection] = {}
@@ -103,63 +118,71 @@ class _Mixture:
 
     def best(self) -> Work[Array]:
         """Returns the mixture that best meets stationarity and detailed balance."""
-        states, coupling = self._states, self._space.equations.coupling
+        states = self._states
         if len(states.vectors) == 1:
             return states.vectors[0]
         stationarity = states.stationarity()
         weights, self.unbalanced_rate = states.best_weights(stationarity)
         self.rate = self.unbalanced_rate
-        self.is_balanced = bool(self._stages) and self._trust(0, self.unbalanced_rate) > 0
+        self.is_balanced = bool(self._condition_sets) and self._trust(0, self.unbalanced_rate) > 0
         if not self.is_balanced:
             return weights @ states.vectors
         if self._tolerances.held == "populations":
             yield from states.extend()
             stationarity = states.stationarity()
-        space, sampling = self._space, self._sampling
-        if sampling.method == "projection":
+        if self._sampling.method == "projection":
             yield from self._begin_projections()
         while True:
-            weights, rate, moved = yield from self._balanced(stationarity)
-            distance = np.linalg.norm(moved, "nuc") / 2
-            if not self.projections or distance <= self._tolerances.shifted_residual:
+            weights, rate, last_change = yield from self._fit_with_balance(stationarity)
+            trace_distance = float(np.linalg.norm(last_change, "nuc") / 2)
+            if not self.projections or trace_distance <= self._tolerances.shifted_residual:
                 break
-            begun = self.projections.values()
-            if max(len(each.solved) for each in begun) < min(MOST_POINTS, sampling.most_points):
-                yield from together(each.add_wave(space, sampling) for each in begun)
-            else:
-                log.info("points leave the slow states open by %.1e; Lanczos takes over", distance)
-                self.projections = {}
-        occupied = fock.occupations(space.equations.structure.charges.flavours)
-        self.doubt = float(np.abs(moved.diagonal() @ occupied).max())
-        self.rate = min(rate, max(self.unbalanced_rate, BALANCED_RATE * coupling))
+            yield from self._refine_projections(trace_distance)
+        equations = self._space.equations
+        occupations = fock.occupations(equations.structure.charges.flavours)
+        self.doubt = float(np.abs(last_change.diagonal() @ occupations).max())
+        self.rate = min(rate, max(self.unbalanced_rate, BALANCED_RATE * equations.coupling))
         return weights @ states.vectors
 
-    @property
-    def _stages(self) -> list[Conditions]:
-        balance = self._balance
-        return [each for each in (balance.electrons, balance.flips) if each] if balance else []
+    def _trust(self, number: int, slowest: float) -> float:
+        """Returns the weight of one set of conditions, given the slowest rate without that set.
 
-    def _trust(self, stage: int, slowest: float) -> float:
-        """Returns the weight of a stage's conditions, given the slowest rate without them."""
+        It is TRUST (E_0 - slowest / slow_rate). A set whose weight is not positive is left out.
+        """
         is_precaution = self._tolerances.held == "multiplets"
-        slow_rate = SLOW_RATES[-1 if is_precaution else stage]
+        slow_rate = SLOW_RATES[-1 if is_precaution else number]
         return TRUST * (self._space.equations.coupling - slowest / slow_rate)
 
     def _begin_projections(self) -> Work[None]:
         """Solves points of each electron's channel for a state near the true one. They serve G."""
-        space, channels = self._space, [channel for channel, _ in self._stages[0]]
+        space = self._space
+        channels = [channel for channel, _ in self._condition_sets[0]]
         groups = max(1, space.groups // len(channels))
         self.projections = {channel.name: Projection(channel, groups) for channel in channels}
         provisional = self._states.with_averages_of(self._start)
         begun = self.projections.values()
         yield from together(each.settle(space, provisional, self._sampling) for each in begun)
 
-    def _balanced(self, stationarity: RealArray) -> Work[tuple[RealArray, float, Operator]]:
+    def _refine_projections(self, trace_distance: float) -> Work[None]:
+        """Adds a wave of points to each projection, or drops them all if they have too many."""
+        begun = self.projections.values()
+        if max(len(each.solved) for each in begun) < min(MOST_POINTS, self._sampling.most_points):
+            yield from together(each.add_wave(self._space, self._sampling) for each in begun)
+        else:
+            log.info(
+                "points leave the slow states open by %.1e; Lanczos takes over", trace_distance
+            )
+            self.projections = {}
+
+    def _fit_with_balance(self, stationarity: RealArray) -> Work[tuple[RealArray, float, Operator]]:
         """Returns the weights, the slowest rate, and what the last points have changed in rho."""
-        states, slowest = self._states, self.unbalanced_rate
-        conditions = np.array([stationarity, stationarity])  # with the last points, and without
-        for stage, channels in enumerate(self._stages):
-            if not (trust := self._trust(stage, slowest)) > 0:
+        states = self._states
+        slowest = self.unbalanced_rate
+        # Indexed (with or without the projections' last points, condition, state).
+        conditions = np.array([stationarity, stationarity])
+        for number, channels in enumerate(self._condition_sets):
+            trust = self._trust(number, slowest)
+            if not trust > 0:  # never for the first set, as ``best`` has made sure
                 break
             found = yield from together(self._violations(*each) for each in channels)
             added = trust * np.concatenate(found, axis=2).swapaxes(1, 2)
@@ -167,16 +190,20 @@ class _Mixture:
             weights, rate = states.best_weights(conditions[0])
             slowest = rate
             if self._tolerances.held == "populations":  # no held average shows the further states
-                slowest = min(rate, float(np.linalg.norm(conditions[0][:, 1:], -2)))
-        moved = (weights - states.best_weights(conditions[1])[0]) @ states.vectors
-        return weights, rate, self._space.system(None).operator(moved)
+                least_singular_value = float(np.linalg.norm(conditions[0][:, 1:], -2))
+                slowest = min(rate, least_singular_value)
+        earlier_weights, _ = states.best_weights(conditions[1])
+        change = (weights - earlier_weights) @ states.vectors
+        return weights, rate, self._space.system(None).operator(change)
 
     def _violations(self, channel: Channel, center: float) -> Work[RealArray]:
         """Returns the violations of detailed balance, with and without a projection's last points.
 
         Each of the two is indexed (state, condition).
         """
-        space, balance, vectors = self._space, self._balance, self._states.vectors
+        space = self._space
+        balance = self._balance
+        vectors = self._states.vectors
         assert balance is not None
         if projection := self.projections.get(channel.name):
             return (

@@ -1,6 +1,7 @@
 """How far some states are from detailed balance, from a channel's left solutions.
 
-Those come from a Lanczos run, or from the points of a projection that gives G as well.
+The left solutions p (Lambda - iz)^-1 come from a Lanczos run, or from the points of a projection
+that gives G as well. A channel's ``center`` is q mu, as in ``detailed_balance.py``.
 """
 
 import numpy as np
@@ -15,7 +16,9 @@ from heom_mpi.krylov.transforms import transforms
 from heom_mpi.parallel.tasks import Work
 from heom_mpi.steady.detailed_balance import DetailedBalance
 
-LESSER, GREATER = (0, 1), (1, 0)  # the sides on which a source acts
+# The sides on which a source's operator B acts.
+LESSER = (0, 1)  # rho B
+GREATER = (1, 0)  # B rho
 
 
 def violations_by_lanczos(
@@ -28,15 +31,18 @@ def violations_by_lanczos(
 ) -> Work[RealArray | None]:
     """Returns the violations, indexed (state, condition), or None if the run fails."""
     yield from space.assemble([channel.sector], real=True)
-    arguments = (
+    task = space.task(
+        "steady_state",
+        _by_lanczos,
         channel,
         center + balance.points,
         balance.thermal_factors,
         balance.resolved(channel),
+        states,
+        residual,
+        length=USUAL_STEPS,
     )
-    (found,) = yield [
-        space.task("steady_state", _by_lanczos, *arguments, states, residual, length=USUAL_STEPS)
-    ]
+    (found,) = yield [task]
     return None if found is None else _joined(balance, *found)
 
 
@@ -53,7 +59,10 @@ def violations_by_projection(
 
 
 def _joined(balance: DetailedBalance, values: Array, missed: RealArray) -> RealArray:
-    """``values`` has the transforms of S< for all states, and then those of S>."""
+    """Returns the violations at the test points, followed by the multiplets' ``missed`` averages.
+
+    ``values`` has the transforms of S< for all states, and then the transforms of S>.
+    """
     return np.hstack([balance.violations(*np.split(values, 2)), missed])
 
 
@@ -67,7 +76,8 @@ def _by_lanczos(
     residual: float,
 ) -> tuple[Array, RealArray] | None:
     """Returns the transforms at z and the missed averages. It is a task."""
-    rows, system = space.generator(channel.sector, True), space.system(channel.sector, True)
+    rows = space.generator(channel.sector, real=True)
+    system = space.system(channel.sector, real=True)
     sources = _sources(space, system, channel, rows.span, states)
     # The start of the run must overlap with what it is to read, so it is the first state's source.
     start = sources[0] + sources[len(states)]
@@ -89,8 +99,12 @@ def _in_block(
     resolved: list[Operator],
     states: Array,
 ) -> tuple[Array, RealArray]:
-    """Returns this rank's part of the transforms and of the missed averages, for each weights."""
-    system, subspaces = space.system(channel.sector), space.subspaces[channel.name]
+    """Returns this rank's part of the transforms and of the missed averages. It is a task.
+
+    Both have a first axis for the ``weights`` with a projection's last points and without them.
+    """
+    system = space.system(channel.sector)
+    subspaces = space.subspaces[channel.name]
     block = subspaces.block
     sources = _sources(space, system, channel, block, states) * subspaces.metric
     thermal = (thermal_factors @ weights) @ subspaces.left * subspaces.metric
