@@ -1,6 +1,10 @@
 """The balanced basis, in which each mode's weight says how much of the bath it carries.
 
-After Moore, IEEE Trans. Autom. Control 26, 17 (1981).
+For the rates R, the coupling c and the drive B = [empty, filled], the two Gramians solve
+
+    R P + P R† = B B†,   R† Q + Q R = c† c.
+
+In the balanced basis P = Q = diag(weights). After Moore, IEEE Trans. Autom. Control 26, 17 (1981).
 """
 
 from dataclasses import dataclass
@@ -18,7 +22,10 @@ FAR_AMPLITUDE = 0.6  # its square is the weight of the bath far from the Fermi l
 
 @dataclass(frozen=True, eq=False)
 class Balanced:
-    """Modes whose two Gramians both equal diag(weights). The leads' ``shares`` of them sum to 1."""
+    """A bath whose ``modes`` have the Gramians P = Q = diag(weights), in descending order.
+
+    ``shares`` has each lead's part of the bath's strength, and sums to 1.
+    """
 
     modes: Modes
     weights: RealArray
@@ -36,7 +43,9 @@ class Balanced:
 def balance(
     modes: Modes, focus: float | None, mu: float = 0.0, particle_hole: bool = False
 ) -> Balanced:
-    """Balance by the square-root method, with Gramians that favour any |w - mu| < focus.
+    """Returns the bath in its balanced basis, by the square-root method.
+
+    With a ``focus``, the Gramians favour the frequencies with |w - mu| < focus.
 
     A particle-hole symmetric bath comes out with real ``rates`` and ``coupling`` and with
     ``filled = empty*``, so that the symmetry only permutes the hierarchy's unknowns.
@@ -45,7 +54,8 @@ def balance(
     output of its own, c / sqrt(s) for its share s, so that its current is kept. A lead that is cut
     into parts then has the modes and weights of the whole.
     """
-    rates, couplings = modes.rates, modes.lead_couplings
+    rates = modes.rates
+    couplings = modes.lead_couplings
     drive = np.hstack([modes.empty, modes.filled])
     if particle_hole:
         rates, couplings, drive = _real_system(modes)
@@ -60,22 +70,27 @@ def balance(
     weights = weights[:count]
     expand = reachable @ right[:count].conj().T / np.sqrt(weights)
     project = (visible @ left[:, :count] / np.sqrt(weights)).conj().T
-    first, second = np.hsplit(project @ drive, 2)
+    empty, filled = np.hsplit(project @ drive, 2)
     if particle_hole:
-        first, second = (first + 1j * second) / 2**0.5, (first - 1j * second) / 2**0.5
+        real, imaginary = empty, filled  # the real system has these two drives instead
+        empty = (real + 1j * imaginary) / 2**0.5
+        filled = (real - 1j * imaginary) / 2**0.5
     by_lead = couplings @ expand
     balanced = Modes(
         rates=project @ rates @ expand,
         coupling=by_lead.sum(axis=0),
-        empty=first,
-        filled=second,
+        empty=empty,
+        filled=filled,
         by_lead=by_lead,
     )
     return Balanced(balanced, weights, shares)
 
 
 def aligned(modes: Modes, earlier: Modes) -> Modes:
-    """Turn each mode's free phase towards an earlier basis, so that old solutions stay useful."""
+    """Returns the modes with each one's free phase set as in an earlier basis.
+
+    Solutions in the earlier basis then stay useful as starting guesses.
+    """
     count = min(len(modes), len(earlier))
     overlap = np.ones(len(modes), dtype=modes.coupling.dtype)
     total = (modes.coupling[:, :count].conj() * earlier.coupling[:, :count]).sum(axis=0)
@@ -88,7 +103,10 @@ def aligned(modes: Modes, earlier: Modes) -> Modes:
 
 
 def reordered(modes: Modes, earlier: Modes) -> Modes:
-    """Give each mode the place of the earlier one that it is most like. Weights can cross."""
+    """Returns the modes, each in the place of the earlier one that it is most like.
+
+    The order by weight does not do that, since weights can cross when the bath changes.
+    """
     overlaps = _overlaps(modes, earlier)
     order = scipy.optimize.linear_sum_assignment(np.abs(overlaps.T), maximize=True)[1]
     order = np.append(order, np.setdiff1d(np.arange(len(modes)), order))
@@ -96,7 +114,7 @@ def reordered(modes: Modes, earlier: Modes) -> Modes:
 
 
 def rotated(modes: Modes, earlier: Modes) -> Modes:
-    """The same bath in the orthonormal basis that is nearest to an earlier one.
+    """Returns the same bath in the orthonormal basis that is nearest to an earlier one.
 
     Modes of nearly equal weight mix freely when the bath changes a little. This undoes that.
     """
@@ -105,24 +123,29 @@ def rotated(modes: Modes, earlier: Modes) -> Modes:
 
 
 def transfer(modes: Modes, earlier: Modes) -> Array:
-    """The isometry from an earlier bath's modes to these, indexed (mode, earlier mode)."""
+    """Returns the isometry from an earlier bath's modes to these, as (mode, earlier mode)."""
     left, _, right = np.linalg.svd(_overlaps(modes, earlier), full_matrices=False)
     return np.pad(left @ right, ((0, 0), (0, len(earlier) - len(right))))
 
 
 def _overlaps(modes: Modes, earlier: Modes) -> Array:
-    """The sum of the two cross Gramians, indexed (mode, earlier mode)."""
+    """Returns the sum of the two cross Gramians, indexed (mode, earlier mode)."""
     earlier = earlier.leading(len(modes))
     drives = [np.hstack([each.empty, each.filled]) for each in (modes, earlier)]
-    new, old = modes.rates + 0j, earlier.rates + 0j
+    new = modes.rates + 0j
+    old = earlier.rates + 0j
     total = solve_sylvester(new, old.conj().T, drives[0] @ drives[1].conj().T)
     total += solve_sylvester(new.conj().T, old, modes.coupling.conj().T @ earlier.coupling)
     return total if np.iscomplexobj(modes.rates) else total.real
 
 
 def _real_system(modes: Modes) -> tuple[Array, Array, Array]:
-    """A real system for sqrt(2) [Re C-, Im C-], which has the weights of [C-, C+*] = [C-, C-*]."""
-    rates, couplings = modes.rates, modes.lead_couplings
+    """Returns the real rates, couplings and drive of a system for sqrt(2) [Re C-, Im C-].
+
+    Under particle-hole symmetry it has the same weights as [C-, C+*] = [C-, C-*].
+    """
+    rates = modes.rates
+    couplings = modes.lead_couplings
     drive = np.hstack([modes.empty + modes.filled, -1j * (modes.empty - modes.filled)]) / 2**0.5
     return (
         np.block([[rates.real, -rates.imag], [rates.imag, rates.real]]),
@@ -132,7 +155,10 @@ def _real_system(modes: Modes) -> tuple[Array, Array, Array]:
 
 
 def _gramian_root(rates: Array, drive: Array, focus: float | None) -> Array:
-    """A root of P, where R P + P R† = (W B)(W B)† and W = far + (1 - far) focus / (R + focus).
+    """Returns a matrix L with L L† = P, where R P + P R† = (W B)(W B)†.
+
+    The filter is W = a + (1 - a) focus / (R + focus) with a = ``FAR_AMPLITUDE``, or 1 without a
+    focus.
 
     Electrons near the Fermi level scatter many times, and those far from it only a few, so W lowers
     the weight of fast modes. Any such P keeps R + R† positive: every set of modes decays.

@@ -1,4 +1,10 @@
-"""From the reservoirs' hybridizations on one block of flavours to their modes."""
+"""The decomposition of the reservoirs' hybridizations on one block of flavours into modes.
+
+1. Each Gamma is fitted with Lorentzians (``fit.py``), after a smoothing if it is too sharp.
+2. With the Padé poles of the Fermi function (``pade.py``), they give the modes (``modes.py``):
+   [C-(t), C+(t)*] = coupling exp(-rates t) [empty, filled].
+3. The modes of all reservoirs are balanced together (``balance.py``), which orders them by weight.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,34 +26,39 @@ AFFORDABLE_TERMS = 24  # per flavour; a bath that needs more as it stands is smo
 # hardly decays, which stalls the Krylov solvers.
 WEAK_PEAK = 0.05
 MORE_PLAIN_TERMS = 10  # that plain Lorentzians may use beyond the skew ones; each is optimised
-# A smoothing's mesh reaches this many times as far as the bath. Its broadening levels off at the
-# width between these quantiles of Gamma, within this range of the reach. Wider ones blur more.
-MESH_REACH, CORE_QUANTILES, WIDEST_RANGE = 4, (0.05, 0.95), (1 / 30, 2)
+MESH_REACH = 4  # times the bath's reach: so far a smoothing's mesh extends
+# The broadening levels off at the width between these quantiles of Gamma. Wider ones blur more.
+CORE_QUANTILES = (0.05, 0.95)
+WIDEST_RANGE = (1 / 30, 2)  # the limits of that width, over the bath's reach
 FAR_BEYOND = 3.0  # times the cutoff; moving a nearer pole would gain little
 
 
 @dataclass(frozen=True, kw_only=True)
 class BathSettings:
-    """Tolerances are relative to the bath's height."""
+    """How a bath is decomposed into modes. Tolerances are relative to the bath's height."""
 
-    fit_tolerance: float
+    fit_tolerance: float  # to which the Lorentzians meet Gamma
     matsubara_tolerance: float  # to which a smoothed bath keeps Delta(i w_n)
-    smoothing: float
-    mode_tolerance: float
-    pade_tolerance: float
+    smoothing: float  # the broadening over |w|, as in ``Mesh``
+    mode_tolerance: float  # a mode of less weight is not needed
+    pade_tolerance: float  # to which the Padé form meets the Fermi function
     local_range: float  # the impurity feels errors beyond this energy less and less
     focus: float  # the width of the window around mu in which the balancing weighs the bath fully
     cutoff: float = np.inf  # a band that is much wider is given this width
     is_focused: bool = True  # or else it weighs all frequencies alike
-    plain: bool = False
-    terms: int | None = None
-    pade_order: int | None = None
+    plain: bool = False  # fit without skew terms, as the paper does
+    terms: int | None = None  # the number of Lorentzians, in place of ``fit_tolerance``
+    pade_order: int | None = None  # the number of Padé poles, in place of ``pade_tolerance``
     diagonal: bool = False  # keep the exponents as they are, for a truncation by level
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedLead:
-    """The number of a reservoir, and how it was fitted on one block. Exponents need no ``fits``."""
+    """How the reservoir with the number ``reservoir`` was fitted on one block.
+
+    It has one of the ``fits`` for each of its parts, unless that part was given as exponents.
+    ``smoothing`` is zero if no part was smoothed.
+    """
 
     reservoir: int
     fits: tuple[Fit, ...]
@@ -58,7 +69,10 @@ class FittedLead:
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """The modes of all ``leads``. ``needed`` counts the first ones that the tolerance asks for."""
+    """The ``modes`` of all ``leads`` on one block, with their ``weights``.
+
+    ``needed`` counts the first modes, which the tolerance asks for.
+    """
 
     modes: Modes
     weights: RealArray
@@ -101,7 +115,11 @@ def _fitted_lead(
     number: int, reservoir: Reservoir, block: tuple[int, ...], settings: BathSettings
 ) -> tuple[FittedLead, list[Modes]]:
     """Returns a reservoir's fit on a block, and the modes of each of its parts that touch it."""
-    pieces, fits, order, smoothing, unmatched = [], [], 0, 0.0, 0.0
+    pieces = []
+    fits = []
+    order = 0
+    smoothing = 0.0
+    unmatched = 0.0
     for flavours, shape in reservoir.parts:
         shared = [f for f in flavours if f in block]
         chosen = [flavours.index(f) for f in shared]
@@ -111,7 +129,7 @@ def _fitted_lead(
         if isinstance(shape, Modes):
             modes = shape
         else:
-            fit, moved = _lorentzians(shape, chosen, reservoir, settings)
+            fit, moved = _fit_of_part(shape, chosen, reservoir, settings)
             if not settings.diagonal:
                 fit = _narrowed(fit, reservoir.mu, settings.cutoff)
             order = settings.pade_order or _pade_order(fit.lorentzians, reservoir, settings)
@@ -119,7 +137,8 @@ def _fitted_lead(
             modes = thermal_modes(fit.lorentzians, fermi)
             fits.append(fit)
             if moved is not None:
-                smoothing, unmatched = settings.smoothing, max(unmatched, moved)
+                smoothing = settings.smoothing
+                unmatched = max(unmatched, moved)
         place = np.eye(len(block))[:, [block.index(f) for f in shared]]
         pieces.append(
             Modes(
@@ -139,15 +158,19 @@ def _fitted_lead(
     return lead, pieces
 
 
-def _lorentzians(
+def _fit_of_part(
     shape: Hybridization, chosen: list[int], reservoir: Reservoir, settings: BathSettings
 ) -> tuple[Fit, float | None]:
-    """The fit, and how far a smoothing has moved Delta(i w_n); None if it needed none."""
+    """Returns the fit of a part's chosen rows, and how far a smoothing has moved Delta(i w_n).
+
+    The second value is None if the part needed no smoothing.
+    """
     if isinstance(shape, Lorentzians):
         amplitudes = shape.amplitudes[:, np.array(chosen)[:, None], chosen]
         present = amplitudes.any(axis=(1, 2))
         return Fit(Lorentzians(shape.poles[present], amplitudes[present]), 0.0), None
-    temperature, reach = reservoir.temperature, shape.reach + abs(reservoir.mu)
+    temperature = reservoir.temperature
+    reach = shape.reach + abs(reservoir.mu)
     delta = submatrix(shape.delta, chosen, reservoir.mu)
     matsubara = matsubara_points(temperature, 2 * reach)
     scale = float(np.sqrt(min(np.pi * temperature, reach / 2) * reach / 2))
@@ -161,6 +184,7 @@ def _lorentzians(
     tolerance = settings.fit_tolerance * height
 
     def fitted(target: FitTarget, most: int) -> Fit:
+        """Returns the fit with up to ``most`` terms, or with as many as the settings fix."""
         terms = range(settings.terms or 1, min(settings.terms or most, MAX_TERMS) + 1)
         fit = fit_lorentzians(target, tolerance, terms)
         if settings.plain and (fit.error <= tolerance or most == MAX_TERMS or settings.terms):
@@ -208,7 +232,7 @@ def _narrowed(fit: Fit, mu: float, cutoff: float) -> Fit:
 
 
 def _widest(target: FitTarget, reach: float) -> float:
-    """The scale at which the broadening levels off: the width that holds most of Gamma."""
+    """Returns the scale at which the broadening levels off: the width that holds most of Gamma."""
     omega, values = target.samples
     weight = np.cumsum(np.abs(values).max(axis=(1, 2)) * np.gradient(omega))
     lower, upper = np.interp(CORE_QUANTILES, weight / weight[-1], omega)
@@ -216,12 +240,17 @@ def _widest(target: FitTarget, reach: float) -> float:
 
 
 def _has_weak_narrow_peak(bath: Lorentzians, mesh: Mesh, height: float) -> bool:
+    """Returns whether a Lorentzian is below ``WEAK_PEAK`` and narrower than two broadenings."""
     widths = -bath.poles.imag
     weak = np.abs(bath.amplitudes).max(axis=(1, 2)) < WEAK_PEAK * height * widths
     return bool((weak & (widths < 2 * mesh.broadening(bath.poles.real))).any())
 
 
 def _pade_order(bath: Lorentzians, reservoir: Reservoir, settings: BathSettings) -> int:
+    """Returns the least Padé order whose error in Gamma f meets the tolerance.
+
+    The error at the distance w from mu counts with E / (E + w), where E = local_range + pi T.
+    """
     omega = np.geomspace(reservoir.temperature, 1e3 * (bath.reach + reservoir.temperature), 300)
     sides = [np.abs(bath.gamma(reservoir.mu + sign * omega)).max(axis=(1, 2)) for sign in (-1, 1)]
     height = max(np.max(sides), np.abs(bath.gamma(bath.poles.real)).max())

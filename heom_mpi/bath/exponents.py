@@ -10,8 +10,8 @@ from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.errors import InputError
 
 MOST_EXPONENTS = 200  # in each list, as in a config
-# Relative to their size: amplitudes that cancel, and temperatures that agree, in users' digits.
-ROUNDING, SAME_TEMPERATURE = 1e-6, 1e-4
+ROUNDING = 1e-6  # relative: amplitudes cancel, and poles agree, to this in users' digits
+SAME_TEMPERATURE = 1e-4  # relative: temperatures that differ by less are the same
 ANGLES = 200  # frequencies that each exponent adds to the search for the Fermi level
 # Rates that were typed with two digits give their temperature this well. One that is closer to the
 # solve's is taken to be that.
@@ -34,10 +34,13 @@ def modes_of(ck_plus: Array, vk_plus: Array, ck_minus: Array, vk_minus: Array) -
     paired = len(vk_plus) == len(vk_minus) and np.allclose(
         vk_plus.conj(), vk_minus, rtol=1e-12, atol=0
     )
-    rates, empty, filled = vk_minus, ck_minus, ck_plus.conj()
+    rates = vk_minus
+    empty = ck_minus
+    filled = ck_plus.conj()
     if not paired:
         rates = np.concatenate([vk_minus, vk_plus.conj()])
-        empty, filled = np.concatenate([empty, 0 * filled]), np.concatenate([0 * empty, filled])
+        empty = np.concatenate([ck_minus, 0 * ck_plus.conj()])
+        filled = np.concatenate([0 * ck_minus, ck_plus.conj()])
     scale = np.sqrt(np.abs(empty) + np.abs(filled))
     scale[scale == 0] = 1
     return Modes(

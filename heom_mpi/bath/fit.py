@@ -1,4 +1,6 @@
-"""Fit a hybridization with the fewest Lorentzians that meet a tolerance.
+"""The fit of a hybridization with the fewest Lorentzians that meet a tolerance.
+
+    Delta(z) = sum_l A_l / (z - z_l),   Im z_l < 0
 
 The real axis is mapped onto the unit circle by u = (s + iw) / (s - iw). Poles of Delta become
 geometric series in Gamma's Fourier coefficients, which the SVD of their Hankel matrix finds without
@@ -15,11 +17,13 @@ import scipy
 from scipy.linalg import hankel
 
 from heom_mpi._types import Array, ArrayFunction, Points
-from heom_mpi.bath.lorentzians import Lorentzians, spectral_part
+from heom_mpi.bath.lorentzians import Lorentzians
+from heom_mpi.bath.matrices import spectral_part
 from heom_mpi.parallel.tasks import rank_count, scattered
 
-SAMPLES, HANKEL_ROWS = 4096, 300  # more resolve narrower peaks, and slow the SVD
-DENSITIES = (1, 3)  # multiples of both, tried in turn
+SAMPLES = 4096  # of Gamma on the real axis; more resolve narrower peaks
+HANKEL_ROWS = 300  # more resolve narrower peaks, and slow the SVD
+DENSITIES = (1, 3)  # multiples of the samples and the rows, tried in turn
 SCALE_FACTORS = (3.0, 10.0, 30.0, 1 / 3)  # tried if the usual map leaves a feature unresolved
 MAX_TERMS = 48  # more would fit sharper baths, whose hierarchies are too large to solve
 OVERSAMPLING = 12  # further columns of the range finder, which make the last terms accurate
@@ -30,7 +34,9 @@ SHARED_FROM = 12  # terms; a fit with fewer takes hardly longer than a message t
 
 @dataclass(frozen=True, eq=False)
 class FitTarget:
-    """Gamma(w), with its structure around |w| ~ scale, and Delta at a few Matsubara frequencies.
+    """What a fit must meet: ``gamma``, and Delta's values at a few ``matsubara`` frequencies.
+
+    ``scale`` is the s of the map onto the circle, which resolves Gamma best around |w| = s.
 
     Equilibrium averages depend on the Matsubara values alone, so the fit holds them much tighter
     than the tolerance.
@@ -44,13 +50,14 @@ class FitTarget:
 
     @cached_property
     def samples(self) -> tuple[Array, Array]:
+        """Returns the frequencies w that are evenly spaced on the circle, and Gamma(w)."""
         count = (SAMPLES - 1) * self.density + 1
         omega = self.scale * np.tan(np.pi * ((np.arange(count) + 0.5) / count - 0.5))
         return omega, self.gamma(omega)
 
     @cached_property
     def series(self) -> Array:
-        """Gamma's Fourier coefficients from order 1 on, indexed (order, matrix element)."""
+        """Returns Gamma's Fourier coefficients from order 1 on, indexed (order, element)."""
         count = len(self.samples[0])
         order = np.arange(1, count // 2)
         series = np.fft.fft(self.samples[1].reshape(count, -1), axis=0)[order] / count
@@ -58,8 +65,9 @@ class FitTarget:
 
     @property
     def unresolved(self) -> float:
-        """The size of the structure beyond the Hankel matrix's orders, or between the samples."""
-        (omega, values), beyond = self.samples, self.series[2 * HANKEL_ROWS * self.density :]
+        """Returns the size of Gamma's structure beyond the Hankel matrix or between the samples."""
+        omega, values = self.samples
+        beyond = self.series[2 * HANKEL_ROWS * self.density :]
         weights = (self.scale + omega**2 / self.scale) / len(omega)
         summed = np.tensordot(weights / (self.matsubara[:, None] - omega), values, 1)
         missed = np.abs(summed - self.matsubara_values).max(axis=(1, 2))
@@ -68,7 +76,10 @@ class FitTarget:
         return float(max(finer, overlooked * np.abs(values).max()))
 
     def resolving(self, tolerance: float) -> "FitTarget":
-        """This target, with another scale or more samples if a band far from w = 0 needs them."""
+        """Returns this target, with another scale or more samples if it leaves Gamma unresolved.
+
+        A band far from w = 0 needs that.
+        """
         best = self
         for density in DENSITIES:
             if best.unresolved > tolerance:
@@ -80,14 +91,14 @@ class FitTarget:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """``error`` is the largest deviation in Gamma."""
+    """The fitted ``lorentzians``, and their largest ``error`` in Gamma."""
 
     lorentzians: Lorentzians
     error: float
 
 
 @dataclass(frozen=True, eq=False)
-class _Data:
+class _TargetValues:
     """The numbers of a ``FitTarget``. Unlike its function, they can be sent to another rank."""
 
     samples: tuple[Array, Array]
@@ -102,7 +113,7 @@ def fit_lorentzians(target: FitTarget, tolerance: float, terms: range, plain: bo
     ``plain`` leaves out the skew terms, as the paper does, and then optimises the poles.
     """
     basis, singular = _hankel_basis(target)
-    data = _Data(target.samples, target.scale, target.matsubara, target.matsubara_values)
+    data = _TargetValues(target.samples, target.scale, target.matsubara, target.matsubara_values)
     # No fit of n terms beats singular value n, so the search starts where they reach the tolerance.
     count = int(np.clip(np.count_nonzero(singular > 2 * tolerance), terms[0], terms[-1]))
     fits = []
@@ -117,11 +128,13 @@ def fit_lorentzians(target: FitTarget, tolerance: float, terms: range, plain: bo
     return min(fits, key=lambda fit: fit.error)
 
 
-def _fit_in_basis(data: _Data, plain: bool, basis: Array) -> Fit:
+def _fit_in_basis(data: _TargetValues, plain: bool, basis: Array) -> Fit:
     """Returns the fit with one term for each of these singular vectors of the Hankel matrix."""
     omega, values = data.samples
-    shift = np.linalg.lstsq(basis[:-1], basis[1:], rcond=None)[0]
-    roots = np.linalg.eigvals(shift)
+    # One step along a geometric series multiplies it by its root, an eigenvalue of this matrix.
+    one_step = np.linalg.lstsq(basis[:-1], basis[1:], rcond=None)[0]
+    roots = np.linalg.eigvals(one_step)
+    # Roots outside the unit circle are reflected, so that every pole lies below the real axis.
     roots = roots * np.minimum(1, (1 - 1e-6) / np.maximum(np.abs(roots) ** 2, 1e-12))
     poles = -1j * data.scale * (1 - roots) / (1 + roots)
     fitted = _least_squares(data, _optimised(data, poles) if plain else poles, plain)[0]
@@ -129,11 +142,11 @@ def _fit_in_basis(data: _Data, plain: bool, basis: Array) -> Fit:
 
 
 def _hankel_basis(target: FitTarget) -> tuple[Array, Array]:
-    """Left singular vectors and singular values of the stacked Hankel matrices."""
+    """Returns the leading left singular vectors and values of the stacked Hankel matrices."""
     rows = HANKEL_ROWS * target.density
     series = target.series[: 2 * rows - 1]
     if np.abs(series.imag).max() <= 1e-12 * np.abs(series).max():
-        series = series.real  # an even Gamma: poles come in exact mirror pairs
+        series = series.real  # an even Gamma: poles come in exact pairs z and -z*
     stacked = np.hstack([hankel(c[:rows], c[rows - 1 :]) for c in series.T])
     # Two passes of a range finder cost a tenth of the full SVD. Its start is fixed, not random.
     sketch = np.cos(
@@ -145,8 +158,8 @@ def _hankel_basis(target: FitTarget) -> tuple[Array, Array]:
     return frame @ basis, singular
 
 
-def _least_squares(target: _Data, poles: Array, plain: bool) -> tuple[Lorentzians, Array]:
-    """The best amplitudes A_l = S_l + i T_l for given poles, and the misfit.
+def _least_squares(target: _TargetValues, poles: Array, plain: bool) -> tuple[Lorentzians, Array]:
+    """Returns the Lorentzians with the best amplitudes A_l = S_l + i T_l, and their misfit.
 
     With k_l = 1 / (z - z_l), Gamma = -sum Im(k_l) S_l + Re(k_l) T_l, and the Hermitian part of
     Delta is sum Re(k_l) S_l - Im(k_l) T_l. Both are real-linear, so all matrix elements share one
@@ -170,8 +183,8 @@ def _least_squares(target: _Data, poles: Array, plain: bool) -> tuple[Lorentzian
     return Lorentzians(poles, -poles.imag[:, None, None] * heights), misfit
 
 
-def _optimised(target: _Data, poles: Array) -> Array:
-    """Move the poles to minimise the misfit of plain Lorentzians."""
+def _optimised(target: _TargetValues, poles: Array) -> Array:
+    """Returns the poles, moved so as to minimise the misfit of plain Lorentzians."""
 
     def poles_of(shape: Array) -> Array:
         center, log_width = shape.reshape(2, -1)

@@ -5,31 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi._types import Array, Points, RealGrid
-
-
-def adjoint(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(-1, -2)
-
-
-def spectral_part(retarded: Array) -> Array:
-    """(i/2)(X - X†), which is -Im X for a scalar."""
-    return 0.5j * (retarded - adjoint(retarded))
-
-
-def hermitian_part(retarded: Array) -> Array:
-    """Returns (X + X†) / 2, which is Re X for a scalar."""
-    return (retarded + adjoint(retarded)) / 2
-
-
-def eigen(hermitian: Array) -> tuple[Array, Array]:
-    """NumPy's ``eigh``, without its cost for matrices of size one."""
-    if hermitian.shape[-1] == 1:
-        return hermitian[..., 0].real, np.ones(hermitian.shape)
-    return np.linalg.eigh(hermitian)
-
-
-def with_eigenvalues(values: Array, directions: Array) -> Array:
-    return (directions * values[..., None, :]) @ adjoint(directions)
+from heom_mpi.bath.matrices import adjoint, eigen, hermitian_part, spectral_part, with_eigenvalues  # noqa: F401
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +20,14 @@ class Lorentzians:
     amplitudes: Array
 
     def delta(self, z: Points) -> Array:
+        """Returns Delta(z) = sum_l amplitudes[l] / (z - poles[l]), indexed (z, m, n)."""
         return np.tensordot(1 / (np.asarray(z)[..., None] - self.poles), self.amplitudes, 1)
 
     def gamma(self, omega: RealGrid) -> Array:
+        """Returns Gamma(w) = (i/2)(Delta - Delta†), indexed (w, m, n)."""
         return spectral_part(self.delta(omega))
 
     @property
     def reach(self) -> float:
+        """Returns the distance of the farthest pole from zero."""
         return float(np.abs(self.poles).max())

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi._types import Array, Points
-from heom_mpi.bath.lorentzians import hermitian_part
+from heom_mpi.bath.matrices import hermitian_part
 from heom_mpi.errors import InputError
 
 ROUNDED = 5e-4  # how far a frequency may be from its exact value, relatively: four digits
-FEWEST, MOST = 4, 4096  # frequencies; later ones add only time
-TAIL_TERMS = 4
+FEWEST = 4  # positive frequencies that the data must have
+MOST = 4096  # frequencies that are kept; later ones add only time
+TAIL_TERMS = 4  # the most terms of the series in 1/w^2 that gives a limit at high frequency
 SIGNIFICANT = 3.0  # standard errors, by which a further term of the tail must improve its fit
 LEVEL_ROUNDING = 1e-7  # of the largest level: what the fit of a Weiss field's tail leaves
 
@@ -20,6 +21,7 @@ class MatsubaraData:
     """Delta(i omega) as matrices, at ascending Matsubara frequencies from the first on.
 
     ``noise`` is the standard error of a real or an imaginary part at each, if it is known.
+    ``origin`` is the name by which messages call the data.
     """
 
     omega: Array
@@ -42,7 +44,8 @@ class MatsubaraData:
             )
         given = omega[kept]
         # Each frequency sharpens the estimate of pi T with which the next is counted.
-        odd, unit = np.ones(len(given)), given[0]
+        odd = np.ones(len(given))
+        unit = given[0]
         for n in range(1, len(given)):
             odd[n] = 2 * np.rint((given[n] / unit - 1) / 2) + 1
             unit = given[n] / odd[n]
@@ -56,6 +59,7 @@ class MatsubaraData:
 
     @property
     def temperature(self) -> float:
+        """Returns T = w_0 / pi."""
         return float(self.omega[0] / np.pi)
 
 
@@ -79,7 +83,7 @@ def constant_of(omega: Array, values: Array) -> Array:
 
 
 def self_energy_of(z: Points, weiss: Array) -> Array:
-    """Returns z - 1/G_0, which is h + Delta."""
+    """Returns h + Delta(z) = z - 1/G_0(z), for the Weiss field G_0 and the levels h."""
     try:
         return np.multiply.outer(z, np.eye(weiss.shape[-1])) - np.linalg.inv(weiss)
     except np.linalg.LinAlgError:

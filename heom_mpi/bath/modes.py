@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag, schur
 
 from heom_mpi._types import Array, Points, RealGrid
-from heom_mpi.bath.lorentzians import Lorentzians, adjoint, spectral_part
+from heom_mpi.bath.lorentzians import Lorentzians
+from heom_mpi.bath.matrices import adjoint, spectral_part
 from heom_mpi.bath.pade import PadeFermi
 
 # A Lorentzian pole this close to a Padé pole, relative to its width, is not split into residues.
@@ -31,6 +32,7 @@ class Modes:
     by_lead: Array | None = None
 
     def __len__(self) -> int:
+        """Returns the number of modes M."""
         return len(self.rates)
 
     @property
@@ -44,14 +46,17 @@ class Modes:
 
     @cached_property
     def _schur_form(self) -> tuple[Array, Array]:
+        """Returns the triangular T and the unitary Z with i rates = Z T Z†."""
         return schur(1j * self.rates, output="complex")
 
     def delta(self, z: Points) -> Array:
-        """Delta(z) = coupling (z + i rates)^-1 (empty + filled)."""
+        """Returns Delta(z) = coupling (z + i rates)^-1 (empty + filled), indexed (z, m, n)."""
         return self._response(z, self.empty + self.filled)
 
     def _response(self, z: Points, drive: Array) -> Array:
-        (triangle, rotation), flavours = self._schur_form, drive.shape[1]
+        """Returns coupling (z + i rates)^-1 drive, by backward substitution in the Schur form."""
+        triangle, rotation = self._schur_form
+        flavours = drive.shape[1]
         solved = np.tile(rotation.conj().T @ drive, len(z))
         inverses = np.repeat(1 / (z + triangle.diagonal()[:, None]), flavours, axis=1)
         for k in reversed(range(len(self))):
@@ -63,17 +68,20 @@ class Modes:
         )
 
     def gamma(self, omega: RealGrid) -> Array:
+        """Returns Gamma(w) = (i/2)(Delta - Delta†), indexed (w, m, n)."""
         return spectral_part(self.delta(omega))
 
     def gamma_filled(self, omega: RealGrid) -> Array:
-        """The spectrum of the filled states, which is Gamma f in equilibrium."""
+        """Returns the spectrum of the filled states, which is Gamma(w) f(w) in equilibrium."""
         return spectral_part(self._response(omega, self.filled))
 
     @property
     def reach(self) -> float:
+        """Returns the largest |element| of the rates, which is about the fastest mode's rate."""
         return float(np.abs(self.rates).max())
 
     def leading(self, count: int) -> "Modes":
+        """Returns the bath that keeps only the first ``count`` modes."""
         return Modes(
             rates=self.rates[:count, :count],
             coupling=self.coupling[:, :count],
@@ -83,7 +91,7 @@ class Modes:
         )
 
     def turned(self, basis: Array) -> "Modes":
-        """The same bath in the basis of a unitary matrix's columns."""
+        """Returns the same bath in the basis of a unitary matrix's columns."""
         back = basis.conj().T
         return Modes(
             rates=back @ self.rates @ basis,
@@ -94,7 +102,7 @@ class Modes:
         )
 
     def conjugated(self) -> "Modes":
-        """The bath after particle-hole conjugation; it drives the creation-type indices."""
+        """Returns the bath after particle-hole conjugation; it drives creation-type indices."""
         return Modes(
             rates=self.rates.conj(),
             coupling=self.coupling.conj(),
@@ -118,18 +126,19 @@ def joined(parts: Sequence[Modes], leads: Sequence[int]) -> Modes:
 
 
 def thermal_modes(bath: Lorentzians, fermi: PadeFermi) -> Modes:
-    """One mode for each pole of Gamma(w) f(w) in the lower half-plane, and each flavour.
+    """Returns one mode for each flavour and each pole of Gamma(w) f(w) in the lower half-plane.
 
     A Lorentzian pole z_l has the weight A_l f(z_l), and a Padé pole z_p the weight
     w_p (Delta*(z_p) - Delta(z_p)), where Delta* continues Delta†. The two terms that diverge as
     z_l meets z_p sum to -A_l w_p / ((z - z_l)(z - z_p)); there they stay one entry of ``rates``.
     """
-    count, size = len(bath.poles), bath.amplitudes.shape[-1]
+    count = len(bath.poles)
+    size = bath.amplitudes.shape[-1]
     gap = bath.poles[:, None] - fermi.poles
     confluent = np.abs(gap) < CONFLUENT * fermi.rates
     split = np.where(confluent, 0, fermi.weights / np.where(confluent, 1, gap))
-    mirrored = fermi.weights / (bath.poles[:, None] - fermi.poles.conj())
-    at_lorentzians = (0.5 - (split + mirrored).sum(axis=1))[:, None, None] * bath.amplitudes
+    from_upper_poles = fermi.weights / (bath.poles[:, None] - fermi.poles.conj())
+    at_lorentzians = (0.5 - (split + from_upper_poles).sum(axis=1))[:, None, None] * bath.amplitudes
     at_pade = np.tensordot(split.T, bath.amplitudes, 1)
     at_pade += fermi.weights[:, None, None] * adjoint(bath.delta(fermi.poles.conj()))
     filled = np.concatenate([at_lorentzians, at_pade])

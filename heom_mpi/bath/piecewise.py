@@ -25,11 +25,13 @@ class PiecewiseLinear:
     values: Array
 
     def __call__(self, x: Array) -> Array:
+        """Returns f(x), indexed (x, ...) with the further axes of the values."""
         columns = [np.interp(x, self.nodes, column, 0, 0) for column in self._flat.T]
         return np.stack(columns, axis=-1).reshape(len(x), *self.values.shape[1:])
 
     @property
     def _flat(self) -> Array:
+        """Returns the values, indexed (node, column)."""
         return self.values.reshape(len(self.nodes), -1)
 
     def thinned(self, most: int) -> tuple["PiecewiseLinear", float]:
@@ -40,7 +42,8 @@ class PiecewiseLinear:
         """
         if len(self.nodes) <= most:
             return self, 0.0
-        nodes, values = self.nodes, self._flat
+        nodes = self.nodes
+        values = self._flat
         is_positive = (values.real >= 0).all(axis=0) & ~values.imag.any(axis=0)
         for first in 2 + np.arange(MOST_PASSES) % 3:
             if len(nodes) > most:
@@ -141,7 +144,8 @@ def _fewer_nodes(
     lifting step of Sweldens, SIAM J. Math. Anal. 29, 511 (1998).
     """
     k = np.arange(first, len(x) - 2, 3)
-    gap, span = (x[k + 1] - x[k - 1])[:, None], (x[k + 2] - x[k - 2])[:, None]
+    gap = (x[k + 1] - x[k - 1])[:, None]
+    span = (x[k + 2] - x[k - 2])[:, None]
     position = (x[k] - x[k - 1])[:, None] / gap
     line = (1 - position) * values[k - 1] + position * values[k + 1]
     area = (values[k] - line) * gap / 2

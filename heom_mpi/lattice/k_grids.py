@@ -5,6 +5,7 @@ diagonalised once, and each of its states adds w w† / (energy - level) to H(k)
 """
 
 import hashlib
+import math
 import pickle
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -16,31 +17,40 @@ from heom_mpi._types import Array, IntArray
 from heom_mpi.lattice.tight_binding import TightBinding, fourier_sum
 from heom_mpi.parallel.tasks import rank_count, scattered
 
-LANES = 4  # as in resolvent.c
+LANES = 4  # points k in one vector register, as in resolvent.c
 POINTS_AT_ONCE = 64  # between two looks at the deadline; fewer read the grid more often
 WORTH_SHARING = 2e6  # matrix elements that a rank inverts in about two milliseconds
 
 
 def inverses(matrices: Array) -> Array:
-    """Of matrices indexed (m, n, ...) whose imaginary part is definite; in place."""
+    """Returns the inverses of matrices indexed (m, n, ...), and overwrites the input with them.
+
+    The imaginary part of each must be definite, so that Gauss-Jordan elimination needs no pivoting.
+    """
     for p, row in enumerate(matrices):
-        pivot, row[p] = 1 / row[p], 1
+        pivot = 1 / row[p]
+        row[p] = 1
         row *= pivot
         for other in (*matrices[:p], *matrices[p + 1 :]):
-            factor, other[p] = other[p].copy(), 0
+            factor = other[p].copy()
+            other[p] = 0
             other -= factor * row
     return matrices
 
 
 class _Grid:
-    """H(k) of the kept functions; and for each k and folded state, its w and then its level."""
+    """One grid of k, laid out for resolvent.c.
+
+    ``hamiltonians`` is H(k) of the kept functions, indexed (k, m, n). ``folded`` is indexed (k,
+    folded state, entry), and its entries are the state's hoppings w and then its level.
+    """
 
     def __init__(self, hamiltonians: Array, folded: Array) -> None:
         self._count, self._size = hamiltonians.shape[:2]
         self._folded_states = folded.shape[1]
         rows = np.hstack([hamiltonians.reshape(self._count, -1), folded.reshape(self._count, -1)])
         # The C code takes LANES points k at once. The last are repeated with weight zero.
-        by_lane = np.resize(rows, (-(-self._count // LANES), LANES, rows.shape[1]))
+        by_lane = np.resize(rows, (math.ceil(self._count / LANES), LANES, rows.shape[1]))
         self._by_lane = np.ascontiguousarray(by_lane.view(float).swapaxes(1, 2))
         self._weights = (np.arange(len(by_lane) * LANES) < self._count) / self._count
 
@@ -77,10 +87,12 @@ class _Grid:
 
 @dataclass(frozen=True, kw_only=True)
 class Grids:
-    """The k-grids of one model. If ``halved``, only one of k and -k is kept.
+    """The k-grids of one model.
 
-    Its last functions are folded, if they have ``folded_levels``. A zeta then has one row and
-    column for all of them, with the energy in its corner.
+    ``cells``, ``hoppings`` and ``on_one_atom`` are the model's, along its reduced axes. If
+    ``halved``, only one of k and -k is kept. The model's last functions are folded, one for each of
+    the ``folded_levels``. A zeta then has one row and column for all of them, with the energy in
+    its corner.
 
     This record is sent to the other ranks, so it holds no more of the model than they need. Copies
     are equal by their ``digest``, so each rank builds a grid only once.
@@ -95,6 +107,7 @@ class Grids:
 
     @classmethod
     def of(cls, model: TightBinding, halved: bool, folded_levels: tuple[float, ...]) -> "Grids":
+        """Returns the grids of a model without levels; none is built until it is used."""
         digest = hashlib.sha256(pickle.dumps((model.reduced_cells, model.hoppings, model.atoms)))
         return cls(
             cells=model.reduced_cells,
@@ -107,6 +120,7 @@ class Grids:
 
     @property
     def kept(self) -> int:
+        """Returns the number of functions that are not folded."""
         return len(self.on_one_atom) - len(self.folded_levels)
 
     def mean_resolvents(self, zeta: Array, shapes: IntArray) -> Array:
@@ -114,7 +128,9 @@ class Grids:
 
         Each rank gets a piece of equal cost, whose points need few different grids.
         """
-        costs = shapes.prod(axis=1) * self.kept * len(self.on_one_atom) / (1 + self.halved)
+        costs = shapes.prod(axis=1) * self.kept * len(self.on_one_atom)
+        if self.halved:
+            costs = costs / 2
         order = np.argsort(costs, kind="stable")
         count = int(np.clip(costs.sum() / WORTH_SHARING, 1, rank_count()))
         midpoints = np.cumsum(costs[order]) - costs[order] / 2

@@ -4,9 +4,12 @@ import numpy as np
 
 from heom_mpi.lattice.tight_binding import TightBinding
 
-# In eV: the sigma bond, the second neighbours of x^2 - y^2, the bond between layers, and the level
-# of 3z^2 - r^2.
-SIGMA_BOND, DIAGONAL, BETWEEN_LAYERS, CRYSTAL_FIELD = -0.6, 0.08, -0.05, 0.5
+# In eV.
+SIGMA_BOND = -0.6  # between nearest neighbours in a layer
+DIAGONAL = 0.08  # between second neighbours, of x^2 - y^2
+BETWEEN_LAYERS = -0.05  # of 3z^2 - r^2
+CRYSTAL_FIELD = 0.5  # the level of 3z^2 - r^2
+# The unit cell, as in Wannier90's input file.
 CELL_TEXT = """begin unit_cell_cart
 ang
 3.8 0.0 0.0
@@ -17,7 +20,10 @@ end unit_cell_cart
 
 
 def layered_hoppings() -> TightBinding:
-    """The orbitals are x^2 - y^2 and 3z^2 - r^2; a bond joins their parts that point along it."""
+    """Returns the model of the orbitals x^2 - y^2 and 3z^2 - r^2, in that order.
+
+    A sigma bond joins the combinations of the two that point along it.
+    """
     along_x, along_y = np.array([[np.sqrt(3), -1], [-np.sqrt(3), -1]]) / 2
     half = {
         (1, 0, 0): SIGMA_BOND * np.outer(along_x, along_x),
@@ -26,7 +32,8 @@ def layered_hoppings() -> TightBinding:
         (1, -1, 0): np.diag([DIAGONAL, 0]),
         (0, 0, 1): np.diag([0, BETWEEN_LAYERS]),
     }
-    cells, hoppings = np.array(list(half)), list(half.values())
+    cells = np.array(list(half))
+    hoppings = list(half.values())
     return TightBinding(
         cells=np.vstack([cells, [0, 0, 0], -cells]),
         hoppings=np.array([*hoppings, np.diag([0, CRYSTAL_FIELD]), *hoppings], dtype=complex),

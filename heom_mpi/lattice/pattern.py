@@ -13,11 +13,13 @@ Permutations = frozenset[tuple[int, ...]]
 
 
 def blocks_of(linked: Array) -> Blocks:
+    """Returns the sets of indices that a Boolean matrix links, directly or through others."""
     count, owner = connected_components(linked, directed=False)
     return tuple(tuple(np.flatnonzero(owner == block).tolist()) for block in range(count))
 
 
 def mask_of(blocks: Blocks) -> Array:
+    """Returns the Boolean matrix that is true where row and column lie in the same block."""
     mask = np.zeros((sum(map(len, blocks)),) * 2, dtype=bool)
     for block in blocks:
         mask[np.ix_(block, block)] = True
@@ -25,7 +27,7 @@ def mask_of(blocks: Blocks) -> Array:
 
 
 def generic(shape: tuple[int, ...], seed: int = 0) -> Array:
-    """Hermitian matrices of norm up to 1 that have no symmetry, and are the same in every run."""
+    """Returns Hermitian matrices of norm up to 1 without any symmetry, the same in every run."""
     matrices = np.random.RandomState(seed).uniform(-1, 1, (*shape, 2)) @ [1, 1j]
     return (matrices + matrices.conj().swapaxes(-1, -2)) / (3 * shape[-1])
 
@@ -47,20 +49,23 @@ class Pattern:
 
     @property
     def is_real(self) -> bool:
+        """Returns whether time reversal maps each function to itself, so that X = X^T."""
         return self.reversal is not None and bool(self.reversal.diagonal().all())
 
     @property
     def kinds(self) -> tuple[int, ...]:
-        """For each function, the first one that has the same diagonal element."""
+        """Returns for each function the first one that has the same diagonal element."""
         size = len(self._mask)
         diagonal = self.projected(np.diag(2.0 ** np.arange(size))).diagonal()
         return tuple(int(np.argmax(np.isclose(diagonal, value))) for value in diagonal)
 
     @property
     def is_diagonal(self) -> bool:
+        """Returns whether every block holds a single function."""
         return len(self.blocks) == len(self._mask)
 
     def _reversed(self, matrices: Array) -> Array:
+        """Returns T X^T T† for each matrix X, or X itself without time reversal."""
         if self.reversal is None:
             return matrices
         return self.reversal @ matrices.swapaxes(-1, -2) @ self.reversal.conj().T
@@ -78,7 +83,7 @@ class Pattern:
         return (matrices.reshape(-1, self._mask.size) @ self._projector).reshape(matrices.shape)
 
     def widened(self, samples: Array, noise: float) -> "Pattern":
-        """The most of this pattern that the samples have, up to the noise."""
+        """Returns the pattern with only those symmetries that the samples have, up to the noise."""
 
         def keeps(image: Array) -> bool:
             return bool(np.abs(image - samples).max() <= noise)
@@ -94,18 +99,21 @@ class Pattern:
         return Pattern(blocks=blocks_of(linked), permutations=permutations, reversal=reversal)
 
     def is_like(self, other: "Pattern") -> bool:
+        """Returns whether blocks and permutations agree, and both or neither has time reversal."""
         same_reversal = (self.reversal is None) == (other.reversal is None)
-        return same_reversal and (self.blocks, self.permutations) == (
-            other.blocks,
-            other.permutations,
-        )
+        same_blocks = self.blocks == other.blocks
+        return same_reversal and same_blocks and self.permutations == other.permutations
 
 
 def _permuted(matrices: Array, order: tuple[int, ...]) -> Array:
+    """Returns the matrices with their rows and columns in this order."""
     return matrices[..., np.array(order)[:, None], order]
 
 
 def _closed(permutations: Permutations) -> Permutations:
-    """Two swaps may each be within the noise while their product is not."""
+    """Returns the symmetry group that the permutations generate.
+
+    Two swaps may each be within the noise while their product is not.
+    """
     products = frozenset(tuple(p[i] for i in q) for p in permutations for q in permutations)
     return permutations if products == permutations else _closed(products)

@@ -1,14 +1,18 @@
-/* sum_k weight(k) (zeta - H(k))^-1, for several k at once in each vector register.
+/* The sum over k of weight(k) (zeta - H(k))^-1, for several k at once in each vector register.
 
+   H(k) is an n x n matrix, into which m further states are folded; k_grids.py lays out the data.
+   Complex numbers outside the registers are pairs of doubles, as in NumPy.
    Gauss-Jordan elimination needs no pivoting here, since Im zeta is positive definite. */
 
 #include <stdint.h>
 #include <string.h>
 
 enum { LANES = 4 };
+/* One real number, and one complex number, for each of LANES points k. */
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef struct { lanes re, im; } numbers;
 
+/* Replaces the n x n matrix `a` by its inverse. */
 static inline __attribute__((always_inline)) void invert(const int64_t n, numbers *a)
 {
 #pragma GCC unroll 3 /* the compiler does not by itself, and a 3 x 3 matrix takes twice as long */
@@ -36,7 +40,8 @@ static inline __attribute__((always_inline)) void invert(const int64_t n, number
     }
 }
 
-/* Subtracts w w† / (energy - level), for each of m functions that are folded into the other n. */
+/* Subtracts w w† / (energy - level) from the n x n matrix `a`, for each of m folded states.
+   `folded` has each state's n hoppings w, and then its level. */
 static inline __attribute__((always_inline)) void fold(
     const int64_t n, int64_t m, const numbers *folded, const double *energy, numbers *a)
 {
@@ -53,6 +58,7 @@ static inline __attribute__((always_inline)) void fold(
     }
 }
 
+/* Adds sum_k weight(k) (zeta - H(k))^-1 to the n x n matrix `sum`, for one zeta and its energy. */
 static inline __attribute__((always_inline)) void sum_over_k(
     const int64_t n, int64_t m, int64_t chunks, const numbers *h, const lanes *weights,
     const double *zeta, const double *energy, double *sum)
@@ -76,7 +82,8 @@ static inline __attribute__((always_inline)) void sum_over_k(
         }
 }
 
-/* Adds to `sums`. For each k, `h` has the n x n matrix, and then each folded function's w and level.
+/* Adds the sum over k to `sums`, for each of the `points` matrices zeta, and returns 0.
+   For each of the `chunks` of LANES points k, `h` has H(k) and then the folded states.
    The usual sizes get loops of a fixed length, which the compiler unrolls. */
 int64_t sum_folded_resolvents(
     int64_t n, int64_t m, int64_t chunks, const numbers *h, const lanes *weights, int64_t points,

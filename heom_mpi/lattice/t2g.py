@@ -8,12 +8,15 @@ from heom_mpi.lattice.tight_binding import TightBinding
 
 
 def t2g_hoppings(t: float, t_prime: float, t_perp: float) -> TightBinding:
-    """e_xy(k) = -2t (cos kx + cos ky) - 4t' cos kx cos ky - 2 t_perp cos kz, and its rotations.
+    """Returns the model of the orbitals yz, zx and xy, which no hopping joins.
 
-    The orbitals are yz, zx and xy, and no hopping joins them.
+    The band of xy is e(k) = -2t (cos kx + cos ky) - 4t' cos kx cos ky - 2 t_perp cos kz, and the
+    other two follow by rotation.
     """
     cells = np.array(list(product((-1, 0, 1), repeat=3)))
-    steps, across = np.abs(cells).sum(axis=1)[:, None], np.abs(cells)
+    steps = np.abs(cells).sum(axis=1)[:, None]
+    leaves_plane = cells != 0  # indexed (cell, orbital), since orbital m is normal to axis m
     in_plane = np.select([steps == 1, steps == 2], [t, t_prime])
-    amplitudes = -np.where(across, t_perp * (steps == 1), in_plane)
+    out_of_plane = np.where(steps == 1, t_perp, 0.0)
+    amplitudes = -np.where(leaves_plane, out_of_plane, in_plane)
     return TightBinding(cells=cells, hoppings=amplitudes[:, :, None] * np.eye(3))

@@ -1,5 +1,8 @@
-"""Densities of states of a tight-binding Hamiltonian, by linear tetrahedra.
+"""Densities of states and transport functions of a tight-binding model, by linear tetrahedra.
 
+    rho(e) = mean_k delta(e - e_k),   Phi(e) = mean_k v_k^2 delta(e - e_k)
+
+Each cube of the k-grid is cut into six tetrahedra, within which e_k is linear and v_k^2 constant.
 After Lehmann and Taut, Phys. Status Solidi B 54, 469 (1972).
 """
 
@@ -18,8 +21,9 @@ from heom_mpi.lattice.tabulated import TabulatedBand
 from heom_mpi.lattice.tight_binding import TightBinding
 from heom_mpi.parallel.tasks import rank_count, scattered
 
-# The usual k-grid and the bins of its density of states. More sharpen singularities, and cost time.
-K_POINTS, MOST_PER_AXIS, BINS = 90_000, 4000, 1000
+K_POINTS = 90_000  # of the usual grid; more sharpen singularities, and cost time
+BINS = 1000  # of the density of states on the usual grid
+MOST_PER_AXIS = 4000
 FEWEST_PER_AXIS = 8
 LARGEST_EXCESS = 2  # over the usual points, if long hoppings ask for more
 FLATTEST = 0.1  # of the largest curvature; a flatter axis would get too few points
@@ -30,10 +34,11 @@ FULL_GRID_UP_TO = 3  # bands; more share the usual number of points
 
 @dataclass(frozen=True, eq=False)
 class Tetrahedra:
-    """One density of states for each orbital; orbitals of one of the ``kinds`` share theirs.
+    """The densities of states of a ``model``, one for each orbital.
 
-    That is all DMFT needs if no hopping joins the orbitals. It also serves where they are
-    ``mixed``, but all of one kind, so that Sigma is a multiple of the unit matrix.
+    Orbitals with the same entry in ``kinds`` share theirs. That is all DMFT needs if no hopping
+    joins the orbitals. It also serves where they are ``mixed``, but all of one kind, so that Sigma
+    is a multiple of the unit matrix.
     """
 
     model: TightBinding
@@ -60,8 +65,12 @@ class Tetrahedra:
         return np.where(used, 2 * np.floor(np.rint(counts / 2) / spacing), 1).astype(int)
 
     def bands(self, spacing: float = 1.0, axis: int | None = None) -> tuple[TabulatedBand, ...]:
-        """At this multiple of the usual k and energy spacing, with Phi along a Cartesian axis."""
-        model, shape = self.model, self.grid_shape(spacing)
+        """Returns each orbital's band, with Phi along a Cartesian axis.
+
+        ``spacing`` multiplies the usual steps in k and in energy.
+        """
+        model = self.model
+        shape = self.grid_shape(spacing)
         matrices = model.on_grid(shape)
         slopes = model.on_grid(shape, 1j * Geometry(model).bonds_along(axis))
         band = partial(_band, count=round(BINS / spacing), is_even=not model.hoppings.imag.any())
@@ -69,12 +78,12 @@ class Tetrahedra:
             energies, states = np.linalg.eigh(matrices)
             velocities = (states.conj() * (slopes @ states)).sum(axis=-2).real
             return (band(energies, velocities),) * len(self.kinds)
-        diagonals = [np.einsum("...mm->...m", m).real for m in (matrices, slopes)]
-        found = {
-            kind: band(diagonals[0][..., chosen], diagonals[1][..., chosen])
-            for kind in set(self.kinds)
-            for chosen in [np.equal(self.kinds, kind)]
-        }
+        energies = np.einsum("...mm->...m", matrices).real
+        velocities = np.einsum("...mm->...m", slopes).real
+        found = {}
+        for kind in set(self.kinds):
+            chosen = np.equal(self.kinds, kind)
+            found[kind] = band(energies[..., chosen], velocities[..., chosen])
         return tuple(found[kind] for kind in self.kinds)
 
 
@@ -83,13 +92,14 @@ def _band(energies: Array, velocities: Array, count: int, is_even: bool) -> Tabu
 
     The values are indexed (k1, k2, k3, band). If the energy ``is_even`` in k, half of them serve.
     """
-    lowest, highest = energies.min(), energies.max()
+    lowest = energies.min()
+    highest = energies.max()
     if not highest - lowest > 1e-9 * max(abs(lowest), abs(highest)):
         raise InputError("an orbital has no hopping, so its band is flat")
     step = (highest - lowest) / (count - 4)
     walls = lowest + step * (np.arange(count + 1) - 2)
-    levels = (energies - walls[0]) / step
-    slabs = _slabs(np.array([levels, velocities**2]), is_even)
+    in_bins = (energies - walls[0]) / step
+    slabs = _slabs(np.array([in_bins, velocities**2]), is_even)
     totals = np.sum(scattered(partial(_binned, count), slabs), axis=0)
     density, transport = totals * (2 if is_even else 1) / (6 * energies.size * step)
     centers = walls[:-1] + step / 2

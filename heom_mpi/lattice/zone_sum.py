@@ -18,16 +18,17 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.lorentzians import spectral_part
+from heom_mpi.bath.matrices import spectral_part
 from heom_mpi.lattice.k_grids import Grids
 from heom_mpi.lattice.tight_binding import FAINT, STRONG, TightBinding
 
-# The finest grid for up to this many bands; the cost of a point grows like their cube.
-K_POINTS, FULL_GRID_UP_TO = 120_000, 3
+K_POINTS = 120_000  # of the finest grid
+FULL_GRID_UP_TO = 3  # bands; more get fewer points, since a point's cost grows like their cube
 MOST_PER_AXIS = 8000
-# Exponents of a grid's error: where it is negligible, and at eta in 1, 2 and 3 dimensions, where
-# the other axes average it down. Larger ones leave fewer ripples, and blur van Hove points more.
-EXACT, AT_ETA = 13.0, (10.0, 4.5, 2.5)
+EXACT = 13.0  # a grid's error is negligible at exp(-EXACT)
+# The exponent of a grid's error at eta in 1, 2 and 3 dimensions, where the other axes average it
+# down. Larger ones leave fewer ripples, and blur van Hove points more.
+AT_ETA = (10.0, 4.5, 2.5)
 SLOW = 0.5  # of the fastest atom's velocity: a slower one needs less broadening, in proportion
 TAILS = 3  # times eta: the broadening goes on beyond the bands, or their tails' weight is lost
 SAME_POINT = 1e-9  # of the bands' width; each site of a cell asks again, up to rounding
@@ -35,10 +36,15 @@ REMEMBERED = 3_000_000  # matrix elements; G, Delta and both spins ask for the s
 
 
 class Zone:
-    """The k-grids of a model, whose levels are left out."""
+    """The sizes of the k-grids that a model needs, at each distance of zeta from its bands.
+
+    ``model`` is the given one without its levels. ``used`` says along which reduced axes it has
+    hoppings. ``radius`` is its largest |energy|, and ``speeds`` its largest velocity on each axis.
+    """
 
     def __init__(self, model: TightBinding) -> None:
-        self.model = model = model.centered
+        model = model.centered
+        self.model = model
         self.used = model.least_grid > 1
         self._spans = model.span(FAINT)
         probes = np.where(self.used, np.maximum(4 * model.span(STRONG) + 2, 14), 1)
@@ -64,7 +70,10 @@ class Zone:
         return np.where(self.used, np.maximum(counts, np.maximum(self._spans + 1, 4)), 1)
 
     def shape(self, distance: float, exponent: float | None = None) -> Array:
-        """The grid with this exponent of its error at a distance; by default that at eta."""
+        """Returns the points along each axis for the error exp(-exponent) at this distance.
+
+        The exponent is by default that of ``AT_ETA``.
+        """
         counts = self._counts(distance, exponent or AT_ETA[self.used.sum() - 1])
         return np.where(self.used, 2 * np.ceil(counts / 2 - 1e-6), 1).astype(int)
 
@@ -89,7 +98,7 @@ class Zone:
         return float(distances[bisect_left(distances[:-1], True, key=is_affordable)])
 
     @cached_property
-    def mobilities(self) -> Array:
+    def eta_shares(self) -> Array:
         """Returns the share of eta that each function needs: all of it, unless its atom is slow."""
         model = self.model
         metric = np.linalg.pinv(model.spread, 1e-12)
@@ -109,10 +118,12 @@ class Zone:
 
 
 class ZoneSum:
-    """``spacing`` multiplies the finest grid's. If ``halved``, H(R) is real and zeta symmetric.
+    """The sum over k that gives Delta(zeta), on the grids of a ``zone``.
 
-    ``folded_levels`` are as in ``Grids``; those functions get no Delta. ``usual_eta`` is the least
-    distance that the grid resolves at spacing 1, if not that of ``K_POINTS``.
+    ``spacing`` multiplies the step of the finest grid, and with it ``eta``. If ``halved``, H(R) is
+    real and zeta symmetric, so that half of the zone serves. ``folded_levels`` are as in ``Grids``;
+    the folded functions get no Delta. ``usual_eta`` is the least distance that the grid resolves at
+    spacing 1; by default it is what ``K_POINTS`` points resolve.
     """
 
     def __init__(
@@ -123,7 +134,8 @@ class ZoneSum:
         folded_levels: tuple[float, ...] = (),
         usual_eta: float | None = None,
     ) -> None:
-        self.zone, self._halved = zone, halved
+        self.zone = zone
+        self._halved = halved
         usual_eta = usual_eta or zone.eta(K_POINTS)
         self.eta = spacing * usual_eta
         self.finest = zone.finest(usual_eta, spacing)
@@ -137,12 +149,16 @@ class ZoneSum:
         return int(self.finest.prod() * (self.zone.model.size / FULL_GRID_UP_TO) ** 2)
 
     def delta(self, zeta: Array) -> Array:
-        """For a causal zeta, the same on every site; indexed (point, site, function, function)."""
+        """Returns Delta = zeta - 1 / G of each site, indexed (point, site, m, n).
+
+        ``zeta`` is indexed (point, m, n). It must be causal, and is the same on every site.
+        """
         rounded = np.rint(zeta / (SAME_POINT * self.zone.radius)) + 0.0  # has no negative zero
         keys = [point.tobytes() for point in rounded]
         if len(self._known) * self._grids.kept**2 > REMEMBERED:
             self._known.clear()
-        if new := {key: row for row, key in enumerate(keys) if key not in self._known}:
+        new = {key: row for row, key in enumerate(keys) if key not in self._known}
+        if new:
             self._known.update(zip(new, self._extrapolated(zeta[list(new.values())]), strict=True))
         return np.array([self._known[key] for key in keys])
 
@@ -154,20 +170,22 @@ class ZoneSum:
         eta = self.eta * np.maximum(1 - clearance / (2 * self.eta), 0) ** 2
         close = eta > 0
         kept = min(self._grids.kept, zeta.shape[-1])
-        shares = np.append(self.zone.mobilities[:kept], 1)[: zeta.shape[-1]]
-        lift = 1j * eta[:, None, None] * np.diag(shares)
-        lifted = np.concatenate([zeta + lift, (zeta + 2 * lift)[close]])
+        shares = np.append(self.zone.eta_shares[:kept], 1)[: zeta.shape[-1]]
+        i_eta = 1j * eta[:, None, None] * np.diag(shares)
+        off_axis = np.concatenate([zeta + i_eta, (zeta + 2 * i_eta)[close]])
         distances = np.concatenate([distance + eta, (distance + 2 * eta)[close]])
-        delta, farther = np.split(self._summed(lifted, distances), [len(zeta)])
+        delta, farther = np.split(self._summed(off_axis, distances), [len(zeta)])
         local = zeta[close, None, :kept, :kept]
         green = 2 * np.linalg.inv(local - delta[close]) - np.linalg.inv(local - farther)
         delta[close] = local - np.linalg.inv(green)
         return delta
 
     def _separations(self, zeta: Array) -> tuple[Array, Array]:
-        """Returns those of the zone. Of the folded levels, the nearest one counts."""
-        if levels := self._grids.folded_levels:
-            gaps, zeta = zeta[:, -1, -1, None] - levels, zeta.copy()
+        """Returns ``Zone.separations`` of zeta, in which the nearest folded level counts."""
+        levels = self._grids.folded_levels
+        if levels:
+            gaps = zeta[:, -1, -1, None] - levels
+            zeta = zeta.copy()
             zeta[:, -1, -1] = gaps[np.arange(len(zeta)), np.abs(gaps).argmin(axis=1)]
         return self.zone.separations(zeta)
 
@@ -184,8 +202,10 @@ class ZoneSum:
         steps, owner = np.unique(np.floor(2 * np.log2(distance / self.eta)), return_inverse=True)
         shapes = np.array([self._shape(step) for step in steps])[owner]
         green = self._grids.mean_resolvents(model.on_every_site(zeta), shapes)
-        green = (green + green.swapaxes(1, 2)) / 2 if self._halved else green
-        if (kept := self._grids.kept) == model.size:
+        if self._halved:
+            green = (green + green.swapaxes(1, 2)) / 2  # -k gives the transpose of k
+        kept = self._grids.kept
+        if kept == model.size:
             return zeta[:, None] - np.linalg.inv(model.site_blocks(green))
         on_atoms = green * model.on_one_atom[:kept, :kept]
         return (zeta[:, :kept, :kept] - np.linalg.inv(on_atoms))[:, None]

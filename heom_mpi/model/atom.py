@@ -5,16 +5,20 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.model.local import LocalModel
 
-WEAKEST_POLE = 1e-3
+WEAKEST_POLE = 1e-3  # a pole with less weight in every flavour is dropped
 
 
 def atomic_poles(model: LocalModel, temperature: float) -> tuple[Array, Array]:
-    """Returns the distinct poles E_m - E_n of the atom's G, and their weights (pole, flavour)."""
+    """Returns the distinct poles E_m - E_n of the atom's G, and their weights (pole, flavour).
+
+    A pole has the weight |<n|a_f|m>|^2 (p_m + p_n), for the Boltzmann populations p. The weights
+    that are kept sum to 1 for each flavour.
+    """
     energies, states = np.linalg.eigh(model.hamiltonian)
-    chances = np.exp((energies[0] - energies) / temperature)
-    chances /= chances.sum()
+    populations = np.exp((energies[0] - energies) / temperature)
+    populations /= populations.sum()
     elements = np.abs(states.conj().T @ model.annihilators @ states) ** 2
-    weights = (elements * (chances[:, None] + chances)).reshape(model.flavours, -1).T
+    weights = (elements * (populations[:, None] + populations)).reshape(model.flavours, -1).T
     unit = 1e-6 * temperature
     poles, owner = np.unique(
         np.rint((energies - energies[:, None]).ravel() / unit), return_inverse=True

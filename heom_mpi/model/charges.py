@@ -13,19 +13,23 @@ from heom_mpi._types import Array, IntArray
 from heom_mpi.model import fock
 from heom_mpi.model.local import LocalModel
 
-Blocks = tuple[tuple[int, ...], ...]
+Blocks = tuple[tuple[int, ...], ...]  # disjoint sets of flavours
 
 
 @dataclass(frozen=True)
 class Charges:
-    """The lattice of allowed changes, as the rows of an integer echelon form."""
+    """The conserved charges, described by the changes of the occupations that keep them all.
+
+    A change is an integer vector with one entry for each of the ``flavours``. The allowed changes
+    are the integer combinations of the rows of ``basis``, which is in echelon form.
+    """
 
     flavours: int
     basis: tuple[tuple[int, ...], ...]
 
     @classmethod
     def of(cls, model: LocalModel, blocks: Blocks) -> "Charges":
-        """The charges of a model whose bath mixes the flavours within each block."""
+        """Returns the charges of a model whose bath mixes the flavours within each block."""
         occupied = fock.occupations(model.flavours)
         row, column = np.nonzero(model.hamiltonian)
         unit = np.eye(model.flavours, dtype=int)
@@ -34,13 +38,13 @@ class Charges:
         return cls(model.flavours, _echelon_form(changes, model.flavours))
 
     def allowing(self, flavours: Iterable[int]) -> "Charges":
-        """The charges that are left if these flavours' occupations may change freely."""
+        """Returns the charges that are left if these flavours' occupations may change freely."""
         unit = np.eye(self.flavours, dtype=int)
         changes = [*map(np.array, self.basis), *(unit[flavour] for flavour in flavours)]
         return Charges(self.flavours, _echelon_form(changes, self.flavours))
 
     def reduce(self, changes: IntArray) -> IntArray:
-        """The one representative of each vector's class."""
+        """Returns each vector modulo the allowed changes; equal charges give equal vectors."""
         reduced = np.array(changes, dtype=np.int64)
         for row in map(np.array, self.basis):
             pivot = np.flatnonzero(row)[0]
@@ -48,25 +52,30 @@ class Charges:
         return reduced
 
     def label(self, changes: Array) -> IntArray:
-        """One integer per class."""
+        """Returns an integer for each vector, which is the same for vectors of equal charges."""
         return self.reduce(changes) @ (211 ** np.arange(self.flavours, dtype=np.int64))
 
     def flavour_classes(self) -> Blocks:
-        """Flavours with equal charges: only these can have an off-diagonal Green's function."""
+        """Returns the sets of flavours with equal charges; G is zero between two such sets."""
         labels = self.label(np.eye(self.flavours, dtype=int))
         classes = {tuple(np.flatnonzero(labels == label).tolist()) for label in labels}
         return tuple(sorted(classes))
 
 
 def _echelon_form(vectors: Sequence[IntArray], width: int) -> tuple[tuple[int, ...], ...]:
-    """Row-reduce over the integers, with Euclid's algorithm in each column."""
+    """Returns an echelon basis of the vectors' integer combinations, by Euclid's algorithm."""
     rows = [np.array(vector) for vector in vectors]
     basis = []
     for column in range(width):
-        while len(live := sorted((r for r in rows if r[column]), key=lambda r: abs(r[column]))) > 1:
-            for row in live[1:]:
-                row -= row[column] // live[0][column] * live[0]
-        if live:
-            basis.append(tuple((live[0] * np.sign(live[0][column])).tolist()))
+        while True:
+            nonzero = sorted((row for row in rows if row[column]), key=lambda row: abs(row[column]))
+            if len(nonzero) <= 1:
+                break
+            smallest = nonzero[0]
+            for row in nonzero[1:]:
+                row -= row[column] // smallest[column] * smallest
+        if nonzero:
+            pivot_row = nonzero[0]
+            basis.append(tuple((pivot_row * np.sign(pivot_row[column])).tolist()))
             rows = [row for row in rows if not row[column]]
     return tuple(basis)

@@ -9,23 +9,23 @@ from heom_mpi._types import Array
 
 
 def occupations(flavours: int) -> Array:
-    """Occupation numbers, indexed (state, flavour)."""
+    """Returns the occupation numbers, indexed (state, flavour)."""
     return (np.arange(2**flavours)[:, None] >> np.arange(flavours)) & 1
 
 
 def magnetization(flavours: int) -> Array:
-    """The matrix of N_up - N_down; the first half of the flavours has spin up."""
+    """Returns the matrix of N_up - N_down; the first half of the flavours has spin up."""
     return np.diag(occupations(flavours) @ np.repeat([1.0, -1.0], flavours // 2))
 
 
 def string_signs(flavours: int) -> Array:
-    """Jordan-Wigner signs (-1)^(electrons in flavours below f), indexed (state, f)."""
+    """Returns the Jordan-Wigner signs (-1)^(electrons in flavours below f), indexed (state, f)."""
     occupied = occupations(flavours)
     return 1 - 2 * ((np.cumsum(occupied, axis=1) - occupied) % 2)
 
 
 def annihilators(flavours: int) -> Array:
-    """The matrices of a_f, indexed (f, state, state)."""
+    """Returns the matrices of a_f, indexed (f, state, state)."""
     state, flavour = np.nonzero(occupations(flavours))
     matrices = np.zeros((flavours, 2**flavours, 2**flavours))
     matrices[flavour, state ^ (1 << flavour), state] = string_signs(flavours)[state, flavour]
@@ -33,13 +33,16 @@ def annihilators(flavours: int) -> Array:
 
 
 def parities(flavours: int) -> Array:
-    """(-1)^N of every state."""
+    """Returns (-1)^N of every state."""
     return 1 - 2 * (occupations(flavours).sum(axis=1) % 2)
 
 
 @cache
 def relabelling(images: tuple[int, ...], particle_hole: bool) -> tuple[Array, Array]:
-    """The unitary V|s> = sign[s] |image[s]> with V a_f V† = a_g, or a_g†, for g = images[f]."""
+    """Returns the ``image`` and ``sign`` of the unitary V|s> = sign[s] |image[s]>.
+
+    V relabels the flavours: V a_f V† = a_g for g = images[f], or a_g† if ``particle_hole``.
+    """
     flavours = len(images)
     strings = string_signs(flavours)
     image = np.full(2**flavours, 2**flavours - 1 if particle_hole else 0)
@@ -53,7 +56,7 @@ def relabelling(images: tuple[int, ...], particle_hole: bool) -> tuple[Array, Ar
 
 
 def rotation(unitary: Array) -> Array:
-    """The operator V with V a_f† V† = sum_g unitary[g, f] a_g†; its elements are minors."""
+    """Returns the operator V with V a_f† V† = sum_g unitary[g, f] a_g†; its elements are minors."""
     occupied = [np.flatnonzero(row) for row in occupations(len(unitary))]
     matrix = np.zeros((len(occupied), len(occupied)), dtype=complex)
     for (bra, rows), (ket, columns) in product(enumerate(occupied), repeat=2):

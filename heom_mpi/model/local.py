@@ -54,6 +54,7 @@ def _real_numbers(name: str, values: ArrayLike, shape: tuple[int, ...] = ()) -> 
 
 
 def symmetric_mu(U: float, orbitals: int, J: float) -> float:
+    """Returns the mu of particle-hole symmetry, U / 2 + (orbitals - 1) (2U - 5J) / 2."""
     return U / 2 + (orbitals - 1) * (2 * U - 5 * J) / 2
 
 
@@ -107,7 +108,8 @@ def hubbard(
     levels = np.zeros(orbitals)
     if crystal_field is not None:
         levels = _real_numbers("crystal_field", crystal_field, (orbitals,))
-    n_up, n_down = up.transpose(0, 2, 1) @ up, down.transpose(0, 2, 1) @ down
+    n_up = up.transpose(0, 2, 1) @ up
+    n_down = down.transpose(0, 2, 1) @ down
     matrix = np.tensordot(levels - mu - field, n_up, 1)
     matrix += np.tensordot(levels - mu + field, n_down, 1) + U * (n_up @ n_down).sum(axis=0)
     for m, k in permutations(range(orbitals), 2):
@@ -121,9 +123,10 @@ def hubbard(
 
 @dataclass(frozen=True, eq=False)
 class LocalModel:
-    """A Hermitian, parity-conserving Hamiltonian on the Fock space of some flavours.
+    """A Hermitian, parity-conserving ``hamiltonian`` on the Fock space of some flavours.
 
-    A model from ``with_mu_raised`` keeps the ``unshifted`` Hamiltonian that it came from.
+    A model from ``with_mu_raised`` keeps the Hamiltonian that it came from as ``before_mu_change``.
+    In the methods, ``density`` is a density matrix rho, and <A> = tr(rho A).
     """
 
     hamiltonian: Operator
@@ -131,7 +134,10 @@ class LocalModel:
 
     @classmethod
     def checked(cls, hamiltonian: ArrayLike) -> "LocalModel":
-        """Validate a user's matrix and drop its rounding noise, which would hide charges."""
+        """Returns the model of a user's matrix, less the rounding noise that would hide charges.
+
+        Raises ``InputError`` unless the matrix is a Hamiltonian of up to ``MAX_ORBITALS`` orbitals.
+        """
         matrix = np.array(hamiltonian, dtype=complex)
         if matrix.shape not in [(4**n, 4**n) for n in range(1, MAX_ORBITALS + 1)]:
             raise InputError(
@@ -152,68 +158,74 @@ class LocalModel:
 
     @property
     def flavours(self) -> int:
+        """Returns the number of spin-orbitals."""
         return len(self.hamiltonian).bit_length() - 1
 
     @property
     def orbitals(self) -> int:
+        """Returns the number of orbitals, each of which has two flavours."""
         return self.flavours // 2
 
     @cached_property
     def annihilators(self) -> Array:
+        """Returns the matrices of a_f, indexed (f, state, state)."""
         return fock.annihilators(self.flavours)
 
     @cached_property
     def _commutators(self) -> Array:
-        """[a_f, H] for every flavour."""
+        """Returns [a_f, H] for every flavour f."""
         return self.annihilators @ self.hamiltonian - self.hamiltonian @ self.annihilators
 
     @cached_property
     def levels(self) -> Array:
-        """The one-body part of H: h_fg = <0| a_f H a_g† |0> - E_0 delta_fg."""
+        """Returns the one-body part of H: h_fg = <0| a_f H a_g† |0> - E_0 delta_fg."""
         singles = 1 << np.arange(self.flavours)
         vacuum = self.hamiltonian[0, 0] * np.eye(self.flavours)
         return self.hamiltonian[np.ix_(singles, singles)] - vacuum
 
     @cached_property
     def excitation_range(self) -> float:
-        """A bound on the energy of adding or removing one electron."""
+        """Returns max_f ||[a_f, H]||, a bound on the energy of adding or removing an electron."""
         return float(np.linalg.norm(self._commutators, ord=2, axis=(1, 2)).max())
+
+    def _one_body_operator(self, levels: Array) -> Array:
+        """Returns sum_fg levels[f, g] a_f† a_g."""
+        a = self.annihilators
+        return (a.transpose(0, 2, 1) @ np.tensordot(levels, a, 1)).sum(axis=0)
 
     @cached_property
     def interaction(self) -> Array:
-        """H without its constant and one-body parts."""
-        a = self.annihilators
-        one_body = (a.transpose(0, 2, 1) @ np.tensordot(self.levels, a, 1)).sum(axis=0)
+        """Returns H without its constant and one-body parts."""
+        one_body = self._one_body_operator(self.levels)
         return self.hamiltonian - one_body - self.hamiltonian[0, 0] * np.eye(len(one_body))
 
     @cached_property
     def repulsion(self) -> float:
-        """The size of the interaction; U for one orbital."""
+        """Returns the range of the interaction's spectrum over orbitals^2: |U| for one orbital."""
         return float(np.ptp(np.linalg.eigvalsh(self.interaction))) / self.orbitals**2
 
     @property
     def pair_energies(self) -> Array:
-        """The density-density part of the interaction, indexed (flavour, flavour)."""
+        """Returns the U_fg of the interaction's density-density part, sum_{f<g} U_fg n_f n_g."""
         singles = 1 << np.arange(self.flavours)
         return self.interaction.diagonal().real[singles[:, None] | singles]
 
     @property
     def is_quadratic(self) -> bool:
+        """Returns whether the interaction vanishes, up to rounding."""
         return bool(np.abs(self.interaction).max() <= NEGLIGIBLE * self.excitation_range)
 
     def shifted(self, levels: Array) -> "LocalModel":
-        """The model with sum_fg levels[f, g] a_f† a_g added."""
-        a = self.annihilators
-        added = (a.transpose(0, 2, 1) @ np.tensordot(levels, a, 1)).sum(axis=0)
-        return LocalModel(self.hamiltonian + added)
+        """Returns the model with sum_fg levels[f, g] a_f† a_g added."""
+        return LocalModel(self.hamiltonian + self._one_body_operator(levels))
 
-    def with_mu_raised(self, shift: float) -> "LocalModel":
-        """Returns the model with H - shift N."""
-        if not shift:
+    def with_mu_raised(self, mu_change: float) -> "LocalModel":
+        """Returns the model with H - mu_change N."""
+        if not mu_change:
             return self
         electrons = fock.occupations(self.flavours).sum(axis=1)
         unshifted = self.hamiltonian if self.unshifted is None else self.unshifted
-        return LocalModel(self.hamiltonian - np.diag(shift * electrons), unshifted)
+        return LocalModel(self.hamiltonian - np.diag(mu_change * electrons), unshifted)
 
     @cached_property
     def conserves_electrons(self) -> bool:
@@ -222,38 +234,45 @@ class LocalModel:
         return not self.hamiltonian[electrons[:, None] != electrons].any()
 
     def gibbs_state(self, temperature: float) -> Array:
-        """exp(-H/T) / Z."""
+        """Returns the density matrix exp(-H/T) / Z of the impurity without its bath."""
         energies, states = np.linalg.eigh(self.hamiltonian)
         weights = np.exp((energies[0] - energies) / temperature)
         return (states * weights / weights.sum()) @ states.conj().T
 
     def one_body_density(self, density: Operator) -> Array:
-        """<a_g† a_f>, indexed (f, g)."""
+        """Returns <a_g† a_f>, indexed (f, g)."""
         return np.einsum("fab,gab->fg", self.annihilators @ density, self.annihilators)
 
     def filling(self, density: Operator) -> float:
+        """Returns the number of electrons <N>."""
         return float(density.diagonal().real @ fock.occupations(self.flavours).sum(axis=1))
 
     def gaussian_state(self, density: Operator) -> Array:
-        """The state that has this one's one-body density, and obeys Wick's theorem."""
+        """Returns the state that has the same one-body density, and obeys Wick's theorem.
+
+        It is the product of (1 - n) a a† + n a† a over the natural orbitals a with occupations n.
+        """
         occupations, orbitals = np.linalg.eigh(self.one_body_density(density))
-        state = unit = np.eye(len(density), dtype=complex)
-        for n, a in zip(
-            occupations, np.tensordot(orbitals.conj().T, self.annihilators, 1), strict=True
-        ):
+        natural = np.tensordot(orbitals.conj().T, self.annihilators, 1)
+        unit = np.eye(len(density), dtype=complex)
+        state = unit
+        for n, a in zip(occupations, natural, strict=True):
             state = state @ ((1 - n) * unit + (2 * n - 1) * a.conj().T @ a)
         return state
 
     def double_occupancy(self, density: Operator) -> Array:
-        """<n_up n_down> of each orbital."""
+        """Returns <n_up n_down> of each orbital."""
         up, down = np.split(fock.occupations(self.flavours), 2, axis=1)
         return density.diagonal().real @ (up * down)
 
     def moments(self, density: Operator) -> tuple[Array, Array]:
-        """<{[a_f, H], a_g†}> and <{[a_f, H], [H, a_g†]}>: G's moments 1 and 2 without the bath."""
-        moved = self._commutators
-        weighted = density @ moved + moved @ density
+        """Returns the first and second moment of G without the bath's part, each indexed (f, g).
+
+        They are <{[a_f, H], a_g†}> and <{[a_f, H], [H, a_g†]}>.
+        """
+        commutators = self._commutators
+        weighted = density @ commutators + commutators @ density
         return (
             np.einsum("fab,gab->fg", weighted, self.annihilators),
-            np.einsum("fab,gab->fg", weighted, moved.conj()),
+            np.einsum("fab,gab->fg", weighted, commutators.conj()),
         )

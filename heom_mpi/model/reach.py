@@ -1,4 +1,4 @@
-"""Whether the bath fixes the steady state."""
+"""The check that the baths leave the impurity only one steady state."""
 
 from functools import reduce
 from itertools import combinations
@@ -11,20 +11,21 @@ from heom_mpi.model.local import LocalModel
 
 
 def require_unique_steady_state(model: LocalModel, coupling: Array) -> None:
-    """Refuse a model with a conserved quantity that no bath can change.
+    """Raises ``InputError`` if the model has a conserved quantity that no bath can change.
 
-    ``coupling`` is a positive matrix whose null space holds the modes that no bath touches. Such a
-    quantity is an even product of those modes' operators that commutes with H.
+    ``coupling`` is a positive matrix whose null space holds the combinations of flavours that no
+    bath touches. Such a quantity commutes with H, and is a sum of even products of the Majorana
+    operators of these combinations.
     """
     strengths, directions = np.linalg.eigh(coupling)
-    dark = directions[:, strengths <= 1e-12 * strengths[-1]]
-    if dark.shape[1] == model.flavours:
+    uncoupled = directions[:, strengths <= 1e-12 * strengths[-1]]
+    if uncoupled.shape[1] == model.flavours:
         raise InputError(
             "the bath is zero everywhere, so the steady state is not unique; "
             "for the atomic limit use a small gamma, such as 1e-6"
         )
-    modes = np.tensordot(dark.conj().T, model.annihilators, 1)
-    majoranas = [m for a in modes for m in (a + a.conj().T, 1j * (a - a.conj().T))]
+    annihilators = np.tensordot(uncoupled.conj().T, model.annihilators, 1)
+    majoranas = [m for a in annihilators for m in (a + a.conj().T, 1j * (a - a.conj().T))]
     products = [
         reduce(np.matmul, chosen)
         for count in range(2, len(majoranas) + 1, 2)
@@ -32,10 +33,12 @@ def require_unique_steady_state(model: LocalModel, coupling: Array) -> None:
     ]
     if not products:
         return
-    moved = np.array([(model.hamiltonian @ p - p @ model.hamiltonian).ravel() for p in products])
-    if np.linalg.svd(moved, compute_uv=False)[-1] > 1e-9 * model.excitation_range:
+    commutators = np.array(
+        [(model.hamiltonian @ p - p @ model.hamiltonian).ravel() for p in products]
+    )
+    if np.linalg.svd(commutators, compute_uv=False)[-1] > 1e-9 * model.excitation_range:
         return
-    share = (np.abs(dark) ** 2).sum(axis=1)
+    share = (np.abs(uncoupled) ** 2).sum(axis=1)
     names = ", ".join(
         f"orbital {f % model.orbitals} spin {('up', 'down')[f // model.orbitals]}"
         for f in np.flatnonzero(share > 1e-6)

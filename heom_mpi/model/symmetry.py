@@ -14,37 +14,43 @@ from heom_mpi.model.local import NEGLIGIBLE, LocalModel
 
 @dataclass(frozen=True)
 class Symmetry:
-    """a_f -> a_g, or a_f -> a_g† under particle-hole symmetry, for g = images[f]."""
+    """The map a_f -> a_g for g = ``images[f]``, or a_f -> a_g† if ``particle_hole``.
+
+    V is the unitary operator on the Fock space that carries it out.
+    """
 
     images: tuple[int, ...]
     particle_hole: bool = False
 
     @property
     def is_identity(self) -> bool:
+        """Returns whether the map leaves every a_f as it is."""
         return not self.particle_hole and list(self.images) == sorted(self.images)
 
     def transform(self, operator: Operator) -> Array:
-        """V O V† for a Fock-space operator O."""
+        """Returns V O V† for an operator O on the Fock space."""
         places, signs = _elements(self)
         return (operator.ravel()[places] * signs).reshape(operator.shape)
 
     def permute(self, matrices: Array) -> Array:
-        """Relabel the last two axes, which are flavours."""
+        """Returns the matrices with their last two axes, which are flavours, relabelled."""
         source = np.argsort(self.images)
         return matrices[..., source[:, None], source]
 
 
 @cache
 def _elements(symmetry: Symmetry) -> tuple[Array, Array]:
-    """The place in O of each element of V O V†, and its sign."""
+    """Returns the place in the flattened O of each element of V O V†, and its sign."""
     image, sign = fock.relabelling(symmetry.images, symmetry.particle_hole)
     source = np.argsort(image)
-    return (len(image) * source[:, None] + source).ravel(), np.outer(*[sign[source]] * 2).ravel()
+    places = len(image) * source[:, None] + source
+    signs = np.outer(sign[source], sign[source])
+    return places.ravel(), signs.ravel()
 
 
 @lru_cache(maxsize=8)
 def summed_images(symmetries: tuple[Symmetry, ...]) -> sparse.csr_array:
-    """The matrix of O -> sum V O V†, for flattened operators."""
+    """Returns the matrix of O -> sum_V V O V† over the symmetries, for flattened operators."""
     places, signs = np.hstack([_elements(symmetry) for symmetry in symmetries])
     rows = np.arange(len(places)) % (len(places) // len(symmetries))
     return sparse.csr_array((signs.astype(float), (rows, places)))
@@ -52,7 +58,11 @@ def summed_images(symmetries: tuple[Symmetry, ...]) -> sparse.csr_array:
 
 @lru_cache(maxsize=2)
 def symmetries(model: LocalModel) -> tuple[Symmetry, ...]:
-    """The group of orbital permutations, spin flip and particle-hole conjugation that H has."""
+    """Returns the symmetry group of H, up to a constant energy.
+
+    The candidates are all products of a permutation of the orbitals, the exchange of the spins, and
+    particle-hole conjugation.
+    """
     size = model.orbitals
     found = []
     for order, flip, conjugate in product(permutations(range(size)), (0, 1), (False, True)):

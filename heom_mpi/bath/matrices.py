@@ -1,0 +1,32 @@
+"""Small operations on stacks of matrices, whose last two axes are row and column."""
+
+import numpy as np
+
+from heom_mpi._types import Array
+
+
+def adjoint(matrices: Array) -> Array:
+    """Returns X† for each matrix X."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def spectral_part(retarded: Array) -> Array:
+    """Returns (i/2)(X - X†), which is -Im X for a scalar."""
+    return 0.5j * (retarded - adjoint(retarded))
+
+
+def hermitian_part(retarded: Array) -> Array:
+    """Returns (X + X†) / 2, which is Re X for a scalar."""
+    return (retarded + adjoint(retarded)) / 2
+
+
+def eigen(hermitian: Array) -> tuple[Array, Array]:
+    """Returns eigenvalues and eigenvectors as NumPy's ``eigh`` does, but faster at size one."""
+    if hermitian.shape[-1] == 1:
+        return hermitian[..., 0].real, np.ones(hermitian.shape)
+    return np.linalg.eigh(hermitian)
+
+
+def with_eigenvalues(values: Array, directions: Array) -> Array:
+    """Returns V diag(values) V†, where V has the ``directions`` as its columns."""
+    return (directions * values[..., None, :]) @ adjoint(directions)
