@@ -3,6 +3,7 @@
 import logging
 import platform
 from dataclasses import replace
+from functools import partial
 from importlib import metadata
 
 from heom_mpi._types import Array
@@ -10,12 +11,13 @@ from heom_mpi._version import __version__
 from heom_mpi.accuracy.approximation import Approximation, Observer
 from heom_mpi.accuracy.climb import climb
 from heom_mpi.accuracy.discrete import DiscreteBath
+from heom_mpi.accuracy.response import responses
 from heom_mpi.accuracy.single import SingleImpurity
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import TIGHTEST
 from heom_mpi.analysis.assemble import result_of
 from heom_mpi.analysis.crystal import lattice_details
-from heom_mpi.analysis.response import responses
+from heom_mpi.analysis.response_report import response_arrays
 from heom_mpi.analysis.result import Result
 from heom_mpi.analysis.whole_cell import lattice_result
 from heom_mpi.conductivity.target import resistivity_target
@@ -37,7 +39,11 @@ def calculate(
     observe: Observer,
     saved: dict[str, Array] | None = None,
 ) -> Result:
-    """``saved`` is the state of an interrupted loop."""
+    """Returns the result of a calculation, with its response functions, versions and timing.
+
+    ``observe`` gets the approximation after every solve. ``saved`` is the state of an interrupted
+    loop.
+    """
     if solver.settings.pade_order and not solver.settings.residual:
         log.info("solver.pade_order is fixed, so the residuals are %g, for exact numbers", TIGHTEST)
     approximation = _solve(solver, calculation, observe, saved)
@@ -49,7 +55,8 @@ def calculate(
             result = _result(calculation, approximation.coarse(solver.time.reason))
         if calculation.pairs:
             found, failures = responses(solver, approximation, calculation.pairs, calculation.times)
-            result = replace(result, response=found, problems=(*result.problems, *failures))
+            arrays = {name: response_arrays(each) for name, each in found.items()}
+            result = replace(result, response=arrays, problems=(*result.problems, *failures))
     if approximation.misses:  # only now may a resumed run go on to the next iteration
         observe(approximation.relabelled(new_steps=0))
     versions = {name: metadata.version(name) for name in ("numpy", "scipy", "h5py")}
@@ -60,7 +67,9 @@ def calculate(
 
 
 def _result(calculation: Calculation, approximation: Approximation) -> Result:
-    if not isinstance(problem := calculation.problem, LatticeProblem):
+    """Returns the result that users get from an approximation, with a lattice's details."""
+    problem = calculation.problem
+    if not isinstance(problem, LatticeProblem):
         return result_of(approximation, calculation.omega)
     result = lattice_result(approximation, calculation.crystal, calculation.omega)
     result.details["lattice"] = lattice_details(
@@ -75,7 +84,8 @@ def _solve(
     observe: Observer,
     saved: dict[str, Array] | None,
 ) -> Approximation:
-    problem, loop = calculation.problem, calculation.loop
+    """Returns the refined solution of one impurity, of sharp levels, or of the DMFT loop."""
+    problem = calculation.problem
     if not isinstance(problem, LatticeProblem):
         with solver.pool.watch("fit"):
             discrete = DiscreteBath.of(problem, solver.settings)
@@ -83,21 +93,22 @@ def _solve(
             return discrete.solve(solver, calculation.mu, calculation.filling, observe)
         single = SingleImpurity(solver, problem, calculation.mu, calculation.filling)
         return climb(solver, single, single.first_state(), observe)
-    assert loop is not None
-    state = (
-        restored(saved, problem, solver.settings)
-        if saved
-        else first_state(solver, problem, loop.start())
-    )
+
+    assert calculation.loop is not None
+    if saved:
+        state = restored(saved, problem, solver.settings)
+    else:
+        state = first_state(solver, problem, calculation.loop.start())
     bound = solver.settings.resistivity_accuracy
+    judge = partial(_judge_resistivity, solver, calculation, bound) if bound else None
+    return climb(solver, Loop(solver, problem, calculation.loop), state, observe, judge=judge)
 
-    def judge(approximation: Approximation) -> Target:
-        assert bound is not None
-        with solver.pool.watch("analysis"):
-            result = _result(calculation, approximation)
-            result.details["config"] = calculation.config
-            return resistivity_target(result, (approximation, *approximation.others), bound)
 
-    return climb(
-        solver, Loop(solver, problem, loop), state, observe, judge=judge if bound else None
-    )
+def _judge_resistivity(
+    solver: ImpuritySolver, calculation: Calculation, bound: float, approximation: Approximation
+) -> Target:
+    """Returns how the resistivity's relative error stands against its bound."""
+    with solver.pool.watch("analysis"):
+        result = _result(calculation, approximation)
+        result.details["config"] = calculation.config
+        return resistivity_target(result, (approximation, *approximation.others), bound)

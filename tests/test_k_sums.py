@@ -9,7 +9,7 @@ from support import crystals
 from support.crystals import BOND, HOP, completed, solve
 from support.exact import assert_within
 
-from heom_mpi.dmft.iteration import K_GRID_SHARE
+from heom_mpi.dmft.shell_errors import K_GRID_SHARE
 from heom_mpi.formats.wannier import read_hr
 from heom_mpi.lattice.tetrahedra import Tetrahedra
 from heom_mpi.lattice.zone_sum import Zone, ZoneSum

@@ -1,6 +1,6 @@
 """The one driver of refinement: solve, judge the result, refine its largest error, and solve again.
 
-A single impurity and the DMFT loop are its two subjects. Only the loop needs iterations to settle.
+It drives a single impurity and the DMFT loop alike. Only the loop needs iterations to settle.
 """
 
 import logging
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from enum import Enum
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Protocol, TypeVar
 
 from heom_mpi.accuracy.approximation import Approximation, Observer
@@ -23,6 +23,7 @@ from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.interface import RUNGS_NEEDED
 from heom_mpi.truncation.kinds import least_for_accuracy
 
+# The keys of [solver] by which a user fixes a source of error, so that it is not refined.
 FIXING_KEYS = {"pade": "pade_order", "fit": "fit_terms", "krylov": "residual"}
 LAST_SOLVES = 2  # the time of so many steps is kept for a last solve
 
@@ -33,6 +34,8 @@ Judge = Callable[[Approximation], Target]  # a further target, which only a whol
 
 
 class Move(Enum):
+    """What the driver does after an attempt. The values are its log lines."""
+
     ITERATE = "iterating on"
     REFINE = "refining"
     TRY_LAST = "the next iteration may be the last"
@@ -47,50 +50,66 @@ class Settling:
     unsettled: str | None = None  # why this is not yet a stable fixed point
     is_at_floor: bool = True  # near enough for a rung that is not the last
     is_stalled: bool = True  # iterating would not help
-    is_one_step_away: bool = False
+    is_one_step_away: bool = False  # the next iteration is expected to settle
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Attempt:
-    """One solve of every impurity. The ``ladder`` has their truncations as they were built."""
+    """One solve of every impurity, with its errors.
+
+    The ``ladder`` has the truncations as they were built, and each impurity has an entry in
+    ``approximations``. A ``final`` solve reaches the real axis, and has true residuals.
+    """
 
     ladder: Ladder
     approximations: tuple[Approximation, ...]
-    accuracy: Target | None  # a fixed truncation lifts that bound
+    accuracy: Target | None  # None if the user has fixed the truncation
     is_final: bool
     settling: Settling = Settling()
-    must_end: bool = False
-    is_cut_short: bool = False  # time ran out during the next one
-    judged: Callable[[], Target] | None = None
+    must_end: bool = False  # no iteration is left, or a solution is unphysical
+    judge: Judge | None = None
 
     @property
     def impurities(self) -> list[Impurity]:
+        """Returns the impurities that were solved, with their baths as modes."""
         return [each.solution.impurity for each in self.approximations]
 
     @property
     def joined(self) -> Approximation:
-        """The first impurity's, with the others attached."""
+        """Returns the first impurity's approximation, with the others attached."""
         return self.approximations[0].relabelled(others=self.approximations[1:])
 
+    @cached_property
+    def _judged(self) -> Target:
+        """Returns the target of the ``judge``, which is costly and so is worked out once."""
+        assert self.judge is not None
+        return self.judge(self.joined)
+
     def targets(self, settled: bool) -> Iterator[Target]:
-        """Those of the real axis are costly, and known only after a last solve."""
-        yield from [self.accuracy] if self.accuracy else []
+        """Yields the targets that this attempt must meet, the cheapest first.
+
+        The targets on the real axis are known only after a last solve that has ``settled``.
+        """
+        if self.accuracy:
+            yield self.accuracy
         if self.is_final and settled:
             for each in self.approximations:
                 yield from each.real_axis_targets()
-            yield from [self.judged()] if self.judged else []
+            if self.judge:
+                yield self._judged
 
 
 class Subject(Protocol[State]):
-    """A ``State`` is all that it carries from one attempt to the next."""
+    """What ``refine`` solves. A ``State`` is all that it carries from one attempt to the next."""
 
-    def attempt(self, state: State) -> tuple[State, Attempt]: ...
+    def attempt(self, state: State) -> tuple[State, Attempt]:
+        """Returns the state after one solve of every impurity, and that solve's result."""
 
     def following(self, state: State, attempt: Attempt, ladder: Ladder, move: Move) -> State:
-        """The state for the next attempt, on this ladder."""
+        """Returns the state for the attempt after this move, on this ladder."""
 
     def too_fine(self, resolution: Resolution) -> str | None:
-        """Why it cannot be refined so far, if so."""
+        """Returns why the subject cannot have this resolution, or None if it can."""
 
 
 def climb(
@@ -101,49 +120,54 @@ def climb(
     has_result: bool = False,
     judge: Judge | None = None,
 ) -> Approximation:
-    """Returns the first impurity's result, with the others attached.
+    """Returns the first impurity's result, with the others attached, once nothing more would help.
 
-    Time cannot cut the first attempt short, unless the caller ``has_result`` to end with.
+    The result lists any targets that it misses. ``observe`` gets that of every attempt, with the
+    state from which a run can go on. Time cannot cut the first attempt short, unless the caller
+    ``has_result`` to end with.
     """
-    last: tuple[State, Attempt, Ladder] | None = None
+    last: tuple[State, Attempt] | None = None
     while True:
+        is_cut_short = False
         try:
             with solver.time.enforced() if last or has_result else nullcontext():
                 solved, attempt = subject.attempt(state)
-            attempt = _with_judge(attempt, judge) if judge else attempt
+            attempt = replace(attempt, judge=judge)
             ladder, move = _decide(solver, subject, attempt)
         except OutOfTime:
             if last is None:
                 raise
-            (solved, attempt, ladder), move = last, Move.END
-            attempt, ladder = replace(attempt, is_cut_short=True), _late(solver, ladder)
+            solved, attempt = last  # the run ends with the attempt before
+            ladder = _late(solver, attempt.ladder)
+            move = Move.END
+            is_cut_short = True
         if move not in (Move.ITERATE, Move.REFINE):  # those have given their reasons
             log.info(move.value)
         misses = _misses(solver, attempt, ladder) if move is Move.END else []
-        following = subject.following(solved, attempt, ladder, move)
+        next_input = subject.following(solved, attempt, ladder, move)
         # A run that is killed during the analysis must repeat this attempt, not make another.
-        saved = state if move is Move.END else following
+        saved = state if move is Move.END else next_input
         result = attempt.joined.relabelled(misses=tuple(misses), state=saved)
-        observe(replace(result, new_steps=0) if attempt.is_cut_short else result)
+        observe(replace(result, new_steps=0) if is_cut_short else result)
         if move is Move.END:
-            return result.relabelled(state=following) if misses else result
+            return result.relabelled(state=next_input) if misses else result
         if move is Move.REFINE and len(ladder.below) > len(attempt.ladder.below):
             Forecast.of(solver, attempt.approximations, ladder.rung).announce()
-        state, last = following, (solved, attempt, attempt.ladder)
-
-
-def _with_judge(attempt: Attempt, judge: Judge) -> Attempt:
-    return replace(attempt, judged=cache(lambda: judge(attempt.joined)))
+        state = next_input
+        last = (solved, attempt)
 
 
 def _late(solver: ImpuritySolver, ladder: Ladder) -> Ladder:
+    """Returns the ladder with the time limit as the obstacle to any further refinement."""
     return replace(ladder, obstacle=solver.time.reason)
 
 
 def _decide(
     solver: ImpuritySolver, subject: Subject[State], attempt: Attempt
 ) -> tuple[Ladder, Move]:
-    ladder, settling = attempt.ladder, attempt.settling
+    """Returns the ladder for the next attempt, refined or with an obstacle, and the next move."""
+    ladder = attempt.ladder
+    settling = attempt.settling
     ending = Move.END if attempt.is_final else Move.REPEAT_AS_LAST
     if attempt.must_end:
         return ladder, ending
@@ -151,16 +175,21 @@ def _decide(
         return _late(solver, ladder), ending
     try:
         with solver.time.enforced_on_analysis():
-            unmet = next((t for t in attempt.targets(not settling.unsettled) if not t.is_met), None)
+            targets = attempt.targets(settled=not settling.unsettled)
+            unmet = next((each for each in targets if not each.is_met), None)
     except OutOfTime:
         return _late(solver, ladder), ending
-    if not ladder.obstacle and (target := _to_refine_for(attempt, unmet)):
+
+    target = None if ladder.obstacle else _to_refine_for(attempt, unmet)
+    if target:
         if not (settling.is_at_floor or settling.is_stalled):
             return ladder, Move.ITERATE
         top = tuple(each.budget.values for each in attempt.approximations)
         refusal = partial(_refusal, solver, subject, attempt)
-        if not (ladder := ladder.refined(target, attempt.impurities, top, refusal)).obstacle:
+        ladder = ladder.refined(target, attempt.impurities, top, refusal)
+        if not ladder.obstacle:
             return ladder, Move.REFINE
+
     if ladder.obstacle:
         is_done = settling.is_stalled or not settling.unsettled
     else:
@@ -172,12 +201,14 @@ def _decide(
 
 
 def _to_refine_for(attempt: Attempt, unmet: Target | None) -> Target | None:
-    """None if all targets are met, or iterations alone would meet them."""
+    """Returns the target to refine for; None if all are met, or iterations would meet them."""
     if not attempt.ladder.is_complete:
         return attempt.accuracy
     if unmet and not unmet.settled < unmet.bound:
         return unmet
-    target = unmet or (attempt.accuracy if attempt.settling.unsettled else None)
+    target = unmet
+    if target is None and attempt.settling.unsettled:
+        target = attempt.accuracy
     if target is None or not attempt.settling.is_stalled:
         return None
     # What keeps a loop from settling is most likely its largest error.
@@ -192,6 +223,7 @@ def _refusal(
     source: str,
     finer: Ladder,
 ) -> str | None:
+    """Returns why a source of error cannot be refined to the ``finer`` ladder, or else None."""
     settings = solver.settings
     key = settings.fixed_by if source == "truncation" else FIXING_KEYS.get(source)
     if key and getattr(settings, key) is not None:
@@ -212,25 +244,28 @@ def _refusal(
 
 
 def _misses(solver: ImpuritySolver, attempt: Attempt, ladder: Ladder) -> list[str]:
-    steps, unsettled = len(attempt.approximations[0].history), attempt.settling.unsettled
+    """Returns a sentence for each way in which the last attempt falls short."""
+    steps = len(attempt.approximations[0].history)
+    unsettled = attempt.settling.unsettled
     misses = [f"after {steps} iterations {unsettled}"] if unsettled else []
     if not ladder.is_complete and attempt.accuracy and attempt.accuracy.is_met:
         because = f": {ladder.obstacle}" if ladder.obstacle else ""
         misses.append(f"the error estimate rests on too few truncations{because}")
     try:
         with solver.time.enforced_on_analysis():
-            for target in attempt.targets(True):
+            for target in attempt.targets(settled=True):
                 misses += target.misses(ladder.obstacle)
     except OutOfTime:
         misses.append(f"the targets on the real axis have not been judged: {solver.time.reason}")
     if not attempt.is_final:
         misses.append(f"the last solve, on the real axis, is missing: {ladder.obstacle}")
-    return misses + [
-        failure for each in attempt.approximations for failure in each.solution.failures
-    ]
+    for each in attempt.approximations:
+        misses += each.solution.failures
+    return misses
 
 
 def too_large(solver: ImpuritySolver, impurities: Sequence[Impurity], rung: Rung) -> str | None:
+    """Returns why the hierarchies of a rung are not expected to fit, or None if they are."""
     try:
         for impurity, truncation in zip(impurities, rung, strict=True):
             solver.bytes_needed(impurity, truncation)
@@ -245,23 +280,27 @@ def first_ladder(
     ladder: Ladder,
     rungs: int = RUNGS_NEEDED,
 ) -> Ladder:
-    """Planned for so many ``rungs``, and lower if those that an estimate needs would not fit.
+    """Returns the ladder on the first of so many planned ``rungs``.
 
-    Raises ``TooLarge`` if not even the lowest does, or if the accuracy is beyond all reach.
+    It starts lower if the rungs that an error estimate needs would not fit. Raises ``TooLarge`` if
+    not even the lowest does, or if the accuracy is beyond all reach.
     """
-    for impurity in impurities if solver.settings.is_boundless and ladder.climbs else ():
-        solver.bytes_needed(impurity, least_for_accuracy(impurity))
+    if solver.settings.is_boundless and ladder.climbs:
+        for impurity in impurities:
+            solver.bytes_needed(impurity, least_for_accuracy(impurity))
     pairs = list(zip(ladder.rung, impurities, strict=True))
     ladder = replace(ladder, rung=tuple(t.planned(i, rungs) for t, i in pairs))
     expected = tuple(t.expected(i) for t, i in zip(ladder.rung, impurities, strict=True))
     while too_large(solver, impurities, ladder.up(impurities, RUNGS_NEEDED - 1)):
-        if (lower := ladder.down(impurities, 1)) == ladder.rung:
+        lower = ladder.down(impurities, 1)
+        if lower == ladder.rung:
             break
         ladder = replace(ladder, rung=lower)
-    if refusal := too_large(solver, impurities, rung := ladder.rung):
+    if refusal := too_large(solver, impurities, ladder.rung):
         raise TooLarge(refusal)
     log.info(
         "starting with %s; expecting to end with %s",
-        *(" and ".join(map(str, r)) for r in (rung, expected)),
+        " and ".join(map(str, ladder.rung)),
+        " and ".join(map(str, expected)),
     )
     return ladder

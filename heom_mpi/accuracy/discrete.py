@@ -34,9 +34,10 @@ from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.kinds import truncation_for
 
-# The widths over |level - i pi T|. Narrower levels stall the Krylov solvers; closer widths magnify
-# the errors of the solves, which therefore get only a share of the accuracy.
-SHARES, SOLVE_SHARE = (0.3, 0.12, 0.048, 0.019, 0.0077), 0.28
+# The widths over |level - i pi T|. Narrower levels stall the Krylov solvers, and closer widths
+# magnify the errors of the solves.
+SHARES = (0.3, 0.12, 0.048, 0.019, 0.0077)
+SOLVE_SHARE = 0.28  # of the accuracy, for each solve, since the extrapolation magnifies its error
 FEWEST_WIDTHS = 3  # two give a line, whose error is not small
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class DiscreteBath:
-    """The ``problem`` as it was given, and the levels of each block of its flavours.
+    """A ``problem`` whose bath is taken for sharp ``levels``, which are listed by block of
+    flavours.
 
     They miss Delta by the ``misfit``: that of the data if they ``meet_data``, or else that of the
     continued bath, which has an error of its own.
@@ -57,31 +59,18 @@ class DiscreteBath:
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings) -> "DiscreteBath | None":
-        """If Matsubara data leave only sharp peaks, and the levels give a smaller hierarchy."""
-        (bath, *others), shape = problem.reservoirs, problem.reservoirs[0].parts[0][1]
+        """Returns the problem's bath as sharp levels, or None if it is better solved as it is.
+
+        Levels serve if Matsubara data leave only sharp peaks, and if they give a smaller hierarchy.
+        """
+        bath, *others = problem.reservoirs
+        shape = bath.parts[0][1]
         is_solved_as_given = others or settings.fixed_by or problem.model.is_quadratic
         if is_solved_as_given or not isinstance(shape, Continued):
             return None
-        # Noise-free data show their levels more sharply than the continued bath does.
-        z, data = Contour.of(problem).matsubara, shape.data
-        rows = np.unique(np.abs(data.omega - z.imag[:, None]).argmin(axis=1))
-        repeats = np.eye(bath.flavours // data.delta.shape[-1])
-        sources = [(1j * data.omega[rows], np.kron(repeats, data.delta[rows])), (z, bath.delta(z))]
-        blocks, tolerance = Structure.of(problem).blocks, MATCH_SHARE * settings.accuracy
-        found = []
-        for number, (points, delta) in enumerate(sources):
-            parts = [delta[:, np.array(block)[:, None], block] for block in blocks]
-            levels = [own for part in parts if (own := Levels.fitted(points, part, tolerance))]
-            if len(levels) == len(blocks):
-                misses = (own.delta(points) - part for own, part in zip(levels, parts, strict=True))
-                misfit = max(float(np.abs(miss).max()) for miss in misses)
-                meet_data = number == 0 and data.noise is None
-                found.append(
-                    cls(problem, dict(zip(blocks, levels, strict=True)), misfit, meet_data)
-                )
-        if not found:
+        discrete = cls._fitted(problem, shape, settings)
+        if discrete is None:
             return None
-        discrete = min(found, key=lambda each: sum(len(o.energies) for o in each.levels.values()))
         counted = truncation_for(problem.model, replace(settings, truncation="weight"))
         direct = prepared(problem, settings, counted, Resolution())
         if direct.sharpness < 1:
@@ -92,8 +81,40 @@ class DiscreteBath:
         log.info("by weight, the bath has %.1e unknowns, and its widened levels %.1e", *sizes)
         return discrete if sizes[1] < sizes[0] else None
 
+    @classmethod
+    def _fitted(
+        cls, problem: Problem, shape: Continued, settings: Settings
+    ) -> "DiscreteBath | None":
+        """Returns the fewest levels that fit the data or their continued bath, or else None."""
+        # Noise-free data show their levels more sharply than the continued bath does.
+        bath = problem.reservoirs[0]
+        z = Contour.of(problem).matsubara
+        data = shape.data
+        rows = np.unique(np.abs(data.omega - z.imag[:, None]).argmin(axis=1))
+        repeats = np.eye(bath.flavours // data.delta.shape[-1])
+        sources = [(1j * data.omega[rows], np.kron(repeats, data.delta[rows])), (z, bath.delta(z))]
+        blocks = Structure.of(problem).blocks
+        tolerance = MATCH_SHARE * settings.accuracy
+        found = []
+        for number, (points, delta) in enumerate(sources):
+            parts = [delta[:, np.array(block)[:, None], block] for block in blocks]
+            fits = [Levels.fitted(points, part, tolerance) for part in parts]
+            levels = [own for own in fits if own]
+            if len(levels) == len(blocks):
+                misses = (own.delta(points) - part for own, part in zip(levels, parts, strict=True))
+                misfit = max(float(np.abs(miss).max()) for miss in misses)
+                meet_data = number == 0 and data.noise is None
+                found.append(
+                    cls(problem, dict(zip(blocks, levels, strict=True)), misfit, meet_data)
+                )
+        if not found:
+            return None
+        return min(found, key=lambda each: sum(len(o.energies) for o in each.levels.values()))
+
     def widened(self, share: float) -> Problem:
-        (bath,), temperature = self.problem.reservoirs, self.problem.temperature
+        """Returns the problem whose levels have widths of ``share`` times |level - i pi T|."""
+        (bath,) = self.problem.reservoirs
+        temperature = self.problem.temperature
         parts = tuple(
             (block, own.widened(share, temperature)) for block, own in self.levels.items()
         )
@@ -102,8 +123,13 @@ class DiscreteBath:
     def solve(
         self, solver: ImpuritySolver, mu: float, filling: float | None, observe: Observer
     ) -> Approximation:
-        """The narrowest bath's result, with its ``limit``."""
-        settings, solved = solver.settings, list[Approximation]()
+        """Returns the result for the narrowest levels, with its ``limit`` of zero width attached.
+
+        Ever narrower levels are solved until that limit meets the accuracy, or the widths no longer
+        matter.
+        """
+        settings = solver.settings
+        solved: list[Approximation] = []
         selects = settings.truncation == "auto" and compiled.is_built()
         tighter = solver.with_settings(
             replace(
@@ -145,10 +171,15 @@ class DiscreteBath:
         )
 
     def _limit(self, solved: Sequence[Approximation], mu: float) -> Approximation:
-        """Its error is what the widest bath adds to the polynomial."""
-        last, shares = solved[-1], np.array(SHARES[: len(solved)])
+        """Returns the extrapolation to zero width, with its error budget.
+
+        The extrapolation's own error is what the widest levels add to the polynomial.
+        """
+        last = solved[-1]
+        shares = np.array(SHARES[: len(solved)])
         limit = self._extrapolated(solved, _to_zero(shares), mu)
-        values, problem = _snapshot(limit), limit.solution.problem
+        values = _snapshot(limit)
+        problem = limit.solution.problem
         scales = Scales(
             values=values,
             frequencies=last.matsubara.imag,
@@ -165,14 +196,20 @@ class DiscreteBath:
         parts = {name: scaled(part, gain) for name, part in last.budget.parts.items()}
         parts |= {"smoothing": scales.enveloped(change), "fit": misfit}
         budget = Budget(parts, values, problem.energy_scale)
-        budget = budget if self.meet_data else with_data(budget, problem, scales, last.matsubara)
+        if not self.meet_data:
+            budget = with_data(budget, problem, scales, last.matsubara)
         return replace(limit, budget=budget)
 
     def _extrapolated(
         self, solved: Sequence[Approximation], factors: Array, mu: float
     ) -> Approximation:
-        last, found = solved[-1], float(factors @ [each.mu for each in solved])
-        problem, solutions = self.problem.with_mu_raised(found - mu), [s.solution for s in solved]
+        """Returns the sum of the solutions' Sigma, rho and mu with these factors, in the sharp
+        bath.
+        """
+        last = solved[-1]
+        found = float(factors @ [each.mu for each in solved])
+        problem = self.problem.with_mu_raised(found - mu)
+        solutions = [each.solution for each in solved]
         sharp = self.widened(0.0).with_mu_raised(found - mu)
         density = np.tensordot(factors, [each.density for each in solutions], 1)
         own: dict[str, Any] = {
@@ -192,20 +229,22 @@ class DiscreteBath:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Sum(Solution):
-    """Solutions with their factors."""
+    """A linear combination of solutions, whose ``terms`` are each a factor and a solution."""
 
     terms: tuple[tuple[float, Solution], ...]
 
     def self_energy(self, z: Points, green: Array | None = None) -> Matrices:
+        """Returns the same combination of the terms' Sigma(z)."""
         return np.sum([factor * each.self_energy(z) for factor, each in self.terms], axis=0)
 
     @property
     def exchange(self) -> Array:
+        """Returns the same combination of the terms' ``exchange``."""
         return np.sum([factor * each.exchange for factor, each in self.terms], axis=0)
 
 
 def _to_zero(shares: Array) -> Array:
-    """The factors that give a polynomial's value at 0 from those at these points."""
+    """Returns the factors that give a polynomial's value at 0 from its values at these points."""
     return np.linalg.inv(np.vander(shares))[-1]
 
 
@@ -214,6 +253,9 @@ def _snapshot(each: Approximation) -> Snapshot:
 
 
 def _band(solved: Sequence[Approximation], z: Points) -> ErrorBand:
-    """It shows how A changes with the widths. The true A is a sum of sharp lines."""
+    """Returns the last solution's error band, with |A| and its change between widths as smoothing.
+
+    The true A is a sum of sharp lines, so no widened one is accurate.
+    """
     first, last = (spectrum_of(each.on_real_axis(z.real)[:, 0]) for each in (solved[0], solved[-1]))
     return solved[-1].band_at(z) | {"smoothing": envelope(np.abs(last - first) + np.abs(last))}

@@ -20,6 +20,12 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Forecast:
+    """The expected cost and error of a rung.
+
+    ``unknowns`` and ``bytes_per_rank`` are those of its largest impurity, and ``seconds`` covers
+    all its steps.
+    """
+
     unknowns: float
     seconds: float
     bytes_per_rank: float
@@ -27,9 +33,13 @@ class Forecast:
 
     @classmethod
     def of(cls, solver: ImpuritySolver, solved: Sequence[Approximation], rung: Rung) -> "Forecast":
-        """Raises ``TooLarge`` if the rung would not fit."""
+        """Returns the forecast for a rung, scaled up from the steps that were ``solved`` before it.
+
+        Raises ``TooLarge`` if the rung would not fit.
+        """
         pairs = [(each.solution.impurity, t) for each, t in zip(solved, rung, strict=True)]
-        sizes, history = [t.size(impurity).unknowns for impurity, t in pairs], solved[0].history
+        sizes = [truncation.size(impurity).unknowns for impurity, truncation in pairs]
+        history = solved[0].history
         growth = sum(sizes) / sum(each.solution.unknowns for each in solved)
         steps = list(takewhile(lambda step: step.rung == history[-1].rung, reversed(history)))
         parts = max((each.budget for each in solved), key=lambda budget: budget.total).sizes
@@ -42,11 +52,16 @@ class Forecast:
         )
 
     def announce(self) -> None:
-        """A user may prefer the present result to a long wait."""
+        """Logs the forecast; as a warning if it is long, since a user may prefer the present
+        result.
+        """
         error = f"an error of {self.error:.0e}" if self.error < float("inf") else "a first error"
         log.log(
             logging.WARNING if self.seconds > LONG else logging.INFO,
             "the next rung is expected to take %.1f minutes and %.2g GB of memory per rank, "
             "for %s unknowns and %s",
-            *(self.seconds / 60, self.bytes_per_rank / 1e9, f"{self.unknowns:,.0f}", error),
+            self.seconds / 60,
+            self.bytes_per_rank / 1e9,
+            f"{self.unknowns:,.0f}",
+            error,
         )

@@ -12,11 +12,12 @@ from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED, Truncation
 
-# What a refinement multiplies a tolerance by, and a length, whose error is of second order at
-# least. Smaller factors need fewer rounds, and overshoot into costlier solves.
-FINER, SHORTER, LENGTHS = 0.15, 0.6, ("smoothing", "mesh", "k_grid")
-# Refining helps, and so does iterating, while some tries in a row shrink a size to this share.
-PROGRESS, TRIES = 0.7, 3
+# Smaller factors of a refinement need fewer rounds, and overshoot into costlier solves.
+FINER = 0.15  # the factor on a tolerance
+SHORTER = 0.6  # the factor on a length, whose error is of second order at least
+LENGTHS = ("smoothing", "mesh", "k_grid")  # the fields of a resolution that are lengths
+PROGRESS = 0.7  # refining or iterating helps while a few tries shrink a size to this share
+TRIES = 3  # refinements in a row within which a part must shrink so much
 EARLY = 0.8  # of the target: a part above it is refined first, since the rungs then start anew
 EARLY_IF_COSTLY = 0.4  # the same for a selection, whose last rung would have to be selected again
 NEGLIGIBLE = 0.1  # of the target: a part below it is not worth refining
@@ -30,10 +31,11 @@ Rung = tuple[Truncation, ...]  # one for each impurity
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ladder:
-    """The present ``rung``, and snapshots of those ``below`` that compare with it, lowest first.
+    """The sequence of ever deeper hierarchies that a run solves, and its other tolerances.
 
-    ``tried`` lists a part's size before each of its refinements, by target and source.
-    ``obstacle`` says why nothing is left to refine.
+    ``rung`` has the present truncations, and ``below`` the snapshots of the lower rungs that
+    compare with it, lowest first. ``tried`` lists a part's size before each of its refinements, by
+    target and source. ``obstacle`` says why nothing is left to refine.
     """
 
     rung: Rung
@@ -44,24 +46,28 @@ class Ladder:
 
     @property
     def climbs(self) -> bool:
+        """Returns whether the run may choose the depth of any truncation."""
         return any(truncation.climbs for truncation in self.rung)
 
     @property
     def is_complete(self) -> bool:
-        """Whether there are rungs enough to estimate the truncation's error."""
+        """Returns whether there are rungs enough to estimate the truncation's error."""
         return not self.climbs or len(self.below) + 1 >= RUNGS_NEEDED
 
     @property
     def _is_costly(self) -> bool:
+        """Returns whether going down and up again is costly, as it is for a selection."""
         return any(truncation.is_costly_to_rebuild for truncation in self.rung)
 
     def up(self, impurities: Sequence[Impurity], steps: int = 1) -> Rung:
+        """Returns the truncations so many rungs higher. A fixed one stays."""
         pairs = zip(self.rung, impurities, strict=True)
-        return tuple(t.above(i, steps * t.climbs) for t, i in pairs)
+        return tuple(t.above(i, steps) if t.climbs else t for t, i in pairs)
 
     def down(self, impurities: Sequence[Impurity], steps: int) -> Rung:
+        """Returns the truncations so many rungs lower, or as far as they go. A fixed one stays."""
         pairs = zip(self.rung, impurities, strict=True)
-        return tuple(t.below(i, steps * t.climbs) for t, i in pairs)
+        return tuple(t.below(i, steps) if t.climbs else t for t, i in pairs)
 
     def refined(
         self,
@@ -70,29 +76,22 @@ class Ladder:
         top: tuple[Snapshot, ...],
         refusal: Callable[[str, "Ladder"], str | None],
     ) -> "Ladder":
-        """With the largest part refined that still yields; or else with an ``obstacle``.
+        """Returns the ladder with its largest part refined that still yields, or with an
+        ``obstacle``.
 
-        ``top`` has the present rung's snapshots. ``refusal`` says why a source cannot be refined.
+        ``top`` has the present rung's snapshots. ``refusal(source, finer_ladder)`` says why a
+        source cannot be refined so, or returns None.
         """
-        sizes = {name: size for name, size in target.sizes.items() if name != "fixed_point"}
-        if self.resolution.hold_populations:
-            # The state is as thermal as it can be made; the rest is the fault of the hierarchy.
-            largest = max(("truncation", "modes", "pade"), key=sizes.__getitem__)
-            sizes[largest] += sizes.pop("relaxation")
-        if not self.is_complete:
-            is_rough = not (self._is_costly and self.below)
-            if is_rough and sizes["smoothing"] < sizes["truncation"] < math.inf:
-                sizes["smoothing"] = 0.0  # no smooth bath matches a rough rung's noise
-            if self._is_costly:
-                sizes["krylov"] = 0.0  # that can wait, since it needs no new selection
-            sizes["truncation"] = (EARLY_IF_COSTLY if self._is_costly else EARLY) * target.bound
-        stuck, reasons = dict[str, float](), []
+        sizes = self._priorities(target)
+        stuck: dict[str, float] = {}
+        reasons = []
         for source, size in sorted(sizes.items(), key=lambda item: -item[1]):
             hopeless = combined(stuck) > target.bound or size < NEGLIGIBLE * target.bound
             if hopeless and self.is_complete:
                 break
             finer = self._finer(source, size, target, impurities, top)
-            if (reason := refusal(source, finer) or self._is_futile(source, size, target)) is None:
+            reason = refusal(source, finer) or self._is_futile(source, size, target)
+            if reason is None:
                 why = f"its part is {size:.1e}" if finer.tried != self.tried else "too few rungs"
                 log.info(
                     "refining %s for the %s %g: %s",
@@ -111,7 +110,24 @@ class Ladder:
             self, obstacle=reasons[0] if reasons else "no refinement is left that would help"
         )
 
+    def _priorities(self, target: Target) -> dict[str, float]:
+        """Returns the target's parts, adjusted so that the largest is to be refined first."""
+        sizes = {name: size for name, size in target.sizes.items() if name != "fixed_point"}
+        if self.resolution.hold_populations:
+            # The state is as thermal as it can be made; the rest is the fault of the hierarchy.
+            largest = max(("truncation", "modes", "pade"), key=sizes.__getitem__)
+            sizes[largest] += sizes.pop("relaxation")
+        if not self.is_complete:
+            is_rough = not (self._is_costly and self.below)
+            if is_rough and sizes["smoothing"] < sizes["truncation"] < math.inf:
+                sizes["smoothing"] = 0.0  # no smooth bath matches a rough rung's noise
+            if self._is_costly:
+                sizes["krylov"] = 0.0  # that can wait, since it needs no new selection
+            sizes["truncation"] = (EARLY_IF_COSTLY if self._is_costly else EARLY) * target.bound
+        return sizes
+
     def _is_futile(self, source: str, size: float, target: Target) -> str | None:
+        """Returns a reason to give up if the last ``TRIES`` refinements hardly shrank this part."""
         earlier = self.tried.get(f"{target.key} {source}", ())
         if len(earlier) >= TRIES and not size < PROGRESS * earlier[-TRIES]:
             return f"refining {DESCRIPTIONS[source]} no longer helps"
@@ -125,16 +141,18 @@ class Ladder:
         impurities: Sequence[Impurity],
         top: tuple[Snapshot, ...],
     ) -> "Ladder":
+        """Returns the ladder with one source refined, whose part has this ``size``.
+
+        A finer bath or mesh may spoil the comparison with the lower rungs, which then starts anew.
+        """
         name = f"{target.key} {source}"
         tried = self.tried | {name: (*self.tried.get(name, ()), size)}
         if source == "truncation":
             if not self.is_complete:
                 return replace(self, rung=self.up(impurities), below=(*self.below, top))
             # The step aims below the target, by as much as counts for progress.
-            pairs, gain = (
-                zip(self.rung, impurities, strict=True),
-                target.truncation_excess / PROGRESS,
-            )
+            gain = target.truncation_excess / PROGRESS
+            pairs = zip(self.rung, impurities, strict=True)
             rung = tuple(t.enough_for(i, gain) if t.climbs else t for t, i in pairs)
             return replace(self, rung=rung, below=(*self.below, top), tried=tried)
         finer = replace(self, resolution=self._finer_resolution(source, target), tried=tried)
@@ -143,23 +161,23 @@ class Ladder:
         harmless = max(target.bound, target.sizes["truncation"] if self._is_costly else 0)
         if not may_stay or size > harmless:
             # A new comparison starts as far down as lets it end on the rung that will be needed.
-            excess = min(
-                max(1, target.sizes["truncation"] / target.bound), GAIN_PER_RUNG**RUNGS_NEEDED
-            )
-            back = min(
-                len(self.below), RUNGS_NEEDED - 1 - math.ceil(math.log(excess, GAIN_PER_RUNG))
-            )
+            excess = max(1, target.sizes["truncation"] / target.bound)
+            excess = min(excess, GAIN_PER_RUNG**RUNGS_NEEDED)
+            rungs_lacking = math.ceil(math.log(excess, GAIN_PER_RUNG))
+            back = min(len(self.below), RUNGS_NEEDED - 1 - rungs_lacking)
             tried = tried | {f"{target.key} truncation": ()}
             finer = replace(finer, rung=self.down(impurities, back), below=(), tried=tried)
         return replace(finer, rung=tuple(replace(t.at(t.depth), rule=None) for t in finer.rung))
 
     def _finer_resolution(self, source: str, target: Target) -> Resolution:
+        """Returns the resolution with the tolerances of one source tightened."""
         if source == "relaxation":
             return replace(self.resolution, hold_populations=True)
         names = [source] if hasattr(self.resolution, source) else []
         if source == "smoothing" and target.key != "spectrum_accuracy":
             # A closer match is cheaper than a sharper bath, and often enough.
-            names = ["matching"] + names * (f"{target.key} smoothing" in self.tried)
+            was_tried = f"{target.key} smoothing" in self.tried
+            names = ["matching", "smoothing"] if was_tried else ["matching"]
         finer = {
             n: getattr(self.resolution, n) * (SHORTER if n in LENGTHS else FINER) for n in names
         }

@@ -1,4 +1,4 @@
-"""One impurity in given baths, as a subject of the refinement."""
+"""One impurity in given baths, as ``refine`` drives it: one solve on each rung."""
 
 import time
 from dataclasses import dataclass, replace
@@ -31,15 +31,20 @@ SOFTER = 0.8  # a looser match must lower the tallest mode to this share, to be 
 
 
 def dressed(problem: Problem, z: Points, self_energy: Matrices) -> Array:
-    """G with the user's own Delta, which removes the fit's error to first order."""
+    """Returns G = (z - h - Delta - Sigma)^-1, by Dyson's equation.
+
+    It takes the user's own Delta and not the fitted one, which removes the fit's error to first
+    order.
+    """
     free = z[:, None, None] * np.eye(problem.model.flavours) - problem.model.levels
     return np.linalg.inv(free - problem.delta(z) - self_energy)
 
 
 def unplanned_ladder(problem: Problem, settings: Settings) -> Ladder:
-    """Unlike a lattice's, a given bath may lie far from the local levels, which then hardly relax.
+    """Returns the ladder of one impurity, with its kind of truncation but no planned depth yet.
 
-    So all populations are held from the start, unless they are many and the user has set the size.
+    Unlike a lattice's, a given bath may lie far from the local levels, which then hardly relax. So
+    all populations are held from the start, unless they are many and the user has set the size.
     """
     truncation = truncation_for(problem.model, settings)
     hold = problem.model.orbitals == 1 or truncation.climbs
@@ -48,49 +53,71 @@ def unplanned_ladder(problem: Problem, settings: Settings) -> Ladder:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SingleState:
-    """``solved`` has the solutions of the rungs that are compared, and ``shift`` the last of mu."""
+    """All that one impurity carries from one rung to the next.
+
+    ``mu_change`` is the last change of mu that gave the filling, with dn/dmu there. ``solved`` has
+    the solutions of the rungs that are compared.
+    """
 
     ladder: Ladder
     impurity: Impurity
-    shift: Root
+    mu_change: Root
     solved: tuple[Solution, ...] = ()
     history: tuple[Step, ...] = ()
 
 
 class SingleImpurity:
-    """``mu`` is that of the problem's model. With a ``filling``, every rung finds its own."""
+    """The ``Subject`` of the refinement for one impurity in given baths.
+
+    ``mu`` is that of the problem's model. With a ``filling``, every rung finds its own.
+    """
 
     def __init__(
         self, solver: ImpuritySolver, problem: Problem, mu: float, filling: float | None
     ) -> None:
         symmetric = any(symmetry.particle_hole for symmetry in Structure.of(problem).symmetries)
+        # Particle-hole symmetry ensures half filling without a search.
         self._filling = None if symmetric and filling == problem.model.orbitals else filling
         guess = Root(position=0.0, slope=np.inf)
         if self._filling is not None:
             guess = atomic_shift(problem.atom, self._filling, problem.temperature, problem.coupling)
-        self._solver, self._slope = solver, guess.slope
-        self._problem, self._mu = problem.with_mu_raised(guess.position), mu + guess.position
+        self._solver = solver
+        self._slope = guess.slope
+        self._problem = problem.with_mu_raised(guess.position)
+        self._mu = mu + guess.position
         contour = Contour.of(self._problem)
-        self._matsubara, self._contour = contour.matsubara, contour.along()
+        self._matsubara = contour.matsubara
+        self._contour = contour.along()
 
     def first_state(self) -> SingleState:
-        """No loop can be led astray here, so a rung that may prove too low costs only itself."""
+        """Returns the state with the fitted baths, on the first rung.
+
+        It plans for one rung more than a loop does: nothing can be led astray here, so a rung that
+        proves too low costs only itself.
+        """
         ladder, impurity = self._softened(unplanned_ladder(self._problem, self._solver.settings))
         ladder = first_ladder(self._solver, [impurity], ladder, RUNGS_NEEDED + 1)
         if ladder.rung[0].trial() is not None:  # the plan may have turned to it
-            impurity = self._prepared(ladder)
-        return SingleState(ladder=ladder, impurity=impurity, shift=Root(0.0, self._slope))
+            impurity = self._fit_baths(ladder)
+        return SingleState(ladder=ladder, impurity=impurity, mu_change=Root(0.0, self._slope))
 
     def attempt(self, state: SingleState) -> tuple[SingleState, Attempt]:
-        """Every rung that may be the last is solved as such."""
-        (truncation,), ladder, before = state.ladder.rung, state.ladder, len(state.history)
+        """Returns the state after a solve on its rung, and that solve's result.
+
+        Every rung that may be the last is solved as a final one. A fixed truncation is preceded by
+        the cheaper ones that show its error.
+        """
+        ladder = state.ladder
+        (truncation,) = ladder.rung
+        steps_before = len(state.history)
         final = ladder.is_complete or bool(ladder.obstacle)
         below = [snapshots[0] for snapshots in ladder.below]
         for lower in truncation.beside(state.impurity):
             state, budget = self._solve(state, lower, below, final=False)
             below.append(budget.values)
         state, budget = self._solve(state, truncation, below, final)
-        problem, settings = state.solved[-1].problem, self._solver.settings
+        problem = state.solved[-1].problem
+        settings = self._solver.settings
         approximation = Approximation(
             solution=state.solved[-1],
             resolution=ladder.resolution,
@@ -102,8 +129,8 @@ class SingleImpurity:
             contour=self._contour,
             budget=budget,
             history=state.history,
-            compressibility=state.shift.slope,
-            new_steps=len(state.history) - before,
+            compressibility=state.mu_change.slope,
+            new_steps=len(state.history) - steps_before,
         )
         return state, Attempt(
             ladder=replace(ladder, rung=(state.solved[-1].truncation,)),
@@ -115,27 +142,35 @@ class SingleImpurity:
     def following(
         self, state: SingleState, attempt: Attempt, ladder: Ladder, move: Move
     ) -> SingleState:
+        """Returns the state on the refined ladder, with its baths fitted again if need be."""
         if ladder.resolution != attempt.ladder.resolution:
-            state = replace(state, impurity=self._prepared(ladder))
+            state = replace(state, impurity=self._fit_baths(ladder))
         return replace(state, ladder=ladder, solved=state.solved[: len(ladder.below)])
 
     def too_fine(self, resolution: Resolution) -> None:
+        """Returns None, since one impurity has no mesh or k-grid that could grow too large."""
         return None
 
     def _softened(self, ladder: Ladder) -> tuple[Ladder, Impurity]:
-        """Peaks that only a close match to Delta(i w_n) raises must wait until they matter."""
-        impurity = self._prepared(ladder)
+        """Returns the ladder and the impurity, with the smoothing loosened while that lowers peaks.
+
+        Peaks that only a close match to Delta(i w_n) raises must wait until they matter.
+        """
+        impurity = self._fit_baths(ladder)
         while ladder.climbs and impurity.sharpness > 1:
             now = ladder.resolution
             looser = replace(now, matching=now.matching / FINER, smoothing=now.smoothing / SHORTER)
-            softer = self._prepared(replace(ladder, resolution=looser))
+            softer = self._fit_baths(replace(ladder, resolution=looser))
             if softer.sharpness > SOFTER * impurity.sharpness:
                 break
-            ladder, impurity = replace(ladder, resolution=looser), softer
+            ladder = replace(ladder, resolution=looser)
+            impurity = softer
         return ladder, impurity
 
-    def _prepared(self, ladder: Ladder) -> Impurity:
-        settings, searching = self._solver.settings, self._filling is not None
+    def _fit_baths(self, ladder: Ladder) -> Impurity:
+        """Returns the impurity with its baths as modes, at the ladder's resolution."""
+        settings = self._solver.settings
+        searching = self._filling is not None
         with self._solver.pool.watch("fit"):
             return prepared(
                 self._problem, settings, ladder.rung[0], ladder.resolution, searching=searching
@@ -144,21 +179,31 @@ class SingleImpurity:
     def _solve(
         self, state: SingleState, truncation: Truncation, below: list[Snapshot], final: bool
     ) -> tuple[SingleState, Budget]:
-        started, solver, shift = time.perf_counter(), self._solver, state.shift
+        """Returns the state with one more solution, and that solution's error budget.
+
+        ``below`` has the snapshots of the lower rungs. Any filling is met first, by steady states
+        alone.
+        """
+        started = time.perf_counter()
+        solver = self._solver
+        mu_change = state.mu_change
         if self._filling is not None:
-            shift, truncation = shift_for_filling(
-                solver, state.impurity, truncation, self._filling, shift
+            mu_change, truncation = shift_for_filling(
+                solver, state.impurity, truncation, self._filling, mu_change
             )
         solution = solver.solve(
-            state.impurity.with_mu_raised(shift.position), truncation, final=final
+            state.impurity.with_mu_raised(mu_change.position), truncation, final=final
         )
-        budget, mu = self._budget(solution, below, shift.slope), self._mu + shift.position
+        budget = self._budget(solution, below, mu_change.slope)
+        mu = self._mu + mu_change.position
         seconds = time.perf_counter() - started
         step = Step.of(len(state.history) + 1, solution, mu, np.nan, budget.total, seconds)
-        solved, history = (*state.solved, solution), (*state.history, step)
-        return replace(state, shift=shift, solved=solved, history=history), budget
+        solved = (*state.solved, solution)
+        history = (*state.history, step)
+        return replace(state, mu_change=mu_change, solved=solved, history=history), budget
 
     def _budget(self, solution: Solution, below: list[Snapshot], compressibility: float) -> Budget:
+        """Returns a solution's errors by source, with the truncation's from the rungs ``below``."""
         problem = solution.problem
         top = snapshot(solution, partial(dressed, problem), self._matsubara, self._contour)
         scales = Scales(
@@ -173,17 +218,17 @@ class SingleImpurity:
         if self._filling is not None:
             missing = abs(self._filling - top["occupations"].sum())
             budget = budget.including(fixed_point=scales.errors(populations=missing))
-        return with_data(
-            with_unexplained(budget, solution, scales), problem, scales, self._matsubara
-        )
+        budget = with_unexplained(budget, solution, scales)
+        return with_data(budget, problem, scales, self._matsubara)
 
 
 def _band(rungs: tuple[Solution, ...], budget: Budget, z: Points) -> ErrorBand:
+    """Returns the error band of A at the points z, for the last of these solutions."""
     spectra = [spectrum_of(dressed(s.problem, z, s.resolved_self_energy(z))) for s in rungs]
-    top, least = rungs[-1], budget.parts["truncation"]["spectrum"].min()
-    truncation, dress = (
-        np.maximum(top.truncation.error(spectra), least),
-        partial(dressed, top.problem),
-    )
-    wanted, others = top.problem.delta(z), other_baths(top.problem, z)
-    return error_band(top, dress, budget, z, truncation, wanted, known={}, others=others)
+    top = rungs[-1]
+    least = budget.parts["truncation"]["spectrum"].min()
+    truncation = np.maximum(top.truncation.error(spectra), least)
+    green = partial(dressed, top.problem)
+    wanted = top.problem.delta(z)
+    others = other_baths(top.problem, z)
+    return error_band(top, green, budget, z, truncation, wanted, known={}, others=others)

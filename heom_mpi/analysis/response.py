@@ -1,13 +1,9 @@
 """What a user may ask of the response functions: the operators, and the longest time."""
 
-from typing import Any
-
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.accuracy import response
 from heom_mpi.accuracy.grid import INFINITESIMAL
-from heom_mpi.analysis.response_report import response_arrays
 from heom_mpi.errors import InputError
 from heom_mpi.model import fock
 
@@ -32,9 +28,3 @@ def require_reachable(time: float, energy_scale: float) -> None:
             f"response.max_time, or the last of the times, may be at most {LONGEST_TIME:.0e} over "
             f"the energy scale, which here is {LONGEST_TIME / energy_scale:.3g}, not {time:g}"
         )
-
-
-def responses(*arguments: Any) -> tuple[dict[str, dict[str, Array]], tuple[str, ...]]:
-    """Returns each pair's arrays, and a sentence for each failure."""
-    found, failures = response.responses(*arguments)
-    return {name: response_arrays(each) for name, each in found.items()}, failures

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.dmft.embedding import Embedding, Shift
+from heom_mpi.dmft.embedding import Embedding, LatticeChange
 from heom_mpi.dmft.lattice_filling import Gap, LatticeFilling
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.dmft.slopes import screened_interaction
@@ -31,11 +31,11 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Advance:
-    """The next ``potentials``, and the ``shift`` of the lattice that gives the next bath."""
+class PotentialUpdate:
+    """The next ``potentials``, and the ``change`` of the lattice that gives the next bath."""
 
     potentials: Potentials
-    shift: Shift = field(default_factory=Shift)
+    change: LatticeChange = field(default_factory=LatticeChange)
     # An exact step is taken as it is. So is one in a gap, where any mu is nearly a fixed point.
     is_mixed: bool = False
     residual: float = 0.0  # the size of the step, on the accuracy's scale
@@ -54,7 +54,10 @@ class _Solved:
 
 
 class NewtonStep:
-    """The ``potentials`` are those that were solved, with their slopes."""
+    """The equations for the next mu and V_dc, linearised about an iteration's solutions.
+
+    The ``potentials`` are those that were solved, with their slopes.
+    """
 
     def __init__(self, embedding: Embedding, potentials: Potentials) -> None:
         self._embedding = embedding
@@ -64,20 +67,22 @@ class NewtonStep:
         self._sites = np.array([shell.sites for shell in self._setup.shells])
         self._slopes = np.array([slope.present for slope in potentials.slopes])
 
-    def at_fixed_mu(self) -> Advance:
+    def at_fixed_mu(self) -> PotentialUpdate:
         """Returns the step of V_dc alone."""
-        return self._advance(self._with_mu_held, rigid=0.0)
+        return self._update(self._with_mu_held, rigid=0.0)
 
-    def at_filling(self, filling: float) -> Advance:
+    def at_filling(self, filling: float) -> PotentialUpdate:
         """Returns the step of mu and V_dc, which passes smoothly from a metal's to a gap's."""
-        gap, lattice_mu = self._filling.gap_at(filling), self._filling.mu_for(filling)
+        gap = self._filling.gap_at(filling)
+        lattice_mu = self._filling.mu_for(filling)
         electrons, by_level = self._linearised(lattice_mu)
-        raised = self._filling.electrons(Shift(mu=lattice_mu + self._filling.step))
+        raised = self._filling.electrons(LatticeChange(mu=lattice_mu + self._filling.step))
         by_mu = (raised - electrons) / self._filling.step
         by_mu[-1] = max(by_mu[-1], NOISE / self._filling.step)
         solved = self._solved(lattice_mu, electrons, by_level, by_mu, self._reach(gap))
 
-        weight, rigid, mu_error = (1 - gap.depth) ** 2, 0.0, gap.mu_error
+        weight = (1 - gap.depth) ** 2  # of the metal's step
+        rigid = 0.0
         if gap.depth:
             held = self._with_mu_held
             rigid = (1 - weight) * gap.middle
@@ -88,8 +93,9 @@ class NewtonStep:
             )
         distance = solved.mu + rigid
         if abs(distance) < gap.mu_error:  # mu stays, since G would follow the noise of the edges
-            solved, rigid = self._with_mu_held, 0.0
-        mu_error += abs(distance) + weight * self._filling.grid_error / by_mu[-1]
+            solved = self._with_mu_held
+            rigid = 0.0
+        mu_error = gap.mu_error + (abs(distance) + weight * self._filling.grid_error / by_mu[-1])
 
         missing = self._filling.missing / self._setup.sites
         log.info(
@@ -99,10 +105,10 @@ class NewtonStep:
             self._sites @ self._slopes / self._setup.sites,
             f", and a gap reaches from {gap.lower:.2g} to {gap.upper:.2g}" if gap.depth else "",
         )
-        advance = self._advance(solved, rigid)
+        update = self._update(solved, rigid)
         return replace(
-            advance,
-            is_mixed=advance.is_mixed and not gap.depth,
+            update,
+            is_mixed=update.is_mixed and not gap.depth,
             missing=missing,
             compressibility=self._compressibility(by_mu) / max(weight, NOISE),
             mu_error=mu_error,
@@ -115,28 +121,39 @@ class NewtonStep:
     @cached_property
     def _with_mu_held(self) -> _Solved:
         """Returns the solution in which only the sites' levels move."""
-        return self._solved(0.0, *self._linearised(0.0), None, self._setup.lattice.energy_scale)
+        electrons, by_level = self._linearised(0.0)
+        return self._solved(0.0, electrons, by_level, None, self._setup.lattice.energy_scale)
 
     def _linearised(self, mu: float) -> tuple[Array, Array]:
         """Returns the lattice's electrons with mu raised, and their derivatives by each w."""
-        filling, unit = self._filling, np.eye(len(self._sites))
-        electrons = filling.electrons(Shift(mu=mu)) if mu else filling.unshifted
-        moved = [filling.electrons(Shift(mu=mu, levels=tuple(filling.step * w))) for w in unit]
+        filling = self._filling
+        unit = np.eye(len(self._sites))
+        electrons = filling.electrons(LatticeChange(mu=mu)) if mu else filling.unchanged
+        moved = [
+            filling.electrons(LatticeChange(mu=mu, levels=tuple(filling.step * w))) for w in unit
+        ]
         return electrons, (np.array(moved) - electrons).T / filling.step
 
     def _solved(
         self, mu: float, electrons: Array, by_level: Array, by_mu: Array | None, reach: float
     ) -> _Solved:
-        """Returns the solution, linearised about a raised mu. With ``by_mu``, mu moves on."""
-        own, unit = self._filling.on_impurities, np.eye(len(self._sites))
+        """Returns the solution of the step's equations, linearised about a change ``mu``.
+
+        The lattice has these ``electrons`` there, and ``by_level`` has their derivatives by each w.
+        With the derivatives ``by_mu``, mu moves on to keep the filling. No w and no change of V_dc
+        exceeds the ``reach``.
+        """
+        own = self._filling.on_impurities
+        unit = np.eye(len(self._sites))
         countings = [shell.double_counting for shell in self._setup.shells]
         lacking = np.array([c.potential(n) for c, n in zip(countings, own, strict=True)])
         lacking -= self._potentials.double_counting
-        following = np.array([c.slope if c.follows_impurity else 0.0 for c in countings])
+        dc_slopes = np.array([c.slope if c.follows_impurity else 0.0 for c in countings])
         each = zip(self._embedding.solutions, self._slopes, self._filling.bubbles, strict=True)
-        feedback = following - [screened_interaction(*of_shell) for of_shell in each]
+        feedback = dc_slopes - [screened_interaction(*of_shell) for of_shell in each]
 
-        response, mu_by_level = by_level[:-1], np.zeros(len(own))
+        response = by_level[:-1]
+        mu_by_level = np.zeros(len(own))
         if by_mu is not None:  # mu makes up for what w adds to the filling
             mu_by_level = -by_level[-1] / by_mu[-1]
             response = response + np.outer(by_mu[:-1], mu_by_level)
@@ -145,7 +162,7 @@ class NewtonStep:
         gained = electrons[:-1] - own
         levels = np.linalg.solve(system, lacking + feedback * gained)
         levels /= max(1.0, np.abs(levels).max() / reach)
-        double_counting = lacking + following * (gained + response @ levels)
+        double_counting = lacking + dc_slopes * (gained + response @ levels)
         return _Solved(
             float(mu + mu_by_level @ levels), np.clip(double_counting, -reach, reach), levels
         )
@@ -159,9 +176,10 @@ class NewtonStep:
             float(1 / (inverse + self._filling.correlation * max(0.0, stiffer))) / self._setup.sites
         )
 
-    def _advance(self, solved: _Solved, rigid: float) -> Advance:
+    def _update(self, solved: _Solved, rigid: float) -> PotentialUpdate:
         """Returns the step, whose residual is what it does to the electrons, to G and to V_dc."""
-        now, scale = self._potentials, self._setup.lattice.energy_scale
+        now = self._potentials
+        scale = self._setup.lattice.energy_scale
         potentials = now.with_values(
             now.values + np.append(solved.mu + rigid, solved.double_counting)
         )
@@ -169,9 +187,9 @@ class NewtonStep:
         lowest = self._setup.mesh.matsubara[:1]
         greens = np.array([np.abs(each.green(lowest)).max() for each in self._embedding.solutions])
         of_green = electrons / self._filling.bubbles * greens**2 * scale
-        return Advance(
+        return PotentialUpdate(
             potentials=potentials,
-            shift=Shift(mu=solved.mu, levels=tuple(solved.levels), rigid=rigid),
+            change=LatticeChange(mu=solved.mu, levels=tuple(solved.levels), rigid=rigid),
             is_mixed=self._filling.correlation > 0,
             residual=float(np.max([electrons, of_green, np.abs(solved.double_counting) / scale])),
         )

@@ -4,21 +4,23 @@ This is DMFT's self-consistency: Georges, Kotliar, Krauth, Rozenberg, Rev. Mod. 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from heom_mpi._types import Array, Matrices, Points
+from heom_mpi.accuracy.snapshots import Snapshot, snapshot
 from heom_mpi.dmft.lattice_map import Ligands
 from heom_mpi.dmft.lattice_problem import LatticeProblem, at
 from heom_mpi.solve.solution import Solution
 
 
 @dataclass(frozen=True, kw_only=True)
-class Shift:
-    """A change of the lattice, for which the impurities are not solved again."""
+class LatticeChange:
+    """A change of the lattice's mu and levels, for which the impurities are not solved again."""
 
     mu: float = 0.0  # while Sigma stays
-    levels: tuple[float, ...] = ()  # by which those of each shell are lowered besides
+    levels: tuple[float, ...] = ()  # by which the levels of each shell are lowered besides
     rigid: float = 0.0  # of mu, while Sigma(z) becomes Sigma(z + rigid)
 
     def among_flavours(self, setup: LatticeProblem) -> Array:
@@ -31,21 +33,26 @@ class Shift:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NextBath:
+    """The lattice's answer to an iteration: the smooth ``gamma`` on the mesh, and its errors."""
+
     gamma: Array
     unmatched: Array  # what the smoothing leaves in Delta(i w_n)
-    moved: float  # how far the lattice's shift has moved Delta(i w_n), over the energy scale
+    moved: float  # how far the lattice's change has moved Delta(i w_n), over the energy scale
 
 
 @dataclass(frozen=True, eq=False)
 class Embedding:
-    """Shells are given by their numbers. One solution belongs to each."""
+    """The lattice of ``setup`` at ``mu``, with the Sigma of one solution on each shell.
+
+    The methods take a shell by its number.
+    """
 
     setup: LatticeProblem
     solutions: tuple[Solution, ...]
     mu: float
 
     def zeta(self, z: Points, shell: int | None = None, sigma: Matrices | None = None) -> Matrices:
-        """z - h - Sigma among all flavours. One shell may be given another ``sigma``."""
+        """Returns z - h - Sigma among all flavours. One ``shell`` may get another ``sigma``."""
         zeta = z[:, None, None] * np.eye(len(self.setup.lattice.levels), dtype=complex)
         for number, solution in enumerate(self.solutions):
             own = sigma if number == shell else solution.self_energy(z)
@@ -53,35 +60,51 @@ class Embedding:
         return zeta
 
     def green(self, shell: int, z: Points, sigma: Matrices) -> Matrices:
+        """Returns the local G on a shell, if that shell has the self-energy ``sigma``."""
         whole = self.setup.summed.green(self.zeta(z, shell, sigma), z + self.mu)
         return whole[at(self.setup.shells[shell].flavours)]
 
     def delta(self, shell: int, z: Points, sigma: Matrices) -> Matrices:
+        """Returns Delta = zeta - 1 / G on a shell, if that shell has the self-energy ``sigma``."""
         whole = self.setup.summed.delta(self.zeta(z, shell, sigma), z + self.mu)
         return whole[at(self.setup.shells[shell].flavours)]
 
     def ligands(self, z: Points) -> Ligands | None:
+        """Returns the ligands' levels, Delta and G, or None if there are no ligands."""
         return self.setup.summed.ligands(self.zeta(z), z + self.mu)
 
     def spread(self, z: Points) -> Array:
+        """Returns, at each z, how far level + Delta of a site is from the mean of its shell."""
         return self.setup.summed.spread(self.zeta(z), z + self.mu)
 
+    def shell_snapshot(self, shell: int) -> Snapshot:
+        """Returns the quantities by which a shell's rungs are compared, with the lattice's G."""
+        local_green = partial(self.green, shell)
+        matsubara = self.setup.mesh.matsubara
+        return snapshot(self.solutions[shell], local_green, matsubara, self.setup.contour)
+
     def symmetrised(self, gamma: Array) -> Array:
+        """Returns Gamma averaged over the symmetries of the solved impurities and the lattice."""
         return self.setup.symmetrised(gamma, [each.impurity.structure for each in self.solutions])
 
-    def next_bath(self, tolerance: float, shift: Shift) -> NextBath:
-        """Returns the smooth bath that has the Delta(i w_n) of the shifted lattice."""
-        setup, mesh = self.setup, self.setup.mesh
+    def changed_delta(self, change: LatticeChange, z: Points) -> Matrices:
+        """Returns Delta among all flavours, after a change of the lattice."""
+        zeta = self.zeta(z + change.rigid) + change.among_flavours(self.setup)
+        return self.setup.summed.delta(zeta, z + change.rigid + self.mu + change.mu)
 
-        def delta(z: Points, shift: Shift = shift) -> Matrices:
-            zeta = self.zeta(z + shift.rigid) + shift.among_flavours(setup)
-            return setup.summed.delta(zeta, z + shift.rigid + self.mu + shift.mu)
-
-        gamma = self.symmetrised(setup.feedback(delta, tolerance))
-        wanted, found = delta(mesh.matsubara), mesh.kernel(mesh.matsubara) @ mesh.blurred(gamma)
-        unshifted = wanted if shift == Shift() else delta(mesh.matsubara, Shift())
+    def next_bath(self, tolerance: float, change: LatticeChange) -> NextBath:
+        """Returns the smooth bath that has the Delta(i w_n) of the changed lattice."""
+        setup = self.setup
+        mesh = setup.mesh
+        delta = partial(self.changed_delta, change)
+        gamma = self.symmetrised(setup.smooth_gamma(delta, tolerance))
+        wanted = delta(mesh.matsubara)
+        found = mesh.kernel(mesh.matsubara) @ mesh.blurred(gamma)
+        unchanged = wanted
+        if change != LatticeChange():
+            unchanged = self.changed_delta(LatticeChange(), mesh.matsubara)
         return NextBath(
             gamma=gamma,
             unmatched=np.abs(found - setup.lattice.frame.columns(wanted)).max(axis=1),
-            moved=float(np.abs(wanted - unshifted).max() / setup.lattice.energy_scale),
+            moved=float(np.abs(wanted - unchanged).max() / setup.lattice.energy_scale),
         )

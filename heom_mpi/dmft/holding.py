@@ -28,7 +28,8 @@ def with_holding_decided(state: LoopState, attempt: Attempt, move: Move) -> Loop
     If a refinement finds the state less thermal than its other errors explain, they are held again.
     The next solve then adds its rate, and decides anew.
     """
-    resolution, approximations = state.ladder.resolution, attempt.approximations
+    resolution = state.ladder.resolution
+    approximations = attempt.approximations
     if resolution.hold_populations:
         return state
     if resolution.hold_multiplets:
@@ -47,7 +48,7 @@ def with_holding_decided(state: LoopState, attempt: Attempt, move: Move) -> Loop
         log.info("the state is not thermal enough, so the multiplets are held again")
     resolution = replace(resolution, hold_multiplets=not resolution.hold_multiplets)
     ladder = replace(state.ladder, resolution=resolution)
-    return replace(state, ladder=ladder, mixing=state.mixing.on_another_map())
+    return replace(state, ladder=ladder, mixing=state.mixing.after_map_change())
 
 
 def is_fast(rates: tuple[float, ...]) -> bool:

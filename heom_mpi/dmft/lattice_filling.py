@@ -1,6 +1,5 @@
 """The lattice's electrons with the present Sigma, and whether its Fermi level belongs in a gap."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.dmft.embedding import Embedding, Shift
+from heom_mpi.dmft.embedding import Embedding, LatticeChange
 from heom_mpi.dmft.lattice_problem import at
 from heom_mpi.solve.filling import RESOLVED, Root, rising_root
 
@@ -22,11 +21,11 @@ GAP_RESOLUTION = 0.05
 
 @dataclass(frozen=True, kw_only=True)
 class Gap:
-    """Where the filling is too low and too high by ``EDGE_ELECTRONS``, measured from mu.
+    """The changes of mu at which the filling is too low and too high by ``EDGE_ELECTRONS``.
 
     Thermal carriers add n = a exp(mu / T) - b exp(-mu / T), which is odd about its root. So the
-    true mu lies in the ``middle``, however few they are. The ``depth`` is 0 where the filling
-    fixes mu, as in any metal, and 1 where it says nothing.
+    true mu lies in the ``middle``, however few they are. The ``depth`` is 0 where the filling fixes
+    mu, as in any metal, and 1 where it says nothing.
     """
 
     lower: float
@@ -35,10 +34,12 @@ class Gap:
 
     @property
     def middle(self) -> float:
+        """Returns the change of mu that puts it halfway between the edges."""
         return (self.lower + self.upper) / 2
 
     @property
     def mu_error(self) -> float:
+        """Returns the error of a mu that the edges fix, which vanishes in a metal."""
         return self.depth * GAP_RESOLUTION * (self.upper - self.lower)
 
 
@@ -83,75 +84,84 @@ class LatticeFilling:
         counted = [self._fermi.occupations(np.einsum("zff->zf", g)).sum() for g in self._greens]
         return self.correlation * (self.on_impurities - counted)
 
-    def electrons(self, shift: Shift) -> Array:
-        """Returns those on one site of each shell, and lastly all that count for the filling."""
-        setup, fermi, z, zeta = self._setup, self._fermi, self._z, self._zeta
-        if shift.rigid:
+    def electrons(self, change: LatticeChange) -> Array:
+        """Returns the lattice's electrons after a change.
+
+        The array has those on one site of each shell, and lastly all that count for the filling.
+        """
+        setup = self._setup
+        fermi = self._fermi
+        z = self._z
+        zeta = self._zeta
+        if change.rigid:
             # Sigma is known only above the contour, so far from mu the count is a warmer one.
-            height = float(setup.mesh.broadening(np.array(shift.rigid)))
-            fermi = PadeFermi.covering(self._reach, max(setup.temperature, height / np.pi), 0.0)
-            z = fermi.poles.conj() + shift.rigid
+            eta = float(setup.mesh.broadening(np.array(change.rigid)))
+            fermi = PadeFermi.covering(self._reach, max(setup.temperature, eta / np.pi), 0.0)
+            z = fermi.poles.conj() + change.rigid
             zeta = self._embedding.zeta(z)
-        arguments = zeta + shift.among_flavours(setup), z + self._embedding.mu + shift.mu
-        green = setup.summed.green(*arguments)
+        zeta = zeta + change.among_flavours(setup)
+        energy = z + self._embedding.mu + change.mu
+        green = setup.summed.green(zeta, energy)
         on_sites = self._offsets + [
             fermi.occupations(np.einsum("zff->zf", green[at(shell.flavours)])).sum()
             for shell in setup.shells
         ]
         total = self._sites @ on_sites
-        if setup.counts_ligands and (ligands := setup.summed.ligands(*arguments)) is not None:
+        ligands = setup.summed.ligands(zeta, energy) if setup.counts_ligands else None
+        if ligands is not None:
             total += fermi.occupations(ligands.green).sum()
         return np.append(on_sites, total)
 
     @cached_property
-    def unshifted(self) -> Array:
+    def unchanged(self) -> Array:
         """Returns the ``electrons`` at the potentials that were solved."""
-        return self.electrons(Shift())
+        return self.electrons(LatticeChange())
 
     @property
     def missing(self) -> float:
         """Returns what the impurities and the ligands lack of the filling."""
         if self._setup.filling is None:
             return 0.0
-        on_ligands = self.unshifted[-1] - self._sites @ self.unshifted[:-1]
+        on_ligands = self.unchanged[-1] - self._sites @ self.unchanged[:-1]
         return float(self._setup.filling - on_ligands - self._sites @ self.on_impurities)
 
     @cached_property
     def grid_error(self) -> float:
         """Returns the change of the filling on a k-grid of twice the spacing."""
-        if (coarser := self._setup.coarser) is None:
+        coarser = self._setup.coarser
+        if coarser is None:
             return 0.0
-        counted = LatticeFilling(replace(self._embedding, setup=coarser)).unshifted
-        return float(abs(counted[-1] - self.unshifted[-1]))
+        counted = LatticeFilling(replace(self._embedding, setup=coarser)).unchanged
+        return float(abs(counted[-1] - self.unchanged[-1]))
 
-    def _root(self, shifted: Callable[[float], Shift], filling: float, tolerance: float) -> float:
-        """Returns the change of mu at which the lattice, ``shifted`` by it, has this filling."""
+    def _root(self, filling: float, tolerance: float, is_rigid: bool) -> float:
+        """Returns the change of mu at which the lattice has this filling.
 
-        def excess(shift: float) -> float:
-            electrons = self.electrons(shifted(shift)) if shift else self.unshifted
+        Sigma stays as it is, or moves along with mu if the change ``is_rigid``.
+        """
+
+        def excess(mu_change: float) -> float:
+            change = LatticeChange(rigid=mu_change) if is_rigid else LatticeChange(mu=mu_change)
+            electrons = self.electrons(change) if mu_change else self.unchanged
             return float(electrons[-1] - filling)
 
         guess = Root(position=0.0, slope=float(self._sites @ self.bubbles))
-        scale, bounds = self._setup.lattice.energy_scale, (-self._reach, self._reach)
+        scale = self._setup.lattice.energy_scale
+        bounds = (-self._reach, self._reach)
         return rising_root(excess, guess, scale, tolerance, np.inf, bounds).position
 
     def mu_for(self, filling: float) -> float:
         """Returns the change of mu that gives this filling, while Sigma stays as it is."""
-        return self._root(lambda mu: Shift(mu=mu), filling, 0.0)
+        return self._root(filling, 0.0, is_rigid=False)
 
     def gap_at(self, filling: float) -> Gap:
         """Returns the edges around this filling, found by moving mu through a rigid spectrum."""
         carriers = EDGE_ELECTRONS * self._setup.sites
-        lower, upper = (
-            self._root(
-                lambda mu: Shift(rigid=mu), filling + sign * carriers, EDGE_TOLERANCE * carriers
-            )
-            for sign in (-1, 1)
-        )
+        lower = self._root(filling - carriers, EDGE_TOLERANCE * carriers, is_rigid=True)
+        upper = self._root(filling + carriers, EDGE_TOLERANCE * carriers, is_rigid=True)
         gap = Gap(lower=lower, upper=upper, depth=0.0)
-        below, above = (
-            self.electrons(Shift(rigid=gap.middle + sign * self.step))[-1] for sign in (-1, 1)
-        )
+        below = self.electrons(LatticeChange(rigid=gap.middle - self.step))[-1]
+        above = self.electrons(LatticeChange(rigid=gap.middle + self.step))[-1]
         if not self._is_commensurate(filling, (below + above) / 2):
             return gap
         # With the slope in its middle, a metal gains twice the carriers between the edges.

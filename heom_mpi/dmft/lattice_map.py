@@ -16,7 +16,10 @@ NEARLY_SYMMETRIC = 3e-4  # of the energy scale; a tabulated band is no more exac
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ligands:
-    """Functions without interaction: G = 1 / (z + mu - level - Delta), as (z, spin, function)."""
+    """The Wannier functions without interaction, whose G = 1 / (z + mu - level - Delta).
+
+    ``delta`` and ``green`` are indexed (z, spin, function).
+    """
 
     levels: Array
     delta: Array
@@ -25,10 +28,12 @@ class Ligands:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatticeMap(ABC):
-    """``zeta`` is z - h - Sigma among all flavours, where h includes the lattice's ``levels``.
+    """A lattice as the loop sees it: a map from Sigma to the local G and to Delta.
 
-    ``energy`` is z + mu, which only ligands need.
-    The columns of ``basis`` are the flavours that are solved, if they are not the user's.
+    The methods take ``zeta`` = z - h - Sigma among all flavours, where h includes mu and the
+    lattice's ``levels``, and ``energy`` = z + mu, which only ligands need. With ``neel`` there are
+    two sublattices of opposite spins. The columns of ``basis`` are the flavours that are solved, if
+    they are not the user's.
     """
 
     neel: bool = False
@@ -39,60 +44,65 @@ class LatticeMap(ABC):
     @property
     @abstractmethod
     def levels(self) -> Array:
-        """The mean of H(k) on a site."""
+        """Returns the mean of H(k) on a site, among all flavours."""
 
     @property
     @abstractmethod
     def energy_scale(self) -> float:
-        """The problem's energy scale: the root of the widest band's variance."""
+        """Returns the unit of the accuracy: the root of the widest band's variance."""
 
     @property
     @abstractmethod
     def half_width(self) -> float:
-        """How far the bands reach from their levels."""
+        """Returns how far the bands reach from their levels."""
 
     @property
     @abstractmethod
-    def frame(self) -> Frame: ...
+    def frame(self) -> Frame:
+        """Returns the frame in whose columns the loop keeps the bath."""
 
     @abstractmethod
     def k_points(self, spacing: float) -> int:
-        """Of a grid of this many times the usual spacing; 0 if no grid is needed."""
+        """Returns the number of k-points at this multiple of the usual spacing, or 0 if none."""
 
     @abstractmethod
-    def on_grid(self, spacing: float) -> "LatticeMap": ...
+    def on_grid(self, spacing: float) -> "LatticeMap":
+        """Returns the same lattice, summed on a k-grid of this multiple of the usual spacing."""
 
     @abstractmethod
-    def green(self, zeta: Matrices, energy: Points) -> Matrices: ...
+    def green(self, zeta: Matrices, energy: Points) -> Matrices:
+        """Returns the local G = (1/N) sum_k (zeta - H(k) + levels)^-1."""
 
     @abstractmethod
     def delta(self, zeta: Matrices, energy: Points) -> Matrices:
-        """Delta = zeta - 1/G."""
+        """Returns Delta = zeta - 1 / G, for the local G."""
 
     def ligands(self, zeta: Matrices, energy: Points) -> Ligands | None:
+        """Returns the ligands' levels, Delta and G, or None if there are no ligands."""
         return None
 
     def spread(self, zeta: Matrices, energy: Points) -> Array:
-        """How far the level plus Delta of a site is from the mean that stands for it."""
+        """Returns, at each z, how far level + Delta of a site is from the mean of its shell."""
         return np.zeros(len(zeta))
 
     def alteration(self, zeta: Matrices) -> Array:
-        """Returns how far the level plus Delta is from that of the input as it was given."""
+        """Returns, at each z, how far level + Delta is from that of the input as it was given."""
         return np.full(len(zeta), self.removed_noise)
 
     @property
     def is_bipartite(self) -> bool:
-        """Whether every band is known to be symmetric about its center."""
+        """Returns whether every band is known to be symmetric about its center."""
         return False
 
     def has(self, symmetry: Symmetry) -> bool:
-        """Whether a Sigma with this symmetry gives a Delta that has it too."""
+        """Returns whether a Sigma with this symmetry gives a Delta that has it too."""
         if symmetry not in self._symmetries:
             unit = np.eye(len(self.levels))
             z = np.array([0.0, 0.5, 1.0, 2.0])[:, None, None] + 0.4j
             zeta = self.energy_scale * (z * unit + generic((len(z), *unit.shape)))
             energy = self.levels.diagonal().real.mean() + self.energy_scale * z[:, 0, 0]
-            image, own = self.delta(transformed(zeta, symmetry), energy), self.delta(zeta, energy)
+            image = self.delta(transformed(zeta, symmetry), energy)
+            own = self.delta(zeta, energy)
             change = np.abs(image - transformed(own, symmetry)).max()
             self._symmetries[symmetry] = bool(change < NEARLY_SYMMETRIC * self.energy_scale)
         return self._symmetries[symmetry]

@@ -13,6 +13,7 @@ from heom_mpi.bath.lorentzians import eigen, with_eigenvalues
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.smoothing import POINTS_PER_BROADENING, Mesh, Sampled
 from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.dmft.mixing import Mixer
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.errors import InputError
 from heom_mpi.impurity.problem import Problem
@@ -27,22 +28,27 @@ BLUR = 0.9  # keeps spikes from a rough Sigma, and kinks from the mixing, out of
 LOOSER = 5.0  # the factor on the tolerance of a match that has failed
 NEARLY = 1e-4  # a first bath this close to a symmetry is taken to have it
 # A checkpoint's Gamma lies on the mesh, so a change to any of the next numbers needs a migration.
-# The broadening over |w| at the usual accuracy, and its range; then its widest and finest values
-# over the energy scale. It biases the real axis in second order, and less of it costs modes.
-SMOOTHING, SMOOTHING_RANGE, WIDEST, FINEST = 0.3, (0.1, 0.4), 0.6, 0.08
-# The mesh's reach over that of the spectrum, at the first and at the expected mu, and the energy
-# scales added to the first. A wider mesh costs points; a narrower one cuts off the bands' tails.
-REACH, SHIFTED_REACH, TAILS = 1.6, 1.5, 5
-MOST_POINTS = 20_000
+# The broadening biases the real axis in second order, and less of it costs modes.
+SMOOTHING = 0.3  # the broadening over |w|, at the usual accuracy
+SMOOTHING_RANGE = (0.1, 0.4)  # of that ratio, at any accuracy
+WIDEST = 0.6  # the largest broadening, over the energy scale
+FINEST = 0.08  # the smallest broadening, over the energy scale
+# A wider mesh costs points; a narrower one cuts off the bands' tails.
+REACH = 1.6  # of the mesh over that of the spectrum, at the first mu
+TAILS = 5  # energy scales that are added to that reach
+EXPECTED_REACH = 1.5  # of the mesh over that of the spectrum, at the expected mu
+
+MOST_POINTS = 20_000  # of the mesh
 MOST_K_POINTS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """One impurity: its model, with the lattice's levels, and its place among all flavours.
+    """A correlated shell: the orbitals of one impurity, which stands for so many ``sites``.
 
-    It stands for so many ``sites``. The columns of ``basis`` are its flavours, if those are not the
-    user's on its first site.
+    Its ``model`` includes the lattice's levels, and ``flavours`` are its places among those of all
+    shells. The columns of ``basis`` are its flavours, if those are not the user's on its first
+    site.
     """
 
     model: LocalModel
@@ -53,15 +59,19 @@ class Shell:
 
     @classmethod
     def alone(cls, model: LocalModel, basis: Array | None) -> "Shell":
+        """Returns the shell of a lattice that has no other, and one site in its cell."""
         return cls(model, tuple(range(model.flavours)), basis=basis)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatticeProblem:
-    """The models of the ``shells`` are at the ``potentials``, from which a loop may move on. Their
+    """A lattice with its correlated shells, at one ``resolution`` of the mesh and the k-grid.
+
+    The models of the ``shells`` are at the ``potentials``, from which a loop may move on. Their
     sites have the ``filling`` together; with the ligands, if it ``counts_ligands``.
 
-    A ``gamma`` is indexed (frequency, column of the lattice's frame).
+    A ``gamma`` is the bath Gamma = -Im Delta of all shells, indexed (frequency of the mesh, column
+    of the lattice's frame).
     """
 
     shells: tuple[Shell, ...]
@@ -76,7 +86,7 @@ class LatticeProblem:
 
     @cached_property
     def weights(self) -> Array:
-        """The sites that each flavour stands for."""
+        """Returns the number of sites that each flavour stands for."""
         weights = np.zeros(len(self.lattice.levels))
         for shell in self.shells:
             weights[list(shell.flavours)] = shell.sites
@@ -84,6 +94,7 @@ class LatticeProblem:
 
     @property
     def sites(self) -> int:
+        """Returns the number of correlated sites in the cell."""
         return sum(shell.sites for shell in self.shells)
 
     @property
@@ -96,20 +107,23 @@ class LatticeProblem:
         """Returns whether any V_dc depends on the electrons that the loop finds."""
         return any(shell.double_counting.follows_impurity for shell in self.shells)
 
-    def excitation_range(self, shift: float = 0.0) -> float:
-        return max(shell.model.with_mu_raised(shift).excitation_range for shell in self.shells)
+    def excitation_range(self, mu_change: float = 0.0) -> float:
+        """Returns the largest range of local excitations of any shell, with mu raised."""
+        return max(shell.model.with_mu_raised(mu_change).excitation_range for shell in self.shells)
 
     @property
     def reach(self) -> float:
+        """Returns how far the spectrum reaches: the local excitations plus half a band."""
         return self.excitation_range() + self.lattice.half_width
 
     def _mesh(self, resolution: Resolution) -> Mesh:
-        scale, band = self.lattice.energy_scale, self.lattice.half_width
-        first, expected = (self.excitation_range(s) + band for s in (0, self.expected_shift))
+        """Returns the real mesh at a resolution. It covers the first and the expected mu."""
+        scale = self.lattice.energy_scale
+        expected_reach = self.excitation_range(self.expected_shift) + self.lattice.half_width
         looser = (self.accuracy / USUAL_ACCURACY) ** SMOOTHING_POWER
         return Mesh(
             temperature=self.temperature,
-            reach=max(REACH * first + TAILS * scale, SHIFTED_REACH * expected),
+            reach=max(REACH * self.reach + TAILS * scale, EXPECTED_REACH * expected_reach),
             smoothing=float(np.clip(SMOOTHING * looser, *SMOOTHING_RANGE)) * resolution.smoothing,
             widest=WIDEST * scale,
             finest=FINEST * scale * resolution.smoothing**2,
@@ -119,32 +133,39 @@ class LatticeProblem:
 
     @cached_property
     def mesh(self) -> Mesh:
+        """Returns the real frequencies on which Gamma is kept, with their broadening eta."""
         return self._mesh(self.resolution)
 
     @cached_property
+    def mixer(self) -> Mixer:
+        """Returns the Anderson mixer for baths on the mesh."""
+        return Mixer(self.mesh, self.lattice.energy_scale)
+
+    @cached_property
     def contour(self) -> Array:
-        """Where the loop looks at the spectrum. It stays as it is when the mesh is refined."""
+        """Returns the points w + i eta at which rungs are compared, whatever the resolution."""
         mesh = self._mesh(Resolution())
         return (mesh.omega + 1j * mesh.broadening(mesh.omega))[::2]
 
     @cached_property
     def summed(self) -> LatticeMap:
+        """Returns the lattice on the k-grid of this resolution."""
         return self.lattice.on_grid(self.resolution.k_grid)
 
     @cached_property
     def coarser(self) -> "LatticeProblem | None":
-        """The problem on a k-grid of twice the spacing, if it has one."""
+        """Returns the problem on a k-grid of twice the spacing, or None if it has no grid."""
         coarse = replace(self.resolution, k_grid=2 * self.resolution.k_grid)
         return replace(self, resolution=coarse) if self.lattice.k_points(1.0) else None
 
     def matching(self, scales: Scales) -> float:
-        """The tolerance to which the smoothing keeps Delta(i w_n)."""
+        """Returns the tolerance to which the smoothing must keep Delta(i w_n) for one shell."""
         of_occupations = np.abs(scales.values["G"]).max() / 2
         sensitivity = max(scales.sensitivity.max() * scales.energy_scale, of_occupations)
         return float(MATCH_SHARE * self.accuracy * self.resolution.matching / sensitivity)
 
     def too_fine(self) -> str | None:
-        """Why the mesh or the k-grid cannot be this fine, if so."""
+        """Returns why the mesh or the k-grid cannot be this fine, or None if they can."""
         mesh = self.mesh
         spacing = mesh.widest * mesh.smoothing / mesh.points_per_broadening
         if 2 * mesh.reach / spacing > MOST_POINTS:
@@ -154,6 +175,7 @@ class LatticeProblem:
         return None
 
     def require_workable(self) -> None:
+        """Raises an ``InputError`` if the mesh or the k-grid is too large from the start."""
         if self.too_fine():
             raise InputError(
                 f"local energies of {self.excitation_range():g} are too large for a band of "
@@ -161,20 +183,20 @@ class LatticeProblem:
             )
 
     def resampled(self, gamma: Array, mesh: Mesh) -> Array:
-        """Gamma on another mesh."""
+        """Returns Gamma interpolated to another mesh, and kept above its floor."""
         values = Sampled(self.mesh, gamma).gamma(mesh.omega)
         return np.maximum(values, FLOOR * self.lattice.energy_scale * mesh.taper[:, None])
 
     def first_gamma(self, delta: ArrayFunction, potentials: Potentials) -> Array:
-        """The first bath, with the symmetries that a stored or tabulated one has only nearly."""
-        gamma = self.feedback(delta, LOOSEST_BATH * self.lattice.energy_scale)
+        """Returns the first bath, with the symmetries that a stored or tabulated one nearly has."""
+        gamma = self.smooth_gamma(delta, LOOSEST_BATH * self.lattice.energy_scale)
         structures = [
             Structure.of(problem, tolerance=NEARLY) for problem in self.problems(gamma, potentials)
         ]
         return self.symmetrised(gamma, structures)
 
     def symmetries(self, structures: Sequence[Structure]) -> list[Symmetry]:
-        """Those of all shells that the lattice has too. A first bath may have more."""
+        """Returns the symmetries that all shells and the lattice share, among all flavours."""
         everywhere = set.intersection(*(set(structure.symmetries) for structure in structures))
         found = []
         for own in (s for s in structures[0].symmetries if s in everywhere):
@@ -182,7 +204,8 @@ class LatticeProblem:
             for shell in self.shells:
                 images[list(shell.flavours)] = np.array(shell.flavours)[list(own.images)]
             found.append(Symmetry(tuple(images.tolist()), own.particle_hole))
-        found = found or [Symmetry(tuple(range(len(self.lattice.levels))))]
+        if not found:
+            found = [Symmetry(tuple(range(len(self.lattice.levels))))]
         return [s for s in found if s.is_identity or self.lattice.has(s)]
 
     def with_spins_flipped(self, matrices: Array) -> Array:
@@ -191,6 +214,7 @@ class LatticeProblem:
 
     @cached_property
     def _spin_flip(self) -> Symmetry | None:
+        """Returns the exchange of up and down, or None unless shells and lattice allow it."""
         images = np.arange(len(self.lattice.levels))
         for shell in self.shells:
             own = Symmetry(
@@ -206,7 +230,7 @@ class LatticeProblem:
         return flip if self.lattice.has(flip) else None
 
     def symmetrised(self, gamma: Array, structures: Sequence[Structure]) -> Array:
-        """Average over the symmetries, so that rounding cannot break one."""
+        """Returns Gamma averaged over the symmetries, so that rounding cannot break one."""
         matrices = self.lattice.frame.matrices(gamma)
         images = [
             s.permute(matrices[::-1].conj() if s.particle_hole else matrices)
@@ -215,8 +239,9 @@ class LatticeProblem:
         return self.lattice.frame.columns(np.mean(images, axis=0)).real
 
     def problems(self, gamma: Array, potentials: Potentials) -> list[Problem]:
-        """Each shell in its part of the bath."""
-        frame, found = self.lattice.frame, []
+        """Returns the impurity problem of each shell: its model in its part of the bath."""
+        frame = self.lattice.frame
+        found = []
         matrices = frame.matrices(self.mesh.blurred(gamma))
         for shell, raised in zip(self.shells, potentials.above(self.potentials), strict=True):
             parts = tuple(
@@ -230,20 +255,21 @@ class LatticeProblem:
             found.append(Problem(shell.model.with_mu_raised(raised), (bath,)))
         return found
 
-    def feedback(self, delta: ArrayFunction, tolerance: float) -> Array:
-        """A smooth, positive Gamma on the mesh that has the Matsubara values of ``delta``."""
-        mesh, frame = self.mesh, self.lattice.frame
-        (smooth, bias), wanted = mesh.smoothed(delta), delta(mesh.matsubara)
-        floor, matched = (
-            FLOOR * self.lattice.energy_scale * mesh.taper[:, None],
-            np.zeros_like(smooth),
-        )
+    def smooth_gamma(self, delta: ArrayFunction, tolerance: float) -> Array:
+        """Returns a smooth, positive Gamma on the mesh with the Matsubara values of ``delta``."""
+        mesh = self.mesh
+        frame = self.lattice.frame
+        smooth, bias = mesh.smoothed(delta)
+        wanted = delta(mesh.matsubara)
+        floor = FLOOR * self.lattice.energy_scale * mesh.taper[:, None]
+        matched = np.zeros_like(smooth)
         known: dict[bytes, Array] = {}  # equivalent blocks are matched once
         for block in map(at, frame.blocks):
             values, directions = eigen(smooth[block])
             positive = with_eigenvalues(np.hypot(np.maximum(values, 0), floor), directions)
             given = positive, bias[block], wanted[block]
-            if (key := b"".join(part.tobytes() for part in given)) not in known:
+            key = b"".join(part.tobytes() for part in given)
+            if key not in known:
                 known[key] = self._matched(*given, tolerance)
             matched[block] = known[key]
         return frame.columns(matched).real
@@ -254,18 +280,21 @@ class LatticeProblem:
         In a gap Delta may have a pole, which no smooth Gamma matches. Too tight a tolerance then
         ends far from it, so looser ones are tried for as long as they come nearer.
         """
-        mesh, kernel = self.mesh, self.mesh.kernel(self.mesh.matsubara)
-        best, least = gamma, np.inf
+        mesh = self.mesh
+        kernel = mesh.kernel(mesh.matsubara)
+        best = gamma
+        least = np.inf
         while least > LOOSER * tolerance:
             found = mesh.matched(gamma, bias, wanted, tolerance)
             missed = np.abs(np.tensordot(kernel, mesh.blurred(found), 1) - wanted).max()
             if missed > least / 2:
                 break
-            best, least = found, missed
+            best = found
+            least = missed
             tolerance *= LOOSER
         return best
 
 
 def at(block: tuple[int, ...]) -> tuple[slice, Array, Array]:
-    """The index of a block in an array of matrices."""
+    """Returns the index that takes a block of flavours from each matrix of an array."""
     return slice(None), np.array(block)[:, None], np.array(block)

@@ -24,9 +24,11 @@ NOISE_SHARE = 0.03  # of the accuracy: about what the bath's approximations leav
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Landau:
-    """The coefficient ``b`` as measured at an ``amplitude``, and ``a`` on this rung and below.
+    """The coefficients of the order's growth rate g = a - b x^2.
 
-    While the loop is paramagnetic, its stability is tested with the weakly ordered bath ``probe``.
+    ``b`` was measured at the ``amplitude`` x. ``a`` is that of the present rung, and ``a_below``
+    has those of the lower rungs. While the loop is paramagnetic, its stability is tested with the
+    weakly ordered bath ``probe``.
     """
 
     b: float
@@ -39,20 +41,29 @@ class Landau:
     is_wrong_phase: bool = False  # the order has died out, or the paramagnet is unstable
 
     def after_refinement(self, rungs_before: int, rungs: int) -> "Landau":
-        """Returns what still holds once the rungs below the present one have become so many."""
-        climbed = (self.a,) if rungs > rungs_before and self.a is not None else ()
-        return replace(self, a=None, a_below=(*self.a_below, *climbed)[:rungs])
+        """Returns the coefficients after the rungs below the present one have become ``rungs``.
+
+        ``a`` must be measured again. If a rung has been added, the last ``a`` joins ``a_below``.
+        """
+        a_below = self.a_below
+        if rungs > rungs_before and self.a is not None:
+            a_below = (*a_below, self.a)
+        return replace(self, a=None, a_below=a_below[:rungs])
 
 
 @dataclass(frozen=True, eq=False)
 class Order:
-    """The odd part of a lattice's baths, if turning all spins over is one of its symmetries."""
+    """The part of a lattice's baths that is odd in the spin, and the variables that mix it well.
+
+    It vanishes unless turning all spins over is a symmetry of the lattice problem ``setup``.
+    """
 
     setup: LatticeProblem
     landau: Landau | None
 
     @cached_property
     def _kernel(self) -> Array:
+        """Returns the matrix from Gamma on the mesh to Delta(i w_n) over the energy scale."""
         mesh = self.setup.mesh
         return mesh.kernel(mesh.matsubara) / self.setup.lattice.energy_scale
 
@@ -128,7 +139,7 @@ class Order:
         return wanted**2 < self._offset + self.least_amplitude**2
 
     def magnified(self, gamma: Array, next_gamma: Array) -> tuple[Array, Array]:
-        """Returns a bath and the next as the mixer sees them."""
+        """Returns a bath and the next as the mixer sees them, with their odd parts times s / x."""
         if not self.is_present:
             return gamma, next_gamma
         factor = next_factor = self.magnification(gamma)
@@ -138,7 +149,7 @@ class Order:
         return self.scaled(gamma, factor), self.scaled(next_gamma, next_factor)
 
     def reduced(self, magnified: Array) -> Array:
-        """Returns the bath that a magnified one stands for."""
+        """Returns the bath that a magnified one stands for, with x = sqrt(s^2 - 1 / 4b)."""
         if not self.is_present:
             return magnified
         size = self.amplitude(magnified)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class Slope:
-    """An impurity's ``present`` dn/dmu in a fixed bath.
+    """An impurity's dn/dmu in a fixed bath.
 
-    It is inferred from one that was ``measured``, and the ``least_slope`` at that time.
+    The ``present`` value is inferred from one that was ``measured``, and from ``least``, the lower
+    bound ``least_slope`` at that time.
     """
 
     present: float
@@ -18,9 +19,10 @@ class Slope:
 
 @dataclass(frozen=True)
 class Potentials:
-    """``mu``, and the V_dc of each shell. Both lower a site's levels, and only mu a ligand's.
+    """The chemical potential ``mu``, and the ``double_counting`` V_dc of each shell.
 
-    ``slopes`` has an entry for each shell, once a loop that moves mu or V_dc has measured them.
+    Both lower a site's levels, and only mu a ligand's. ``slopes`` has an entry for each shell, once
+    a loop that moves mu or V_dc has measured them.
     """
 
     mu: float
@@ -38,6 +40,6 @@ class Potentials:
         return replace(self, mu=mu, double_counting=tuple(double_counting))
 
     def above(self, other: "Potentials") -> list[float]:
-        """Returns mu + V_dc of each shell, less that of the other potentials."""
+        """Returns mu + V_dc of each shell, minus the same sum for the ``other`` potentials."""
         pairs = zip(self.double_counting, other.double_counting, strict=True)
         return [self.mu - other.mu + (own - others) for own, others in pairs]

@@ -25,18 +25,24 @@ log = logging.getLogger(__name__)
 
 
 def noise_floor(error: float, accuracy: float) -> float:
-    """How near a rung's fixed point is near enough. The first rung's error is only expected."""
-    return FLOOR_SHARE * (
-        error if math.isfinite(error) else accuracy * GAIN_PER_RUNG ** (RUNGS_NEEDED - 1)
-    )
+    """Returns the distance to its fixed point that is near enough for a rung with this error.
+
+    The first rung's error is not known yet, so the one that the accuracy lets expect stands in.
+    """
+    if not math.isfinite(error):
+        error = accuracy * GAIN_PER_RUNG ** (RUNGS_NEEDED - 1)
+    return FLOOR_SHARE * error
 
 
 @dataclass(frozen=True, kw_only=True)
 class Approach:
-    """``residuals`` are those on this rung, on the accuracy's scale, like the ``tolerance``."""
+    """How the loop approaches the fixed point of the present rung.
+
+    ``residuals`` are those on this rung. They and the ``tolerance`` are on the accuracy's scale.
+    """
 
     residuals: Sequence[float]
-    real_axis: float  # the last residual there
+    real_axis: float  # the last change of Gamma on the real axis
     mixing: Mixing
     is_drifting: bool
     is_linear: bool  # without interaction there is only one fixed point
@@ -45,7 +51,7 @@ class Approach:
 
     @property
     def distance(self) -> float:
-        """Returns how far the fixed point may still be."""
+        """Returns how far the fixed point may still be: residual / (1 - lambda), times s / x."""
         return self.residuals[-1] * self.mixing.amplification * self.magnification
 
     def _floor(self, target: Target) -> float:
@@ -60,22 +66,24 @@ class Approach:
         return self.distance <= floor or self._is_stalled(floor)
 
     def settling(self, target: Target, is_binding: bool) -> Settling:
-        """If the ``target`` is binding, the distance must also fit into what it leaves."""
+        """Returns what the refinement must know of the approach, and logs the distance.
+
+        If the ``target`` is binding, a last step must also bring the distance within its margin.
+        """
         floor = self._floor(target)
         is_smooth = self.real_axis <= REAL_AXIS**2 * max(floor, target.bound)
         is_at_floor = self.distance <= floor and is_smooth and self._is_stable
         # One more step of a fast loop halves its distance.
         is_near = self.mixing.slowest_mode < 1 / 2 and not self._unsettled(target.bound, 1 / 2)
-        is_near &= not is_binding or self.distance <= target.margin
+        if is_binding:
+            is_near = is_near and self.distance <= target.margin
         is_stalled = self._is_stalled(floor)
         log.info(
             "the fixed point is %.1e away, at a slowest mode of %.2f; this rung's floor is %.1e%s",
-            *(
-                self.distance,
-                self.mixing.slowest_mode,
-                floor,
-                ", and the loop has stalled" if is_stalled else "",
-            ),
+            self.distance,
+            self.mixing.slowest_mode,
+            floor,
+            ", and the loop has stalled" if is_stalled else "",
         )
         return Settling(
             unsettled=self._unsettled(target.bound),
@@ -89,7 +97,7 @@ class Approach:
         return self.is_linear or self.mixing.is_stable
 
     def _unsettled(self, accuracy: float, share: float = 1.0) -> str | None:
-        """Why this would not be a stable fixed point, with a share of its distances."""
+        """Returns why this is no stable fixed point, even at a share of its distances; or None."""
         if share * self.distance > self.tolerance:
             return f"the distance to the fixed point is {self.distance:.1e}, not {self.tolerance:g}"
         if share * self.real_axis > REAL_AXIS * max(self.tolerance, accuracy):
@@ -99,8 +107,10 @@ class Approach:
         return None
 
     def _is_stalled(self, floor: float) -> bool:
+        """Returns whether the last ``PATIENCE`` residuals are mere noise, which no longer falls."""
         noise = max(FAR, floor / FLOOR_SHARE)
-        recent, earlier = self.residuals[-PATIENCE:], self.residuals[:-PATIENCE]
-        return (
-            bool(earlier) and PROGRESS * min(earlier) < min(recent) < noise and not self.is_drifting
-        )
+        recent = self.residuals[-PATIENCE:]
+        earlier = self.residuals[:-PATIENCE]
+        if not earlier or self.is_drifting:
+            return False
+        return PROGRESS * min(earlier) < min(recent) < noise

@@ -1,4 +1,4 @@
-"""How the electrons of an impurity answer to mu, while its bath stays as it is."""
+"""An impurity's dn/dmu in a fixed bath: its bounds, its measurement and what follows from it."""
 
 from dataclasses import replace
 
@@ -17,8 +17,8 @@ STALE = 1.5
 def charge_variance(solution: Solution) -> float:
     """Returns <N^2> - <N>^2 of the impurity."""
     electrons = fock.occupations(solution.problem.model.flavours).sum(axis=1)
-    chances = solution.density.diagonal().real
-    return max(NOISE, float(chances @ (electrons - chances @ electrons) ** 2))
+    probabilities = solution.density.diagonal().real
+    return max(NOISE, float(probabilities @ (electrons - probabilities @ electrons) ** 2))
 
 
 def least_slope(solution: Solution) -> float:
@@ -37,7 +37,8 @@ def measured_slope(solution: Solution, raised: Solution, step: float) -> Slope:
 
     Their fillings are noisy, so it is kept between its exact bounds, of which the upper is v / T.
     """
-    least, most = least_slope(solution), charge_variance(solution) / solution.problem.temperature
+    least = least_slope(solution)
+    most = charge_variance(solution) / solution.problem.temperature
     gained = float(raised.occupations.sum() - solution.occupations.sum())
     measured = float(np.clip(gained / step, least, most))
     return Slope(present=measured, measured=measured, least=least)

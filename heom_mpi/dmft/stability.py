@@ -18,19 +18,24 @@ from heom_mpi.dmft.order import Landau, Order
 from heom_mpi.dmft.state import LoopState
 
 UNORDERED = 1e-9  # a smaller amplitude is rounding
-# Factors by which the amplitude may change before b is measured again, and b before the mixer's
-# history is given up for it. Order within the first of its least amplitude may be dropped.
-STALE, UNLIKE = 2.0, 1.5
+# The factor by which the amplitude may change before b is measured again. Order that is within this
+# factor of its least amplitude may be dropped.
+STALE = 2.0
+UNLIKE = 1.5  # the factor by which b must change before the mixer's history is given up for it
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """``iterate`` solves the impurities in a state's bath, and returns them with the next bath."""
+    """Measures Landau's coefficients, and counts what they leave open in the error.
+
+    ``trial_iteration`` runs the loop once from a state, and returns the solved impurities in their
+    lattice and the next Gamma.
+    """
 
     setup: LatticeProblem
-    iterate: Callable[[LoopState], tuple[Embedding, Array]]
+    trial_iteration: Callable[[LoopState], tuple[Embedding, Array]]
 
     def with_order(self, state: LoopState, embedding: Embedding, next_gamma: Array) -> LoopState:
         """Returns the state with Landau's coefficients, if its bath is spontaneously ordered."""
@@ -52,9 +57,11 @@ class Stability:
         return replace(state, landau=landau)
 
     def _with_saturation(self, state: LoopState, next_gamma: Array) -> LoopState:
+        """Returns the state with b, from a trial iteration at another amplitude."""
         order = Order(self.setup, None)
-        trial, amplitude = order.trial(state.gamma), order.amplitude(state.gamma)
-        _, after_trial = self.iterate(replace(state, gamma=trial, is_final=False))
+        trial = order.trial(state.gamma)
+        amplitude = order.amplitude(state.gamma)
+        _, after_trial = self.trial_iteration(replace(state, gamma=trial, is_final=False))
         b = order.saturation((state.gamma, next_gamma), (trial, after_trial))
         log.info("the order has the amplitude %.2g, and Landau's b is %.2g", amplitude, b)
         landau = replace(state.landau or Landau(b=b, amplitude=amplitude), amplitude=amplitude)
@@ -65,23 +72,32 @@ class Stability:
     def probed(
         self, state: LoopState, embedding: Embedding, budgets: Sequence[Budget]
     ) -> LoopState:
-        """Returns a paramagnet's state with a on this rung, unless that is known to be negative."""
-        if (landau := state.landau) is None or landau.probe is None:
+        """Returns a paramagnet's state with the coefficient a of this rung.
+
+        A trial iteration from a weakly ordered bath measures it, unless it is known to be negative.
+        """
+        landau = state.landau
+        if landau is None or landau.probe is None:
             return state
         is_last_comparison = state.is_final and not state.ladder.climbs
         if landau.a is not None and not is_last_comparison:
-            doubts = self._doubts(state, budgets)
-            if landau.a + combined(doubts if landau.a_below else doubts | {"truncation": 0}) < 0:
+            errors_of_a = self._errors_of_a(state, budgets)
+            if not landau.a_below:  # a single rung gives the truncation no error yet
+                errors_of_a["truncation"] = 0
+            if landau.a + combined(errors_of_a) < 0:
                 return state
         order = Order(self.setup, landau)
         amplitude = order.least_amplitude
         probe = order.polarised(state.gamma, landau.probe, amplitude)
-        polarised, saturated = replace(state, gamma=probe, is_final=False), landau.b * amplitude**2
+        polarised = replace(state, gamma=probe, is_final=False)
+        saturated = landau.b * amplitude**2
         if is_last_comparison:
             lower = tuple(s.truncation.below(s.impurity, 1) for s in embedding.solutions)
-            _, after = self.iterate(replace(polarised, ladder=replace(state.ladder, rung=lower)))
+            _, after = self.trial_iteration(
+                replace(polarised, ladder=replace(state.ladder, rung=lower))
+            )
             landau = replace(landau, a_below=(order.growth_rate(probe, after) + saturated,))
-        solved, after = self.iterate(polarised)
+        solved, after = self.trial_iteration(polarised)
         rate = order.growth_rate(probe, after)
         log.info("a small order grows by %.2g in an iteration", rate)
         turned = order.odd(after) - (1 + rate) * order.odd(probe)
@@ -92,29 +108,33 @@ class Stability:
             probe=(probe + after) / 2,
             probe_error=order.size(turned) / amplitude,
         )
-        doubts = self._doubts(replace(state, landau=landau), budgets)
-        is_unstable = rate + saturated > combined(doubts | {"truncation": 0.0})
+        errors_of_a = self._errors_of_a(replace(state, landau=landau), budgets)
+        is_unstable = rate + saturated > combined(errors_of_a | {"truncation": 0.0})
         return replace(state, landau=replace(landau, is_wrong_phase=bool(is_unstable)))
 
-    def _doubts(self, state: LoopState, budgets: Sequence[Budget]) -> dict[str, float]:
+    def _errors_of_a(self, state: LoopState, budgets: Sequence[Budget]) -> dict[str, float]:
         """Returns each source's part of the error of a paramagnet's a."""
         assert state.landau is not None
-        landau, amplitude = state.landau, Order(self.setup, state.landau).least_amplitude
-        doubts = {
+        landau = state.landau
+        amplitude = Order(self.setup, landau).least_amplitude
+        errors_of_a = {
             name: max(b.sizes[name] for b in budgets) / amplitude for name in budgets[0].parts
         }
         values = [np.array(a) for a in (*landau.a_below, landau.a)]
-        doubts["truncation"] = max(float(t.error(values)) for t in state.ladder.rung)
-        doubts["fixed_point"] = doubts["fixed_point"] * amplitude * np.sqrt(4 * landau.b)
-        doubts["fixed_point"] += landau.probe_error
-        doubts["modes"] += landau.b * amplitude**2  # b is rough; finer modes lower the amplitude
-        return doubts
+        errors_of_a["truncation"] = max(float(t.error(values)) for t in state.ladder.rung)
+        errors_of_a["fixed_point"] = errors_of_a["fixed_point"] * amplitude * np.sqrt(4 * landau.b)
+        errors_of_a["fixed_point"] += landau.probe_error
+        errors_of_a["modes"] += (
+            landau.b * amplitude**2
+        )  # b is rough; finer modes lower the amplitude
+        return errors_of_a
 
     def magnified(
         self, state: LoopState, budgets: Sequence[Budget], scales: Sequence[Scales], distance: float
     ) -> list[Budget]:
         """Returns the budgets with how far each source may have moved the order's amplitude."""
-        if (landau := state.landau) is None:
+        landau = state.landau
+        if landau is None:
             return list(budgets)
         if landau.probe is None:
             moves = self._moves_of_order(state, budgets, distance)
@@ -133,7 +153,10 @@ class Stability:
     def _moves_of_order(
         self, state: LoopState, budgets: Sequence[Budget], distance: float
     ) -> dict[str, float]:
-        """Returns each part times (s / x)^2 - 1, which differences between rungs hold already."""
+        """Returns how far each source may have moved an ordered state's amplitude.
+
+        That is its part times (s / x)^2 - 1. Differences between rungs hold that factor already.
+        """
         order = Order(self.setup, state.landau)
         gain = order.magnification(state.gamma) ** 2 - 1
         moves = {name: gain * max(b.sizes[name] for b in budgets) for name in budgets[0].parts}
@@ -146,34 +169,38 @@ class Stability:
         assert state.landau is not None
         if state.landau.a is None:
             return {}  # the loop is still far from its fixed point
-        doubts = self._doubts(state, budgets)
-        if not np.isfinite(doubt := float(combined(doubts))):
+        errors_of_a = self._errors_of_a(state, budgets)
+        error_of_a = float(combined(errors_of_a))
+        if not np.isfinite(error_of_a):
             return {"truncation": float(1 / np.sqrt(4 * state.landau.b))}
-        amplitude = np.sqrt(max(0.0, state.landau.a + doubt) / state.landau.b)
-        return {name: amplitude * part / doubt for name, part in doubts.items()}
+        amplitude = np.sqrt(max(0.0, state.landau.a + error_of_a) / state.landau.b)
+        return {name: amplitude * part / error_of_a for name, part in errors_of_a.items()}
 
-    def in_stable_phase(self, state: LoopState) -> LoopState:
-        """Returns the state for the next iteration, with its order dropped or seeded if need be."""
-        if (landau := state.landau) is None:
+
+def in_stable_phase(setup: LatticeProblem, state: LoopState) -> LoopState:
+    """Returns the state for the next iteration, with its order dropped or seeded if need be."""
+    landau = state.landau
+    if landau is None:
+        return state
+    order = Order(setup, landau)
+    if not landau.is_wrong_phase:
+        if not (order.is_present and setup.lattice.neel):
             return state
-        order = Order(self.setup, landau)
-        if not landau.is_wrong_phase:
-            if not (order.is_present and self.setup.lattice.neel):
-                return state
-            if state.history[-1].magnetization > 0:
-                return state
-            log.info("turning the spins over, to report the sublattice with N_up > N_down")
-            gamma = order.scaled(state.gamma, -1)
-        elif landau.probe is None:
-            log.info("the order has died out")
-            gamma, landau = order.scaled(state.gamma, 0), replace(landau, probe=state.gamma)
-        else:
-            log.info("the paramagnet is unstable, so the order is seeded again")
-            assert landau.a is not None
-            gamma = order.polarised(state.gamma, landau.probe, np.sqrt(landau.a / landau.b))
-            landau = replace(landau, probe=None)
-        landau = replace(landau, is_wrong_phase=False, a=None)
-        return replace(state, gamma=gamma, landau=landau, mixing=state.mixing.without_history())
+        if state.history[-1].magnetization > 0:
+            return state
+        log.info("turning the spins over, to report the sublattice with N_up > N_down")
+        gamma = order.scaled(state.gamma, -1)
+    elif landau.probe is None:
+        log.info("the order has died out")
+        gamma = order.scaled(state.gamma, 0)
+        landau = replace(landau, probe=state.gamma)
+    else:
+        log.info("the paramagnet is unstable, so the order is seeded again")
+        assert landau.a is not None
+        gamma = order.polarised(state.gamma, landau.probe, np.sqrt(landau.a / landau.b))
+        landau = replace(landau, probe=None)
+    landau = replace(landau, is_wrong_phase=False, a=None)
+    return replace(state, gamma=gamma, landau=landau, mixing=state.mixing.without_history())
 
 
 def _polarisation(embedding: Embedding) -> float:

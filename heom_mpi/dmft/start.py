@@ -1,4 +1,4 @@
-"""Where a loop starts. A first hybridization maps z to Delta(z) among all flavours."""
+"""Where a loop starts: its first hybridization, and its first state."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.matrix_map import MatrixMap
 from heom_mpi.dmft.potentials import Potentials
-from heom_mpi.dmft.shells import prepared_shells
+from heom_mpi.dmft.shells import fit_each_bath
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.impurity.problem import WARMTH
 from heom_mpi.model.atom import atomic_poles
@@ -33,7 +33,11 @@ K_SPACING = 3.0  # times the usual; each pole costs a sum over k
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Start:
-    """``hierarchy`` is that group of an earlier result, if the start comes from one."""
+    """The first hybridization ``delta``, as a function of z among all flavours, and its
+    ``potentials``.
+
+    If the start comes from an earlier result, ``hierarchy`` is that result's group of this name.
+    """
 
     delta: ArrayFunction
     potentials: Potentials
@@ -41,10 +45,14 @@ class Start:
 
 
 def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> LoopState:
+    """Returns the state for the first iteration: the smoothed start, on the first rung.
+
+    mu is searched for if a filling is given, unless particle-hole symmetry already ensures it.
+    """
     ladder = Ladder(rung=tuple(truncation_for(s.model, solver.settings) for s in setup.shells))
     gamma = setup.first_gamma(start.delta, start.potentials)
     state = LoopState(gamma=gamma, potentials=start.potentials, searching=False, ladder=ladder)
-    impurities = prepared_shells(solver, setup, state)
+    impurities = fit_each_bath(solver, setup, state)
     rung = tuple(t.near(start.hierarchy, i) for t, i in zip(ladder.rung, impurities, strict=True))
     symmetric = any(s.particle_hole for s in setup.symmetries([i.structure for i in impurities]))
     is_given = setup.filling is None or (symmetric and 2 * setup.filling == setup.weights.sum())
@@ -58,39 +66,43 @@ def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> 
 def named_start(
     name: str, model: LocalModel, lattice: LatticeMap, temperature: float, ordered: bool
 ) -> ArrayFunction:
-    """A metal, an insulator or the paper's single Lorentzian; ``ordered`` seeds a magnetization.
+    """Returns Delta(z) of a metal, an insulator or the paper's single Lorentzian.
 
-    The insulator has a band at each pole of the atom's G. Its gap is then too small rather than too
-    large, which matters: a larger one would trap undamped bound states. The metal adds a narrow
-    band at the Fermi level, with soft edges.
+    ``ordered`` seeds a magnetization. The insulator has a band at each pole of the atom's G. Its
+    gap is then too small rather than too large, which matters: a larger one would trap undamped
+    bound states. The metal adds a narrow band at the Fermi level, with soft edges.
     """
-    scale, unit = lattice.energy_scale, np.eye(model.flavours)
+    scale = lattice.energy_scale
+    unit = np.eye(model.flavours)
     if name == "lorentzian" and not ordered:
         return lambda z: np.multiply.outer(scale**2 / (z + 1j * scale), unit)
     if model.is_quadratic and not ordered:
         return lambda z: lattice.delta(np.multiply.outer(z, unit) - model.levels, z)
     spin = np.repeat([1.0, -1.0], model.orbitals)
     warm = max(temperature, WARMTH * scale / 2)  # so that no pole is lost
-    field = ordered * warm * np.arctanh(SEED_POLARISATION) * (1 if lattice.neel else -1)
-    poles, weights = atomic_poles(model.shifted(np.diag(field * spin)), warm)
+    seed = warm * np.arctanh(SEED_POLARISATION) if ordered else 0.0
+    splitting = seed if lattice.neel else -seed
+    poles, weights = atomic_poles(model.shifted(np.diag(splitting * spin)), warm)
     correlation = model.repulsion / (HALF_COHERENT * scale)
     coherent = 0.0 if name == "insulator" else 1 / (1 + correlation**2)
-    coherent *= ORDERED_COHERENT if ordered else 1
+    if ordered:
+        coherent *= ORDERED_COHERENT
     plain = replace(lattice, neel=False)
-    plain = plain.on_grid(K_SPACING) if isinstance(plain, MatrixMap) else plain
+    if isinstance(plain, MatrixMap):
+        plain = plain.on_grid(K_SPACING)
     bands = partial(_bands_at_poles, plain, poles, np.sqrt(weights), coherent)
+    return partial(_scattered_over_ranks, plain, bands)
 
-    def delta(z: Points) -> Array:
-        # Neighbouring frequencies cost alike, so they are dealt out in turn.
-        count = min(rank_count(), len(z)) if plain.k_points(1.0) else 1
-        values = np.empty((len(z), *unit.shape), dtype=complex)
-        for first, found in enumerate(
-            scattered(bands, [z[first::count] for first in range(count)])
-        ):
-            values[first::count] = found
-        return values
 
-    return delta
+def _scattered_over_ranks(lattice: LatticeMap, bands: ArrayFunction, z: Points) -> Matrices:
+    """Returns the ``bands`` at the points z, with the sums over k shared among the ranks."""
+    count = min(rank_count(), len(z)) if lattice.k_points(1.0) else 1
+    # Neighbouring frequencies cost alike, so they are dealt out in turn.
+    pieces = scattered(bands, [z[first::count] for first in range(count)])
+    values = np.empty((len(z), *pieces[0].shape[1:]), dtype=complex)
+    for first, piece in enumerate(pieces):
+        values[first::count] = piece
+    return values
 
 
 def _bands_at_poles(

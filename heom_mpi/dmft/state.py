@@ -12,7 +12,11 @@ from heom_mpi.dmft.potentials import Potentials
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LoopState:
-    """``gamma`` is the bath of all impurities. A checkpoint saves the fields by their names."""
+    """The input of an iteration, and all that the loop remembers of the earlier ones.
+
+    ``gamma`` is the bath of all impurities, and the ``ladder`` has their truncations. A checkpoint
+    saves the fields by their names, so a new name needs an entry in ``storage/migration.py``.
+    """
 
     gamma: Array
     potentials: Potentials
@@ -22,7 +26,7 @@ class LoopState:
     next_potentials: Potentials | None = None  # those that go with the next bath
     landau: Landau | None = None  # while there is spontaneous magnetic order
     is_final: bool = False  # the next iteration solves on the real axis, with true residuals
-    rates: tuple[float, ...] = ()  # of the multiplets over the coupling, whenever they were held
+    rates: tuple[float, ...] = ()  # slowest relaxation over the coupling, of each held solve
     residuals: tuple[float, ...] = ()  # on the present rung
     history: tuple[Step, ...] = ()
     granted: int = 0  # iterations of earlier runs that ended unconverged
