@@ -1,10 +1,14 @@
-"""Checkpoints are written while the run goes on, and none that matters is lost."""
+"""Checkpoints are written while the run goes on, none that matters is lost, and old ones resume."""
 
 import gc
+import json
+import lzma
 import threading
 from contextlib import closing
+from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support.commands import inline, write
 
@@ -13,7 +17,10 @@ from heom_mpi.dmft.loop import Loop
 from heom_mpi.errors import HeomError
 from heom_mpi.storage import archive
 from heom_mpi.storage.background import BackgroundWriter
+from heom_mpi.storage.loop_state import RECORDS
+from heom_mpi.storage.migration import NEW_NAMES, record_name, renamed_fields
 
+DATA = Path(__file__).parent / "data"
 PATIENCE = 60  # seconds after which a test fails, instead of hanging
 LOOP = """
 model = {U = 1.0, temperature = 2.0}
@@ -103,3 +110,56 @@ def test_a_failed_write_is_reported_although_a_later_one_succeeds():
             writer.check()
     assert collecting == [False]  # or the thread might free objects of PETSc
     assert gc.isenabled()
+
+
+def field_names(record):
+    return {field.name for field in fields(RECORDS[record])}
+
+
+def test_every_name_that_the_release_stores_is_current_or_has_a_new_name():
+    """The file lists the fields of every record that commit 891a347 can put into a checkpoint."""
+    released = json.loads((DATA / "records-891a347.json").read_text())
+    # ``with_potentials`` turns these into one record, or drops them to be measured anew.
+    del released["LigandCharge"]
+    for name in ("mu", "drifts", "ligands", "compressibility"):
+        released["LoopState"].remove(name)
+    for record, names in released.items():
+        renamed = renamed_fields(record, dict.fromkeys(names))
+        assert len(renamed) == len(names)
+        assert set(renamed) <= field_names(record_name(record)), record
+
+
+@pytest.mark.parametrize(("old", "new"), NEW_NAMES.items())
+def test_a_new_name_is_current_and_its_old_one_is_not(old, new):
+    """Or else the table would spoil today's checkpoints."""
+    record, _, field = old.partition(".")
+    current = field_names(record_name(record)) if field else RECORDS
+    assert new in current
+    assert (field or record) not in current
+
+
+def test_a_released_selection_goes_on_from_its_stored_sets(capsys, monkeypatch):
+    Path("a.h5").write_bytes(lzma.decompress((DATA / "selection-891a347.h5.xz").read_bytes()))
+    before = archive.load("a.h5").history
+    states = []
+    attempt = Loop.attempt
+
+    def recorded(loop, state):
+        solved, result = attempt(loop, state)
+        states.extend([state, solved])
+        return solved, result
+
+    monkeypatch.setattr(Loop, "attempt", recorded)
+    inline(capsys, "run", DATA / "selection-891a347.toml", "-o", "a.h5", "--resume")
+    resumed = archive.load("a.h5")
+    assert resumed.converged
+    np.testing.assert_array_equal(resumed.history["mu"][:2], before["mu"])
+    assert resumed.observables["filling"] == pytest.approx(1.6, abs=3e-3)
+
+    stored, used = (state.ladder.rung[0].selection for state in states[:2])
+    assert stored.unknowns == before["unknowns"][-1]
+    # A new selection would have noted the present bath.
+    np.testing.assert_array_equal(used.surroundings, stored.surroundings)
+    assert used.sets.keys() == stored.sets.keys()
+    for sector, unknowns in stored.sets.items():
+        np.testing.assert_array_equal(used.sets[sector], unknowns)

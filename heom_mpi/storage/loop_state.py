@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,53 +22,78 @@ from heom_mpi.errors import InputError
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.impurity.problem import Settings
 from heom_mpi.selection.sets import Selection
-from heom_mpi.storage.migration import migrated, with_potentials
+from heom_mpi.storage.migration import (
+    from_loose_arrays,
+    record_name,
+    renamed_fields,
+    with_potentials,
+)
 from heom_mpi.truncation.kinds import KINDS
 
-RECORDS = (
-    *(LoopState, Potentials, Slope, Ladder, Resolution, Mixing, Landau, Step),
-    *(IndexRule, Modes, Selection, *KINDS),
-)
+# The dataclasses that a checkpoint may hold, by name. Renaming one of them, or one of their fields,
+# takes an entry in ``NEW_NAMES`` of migration.py.
+RECORDS = {
+    record.__name__: record
+    for record in (
+        LoopState,
+        Potentials,
+        Slope,
+        Ladder,
+        Resolution,
+        Mixing,
+        Landau,
+        Step,
+        IndexRule,
+        Modes,
+        Selection,
+        *KINDS,
+    )
+}
 
 
 def packed(state: LoopState) -> dict[str, Array]:
-    """Arrays of one type are joined, since each dataset of a file costs time."""
+    """Returns the datasets of a checkpoint: the JSON text as "records", and the arrays by type.
+
+    Arrays of one type are joined, since each dataset of a file costs time.
+    """
     arrays: dict[str, list[Array]] = {}
+    text = json.dumps(state, default=partial(_for_json, arrays))
+    joined = {name: np.concatenate(parts) for name, parts in arrays.items()}
+    return {"records": np.frombuffer(text.encode(), dtype=np.uint8)} | joined
 
-    def plain(value: Any) -> Any:
-        if is_dataclass(value):
-            return {
-                "record": type(value).__name__,
-                "of": {f.name: getattr(value, f.name) for f in fields(value)},
-            }
-        if isinstance(value, np.ndarray):
-            (parts := arrays.setdefault(value.dtype.name, [])).append(value.ravel())
-            return {"array": value.dtype.name, "end": sum(map(len, parts)), "shape": value.shape}
-        return value.item()
 
-    text = np.frombuffer(json.dumps(state, default=plain).encode(), dtype=np.uint8)
-    return {"records": text} | {name: np.concatenate(parts) for name, parts in arrays.items()}
+def _for_json(arrays: dict[str, list[Array]], value: Any) -> Any:
+    """Returns what stands for a record, an array or a numpy number. An array joins ``arrays``."""
+    if is_dataclass(value):
+        stored = {field.name: getattr(value, field.name) for field in fields(value)}
+        return {"record": type(value).__name__, "of": stored}
+    if isinstance(value, np.ndarray):
+        parts = arrays.setdefault(value.dtype.name, [])
+        parts.append(value.ravel())
+        return {"array": value.dtype.name, "end": sum(map(len, parts)), "shape": value.shape}
+    return value.item()
 
 
 def restored(arrays: dict[str, Array], setup: LatticeProblem, settings: Settings) -> LoopState:
-    def rebuilt(value: Any) -> Any:
-        if isinstance(value, list):
-            return tuple(map(rebuilt, value))
-        if not isinstance(value, dict):
-            return value
-        if "array" in value:
-            count = int(np.prod(value["shape"]))
-            return arrays[value["array"]][value["end"] - count : value["end"]].reshape(
-                value["shape"]
-            )
-        if "record" in value:
-            return {record.__name__: record for record in RECORDS}[value["record"]](
-                **rebuilt(value["of"])
-            )
-        return {key: rebuilt(item) for key, item in value.items()}
-
+    """Returns the loop's state from the datasets of a checkpoint, of this or an earlier release."""
     if not compiled.is_built() and "uint16" in {array.dtype.name for array in arrays.values()}:
         raise InputError(f"this run needs selection to go on, but {compiled.MISSING}")
     if "records" not in arrays:
-        return migrated(arrays, setup, settings)
-    return rebuilt(with_potentials(json.loads(arrays["records"].tobytes()), setup))
+        return from_loose_arrays(arrays, setup, settings)
+    return _from_json(arrays, with_potentials(json.loads(arrays["records"].tobytes()), setup))
+
+
+def _from_json(arrays: dict[str, Array], value: Any) -> Any:
+    """Returns a value of the JSON with its tuples, arrays and records rebuilt."""
+    if isinstance(value, list):
+        return tuple(_from_json(arrays, item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        start = value["end"] - int(np.prod(value["shape"]))
+        return arrays[value["array"]][start : value["end"]].reshape(value["shape"])
+    if "record" in value:
+        name = value["record"]
+        stored = _from_json(arrays, value["of"])
+        return RECORDS[record_name(name)](**renamed_fields(name, stored))
+    return {key: _from_json(arrays, item) for key, item in value.items()}
