@@ -1,6 +1,6 @@
 """The generator Lambda of the hierarchy, d(rho)/dt = -Lambda rho, as a sparse matrix.
 
-With f_k removing index k from an auxiliary operator, each species adds
+With f_k removing index k from an auxiliary density operator (ADO), each species adds
 
     sum_kl R_kl f_k† f_l  +  i sum_k c_k (L + R)(a†) f_k  +  i sum_k f_k† (B0_k L(a) - B1_k R(a))
 
@@ -9,7 +9,7 @@ diagonal every entry is plus or minus one parameter, so it is stored as a code: 
 parameter's number, plus 1 for a minus. New parameters only refill a table.
 
 A *reference* X for each block writes rho = exp(sum X_kl f_k† g_l†) rho', where f belongs to the
-annihilation type and g to the creation type. That is exact for any X, and leaves levels 0 and 1 as
+annihilation type and g to the creation type. That is exact for any X, and leaves tiers 0 and 1 as
 they are. The generator of rho' has the further term sum_kl (R X + X R†)_kl f_k† g_l†. B0 and -B1
 each lose X c*, and their conjugates each gain c X.
 
@@ -47,18 +47,22 @@ class Parameters:
         rule: IndexRule,
         reference: Sequence[Array] = (),
     ) -> "Parameters":
+        """Returns the parameters for one bath in each block, and perhaps a reference X for each."""
         species, mode, _ = rule.indices
         rates = np.zeros((2, len(mode), max(map(len, rule.costs), default=0)), dtype=complex)
         widest = max(map(len, rule.blocks), default=0)
         couplings = np.zeros((3, len(mode), widest), dtype=complex)
-        for number, bath in enumerate(m for modes in baths for m in (modes, modes.conjugated())):
+        by_species = [each for modes in baths for each in (modes, modes.conjugated())]
+        for number, bath in enumerate(by_species):
             chosen = np.flatnonzero(species == number)
-            rates[:, chosen, : len(bath)] = bath.rates[mode[chosen]], bath.rates.T[mode[chosen]]
+            rates[0, chosen, : len(bath)] = bath.rates[mode[chosen]]
+            rates[1, chosen, : len(bath)] = bath.rates.T[mode[chosen]]
             terms = np.array([bath.coupling.T, bath.empty, -bath.filled])
             couplings[:, chosen, : len(bath.coupling)] = terms[:, mode[chosen]]
         pairing = np.zeros(rates.shape[1:] if reference else 0, dtype=complex)
         for block, (bath, pairs) in enumerate(zip(baths, reference, strict=False)):
-            f, g = (np.flatnonzero(species == 2 * block + kind) for kind in (0, 1))
+            f = np.flatnonzero(species == 2 * block)
+            g = np.flatnonzero(species == 2 * block + 1)
             pairing[f, : len(bath)] = (bath.rates @ pairs + pairs @ bath.rates.conj().T)[mode[f]]
             couplings[1:, f, : len(bath.coupling)] -= (pairs @ bath.coupling.conj().T)[mode[f]]
             couplings[1:, g, : len(bath.coupling)] += (bath.coupling @ pairs).T[mode[g]]
@@ -73,8 +77,9 @@ class Parameters:
 
     @cached_property
     def table(self) -> Array:
-        """The entries of Lambda and of its transpose, indexed (code, which of the two)."""
-        hamiltonian, (c, left, right) = self.hamiltonian, self.couplings
+        """Returns the entries of Lambda and of its transpose, indexed (code, which of the two)."""
+        hamiltonian = self.hamiltonian
+        c, left, right = self.couplings
         # R changes its sign with the parity of what it acts on, and so on the way back.
         forward = (1j * hamiltonian, self.rates, 1j * np.array([c, c, left, right]))
         backward = (1j * hamiltonian.T, self.rates_back, 1j * np.array([left, -right, c, -c]))
@@ -84,18 +89,23 @@ class Parameters:
             (*backward, 0 * self.pairing, self.pairing),
         )
         both = np.array([np.concatenate([p.ravel() for p in way]) for way in ways]).T
-        both[: hamiltonian.size : len(hamiltonian) + 1] = 0
+        both[: hamiltonian.size : len(hamiltonian) + 1] = 0  # ``diagonal`` has the energies
         return np.stack([both, -both], axis=1).reshape(-1, 2)
 
     @property
     def present(self) -> Array:
-        """Which parameters need entries. All couplings and pairings get them."""
+        """Returns whether each parameter needs entries: if nonzero, or a coupling or pairing."""
         present = np.asarray(self.table[::2].any(axis=1))
         present[self.hamiltonian.size + self.rates.size :] = True
         return present
 
     def diagonal(self, keys: Keys) -> Array:
-        energies, decay = self.hamiltonian.diagonal(), np.append(0, self.decay)
+        """Returns Lambda_jj = i (H_mm - H_nn) + sum_k R_kk for each key j.
+
+        The key is the element |m><n| of the ADO with the indices k.
+        """
+        energies = self.hamiltonian.diagonal()
+        decay = np.append(0, self.decay)  # by slot, of which 0 is empty
         total = 1j * (energies[:, None] - energies).ravel()[keys[:, -1]]
         for slot in keys.T[:-1]:
             if not slot.any():

@@ -1,4 +1,4 @@
-"""The indices that auxiliary operators carry, and a rule for which sets of them are kept."""
+"""The indices that ADOs carry, and the rule for which ADOs are kept."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +20,7 @@ class Indices(NamedTuple):
 
 @dataclass(frozen=True)
 class IndexRule:
-    """Keep a set of indices if it has at most ``whole`` members or costs at most ``cost_limit``.
+    """Keeps an ADO if its tier is at most ``whole``, or its indices cost at most ``cost_limit``.
 
     An index is a (species, mode) pair. Species 2b and 2b + 1 are the annihilation and the creation
     type of block b, and ``costs[b]`` holds one cost for each mode of that block.
@@ -33,12 +33,13 @@ class IndexRule:
 
     @classmethod
     def by_level(cls, blocks: Blocks, mode_counts: list[int], level: int) -> "IndexRule":
+        """Returns the rule that keeps all tiers up to ``level``: every index costs 1."""
         costs = tuple((1,) * count for count in mode_counts)
         return cls(blocks=blocks, costs=costs, cost_limit=level, whole=0)
 
     @cached_property
     def indices(self) -> Indices:
-        """Species, mode and cost of every index, cheapest first."""
+        """Returns the species, the mode and the cost of every index, cheapest first."""
         table = sorted(
             (cost, mode, 2 * block + kind)
             for block, costs in enumerate(self.costs)
@@ -50,12 +51,16 @@ class IndexRule:
 
     @cached_property
     def mode_numbers(self) -> IntArray:
-        """Every index's place within its species: 1 for the cheapest."""
+        """Returns every index's place within its species: 1 for the cheapest."""
         species = self.indices[0]
         return np.tril(species[:, None] == species).sum(axis=1, dtype=np.int32)
 
     def index_charges(self, flavours: int) -> IntArray:
-        """The change of occupation n(ket) - n(bra) that each species brings, up to charges."""
+        """Returns the change n(ket) - n(bra) that an index brings, indexed (species, flavour).
+
+        The block's first flavour stands for all of them, since they carry the same conserved
+        charges.
+        """
         unit = np.eye(flavours, dtype=np.int8)
         rows = [sign * unit[block[0]] for block in self.blocks for sign in (-1, 1)]
         return np.array(rows, dtype=np.int8).reshape(-1, flavours)

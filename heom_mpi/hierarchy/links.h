@@ -16,24 +16,24 @@ typedef struct {
     uint64_t hash; /* only links.c needs it */
 } Family;
 
-/* The sign of adding an index to the parent, or 0 if it is there already. */
+/* Returns the sign of adding an index to the parent's ADO, or 0 if it is there already. */
 static inline int sign_of_adding(const Walk *walk, int index) {
     int greater = 0, equal = 0;
-    for (int k = 0; k < walk->level; k++) {
+    for (int k = 0; k < walk->tier; k++) {
         greater ^= walk->parent->slots[k] > index + 1;
         equal |= walk->parent->slots[k] == index + 1;
     }
     return equal ? 0 : 1 - 2 * greater;
 }
 
-/* The links that add no index: the local hopping, and those that remove one. */
+/* Visits the links that add no index: the local hopping, and those to the tier above. */
 INLINED void each_single_link(Walk *walk, const Terms *terms, Visit *visit) {
     const int element = walk->parent->element;
     for (int at = terms->hop_start[element]; at < terms->hop_start[element + 1]; at++) {
         const int number = terms->hop_number[at], sign = number > 0 ? 1 : -1;
         visit(walk, (Link){-1, -1, terms->hop_source[at], sign * number - 1, sign});
     }
-    for (int k = 0; k < walk->level; k++) {
+    for (int k = 0; k < walk->tier; k++) {
         const int removed = walk->parent->slots[k] - 1, sign = 1 - 2 * (k & 1);
         for (int side = 0; side < 2; side++)
             for (int slot = 0; slot < terms->widest; slot++) {
@@ -43,7 +43,8 @@ INLINED void each_single_link(Walk *walk, const Terms *terms, Visit *visit) {
     }
 }
 
-/* Room for those of `list_families`, and for one more for each index that can begin a pair. */
+/* Returns a bound on the families of `list_families`, plus one for each index that can begin a
+ * pair. */
 static inline int64_t most_families(const Terms *terms) {
     return SLOTS + terms->species_count * (2 * terms->widest + terms->modes) + 1;
 }
@@ -52,13 +53,13 @@ static inline int64_t most_families(const Terms *terms) {
 static inline int list_families(const Walk *walk, const Terms *terms, Family *families) {
     const int element = walk->parent->element;
     int count = 0;
-    for (int k = 0; k < walk->level; k++) {
+    for (int k = 0; k < walk->tier; k++) {
         const int removed = walk->parent->slots[k] - 1;
         const int parameter = (int)(terms->rates_start + removed * terms->modes);
         const Link link = {removed, -1, element, parameter, 1 - 2 * (k & 1)};
         families[count++] = (Family){link, terms->species[removed], 0, 1, 0};
     }
-    for (int side = 0; side < 2 && walk->level < SLOTS; side++)
+    for (int side = 0; side < 2 && walk->tier < SLOTS; side++)
         for (int slot = 0; slot < terms->widest; slot++)
             for (int species = 0; species < terms->species_count; species++) {
                 const Ladder to = ladder_of_species(terms, element, species, 1, side, slot);
@@ -75,7 +76,8 @@ static inline int list_families(const Walk *walk, const Terms *terms, Family *fa
          left; left &= left - 1)                                                              \
         for (int mode = __builtin_ctzll(left); mode < (count); mode += 64)
 
-/* A family's link to one mode, but for the sign of adding it. `added` is -1 if it has no such mode. */
+/* Returns a family's link to one mode, without the sign of adding it. `added` is -1 if the species
+ * has no such mode. */
 static inline Link link_of(const Terms *terms, const Family *family, int mode) {
     Link link = family->link;
     link.added = terms->index_of[family->species * terms->modes + mode];
@@ -83,7 +85,7 @@ static inline Link link_of(const Terms *terms, const Family *family, int mode) {
     return link;
 }
 
-/* A family's links to some of its modes. */
+/* Visits a family's links to the modes whose bits are set. */
 INLINED void each_link_of(Walk *walk, const Terms *terms, const Family *family, uint64_t modes,
                           Visit *visit) {
     EACH_MODE(mode, modes, terms->modes) {

@@ -20,7 +20,9 @@ from heom_mpi.hierarchy.plain_links import PlainLinks
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.unknowns import Keys
 
-ENTRIES_PER_CHUNK, NEIGHBOURS_PER_CHUNK = 2**16, 2**16  # larger ones take memory, and save calls
+# Larger chunks take memory, and save calls.
+ENTRIES_PER_CHUNK = 2**16
+NEIGHBOURS_PER_CHUNK = 2**16
 SEEN_PER_PARENT = 8  # neighbours that a search remembers; with fewer it takes more of them twice
 BUCKET = 8  # as in search.c
 
@@ -34,13 +36,13 @@ class Neighbours(NamedTuple):
 
     @classmethod
     def empty(cls, count: int) -> "Neighbours":
-        """Returns room for so many."""
+        """Returns uninitialised arrays for ``count`` orbits."""
         keys = np.empty((count, SLOTS + 1), dtype=np.uint16)
         return cls(keys, np.empty(count, dtype=np.uint64), np.empty(count, dtype=np.int8))
 
 
 class Seen:
-    """Remembers the neighbours of so many parents by their hashes, and forgets the oldest."""
+    """The hashes of the latest neighbours, with room for those of a number of ``parents``."""
 
     def __init__(self, parents: int) -> None:
         buckets = 1 << (SEEN_PER_PARENT * parents // BUCKET).bit_length()
@@ -48,47 +50,79 @@ class Seen:
         self.record = compiled.Record(buckets, hashes)
 
     def new_among(self, neighbours: Neighbours) -> Neighbours:
-        """Returns those that it has not seen yet, each once, and remembers them."""
+        """Returns the neighbours that have not been seen yet, each once, and remembers them."""
         are_new = np.empty(len(neighbours.keys), dtype=bool)
         compiled.call("tell_new", self.record, len(are_new), neighbours.hashes, are_new)
         return Neighbours(*(part.compress(are_new, axis=0) for part in neighbours))
 
 
 class Terms:
-    """The parameters of a generator, in the form that the compiled code reads."""
+    """The terms of a generator, from which the compiled code lists entries and neighbours.
+
+    ``record`` is the ``Terms`` of ``terms.h``. ``strengths`` holds |Lambda_ij Lambda_ji| for each
+    parameter, and ``diagonal`` gives Lambda_jj for some keys.
+    """
 
     def __init__(self, rule: IndexRule, parameters: Parameters) -> None:
-        (species, mode, _), hamiltonian = rule.indices, parameters.hamiltonian
-        modes, widest = parameters.rates.shape[1], parameters.couplings.shape[2]
+        species, mode, _ = rule.indices
+        hamiltonian = parameters.hamiltonian
+        modes = parameters.rates.shape[1]
+        widest = parameters.couplings.shape[2]  # the flavours of the largest block
         index_of = np.full((2 * len(rule.blocks), modes), -1, dtype=np.int32)
         index_of[species, mode] = np.arange(len(mode))
+        # Without its sign, a -1 sorts last.
         ascending = np.sort(np.pad(index_of, ((0, 0), (0, 1)), constant_values=-1).view(np.uint32))
-        self._parameters, self.diagonal = parameters, parameters.diagonal
+        self._parameters = parameters
+        self.diagonal = parameters.diagonal
         self.strengths = np.abs(parameters.table[::2].prod(axis=1))
         hopping = superoperators.numbered_hopping(hamiltonian)
         ladders = superoperators.ladder_tables(rule.blocks, len(hamiltonian).bit_length() - 1)
         self._longest_row = 2 * (len(hamiltonian) + widest * len(mode) + len(mode) * modes)
+        rates_start = hamiltonian.size
+        couplings_start = rates_start + parameters.rates.size
+        pairing_start = 0
+        if parameters.pairing.size:
+            pairing_start = len(parameters.present) - 2 * parameters.pairing.size
+        # A row reads all ladders of one element, so those lie together.
+        ladder_source, ladder_sign = (
+            np.ascontiguousarray(part.reshape(-1, hamiltonian.size).T) for part in ladders
+        )
         self.record = compiled.Record(
-            *(len(mode), hamiltonian.size, *index_of.shape, widest),
-            *(hamiltonian.size, hamiltonian.size + parameters.rates.size),
-            len(parameters.present) - 2 * parameters.pairing.size if parameters.pairing.size else 0,
-            *(rule.cost_limit, rule.whole),
+            len(mode),
+            hamiltonian.size,
+            len(index_of),
+            modes,
+            widest,
+            rates_start,
+            couplings_start,
+            pairing_start,
+            rule.cost_limit,
+            rule.whole,
             *map(np.ascontiguousarray, rule.indices),
-            *(index_of, ascending),
-            # A row reads all ladders of one element, so those lie together.
-            *(np.ascontiguousarray(part.reshape(-1, hamiltonian.size).T) for part in ladders),
-            *(part.astype(np.int32) for part in (hopping.indptr, hopping.indices, hopping.data)),
+            index_of,
+            ascending,
+            ladder_source,
+            ladder_sign,
+            hopping.indptr.astype(np.int32),
+            hopping.indices.astype(np.int32),
+            hopping.data.astype(np.int32),
             parameters.present,
         )
 
     def chunks(
         self, rows: Keys, columns: Sector | Orbits, room: int = ENTRIES_PER_CHUNK
     ) -> Iterator[Chunk]:
-        """The entries off the diagonal. A column can repeat within a row."""
+        """Yields the rows' entries off the diagonal, in chunks of about ``room`` entries.
+
+        A chunk has the length of each row, and the column and the code of each entry. A column can
+        repeat within a row.
+        """
         if isinstance(columns, Orbits):
-            name, tables = "list_entries", [columns.relabellings.record, self.record, columns.table]
+            name = "list_entries"
+            tables = [columns.relabellings.record, self.record, columns.table]
         elif compiled.is_built():
-            name, tables = "list_rows", [columns.record, self.record]
+            name = "list_rows"
+            tables = [columns.record, self.record]
         else:
             yield from PlainLinks(columns, self._parameters).chunks(rows)
             return
@@ -104,19 +138,29 @@ class Terms:
         return np.ascontiguousarray(self._parameters.table, dtype=np.complex64)
 
     def effects(
-        self, chunk: Chunk, keys: Keys, solutions: Array, given: Array, z: Points
+        self, chunk: Chunk, keys: Keys, solutions: Array, sources: Array, z: Points
     ) -> RealArray:
         """Returns max_z |(b - Lambda r)_j (p - l Lambda)_j / (Lambda_jj - iz)| for each key j.
 
-        The chunk has the keys' entries. ``solutions`` holds r and l for its columns, and ``given``
-        holds b and p for the keys. Both are indexed (row, side, point), in single precision.
+        The chunk has the keys' entries. ``solutions`` holds r and l for its columns, and
+        ``sources`` holds b and p for the keys. Both are indexed (row, side, point), in single
+        precision.
         """
         lengths, entries = chunk
         effects = np.empty(len(keys))
         compiled.call(
             "find_effects",
-            *(len(keys), lengths, len(entries), entries, self._single_table),
-            *(len(z), solutions, given, self.diagonal(keys), z.astype(complex), effects),
+            len(keys),
+            lengths,
+            len(entries),
+            entries,
+            self._single_table,
+            len(z),
+            solutions,
+            sources,
+            self.diagonal(keys),
+            z.astype(complex),
+            effects,
         )
         return effects
 
@@ -135,9 +179,19 @@ class Terms:
             found = Neighbours.empty(room)
             done = compiled.call(
                 "list_neighbours",
-                *(members.relabellings.record, self.record, members.table, seen.record),
-                *(len(parents), parents, weights, self.strengths, decays),
-                *(NEIGHBOURS_PER_CHUNK, *found, count),
+                members.relabellings.record,
+                self.record,
+                members.table,
+                seen.record,
+                len(parents),
+                parents,
+                weights,
+                self.strengths,
+                decays,
+                NEIGHBOURS_PER_CHUNK,
+                *found,
+                count,
             )
             yield Neighbours(*(part[: count[0]] for part in found))
-            parents, weights = parents[done:], weights[done:]
+            parents = parents[done:]
+            weights = weights[done:]

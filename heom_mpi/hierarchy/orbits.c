@@ -1,7 +1,7 @@
 /* The leaders, the order and the table of listed orbits. orbits.py calls it. */
 #include "orbits.h"
 
-enum { PLACED_MODES = 5, MODE_BITS = 6, OPERATOR_BITS = 22, OWN_BITS = 12 }; /* 64 bits in all */
+enum { PLACED_MODES = 5, MODE_BITS = 6, ADO_BITS = 22, OWN_BITS = 12 }; /* 64 bits in all */
 
 /* The latest marks, which wait while their words of the filter are being fetched. */
 typedef struct {
@@ -11,6 +11,7 @@ typedef struct {
     int modes[AHEAD];
 } Marks;
 
+/* Queues a mark, and makes the one that has waited for AHEAD calls. */
 static inline void mark_later(Marks *marks, uint64_t hash, int mode) {
     const int64_t at = marks->count % AHEAD;
     if (marks->count++ >= AHEAD) mark(marks->table, marks->hashes[at], marks->modes[at]);
@@ -20,13 +21,13 @@ static inline void mark_later(Marks *marks, uint64_t hash, int mode) {
 }
 
 /* Marks the family of each index of an unknown, and that of each pair, which has two blanks. */
-static inline void mark_families(const Group *group, const Unknown *unknown, Marks *marks) {
+static inline void mark_families(const SymmetryGroup *group, const Unknown *unknown, Marks *marks) {
     Walk walk = walk_from(group, unknown, 0);
-    for (int k = 0; k < walk.level; k++) {
+    for (int k = 0; k < walk.tier; k++) {
         const int f = unknown->slots[k] - 1;
         const Link to_blank = {f, blank(group, group->species[f]), unknown->element, 0, 1};
         mark_later(marks, orbit_hash(&walk, to_blank), group->mode[f]);
-        for (int l = 0; l < walk.level; l++) {
+        for (int l = 0; l < walk.tier; l++) {
             const int g = unknown->slots[l] - 1;
             if (!are_pair(group, f, g)) continue;
             toggle(&walk, g);
@@ -40,7 +41,8 @@ static inline void mark_families(const Group *group, const Unknown *unknown, Mar
     }
 }
 
-void fill_table(const Group *group, Table *table, int64_t count, const Unknown *unknowns,
+/* Enters the unknowns in an empty table, and their families in its filter. */
+void fill_table(const SymmetryGroup *group, Table *table, int64_t count, const Unknown *unknowns,
                 const uint64_t *hashes) {
     Marks marks = {.table = table};
     for (int64_t i = 0; i < count; i++) {
@@ -53,13 +55,15 @@ void fill_table(const Group *group, Table *table, int64_t count, const Unknown *
         mark(table, marks.hashes[at], marks.modes[at]);
 }
 
-/* The images under the group's first operation. */
-void relabel(const Group *group, int64_t count, const Unknown *from, Unknown *to, int8_t *signs) {
+/* Writes the images under the symmetry group's first operation, and their signs. */
+void relabel(const SymmetryGroup *group, int64_t count, const Unknown *from, Unknown *to,
+             int8_t *signs) {
     for (int64_t i = 0; i < count; i++) signs[i] = (int8_t)apply(group, 0, from + i, to + i);
 }
 
-/* A size has the sign between the unknown and its leader, so an orbit that vanishes gets 0. */
-void find_leaders(const Group *group, int64_t count, const Unknown *unknowns, Unknown *leaders,
+/* Writes the leader, the hash and the size of each unknown's orbit. A size has the sign between the
+ * unknown and its leader, and is 0 if the orbit vanishes. */
+void find_leaders(const SymmetryGroup *group, int64_t count, const Unknown *unknowns, Unknown *leaders,
                   uint64_t *hashes, int8_t *sizes) {
     for (int64_t i = 0; i < count; i++) {
         const Walk walk = walk_from(group, unknowns + i, 0);
@@ -69,26 +73,28 @@ void find_leaders(const Group *group, int64_t count, const Unknown *unknowns, Un
     }
 }
 
-/* As `Relabellings.places`. The least of some hashes has even low bits, and uneven high ones. */
-void find_places(const Group *group, const int32_t *modes, int64_t count, const Unknown *unknowns,
-                 uint64_t *places) {
+/* Writes the numbers of `Relabellings.places`. They take the low bits of the hashes, since the
+ * least of some hashes has uneven high ones. */
+void find_places(const SymmetryGroup *group, const int32_t *modes, int64_t count,
+                 const Unknown *unknowns, uint64_t *places) {
     for (int64_t i = 0; i < count; i++) {
         const Walk walk = walk_from(group, unknowns + i, 0);
-        uint64_t place = 0, operator = UINT64_MAX;
+        uint64_t place = 0, ado = UINT64_MAX;
         for (int k = 0; k < PLACED_MODES; k++) {
             const int mode = unknowns[i].slots[k] ? modes[unknowns[i].slots[k] - 1] : 0;
             place = place << MODE_BITS | (mode >> MODE_BITS ? (1 << MODE_BITS) - 1 : mode);
         }
         for (int g = 0; g < group->order; g++)
-            operator = walk.hashes[g] < operator ? walk.hashes[g] : operator;
+            ado = walk.hashes[g] < ado ? walk.hashes[g] : ado;
         const uint64_t own = orbit_hash(&walk, (Link){-1, -1, unknowns[i].element, 0, 1});
-        place = place << OPERATOR_BITS | operator % (1 << OPERATOR_BITS);
+        place = place << ADO_BITS | ado % (1 << ADO_BITS);
         places[i] = place << OWN_BITS | own % (1 << OWN_BITS);
     }
 }
 
-/* Each unknown is its sign times the listed one of its number; the sign is 0 if there is none. */
-void locate(const Group *group, const Table *table, int64_t count, const Unknown *unknowns,
+/* Writes numbers and signs, such that each unknown is its sign times the listed one of its number.
+ * The sign is 0 if there is none. */
+void locate(const SymmetryGroup *group, const Table *table, int64_t count, const Unknown *unknowns,
             int32_t *numbers, int8_t *signs) {
     for (int64_t i = 0; i < count; i++) {
         const Walk walk = walk_from(group, unknowns + i, 0);

@@ -45,24 +45,28 @@ class Reduction:
         particle_hole: Symmetry | None,
         group: Group,
     ) -> "Reduction":
-        """By a whole group, or else by a particle_hole."""
-        count, others = (
-            len(unknowns),
-            [particle_hole] if particle_hole else [s for s in symmetries if not s.is_identity],
-        )
+        """Returns the reduction by ``particle_hole`` symmetry if given, else by the ``symmetries``.
+
+        Those must form a symmetry group. All ranks of the ``group`` call this, and share the work.
+        """
+        count = len(unknowns)
+        adjoint = particle_hole is not None
+        others = [particle_hole] if particle_hole else [s for s in symmetries if not s.is_identity]
         own = np.arange(count, dtype=np.int32)
         found = own << KIND_BITS | SAME
         if others:
             share = own[group.share_of(count)]
             passes = np.array_split(share, 1 + len(share) // UNKNOWNS_PER_PASS)
-            found = np.hstack(
-                [_leaders(unknowns, part, others, bool(particle_hole)) for part in passes]
-            )
+            found = np.hstack([_leaders(unknowns, part, others, adjoint) for part in passes])
             found = group.whole(found)
-        leaders, kinds = found >> KIND_BITS, (found % 2**KIND_BITS).astype(np.int8)
-        parts = (POWERS >= 0).sum(axis=1, dtype=np.int8)[kinds] * (leaders == own)
-        rows, first = np.repeat(own, parts), np.cumsum(parts, dtype=np.int32) - parts
-        np.add.at(members := np.zeros(count, dtype=np.int8), leaders, np.int8(1))
+        leaders = found >> KIND_BITS
+        kinds = (found % 2**KIND_BITS).astype(np.int8)
+        parts = (POWERS >= 0).sum(axis=1, dtype=np.int8)[kinds]
+        parts[leaders != own] = 0  # only leaders get rows
+        rows = np.repeat(own, parts)
+        first = np.cumsum(parts, dtype=np.int32) - parts
+        members = np.zeros(count, dtype=np.int8)
+        np.add.at(members, leaders, np.int8(1))
         return cls(
             rows=rows,
             members=members[rows],
@@ -75,7 +79,10 @@ class Reduction:
         return len(self.rows)
 
     def reordered(self, order: IntArray) -> "Reduction":
-        """With these rows in turn. The two parts of an unknown must stay together."""
+        """Returns the reduction with its rows in this order.
+
+        The real and the imaginary part of an unknown must stay together.
+        """
         moved = np.zeros(len(order) + 1, dtype=np.int32)  # an unknown that is zero may point beyond
         moved[order] = np.arange(len(order), dtype=np.int32) << KIND_BITS
         return replace(
@@ -87,31 +94,39 @@ class Reduction:
         )
 
     def expanded(self, matrix: Triplets) -> Triplets:
-        """A matrix that acts on the unknowns, as one that acts on u."""
-        rows, places, values = matrix[0], self.places[matrix[1]], matrix[2]
+        """Returns the matrix that acts on u as the given one acts on the unknowns."""
+        rows, columns, values = matrix
+        places = self.places[columns]
         entry, part = np.nonzero((POWERS >= 0)[places % 2**KIND_BITS])
         places = places[entry]
         factors = FACTORS[places % 2**KIND_BITS, part]
         return rows[entry], (places >> KIND_BITS) + part.astype(np.int32), values[entry] * factors
 
     def folded_table(self, table: Array) -> Array:
-        """A real system's has the real parts, and then the imaginary ones."""
+        """Returns the values of the smaller system's codes.
+
+        A real system has the table's real parts, and then its imaginary ones. Any other has the
+        table itself.
+        """
         return np.concatenate([table.real, table.imag]) if self.particle_hole else table
 
     def fold(self, chunk: Chunk, rows: slice | IntArray, wanted: Array) -> Chunk:
-        """Some rows of the small matrix, given those that they come from.
+        """Returns some ``rows`` of the smaller matrix, from the chunk of their unknowns' rows.
 
         Only the ``wanted`` codes of the folded table get entries.
         """
-        lengths, entries = chunk[0].astype(np.int32), chunk[1]
-        imaginary, parts = self.imaginary[rows], 1 + bool(self.particle_hole)
-        half = len(wanted) // 2 * bool(self.particle_hole)
+        lengths, entries = chunk
+        lengths = lengths.astype(np.int32)
+        imaginary = self.imaginary[rows]
+        parts = 2 if self.particle_hole else 1
+        half = len(wanted) // 2 if self.particle_hole else 0  # where the imaginary parts begin
         if compiled.is_built():
             folded = np.empty((parts * len(entries) + 1, 2), dtype=np.int32)
             tables = (imaginary, self.places, POWERS, parts, half, wanted)
             count = compiled.call("fold", len(lengths), lengths, entries, *tables, folded)
             return lengths, folded[:count]
-        places, row = self.places[entries[:, 0]], np.repeat(np.arange(len(lengths)), lengths)
+        places = self.places[entries[:, 0]]
+        row = np.repeat(np.arange(len(lengths)), lengths)
         entry, part = np.nonzero(POWERS[places % 2**KIND_BITS] >= 0)
         # Re(i^p a) is Re a, -Im a, -Re a and Im a in turn, and Im z is Re(z / i).
         power = (POWERS[places[entry] % 2**KIND_BITS, part] - imaginary[row[entry]]) % 4
@@ -121,7 +136,7 @@ class Reduction:
         return np.bincount(row[entry][kept], minlength=len(lengths)), folded[kept]
 
     def partners(self, span: slice) -> tuple[IntArray, IntArray]:
-        """The rows in a span whose unknown has both parts, and the way to the other one."""
+        """Returns the rows in a span whose unknown has both parts, and the step to the other."""
         own = np.arange(span.start, span.stop)
         paired = own[self.places[self.rows[span]] % 2**KIND_BITS == BOTH]
         return paired, np.where(self.imaginary[paired], -1, 1)
@@ -130,9 +145,11 @@ class Reduction:
 def _leaders(
     unknowns: Unknowns, numbers: IntArray, symmetries: Sequence[Symmetry], adjoint: bool
 ) -> Array:
-    """The first unknown of each one's orbit, together with its own kind."""
-    keys, leaders = unknowns.keys_at(numbers), numbers
-    kinds, vanishes = np.full(len(keys), BOTH if adjoint else SAME), np.zeros(len(keys), dtype=bool)
+    """Returns the first unknown of each one's orbit, with its own kind in the low KIND_BITS."""
+    keys = unknowns.keys_at(numbers)
+    leaders = numbers
+    kinds = np.full(len(keys), BOTH if adjoint else SAME)
+    vanishes = np.zeros(len(keys), dtype=bool)
     for symmetry in symmetries:
         images, signs = unknowns.images(keys, symmetry, adjoint)
         assert signs.all()

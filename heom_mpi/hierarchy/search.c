@@ -17,7 +17,7 @@ static inline uint64_t *bucket_of(const Seen *seen, uint64_t hash) {
     return seen->buckets[hash >> 24 & (seen->count - 1)]; /* the low bits choose the rank */
 }
 
-/* Whether a hash has not been seen; from now on it has. */
+/* Returns whether a hash has not been seen, and remembers it. */
 static inline int is_new(Seen *seen, uint64_t hash) {
     uint64_t *bucket = bucket_of(seen, hash);
     int matches = 0;
@@ -28,6 +28,7 @@ static inline int is_new(Seen *seen, uint64_t hash) {
     return 1;
 }
 
+/* Writes whether each hash has not been seen, and remembers them all. */
 void tell_new(Seen *seen, int64_t count, const uint64_t *hashes, uint8_t *are_new) {
     for (int64_t i = 0; i < count; i++) {
         if (i + AHEAD < count) __builtin_prefetch(bucket_of(seen, hashes[i + AHEAD]));
@@ -35,11 +36,11 @@ void tell_new(Seen *seen, int64_t count, const uint64_t *hashes, uint8_t *are_ne
     }
 }
 
-/* The indices of the parent's neighbour, in no order. A link that is no pairing leads to it. */
+/* Returns the parent's neighbour, with its indices in no order. The link must be no pairing. */
 static inline Unknown neighbour(const Walk *walk, Link link) {
     Unknown found = {{0}, (uint16_t)link.element};
     int count = 0;
-    for (int k = 0; k < walk->level; k++) {
+    for (int k = 0; k < walk->tier; k++) {
         found.slots[count] = walk->parent->slots[k];
         count += found.slots[count] != link.removed + 1;
     }
@@ -47,6 +48,7 @@ static inline Unknown neighbour(const Walk *walk, Link link) {
     return found;
 }
 
+/* The neighbours found so far, and the links that wait to be looked up. */
 typedef struct {
     const Table *members;
     Seen *seen;
@@ -62,7 +64,7 @@ typedef struct {
 } Search;
 
 /* Lists those of the waiting links that lead to a new orbit. */
-static void settle_neighbours(const Walk *walk) {
+static void flush_neighbours(const Walk *walk) {
     Search *search = walk->state;
     for (int k = 0; k < search->waiting; k++) {
         const uint64_t hash = search->waiting_hashes[k];
@@ -77,6 +79,7 @@ static void settle_neighbours(const Walk *walk) {
     search->waiting = 0;
 }
 
+/* Returns whether weight_i |Lambda_ij Lambda_ji| > Re Lambda_jj, for the link from i to j. */
 static inline int is_strong(const Search *search, Link link) {
     double decay = search->decay;
     if (link.added >= 0) decay += search->decays[link.added];
@@ -84,7 +87,7 @@ static inline int is_strong(const Search *search, Link link) {
     return search->weight * search->strengths[link.parameter] > decay;
 }
 
-/* A bit for each mode, modulo 64, to which a family's link is strong. */
+/* Returns a bit for each mode, modulo 64, to which a family's link is strong. */
 static inline uint64_t strong_modes(const Search *search, const Terms *terms, const Family *family) {
     uint64_t modes = 0;
     for (int mode = 0; mode < terms->modes; mode++) {
@@ -94,6 +97,7 @@ static inline uint64_t strong_modes(const Search *search, const Terms *terms, co
     return modes;
 }
 
+/* Queues a link if it is strong. */
 INLINED void add_neighbour(Walk *walk, Link link) {
     Search *search = walk->state;
     if (!is_strong(search, link)) return;
@@ -102,13 +106,13 @@ INLINED void add_neighbour(Walk *walk, Link link) {
     __builtin_prefetch(word_of(search->members, hash));
     search->links[search->waiting] = link;
     search->waiting_hashes[search->waiting] = hash;
-    if (++search->waiting == BATCH) settle_neighbours(walk);
+    if (++search->waiting == BATCH) flush_neighbours(walk);
 }
 
-/* The orbits outside `members` for which a parent's weight times the link's strength exceeds the
- * sum of their indices' decay rates. `room` is as in links.c. Returns the parents that are done. */
-int64_t list_neighbours(const Group *group, const Terms *terms, const Table *members, Seen *seen,
-                        int64_t count, const Unknown *parents, const double *weights,
+/* Writes the orbits outside `members` to which a parent has a strong link. A parent starts only
+ * while at most `room` are found. Returns the number of parents that are done. */
+int64_t list_neighbours(const SymmetryGroup *group, const Terms *terms, const Table *members,
+                        Seen *seen, int64_t count, const Unknown *parents, const double *weights,
                         const double *strengths, const double *decays, int64_t room,
                         Unknown *leaders, uint64_t *hashes, int8_t *sizes, int64_t *found_count) {
     Search search = {.members = members, .seen = seen, .strengths = strengths, .decays = decays,
@@ -119,23 +123,23 @@ int64_t list_neighbours(const Group *group, const Terms *terms, const Table *mem
         Walk walk = walk_from(group, parents + row, &search);
         search.weight = weights[row];
         search.decay = 0;
-        for (int k = 0; k < walk.level; k++) search.decay += decays[parents[row].slots[k] - 1];
+        for (int k = 0; k < walk.tier; k++) search.decay += decays[parents[row].slots[k] - 1];
         each_single_link(&walk, terms, add_neighbour);
         const Family *end = families + list_families(&walk, terms, families);
         for (const Family *f = families; f < end; f++)
             each_link_of(&walk, terms, f, strong_modes(&search, terms, f), add_neighbour);
-        settle_neighbours(&walk);
+        flush_neighbours(&walk);
     }
     *found_count = search.count;
     return row;
 }
 
-/* Each row's largest |u v| / |diagonal - iz| over the points z, as selection/effects.py defines
- * them. The table is indexed (code, side), and the solutions and what is given (row, side, point).
- * The right side comes first, with r and b, and then the left, with l and p. */
+/* Writes each row's largest |u v| / |diagonal - iz| over the points z, as selection/effects.py
+ * defines them. The table is indexed (code, side), and the solutions and the sources (row, side,
+ * point). The right side comes first, with r and b, and then the left, with l and p. */
 void find_effects(int64_t count, const int32_t *lengths, int64_t entry_count, const Entry *entries,
                   const float (*table)[2][2], int64_t points, const float (*solutions)[2][2 * points],
-                  const float (*given)[2][2 * points], const double (*diagonal)[2],
+                  const float (*sources)[2][2 * points], const double (*diagonal)[2],
                   const double (*z)[2], double *effects) {
     for (int64_t i = 0, at = 0; i < count; i++) {
         float by_real[2][2 * points], by_imaginary[2][2 * points];
@@ -157,8 +161,8 @@ void find_effects(int64_t count, const int32_t *lengths, int64_t entry_count, co
             double squares = 1;
             for (int side = 0; side < 2; side++) {
                 const float *a = by_real[side] + 2 * k, *b = by_imaginary[side] + 2 * k;
-                const double re = a[0] - b[1] - given[i][side][2 * k];
-                const double im = a[1] + b[0] - given[i][side][2 * k + 1];
+                const double re = a[0] - b[1] - sources[i][side][2 * k];
+                const double im = a[1] + b[0] - sources[i][side][2 * k + 1];
                 squares *= re * re + im * im;
             }
             const double re = diagonal[i][0] + z[k][1], im = diagonal[i][1] - z[k][0];

@@ -14,22 +14,26 @@ from heom_mpi.model.charges import Charges
 
 
 def element_changes(flavours: int) -> Array:
-    """n(ket) - n(bra) of every element |ket><bra|, numbered ket * states + bra."""
+    """Returns n(ket) - n(bra) of every element |ket><bra|, numbered ket * states + bra."""
     occupied = fock.occupations(flavours)
     return (occupied[:, None] - occupied).reshape(-1, flavours)
 
 
 class Sector(Unknowns):
-    """``change`` is the occupation that the top operator adds: one electron for a†rho, say.
+    """The elements of all kept ADOs that the conserved charges allow.
+
+    ``change`` is the occupation that the ADO of tier 0 adds: one electron for a†rho, say.
 
     Elements are sorted into classes by their charge, and each node of the graph allows one class.
     ``_passed[node + k]`` counts the unknowns at that node, and below its first k edges. The sum
     along a path, plus the element's place in its class, counts back from the last unknown.
     """
 
-    def __init__(self, auxiliaries: Auxiliaries, charges: Charges, change: IntArray) -> None:
-        self.rule, self.flavours = auxiliaries.rule, charges.flavours
-        self.slots, self._following = max(auxiliaries.depth, 1), auxiliaries.following
+    def __init__(self, graph: Auxiliaries, charges: Charges, change: IntArray) -> None:
+        self.rule = graph.rule
+        self.flavours = charges.flavours
+        self.slots = max(graph.last_tier, 1)
+        self._following = graph.following
         of_element = charges.label(element_changes(self.flavours))
         self._by_class = np.argsort(of_element, kind="stable")[::-1].astype(np.int32)
         self._place = np.argsort(self._by_class).astype(np.int32)
@@ -39,42 +43,48 @@ class Sector(Unknowns):
         self._passed = np.zeros(len(self._following), dtype=np.int32)
         self._class_start = np.zeros(len(self._following), dtype=np.int16)
         carried = self.rule.index_charges(self.flavours)[1::2]
-        last = np.zeros(len(self._following), dtype=np.int16)  # each node's width
-        for tier in reversed(auxiliaries.tiers):
+        widths = np.zeros(len(self._following), dtype=np.int16)
+        for tier in reversed(graph.tiers):
             wanted = charges.label(tier.net @ carried + change)
             found = np.minimum(np.searchsorted(labels, wanted), len(labels) - 1)
-            self._class_start[tier.nodes], last[tier.nodes] = starts[found], tier.widths
+            self._class_start[tier.nodes] = starts[found]
+            widths[tier.nodes] = tier.widths
             own = np.where(labels[found] == wanted, sizes[found], 0)
             edges, parent = ranges(tier.nodes, tier.widths)
-            child, index = self._following[edges], edges - tier.nodes[parent]
-            below = self._passed[child + np.minimum(index, last[child])]
+            child = self._following[edges]
+            index = edges - tier.nodes[parent]
+            below = self._passed[child + np.minimum(index, widths[child])]
             running = np.append(0, np.cumsum(below, dtype=np.int64))
             earlier = running[np.cumsum(tier.widths) - tier.widths]
             self._passed[tier.nodes] = own
             self._passed[edges + 1] = running[1:] + (own - earlier)[parent]
-        self._count = int(self._passed[auxiliaries.tiers[0].widths[0]])
+        self._count = int(self._passed[graph.tiers[0].widths[0]])
 
     def __len__(self) -> int:
         return self._count
 
     def sizes_at(self, numbers: IntArray) -> int:
+        """Returns 1, since every unknown stands only for itself."""
         return 1
 
-    def operators(self, keys: Keys) -> Array:
+    def ados(self, keys: Keys) -> Array:
+        """Returns the slots of each key, which name its ADO."""
         return keys[:, :-1]
 
     @cached_property
     def record(self) -> compiled.Record:
-        """As ``counting.c`` reads it."""
+        """Returns the tables of the numbering, as the ``Sector`` of ``counting.c``."""
         tables = (self._following, self._passed, self._class_start, self._by_class, self._place)
         return compiled.Record(self._count, self.slots, *tables)
 
     def keys_at(self, numbers: IntArray) -> Keys:
+        """Returns the keys of the unknowns with these numbers, by walking down the graph."""
         keys = np.zeros((len(numbers), self.slots + 1), dtype=np.uint16)
         if compiled.is_built():
             compiled.call("list_keys", self.record, len(keys), numbers.astype(np.int32), keys)
             return keys
-        rest, node = self._count - 1 - numbers, np.zeros(len(numbers), dtype=np.int32)
+        rest = self._count - 1 - numbers
+        node = np.zeros(len(numbers), dtype=np.int32)
         for slot in keys.T[:-1]:
             rows = deeper = np.flatnonzero(rest >= self._passed[node])
             while len(rows):
@@ -87,12 +97,17 @@ class Sector(Unknowns):
         return keys
 
     def locate(self, keys: Keys) -> SignedMap:
-        """Their sets of indices must be among the kept ones."""
+        """Returns each key's number, and the sign of sorting its indices; 0 for a wrong charge.
+
+        The keys must belong to ADOs that the rule keeps.
+        """
         if compiled.is_built():
-            numbers, signs = np.empty(len(keys), np.int32), np.empty(len(keys), np.int8)
+            numbers = np.empty(len(keys), np.int32)
+            signs = np.empty(len(keys), np.int8)
             compiled.call("find_numbers", self.record, len(keys), keys, numbers, signs)
             return numbers, signs
-        slots, swaps = keys[:, :-1], np.zeros(len(keys), dtype=np.int8)
+        slots = keys[:, :-1]
+        swaps = np.zeros(len(keys), dtype=np.int8)
         for position in range(1, self.slots):
             swaps += (slots[:, :position] < slots[:, position, None]).sum(axis=1, dtype=np.int8)
         node, passed = np.zeros((2, len(keys)), dtype=np.int32)
@@ -102,4 +117,5 @@ class Sector(Unknowns):
             node = np.where(slot, self._following[edges], node)
         place = self._place[keys[:, -1]] - self._class_start[node]
         inside = (place >= 0) & (place < self._passed[node])
-        return (self._count - 1 - passed - place) * inside, (1 - 2 * (swaps & 1)) * inside
+        numbers = np.where(inside, self._count - 1 - passed - place, 0)
+        return numbers, np.where(inside, 1 - 2 * (swaps & 1), np.int8(0))

@@ -1,4 +1,4 @@
-"""Count a hierarchy's unknowns without building it."""
+"""Counts a hierarchy's unknowns without building it."""
 
 from collections import defaultdict
 
@@ -11,9 +11,9 @@ from heom_mpi.model.charges import Charges
 
 
 def unknowns_by_cost(rule: IndexRule, charges: Charges, change: IntArray) -> Array:
-    """The exact size of a sector for every limit on the cost, from 0 to the rule's own.
+    """Returns the exact size of a sector for every limit on the cost, from 0 to the rule's own.
 
-    Sets are counted by cost and charge with generating polynomials, one block at a time.
+    ADOs are counted by cost and charge with generating polynomials, one block at a time.
     """
     length = rule.cost_limit + 1
     elements = element_changes(charges.flavours)
@@ -38,11 +38,14 @@ def unknowns_by_cost(rule: IndexRule, charges: Charges, change: IntArray) -> Arr
     total = np.zeros(length)
     for carried, counts in partial.items():
         total += class_size.get(int(charges.label(np.array(carried))), 0) * counts
-    return np.cumsum(total) + _whole_levels(rule, charges, change, class_size)
+    return np.cumsum(total) + _unknowns_beyond_limit(rule, charges, change, class_size)
 
 
 def _block_polynomials(costs: tuple[int, ...], length: int) -> dict[int, Array]:
-    """The number of a block's sets at each cost, by their net number of creation-type indices."""
+    """Returns the number of a block's sets of indices at each cost below ``length``.
+
+    The keys are the sets' numbers of creation-type less annihilation-type indices.
+    """
     by_size = np.zeros((len(costs) + 1, length))
     by_size[0, 0] = 1
     for cost in (cost for cost in costs if cost < length):
@@ -54,10 +57,13 @@ def _block_polynomials(costs: tuple[int, ...], length: int) -> dict[int, Array]:
     return {net: counts for net, counts in by_net.items() if counts.any()}
 
 
-def _whole_levels(
+def _unknowns_beyond_limit(
     rule: IndexRule, charges: Charges, change: IntArray, class_size: dict[int, int]
 ) -> Array:
-    """The unknowns of levels 1 and 2 that are kept although they cost too much."""
+    """Returns for each limit the unknowns of tiers 1 and 2 that are kept despite their cost.
+
+    The rule must keep either two tiers whole, or none.
+    """
     if not rule.whole:
         return np.zeros(rule.cost_limit + 1)
     species, _, cost = rule.indices

@@ -24,16 +24,20 @@ ROW_COST = 8  # what a row costs besides its entries, in entries
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Pattern:
-    """A layout for the ``wanted`` codes, and for a pinning between the rows ``top``."""
+    """A layout with entries for the ``wanted`` codes, and between all ``pinned_rows``."""
 
     layout: Layout
     wanted: Array
-    top: IntArray
+    pinned_rows: IntArray
 
-    def suits(self, group: Group, wanted: Array, top: IntArray) -> bool:
+    def suits(self, group: Group, wanted: Array, pinned_rows: IntArray) -> bool:
         """Returns whether the layout has this rank's rows, with every entry that is needed."""
         same = (self.layout.part, self.layout.stages.parts) == (group.rank, group.size)
-        return same and np.array_equal(top, self.top) and not wanted[~self.wanted].any()
+        return (
+            same
+            and np.array_equal(pinned_rows, self.pinned_rows)
+            and not wanted[~self.wanted].any()
+        )
 
 
 class System:
@@ -65,7 +69,7 @@ class System:
             share = assembly_group.share_of(len(self))
             stages = assembly_group.whole(self._stages(share))
             if parts > 1:
-                begins = assembly_group.whole(self._begin_operators(share))
+                begins = assembly_group.whole(self._begins_ado(share))
                 work = partial(self._work, parameters, assembly_group)
                 self.stages, order = Stages.of(stages, begins, work, parts)
             else:
@@ -80,18 +84,19 @@ class System:
         passes = np.array_split(unknowns, 1 + len(unknowns) // UNKNOWNS_PER_PASS)
         return np.concatenate([self.sector.stages(self.sector.keys_at(some)) for some in passes])
 
-    def _begin_operators(self, span: slice) -> Array:
-        """Returns whether each row in a span belongs to another operator than the row before."""
+    def _begins_ado(self, span: slice) -> Array:
+        """Returns whether each row in a span belongs to another ADO than the row before."""
         found = [np.zeros(0, dtype=bool)]
         for first in range(span.start, span.stop, UNKNOWNS_PER_PASS):
             rows = np.arange(first - 1, min(first + UNKNOWNS_PER_PASS, span.stop))
             keys = self.sector.keys_at(self.reduction.rows[rows])
-            found.append(np.diff(self.sector.operators(keys), axis=0).any(axis=1))
+            found.append(np.diff(self.sector.ados(keys), axis=0).any(axis=1))
         return np.concatenate(found)
 
     def _work(self, parameters: Parameters, assembly_group: Group, rows: IntArray) -> Array:
         """Returns what each of these rows costs in a product, in entries."""
-        own, lengths = rows[assembly_group.share_of(len(rows))], np.zeros(0, dtype=int)
+        own = rows[assembly_group.share_of(len(rows))]
+        lengths = np.zeros(0, dtype=int)
         keys = self.sector.keys_at(self.reduction.rows[own])
         wanted = np.asarray(self.reduction.folded_table(parameters.table).any(axis=1))
         for chunk in Terms(self.sector.rule, parameters).chunks(keys, self.sector):
@@ -103,7 +108,7 @@ class System:
         return len(self.reduction)
 
     def multiplicity(self, rows: slice | IntArray) -> Array:
-        """How many unknowns each entry of a vector stands for."""
+        """Returns how many unknowns each of these rows stands for."""
         return self.reduction.members[rows] * self.sector.sizes_at(self.reduction.rows[rows])
 
     def metric(self, rows: slice | IntArray) -> RealArray:
@@ -111,6 +116,7 @@ class System:
         return self.multiplicity(rows) * (1.0 - 2 * self.reduction.imaginary[rows])
 
     def keys(self, span: slice) -> Keys:
+        """Returns the key of each row in a span. Those of the latest span are cached."""
         if self._known_keys is None or self._known_keys[0] != span:
             self._known_keys = (span, self.sector.keys_at(self.reduction.rows[span]))
         return self._known_keys[1]
@@ -137,65 +143,72 @@ class System:
         work, and each rank gets the whole matrix. The ranks of a larger group each build their own
         rows.
         """
-        reduction, span = self.reduction, self.span(group)
-        table, (top, pins) = reduction.folded_table(parameters.table), self._pins(rate, pinned)
+        reduction = self.reduction
+        span = self.span(group)
+        table = reduction.folded_table(parameters.table)
+        pinned_rows, pins = self._pins(rate, pinned)
         wanted = np.asarray(table.any(axis=1))
-        is_kept = self._kept is not None and self._kept.suits(group, wanted, top)
-        if (
-            group.size == 1
-        ):  # the assembly_group must agree, though some have built one alone before
+        is_kept = self._kept is not None and self._kept.suits(group, wanted, pinned_rows)
+        if group.size == 1:  # all ranks must agree, though some have built one alone before
             is_kept = bool(assembly_group.whole(np.array([is_kept])).all())
         if self._kept is None or not is_kept:
             self._kept = None  # frees it before the next is built
-            chunks_of = self._lister(parameters, span, wanted, top)
+            chunks_of = self._entry_lister(parameters, span, wanted, pinned_rows)
             if group.size == 1:
                 layout = Layout.whole(chunks_of, len(self), assembly_group)
             else:
                 layout = Layout.of_part(chunks_of(span), self.stages, group.rank)
-            self._kept = _Pattern(layout=layout, wanted=wanted, top=top)
+            self._kept = _Pattern(layout=layout, wanted=wanted, pinned_rows=pinned_rows)
         diagonal = parameters.diagonal(self.keys(span))
-        paired, way = reduction.partners(span)
-        turns = -way * diagonal.imag[paired - span.start]
-        back = pins.T * self.metric(top) / self.metric(top)[:, None]
-        further = np.stack([np.append(pins, turns), np.append(back, turns)], axis=1)
+        paired, step = reduction.partners(span)
+        # In a real system, Im Lambda_jj joins the real and the imaginary part of unknown j.
+        rotations = -step * diagonal.imag[paired - span.start]
+        pins_transposed = pins.T * self.metric(pinned_rows) / self.metric(pinned_rows)[:, None]
+        further = np.stack(
+            [np.append(pins, rotations), np.append(pins_transposed, rotations)], axis=1
+        )
         if reduction.particle_hole:
-            diagonal, further = diagonal.real.copy(), further.real
+            diagonal = diagonal.real.copy()
+            further = further.real
         table = np.concatenate([table, further])
         return CodedMatrix(
             layout=self._kept.layout, table=table, diagonal=diagonal, metric=self.metric(span)
         )
 
     def forget_pattern(self) -> None:
-        """Frees it, once the last matrix is gone too."""
+        """Drops the generator's pattern, whose memory is free once the last matrix is gone too."""
         self._kept = None
 
     def _pins(self, rate: float, pinned: Sequence[Array]) -> tuple[IntArray, Array]:
-        """The rows that the pinning joins, and the matrix between them."""
-        top, traces = self._traces([*pinned, *(o.conj().T / np.trace(o @ o) for o in pinned)])
+        """Returns the rows of tier 0 that the pinning joins, and its matrix between them."""
+        pinned_rows, traces = self._traces(
+            [*pinned, *(o.conj().T / np.trace(o @ o) for o in pinned)]
+        )
         probes, columns = np.split(traces, 2)
-        return top, rate * (columns.conj() / self.multiplicity(top)).T @ probes
+        return pinned_rows, rate * (columns.conj() / self.multiplicity(pinned_rows)).T @ probes
 
     def _traces(self, operators: Sequence[Operator]) -> tuple[IntArray, Array]:
-        """Some rows, and for each operator the p with p . u[rows] = tr(operator u_0)."""
+        """Returns some rows, and for each operator the p with p . u[rows] = tr(operator u_0)."""
         flat = np.array([operator.T.ravel() for operator in operators])
         elements = np.flatnonzero(flat.any(axis=0))
         element, rows, factors = self.reading(self.sector.shallow_keys(0, elements))
-        top, row = np.unique(rows, return_inverse=True)
-        reader = sparse.csr_array((factors, (row, element)), shape=(len(top), len(elements)))
+        used, row = np.unique(rows, return_inverse=True)
+        reader = sparse.csr_array((factors, (row, element)), shape=(len(used), len(elements)))
         traces = (reader @ flat[:, elements].T).T
-        return top[traces.any(axis=0)], traces[:, traces.any(axis=0)]
+        return used[traces.any(axis=0)], traces[:, traces.any(axis=0)]
 
-    def _lister(
-        self, parameters: Parameters, span: slice, wanted: Array, top: IntArray
+    def _entry_lister(
+        self, parameters: Parameters, span: slice, wanted: Array, pinned_rows: IntArray
     ) -> Callable[[slice], Iterator[Chunk]]:
         """Returns a function that lists the entries of some rows within a rank's ``span``.
 
         After the generator's codes come the pinning's, and those of a real system's diagonal.
         """
-        terms, keys = Terms(self.sector.rule, parameters), self.keys(span)
-        paired, way = self.reduction.partners(span)
-        rows = np.append(np.repeat(top, len(top)), paired)
-        columns = np.append(np.tile(top, len(top)), paired + way)
+        terms = Terms(self.sector.rule, parameters)
+        keys = self.keys(span)
+        paired, step = self.reduction.partners(span)
+        rows = np.append(np.repeat(pinned_rows, len(pinned_rows)), paired)
+        columns = np.append(np.tile(pinned_rows, len(pinned_rows)), paired + step)
         order = np.argsort(rows, kind="stable")
         ascending = rows[order]
 
@@ -213,14 +226,18 @@ class System:
         return chunks_of
 
     def reading(self, keys: Keys) -> Triplets:
-        """The matrix from a vector to its values at some keys."""
+        """Returns the matrix that takes a whole vector to its values at some keys."""
         numbers, signs = self.sector.locate(keys)
         known = np.flatnonzero(signs)
         return self.reduction.expanded((known, numbers[known], signs[known]))
 
     def values(self, keys: Keys, vector: Array) -> Array:
-        """Those of a whole vector, at some keys."""
-        (key, rows, factors), found = self.reading(keys), np.zeros(len(keys), dtype=complex)
+        """Returns the value of a whole vector at each key; zero where it has no such unknown.
+
+        In a whole ``Sector``, the keys must belong to ADOs that the rule keeps.
+        """
+        key, rows, factors = self.reading(keys)
+        found = np.zeros(len(keys), dtype=complex)
         np.add.at(found, key, factors * vector[rows])
         return found
 
@@ -231,45 +248,50 @@ class System:
         return self.values(keys, vector).reshape(states, states)
 
     def bath_exchange(self, state: Array, annihilators: Array) -> Array:
-        """tr(a_f† rho_j) of a whole state, for every flavour f and every first-level index j."""
-        count, flat = (
-            len(self.sector.rule.indices[0]),
-            annihilators.reshape(len(annihilators), -1),
-        )
+        """Returns tr(a_f† rho_j) of a whole state, for every flavour f and ADO rho_j of tier 1."""
+        count = len(self.sector.rule.indices.mode)
+        flat = annihilators.reshape(len(annihilators), -1)
         elements = np.flatnonzero(flat.any(axis=0))
         slots = np.repeat(1 + np.arange(count), len(elements))
         keys = self.sector.shallow_keys(slots, np.tile(elements, count))
         return flat[:, elements] @ self.values(keys, state).reshape(count, -1).T
 
     def probe(self, operator: Operator, span: slice) -> Array:
-        """The vector p with p . u = tr(operator u_0)."""
-        top, (traces,) = self._traces([operator])
-        own, vector = (
-            (top >= span.start) & (top < span.stop),
-            np.zeros(span.stop - span.start, complex),
-        )
-        vector[top[own] - span.start] = traces[own]
+        """Returns a span of the vector p with p . u = tr(operator u_0); u_0 is tier 0 of u."""
+        rows, (traces,) = self._traces([operator])
+        own = (rows >= span.start) & (rows < span.stop)
+        vector = np.zeros(span.stop - span.start, complex)
+        vector[rows[own] - span.start] = traces[own]
         return vector
 
     def at_top(self, operator: Operator, span: slice) -> Array:
-        """The vector that has the symmetric part of this operator at level 0, and nothing below."""
+        """Returns a span of the vector whose only ADO, at tier 0, is the symmetrised operator."""
         return self.probe(operator.conj().T, span).conj() / self.multiplicity(span)
 
     def action(
         self, operator: Operator, sides: tuple[float, float], keys: Keys
     ) -> sparse.csr_array:
-        """From a whole state of this system to sides[0] operator rho + sides[1] rho operator."""
+        """Returns the matrix of rho -> sides[0] operator rho + sides[1] rho operator.
+
+        Its columns are this system's rows, which hold a whole state rho. Its rows are the keys.
+        """
         return self._reader(self.sector.action(operator, sides, keys), len(keys))
 
     def _reader(self, matrix: Triplets, count: int) -> sparse.csr_array:
+        """Returns a matrix with ``count`` rows that acts on the unknowns, as one on the vectors."""
         rows, columns, values = self.reduction.expanded(matrix)
         return sparse.csr_array((values, (rows, columns)), shape=(count, len(self)))
 
     def source(
         self, operator: Operator, sides: tuple[float, float], span: slice, state: "System"
     ) -> sparse.csr_array:
-        """Some rows of this system's form of the state's ``action``, built in passes."""
-        keys, imaginary = self.keys(span), self.reduction.imaginary[span]
+        """Returns a span of rows of the matrix from a whole state to this system's source.
+
+        The source is sides[0] operator rho + sides[1] rho operator, and ``state`` is the system of
+        rho. The rows are built in passes, to save memory.
+        """
+        keys = self.keys(span)
+        imaginary = self.reduction.imaginary[span]
         firsts = range(0, max(len(keys), 1), UNKNOWNS_PER_PASS)
         passes = (slice(first, first + UNKNOWNS_PER_PASS) for first in firsts)
         parts = [self._source(operator, sides, keys[p], imaginary[p], state) for p in passes]
@@ -283,14 +305,19 @@ class System:
         imaginary: Array,
         state: "System",
     ) -> sparse.csr_array:
+        """Returns the rows of ``source`` for some keys, of which some are ``imaginary`` parts."""
         rows, columns, values = state.sector.action(operator, sides, keys)
-        if (particle_hole := self.reduction.particle_hole) is not None:
+        particle_hole = self.reduction.particle_hole
+        if particle_hole is not None:
             # The part of x_j that a row takes is (x_j + s x_j') / 2, or (x_j - s x_j') / 2i.
-            images, signs = self.sector.images(keys, particle_hole, True)
-            other = state.sector.action(operator, sides, self.sector.keys_at(images))
-            factors = np.where(imaginary, -0.5j, 0.5)
-            values = np.append(
-                values * factors[rows], other[2] * (signs * factors.conj())[other[0]]
+            images, signs = self.sector.images(keys, particle_hole, adjoint=True)
+            image_keys = self.sector.keys_at(images)
+            image_rows, image_columns, image_values = state.sector.action(
+                operator, sides, image_keys
             )
-            rows, columns = np.append(rows, other[0]), np.append(columns, other[1])
+            factors = np.where(imaginary, -0.5j, 0.5)
+            image_values = image_values * (signs * factors.conj())[image_rows]
+            values = np.append(values * factors[rows], image_values)
+            rows = np.append(rows, image_rows)
+            columns = np.append(columns, image_columns)
         return state._reader((rows, columns, values), len(keys))

@@ -10,7 +10,7 @@ typedef struct {
 typedef struct {
     int64_t indices, elements, species_count, modes, widest, rates_start, couplings_start;
     int64_t pairing_start; /* 0 without a reference, which only links.c knows */
-    int64_t cost_limit, whole;
+    int64_t cost_limit, whole; /* as in `IndexRule`: the tiers up to `whole` are kept at any cost */
     const int32_t *species, *mode, *cost; /* (index) */
     const int32_t *index_of;              /* (species, mode); -1 if there is no such mode */
     const int32_t *ascending;             /* each species' indices, then at least one -1 */
@@ -24,8 +24,9 @@ typedef struct {
     int element, parameter, sign; /* the sign is 0 if there is no such link */
 } Ladder;
 
-/* The link through L (side 0) or R of a ladder operator, to the set with or without an index of a
- * species. Its parameter is that of index 0; each further index adds `widest`. */
+/* Returns the link through L (side 0) or R of a ladder operator, to the ADO with (`deeper`) or
+ * without an index of a species. Its parameter is that of index 0; each further index adds
+ * `widest`. */
 INLINED Ladder ladder_of_species(const Terms *terms, int element, int species, int deeper, int side,
                                  int slot) {
     const int64_t table = (side * terms->widest + slot) * terms->species_count + (species ^ deeper);
@@ -35,6 +36,7 @@ INLINED Ladder ladder_of_species(const Terms *terms, int element, int species, i
     return (Ladder){terms->ladder_source[at], parameter, terms->ladder_sign[at]};
 }
 
+/* Returns the link of `ladder_of_species`, with the parameter of one index. */
 INLINED Ladder ladder(const Terms *terms, int element, int index, int deeper, int side, int slot) {
     Ladder to = ladder_of_species(terms, element, terms->species[index], deeper, side, slot);
     to.parameter += index * (int)terms->widest;

@@ -1,7 +1,8 @@
 """What both ways of numbering a sector's unknowns share: whole sectors, and lists of orbits.
 
-An unknown is one element of one auxiliary operator. Its key is a row of numbers: its indices plus
-one, descending and padded with zeros, and then its element.
+An unknown is one element of one auxiliary density operator (ADO). Its key is a row of numbers:
+first the slots, which hold the ADO's indices plus one, descending and padded with zeros, and then
+the element.
 """
 
 from abc import ABC, abstractmethod
@@ -22,12 +23,17 @@ Triplets = tuple[IntArray, IntArray, Array]  # the rows, columns and values of a
 
 
 def tiers(keys: Keys) -> IntArray:
-    """Returns the number of indices in each key."""
+    """Returns the tier of each key's ADO, which is the number of its indices."""
     return np.einsum("ij->i", (keys[:, :-1] != 0).view(np.int8)).astype(int)
 
 
 def index_images(rule: IndexRule, symmetry: Symmetry, adjoint: bool) -> IntArray:
-    blocks, (species, mode, _) = rule.blocks, rule.indices
+    """Returns the index into which a symmetry, perhaps with the adjoint, turns each index.
+
+    The mode stays. Particle-hole conjugation and the adjoint each exchange the two types.
+    """
+    blocks = rule.blocks
+    species, mode, _ = rule.indices
     block_image = [blocks.index(tuple(symmetry.images[f] for f in block)) for block in blocks]
     lookup = np.zeros((2 * len(blocks), mode.max(initial=0) + 1), dtype=np.int16)
     lookup[species, mode] = np.arange(len(mode))
@@ -36,6 +42,10 @@ def index_images(rule: IndexRule, symmetry: Symmetry, adjoint: bool) -> IntArray
 
 
 def element_images(symmetry: Symmetry, adjoint: bool) -> SignedMap:
+    """Returns the image and the sign of each element |ket><bra| under a symmetry.
+
+    The adjoint also exchanges the ket and the bra.
+    """
     state, sign = fock.relabelling(symmetry.images, symmetry.particle_hole)
     image = state[:, None] * len(state) + state
     return (image.T if adjoint else image).ravel(), np.outer(sign, sign).ravel()
@@ -44,9 +54,10 @@ def element_images(symmetry: Symmetry, adjoint: bool) -> SignedMap:
 def action_entries(
     operator: Operator, sides: tuple[float, float], keys: Keys
 ) -> tuple[Keys, IntArray, Array]:
-    """What sides[0] operator rho + sides[1] rho operator reads of an even state, at some keys.
+    """Returns the entries, at some keys, of rho -> sides[0] operator rho + sides[1] rho operator.
 
-    Returns the unknowns that are read, the key for which each is, and its factor.
+    The state rho is even. Each entry has the key of rho that it reads, the place of the given key
+    that it adds to, and its factor.
     """
     local = superoperators.two_sided(operator, sides)
     start = local.indptr[keys[:, -1]]
@@ -62,7 +73,7 @@ def action_entries(
 
 
 class Unknowns(ABC):
-    """They are numbered so that those of one operator are together.
+    """A numbering of one sector's unknowns, in which those of one ADO are together.
 
     Neighbours in that order share their weak indices, so most links stay within a rank.
     """
@@ -75,39 +86,42 @@ class Unknowns(ABC):
     def __len__(self) -> int: ...
 
     @abstractmethod
-    def keys_at(self, numbers: IntArray) -> Keys: ...
+    def keys_at(self, numbers: IntArray) -> Keys:
+        """Returns the keys of the unknowns with these numbers."""
 
     @abstractmethod
     def sizes_at(self, numbers: IntArray) -> Array | int:
-        """How many unknowns each number stands for."""
+        """Returns how many unknowns each number stands for."""
 
     @abstractmethod
     def locate(self, keys: Keys) -> SignedMap:
-        """Each key is its sign times the unknown of its number; the sign is 0 if there is none.
+        """Returns numbers and signs, such that each key's unknown is sign * unknown[number].
 
-        The indices may be in any order, which the sign then undoes.
+        The sign is 0 if there is no such unknown. The indices may be in any order, and the sign
+        includes that of sorting them.
         """
 
     @abstractmethod
-    def operators(self, keys: Keys) -> Array:
-        """A row for each key. Two are equal if they belong to one operator, up to symmetry."""
+    def ados(self, keys: Keys) -> Array:
+        """Returns a row for each key. Two are equal if they belong to one ADO, up to symmetry."""
 
     def stages(self, keys: Keys) -> Array:
-        """As ``stages.py`` defines them."""
+        """Returns the stage of each key: the sum of its modes' numbers, as in ``stages.py``."""
         numbers = np.append(0, self.rule.mode_numbers).astype(np.uint16)
         return numbers[keys[:, :-1]].sum(axis=1, dtype=np.uint16)
 
     def shallow_keys(self, slots: IntArray | int, elements: IntArray) -> Keys:
-        """Those of tier 0 or 1, by their only slot."""
+        """Returns keys of tier 0 or 1, from their only slot (0 for tier 0) and their element."""
         keys = np.zeros((len(elements), self.slots + 1), dtype=np.uint16)
         keys[:, 0], keys[:, -1] = slots, elements
         return keys
 
     def images(self, keys: Keys, symmetry: Symmetry, adjoint: bool) -> SignedMap:
-        """The symmetry takes x to y with y[image] = sign x, or sign x* together with the adjoint.
+        """Returns the number of each key's image under a symmetry, and its sign.
 
-        The adjoint exchanges the two types of each index and reverses their order. In an odd sector
-        it also turns the sign of every coupling, which (-1)^tier undoes.
+        The symmetry takes x to y with y[image] = sign x, or sign x* together with the adjoint. The
+        adjoint exchanges the two types of each index and reverses their order. In an odd sector it
+        also turns the sign of every coupling, which (-1)^tier undoes.
         """
         slots = np.append(0, index_images(self.rule, symmetry, adjoint) + 1).astype(np.uint16)
         elements, element_signs = element_images(symmetry, adjoint)
@@ -118,11 +132,14 @@ class Unknowns(ABC):
         if adjoint and len(keys):
             tier = tiers(keys)
             is_odd = (int(keys[0, -1]).bit_count() + tier[0]) % 2
-            signs[(tier * (tier - 1) // 2 + is_odd * tier) % 2 == 1] *= -1
+            swaps = tier * (tier - 1) // 2
+            if is_odd:
+                swaps += tier
+            signs[swaps % 2 == 1] *= -1
         return numbers, signs
 
     def action(self, operator: Operator, sides: tuple[float, float], keys: Keys) -> Triplets:
-        """The matrix from a state with these unknowns to what ``action_entries`` describes."""
+        """Returns the matrix of ``action_entries``, with these unknowns as its columns."""
         read, row, values = action_entries(operator, sides, keys)
         columns, signs = self.locate(read)
         kept = np.flatnonzero(signs)

@@ -1,4 +1,7 @@
-"""Without interaction two levels are exact: Jin, Zheng, Yan, J. Chem. Phys. 128, 234703 (2008)."""
+"""The truncations for an impurity without interaction, where tiers up to 2 are exact.
+
+After Jin, Zheng and Yan, J. Chem. Phys. 128, 234703 (2008).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,54 +17,63 @@ from heom_mpi.truncation.effect import ByEffect
 from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
 from heom_mpi.truncation.weight import ByWeight
 
-# A matrix bath has so many unknowns without any effect that they are selected, to this depth, if
-# its two levels have more than this many.
-EXACT_DEPTH, MOST_WHOLE = 16.0, 30_000
+# A matrix bath has many unknowns without any effect, so large hierarchies are selected.
+MOST_WHOLE = 30_000  # unknowns in the two tiers, up to which all are kept
+EXACT_DEPTH = 16.0  # of that selection
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WholeLevels(ByWeight):
-    """A cap of zero keeps just those two."""
+    """Keeps all ADOs up to tier 2, which is what a cap of zero does."""
 
     climbs: bool = False
 
     def planned(self, impurity: Impurity, rungs: int = RUNGS_NEEDED) -> Truncation:
+        """Returns itself, or a selection if a matrix bath makes the two tiers large."""
         may_select = compiled.is_built() and impurity.settings.truncation != "weight"
         is_matrix = max(map(len, impurity.structure.blocks)) > 1
         is_large = is_matrix and self.size(impurity).unknowns > MOST_WHOLE
         return SelectedLevels(depth=EXACT_DEPTH) if may_select and is_large else self
 
     def error(self, values: Sequence[Array]) -> Array:
+        """Returns zeros, since this truncation is exact."""
         return np.zeros(np.shape(values[0]))
 
     def for_responses(self, impurity: Impurity) -> Truncation:
-        """Correlations of two densities need two more levels than G."""
+        """Returns the expected rung by weight: two densities need two more tiers than G."""
         return ByWeight().expected(impurity)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SelectedLevels(ByEffect):
-    """What has any effect of those two."""
+    """Keeps the unknowns that have any effect, by one selection at a fixed, large depth."""
 
     climbs: bool = False
 
     def lower(self, impurity: Impurity) -> None:
+        """Returns None, since this is the only rung."""
         return None
 
     def expected(self, impurity: Impurity) -> Self:
+        """Returns itself, since this is the only rung."""
         return self
 
     def planned(self, impurity: Impurity, rungs: int = RUNGS_NEEDED) -> Truncation:
+        """Returns itself, since this is the only rung."""
         return self
 
     def size(self, impurity: Impurity) -> Size:
+        """Returns the size of the selection once it is made, and until then that of no unknowns."""
         return self.selection.size if self.selection else super().size(impurity)
 
     def trial(self) -> Self:
+        """Returns itself, since only making the selection shows its size."""
         return self
 
     def least_error(self, rungs: int) -> float:
+        """Returns the floor for enough rungs, since this one needs no others to compare with."""
         return super().least_error(RUNGS_NEEDED)
 
     def for_responses(self, impurity: Impurity) -> Truncation:
+        """Returns the expected rung by effect: two densities need two more tiers than G."""
         return ByEffect().expected(impurity)

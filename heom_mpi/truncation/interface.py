@@ -16,12 +16,13 @@ from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.hierarchies import Hierarchy
 from heom_mpi.impurity.memory import Size
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
-from heom_mpi.truncation.indices import fitted_into
+from heom_mpi.truncation.indices import environment_for_rule
 
 RUNGS_NEEDED = 3  # two give one difference, which can vanish by chance
-# The error falls about this much per rung, but not monotonically: the last difference can be small
-# by chance, so the one before it counts too. A larger share of them is safer, and costs rungs.
-GAIN_PER_RUNG, DIFFERENCE_SHARE = 3.0, 0.6
+GAIN_PER_RUNG = 3.0  # the error falls by about this factor per rung, but not monotonically
+# The error is this share of the differences between rungs. The last one can be small by chance, so
+# the one before it counts too. A larger share is safer, and costs rungs.
+DIFFERENCE_SHARE = 0.6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,119 +47,142 @@ class Truncation(ABC):
 
     @abstractmethod
     def higher(self, impurity: Impurity) -> Self:
-        """The next rung, with an error about GAIN_PER_RUNG times smaller."""
+        """Returns the next rung, whose error is about GAIN_PER_RUNG times smaller."""
 
     def enough_for(self, impurity: Impurity, gain: float) -> Self:
-        """The next rung, if its error need only be so many times smaller."""
+        """Returns the next rung, for an error that need only become ``gain`` times smaller."""
         return self.higher(impurity)
 
     @abstractmethod
     def lower(self, impurity: Impurity) -> Self | None:
-        """The rung before, if there is one."""
+        """Returns the rung before this one, or None if there is none."""
 
     def expected(self, impurity: Impurity) -> Self:
-        """The rung on which a run is expected to end."""
+        """Returns the rung on which a run is expected to meet its accuracy."""
         return self
 
     def planned(self, impurity: Impurity, rungs: int = RUNGS_NEEDED) -> "Truncation":
-        """The first of about so many rungs."""
+        """Returns the rung on which to begin, so that a run ends after about so many ``rungs``.
+
+        It may be of another kind, if that suits the impurity better.
+        """
         return self
 
     def near(self, stored: Mapping[str, Any], impurity: Impurity) -> "Truncation":
-        """Kept from the cheap rungs below an earlier result's, where its branch may vanish."""
+        """Returns the rung on which to begin from an earlier result with this ``/hierarchy``.
+
+        It skips the cheap rungs far below that result's, on which its branch may vanish.
+        """
         return self
 
     def at(self, depth: float) -> Self:
+        """Returns this truncation at another depth, below which no later plan goes."""
         return replace(self, depth=depth, least_depth=depth)
 
     def above(self, impurity: Impurity, steps: int) -> Self:
+        """Returns the rung that lies ``steps`` higher."""
         return self.higher(impurity).above(impurity, steps - 1) if steps > 0 else self
 
     def below(self, impurity: Impurity, steps: int) -> Self:
-        """So many rungs lower, or as far as they go."""
+        """Returns the rung that lies ``steps`` lower, or the lowest if there are fewer."""
         lower = self.lower(impurity) if steps > 0 else None
         return self if lower is None else lower.below(impurity, steps - 1)
 
     # Its cost
 
     def size(self, impurity: Impurity) -> Size:
-        """What building it afresh would give, as far as that is known."""
+        """Returns the size that building it afresh would give, as far as that is known."""
         return replace(self, rule=None).hierarchy(impurity).size
 
     def likely_size(self, impurity: Impurity) -> Size:
-        """Of its next solve, even if that needs nothing built."""
+        """Returns the expected size of its next solve, even if that needs nothing built."""
         return self.size(impurity)
 
     def trial(self) -> Self | None:
-        """What must be built first, if ``size`` cannot count the unknowns."""
+        """Returns a small rung to build first if ``size`` cannot count the unknowns, else None."""
         return None
 
     # Its error
 
     def error(self, values: Sequence[Array]) -> Array:
-        """That of a quantity, from its values on the rungs up to this one."""
+        """Returns the error of a quantity, from its ``values`` on the rungs up to this one.
+
+        It is DIFFERENCE_SHARE max_k |d_k| / GAIN_PER_RUNG^s_k, over the last differences d_k
+        between rungs. Here s_k < RUNGS_NEEDED - 1 counts the whole steps taken since d_k. A single
+        value has an infinite error.
+        """
         if len(values) == 1:
             return np.full(np.shape(values[0]), np.inf)
-        # Each difference counts by how far the run has climbed since.
+        # Each difference counts by how far the run has refined since.
         steps = np.abs(np.diff(values[-RUNGS_NEEDED - 1 :], axis=0))[::-1]
         pairs = zip(steps, accumulate([0, *self.strides[::-1], 1, 1]), strict=False)
         recent = [step / GAIN_PER_RUNG**since for step, since in pairs if since < RUNGS_NEEDED - 1]
         return DIFFERENCE_SHARE * np.max(recent, axis=0)
 
     def least_error(self, rungs: int) -> float:
-        """Of G times the energy scale, however well so many rungs agree."""
+        """Returns a floor for the error of G times the energy scale, after so many ``rungs``."""
         return 0.0
 
     def beside(self, impurity: Impurity) -> list[Self]:
-        """The cheaper rungs that show the error of one that does not climb, lowest first."""
+        """Returns up to two cheaper rungs, lowest first, that show the error of a fixed depth.
+
+        A truncation that a run refines needs none.
+        """
         nearer = None if self.climbs else self.lower(impurity)
-        return [rung for rung in (nearer and nearer.lower(impurity), nearer) if rung]
+        if nearer is None:
+            return []
+        further = nearer.lower(impurity)
+        return [nearer] if further is None else [further, nearer]
 
     # Building it
 
     def adapted(self, tolerances: Tolerances, problem: Problem, settings: Settings) -> Tolerances:
-        """The tolerances that go with this truncation."""
+        """Returns the tolerances, changed as this kind of truncation needs them."""
         return tolerances
 
     @abstractmethod
-    def indices(self, impurity: Impurity) -> IndexRule: ...
+    def indices(self, impurity: Impurity) -> IndexRule:
+        """Returns the indices of the impurity's present modes, with their costs and the limit."""
 
     def built(self, impurity: Impurity) -> tuple[Self, Impurity]:
-        """The last rule stays while it suits, which saves assembly and keeps a loop's map smooth.
+        """Returns the truncation with its ``rule``, and the impurity with the modes of that rule.
 
-        The impurity comes back with the modes that the rule has.
+        The last rule stays while it suits, which saves assembly and keeps a loop's map smooth.
         """
-        wanted, environment = self.indices(impurity), impurity.environment
-        if self.rule is not None and (fitted := fitted_into(environment, self.rule, wanted)):
-            return self, replace(impurity, environment=fitted)
+        wanted = self.indices(impurity)
+        environment = impurity.environment
+        if self.rule is not None:
+            fitted = environment_for_rule(environment, self.rule, wanted)
+            if fitted is not None:
+                return self, replace(impurity, environment=fitted)
         return replace(self, rule=wanted, modes=environment.baths()), impurity
 
     @abstractmethod
     def hierarchy(self, impurity: Impurity) -> Hierarchy:
-        """The unknowns of its ``rule`` if it has been built, or else of its ``indices``."""
+        """Returns the unknowns of its ``rule`` if it has been built, or else of its ``indices``."""
 
     @property
     def digest(self) -> str:
-        """It changes with the unknowns that were built."""
+        """Returns a text that changes whenever the unknowns that were built do."""
         return repr(self.rule)
 
     def baths(self, impurity: Impurity) -> tuple[Modes, ...]:
-        """The modes, turned towards those that it was built with."""
+        """Returns each block's modes, in the basis nearest to the one that it was built with."""
         return impurity.environment.baths(self.modes, rotated)
 
     def solved(self, density: Operator) -> tuple[Self, tuple[str, ...]]:
-        """With what it learns from the steady state; and the failures in building it."""
+        """Returns the truncation updated by a solve's density matrix, and any failures."""
         return self, ()
 
     def for_responses(self, impurity: Impurity) -> "Truncation":
-        """The rung for other functions than G."""
+        """Returns the rung on which to solve for other correlation functions than G."""
         return self
 
     # Reporting it
 
     @abstractmethod
     def stored(self) -> dict[str, float]:
-        """Its keys in a result's ``/hierarchy``."""
+        """Returns its keys and values in a result's ``/hierarchy``."""
 
     @abstractmethod
     def __str__(self) -> str: ...

@@ -14,19 +14,26 @@ KINDS = (ByLevel, ByWeight, ByEffect, WholeLevels, SelectedLevels)  # that a che
 
 
 def least_for_accuracy(impurity: Impurity) -> Truncation:
-    """The first of the rungs that the accuracy is expected to need, in a form that is counted."""
+    """Returns the first of the rungs that the accuracy is expected to need.
+
+    It is by weight, whose unknowns can be counted without a solve.
+    """
     return ByWeight().expected(impurity).below(impurity, RUNGS_NEEDED - 1)
 
 
 def truncation_for(model: LocalModel, settings: Settings) -> Truncation:
-    """One that climbs has yet to be ``planned``."""
+    """Returns the kind of truncation that the settings and the model call for.
+
+    Unless its depth is fixed, ``planned`` has yet to choose its first rung.
+    """
     if settings.level is not None:
         return ByLevel(depth=settings.level, climbs=False)
     if settings.cap is not None:
         return ByWeight(depth=settings.cap, climbs=False)
     if model.is_quadratic:
         return WholeLevels()
-    selects = (
-        model.orbitals > 1 if settings.truncation == "auto" else settings.truncation == "effect"
-    )
+    if settings.truncation == "auto":
+        selects = model.orbitals > 1
+    else:
+        selects = settings.truncation == "effect"
     return ByEffect() if selects and compiled.is_built() else ByWeight()

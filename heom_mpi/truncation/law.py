@@ -6,18 +6,24 @@ import numpy as np
 
 from heom_mpi.impurity.environment import Impurity
 
-USUAL_ACCURACY, USUAL_COLD = 1e-3, 20  # and energy scale over T, at which all factors were chosen
+# All factors were chosen at this accuracy and temperature.
+USUAL_ACCURACY = 1e-3
+USUAL_COLD = 20  # the energy scale over T
 
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorLaw:
-    """error = USUAL_ACCURACY exp((usual + per_cold ln(T_usual / T) - depth) / per_error)."""
+    """An empirical law for the error of a truncation at a depth and a temperature.
+
+    error = USUAL_ACCURACY exp((usual + per_cold ln(T_usual / T) - depth) / per_error)
+    """
 
     usual: float
     per_error: float
     per_cold: float
 
     def depth(self, impurity: Impurity) -> float:
+        """Returns the depth at which the law's error is the wanted accuracy, and at least 0."""
         cold = np.log(impurity.problem.energy_scale / (USUAL_COLD * impurity.problem.temperature))
         digits = np.log(USUAL_ACCURACY / impurity.settings.accuracy)
         return float(max(0, self.usual + self.per_error * digits + self.per_cold * cold))
