@@ -43,6 +43,7 @@ def description() -> str:
 
 @cache
 def _function(module: str, name: str) -> Any:
+    """Returns a C function of one build. All of them return a 64-bit integer, or nothing."""
     function = getattr(_library(module), name)
     function.restype = ctypes.c_int64
     return function

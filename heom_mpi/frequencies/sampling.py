@@ -48,7 +48,7 @@ class Sampling:
 
     def count_of(self, channel: Channel) -> int:
         """Returns the number of points to solve, which particle-hole symmetry halves."""
-        return -(-self.count // 2) if channel.mirror else self.count
+        return (self.count + 1) // 2 if channel.mirror else self.count
 
     def points(self, channel: Channel, count: int, guide: ArrayFunction | None) -> Points:
         """Returns a few Matsubara points, and others where the earlier curve ``guide`` bends."""

@@ -93,6 +93,7 @@ class AssembledSolver:
         return ksp
 
     def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
+        """Returns x and the iterations, as ``Solver`` says. After a breakdown x is zero."""
         entries_of(self._rhs)[:] = rhs
         self._rhs.stateIncrease()
         self._ksp.setTolerances(
@@ -133,6 +134,7 @@ class AssembledSolver:
         self._matrix.assemble()
 
     def close(self) -> None:
+        """Frees PETSc's matrix, vectors and KSP."""
         for held in (self._ksp, self._rhs, self._solution, self._matrix):
             held.destroy()
 
@@ -168,6 +170,7 @@ class GatheredSolver:
         self._group.watch(iteration)
 
     def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
+        """Returns this rank's rows of x and the iterations, while the first rank solves alone."""
         rhs = self._on_first_rank(rhs)
         solution = np.empty_like(rhs)
         iterations = 0
@@ -182,5 +185,6 @@ class GatheredSolver:
         return self._group.whole(solution)[self._rows.span], int(self._group.sum(iterations))
 
     def close(self) -> None:
+        """Frees the first rank's solver."""
         if self._solver is not None:
             self._solver.close()

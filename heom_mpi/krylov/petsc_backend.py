@@ -56,9 +56,11 @@ class PetscBackend:
         return [MATRIX_FREE]
 
     def matrix_free_solver(self, rows: Rows, splitting: Splitting) -> Solver:
+        """Returns KSP's BiCGStab on a PETSc shell matrix."""
         return ShellSolver(rows, splitting)
 
     def assembled_solver(self, rows: Rows, method: Method, factoring: Factoring) -> Solver:
+        """Returns a KSP on the whole group, or on its first rank if that is better and fits."""
         has_room = _entries(rows).sum() <= min(MOST_ENTRIES, rows.spare / FACTORED_BYTES)
         if rows.group.size > 1 and has_room and _prefers_one_rank(rows):
             return GatheredSolver(rows, method, factoring)

@@ -50,6 +50,7 @@ class ShellSolver:
                 raise explained(error) from None
 
     def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
+        """Returns x and the iterations, as ``Solver`` says, from the preconditioned system."""
         self._splitting.move(shift)
         self._splitting.right_hand_side(rhs, entries_of(self._rhs))
         self._rhs.stateIncrease()  # or PETSc would use the norm that it knows from the last solve
@@ -64,6 +65,7 @@ class ShellSolver:
         return solution, self._ksp.getIterationNumber()
 
     def close(self) -> None:
+        """Frees the PETSc shell matrix, its vectors and the KSP."""
         self._destroy()
 
 

@@ -35,12 +35,15 @@ class ScipyBackend:
         self.failure = failure
 
     def methods(self, rows: Rows) -> list[Method]:
+        """Returns all methods that suit the matrix, since SciPy rules none out."""
         return usable_methods(rows)
 
     def matrix_free_solver(self, rows: Rows, splitting: Splitting) -> Solver:
+        """Returns SciPy's BiCGStab on the preconditioned matrix of the splitting."""
         return _MatrixFreeSolver(rows, splitting)
 
     def assembled_solver(self, rows: Rows, method: Method, factoring: Factoring) -> Solver:
+        """Returns SciPy's counterpart of a method, with SuperLU's ILU."""
         return _FactoredSolver(rows, method, factoring)
 
 
@@ -92,6 +95,7 @@ class _MatrixFreeSolver:
         return product
 
     def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
+        """Returns x and the iterations, as ``Solver`` says, from the preconditioned system."""
         self._splitting.move(shift)
         preconditioned = np.empty(rhs.size, dtype=complex)
         self._splitting.right_hand_side(rhs, preconditioned)
@@ -115,6 +119,7 @@ class _FactoredSolver:
         self._factored_at = complex(np.inf)
 
     def solve(self, shift: complex, rhs: Array, share: float, most: int) -> tuple[Array, int]:
+        """Returns x and the iterations, as ``Solver`` says, with new factors if they are due."""
         wants_factors = self._method.preconditioner == "ilu"
         if wants_factors and not self._factoring.serves(shift, self._factored_at):
             self._inverse = self._factored(shift + self._factoring.factor_shift)
@@ -141,4 +146,5 @@ class _FactoredSolver:
         return linalg.LinearOperator(shifted.shape, factors.solve, dtype=complex)
 
     def close(self) -> None:
+        """Frees the factors."""
         self._inverse = None

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 class Stopwatch:
     """Counts ``seconds`` by stage. Time in a nested stage counts for that stage alone.
 
-    Of those, ``serial`` has the seconds outside all tasks and messages, which no rank can share.
+    ``serial`` has only the seconds outside all tasks and messages, which no rank can share.
     """
 
     def __init__(self, now: Callable[[], float] = time.perf_counter) -> None:
