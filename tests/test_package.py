@@ -86,7 +86,7 @@ def test_only_the_truncations_know_their_kinds():
     others = {module for module in askers if not module.startswith("heom_mpi.truncation.")}
     assert others == {
         "heom_mpi.storage.migration",
-        "heom_mpi.config.sizing",
+        "heom_mpi.accuracy.expected_size",
         "heom_mpi.solve.solver",
     }
 

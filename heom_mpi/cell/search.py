@@ -19,10 +19,12 @@ COMPARED = 3  # a site's first samples: its levels, and Delta at two Matsubara p
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CellSearch:
-    """Only sites with equal ``labels`` can be equivalent. Each has its own search, for its rules.
+    """The search for the sites of a cell that one impurity can stand for.
 
-    They are if their levels and Delta(i w_n) agree within the ``tolerance``, since no average
-    depends on anything else.
+    Two sites are equivalent if their ``labels`` are equal, and their levels and Delta(i w_n) agree
+    within the ``tolerance``, since no average depends on anything else. Delta is taken at this
+    ``fermi_level`` and ``temperature``. ``sites`` has each site's search for its own symmetry, and
+    ``spins`` its direction, or 0.
     """
 
     sites: Sequence[SiteSearch]
@@ -33,21 +35,30 @@ class CellSearch:
     tolerance: float
 
     def cell_of(self, model: TightBinding) -> Cell:
-        """Each kind in its crystal field's basis, if that has smaller blocks."""
-        cell = self._settled(self._aligned(model))
+        """Returns the model's cell, with its kinds of sites and the symmetry of each.
+
+        A kind is in the basis of its crystal field, if that has smaller blocks and the same
+        interaction.
+        """
+        cell = self._self_consistent(self._aligned(model))
         for first in [kind.members[0] for kind in cell.kinds]:
-            kind, search = cell.kinds[cell.kind_of(first)], self.sites[first]
+            kind = cell.kinds[cell.kind_of(first)]
+            search = self.sites[first]
             if cell.spinors or kind.pattern.is_diagonal:
                 continue
             basis = search.own_basis(self._samples(cell)[first][:, 0], kind.pattern)
             if search.keeps_interaction(basis, 1e-10):
-                turned = self._settled(_turned(cell, dict.fromkeys(kind.members, basis)))
+                turned = self._self_consistent(_rotated(cell, dict.fromkeys(kind.members, basis)))
                 blocks = turned.kinds[turned.kind_of(first)].pattern.blocks
-                cell = turned if len(blocks) > len(kind.pattern.blocks) else cell
+                if len(blocks) > len(kind.pattern.blocks):
+                    cell = turned
         return cell
 
     def _aligned(self, model: TightBinding) -> Cell:
-        """Each site turned into the first that it is like, as tilted octahedra need."""
+        """Returns the cell with each site rotated into the first one that it is like at Sigma = 0.
+
+        Tilted octahedra need such a rotation.
+        """
         sites = range(len(self.sites))
         cell = Cell(
             model=model,
@@ -57,45 +68,58 @@ class CellSearch:
             spinors=self.sites[0].spinors,
         )
         samples = [own[:COMPARED, 0] for own in self._samples(cell)]
-        groups, turns = list[list[int]](), {}
+        classes: list[list[int]] = []
+        turns = {}
         for site in sites:
-            for group in (g for g in groups if self.labels[g[0]] == self.labels[site]):
-                turn = turn_between(samples[site], samples[group[0]], self.tolerance)
-                if self.sites[site].keeps_interaction(
-                    turn, 10 * self.tolerance / cell.energy_scale
-                ) and self._agree(adjoint(turn) @ samples[site] @ turn, samples[group[0]]):
-                    group.append(site)
+            for members in classes:
+                first = members[0]
+                if self.labels[first] != self.labels[site]:
+                    continue
+                turn = turn_between(samples[site], samples[first], self.tolerance)
+                allowed = 10 * self.tolerance / cell.energy_scale
+                if not self.sites[site].keeps_interaction(turn, allowed):
+                    continue
+                if self._agree(adjoint(turn) @ samples[site] @ turn, samples[first]):
+                    members.append(site)
                     turns[site] = turn
                     break
             else:
-                groups.append([site])
-        kinds = tuple(Kind(tuple(group), cell.kinds[group[0]].pattern) for group in groups)
-        return _turned(replace(cell, kinds=kinds), turns)
+                classes.append([site])
+        kinds = tuple(Kind(tuple(members), cell.kinds[members[0]].pattern) for members in classes)
+        return _rotated(replace(cell, kinds=kinds), turns)
 
     def _agree(self, samples: Array, others: Array) -> bool:
+        """Returns whether two sites have the same levels and Delta(i w_n), within the tolerance."""
         return bool(np.abs(samples - others)[:COMPARED].max() <= self.tolerance)
 
-    def _settled(self, cell: Cell) -> Cell:
-        """Part kinds and drop symmetries, until a Sigma that has the rest gives such a Delta."""
+    def _self_consistent(self, cell: Cell) -> Cell:
+        """Returns the cell with those equivalences and symmetries that the loop keeps.
+
+        Kinds are split and symmetries dropped, until a generic Sigma that has the rest gives a
+        Delta that has them too.
+        """
         cell = replace(cell, kinds=tuple(self._narrowest(cell, kind) for kind in cell.kinds))
         while True:
             samples = self._samples(cell, with_sigma=True)
-            kinds = tuple(part for kind in cell.kinds for part in self._parted(kind, samples))
-            pairs = zip(kinds, cell.kinds, strict=False)
+            kinds = tuple(part for kind in cell.kinds for part in self._split(kind, samples))
             if len(kinds) == len(cell.kinds) and all(
-                a.pattern.is_like(b.pattern) for a, b in pairs
+                new.pattern.is_like(old.pattern) for new, old in zip(kinds, cell.kinds, strict=True)
             ):
                 return cell
             cell = replace(cell, kinds=tuple(sorted(kinds, key=lambda kind: kind.members)))
 
     def _narrowest(self, cell: Cell, kind: Kind) -> Kind:
-        search, basis = self.sites[kind.members[0]], cell.bases[kind.members[0]]
+        """Returns the kind with every symmetry that its interaction and its fields allow."""
+        search = self.sites[kind.members[0]]
+        basis = cell.bases[kind.members[0]]
         is_given = np.array_equal(basis, np.eye(len(basis)))
         search = replace(search, fields=adjoint(basis) @ search.fields @ basis)
         return Kind(kind.members, search.narrowest_pattern(cell.energy_scale if is_given else None))
 
-    def _parted(self, kind: Kind, samples: list[Array]) -> Iterator[Kind]:
-        left, search = kind.members, self.sites[kind.members[0]]
+    def _split(self, kind: Kind, samples: list[Array]) -> Iterator[Kind]:
+        """Yields the parts of a kind whose sites agree, each with the symmetry of its samples."""
+        search = self.sites[kind.members[0]]
+        left = kind.members
         while left:
             members = tuple(s for s in left if self._agree(samples[s], samples[left[0]]))
             mean = np.concatenate(np.mean([samples[site] for site in members], axis=0))
@@ -103,22 +127,24 @@ class CellSearch:
             left = tuple(site for site in left if site not in members)
 
     def _samples(self, cell: Cell, with_sigma: bool = False) -> list[Array]:
-        """The levels and Delta of each site, indexed (sample, spin, function, function)."""
-        sums, scale, size = ZoneSum(Zone(cell.model)), cell.energy_scale, cell.model.size
+        """Returns the levels and Delta of each site, indexed (sample, spin, function, function).
+
+        ``with_sigma`` gives each kind a generic Sigma that has the kind's symmetry.
+        """
+        sums = ZoneSum(Zone(cell.model))
+        scale = cell.energy_scale
+        size = cell.model.size
         lowest = max(np.pi * self.temperature, RESOLVED * sums.eta)
         z = self.fermi_level + np.append([1j * lowest, 1j * (lowest + scale)], scale * PROBES)
-        spins = 1 + (with_sigma and any(self.spins))
+        spins = 2 if with_sigma and any(self.spins) else 1
         zeta = np.repeat((np.multiply.outer(z, np.eye(size)) - cell.levels)[:, None], spins, 1)
         for seed, kind in enumerate(cell.kinds if with_sigma else ()):
             width = cell.model.parts[kind.members[0]]
             sigma = kind.pattern.projected(generic((len(z), spins, width, width), seed))
             # A Sigma that is the same everywhere would only move the Fermi level.
             if len(cell.kinds) == 1 and not cell.has_ligands:
-                sigma -= (
-                    np.einsum("zsff->z", sigma)[:, None, None, None]
-                    * np.eye(width)
-                    / (spins * width)
-                )
+                trace = np.einsum("zsff->z", sigma)[:, None, None, None]
+                sigma -= trace * np.eye(width) / (spins * width)
             for site in kind.members:
                 cell.block(site, zeta)[...] -= PROBING_SIGMA * scale * sigma
         delta = sums.delta(zeta.reshape(-1, size, size)).reshape(zeta.shape)
@@ -126,7 +152,8 @@ class CellSearch:
         return [cell.block(site, both) for site in range(len(self.sites))]
 
 
-def _turned(cell: Cell, turns: dict[int, Array]) -> Cell:
+def _rotated(cell: Cell, turns: dict[int, Array]) -> Cell:
+    """Returns the cell in new bases, which are the columns of ``turns[site]`` for some sites."""
     each = [turns.get(part, np.eye(size)) for part, size in enumerate(cell.model.parts)]
     bases = tuple(basis @ turn for basis, turn in zip(cell.bases, each, strict=False))
     return replace(cell, model=cell.model.turned(each), bases=bases)

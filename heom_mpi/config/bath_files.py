@@ -13,8 +13,10 @@ from heom_mpi.bath.shapes import Hybridization, Source, Tabulated
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.gamma_table import read_gamma
 from heom_mpi.formats.matsubara_table import read_matsubara_table
+from heom_mpi.formats.notices import Notify, about_file
+from heom_mpi.formats.numeric_table import TableOptions
 from heom_mpi.formats.real_part import with_real_part
-from heom_mpi.formats.spectrum_table import Notify, TableOptions, positive_table
+from heom_mpi.formats.spectrum_table import positive_table
 from heom_mpi.formats.triqs_bath import ArchivedBath, ArchiveKeys, read_triqs_bath
 from heom_mpi.formats.triqs_blocks import BlockChoice
 from heom_mpi.formats.w2dynamics import is_w2dynamics, read_w2dynamics_bath
@@ -40,7 +42,7 @@ def shapes_in_file(
 ) -> list[Hybridization]:
     """Returns the blocks of the Delta in a table or an archive, with the levels that it states."""
     if is_hdf5(path):
-        return _from_archive(path, bath, lambda note: notify(f"{path}: {note}"))
+        return _from_archive(path, bath, about_file(path, notify))
     _refuse_keys(bath, (*OF_TRIQS, "dataset"), "a table")
     options = table_options(bath)
     whose = bath.get("levels")

@@ -15,10 +15,10 @@ from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.shapes import Hybridization, Semicircle, Tabulated, source_of
 from heom_mpi.config import schema
 from heom_mpi.config.bath_files import shapes_in_file
-from heom_mpi.config.faint_bath import with_faint_bath
 from heom_mpi.config.file_levels import LEVEL_KEYS, with_file_levels
 from heom_mpi.errors import InputError, errors_in
-from heom_mpi.formats.spectrum_table import Notify
+from heom_mpi.formats.notices import Notify
+from heom_mpi.impurity.faint_bath import with_faint_bath
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.model.local import MAX_ORBITALS, LocalModel
 

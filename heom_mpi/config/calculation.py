@@ -16,19 +16,19 @@ from heom_mpi.analysis.response import Pairs, require_reachable, susceptibility_
 from heom_mpi.bath.lorentzians import adjoint
 from heom_mpi.config import baths
 from heom_mpi.config.cells import asks_for_cell, cell_problem
-from heom_mpi.config.lattices import lattice_map
+from heom_mpi.config.lattices import lattice_map, site_model
 from heom_mpi.config.starts import start_of
-from heom_mpi.config.tables import Config
+from heom_mpi.config.tables import Config, loop_tolerance
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
 from heom_mpi.dmft.loop import LoopSettings
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.errors import InputError, errors_in
-from heom_mpi.formats.spectrum_table import Notify
+from heom_mpi.formats.notices import Notify
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.lattice.geometry import Geometry
 from heom_mpi.lattice.site import UnlikeSites
-from heom_mpi.model.local import LocalModel, hubbard, symmetric_mu
+from heom_mpi.model.local import LocalModel, symmetric_mu
 from heom_mpi.solve.filling import atomic_shift
 
 # Of the largest energy. Below it the fit has no points left near the Fermi level, and a small term
@@ -38,9 +38,13 @@ COLDEST = 1e-7
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calculation:
-    """One impurity, whose model is at ``mu``; or a lattice, with its ``loop`` and ``order``.
+    """All that a config or a call asks for.
 
-    ``pairs`` and ``times`` ask for response functions, and ``omega`` for the user's own grid.
+    ``problem`` is one impurity or a lattice, and ``settings`` are the solver's. An impurity's model
+    is at ``mu``, which moves if a ``filling`` is given. A lattice has the settings of its ``loop``,
+    a magnetic ``order``, and a ``crystal`` if it is given by hoppings. ``pairs`` of operators and
+    ``times`` ask for response functions, and ``omega`` for the user's own grid. ``config`` is the
+    JSON text that a result holds.
     """
 
     problem: Problem | LatticeProblem
@@ -68,21 +72,22 @@ class Calculation:
 
 
 def calculation_of(config: Config, notify: Notify) -> Calculation:
+    """Returns the calculation of a config, after reading and checking the files that it names."""
     if "sweep" in config.raw:
         raise InputError(f"{config.name}: has a [sweep] table; run it with heom-mpi sweep")
-    tables, response = config.tables, config.tables["response"]
+    tables = config.tables
+    response = tables["response"]
     with errors_in(config.name):
-        calculation = (_lattice if "lattice" in tables else _impurity)(config, notify)
+        calculation = _lattice(config, notify) if "lattice" in tables else _impurity(config, notify)
     if "temperature" in config.raw["model"]:
         _ask_if_kelvin(calculation.problem, notify)
-    names, problem = response.get("susceptibilities", ()), calculation.problem
-    orbitals = (
-        problem.shells[0] if isinstance(problem, LatticeProblem) else problem
-    ).model.orbitals
-    if orbitals > 1 and not (
-        compiled.is_built() or {"truncation", "cap", "level"} & {*tables["solver"]}
-    ):
+    problem = calculation.problem
+    model = problem.shells[0].model if isinstance(problem, LatticeProblem) else problem.model
+    orbitals = model.orbitals
+    is_truncation_given = any(key in tables["solver"] for key in ("truncation", "cap", "level"))
+    if orbitals > 1 and not (compiled.is_built() or is_truncation_given):
         notify(f"selection would be far faster, but {compiled.MISSING}")
+    names = response.get("susceptibilities", ())
     pairs = {name: (susceptibility_operator(name, orbitals),) * 2 for name in names}
     steps = response.get("time_steps", 200)
     times = np.linspace(0, response["max_time"], steps + 1) if "max_time" in response else None
@@ -90,6 +95,7 @@ def calculation_of(config: Config, notify: Notify) -> Calculation:
 
 
 def _ask_if_kelvin(problem: Problem | LatticeProblem, notify: Notify) -> None:
+    """Tells the user if the temperature is so far above every energy that it may be in kelvin."""
     if problem.temperature > 2 * problem.reach:
         notify(
             f"the temperature {problem.temperature:g} is far above every energy, which reach "
@@ -98,21 +104,22 @@ def _ask_if_kelvin(problem: Problem | LatticeProblem, notify: Notify) -> None:
 
 
 def _model(table: dict[str, Any], lattice: LatticeMap | None = None) -> tuple[LocalModel, float]:
-    """The site and its mu, which by default is the symmetric value above the bands' center."""
-    orbitals = table["orbitals"]
+    """Returns the site's model and its mu; by default, the symmetric mu above the bands' center."""
+    site = site_model(table)
+    orbitals = site.orbitals
     levels = np.zeros((2 * orbitals, 2 * orbitals)) if lattice is None else lattice.levels
     center = levels.diagonal().real.mean()
-    mu = table.get("mu", symmetric_mu(table["U"], orbitals, table["J"]) + center)
-    fields = np.diag(np.tile(table.get("crystal_field", np.zeros(orbitals)), 2))
+    mu = table.get("mu", symmetric_mu(site.U, orbitals, site.J) + center)
+    fields = np.diag(np.tile(site.crystal_field, 2))
     if lattice is not None and lattice.basis is not None:
         fields = adjoint(lattice.basis) @ fields @ lattice.basis
         fields = lattice.frame.matrices(lattice.frame.columns(fields[None]))[0]
-    keys = {key: table[key] for key in ("field", "orbitals", "J", "interaction")}
-    site = LocalModel(hubbard(table["U"], mu=mu, **keys)).shifted(levels + fields)
-    return LocalModel.checked(site.hamiltonian), float(mu)
+    model = LocalModel(site.hamiltonian(mu, site.field)).shifted(levels + fields)
+    return LocalModel.checked(model.hamiltonian), float(mu)
 
 
 def require_resolvable(temperature: float, reach: float) -> None:
+    """Refuses a temperature below COLDEST times the ``reach`` of the problem's energies."""
     if temperature < COLDEST * reach:
         raise InputError(
             f"the temperature {temperature:g} is too low for energies of up to {reach:g}; "
@@ -122,6 +129,7 @@ def require_resolvable(temperature: float, reach: float) -> None:
 
 
 def _impurity(config: Config, notify: Notify) -> Calculation:
+    """Returns the calculation of one impurity in the baths of the ``[bath]`` tables."""
     table = config.tables["model"]
     model, mu = _model(table)
     reservoirs = []
@@ -142,9 +150,11 @@ def _impurity(config: Config, notify: Notify) -> Calculation:
 
 
 def _lattice(config: Config, notify: Notify) -> Calculation:
-    loop, settings, notes = config.tables["dmft"], config.settings, list[str]()
+    """Returns a DMFT calculation: of one impurity if it stands for all sites, else of a cell."""
     setup: LatticeProblem | None = None
     if not asks_for_cell(config):
+        # The notices wait, since unlike sites are read again as a cell, which would repeat them.
+        notes: list[str] = []
         with suppress(UnlikeSites):
             setup, crystal = _one_site(config, notes.append)
             for note in notes:
@@ -155,22 +165,30 @@ def _lattice(config: Config, notify: Notify) -> Calculation:
         require_resolvable(setup.temperature, setup.reach)
     with errors_in("model"):
         setup.require_workable()
-    order, tolerance = (
-        config.tables["lattice"]["order"],
-        loop.get("tolerance", settings.accuracy / 2),
+    loop = LoopSettings(
+        start=partial(start_of, config, setup),
+        tolerance=loop_tolerance(config.tables),
+        max_iterations=config.tables["dmft"]["max_iterations"],
     )
-    start = partial(start_of, config, setup)
-    keys = LoopSettings(start=start, tolerance=tolerance, max_iterations=loop["max_iterations"])
-    return Calculation(problem=setup, settings=settings, loop=keys, order=order, crystal=crystal)
+    return Calculation(
+        problem=setup,
+        settings=config.settings,
+        loop=loop,
+        order=config.tables["lattice"]["order"],
+        crystal=crystal,
+    )
 
 
 def _one_site(config: Config, notify: Notify) -> tuple[LatticeProblem, Crystal | None]:
-    """One impurity stands for all sites."""
-    table, (lattice, crystal) = config.tables["model"], lattice_map(config, notify)
+    """Returns the problem in which one impurity stands for all sites, and the crystal, if any."""
+    table = config.tables["model"]
+    lattice, crystal = lattice_map(config, notify)
     model, mu = _model(table, lattice)
-    temperature, filling, shift = table["temperature"], table.get("filling"), 0.0
+    temperature = table["temperature"]
+    filling = table.get("filling")
+    mu_change = 0.0
     if filling is not None and not (filling == model.orbitals and lattice.is_bipartite):
-        shift = atomic_shift(model, filling, temperature, lattice.energy_scale).position
+        mu_change = atomic_shift(model, filling, temperature, lattice.energy_scale).position
     setup = LatticeProblem(
         shells=(Shell.alone(model, lattice.basis),),
         potentials=Potentials(mu),
@@ -178,6 +196,6 @@ def _one_site(config: Config, notify: Notify) -> tuple[LatticeProblem, Crystal |
         temperature=temperature,
         accuracy=config.settings.accuracy,
         filling=filling,
-        expected_shift=shift,
+        expected_shift=mu_change,
     )
     return setup, crystal

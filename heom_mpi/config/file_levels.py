@@ -13,12 +13,12 @@ from heom_mpi.bath.matsubara_data import cleaned
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.shapes import Source, source_of
 from heom_mpi.errors import InputError, errors_in
-from heom_mpi.formats.flavour_order import Notify
+from heom_mpi.formats.notices import Notify
 from heom_mpi.model.local import LocalModel
 
-# Of the level's width, which is |Delta(i pi T)| or T: levels that differ by less than the first
-# share agree, and a difference below the second is the file's rounding.
-AGREEMENT, ROUNDING = 1e-3, 2e-5
+# Shares of the level's width, which is |Delta(i pi T)| or T:
+AGREEMENT = 1e-3  # levels that differ by less agree
+ROUNDING = 2e-5  # a smaller difference is the file's rounding
 LEVEL_KEYS = ("mu", "crystal_field", "field")
 CHOICES = 'set bath.levels to "file" or "model", to say whose levels count'
 

@@ -1,4 +1,8 @@
-"""What decides a config's result: its keys, and the content of the files that they name."""
+"""The fingerprint of a config, which ``--resume`` and sweeps compare.
+
+It has what decides the result: the keys, and the content of the files that they name. Files store
+it under the name "physics".
+"""
 
 import functools
 import hashlib
@@ -12,10 +16,17 @@ from heom_mpi.formats.wannier import COMPANIONS, companion
 
 # Keys that change how a run proceeds, but not the numbers that it converges to.
 RUN_TIME_KEYS = (
-    *(f"solver.{key}" for key in ("method", "backend", "ranks_per_group", "warm_start")),
-    *(f"solver.{key}" for key in ("frequencies", "memory_gb", "max_unknowns", "max_minutes")),
+    "solver.method",
+    "solver.backend",
+    "solver.ranks_per_group",
+    "solver.warm_start",
+    "solver.frequencies",
+    "solver.memory_gb",
+    "solver.max_unknowns",
+    "solver.max_minutes",
     "solver.truncation",
-    *(f"dmft.{key}" for key in ("max_iterations", "tolerance")),
+    "dmft.max_iterations",
+    "dmft.tolerance",
 )
 START = "dmft.start"
 START_CONTENT = "dmft.start's content"

@@ -13,20 +13,23 @@ from heom_mpi.formats.wannier_cell import checked_cell
 from heom_mpi.model.double_counting import FORMULAS
 from heom_mpi.model.local import MAX_ORBITALS
 
-Parser = Callable[[Any], Any]
+Parser = Callable[[Any], Any]  # returns a value in its normal form, or raises an InputError
 MOST_ENTRIES = 200  # of a list
 LARGEST = 1e12  # energies beyond this, or below its inverse, are taken for typos
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
+    """Returns "did you mean ...?" with the nearest known name, or else lists all of them."""
     by_lower = {name.lower(): name for name in known}
     close = difflib.get_close_matches(str(word).lower(), by_lower, 1, 0.6)
-    return (
-        f"did you mean {by_lower[close[0]]}?" if close else f"known: {', '.join(by_lower.values())}"
-    )
+    if close:
+        return f"did you mean {by_lower[close[0]]}?"
+    return f"known: {', '.join(by_lower.values())}"
 
 
 def number(lowest: float = -LARGEST, highest: float = LARGEST) -> Parser:
+    """Returns the parser of a finite real number from ``lowest`` to ``highest``."""
+
     def parse(value: Any) -> float:
         if isinstance(value, np.ndarray) and value.ndim == 0:
             value = value.item()
@@ -46,6 +49,8 @@ def number(lowest: float = -LARGEST, highest: float = LARGEST) -> Parser:
 
 
 def whole(lowest: int, highest: int) -> Parser:
+    """Returns the parser of an integer from ``lowest`` to ``highest``; 3.0 counts as 3."""
+
     def parse(value: Any) -> int:
         value = int(value) if isinstance(value, float) and value.is_integer() else value
         if (
@@ -60,6 +65,8 @@ def whole(lowest: int, highest: int) -> Parser:
 
 
 def choice(*names: str) -> Parser:
+    """Returns the parser of one of these names, in any case, and with é taken for e."""
+
     def parse(value: Any) -> str:
         name = text(value).strip().lower().replace("é", "e")
         if name not in names:
@@ -70,6 +77,7 @@ def choice(*names: str) -> Parser:
 
 
 def text(value: Any) -> str:
+    """Returns a text or a path as a string, which is not empty and has no null character."""
     value = value.__fspath__() if hasattr(value, "__fspath__") else value
     if not isinstance(value, str) or not value or "\0" in value:
         raise InputError(f"must be text in quotes, not {value!r}")
@@ -77,13 +85,14 @@ def text(value: Any) -> str:
 
 
 def flag(value: Any) -> bool:
+    """Returns a truth value as a bool, and refuses numbers and texts."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"must be true or false, not {value!r}")
     return bool(value)
 
 
 def several(parser: Parser, most: int = MOST_ENTRIES) -> Parser:
-    """A list, or one value that stands for a list of one."""
+    """Returns the parser of a list of 1 to ``most`` entries; a lone value is a list of one."""
 
     def parse(value: Any) -> list[Any]:
         if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -97,22 +106,31 @@ def several(parser: Parser, most: int = MOST_ENTRIES) -> Parser:
 
 
 def by_site(parser: Parser) -> Parser:
-    """One value for all sites, or a list with one for each."""
-    return lambda value: (
-        several(parser) if isinstance(value, list | tuple | np.ndarray) else parser
-    )(value)
+    """Returns the parser of one value for all sites, or of a list with one for each."""
+
+    def parse(value: Any) -> Any:
+        if isinstance(value, list | tuple | np.ndarray):
+            return several(parser)(value)
+        return parser(value)
+
+    return parse
 
 
 def double_counting(value: Any) -> Any:
+    """Returns the name of a formula, or V_dc as a number or as a list by sites."""
     return choice(*FORMULAS)(value) if isinstance(value, str) else by_site(number())(value)
 
 
 def complex_pair(value: Any) -> list[float]:
+    """Returns [Re, Im], from a complex number, a real one, or such a pair."""
     parts = [value.real, value.imag] if isinstance(value, complex) else several(number(), 2)(value)
-    return [*map(number(), parts), 0.0][:2]
+    if len(parts) == 1:
+        parts.append(0.0)
+    return [number()(part) for part in parts]
 
 
 def sites(value: Any) -> list[list[int]]:
+    """Returns a list for each site, with the numbers of its Wannier functions from 1."""
     listed = several(lambda site: site)(value)
     if not all(isinstance(site, list | tuple | np.ndarray) for site in listed):
         raise InputError(f"must be one list for each site, such as [[1], [2]], not {value!r}")
@@ -120,12 +138,14 @@ def sites(value: Any) -> list[list[int]]:
 
 
 def blocks(value: Any) -> dict[str, list[int]]:
+    """Returns the spin-orbitals of each block of an archive, by its name and counted from 1."""
     if not isinstance(value, dict):
         raise InputError(f"must be a table, such as {{up_0 = [1, 3], ...}}, not {value!r}")
     return {text(name): several(whole(1, 2 * MAX_ORBITALS))(own) for name, own in value.items()}
 
 
 def cell(value: Any) -> list[list[float]]:
+    """Returns three independent lattice vectors, as rows."""
     return checked_cell(several(several(number(), 3), 3)(value)).tolist()
 
 
@@ -138,6 +158,7 @@ def centers(value: Any) -> list[list[float]]:
 
 
 def start(value: Any) -> str:
+    """Returns one of NAMED_STARTS, or else the text as it is, which names a file."""
     name = text(value).strip().lower()
     return name if name in NAMED_STARTS else text(value)
 
@@ -160,8 +181,16 @@ BATH_KINDS = {
     "file": (
         (
             *TABLE_KEYS,
-            *("quantity", "outside", "dataset", "axis", "noise", "layout", "blocks", "spin_order"),
-            *("function", "levels"),
+            "quantity",
+            "outside",
+            "dataset",
+            "axis",
+            "noise",
+            "layout",
+            "blocks",
+            "spin_order",
+            "function",
+            "levels",
         ),
         1,
     ),
@@ -250,7 +279,7 @@ MISTAKEN = {"t": "temperature", "temp": "temperature", "n": "filling", "h": "fie
 
 
 def parse_table(table: str, values: Any) -> dict[str, Any]:
-    """Checked and normalised values. Errors start with the key."""
+    """Returns a table's values in their normal form. An error starts with its key."""
     if not isinstance(values, dict):
         raise InputError(f"{table}: must be a table, written [{table}]")
     parsed = {}
@@ -263,9 +292,15 @@ def parse_table(table: str, values: Any) -> dict[str, Any]:
     return parsed
 
 
-def parser_of(table: str, key: str) -> Parser:
+def require_known_table(table: str) -> None:
+    """Refuses a table that is not in the schema, and suggests one that is."""
     if table not in SCHEMA:
         raise InputError(f"{table}: unknown table; {suggestion(table, [*SCHEMA, 'sweep'])}")
+
+
+def parser_of(table: str, key: str) -> Parser:
+    """Returns the parser of a key; refuses an unknown key, and says which may be meant."""
+    require_known_table(table)
     keys = SCHEMA[table]
     if key in keys:
         return keys[key]

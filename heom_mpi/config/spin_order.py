@@ -5,13 +5,13 @@ from scipy.linalg import block_diag
 
 from heom_mpi._types import IntArray
 from heom_mpi.errors import InputError
-from heom_mpi.formats.spectrum_table import Notify
+from heom_mpi.formats.notices import Notify
 from heom_mpi.lattice.site import spin_reversal
 from heom_mpi.lattice.tight_binding import TightBinding
 
-# Of the largest hopping: a violation of time reversal that is no more than rounding, and one that
-# may still be the noise of Wannier functions.
-REVERSIBLE, NOISY = 0.01, 0.1
+# Violations of time reversal, over the largest hopping:
+REVERSIBLE = 0.01  # this is no more than rounding
+NOISY = 0.1  # this may still be the noise of Wannier functions
 CLEARER = 4  # the right order violates time reversal this many times less than any other
 ASK = 'set lattice.spin_order to "alternating", as Wannier90 writes them, or to "up_first"'
 

@@ -1,4 +1,4 @@
-"""Read and check a config."""
+"""Read a config, and check its keys against each other."""
 
 import copy
 import tomllib
@@ -22,6 +22,7 @@ MOST_BYTES = 2**20
 MOST_BATHS = 64  # each is fitted by itself, and adds its own modes to the hierarchy
 TEMPERATURES = ("temperature", "beta", "kelvin")
 BOLTZMANN = 8.617333262e-5  # eV / K
+BY_SITE_KEYS = ("U", "J", "double_counting")  # of [model]; may be lists with one entry per site
 CELL_KEYS = ("cell_filling", "double_counting", "double_counting_from")  # of [model]
 DEFAULTS: dict[str, dict[str, Any]] = {
     "model": {"field": 0.0, "orbitals": 1, "J": 0.0, "interaction": "kanamori"},
@@ -34,7 +35,11 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True, eq=False)
 class Config:
-    """``raw`` is as written; ``tables`` is checked, with defaults, and has a list under "bath"."""
+    """A config, with its ``name`` for messages and the ``folder`` from which it names files.
+
+    ``raw`` has its tables as they were written. ``tables`` has them checked and with their
+    defaults, and has a list under "bath".
+    """
 
     name: str
     folder: Path
@@ -43,6 +48,7 @@ class Config:
 
     @classmethod
     def read(cls, path: Path, overrides: Sequence[str] = ()) -> "Config":
+        """Returns the config in a TOML file, with ``overrides`` of the form table.key=value."""
         raw = read_toml(path)
         with errors_in(str(path)):
             for override in overrides:
@@ -54,16 +60,22 @@ class Config:
 
     @classmethod
     def of(cls, raw: Mapping[str, Any], name: str, folder: Path) -> "Config":
-        """A config with a sweep is checked point by point, since the sweep may supply keys."""
+        """Returns the checked config of these tables.
+
+        One with a sweep gets no ``tables``. It is checked point by point, since the sweep may
+        supply keys.
+        """
         with errors_in(name):
             tables = {} if "sweep" in raw else _checked(raw, folder)
         return cls(name=name, folder=folder, raw=copy.deepcopy(dict(raw)), tables=tables)
 
     @property
     def settings(self) -> Settings:
+        """Returns the solver's settings, from the ``[solver]`` table."""
         return Settings(**self.tables.get("solver", {}))
 
     def path(self, text: str) -> Path:
+        """Returns the path of a file that the config names, which may start with ~."""
         return self.folder / Path(text).expanduser()
 
     def inputs(self) -> list[Path]:
@@ -81,6 +93,7 @@ def loop_tolerance(tables: Mapping[str, Any]) -> float:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Returns the tables of a TOML file, in which a non-breaking space counts as a space."""
     try:
         return tomllib.loads(read_text(path, MOST_BYTES).replace("\u00a0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -88,7 +101,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _toml_value(text: str) -> Any:
-    """A TOML value, or else the text itself, so that names and paths need no quotes."""
+    """Returns a TOML value, or else the text itself, so that names and paths need no quotes."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
@@ -99,10 +112,15 @@ def _toml_value(text: str) -> Any:
 
 
 def assign(raw: dict[str, Any], dotted: str, value: Any) -> None:
-    """Set ``table.key``, or ``bath.N.key`` for one of several baths, counted from 0."""
-    table, *number, key = dotted.split(".") if "." in dotted else ("", "")
-    if not table or len(number) > (table == "bath"):
+    """Sets ``table.key`` in a config's raw tables, or ``bath.N.key`` for the bath N, from 0.
+
+    Without a number, the key is set in every bath.
+    """
+    parts = dotted.split(".")
+    most_parts = 3 if parts[0] == "bath" else 2
+    if not parts[0] or not 2 <= len(parts) <= most_parts:
         raise InputError(f"{dotted}: expected table.key, such as model.U")
+    table, *number, key = parts
     entries = raw.setdefault(table, {})
     entries = entries if isinstance(entries, list) else [entries]
     if number:
@@ -125,7 +143,7 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             homes = [table for table, keys in schema.SCHEMA.items() if name in keys]
             if homes and not isinstance(value, dict):
                 raise InputError(f"{name}: belongs under a [{homes[0]}] line")
-            schema.parser_of(name, "")
+            schema.require_known_table(name)
     tables: dict[str, Any] = {
         name: DEFAULTS[name] | schema.parse_table(name, raw.get(name, {}))
         for name in schema.SCHEMA
@@ -147,13 +165,7 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     if tables["response"] and "susceptibilities" not in tables["response"]:
         raise InputError("response.susceptibilities: is missing")
     if "lattice" in raw:
-        _check_kind("lattice", tables["lattice"], schema.LATTICE_KINDS, ("order",))
-        if tables["lattice"]["kind"] not in ("dos", "wannier90"):
-            tables["lattice"].setdefault("t", 1.0)
-        if tables["lattice"]["order"] == "neel" and tables["model"]["field"]:
-            raise InputError("model.field: a uniform field on the Néel state is not supported")
-        if tables["lattice"].get("spinors") and tables["lattice"]["order"] != "paramagnetic":
-            raise InputError("lattice.order: magnetic order of spinors is not supported")
+        _check_lattice(lattice, tables["model"])
         return tables
     del tables["lattice"], tables["dmft"]
     entries = raw["bath"] if isinstance(raw["bath"], list) and raw["bath"] else [raw["bath"]]
@@ -163,32 +175,47 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     return tables
 
 
+def _check_lattice(lattice: dict[str, Any], model: dict[str, Any]) -> None:
+    """Checks the keys of ``[lattice]`` against its kind and its order, and sets a missing ``t``."""
+    _check_kind("lattice", lattice, schema.LATTICE_KINDS, ("order",))
+    if lattice["kind"] not in ("dos", "wannier90"):
+        lattice.setdefault("t", 1.0)
+    if lattice["order"] == "neel" and model["field"]:
+        raise InputError("model.field: a uniform field on the Néel state is not supported")
+    if lattice.get("spinors") and lattice["order"] != "paramagnetic":
+        raise InputError("lattice.order: magnetic order of spinors is not supported")
+
+
 def checked_bath(entry: Any) -> dict[str, Any]:
+    """Returns one ``[bath]`` table with its kind, after checking that all its keys apply."""
     bath = schema.parse_table("bath", entry)
     bath = {"kind": "file" if "file" in bath else "lorentzian"} | bath
     _check_kind("bath", bath, schema.BATH_KINDS, ("mu", "temperature"))
     on_matsubara = bath.get("axis", "real") != "real"
-    for key in ("quantity", "steps", "mirror", "outside") if on_matsubara else ("noise",):
+    of_other_axis = ("quantity", "steps", "mirror", "outside") if on_matsubara else ("noise",)
+    for key in of_other_axis:
         if key in bath:
             raise InputError(f'bath.{key}: does not apply to axis = "{bath.get("axis", "real")}"')
     return bath
 
 
 def _check_sites(model: dict[str, Any], lattice: dict[str, Any], has_orbitals: bool) -> None:
-    """The largest site gives ``orbitals``, unless the config has that."""
-    by_site = {f"model.{key}": model.get(key) for key in ("U", "J", "double_counting")}
+    """Checks the keys that concern sites, and sets a missing ``orbitals`` to the largest site's."""
+    by_site = {f"model.{key}": model.get(key) for key in BY_SITE_KEYS}
     by_site["lattice.spins"] = lattice.get("spins")
     lists = {key: value for key, value in by_site.items() if isinstance(value, list)}
     if lattice["kind"] != "wannier90":
         for key in (*lists, *(f"model.{key}" for key in CELL_KEYS if key in model)):
-            what = "a list, with an entry for each site, " * (key in lists)
+            what = "a list, with an entry for each site, " if key in lists else ""
             raise InputError(f'{key}: {what}needs a lattice of kind = "wannier90"')
         return
-    sites, per_orbital = lattice.get("sites", [[]]), 1 + lattice.get("spinors", False)
+    sites = lattice.get("sites", [[]])
+    per_orbital = 2 if lattice.get("spinors") else 1
     for key, values in lists.items():
         if len(values) != len(sites):
             raise InputError(f"{key}: has {len(values)} entries, for {len(sites)} site(s)")
-    if (largest := max(map(len, sites))) > MAX_ORBITALS * per_orbital:
+    largest = max(map(len, sites))
+    if largest > MAX_ORBITALS * per_orbital:
         raise InputError(
             f"lattice.sites: a site with {largest} functions is too large; the limit is "
             f"{MAX_ORBITALS} orbitals, and functions on no site have no interaction"
@@ -202,8 +229,10 @@ def _check_sites(model: dict[str, Any], lattice: dict[str, Any], has_orbitals: b
 
 
 def _check_model(model: dict[str, Any]) -> None:
+    """Checks the keys of ``[model]`` together, and turns beta or kelvin into ``temperature``."""
     for keys in (("mu", "filling", "cell_filling"), TEMPERATURES):
-        if len(given := [key for key in keys if key in model]) > 1:
+        given = [key for key in keys if key in model]
+        if len(given) > 1:
             raise InputError("model.{} and model.{}: give only one of them".format(*given))
     if "beta" in model:
         model["temperature"] = 1 / model.pop("beta")
@@ -218,7 +247,7 @@ def _check_model(model: dict[str, Any]) -> None:
             f"model.filling: {model['filling']:g} is unreachable; at T > 0 the filling of "
             f"{orbitals} orbital(s) lies strictly between 0 and {2 * orbitals}"
         )
-    if len(model.get("crystal_field", range(orbitals))) != orbitals:
+    if "crystal_field" in model and len(model["crystal_field"]) != orbitals:
         raise InputError(
             f"model.crystal_field: needs one value for each of the {orbitals} orbital(s)"
         )
@@ -227,6 +256,7 @@ def _check_model(model: dict[str, Any]) -> None:
 
 
 def checked_solver(entry: Any) -> dict[str, Any]:
+    """Returns the ``[solver]`` table with its defaults, after checking its keys together."""
     solver = DEFAULTS["solver"] | schema.parse_table("solver", entry)
     if "level" in solver and "cap" in solver:
         raise InputError("solver.level and solver.cap: give only one of them")
@@ -244,6 +274,7 @@ def _check_kind(
     kinds: Mapping[str, tuple[tuple[str, ...], int]],
     common: tuple[str, ...],
 ) -> None:
+    """Refuses a key that the table's kind does not take, or the lack of one that it needs."""
     keys, required = kinds[table["kind"]]
     for key in table:
         if key not in (*keys, *common, "kind"):

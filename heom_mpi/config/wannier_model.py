@@ -9,10 +9,10 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.analysis.crystal import Crystal
 from heom_mpi.config.spin_order import spin_up_first
-from heom_mpi.config.wannier_positions import placed
+from heom_mpi.config.wannier_positions import with_positions
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats import wannier, wannier_cell
-from heom_mpi.formats.spectrum_table import Notify
+from heom_mpi.formats.notices import Notify, about_file
 from heom_mpi.lattice.site import UnlikeSites
 from heom_mpi.model.local import MAX_ORBITALS
 
@@ -34,16 +34,16 @@ def crystal_of(
     ligands = np.setdiff1d(np.arange(model.size), order)
     if not as_cell and (len(ligands) or len(set(map(len, sites))) > 1):
         raise UnlikeSites("its functions are not all on sites of one size")
-    if shifts := wannier.companion(path, "_wsvec.dat"):
-        model = wannier.with_shortest_bonds(model, shifts)
-        notify(f"{shifts} is read too")
+    if wsvec_file := wannier.companion(path, "_wsvec.dat"):
+        model = wannier.with_shortest_bonds(model, wsvec_file)
+        notify(f"{wsvec_file} is read too")
     functions = replace(model, parts=(1,) * model.size, centers=None)
     if np.trace(functions.spread) <= (1e-9 * functions.energy_scale) ** 2:
         raise InputError(f"{path}: no hoppings lead through the crystal, so its bands are flat")
     if spinors:
         with errors_in(str(path)):
             order = spin_up_first(
-                model, sites, ligands, table.get("spin_order"), lambda s: notify(f"{path}: {s}")
+                model, sites, ligands, table.get("spin_order"), about_file(path, notify)
             )
     else:
         order = np.append(order, ligands)
@@ -52,7 +52,7 @@ def crystal_of(
     else:
         model = replace(model, sites=len(sites))
     model = replace(model, hoppings=model.hoppings[:, order[:, None], order])
-    model = placed(model, order, path, table, notify)
+    model = with_positions(model, order, path, table, notify)
     with errors_in(str(path)):
         model.require_resolvable()
     settings = wannier.companion(path, ".win")
@@ -66,10 +66,12 @@ def crystal_of(
 
 def _sites(size: int, listed: list[list[int]] | None, orbitals: int, spinors: bool) -> list[Array]:
     """Returns the functions of each site, counted from 0."""
-    each, kind = orbitals * (1 + spinors), "spinors" if spinors else "orbital(s)"
+    per_orbital = 2 if spinors else 1
+    each = orbitals * per_orbital
+    kind = "spinors" if spinors else "orbital(s)"
     if listed is None and size != each:
         advice = "set it to match"
-        if size > MAX_ORBITALS * (1 + spinors):
+        if size > MAX_ORBITALS * per_orbital:
             advice = f"more than {MAX_ORBITALS} orbitals on one site are too large for this solver"
         raise InputError(
             f"has {size} {kind}, but model.orbitals is {orbitals}; {advice}. Several sites need "

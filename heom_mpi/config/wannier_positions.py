@@ -13,14 +13,14 @@ import numpy as np
 from heom_mpi._types import Array, IntArray
 from heom_mpi.errors import InputError
 from heom_mpi.formats import wannier_cell
-from heom_mpi.formats.spectrum_table import Notify
+from heom_mpi.formats.notices import Notify
 from heom_mpi.formats.wannier import companion
 from heom_mpi.lattice.tight_binding import MOST_CELLS_AWAY, SHORTER, TightBinding
 
 WEAK_TIE = 1e-2  # of the largest hopping: holds functions together that no hopping joins
 
 
-def placed(
+def with_positions(
     model: TightBinding, order: IntArray, path: Path, table: dict[str, Any], notify: Notify
 ) -> TightBinding:
     """Returns the model with its cell and its atoms' centers, as far as they are known.
@@ -47,8 +47,9 @@ def placed(
     elif is_translated or (is_moved and not is_tb_file):
         doubtful[:] = True
     apart = np.rint(_from_first(model, centers)).astype(int)
-    if (apart * ~doubtful).any():
-        model = model.translated(-apart * ~doubtful)
+    surely_apart = np.where(doubtful, 0, apart)
+    if surely_apart.any():
+        model = model.translated(-surely_apart)
         notify(
             f"{path}: by their centers, a site's functions lie in different cells; they are joined"
         )

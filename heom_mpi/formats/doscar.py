@@ -26,7 +26,8 @@ def is_doscar(lines: list[str]) -> bool:
 
 def total_density(path: Path, lines: list[str], columns: tuple[int, ...] | None) -> Table:
     """Returns the energies and the total DOS of each spin, or the two ``columns`` of those."""
-    if not (sizes := SIZES.fullmatch(lines[HEADER_LINES - 1][:200])):
+    sizes = SIZES.fullmatch(lines[HEADER_LINES - 1][:200])
+    if not sizes:
         raise InputError(f"{path}, line 6: a DOSCAR has E_max, E_min, NEDOS, E_Fermi and 1 here")
     count = int(sizes[1])
     table = parsed_table(path, [""] * HEADER_LINES + lines[HEADER_LINES : HEADER_LINES + count])

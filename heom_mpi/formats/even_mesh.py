@@ -8,12 +8,11 @@ from heom_mpi.analysis.result import Result, among_flavours, spectral_window
 from heom_mpi.bath.piecewise import PiecewiseLinear
 
 SAMPLING_ERROR = 1e-3  # the share of a function's weight that plain samples may misplace in all
-# The usual mesh has so many points, and reaches so many times as far as a plot of the spectrum.
-USUAL_POINTS, USUAL_REACH = 8001, 1.5
+USUAL_POINTS = 8001  # of the usual mesh
+USUAL_REACH = 1.5  # the usual mesh reaches so many times as far as a plot of the spectrum
 BATH_TAIL = 0.005  # of Gamma's weight may lie beyond each end of a default window
-# A wider bath gets more points at the usual spacing, then a larger spacing. Beyond this many usual
-# windows, the mesh would lose the peaks of G for the sake of the bath's tails.
-MOST_DEFAULT_POINTS, MOST_WIDENING = 100_001, 50
+MOST_DEFAULT_POINTS = 100_001  # a wider bath gets more points up to this, then a larger spacing
+MOST_WIDENING = 50  # usual windows; a wider mesh would lose the peaks of G for the bath's tails
 NO_WEIGHT = 1e-8  # times the squared reach of the spectrum: less weight is rounding, as at U = 0
 
 

@@ -7,7 +7,8 @@ NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]\
 QUOTED = re.compile(r'"([^"]*)"')
 # Complex numbers as NumPy, MATLAB and Julia write them, and as Fortran and C++ do. Each becomes one
 # field, with a mark between its parts.
-_PART, PAIRED = r"[\d.]{1,40}(?:[eEdD][+-]?\d{1,3})?", "\u2220"
+PAIRED = "\u2220"
+_PART = r"[\d.]{1,40}(?:[eEdD][+-]?\d{1,3})?"
 COMPLEX = re.compile(
     rf"\(?([+-]?(?<![\d.]){_PART}) ?([+-]) ?(-?{_PART})(?:j|im?)\b\)?"
     rf"|\( *(?=[+-]?\d*\.)([+-]?{_PART}) *, *([+-]?{_PART}) *\)"
@@ -21,10 +22,12 @@ def with_paired_parts(line: str) -> str:
 
 
 def _paired(match: re.Match[str]) -> str:
+    """Returns a match of COMPLEX as its real part, PAIRED, and its imaginary part."""
     if match[1] is None:
         return f"{match[4]}{PAIRED}{match[5]}"
     is_negative = (match[2] == "-") != match[3].startswith("-")
-    return f"{match[1]}{PAIRED}{'-' * is_negative}{match[3].lstrip('-')}"
+    sign = "-" if is_negative else ""
+    return f"{match[1]}{PAIRED}{sign}{match[3].lstrip('-')}"
 
 
 def separator_of(sample: list[str]) -> str | None:

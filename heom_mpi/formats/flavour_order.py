@@ -1,16 +1,13 @@
 """Which spin-orbital each column of a table belongs to. Ours are all orbitals up, and then down."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, IntArray
 from heom_mpi.errors import InputError
 from heom_mpi.formats.numeric_table import MOST_FIELDS, Table, TableOptions
 from heom_mpi.model.local import MAX_ORBITALS
-
-Notify = Callable[[str], None]
 
 # Of the largest element: two differ clearly by the first share, and are equal within the second.
 DISTINCT = 0.05
@@ -38,12 +35,17 @@ def has_both_spins(table: Table, options: TableOptions) -> bool:
     return is_named or options.spin_order is not None or options.layout == "orbitals"
 
 
-def _from_alternating(matrices: Array) -> Array:
-    """Returns the matrices with spin up first, from those whose spins alternate."""
-    if (size := matrices.shape[-1]) % 2:
-        raise InputError(f"alternating spins need two of each orbital, but there are {size} in all")
-    order = np.arange(size).reshape(-1, 2).T.ravel()
+def reordered(matrices: Array, order: IntArray) -> Array:
+    """Returns the matrices with the rows and columns ``order``, for each point."""
     return matrices[:, order[:, None], order]
+
+
+def from_alternating(matrices: Array) -> Array:
+    """Returns the matrices with spin up first, from those whose spins alternate."""
+    size = matrices.shape[-1]
+    if size % 2:
+        raise InputError(f"alternating spins need two of each orbital, but there are {size} in all")
+    return reordered(matrices, np.arange(size).reshape(-1, 2).T.ravel())
 
 
 def as_matrices(table: Table, elements: Array, options: TableOptions, is_diagonal: bool) -> Array:
@@ -96,7 +98,7 @@ def _in_spin_order(table: Table, matrices: Array, order: str | None) -> Array:
             f'come; set {SPIN_ORDERS}. For diagonal elements, bath.layout = "spins" or '
             '"orbitals" says the same'
         )
-    return _from_alternating(matrices) if order == "alternating" else matrices
+    return from_alternating(matrices) if order == "alternating" else matrices
 
 
 def _square(table: Table, elements: Array, is_matrix: bool) -> Array:
@@ -153,7 +155,7 @@ def _needs_spin_order(matrices: Array) -> bool:
     size = matrices.shape[-1]
     if size <= MAX_ORBITALS or size % 2:
         return False
-    other = _from_alternating(matrices)
+    other = from_alternating(matrices)
     if np.abs(matrices - other).max() <= 1e-9 * np.abs(matrices).max():
         return False
     return size == 4 or _spin_dependence(matrices) >= DISTINCT * _spin_dependence(other)

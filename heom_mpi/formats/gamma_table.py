@@ -13,7 +13,8 @@ from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Source
 from heom_mpi.errors import InputError
 from heom_mpi.formats import headers
-from heom_mpi.formats.flavour_order import Notify, as_matrices, given_order, has_both_spins
+from heom_mpi.formats.flavour_order import as_matrices, given_order, has_both_spins
+from heom_mpi.formats.notices import Notify, about_file
 from heom_mpi.formats.numeric_table import Table, TableOptions, read_table
 from heom_mpi.formats.real_part import with_real_part
 from heom_mpi.formats.spectrum_table import NOISE, ascending, ends_at_zero, positive_table
@@ -120,7 +121,7 @@ def _hybridization(
                 delta,
                 gamma,
                 source,
-                lambda note: notify(f"{table.path}: {note}"),
+                about_file(table.path, notify),
                 mu=mu,
                 ends_at_window=options.outside == "zero",
             )

@@ -90,6 +90,7 @@ def parsed(name: str) -> tuple[str | None, Label]:
 
 
 def _meaning(bare: str) -> str | None:
+    """Returns the first key of MEANINGS whose pattern is this whole name, or None."""
     return next((key for key, names in MEANINGS.items() if re.fullmatch(names, bare)), None)
 
 

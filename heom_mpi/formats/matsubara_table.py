@@ -9,9 +9,10 @@ from heom_mpi._types import Array
 from heom_mpi.bath.matsubara_data import FEWEST
 from heom_mpi.bath.shapes import Source
 from heom_mpi.formats import time_table
-from heom_mpi.formats.flavour_order import DISTINCT, Notify, as_matrices, has_both_spins
+from heom_mpi.formats.flavour_order import DISTINCT, as_matrices, has_both_spins
 from heom_mpi.formats.gamma_table import require_hybridization
-from heom_mpi.formats.numeric_table import Table, TableOptions, read_table
+from heom_mpi.formats.notices import Notify
+from heom_mpi.formats.numeric_table import Table, TableOptions, complex_columns, read_table
 
 LAYOUTS = (("omega", "re_delta", "im_delta"), *time_table.LAYOUTS)
 
@@ -34,16 +35,19 @@ def read_matsubara_table(
 
 def _from_frequencies(table: Table, options: TableOptions) -> tuple[Array, Array]:
     """Returns w_n and Delta, from the columns w_n, and Re Delta and Im Delta of each element."""
-    if (blocks := _from_blocks(table, options)) is not None:
+    blocks = _from_blocks(table, options)
+    width = table.values.shape[1]
+    if blocks is not None:
         omega, elements, options = blocks
-    elif (width := table.values.shape[1]) % 2 == 0 or width < 3:
+    elif width % 2 == 0 or width < 3:
         raise table.error(
             0,
             f"has {width} columns, but Matsubara data need w_n, and then Re Delta "
             "and Im Delta of each element; choose with columns = [1, 2, 3]",
         )
     else:
-        omega, elements = table.values[:, 0], _complex(table.values[:, 1:])
+        omega = table.values[:, 0]
+        elements = complex_columns(table.values[:, 1:])
         _refuse_errors(table, elements, options)
     if not (omega > 0).any():
         raise table.error(0, "has no positive Matsubara frequency")
@@ -53,11 +57,6 @@ def _from_frequencies(table: Table, options: TableOptions) -> tuple[Array, Array
     delta = as_matrices(table, elements, options, is_diagonal=blocks is not None)
     _refuse_positive_im(table, omega, delta)
     return omega, delta
-
-
-def _complex(pairs: Array) -> Array:
-    """Returns Re + i Im for each pair of columns."""
-    return pairs[..., ::2] + 1j * pairs[..., 1::2]
 
 
 def _from_blocks(table: Table, options: TableOptions) -> tuple[Array, Array, TableOptions] | None:
@@ -89,7 +88,7 @@ def _from_blocks(table: Table, options: TableOptions) -> tuple[Array, Array, Tab
             blocks = blocks[..., :3]
         if options.layout is None and options.spin_order is None:
             options = replace(options, layout="spins")
-    elements = _complex(blocks[..., 1:]).transpose(1, 2, 0).reshape(len(omega), -1)
+    elements = complex_columns(blocks[..., 1:]).transpose(1, 2, 0).reshape(len(omega), -1)
     return omega, elements, options
 
 

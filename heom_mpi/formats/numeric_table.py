@@ -55,10 +55,11 @@ class TableOptions:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """``lines`` gives each row's line in the file, and ``header`` the last text above the rows.
+    """The numbers of a text file, as ``values`` indexed (row, column).
 
-    If the header names the columns, ``names`` has all of its names. ``meanings`` then says what
-    the first column and those of each element hold, and ``labels`` which elements they are.
+    ``lines`` gives each row's line in the file at ``path``, and ``header`` the last text above the
+    rows. If the header names the columns, ``names`` has all of its names. ``meanings`` then says
+    what the first column and those of each element hold, and ``labels`` which elements they are.
     """
 
     path: Path
@@ -70,10 +71,17 @@ class Table:
     labels: tuple[Label, ...] = ()
 
     def place(self, row: int) -> str:
+        """Returns the file's name and the line of this row, for a message."""
         return f"{self.path}, line {self.lines[row]}"
 
     def error(self, row: int, cause: str) -> InputError:
+        """Returns the error to raise for a row, which names its file and line."""
         return InputError(f"{self.place(row)}: {cause}")
+
+
+def complex_columns(pairs: Array) -> Array:
+    """Returns Re + i Im for each pair of columns."""
+    return pairs[..., ::2] + 1j * pairs[..., 1::2]
 
 
 def read_table(path: Path, columns: tuple[int, ...] | None = None, layouts: Layouts = ()) -> Table:
@@ -104,11 +112,12 @@ def parsed_table(
     numbered = [(n, body) for n, body in bodies if body.strip(',;\t "|')]
     separator = separator_of([body for _, body in numbered[len(numbered) // 2 :][:200]])
     names: tuple[str, ...] = ()
-    for header, names, rows in _named_rows(lines, numbered, separator) if columns is None else ():
-        with errors_in(str(path)):
-            choice = headers.chosen_columns(list(names), layouts)
-        if choice is not None:
-            return _by_names(path, header, names, rows, choice)
+    if columns is None:
+        for header, names, rows in _named_rows(lines, numbered, separator):
+            with errors_in(str(path)):
+                choice = headers.chosen_columns(list(names), layouts)
+            if choice is not None:
+                return _by_names(path, header, names, rows, choice)
     fields = [(number, fields_of(body, separator)) for number, body in numbered]
     first = _first_row(path, fields)
     width = _usual_width(fields[first:])
@@ -140,7 +149,10 @@ def _require_within_limits(path: Path, lines: list[str]) -> None:
 
 
 def _in_parts(path: Path, rows: Rows) -> Rows:
-    """Two columns for each complex one. The first is a frequency, which is real or imaginary."""
+    """Returns the rows with two columns for each complex one, except for the first.
+
+    The first is a frequency, which is real or imaginary, and keeps the part that is not zero.
+    """
     paired = [
         any(PAIRED in field for field in column)
         for column in zip(*(r for _, r in rows), strict=True)
@@ -152,11 +164,9 @@ def _in_parts(path: Path, rows: Rows) -> Rows:
         (real, imaginary), *others = ([*field.split(PAIRED), "0"][:2] for field in row)
         if number_of(real) and number_of(imaginary):
             raise InputError(f"{path}, line {number}: the frequency is neither real nor imaginary")
-        values = [
-            part
-            for parts, both in zip(others, paired[1:], strict=True)
-            for part in parts[: 1 + both]
-        ]
+        values = []
+        for parts, is_complex in zip(others, paired[1:], strict=True):
+            values += parts if is_complex else parts[:1]
         found.append((number, [imaginary if number_of(imaginary) else real, *values]))
     return found
 
@@ -230,7 +240,10 @@ def _by_names(
 
 
 def _possible_headers(lines: list[str], bodies: list[tuple[int, str]]) -> list[tuple[int, str]]:
-    """The last lines of text above the rows, nearest first; units may follow the names."""
+    """Returns the last two lines of text above the rows, with their numbers, nearest first.
+
+    There are two since a line of units may follow the names.
+    """
     first = next(
         (
             number
@@ -247,17 +260,21 @@ def _possible_headers(lines: list[str], bodies: list[tuple[int, str]]) -> list[t
 
 
 def _counts_rows(rows: Rows) -> bool:
-    """Whether the first column is an index: distinct whole numbers, none of them negative."""
+    """Returns whether the first column is an index: distinct whole numbers, none negative."""
     first = [row[0] for _, row in rows[1:]]
     return all(field.isdigit() for field in first) and len(set(first)) == len(first)
 
 
 def _usual_width(fields: Rows) -> int:
+    """Returns the number of fields in the middle row, which is far from any title."""
     return len(fields[len(fields) // 2][1]) if fields else 0
 
 
 def _first_row(path: Path, fields: Rows) -> int:
-    """Skip titles, headers and a count of rows, but not a row of data with a typo in it."""
+    """Returns the index of the first row of data.
+
+    Titles, headers and a count of rows are skipped, but not a row of data with a typo in it.
+    """
     width = _usual_width(fields)
     for index, (_, row) in enumerate(fields):
         numeric = [
@@ -279,6 +296,7 @@ def _first_row(path: Path, fields: Rows) -> int:
 def _chosen(
     path: Path, line: int, row: list[str], width: int, columns: tuple[int, ...] | None
 ) -> list[str]:
+    """Returns a row's fields in these ``columns``, or all; refuses a row of another width."""
     if len(row) != width:
         raise InputError(
             f"{path}, line {line}: has {len(row)} columns, but other rows have {width}; "
@@ -288,6 +306,7 @@ def _chosen(
 
 
 def _finite(path: Path, line: int, field: str) -> float:
+    """Returns a field's number, and refuses text, NaN and infinity."""
     value = number_of(field)
     if value is None or not math.isfinite(value):
         shown = f"{field[:40]!r} is not a finite number" if field else "a field is empty"
@@ -299,7 +318,7 @@ def _finite(path: Path, line: int, field: str) -> float:
 
 
 def _require_one_decimal_mark(path: Path, fields: Rows) -> None:
-    """With both marks in use, one of them may separate thousands."""
+    """Refuses a table with both decimal marks, since one of them may separate thousands."""
     found = [next((n for n, row in fields if mark in "".join(row)), None) for mark in ",."]
     if found[0] and found[1]:
         raise InputError(

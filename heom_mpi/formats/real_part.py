@@ -18,7 +18,7 @@ from heom_mpi.bath.lorentzians import hermitian_part
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Source
 from heom_mpi.errors import InputError
-from heom_mpi.formats.flavour_order import Notify
+from heom_mpi.formats.notices import Notify
 
 # R may be this share of |Delta| at the Fermi level plus the distance from there, and then changes
 # G by about this share. A smaller one refuses more windows that cut a faint tail.
@@ -26,7 +26,8 @@ NEGLIGIBLE = 5e-4
 # Of the bath's strength: no coarse mesh or noise excuses a larger R in a quarter of the bins. A
 # larger share passes meshes that miss Gamma's peaks.
 MOST_ERROR = 0.03
-POINTS, BINS = 360, 9  # R is sampled at so many points; its medians in bins ignore singular ones
+POINTS = 360  # at which R is sampled
+BINS = 9  # of those points; the median in each ignores singular ones
 STANDARD_ERRORS = 5.0  # by which noise may move a bin's median
 # A tail is Gamma(edge) / (1 + s)^2, at the distance s from the edge in units of its length.
 TAIL_DISTANCES = np.geomspace(1, 1000, 140) - 1
@@ -84,10 +85,10 @@ def checked_real_part(
     size = 1 if delta.ndim == 1 else delta.shape[-1]
     matrices = PiecewiseLinear(gamma.nodes, gamma.values.reshape(-1, size, size))
     remainder = _Remainder.of(omega, delta.reshape(-1, size, size), matrices, mu)
-    for has_level, has_tails in product(
-        (False, True), (False,) if ends_at_window else (False, True)
-    ):
-        lengths, from_tails = np.zeros(2), np.zeros_like(remainder.values)
+    with_tails = (False,) if ends_at_window else (False, True)
+    for has_level, has_tails in product((False, True), with_tails):
+        lengths = np.zeros(2)
+        from_tails = np.zeros_like(remainder.values)
         if has_tails:
             lengths, from_tails = remainder.best_tails(matrices, has_level)
         unexplained = remainder.values - from_tails

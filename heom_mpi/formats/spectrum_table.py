@@ -12,9 +12,8 @@ from heom_mpi.bath.lorentzians import with_eigenvalues
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.errors import InputError
 from heom_mpi.formats import doscar
-from heom_mpi.formats.flavour_order import Notify as Notify
-from heom_mpi.formats.numeric_table import Table, parsed_table, read_lines
-from heom_mpi.formats.numeric_table import TableOptions as TableOptions
+from heom_mpi.formats.notices import Notify
+from heom_mpi.formats.numeric_table import Table, TableOptions, parsed_table, read_lines
 from heom_mpi.lattice.tabulated import TabulatedBand
 
 NOISE = 1e-3  # negative values up to this share of the peak are taken for rounding noise
@@ -61,7 +60,8 @@ def read_band(path: Path, options: TableOptions, notify: Notify) -> TabulatedBan
 
 def _common_density(table: Table) -> Array:
     """Returns the mean of the table's densities, such as those of two spins, if they are equal."""
-    energies, densities = table.values[:, 0], table.values[:, 1:]
+    energies = table.values[:, 0]
+    densities = table.values[:, 1:]
     states = np.array([running_integral(density, energies) for density in densities.T])
     if np.ptp(states, axis=0).max() > SAME_STATES * np.abs(states).max():
         raise table.error(
@@ -79,9 +79,11 @@ def _without_dips(table: Table, density: Array, notify: Notify) -> Array:
     The number of states below an energy becomes the nearest function that never falls. That keeps
     the weight, and changes G several times less than setting the dips to zero does.
     """
-    energies, row = table.values[:, 0], int(np.argmin(density))
+    energies = table.values[:, 0]
+    row = int(np.argmin(density))
     widths = np.convolve(np.diff(energies), [0.5, 0.5])
-    weight, negative = widths @ density, widths @ np.maximum(-density, 0)
+    weight = widths @ density
+    negative = widths @ np.maximum(-density, 0)
     if not density.any():
         raise table.error(0, "the density of states is zero everywhere")
     if negative > MOST_NEGATIVE * weight:
@@ -174,7 +176,8 @@ def positive_table(
     Some of their flavours may have no bath, but not all.
     """
     strengths, directions = np.linalg.eigh(values)
-    row, peak = int(np.argmin(strengths[:, 0])), np.abs(strengths).max()
+    row = int(np.argmin(strengths[:, 0]))
+    peak = np.abs(strengths).max()
     lowest = strengths[row, 0]
     if lowest < -NOISE * peak:
         raise InputError(f"{place(row)}: {name} is negative ({lowest:g} at {omega[row]:g})")

@@ -20,7 +20,8 @@ def read_text(path: Path, most_bytes: int) -> str:
     if len(raw) > most_bytes:
         raise InputError(f"{path}: is larger than the limit of {most_bytes // 2**20} MiB")
     encoding = chardet.detect(raw, include_encodings=ENCODINGS)["encoding"]
-    if encoding is None or "\0" in (text := raw.decode(encoding, errors="replace")):
+    text = None if encoding is None else raw.decode(encoding, errors="replace")
+    if text is None or "\0" in text:
         raise InputError(f"{path}: is not a text file")
     for line_end in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(line_end, "\n")

@@ -7,9 +7,10 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.bath.matsubara_data import FEWEST, ROUNDED
 from heom_mpi.errors import InputError
-from heom_mpi.formats.flavour_order import DISTINCT, Notify, as_matrices, given_order
-from heom_mpi.formats.imaginary_time import transformed
-from heom_mpi.formats.numeric_table import Table, TableOptions
+from heom_mpi.formats.flavour_order import DISTINCT, as_matrices, given_order
+from heom_mpi.formats.imaginary_time import matsubara_transform
+from heom_mpi.formats.notices import Notify
+from heom_mpi.formats.numeric_table import Table, TableOptions, complex_columns
 from heom_mpi.model.local import MAX_ORBITALS
 
 LAYOUTS = (("time", "re_delta", "im_delta"), ("time", "delta"))
@@ -27,7 +28,8 @@ def is_in_time(table: Table) -> bool:
     """
     if table.meanings[:1] == ("time",) or _by_elements(table.values) is not None:
         return True
-    times, sizes = table.values[:, 0], np.abs(table.values[:, 1:])
+    times = table.values[:, 0]
+    sizes = np.abs(table.values[:, 1:])
     if times.min() != 0 or len(times) < 2 * FEWEST or not sizes.size:
         return False
     return bool((times % 1).any() or (sizes[-1] > sizes[len(sizes) * 3 // 4]).any())
@@ -46,7 +48,7 @@ def from_time(
         times, columns = _at_distinct_times(table)
         elements = columns
         if _has_imaginary_parts(table, columns, options):
-            elements = columns[:, ::2] + 1j * columns[:, 1::2]
+            elements = complex_columns(columns)
     if times[0] != 0 or len(times) <= 2 * FEWEST or not elements.size:
         raise table.error(0, f"Delta(tau) needs over {2 * FEWEST} times that rise from 0 to beta")
     beta = float(times[-1])
@@ -56,7 +58,7 @@ def from_time(
         beta = 1 / temperature
         notify(f"{table.path}: counts its times, up to beta = {beta:g} from the temperature")
     is_even = np.abs(times - np.linspace(0, times[-1], len(times))).max() < ROUNDED * times[-1]
-    omega, delta = transformed(beta, elements[:, :, None], None if is_even else times)
+    omega, delta = matsubara_transform(beta, elements[:, :, None], None if is_even else times)
     if delta[0, 0, 0].imag <= 0:
         delta = as_matrices(table, delta[:, :, 0], options, is_diagonal=False)
     parts = delta[0].diagonal().imag
@@ -95,14 +97,14 @@ def _at_distinct_times(table: Table) -> tuple[Array, Array]:
     times, starts, counts = np.unique(table.values[order, 0], return_index=True, return_counts=True)
     columns = table.values[order, 1:]
     means = np.add.reduceat(columns, starts) / counts[:, None]
-    spread = np.maximum.reduceat(columns, starts) - np.minimum.reduceat(columns, starts)
+    ranges = np.maximum.reduceat(columns, starts) - np.minimum.reduceat(columns, starts)
     steps = np.abs(np.diff(means, axis=0, prepend=means[:1], append=means[-1:]))
     allowed = 2 * (steps[:-1] + steps[1:]) + ROUNDED * np.abs(means).max(initial=0)
-    is_explained = (spread <= allowed).all(axis=1)
+    is_explained = (ranges <= allowed).all(axis=1)
     if len(times) > 1:  # only times that are as close as their last digit can have merged
         gaps = np.diff(times, prepend=-np.inf, append=np.inf)
         is_close = np.minimum(gaps[:-1], gaps[1:]) <= 4 * ROUNDED * times[-1]
-        is_explained &= is_close | ~spread.any(axis=1)
+        is_explained &= is_close | ~ranges.any(axis=1)
     if not is_explained.all():
         start = starts[np.argmin(is_explained)]
         raise table.error(
@@ -123,7 +125,8 @@ def _has_imaginary_parts(table: Table, columns: Array, options: TableOptions) ->
         return False
     if options.layout == "matrix":
         return math.isqrt(count) ** 2 != count
-    seconds, scale = columns[:, 1::2], np.abs(columns[:, ::2]).max()
+    seconds = columns[:, 1::2]
+    scale = np.abs(columns[:, ::2]).max()
     if seconds.any():
         # A weak bath is negative at all times, and noise is not.
         is_noise = seconds.max(axis=0) >= -DISTINCT * seconds.min(axis=0)

@@ -13,8 +13,9 @@ from heom_mpi.model.local import MAX_ORBITALS
 
 TAGS = ("Format", "TRIQS_HDF5_data_scheme")
 IMAGINARY_AXES = ("ImFreq", "ImTime", "DLRImFreq", "DLRImTime", "DLR")
-# Of what is read at once: real numbers in the matrices among all flavours, and points of a mesh.
-MOST_NUMBERS, MOST_POINTS = 50_000_000, 2_000_001
+# Limits on what is read at once:
+MOST_NUMBERS = 50_000_000  # real numbers in the matrices among all flavours
+MOST_POINTS = 2_000_001  # of a mesh
 MOST_BLOCKS = 1000  # a function with more is no impurity's, and is passed over
 
 
@@ -27,7 +28,7 @@ class Function:
 
     @property
     def axis(self) -> str | None:
-        """The kind of mesh: "ReFreq", one of ``IMAGINARY_AXES``, or None for any other."""
+        """Returns the kind of mesh: "ReFreq", one of ``IMAGINARY_AXES``, or None for any other."""
         group = next(iter(self.blocks.values()))
         tags = tag_of(group["mesh"]).removeprefix("Mesh"), tag_of(group).removeprefix("Gf")
         if any(tag.startswith("ReFreq") for tag in tags):
@@ -36,12 +37,12 @@ class Function:
 
     @property
     def points(self) -> int:
-        """The length of the longest block's mesh."""
+        """Returns the length of the longest block's mesh."""
         return max(len(group["data"]) for group in self.blocks.values())
 
     @property
     def flavours(self) -> int:
-        """The sum of the blocks' sizes."""
+        """Returns the sum of the blocks' sizes."""
         return sum(max(group["data"].shape[1:3][:-1] or (1,)) for group in self.blocks.values())
 
 
@@ -145,5 +146,7 @@ def _frequencies(mesh: h5py.Group, count: int) -> Array:
     if not (0 < eps <= largest < np.inf and ratio > 1):
         return np.zeros(0)
     agrees = abs(np.log(largest / eps) / np.log(ratio) + 0.5 - count // 2) < 0.5 + 1e-6
-    falling = largest / ratio ** np.arange(count // 2 * agrees)
+    if not agrees:
+        return np.zeros(0)
+    falling = largest / ratio ** np.arange(count // 2)
     return np.concatenate([-falling, falling[::-1]])

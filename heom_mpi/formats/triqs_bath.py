@@ -11,8 +11,8 @@ from heom_mpi.bath.lorentzians import hermitian_part
 from heom_mpi.bath.matsubara_data import self_energy_of, split_weiss_field
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats import triqs
-from heom_mpi.formats.flavour_order import Notify
 from heom_mpi.formats.function_kinds import is_weiss_field, kinds_in_name
+from heom_mpi.formats.notices import Notify
 from heom_mpi.formats.triqs import Function
 from heom_mpi.formats.triqs_blocks import BlockChoice, has_both_spins, joined
 from heom_mpi.formats.triqs_matsubara import on_matsubara_axis

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import h5py
 import numpy as np
 
-from heom_mpi._types import Array, IntArray
+from heom_mpi._types import Array
 from heom_mpi.errors import InputError
-from heom_mpi.formats.flavour_order import SPIN_ORDERS, Notify, given_order
+from heom_mpi.formats.flavour_order import SPIN_ORDERS, from_alternating, given_order, reordered
+from heom_mpi.formats.notices import Notify
 from heom_mpi.model.local import MAX_ORBITALS
 
 Blocks = Mapping[str, Array]  # each indexed (point, orbital, orbital), in the archive's order
@@ -29,7 +30,7 @@ class BlockChoice:
 
     @property
     def order(self) -> str | None:
-        """The order of the spins, from ``spin_order`` or from ``layout``."""
+        """Returns the order of the spins that ``spin_order`` or ``layout`` gives, if any."""
         return given_order(self.layout, self.spin_order)
 
 
@@ -40,14 +41,14 @@ def joined(file: h5py.File, blocks: Blocks, choice: BlockChoice, notify: Notify)
     for end, size, values in zip(np.cumsum(sizes), sizes, blocks.values(), strict=True):
         whole[:, end - size : end, end - size : end] = values
     if choice.blocks is not None:
-        return _in_order(whole, np.argsort(_listed(blocks, choice.blocks)))
+        return reordered(whole, np.argsort(_listed(blocks, choice.blocks)))
     places = _from_structure(file, blocks, notify) or _from_names(
         blocks, bool(choice.order), notify
     )
     if places is None:
         _require_in_sequence(whole, list(blocks), choice)
         return _with_spin_up_first(whole, choice.order)
-    whole = _in_order(whole, np.array(sorted(range(len(places)), key=places.__getitem__)))
+    whole = reordered(whole, np.array(sorted(range(len(places)), key=places.__getitem__)))
     if {spin for spin, _ in places} == {0, 1}:
         return whole
     return _with_spin_up_first(whole, choice.order)
@@ -69,11 +70,6 @@ def _mixes_spins(name: str) -> bool:
     return bool(re.fullmatch(r"ud(_\d+)?", name))
 
 
-def _in_order(whole: Array, order: IntArray) -> Array:
-    """Returns the matrices with the rows and columns ``order``."""
-    return whole[:, order[:, None], order]
-
-
 def _is_same(first: Array, second: Array) -> bool:
     """Returns whether two functions are equal but for rounding, where they are numbers."""
     is_finite = np.isfinite(first).all(axis=(1, 2))
@@ -82,11 +78,14 @@ def _is_same(first: Array, second: Array) -> bool:
 
 
 def _with_spin_up_first(whole: Array, order: str | None) -> Array:
-    """Returns matrices whose spins are in this order in ours; without one, it must not matter."""
+    """Returns the matrices with spin up first, from those whose spins are in this ``order``.
+
+    If no order is given, both must give the same matrices.
+    """
     size = whole.shape[-1]
     if size <= MAX_ORBITALS or size % 2 or order == "up_first":
         return whole
-    sorted_by_spin = _in_order(whole, np.arange(size).reshape(-1, 2).T.ravel())
+    sorted_by_spin = from_alternating(whole)
     if order is None and not _is_same(whole, sorted_by_spin):
         raise InputError(f"nothing says which of its {size} rows have spin up; set {SPIN_ORDERS}")
     return sorted_by_spin

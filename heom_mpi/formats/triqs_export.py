@@ -14,11 +14,13 @@ from heom_mpi.bath.lorentzians import adjoint
 from heom_mpi.errors import InputError
 from heom_mpi.formats import even_mesh
 from heom_mpi.formats.columns import fermi_level
-from heom_mpi.formats.spectrum_table import Notify
+from heom_mpi.formats.notices import Notify
 from heom_mpi.storage.files import write_hdf5
 
 # DFTTools takes a self-energy only with these blocks, and by default with so many frequencies.
-SPIN_BLOCKS, MIXED_BLOCK, DFTTOOLS_FREQUENCIES = ("up", "down"), "ud", 1025
+SPIN_BLOCKS = ("up", "down")
+MIXED_BLOCK = "ud"
+DFTTOOLS_FREQUENCIES = 1025
 TAIL_REACH = 4  # times the spectrum's reach: TRIQS can fit a tail to frequencies that go so far
 MOST_NUMBERS = 8_000_000  # a mesh's points times the spin-orbitals squared; takes about 2 GB
 NOTED_LOSS = 0.02  # a window that leaves out a larger share of a function's weight gets a note
@@ -45,7 +47,8 @@ def export_triqs(
     n_iw = n_iw or _default_n_iw(result, notify)
     _require_size("--n-iw", 2 * n_iw, result)
     for name in ("Sigma", "Delta"):
-        if (lost := even_mesh.weight_outside(result, name, omega)) > NOTED_LOSS:
+        lost = even_mesh.weight_outside(result, name, omega)
+        if lost > NOTED_LOSS:
             notify(f"{lost:.0%} of the weight of {name} is outside the mesh; --window widens it")
 
     real_mesh = {"min": omega[0], "max": omega[-1], "size": np.int64(len(omega))}
@@ -121,7 +124,8 @@ def _default_n_iw(result: Result, notify: Notify) -> int:
 def _require_size(option: str, points: int, result: Result) -> None:
     """Raises an ``InputError`` unless a mesh of so many points is within the limits."""
     orbitals = result.G.shape[-1]
-    if not 2 <= points <= (most := MOST_NUMBERS // (2 * orbitals) ** 2):
+    most = MOST_NUMBERS // (2 * orbitals) ** 2
+    if not 2 <= points <= most:
         raise InputError(
             f"{option}: the mesh would have {points:,} point(s), but for {orbitals} orbital(s) it "
             f"needs 2 to {most:,}"

@@ -6,7 +6,7 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.bath.matsubara_data import FEWEST, MOST
 from heom_mpi.errors import InputError
-from heom_mpi.formats.imaginary_time import transformed
+from heom_mpi.formats.imaginary_time import matsubara_frequencies, matsubara_transform
 from heom_mpi.formats.triqs import matrices_of
 
 FEWEST_FROM_POLES = 128  # frequencies at which a DLR function is evaluated
@@ -26,12 +26,12 @@ def on_matsubara_axis(group: h5py.Group, axis: str) -> tuple[Array, Array]:
     if "DLR" in axis:
         return _from_poles(beta, mesh, axis, values)
     if axis == "ImTime":
-        omega, values = transformed(beta, values)
+        omega, values = matsubara_transform(beta, values)
     else:
         flags = (mesh[key][()] for key in ("positive_freq_only", "start_at_0") if key in mesh)
         if not next(flags, "size" not in mesh):
             values = values[len(values) // 2 :]
-        omega = (2 * np.arange(len(values)) + 1) * np.pi / beta
+        omega = matsubara_frequencies(beta, len(values))
     if len(omega) < FEWEST:
         raise InputError(f"{group.name} gives fewer than {FEWEST} positive Matsubara frequencies")
     return omega, values
@@ -46,7 +46,8 @@ def _from_poles(beta: float, mesh: h5py.Group, axis: str, values: Array) -> tupl
     if len(values) > MOST_POLES or mesh["dlr_it/cf2it"].shape != (len(values),) * 2:
         raise InputError(f"its DLR mesh must have a pole for each value, and at most {MOST_POLES}")
     flat = values.reshape(len(values), -1)
-    poles, in_time = mesh["dlr_freq"][()] / beta, mesh["dlr_it/cf2it"][()]
+    poles = mesh["dlr_freq"][()] / beta
+    in_time = mesh["dlr_it/cf2it"][()]
     if axis == "DLRImFreq":
         inverse = 1 / (mesh["dlr_if/cf2if"][()] @ [1, 1j])
         z = 1j * (inverse[:, 0] * (poles[0] - poles[-1]) / (inverse[0, -1] - inverse[0, 0])).imag
@@ -55,5 +56,5 @@ def _from_poles(beta: float, mesh: h5py.Group, axis: str, values: Array) -> tupl
         weights = flat if axis == "DLR" else np.linalg.solve(in_time, flat)
         weights = -np.sign(in_time.sum()) * weights
     count = int(np.clip(beta * np.abs(poles).max(), FEWEST_FROM_POLES, MOST))
-    omega = (2 * np.arange(count) + 1) * np.pi / beta
+    omega = matsubara_frequencies(beta, count)
     return omega, (1 / (1j * omega[:, None] - poles) @ weights).reshape(count, *values.shape[1:])

@@ -11,7 +11,7 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.bath.matsubara_data import FEWEST, self_energy_of, split_weiss_field
 from heom_mpi.errors import InputError, errors_in
-from heom_mpi.formats.flavour_order import Notify
+from heom_mpi.formats.notices import Notify
 from heom_mpi.formats.triqs import require_few_flavours, require_within_limits
 from heom_mpi.formats.triqs_bath import ArchivedBath
 

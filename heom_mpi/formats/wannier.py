@@ -23,7 +23,8 @@ HERMITIAN = 1e-4  # of the largest element: how far H(R) may be from the adjoint
 def companion(hr_file: Path, ending: str) -> Path | None:
     """Returns the file of the same seed name with this ending, such as ".win", if it exists."""
     seed = re.sub(r"(_hr|_tb)?\.[^.]*$", "", hr_file.name, flags=re.IGNORECASE)
-    return path if (path := hr_file.parent / (seed + ending)).is_file() else None
+    path = hr_file.parent / (seed + ending)
+    return path if path.is_file() else None
 
 
 def has_spinors(hr_file: Path) -> bool:
@@ -41,7 +42,8 @@ def read_hr(path: Path) -> TightBinding:
         if widths == [3, 3, 3, 1]:
             return _hermitian(_from_tb(records))
         # A title of numbers alone is a header if a k-point follows it.
-        if (header := grid_header(lines[0])) and min(widths[:1], default=0) >= 3:
+        header = grid_header(lines[0])
+        if header and widths and widths[0] >= 3:
             cells, hoppings = grid_hoppings(flat(records), *header)
             return _hermitian(TightBinding(cells=cells, hoppings=hoppings))
         return _hermitian(_from_hr(records))
@@ -236,6 +238,7 @@ def with_shortest_bonds(model: TightBinding, path: Path) -> TightBinding:
 
 
 def hr_text(model: TightBinding, title: str) -> str:
+    """Returns the model as the text of a ``_hr.dat`` file, in which every degeneracy is 1."""
     count = len(model.cells)
     lines = [title, f"{model.size:12d}", f"{count:12d}"]
     lines += ["    1" * min(15, count - first) for first in range(0, count, 15)]

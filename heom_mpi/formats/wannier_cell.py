@@ -13,11 +13,12 @@ from heom_mpi.lattice.geometry import Corners
 
 BOHR = 0.529177211
 GAMMA_NAMES = ("g", "gm", "gam", "gamma", "\\gamma")
-MOST_CORNERS, FARTHEST_CORNER = 200, 100  # of a path; the latter in reciprocal vectors
+MOST_CORNERS = 200  # of a path
+FARTHEST_CORNER = 100  # in reciprocal vectors
 
 
 def _number(word: str) -> float:
-    """Also Fortran's 1d0, and fractions."""
+    """Returns a word's finite number, which may be written as Fortran's 1d0 or as a fraction."""
     above, _, below = word.lower().replace("d", "e").partition("/")
     try:
         value = float(above) / float(below or 1)
@@ -34,6 +35,7 @@ def _words(text: str, most: int) -> list[str]:
 
 
 def _settings(path: Path) -> str:
+    """Returns the text of a ``.win`` file without its comments."""
     return re.sub("[!#].*", "", read_text(path, MOST_BYTES))
 
 
@@ -70,6 +72,7 @@ def translates_hoppings(path: Path) -> bool:
 
 
 def checked_cell(numbers: list[float] | list[list[float]]) -> Array:
+    """Returns nine numbers as three lattice vectors in rows, which must be independent."""
     flat = np.hstack([[], *numbers])
     lengths = np.linalg.norm(flat.reshape(3, 3), axis=1) if len(flat) == 9 else None
     if lengths is None or not abs(np.linalg.det(flat.reshape(3, 3))) > 1e-6 * lengths.prod():
@@ -115,8 +118,9 @@ def parse_path(text: str) -> Corners:
 
 
 def read_path(path: Path) -> Corners | None:
-    """The ``kpoint_path`` of a ``.win`` file, up to its first jump."""
-    if not (block := _block(path, "kpoint_path") or "").strip():
+    """Returns the corners of a ``.win`` file's ``kpoint_path`` up to its first jump, or None."""
+    block = _block(path, "kpoint_path")
+    if block is None or not block.strip():
         return None
     with errors_in(f"{path}: kpoint_path"):
         ends = parse_path(block)

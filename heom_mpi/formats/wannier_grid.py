@@ -11,6 +11,7 @@ import numpy as np
 
 from heom_mpi._types import Array, IntArray
 from heom_mpi.errors import InputError
+from heom_mpi.formats.numeric_table import complex_columns
 from heom_mpi.formats.wannier_numbers import require_few_functions
 
 PERIODS = (1.0, 2.0, 2 * np.pi)  # of k: in reciprocal vectors, in units of pi, and in radians
@@ -47,7 +48,7 @@ def grid_hoppings(numbers: list[float], points: int, size: int) -> tuple[IntArra
             f"functions, which does not match its {len(numbers)} numbers"
         )
     rows = np.reshape(numbers, (points, -1))
-    grid, origin = _on_grid(rows[:, :3], rows[:, 3::2] + 1j * rows[:, 4::2])
+    grid, origin = _on_grid(rows[:, :3], complex_columns(rows[:, 3:]))
     shape = np.array(grid.shape[:3])
     cells = np.array(list(product(*(range(-(n // 2), n // 2 + 1) for n in shape))))
     transformed = np.fft.fftn(grid, axes=(0, 1, 2), norm="forward")[tuple(cells.T)]

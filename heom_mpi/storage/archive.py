@@ -89,6 +89,7 @@ def read_tree(group: h5py.Group) -> dict[str, Any]:
 
 
 def result_tree(result: Result) -> dict[str, Any]:
+    """Returns a result as the nested dictionaries of a file's group ``/result``."""
     tree = {name: getattr(result, name) for name in (*FUNCTIONS, *TABLES)}
     tree["matsubara"] = {name: getattr(result.matsubara, name) for name in FUNCTIONS}
     tree["problems"] = np.array(result.problems, dtype=object)
@@ -101,7 +102,10 @@ def result_tree(result: Result) -> dict[str, Any]:
 
 
 def write_archive(path: Path, result: Result | None, others: Tree) -> None:
-    """``others`` are further top-level groups, such as the config and the checkpoint."""
+    """Writes a result file whole. A job that has not solved anything yet has no ``result``.
+
+    ``others`` are further top-level groups, such as the config and the checkpoint.
+    """
 
     def fill(file: h5py.File) -> None:
         file.attrs["format_version"] = FORMAT_VERSION
@@ -119,7 +123,8 @@ def read_archive(path: Path, only: tuple[str, ...] | None = None) -> dict[str, A
     with reading_hdf5(path) as file:
         if "format_version" not in file.attrs:
             raise InputError(f"{path}: is not a heom-mpi result")
-        if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+        version = int(file.attrs["format_version"])
+        if version > FORMAT_VERSION:
             raise InputError(
                 f"{path}: has format version {version}, but this heom-mpi reads up to version "
                 f"{FORMAT_VERSION}; install a newer release"
@@ -164,6 +169,7 @@ def _file_named(path: object) -> Path:
 
 
 def result_in(details: dict[str, Any], path: Path) -> Result:
+    """Returns the result in a file that ``read_archive`` has read; refuses a file without one."""
     if "sweep" in details:
         raise InputError(f"{path}: holds a whole sweep; its points are the files beside it")
     if "result" not in details:
@@ -193,14 +199,16 @@ def _require_whole(tree: dict[str, Any], details: dict[str, Any]) -> None:
 
 
 def _result_of(tree: dict[str, Any], details: dict[str, Any]) -> Result:
+    """Returns the result of a group ``/result``, with those of its sites if it has several."""
     _require_whole(tree, details)
-    sites = [tree["sites"][str(number + 1)] for number in range(len(tree.get("sites", ())))]
+    trees = [tree["sites"][str(number + 1)] for number in range(len(tree.get("sites", ())))]
+    sites = tuple(_result_of(site, site["details"]) for site in trees)
     return Result(
         **{name: tree[name] for name in (*FUNCTIONS, *TABLES)},
         matsubara=Matsubara(**{name: tree["matsubara"][name] for name in FUNCTIONS}),
         problems=tuple(tree["problems"]),
         details=details,
-        _sites=tuple(_result_of(site, site["details"]) for site in sites) * (len(sites) > 1),
+        _sites=sites if len(sites) > 1 else (),
     )
 
 

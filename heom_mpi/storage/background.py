@@ -27,7 +27,7 @@ class BackgroundWriter:
         wait(self._writes[-1:])
 
     def close(self) -> None:
-        """Waits likewise, and ends the thread."""
+        """Waits until all writes have ended, and ends the thread."""
         self._thread.shutdown()
 
 

@@ -1,4 +1,4 @@
-"""One run that writes its result file as it goes, and can be resumed from it."""
+"""Write a run's result file as the run goes on, so that it can be resumed from that file."""
 
 import time
 from collections.abc import Callable
@@ -22,11 +22,11 @@ SECONDS_BETWEEN_POINTS = 5.0  # between writes during one solve; fewer lose less
 
 
 class Checkpoints:
-    """Every write replaces the whole file: the latest result, the config and the checkpoint.
+    """The writes of one run. Each replaces the whole file: latest result, config and checkpoint.
 
-    ``header`` has the run's config, physics and inputs. ``verify`` raises if the file is no longer
-    this run's. While the run goes on, the ``writer`` does the writing. If that fails, the next
-    solved points or the next write raise its error.
+    ``header`` has the run's config, physics and inputs, and ``cache`` its solved points. ``verify``
+    raises if the file is no longer this run's. While the run goes on, the ``writer`` does the
+    writing. If that fails, the next solved points or the next write raise its error.
     """
 
     def __init__(
@@ -64,7 +64,10 @@ class Checkpoints:
             self._result = replace(self._result, problems=(UNFINISHED,))
 
     def record(self, approximation: Approximation) -> None:
-        """A single impurity saves no state: its solved points let it retrace its steps."""
+        """Starts to write the latest approximation, and the loop's state if it has one.
+
+        A single impurity saves no state: its solved points let it retrace its steps.
+        """
         state = approximation.state
         self.loop_state = packed(state) if isinstance(state, LoopState) else {}
         # The state comes first, since a stop can interrupt the sums over k of the result.
@@ -72,7 +75,7 @@ class Checkpoints:
         self._start_writing()
 
     def finish(self, result: Result) -> None:
-        """An unconverged result keeps its checkpoint, so that it can go on."""
+        """Writes the final result. An unconverged one keeps its checkpoint, to go on from."""
         self._result = result
         self._cache.arrays.clear()
         self.write(resumable=not result.converged)
@@ -84,6 +87,7 @@ class Checkpoints:
         self._writer.check()
 
     def _cache_changed(self) -> None:
+        """Starts to write newly solved points, unless the last write is recent."""
         self._writer.check()
         if time.monotonic() - self._written_at > SECONDS_BETWEEN_POINTS:
             self._start_writing()

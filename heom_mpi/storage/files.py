@@ -17,18 +17,19 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def _partial(path: Path, token: str | None = None) -> Path:
-    """Where ``path`` is written before it takes that name."""
+    """Returns the hidden name under which ``path`` is written, before it takes its own."""
     return path.with_name(f".{path.name}.{token or secrets.token_hex(4)}.partial")
 
 
 def remove_partials(path: Path) -> None:
-    """Remove what killed writers of ``path`` have left."""
+    """Removes the half-written files that killed writers of ``path`` have left."""
     pattern = _partial(Path(glob.escape(path.name)), "?" * 8)
     for leftover in path.parent.glob(pattern.name):
         leftover.unlink(missing_ok=True)
 
 
 def make_folder(folder: Path) -> None:
+    """Makes a folder and its parents, unless they exist; a failure is an ``InputError``."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -36,7 +37,7 @@ def make_folder(folder: Path) -> None:
 
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:
-    """A reader, or a crash, finds either the old file or the new one."""
+    """Writes a file so that a reader, or a crash, finds either the old one or the new one."""
     partial = _partial(path)
     try:
         with partial.open("xb") as file:
@@ -63,6 +64,7 @@ def write_hdf5(path: Path, fill: Callable[[h5py.File], None]) -> None:
 
 
 def is_hdf5(path: Path) -> bool:
+    """Returns whether a file can be read and starts with the signature of HDF5."""
     try:
         with path.open("rb") as file:
             return file.read(8) == HDF5_SIGNATURE
@@ -72,7 +74,10 @@ def is_hdf5(path: Path) -> bool:
 
 @contextlib.contextmanager
 def reading_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Open through Python, which keeps HDF5 from locking. Any fault becomes a clear message."""
+    """Yields an HDF5 file that is open for reading. Damage in it becomes an ``InputError``.
+
+    The file is opened through Python, which keeps HDF5 from locking it.
+    """
     try:
         handle = CheckedFile(path)
     except OSError as error:

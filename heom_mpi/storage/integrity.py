@@ -23,7 +23,8 @@ BLOCK_BYTES = 2**22
 # holds the file open for writing.
 SUPERBLOCK_BYTES = 48
 # A "global heap" holds strings. See "Disk Format: Level 1E" of the HDF5 File Format Specification.
-HEAP_SIGNATURE, HEAP_HEADER = b"GCOL\x01", struct.Struct("<H6xQ")
+HEAP_SIGNATURE = b"GCOL\x01"
+HEAP_HEADER = struct.Struct("<H6xQ")  # of an object in the heap: its index and its length
 
 
 def seal_of(image: bytes | memoryview) -> bytes:

@@ -15,21 +15,22 @@ from heom_mpi.parallel.processes import start_time
 from heom_mpi.parallel.slurm_queries import has_ended
 from heom_mpi.storage.files import remove_partials
 
-HEARTBEAT = 10.0
+# Times in seconds.
+HEARTBEAT = 10.0  # the holder touches its lock file this often
 STALE_AFTER = 600.0  # a single call into PETSc can hold up the heartbeat for minutes
 GRACE = 3.0  # the ranks of a killed launcher take a moment to die
 
 
 class OutputLock:
-    """Held while a job may write ``path``. The lock of a job that died is taken over."""
+    """A lock that a job holds while it may write ``path``. A dead job's lock is taken over."""
 
     def __init__(self, path: Path) -> None:
-        self._output, self._path = path, path.with_name(f"{path.name}.lock")
+        self._output = path
+        self._path = path.with_name(f"{path.name}.lock")
         self._owner = {
             "host": socket.gethostname(),
-            "namespace": os.stat(
-                "/proc/self/ns/pid"
-            ).st_ino,  # a container numbers its own processes
+            # A container numbers its own processes.
+            "namespace": os.stat("/proc/self/ns/pid").st_ino,
             "user": os.getuid(),
             "pid": os.getpid(),
             "started": start_time("self"),
@@ -54,22 +55,25 @@ class OutputLock:
                 )
             time.sleep(0.05)
         remove_partials(self._output)
-        threading.Thread(target=self._beat, daemon=True).start()
+        threading.Thread(target=self._heartbeat, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.release()
 
     def release(self) -> None:
+        """Ends the heartbeat, and removes the lock file unless another job has taken it over."""
         self._released.set()
         if self._holder() == self._owner:
             self._path.unlink(missing_ok=True)
 
     def verify(self) -> None:
+        """Raises a ``HeomError`` if the lock is no longer this job's."""
         if self._holder() != self._owner:
             raise HeomError(f"{self._output}: another job has taken over this output")
 
     def _created(self) -> bool:
+        """Creates the lock file, and returns False if it exists already."""
         try:
             with self._path.open("x") as file:
                 json.dump(self._owner, file)
@@ -80,6 +84,7 @@ class OutputLock:
         return True
 
     def _holder(self) -> dict[str, Any]:
+        """Returns what the lock file says of its job; nothing if it is absent or unreadable."""
         try:
             return dict(json.loads(self._path.read_text()))
         except (OSError, ValueError, TypeError):
@@ -111,7 +116,8 @@ class OutputLock:
             return time.time() - self._path.stat().st_mtime > STALE_AFTER
         return False
 
-    def _beat(self) -> None:
+    def _heartbeat(self) -> None:
+        """Touches the lock file until it is released, so that others see that the job lives."""
         while not self._released.wait(HEARTBEAT):
             with contextlib.suppress(OSError):
                 os.utime(self._path)

@@ -1,0 +1,106 @@
+"""Forecast the size of a hierarchy before a run, by counting or from a small trial selection."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from heom_mpi.accuracy.discrete import FEWEST_WIDTHS, SHARES, DiscreteBath
+from heom_mpi.accuracy.tolerances import Resolution, prepared
+from heom_mpi.impurity.channels import green_channels
+from heom_mpi.impurity.environment import Environment, Impurity
+from heom_mpi.impurity.memory import Machine, Size
+from heom_mpi.impurity.problem import Problem, Settings
+from heom_mpi.solve.session import with_solver
+from heom_mpi.truncation.interface import Truncation
+from heom_mpi.truncation.kinds import least_for_accuracy, truncation_for
+from heom_mpi.truncation.weight import ByWeight
+
+LARGEST_NEED = 8e9  # a job asks for twice its need, and few nodes could give several ranks more
+TRIAL_ORBITS = 15_000  # more forecast better, and keep the user waiting
+TRIAL_MODES = 32  # for each flavour, so that a trial is quick; a smooth bath has far fewer
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExpectedSize:
+    """An ``impurity`` with its first bath, and the ``truncation`` on which its run should end.
+
+    The size is exact for a fixed truncation of a given bath, and otherwise that of a usual rung.
+    """
+
+    impurity: Impurity
+    truncation: Truncation
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings) -> "ExpectedSize":
+        """Returns the forecast for a problem, whose baths it fits as a run's first solve does."""
+        if discrete := DiscreteBath.of(problem, settings):
+            problem = discrete.widened(SHARES[FEWEST_WIDTHS - 1])
+        truncation = truncation_for(problem.model, settings)
+        impurity = prepared(problem, settings, truncation, Resolution())
+        return cls(impurity=impurity, truncation=truncation.planned(impurity).expected(impurity))
+
+    def after_trial(self, notify: Callable[[str], None]) -> "ExpectedSize":
+        """Returns the size scaled up from a small selection, if it cannot be counted in advance."""
+        trial = self.truncation.trial()
+        if trial is None:
+            return self
+        # SciPy's solvers, since a login node may not start MPI.
+        room = Size.of_listed(0, TRIAL_ORBITS).bytes_per_rank() / 1e9
+        settings = Settings(backend="scipy", memory_gb=room)
+        whole = self.impurity.environment
+        strongest = _with_strongest_modes(whole)
+        if list(map(len, strongest.weights())) != list(map(len, whole.weights())):
+            notify("the bath has too many modes for a quick estimate; the run may need far more")
+        impurity = replace(self.impurity, settings=settings, environment=strongest)
+        built = with_solver(None, settings, lambda solver: solver.built(impurity, trial))
+        return replace(self, truncation=built.expected(self.impurity))
+
+    @property
+    def size(self) -> Size:
+        """Returns the size of the hierarchy on which the run is expected to end."""
+        return self.truncation.size(self.impurity)
+
+    @property
+    def least(self) -> Size:
+        """Returns the size of the least hierarchy that a run needs, or else is refused."""
+        lowest = self.truncation
+        if self.impurity.settings.is_boundless and lowest.climbs:
+            return least_for_accuracy(self.impurity).size(self.impurity)
+        while lowest.climbs:
+            lower = lowest.lower(self.impurity)
+            if lower is None:
+                break
+            lowest = lower
+        return Size.of_listed(0, 0) if lowest.trial() else lowest.size(self.impurity)
+
+    @property
+    def channels(self) -> int:
+        """Returns the number of Green's functions that are solved for at each frequency."""
+        return len(green_channels(self.impurity.problem.model, self.impurity.structure)[0])
+
+    @property
+    def entries_for_ranking(self) -> float:
+        """Returns the generator's entries, by which runs can be compared without any trial.
+
+        A selection cannot be counted, so the truncation by weight stands in for it.
+        """
+        if entries := self.size.entries:
+            return entries
+        return ByWeight().expected(self.impurity).size(self.impurity).entries
+
+    def bytes_to_ask_for(self, ranks: int, settings: Settings) -> float:
+        """Returns what a rank needs to hold whole generators, unless no node is likely to have it.
+
+        Then it is the need in the smallest group for which one may, or in the largest.
+        """
+        machine = Machine(ranks=ranks, bytes_per_rank=0, shares_rows=settings.backend != "scipy")
+        needs = [machine.need(self.size, size, settings) for size in machine.group_sizes(settings)]
+        return next((need for need in needs if need <= LARGEST_NEED), needs[-1])
+
+
+def _with_strongest_modes(environment: Environment) -> Environment:
+    """Returns the environment with no more modes than a trial can afford."""
+    parts = tuple(
+        replace(part, needed=min(part.needed, TRIAL_MODES * len(block)))
+        for block, part in zip(environment.structure.blocks, environment.parts, strict=True)
+    )
+    return replace(environment, parts=parts)
