@@ -38,9 +38,9 @@ class MatsubaraData:
         kept = kept[np.argsort(omega[kept])][:MOST]
         if (omega == 0).any() or len(kept) < FEWEST:
             raise InputError(
-                f"needs {FEWEST} or more positive Matsubara frequencies (2n + 1) pi T, and none "
-                "that is zero; give the frequencies, not their numbers n; a table of Delta(tau) "
-                'needs axis = "time"'
+                f"needs {FEWEST} or more positive Matsubara frequencies "
+                "(2n + 1) pi T, and none that is zero; give the frequencies, not their numbers n; "
+                'a table of Delta(tau) needs axis = "time"'
             )
         given = omega[kept]
         # Each frequency sharpens the estimate of pi T with which the next is counted.
