@@ -26,8 +26,8 @@ def sweep(arguments: Namespace) -> int:
     folder = arguments.output
     force = arguments.force
 
-    def prepare_folder() -> tuple[Config, Manifest, set[int]]:
-        """Writes the manifest, and returns it between the config and the tasks to run."""
+    def choose_tasks() -> tuple[Config, Manifest, set[int]]:
+        """Returns the config, the manifest and the tasks to run, after writing the manifest."""
         expanded = Sweep.of(Config.read(arguments.config, arguments.set), arguments.set)
         chosen = arguments.task or array_task() or "0-"
         tasks = parse_tasks(chosen, expanded.tasks)
@@ -37,7 +37,7 @@ def sweep(arguments: Namespace) -> int:
             console.notice(f"the files of the earlier sweep are moved to {aside}")
         return expanded.base, placement.manifest, set(tasks)
 
-    base, manifest, tasks = on_root(comm, prepare_folder)
+    base, manifest, tasks = on_root(comm, choose_tasks)
     is_single_task = len(tasks) == 1
     codes = [console.CONVERGED]
     for point in manifest.points:
