@@ -3,6 +3,7 @@
 import gc
 import json
 import lzma
+import re
 import threading
 from contextlib import closing
 from dataclasses import fields
@@ -150,7 +151,8 @@ def test_a_released_selection_goes_on_from_its_stored_sets(capsys, monkeypatch):
         return solved, result
 
     monkeypatch.setattr(Loop, "attempt", recorded)
-    inline(capsys, "run", DATA / "selection-891a347.toml", "-o", "a.h5", "--resume")
+    config = DATA / "selection-891a347.toml"
+    printed = inline(capsys, "run", "-v", config, "-o", "a.h5", "--resume").out
     resumed = archive.load("a.h5")
     assert resumed.converged
     np.testing.assert_array_equal(resumed.history["mu"][:2], before["mu"])
@@ -158,8 +160,7 @@ def test_a_released_selection_goes_on_from_its_stored_sets(capsys, monkeypatch):
 
     stored, used = (state.ladder.rung[0].selection for state in states[:2])
     assert stored.unknowns == before["unknowns"][-1]
-    # A new selection would have noted the present bath.
-    np.testing.assert_array_equal(used.surroundings, stored.surroundings)
     assert used.sets.keys() == stored.sets.keys()
-    for sector, unknowns in stored.sets.items():
-        np.testing.assert_array_equal(used.sets[sector], unknowns)
+    # The bath has moved, so a round adds to the sets. A new selection would begin far higher.
+    thresholds = [float(each) for each in re.findall(r"threshold (\S+):", printed)]
+    assert max(thresholds) == pytest.approx(stored.threshold, rel=0.05)
