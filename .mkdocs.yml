@@ -29,6 +29,7 @@ nav:
   - materials.md
   - cells.md
   - clients.md
+  - hierarchy.md
   - accuracy.md
   - troubleshooting.md
   - clusters.md

@@ -9,11 +9,24 @@ from heom_mpi._version import __version__ as __version__
 from heom_mpi.errors import HeomError, InputError
 
 if TYPE_CHECKING:
-    from heom_mpi.api import Bath, Result, hubbard, load, operators, run, save, solve_impurity
+    from heom_mpi.api import (
+        Bath,
+        Hierarchy,
+        HierarchyState,
+        Result,
+        hubbard,
+        load,
+        operators,
+        run,
+        save,
+        solve_impurity,
+    )
 
 __all__ = [
     "Bath",
     "HeomError",
+    "Hierarchy",
+    "HierarchyState",
     "InputError",
     "Result",
     "hubbard",

@@ -1,7 +1,7 @@
 """Check the arguments that a Python user passes."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from operator import length_hint
 from typing import Any
 
@@ -21,10 +21,19 @@ MOST_TIMES = 100_001  # as a config's response.time_steps allows
 MOST_FREQUENCIES = 1_000_000
 LARGEST_ELEMENT = 1e100  # of an operator; the product of two, over a slow rate, must not overflow
 ROUNDING = 1e-14  # an element this far below an operator's largest is what a rotation left of zero
+TYPED_DIGITS = 1e-6  # by which a density matrix may miss its trace and its Hermitian form
 
 
 def warn(message: str) -> None:
+    """Issues a ``UserWarning`` about an input that is accepted."""
     warnings.warn(message, UserWarning, stacklevel=2)
+
+
+def warn_of_problems(problems: Sequence[str], stacklevel: int) -> None:
+    """Issues one ``RuntimeWarning`` for any missed targets. The caller has the ``stacklevel`` 1."""
+    if problems:
+        message = f"not converged: {'; '.join(problems)}"
+        warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)
 
 
 def checked_array(name: str, values: Any, kind: type) -> Array:
@@ -75,11 +84,11 @@ def checked_pairs(
                 or not name.isprintable()
             ):
                 raise InputError("needs a name that is printable text without /")
-            pairs[name] = _checked_pair(pair, model)
+            pairs[name] = checked_pair(pair, model)
     return pairs
 
 
-def _checked_pair(pair: Any, model: LocalModel) -> tuple[Operator, Operator]:
+def checked_pair(pair: Any, model: LocalModel) -> tuple[Operator, Operator]:
     """Returns two operators of the model that are both even or both odd in the fermions."""
     both = checked_array("the pair", pair, complex)
     if both.shape != (2, *model.hamiltonian.shape):
@@ -94,9 +103,28 @@ def _checked_pair(pair: Any, model: LocalModel) -> tuple[Operator, Operator]:
     return both[0], both[1]
 
 
-def require_run_arguments(comm: Any, progress: Any) -> None:
-    """Refuses a ``comm`` that is no communicator, and a ``progress`` that cannot be called."""
-    if comm is not None and not hasattr(comm, "Split"):
-        raise InputError(f"comm must be a communicator of mpi4py, not {type(comm).__name__}")
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function, not {type(progress).__name__}")
+def checked_density(values: ArrayLike, model: LocalModel) -> Operator:
+    """Returns a Hermitian matrix on the model's Fock space, whose trace is 1."""
+    density = checked_array("density_matrix", values, complex)
+    if density.shape != model.hamiltonian.shape:
+        raise InputError("density_matrix must be a matrix of the Hamiltonian's size")
+    if np.abs(density - density.conj().T).max() > TYPED_DIGITS:
+        raise InputError("density_matrix is not Hermitian")
+    if abs(density.trace() - 1) > TYPED_DIGITS:
+        raise InputError(f"density_matrix must have the trace 1, not {density.trace().real:.7g}")
+    return density
+
+
+def checked_retarded_points(values: ArrayLike) -> Array:
+    """Returns complex frequencies of any shape, none of which lies below the real axis."""
+    too_many = InputError(f"z may have at most {MOST_FREQUENCIES:,} entries")
+    if length_hint(values) > MOST_FREQUENCIES:  # before a range is written out
+        raise too_many
+    z = checked_array("z", values, complex)
+    if z.size > MOST_FREQUENCIES:
+        raise too_many
+    if (z.imag < 0).any():
+        raise InputError("z may not lie below the real axis, since the function is retarded")
+    if (np.abs(z) > LARGEST).any():
+        raise InputError(f"|z| may be at most {LARGEST:g}")
+    return z

@@ -1,7 +1,6 @@
 """Solve an impurity, or run a config, from Python."""
 
 import json
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -18,8 +17,8 @@ from heom_mpi.api.checked_input import (
     checked_array,
     checked_grid,
     checked_pairs,
-    require_run_arguments,
     warn,
+    warn_of_problems,
 )
 from heom_mpi.api.user_bath import Bath
 from heom_mpi.config import baths, schema
@@ -27,8 +26,9 @@ from heom_mpi.config.calculation import Calculation, calculation_of, require_res
 from heom_mpi.config.tables import MOST_BATHS, Config, checked_solver
 from heom_mpi.driver import calculate
 from heom_mpi.errors import InputError, errors_in
-from heom_mpi.impurity.problem import Settings
+from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.model.local import LocalModel
+from heom_mpi.parallel.tasks import Value
 from heom_mpi.solve.session import with_solver
 from heom_mpi.solve.solver import ImpuritySolver
 
@@ -87,26 +87,12 @@ def solve_impurity(
     """
 
     def build() -> Calculation:
-        model = LocalModel.checked(checked_array("hamiltonian", hamiltonian, complex))
-        common = schema.parse_table("model", {"temperature": temperature})["temperature"]
-        given = list(bath) if isinstance(bath, Sequence) else [bath]
-        if not given or not all(isinstance(one, Bath) for one in given):
-            raise InputError("bath must be a Bath, or a list of them")
-        if len(given) > MOST_BATHS:
-            raise InputError(f"there may be at most {MOST_BATHS} baths, not {len(given)}")
-        reservoirs = tuple(
-            baths.reservoir(b._shapes, model.flavours, b._temperature or common, b._mu)
-            for b in given
-        )
-        own_mu = -float(model.levels.diagonal().real.mean())
-        problem, mu = baths.problem_of(model, own_mu, reservoirs, warn)
-        require_resolvable(problem.temperature, problem.reach)
-        require_own_temperature(problem)
+        problem, mu = impurity_problem(hamiltonian, bath, temperature)
         return Calculation(
             problem=problem,
             settings=settings,
             mu=mu,
-            pairs=checked_pairs({} if correlations is None else correlations, model),
+            pairs=checked_pairs({} if correlations is None else correlations, problem.model),
             times=checked_grid("times", times, 0.0, MOST_TIMES),
             omega=checked_grid("omega", omega, -schema.LARGEST, MOST_FREQUENCIES),
         )
@@ -159,24 +145,57 @@ def run(
     return result
 
 
+def impurity_problem(
+    hamiltonian: ArrayLike, bath: Bath | Sequence[Bath], temperature: float
+) -> tuple[Problem, float]:
+    """Returns the checked problem that a user's arguments describe, and the mu of its levels."""
+    model = LocalModel.checked(checked_array("hamiltonian", hamiltonian, complex))
+    common = schema.parse_table("model", {"temperature": temperature})["temperature"]
+    given = list(bath) if isinstance(bath, Sequence) else [bath]
+    if not given or not all(isinstance(one, Bath) for one in given):
+        raise InputError("bath must be a Bath, or a list of them")
+    if len(given) > MOST_BATHS:
+        raise InputError(f"there may be at most {MOST_BATHS} baths, not {len(given)}")
+    reservoirs = tuple(
+        baths.reservoir(one._shapes, model.flavours, one._temperature or common, one._mu)
+        for one in given
+    )
+    own_mu = -float(model.levels.diagonal().real.mean())
+    problem, mu = baths.problem_of(model, own_mu, reservoirs, warn)
+    require_resolvable(problem.temperature, problem.reach)
+    require_own_temperature(problem)
+    return problem, mu
+
+
+def on_ranks(comm: Any, settings: Settings, work: Callable[[ImpuritySolver], Value]) -> Value:
+    """Returns on all ranks of a user's ``comm`` the value of ``work``, which runs on rank 0."""
+
+    def after_warning(solver: ImpuritySolver) -> Value:
+        if solver.backend.failure:
+            warn(f"{solver.backend.failure}, so SciPy's Krylov solvers are used")
+        return work(solver)
+
+    if comm is not None and not hasattr(comm, "Split"):
+        raise InputError(f"comm must be a communicator of mpi4py, not {type(comm).__name__}")
+    return with_solver(comm, settings, after_warning)
+
+
 def _carry_out(
     build: Callable[[], Calculation],
     settings: Settings,
     comm: Any,
     progress: ProgressCallback | None,
 ) -> Result:
+    """Returns the result of the calculation that rank 0 builds, and warns of missed targets."""
+
     def observe(approximation: Approximation) -> None:
         if progress is not None:
             for step in approximation.latest_steps:
                 progress(dict(vars(step)))
 
-    def work(solver: ImpuritySolver) -> Result:
-        if solver.backend.failure:
-            warn(f"{solver.backend.failure}, so SciPy's Krylov solvers are used")
-        return calculate(solver, build(), observe)
-
-    require_run_arguments(comm, progress)
-    result = with_solver(comm, settings, work)
-    if result.problems and (comm is None or comm.rank == 0):
-        warnings.warn(f"not converged: {'; '.join(result.problems)}", RuntimeWarning, stacklevel=3)
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function, not {type(progress).__name__}")
+    result = on_ranks(comm, settings, lambda solver: calculate(solver, build(), observe))
+    if comm is None or comm.rank == 0:
+        warn_of_problems(result.problems, stacklevel=3)
     return result

@@ -25,7 +25,7 @@ from heom_mpi.impurity.problem import Settings
 from heom_mpi.impurity.workspace import Worker, Workspace
 from heom_mpi.parallel.scheduler import Scheduler
 from heom_mpi.parallel.tasks import Value, Work, together
-from heom_mpi.selection.selector import Selector
+from heom_mpi.selection.selector import select_unknowns
 from heom_mpi.solve.sampling import are_settled, sampling_for, sampling_for_balance, workload
 from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.time_limit import TimeLimit
@@ -176,15 +176,16 @@ class ImpuritySolver:
         truncation, impurity = truncation.built(impurity)
         if isinstance(truncation, ByEffect):
             assert truncation.rule is not None
-            selector = Selector(
-                worker=self.pool.worker,
-                site=site.number,
-                machine=self.machine,
+            selection = yield from select_unknowns(
+                self.pool.worker,
+                site.number,
+                self.machine,
+                impurity,
+                truncation.rule,
+                truncation.selection,
+                truncation.depth,
                 other_channels=other_channels,
                 frozen=frozen,
-            )
-            selection = yield from selector.select(
-                impurity, truncation.rule, truncation.selection, truncation.depth
             )
             truncation = replace(truncation, selection=selection)
         return TruncatedImpurity(impurity, truncation)

@@ -35,7 +35,7 @@ def parameters(function: Any) -> list[inspect.Parameter]:
 def _lines(name: str, value: Any) -> Iterator[str]:
     found = sections(value)
     yield f"{'###' if '.' in name else '##'} `{name}`\n"
-    if inspect.isroutine(value):
+    if inspect.isroutine(value) or "parameters" in found:
         yield f"`{name}{inspect.Signature(parameters(value))}`\n"
     yield f"{found['text']}\n"
     for kind in ("parameters", "attributes"):
