@@ -1,6 +1,7 @@
 """The public ``Hierarchy``, against QuTiP, exact limits and ``solve_impurity``."""
 
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply, spsolve
 from support import peer
+from support.commands import command, needs_mpi, write
 
 from heom_mpi import Bath, Hierarchy, InputError, compiled, hubbard, operators, solve_impurity
 
@@ -160,6 +162,31 @@ def test_a_spin_too_slow_for_the_generator_stays_thermal_and_is_reported():
         hierarchy.generator()
 
 
+def test_the_static_response_of_a_slow_spin_is_reported_as_doubtful():
+    spin = UP.T @ UP - DOWN.T @ DOWN
+    hierarchy = Hierarchy(hubbard(8.0), Bath.lorentzian(0.01, 1.0), 0.1)
+    hierarchy.green(hierarchy.steady_state(), spin, spin, 1j)
+    with pytest.warns(RuntimeWarning, match="ratio of slow rates"):
+        hierarchy.green(hierarchy.steady_state(), spin, spin, 0.0)
+
+
+@needs_mpi
+def test_ranks_that_share_the_rows_each_get_the_serial_hierarchy():
+    script = """
+import numpy as np
+from mpi4py import MPI
+import heom_mpi as hm
+given = (hm.hubbard(2.0, mu=0.5), hm.Bath.lorentzian(0.3, 3.0), 0.5)
+shared = hm.Hierarchy(*given, cap=7, comm=MPI.COMM_WORLD, ranks_per_group=2)
+if MPI.COMM_WORLD.rank == 1:
+    a = hm.operators()[0, 0]
+    found = [h.green(h.steady_state(), a, a.T, 1j) for h in (shared, hm.Hierarchy(*given, cap=7))]
+    print(abs(found[0] - found[1]))
+"""
+    done = command(program=[sys.executable, write("a.py", script)], ranks=2)
+    assert float(done.stdout) < 1e-6
+
+
 def pair_average(hierarchy, state):
     """Returns sum_jk c_j c_k rho_jk for spin up, which is the same in any basis of the modes."""
     minus, plus = (
@@ -183,7 +210,7 @@ def test_a_selection_agrees_with_the_whole_hierarchy(mu):
     assert np.abs(selected.generator() @ state.vector).max() < 1e-8
     assert state.density_matrix == pytest.approx(exact.density_matrix, abs=1e-3)
     wanted = pair_average(whole, exact)
-    assert pair_average(selected, state) == pytest.approx(wanted, abs=0.05 * abs(wanted).max())
+    assert pair_average(selected, state) == pytest.approx(wanted, abs=0.02 * abs(wanted).max())
     correlated = DOWN.T @ DOWN @ UP
     z = np.array([1.5j, 1 + 0.5j])
     for a in (correlated, DOWN.T @ UP, UP.T @ UP):

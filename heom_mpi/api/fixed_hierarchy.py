@@ -15,13 +15,20 @@ from heom_mpi.impurity.equations import Equations
 from heom_mpi.impurity.memory import TooLarge
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.impurity.structure import Structure
+from heom_mpi.impurity.workspace import Workspace
+from heom_mpi.parallel.tasks import Work
 from heom_mpi.solve.ados import Ados, without_symmetries
 from heom_mpi.solve.given_points import sum_at_points
 from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.solver import ImpuritySolver, TruncatedImpurity
 from heom_mpi.truncation.interface import Truncation
 
-NULL_RESIDUAL = 1e-9  # of the solve for Lambda's null vector, if the solver's own is looser
+# The residual of Lambda's null vector and of commutators, unless the solver's own is smaller. A
+# slow state's share of their sources is as small as its rate.
+CLOSE_RESIDUAL = 1e-9
+# Of the coupling E_0. A slower rate is a small difference of large terms, and has a relative error
+# well above the accuracy.
+SLOW_RATE = 0.02
 BYTES_PER_UNKNOWN = 250  # while the unknowns are listed without their symmetries
 
 
@@ -106,7 +113,7 @@ def _last_rung(
 def _null_vector(solver: ImpuritySolver, solution: Solution) -> Solution:
     """Returns the solution of Lambda rho = 0 on the same unknowns, with only the trace pinned."""
     usual = solution.impurity.tolerances
-    residual = min(usual.steady_residual, NULL_RESIDUAL)
+    residual = min(usual.steady_residual, CLOSE_RESIDUAL)
     tolerances = replace(usual, held="nothing", steady_residual=residual)
     impurity = replace(solution.impurity, tolerances=tolerances)
     return solver.steady_states([TruncatedImpurity(impurity, solution.truncation)])[0]
@@ -115,10 +122,37 @@ def _null_vector(solver: ImpuritySolver, solution: Solution) -> Solution:
 def pair_channels(
     pair: tuple[Operator, Operator], structure: Structure, density: Operator | None = None
 ) -> list[Channel]:
-    """Returns the channels of the anticommutator of an odd pair, or of an even one's commutator."""
+    """Returns the channels of the anticommutator of an odd pair, or of an even one's commutator.
+
+    They do not depend on the ``density``, which a selection passes to any source of channels.
+    """
     probe, source = pair
     sides = (1, 1) if is_odd(source) else (1, -1)
     return operator_channels("the pair", probe, source, sides, structure)
+
+
+def _pair_at_points(
+    space: Workspace, impurity: Impurity, pair: tuple[Operator, Operator], z: Points
+) -> Work[tuple[Array, list[str]]]:
+    """Returns a pair's function for the state in the workspace, and what it has missed."""
+    channels = pair_channels(pair, space.equations.structure)
+    if is_odd(pair[1]):
+        return (yield from sum_at_points(space, impurity, channels, z))
+    residual = min(impurity.tolerances.separate_residual, CLOSE_RESIDUAL)
+    closer = replace(impurity, tolerances=replace(impurity.tolerances, separate_residual=residual))
+    slow = SLOW_RATE * impurity.problem.coupling
+    found, failures = yield from sum_at_points(space, closer, channels, np.append(z, 1j * slow))
+    values = found[:-1]
+    # A commutator that more than doubles below that rate is dominated by a slow state.
+    accuracy = impurity.settings.accuracy
+    negligible = accuracy * channels[0].unit / impurity.problem.energy_scale
+    rise = np.abs(values[np.abs(z) < slow] - found[-1]).max(initial=0)
+    if not impurity.settings.fixed_by and rise > max(abs(found[-1]), negligible):
+        failures.append(
+            f"at |z| < {slow:.1g} the commutator is a ratio of slow rates, and may miss the "
+            "accuracy; the correlations of solve_impurity give it with its error"
+        )
+    return values, failures
 
 
 def green_of_vector(
@@ -135,8 +169,7 @@ def green_of_vector(
     space = scheduler.run(scheduler.worker.workspace_for(0, equations))
     scheduler.run(space.assemble([None]))
     scheduler.run(space.broadcast_state(ados.for_solver(space.system(None), vector)))
-    channels = pair_channels(pair, equations.structure)
-    return scheduler.run(sum_at_points(space, fixed.impurity, channels, z))
+    return scheduler.run(_pair_at_points(space, fixed.impurity, pair, z))
 
 
 def green_of_selection(
@@ -149,11 +182,10 @@ def green_of_selection(
     """
     scheduler = solver.pool
     impurity = replace(fixed.impurity, settings=solver.settings)
-    afresh = type(fixed.truncation)(depth=fixed.truncation.depth)
+    afresh = type(fixed.truncation)(depth=fixed.truncation.depth)  # with nothing selected yet
     for_pair = partial(pair_channels, pair)
     truncated = solver.choose_unknowns([impurity], [afresh], other_channels=for_pair)
     (solution,) = solver.steady_states(truncated)
     space = scheduler.worker.workspaces[0]
-    channels = pair_channels(pair, impurity.structure)
-    values, failures = scheduler.run(sum_at_points(space, impurity, channels, z))
+    values, failures = scheduler.run(_pair_at_points(space, impurity, pair, z))
     return values, [*solution.failures, *failures]

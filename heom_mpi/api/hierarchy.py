@@ -224,7 +224,8 @@ class Hierarchy:
         """The retarded function -i int_0^inf dt exp(izt) <A(t) B ± B A(t)> in a state.
 
         Two odd operators take the anticommutator, and two even ones the commutator. Each point is
-        solved to a residual, and a ``RuntimeWarning`` tells of any that misses it.
+        solved to a residual. A ``RuntimeWarning`` tells of any that misses it, and of a commutator
+        near z = 0 that a slow rate makes less accurate than was asked.
 
         Parameters
         ----------

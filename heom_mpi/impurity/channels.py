@@ -14,7 +14,10 @@ from heom_mpi.model.symmetry import Symmetry
 
 
 class SectorKey(NamedTuple):
-    """Channels with one key share their unknowns and their generator."""
+    """What fixes a channel's unknowns and generator, so that channels with one key share them.
+
+    The fields are those of ``Channel``.
+    """
 
     change: tuple[int, ...]
     mirror: Symmetry | None
@@ -23,10 +26,13 @@ class SectorKey(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """-i int_0^inf dt exp(izt) (sides[0] <A(t) B> + sides[1] <B A(t)>), A = probe, B = source.
+    """One function that a solve gives, of the operators A = ``probe`` and B = ``source``:
 
-    B changes the occupations by ``change``. With a ``mirror`` symmetry the value at -z* is minus
-    the conjugate of that at z, and the generator is real. ``unit`` is the typical size of <A B>.
+        -i int_0^inf dt exp(izt) (sides[0] <A(t) B> + sides[1] <B A(t)>).
+
+    B changes the occupations by ``change``. If a particle-hole symmetry, ``mirror``, keeps the
+    channel, its value at -z* is minus the conjugate of that at z, and the generator is real.
+    ``unit`` is the typical size of <A B>.
     """
 
     name: str
@@ -40,15 +46,17 @@ class Channel:
 
     @property
     def sector(self) -> SectorKey:
+        """Returns the key of the unknowns in which this channel is solved."""
         return SectorKey(self.change, self.mirror, self.symmetries)
 
 
-OtherChannels = Callable[[Structure, Array], list[Channel]]  # for a density matrix
+# Gives the channels to solve in place of G, for a structure and a density matrix.
+OtherChannels = Callable[[Structure, Array], list[Channel]]
 
 
 @dataclass(frozen=True)
 class Element:
-    """G[row, column] is a channel, or its particle-hole image."""
+    """G[row, column] is the named ``channel``, or if ``reflected`` its particle-hole image."""
 
     row: int
     column: int
@@ -57,8 +65,10 @@ class Element:
 
 
 def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channel], list[Element]]:
-    """One channel for each class of equivalent, nonzero elements of G."""
-    channels, elements = [], []
+    """Returns one channel for each class of equivalent elements of G, and the nonzero elements."""
+    channels = []
+    elements = []
+    a = model.annihilators
     units = structure.charges.reduce(np.eye(model.flavours, dtype=int))
     for flavours in structure.charges.flavour_classes():
         for row in flavours:
@@ -70,17 +80,15 @@ def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channe
                 name = f"G[{first_row},{first_column}]"
                 elements.append(Element(row=row, column=column, channel=name, reflected=reflected))
                 if (first_row, first_column) == (row, column):
-                    a, change = model.annihilators, tuple(units[column].tolist())
-                    mirror = structure.mirror((row, column))
                     channels.append(
                         Channel(
                             name=name,
                             probe=a[row],
                             source=a[column].T,
                             sides=(1, 1),
-                            change=change,
+                            change=tuple(units[column].tolist()),
                             symmetries=structure.keeping(a[row], a[column].T),
-                            mirror=mirror,
+                            mirror=structure.mirror((row, column)),
                         )
                     )
     return channels, elements
@@ -89,7 +97,7 @@ def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channe
 def operator_channels(
     name: str, probe: Array, source: Array, sides: tuple[float, float], structure: Structure
 ) -> list[Channel]:
-    """Channels that sum to the correlation of any two operators, one per charge sector of B."""
+    """Returns channels that sum to the function of two operators, one per charge sector of B."""
     changes = structure.charges.reduce(element_changes(structure.charges.flavours))
     unit = float(np.linalg.norm(probe, 2) * np.linalg.norm(source, 2))
     channels = []
@@ -113,5 +121,5 @@ def operator_channels(
 
 
 def reflected(curve: ArrayFunction, z: Points) -> Array:
-    """The particle-hole image -f(-z*)*."""
+    """Returns -f(-z*)*, the particle-hole image of the curve f."""
     return -curve(-z.conj()).conj()

@@ -1,4 +1,4 @@
-"""Where in the complex plane to solve."""
+"""The frequencies in the complex plane at which a solve watches and samples its curves."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,10 @@ CORE_OF_REACH = 8  # a divisor; a larger one gives a hot spectrum's center more 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Contour:
-    """The points w + i lift(w) for |w - center| < reach, and the Matsubara axis above it."""
+    """The points center + w + i eta(w) for |w| < reach, and the Matsubara axis above the center.
+
+    Without an ``eta`` they lie on the real axis.
+    """
 
     temperature: float
     center: float
@@ -24,6 +27,7 @@ class Contour:
 
     @classmethod
     def of(cls, problem: Problem, lift: ArrayFunction | None = None) -> "Contour":
+        """Returns the contour about a problem's Fermi level that covers its spectrum."""
         return cls(
             temperature=problem.temperature,
             center=problem.fermi_level,
@@ -32,14 +36,20 @@ class Contour:
         )
 
     def along(self, count: int = CONTOUR_POINTS, mirrored: bool = False) -> Array:
-        """Points that are evenly spaced near the center and geometrically far from it."""
+        """Returns points that are evenly spaced near the center, and geometrically far from it.
+
+        If ``mirrored``, particle-hole symmetry gives the left half, so all lie on the right.
+        """
         core = min(np.pi * self.temperature, self.reach / CORE_OF_REACH)
         end = np.arcsinh(self.reach / core)
-        # The offset keeps points off w = 0, where poles like to sit.
-        x = end * (
-            np.arange(0 if mirrored else -count // 2, count if mirrored else count // 2) + 0.5
-        )
-        omega = core * np.sinh(x / (count if mirrored else count / 2))
+        if mirrored:
+            steps = np.arange(count)
+            steps_to_end: float = count
+        else:
+            steps = np.arange(-count // 2, count // 2)
+            steps_to_end = count / 2
+        # The half step keeps points off w = 0, where poles like to sit.
+        omega = core * np.sinh(end * (steps + 0.5) / steps_to_end)
         return self.center + omega + 1j * (0 if self.lift is None else self.lift(omega))
 
     def above(self, omega: Array) -> Array:
@@ -48,14 +58,18 @@ class Contour:
 
     @property
     def matsubara(self) -> Array:
+        """Returns the points center + i w_n at which the Matsubara axis is sampled."""
         return self.center + matsubara_points(self.temperature, self.reach)
 
     def candidates(self, count: int, mirrored: bool) -> Array:
-        """The points from which so many are picked."""
+        """Returns the finer set of points from which ``count`` are to be picked."""
         return self.along(CANDIDATES * max(count, CONTOUR_POINTS), mirrored)
 
     def place(self, count: int, mirrored: bool, guide: ArrayFunction | None) -> Array:
-        """Half of the density follows ``along``, and half the relative change of the guide."""
+        """Returns so many points to solve.
+
+        Half of their density follows ``along``, and half the relative change of the ``guide``.
+        """
         candidates = self.candidates(count, mirrored)
         density = np.ones(len(candidates))
         if guide is not None:
@@ -66,7 +80,7 @@ class Contour:
 
 
 def pick(density: Array, count: int) -> Array:
-    """Distinct indices that divide the density into equal shares."""
+    """Returns so many distinct indices, which divide a density into equal shares."""
     total = np.cumsum(density)
     found = np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1]) - np.arange(count)
     return np.minimum(np.maximum.accumulate(found), len(density) - count) + np.arange(count)

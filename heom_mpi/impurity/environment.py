@@ -1,4 +1,4 @@
-"""The modes of every block of flavours: the baths as the hierarchy sees them."""
+"""Fit an impurity's baths, and turn them into the modes of each block of flavours."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,12 +13,17 @@ from heom_mpi.impurity.problem import Problem, Settings, Tolerances
 from heom_mpi.impurity.structure import Structure
 from heom_mpi.parallel.tasks import scattered
 
+# Gives some modes in a basis that is close to the basis of earlier ones.
 Turn = Callable[[Modes, Modes], Modes]
 
 
 @dataclass(frozen=True, eq=False)
 class Environment:
-    """``parts[b]`` has the modes of all reservoirs that touch block b."""
+    """The fitted baths of one impurity.
+
+    ``parts[b]`` has the fits and the modes of all reservoirs that couple to block b of the
+    ``structure``. Blocks that a symmetry relates share one part.
+    """
 
     structure: Structure
     parts: tuple[Decomposition, ...]
@@ -27,10 +32,15 @@ class Environment:
     def of(
         cls, problem: Problem, settings: Settings, tolerances: Tolerances, searching: bool = False
     ) -> "Environment":
-        """While ``searching`` for mu, the environment must suit every value of it."""
-        given, diagonal = problem.has_given_exponents, tolerances.keeps_exponents
+        """Returns a problem's baths as modes, with one fit for each class of equivalent blocks.
+
+        While a run is ``searching`` for mu, they have no particle-hole symmetry, which any other mu
+        would break.
+        """
+        diagonal = tolerances.keeps_exponents
         # Particle-hole symmetry needs the real basis that only balancing finds, and a true f(w).
-        structure = Structure.of(problem, allow_particle_hole=not (diagonal or given or searching))
+        is_ruled_out = diagonal or problem.has_given_exponents or searching
+        structure = Structure.of(problem, allow_particle_hole=not is_ruled_out)
         bath_settings = BathSettings(
             fit_tolerance=tolerances.fit,
             matsubara_tolerance=tolerances.matching,
@@ -41,7 +51,7 @@ class Environment:
             focus=problem.coupling,
             # A width W changes Gamma by (w / W)^2 of itself, and an occupation by about Gamma / W.
             cutoff=max(
-                problem.local_range / tolerances.fit**0.5, problem.coupling / tolerances.fit
+                problem.spectral_range / tolerances.fit**0.5, problem.coupling / tolerances.fit
             ),
             is_focused=tolerances.favours_fermi_level,
             plain=settings.lorentzians == "plain",
@@ -62,12 +72,14 @@ class Environment:
         return [lead for part in self.parts for lead in part.leads]
 
     def weights(self) -> list[Array]:
+        """Returns for each block the weights sigma of the modes that are kept."""
         return [part.weights[: part.needed] for part in self.parts]
 
     def baths(self, earlier: tuple[Modes, ...] = (), turn: Turn = aligned) -> tuple[Modes, ...]:
-        """Each block's modes; equivalent blocks get exact copies, so that symmetries hold.
+        """Returns the kept modes of each block. Equivalent blocks get exact copies or conjugates.
 
-        They ``turn`` towards the ``earlier`` ones.
+        Given the ``earlier`` modes of a solve, ``turn`` brings the new ones into a basis near
+        theirs, so that the same unknowns still serve.
         """
         blocks = self.structure.blocks
         baths: list[Modes] = []
@@ -84,7 +96,7 @@ class Environment:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Impurity:
-    """A problem that is ready to be solved: its baths are modes, to these tolerances."""
+    """A ``problem`` whose baths have become the modes of an ``environment``, to ``tolerances``."""
 
     problem: Problem
     settings: Settings
@@ -93,15 +105,19 @@ class Impurity:
 
     @property
     def structure(self) -> Structure:
+        """Returns the blocks, charges and symmetries that the model shares with the modes."""
         return self.environment.structure
 
     @property
     def sharpness(self) -> float:
-        """Above 1, a peak of the bath is narrower than the hopping into it."""
+        """Returns the largest mode's weight over E_0; above 1, a peak is narrower than E_0."""
         return max(float(each.max()) for each in self.environment.weights()) / self.problem.coupling
 
-    def with_mu_raised(self, shift: float) -> "Impurity":
-        return replace(self, problem=self.problem.with_mu_raised(shift)) if shift else self
+    def with_mu_raised(self, mu_change: float) -> "Impurity":
+        """Returns the impurity with H - mu_change N, in the same baths."""
+        if not mu_change:
+            return self
+        return replace(self, problem=self.problem.with_mu_raised(mu_change))
 
 
 def _decomposed(
@@ -110,7 +126,8 @@ def _decomposed(
     settings: BathSettings,
     block: tuple[int, ...],
 ) -> Decomposition:
-    mirrored = any(
+    """Returns the fits and the modes of one block. It is a task."""
+    has_particle_hole_symmetry = any(
         s.particle_hole and all(s.images[f] == f for f in block) for s in structure.symmetries
     )
-    return decompose(reservoirs, block, settings, mirrored)
+    return decompose(reservoirs, block, settings, has_particle_hole_symmetry)

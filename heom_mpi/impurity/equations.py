@@ -21,22 +21,32 @@ FACTOR_SHIFT = 0.5  # of the coupling. ILU fails without a shift; a larger one c
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Equations:
-    """All that a rank needs to assemble rows of the generator."""
+    """All that a rank needs to assemble rows of the generator.
+
+    The ``hierarchy`` has the unknowns, and ``baths`` has the modes of each block. ``group_size``
+    ranks share the rows of one generator.
+    """
 
     hamiltonian: Operator
     structure: Structure
     hierarchy: Hierarchy
     baths: tuple[Modes, ...]
     slow: tuple[Operator, ...]  # the operators whose averages may relax slowly
-    coupling: float
+    coupling: float  # E_0
     pinning_rate: float  # at which the generator restores the slow averages
-    factor_shift: float  # it must also outweigh the local hopping
+    factor_shift: float  # the s of the Lambda + s that ILU factors; above the local hopping
     group_size: int
-    spare: float  # bytes that a rank has beyond its need
+    spare: float  # the bytes that a rank has beyond what these equations need
 
     # The fields that can change while the unknowns stay.
     PARAMETERS: ClassVar = (
-        *("hamiltonian", "baths", "slow", "coupling", "pinning_rate", "factor_shift", "spare"),
+        "hamiltonian",
+        "baths",
+        "slow",
+        "coupling",
+        "pinning_rate",
+        "factor_shift",
+        "spare",
     )
 
     @classmethod
@@ -48,7 +58,10 @@ class Equations:
         slow: tuple[Operator, ...],
         machine: Machine,
     ) -> "Equations":
-        problem, settings, size = impurity.problem, impurity.settings, hierarchy.size
+        """Returns an impurity's equations. Raises ``TooLarge`` if the machine cannot hold them."""
+        problem = impurity.problem
+        settings = impurity.settings
+        size = hierarchy.size
         hamiltonian = problem.model.hamiltonian
         group_size = machine.group_size(size, settings)
         hopping = np.abs(hamiltonian - np.diag(hamiltonian.diagonal())).sum(axis=1).max()
@@ -67,21 +80,25 @@ class Equations:
 
     @cached_property
     def parameters(self) -> Parameters:
+        """Returns the numbers that enter the generator."""
         return Parameters.of(
             self.hamiltonian, self.baths, self.hierarchy.rule, self.hierarchy.reference
         )
 
     @property
     def may_be_real(self) -> bool:
-        """A real Lanczos run comes nearer to breaking down, which spoils it about a reference."""
+        """Returns whether particle-hole symmetry may be used to make the generator real.
+
+        A real Lanczos run comes nearer to breaking down, which a Gaussian reference makes worse.
+        """
         return not self.hierarchy.reference
 
     def pinned(self, sector: SectorKey | None) -> list[Operator]:
-        """The operators whose averages the generator pins. None is the steady state's sector."""
+        """Returns the operators whose averages a sector pins. None is the steady state's."""
         return list(self.slow) if sector is None else [np.eye(len(self.hamiltonian))]
 
     def digest(self, *others: object) -> str:
-        """Of all that decides the solutions, and of the texts of some further things."""
+        """Returns a hash of all that decides the solutions, and of the reprs of the ``others``."""
         digest = hashlib.sha256(repr((self.hierarchy.digest, self.structure, others)).encode())
         digest.update(self.hamiltonian.tobytes())
         for modes in self.baths:

@@ -21,28 +21,34 @@ Numbered = tuple[Sector | Orbits, tuple[Symmetry, ...]]
 
 
 class Hierarchy(Protocol):
-    """Two with one ``digest`` have the same unknowns, and so the same pattern of Lambda."""
+    """The unknowns that a truncation keeps: all that a rule allows, or a selection."""
 
     @property
-    def rule(self) -> IndexRule: ...
+    def rule(self) -> IndexRule:
+        """Returns the indices that the ADOs carry, and their costs."""
 
     @property
-    def size(self) -> Size: ...
+    def size(self) -> Size:
+        """Returns the number of unknowns, and the memory that they need."""
 
     @property
-    def digest(self) -> str: ...
+    def digest(self) -> str:
+        """Returns a text that two hierarchies share only if they have the same unknowns."""
 
     @property
     def reference(self) -> tuple[Array, ...]:
-        """As in ``hierarchy/generator.py``, or nothing."""
+        """Returns each block's Gaussian reference, as in ``hierarchy/generator.py``, or ()."""
 
     def numbered(self, structure: Structure, key: SectorKey | None, ranks: Group) -> Numbered:
-        """A sector's unknowns, and the symmetries to fold them by. None is the steady state's."""
+        """Returns a sector's unknowns, and the symmetries by which they are still to be folded.
+
+        The key None stands for the steady state's sector.
+        """
 
 
 @dataclass(frozen=True)
 class Counted:
-    """All unknowns that the rule allows."""
+    """A ``TruncatedHierarchy`` of all unknowns that the rule allows, which need no list."""
 
     rule: IndexRule
     size: Size = field(compare=False)
@@ -50,9 +56,11 @@ class Counted:
 
     @property
     def digest(self) -> str:
+        """Returns the rule's text, which fixes the unknowns."""
         return repr(self.rule)
 
     def numbered(self, structure: Structure, key: SectorKey | None, ranks: Group) -> Numbered:
+        """Returns a whole charge sector. Only the steady state's is folded by symmetries."""
         charges = structure.charges
         change = np.zeros(charges.flavours, int) if key is None else np.array(key.change)
         folded = structure.symmetries if key is None else ()

@@ -11,9 +11,9 @@ ENTRIES_PER_ROW = 25  # of a selection's generator
 BASE_BYTES = 200e6  # Python, MPI, PETSc and the fit
 SEARCH_BYTES = 50e6  # a selection's search works in chunks
 BYTES_PER_ENTRY = 60  # 10 in the usual run, and the rest if a fallback solver assembles and factors
-# A projection's bytes for each row of a channel: while it takes in a wave, and for each point.
-WAVE_BYTES, POINT_BYTES = 500, 80
-WELCOME_PER_ROW = 1500  # more solution vectors, which make the last solve faster
+WAVE_BYTES = 500  # of a projection, for each row of a channel, while it takes in a wave
+POINT_BYTES = 80  # of a projection, for each row of a channel and each point
+WELCOME_PER_ROW = 1500  # optional bytes, for more solution vectors that speed up the last solve
 USABLE_MEMORY = 0.9  # the rest covers the error of these figures
 LARGEST = 2**31 // 16  # unknowns and their links are numbered with 32-bit integers
 COUNTLESS = 1e12  # more unknowns are not counted exactly
@@ -43,11 +43,14 @@ PER_ORBIT = Bytes(on_each=420, in_group=300, among_all=1400, on_root=350)  # of 
 
 @dataclass(frozen=True)
 class Size:
-    """``unknowns`` are those of the sector of a†rho, before any symmetry. The rest is estimated."""
+    """The size of a hierarchy.
+
+    ``unknowns`` counts the sector of a†rho, before any symmetry. The other fields are estimates.
+    """
 
     unknowns: float
     rows: float  # of one sector's generator
-    entries: float  # likewise
+    entries: float  # of one sector's generator
     memory: Bytes  # without BASE_BYTES
 
     @classmethod
@@ -83,7 +86,11 @@ class Size:
 
 @dataclass(frozen=True)
 class Machine:
-    """The ranks of a run. So many ``neighbours``, with rank 0, take their memory from one pool."""
+    """The ranks of a run, and their memory.
+
+    ``shares_rows`` says whether the back end lets a group divide a generator. ``neighbours``
+    counts the ranks, with rank 0, that draw on the memory of rank 0's node without own limits.
+    """
 
     ranks: int
     bytes_per_rank: float
@@ -142,7 +149,8 @@ class Machine:
 
     def group_size(self, size: Size, settings: Settings) -> int:
         """Returns the fewest ranks that can hold a generator together, since rows scale poorly."""
-        choices, limit = self.group_sizes(settings), self.limit(settings)
+        choices = self.group_sizes(settings)
+        limit = self.limit(settings)
         most = most_unknowns(settings)
         for choice in choices:
             needed = self.need(size, choice, settings)
@@ -152,10 +160,12 @@ class Machine:
 
 
 def most_unknowns(settings: Settings) -> int:
+    """Returns the limit on a sector's unknowns: the user's, or what 32-bit numbers allow."""
     return min(LARGEST, settings.max_unknowns or LARGEST)
 
 
 def _refusal(size: Size, needed: float, limit: float, most: int, settings: Settings) -> str:
+    """Returns the message for a hierarchy that is too large, with the key that would help."""
     key = settings.fixed_by
     advice = (
         f"lower solver.{key}, or use solver.accuracy in its place"

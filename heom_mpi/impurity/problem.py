@@ -1,4 +1,4 @@
-"""What to solve, and how."""
+"""An impurity problem with its energy scales, and the settings and tolerances of its solve."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,35 +15,42 @@ WARMTH = 0.5  # of the coupling: an atom at this temperature is roughly like the
 # A state whose negative populations sum to more is nonsense, and so is a Sigma that is this acausal
 # over the coupling. A stricter limit rejects cheap rungs that would serve.
 NONSENSE = 0.05
-FINEST_ORDINARY = 1e-8  # accuracy
+FINEST_ORDINARY = 1e-8  # an accuracy below this is beyond nearly every hierarchy
 
+# The local averages that detailed balance helps to fix; see steady/slow_states.py.
 Held = Literal["nothing", "moments", "multiplets", "populations"]
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A local ``model`` and the ``reservoirs`` to which it couples, as they were given."""
+
     model: LocalModel
     reservoirs: tuple[Reservoir, ...]
 
     @property
     def temperature(self) -> float:
-        """The lowest temperature, which sets the finest structure."""
+        """Returns the lowest temperature, which sets the finest structure."""
         return min(reservoir.temperature for reservoir in self.reservoirs)
 
     @property
     def has_given_exponents(self) -> bool:
+        """Returns whether the user has given any bath by the exponents of its correlations."""
         return any(isinstance(shape, Modes) for r in self.reservoirs for _, shape in r.parts)
 
     @property
     def in_equilibrium(self) -> bool:
-        """Exponents that a user gives need not belong to any one temperature."""
+        """Returns whether all reservoirs are known to have one temperature and one mu.
+
+        Exponents that a user gives need not belong to any one temperature.
+        """
         if self.has_given_exponents:
             return False
         return len({reservoir.temperature for reservoir in self.reservoirs}) == 1 and not self.bias
 
     @property
     def bias(self) -> float:
-        """Returns the spread of the chemical potentials.
+        """Returns the highest chemical potential less the lowest.
 
         Pairing terms stand for a superconductor at mu = 0, which is one more reservoir.
         """
@@ -54,34 +61,35 @@ class Problem:
 
     @property
     def fermi_level(self) -> float:
+        """Returns the mean of the reservoirs' chemical potentials."""
         return float(np.mean([reservoir.mu for reservoir in self.reservoirs]))
 
     @property
     def reach(self) -> float:
-        """The frequency beyond which the spectrum has only tails."""
+        """Returns the frequency beyond which the spectrum has only tails."""
         return self.model.excitation_range + max(r.reach for r in self.reservoirs)
 
     @property
-    def local_range(self) -> float:
+    def spectral_range(self) -> float:
         """Returns the energy within which the impurity's spectrum lies, however wide the bath."""
         hottest = max(reservoir.temperature for reservoir in self.reservoirs)
         return self.atom.excitation_range + self.coupling + self.bias + np.pi * hottest
 
     @cached_property
     def probe_points(self) -> Array:
-        """Points above the real axis, symmetric under z -> -z*, on all scales of the bath."""
+        """Returns points above the real axis, symmetric under z -> -z*, on all scales of the bath."""
         right = np.geomspace(self.temperature, self.reach + self.temperature, 12) * (1 + 0.4j)
         return np.concatenate([-right.conj()[::-1], right])
 
     @cached_property
     def hopping(self) -> float:
-        """The root of int Gamma / pi."""
+        """Returns the hopping into the baths, which is the root of int dw Gamma / pi."""
         far = 1e5 * self.reach
         return float(np.sqrt(far * np.linalg.norm(self.delta(np.array([1j * far]))[0], 2)))
 
     @cached_property
     def coupling(self) -> float:
-        """E_0: the ``hopping``, but no more than twice the largest |Delta|.
+        """Returns E_0: the ``hopping``, but no more than twice the largest |Delta|.
 
         A hot bath lies within the probe points, or far from them, so the levels are probed too.
         """
@@ -92,22 +100,25 @@ class Problem:
 
     @property
     def energy_scale(self) -> float:
-        """The unit in which the accuracy is measured."""
+        """Returns the unit in which the accuracy is measured: the larger of E_0 and T."""
         return max(self.coupling, self.temperature)
 
     @property
     def atom(self) -> LocalModel:
-        """The model without its baths, at their Fermi level."""
+        """Returns the model without its baths, with its energies counted from their Fermi level."""
         return self.model.with_mu_raised(self.fermi_level)
 
     @property
     def lowest_matsubara(self) -> complex:
+        """Returns the Fermi level plus i pi T."""
         return self.fermi_level + 1j * np.pi * self.temperature
 
-    def with_mu_raised(self, shift: float) -> "Problem":
-        return Problem(self.model.with_mu_raised(shift), self.reservoirs)
+    def with_mu_raised(self, mu_change: float) -> "Problem":
+        """Returns the problem with H - mu_change N, in the same reservoirs."""
+        return Problem(self.model.with_mu_raised(mu_change), self.reservoirs)
 
     def delta(self, z: Points) -> Matrices:
+        """Returns the sum of all reservoirs' Delta(z), indexed (z, flavour, flavour)."""
         return np.sum([reservoir.delta(z) for reservoir in self.reservoirs], axis=0)
 
 
@@ -136,30 +147,30 @@ class Settings:
 
     @property
     def is_boundless(self) -> bool:
-        """Whether a run would fill the machine, for an accuracy that hardly any hierarchy has."""
+        """Returns whether nothing limits a run whose accuracy hardly any hierarchy has."""
         limits = (self.fixed_by, self.memory_gb, self.max_unknowns, self.max_minutes)
         return self.accuracy < FINEST_ORDINARY and not any(limits)
 
     @property
     def fixed_by(self) -> str | None:
-        """The key by which the user chose the truncation, in place of a target accuracy."""
+        """Returns the key by which the user has fixed the truncation, "level" or "cap", if any."""
         return next((key for key in ("level", "cap") if getattr(self, key) is not None), None)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tolerances:
-    """How well one solve is done. Those of the bath are relative to its height."""
+    """How well one solve is done. The bath's tolerances are relative to its height."""
 
-    fit: float
+    fit: float  # of the Lorentzians to Gamma(w)
     matching: float  # of a smoothed bath to Delta(i w_n)
     smoothing: float  # the broadening over |w|, of a bath too sharp to fit
-    modes: float
-    pade: float
+    modes: float  # the weight of a mode that is dropped
+    pade: float  # of the Fermi function's Padé form
     shifted_residual: float  # of points that share a Krylov space
     separate_residual: float  # of points with a solve each
     strict: bool  # each point must meet its residual, however small its error in G is
-    steady_residual: float
-    balance_residual: float
+    steady_residual: float  # of the solves for the steady state
+    balance_residual: float  # of the Lanczos runs that test detailed balance
     step_ratio: float  # as in ``ConvergenceTest``
     held: Held  # what detailed balance helps to fix
     empty: float = 0.0  # a level with a smaller population may be taken as empty

@@ -17,7 +17,11 @@ SAME = 1e-9  # relative difference below which two hybridizations count as equal
 
 @dataclass(frozen=True)
 class Structure:
-    """``blocks`` are the sets of flavours that the baths mix; symmetries map block to block."""
+    """What an impurity and its baths conserve.
+
+    ``blocks`` are the sets of flavours that the baths mix. The ``symmetries`` form a symmetry
+    group, and each maps block to block.
+    """
 
     blocks: Blocks
     charges: Charges
@@ -27,6 +31,7 @@ class Structure:
     def of(
         cls, problem: Problem, allow_particle_hole: bool = True, tolerance: float = SAME
     ) -> "Structure":
+        """Returns a problem's structure. Deltas that differ by the ``tolerance`` count as equal."""
         deltas = np.array(
             [reservoir.delta(problem.probe_points) for reservoir in problem.reservoirs]
         )
@@ -47,16 +52,17 @@ class Structure:
         return cls(blocks=blocks, charges=Charges.of(problem.model, blocks), symmetries=shared)
 
     def origin(self, block: tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
-        """The first block that is equivalent to this one, and whether by particle-hole symmetry."""
+        """Returns the first equivalent block, and whether particle-hole symmetry leads to it."""
         return min((tuple(s.images[f] for f in block), s.particle_hole) for s in self.symmetries)
 
     def symmetrised(self, operator: Operator) -> Array:
+        """Returns the mean of V O V† over the symmetries V."""
         return (summed_images(self.symmetries) @ operator.ravel() / len(self.symmetries)).reshape(
             operator.shape
         )
 
     def keeping(self, *operators: Operator) -> tuple[Symmetry, ...]:
-        """The relabellings of the flavours that change none of these operators."""
+        """Returns the relabellings of the flavours that change none of these operators."""
         return tuple(
             symmetry
             for symmetry in self.symmetries
@@ -67,7 +73,7 @@ class Structure:
         )
 
     def mirror(self, flavours: tuple[int, ...]) -> Symmetry | None:
-        """A particle-hole symmetry that keeps these flavours in place and is its own inverse."""
+        """Returns a particle-hole symmetry that keeps these flavours and is its own inverse."""
         for symmetry in self.symmetries:
             images = symmetry.images
             fixed = all(images[f] == f for f in flavours)
@@ -81,6 +87,9 @@ class Structure:
 
 
 def transformed(values: Array, symmetry: Symmetry) -> Array:
-    """The image of a retarded function on a mirror-symmetric set of points (third-last axis)."""
+    """Returns the image of a retarded function under a symmetry.
+
+    Its points lie along the third-last axis, where reversing their order must take z to -z*.
+    """
     values = symmetry.permute(values)
     return -np.flip(values, axis=-3).conj() if symmetry.particle_hole else values

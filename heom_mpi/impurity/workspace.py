@@ -38,7 +38,7 @@ class Worker:
             changes = {name: getattr(equations, name) for name in Equations.PARAMETERS}
             yield from known.on_all_ranks("assembly", Workspace.update, changes)
             return known
-        del known
+        del known  # so that the old workspace can be freed
         adopt = Task(
             function=Worker._adopt, arguments=(site, equations), stage="assembly", group_size=None
         )
@@ -46,6 +46,7 @@ class Worker:
         return self.workspaces[site]
 
     def _adopt(self, site: int, equations: Equations) -> None:
+        """Gives this rank a new workspace for a site."""
         self.workspaces[site] = Workspace(self, site, equations)
 
     def key_of_state(self, site: int) -> str | None:
@@ -60,8 +61,9 @@ class Worker:
 class Workspace:
     """One site's hierarchy on one rank. The sector None is that of the steady state.
 
-    Each rank holds whole generators, unless its ``group`` shares their rows. A sector with a mirror
-    symmetry also has a ``real`` form, which only a Lanczos run gains from.
+    Each rank holds whole generators, unless its ``group`` shares their rows. ``all_ranks`` is the
+    group that shares assembly and searches. A sector with particle-hole symmetry also has a
+    ``real`` form, which only a Lanczos run gains from.
     """
 
     def __init__(self, worker: Worker, site: int, equations: Equations) -> None:
@@ -70,7 +72,7 @@ class Workspace:
         self.equations = equations
         self.group = worker.ranks.group(equations.group_size)
         self.everyone = worker.ranks.group(None)
-        self.state = np.zeros(0, dtype=complex)
+        self.state = np.zeros(0, dtype=complex)  # the whole steady state, once it is broadcast
         self.key_of_state: str | None = None  # rank 0's, once the state is solved
         self.subspaces: dict[str, Subspaces] = {}  # by channel
         self.pinned_solutions: list[Array] = []  # rank 0's, from which the next solves start
@@ -119,6 +121,7 @@ class Workspace:
         yield from self.on_all_ranks("steady_state", setattr, "state", state)
 
     def has_unknowns_of(self, equations: Equations) -> bool:
+        """Returns whether other equations have the same unknowns, on groups of the same size."""
         own = self.equations
         is_alike = own.structure == equations.structure and own.group_size == equations.group_size
         return is_alike and own.hierarchy.digest == equations.hierarchy.digest
@@ -185,9 +188,11 @@ class Workspace:
             system.forget_pattern()
 
     def _name(self, sector: SectorKey | None, real: bool) -> tuple[SectorKey | None, bool]:
+        """Returns the key of a sector's system, which is real only if it can be."""
         return sector, bool(real and sector and sector.mirror and self.equations.may_be_real)
 
     def _assemble(self, sectors: list[SectorKey | None], real: bool) -> None:
+        """Numbers some sectors and builds their generators, together with all other ranks."""
         equations = self.equations
         for sector in sectors:
             name = self._name(sector, real)
@@ -219,4 +224,5 @@ class Workspace:
 def _in_workspace(
     worker: Worker, site: int, function: Callable[..., Value], *arguments: Any
 ) -> Value:
+    """Returns a function's value for this rank's workspace of a site."""
     return function(worker.workspaces[site], *arguments)

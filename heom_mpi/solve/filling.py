@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Root:
-    """Where a rising function meets its target, and its slope there."""
+    """The ``position`` at which a rising function meets its target, and its ``slope`` there."""
 
     position: float
     slope: float
@@ -39,7 +39,10 @@ def rising_root(
     bounds: tuple[float, float] = (-np.inf, np.inf),
     noise: float = NOISE,
 ) -> Root:
-    """Secant steps of at most ``reach``, doubling, until the sign changes; then Brent's method.
+    """Returns the root of a rising function ``excess``, and its slope there.
+
+    Secant steps of at most ``reach``, which doubles each time, go on until the sign changes. Then
+    Brent's method takes over.
 
     The search ends where the excess is below ``tolerance`` and below the slope times ``width``,
     or below its ``noise``, or at one of the ``bounds``.
@@ -48,6 +51,7 @@ def rising_root(
     slope = guess.slope
 
     def judged(x: float) -> float:
+        """Returns the excess, or 0 if that is small enough. It also updates the slope."""
         nonlocal slope
         if x not in known:
             value = excess(x)
@@ -64,7 +68,8 @@ def rising_root(
 
     x = guess.position
     for _ in range(MOST_STEPS):
-        if not (value := judged(x)):
+        value = judged(x)
+        if value == 0:
             break
         ahead = float(np.clip(x - np.clip(value / slope, -reach, reach), *bounds))
         if ahead == x:
@@ -72,16 +77,17 @@ def rising_root(
         if value * judged(ahead) < 0:
             x = scipy.optimize.brentq(judged, x, ahead, xtol=min(width, 1e-5 * reach), disp=False)
             break
-        x, reach = ahead, 2 * reach
+        x = ahead
+        reach = 2 * reach
     return Root(position=x, slope=slope)
 
 
 def atomic_shift(model: LocalModel, filling: float, temperature: float, coupling: float) -> Root:
-    """A first guess: the change of mu that gives the filling to a warm, isolated atom."""
+    """Returns a first guess: the change of mu that gives the filling to a warm, isolated atom."""
     warm = max(temperature, WARMTH * coupling)
 
-    def excess(shift: float) -> float:
-        density = model.with_mu_raised(shift).gibbs_state(warm)
+    def excess(mu_change: float) -> float:
+        density = model.with_mu_raised(mu_change).gibbs_state(warm)
         return model.filling(density) - filling
 
     start = Root(position=0.0, slope=model.flavours / (4 * warm))
@@ -97,18 +103,19 @@ def shift_for_filling(
 ) -> tuple[Root, Truncation]:
     """Returns the change of mu that gives one impurity a filling, and the truncation as built."""
 
-    def excess(shift: float) -> float:
+    def excess(mu_change: float) -> float:
         nonlocal truncation
         # Selecting again within the search would make the filling jump.
-        is_frozen = shift != guess.position
+        is_frozen = mu_change != guess.position
         truncated = solver.choose_unknowns(
-            [impurity.with_mu_raised(shift)], [truncation], frozen=is_frozen
+            [impurity.with_mu_raised(mu_change)], [truncation], frozen=is_frozen
         )
         (solved,) = solver.steady_states(truncated)
         truncation = solved.truncation
         return float(solved.occupations.sum() - filling)
 
-    problem, tolerance = impurity.problem, FILLING_SHARE * solver.settings.accuracy
+    problem = impurity.problem
+    tolerance = FILLING_SHARE * solver.settings.accuracy
     lowest = np.array([problem.lowest_matsubara])
     level_width = lowest.imag[0] + np.abs(problem.delta(lowest).imag).max()  # 1 / |G| is no less
     width = tolerance * level_width**2 / problem.energy_scale

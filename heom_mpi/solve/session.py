@@ -35,17 +35,17 @@ def with_solver(
     A program that owns the job gives the ``timeout`` of ``Scheduler``, after which it aborts. The
     library may not abort, and may be called on some ranks only.
     """
-    is_guest = timeout is None
-    ranks = Ranks(comm, guarded=is_guest, must_stop=must_stop)
+    is_library = timeout is None
+    ranks = Ranks(comm, guarded=is_library, must_stop=must_stop)
     with unaware_of_slurm_if_alone():
-        backend = load_backend(settings.backend, this_rank_alone() if is_guest else None)
+        backend = load_backend(settings.backend, this_rank_alone() if is_library else None)
     if backend.failure:  # SciPy must not stand in on one rank because PETSc did not fit there
         require_room(LAST_BYTES)
     watch = Stopwatch(lambda: comm.clock.seconds) if ranks.is_simulated else Stopwatch()
     worker = Worker(ranks=ranks, backend=backend, watch=watch)
     scheduler = Scheduler(ranks, worker, watch, timeout)
 
-    def led() -> Value:
+    def on_root() -> Value:
         machine = Machine.of(scheduler.call(_prepared_host), backend.shares_rows)
         return work(ImpuritySolver(scheduler, settings, machine))
 
@@ -53,7 +53,7 @@ def with_solver(
         ending.callback(ranks.free)
         ending.callback(worker.workspaces.clear)
         try:
-            return scheduler.lead(led)
+            return scheduler.lead(on_root)
         except RankFailure:  # the other ranks are still using their communicators
             ending.pop_all()
             raise
@@ -87,6 +87,7 @@ def timing(solver: ImpuritySolver) -> dict[str, Any]:
 
 
 def _statistics(worker: Worker) -> dict[str, Any]:
+    """Returns this rank's entries of a result's ``/timing``."""
     return {
         "seconds": dict(worker.watch.seconds),
         "host": socket.gethostname(),

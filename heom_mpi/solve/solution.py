@@ -1,12 +1,13 @@
-"""What one impurity solve finds."""
+"""What one impurity solve finds: the steady state, G, Sigma and the energy of the coupling."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from heom_mpi._types import Array, Matrices, Points
-from heom_mpi.bath.decompose import FittedLead
+from heom_mpi.bath.decompose import Decomposition, FittedLead
 from heom_mpi.bath.lorentzians import spectral_part, with_eigenvalues
 from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.pade import PadeFermi
@@ -26,9 +27,13 @@ TAILS = 30  # times the reach; the tails of Lorentzians add to the kinetic energ
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
-    """``failures`` names every linear solve that missed its tolerance.
+    """One impurity's steady state on one hierarchy, and then its spectra.
 
-    After step 1 alone it has no ``spectra``.
+    ``steady`` has the averages of the steady state, and ``state`` its whole vector, as a workspace
+    orders it. ``slow`` has the averages that were pinned. ``spectra`` has each channel's curve by
+    name, ``elements`` says which element of G each one is, and ``method`` is the last of
+    ``METHODS`` that was needed; these three are empty until the frequencies are solved.
+    ``failures`` has a sentence for every linear solve that missed its tolerance.
     """
 
     impurity: Impurity
@@ -44,23 +49,30 @@ class Solution:
 
     @property
     def problem(self) -> Problem:
+        """Returns the model and the reservoirs as they were given, before the fit."""
         return self.impurity.problem
 
     @property
     def environment(self) -> Environment:
+        """Returns the fitted baths."""
         return self.impurity.environment
 
     @property
     def unknowns(self) -> float:
+        """Returns the size of the sector of a†rho, before any symmetry."""
         return float(self.equations.hierarchy.size.unknowns)
 
     def green(self, z: Points, earlier: bool = False) -> Matrices:
-        """G(z) among all flavours, for the bath that was solved; or from the ``earlier`` curves."""
+        """Returns G(z) in the bath that was solved, indexed (z, flavour, flavour).
+
+        With ``earlier``, it comes from the curves before their last steps, which shows their error.
+        """
         flavours = self.problem.model.flavours
         values = np.zeros((len(z), flavours, flavours), dtype=complex)
         known: dict[tuple[str, bool], Array] = {}
         for element in self.elements:
-            key, spectrum = (element.channel, element.reflected), self.spectra[element.channel]
+            key = (element.channel, element.reflected)
+            spectrum = self.spectra[element.channel]
             curve = spectrum.earlier if earlier else spectrum.curve
             if key not in known:
                 known[key] = reflected(curve, z) if element.reflected else curve(z)
@@ -68,7 +80,7 @@ class Solution:
         return values
 
     def delta(self, z: Points) -> Matrices:
-        """The hybridization that was solved: after the fit, and without the weakest modes."""
+        """Returns the Delta(z) that was solved: after the fit, and without the weakest modes."""
         flavours = self.problem.model.flavours
         values = np.zeros((len(z), flavours, flavours), dtype=complex)
         distinct = {modes: modes.delta(z) for modes in set(self.equations.baths)}
@@ -77,7 +89,7 @@ class Solution:
         return values
 
     def self_energy(self, z: Points, green: Array | None = None) -> Matrices:
-        """Sigma = z - h - Delta - 1/G, with the Hartree term."""
+        """Returns Sigma = z - h - Delta - 1/G, with the Hartree term, for its G or a given one."""
         model = self.problem.model
         free = z[:, None, None] * np.eye(model.flavours) - model.levels - self.delta(z)
         return free - np.linalg.inv(self.green(z) if green is None else green)
@@ -98,26 +110,33 @@ class Solution:
         distance = np.abs(z.real - problem.fermi_level)
         far = FAR_FROM_FERMI_LEVEL * problem.coupling
         eta = self.impurity.settings.accuracy * distance * far / np.hypot(distance, far)
-        lifted = np.concatenate([z + 1j * eta, z + 2j * eta])
-        once, twice = np.split(self.self_energy(lifted, self.green(lifted, earlier)), 2)
+        raised = np.concatenate([z + 1j * eta, z + 2j * eta])
+        once, twice = np.split(self.self_energy(raised, self.green(raised, earlier)), 2)
         return 2 * once - twice
 
     @property
     def is_sane(self) -> bool:
-        """Whether the state is roughly positive, and Sigma(i w_0) roughly causal."""
+        """Returns whether rho is roughly positive, and Sigma(i w_0) roughly causal."""
         sigma = self.self_energy(np.array([self.problem.lowest_matsubara]))
         acausal = -np.linalg.eigvalsh(spectral_part(sigma)).min() / self.problem.coupling
-        return bool(max(acausal, -np.minimum(np.linalg.eigvalsh(self.density), 0).sum()) < NONSENSE)
+        negative = -np.minimum(np.linalg.eigvalsh(self.density), 0).sum()
+        return bool(max(acausal, negative) < NONSENSE)
 
     @cached_property
     def density(self) -> Array:
-        """Without interaction the whole levels fix one-body averages only, and Wick the rest."""
-        model, density = self.problem.model, self.steady.density
-        wick = model.is_quadratic and self.truncation.is_repaired
-        return model.gaussian_state(density) if wick else density
+        """Returns the impurity's density matrix.
+
+        Without interaction two tiers fix only the one-body averages, so Wick's theorem gives the
+        others, unless the user has fixed the level.
+        """
+        model = self.problem.model
+        if model.is_quadratic and self.truncation.is_repaired:
+            return model.gaussian_state(self.steady.density)
+        return self.steady.density
 
     @property
     def occupations(self) -> Array:
+        """Returns <a_f† a_f> of each flavour."""
         return self.problem.model.one_body_density(self.steady.density).diagonal().real
 
     @cached_property
@@ -131,17 +150,16 @@ class Solution:
         energy = float(self.exchange.real.sum())
         if self.impurity.settings.pade_order is not None:
             return energy
-        per_block = zip(
-            self.equations.structure.blocks,
-            self.equations.baths,
-            self.environment.parts,
-            strict=True,
-        )
-        for block, modes, part in per_block:
+        for block, modes, part in self._per_block():
             for number, lead in enumerate(part.leads):
                 if lead.fits:
                     energy += self._missed_energy(block, lead, modes.of_lead(number))
         return energy
+
+    def _per_block(self) -> Iterator[tuple[tuple[int, ...], Modes, Decomposition]]:
+        """Returns each block of flavours with the modes that were solved, and with their fit."""
+        equations = self.equations
+        return zip(equations.structure.blocks, equations.baths, self.environment.parts, strict=True)
 
     def _missed_energy(self, block: tuple[int, ...], lead: FittedLead, solved: Modes) -> float:
         """Returns the exact sum of tr(Delta G) of one lead on one block, less the hierarchy's."""
@@ -158,20 +176,14 @@ class Solution:
 
     @property
     def exchange(self) -> Array:
-        """sum_f <a_f† F_f> for each reservoir, where H holds a_f† F_f + h.c.
+        """Returns sum_f <a_f† F_f> for each reservoir, where H holds a_f† F_f + h.c.
 
         Twice the imaginary part is the current into the impurity; the real part is its share of the
         kinetic energy.
         """
         species, mode, _ = self.equations.hierarchy.rule.indices
         totals = np.zeros(len(self.problem.reservoirs), dtype=complex)
-        per_block = zip(
-            self.equations.structure.blocks,
-            self.equations.baths,
-            self.environment.parts,
-            strict=True,
-        )
-        for number, (block, modes, part) in enumerate(per_block):
+        for number, (block, modes, part) in enumerate(self._per_block()):
             chosen = np.flatnonzero(species == 2 * number)
             terms = (
                 modes.lead_couplings[..., mode[chosen]]
@@ -182,7 +194,7 @@ class Solution:
 
 
 def causal(self_energy: Matrices) -> Matrices:
-    """Reflect any positive Im Sigma.
+    """Returns Sigma with every positive eigenvalue of Im Sigma reflected to a negative one.
 
     In a gap G is tiny, and its error decides on which side of the axis the pole of Sigma falls.
     Clipping would turn that pole into a false metallic peak; reflecting keeps it.

@@ -141,18 +141,6 @@ class ImpuritySolver:
         stationary = self.steady_states(truncated)
         return self.spectra(stationary, final=final, eta=lift, other_channels=other_channels)[0]
 
-    def solve_sites(
-        self,
-        impurities: Sequence[Impurity],
-        truncations: Sequence[Truncation],
-        *,
-        final: bool = False,
-        lift: ArrayFunction | None = None,
-    ) -> list[Solution]:
-        """Returns the solution of each site after all three steps."""
-        truncated = self.choose_unknowns(impurities, truncations, frozen=final)
-        return self.spectra(self.steady_states(truncated), final=final, eta=lift)
-
     def built(self, impurity: Impurity, truncation: Truncation) -> Truncation:
         """Returns one impurity's truncation with its unknowns chosen."""
         return self.choose_unknowns([impurity], [truncation])[0].truncation

@@ -6,13 +6,17 @@ from contextlib import AbstractContextManager
 
 from heom_mpi import deadline
 
-# The solves leave this share of the time, and at most these seconds. Half of that reserve is for
-# the analysis. The rest covers a coarse result if the analysis is cut, and the file.
-RESERVE, LONGEST_RESERVE = 0.15, 600.0
+# The solves leave this share of the time. Half of that reserve is for the analysis. The rest covers
+# a coarse result if the analysis is cut, and the file.
+RESERVE = 0.15
+LONGEST_RESERVE = 600.0  # seconds
 
 
 class TimeLimit:
-    """Counts from the start of a command or a call. ``reason`` says why something was left out."""
+    """The time that is left of so many minutes, counted from the start of a command or a call.
+
+    ``reason`` is the sentence that tells a user why something was left out.
+    """
 
     def __init__(self, minutes: float | None) -> None:
         seconds = 60 * (minutes or math.inf)
@@ -30,5 +34,5 @@ class TimeLimit:
         return deadline.within(self.left)
 
     def enforced_on_analysis(self) -> AbstractContextManager[None]:
-        """Returns the same context with a later deadline, for work on a finished solution."""
+        """Returns a context like ``enforced`` with a later deadline, for a finished solution."""
         return deadline.within(self.left + self._reserve / 2)
