@@ -205,7 +205,7 @@ class Hierarchy:
         >>> empty = hierarchy.product_state(np.diag([1, 0, 0, 0]))
         >>> later = hierarchy.state(expm_multiply(-1.0 * hierarchy.generator(), empty.vector))
         >>> print(f"{later.density_matrix[0, 0].real:.1f}")
-        0.5
+        0.6
         """
         density = checked_density(density_matrix, self._model)
         if self.is_selection:

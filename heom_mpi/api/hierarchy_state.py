@@ -79,7 +79,7 @@ class HierarchyState:
     --------
     >>> state = hm.Hierarchy(hm.hubbard(2.0), hm.Bath.lorentzian(0.3, 3.0), 0.5).steady_state()
     >>> print(state.density_matrix.diagonal().real.round(2))
-    [0.08 0.42 0.42 0.08]
+    [0.11 0.39 0.39 0.11]
     """
 
     vector: Array

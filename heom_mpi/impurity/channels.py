@@ -30,7 +30,7 @@ class Channel:
 
         -i int_0^inf dt exp(izt) (sides[0] <A(t) B> + sides[1] <B A(t)>).
 
-    B changes the occupations by ``change``. If a particle-hole symmetry, ``mirror``, keeps the
+    B changes the occupations by ``change``. If a ``particle_hole`` symmetry keeps the
     channel, its value at -z* is minus the conjugate of that at z, and the generator is real.
     ``unit`` is the typical size of <A B>.
     """

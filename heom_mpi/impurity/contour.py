@@ -38,7 +38,7 @@ class Contour:
     def along(self, count: int = CONTOUR_POINTS, mirrored: bool = False) -> Array:
         """Returns points that are evenly spaced near the center, and geometrically far from it.
 
-        If ``mirrored``, particle-hole symmetry gives the left half, so all lie on the right.
+        With ``right_half`` all lie right of it, since particle-hole symmetry gives the others.
         """
         core = min(np.pi * self.temperature, self.reach / CORE_OF_REACH)
         end = np.arcsinh(self.reach / core)

@@ -70,14 +70,17 @@ class Problem:
         return self.model.excitation_range + max(r.reach for r in self.reservoirs)
 
     @property
-    def spectral_range(self) -> float:
-        """Returns the energy within which the impurity's spectrum lies, however wide the bath."""
+    def local_range(self) -> float:
+        """Returns the energy within which the impurity's spectrum lies, however wide the bath.
+
+        That is the atom's excitation range, widened by E_0, the bias and the highest temperature.
+        """
         hottest = max(reservoir.temperature for reservoir in self.reservoirs)
         return self.atom.excitation_range + self.coupling + self.bias + np.pi * hottest
 
     @cached_property
     def probe_points(self) -> Array:
-        """Returns points above the real axis, symmetric under z -> -z*, on all scales of the bath."""
+        """Returns points above the real axis, on all scales of the bath; -z* is one if z is."""
         right = np.geomspace(self.temperature, self.reach + self.temperature, 12) * (1 + 0.4j)
         return np.concatenate([-right.conj()[::-1], right])
 
@@ -105,7 +108,7 @@ class Problem:
 
     @property
     def atom(self) -> LocalModel:
-        """Returns the model without its baths, with its energies counted from their Fermi level."""
+        """Returns the model without its baths, with energies counted from their Fermi level."""
         return self.model.with_mu_raised(self.fermi_level)
 
     @property

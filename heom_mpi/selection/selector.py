@@ -6,7 +6,7 @@ and Rancurel, J. Chem. Phys. 58, 5745 (1973).
 """
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -163,24 +163,6 @@ def run_round(
     )
     grew_too_fast = grown.is_cut and grown.count > _most_after_round(selection) / 2
     return grown, raised > 0 or grew_too_fast
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Selector:
-    """The arguments of ``select_unknowns`` that belong to the solver."""
-
-    worker: Worker
-    site: int
-    machine: Machine
-    other_channels: OtherChannels | None = None
-    frozen: bool = False
-
-    def select(
-        self, impurity: Impurity, rule: IndexRule, last: Selection | None, depth: float
-    ) -> Work[Selection]:
-        """Returns the value of ``select_unknowns``."""
-        arguments = (self.worker, self.site, self.machine, impurity, rule, last, depth)
-        return select_unknowns(*arguments, other_channels=self.other_channels, frozen=self.frozen)
 
 
 def surroundings(problem: Problem) -> Array:
