@@ -9,7 +9,7 @@ from importlib import metadata
 from heom_mpi._types import Array
 from heom_mpi._version import __version__
 from heom_mpi.accuracy.approximation import Approximation, Observer
-from heom_mpi.accuracy.climb import climb
+from heom_mpi.accuracy.climb import refine
 from heom_mpi.accuracy.discrete import DiscreteBath
 from heom_mpi.accuracy.response import responses
 from heom_mpi.accuracy.single import SingleImpurity
@@ -47,7 +47,7 @@ def calculate(
     if solver.settings.pade_order and not solver.settings.residual:
         log.info("solver.pade_order is fixed, so the residuals are %g, for exact numbers", TIGHTEST)
     approximation = _solve(solver, calculation, observe, saved)
-    with solver.pool.watch("analysis"):
+    with solver.scheduler.watch("analysis"):
         try:
             with solver.time.enforced_on_analysis():
                 result = _result(calculation, approximation)
@@ -58,7 +58,7 @@ def calculate(
             arrays = {name: response_arrays(each) for name, each in found.items()}
             result = replace(result, response=arrays, problems=(*result.problems, *failures))
     if approximation.misses:  # only now may a resumed run go on to the next iteration
-        observe(approximation.relabelled(new_steps=0))
+        observe(approximation.replace_keeping_cache(new_steps=0))
     versions = {name: metadata.version(name) for name in ("numpy", "scipy", "h5py")}
     versions |= {"heom_mpi": __version__, "python": platform.python_version()}
     result.details["versions"] = versions | {"backend": solver.backend.description}
@@ -87,12 +87,12 @@ def _solve(
     """Returns the refined solution of one impurity, of sharp levels, or of the DMFT loop."""
     problem = calculation.problem
     if not isinstance(problem, LatticeProblem):
-        with solver.pool.watch("fit"):
+        with solver.scheduler.watch("fit"):
             discrete = DiscreteBath.of(problem, solver.settings)
         if discrete is not None:
             return discrete.solve(solver, calculation.mu, calculation.filling, observe)
         single = SingleImpurity(solver, problem, calculation.mu, calculation.filling)
-        return climb(solver, single, single.first_state(), observe)
+        return refine(solver, single, single.first_state(), observe)
 
     assert calculation.loop is not None
     if saved:
@@ -101,14 +101,14 @@ def _solve(
         state = first_state(solver, problem, calculation.loop.start())
     bound = solver.settings.resistivity_accuracy
     judge = partial(_judge_resistivity, solver, calculation, bound) if bound else None
-    return climb(solver, Loop(solver, problem, calculation.loop), state, observe, judge=judge)
+    return refine(solver, Loop(solver, problem, calculation.loop), state, observe, judge=judge)
 
 
 def _judge_resistivity(
     solver: ImpuritySolver, calculation: Calculation, bound: float, approximation: Approximation
 ) -> Target:
     """Returns how the resistivity's relative error stands against its bound."""
-    with solver.pool.watch("analysis"):
+    with solver.scheduler.watch("analysis"):
         result = _result(calculation, approximation)
         result.details["config"] = calculation.config
         return resistivity_target(result, (approximation, *approximation.others), bound)

@@ -148,6 +148,6 @@ def test_a_turn_of_the_modes_is_undone(seed):
     modes = balance(thermal_modes(bath, pade.PadeFermi.of_order(2, 0.4)), 1.0).modes
     rng, count = np.random.default_rng(seed), len(modes)
     turn = np.linalg.qr(rng.normal(size=(count, count, 2)) @ [1, 1j])[0]
-    np.testing.assert_allclose(rotated(modes.turned(turn), modes).rates, modes.rates, atol=1e-7)
-    shuffled = modes.turned(np.eye(count)[rng.permutation(count)])
+    np.testing.assert_allclose(rotated(modes.in_basis(turn), modes).rates, modes.rates, atol=1e-7)
+    shuffled = modes.in_basis(np.eye(count)[rng.permutation(count)])
     np.testing.assert_allclose(reordered(shuffled, modes).rates, modes.rates, atol=1e-12)

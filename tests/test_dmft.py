@@ -7,7 +7,7 @@ from scipy.special import expit
 from support.models import assert_matches_qmc, assert_self_consistent, dmft, pairs
 
 import heom_mpi
-from heom_mpi.accuracy.climb import climb
+from heom_mpi.accuracy.climb import refine
 from heom_mpi.analysis.assemble import result_of
 from heom_mpi.bath.smoothing import Mesh
 from heom_mpi.dmft.diagonal_map import DiagonalMap
@@ -180,7 +180,7 @@ def test_the_loop_holds_several_impurities():
 
     def solve(solver):
         loop = Loop(solver, setup, LoopSettings(start=None, tolerance=5e-4, max_iterations=60))
-        first = climb(solver, loop, first_state(solver, setup, start), lambda _: None)
+        first = refine(solver, loop, first_state(solver, setup, start), lambda _: None)
         return [result_of(each) for each in (first, *first.others)]
 
     wide, narrow = with_solver(None, Settings(frequencies=8), solve)

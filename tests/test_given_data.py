@@ -7,7 +7,7 @@ import pytest
 from support.archives import BETA, MATSUBARA, TIMES, add_function, calculation, delta_of, unit_bath
 
 from heom_mpi import Bath, InputError, hubbard, solve_impurity
-from heom_mpi.bath.matsubara_data import constant_of
+from heom_mpi.bath.matsubara_data import high_frequency_limit
 from heom_mpi.config.calculation import calculation_of
 from heom_mpi.config.tables import Config
 from heom_mpi.formats.matsubara_table import read_matsubara_table
@@ -52,7 +52,7 @@ def test_a_level_in_both_delta_and_the_weiss_field_counts_once():
 
 def test_the_limit_of_noisy_data_is_as_good_as_their_mean():
     noise = 1e-3 * np.random.default_rng(1).normal(size=len(OMEGA))
-    found = constant_of(OMEGA, (0.4 + band(1j * OMEGA) + noise)[:, None, None])
+    found = high_frequency_limit(OMEGA, (0.4 + band(1j * OMEGA) + noise)[:, None, None])
     assert found.item() == pytest.approx(0.4, abs=4e-3 / np.sqrt(len(OMEGA) / 2))
 
 

@@ -17,7 +17,7 @@ from heom_mpi.bath.balance import balance
 from heom_mpi.bath.lorentzians import Lorentzians
 from heom_mpi.bath.modes import Modes, thermal_modes
 from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.hierarchy.auxiliaries import Auxiliaries
+from heom_mpi.hierarchy.auxiliaries import AdoGraph
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.sector import Sector, element_changes
@@ -69,7 +69,7 @@ def test_undamped_levels_follow_exact_diagonalisation(levels, transverse):
     state = first @ state @ first.conj().T
     expected = np.trace(c[0] @ second @ (c[0].T @ state + state @ c[0].T) @ second.conj().T)
 
-    model = LocalModel.checked(hubbard(2.5, mu=0.0)).shifted(one_body)
+    model = LocalModel.checked(hubbard(2.5, mu=0.0)).with_levels_added(one_body)
     drive = hopping.conj()[:, None]
     modes = Modes(
         np.diag(1j * levels), hopping[None], drive * (1 - filled[:, None]), drive * filled[:, None]
@@ -81,7 +81,7 @@ def test_undamped_levels_follow_exact_diagonalisation(levels, transverse):
         IndexRule.by_level(SPINS, [count] * 2, 4 * count),
     )
     (even, even_matrix), (odd, odd_matrix) = generator(*parts, [0, 0]), generator(*parts, [1, 0])
-    vector = expm_multiply(-1.3 * even_matrix, even.at_top(local, even.span()))
+    vector = expm_multiply(-1.3 * even_matrix, even.at_tier_zero(local, even.span()))
     reduced = np.einsum("iaib->ab", state.reshape(4**count, 4, 4**count, 4))
     np.testing.assert_allclose(even.operator(vector), reduced, atol=1e-12)
     a = model.annihilators[0]
@@ -92,7 +92,7 @@ def test_undamped_levels_follow_exact_diagonalisation(levels, transverse):
 def _green_at(z, model, modes, rule, group=()):
     parts = (model, Charges.of(model, SPINS), [modes] * 2, rule)
     even, matrix = generator(*parts, [0, 0], group)
-    unit, trace = (way(np.eye(4), even.span()) for way in (even.at_top, even.probe))
+    unit, trace = (way(np.eye(4), even.span()) for way in (even.at_tier_zero, even.probe))
     state = np.linalg.solve(matrix.toarray() + np.outer(unit, trace), unit)
     odd, matrix = generator(*parts, [1, 0], mirror=MIRROR if group else None)
     a, shifted = model.annihilators[0], matrix.toarray() - 1j * z * np.eye(len(odd))
@@ -185,13 +185,13 @@ def test_counting_equals_building(costs, cost_limit, whole, case):
     rule = IndexRule(blocks, (tuple(cost + 1 for cost in costs),) * len(blocks), cost_limit, whole)
     charges = Charges.of(model, blocks)
     for change in (np.zeros(model.flavours, int), np.eye(model.flavours, dtype=int)[0]):
-        built = len(Sector(Auxiliaries(rule), charges, change))
+        built = len(Sector(AdoGraph(rule), charges, change))
         assert unknowns_by_cost(rule, charges, change)[-1] == built
 
 
 def test_more_than_64_indices(any_kernel):
     rule, charges = IndexRule.by_level(SPINS, [20, 20], 3), Charges(2, ((1, 0), (0, 1)))
-    sector = Sector(Auxiliaries(rule), charges, np.zeros(2, int))
+    sector = Sector(AdoGraph(rule), charges, np.zeros(2, int))
     assert len(sector) == 16 * (1 + 80 + 80 * 79 // 2 + 80 * 79 * 78 // 6)
     found, sign = sector.locate(np.array([[80, 71, 4, 9], [71, 80, 4, 9]], dtype=np.uint16))
     assert found[0] == found[1] and sign.tolist() == [1, -1]
@@ -213,7 +213,7 @@ def test_the_numbers_list_each_kept_unknown_once_with_subsets_last(
         for net in [sum((carried[species[k - 1]] for k in chosen), np.array([1, 0]))]
         for element in np.flatnonzero((element_changes(2) == net).all(axis=1))
     ]
-    sector = Sector(Auxiliaries(rule), charges, np.array([1, 0]))
+    sector = Sector(AdoGraph(rule), charges, np.array([1, 0]))
     keys = sector.keys_at(np.arange(len(sector)))
     listed = [(tuple(key[:-1][key[:-1] > 0]), key[-1]) for key in keys]
     assert listed == sorted(expected, key=lambda pair: (pair[0], -pair[1]), reverse=True)

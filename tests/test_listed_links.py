@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from heom_mpi import compiled, hubbard
-from heom_mpi.hierarchy.auxiliaries import Auxiliaries
+from heom_mpi.hierarchy.auxiliaries import AdoGraph
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.links import Neighbours, Seen, Terms
@@ -50,7 +50,7 @@ def random_parameters(rule, rng, paired=False):
 def counted(mode_counts, level):
     """The rule, the counted sector of a steady state, and all of its keys at a list's width."""
     rule = IndexRule.by_level(BLOCKS, list(mode_counts), level)
-    sector = Sector(Auxiliaries(rule), Charges.of(MODEL, BLOCKS), np.zeros(2, int))
+    sector = Sector(AdoGraph(rule), Charges.of(MODEL, BLOCKS), np.zeros(2, int))
     keys = sector.keys_at(np.arange(len(sector)))
     return rule, sector, np.insert(keys, [sector.slots] * (SLOTS - sector.slots), 0, axis=1)
 

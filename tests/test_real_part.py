@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from heom_mpi import InputError
-from heom_mpi.bath.lorentzians import spectral_part
+from heom_mpi.bath.matrices import spectral_part
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.formats.real_part import checked_real_part
 

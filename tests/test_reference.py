@@ -43,7 +43,7 @@ def whole(change, reference):
 
 def steady_state(reference):
     system, matrix = whole([0, 0], reference)
-    return system, spsolve(matrix.to_csr(), system.at_top(np.eye(4) / 4, system.span()))
+    return system, spsolve(matrix.to_csr(), system.at_tier_zero(np.eye(4) / 4, system.span()))
 
 
 def green(reference):
@@ -74,7 +74,9 @@ def test_about_its_own_pair_averages_level_two_has_no_trace():
         return max(abs(state[diagonal][operators == each].sum()) for each in set(operators))
 
     system, state = steady_state(())
-    averages = pair_averages(BATHS, EVERYTHING, system.bath_exchange(state, MODEL.annihilators))
+    averages = pair_averages(
+        BATHS, EVERYTHING, system.first_tier_averages(state, MODEL.annihilators)
+    )
     assert largest_trace(averages) < 1e-10 < 1e-2 < largest_trace(())
 
 

@@ -36,7 +36,7 @@ from support.private_slurm import (
 
 import heom_mpi
 from heom_mpi.cli.arguments import MOST_RANKS
-from heom_mpi.cluster.growth import place, register
+from heom_mpi.cluster.growth import place_in_folder, prepare_folder
 from heom_mpi.cluster.sweep import Sweep, parse_tasks
 from heom_mpi.config.tables import Config
 from heom_mpi.storage.archive import write_archive
@@ -183,7 +183,7 @@ def test_a_job_requeues_only_after_it_has_saved_something(ready, in_array, capsy
     if in_array:
         job |= {"SLURM_ARRAY_JOB_ID": "7", "SLURM_ARRAY_TASK_ID": "1"}
         sweep = Sweep.of(Config.read(Path(config)))
-        register(place(sweep, Path(output), [], force=False), Path(output))
+        prepare_folder(place_in_folder(sweep, Path(output), [], force=False), Path(output))
         own, other = Path("runs/point-00001.h5"), Path("runs/point-00000.h5")
     fake_program("mpirun", 'kill -USR1 "$PPID"; sleep 0.2; mv next.h5 "$TARGET"; exit 75')
     fake_program("scontrol", 'echo "$@" >>asked')

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from heom_mpi import hubbard
-from heom_mpi.accuracy.tolerances import Resolution, prepared
+from heom_mpi.accuracy.tolerances import Resolution, fit_baths
 from heom_mpi.bath.lorentzians import Lorentzians
 from heom_mpi.config.baths import reservoir
 from heom_mpi.impurity.memory import Machine
@@ -32,7 +32,7 @@ def test_each_site_is_solved_once_and_gets_its_own_spectrum(monkeypatch, has_roo
 
     def work(solver):
         pairs = zip(problems, truncations, strict=True)
-        impurities = [prepared(p, settings, t, Resolution()) for p, t in pairs]
+        impurities = [fit_baths(p, settings, t, Resolution()) for p, t in pairs]
         stationary = solver.steady_states(solver.choose_unknowns(impurities, truncations))
         return stationary, solver.spectra(stationary)
 

@@ -13,9 +13,9 @@ from support.limits import capped
 import heom_mpi
 from heom_mpi import InputError
 from heom_mpi.analysis.labels import label
-from heom_mpi.cluster.collection import _cell, read_sweep
+from heom_mpi.cluster.collection import _csv_entry, read_sweep
 from heom_mpi.cluster.sweep import Sweep, format_tasks, parse_tasks, point_config
-from heom_mpi.cluster.sweep_figure import sweep_figure, varying
+from heom_mpi.cluster.sweep_figure import sweep_figure, varying_quantities
 from heom_mpi.config.tables import Config
 
 GRID = """
@@ -47,7 +47,7 @@ def test_ranges_and_chains():
             "direction": "Both",
         }
     )
-    assert sweep.tasks == 3 and sweep.keys == ["model.U", "model.beta"]
+    assert sweep.task_count == 3 and sweep.keys == ["model.U", "model.beta"]
     chain = [point for point in sweep.points if point.task == 1]
     assert [point.values["model.U"] for point in chain] == [4.1, 4.2, 4.3, 4.3, 4.2, 4.1]
     assert [point.after for point in chain] == [None, 6, 7, 8, 9, 10]
@@ -120,7 +120,7 @@ def test_task_lists_read_back(tasks):
 
 
 def test_text_is_not_a_formula_in_the_table():
-    assert [_cell(value) for value in ("=1+1", "@a", "metal", -1.5)] == [
+    assert [_csv_entry(value) for value in ("=1+1", "@a", "metal", -1.5)] == [
         "'=1+1",
         "'@a",
         "metal",
@@ -179,7 +179,7 @@ def test_a_sweeps_figure_has_symbols_one_legend_no_constant_and_stacked_spectra(
     inline(capsys, "collect", "both")
     for source, unit in (("both", "t"), ("both/sweep.h5", "energy")):
         keys, table, results = read_sweep(Path(source))
-        figure = sweep_figure(table, keys, results, varying(table), as_map=False)
+        figure = sweep_figure(table, keys, results, varying_quantities(table), as_map=False)
         *curves, spectra = figure.axes
         assert [axis.get_ylabel() for axis in curves] == ["⟨n↑n↓⟩", f"A(0)  [1/{unit}]", "Z"]
         assert {axis.get_xlabel() for axis in curves} == {f"U  [{unit}]"}

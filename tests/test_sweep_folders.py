@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.commands import ROOT, inline, write
 
-from heom_mpi.cluster.growth import place, register
+from heom_mpi.cluster.growth import place_in_folder, prepare_folder
 from heom_mpi.cluster.sweep import Sweep
 from heom_mpi.config.tables import Config
 
@@ -86,7 +86,7 @@ def test_a_chain_goes_on_after_a_point_before_has_changed(capsys):
 
 def placed(values, folder, **options):
     raw = {"model": {"beta": 1}, "lattice": {}, "sweep": {"model.U": values} | options}
-    return place(Sweep.of(Config.of(raw, "a.toml", Path())), folder, [], force=False)
+    return place_in_folder(Sweep.of(Config.of(raw, "a.toml", Path())), folder, [], force=False)
 
 
 @given(
@@ -96,7 +96,7 @@ def placed(values, folder, **options):
 def test_any_added_values_leave_the_old_points_their_files(tmp_path_factory, entries, options):
     folder = tmp_path_factory.mktemp("sweep")
     old = placed([value for value, is_old in entries if is_old] + [5], folder, **options)
-    register(old, folder)
+    prepare_folder(old, folder)
     for point in old.manifest.points:
         (folder / point.file).touch()
     values = [value for value, _ in entries] + [5]
@@ -104,7 +104,7 @@ def test_any_added_values_leave_the_old_points_their_files(tmp_path_factory, ent
     by_file = {point.file: (point.values, point.direction) for point in new.manifest.points}
     assert len(by_file) == len(new.manifest.points)
     assert all(by_file[p.file] == (p.values, p.direction) for p in old.manifest.points)
-    register(new, folder)
+    prepare_folder(new, folder)
     assert placed(values, folder, **options) == new  # as a later job of an array finds it
 
 

@@ -58,7 +58,7 @@ from pathlib import Path
 from heom_mpi.cli import main, stopping
 from heom_mpi.dmft import loop
 
-following = loop.Loop.following
+next_state = loop.Loop.next_state
 
 def stuck(self, state, *arguments):
     if len(state.history) == 3:
@@ -66,9 +66,9 @@ def stuck(self, state, *arguments):
         mutex = ctypes.create_string_buffer(256)
         for _ in range(2):  # the second call never returns, not even for a signal
             ctypes.CDLL(None).pthread_mutex_lock(mutex)
-    return following(self, state, *arguments)
+    return next_state(self, state, *arguments)
 
-loop.Loop.following, stopping.GRACE_SECONDS = stuck, 0.2
+loop.Loop.next_state, stopping.GRACE_SECONDS = stuck, 0.2
 sys.exit(main.main())
 """
 

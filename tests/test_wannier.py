@@ -23,7 +23,7 @@ from heom_mpi.formats.wannier import read_hr, with_shortest_bonds
 from heom_mpi.formats.wannier_cell import read_cell
 from heom_mpi.lattice.analytic import Square
 from heom_mpi.lattice.layered import layered_hoppings
-from heom_mpi.lattice.pattern import generic
+from heom_mpi.lattice.pattern import generic_hermitian
 from heom_mpi.lattice.zone_sum import Zone, ZoneSum
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -130,7 +130,7 @@ def test_the_sum_stays_accurate_on_the_real_axis(any_kernel):
 
 @given(st.integers(0, 1000), st.booleans())
 def test_a_frame_loses_nothing_and_keeps_positive_matrices_positive(seed, real):
-    roots = generic((2, 3, 3), seed)
+    roots = generic_hermitian((2, 3, 3), seed)
     roots = roots.real if real else roots
     matrices, frame = roots @ roots, Frame(((0, 1, 2),), real)
     assert frame.columns(matrices).real.min() >= 0

@@ -82,7 +82,7 @@ class Approximation:
 
     solution: Solution
     resolution: Resolution
-    dress: OfSelfEnergy  # Dyson's equation, which gives the reported G from z and Sigma
+    dyson: OfSelfEnergy  # Dyson's equation, which gives the reported G from z and Sigma
     hybridization: OfSelfEnergy  # gives the reported Delta from z and Sigma
     band_at: Callable[[Array], ErrorBand]  # gives the error of A at points just above the real axis
     mu: float
@@ -125,7 +125,7 @@ class Approximation:
         """Returns the unit of ``accuracy``: an error of G counts times this energy."""
         return self.budget.energy_scale
 
-    def relabelled(self, **changes: object) -> "Approximation":
+    def replace_keeping_cache(self, **changes: object) -> "Approximation":
         """Returns a copy with these fields changed, which keeps the real-axis results found so far.
 
         ``dataclasses.replace`` would drop the cached properties, and a lattice would repeat its
@@ -140,7 +140,9 @@ class Approximation:
         """Returns a copy whose result stays on the contour, and has that as a missed target."""
         miss = f"the spectra are broadened, on a coarse grid, and unchecked: {reason}"
         others = tuple(each.coarse(reason) for each in self.others)
-        return self.relabelled(is_coarse=True, misses=(*self.misses, miss), others=others)
+        return self.replace_keeping_cache(
+            is_coarse=True, misses=(*self.misses, miss), others=others
+        )
 
     def functions(self, z: Points, resolved: bool) -> Array:
         """Returns the reported G, Sigma and Delta at the points z, along axis 1.
@@ -154,7 +156,7 @@ class Approximation:
 
     def _from_self_energy(self, z: Points, sigma: Matrices) -> Array:
         """Returns G, Sigma and Delta along axis 1, for this Sigma(z)."""
-        return np.stack([self.dress(z, sigma), sigma, self.hybridization(z, sigma)], axis=1)
+        return np.stack([self.dyson(z, sigma), sigma, self.hybridization(z, sigma)], axis=1)
 
     def just_above(self, omega: RealGrid) -> Points:
         """Returns w + i0, high enough for an undamped pole to be wider than the rounding of w."""

@@ -77,7 +77,7 @@ class Attempt:
     @property
     def joined(self) -> Approximation:
         """Returns the first impurity's approximation, with the others attached."""
-        return self.approximations[0].relabelled(others=self.approximations[1:])
+        return self.approximations[0].replace_keeping_cache(others=self.approximations[1:])
 
     @cached_property
     def _judged(self) -> Target:
@@ -105,14 +105,14 @@ class Subject(Protocol[State]):
     def attempt(self, state: State) -> tuple[State, Attempt]:
         """Returns the state after one solve of every impurity, and that solve's result."""
 
-    def following(self, state: State, attempt: Attempt, ladder: Ladder, move: Move) -> State:
+    def next_state(self, state: State, attempt: Attempt, ladder: Ladder, move: Move) -> State:
         """Returns the state for the attempt after this move, on this ladder."""
 
     def too_fine(self, resolution: Resolution) -> str | None:
         """Returns why the subject cannot have this resolution, or None if it can."""
 
 
-def climb(
+def refine(
     solver: ImpuritySolver,
     subject: Subject[State],
     state: State,
@@ -144,13 +144,13 @@ def climb(
         if move not in (Move.ITERATE, Move.REFINE):  # those have given their reasons
             log.info(move.value)
         misses = _misses(solver, attempt, ladder) if move is Move.END else []
-        next_input = subject.following(solved, attempt, ladder, move)
+        next_input = subject.next_state(solved, attempt, ladder, move)
         # A run that is killed during the analysis must repeat this attempt, not make another.
         saved = state if move is Move.END else next_input
-        result = attempt.joined.relabelled(misses=tuple(misses), state=saved)
+        result = attempt.joined.replace_keeping_cache(misses=tuple(misses), state=saved)
         observe(replace(result, new_steps=0) if is_cut_short else result)
         if move is Move.END:
-            return result.relabelled(state=next_input) if misses else result
+            return result.replace_keeping_cache(state=next_input) if misses else result
         if move is Move.REFINE and len(ladder.below) > len(attempt.ladder.below):
             Forecast.of(solver, attempt.approximations, ladder.rung).announce()
         state = next_input
@@ -234,7 +234,7 @@ def _refusal(
         return "a tighter solver.accuracy would solve them apart"
     if source != "truncation":
         return subject.too_fine(finer.resolution)
-    if not finer.climbs:
+    if not finer.is_refinable:
         return "without interaction the truncation is exact"
     try:
         seconds = Forecast.of(solver, attempt.approximations, finer.rung).seconds
@@ -285,7 +285,7 @@ def first_ladder(
     It starts lower if the rungs that an error estimate needs would not fit. Raises ``TooLarge`` if
     not even the lowest does, or if the accuracy is beyond all reach.
     """
-    if solver.settings.is_boundless and ladder.climbs:
+    if solver.settings.is_boundless and ladder.is_refinable:
         for impurity in impurities:
             solver.bytes_needed(impurity, least_for_accuracy(impurity))
     pairs = list(zip(ladder.rung, impurities, strict=True))

@@ -16,14 +16,14 @@ from heom_mpi import compiled
 from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.accuracy.approximation import Approximation, Observer
 from heom_mpi.accuracy.budget import Budget, Scales, scaled
-from heom_mpi.accuracy.climb import climb
+from heom_mpi.accuracy.climb import refine
 from heom_mpi.accuracy.error_band import ErrorBand, envelope
 from heom_mpi.accuracy.given_data import mismatch_effect, with_data
 from heom_mpi.accuracy.ladder import NEGLIGIBLE
-from heom_mpi.accuracy.single import SingleImpurity, dressed
+from heom_mpi.accuracy.single import SingleImpurity, green_by_dyson
 from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
 from heom_mpi.accuracy.targets import Target
-from heom_mpi.accuracy.tolerances import MATCH_SHARE, Resolution, prepared
+from heom_mpi.accuracy.tolerances import MATCH_SHARE, Resolution, fit_baths
 from heom_mpi.bath.continuation import Continued
 from heom_mpi.bath.levels import Levels
 from heom_mpi.errors import OutOfTime
@@ -72,11 +72,11 @@ class DiscreteBath:
         if discrete is None:
             return None
         counted = truncation_for(problem.model, replace(settings, truncation="weight"))
-        direct = prepared(problem, settings, counted, Resolution())
+        direct = fit_baths(problem, settings, counted, Resolution())
         if direct.sharpness < 1:
             return None  # its peaks are broader than the hopping, and keep their real axis
         usual = discrete.widened(SHARES[FEWEST_WIDTHS - 1])
-        widened = prepared(usual, settings, counted, Resolution())
+        widened = fit_baths(usual, settings, counted, Resolution())
         sizes = [counted.expected(each).size(each).unknowns for each in (direct, widened)]
         log.info("by weight, the bath has %.1e unknowns, and its widened levels %.1e", *sizes)
         return discrete if sizes[1] < sizes[0] else None
@@ -146,7 +146,7 @@ class DiscreteBath:
             history = solved[-1].history if solved else ()
             try:
                 state = replace(subject.first_state(), history=history)
-                solved.append(climb(tighter, subject, state, observe, has_result=bool(solved)))
+                solved.append(refine(tighter, subject, state, observe, has_result=bool(solved)))
             except OutOfTime:
                 obstacle = solver.time.reason
                 break
@@ -221,7 +221,7 @@ class DiscreteBath:
         return replace(
             last,
             solution=_Sum(**own, terms=tuple(zip(factors, solutions, strict=True))),
-            dress=partial(dressed, sharp),
+            dyson=partial(green_by_dyson, sharp),
             hybridization=lambda z, _: sharp.delta(z),
             mu=found,
         )
@@ -249,7 +249,7 @@ def _to_zero(shares: Array) -> Array:
 
 
 def _snapshot(each: Approximation) -> Snapshot:
-    return snapshot(each.solution, each.dress, each.matsubara, each.contour)
+    return snapshot(each.solution, each.dyson, each.matsubara, each.contour)
 
 
 def _band(solved: Sequence[Approximation], z: Points) -> ErrorBand:

@@ -23,7 +23,7 @@ LARGEST_RESPONSE = 4.0  # of Sigma to Delta; in a Hubbard band it is about 3
 
 def error_band(
     solution: Solution,
-    dress: OfSelfEnergy,
+    dyson: OfSelfEnergy,
     budget: Budget,
     z: Points,
     truncation: Array,
@@ -46,7 +46,7 @@ def error_band(
     - ``others`` are the differences of further Deltas that fit the bath's data as well.
     """
     sigma = solution.resolved_self_energy(z)
-    spectrum = spectrum_of(dress(z, sigma))
+    spectrum = spectrum_of(dyson(z, sigma))
     fitted = fitted_delta(solution, z)
     misfit = max((fit.error for lead in solution.environment.leads for fit in lead.fits), default=0)
     of_delta = {"modes": largest(solution.delta(z) - fitted)}
@@ -62,7 +62,7 @@ def error_band(
     response = gain * np.minimum(scattering / escape, LARGEST_RESPONSE)
     unit = np.eye(sigma.shape[-1])
     earlier = solution.resolved_self_energy(z, earlier=True)
-    parts = {"truncation": truncation, "krylov": np.abs(spectrum_of(dress(z, earlier)) - spectrum)}
+    parts = {"truncation": truncation, "krylov": np.abs(spectrum_of(dyson(z, earlier)) - spectrum)}
     # Scattering carries an error at one frequency to all others, but hardly into a gap.
     weights = np.abs(spectrum).max(axis=1)
     arriving = np.minimum(1, escape / trapezoid(weights * escape, z.real))
@@ -74,12 +74,12 @@ def error_band(
     change = (response * total)[:, None, None] * unit
     # The real change is odd in w, so that the band keeps a spectrum's particle-hole symmetry.
     outwards = np.sign(z.real - solution.problem.fermi_level)[:, None, None]
-    by_real_part = spectrum_of(dress(z, sigma + outwards * change)) - spectrum
-    by_imaginary_part = spectrum_of(dress(z, sigma + -1j * change)) - spectrum
+    by_real_part = spectrum_of(dyson(z, sigma + outwards * change)) - spectrum
+    by_imaginary_part = spectrum_of(dyson(z, sigma + -1j * change)) - spectrum
     moved = np.hypot(by_real_part, by_imaginary_part)
     parts |= {name: moved * (error / total)[:, None] for name, error in felt.items()}
     if others is not None:
-        spectra = np.array([spectrum_of(dress(z, sigma + other)) for other in others])
+        spectra = np.array([spectrum_of(dyson(z, sigma + other)) for other in others])
         parts["data"] = np.hypot(
             parts["data"], DATA_FACTOR * np.abs(spectra - spectrum).max(axis=0)
         )

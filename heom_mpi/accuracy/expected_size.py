@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from heom_mpi.accuracy.discrete import FEWEST_WIDTHS, SHARES, DiscreteBath
-from heom_mpi.accuracy.tolerances import Resolution, prepared
+from heom_mpi.accuracy.tolerances import Resolution, fit_baths
 from heom_mpi.impurity.channels import green_channels
 from heom_mpi.impurity.environment import Environment, Impurity
 from heom_mpi.impurity.memory import Machine, Size
@@ -35,7 +35,7 @@ class ExpectedSize:
         if discrete := DiscreteBath.of(problem, settings):
             problem = discrete.widened(SHARES[FEWEST_WIDTHS - 1])
         truncation = truncation_for(problem.model, settings)
-        impurity = prepared(problem, settings, truncation, Resolution())
+        impurity = fit_baths(problem, settings, truncation, Resolution())
         return cls(impurity=impurity, truncation=truncation.planned(impurity).expected(impurity))
 
     def after_trial(self, notify: Callable[[str], None]) -> "ExpectedSize":
@@ -63,9 +63,9 @@ class ExpectedSize:
     def least(self) -> Size:
         """Returns the size of the least hierarchy that a run needs, or else is refused."""
         lowest = self.truncation
-        if self.impurity.settings.is_boundless and lowest.climbs:
+        if self.impurity.settings.is_boundless and lowest.is_refinable:
             return least_for_accuracy(self.impurity).size(self.impurity)
-        while lowest.climbs:
+        while lowest.is_refinable:
             lower = lowest.lower(self.impurity)
             if lower is None:
                 break

@@ -9,7 +9,7 @@ from heom_mpi._types import Array, Points
 from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.snapshots import Snapshot
 from heom_mpi.accuracy.sources import bath_effect, largest
-from heom_mpi.bath.continuation import OTHERS, Continued
+from heom_mpi.bath.continuation import OTHER_BATHS, Continued
 from heom_mpi.bath.matsubara_data import ROUNDED
 from heom_mpi.bath.shapes import source_of
 from heom_mpi.errors import InputError
@@ -71,7 +71,7 @@ def other_baths(problem: Problem, z: Points) -> Array | None:
     if not shapes:
         return None
     flavours = problem.model.flavours
-    total = np.zeros((OTHERS, len(z), flavours, flavours), dtype=complex)
+    total = np.zeros((OTHER_BATHS, len(z), flavours, flavours), dtype=complex)
     for number, shape in shapes:
         differences = shape.differences(z).swapaxes(0, 1)
         for block, _ in problem.reservoirs[number].parts:

@@ -45,14 +45,14 @@ class Ladder:
     obstacle: str | None = None
 
     @property
-    def climbs(self) -> bool:
+    def is_refinable(self) -> bool:
         """Returns whether the run may choose the depth of any truncation."""
-        return any(truncation.climbs for truncation in self.rung)
+        return any(truncation.is_refinable for truncation in self.rung)
 
     @property
     def is_complete(self) -> bool:
         """Returns whether there are rungs enough to estimate the truncation's error."""
-        return not self.climbs or len(self.below) + 1 >= RUNGS_NEEDED
+        return not self.is_refinable or len(self.below) + 1 >= RUNGS_NEEDED
 
     @property
     def _is_costly(self) -> bool:
@@ -62,12 +62,12 @@ class Ladder:
     def up(self, impurities: Sequence[Impurity], steps: int = 1) -> Rung:
         """Returns the truncations so many rungs higher. A fixed one stays."""
         pairs = zip(self.rung, impurities, strict=True)
-        return tuple(t.above(i, steps) if t.climbs else t for t, i in pairs)
+        return tuple(t.above(i, steps) if t.is_refinable else t for t, i in pairs)
 
     def down(self, impurities: Sequence[Impurity], steps: int) -> Rung:
         """Returns the truncations so many rungs lower, or as far as they go. A fixed one stays."""
         pairs = zip(self.rung, impurities, strict=True)
-        return tuple(t.below(i, steps) if t.climbs else t for t, i in pairs)
+        return tuple(t.below(i, steps) if t.is_refinable else t for t, i in pairs)
 
     def refined(
         self,
@@ -153,7 +153,7 @@ class Ladder:
             # The step aims below the target, by as much as counts for progress.
             gain = target.truncation_excess / PROGRESS
             pairs = zip(self.rung, impurities, strict=True)
-            rung = tuple(t.enough_for(i, gain) if t.climbs else t for t, i in pairs)
+            rung = tuple(t.enough_for(i, gain) if t.is_refinable else t for t, i in pairs)
             return replace(self, rung=rung, below=(*self.below, top), tried=tried)
         finer = replace(self, resolution=self._finer_resolution(source, target), tried=tried)
         # Rungs that stay count the refinement's change as their own, which errs on the safe side.

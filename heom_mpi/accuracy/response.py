@@ -16,7 +16,7 @@ from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.correlation import Correlation, Pair, needed_sides
 from heom_mpi.accuracy.fourier import in_time
 from heom_mpi.accuracy.response_error import Comparison, broken_relations, disturbed_impurities
-from heom_mpi.accuracy.tolerances import TIGHTEST, prepared
+from heom_mpi.accuracy.tolerances import TIGHTEST, fit_baths
 from heom_mpi.errors import OutOfTime
 from heom_mpi.impurity.channels import Channel
 from heom_mpi.impurity.environment import Impurity
@@ -182,11 +182,11 @@ def _rungs(
     """
     solution = approximation.solution
     rungs = [solution.truncation.for_responses(solution.impurity)]
-    with solver.pool.watch("fit"):
-        impurity = prepared(solution.problem, solver.settings, rungs[0], approximation.resolution)
+    with solver.scheduler.watch("fit"):
+        impurity = fit_baths(solution.problem, solver.settings, rungs[0], approximation.resolution)
     while len(rungs) < RUNGS_NEEDED and (lower := rungs[0].lower(impurity)) is not None:
         rungs.insert(0, lower)
-    while len(rungs) < RUNGS_NEEDED and rungs[-1].climbs:
+    while len(rungs) < RUNGS_NEEDED and rungs[-1].is_refinable:
         rungs.append(rungs[-1].higher(impurity))
     return impurity, rungs
 

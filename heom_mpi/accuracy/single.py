@@ -16,12 +16,12 @@ from heom_mpi.accuracy.ladder import FINER, SHORTER, Ladder
 from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
 from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexplained
 from heom_mpi.accuracy.targets import Target
-from heom_mpi.accuracy.tolerances import Resolution, prepared
+from heom_mpi.accuracy.tolerances import Resolution, fit_baths
 from heom_mpi.impurity.contour import Contour
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.impurity.structure import Structure
-from heom_mpi.solve.filling import Root, atomic_shift, shift_for_filling
+from heom_mpi.solve.filling import Root, atomic_mu_change, solve_for_filling
 from heom_mpi.solve.solution import Solution
 from heom_mpi.solve.solver import ImpuritySolver
 from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
@@ -30,7 +30,7 @@ from heom_mpi.truncation.kinds import truncation_for
 SOFTER = 0.8  # a looser match must lower the tallest mode to this share, to be worth a refinement
 
 
-def dressed(problem: Problem, z: Points, self_energy: Matrices) -> Array:
+def green_by_dyson(problem: Problem, z: Points, self_energy: Matrices) -> Array:
     """Returns G = (z - h - Delta - Sigma)^-1, by Dyson's equation.
 
     It takes the user's own Delta and not the fitted one, which removes the fit's error to first
@@ -47,7 +47,7 @@ def unplanned_ladder(problem: Problem, settings: Settings) -> Ladder:
     all populations are held from the start, unless they are many and the user has set the size.
     """
     truncation = truncation_for(problem.model, settings)
-    hold = problem.model.orbitals == 1 or truncation.climbs
+    hold = problem.model.orbitals == 1 or truncation.is_refinable
     return Ladder(rung=(truncation,), resolution=Resolution(hold_populations=hold))
 
 
@@ -80,7 +80,9 @@ class SingleImpurity:
         self._filling = None if symmetric and filling == problem.model.orbitals else filling
         guess = Root(position=0.0, slope=np.inf)
         if self._filling is not None:
-            guess = atomic_shift(problem.atom, self._filling, problem.temperature, problem.coupling)
+            guess = atomic_mu_change(
+                problem.atom, self._filling, problem.temperature, problem.coupling
+            )
         self._solver = solver
         self._slope = guess.slope
         self._problem = problem.with_mu_raised(guess.position)
@@ -112,7 +114,7 @@ class SingleImpurity:
         steps_before = len(state.history)
         final = ladder.is_complete or bool(ladder.obstacle)
         below = [snapshots[0] for snapshots in ladder.below]
-        for lower in truncation.beside(state.impurity):
+        for lower in truncation.coarser_for_error(state.impurity):
             state, budget = self._solve(state, lower, below, final=False)
             below.append(budget.values)
         state, budget = self._solve(state, truncation, below, final)
@@ -121,7 +123,7 @@ class SingleImpurity:
         approximation = Approximation(
             solution=state.solved[-1],
             resolution=ladder.resolution,
-            dress=partial(dressed, problem),
+            dyson=partial(green_by_dyson, problem),
             hybridization=lambda z, _: problem.delta(z),
             band_at=partial(_band, state.solved[-RUNGS_NEEDED - 1 :], budget),
             mu=state.history[-1].mu,
@@ -139,7 +141,7 @@ class SingleImpurity:
             is_final=final,
         )
 
-    def following(
+    def next_state(
         self, state: SingleState, attempt: Attempt, ladder: Ladder, move: Move
     ) -> SingleState:
         """Returns the state on the refined ladder, with its baths fitted again if need be."""
@@ -157,7 +159,7 @@ class SingleImpurity:
         Peaks that only a close match to Delta(i w_n) raises must wait until they matter.
         """
         impurity = self._fit_baths(ladder)
-        while ladder.climbs and impurity.sharpness > 1:
+        while ladder.is_refinable and impurity.sharpness > 1:
             now = ladder.resolution
             looser = replace(now, matching=now.matching / FINER, smoothing=now.smoothing / SHORTER)
             softer = self._fit_baths(replace(ladder, resolution=looser))
@@ -171,8 +173,8 @@ class SingleImpurity:
         """Returns the impurity with its baths as modes, at the ladder's resolution."""
         settings = self._solver.settings
         searching = self._filling is not None
-        with self._solver.pool.watch("fit"):
-            return prepared(
+        with self._solver.scheduler.watch("fit"):
+            return fit_baths(
                 self._problem, settings, ladder.rung[0], ladder.resolution, searching=searching
             )
 
@@ -188,7 +190,7 @@ class SingleImpurity:
         solver = self._solver
         mu_change = state.mu_change
         if self._filling is not None:
-            mu_change, truncation = shift_for_filling(
+            mu_change, truncation = solve_for_filling(
                 solver, state.impurity, truncation, self._filling, mu_change
             )
         solution = solver.solve(
@@ -205,7 +207,7 @@ class SingleImpurity:
     def _budget(self, solution: Solution, below: list[Snapshot], compressibility: float) -> Budget:
         """Returns a solution's errors by source, with the truncation's from the rungs ``below``."""
         problem = solution.problem
-        top = snapshot(solution, partial(dressed, problem), self._matsubara, self._contour)
+        top = snapshot(solution, partial(green_by_dyson, problem), self._matsubara, self._contour)
         scales = Scales(
             values=top,
             frequencies=self._matsubara.imag,
@@ -224,11 +226,11 @@ class SingleImpurity:
 
 def _band(rungs: tuple[Solution, ...], budget: Budget, z: Points) -> ErrorBand:
     """Returns the error band of A at the points z, for the last of these solutions."""
-    spectra = [spectrum_of(dressed(s.problem, z, s.resolved_self_energy(z))) for s in rungs]
+    spectra = [spectrum_of(green_by_dyson(s.problem, z, s.resolved_self_energy(z))) for s in rungs]
     top = rungs[-1]
     least = budget.parts["truncation"]["spectrum"].min()
     truncation = np.maximum(top.truncation.error(spectra), least)
-    green = partial(dressed, top.problem)
+    green = partial(green_by_dyson, top.problem)
     wanted = top.problem.delta(z)
     others = other_baths(top.problem, z)
     return error_band(top, green, budget, z, truncation, wanted, known={}, others=others)

@@ -12,7 +12,7 @@ OfSelfEnergy = Callable[[Array, Array], Array]  # takes z and Sigma(z), and retu
 
 
 def snapshot(
-    solution: Solution, dress: OfSelfEnergy, matsubara: Points, contour: Points
+    solution: Solution, dyson: OfSelfEnergy, matsubara: Points, contour: Points
 ) -> Snapshot:
     """Returns the quantities of a solution that have an error estimate, by their names.
 
@@ -25,7 +25,7 @@ def snapshot(
     density = solution.density
     z = np.concatenate([matsubara, contour])
     self_energy = solution.self_energy(z)
-    green = dress(z, self_energy)
+    green = dyson(z, self_energy)
     return {
         "G": green[: len(matsubara)],
         "Sigma": self_energy[: len(matsubara)],

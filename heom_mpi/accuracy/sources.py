@@ -114,7 +114,7 @@ def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
     problem = solution.problem
     omega = Contour.of(problem).along().real
     widths = np.gradient(omega)
-    heights = np.minimum(widths, problem.local_range)  # more would give A a false tail
+    heights = np.minimum(widths, problem.spectral_range)  # more would give A a false tail
     weights = np.abs(spectrum_of(solution.green(omega + 1j * heights))) * widths[:, None]
     weights *= 2 / weights.sum(axis=0)  # now 2 A dw
     fluxes = {"modes": 0.0, "pade": 0.0}

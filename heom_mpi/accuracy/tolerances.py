@@ -111,7 +111,7 @@ def tolerances_for(
     )
 
 
-def prepared(
+def fit_baths(
     problem: Problem,
     settings: Settings,
     truncation: Truncation,
@@ -127,7 +127,7 @@ def prepared(
     solves, and ``feeds_lattice`` says that a lattice needs Sigma, and not only G.
     """
     tolerances = tolerances_for(problem, settings, resolution, slack)
-    tolerances = truncation.adapted(
+    tolerances = truncation.adapt_tolerances(
         replace(tolerances, feeds_lattice=feeds_lattice), problem, settings
     )
     environment = Environment.of(problem, settings, tolerances, searching)

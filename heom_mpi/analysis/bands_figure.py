@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.analysis.labels import label
-from heom_mpi.analysis.momentum import Cut
+from heom_mpi.analysis.momentum import KPath
 from heom_mpi.analysis.panels import panels, plain
 
 CONTRAST = 0.5  # the power of A that the colour follows, which brings out the Hubbard bands
@@ -29,7 +29,7 @@ class BandsFigure:
         image = axis.pcolormesh(x, y, spectrum, norm=norm, cmap="inferno", rasterized=True)
         self.figure.colorbar(image, label=f"{name}  [1/{self._unit}]")
 
-    def draw_path(self, cut: Cut, omega: RealGrid, spectrum: Array, bare: Array) -> None:
+    def draw_path(self, cut: KPath, omega: RealGrid, spectrum: Array, bare: Array) -> None:
         """Draws the spectrum, indexed (w, k), along the path, and the ``bare`` bands (k, band)."""
         axis = self._axes[0]
         names, places = zip(*cut.corners, strict=True)
@@ -39,7 +39,7 @@ class BandsFigure:
         axis.set_xticks(places, list(map(plain, names)))
         axis.set(xlim=(0, places[-1]), ylim=omega[[0, -1]], ylabel=label("omega", self._unit))
 
-    def draw_weights(self, cut: Cut, bare: Array, weights: Array) -> None:
+    def draw_weights(self, cut: KPath, bare: Array, weights: Array) -> None:
         """Draws fat bands: dots on the ``bare`` bands, whose areas are the ``weights``."""
         for band, own in zip(bare.T, weights.T, strict=True):
             self._axes[0].scatter(

@@ -7,7 +7,7 @@ import numpy as np
 from heom_mpi._types import Array, Operator
 from heom_mpi.accuracy.budget import OCCUPATIONS
 from heom_mpi.accuracy.snapshots import Snapshot
-from heom_mpi.bath.lorentzians import adjoint
+from heom_mpi.bath.matrices import adjoint
 from heom_mpi.model import fock
 
 

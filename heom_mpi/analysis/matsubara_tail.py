@@ -3,7 +3,7 @@
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.lorentzians import hermitian_part, spectral_part
+from heom_mpi.bath.matrices import hermitian_part, spectral_part
 
 # Powers of 1/w. Both odd and even ones occur, since a Lorentzian's higher moments diverge. More
 # of them would magnify the rounding errors.

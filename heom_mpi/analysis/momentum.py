@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.analysis.crystal import Crystal, lattice_of
 from heom_mpi.analysis.result import Result
-from heom_mpi.bath.lorentzians import spectral_part, with_eigenvalues
+from heom_mpi.bath.matrices import spectral_part, with_eigenvalues
 from heom_mpi.bath.pade import fermi
 from heom_mpi.lattice.geometry import Corners, Geometry
 from heom_mpi.lattice.k_grids import inverses
@@ -25,7 +25,7 @@ FILLING_POINTS = 60_000  # in k, for the Fermi level of the bare bands
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Cut:
+class KPath:
     """A path through the zone.
 
     Its points ``k``, in reciprocal lattice vectors, lie at these ``distances`` from its start.
@@ -37,7 +37,7 @@ class Cut:
     corners: list[tuple[str, float]]
 
     @classmethod
-    def along(cls, corners: Corners, geometry: Geometry, count: int) -> "Cut":
+    def along(cls, corners: Corners, geometry: Geometry, count: int) -> "KPath":
         """Returns the path of straight lines through the corners, with about ``count`` points."""
         nodes = np.array([k for _, k in corners])
         lengths = np.linalg.norm(np.diff(geometry.cartesian(nodes), axis=0), axis=1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Points
 from heom_mpi.analysis.result import Result, among_flavours
-from heom_mpi.bath.lorentzians import adjoint, spectral_part
+from heom_mpi.bath.matrices import adjoint, spectral_part
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.cell.first_guess import first_guess
 from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell, at

@@ -57,7 +57,7 @@ def _site_results(
         if is_solved_site or (basis is None and shells[kind].basis is None):
             sites.append(by_kind[kind])
         else:
-            sites.append(result_of(shells[kind].relabelled(basis=basis), omega))
+            sites.append(result_of(shells[kind].replace_keeping_cache(basis=basis), omega))
     return sites
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from heom_mpi._types import Array, Operator, Points
-from heom_mpi.accuracy.climb import climb
+from heom_mpi.accuracy.climb import refine
 from heom_mpi.accuracy.single import SingleImpurity
 from heom_mpi.hierarchy.superoperators import is_odd
 from heom_mpi.impurity.channels import Channel, operator_channels
@@ -65,7 +65,7 @@ def fixed_hierarchy(solver: ImpuritySolver, problem: Problem, mu: float) -> Fixe
     allowed_residual = max(solution.impurity.tolerances.steady_residual, solution.steady.residual)
     is_sound = distance <= solver.settings.accuracy and null.steady.residual <= allowed_residual
     state = null.state if is_sound else solution.state
-    system = solver.pool.worker.workspaces[0].system(None)
+    system = solver.scheduler.worker.workspaces[0].system(None)
     return FixedHierarchy(
         impurity=solution.impurity,
         truncation=solution.truncation,
@@ -97,7 +97,7 @@ def _last_rung(
         (truncation,) = first.ladder.rung
         misses: tuple[str, ...] = ()
     else:
-        approximation = climb(solver, single, first, lambda _: None)
+        approximation = refine(solver, single, first, lambda _: None)
         solution = approximation.solution
         impurity = solution.impurity
         misses = approximation.misses
@@ -164,7 +164,7 @@ def green_of_vector(
     z: Points,
 ) -> tuple[Array, list[str]]:
     """Returns a pair's retarded function in any state of a whole sector, and the failures."""
-    scheduler = solver.pool
+    scheduler = solver.scheduler
     equations = replace(without_symmetries(fixed.equations), group_size=1)
     space = scheduler.run(scheduler.worker.workspace_for(0, equations))
     scheduler.run(space.assemble([None]))
@@ -180,7 +180,7 @@ def green_of_selection(
     The unknowns that were selected for G need not suit the pair, so it gets a selection of its own,
     with the same modes and threshold.
     """
-    scheduler = solver.pool
+    scheduler = solver.scheduler
     impurity = replace(fixed.impurity, settings=solver.settings)
     afresh = type(fixed.truncation)(depth=fixed.truncation.depth)  # with nothing selected yet
     for_pair = partial(pair_channels, pair)

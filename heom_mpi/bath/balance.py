@@ -99,7 +99,7 @@ def aligned(modes: Modes, earlier: Modes) -> Modes:
     overlap[:count] = total if np.iscomplexobj(overlap) else total.real
     phase = np.where(overlap == 0, 1, overlap)
     phase = phase / np.abs(phase)
-    return modes.turned(np.diag(phase))
+    return modes.in_basis(np.diag(phase))
 
 
 def reordered(modes: Modes, earlier: Modes) -> Modes:
@@ -110,7 +110,7 @@ def reordered(modes: Modes, earlier: Modes) -> Modes:
     overlaps = _overlaps(modes, earlier)
     order = scipy.optimize.linear_sum_assignment(np.abs(overlaps.T), maximize=True)[1]
     order = np.append(order, np.setdiff1d(np.arange(len(modes)), order))
-    return modes.turned(np.eye(len(modes))[:, order])
+    return modes.in_basis(np.eye(len(modes))[:, order])
 
 
 def rotated(modes: Modes, earlier: Modes) -> Modes:
@@ -119,7 +119,7 @@ def rotated(modes: Modes, earlier: Modes) -> Modes:
     Modes of nearly equal weight mix freely when the bath changes a little. This undoes that.
     """
     left, _, right = np.linalg.svd(_overlaps(modes, earlier))
-    return modes.turned(np.hstack([left[:, : len(right)] @ right, left[:, len(right) :]]))
+    return modes.in_basis(np.hstack([left[:, : len(right)] @ right, left[:, len(right) :]]))
 
 
 def transfer(modes: Modes, earlier: Modes) -> Array:

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from heom_mpi._types import Array, Points
 from heom_mpi.bath.matrices import hermitian_part
-from heom_mpi.bath.matsubara_data import MatsubaraData, cleaned, constant_of
+from heom_mpi.bath.matsubara_data import MatsubaraData, denoised_levels, high_frequency_limit
 from heom_mpi.bath.matsubara_fit import (
     ALLOWED_MISS,
     EDGES,
@@ -29,7 +29,7 @@ from heom_mpi.bath.shapes import Tabulated
 from heom_mpi.errors import InputError
 
 FLAT = 0.05  # Im Delta halves over the upper half of the frequencies, unless the band is too wide
-OTHERS = WAVES + len(EDGES)  # the number of further baths that fit the data
+OTHER_BATHS = WAVES + len(EDGES)  # the number of further baths that fit the data
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ def continued(data: MatsubaraData) -> Continued:
 
     linked = [[not is_noise(data.delta[:, m, n]) for n in range(size)] for m in range(size)]
     count, owner = connected_components(np.array(linked), directed=False)
-    gammas = np.zeros((len(fitter.nodes), 1 + OTHERS, size, size), dtype=complex)
+    gammas = np.zeros((len(fitter.nodes), 1 + OTHER_BATHS, size, size), dtype=complex)
     residual = np.zeros(len(noise))
     fitted: list[tuple[Array, Array]] = []  # the data and the Gammas of each distinct block
     for number in range(count):
@@ -131,7 +131,7 @@ def constant_in(data: MatsubaraData) -> Array:
     first, last = (np.abs(part.mean(axis=0)).max() for part in np.array_split(upper, 2))
     if np.abs(mean).max() <= floor or last <= 0.9 * first:
         return 0 * mean
-    return cleaned(constant_of(data.omega, data.delta), floor / 2)
+    return denoised_levels(high_frequency_limit(data.omega, data.delta), floor / 2)
 
 
 def _require_finite_band(data: MatsubaraData) -> None:

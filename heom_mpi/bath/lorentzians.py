@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi._types import Array, Points, RealGrid
-from heom_mpi.bath.matrices import adjoint, eigen, hermitian_part, spectral_part, with_eigenvalues  # noqa: F401
+from heom_mpi.bath.matrices import spectral_part
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from heom_mpi.bath.matrices import hermitian_part
 from heom_mpi.errors import InputError
 
 ROUNDED = 5e-4  # how far a frequency may be from its exact value, relatively: four digits
-FEWEST = 4  # positive frequencies that the data must have
-MOST = 4096  # frequencies that are kept; later ones add only time
+FEWEST_FREQUENCIES = 4  # positive frequencies that the data must have
+MOST_FREQUENCIES = 4096  # frequencies that are kept; later ones add only time
 TAIL_TERMS = 4  # the most terms of the series in 1/w^2 that gives a limit at high frequency
 SIGNIFICANT = 3.0  # standard errors, by which a further term of the tail must improve its fit
 LEVEL_ROUNDING = 1e-7  # of the largest level: what the fit of a Weiss field's tail leaves
@@ -35,10 +35,10 @@ class MatsubaraData:
     ) -> "MatsubaraData":
         """Returns the data of rows in any order, without the redundant negative frequencies."""
         kept = np.flatnonzero(omega > 0)
-        kept = kept[np.argsort(omega[kept])][:MOST]
-        if (omega == 0).any() or len(kept) < FEWEST:
+        kept = kept[np.argsort(omega[kept])][:MOST_FREQUENCIES]
+        if (omega == 0).any() or len(kept) < FEWEST_FREQUENCIES:
             raise InputError(
-                f"needs {FEWEST} or more positive Matsubara frequencies "
+                f"needs {FEWEST_FREQUENCIES} or more positive Matsubara frequencies "
                 "(2n + 1) pi T, and none that is zero; give the frequencies, not their numbers n; "
                 'a table of Delta(tau) needs axis = "time"'
             )
@@ -63,7 +63,7 @@ class MatsubaraData:
         return float(self.omega[0] / np.pi)
 
 
-def constant_of(omega: Array, values: Array) -> Array:
+def high_frequency_limit(omega: Array, values: Array) -> Array:
     """Returns the Hermitian limit at high frequency, from a series in 1/w^2 over the upper half.
 
     Each term magnifies the noise in the limit, so the series ends where the data stop showing it.
@@ -82,7 +82,7 @@ def constant_of(omega: Array, values: Array) -> Array:
     return (np.linalg.pinv(powers[:, :terms])[0] @ parts).reshape(values.shape[1:])
 
 
-def self_energy_of(z: Points, weiss: Array) -> Array:
+def levels_plus_delta(z: Points, weiss: Array) -> Array:
     """Returns h + Delta(z) = z - 1/G_0(z), for the Weiss field G_0 and the levels h."""
     try:
         return np.multiply.outer(z, np.eye(weiss.shape[-1])) - np.linalg.inv(weiss)
@@ -92,12 +92,12 @@ def self_energy_of(z: Points, weiss: Array) -> Array:
 
 def split_weiss_field(omega: Array, weiss: Array) -> tuple[Array, Array]:
     """Returns the levels h and Delta of G_0 = 1 / (i w - h - Delta)."""
-    both = self_energy_of(1j * omega, weiss)
-    levels = constant_of(omega, both)
+    both = levels_plus_delta(1j * omega, weiss)
+    levels = high_frequency_limit(omega, both)
     return levels, both - levels
 
 
-def cleaned(levels: Array, noise: float = 0.0) -> Array:
+def denoised_levels(levels: Array, noise: float = 0.0) -> Array:
     """Returns levels whose elements are zero or equal where only rounding or ``noise`` parts them.
 
     That keeps the symmetries of the Hamiltonian.

@@ -90,7 +90,7 @@ class Modes:
             by_lead=self.lead_couplings[..., :count],
         )
 
-    def turned(self, basis: Array) -> "Modes":
+    def in_basis(self, basis: Array) -> "Modes":
         """Returns the same bath in the basis of a unitary matrix's columns."""
         back = basis.conj().T
         return Modes(

@@ -118,7 +118,7 @@ def problem_without_double_counting(
         flavours = by_spin.ravel()
         field = 0.0 if cell.spinors else site.field  # spinors have it in their levels
         model = LocalModel(site.hamiltonian(mu, field))
-        model = model.shifted(lattice.levels[np.ix_(flavours, flavours)])
+        model = model.with_levels_added(lattice.levels[np.ix_(flavours, flavours)])
         shells.append(
             Shell(
                 model=LocalModel.checked(model.hamiltonian),
@@ -181,4 +181,4 @@ def _double_counting(site: SiteModel, bare_electrons: float) -> DoubleCounting:
 def with_expected_mu(setup: LatticeProblem) -> LatticeProblem:
     """Returns the problem with the change of mu that Hartree's solution needs for the filling."""
     mu_change = MeanField.hartree(setup).potentials.mu - setup.potentials.mu
-    return replace(setup, expected_shift=mu_change)
+    return replace(setup, expected_mu_change=mu_change)

@@ -151,7 +151,7 @@ class CellMap(LatticeMap):
             levels=levels, delta=delta, green=1 / (energy[:, None, None] - levels - delta)
         )
 
-    def spread(self, zeta: Matrices, energy: Points) -> Array:
+    def scatter_among_sites(self, zeta: Matrices, energy: Points) -> Array:
         """Returns, at each point, how far a site's level plus Delta is from its kind's mean."""
         return self._summed(zeta, energy).scatter
 

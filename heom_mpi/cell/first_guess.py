@@ -21,9 +21,9 @@ def first_guess(name: str, setup: LatticeProblem, spins: list[int]) -> Start:
     """
     if isinstance(setup.lattice, CellMap):
         return _hartree_start(setup, spins, insulator=name == "insulator")
-    site = setup.shells[0].model.with_mu_raised(setup.expected_shift)
+    site = setup.shells[0].model.with_mu_raised(setup.expected_mu_change)
     delta = named_start(name, site, setup.lattice, setup.temperature, any(spins))
-    mu = setup.potentials.mu + setup.expected_shift
+    mu = setup.potentials.mu + setup.expected_mu_change
     return Start(delta=delta, potentials=replace(setup.potentials, mu=mu))
 
 

@@ -76,7 +76,7 @@ class MeanField:
     def scatter_among_sites(self) -> float:
         """Returns how far a site's level plus Delta(i pi T) is from its kind's mean, at most."""
         lowest = np.array([1j * np.pi * self.setup.temperature])
-        return float(self.lattice.spread(*self._arguments(lowest))[0])
+        return float(self.lattice.scatter_among_sites(*self._arguments(lowest))[0])
 
     def delta(self, z: Points, sigma: Array) -> Matrices:
         """Returns Delta(z), with a further diagonal ``sigma`` that is indexed (point, flavour)."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.lorentzians import adjoint
+from heom_mpi.bath.matrices import adjoint
 from heom_mpi.cell.sites import Cell, Kind
-from heom_mpi.lattice.pattern import generic
-from heom_mpi.lattice.site import PROBES, PROBING_SIGMA, SiteSearch, turn_between
+from heom_mpi.lattice.pattern import generic_hermitian
+from heom_mpi.lattice.site import PROBES, PROBING_SIGMA, SiteSearch, rotation_between
 from heom_mpi.lattice.tight_binding import TightBinding
 from heom_mpi.lattice.zone_sum import Zone, ZoneSum
 
@@ -75,7 +75,7 @@ class CellSearch:
                 first = members[0]
                 if self.labels[first] != self.labels[site]:
                     continue
-                turn = turn_between(samples[site], samples[first], self.tolerance)
+                turn = rotation_between(samples[site], samples[first], self.tolerance)
                 allowed = 10 * self.tolerance / cell.energy_scale
                 if not self.sites[site].keeps_interaction(turn, allowed):
                     continue
@@ -140,7 +140,7 @@ class CellSearch:
         zeta = np.repeat((np.multiply.outer(z, np.eye(size)) - cell.levels)[:, None], spins, 1)
         for seed, kind in enumerate(cell.kinds if with_sigma else ()):
             width = cell.model.parts[kind.members[0]]
-            sigma = kind.pattern.projected(generic((len(z), spins, width, width), seed))
+            sigma = kind.pattern.projected(generic_hermitian((len(z), spins, width, width), seed))
             # A Sigma that is the same everywhere would only move the Fermi level.
             if len(cell.kinds) == 1 and not cell.has_ligands:
                 trace = np.einsum("zsff->z", sigma)[:, None, None, None]
@@ -156,4 +156,4 @@ def _rotated(cell: Cell, turns: dict[int, Array]) -> Cell:
     """Returns the cell in new bases, which are the columns of ``turns[site]`` for some sites."""
     each = [turns.get(part, np.eye(size)) for part, size in enumerate(cell.model.parts)]
     bases = tuple(basis @ turn for basis, turn in zip(cell.bases, each, strict=False))
-    return replace(cell, model=cell.model.turned(each), bases=bases)
+    return replace(cell, model=cell.model.in_basis(each), bases=bases)

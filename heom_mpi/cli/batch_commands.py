@@ -11,7 +11,7 @@ from heom_mpi.cli.arguments import MOST_RANKS
 from heom_mpi.cli.result_files import save_figure
 from heom_mpi.cli.summary import json_text
 from heom_mpi.cluster import slurm as scripts
-from heom_mpi.cluster.growth import place
+from heom_mpi.cluster.growth import place_in_folder
 from heom_mpi.cluster.launchers import working_launcher
 from heom_mpi.cluster.manifest import sweep_files
 from heom_mpi.cluster.saved_work import saved_work
@@ -82,8 +82,10 @@ def slurm(arguments: Namespace) -> int:
     results = str((arguments.results or default).resolve())
     words = [*_config_words(arguments), "-o", results]
     if sweep:
-        place(sweep, Path(results), arguments.set, force=False)  # refuse now, and not in each job
-        task_lists = _task_lists(arguments, sweep.tasks)
+        place_in_folder(
+            sweep, Path(results), arguments.set, force=False
+        )  # refuse now, and not in each job
+        task_lists = _task_lists(arguments, sweep.task_count)
         script = scripts.array_script(allocation, ["sweep", *words], task_lists, results)
     elif arguments.task:
         raise InputError(f"--task: {config.name} has no [sweep] table")

@@ -9,7 +9,7 @@ from heom_mpi._types import Array
 from heom_mpi.analysis.bands_figure import BandsFigure
 from heom_mpi.analysis.crystal import Crystal
 from heom_mpi.analysis.labels import energy_unit
-from heom_mpi.analysis.momentum import Cut, MomentumResolved, plane
+from heom_mpi.analysis.momentum import KPath, MomentumResolved, plane
 from heom_mpi.analysis.result import Result, spectral_window
 from heom_mpi.cli import console
 from heom_mpi.cli.result_files import inputs_of, load_and_warn, save_figure
@@ -141,7 +141,7 @@ def bands(arguments: Namespace) -> int:
     if not (-np.inf < lower < upper < np.inf and 0 < eta < np.inf):
         raise InputError("--window needs MIN below MAX, and --broadening must be positive")
 
-    cut = Cut.along(corners, geometry, PATH_POINTS)
+    cut = KPath.along(corners, geometry, PATH_POINTS)
     spectrum = resolved.spectrum(cut.k, omega, eta)
     bare = resolved.bare_bands(cut.k)
     figure = BandsFigure(energy_unit(result.details), with_plane=has_fermi_surface)

@@ -46,12 +46,15 @@ def plot(arguments: Namespace) -> int:
 
 def _sweep_figure(arguments: Namespace, sweep: SweepTable) -> Any:
     """Returns the figure of a sweep, or refuses options that its table cannot serve."""
-    from heom_mpi.cluster.sweep_figure import sweep_figure, varying  # Matplotlib loads slowly
+    from heom_mpi.cluster.sweep_figure import (  # Matplotlib loads slowly
+        sweep_figure,
+        varying_quantities,
+    )
 
     keys, table, results = sweep
     if "filling" not in table:
         raise InputError(f"{arguments.result}: no point has finished yet")
-    quantities = arguments.quantity or varying(table)
+    quantities = arguments.quantity or varying_quantities(table)
     numeric = [name for name, column in table.items() if column.dtype.kind in "if"]
     for name in quantities:
         if name not in numeric:

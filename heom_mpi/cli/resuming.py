@@ -57,7 +57,7 @@ def state_from_result(
     tables = config.tables | {"dmft": {"start": str(path.absolute())}}
     state = first_state(solver, problem, start_of(replace(config, tables=tables), problem))
     steps = _steps_of(stored["result"]["history"])
-    return replace(state, history=steps, granted=len(steps))
+    return replace(state, history=steps, earlier_iterations=len(steps))
 
 
 def _steps_of(history: dict[str, Any]) -> tuple[Step, ...]:

@@ -55,7 +55,7 @@ def run_config(comm: Any, config: Config, output: Path, resume: bool, force: boo
         # However the run ends, it keeps the lock until its last write is done.
         with OutputLock(output) as lock, closing(BackgroundWriter()) as writer:
             stopping.before_forced_exit[:] = [writer.wait, lock.release]
-            HEARTBEAT.stage = lambda: solver.pool.watch.stage
+            HEARTBEAT.stage = lambda: solver.scheduler.watch.stage
             require_writable(output, resume or force)  # another job may have finished meanwhile
             return _solve(solver, config, output, resume and output.exists(), lock.verify, writer)
 
@@ -120,7 +120,7 @@ def _solve(
             checkpoints.go_on_from(state)
 
     def observe(approximation: Approximation) -> None:
-        with solver.pool.watch("checkpoint"):
+        with solver.scheduler.watch("checkpoint"):
             checkpoints.record(approximation)
         for step in approximation.latest_steps:
             progress.show(step)

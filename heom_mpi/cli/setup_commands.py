@@ -81,9 +81,11 @@ def check(arguments: Namespace) -> int:
         console.notice(note)
     lines = {}
     if sweep:
-        lines["sweep"] = f"{len(sweep.points)} points in {sweep.tasks} tasks; the largest follows"
+        lines["sweep"] = (
+            f"{len(sweep.points)} points in {sweep.task_count} tasks; the largest follows"
+        )
     needed = machine.need(expected.size, group, settings)
-    taken = max(needed, min(needed + expected.size.welcome_bytes(group), memory))
+    taken = max(needed, min(needed + expected.size.optional_bytes(group), memory))
     exact = settings.fixed_by and "bath" in config.tables
     lines |= {
         "symmetries": f"{len(expected.impurity.structure.symmetries)}",

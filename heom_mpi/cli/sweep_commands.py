@@ -9,7 +9,7 @@ from pathlib import Path
 from heom_mpi.cli import console
 from heom_mpi.cli.run_command import run_config
 from heom_mpi.cluster.collection import Collection
-from heom_mpi.cluster.growth import place, register
+from heom_mpi.cluster.growth import place_in_folder, prepare_folder
 from heom_mpi.cluster.manifest import ARCHIVE, TABLE, Manifest
 from heom_mpi.cluster.point_physics import read_header, started_from
 from heom_mpi.cluster.sweep import Point, Sweep, format_tasks, parse_tasks, point_config, point_file
@@ -30,9 +30,9 @@ def sweep(arguments: Namespace) -> int:
         """Returns the config, the manifest and the tasks to run, after writing the manifest."""
         expanded = Sweep.of(Config.read(arguments.config, arguments.set), arguments.set)
         chosen = arguments.task or array_task() or "0-"
-        tasks = parse_tasks(chosen, expanded.tasks)
-        placement = place(expanded, folder, arguments.set, force)
-        aside = register(placement, folder)
+        tasks = parse_tasks(chosen, expanded.task_count)
+        placement = place_in_folder(expanded, folder, arguments.set, force)
+        aside = prepare_folder(placement, folder)
         if aside:
             console.notice(f"the files of the earlier sweep are moved to {aside}")
         return expanded.base, placement.manifest, set(tasks)

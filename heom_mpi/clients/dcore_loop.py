@@ -28,7 +28,7 @@ from heom_mpi.config.schema import SCHEMA
 from heom_mpi.config.tables import checked_solver
 from heom_mpi.errors import HeomError, InputError, errors_in
 from heom_mpi.formats.even_mesh import on_even_mesh
-from heom_mpi.formats.spectrum_table import Notify
+from heom_mpi.formats.notices import Notify
 from heom_mpi.storage.archive import load
 from heom_mpi.storage.files import make_folder, require_no_input, write_atomically
 

@@ -11,7 +11,7 @@ from dcore.impurity_solvers.base import SolverBase
 from scipy.linalg import block_diag
 
 from heom_mpi._types import Array
-from heom_mpi.bath.lorentzians import adjoint
+from heom_mpi.bath.matrices import adjoint
 from heom_mpi.clients import weiss_job
 from heom_mpi.config.schema import SCHEMA
 from heom_mpi.errors import HeomError, InputError

@@ -18,7 +18,7 @@ from heom_mpi._types import Array
 from heom_mpi.analysis.matsubara_tail import with_tail
 from heom_mpi.analysis.result import Result, among_flavours
 from heom_mpi.api import Bath, save, solve_impurity
-from heom_mpi.bath.matsubara_data import cleaned, split_weiss_field
+from heom_mpi.bath.matsubara_data import denoised_levels, split_weiss_field
 from heom_mpi.errors import HeomError
 from heom_mpi.model import fock
 from heom_mpi.parallel.world import world
@@ -71,7 +71,7 @@ class WeissJob:
         two_body = np.einsum(
             "ijkl,ijba,klbc->ac", self.interaction / 2, pairs, pairs, optimize=True
         )
-        one_body = np.einsum("fg,fba,gbc->ac", cleaned(levels), a, a, optimize=True)
+        one_body = np.einsum("fg,fba,gbc->ac", denoised_levels(levels), a, a, optimize=True)
         bath = Bath.matsubara(self.omega, delta)
         return solve_impurity(two_body + one_body, bath, 1 / self.beta, comm=comm, **self.solver)
 

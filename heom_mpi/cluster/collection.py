@@ -140,7 +140,7 @@ class Collection:
         writer = csv.writer(text)
         writer.writerow(columns)
         for row in zip(*(column.tolist() for column in columns.values()), strict=True):
-            writer.writerow([_cell(value) for value in row])
+            writer.writerow([_csv_entry(value) for value in row])
         write_atomically(self.folder / TABLE, text.getvalue().encode("utf-8", "replace"))
 
 
@@ -191,7 +191,7 @@ def _row_of(result: Result) -> dict[str, float]:
     return row
 
 
-def _cell(value: Any) -> Any:
+def _csv_entry(value: Any) -> Any:
     """Returns a value as the CSV table holds it, with nothing for NaN.
 
     Text that starts like a formula gets an apostrophe in front, or a spreadsheet would run it.

@@ -28,7 +28,7 @@ class Placement:
     displaced: list[Path]
 
 
-def place(sweep: Sweep, folder: Path, overrides: Sequence[str], force: bool) -> Placement:
+def place_in_folder(sweep: Sweep, folder: Path, overrides: Sequence[str], force: bool) -> Placement:
     """Returns the sweep's manifest, with the numbers that its points have in the folder.
 
     It writes nothing. New points take the lowest free numbers, so all jobs of an array find the
@@ -72,7 +72,7 @@ def place(sweep: Sweep, folder: Path, overrides: Sequence[str], force: bool) -> 
     return Placement(manifest, displaced)
 
 
-def register(placement: Placement, folder: Path) -> Path | None:
+def prepare_folder(placement: Placement, folder: Path) -> Path | None:
     """Writes the manifest. Returns the new subfolder that has the displaced files, if any."""
     make_folder(folder)
     aside = None

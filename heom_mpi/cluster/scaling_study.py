@@ -15,9 +15,9 @@ from heom_mpi.errors import HeomError
 from heom_mpi.parallel.world import SIMULATE
 from heom_mpi.storage.archive import load
 
-FINISHED = (0, 3)  # the exit codes of a run that has written its whole result
+FINISHED_EXIT_CODES = (0, 3)  # the exit codes of a run that has written its whole result
 # The environment of a simulation. The last two variables make Open MPI allow more ranks than cores.
-CROWDED = {
+SIMULATION_ENVIRONMENT = {
     SIMULATE: "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
@@ -112,8 +112,8 @@ class ScalingStudy:
             [*self._launcher, "-n", str(ranks), *slurm.PROGRAM, *words],
             stdout=subprocess.DEVNULL,
             stdin=subprocess.DEVNULL,
-            env=(CROWDED if self.simulate else {}) | dict(os.environ),
+            env=(SIMULATION_ENVIRONMENT if self.simulate else {}) | dict(os.environ),
         ).returncode
-        if code not in FINISHED:
+        if code not in FINISHED_EXIT_CODES:
             raise HeomError(f"the run on {ranks} rank(s) ended with exit code {code}")
         return output

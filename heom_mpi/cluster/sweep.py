@@ -91,7 +91,7 @@ class Sweep:
         return cls(base=base, keys=keys, points=points, physics=physics, inputs=inputs)
 
     @property
-    def tasks(self) -> int:
+    def task_count(self) -> int:
         """Returns the number of tasks."""
         return self.points[-1].task + 1
 

@@ -20,7 +20,7 @@ SPACING = 0.7  # between stacked spectra, as a share of their median height
 Columns = Mapping[str, Array]
 
 
-def varying(columns: Columns) -> list[str]:
+def varying_quantities(columns: Columns) -> list[str]:
     """Returns the usual quantities that change by more than their errors, or else the first one."""
 
     def varies(name: str) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from heom_mpi.bath.continuation import constant_in, continued
-from heom_mpi.bath.lorentzians import spectral_part
+from heom_mpi.bath.matrices import spectral_part
 from heom_mpi.bath.matsubara_data import MatsubaraData
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Hybridization, Source, Tabulated

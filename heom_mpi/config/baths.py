@@ -9,7 +9,8 @@ from scipy.linalg import block_diag
 
 from heom_mpi._types import Array
 from heom_mpi.bath import exponents
-from heom_mpi.bath.lorentzians import Lorentzians, adjoint
+from heom_mpi.bath.lorentzians import Lorentzians
+from heom_mpi.bath.matrices import adjoint
 from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.shapes import Hybridization, Semicircle, Tabulated, source_of

@@ -13,7 +13,7 @@ from heom_mpi._types import RealGrid
 from heom_mpi.accuracy.given_data import require_own_temperature
 from heom_mpi.analysis.crystal import Crystal
 from heom_mpi.analysis.response import Pairs, require_reachable, susceptibility_operator
-from heom_mpi.bath.lorentzians import adjoint
+from heom_mpi.bath.matrices import adjoint
 from heom_mpi.config import baths
 from heom_mpi.config.cells import asks_for_cell, cell_problem
 from heom_mpi.config.lattices import lattice_map, site_model
@@ -29,7 +29,7 @@ from heom_mpi.impurity.problem import Problem, Settings
 from heom_mpi.lattice.geometry import Geometry
 from heom_mpi.lattice.site import UnlikeSites
 from heom_mpi.model.local import LocalModel, symmetric_mu
-from heom_mpi.solve.filling import atomic_shift
+from heom_mpi.solve.filling import atomic_mu_change
 
 # Of the largest energy. Below it the fit has no points left near the Fermi level, and a small term
 # of the Hamiltonian would pass for rounding.
@@ -114,7 +114,7 @@ def _model(table: dict[str, Any], lattice: LatticeMap | None = None) -> tuple[Lo
     if lattice is not None and lattice.basis is not None:
         fields = adjoint(lattice.basis) @ fields @ lattice.basis
         fields = lattice.frame.matrices(lattice.frame.columns(fields[None]))[0]
-    model = LocalModel(site.hamiltonian(mu, site.field)).shifted(levels + fields)
+    model = LocalModel(site.hamiltonian(mu, site.field)).with_levels_added(levels + fields)
     return LocalModel.checked(model.hamiltonian), float(mu)
 
 
@@ -188,7 +188,7 @@ def _one_site(config: Config, notify: Notify) -> tuple[LatticeProblem, Crystal |
     filling = table.get("filling")
     mu_change = 0.0
     if filling is not None and not (filling == model.orbitals and lattice.is_bipartite):
-        mu_change = atomic_shift(model, filling, temperature, lattice.energy_scale).position
+        mu_change = atomic_mu_change(model, filling, temperature, lattice.energy_scale).position
     setup = LatticeProblem(
         shells=(Shell.alone(model, lattice.basis),),
         potentials=Potentials(mu),
@@ -196,6 +196,6 @@ def _one_site(config: Config, notify: Notify) -> tuple[LatticeProblem, Crystal |
         temperature=temperature,
         accuracy=config.settings.accuracy,
         filling=filling,
-        expected_shift=mu_change,
+        expected_mu_change=mu_change,
     )
     return setup, crystal

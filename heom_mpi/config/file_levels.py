@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.matsubara_data import cleaned
+from heom_mpi.bath.matsubara_data import denoised_levels
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.shapes import Source, source_of
 from heom_mpi.errors import InputError, errors_in
@@ -57,7 +57,7 @@ def with_file_levels(
                         f"Delta holds the constant {_shown(levels)}, which the model has as its "
                         f"level too, so that it would count twice; {CHOICES}"
                     )
-                constants += cleaned(levels, ROUNDING * width)
+                constants += denoised_levels(levels, ROUNDING * width)
                 notify(
                     f"{source.origin}: Delta holds the constant {_shown(levels)}, which is added "
                     "to the model's levels"
@@ -65,7 +65,7 @@ def with_file_levels(
     if not (added.any() or constants.any()):
         return model, mu
     mu -= float(added.diagonal().real.mean())
-    return LocalModel.checked(model.shifted(added + constants).hamiltonian), mu
+    return LocalModel.checked(model.with_levels_added(added + constants).hamiltonian), mu
 
 
 def _change(
@@ -101,11 +101,11 @@ def _change(
             f"holds the Hartree term; set model.mu = 0, or {CHOICES}"
         )
     taken = sum((part for key, part in parts.items() if key not in stated), 0 * difference)
-    return cleaned(taken, ROUNDING * width)
+    return denoised_levels(taken, ROUNDING * width)
 
 
 def _shown(levels: Array) -> str:
     """Returns the diagonal of these levels as text, and the size of the rest."""
-    text = ", ".join(f"{level:.6g}" for level in cleaned(levels).diagonal().real)
-    between = np.abs(cleaned(levels) - np.diag(cleaned(levels).diagonal())).max()
+    text = ", ".join(f"{level:.6g}" for level in denoised_levels(levels).diagonal().real)
+    between = np.abs(denoised_levels(levels) - np.diag(denoised_levels(levels).diagonal())).max()
     return f"{text}, and up to {between:.6g} between them" if between else text

@@ -9,7 +9,7 @@ from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.errors import errors_in
 from heom_mpi.formats.notices import Notify
 from heom_mpi.impurity.problem import Problem
-from heom_mpi.solve.filling import atomic_shift
+from heom_mpi.solve.filling import atomic_mu_change
 
 
 def _first_problem(calculation: Calculation) -> Problem:
@@ -23,7 +23,9 @@ def _first_problem(calculation: Calculation) -> Problem:
     if calculation.filling in (None, problem.model.orbitals):
         return problem
     assert calculation.filling is not None
-    root = atomic_shift(problem.atom, calculation.filling, problem.temperature, problem.coupling)
+    root = atomic_mu_change(
+        problem.atom, calculation.filling, problem.temperature, problem.coupling
+    )
     return problem.with_mu_raised(root.position)
 
 

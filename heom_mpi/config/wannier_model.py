@@ -38,7 +38,7 @@ def crystal_of(
         model = wannier.with_shortest_bonds(model, wsvec_file)
         notify(f"{wsvec_file} is read too")
     functions = replace(model, parts=(1,) * model.size, centers=None)
-    if np.trace(functions.spread) <= (1e-9 * functions.energy_scale) ** 2:
+    if np.trace(functions.velocity_products) <= (1e-9 * functions.energy_scale) ** 2:
         raise InputError(f"{path}: no hoppings lead through the crystal, so its bands are flat")
     if spinors:
         with errors_in(str(path)):

@@ -99,7 +99,7 @@ def _from_first(model: TightBinding, centers: Array) -> Array:
 def _length(model: TightBinding) -> float:
     """Returns sum |hopping|^2 bond^2. Without a cell, the lattice vectors count as orthonormal."""
     vectors = np.eye(3) if model.vectors is None else model.vectors
-    return float(np.trace(vectors.T @ model.spread @ vectors))
+    return float(np.trace(vectors.T @ model.velocity_products @ vectors))
 
 
 def _gathered(model: TightBinding) -> TightBinding:

@@ -73,9 +73,9 @@ class Embedding:
         """Returns the ligands' levels, Delta and G, or None if there are no ligands."""
         return self.setup.summed.ligands(self.zeta(z), z + self.mu)
 
-    def spread(self, z: Points) -> Array:
+    def scatter_among_sites(self, z: Points) -> Array:
         """Returns, at each z, how far level + Delta of a site is from the mean of its shell."""
-        return self.setup.summed.spread(self.zeta(z), z + self.mu)
+        return self.setup.summed.scatter_among_sites(self.zeta(z), z + self.mu)
 
     def shell_snapshot(self, shell: int) -> Snapshot:
         """Returns the quantities by which a shell's rungs are compared, with the lattice's G."""

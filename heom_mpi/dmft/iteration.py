@@ -73,7 +73,7 @@ def iterate(
     embedding = Embedding(setup, tuple(solutions), state.potentials.mu)
     if state.searching or setup.follows_impurities:
         state = shells.with_slopes(solver, state, embedding)
-    with solver.pool.watch("lattice"):
+    with solver.scheduler.watch("lattice"):
         update = update_lattice(state, embedding)
     if is_trial:
         return Iteration(state, embedding, update, measurement=None)

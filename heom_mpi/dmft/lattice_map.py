@@ -8,7 +8,7 @@ import numpy as np
 from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.impurity.structure import transformed
-from heom_mpi.lattice.pattern import generic
+from heom_mpi.lattice.pattern import generic_hermitian
 from heom_mpi.model.symmetry import Symmetry
 
 NEARLY_SYMMETRIC = 3e-4  # of the energy scale; a tabulated band is no more exact
@@ -81,7 +81,7 @@ class LatticeMap(ABC):
         """Returns the ligands' levels, Delta and G, or None if there are no ligands."""
         return None
 
-    def spread(self, zeta: Matrices, energy: Points) -> Array:
+    def scatter_among_sites(self, zeta: Matrices, energy: Points) -> Array:
         """Returns, at each z, how far level + Delta of a site is from the mean of its shell."""
         return np.zeros(len(zeta))
 
@@ -99,7 +99,7 @@ class LatticeMap(ABC):
         if symmetry not in self._symmetries:
             unit = np.eye(len(self.levels))
             z = np.array([0.0, 0.5, 1.0, 2.0])[:, None, None] + 0.4j
-            zeta = self.energy_scale * (z * unit + generic((len(z), *unit.shape)))
+            zeta = self.energy_scale * (z * unit + generic_hermitian((len(z), *unit.shape)))
             energy = self.levels.diagonal().real.mean() + self.energy_scale * z[:, 0, 0]
             image = self.delta(transformed(zeta, symmetry), energy)
             own = self.delta(zeta, energy)

@@ -9,7 +9,7 @@ import numpy as np
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.accuracy.budget import Scales
 from heom_mpi.accuracy.tolerances import LOOSEST_BATH, MATCH_SHARE, SMOOTHING_POWER, Resolution
-from heom_mpi.bath.lorentzians import eigen, with_eigenvalues
+from heom_mpi.bath.matrices import eigen, with_eigenvalues
 from heom_mpi.bath.reservoir import Reservoir
 from heom_mpi.bath.smoothing import POINTS_PER_BROADENING, Mesh, Sampled
 from heom_mpi.dmft.lattice_map import LatticeMap
@@ -81,7 +81,7 @@ class LatticeProblem:
     accuracy: float
     filling: float | None = None
     counts_ligands: bool = False
-    expected_shift: float = 0.0  # of mu, to reach that filling
+    expected_mu_change: float = 0.0  # of mu, to reach that filling
     resolution: Resolution = field(default_factory=Resolution)
 
     @cached_property
@@ -119,7 +119,7 @@ class LatticeProblem:
     def _mesh(self, resolution: Resolution) -> Mesh:
         """Returns the real mesh at a resolution. It covers the first and the expected mu."""
         scale = self.lattice.energy_scale
-        expected_reach = self.excitation_range(self.expected_shift) + self.lattice.half_width
+        expected_reach = self.excitation_range(self.expected_mu_change) + self.lattice.half_width
         looser = (self.accuracy / USUAL_ACCURACY) ** SMOOTHING_POWER
         return Mesh(
             temperature=self.temperature,

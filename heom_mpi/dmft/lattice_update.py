@@ -59,7 +59,7 @@ def _matching_tolerance(
     state: LoopState, setup: LatticeProblem, scales: tuple[Scales, ...]
 ) -> float:
     """Returns the tolerance to which the next bath keeps Delta(i w_n)."""
-    slack = FIRST_SLACK if state.ladder.climbs and not state.ladder.below else 1
+    slack = FIRST_SLACK if state.ladder.is_refinable and not state.ladder.below else 1
     moved = state.history[-1].residual if state.history else FAR
     if moved >= FAR and not setup.is_quadratic:
         slack = max(slack, moved / setup.accuracy)  # the next step will undo that much anyway

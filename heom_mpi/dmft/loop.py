@@ -57,7 +57,7 @@ class Loop:
         """Returns the state with one more iteration in its history, and that iteration's result."""
         started = time.perf_counter()
         number = len(state.history) + 1
-        is_last = number >= state.granted + self._settings.max_iterations
+        is_last = number >= state.earlier_iterations + self._settings.max_iterations
         state = replace(state, is_final=state.is_final or is_last)
 
         setup = self._setup_at(state.ladder.resolution)
@@ -86,7 +86,7 @@ class Loop:
             must_end=is_last or not all(solution.is_sane for solution in solutions),
         )
 
-    def following(
+    def next_state(
         self, state: LoopState, attempt: Attempt, ladder: Ladder, move: Move
     ) -> LoopState:
         """Returns the next state: the mixed bath and the next potentials, on the refined ladder."""
@@ -100,7 +100,9 @@ class Loop:
         state = _mix(setup, state, attempt)
         state = in_stable_phase(setup, state)
         if move is Move.END:  # a resumed run gets a new allowance, and perhaps more memory
-            return replace(state, granted=len(state.history), ladder=replace(ladder, obstacle=None))
+            return replace(
+                state, earlier_iterations=len(state.history), ladder=replace(ladder, obstacle=None)
+            )
 
         state = with_holding_decided(state, attempt, move)
         if move is Move.REFINE:
@@ -159,7 +161,7 @@ def _approximation(state: LoopState, errors: ShellErrors, budget: Budget) -> App
     return Approximation(
         solution=errors.solution,
         resolution=setup.resolution,
-        dress=partial(errors.embedding.green, errors.shell),
+        dyson=partial(errors.embedding.green, errors.shell),
         hybridization=partial(errors.embedding.delta, errors.shell),
         band_at=partial(errors.band, budget),
         mu=state.potentials.mu,

@@ -64,7 +64,7 @@ def measure_error(
         )
         for shell, scales in enumerate(update.scales)
     ]
-    with solver.pool.watch("analysis"):
+    with solver.scheduler.watch("analysis"):
         budgets = [_budget(solver, state, errors, approach.distance) for errors in shell_errors]
     if state.is_final or approach.is_near(Target.of(budgets, setup.accuracy)):
         state = stability.probed(state, embedding, budgets)
@@ -149,10 +149,10 @@ def _budget(
     snapshots = [rung[shell] for rung in state.ladder.below]
     gain = 1.0
     if state.is_final:
-        for lower in solution.truncation.beside(solution.impurity):
+        for lower in solution.truncation.coarser_for_error(solution.impurity):
             solutions = list(errors.embedding.solutions)
             solutions[shell] = solver.solve(
-                solution.impurity, lower, lift=errors.setup.mesh.broadening
+                solution.impurity, lower, eta=errors.setup.mesh.broadening
             )
             cheaper = replace(errors.embedding, solutions=tuple(solutions))
             snapshots.append(cheaper.shell_snapshot(shell))

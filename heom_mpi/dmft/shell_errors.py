@@ -102,7 +102,7 @@ class ShellErrors:
         budget = budget.including(
             smoothing=bath_effect(scales, self.next_bath.unmatched), mesh=bath_effect(scales, mesh)
         )
-        scatter = self.embedding.spread(z)
+        scatter = self.embedding.scatter_among_sites(z)
         if scatter.any():
             budget = budget.including(sites=self._of_levels(scatter))
         alteration = setup.lattice.alteration(self.embedding.zeta(z))
@@ -157,7 +157,9 @@ class ShellErrors:
             change = spectrum_of(self.embedding.green(shell, z, sigma) - local_green(z, sigma))
             band["k_grid"] = band["k_grid"] + envelope(np.abs(change))
         if "sites" in budget.parts:
-            scatter = np.interp(z.real, setup.contour.real, self.embedding.spread(setup.contour))
+            scatter = np.interp(
+                z.real, setup.contour.real, self.embedding.scatter_among_sites(setup.contour)
+            )
             green = np.abs(np.diagonal(local_green(z, sigma), axis1=1, axis2=2))
             band["sites"] = band["sites"] + envelope(green**2 * scatter[:, None] / np.pi)
         return band

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from heom_mpi.accuracy.climb import too_large
-from heom_mpi.accuracy.tolerances import prepared
+from heom_mpi.accuracy.tolerances import fit_baths
 from heom_mpi.dmft.embedding import Embedding
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.settling import FAR
@@ -35,9 +35,9 @@ def fit_each_bath(
     """Returns each shell's impurity, with its part of the state's bath turned into modes."""
     problems = setup.problems(state.gamma, state.potentials)
     slack = MOVING_SLACK if _is_moving(state) and not state.is_final else 1.0
-    with solver.pool.watch("fit"):
+    with solver.scheduler.watch("fit"):
         return [
-            prepared(
+            fit_baths(
                 problem,
                 solver.settings,
                 truncation,
@@ -107,7 +107,7 @@ def deeper_if_unphysical(
     They also stand if the truncation is fixed, or if the next rung is too large.
     """
     ladder = replace(state.ladder, rung=tuple(solution.truncation for solution in solutions))
-    if all(solution.is_sane for solution in solutions) or not ladder.climbs:
+    if all(solution.is_sane for solution in solutions) or not ladder.is_refinable:
         return None
     higher = ladder.up(impurities)
     if too_large(solver, impurities, higher):

@@ -79,7 +79,7 @@ class Stability:
         landau = state.landau
         if landau is None or landau.probe is None:
             return state
-        is_last_comparison = state.is_final and not state.ladder.climbs
+        is_last_comparison = state.is_final and not state.ladder.is_refinable
         if landau.a is not None and not is_last_comparison:
             errors_of_a = self._errors_of_a(state, budgets)
             if not landau.a_below:  # a single rung gives the truncation no error yet
@@ -160,7 +160,7 @@ class Stability:
         order = Order(self.setup, state.landau)
         gain = order.magnification(state.gamma) ** 2 - 1
         moves = {name: gain * max(b.sizes[name] for b in budgets) for name in budgets[0].parts}
-        if state.ladder.climbs or not np.isfinite(moves["truncation"]):
+        if state.ladder.is_refinable or not np.isfinite(moves["truncation"]):
             del moves["truncation"]
         return moves | {"fixed_point": distance}
 

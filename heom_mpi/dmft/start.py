@@ -58,7 +58,11 @@ def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> 
     is_given = setup.filling is None or (symmetric and 2 * setup.filling == setup.weights.sum())
     ladder = first_ladder(solver, impurities, replace(ladder, rung=rung))
     # Multiplets that relax slowly make the filling jump from one selection to the next.
-    if ladder.climbs and not is_given and any(shell.model.orbitals > 1 for shell in setup.shells):
+    if (
+        ladder.is_refinable
+        and not is_given
+        and any(shell.model.orbitals > 1 for shell in setup.shells)
+    ):
         ladder = replace(ladder, resolution=replace(ladder.resolution, hold_multiplets=True))
     return replace(state, searching=not is_given, ladder=ladder)
 
@@ -82,7 +86,7 @@ def named_start(
     warm = max(temperature, WARMTH * scale / 2)  # so that no pole is lost
     seed = warm * np.arctanh(SEED_POLARISATION) if ordered else 0.0
     splitting = seed if lattice.neel else -seed
-    poles, weights = atomic_poles(model.shifted(np.diag(splitting * spin)), warm)
+    poles, weights = atomic_poles(model.with_levels_added(np.diag(splitting * spin)), warm)
     correlation = model.repulsion / (HALF_COHERENT * scale)
     coherent = 0.0 if name == "insulator" else 1 / (1 + correlation**2)
     if ordered:

@@ -29,4 +29,4 @@ class LoopState:
     rates: tuple[float, ...] = ()  # slowest relaxation over the coupling, of each held solve
     residuals: tuple[float, ...] = ()  # on the present rung
     history: tuple[Step, ...] = ()
-    granted: int = 0  # iterations of earlier runs that ended unconverged
+    earlier_iterations: int = 0  # iterations of earlier runs that ended unconverged

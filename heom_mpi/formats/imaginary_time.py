@@ -3,7 +3,7 @@
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.matsubara_data import MOST
+from heom_mpi.bath.matsubara_data import MOST_FREQUENCIES
 
 TIMES_PER_FREQUENCY = 20  # a transform is kept this far; beyond, the spline's kinks show
 
@@ -24,9 +24,11 @@ def matsubara_transform(
     from scipy.interpolate import CubicSpline  # it loads slowly
 
     steps = len(values) - 1
-    count = min(MOST, steps // 2, max(steps // TIMES_PER_FREQUENCY, 32))
+    count = min(MOST_FREQUENCIES, steps // 2, max(steps // TIMES_PER_FREQUENCY, 32))
     if times is not None:
-        steps = int(np.clip(beta / np.diff(times).min(), steps, TIMES_PER_FREQUENCY * MOST))
+        steps = int(
+            np.clip(beta / np.diff(times).min(), steps, TIMES_PER_FREQUENCY * MOST_FREQUENCIES)
+        )
         values = CubicSpline(times, values)(np.linspace(0, beta, steps + 1))
     omega = matsubara_frequencies(beta, count)
     spline = CubicSpline(np.linspace(0, beta, steps + 1), values)

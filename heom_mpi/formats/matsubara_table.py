@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.matsubara_data import FEWEST
+from heom_mpi.bath.matsubara_data import FEWEST_FREQUENCIES
 from heom_mpi.bath.shapes import Source
 from heom_mpi.formats import time_table
 from heom_mpi.formats.flavour_order import DISTINCT, as_matrices, has_both_spins
@@ -67,7 +67,9 @@ def _from_blocks(table: Table, options: TableOptions) -> tuple[Array, Array, Tab
     """
     values = table.values
     first = values[:, 0]
-    is_numbered = values.shape[1] > 3 and (first[:FEWEST] == first[0]).all() and first[0] % 1 == 0
+    is_numbered = (
+        values.shape[1] > 3 and (first[:FEWEST_FREQUENCIES] == first[0]).all() and first[0] % 1 == 0
+    )
     if is_numbered:
         values = values[:, 1:]
     count = np.count_nonzero(values[:, 0] == values[0, 0])
@@ -75,7 +77,7 @@ def _from_blocks(table: Table, options: TableOptions) -> tuple[Array, Array, Tab
         return None
     blocks = values.reshape(count, -1, values.shape[1])
     omega = blocks[0, :, 0]
-    if len(omega) < FEWEST or (blocks[:, :, 0] != omega).any() or values.shape[1] < 3:
+    if len(omega) < FEWEST_FREQUENCIES or (blocks[:, :, 0] != omega).any() or values.shape[1] < 3:
         return None
     if is_numbered and values.shape[1] == 5:
         if count == 1 and not values[:, 3:].any():

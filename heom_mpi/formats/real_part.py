@@ -14,7 +14,7 @@ from itertools import product
 import numpy as np
 
 from heom_mpi._types import Array, IntArray, RealGrid
-from heom_mpi.bath.lorentzians import hermitian_part
+from heom_mpi.bath.matrices import hermitian_part
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Source
 from heom_mpi.errors import InputError

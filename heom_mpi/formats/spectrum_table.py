@@ -8,7 +8,7 @@ import numpy as np
 
 from heom_mpi._integrals import running_integral, trapezoid
 from heom_mpi._types import Array, RealGrid
-from heom_mpi.bath.lorentzians import with_eigenvalues
+from heom_mpi.bath.matrices import with_eigenvalues
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.errors import InputError
 from heom_mpi.formats import doscar

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.matsubara_data import FEWEST, ROUNDED
+from heom_mpi.bath.matsubara_data import FEWEST_FREQUENCIES, ROUNDED
 from heom_mpi.errors import InputError
 from heom_mpi.formats.flavour_order import DISTINCT, as_matrices, given_order
 from heom_mpi.formats.imaginary_time import matsubara_transform
@@ -30,7 +30,7 @@ def is_in_time(table: Table) -> bool:
         return True
     times = table.values[:, 0]
     sizes = np.abs(table.values[:, 1:])
-    if times.min() != 0 or len(times) < 2 * FEWEST or not sizes.size:
+    if times.min() != 0 or len(times) < 2 * FEWEST_FREQUENCIES or not sizes.size:
         return False
     return bool((times % 1).any() or (sizes[-1] > sizes[len(sizes) * 3 // 4]).any())
 
@@ -49,8 +49,10 @@ def from_time(
         elements = columns
         if _has_imaginary_parts(table, columns, options):
             elements = complex_columns(columns)
-    if times[0] != 0 or len(times) <= 2 * FEWEST or not elements.size:
-        raise table.error(0, f"Delta(tau) needs over {2 * FEWEST} times that rise from 0 to beta")
+    if times[0] != 0 or len(times) <= 2 * FEWEST_FREQUENCIES or not elements.size:
+        raise table.error(
+            0, f"Delta(tau) needs over {2 * FEWEST_FREQUENCIES} times that rise from 0 to beta"
+        )
     beta = float(times[-1])
     if (np.diff(times) == 1).all():
         if temperature is None:

@@ -7,8 +7,8 @@ import h5py
 import numpy as np
 
 from heom_mpi._types import Array, Points
-from heom_mpi.bath.lorentzians import hermitian_part
-from heom_mpi.bath.matsubara_data import self_energy_of, split_weiss_field
+from heom_mpi.bath.matrices import hermitian_part
+from heom_mpi.bath.matsubara_data import levels_plus_delta, split_weiss_field
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats import triqs
 from heom_mpi.formats.function_kinds import is_weiss_field, kinds_in_name
@@ -68,7 +68,7 @@ def read_triqs_bath(file: h5py.File, keys: ArchiveKeys, notify: Notify) -> Archi
             levels = _levels_beside(file, function, z, values, functions, keys)
         elif keys.on_real_axis:
             # This is h + Delta. The comparison of Re Delta with Gamma finds h, and adds it.
-            values = self_energy_of(z, values)
+            values = levels_plus_delta(z, values)
             levels = np.zeros(values.shape[1:])
         else:
             levels, values = split_weiss_field(z.imag, values)
@@ -187,7 +187,7 @@ def _levels_beside(
         points, weiss = _read(file, field, keys.choice, lambda _: None)
         _, own, theirs = np.intersect1d(z, points, return_indices=True)
         if len(own) and np.linalg.det(weiss).all():
-            difference = self_energy_of(points[theirs], weiss[theirs]) - delta[own]
+            difference = levels_plus_delta(points[theirs], weiss[theirs]) - delta[own]
             constant = np.median(difference.real, axis=0) + 1j * np.median(difference.imag, axis=0)
             fits.append((np.abs(difference - constant).mean(), np.abs(delta[own]).mean(), constant))
     if fits:

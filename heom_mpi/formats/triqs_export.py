@@ -10,7 +10,7 @@ import numpy as np
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.analysis.matsubara_tail import with_tail
 from heom_mpi.analysis.result import Result, among_flavours, spectral_window
-from heom_mpi.bath.lorentzians import adjoint
+from heom_mpi.bath.matrices import adjoint
 from heom_mpi.errors import InputError
 from heom_mpi.formats import even_mesh
 from heom_mpi.formats.columns import fermi_level

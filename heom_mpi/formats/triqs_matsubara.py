@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.matsubara_data import FEWEST, MOST
+from heom_mpi.bath.matsubara_data import FEWEST_FREQUENCIES, MOST_FREQUENCIES
 from heom_mpi.errors import InputError
 from heom_mpi.formats.imaginary_time import matsubara_frequencies, matsubara_transform
 from heom_mpi.formats.triqs import matrices_of
@@ -32,8 +32,10 @@ def on_matsubara_axis(group: h5py.Group, axis: str) -> tuple[Array, Array]:
         if not next(flags, "size" not in mesh):
             values = values[len(values) // 2 :]
         omega = matsubara_frequencies(beta, len(values))
-    if len(omega) < FEWEST:
-        raise InputError(f"{group.name} gives fewer than {FEWEST} positive Matsubara frequencies")
+    if len(omega) < FEWEST_FREQUENCIES:
+        raise InputError(
+            f"{group.name} gives fewer than {FEWEST_FREQUENCIES} positive Matsubara frequencies"
+        )
     return omega, values
 
 
@@ -55,6 +57,6 @@ def _from_poles(beta: float, mesh: h5py.Group, axis: str, values: Array) -> tupl
     else:
         weights = flat if axis == "DLR" else np.linalg.solve(in_time, flat)
         weights = -np.sign(in_time.sum()) * weights
-    count = int(np.clip(beta * np.abs(poles).max(), FEWEST_FROM_POLES, MOST))
+    count = int(np.clip(beta * np.abs(poles).max(), FEWEST_FROM_POLES, MOST_FREQUENCIES))
     omega = matsubara_frequencies(beta, count)
     return omega, (1 / (1j * omega[:, None] - poles) @ weights).reshape(count, *values.shape[1:])

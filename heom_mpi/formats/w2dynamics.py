@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.matsubara_data import FEWEST, self_energy_of, split_weiss_field
+from heom_mpi.bath.matsubara_data import FEWEST_FREQUENCIES, levels_plus_delta, split_weiss_field
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.formats.notices import Notify
 from heom_mpi.formats.triqs import require_few_flavours, require_within_limits
@@ -38,8 +38,10 @@ def read_w2dynamics_bath(file: h5py.File, dataset: str | None, notify: Notify) -
         notify(f"the hybridization is read from {name}; bath.dataset chooses another")
     with errors_in(name):
         axis, stored = file[".axes/iw"], file[f"{name}/value"]
-        if axis.ndim != 1 or stored.shape[-1:] != axis.shape or len(axis) < 2 * FEWEST:
-            raise InputError(f"must have the frequencies of .axes/iw, and {2 * FEWEST} or more")
+        if axis.ndim != 1 or stored.shape[-1:] != axis.shape or len(axis) < 2 * FEWEST_FREQUENCIES:
+            raise InputError(
+                f"must have the frequencies of .axes/iw, and {2 * FEWEST_FREQUENCIES} or more"
+            )
         values = _matrices(stored, len(axis))
         omega = axis[()]
         values = values[omega > 0]
@@ -52,7 +54,7 @@ def read_w2dynamics_bath(file: h5py.File, dataset: str | None, notify: Notify) -
         elif levels is None:
             levels, delta = split_weiss_field(omega, values)
         else:
-            delta = self_energy_of(1j * omega, values) - levels
+            delta = levels_plus_delta(1j * omega, values) - levels
     return ArchivedBath(name=name, omega=omega, delta=delta, has_both_spins=True, levels=levels)
 
 

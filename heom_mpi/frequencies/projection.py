@@ -48,7 +48,7 @@ class Projection:
     @property
     def curve(self) -> ProjectedCurve:
         """Returns the channel's -i p (Lambda - iz)^-1 b, as the points so far give it."""
-        is_symmetric = self.channel.mirror is not None
+        is_symmetric = self.channel.particle_hole is not None
         return ProjectedCurve(self.system.poles, self._earlier.poles, -1j, is_symmetric)
 
     def left_weights(self, shifts: Array) -> Array:
@@ -247,7 +247,7 @@ def _set_source(space: Workspace, channel: Channel, state: Array, is_first: bool
     rows = space.generator(channel.sector)
     if is_first:
         space.subspaces[channel.name] = Subspaces(block, system.metric(block))
-    source = space.everyone.whole(
+    source = space.all_ranks.whole(
         space.source(system, channel.source, channel.sides, block) @ state
     )
     probe = system.probe(channel.probe, rows.span) / rows.matrix.metric
@@ -293,7 +293,7 @@ def _solve(
 def _take(space: Workspace, channel: Channel, numbers: slice) -> Overlaps:
     """Returns this rank's part of the overlaps, once it has its rows of the numbered vectors."""
     span = space.generator(channel.sector).span
-    return space.subspaces[channel.name].take(numbers, span, space.everyone)
+    return space.subspaces[channel.name].take(numbers, span, space.all_ranks)
 
 
 def _combined(space: Workspace, name: str, side: str, weights: Array) -> Array:

@@ -48,14 +48,14 @@ class Sampling:
 
     def count_of(self, channel: Channel) -> int:
         """Returns the number of points to solve, which particle-hole symmetry halves."""
-        return (self.count + 1) // 2 if channel.mirror else self.count
+        return (self.count + 1) // 2 if channel.particle_hole else self.count
 
     def points(self, channel: Channel, count: int, guide: ArrayFunction | None) -> Points:
         """Returns a few Matsubara points, and others where the earlier curve ``guide`` bends."""
         axis = self.contour.matsubara
         on_axis = min(MATSUBARA_POINTS, count // 4, len(axis))
         axis = axis[pick(MATSUBARA_DECAY ** np.arange(len(axis)), on_axis)]
-        along = self.contour.place(count - len(axis), bool(channel.mirror), guide)
+        along = self.contour.place(count - len(axis), bool(channel.particle_hole), guide)
         return np.concatenate([axis, along])
 
     def allowed_errors(self, channel: Channel, z: Points, values: Array) -> RealArray:
@@ -87,7 +87,7 @@ class Sampling:
     def convergence_test(self, channel: Channel, z: Points, real: bool) -> ConvergenceTest:
         """Returns when a curve has settled. A ``real`` one is watched on half of the contour."""
         axis = self.contour.matsubara
-        along = self.contour.along(mirrored=real)
+        along = self.contour.along(right_half=real)
         watched = np.concatenate([along, axis])
         share = CURVE_SHARE if self.checked and not self.strict else 1
         return ConvergenceTest(

@@ -49,7 +49,7 @@ def by_separate_solves(
                 channel, sampling, table, saved.moments, ROUGHER * sampling.residual
             )
             others = [rougher, curves[-2]] if len(curves) > 1 else [rougher]
-            free = sampling.contour.candidates(0, bool(channel.mirror))
+            free = sampling.contour.candidates(0, bool(channel.particle_hole))
             free = free[~np.isin(free, z)]
             values = curves[-1](free)
             doubt = sum(sampling.distance(channel, values, other(free)) for other in others)
@@ -66,7 +66,7 @@ def by_separate_solves(
         curve=curves[-1],
         earlier=curves[-2],
         table=table,
-        error=error_at(sampling.contour.candidates(0, bool(channel.mirror))),
+        error=error_at(sampling.contour.candidates(0, bool(channel.particle_hole))),
         matsubara_error=error_at(sampling.contour.matsubara),
     )
 
@@ -100,7 +100,7 @@ def _interpolant(
     """Returns the rational function through a table's values, and their particle-hole images."""
     z = solved_points(table)
     values = table[:, VALUE]
-    if channel.mirror:
+    if channel.particle_hole:
         right = z.real > 0
         z = np.concatenate([z, -z[right].conj()])
         values = np.concatenate([values, -values[right].conj()])

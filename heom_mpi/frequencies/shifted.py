@@ -67,7 +67,9 @@ def _run(
             return None
         finally:
             space.worker.iterations += lanczos.steps
-        curve = KrylovCurve(matrix, points.factor, channel.mirror is not None and not rows.is_real)
+        curve = KrylovCurve(
+            matrix, points.factor, channel.particle_hole is not None and not rows.is_real
+        )
         checked = _checked(points, lanczos, curve, channel, sampling, own)
         return (curve, change), points.table(checked)
 

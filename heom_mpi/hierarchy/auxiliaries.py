@@ -28,7 +28,7 @@ class Tier:
     net: Array  # (node, block)
 
 
-class Auxiliaries:
+class AdoGraph:
     """The graph of all kept ADOs, with its nodes by ``tiers``. The root, node 0, is rho.
 
     Index k leads from a node to ``following[node + k]``. A node takes one place more than it has

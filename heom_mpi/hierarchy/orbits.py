@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from heom_mpi import compiled
 from heom_mpi._types import Array, IntArray
-from heom_mpi.hierarchy.auxiliaries import Auxiliaries
+from heom_mpi.hierarchy.auxiliaries import AdoGraph
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.unknowns import Keys, SignedMap, Unknowns, element_images, index_images
@@ -27,7 +27,7 @@ OWN_BITS = 12  # the low bits of a place, which tell the unknowns of one ADO apa
 
 def lowest_tiers(rule: IndexRule, charges: Charges, change: IntArray) -> Keys:
     """Returns the keys of all unknowns of tiers 0 and 1 in one charge sector."""
-    sector = Sector(Auxiliaries(replace(rule, cost_limit=0, whole=1)), charges, change)
+    sector = Sector(AdoGraph(replace(rule, cost_limit=0, whole=1)), charges, change)
     keys = np.zeros((len(sector), SLOTS + 1), dtype=np.uint16)
     keys[:, [0, SLOTS]] = sector.keys_at(np.arange(len(sector)))
     return keys

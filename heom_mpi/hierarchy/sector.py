@@ -7,7 +7,7 @@ import numpy as np
 from heom_mpi import compiled
 from heom_mpi._ranges import ranges
 from heom_mpi._types import Array, IntArray
-from heom_mpi.hierarchy.auxiliaries import Auxiliaries
+from heom_mpi.hierarchy.auxiliaries import AdoGraph
 from heom_mpi.hierarchy.unknowns import Keys, SignedMap, Unknowns
 from heom_mpi.model import fock
 from heom_mpi.model.charges import Charges
@@ -29,7 +29,7 @@ class Sector(Unknowns):
     along a path, plus the element's place in its class, counts back from the last unknown.
     """
 
-    def __init__(self, graph: Auxiliaries, charges: Charges, change: IntArray) -> None:
+    def __init__(self, graph: AdoGraph, charges: Charges, change: IntArray) -> None:
         self.rule = graph.rule
         self.flavours = charges.flavours
         self.slots = max(graph.last_tier, 1)

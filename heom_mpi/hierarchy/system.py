@@ -247,7 +247,7 @@ class System:
         keys = self.sector.shallow_keys(0, np.arange(states**2))
         return self.values(keys, vector).reshape(states, states)
 
-    def bath_exchange(self, state: Array, annihilators: Array) -> Array:
+    def first_tier_averages(self, state: Array, annihilators: Array) -> Array:
         """Returns tr(a_f† rho_j) of a whole state, for every flavour f and ADO rho_j of tier 1."""
         count = len(self.sector.rule.indices.mode)
         flat = annihilators.reshape(len(annihilators), -1)
@@ -264,7 +264,7 @@ class System:
         vector[rows[own] - span.start] = traces[own]
         return vector
 
-    def at_top(self, operator: Operator, span: slice) -> Array:
+    def at_tier_zero(self, operator: Operator, span: slice) -> Array:
         """Returns a span of the vector whose only ADO, at tier 0, is the symmetrised operator."""
         return self.probe(operator.conj().T, span).conj() / self.multiplicity(span)
 

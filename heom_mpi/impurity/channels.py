@@ -20,7 +20,7 @@ class SectorKey(NamedTuple):
     """
 
     change: tuple[int, ...]
-    mirror: Symmetry | None
+    particle_hole: Symmetry | None
     symmetries: tuple[Symmetry, ...]
 
 
@@ -41,13 +41,13 @@ class Channel:
     sides: tuple[float, float]
     change: tuple[int, ...]
     symmetries: tuple[Symmetry, ...]  # those that leave A and B as they are
-    mirror: Symmetry | None = None
+    particle_hole: Symmetry | None = None
     unit: float = 1.0
 
     @property
     def sector(self) -> SectorKey:
         """Returns the key of the unknowns in which this channel is solved."""
-        return SectorKey(self.change, self.mirror, self.symmetries)
+        return SectorKey(self.change, self.particle_hole, self.symmetries)
 
 
 # Gives the channels to solve in place of G, for a structure and a density matrix.
@@ -88,7 +88,7 @@ def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channe
                             sides=(1, 1),
                             change=tuple(units[column].tolist()),
                             symmetries=structure.keeping(a[row], a[column].T),
-                            mirror=structure.mirror((row, column)),
+                            particle_hole=structure.particle_hole((row, column)),
                         )
                     )
     return channels, elements
@@ -113,7 +113,7 @@ def operator_channels(
                     sides=sides,
                     change=key,
                     symmetries=structure.keeping(probe, source * inside),
-                    mirror=None,
+                    particle_hole=None,
                     unit=unit,
                 )
             )

@@ -23,26 +23,26 @@ class Contour:
     temperature: float
     center: float
     reach: float
-    lift: ArrayFunction | None = None
+    eta: ArrayFunction | None = None
 
     @classmethod
-    def of(cls, problem: Problem, lift: ArrayFunction | None = None) -> "Contour":
+    def of(cls, problem: Problem, eta: ArrayFunction | None = None) -> "Contour":
         """Returns the contour about a problem's Fermi level that covers its spectrum."""
         return cls(
             temperature=problem.temperature,
             center=problem.fermi_level,
             reach=problem.reach,
-            lift=lift,
+            eta=eta,
         )
 
-    def along(self, count: int = CONTOUR_POINTS, mirrored: bool = False) -> Array:
+    def along(self, count: int = CONTOUR_POINTS, right_half: bool = False) -> Array:
         """Returns points that are evenly spaced near the center, and geometrically far from it.
 
         With ``right_half`` all lie right of it, since particle-hole symmetry gives the others.
         """
         core = min(np.pi * self.temperature, self.reach / CORE_OF_REACH)
         end = np.arcsinh(self.reach / core)
-        if mirrored:
+        if right_half:
             steps = np.arange(count)
             steps_to_end: float = count
         else:
@@ -50,27 +50,27 @@ class Contour:
             steps_to_end = count / 2
         # The half step keeps points off w = 0, where poles like to sit.
         omega = core * np.sinh(end * (steps + 0.5) / steps_to_end)
-        return self.center + omega + 1j * (0 if self.lift is None else self.lift(omega))
+        return self.center + omega + 1j * (0 if self.eta is None else self.eta(omega))
 
     def above(self, omega: Array) -> Array:
         """Returns the contour's points above some frequencies."""
-        return omega + 1j * (0 if self.lift is None else self.lift(omega - self.center))
+        return omega + 1j * (0 if self.eta is None else self.eta(omega - self.center))
 
     @property
     def matsubara(self) -> Array:
         """Returns the points center + i w_n at which the Matsubara axis is sampled."""
         return self.center + matsubara_points(self.temperature, self.reach)
 
-    def candidates(self, count: int, mirrored: bool) -> Array:
+    def candidates(self, count: int, right_half: bool) -> Array:
         """Returns the finer set of points from which ``count`` are to be picked."""
-        return self.along(CANDIDATES * max(count, CONTOUR_POINTS), mirrored)
+        return self.along(CANDIDATES * max(count, CONTOUR_POINTS), right_half)
 
-    def place(self, count: int, mirrored: bool, guide: ArrayFunction | None) -> Array:
+    def place(self, count: int, right_half: bool, guide: ArrayFunction | None) -> Array:
         """Returns so many points to solve.
 
         Half of their density follows ``along``, and half the relative change of the ``guide``.
         """
-        candidates = self.candidates(count, mirrored)
+        candidates = self.candidates(count, right_half)
         density = np.ones(len(candidates))
         if guide is not None:
             values = guide(candidates)

@@ -51,7 +51,7 @@ class Environment:
             focus=problem.coupling,
             # A width W changes Gamma by (w / W)^2 of itself, and an occupation by about Gamma / W.
             cutoff=max(
-                problem.local_range / tolerances.fit**0.5, problem.coupling / tolerances.fit
+                problem.spectral_range / tolerances.fit**0.5, problem.coupling / tolerances.fit
             ),
             is_focused=tolerances.favours_fermi_level,
             plain=settings.lorentzians == "plain",

@@ -12,7 +12,7 @@ from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.impurity.channels import SectorKey
 from heom_mpi.impurity.environment import Impurity
-from heom_mpi.impurity.hierarchies import Hierarchy
+from heom_mpi.impurity.hierarchies import TruncatedHierarchy
 from heom_mpi.impurity.memory import Machine
 from heom_mpi.impurity.structure import Structure
 
@@ -29,14 +29,14 @@ class Equations:
 
     hamiltonian: Operator
     structure: Structure
-    hierarchy: Hierarchy
+    hierarchy: TruncatedHierarchy
     baths: tuple[Modes, ...]
     slow: tuple[Operator, ...]  # the operators whose averages may relax slowly
     coupling: float  # E_0
     pinning_rate: float  # at which the generator restores the slow averages
     factor_shift: float  # the s of the Lambda + s that ILU factors; above the local hopping
     group_size: int
-    spare: float  # the bytes that a rank has beyond what these equations need
+    spare_bytes: float  # the bytes that a rank has beyond what these equations need
 
     # The fields that can change while the unknowns stay.
     PARAMETERS: ClassVar = (
@@ -46,14 +46,14 @@ class Equations:
         "coupling",
         "pinning_rate",
         "factor_shift",
-        "spare",
+        "spare_bytes",
     )
 
     @classmethod
     def of(
         cls,
         impurity: Impurity,
-        hierarchy: Hierarchy,
+        hierarchy: TruncatedHierarchy,
         baths: tuple[Modes, ...],
         slow: tuple[Operator, ...],
         machine: Machine,
@@ -75,7 +75,7 @@ class Equations:
             pinning_rate=problem.coupling,
             factor_shift=max(FACTOR_SHIFT * problem.coupling, hopping),
             group_size=group_size,
-            spare=machine.limit(settings) - machine.need(size, group_size, settings),
+            spare_bytes=machine.limit(settings) - machine.need(size, group_size, settings),
         )
 
     @cached_property

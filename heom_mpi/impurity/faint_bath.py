@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.lorentzians import spectral_part
+from heom_mpi.bath.matrices import spectral_part
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Tabulated
 from heom_mpi.errors import InputError

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.hierarchy.auxiliaries import Auxiliaries
+from heom_mpi.hierarchy.auxiliaries import AdoGraph
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.hierarchy.orbits import Orbits
 from heom_mpi.hierarchy.sector import Sector
@@ -20,7 +20,7 @@ from heom_mpi.parallel.group import Group
 Numbered = tuple[Sector | Orbits, tuple[Symmetry, ...]]
 
 
-class Hierarchy(Protocol):
+class TruncatedHierarchy(Protocol):
     """The unknowns that a truncation keeps: all that a rule allows, or a selection."""
 
     @property
@@ -67,4 +67,4 @@ class Counted:
         return Sector(_auxiliaries(self.rule), charges, change), folded
 
 
-_auxiliaries = lru_cache(maxsize=1)(Auxiliaries)
+_auxiliaries = lru_cache(maxsize=1)(AdoGraph)

@@ -13,7 +13,7 @@ SEARCH_BYTES = 50e6  # a selection's search works in chunks
 BYTES_PER_ENTRY = 60  # 10 in the usual run, and the rest if a fallback solver assembles and factors
 WAVE_BYTES = 500  # of a projection, for each row of a channel, while it takes in a wave
 POINT_BYTES = 80  # of a projection, for each row of a channel and each point
-WELCOME_PER_ROW = 1500  # optional bytes, for more solution vectors that speed up the last solve
+OPTIONAL_PER_ROW = 1500  # optional bytes, for more solution vectors that speed up the last solve
 USABLE_MEMORY = 0.9  # the rest covers the error of these figures
 LARGEST = 2**31 // 16  # unknowns and their links are numbered with 32-bit integers
 COUNTLESS = 1e12  # more unknowns are not counted exactly
@@ -74,9 +74,9 @@ class Size:
         divided = memory.in_group / group_size + memory.among_all / ranks
         return BASE_BYTES + memory.on_each + divided + memory.on_root / neighbours
 
-    def welcome_bytes(self, group_size: int) -> float:
+    def optional_bytes(self, group_size: int) -> float:
         """Returns what a rank takes beyond its need, if it may."""
-        return self.rows / group_size * WELCOME_PER_ROW
+        return self.rows / group_size * OPTIONAL_PER_ROW
 
     def most_points(self, channels: int, spare: float) -> int:
         """Returns how many points fit into each channel's projection, with all ranks' ``spare``."""

@@ -70,7 +70,7 @@ class Problem:
         return self.model.excitation_range + max(r.reach for r in self.reservoirs)
 
     @property
-    def local_range(self) -> float:
+    def spectral_range(self) -> float:
         """Returns the energy within which the impurity's spectrum lies, however wide the bath.
 
         That is the atom's excitation range, widened by E_0, the bias and the highest temperature.

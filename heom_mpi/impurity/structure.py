@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from heom_mpi._types import Array, Operator
-from heom_mpi.bath.lorentzians import spectral_part
+from heom_mpi.bath.matrices import spectral_part
 from heom_mpi.impurity.problem import Problem
 from heom_mpi.model.charges import Blocks, Charges
 from heom_mpi.model.reach import require_unique_steady_state
@@ -72,7 +72,7 @@ class Structure:
             )
         )
 
-    def mirror(self, flavours: tuple[int, ...]) -> Symmetry | None:
+    def particle_hole(self, flavours: tuple[int, ...]) -> Symmetry | None:
         """Returns a particle-hole symmetry that keeps these flavours and is its own inverse."""
         for symmetry in self.symmetries:
             images = symmetry.images

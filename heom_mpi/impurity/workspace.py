@@ -71,7 +71,7 @@ class Workspace:
         self.site = site
         self.equations = equations
         self.group = worker.ranks.group(equations.group_size)
-        self.everyone = worker.ranks.group(None)
+        self.all_ranks = worker.ranks.group(None)
         self.state = np.zeros(0, dtype=complex)  # the whole steady state, once it is broadcast
         self.key_of_state: str | None = None  # rank 0's, once the state is solved
         self.subspaces: dict[str, Subspaces] = {}  # by channel
@@ -85,7 +85,7 @@ class Workspace:
     @property
     def groups(self) -> int:
         """Returns the number of tasks that can run at once."""
-        return self.everyone.size // self.group.size
+        return self.all_ranks.size // self.group.size
 
     def task(
         self, stage: str, function: Callable[..., Any], *arguments: Any, length: float = 1.0
@@ -145,7 +145,7 @@ class Workspace:
 
     def block(self, sector: SectorKey | None) -> slice:
         """Returns this rank's share of a vector's rows, for work that all ranks share."""
-        return self.everyone.share_of(len(self.system(sector)))
+        return self.all_ranks.share_of(len(self.system(sector)))
 
     def source(
         self, system: System, operator: Operator, sides: tuple[float, float], span: slice
@@ -189,7 +189,7 @@ class Workspace:
 
     def _name(self, sector: SectorKey | None, real: bool) -> tuple[SectorKey | None, bool]:
         """Returns the key of a sector's system, which is real only if it can be."""
-        return sector, bool(real and sector and sector.mirror and self.equations.may_be_real)
+        return sector, bool(real and sector and sector.particle_hole and self.equations.may_be_real)
 
     def _assemble(self, sectors: list[SectorKey | None], real: bool) -> None:
         """Numbers some sectors and builds their generators, together with all other ranks."""
@@ -198,14 +198,14 @@ class Workspace:
             name = self._name(sector, real)
             if name not in self._systems:
                 unknowns, symmetries = equations.hierarchy.numbered(
-                    equations.structure, sector, self.everyone
+                    equations.structure, sector, self.all_ranks
                 )
-                mirror = sector.mirror if sector and name[1] else None
+                particle_hole = sector.particle_hole if sector and name[1] else None
                 self._systems[name] = System(
                     unknowns,
                     symmetries,
-                    mirror,
-                    self.everyone,
+                    particle_hole,
+                    self.all_ranks,
                     equations.parameters,
                     self.group.size,
                 )
@@ -216,9 +216,9 @@ class Workspace:
                     self.group,
                     equations.pinning_rate,
                     equations.pinned(sector),
-                    self.everyone,
+                    self.all_ranks,
                 )
-                self._generators[system] = Rows(matrix, self.group, equations.spare)
+                self._generators[system] = Rows(matrix, self.group, equations.spare_bytes)
 
 
 def _in_workspace(

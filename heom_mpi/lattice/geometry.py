@@ -34,7 +34,7 @@ class Geometry:
     def _velocity_shares(self) -> Array:
         """Returns the share of each reduced axis in the mean squared velocity."""
         axes = self.model.reduction
-        squares = np.diag(axes @ self.model.spread @ axes.T)
+        squares = np.diag(axes @ self.model.velocity_products @ axes.T)
         return squares / squares.sum()
 
     @cached_property
@@ -54,7 +54,7 @@ class Geometry:
         axes = self.model.reduction[self._order].astype(float)
         shares = self._velocity_shares
         if MOTIONLESS < shares[self._order[2]] < LAYERED * shares.max():
-            products = self.model.spread
+            products = self.model.velocity_products
             tilts = axes[:2] @ products @ axes[2] / (axes[2] @ products @ axes[2])
             axes[:2] -= np.outer(np.rint(6 * tilts) / 6, axes[2])  # stackings of two or three
         return axes
@@ -62,7 +62,7 @@ class Geometry:
     @cached_property
     def _hexagonal_sign(self) -> int:
         """Returns the sign of the first two axes' cosine if they span a hexagon, or else 0."""
-        (first, both), (_, second) = self.axes[:2] @ self.model.spread @ self.axes[:2].T
+        (first, both), (_, second) = self.axes[:2] @ self.model.velocity_products @ self.axes[:2].T
         fits = max(abs(second - first), abs(2 * abs(both) - first)) < HEXAGONAL * first
         return int(np.sign(both)) if fits else 0
 
@@ -89,7 +89,7 @@ class Geometry:
     @cached_property
     def first_axis(self) -> int:
         """Returns the first Cartesian axis along which electrons move."""
-        squares = np.diag(self.vectors.T @ self.model.spread @ self.vectors)
+        squares = np.diag(self.vectors.T @ self.model.velocity_products @ self.vectors)
         return int(np.argmax(squares > MOTIONLESS * squares.sum()))
 
     def bonds_along(self, axis: int | None) -> Array:

@@ -26,7 +26,7 @@ def mask_of(blocks: Blocks) -> Array:
     return mask
 
 
-def generic(shape: tuple[int, ...], seed: int = 0) -> Array:
+def generic_hermitian(shape: tuple[int, ...], seed: int = 0) -> Array:
     """Returns Hermitian matrices of norm up to 1 without any symmetry, the same in every run."""
     matrices = np.random.RandomState(seed).uniform(-1, 1, (*shape, 2)) @ [1, 1j]
     return (matrices + matrices.conj().swapaxes(-1, -2)) / (3 * shape[-1])

@@ -9,7 +9,7 @@ from scipy.linalg import polar
 from heom_mpi._types import Array
 from heom_mpi.bath.matrices import adjoint, spectral_part
 from heom_mpi.errors import InputError
-from heom_mpi.lattice.pattern import Pattern, generic
+from heom_mpi.lattice.pattern import Pattern, generic_hermitian
 from heom_mpi.lattice.tight_binding import TightBinding
 from heom_mpi.lattice.zone_sum import Zone, ZoneSum
 from heom_mpi.model import fock
@@ -75,7 +75,7 @@ class SiteSearch:
         if not self.keeps_interaction(basis, 1e-10):
             return site
         search = replace(self, fields=adjoint(basis) @ self.fields @ basis)
-        rotated_model = model.turned([basis] * model.sites)
+        rotated_model = model.in_basis([basis] * model.sites)
         rotated = search._with_pattern(rotated_model, fields_are_exact=False)
         is_simpler = len(rotated.pattern.blocks) > len(site.pattern.blocks)
         return replace(rotated, basis=basis) if is_simpler else site
@@ -94,7 +94,7 @@ class SiteSearch:
         sums = ZoneSum(Zone(model))
         pattern = self.narrowest_pattern(model.energy_scale if fields_are_exact else None)
         while True:
-            sigma = PROBING_SIGMA * pattern.projected(generic((len(PROBES), size, size)))
+            sigma = PROBING_SIGMA * pattern.projected(generic_hermitian((len(PROBES), size, size)))
             samples = self._samples(sums, model, sigma)
             self._require_alike(samples)
             wider = self.with_interaction(pattern.widened(samples.mean(axis=0), self.noise))
@@ -145,10 +145,10 @@ class SiteSearch:
         if model.sites == 1:
             return model
         samples = self._samples(ZoneSum(Zone(model)), model)
-        bases = [turn_between(own, samples[0], self.noise) for own in samples]
+        bases = [rotation_between(own, samples[0], self.noise) for own in samples]
         if not all(self.keeps_interaction(b, 10 * self.noise / model.energy_scale) for b in bases):
             raise UnlikeSites("the rotation between its sites changes the interaction")
-        return model.turned(bases)
+        return model.in_basis(bases)
 
     def own_basis(self, samples: Array, pattern: Pattern) -> Array:
         """Returns the crystal field's own basis, as columns.
@@ -172,7 +172,7 @@ class SiteSearch:
         return bool(change <= tolerance * np.abs(matrix).max())
 
 
-def turn_between(own: Array, first: Array, noise: float) -> Array:
+def rotation_between(own: Array, first: Array, noise: float) -> Array:
     """Returns the unitary X with X† own X = first for all samples, up to the noise.
 
     If own X = X first has no solution, the identity is returned.

@@ -111,7 +111,7 @@ class TightBinding:
         """
         return float(np.sqrt((np.abs(self.centered.hoppings) ** 2).sum(axis=(0, 2)).max()))
 
-    def turned(self, bases: list[Array]) -> "TightBinding":
+    def in_basis(self, bases: list[Array]) -> "TightBinding":
         """Returns the model in the basis of the columns of one unitary matrix for each site."""
         basis = block_diag(*bases)
         return replace(self, hoppings=basis.conj().T @ self.hoppings @ basis)
@@ -147,7 +147,7 @@ class TightBinding:
         return self.cells[:, None, None] + places - places[:, None]
 
     @cached_property
-    def spread(self) -> Array:
+    def velocity_products(self) -> Array:
         """Returns sum |hopping|^2 bond_i bond_j, which is mean_k tr(v_i v_j), indexed (i, j)."""
         weighted = (np.abs(self.hoppings)[..., None] * self.bonds).reshape(-1, 3)
         return weighted.T @ weighted
@@ -159,7 +159,7 @@ class TightBinding:
         They span a zone whose grid does not depend on how skew the given cell is.
         """
         axes = np.eye(3, dtype=int)
-        metric = self.spread + 1e-14 * np.trace(self.spread) * np.eye(3)
+        metric = self.velocity_products + 1e-14 * np.trace(self.velocity_products) * np.eye(3)
         steps = np.array(list(product((0, 1, -1), repeat=2)))
         axis = 0
         unchanged = 0  # axes in a row that no step along the other two has shortened

@@ -101,7 +101,7 @@ class Zone:
     def eta_shares(self) -> Array:
         """Returns the share of eta that each function needs: all of it, unless its atom is slow."""
         model = self.model
-        metric = np.linalg.pinv(model.spread, 1e-12)
+        metric = np.linalg.pinv(model.velocity_products, 1e-12)
         squares = np.einsum("rmni,ij,rmnj->rmn", model.bonds, metric, model.bonds)
         speeds = (np.abs(model.hoppings) ** 2 * squares).sum(axis=(0, 2))
         speeds = model.on_one_atom @ speeds / model.on_one_atom.sum(axis=1)

@@ -130,7 +130,7 @@ class LocalModel:
     """
 
     hamiltonian: Operator
-    unshifted: Operator | None = None
+    before_mu_change: Operator | None = None
 
     @classmethod
     def checked(cls, hamiltonian: ArrayLike) -> "LocalModel":
@@ -215,7 +215,7 @@ class LocalModel:
         """Returns whether the interaction vanishes, up to rounding."""
         return bool(np.abs(self.interaction).max() <= NEGLIGIBLE * self.excitation_range)
 
-    def shifted(self, levels: Array) -> "LocalModel":
+    def with_levels_added(self, levels: Array) -> "LocalModel":
         """Returns the model with sum_fg levels[f, g] a_f† a_g added."""
         return LocalModel(self.hamiltonian + self._one_body_operator(levels))
 
@@ -224,8 +224,10 @@ class LocalModel:
         if not mu_change:
             return self
         electrons = fock.occupations(self.flavours).sum(axis=1)
-        unshifted = self.hamiltonian if self.unshifted is None else self.unshifted
-        return LocalModel(self.hamiltonian - np.diag(mu_change * electrons), unshifted)
+        before_mu_change = (
+            self.hamiltonian if self.before_mu_change is None else self.before_mu_change
+        )
+        return LocalModel(self.hamiltonian - np.diag(mu_change * electrons), before_mu_change)
 
     @cached_property
     def conserves_electrons(self) -> bool:

@@ -43,7 +43,7 @@ def renumber_sets(
 def grow_sets(space: Workspace, solutions: Solutions, criteria: Criteria) -> Choice:
     """Returns the members and neighbours whose effects meet the criteria; rank 0 has their sets."""
     space.forget_generators()
-    group = space.everyone
+    group = space.all_ranks
     equations = space.equations
     effects = find_effects(space, solutions, criteria.threshold, criteria.most_orbits, group)
     return choose_sets(effects, criteria, equations.hierarchy.rule, equations.structure, group)

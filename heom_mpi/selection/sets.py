@@ -37,7 +37,7 @@ def label(structure: Structure, sector: SectorKey | None) -> str:
     of_sector = "None"
     if sector is not None:
         of_sector = (
-            f"SectorKey(change={sector.change}, mirror={_symmetry_text(sector.mirror)}, "
+            f"SectorKey(change={sector.change}, mirror={_symmetry_text(sector.particle_hole)}, "
             f"symmetries={_symmetries_text(sector.symmetries)})"
         )
     return hashlib.sha256(f"({of_structure}, {of_sector})".encode()).hexdigest()[:12]
@@ -68,7 +68,11 @@ def adjoint_symmetry(structure: Structure, sector: SectorKey | None) -> Symmetry
     The steady state is Hermitian, so for its sector that is the identity. A channel needs
     particle-hole symmetry, and else has None.
     """
-    return Symmetry(tuple(range(structure.charges.flavours))) if sector is None else sector.mirror
+    return (
+        Symmetry(tuple(range(structure.charges.flavours)))
+        if sector is None
+        else sector.particle_hole
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -83,7 +83,7 @@ def solve_targets(space: Workspace, targets: Targets) -> Work[Solutions]:
 
     ((state,), is_solved), (of_average, is_average_solved) = yield from together(
         [
-            solve_state("right", [states.at_top(source, whole)], STATE_RESIDUAL),
+            solve_state("right", [states.at_tier_zero(source, whole)], STATE_RESIDUAL),
             solve_state("left", [average], RESIDUAL),
         ]
     )
@@ -101,7 +101,7 @@ def solve_targets(space: Workspace, targets: Targets) -> Work[Solutions]:
         state=state,
         state_left=np.vstack([*(vectors for vectors, _ in of_points), of_average]),
         density=states.operator(state),
-        first_tier=states.bath_exchange(state, fock.annihilators(states.sector.flavours)),
+        first_tier=states.first_tier_averages(state, fock.annihilators(states.sector.flavours)),
         converged=all(are_solved) and all(each.converged for each in found),
     )
 

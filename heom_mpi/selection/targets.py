@@ -66,9 +66,9 @@ def _target_points(
 
     Particle-hole symmetry gives the negative frequencies, so half as many points suffice with it.
     """
-    is_symmetric = bool(channel.mirror)
+    is_symmetric = bool(channel.particle_hole)
     pi_t = np.pi * problem.temperature
-    omega = Contour.of(problem).along(mirrored=is_symmetric).real
+    omega = Contour.of(problem).along(right_half=is_symmetric).real
     # The root gives weak satellites their share.
     spectrum = _broadened_atomic_spectrum(problem, channel, density, omega)
     of_lines = np.sqrt(spectrum) * np.gradient(omega) + 1e-300

@@ -82,7 +82,9 @@ def rising_root(
     return Root(position=x, slope=slope)
 
 
-def atomic_shift(model: LocalModel, filling: float, temperature: float, coupling: float) -> Root:
+def atomic_mu_change(
+    model: LocalModel, filling: float, temperature: float, coupling: float
+) -> Root:
     """Returns a first guess: the change of mu that gives the filling to a warm, isolated atom."""
     warm = max(temperature, WARMTH * coupling)
 
@@ -94,7 +96,7 @@ def atomic_shift(model: LocalModel, filling: float, temperature: float, coupling
     return rising_root(excess, start, model.excitation_range + warm, 1e-6, np.inf)
 
 
-def shift_for_filling(
+def solve_for_filling(
     solver: ImpuritySolver,
     impurity: Impurity,
     truncation: Truncation,

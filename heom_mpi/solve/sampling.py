@@ -30,9 +30,9 @@ def workload(
         problem=impurity.problem,
         entries=size.entries,
         channels=count,
-        most_points=size.most_points(count, ranks * equations.spare),
+        most_points=size.most_points(count, ranks * equations.spare_bytes),
         groups=ranks // equations.group_size,
-        real=equations.may_be_real and all(channel.mirror for channel in channels),
+        real=equations.may_be_real and all(channel.particle_hole for channel in channels),
     )
 
 

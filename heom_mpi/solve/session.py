@@ -70,7 +70,7 @@ def _prepared_host(_: Worker) -> tuple[str, float, float]:
 
 def timing(solver: ImpuritySolver) -> dict[str, Any]:
     """Returns a result's ``/timing``: arrays with an entry per rank, and rank 0's own times."""
-    scheduler = solver.pool
+    scheduler = solver.scheduler
     per_rank = scheduler.call(_statistics)
     found: dict[str, Any] = {
         key: np.array([rank[key] for rank in per_rank]) for key in per_rank[0] if key != "seconds"

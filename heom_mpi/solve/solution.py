@@ -8,7 +8,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.bath.decompose import Decomposition, FittedLead
-from heom_mpi.bath.lorentzians import spectral_part, with_eigenvalues
+from heom_mpi.bath.matrices import spectral_part, with_eigenvalues
 from heom_mpi.bath.modes import Modes
 from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.frequencies.curves import Spectrum
@@ -187,7 +187,7 @@ class Solution:
             chosen = np.flatnonzero(species == 2 * number)
             terms = (
                 modes.lead_couplings[..., mode[chosen]]
-                * self.steady.first_level[np.ix_(np.array(block), chosen)]
+                * self.steady.first_tier[np.ix_(np.array(block), chosen)]
             )
             totals[[lead.reservoir for lead in part.leads]] += terms.sum(axis=(1, 2))
         return totals

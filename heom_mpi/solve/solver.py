@@ -69,10 +69,10 @@ class ImpuritySolver:
     room for that, they take turns in one workspace.
     """
 
-    def __init__(self, pool: Scheduler[Worker], settings: Settings, machine: Machine) -> None:
-        self.pool = pool
+    def __init__(self, scheduler: Scheduler[Worker], settings: Settings, machine: Machine) -> None:
+        self.scheduler = scheduler
         self.settings = settings
-        self.backend = pool.worker.backend
+        self.backend = scheduler.worker.backend
         self.machine = machine
         self.cache = PointCache()
         self.time = TimeLimit(settings.max_minutes)
@@ -131,7 +131,7 @@ class ImpuritySolver:
         truncation: Truncation,
         *,
         final: bool = False,
-        lift: ArrayFunction | None = None,
+        eta: ArrayFunction | None = None,
         other_channels: OtherChannels | None = None,
     ) -> Solution:
         """Returns one impurity's solution after all three steps. A ``final`` one is frozen too."""
@@ -139,7 +139,7 @@ class ImpuritySolver:
             [impurity], [truncation], frozen=final, other_channels=other_channels
         )
         stationary = self.steady_states(truncated)
-        return self.spectra(stationary, final=final, eta=lift, other_channels=other_channels)[0]
+        return self.spectra(stationary, final=final, eta=eta, other_channels=other_channels)[0]
 
     def built(self, impurity: Impurity, truncation: Truncation) -> Truncation:
         """Returns one impurity's truncation with its unknowns chosen."""
@@ -165,7 +165,7 @@ class ImpuritySolver:
         if isinstance(truncation, ByEffect):
             assert truncation.rule is not None
             selection = yield from select_unknowns(
-                self.pool.worker,
+                self.scheduler.worker,
                 site.number,
                 self.machine,
                 impurity,
@@ -183,7 +183,7 @@ class ImpuritySolver:
         # 2. Broadcast the state. Every rank has the generators, since all help to assemble them.
         impurity = truncated.impurity
         truncation = truncated.truncation
-        worker = self.pool.worker
+        worker = self.scheduler.worker
         slow = SlowStates.of(impurity)
         hierarchy = truncation.hierarchy(impurity)
         baths = truncation.baths(impurity)
@@ -309,7 +309,7 @@ class ImpuritySolver:
             if self.machine.holds_all(sizes, self.settings):
                 count = len(pairs)
         if count < len(self._sites):
-            self.pool.call(Worker.forget_sites, count)
+            self.scheduler.call(Worker.forget_sites, count)
         # The list changes in place, since the solvers from ``with_settings`` share it.
         del self._sites[count:]
         self._sites += [_Site(number=number) for number in range(len(self._sites), count)]
@@ -319,11 +319,11 @@ class ImpuritySolver:
     ) -> list[Value]:
         """Returns each site's value of a step: side by side, or in turns in the first workspace."""
         if len(given) == len(self._sites):
-            return self.pool.run(together(map(step, self._sites, given)))
+            return self.scheduler.run(together(map(step, self._sites, given)))
         values = []
         for each in given:
             self._sites[0] = _Site(number=0)
-            values.append(self.pool.run(step(self._sites[0], each)))
+            values.append(self.scheduler.run(step(self._sites[0], each)))
         return values
 
     def _workspace_with_state(self, site: _Site, solution: Solution) -> Work[Workspace]:
@@ -331,7 +331,7 @@ class ImpuritySolver:
 
         If another solve has taken its place, the state is sent again, and not solved again.
         """
-        worker = self.pool.worker
+        worker = self.scheduler.worker
         key = _key_of_state(solution.impurity, solution.equations)
         if site.steady is solution.steady and worker.key_of_state(site.number) == key:
             return worker.workspaces[site.number]

@@ -33,7 +33,7 @@ class SlowSpace:
         self._rate = space.equations.pinning_rate
         self._whole = whole = slice(0, len(system))
         probes = np.array([system.probe(o, whole) for o in pinned])
-        sources = np.array([system.at_top(o / np.trace(o @ o), whole) for o in pinned])
+        sources = np.array([system.at_tier_zero(o / np.trace(o @ o), whole) for o in pinned])
         # Both have only a few rows, those of the density matrix.
         self._top = np.flatnonzero(probes.any(axis=0) | sources.any(axis=0))
         self._probes = probes[:, self._top]
@@ -52,7 +52,7 @@ class SlowSpace:
         sources = np.zeros((count, len(self._system)), dtype=complex)
         sources[:, self._top] = self._sources
         if len(guesses) != count:
-            guesses = [self._system.at_top(start, self._whole), *np.zeros_like(sources[1:])]
+            guesses = [self._system.at_tier_zero(start, self._whole), *np.zeros_like(sources[1:])]
         width = 1 if count <= space.groups else 2
         parts = (slice(first, first + width) for first in range(0, count, width))
         found = yield [
@@ -128,7 +128,7 @@ class SlowSpace:
     def with_averages_of(self, density: Operator) -> Array:
         """Returns the mixture that has the pinned averages of a density matrix."""
         averages = self.averages().real
-        wanted = (self._probes @ self._system.at_top(density, self._whole)[self._top]).real
+        wanted = (self._probes @ self._system.at_tier_zero(density, self._whole)[self._top]).real
         weights = np.linalg.lstsq(averages[1:, 1:].T, (wanted - averages[0])[1:], rcond=None)[0]
         return np.append(1.0, weights) @ self.vectors
 

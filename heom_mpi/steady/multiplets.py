@@ -41,8 +41,10 @@ class Multiplets:
 def multiplets(problem: Problem, structure: Structure) -> Multiplets:
     """Returns the local levels, with their means over the symmetries of H and of the baths."""
     model = problem.model
-    if model.unshifted is not None and model.conserves_electrons:
-        hamiltonian = model.unshifted  # mu changes no eigenstate, so a search for it shares them
+    if model.before_mu_change is not None and model.conserves_electrons:
+        hamiltonian = (
+            model.before_mu_change
+        )  # mu changes no eigenstate, so a search for it shares them
     else:
         hamiltonian = model.hamiltonian
     model = _shared_model(hamiltonian.tobytes(), hamiltonian.dtype.str, len(hamiltonian))

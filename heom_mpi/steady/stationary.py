@@ -33,7 +33,7 @@ class SteadyState:
     """What rank 0 keeps of a steady state: tiers 0 and 1, and how well they are fixed."""
 
     density: Operator  # rho
-    first_level: Array  # tr(a_f† rho_j) of the ADOs of tier 1, indexed (f, j)
+    first_tier: Array  # tr(a_f† rho_j) of the ADOs of tier 1, indexed (f, j)
     residual: float  # the largest of the pinned solves
     rate: float  # the smallest at which a held average is restored; infinite if none is held
     unbalanced_rate: float  # the smallest rate by stationarity alone
@@ -67,7 +67,7 @@ def solve_steady_state(
         failures.append(f"the steady state's residual is {residual:.1e}, not {wanted:.1e}")
     steady = SteadyState(
         density=(density + density.conj().T) / 2,
-        first_level=system.bath_exchange(state, fock.annihilators(system.sector.flavours)),
+        first_tier=system.first_tier_averages(state, fock.annihilators(system.sector.flavours)),
         residual=residual,
         rate=mixture.rate,
         unbalanced_rate=mixture.unbalanced_rate,

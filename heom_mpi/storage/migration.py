@@ -29,6 +29,14 @@ from heom_mpi.truncation.weight import ByWeight
 # Today's name of each stored record or field that has been renamed. A field is listed under the
 # name that its record had at the time. No old name may be used again.
 NEW_NAMES = {
+    "WholeLevels": "WholeTiers",
+    "SelectedLevels": "SelectedTiers",
+    "ByLevel.climbs": "is_refinable",
+    "ByWeight.climbs": "is_refinable",
+    "ByEffect.climbs": "is_refinable",
+    "WholeLevels.climbs": "is_refinable",
+    "SelectedLevels.climbs": "is_refinable",
+    "LoopState.granted": "earlier_iterations",
     "Mixing.levels": "potential_count",
 }
 
@@ -97,7 +105,7 @@ def from_loose_arrays(
         is_final=values["final"],
         residuals=tuple(values["residuals"]),
         history=tuple(Step(**dict(zip(columns, row, strict=False))) for row in values["history"]),
-        granted=values.get("granted", 0),
+        earlier_iterations=values.get("granted", 0),
     )
 
 
@@ -106,7 +114,7 @@ def _truncation(values: dict[str, Any], arrays: dict[str, Array], fresh: Truncat
 
     A loop that began by weight goes on so, whatever the default is now.
     """
-    if not fresh.climbs:
+    if not fresh.is_refinable:
         return fresh
     truncation: Truncation = ByEffect() if values.get("selected") else ByWeight()
     if values.get("indices"):

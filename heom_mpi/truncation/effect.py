@@ -111,7 +111,9 @@ class ByEffect(Truncation):
         alone = rungs < RUNGS_NEEDED or self._selected.is_cut
         return self._selected.left_out * (LEFT_OUT_ALONE if alone else LEFT_OUT_SHARE)
 
-    def adapted(self, tolerances: Tolerances, problem: Problem, settings: Settings) -> Tolerances:
+    def adapt_tolerances(
+        self, tolerances: Tolerances, problem: Problem, settings: Settings
+    ) -> Tolerances:
         """Returns tolerances that favour no frequency, since the effects show which ones matter."""
         return replace(tolerances, favours_fermi_level=False)
 

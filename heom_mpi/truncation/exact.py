@@ -23,17 +23,17 @@ EXACT_DEPTH = 16.0  # of that selection
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class WholeLevels(ByWeight):
+class WholeTiers(ByWeight):
     """Keeps all ADOs up to tier 2, which is what a cap of zero does."""
 
-    climbs: bool = False
+    is_refinable: bool = False
 
     def planned(self, impurity: Impurity, rungs: int = RUNGS_NEEDED) -> Truncation:
         """Returns itself, or a selection if a matrix bath makes the two tiers large."""
         may_select = compiled.is_built() and impurity.settings.truncation != "weight"
         is_matrix = max(map(len, impurity.structure.blocks)) > 1
         is_large = is_matrix and self.size(impurity).unknowns > MOST_WHOLE
-        return SelectedLevels(depth=EXACT_DEPTH) if may_select and is_large else self
+        return SelectedTiers(depth=EXACT_DEPTH) if may_select and is_large else self
 
     def error(self, values: Sequence[Array]) -> Array:
         """Returns zeros, since this truncation is exact."""
@@ -45,10 +45,10 @@ class WholeLevels(ByWeight):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SelectedLevels(ByEffect):
+class SelectedTiers(ByEffect):
     """Keeps the unknowns that have any effect, by one selection at a fixed, large depth."""
 
-    climbs: bool = False
+    is_refinable: bool = False
 
     def lower(self, impurity: Impurity) -> None:
         """Returns None, since this is the only rung."""

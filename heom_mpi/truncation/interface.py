@@ -13,7 +13,7 @@ from heom_mpi.bath.balance import rotated
 from heom_mpi.bath.modes import Modes
 from heom_mpi.hierarchy.index_rule import IndexRule
 from heom_mpi.impurity.environment import Impurity
-from heom_mpi.impurity.hierarchies import Hierarchy
+from heom_mpi.impurity.hierarchies import TruncatedHierarchy
 from heom_mpi.impurity.memory import Size
 from heom_mpi.impurity.problem import Problem, Settings, Tolerances
 from heom_mpi.truncation.indices import environment_for_rule
@@ -35,7 +35,7 @@ class Truncation(ABC):
 
     depth: float = 0.0
     least_depth: float = 0.0  # no plan goes below it
-    climbs: bool = True  # false if the user or the problem has fixed the depth
+    is_refinable: bool = True  # false if the user or the problem has fixed the depth
     strides: tuple[float, ...] = ()  # the steps up to it, as shares of whole ones; 1 if left out
     rule: IndexRule | None = None
     modes: tuple[Modes, ...] = ()
@@ -123,12 +123,12 @@ class Truncation(ABC):
         """Returns a floor for the error of G times the energy scale, after so many ``rungs``."""
         return 0.0
 
-    def beside(self, impurity: Impurity) -> list[Self]:
+    def coarser_for_error(self, impurity: Impurity) -> list[Self]:
         """Returns up to two cheaper rungs, lowest first, that show the error of a fixed depth.
 
         A truncation that a run refines needs none.
         """
-        nearer = None if self.climbs else self.lower(impurity)
+        nearer = None if self.is_refinable else self.lower(impurity)
         if nearer is None:
             return []
         further = nearer.lower(impurity)
@@ -136,7 +136,9 @@ class Truncation(ABC):
 
     # Building it
 
-    def adapted(self, tolerances: Tolerances, problem: Problem, settings: Settings) -> Tolerances:
+    def adapt_tolerances(
+        self, tolerances: Tolerances, problem: Problem, settings: Settings
+    ) -> Tolerances:
         """Returns the tolerances, changed as this kind of truncation needs them."""
         return tolerances
 
@@ -158,7 +160,7 @@ class Truncation(ABC):
         return replace(self, rule=wanted, modes=environment.baths()), impurity
 
     @abstractmethod
-    def hierarchy(self, impurity: Impurity) -> Hierarchy:
+    def hierarchy(self, impurity: Impurity) -> TruncatedHierarchy:
         """Returns the unknowns of its ``rule`` if it has been built, or else of its ``indices``."""
 
     @property

@@ -5,12 +5,12 @@ from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.problem import Settings
 from heom_mpi.model.local import LocalModel
 from heom_mpi.truncation.effect import ByEffect
-from heom_mpi.truncation.exact import SelectedLevels, WholeLevels
+from heom_mpi.truncation.exact import SelectedTiers, WholeTiers
 from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
 from heom_mpi.truncation.level import ByLevel
 from heom_mpi.truncation.weight import ByWeight
 
-KINDS = (ByLevel, ByWeight, ByEffect, WholeLevels, SelectedLevels)  # that a checkpoint can hold
+KINDS = (ByLevel, ByWeight, ByEffect, WholeTiers, SelectedTiers)  # that a checkpoint can hold
 
 
 def least_for_accuracy(impurity: Impurity) -> Truncation:
@@ -27,11 +27,11 @@ def truncation_for(model: LocalModel, settings: Settings) -> Truncation:
     Unless its depth is fixed, ``planned`` has yet to choose its first rung.
     """
     if settings.level is not None:
-        return ByLevel(depth=settings.level, climbs=False)
+        return ByLevel(depth=settings.level, is_refinable=False)
     if settings.cap is not None:
-        return ByWeight(depth=settings.cap, climbs=False)
+        return ByWeight(depth=settings.cap, is_refinable=False)
     if model.is_quadratic:
-        return WholeLevels()
+        return WholeTiers()
     if settings.truncation == "auto":
         selects = model.orbitals > 1
     else:

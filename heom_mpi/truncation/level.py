@@ -34,11 +34,13 @@ class ByLevel(Truncation):
         """Returns the rung with one tier less, or None if this one ends at tier 1."""
         return self.at(self.depth - 1) if self.depth > 1 else None
 
-    def beside(self, impurity: Impurity) -> list[Self]:
+    def coarser_for_error(self, impurity: Impurity) -> list[Self]:
         """Returns only the next lower rung, if there is one, to show the error of a fixed level."""
-        return super().beside(impurity)[-1:]
+        return super().coarser_for_error(impurity)[-1:]
 
-    def adapted(self, tolerances: Tolerances, problem: Problem, settings: Settings) -> Tolerances:
+    def adapt_tolerances(
+        self, tolerances: Tolerances, problem: Problem, settings: Settings
+    ) -> Tolerances:
         """Returns tolerances with fewer modes and no held averages, which keep given exponents."""
         return replace(
             tolerances,

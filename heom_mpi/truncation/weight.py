@@ -53,11 +53,11 @@ class ByWeight(Truncation):
 
     def expected(self, impurity: Impurity) -> Self:
         """Returns the rung that LAW gives for the accuracy, unless the cap is fixed."""
-        return self.at(LAW.depth(impurity)) if self.climbs else self
+        return self.at(LAW.depth(impurity)) if self.is_refinable else self
 
     def planned(self, impurity: Impurity, rungs: int = RUNGS_NEEDED) -> Truncation:
         """Returns a cheap first rung, or a truncation by effect if the last would be too large."""
-        if not self.climbs:
+        if not self.is_refinable:
             return self
         if _may_select(impurity) and self.expected(impurity).size(impurity).unknowns > MOST_COUNTED:
             return ByEffect().planned(impurity)
@@ -74,9 +74,9 @@ class ByWeight(Truncation):
 
         After a result by effect it returns a truncation by effect, if the settings allow that.
         """
-        if self.climbs and "threshold" in stored and _may_select(impurity):
+        if self.is_refinable and "threshold" in stored and _may_select(impurity):
             return ByEffect().near(stored, impurity)
-        if not self.climbs or "cap" not in stored or "threshold" in stored:
+        if not self.is_refinable or "cap" not in stored or "threshold" in stored:
             return self
         earlier = self.at(stored["cap"]).below(impurity, RUNGS_NEEDED - 1)
         return self.at(min(earlier.depth, LAW.depth(impurity)))

@@ -13,8 +13,8 @@ from scipy.stats import norm
 from support.models import three_peak_table
 
 from heom_mpi import hubbard
-from heom_mpi.accuracy.single import dressed, unplanned_ladder
-from heom_mpi.accuracy.tolerances import Resolution, prepared
+from heom_mpi.accuracy.single import green_by_dyson, unplanned_ladder
+from heom_mpi.accuracy.tolerances import Resolution, fit_baths
 from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.bath.shapes import Tabulated
 from heom_mpi.bath.smoothing import Mesh
@@ -25,7 +25,7 @@ from heom_mpi.impurity.channels import green_channels
 from heom_mpi.impurity.environment import Impurity
 from heom_mpi.impurity.memory import TooLarge
 from heom_mpi.impurity.problem import Problem, Settings
-from heom_mpi.krylov.interfaces import ASSEMBLED, SWEPT, Factoring
+from heom_mpi.krylov.interfaces import ASSEMBLED, MATRIX_FREE, Factoring
 from heom_mpi.matrix.pairs import Pairs
 from heom_mpi.matrix.rows import Rows
 from heom_mpi.matrix.splitting import Splitting
@@ -52,14 +52,14 @@ def at_depth(
     solver: ImpuritySolver, problem: Problem, depth: float, resolution: Resolution | None = None
 ) -> tuple[Impurity, Truncation]:
     truncation = truncation_for(problem.model, solver.settings).at(depth)
-    return prepared(problem, solver.settings, truncation, resolution or Resolution()), truncation
+    return fit_baths(problem, solver.settings, truncation, resolution or Resolution()), truncation
 
 
 def whole_generator(solver: ImpuritySolver, impurity: Impurity) -> Rows:
     """Returns the generator of G's sector, on one rank that has solved for the steady state."""
     (channel,) = green_channels(impurity.problem.model, impurity.structure)[0]
-    space = solver.pool.worker.workspaces[0]
-    solver.pool.run(space.assemble([channel.sector], real=True))
+    space = solver.scheduler.worker.workspaces[0]
+    solver.scheduler.run(space.assemble([channel.sector], real=True))
     return space.generator(channel.sector, real=True)
 
 
@@ -115,15 +115,15 @@ def errors(solver: ImpuritySolver, orbitals: int, rungs: list[float], enough: fl
     z, found = np.array([1j * np.pi * problem.temperature]), []
     expected = -0.36007 - 0.61107j  # CT-HYB, as is the Sigma of one orbital
     if orbitals == 1:
-        expected = dressed(problem, z, (2 - 0.4967j) * np.eye(2))[0, 0, 0]
+        expected = green_by_dyson(problem, z, (2 - 0.4967j) * np.eye(2))[0, 0, 0]
     for rung in rungs:
         try:
-            solution = solver.solve(impurity, truncation.at(rung), lift=lambda w: 1 + abs(w))
+            solution = solver.solve(impurity, truncation.at(rung), eta=lambda w: 1 + abs(w))
         except TooLarge:
             break
         truncation, green = (
             solution.truncation,
-            dressed(problem, z, solution.self_energy(z))[0, 0, 0],
+            green_by_dyson(problem, z, solution.self_energy(z))[0, 0, 0],
         )
         found.append((solution.unknowns, abs(green - expected)))
         if found[-1][1] <= enough:
@@ -150,21 +150,23 @@ def products(solver: ImpuritySolver, rung: float, mu: float) -> dict[str, Any]:
 def steady_iterations(solver: ImpuritySolver, rung: float) -> dict[str, list[int]]:
     """Returns each preconditioner's iterations, to the usual residual and to a loose one."""
     solution = steady_state(solver, *at_depth(solver, three_peak_problem(), rung))
-    space, backend = solver.pool.worker.workspaces[0], solver.backend
+    space, backend = solver.scheduler.worker.workspaces[0], solver.backend
     rows, factor_shift = space.generator(None), solution.equations.factor_shift
     # Any source with a trace has the steady state in its solution. BiCGStab breaks down on the
     # identity, which is a left eigenvector.
-    rhs = space.system(None).at_top(np.diag([1.0, 0, 0, 0]), rows.span)
+    rhs = space.system(None).at_tier_zero(np.diag([1.0, 0, 0, 0]), rows.span)
     factoring = Factoring(factor_shift=factor_shift, keeps_factors=False)
     solvers = {
-        "diagonal ILU": backend.swept_solver(rows, Splitting(rows, (0,), factor_shift)),
+        "diagonal ILU": backend.matrix_free_solver(rows, Splitting(rows, (0,))),
         "ILU(0)": backend.assembled_solver(rows, ASSEMBLED[0], factoring),
     }
     residuals = (solution.impurity.tolerances.steady_residual, 1e-4)
     found = {}
     for name, ksp in solvers.items():
         with closing(ksp):
-            found[name] = [ksp.solve(0j, rhs, each, SWEPT.most_iterations)[1] for each in residuals]
+            found[name] = [
+                ksp.solve(0j, rhs, each, MATRIX_FREE.most_iterations)[1] for each in residuals
+            ]
     return found
 
 
@@ -187,14 +189,14 @@ def curves(solver: ImpuritySolver, rung: float, temperature: float) -> dict[str,
     """Returns the seconds of a loop's curve by each method, with the generator at hand."""
     solution = steady_state(solver, *at_depth(solver, three_peak_problem(1.4, temperature), rung))
     (channel,) = green_channels(solution.problem.model, solution.impurity.structure)[0]
-    solver.pool.run(solver.pool.worker.workspaces[0].assemble([channel.sector]))
-    lift = Mesh(temperature, reach=20, smoothing=SMOOTHING, widest=WIDEST, finest=FINEST).broadening
+    solver.scheduler.run(solver.scheduler.worker.workspaces[0].assemble([channel.sector]))
+    eta = Mesh(temperature, reach=20, smoothing=SMOOTHING, widest=WIDEST, finest=FINEST).broadening
     found = {}
     for method in ("shifted", "projection"):
         solver.settings = replace(solver.settings, method=method)
         solver.cache.arrays.clear()
         started = time.perf_counter()
-        solver.solve(solution.impurity, solution.truncation, lift=lift)
+        solver.solve(solution.impurity, solution.truncation, eta=eta)
         found[method] = time.perf_counter() - started
     return found
 

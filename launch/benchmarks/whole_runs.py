@@ -20,7 +20,7 @@ import numpy as np
 import heom_mpi
 from benchmarks.measurement import Measurement
 from heom_mpi.analysis.result import total_seconds
-from heom_mpi.cluster.scaling_study import CROWDED, FINISHED
+from heom_mpi.cluster.scaling_study import FINISHED_EXIT_CODES, SIMULATION_ENVIRONMENT
 
 RELEASE = "891a347"
 ROOT = Path(__file__).parents[2]
@@ -127,7 +127,7 @@ def run(
     launcher = ["mpirun", "-n", str(ranks), *(["--bind-to", "none"] if copies > 1 else [])]
     words = [*launcher, sys.executable, "-m", "heom_mpi", "run", str(path.resolve())]
     words += [f"--set={key}" for key in keys]
-    environment = os.environ | (CROWDED if simulated else {})
+    environment = os.environ | (SIMULATION_ENVIRONMENT if simulated else {})
     place = _released().name if released else None  # python -m looks there first
 
     def once(_: int) -> Run:
@@ -141,7 +141,7 @@ def run(
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
             )
-            if done.returncode not in FINISHED:
+            if done.returncode not in FINISHED_EXIT_CODES:
                 done.check_returncode()
             return Run(time.perf_counter() - started, heom_mpi.load(output))
 

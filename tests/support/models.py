@@ -2,7 +2,7 @@ import numpy as np
 from scipy.integrate import trapezoid
 
 import heom_mpi
-from heom_mpi.hierarchy.auxiliaries import Auxiliaries
+from heom_mpi.hierarchy.auxiliaries import AdoGraph
 from heom_mpi.hierarchy.generator import Parameters
 from heom_mpi.hierarchy.sector import Sector
 from heom_mpi.hierarchy.system import System
@@ -67,7 +67,7 @@ def assert_matches_qmc(result, double_occupancy, green):
 
 def generator(model, charges, baths, rule, change, group=(), mirror=None, parts=0):
     """A sector's system and its plain generator. For some ``parts`` its rows are ordered."""
-    sector = Sector(Auxiliaries(rule), charges, np.array(change))
+    sector = Sector(AdoGraph(rule), charges, np.array(change))
     parameters = Parameters.of(model.hamiltonian, baths, rule)
     system = System(sector, group, mirror, ALONE, parameters if parts else None, parts or 1)
     identity = [np.eye(len(model.hamiltonian))]
