@@ -9,7 +9,7 @@ from heom_mpi._version import __version__ as __version__
 from heom_mpi.errors import HeomError, InputError
 
 if TYPE_CHECKING:
-    from heom_mpi.api import (
+    from heom_mpi.app.api import (
         Bath,
         Hierarchy,
         HierarchyState,
@@ -42,7 +42,7 @@ def __getattr__(name: str) -> Any:
     """Load NumPy only on first use, so that the command can set its thread count before."""
     if name not in __all__:
         raise AttributeError(f"module 'heom_mpi' has no attribute {name!r}")
-    from heom_mpi import api
+    from heom_mpi.app import api
 
     return getattr(api, name)
 

@@ -2,6 +2,6 @@
 
 import sys
 
-from heom_mpi.cli.main import main
+from heom_mpi.app.cli.main import main
 
 sys.exit(main())

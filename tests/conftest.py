@@ -25,7 +25,7 @@ def _in_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(params=["this processor", "any processor", "no compiler"])
 def any_kernel(request, monkeypatch):
-    from heom_mpi import compiled
+    from heom_mpi.linalg import compiled
 
     if request.param != "this processor":
         monkeypatch.setattr(compiled, "uses_avx2", lambda: False)

@@ -23,10 +23,10 @@ from support.limits import capped
 
 import heom_mpi
 from heom_mpi import Bath, InputError, hubbard, solve_impurity
-from heom_mpi.config.baths import shapes_of
-from heom_mpi.formats.function_kinds import kinds_in_name
-from heom_mpi.formats.triqs_bath import ArchiveKeys, read_triqs_bath
-from heom_mpi.formats.triqs_blocks import BlockChoice
+from heom_mpi.io.config.baths import shapes_of
+from heom_mpi.io.formats.function_kinds import kinds_in_name
+from heom_mpi.io.formats.triqs_bath import ArchiveKeys, read_triqs_bath
+from heom_mpi.io.formats.triqs_blocks import BlockChoice
 
 LOWEST = MATSUBARA[100]
 shared_folder = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

@@ -14,11 +14,11 @@ from support.crystals import E_G, HONEYCOMB, SQUARE, solve
 from support.models import dmft
 
 import heom_mpi
-from heom_mpi.analysis.crystal import Crystal
-from heom_mpi.analysis.momentum import MomentumResolved
-from heom_mpi.conductivity.conduction import conduction
-from heom_mpi.formats.wannier import read_hr
-from heom_mpi.lattice.geometry import Geometry
+from heom_mpi.io.formats.wannier import read_hr
+from heom_mpi.physics.lattice.geometry import Geometry
+from heom_mpi.results.conductivity.conduction import conduction
+from heom_mpi.results.crystal import Crystal
+from heom_mpi.results.momentum import MomentumResolved
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -5,14 +5,14 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.special import expit
 
-from heom_mpi.bath import pade
-from heom_mpi.bath.balance import balance, reordered, rotated
-from heom_mpi.bath.fit import FitTarget, fit_lorentzians
-from heom_mpi.bath.lorentzians import Lorentzians
-from heom_mpi.bath.modes import thermal_modes
-from heom_mpi.bath.piecewise import PiecewiseLinear
-from heom_mpi.bath.shapes import Semicircle, Tabulated
-from heom_mpi.bath.smoothing import Mesh, matsubara_points
+from heom_mpi.physics.bath import pade
+from heom_mpi.physics.bath.balance import balance, reordered, rotated
+from heom_mpi.physics.bath.fit import FitTarget, fit_lorentzians
+from heom_mpi.physics.bath.lorentzians import Lorentzians
+from heom_mpi.physics.bath.modes import thermal_modes
+from heom_mpi.physics.bath.piecewise import PiecewiseLinear
+from heom_mpi.physics.bath.shapes import Semicircle, Tabulated
+from heom_mpi.physics.bath.smoothing import Mesh, matsubara_points
 
 AXIS = np.linspace(-8, 8, 161)
 TWO_TERMS = Lorentzians(np.array([-1 - 0.5j, 2 - 1.5j]), np.array([0.4, 0.6])[:, None, None] + 0j)

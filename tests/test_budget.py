@@ -18,8 +18,8 @@ from heom_mpi.accuracy.budget import SOURCES, combined
 from heom_mpi.accuracy.ladder import Ladder
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.dmft import lattice_problem
-from heom_mpi.lattice import tetrahedra
-from heom_mpi.truncation.effect import ByEffect
+from heom_mpi.heom.truncation.effect import ByEffect
+from heom_mpi.physics.lattice import tetrahedra
 
 MODEL = {"U": 2.0, "mu": 0.4, "temperature": 0.25}
 SEMICIRCLE = {"kind": "semicircle", "gamma": 0.5, "width": 2.0}

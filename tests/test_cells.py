@@ -30,11 +30,12 @@ from support.crystals import (
 from support.exact import assert_within
 
 import heom_mpi
-from heom_mpi import InputError, compiled, hubbard
-from heom_mpi.config.calculation import calculation_of
-from heom_mpi.config.tables import Config
-from heom_mpi.model.double_counting import DoubleCounting
-from heom_mpi.model.local import LocalModel
+from heom_mpi import InputError, hubbard
+from heom_mpi.io.config.calculation import calculation_of
+from heom_mpi.io.config.tables import Config
+from heom_mpi.linalg import compiled
+from heom_mpi.physics.model.double_counting import DoubleCounting
+from heom_mpi.physics.model.local import LocalModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

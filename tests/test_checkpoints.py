@@ -13,13 +13,13 @@ import numpy as np
 import pytest
 from support.commands import inline, write
 
-from heom_mpi.cli import stopping
+from heom_mpi.app.cli import stopping
 from heom_mpi.dmft.loop import Loop
 from heom_mpi.errors import HeomError
-from heom_mpi.storage import archive
-from heom_mpi.storage.background import BackgroundWriter
-from heom_mpi.storage.loop_state import RECORDS
-from heom_mpi.storage.migration import NEW_NAMES, record_name, renamed_fields
+from heom_mpi.io.storage import archive
+from heom_mpi.io.storage.background import BackgroundWriter
+from heom_mpi.io.storage.loop_state import RECORDS
+from heom_mpi.io.storage.migration import NEW_NAMES, record_name, renamed_fields
 
 DATA = Path(__file__).parent / "data"
 PATIENCE = 60  # seconds after which a test fails, instead of hanging

@@ -12,8 +12,8 @@ from support.commands import EXAMPLES, IMPURITY, LATTICE, inline, write
 from support.limits import capped
 
 from heom_mpi import InputError
-from heom_mpi.config import schema
-from heom_mpi.config.tables import Config
+from heom_mpi.io.config import schema
+from heom_mpi.io.config.tables import Config
 
 KEYS = [(table, key) for table, keys in schema.SCHEMA.items() for key in keys]
 VALUES = st.recursive(

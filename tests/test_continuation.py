@@ -14,7 +14,7 @@ from support.models import three_peak_table
 
 import heom_mpi
 from heom_mpi import Bath, InputError, hubbard, solve_impurity
-from heom_mpi.config.baths import shapes_of
+from heom_mpi.io.config.baths import shapes_of
 
 T = 0.2
 OMEGA = (2 * np.arange(200) + 1) * np.pi * T

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import heom_mpi
-from heom_mpi.frequencies.methods import Workload
-from heom_mpi.frequencies.projection import Projection
-from heom_mpi.impurity.memory import Machine, Size, TooLarge
-from heom_mpi.impurity.problem import Settings
+from heom_mpi.heom.frequencies.methods import Workload
+from heom_mpi.heom.frequencies.projection import Projection
+from heom_mpi.heom.impurity.memory import Machine, Size, TooLarge
+from heom_mpi.heom.impurity.problem import Settings
 
 SIZES = st.sampled_from([lambda n: Size.of_counted(n, 25), lambda n: Size.of_listed(n, n)])
 

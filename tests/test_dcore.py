@@ -14,7 +14,7 @@ from support.crystals import checkerboard, solve, write_model
 from support.models import dmft
 
 import heom_mpi
-from heom_mpi.clients.weiss_job import WeissJob
+from heom_mpi.app.clients.weiss_job import WeissJob
 
 needs_dcore = pytest.mark.skipif(not importlib.util.find_spec("dcore"), reason="needs DCore")
 PAGE = (ROOT / "docs/clients.md").read_text("utf-8")

@@ -7,13 +7,14 @@ import pytest
 from support import crystals
 
 import heom_mpi
-from heom_mpi import compiled, deadline
-from heom_mpi.accuracy import grid
-from heom_mpi.bath import fit
-from heom_mpi.conductivity.interband import Interband
+from heom_mpi import deadline
 from heom_mpi.errors import OutOfTime
-from heom_mpi.lattice import k_grids
-from heom_mpi.solve import time_limit
+from heom_mpi.heom.frequencies import grid
+from heom_mpi.heom.solve import time_limit
+from heom_mpi.linalg import compiled
+from heom_mpi.physics.bath import fit
+from heom_mpi.physics.lattice import k_grids
+from heom_mpi.results.conductivity.interband import Interband
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 NO_TIME = "max_minutes = 60 leaves no time"

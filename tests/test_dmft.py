@@ -7,19 +7,19 @@ from scipy.special import expit
 from support.models import assert_matches_qmc, assert_self_consistent, dmft, pairs
 
 import heom_mpi
-from heom_mpi.accuracy.climb import refine
-from heom_mpi.analysis.assemble import result_of
-from heom_mpi.bath.smoothing import Mesh
+from heom_mpi.accuracy.refine import refine
 from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
 from heom_mpi.dmft.loop import Loop, LoopSettings
 from heom_mpi.dmft.mixing import Mixer, Mixing
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.dmft.start import Start, first_state
-from heom_mpi.impurity.problem import Settings
-from heom_mpi.lattice.analytic import Bethe
-from heom_mpi.model.local import LocalModel
-from heom_mpi.solve.session import with_solver
+from heom_mpi.heom.impurity.problem import Settings
+from heom_mpi.heom.solve.session import with_solver
+from heom_mpi.physics.bath.smoothing import Mesh
+from heom_mpi.physics.lattice.analytic import Bethe
+from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.results.assemble import result_of
 
 
 @pytest.fixture(scope="module")

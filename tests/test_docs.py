@@ -10,7 +10,7 @@ from manual.tutorial import CODE
 from support.commands import ROOT, command, needs_mpi
 
 import heom_mpi
-from heom_mpi.config.schema import SCHEMA
+from heom_mpi.io.config.schema import SCHEMA
 
 WHOLE = [pytest.mark.slow, needs_mpi]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support.commands import IMPURITY, command, needs_mpi, needs_petsc, solved, write
 
-from heom_mpi.cli.arguments import parse
+from heom_mpi.app.cli.arguments import parse
 
 NO_THREADS = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "")
 SEPARATE = ["--set=solver.cap=9", "--set=solver.frequencies=48", "--set=solver.method=ksp"]

@@ -8,7 +8,7 @@ from support.exact import assert_within
 from support.models import dmft
 
 import heom_mpi
-from heom_mpi.cli.summary import summary
+from heom_mpi.app.cli.summary import summary
 
 
 @pytest.mark.parametrize(("filling", "temperature"), [(0.85, 0.5), (0.4, 0.2), (1.5, 1.0)])

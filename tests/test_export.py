@@ -13,8 +13,8 @@ from support.commands import ROOT, inline
 from support.limits import capped
 
 import heom_mpi
-from heom_mpi.analysis.matsubara_tail import with_tail
-from heom_mpi.formats.even_mesh import on_even_mesh
+from heom_mpi.io.formats.even_mesh import on_even_mesh
+from heom_mpi.results.matsubara_tail import with_tail
 
 STORED = ROOT / "tests/data/result-v1.h5"
 

@@ -10,8 +10,8 @@ from support.exact import assert_honest, assert_within, impurity, solve
 
 import heom_mpi
 from heom_mpi import Bath, hubbard, solve_impurity
-from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.truncation import weight
+from heom_mpi.heom.truncation import weight
+from heom_mpi.physics.bath.pade import PadeFermi
 
 NARROW = Bath.lorentzian(0.3, 2.0)
 

@@ -16,18 +16,18 @@ from support.exact import assert_within
 from support.models import dmft
 
 import heom_mpi as hm
-from heom_mpi.accuracy.climb import Move
 from heom_mpi.accuracy.ladder import Ladder
+from heom_mpi.accuracy.refine import Move
 from heom_mpi.accuracy.tolerances import Resolution
-from heom_mpi.bath.smoothing import Mesh
-from heom_mpi.config.calculation import calculation_of
-from heom_mpi.config.tables import Config
 from heom_mpi.dmft import shells
 from heom_mpi.dmft.holding import is_fast, with_holding_decided
 from heom_mpi.dmft.mixing import Mixer, Mixing
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.storage.loop_state import restored
+from heom_mpi.io.config.calculation import calculation_of
+from heom_mpi.io.config.tables import Config
+from heom_mpi.io.storage.loop_state import restored
+from heom_mpi.physics.bath.smoothing import Mesh
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

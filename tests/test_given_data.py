@@ -7,12 +7,12 @@ import pytest
 from support.archives import BETA, MATSUBARA, TIMES, add_function, calculation, delta_of, unit_bath
 
 from heom_mpi import Bath, InputError, hubbard, solve_impurity
-from heom_mpi.bath.matsubara_data import high_frequency_limit
-from heom_mpi.config.calculation import calculation_of
-from heom_mpi.config.tables import Config
-from heom_mpi.formats.matsubara_table import read_matsubara_table
-from heom_mpi.formats.numeric_table import TableOptions
-from heom_mpi.formats.spectrum_table import read_band
+from heom_mpi.io.config.calculation import calculation_of
+from heom_mpi.io.config.tables import Config
+from heom_mpi.io.formats.matsubara_table import read_matsubara_table
+from heom_mpi.io.formats.numeric_table import TableOptions
+from heom_mpi.io.formats.spectrum_table import read_band
+from heom_mpi.physics.bath.matsubara_data import high_frequency_limit
 
 OMEGA = (2 * np.arange(400) + 1) * np.pi / BETA
 

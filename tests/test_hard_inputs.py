@@ -8,8 +8,8 @@ from support.exact import assert_within
 
 import heom_mpi
 from heom_mpi import Bath, hubbard, solve_impurity
-from heom_mpi.bath.levels import Levels
-from heom_mpi.bath.smoothing import matsubara_points
+from heom_mpi.physics.bath.levels import Levels
+from heom_mpi.physics.bath.smoothing import matsubara_points
 
 
 def frequencies(temperature, count=200):

@@ -13,20 +13,20 @@ from scipy.sparse.linalg import expm_multiply
 from support.models import generator
 
 from heom_mpi import hubbard
-from heom_mpi.bath.balance import balance
-from heom_mpi.bath.lorentzians import Lorentzians
-from heom_mpi.bath.modes import Modes, thermal_modes
-from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.hierarchy.auxiliaries import AdoGraph
-from heom_mpi.hierarchy.generator import Parameters
-from heom_mpi.hierarchy.index_rule import IndexRule
-from heom_mpi.hierarchy.sector import Sector, element_changes
-from heom_mpi.hierarchy.size import unknowns_by_cost
-from heom_mpi.model import fock
-from heom_mpi.model.charges import Charges
-from heom_mpi.model.local import LocalModel
-from heom_mpi.model.symmetry import Symmetry, symmetries
+from heom_mpi.heom.hierarchy.ado_graph import AdoGraph
+from heom_mpi.heom.hierarchy.generator import Parameters
+from heom_mpi.heom.hierarchy.index_rule import IndexRule
+from heom_mpi.heom.hierarchy.sector import Sector, element_changes
+from heom_mpi.heom.hierarchy.size import unknowns_by_cost
 from heom_mpi.parallel.group import ALONE
+from heom_mpi.physics.bath.balance import balance
+from heom_mpi.physics.bath.lorentzians import Lorentzians
+from heom_mpi.physics.bath.modes import Modes, thermal_modes
+from heom_mpi.physics.bath.pade import PadeFermi
+from heom_mpi.physics.model import fock
+from heom_mpi.physics.model.charges import Charges
+from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.physics.model.symmetry import Symmetry, symmetries
 
 SPINS, MIRROR = ((0,), (1,)), Symmetry((0, 1), particle_hole=True)
 BATH = Lorentzians(np.array([-1.5j]), np.ones((1, 1, 1)) + 0j)
@@ -144,7 +144,7 @@ def test_ranks_rows_join_to_the_generator_and_its_transpose(change):
 
 @pytest.mark.parametrize("change", [[0, 0], [1, 0]])
 def test_builders_each_get_the_matrix_that_one_rank_builds(change, monkeypatch):
-    monkeypatch.setattr("heom_mpi.hierarchy.coded.SHORTEST_TURN", 7)
+    monkeypatch.setattr("heom_mpi.linalg.coded.SHORTEST_TURN", 7)
     model, balanced = LocalModel.checked(hubbard(3.0)), balance(EXPONENTS, 1.0, particle_hole=True)
     rule, baths = rule_by_weight(balanced.weights), [balanced.modes] * 2
     group = ((), MIRROR) if any(change) else (symmetries(model), None)

@@ -6,8 +6,8 @@ from support.models import assert_causal, pairs, three_peak_bath, three_peak_gam
 
 import heom_mpi
 from heom_mpi import Bath, InputError, hubbard, solve_impurity
-from heom_mpi.frequencies import projection
-from heom_mpi.krylov import lanczos
+from heom_mpi.heom.frequencies import projection
+from heom_mpi.linalg.krylov import lanczos
 
 LORENTZIAN = Bath.lorentzian(0.5, 2.0)
 

@@ -12,8 +12,8 @@ from support.commands import ROOT, inline, write
 from support.crystals import SQUARE, write_model
 
 import heom_mpi
-from heom_mpi.config.physics import changed_physics
-from heom_mpi.config.tables import Config
+from heom_mpi.io.config.fingerprint import changed_physics
+from heom_mpi.io.config.tables import Config
 
 STORED = ROOT / "tests/data/result-v1.h5"
 LOOP = "[model]\nU = 3\ntemperature = 0.5\n[solver]\naccuracy = 2e-2\n[lattice]\n"

@@ -8,7 +8,7 @@ import pytest
 from support.commands import ROOT, inline
 
 import heom_mpi
-from heom_mpi.config.baths import shapes_of
+from heom_mpi.io.config.baths import shapes_of
 
 pytestmark = pytest.mark.triqs
 PAGE = (ROOT / "docs/clients.md").read_text("utf-8")

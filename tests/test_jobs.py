@@ -12,9 +12,9 @@ from support.commands import needs_mpi, write
 from support.private_slurm import UNTIL_IDLE, needs_slurm, on_cluster
 
 from heom_mpi import InputError
+from heom_mpi.io.storage import lock
+from heom_mpi.io.storage.lock import OutputLock
 from heom_mpi.parallel.slurm_queries import job_memory
-from heom_mpi.storage import lock
-from heom_mpi.storage.lock import OutputLock
 
 
 def own_lock():

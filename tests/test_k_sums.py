@@ -10,9 +10,9 @@ from support.crystals import BOND, HOP, completed, solve
 from support.exact import assert_within
 
 from heom_mpi.dmft.shell_errors import K_GRID_SHARE
-from heom_mpi.formats.wannier import read_hr
-from heom_mpi.lattice.tetrahedra import Tetrahedra
-from heom_mpi.lattice.zone_sum import Zone, ZoneSum
+from heom_mpi.io.formats.wannier import read_hr
+from heom_mpi.physics.lattice.tetrahedra import Tetrahedra
+from heom_mpi.physics.lattice.zone_sum import Zone, ZoneSum
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

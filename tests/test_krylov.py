@@ -7,19 +7,19 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support.commands import needs_petsc
 
-from heom_mpi import compiled
 from heom_mpi.errors import InputError
-from heom_mpi.hierarchy.coded import CodedMatrix, Layout
-from heom_mpi.krylov.backend import load_backend
-from heom_mpi.krylov.checked import Solvers
-from heom_mpi.krylov.convergence import ConvergenceTest
-from heom_mpi.krylov.guesses import Guesses
-from heom_mpi.krylov.interfaces import ASSEMBLED, MATRIX_FREE
-from heom_mpi.krylov.lanczos import Lanczos
-from heom_mpi.krylov.projection import ProjectedSystem, Subspaces
-from heom_mpi.matrix.pairs import Pairs
-from heom_mpi.matrix.rows import Rows
-from heom_mpi.matrix.splitting import Splitting
+from heom_mpi.linalg import compiled
+from heom_mpi.linalg.coded import CodedMatrix, Layout
+from heom_mpi.linalg.krylov.backend import load_backend
+from heom_mpi.linalg.krylov.checked import Solvers
+from heom_mpi.linalg.krylov.convergence import ConvergenceTest
+from heom_mpi.linalg.krylov.guesses import Guesses
+from heom_mpi.linalg.krylov.interfaces import ASSEMBLED, MATRIX_FREE
+from heom_mpi.linalg.krylov.lanczos import Lanczos
+from heom_mpi.linalg.krylov.projection import ProjectedSystem, Subspaces
+from heom_mpi.linalg.pairs import Pairs
+from heom_mpi.linalg.rows import Rows
+from heom_mpi.linalg.splitting import Splitting
 from heom_mpi.parallel.group import ALONE, Group
 
 SHIFTS = np.array([0.1 - 1j, 0.5, 2j])
@@ -225,7 +225,7 @@ def test_an_unfinished_solve_reports_its_true_product_and_residual(seed, transpo
 @needs_petsc
 def test_more_entries_than_petsc_can_count_are_never_assembled(monkeypatch):
     backend, rows = load_backend("petsc"), rows_of(system()[0])
-    monkeypatch.setattr("heom_mpi.krylov.petsc_backend.MOST_ENTRIES", 1000)
+    monkeypatch.setattr("heom_mpi.linalg.krylov.petsc_backend.MOST_ENTRIES", 1000)
     assert backend.methods(rows) == [MATRIX_FREE]
     monkeypatch.setattr(compiled, "is_built", lambda: False)
     with pytest.raises(InputError, match="64-bit indices"):

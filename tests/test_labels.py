@@ -2,11 +2,11 @@
 
 import pytest
 
-from heom_mpi.impurity.channels import SectorKey
-from heom_mpi.impurity.structure import Structure
-from heom_mpi.model.charges import Charges
-from heom_mpi.model.symmetry import Symmetry
-from heom_mpi.selection.sets import label
+from heom_mpi.heom.impurity.channels import SectorKey
+from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.selection.sets import label
+from heom_mpi.physics.model.charges import Charges
+from heom_mpi.physics.model.symmetry import Symmetry
 
 IDENTITY = Symmetry((0, 1))
 SPIN_FLIP = Symmetry((1, 0))

@@ -7,10 +7,10 @@ import pytest
 from support.commands import inline, write
 from support.crystals import HOP, completed, write_model
 
-from heom_mpi import driver
-from heom_mpi.cluster.saved_work import saved_work
+from heom_mpi.app import driver
+from heom_mpi.app.batch.saved_work import saved_work
 from heom_mpi.errors import Stopped
-from heom_mpi.storage.archive import load, read_archive
+from heom_mpi.io.storage.archive import load, read_archive
 
 HOT = """
 model = {U = 1.0, temperature = 2.0}

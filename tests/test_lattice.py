@@ -6,11 +6,11 @@ from scipy.integrate import trapezoid
 from scipy.special import ellipk
 
 from heom_mpi import InputError
-from heom_mpi.formats.wannier import read_hr
-from heom_mpi.lattice.analytic import Bethe, Cubic, Hypercubic, Square
-from heom_mpi.lattice.t2g import t2g_hoppings
-from heom_mpi.lattice.tabulated import TabulatedBand
-from heom_mpi.lattice.tetrahedra import Tetrahedra
+from heom_mpi.io.formats.wannier import read_hr
+from heom_mpi.physics.lattice.analytic import Bethe, Cubic, Hypercubic, Square
+from heom_mpi.physics.lattice.t2g import t2g_hoppings
+from heom_mpi.physics.lattice.tabulated import TabulatedBand
+from heom_mpi.physics.lattice.tetrahedra import Tetrahedra
 
 EDGE = 2 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 2001))
 TABLE = TabulatedBand.normalised(EDGE + 5, 7 * np.sqrt(np.maximum(4 - EDGE**2, 0)))

@@ -12,10 +12,10 @@ from support.commands import inline, write
 
 import heom_mpi
 from heom_mpi import Bath, InputError, hubbard, solve_impurity
-from heom_mpi.formats.gamma_table import read_gamma
-from heom_mpi.formats.matsubara_table import read_matsubara_table
-from heom_mpi.formats.numeric_table import read_table
-from heom_mpi.formats.spectrum_table import TableOptions
+from heom_mpi.io.formats.gamma_table import read_gamma
+from heom_mpi.io.formats.matsubara_table import read_matsubara_table
+from heom_mpi.io.formats.numeric_table import read_table
+from heom_mpi.io.formats.spectrum_table import TableOptions
 
 BETA = 5.0
 OMEGA = (2 * np.arange(64) + 1) * np.pi / BETA

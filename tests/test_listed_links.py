@@ -8,17 +8,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from heom_mpi import compiled, hubbard
-from heom_mpi.hierarchy.auxiliaries import AdoGraph
-from heom_mpi.hierarchy.generator import Parameters
-from heom_mpi.hierarchy.index_rule import IndexRule
-from heom_mpi.hierarchy.links import Neighbours, Seen, Terms
-from heom_mpi.hierarchy.orbits import SLOTS, Orbits, Relabellings
-from heom_mpi.hierarchy.sector import Sector
-from heom_mpi.hierarchy.unknowns import tiers
-from heom_mpi.model.charges import Charges
-from heom_mpi.model.local import LocalModel
-from heom_mpi.model.symmetry import symmetries
+from heom_mpi import hubbard
+from heom_mpi.heom.hierarchy.ado_graph import AdoGraph
+from heom_mpi.heom.hierarchy.generator import Parameters
+from heom_mpi.heom.hierarchy.index_rule import IndexRule
+from heom_mpi.heom.hierarchy.links import Neighbours, Seen, Terms
+from heom_mpi.heom.hierarchy.orbits import SLOTS, Orbits, Relabellings
+from heom_mpi.heom.hierarchy.sector import Sector
+from heom_mpi.heom.hierarchy.unknowns import tiers
+from heom_mpi.linalg import compiled
+from heom_mpi.physics.model.charges import Charges
+from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.physics.model.symmetry import symmetries
 
 pytestmark = pytest.mark.skipif(not compiled.is_built(), reason="needs the compiled search")
 

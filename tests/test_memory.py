@@ -69,8 +69,8 @@ def test_a_rank_that_runs_out_within_a_task_or_a_message_ends_the_job(rank, plac
     script = f"""
 import sys
 import numpy as np
-from heom_mpi.cli.main import main
-from heom_mpi.frequencies import points
+from heom_mpi.app.cli.main import main
+from heom_mpi.heom.frequencies import points
 from heom_mpi.parallel import ranks, world
 if world.launched_as()[0] == {rank}: {place} = lambda *_: np.empty(2**50)
 sys.exit(main())

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heom_mpi import InputError, hubbard, operators
-from heom_mpi.model import fock
-from heom_mpi.model.charges import Charges
-from heom_mpi.model.local import LocalModel
-from heom_mpi.model.symmetry import Symmetry, symmetries
+from heom_mpi.physics.model import fock
+from heom_mpi.physics.model.charges import Charges
+from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.physics.model.symmetry import Symmetry, symmetries
 
 
 def test_operators_anticommute():

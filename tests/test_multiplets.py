@@ -8,13 +8,14 @@ from random_campaign.several_orbitals import _annihilators, _green, _interaction
 from scipy import sparse
 from support.exact import assert_within
 
-from heom_mpi import Bath, compiled, hubbard, solve_impurity
-from heom_mpi.bath.lorentzians import Lorentzians
-from heom_mpi.bath.reservoir import Reservoir
-from heom_mpi.impurity.problem import Problem
-from heom_mpi.impurity.structure import Structure
-from heom_mpi.model.local import LocalModel, operators
-from heom_mpi.steady.multiplets import multiplets
+from heom_mpi import Bath, hubbard, solve_impurity
+from heom_mpi.heom.impurity.problem import Problem
+from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.steady.multiplets import multiplets
+from heom_mpi.linalg import compiled
+from heom_mpi.physics.bath.lorentzians import Lorentzians
+from heom_mpi.physics.bath.reservoir import Reservoir
+from heom_mpi.physics.model.local import LocalModel, operators
 
 LEVEL, HOPPING, TEMPERATURE = -5.0, 0.7, 0.05
 

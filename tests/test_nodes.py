@@ -62,7 +62,7 @@ def test_a_group_across_nodes_goes_on_after_its_first_node_dies():
 
 def test_a_new_job_takes_the_lock_of_an_ended_one_on_another_node_but_not_of_a_living_one():
     script = """
-        hold='import time; from pathlib import Path; from heom_mpi.storage.lock import OutputLock
+        hold='import time; from pathlib import Path; from heom_mpi.io.storage.lock import OutputLock
 with OutputLock(Path("a.h5")): time.sleep(600)'
         printf '%s' "$hold" >hold.py
         job=$(sbatch --parsable --nodelist=node1 --wrap "python hold.py")

@@ -14,34 +14,7 @@ from support.commands import ENVIRONMENT, LATTICE, ROOT, command, write
 
 import heom_mpi
 
-LAYERS = (
-    "parallel",
-    "model",
-    "bath",
-    "hierarchy",
-    "matrix",
-    "krylov",
-    "impurity",
-    "frequencies",
-    "steady",
-    "selection",
-    "truncation",
-    "solve",
-    "accuracy",
-    "lattice",
-    "dmft",
-    "cell",
-    "analysis",
-    "conductivity",
-    "storage",
-    "formats",
-    "config",
-    "cluster",
-    "driver",
-    "api",
-    "clients",
-    "cli",
-)
+FOLDERS = ("parallel", "linalg", "physics", "heom", "accuracy", "dmft", "results", "io", "app")
 
 
 def name_of(path):
@@ -63,15 +36,23 @@ def imports_of(module):
             yield from (name if name in MODULES else node.module for name in members)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_up_the_layers(layer):
-    forbidden = [f"heom_mpi.{later}." for later in LAYERS[LAYERS.index(layer) + 1 :]]
-    forbidden += ["petsc4py"] * (layer != "krylov") + ["mpi4py"] * (layer != "parallel")
-    modules = [name for name in MODULES if f"{name}.".startswith(f"heom_mpi.{layer}.")]
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_a_folder_imports_only_from_those_before_it(folder):
+    forbidden = [f"heom_mpi.{later}." for later in FOLDERS[FOLDERS.index(folder) + 1 :]]
+    if folder != "linalg":
+        forbidden.append("petsc4py")
+    if folder != "parallel":
+        forbidden.append("mpi4py")
+    modules = [name for name in MODULES if f"{name}.".startswith(f"heom_mpi.{folder}.")]
     assert modules
     assert not [
         (m, n) for m in modules for n in imports_of(m) if f"{n}.".startswith(tuple(forbidden))
     ]
+
+
+def test_every_folder_of_code_has_its_place_in_that_order():
+    folders = {path.parent.name for path in ROOT.glob("heom_mpi/*/__init__.py")}
+    assert folders == {*FOLDERS, "examples"}
 
 
 def test_no_imports_form_a_circle():
@@ -81,13 +62,13 @@ def test_no_imports_form_a_circle():
 
 def test_only_the_truncations_know_their_kinds():
     """Old checkpoints name a kind, sweeps are ranked by weight, and the solver makes selections."""
-    kinds = {f"heom_mpi.truncation.{name}" for name in ("level", "weight", "effect", "exact")}
+    kinds = {f"heom_mpi.heom.truncation.{name}" for name in ("level", "weight", "effect", "exact")}
     askers = {module for module in MODULES if kinds & set(imports_of(module))}
-    others = {module for module in askers if not module.startswith("heom_mpi.truncation.")}
+    others = {module for module in askers if not module.startswith("heom_mpi.heom.truncation.")}
     assert others == {
-        "heom_mpi.storage.migration",
+        "heom_mpi.io.storage.migration",
         "heom_mpi.accuracy.expected_size",
-        "heom_mpi.solve.solver",
+        "heom_mpi.heom.solve.solver",
     }
 
 
@@ -175,7 +156,7 @@ def test_a_plain_install_runs_without_mpi_or_petsc(source, T, of_qmc):
 
 def test_the_public_names():
     assert all(getattr(heom_mpi, name).__doc__ for name in heom_mpi.__all__)
-    assert importlib.util.find_spec("heom_mpi.api") and not hasattr(heom_mpi, "Problem")
+    assert importlib.util.find_spec("heom_mpi.app.api") and not hasattr(heom_mpi, "Problem")
 
 
 def test_a_petsc_that_does_not_load_says_why():

@@ -152,8 +152,8 @@ def test_an_error_on_one_rank_ends_all(group):
     """With shared rows, the other rank is blocked inside a collective."""
     script = """
 import sys
-from heom_mpi.cli.main import main
-from heom_mpi.frequencies.points import PointSolver
+from heom_mpi.app.cli.main import main
+from heom_mpi.heom.frequencies.points import PointSolver
 from heom_mpi.parallel.world import launched_as
 def fail(*_): raise ValueError("planted fault")
 if launched_as()[0] == 1: PointSolver.moments = fail
@@ -172,8 +172,8 @@ def test_in_the_library_an_error_among_shared_rows_reaches_all_ranks(place):
     script = f"""
 from mpi4py import MPI
 import heom_mpi
-from heom_mpi.matrix import splitting
-from heom_mpi.matrix import pairs
+from heom_mpi.linalg import splitting
+from heom_mpi.linalg import pairs
 def fail(*_): raise ValueError("planted fault")
 def solve():
     bath, keys = heom_mpi.Bath.lorentzian(0.5, 2), dict(cap=9, ranks_per_group=2)

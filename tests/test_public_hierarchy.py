@@ -12,7 +12,8 @@ from scipy.sparse.linalg import expm_multiply, spsolve
 from support import peer
 from support.commands import command, needs_mpi, write
 
-from heom_mpi import Bath, Hierarchy, InputError, compiled, hubbard, operators, solve_impurity
+from heom_mpi import Bath, Hierarchy, InputError, hubbard, operators, solve_impurity
+from heom_mpi.linalg import compiled
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 needs_compiler = pytest.mark.skipif(not compiled.is_built(), reason="a selection needs the C code")

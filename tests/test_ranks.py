@@ -137,8 +137,8 @@ def test_the_points_are_scattered_and_petscs_bicgstab_solves_them_on_every_rank(
 def test_the_ranks_share_the_sum_over_k(model, task):
     script = """
 import sys
-from heom_mpi.cli.main import main
-from heom_mpi.lattice import k_grids
+from heom_mpi.app.cli.main import main
+from heom_mpi.physics.lattice import k_grids
 from heom_mpi.parallel.scheduler import Scheduler
 k_grids.WORTH_SHARING, timed = 1, Scheduler._timed
 def told(self, task):
@@ -169,9 +169,9 @@ def test_the_ranks_share_the_fits_of_different_baths():
 def test_the_last_solve_keeps_the_selection():
     script = """
 import sys
-from heom_mpi.cli.main import main
-from heom_mpi.selection import selector
-from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.app.cli.main import main
+from heom_mpi.heom.selection import selector
+from heom_mpi.heom.solve.solver import ImpuritySolver
 selector.MOVED = -1  # every bath has moved too far
 solve, grow = ImpuritySolver.choose_unknowns, selector.run_round
 def told(*given, **keys):

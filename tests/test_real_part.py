@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from heom_mpi import InputError
-from heom_mpi.bath.matrices import spectral_part
-from heom_mpi.bath.piecewise import PiecewiseLinear
-from heom_mpi.formats.real_part import checked_real_part
+from heom_mpi.io.formats.real_part import checked_real_part
+from heom_mpi.physics.bath.matrices import spectral_part
+from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 
 Z = np.array([0.3j, 1 + 1j, 3j])
 

@@ -7,20 +7,21 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
 from support.models import generator, three_peak_bath
 
-from heom_mpi import compiled, hubbard, solve_impurity
-from heom_mpi.bath.lorentzians import Lorentzians
-from heom_mpi.bath.modes import thermal_modes
-from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.hierarchy.generator import Parameters
-from heom_mpi.hierarchy.index_rule import IndexRule
-from heom_mpi.hierarchy.orbits import SLOTS, Orbits, Relabellings
-from heom_mpi.hierarchy.system import System
-from heom_mpi.model.charges import Charges
-from heom_mpi.model.local import LocalModel
-from heom_mpi.model.symmetry import symmetries
+from heom_mpi import hubbard, solve_impurity
+from heom_mpi.heom.hierarchy.generator import Parameters
+from heom_mpi.heom.hierarchy.index_rule import IndexRule
+from heom_mpi.heom.hierarchy.orbits import SLOTS, Orbits, Relabellings
+from heom_mpi.heom.hierarchy.system import System
+from heom_mpi.heom.selection import selector
+from heom_mpi.heom.selection.reference import pair_averages
+from heom_mpi.linalg import compiled
 from heom_mpi.parallel.group import ALONE
-from heom_mpi.selection import selector
-from heom_mpi.selection.reference import pair_averages
+from heom_mpi.physics.bath.lorentzians import Lorentzians
+from heom_mpi.physics.bath.modes import thermal_modes
+from heom_mpi.physics.bath.pade import PadeFermi
+from heom_mpi.physics.model.charges import Charges
+from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.physics.model.symmetry import symmetries
 
 pytestmark = pytest.mark.skipif(not compiled.is_built(), reason="needs the compiled search")
 

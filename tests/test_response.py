@@ -14,9 +14,9 @@ from support.exact import impurity, lattice, solve
 from support.limits import capped
 
 from heom_mpi import Bath, InputError, hubbard, operators, run, solve_impurity
-from heom_mpi.accuracy.correlation import Correlation
-from heom_mpi.accuracy.fourier import in_time
-from heom_mpi.accuracy.growing_poles import damped
+from heom_mpi.heom.response.correlation import Correlation
+from heom_mpi.heom.response.fourier import in_time
+from heom_mpi.heom.response.growing_poles import damped
 
 UP, DOWN = operators()[:, 0]
 SPIN, CHARGE = UP.T @ UP - DOWN.T @ DOWN, UP.T @ UP + DOWN.T @ DOWN

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import heom_mpi
 from heom_mpi._integrals import trapezoid
 from heom_mpi.accuracy.ripples import spectrum_change
-from heom_mpi.bath.piecewise import PiecewiseLinear
-from heom_mpi.solve.solution import Solution, causal
+from heom_mpi.heom.solve.solution import Solution, causal
+from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 
 OMEGA = np.sinh(np.linspace(-4, 4, 1601)) * 3
 LOWEST, ACCURACY = 0.1j, 1e-2

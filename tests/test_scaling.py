@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support.commands import IMPURITY, command, needs_mpi, write
 
-from heom_mpi.cluster.scaling import StageTimes, projected
+from heom_mpi.app.batch.scaling import StageTimes, projected
 
 
 def test_the_projection_keeps_the_serial_time_and_the_longest_tasks():

@@ -17,30 +17,31 @@ from support.exact import GAPPED, assert_honest, impurity, solve
 from support.models import assert_causal, generator, three_peak_bath
 
 import heom_mpi
-from heom_mpi import Bath, compiled, hubbard, solve_impurity
-from heom_mpi.bath.balance import balance
-from heom_mpi.bath.lorentzians import Lorentzians
-from heom_mpi.bath.modes import thermal_modes
-from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.config.baths import reservoir
-from heom_mpi.hierarchy.generator import Parameters
-from heom_mpi.hierarchy.index_rule import IndexRule
-from heom_mpi.hierarchy.links import Terms
-from heom_mpi.hierarchy.orbits import SLOTS, Orbits, Relabellings, renumbered
-from heom_mpi.hierarchy.system import System
-from heom_mpi.hierarchy.unknowns import tiers
-from heom_mpi.impurity.problem import Problem
-from heom_mpi.impurity.structure import Structure
-from heom_mpi.model import fock
-from heom_mpi.model.charges import Charges
-from heom_mpi.model.local import LocalModel
-from heom_mpi.model.symmetry import symmetries
+from heom_mpi import Bath, hubbard, solve_impurity
+from heom_mpi.heom.hierarchy.generator import Parameters
+from heom_mpi.heom.hierarchy.index_rule import IndexRule
+from heom_mpi.heom.hierarchy.links import Terms
+from heom_mpi.heom.hierarchy.orbits import SLOTS, Orbits, Relabellings, renumbered
+from heom_mpi.heom.hierarchy.system import System
+from heom_mpi.heom.hierarchy.unknowns import tiers
+from heom_mpi.heom.impurity.problem import Problem
+from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.steady.multiplets import multiplets
+from heom_mpi.heom.steady.slow_states import are_empty, empty_levels
+from heom_mpi.heom.truncation.effect import ByEffect
+from heom_mpi.io.config.baths import reservoir
+from heom_mpi.io.storage import archive
+from heom_mpi.io.storage.loop_state import restored
+from heom_mpi.linalg import compiled
 from heom_mpi.parallel.group import ALONE
-from heom_mpi.steady.multiplets import multiplets
-from heom_mpi.steady.slow_states import are_empty, empty_levels
-from heom_mpi.storage import archive
-from heom_mpi.storage.loop_state import restored
-from heom_mpi.truncation.effect import ByEffect
+from heom_mpi.physics.bath.balance import balance
+from heom_mpi.physics.bath.lorentzians import Lorentzians
+from heom_mpi.physics.bath.modes import thermal_modes
+from heom_mpi.physics.bath.pade import PadeFermi
+from heom_mpi.physics.model import fock
+from heom_mpi.physics.model.charges import Charges
+from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.physics.model.symmetry import symmetries
 
 pytestmark = pytest.mark.skipif(not compiled.is_built(), reason="needs the compiled search")
 

@@ -8,17 +8,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from heom_mpi.bath import fit
-from heom_mpi.bath.piecewise import PiecewiseLinear
 from heom_mpi.dmft.matrix_map import MatrixMap
 from heom_mpi.dmft.start import named_start
-from heom_mpi.lattice import k_grids, tetrahedra
-from heom_mpi.lattice.pattern import Pattern
-from heom_mpi.lattice.site import Site
-from heom_mpi.lattice.tight_binding import TightBinding
-from heom_mpi.lattice.zone_sum import Zone
-from heom_mpi.model.local import LocalModel, hubbard
 from heom_mpi.parallel.tasks import scheduled_by
+from heom_mpi.physics.bath import fit
+from heom_mpi.physics.bath.piecewise import PiecewiseLinear
+from heom_mpi.physics.lattice import k_grids, tetrahedra
+from heom_mpi.physics.lattice.pattern import Pattern
+from heom_mpi.physics.lattice.site import Site
+from heom_mpi.physics.lattice.tight_binding import TightBinding
+from heom_mpi.physics.lattice.zone_sum import Zone
+from heom_mpi.physics.model.local import LocalModel, hubbard
 
 CELLS = np.vstack([np.eye(3, dtype=int), [[1, 1, 0]]])
 

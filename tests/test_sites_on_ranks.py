@@ -6,7 +6,7 @@ from support.commands import command, needs_mpi
 from support.crystals import checkerboard, config_file
 
 import heom_mpi
-from heom_mpi.impurity.memory import Machine
+from heom_mpi.heom.impurity.memory import Machine
 from heom_mpi.parallel.scheduler import Scheduler
 
 TWO_SITES = {"sites": [[1], [2]]}

@@ -35,11 +35,11 @@ from support.private_slurm import (
 )
 
 import heom_mpi
-from heom_mpi.cli.arguments import MOST_RANKS
-from heom_mpi.cluster.growth import place_in_folder, prepare_folder
-from heom_mpi.cluster.sweep import Sweep, parse_tasks
-from heom_mpi.config.tables import Config
-from heom_mpi.storage.archive import write_archive
+from heom_mpi.app.batch.growth import place_in_folder, prepare_folder
+from heom_mpi.app.batch.sweep import Sweep, parse_tasks
+from heom_mpi.app.cli.arguments import MOST_RANKS
+from heom_mpi.io.config.tables import Config
+from heom_mpi.io.storage.archive import write_archive
 
 
 def test_a_script_asks_for_the_memory_and_keeps_text_out_of_its_header(capsys):

@@ -5,14 +5,14 @@ import pytest
 
 from heom_mpi import hubbard
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
-from heom_mpi.bath.lorentzians import Lorentzians
-from heom_mpi.config.baths import reservoir
-from heom_mpi.impurity.memory import Machine
-from heom_mpi.impurity.problem import Problem, Settings
-from heom_mpi.model.local import LocalModel
-from heom_mpi.solve import solver as solver_module
-from heom_mpi.solve.session import with_solver
-from heom_mpi.truncation.kinds import truncation_for
+from heom_mpi.heom.impurity.memory import Machine
+from heom_mpi.heom.impurity.problem import Problem, Settings
+from heom_mpi.heom.solve import solver as solver_module
+from heom_mpi.heom.solve.session import with_solver
+from heom_mpi.heom.truncation.kinds import truncation_for
+from heom_mpi.io.config.baths import reservoir
+from heom_mpi.physics.bath.lorentzians import Lorentzians
+from heom_mpi.physics.model.local import LocalModel
 
 
 @pytest.mark.parametrize("has_room", [True, False])

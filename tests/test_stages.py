@@ -6,14 +6,14 @@ from hypothesis import strategies as st
 from support.models import generator
 
 from heom_mpi import hubbard
-from heom_mpi.bath.balance import balance
-from heom_mpi.bath.lorentzians import Lorentzians
-from heom_mpi.bath.modes import thermal_modes
-from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.hierarchy.index_rule import IndexRule
-from heom_mpi.hierarchy.stages import Stages
-from heom_mpi.model.charges import Charges
-from heom_mpi.model.local import LocalModel
+from heom_mpi.heom.hierarchy.index_rule import IndexRule
+from heom_mpi.linalg.stages import Stages
+from heom_mpi.physics.bath.balance import balance
+from heom_mpi.physics.bath.lorentzians import Lorentzians
+from heom_mpi.physics.bath.modes import thermal_modes
+from heom_mpi.physics.bath.pade import PadeFermi
+from heom_mpi.physics.model.charges import Charges
+from heom_mpi.physics.model.local import LocalModel
 
 
 @given(st.integers(0, 1000), st.integers(1, 20_000), st.integers(1, 9))

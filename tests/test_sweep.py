@@ -12,11 +12,11 @@ from support.limits import capped
 
 import heom_mpi
 from heom_mpi import InputError
-from heom_mpi.analysis.labels import label
-from heom_mpi.cluster.collection import _csv_entry, read_sweep
-from heom_mpi.cluster.sweep import Sweep, format_tasks, parse_tasks, point_config
-from heom_mpi.cluster.sweep_figure import sweep_figure, varying_quantities
-from heom_mpi.config.tables import Config
+from heom_mpi.app.batch.collection import _csv_entry, read_sweep
+from heom_mpi.app.batch.sweep import Sweep, format_tasks, parse_tasks, point_config
+from heom_mpi.app.batch.sweep_figure import sweep_figure, varying_quantities
+from heom_mpi.io.config.tables import Config
+from heom_mpi.results.labels import label
 
 GRID = """
 [model]

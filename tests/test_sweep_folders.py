@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.commands import ROOT, inline, write
 
-from heom_mpi.cluster.growth import place_in_folder, prepare_folder
-from heom_mpi.cluster.sweep import Sweep
-from heom_mpi.config.tables import Config
+from heom_mpi.app.batch.growth import place_in_folder, prepare_folder
+from heom_mpi.app.batch.sweep import Sweep
+from heom_mpi.io.config.tables import Config
 
 ATOM = "model.temperature = 0.5\nbath = {gamma = 1e-5, width = 5.0}\nsolver.frequencies = 4\n"
 HOT = (

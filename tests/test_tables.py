@@ -10,11 +10,11 @@ from support.commands import ROOT, inline, write
 from support.limits import capped
 
 from heom_mpi import InputError
-from heom_mpi.bath.piecewise import PiecewiseLinear
-from heom_mpi.formats import numeric_table
-from heom_mpi.formats.gamma_table import read_gamma
-from heom_mpi.formats.matsubara_table import read_matsubara_table
-from heom_mpi.formats.spectrum_table import TableOptions, read_band
+from heom_mpi.io.formats import numeric_table
+from heom_mpi.io.formats.gamma_table import read_gamma
+from heom_mpi.io.formats.matsubara_table import read_matsubara_table
+from heom_mpi.io.formats.spectrum_table import TableOptions, read_band
+from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 
 PATH = Path("table.dat")
 shared_folder = settings(

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 from scipy.special import entr, expit, softmax
 
-from heom_mpi.analysis.result import Result
-from heom_mpi.cluster import thermodynamics as notes
-from heom_mpi.cluster.sweep import Point
-from heom_mpi.cluster.thermodynamics import thermodynamics
+from heom_mpi.app.batch import thermodynamics as notes
+from heom_mpi.app.batch.sweep import Point
+from heom_mpi.app.batch.thermodynamics import thermodynamics
+from heom_mpi.results.result import Result
 
 NOISE = 1e-5
 ANGLES = np.pi * (np.arange(400) + 0.5) / 400

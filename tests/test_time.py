@@ -23,15 +23,15 @@ from support.commands import (
 import heom_mpi
 from heom_mpi import deadline
 from heom_mpi.accuracy import forecast
-from heom_mpi.cli import heartbeat
-from heom_mpi.solve import time_limit
+from heom_mpi.app.cli import heartbeat
+from heom_mpi.heom.solve import time_limit
 
 # The clock jumps by an hour on one rank, at a look that a Krylov solver takes after two steps.
 LATE = """
 import sys, time, types
 from pathlib import Path
 from heom_mpi import deadline
-from heom_mpi.cli import main
+from heom_mpi.app.cli import main
 from heom_mpi.dmft.loop import Loop
 from heom_mpi.parallel import group
 from heom_mpi.parallel.world import launched_as
@@ -55,7 +55,7 @@ sys.exit(main.main())
 DEAF = """
 import ctypes, sys
 from pathlib import Path
-from heom_mpi.cli import main, stopping
+from heom_mpi.app.cli import main, stopping
 from heom_mpi.dmft import loop
 
 next_state = loop.Loop.next_state

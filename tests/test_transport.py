@@ -7,9 +7,9 @@ from support.crystals import E_G, config_of
 from support.models import dmft
 
 from heom_mpi import Bath, InputError, hubbard, load, run, solve_impurity
-from heom_mpi.conductivity.conduction import conduction
-from heom_mpi.conductivity.transport import Carrier, carriers_of, transport
-from heom_mpi.lattice.analytic import Bethe
+from heom_mpi.physics.lattice.analytic import Bethe
+from heom_mpi.results.conductivity.conduction import conduction
+from heom_mpi.results.conductivity.transport import Carrier, carriers_of, transport
 
 T, OMEGA = 0.2, np.linspace(-8, 8, 3201)
 

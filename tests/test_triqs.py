@@ -7,7 +7,7 @@ from support.commands import inline
 
 import heom_mpi
 from heom_mpi import InputError
-from heom_mpi.config.baths import shapes_of
+from heom_mpi.io.config.baths import shapes_of
 
 STORED = Path(__file__).parent / "data" / "result-v1.h5"
 OMEGA = np.linspace(-3, 5, 81)

@@ -15,7 +15,7 @@ from support.models import dmft, pairs, three_peak_gamma
 
 import heom_mpi
 from heom_mpi import Bath, hubbard, solve_impurity
-from heom_mpi.solve.filling import Root, rising_root
+from heom_mpi.heom.solve.filling import Root, rising_root
 
 NARROW = {"gamma": 0.3, "width": 0.2}
 NARROWER = {"kind": "semicircle", "gamma": 1.0, "width": 0.05}

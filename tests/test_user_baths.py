@@ -6,7 +6,7 @@ from scipy.special import expit
 from support import peer
 
 from heom_mpi import Bath, InputError, hubbard, solve_impurity
-from heom_mpi.bath.exponents import modes_of, own_filling
+from heom_mpi.physics.bath.exponents import modes_of, own_filling
 
 GAMMA, WIDTH, T = 0.3, 2.0, 0.5
 

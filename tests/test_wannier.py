@@ -14,17 +14,17 @@ from support.crystals import E_G, HONEYCOMB, NO_SYMMETRY, SQUARE, direct_sum, ro
 
 import heom_mpi
 from heom_mpi import InputError
-from heom_mpi.analysis.result import among_flavours
-from heom_mpi.config.calculation import calculation_of
-from heom_mpi.config.tables import Config
 from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.frame import Frame
-from heom_mpi.formats.wannier import read_hr, with_shortest_bonds
-from heom_mpi.formats.wannier_cell import read_cell
-from heom_mpi.lattice.analytic import Square
-from heom_mpi.lattice.layered import layered_hoppings
-from heom_mpi.lattice.pattern import generic_hermitian
-from heom_mpi.lattice.zone_sum import Zone, ZoneSum
+from heom_mpi.io.config.calculation import calculation_of
+from heom_mpi.io.config.tables import Config
+from heom_mpi.io.formats.wannier import read_hr, with_shortest_bonds
+from heom_mpi.io.formats.wannier_cell import read_cell
+from heom_mpi.physics.lattice.analytic import Square
+from heom_mpi.physics.lattice.layered import layered_hoppings
+from heom_mpi.physics.lattice.pattern import generic_hermitian
+from heom_mpi.physics.lattice.zone_sum import Zone, ZoneSum
+from heom_mpi.results.result import among_flavours
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

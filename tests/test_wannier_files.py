@@ -7,9 +7,9 @@ import pytest
 from support.crystals import HONEYCOMB, NO_SYMMETRY, write_model
 
 from heom_mpi import InputError
-from heom_mpi.config.wannier_model import crystal_of
-from heom_mpi.formats.wannier import read_hr
-from heom_mpi.formats.wannier_cell import read_cell
+from heom_mpi.io.config.wannier_model import crystal_of
+from heom_mpi.io.formats.wannier import read_hr
+from heom_mpi.io.formats.wannier_cell import read_cell
 
 VECTORS = np.array([[1.5, 0.866025, 0], [1.5, -0.866025, 0], [0, 0, 10]])
 CENTERS = np.array([[0.0, 0, 0], [1, 0, 0]])

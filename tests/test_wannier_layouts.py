@@ -13,12 +13,12 @@ from support.crystals import E_G, HONEYCOMB, HOP, NO_SYMMETRY, SQUARE, completed
 from support.limits import capped
 
 from heom_mpi import InputError
-from heom_mpi.config.calculation import calculation_of
-from heom_mpi.config.tables import Config
-from heom_mpi.config.wannier_model import crystal_of
-from heom_mpi.formats.wannier import read_hr
-from heom_mpi.formats.wannier_cell import parse_path
-from heom_mpi.lattice.geometry import Geometry
+from heom_mpi.io.config.calculation import calculation_of
+from heom_mpi.io.config.tables import Config
+from heom_mpi.io.config.wannier_model import crystal_of
+from heom_mpi.io.formats.wannier import read_hr
+from heom_mpi.io.formats.wannier_cell import parse_path
+from heom_mpi.physics.lattice.geometry import Geometry
 
 K = np.random.default_rng(0).random((5, 3))
 CELL = "begin unit_cell_cart\n4 0 0\n0 4 0\n0 0 30\nend unit_cell_cart\n"

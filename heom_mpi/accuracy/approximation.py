@@ -8,15 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array, Matrices, Points, RealGrid
-from heom_mpi.accuracy import checks, grid
+from heom_mpi.accuracy import checks
 from heom_mpi.accuracy.budget import SOURCES, Budget, combined
 from heom_mpi.accuracy.error_band import ErrorBand, band_sizes, envelope
 from heom_mpi.accuracy.ripples import RippleRepair, ripple_repair
 from heom_mpi.accuracy.snapshots import OfSelfEnergy, spectrum_of
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import Resolution
-from heom_mpi.impurity.problem import Settings
-from heom_mpi.solve.solution import Solution, causal
+from heom_mpi.heom.frequencies import grid
+from heom_mpi.heom.impurity.problem import Settings
+from heom_mpi.heom.solve.solution import Solution, causal
 
 # The real grid, and how far a straight line between two of its points (a chord) may miss. Tighter
 # chords make larger files, and better sum rules.

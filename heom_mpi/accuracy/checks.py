@@ -5,9 +5,9 @@ import numpy as np
 from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, Points
 from heom_mpi.accuracy.snapshots import spectrum_of
-from heom_mpi.bath.matrices import spectral_part
-from heom_mpi.bath.pade import PadeFermi
-from heom_mpi.solve.solution import Solution
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.physics.bath.matrices import spectral_part
+from heom_mpi.physics.bath.pade import PadeFermi
 
 MEANINGS = {
     "sum_rule": "the integral of A differs from 1",

@@ -12,27 +12,27 @@ from typing import Any
 
 import numpy as np
 
-from heom_mpi import compiled
 from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.accuracy.approximation import Approximation, Observer
 from heom_mpi.accuracy.budget import Budget, Scales, scaled
-from heom_mpi.accuracy.climb import refine
 from heom_mpi.accuracy.error_band import ErrorBand, envelope
 from heom_mpi.accuracy.given_data import mismatch_effect, with_data
 from heom_mpi.accuracy.ladder import NEGLIGIBLE
+from heom_mpi.accuracy.refine import refine
 from heom_mpi.accuracy.single import SingleImpurity, green_by_dyson
 from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import MATCH_SHARE, Resolution, fit_baths
-from heom_mpi.bath.continuation import Continued
-from heom_mpi.bath.levels import Levels
 from heom_mpi.errors import OutOfTime
-from heom_mpi.impurity.contour import Contour
-from heom_mpi.impurity.problem import Problem, Settings
-from heom_mpi.impurity.structure import Structure
-from heom_mpi.solve.solution import Solution
-from heom_mpi.solve.solver import ImpuritySolver
-from heom_mpi.truncation.kinds import truncation_for
+from heom_mpi.heom.impurity.contour import Contour
+from heom_mpi.heom.impurity.problem import Problem, Settings
+from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.heom.truncation.kinds import truncation_for
+from heom_mpi.linalg import compiled
+from heom_mpi.physics.bath.continuation import Continued
+from heom_mpi.physics.bath.levels import Levels
 
 # The widths over |level - i pi T|. Narrower levels stall the Krylov solvers, and closer widths
 # magnify the errors of the solves.

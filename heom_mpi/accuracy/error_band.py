@@ -10,7 +10,7 @@ from heom_mpi._types import Array, Points, RealGrid
 from heom_mpi.accuracy.budget import OCCUPATIONS, SOURCES, Budget, combined
 from heom_mpi.accuracy.snapshots import OfSelfEnergy, spectrum_of
 from heom_mpi.accuracy.sources import fitted_delta, largest
-from heom_mpi.solve.solution import Solution
+from heom_mpi.heom.solve.solution import Solution
 
 ErrorBand = dict[str, Array]  # by source, each indexed (frequency, flavour)
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 from heom_mpi.accuracy.discrete import FEWEST_WIDTHS, SHARES, DiscreteBath
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
-from heom_mpi.impurity.channels import green_channels
-from heom_mpi.impurity.environment import Environment, Impurity
-from heom_mpi.impurity.memory import Machine, Size
-from heom_mpi.impurity.problem import Problem, Settings
-from heom_mpi.solve.session import with_solver
-from heom_mpi.truncation.interface import Truncation
-from heom_mpi.truncation.kinds import least_for_accuracy, truncation_for
-from heom_mpi.truncation.weight import ByWeight
+from heom_mpi.heom.impurity.channels import green_channels
+from heom_mpi.heom.impurity.environment import Environment, Impurity
+from heom_mpi.heom.impurity.memory import Machine, Size
+from heom_mpi.heom.impurity.problem import Problem, Settings
+from heom_mpi.heom.solve.session import with_solver
+from heom_mpi.heom.truncation.interface import Truncation
+from heom_mpi.heom.truncation.kinds import least_for_accuracy, truncation_for
+from heom_mpi.heom.truncation.weight import ByWeight
 
 LARGEST_NEED = 8e9  # a job asks for twice its need, and few nodes could give several ranks more
 TRIAL_ORBITS = 15_000  # more forecast better, and keep the user waiting

@@ -8,8 +8,8 @@ from itertools import takewhile
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.budget import combined
 from heom_mpi.accuracy.ladder import Rung
-from heom_mpi.solve.solver import ImpuritySolver
-from heom_mpi.truncation.interface import GAIN_PER_RUNG
+from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.heom.truncation.interface import GAIN_PER_RUNG
 
 LONG = 60.0  # seconds, from which a rung is announced
 TIME_POWER = 1.2  # of the size, since a larger hierarchy also takes more Krylov steps

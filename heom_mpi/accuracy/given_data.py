@@ -9,11 +9,11 @@ from heom_mpi._types import Array, Points
 from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.snapshots import Snapshot
 from heom_mpi.accuracy.sources import bath_effect, largest
-from heom_mpi.bath.continuation import OTHER_BATHS, Continued
-from heom_mpi.bath.matsubara_data import ROUNDED
-from heom_mpi.bath.shapes import source_of
 from heom_mpi.errors import InputError
-from heom_mpi.impurity.problem import Problem
+from heom_mpi.heom.impurity.problem import Problem
+from heom_mpi.physics.bath.continuation import OTHER_BATHS, Continued
+from heom_mpi.physics.bath.matsubara_data import ROUNDED
+from heom_mpi.physics.bath.shapes import source_of
 
 
 def _continued(problem: Problem) -> Iterator[tuple[int, Continued]]:

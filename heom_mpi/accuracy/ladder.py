@@ -9,8 +9,8 @@ from heom_mpi.accuracy.budget import combined
 from heom_mpi.accuracy.snapshots import Snapshot
 from heom_mpi.accuracy.targets import DESCRIPTIONS, Target
 from heom_mpi.accuracy.tolerances import Resolution
-from heom_mpi.impurity.environment import Impurity
-from heom_mpi.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED, Truncation
+from heom_mpi.heom.impurity.environment import Impurity
+from heom_mpi.heom.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED, Truncation
 
 # Smaller factors of a refinement need fewer rounds, and overshoot into costlier solves.
 FINER = 0.15  # the factor on a tolerance

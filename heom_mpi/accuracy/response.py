@@ -13,18 +13,18 @@ import numpy as np
 
 from heom_mpi._types import Array, Operator, RealGrid
 from heom_mpi.accuracy.approximation import Approximation
-from heom_mpi.accuracy.correlation import Correlation, Pair, needed_sides
-from heom_mpi.accuracy.fourier import in_time
 from heom_mpi.accuracy.response_error import Comparison, broken_relations, disturbed_impurities
 from heom_mpi.accuracy.tolerances import TIGHTEST, fit_baths
 from heom_mpi.errors import OutOfTime
-from heom_mpi.impurity.channels import Channel
-from heom_mpi.impurity.environment import Impurity
-from heom_mpi.impurity.memory import TooLarge
-from heom_mpi.impurity.structure import Structure
-from heom_mpi.solve.solution import Solution
-from heom_mpi.solve.solver import ImpuritySolver
-from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
+from heom_mpi.heom.impurity.channels import Channel
+from heom_mpi.heom.impurity.environment import Impurity
+from heom_mpi.heom.impurity.memory import TooLarge
+from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.response.correlation import Correlation, Pair, needed_sides
+from heom_mpi.heom.response.fourier import in_time
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.heom.truncation.interface import RUNGS_NEEDED, Truncation
 
 
 @dataclass(frozen=True, eq=False)

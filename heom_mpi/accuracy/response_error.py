@@ -16,14 +16,14 @@ from heom_mpi._types import Array, RealGrid
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.budget import OCCUPATIONS, combined
 from heom_mpi.accuracy.checks import allowed_violation
-from heom_mpi.accuracy.correlation import Correlation
 from heom_mpi.accuracy.error_band import NEIGHBOURS, envelope
-from heom_mpi.accuracy.fourier import in_time
-from heom_mpi.accuracy.grid import INFINITESIMAL
 from heom_mpi.accuracy.snapshots import spectrum_of
 from heom_mpi.accuracy.sources import largest
-from heom_mpi.impurity.environment import Impurity
-from heom_mpi.steady.slow_states import BALANCED_RATE
+from heom_mpi.heom.frequencies.grid import INFINITESIMAL
+from heom_mpi.heom.impurity.environment import Impurity
+from heom_mpi.heom.response.correlation import Correlation
+from heom_mpi.heom.response.fourier import in_time
+from heom_mpi.heom.steady.slow_states import BALANCED_RATE
 
 COMPARED_TIMES = 200  # the error at any further ones is interpolated
 STRAY = 0.4  # over |w|, how far a smoothed bath can move weight: twice its broadening

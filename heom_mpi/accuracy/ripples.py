@@ -11,9 +11,9 @@ import numpy as np
 from scipy.ndimage import find_objects, label
 
 from heom_mpi._types import Array, ArrayFunction, Matrices, Points, RealGrid
-from heom_mpi.accuracy import grid
-from heom_mpi.bath.piecewise import PiecewiseLinear
-from heom_mpi.solve.solution import Solution
+from heom_mpi.heom.frequencies import grid
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 
 # The grid on which ripples are sought. A finer one leaves less to plain reflection, and is slower.
 SEARCH_POINTS = 200  # before any bisection

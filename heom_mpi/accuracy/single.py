@@ -9,23 +9,23 @@ import numpy as np
 from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.accuracy.approximation import Approximation, Step
 from heom_mpi.accuracy.budget import Budget, Scales
-from heom_mpi.accuracy.climb import Attempt, Move, first_ladder
 from heom_mpi.accuracy.error_band import ErrorBand, error_band
 from heom_mpi.accuracy.given_data import other_baths, with_data
 from heom_mpi.accuracy.ladder import FINER, SHORTER, Ladder
+from heom_mpi.accuracy.refine import Attempt, Move, first_ladder
 from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
 from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexplained
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
-from heom_mpi.impurity.contour import Contour
-from heom_mpi.impurity.environment import Impurity
-from heom_mpi.impurity.problem import Problem, Settings
-from heom_mpi.impurity.structure import Structure
-from heom_mpi.solve.filling import Root, atomic_mu_change, solve_for_filling
-from heom_mpi.solve.solution import Solution
-from heom_mpi.solve.solver import ImpuritySolver
-from heom_mpi.truncation.interface import RUNGS_NEEDED, Truncation
-from heom_mpi.truncation.kinds import truncation_for
+from heom_mpi.heom.impurity.contour import Contour
+from heom_mpi.heom.impurity.environment import Impurity
+from heom_mpi.heom.impurity.problem import Problem, Settings
+from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.solve.filling import Root, atomic_mu_change, solve_for_filling
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.heom.truncation.interface import RUNGS_NEEDED, Truncation
+from heom_mpi.heom.truncation.kinds import truncation_for
 
 SOFTER = 0.8  # a looser match must lower the tallest mode to this share, to be worth a refinement
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from heom_mpi._types import Array, Points
-from heom_mpi.solve.solution import Solution
+from heom_mpi.heom.solve.solution import Solution
 
 Snapshot = dict[str, Array]  # the quantities that ``snapshot`` lists, or their absolute errors
 OfSelfEnergy = Callable[[Array, Array], Array]  # takes z and Sigma(z), and returns G(z) or Delta(z)

@@ -17,12 +17,12 @@ from heom_mpi._types import Array, Points, RealGrid
 from heom_mpi.accuracy.budget import OCCUPATIONS, Budget, Scales, worst
 from heom_mpi.accuracy.checks import thermal_violations
 from heom_mpi.accuracy.snapshots import Snapshot, spectrum_of
-from heom_mpi.bath.decompose import Decomposition
-from heom_mpi.bath.pade import fermi
-from heom_mpi.impurity.contour import Contour
-from heom_mpi.impurity.problem import Problem
-from heom_mpi.solve.solution import Solution
-from heom_mpi.truncation.interface import RUNGS_NEEDED
+from heom_mpi.heom.impurity.contour import Contour
+from heom_mpi.heom.impurity.problem import Problem
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.heom.truncation.interface import RUNGS_NEEDED
+from heom_mpi.physics.bath.decompose import Decomposition
+from heom_mpi.physics.bath.pade import fermi
 
 VIRTUAL_SHARE = 0.5  # of the bound 2 T sum_n |G^2 dDelta|, since the terms differ in phase
 ROUNDING = 1e-12  # the least error of a curve

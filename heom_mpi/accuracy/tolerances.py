@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heom_mpi.frequencies.separate import INTERPOLATION_COST
-from heom_mpi.impurity.environment import Environment, Impurity
-from heom_mpi.impurity.problem import Held, Problem, Settings, Tolerances
-from heom_mpi.truncation.interface import Truncation
-from heom_mpi.truncation.law import USUAL_ACCURACY
+from heom_mpi.heom.frequencies.separate import INTERPOLATION_COST
+from heom_mpi.heom.impurity.environment import Environment, Impurity
+from heom_mpi.heom.impurity.problem import Held, Problem, Settings, Tolerances
+from heom_mpi.heom.truncation.interface import Truncation
+from heom_mpi.heom.truncation.law import USUAL_ACCURACY
 
 # The bath's first tolerances, as shares of the accuracy. Tighter ones cost modes; looser ones cost
 # a round of refinement more often.

@@ -21,7 +21,7 @@ from heom_mpi.dmft.embedding import Embedding, LatticeChange
 from heom_mpi.dmft.lattice_filling import Gap, LatticeFilling
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.dmft.slopes import screened_interaction
-from heom_mpi.solve.filling import NOISE
+from heom_mpi.heom.solve.filling import NOISE
 
 # Of the linearised equations for w. Where the charge is about to run away, a smaller eigenvalue
 # would take a huge step, and a negative one would step towards an unstable solution.

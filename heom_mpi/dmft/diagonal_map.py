@@ -8,8 +8,8 @@ import numpy as np
 from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.dmft.lattice_map import LatticeMap
-from heom_mpi.lattice.base import Band
-from heom_mpi.lattice.tetrahedra import Tetrahedra
+from heom_mpi.physics.lattice.base import Band
+from heom_mpi.physics.lattice.tetrahedra import Tetrahedra
 
 # Every refinement of a loop asks again for its grid, and for the coarser one.
 _bands_on_grid = lru_cache(maxsize=2)(Tetrahedra.bands)

@@ -12,7 +12,7 @@ from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.accuracy.snapshots import Snapshot, snapshot
 from heom_mpi.dmft.lattice_map import Ligands
 from heom_mpi.dmft.lattice_problem import LatticeProblem, at
-from heom_mpi.solve.solution import Solution
+from heom_mpi.heom.solve.solution import Solution
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.model.charges import Blocks
+from heom_mpi.physics.model.charges import Blocks
 
 
 @dataclass(frozen=True)

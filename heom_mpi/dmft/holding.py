@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from heom_mpi.accuracy.climb import Attempt, Move
 from heom_mpi.accuracy.ladder import NEGLIGIBLE
+from heom_mpi.accuracy.refine import Attempt, Move
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.solve.solution import Solution
-from heom_mpi.steady.stationary import SLOW_RATES
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.heom.steady.stationary import SLOW_RATES
 
 # After k solves, all rates must be 1 + MARGIN / k times that which needs detailed balance. A rough
 # solve's rate is noisy, and a wrong release costs far more than a late one.

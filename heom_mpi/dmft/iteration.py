@@ -14,7 +14,7 @@ from heom_mpi.dmft.lattice_update import LatticeUpdate, update_lattice
 from heom_mpi.dmft.measurement import Measurement, measure_error
 from heom_mpi.dmft.stability import Stability
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.heom.solve.solver import ImpuritySolver
 
 
 @dataclass(frozen=True, eq=False)

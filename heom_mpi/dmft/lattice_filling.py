@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.bath.pade import PadeFermi
 from heom_mpi.dmft.embedding import Embedding, LatticeChange
 from heom_mpi.dmft.lattice_problem import at
-from heom_mpi.solve.filling import RESOLVED, Root, rising_root
+from heom_mpi.heom.solve.filling import RESOLVED, Root, rising_root
+from heom_mpi.physics.bath.pade import PadeFermi
 
 # A band edge is where the filling has changed by so many electrons per site. Fewer would drown in
 # the false weight that a rough solve leaves in a gap.

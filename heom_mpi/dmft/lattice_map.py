@@ -7,9 +7,9 @@ import numpy as np
 
 from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.frame import Frame
-from heom_mpi.impurity.structure import transformed
-from heom_mpi.lattice.pattern import generic_hermitian
-from heom_mpi.model.symmetry import Symmetry
+from heom_mpi.heom.impurity.structure import transformed
+from heom_mpi.physics.lattice.pattern import generic_hermitian
+from heom_mpi.physics.model.symmetry import Symmetry
 
 NEARLY_SYMMETRIC = 3e-4  # of the energy scale; a tabulated band is no more exact
 

@@ -9,19 +9,19 @@ import numpy as np
 from heom_mpi._types import Array, ArrayFunction
 from heom_mpi.accuracy.budget import Scales
 from heom_mpi.accuracy.tolerances import LOOSEST_BATH, MATCH_SHARE, SMOOTHING_POWER, Resolution
-from heom_mpi.bath.matrices import eigen, with_eigenvalues
-from heom_mpi.bath.reservoir import Reservoir
-from heom_mpi.bath.smoothing import POINTS_PER_BROADENING, Mesh, Sampled
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.mixing import Mixer
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.errors import InputError
-from heom_mpi.impurity.problem import Problem
-from heom_mpi.impurity.structure import Structure
-from heom_mpi.model.double_counting import DoubleCounting
-from heom_mpi.model.local import LocalModel
-from heom_mpi.model.symmetry import Symmetry, symmetries
-from heom_mpi.truncation.law import USUAL_ACCURACY
+from heom_mpi.heom.impurity.problem import Problem
+from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.truncation.law import USUAL_ACCURACY
+from heom_mpi.physics.bath.matrices import eigen, with_eigenvalues
+from heom_mpi.physics.bath.reservoir import Reservoir
+from heom_mpi.physics.bath.smoothing import POINTS_PER_BROADENING, Mesh, Sampled
+from heom_mpi.physics.model.double_counting import DoubleCounting
+from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.physics.model.symmetry import Symmetry, symmetries
 
 FLOOR = 1e-5  # of Gamma, in units of the energy scale: the matching can only multiply
 BLUR = 0.9  # keeps spikes from a rough Sigma, and kinks from the mixing, out of the bath

@@ -14,10 +14,9 @@ import numpy as np
 
 from heom_mpi.accuracy.approximation import Approximation, Step
 from heom_mpi.accuracy.budget import Budget
-from heom_mpi.accuracy.climb import Attempt, Move
 from heom_mpi.accuracy.ladder import Ladder
+from heom_mpi.accuracy.refine import Attempt, Move
 from heom_mpi.accuracy.tolerances import Resolution
-from heom_mpi.bath.smoothing import Mesh
 from heom_mpi.dmft.holding import with_holding_decided
 from heom_mpi.dmft.iteration import iterate
 from heom_mpi.dmft.lattice_problem import LatticeProblem
@@ -26,7 +25,8 @@ from heom_mpi.dmft.shell_errors import ShellErrors
 from heom_mpi.dmft.stability import in_stable_phase
 from heom_mpi.dmft.start import Start
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.physics.bath.smoothing import Mesh
 
 
 @dataclass(frozen=True, kw_only=True)

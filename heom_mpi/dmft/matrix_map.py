@@ -8,9 +8,9 @@ import numpy as np
 from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.dmft.lattice_map import LatticeMap
-from heom_mpi.lattice.site import Site
-from heom_mpi.lattice.zone_sum import Zone, ZoneSum
-from heom_mpi.solve.solution import causal
+from heom_mpi.heom.solve.solution import causal
+from heom_mpi.physics.lattice.site import Site
+from heom_mpi.physics.lattice.zone_sum import Zone, ZoneSum
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

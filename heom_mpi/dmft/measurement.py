@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from heom_mpi.accuracy.budget import Budget, worst
-from heom_mpi.accuracy.climb import Settling
+from heom_mpi.accuracy.refine import Settling
 from heom_mpi.accuracy.sources import truncation_part
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.dmft.embedding import Embedding
@@ -14,7 +14,7 @@ from heom_mpi.dmft.settling import Approach, noise_floor
 from heom_mpi.dmft.shell_errors import ShellErrors
 from heom_mpi.dmft.stability import Stability
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.heom.solve.solver import ImpuritySolver
 
 MU_LAG = 2.0  # times the residual; if a step of mu moves the bath further, the rest is an error
 WRONG_PHASE = Settling(

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
-from heom_mpi.bath.smoothing import Mesh
+from heom_mpi.physics.bath.smoothing import Mesh
 
 DEPTH = 8  # earlier iterations in an extrapolation; more fit more modes, and more noise
 # In a Hubbard band the loop turns the phase of a disturbance without shrinking it, and carries it

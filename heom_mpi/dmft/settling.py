@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from heom_mpi.accuracy.budget import combined
-from heom_mpi.accuracy.climb import Settling
 from heom_mpi.accuracy.ladder import PROGRESS
+from heom_mpi.accuracy.refine import Settling
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.dmft.mixing import Mixing
-from heom_mpi.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED
+from heom_mpi.heom.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED
 
 FLOOR_SHARE = 0.3  # of a rung's error. What is left enters the difference between the rungs.
 FAR = 3e-2  # above this residual the bath changes so much that the solves may be loose

@@ -18,11 +18,11 @@ from heom_mpi.accuracy.sources import (
     truncation_part,
     with_unexplained,
 )
-from heom_mpi.bath.smoothing import spline_at
 from heom_mpi.dmft.chemical_potential import PotentialUpdate
 from heom_mpi.dmft.embedding import Embedding, NextBath
 from heom_mpi.dmft.lattice_problem import LatticeProblem
-from heom_mpi.solve.solution import Solution
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.physics.bath.smoothing import spline_at
 
 K_GRID_SHARE = 0.5  # of the change from twice the spacing; a third if the error is in spacing^2
 SPLINE_SHARE = 0.1  # of the change on every second mesh point; a fifteenth for a cubic spline

@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from heom_mpi.accuracy.climb import too_large
+from heom_mpi.accuracy.refine import too_large
 from heom_mpi.accuracy.tolerances import fit_baths
 from heom_mpi.dmft.embedding import Embedding
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.settling import FAR
 from heom_mpi.dmft.slopes import is_stale, measured_slope, rescaled
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.impurity.environment import Impurity
-from heom_mpi.solve.filling import FILLING_SHARE
-from heom_mpi.solve.solution import Solution
-from heom_mpi.solve.solver import ImpuritySolver
+from heom_mpi.heom.impurity.environment import Impurity
+from heom_mpi.heom.solve.filling import FILLING_SHARE
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.heom.solve.solver import ImpuritySolver
 
 MOVING_SLACK = 10  # loosens the solves while the bath still moves far
 SLOPE_STEP = 0.02  # of mu over the energy scale; a shorter one measures more of the solves' noise

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.lattice.site import SiteSearch
-from heom_mpi.model.local import LocalModel, hubbard
+from heom_mpi.physics.lattice.site import SiteSearch
+from heom_mpi.physics.model.local import LocalModel, hubbard
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

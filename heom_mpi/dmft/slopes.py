@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from heom_mpi.dmft.potentials import Slope
-from heom_mpi.model import fock
-from heom_mpi.solve.filling import NOISE
-from heom_mpi.solve.solution import Solution
+from heom_mpi.heom.solve.filling import NOISE
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.physics.model import fock
 
 # The factor by which the least slope may change before the true one is measured again. A smaller
 # one costs steady states, and a larger one iterations.

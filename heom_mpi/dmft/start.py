@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction, Matrices, Points
-from heom_mpi.accuracy.climb import first_ladder
 from heom_mpi.accuracy.ladder import Ladder
+from heom_mpi.accuracy.refine import first_ladder
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.matrix_map import MatrixMap
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.dmft.shells import fit_each_bath
 from heom_mpi.dmft.state import LoopState
-from heom_mpi.impurity.problem import WARMTH
-from heom_mpi.model.atom import atomic_poles
-from heom_mpi.model.local import LocalModel
+from heom_mpi.heom.impurity.problem import WARMTH
+from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.heom.truncation.kinds import truncation_for
 from heom_mpi.parallel.tasks import rank_count, scattered
-from heom_mpi.solve.solver import ImpuritySolver
-from heom_mpi.truncation.kinds import truncation_for
+from heom_mpi.physics.model.atom import atomic_poles
+from heom_mpi.physics.model.local import LocalModel
 
 # These shape a first guess. A better one saves iterations, and none changes a solution.
 SEED_POLARISATION = 0.8

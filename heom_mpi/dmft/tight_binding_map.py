@@ -8,10 +8,10 @@ from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.matrix_map import MatrixMap
 from heom_mpi.dmft.site_model import SiteModel
-from heom_mpi.lattice.site import Site
-from heom_mpi.lattice.tetrahedra import Tetrahedra
-from heom_mpi.lattice.tight_binding import TightBinding
-from heom_mpi.lattice.zone_sum import Zone
+from heom_mpi.physics.lattice.site import Site
+from heom_mpi.physics.lattice.tetrahedra import Tetrahedra
+from heom_mpi.physics.lattice.tight_binding import TightBinding
+from heom_mpi.physics.lattice.zone_sum import Zone
 
 # Noise is what moves G and the occupations by less than the accuracy. This is its range over the
 # energy scale: from the six digits of a file, to how far Wannier functions break a symmetry.

@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.on_ranks import SIMULATED_RANKS
 from benchmarks.suite import BENCHMARKS
 from benchmarks.whole_runs import single_runs
-from heom_mpi.cli.summary import json_text
+from heom_mpi.app.cli.summary import json_text
 
 HEADING = "| Benchmark | Result | Measured |\n|---|---|---|"
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.measurement import Measurement
 from benchmarks.whole_runs import KANAMORI_IMPURITY, KANAMORI_MODEL, ROOT, run
-from heom_mpi.bath.shapes import Semicircle
+from heom_mpi.physics.bath.shapes import Semicircle
 
 FREQUENCIES, RUNS, CYCLES = 1025, 12, 25_000
 

@@ -15,29 +15,29 @@ from support.models import three_peak_table
 from heom_mpi import hubbard
 from heom_mpi.accuracy.single import green_by_dyson, unplanned_ladder
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
-from heom_mpi.bath.piecewise import PiecewiseLinear
-from heom_mpi.bath.shapes import Tabulated
-from heom_mpi.bath.smoothing import Mesh
-from heom_mpi.cli.run_command import TIMEOUT
-from heom_mpi.config.baths import reservoir
+from heom_mpi.app.cli.run_command import TIMEOUT
 from heom_mpi.dmft.lattice_problem import FINEST, SMOOTHING, WIDEST
-from heom_mpi.impurity.channels import green_channels
-from heom_mpi.impurity.environment import Impurity
-from heom_mpi.impurity.memory import TooLarge
-from heom_mpi.impurity.problem import Problem, Settings
-from heom_mpi.krylov.interfaces import ASSEMBLED, MATRIX_FREE, Factoring
-from heom_mpi.matrix.pairs import Pairs
-from heom_mpi.matrix.rows import Rows
-from heom_mpi.matrix.splitting import Splitting
-from heom_mpi.model.local import LocalModel
+from heom_mpi.heom.impurity.channels import green_channels
+from heom_mpi.heom.impurity.environment import Impurity
+from heom_mpi.heom.impurity.memory import TooLarge
+from heom_mpi.heom.impurity.problem import Problem, Settings
+from heom_mpi.heom.selection.selector import FIRST_DEPTH
+from heom_mpi.heom.solve.session import timing, with_solver
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.heom.truncation.interface import Truncation
+from heom_mpi.heom.truncation.kinds import truncation_for
+from heom_mpi.io.config.baths import reservoir
+from heom_mpi.linalg.krylov.interfaces import ASSEMBLED, MATRIX_FREE, Factoring
+from heom_mpi.linalg.pairs import Pairs
+from heom_mpi.linalg.rows import Rows
+from heom_mpi.linalg.splitting import Splitting
 from heom_mpi.parallel.resources import peak_memory
 from heom_mpi.parallel.world import world
-from heom_mpi.selection.selector import FIRST_DEPTH
-from heom_mpi.solve.session import timing, with_solver
-from heom_mpi.solve.solution import Solution
-from heom_mpi.solve.solver import ImpuritySolver
-from heom_mpi.truncation.interface import Truncation
-from heom_mpi.truncation.kinds import truncation_for
+from heom_mpi.physics.bath.piecewise import PiecewiseLinear
+from heom_mpi.physics.bath.shapes import Tabulated
+from heom_mpi.physics.bath.smoothing import Mesh
+from heom_mpi.physics.model.local import LocalModel
 
 
 def three_peak_problem(mu: float = 2.0, temperature: float = 0.05) -> Problem:

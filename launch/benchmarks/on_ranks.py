@@ -5,8 +5,8 @@ from pathlib import Path
 
 from benchmarks.measurement import Measurement, measured
 from benchmarks.whole_runs import EXAMPLES, HEAVIEST, RANK_CASES, RELEASE, compared, missed, run
-from heom_mpi.analysis.result import total_seconds
-from heom_mpi.cluster.scaling import StageTimes, projected
+from heom_mpi.app.batch.scaling import StageTimes, projected
+from heom_mpi.results.result import total_seconds
 
 SIMULATED_RANKS = (2, 4, 16)
 

@@ -19,8 +19,8 @@ import numpy as np
 
 import heom_mpi
 from benchmarks.measurement import Measurement
-from heom_mpi.analysis.result import total_seconds
-from heom_mpi.cluster.scaling_study import FINISHED_EXIT_CODES, SIMULATION_ENVIRONMENT
+from heom_mpi.app.batch.scaling_study import FINISHED_EXIT_CODES, SIMULATION_ENVIRONMENT
+from heom_mpi.results.result import total_seconds
 
 RELEASE = "891a347"
 ROOT = Path(__file__).parents[2]

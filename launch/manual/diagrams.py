@@ -5,7 +5,7 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-from heom_mpi.analysis.panels import panels
+from heom_mpi.results.panels import panels
 
 Modes = tuple[int, ...]
 KEPT, NEIGHBOUR, LEFT_OUT = "#9ecae1", "#fdd0a2", "white"

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import heom_mpi
-from heom_mpi.analysis.result import total_seconds
+from heom_mpi.results.result import total_seconds
 from manual.pages import FIGURES
 
 EXAMPLES = sorted((Path(heom_mpi.__file__).parent / "examples").glob("*.toml"))

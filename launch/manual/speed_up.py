@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from heom_mpi.analysis.panels import panels
+from heom_mpi.results.panels import panels
 
 ROW = re.compile(r"\| (.+), (\d+) ranks, (measured|simulated) \| (\S+) \|")
 STYLES = {"measured": {"marker": "o"}, "simulated": {"marker": "^", "ls": "--", "mfc": "none"}}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi import Result
-from heom_mpi.analysis.panels import panels
+from heom_mpi.results.panels import panels
 from reproduction.store import Store, at_fermi_level, lowest_green, pairs
 
 SURVEY = {"accuracy": 3e-3, "frequencies": 32}  # finer than a printed line

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heom_mpi import Result
-from heom_mpi.analysis.result import total_seconds
+from heom_mpi.results.result import total_seconds
 from reproduction.store import Store
 
 

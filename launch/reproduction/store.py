@@ -10,7 +10,7 @@ import numpy as np
 
 import heom_mpi
 from heom_mpi import Result
-from heom_mpi.analysis.result import total_seconds
+from heom_mpi.results.result import total_seconds
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from heom_mpi._types import Array
-from heom_mpi.analysis.panels import panels
+from heom_mpi.results.panels import panels
 from reproduction.store import Store, lowest_green, pairs
 
 # The first step of each continuation; it is halved three times.

@@ -5,8 +5,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from heom_mpi.config.calculation import calculation_of
-from heom_mpi.config.tables import Config
+from heom_mpi.io.config.calculation import calculation_of
+from heom_mpi.io.config.tables import Config
 
 BETA = 4.0
 MATSUBARA = 1j * (2 * np.arange(-100, 100) + 1) * np.pi / BETA

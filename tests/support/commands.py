@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import heom_mpi
-from heom_mpi.cli.main import main
+from heom_mpi.app.cli.main import main
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "heom_mpi" / "examples"

@@ -2,10 +2,10 @@ import numpy as np
 from scipy.integrate import trapezoid
 
 import heom_mpi
-from heom_mpi.hierarchy.auxiliaries import AdoGraph
-from heom_mpi.hierarchy.generator import Parameters
-from heom_mpi.hierarchy.sector import Sector
-from heom_mpi.hierarchy.system import System
+from heom_mpi.heom.hierarchy.ado_graph import AdoGraph
+from heom_mpi.heom.hierarchy.generator import Parameters
+from heom_mpi.heom.hierarchy.sector import Sector
+from heom_mpi.heom.hierarchy.system import System
 from heom_mpi.parallel.group import ALONE
 
 

@@ -1,0 +1,1 @@
+"""The correlation function of two local operators, from one solve."""

@@ -1,0 +1,1 @@
+"""Configs, our own files, and those of other programs."""

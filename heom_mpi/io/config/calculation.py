@@ -1,0 +1,201 @@
+"""From a config to the calculation that it describes."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from heom_mpi._types import RealGrid
+from heom_mpi.accuracy.given_data import require_own_temperature
+from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
+from heom_mpi.dmft.loop import LoopSettings
+from heom_mpi.dmft.potentials import Potentials
+from heom_mpi.errors import InputError, errors_in
+from heom_mpi.heom.impurity.problem import Problem, Settings
+from heom_mpi.heom.response.operators import Pairs, require_reachable, susceptibility_operator
+from heom_mpi.heom.solve.filling import atomic_mu_change
+from heom_mpi.io.config import baths
+from heom_mpi.io.config.cells import asks_for_cell, cell_problem
+from heom_mpi.io.config.lattices import lattice_map, site_model
+from heom_mpi.io.config.starts import start_of
+from heom_mpi.io.config.tables import Config, loop_tolerance
+from heom_mpi.io.formats.notices import Notify
+from heom_mpi.linalg import compiled
+from heom_mpi.physics.bath.matrices import adjoint
+from heom_mpi.physics.lattice.geometry import Geometry
+from heom_mpi.physics.lattice.site import UnlikeSites
+from heom_mpi.physics.model.local import LocalModel, symmetric_mu
+from heom_mpi.results.crystal import Crystal
+
+# Of the largest energy. Below it the fit has no points left near the Fermi level, and a small term
+# of the Hamiltonian would pass for rounding.
+COLDEST = 1e-7
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calculation:
+    """All that a config or a call asks for.
+
+    ``problem`` is one impurity or a lattice, and ``settings`` are the solver's. An impurity's model
+    is at ``mu``, which moves if a ``filling`` is given. A lattice has the settings of its ``loop``,
+    a magnetic ``order``, and a ``crystal`` if it is given by hoppings. ``pairs`` of operators and
+    ``times`` ask for response functions, and ``omega`` for the user's own grid. ``config`` is the
+    JSON text that a result holds.
+    """
+
+    problem: Problem | LatticeProblem
+    settings: Settings
+    mu: float = 0.0
+    filling: float | None = None
+    loop: LoopSettings | None = None
+    order: str = "paramagnetic"
+    crystal: Crystal | None = None
+    pairs: Pairs = field(default_factory=dict)
+    times: RealGrid | None = None
+    omega: RealGrid | None = None
+    config: str = "{}"  # as a result holds it
+
+    def __post_init__(self) -> None:
+        if self.settings.resistivity_accuracy and (self.loop is None or self.order == "neel"):
+            raise InputError("solver.resistivity_accuracy: needs a [lattice] without Néel order")
+        if self.settings.resistivity_accuracy and self.crystal:
+            with errors_in("solver.resistivity_accuracy"):
+                Geometry(self.crystal.model).require_positions(None)
+        if self.times is not None:
+            problem = self.problem
+            scaled = problem.lattice if isinstance(problem, LatticeProblem) else problem
+            require_reachable(self.times[-1], scaled.energy_scale)
+
+
+def calculation_of(config: Config, notify: Notify) -> Calculation:
+    """Returns the calculation of a config, after reading and checking the files that it names."""
+    if "sweep" in config.raw:
+        raise InputError(f"{config.name}: has a [sweep] table; run it with heom-mpi sweep")
+    tables = config.tables
+    response = tables["response"]
+    with errors_in(config.name):
+        calculation = _lattice(config, notify) if "lattice" in tables else _impurity(config, notify)
+    if "temperature" in config.raw["model"]:
+        _ask_if_kelvin(calculation.problem, notify)
+    problem = calculation.problem
+    model = problem.shells[0].model if isinstance(problem, LatticeProblem) else problem.model
+    orbitals = model.orbitals
+    is_truncation_given = any(key in tables["solver"] for key in ("truncation", "cap", "level"))
+    if orbitals > 1 and not (compiled.is_built() or is_truncation_given):
+        notify(f"selection would be far faster, but {compiled.MISSING}")
+    names = response.get("susceptibilities", ())
+    pairs = {name: (susceptibility_operator(name, orbitals),) * 2 for name in names}
+    steps = response.get("time_steps", 200)
+    times = np.linspace(0, response["max_time"], steps + 1) if "max_time" in response else None
+    return replace(calculation, pairs=pairs, times=times, config=json.dumps(tables))
+
+
+def _ask_if_kelvin(problem: Problem | LatticeProblem, notify: Notify) -> None:
+    """Tells the user if the temperature is so far above every energy that it may be in kelvin."""
+    if problem.temperature > 2 * problem.reach:
+        notify(
+            f"the temperature {problem.temperature:g} is far above every energy, which reach "
+            f"{problem.reach:.3g}. Is it in kelvin? Then write model.kelvin, with energies in eV"
+        )
+
+
+def _model(table: dict[str, Any], lattice: LatticeMap | None = None) -> tuple[LocalModel, float]:
+    """Returns the site's model and its mu; by default, the symmetric mu above the bands' center."""
+    site = site_model(table)
+    orbitals = site.orbitals
+    levels = np.zeros((2 * orbitals, 2 * orbitals)) if lattice is None else lattice.levels
+    center = levels.diagonal().real.mean()
+    mu = table.get("mu", symmetric_mu(site.U, orbitals, site.J) + center)
+    fields = np.diag(np.tile(site.crystal_field, 2))
+    if lattice is not None and lattice.basis is not None:
+        fields = adjoint(lattice.basis) @ fields @ lattice.basis
+        fields = lattice.frame.matrices(lattice.frame.columns(fields[None]))[0]
+    model = LocalModel(site.hamiltonian(mu, site.field)).with_levels_added(levels + fields)
+    return LocalModel.checked(model.hamiltonian), float(mu)
+
+
+def require_resolvable(temperature: float, reach: float) -> None:
+    """Refuses a temperature below COLDEST times the ``reach`` of the problem's energies."""
+    if temperature < COLDEST * reach:
+        raise InputError(
+            f"the temperature {temperature:g} is too low for energies of up to {reach:g}; "
+            f"their ratio must be above {COLDEST:g}. For an infinite U, field or bath width, "
+            f"{0.1 * temperature / COLDEST:.0e} will do"
+        )
+
+
+def _impurity(config: Config, notify: Notify) -> Calculation:
+    """Returns the calculation of one impurity in the baths of the ``[bath]`` tables."""
+    table = config.tables["model"]
+    model, mu = _model(table)
+    reservoirs = []
+    for bath in config.tables["bath"]:
+        with errors_in("bath.file" if "file" in bath else "bath"):
+            shapes = baths.shapes_of(bath, config.folder, notify, table["temperature"])
+            temperature = bath.get("temperature", table["temperature"])
+            reservoirs.append(
+                baths.reservoir(shapes, model.flavours, temperature, bath.get("mu", 0.0))
+            )
+    problem, mu = baths.problem_of(model, mu, reservoirs, notify, given=config.raw["model"])
+    with errors_in("model.temperature"):
+        require_resolvable(problem.temperature, problem.reach)
+        require_own_temperature(problem)
+    return Calculation(
+        problem=problem, settings=config.settings, mu=mu, filling=table.get("filling")
+    )
+
+
+def _lattice(config: Config, notify: Notify) -> Calculation:
+    """Returns a DMFT calculation: of one impurity if it stands for all sites, else of a cell."""
+    setup: LatticeProblem | None = None
+    if not asks_for_cell(config):
+        # The notices wait, since unlike sites are read again as a cell, which would repeat them.
+        notes: list[str] = []
+        with suppress(UnlikeSites):
+            setup, crystal = _one_site(config, notes.append)
+            for note in notes:
+                notify(note)
+    if setup is None:
+        setup, crystal = cell_problem(config, notify)
+    with errors_in("model.temperature"):
+        require_resolvable(setup.temperature, setup.reach)
+    with errors_in("model"):
+        setup.require_workable()
+    loop = LoopSettings(
+        start=partial(start_of, config, setup),
+        tolerance=loop_tolerance(config.tables),
+        max_iterations=config.tables["dmft"]["max_iterations"],
+    )
+    return Calculation(
+        problem=setup,
+        settings=config.settings,
+        loop=loop,
+        order=config.tables["lattice"]["order"],
+        crystal=crystal,
+    )
+
+
+def _one_site(config: Config, notify: Notify) -> tuple[LatticeProblem, Crystal | None]:
+    """Returns the problem in which one impurity stands for all sites, and the crystal, if any."""
+    table = config.tables["model"]
+    lattice, crystal = lattice_map(config, notify)
+    model, mu = _model(table, lattice)
+    temperature = table["temperature"]
+    filling = table.get("filling")
+    mu_change = 0.0
+    if filling is not None and not (filling == model.orbitals and lattice.is_bipartite):
+        mu_change = atomic_mu_change(model, filling, temperature, lattice.energy_scale).position
+    setup = LatticeProblem(
+        shells=(Shell.alone(model, lattice.basis),),
+        potentials=Potentials(mu),
+        lattice=lattice,
+        temperature=temperature,
+        accuracy=config.settings.accuracy,
+        filling=filling,
+        expected_mu_change=mu_change,
+    )
+    return setup, crystal

@@ -1,0 +1,284 @@
+"""Read a config, and check its keys against each other."""
+
+import copy
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from heom_mpi.errors import InputError, errors_in
+from heom_mpi.heom.impurity.problem import Settings
+from heom_mpi.io.config import schema
+from heom_mpi.io.config.fingerprint import data_files, physics_of
+from heom_mpi.io.formats.text import read_text
+from heom_mpi.io.formats.wannier import has_spinors
+from heom_mpi.linalg import compiled
+from heom_mpi.physics.model.local import MAX_ORBITALS
+
+MOST_BYTES = 2**20
+MOST_BATHS = 64  # each is fitted by itself, and adds its own modes to the hierarchy
+TEMPERATURES = ("temperature", "beta", "kelvin")
+BOLTZMANN = 8.617333262e-5  # eV / K
+BY_SITE_KEYS = ("U", "J", "double_counting")  # of [model]; may be lists with one entry per site
+CELL_KEYS = ("cell_filling", "double_counting", "double_counting_from")  # of [model]
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "model": {"field": 0.0, "orbitals": 1, "J": 0.0, "interaction": "kanamori"},
+    "lattice": {"kind": "bethe", "order": "paramagnetic"},
+    "dmft": {"start": "metal", "max_iterations": 200},
+    "solver": {"accuracy": 1e-3, "lorentzians": "skew"},
+    "response": {},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Config:
+    """A config, with its ``name`` for messages and the ``folder`` from which it names files.
+
+    ``raw`` has its tables as they were written. ``tables`` has them checked and with their
+    defaults, and has a list under "bath".
+    """
+
+    name: str
+    folder: Path
+    raw: dict[str, Any]
+    tables: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: Path, overrides: Sequence[str] = ()) -> "Config":
+        """Returns the config in a TOML file, with ``overrides`` of the form table.key=value."""
+        raw = read_toml(path)
+        with errors_in(str(path)):
+            for override in overrides:
+                key, equals, value = override.partition("=")
+                if not equals:
+                    raise InputError(f"--set {override}: expected table.key=value")
+                assign(raw, key.strip(), _toml_value(value.strip()))
+        return cls.of(raw, str(path), path.resolve().parent)
+
+    @classmethod
+    def of(cls, raw: Mapping[str, Any], name: str, folder: Path) -> "Config":
+        """Returns the checked config of these tables.
+
+        One with a sweep gets no ``tables``. It is checked point by point, since the sweep may
+        supply keys.
+        """
+        with errors_in(name):
+            tables = {} if "sweep" in raw else _checked(raw, folder)
+        return cls(name=name, folder=folder, raw=copy.deepcopy(dict(raw)), tables=tables)
+
+    @property
+    def settings(self) -> Settings:
+        """Returns the solver's settings, from the ``[solver]`` table."""
+        return Settings(**self.tables.get("solver", {}))
+
+    def path(self, text: str) -> Path:
+        """Returns the path of a file that the config names, which may start with ~."""
+        return self.folder / Path(text).expanduser()
+
+    def inputs(self) -> list[Path]:
+        """Returns the config's own file and every file that its run reads."""
+        return [Path(self.name), *data_files(self.tables, self.folder).values()]
+
+    def physics(self) -> dict[str, Any]:
+        """Returns every key that decides the result. A file counts by its content."""
+        return physics_of(self.tables, self.folder)
+
+
+def loop_tolerance(tables: Mapping[str, Any]) -> float:
+    """Returns the dmft.tolerance of a lattice's tables, which by default is half the accuracy."""
+    return float(tables["dmft"].get("tolerance", tables["solver"]["accuracy"] / 2))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Returns the tables of a TOML file, in which a non-breaking space counts as a space."""
+    try:
+        return tomllib.loads(read_text(path, MOST_BYTES).replace("\u00a0", " "))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid TOML: {error}") from None
+
+
+def _toml_value(text: str) -> Any:
+    """Returns a TOML value, or else the text itself, so that names and paths need no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def assign(raw: dict[str, Any], dotted: str, value: Any) -> None:
+    """Sets ``table.key`` in a config's raw tables, or ``bath.N.key`` for the bath N, from 0.
+
+    Without a number, the key is set in every bath.
+    """
+    parts = dotted.split(".")
+    most_parts = 3 if parts[0] == "bath" else 2
+    if not parts[0] or not 2 <= len(parts) <= most_parts:
+        raise InputError(f"{dotted}: expected table.key, such as model.U")
+    table, *number, key = parts
+    entries = raw.setdefault(table, {})
+    entries = entries if isinstance(entries, list) else [entries]
+    if number:
+        if number[0] not in map(str, range(len(entries))):
+            raise InputError(f"{dotted}: there are {len(entries)} baths, counted from 0")
+        entries = [entries[int(number[0])]]
+    for entry in entries:
+        if not isinstance(entry, dict):
+            raise InputError(f"{table}: must be a table, written [{table}]")
+        if table == "model" and key in TEMPERATURES:  # spellings of one number
+            for spelling in TEMPERATURES:
+                entry.pop(spelling, None)
+        entry[key] = value
+
+
+def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Returns the tables with their defaults. Files are named from the ``folder``."""
+    for name, value in raw.items():
+        if name not in schema.SCHEMA:
+            homes = [table for table, keys in schema.SCHEMA.items() if name in keys]
+            if homes and not isinstance(value, dict):
+                raise InputError(f"{name}: belongs under a [{homes[0]}] line")
+            schema.require_known_table(name)
+    tables: dict[str, Any] = {
+        name: DEFAULTS[name] | schema.parse_table(name, raw.get(name, {}))
+        for name in schema.SCHEMA
+        if name not in ("bath", "solver")
+    }
+    if ("lattice" in raw) == ("bath" in raw):
+        raise InputError(
+            "needs either [lattice], for DMFT, or [bath], for one impurity, but not both"
+        )
+    lattice = tables["lattice"]
+    may_have_spinors = (
+        lattice["kind"] == "wannier90" and "file" in lattice and "spinors" not in lattice
+    )
+    if may_have_spinors and has_spinors(folder / Path(lattice["file"]).expanduser()):
+        lattice["spinors"] = True
+    _check_sites(tables["model"], lattice, "orbitals" in raw.get("model", {}))
+    _check_model(tables["model"])
+    tables["solver"] = checked_solver(raw.get("solver", {}))
+    if tables["response"] and "susceptibilities" not in tables["response"]:
+        raise InputError("response.susceptibilities: is missing")
+    if "lattice" in raw:
+        _check_lattice(lattice, tables["model"])
+        return tables
+    del tables["lattice"], tables["dmft"]
+    entries = raw["bath"] if isinstance(raw["bath"], list) and raw["bath"] else [raw["bath"]]
+    if len(entries) > MOST_BATHS:
+        raise InputError(f"bath: there are {len(entries)} baths, and the limit is {MOST_BATHS}")
+    tables["bath"] = [checked_bath(entry) for entry in entries]
+    return tables
+
+
+def _check_lattice(lattice: dict[str, Any], model: dict[str, Any]) -> None:
+    """Checks the keys of ``[lattice]`` against its kind and its order, and sets a missing ``t``."""
+    _check_kind("lattice", lattice, schema.LATTICE_KINDS, ("order",))
+    if lattice["kind"] not in ("dos", "wannier90"):
+        lattice.setdefault("t", 1.0)
+    if lattice["order"] == "neel" and model["field"]:
+        raise InputError("model.field: a uniform field on the Néel state is not supported")
+    if lattice.get("spinors") and lattice["order"] != "paramagnetic":
+        raise InputError("lattice.order: magnetic order of spinors is not supported")
+
+
+def checked_bath(entry: Any) -> dict[str, Any]:
+    """Returns one ``[bath]`` table with its kind, after checking that all its keys apply."""
+    bath = schema.parse_table("bath", entry)
+    bath = {"kind": "file" if "file" in bath else "lorentzian"} | bath
+    _check_kind("bath", bath, schema.BATH_KINDS, ("mu", "temperature"))
+    on_matsubara = bath.get("axis", "real") != "real"
+    of_other_axis = ("quantity", "steps", "mirror", "outside") if on_matsubara else ("noise",)
+    for key in of_other_axis:
+        if key in bath:
+            raise InputError(f'bath.{key}: does not apply to axis = "{bath.get("axis", "real")}"')
+    return bath
+
+
+def _check_sites(model: dict[str, Any], lattice: dict[str, Any], has_orbitals: bool) -> None:
+    """Checks the keys that concern sites, and sets a missing ``orbitals`` to the largest site's."""
+    by_site = {f"model.{key}": model.get(key) for key in BY_SITE_KEYS}
+    by_site["lattice.spins"] = lattice.get("spins")
+    lists = {key: value for key, value in by_site.items() if isinstance(value, list)}
+    if lattice["kind"] != "wannier90":
+        for key in (*lists, *(f"model.{key}" for key in CELL_KEYS if key in model)):
+            what = "a list, with an entry for each site, " if key in lists else ""
+            raise InputError(f'{key}: {what}needs a lattice of kind = "wannier90"')
+        return
+    sites = lattice.get("sites", [[]])
+    per_orbital = 2 if lattice.get("spinors") else 1
+    for key, values in lists.items():
+        if len(values) != len(sites):
+            raise InputError(f"{key}: has {len(values)} entries, for {len(sites)} site(s)")
+    largest = max(map(len, sites))
+    if largest > MAX_ORBITALS * per_orbital:
+        raise InputError(
+            f"lattice.sites: a site with {largest} functions is too large; the limit is "
+            f"{MAX_ORBITALS} orbitals, and functions on no site have no interaction"
+        )
+    if not has_orbitals:
+        model["orbitals"] = max(1, largest // per_orbital)
+    if "double_counting_from" in model and not isinstance(model.get("double_counting"), str):
+        raise InputError("model.double_counting_from: needs a formula as model.double_counting")
+    if "spins" in lattice and (lattice["order"] != "paramagnetic" or lattice.get("spinors")):
+        raise InputError("lattice.spins: goes with neither lattice.order nor lattice.spinors")
+
+
+def _check_model(model: dict[str, Any]) -> None:
+    """Checks the keys of ``[model]`` together, and turns beta or kelvin into ``temperature``."""
+    for keys in (("mu", "filling", "cell_filling"), TEMPERATURES):
+        given = [key for key in keys if key in model]
+        if len(given) > 1:
+            raise InputError("model.{} and model.{}: give only one of them".format(*given))
+    if "beta" in model:
+        model["temperature"] = 1 / model.pop("beta")
+    if "kelvin" in model:
+        model["temperature"] = BOLTZMANN * model.pop("kelvin")
+    for key in ("U", "temperature"):
+        if key not in model:
+            raise InputError(f"model.{key}: is missing")
+    orbitals = model["orbitals"]
+    if not 0 < model.get("filling", 1) < 2 * orbitals:
+        raise InputError(
+            f"model.filling: {model['filling']:g} is unreachable; at T > 0 the filling of "
+            f"{orbitals} orbital(s) lies strictly between 0 and {2 * orbitals}"
+        )
+    if "crystal_field" in model and len(model["crystal_field"]) != orbitals:
+        raise InputError(
+            f"model.crystal_field: needs one value for each of the {orbitals} orbital(s)"
+        )
+    if np.any(model["J"]) and orbitals == 1:
+        raise InputError("model.J: has no effect on one orbital; set model.orbitals")
+
+
+def checked_solver(entry: Any) -> dict[str, Any]:
+    """Returns the ``[solver]`` table with its defaults, after checking its keys together."""
+    solver = DEFAULTS["solver"] | schema.parse_table("solver", entry)
+    if "level" in solver and "cap" in solver:
+        raise InputError("solver.level and solver.cap: give only one of them")
+    if solver.get("truncation") == "effect":
+        if "level" in solver or "cap" in solver:
+            raise InputError('solver.truncation: "effect" does not go with a fixed level or cap')
+        if not compiled.is_built():
+            raise InputError(f'solver.truncation: "effect" is not available: {compiled.MISSING}')
+    return solver
+
+
+def _check_kind(
+    name: str,
+    table: dict[str, Any],
+    kinds: Mapping[str, tuple[tuple[str, ...], int]],
+    common: tuple[str, ...],
+) -> None:
+    """Refuses a key that the table's kind does not take, or the lack of one that it needs."""
+    keys, required = kinds[table["kind"]]
+    for key in table:
+        if key not in (*keys, *common, "kind"):
+            raise InputError(f'{name}.{key}: does not apply to kind = "{table["kind"]}"')
+    for key in keys[:required]:
+        if key not in table:
+            raise InputError(f'{name}.{key}: is missing; kind = "{table["kind"]}" needs it')

@@ -1,0 +1,99 @@
+"""A loop's state as a checkpoint holds it: JSON for its records, with their arrays beside that."""
+
+import json
+from dataclasses import fields, is_dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from heom_mpi._types import Array
+from heom_mpi.accuracy.approximation import Step
+from heom_mpi.accuracy.ladder import Ladder
+from heom_mpi.accuracy.tolerances import Resolution
+from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.mixing import Mixing
+from heom_mpi.dmft.order import Landau
+from heom_mpi.dmft.potentials import Potentials, Slope
+from heom_mpi.dmft.state import LoopState
+from heom_mpi.errors import InputError
+from heom_mpi.heom.hierarchy.index_rule import IndexRule
+from heom_mpi.heom.impurity.problem import Settings
+from heom_mpi.heom.selection.sets import Selection
+from heom_mpi.heom.truncation.kinds import KINDS
+from heom_mpi.io.storage.migration import (
+    from_loose_arrays,
+    record_name,
+    renamed_fields,
+    with_potentials,
+)
+from heom_mpi.linalg import compiled
+from heom_mpi.physics.bath.modes import Modes
+
+# The dataclasses that a checkpoint may hold, by name. Renaming one of them, or one of their fields,
+# takes an entry in ``NEW_NAMES`` of migration.py.
+RECORDS = {
+    record.__name__: record
+    for record in (
+        LoopState,
+        Potentials,
+        Slope,
+        Ladder,
+        Resolution,
+        Mixing,
+        Landau,
+        Step,
+        IndexRule,
+        Modes,
+        Selection,
+        *KINDS,
+    )
+}
+
+
+def packed(state: LoopState) -> dict[str, Array]:
+    """Returns the datasets of a checkpoint: the JSON text as "records", and the arrays by type.
+
+    Arrays of one type are joined, since each dataset of a file costs time.
+    """
+    arrays: dict[str, list[Array]] = {}
+    text = json.dumps(state, default=partial(_for_json, arrays))
+    joined = {name: np.concatenate(parts) for name, parts in arrays.items()}
+    return {"records": np.frombuffer(text.encode(), dtype=np.uint8)} | joined
+
+
+def _for_json(arrays: dict[str, list[Array]], value: Any) -> Any:
+    """Returns what stands for a record, an array or a numpy number. An array joins ``arrays``."""
+    if is_dataclass(value):
+        stored = {field.name: getattr(value, field.name) for field in fields(value)}
+        return {"record": type(value).__name__, "of": stored}
+    if isinstance(value, np.ndarray):
+        parts = arrays.setdefault(value.dtype.name, [])
+        parts.append(value.ravel())
+        return {"array": value.dtype.name, "end": sum(map(len, parts)), "shape": value.shape}
+    return value.item()
+
+
+def restored(arrays: dict[str, Array], setup: LatticeProblem, settings: Settings) -> LoopState:
+    """Returns the loop's state from the datasets of a checkpoint, of this or an earlier release."""
+    if not compiled.is_built() and "uint16" in {array.dtype.name for array in arrays.values()}:
+        raise InputError(f"this run needs selection to go on, but {compiled.MISSING}")
+    if "records" not in arrays:
+        return from_loose_arrays(arrays, setup, settings)
+    return _from_json(arrays, with_potentials(json.loads(arrays["records"].tobytes()), setup))
+
+
+def _from_json(arrays: dict[str, Array], value: Any) -> Any:
+    """Returns a value of the JSON with its tuples, arrays and records rebuilt."""
+    if isinstance(value, list):
+        return tuple(_from_json(arrays, item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        start = value["end"] - int(np.prod(value["shape"]))
+        return arrays[value["array"]][start : value["end"]].reshape(value["shape"])
+    if "record" in value:
+        name = value["record"]
+        stored = _from_json(arrays, value["of"])
+        return RECORDS[record_name(name)](**renamed_fields(name, stored))
+    return {key: _from_json(arrays, item) for key, item in value.items()}

@@ -1,0 +1,1 @@
+"""Sparse matrices, whole or shared by rows, and the solvers for them."""

@@ -1,0 +1,197 @@
+"""The symmetry that the sites of a tight-binding model share, and the basis that shows it."""
+
+from dataclasses import dataclass, replace
+from itertools import permutations
+
+import numpy as np
+from scipy.linalg import polar
+
+from heom_mpi._types import Array
+from heom_mpi.errors import InputError
+from heom_mpi.physics.bath.matrices import adjoint, spectral_part
+from heom_mpi.physics.lattice.pattern import Pattern, generic_hermitian
+from heom_mpi.physics.lattice.tight_binding import TightBinding
+from heom_mpi.physics.lattice.zone_sum import Zone, ZoneSum
+from heom_mpi.physics.model import fock
+from heom_mpi.physics.model.charges import Charges
+from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.physics.model.symmetry import symmetries
+
+# Where Delta is compared, over the energy scale. Lower points see more, and need finer grids.
+PROBES = np.array([-1.1, -0.3, 0.4, 1.2]) + 0.4j
+PROBING_SIGMA = 0.7  # the size of the trial Sigma at those points, over the energy scale
+
+
+class UnlikeSites(InputError):
+    """The sites of a cell differ, so that one impurity cannot stand for all of them."""
+
+
+def spin_reversal(orbitals: int) -> Array:
+    """Returns i sigma_y on each orbital, which is the unitary part of time reversal for spinors."""
+    return np.kron([[0.0, 1.0], [-1.0, 0.0]], np.eye(orbitals))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Site:
+    """A ``model`` whose sites are all alike, and have the symmetries of one ``pattern``.
+
+    ``removed`` is the largest deviation from that pattern, in the levels or in Delta, that was
+    taken as noise. The columns of ``basis`` are the site's orbitals, if they are not the given
+    ones.
+    """
+
+    model: TightBinding
+    pattern: Pattern
+    removed: float
+    basis: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SiteSearch:
+    """The search for the symmetries that a lattice, an interaction and some fields share.
+
+    ``interaction`` acts on all flavours. ``fields`` is a one-body matrix on a site's functions,
+    which are spin-orbitals if ``spinors``, and else orbitals. Matrix elements that differ by less
+    than the ``noise`` count as equal.
+    """
+
+    interaction: LocalModel
+    fields: Array
+    spinors: bool
+    noise: float
+
+    def site_of(self, model: TightBinding) -> Site:
+        """Returns the model's common site, or raises ``UnlikeSites``.
+
+        The site is in the crystal field's own basis, if that has smaller blocks and the same
+        interaction.
+        """
+        model = self._aligned(model)
+        site = self._with_pattern(model)
+        if self.spinors or site.pattern.is_diagonal:
+            return site
+        samples = self._samples(ZoneSum(Zone(model)), model).mean(axis=0)
+        basis = self.own_basis(samples, site.pattern)
+        if not self.keeps_interaction(basis, 1e-10):
+            return site
+        search = replace(self, fields=adjoint(basis) @ self.fields @ basis)
+        rotated_model = model.in_basis([basis] * model.sites)
+        rotated = search._with_pattern(rotated_model, fields_are_exact=False)
+        is_simpler = len(rotated.pattern.blocks) > len(site.pattern.blocks)
+        return replace(rotated, basis=basis) if is_simpler else site
+
+    def _samples(self, sums: ZoneSum, model: TightBinding, sigma: Array | float = 0.0) -> Array:
+        """Returns each site's levels and its Delta at the ``PROBES``, as (site, sample, m, n)."""
+        zeta = model.energy_scale * (PROBES[:, None, None] * np.eye(model.per_site) - sigma)
+        return np.concatenate([model.levels[None], sums.delta(zeta)]).swapaxes(0, 1)
+
+    def _with_pattern(self, model: TightBinding, fields_are_exact: bool = True) -> Site:
+        """Returns the site with the most symmetries that a DMFT iteration keeps.
+
+        Symmetries are dropped until a Sigma that has the rest gives a Delta that has them too.
+        """
+        size = model.per_site
+        sums = ZoneSum(Zone(model))
+        pattern = self.narrowest_pattern(model.energy_scale if fields_are_exact else None)
+        while True:
+            sigma = PROBING_SIGMA * pattern.projected(generic_hermitian((len(PROBES), size, size)))
+            samples = self._samples(sums, model, sigma)
+            self._require_alike(samples)
+            wider = self.with_interaction(pattern.widened(samples.mean(axis=0), self.noise))
+            if wider.is_like(pattern):
+                removed = np.abs(samples - pattern.projected(samples.mean(axis=0))).max()
+                return Site(model=model, pattern=pattern, removed=float(removed))
+            pattern = wider
+
+    def narrowest_pattern(self, energy_scale: float | None) -> Pattern:
+        """Returns the pattern with all symmetries that the interaction and the fields allow.
+
+        With an ``energy_scale`` the fields count as exact, and with None they hold up to the noise.
+        """
+        size = len(self.fields)
+        allowed = frozenset(permutations(range(size)))
+        if self.spinors:
+            allowed = frozenset(
+                s.images for s in symmetries(self.interaction) if not s.particle_hole
+            )
+        return Pattern(
+            blocks=tuple((function,) for function in range(size)),
+            permutations=allowed,
+            reversal=spin_reversal(size // 2) if self.spinors else np.eye(size),
+        ).widened(self.fields[None], 1e-12 * energy_scale if energy_scale else self.noise)
+
+    def with_interaction(self, pattern: Pattern) -> Pattern:
+        """Returns the pattern with the blocks joined that the interaction joins.
+
+        Spin flip and pair hopping can join spin-orbitals that no hopping joins.
+        """
+        if not self.spinors:
+            return pattern
+        return replace(
+            pattern, blocks=Charges.of(self.interaction, pattern.blocks).flavour_classes()
+        )
+
+    def _require_alike(self, samples: Array) -> None:
+        """Raises ``UnlikeSites`` if a site's samples differ from the first site's."""
+        differences = np.abs(samples - samples[0]).max(axis=(1, 2, 3))
+        if differences.max() > self.noise:
+            raise UnlikeSites(f"sites 1 and {differences.argmax() + 1} differ")
+
+    def _aligned(self, model: TightBinding) -> TightBinding:
+        """Returns the model with each site's orbitals rotated into those of the first site.
+
+        Tilted octahedra need that.
+        """
+        if model.sites == 1:
+            return model
+        samples = self._samples(ZoneSum(Zone(model)), model)
+        bases = [rotation_between(own, samples[0], self.noise) for own in samples]
+        if not all(self.keeps_interaction(b, 10 * self.noise / model.energy_scale) for b in bases):
+            raise UnlikeSites("the rotation between its sites changes the interaction")
+        return model.in_basis(bases)
+
+    def own_basis(self, samples: Array, pattern: Pattern) -> Array:
+        """Returns the crystal field's own basis, as columns.
+
+        It consists of the eigenvectors of a generic sum of the samples and the fields, block by
+        block.
+        """
+        parts = _hermitian_parts(pattern.projected(np.concatenate([samples, [self.fields]])))
+        mixture = np.tensordot(np.cos(np.arange(len(parts))), parts, 1)
+        mixture = mixture.real if pattern.is_real else mixture
+        basis = np.zeros_like(mixture)
+        for block in pattern.blocks:
+            basis[np.ix_(block, block)] = np.linalg.eigh(mixture[np.ix_(block, block)])[1]
+        return basis
+
+    def keeps_interaction(self, basis: Array, tolerance: float) -> bool:
+        """Returns whether the interaction is the same in this basis, to a relative tolerance."""
+        rotation = fock.rotation(basis if self.spinors else np.kron(np.eye(2), basis))
+        matrix = self.interaction.hamiltonian
+        change = np.abs(rotation @ matrix @ adjoint(rotation) - matrix).max()
+        return bool(change <= tolerance * np.abs(matrix).max())
+
+
+def rotation_between(own: Array, first: Array, noise: float) -> Array:
+    """Returns the unitary X with X† own X = first for all samples, up to the noise.
+
+    If own X = X first has no solution, the identity is returned.
+    """
+    unit = np.eye(own.shape[-1])
+    own, first = _hermitian_parts(np.array([own, first]))
+    if np.abs([own.imag, first.imag]).max() <= noise:
+        own, first = own.real, first.real
+    # The rows of X -> own X - X first, for all samples.
+    rows = np.vstack(list(np.kron(own, unit) - np.kron(unit, first.swapaxes(1, 2))))
+    _, singular, directions = np.linalg.svd(rows, full_matrices=False)
+    solutions = directions[singular <= len(own) * noise]
+    if np.abs(own - first).max() <= noise or not len(solutions):
+        return unit
+    # A generic matrix is projected on the solutions, so that the result has an inverse.
+    near = (unit + 0.1 * np.sqrt(np.arange(unit.size)).reshape(unit.shape)).ravel()
+    return np.asarray(polar((adjoint(solutions) @ solutions @ near).reshape(unit.shape))[0])
+
+
+def _hermitian_parts(samples: Array) -> Array:
+    """Returns (X + X†) / 2 of all samples X, followed by (i/2)(X - X†) of all."""
+    return np.concatenate([spectral_part(-1j * samples), spectral_part(samples)], axis=-3)

@@ -1,0 +1,198 @@
+"""Transport of a model whose hopping joins its functions, as a sum over k.
+
+    sigma(W) = pi int dw (f(w) - f(w + W)) / W mean_k tr[v(k) A(k, w) v(k) A(k, w + W)]
+
+The matrix v holds the interband terms. The integral over w smooths the sum over k on the scale of
+T, so the k-grid need not resolve the scattering rate; the frequencies must.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+from scipy.ndimage import minimum_filter1d
+
+from heom_mpi import deadline
+from heom_mpi._integrals import running_integral, trapezoid
+from heom_mpi._types import Array, ArrayFunction, RealGrid
+from heom_mpi.heom.solve.solution import causal
+from heom_mpi.physics.bath.pade import fermi
+from heom_mpi.physics.lattice.geometry import Geometry
+from heom_mpi.physics.lattice.k_grids import inverses
+from heom_mpi.physics.lattice.zone_sum import Zone
+from heom_mpi.results.conductivity.transport import Transport, fermi_window, thermal_moments
+
+STATIC_K_POINTS = 30_000
+STATIC_FREQUENCIES = 4000  # at most
+OPTICAL_K_POINTS = 8000
+OPTICAL_FREQUENCIES = 700  # at most; the cost grows like their square
+THERMAL_REACH = 14  # in T: how far from the Fermi level the static sum goes
+STEP_PER_WIDTH = 0.8  # of a quasiparticle; longer steps miss part of its peak
+DITHERED = 4  # times that step still gives the static sum, whose errors cancel between the k
+PEAK_FREQUENCIES = 120  # at which the widths of the peaks are measured
+PEAK_POINTS = 200  # in k, for the same
+NUMBERS_AT_ONCE = 2**15  # more leave the cache
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Interband:
+    """The transport of one spin sector along a Cartesian ``axis``, or the lattice's first.
+
+    ``zeta`` gives w - levels - Sigma(w), as ``SpinSector.zeta`` does. The ``window`` of frequencies
+    holds the spectrum. ``spacing`` multiplies the steps in k and w.
+    """
+
+    zone: Zone
+    zeta: ArrayFunction
+    temperature: float
+    window: tuple[float, float]
+    axis: int | None
+    spacing: float = 1.0
+
+    def _probes(self, lower: float, upper: float, count: int) -> RealGrid:
+        """Returns frequencies that are dense within the temperature, and geometric beyond it."""
+        core = 2 * self.temperature
+        first, last = np.arcsinh([lower / core, upper / core])
+        return core * np.sinh(np.linspace(first, last, count))
+
+    @cached_property
+    def _peaks(self) -> tuple[RealGrid, Array, Array]:
+        """Returns some frequencies, and the width and slope of each state's peak of A(k, w) there.
+
+        They are Im x and |dx/dw| for the eigenvalues x of zeta - H(k), on a sample of k. So a
+        ligand's state has the scattering of the sites that it mixes with. A state that is far from
+        the frequency counts as that wide.
+        """
+        zone = self.zone
+        omega = self._probes(*self.window, PEAK_FREQUENCIES)
+        zeta = zone.model.on_every_site(-causal(-self.zeta(omega)))
+        shape = zone.shape(zone.eta(PEAK_POINTS))
+        energies = zone.model.on_grid(shape, offset=0.5).reshape(-1, *zeta.shape[1:])
+        between_points = np.pi * (zone.speeds / shape).sum()
+        widths = []
+        slopes = []
+        for point, derivative in zip(zeta, np.gradient(zeta, omega, axis=0), strict=True):
+            deadline.stop_if_late()
+            values, states = np.linalg.eig(point - energies)
+            detuning = np.maximum(np.abs(values.real) - between_points, 0)
+            widths.append(np.hypot(values.imag, detuning).ravel())
+            changes = np.linalg.solve(states, derivative @ states)
+            slopes.append(np.abs(changes.diagonal(axis1=1, axis2=2)).ravel())
+        return omega, np.array(widths), np.array(slopes)
+
+    def _narrowest(self, omega: RealGrid) -> Array:
+        """Returns the least width of a peak of A(k, w) at each frequency."""
+        sampled, widths, _ = self._peaks
+        between = np.interp(omega, sampled, minimum_filter1d(widths.min(axis=1), 3))
+        return np.maximum(self.zone.distance(-causal(-self.zeta(omega))), between)
+
+    def _frequencies(self, lower: float, upper: float, most: int) -> tuple[RealGrid, float]:
+        """Returns a grid that follows the width of the peaks, and the least width it resolves."""
+        probes = self._probes(lower, upper, 3000)
+        sampled, widths, slopes = self._peaks
+        thermal = 6 / np.hypot(probes, 2 * self.temperature)
+        for least in self.zone.radius * np.geomspace(1e-9, 1, 200):
+            density = (slopes / np.maximum(widths, least)).max(axis=1) / STEP_PER_WIDTH
+            counts = running_integral(np.interp(probes, sampled, density) + thermal, probes)
+            if counts[-1] <= most:
+                break
+        steps = np.linspace(0, counts[-1], int(counts[-1] / self.spacing) + 8)
+        return np.interp(steps, counts, probes), least
+
+    def _resolved(self, omega: RealGrid, least: float) -> Array:
+        """Returns zeta, with no peak narrower than ``least`` times the spacing.
+
+        So the difference between two spacings shows what that broadening changes.
+        """
+        zeta = -causal(-self.zeta(omega))
+        lacking = np.maximum(self.spacing * least - self._narrowest(omega), 0)
+        return self.zone.model.on_every_site(
+            zeta + 1j * np.multiply.outer(lacking, np.eye(zeta.shape[-1]))
+        )
+
+    @cached_property
+    def _static_grid(self) -> tuple[RealGrid, float]:
+        """Returns the frequencies of the static sum, and the least width that they resolve."""
+        reach = THERMAL_REACH * self.temperature
+        lower = min(max(-reach, self.window[0]), -reach / 2)
+        upper = max(min(reach, self.window[1]), reach / 2)
+        omega, least = self._frequencies(lower, upper, STATIC_FREQUENCIES)
+        return omega, least / DITHERED
+
+    @property
+    def is_resolved(self) -> bool:
+        """Returns whether the scattering rate at the Fermi level is large enough to resolve."""
+        omega = np.array([-1.0, 1.0]) * self.temperature
+        return bool(self._narrowest(omega).min() >= self._static_grid[1])
+
+    def _traces(self, zeta: Array, points: int, pairs: bool) -> tuple[Array, Array]:
+        """Returns pi tr[v A(w) v A(w')] and tr[A(w) d^2H/dk^2], as means over k, per site.
+
+        The k-grid has about this many ``points``. With ``pairs``, the first array is indexed (w,
+        w'). Without, it has only w' = w, and the second array is left at zero.
+        """
+        model = self.zone.model
+        shape = self.zone.finest(self.zone.eta(points), self.spacing)
+        bonds = 1j * Geometry(model).bonds_along(self.axis)
+        grids = [model.on_grid(shape, bonds**n, 0.5) for n in range(3)]  # H, v and dv/dk
+        if not model.hoppings.imag.any() and np.allclose(zeta, zeta.swapaxes(1, 2)):
+            # By time reversal k and -k agree, so half of the zone will do.
+            grids = [np.split(grid, 2, int(np.argmax(shape)))[0] for grid in grids]
+        grids = [grid.reshape(-1, *zeta.shape[1:]) for grid in grids]
+        products = np.zeros((len(zeta), len(zeta)) if pairs else len(zeta))
+        curvature = np.zeros(len(zeta))
+        along = np.ascontiguousarray(np.moveaxis(zeta, 0, -1))[:, :, None]
+        at_once = 4 * NUMBERS_AT_ONCE if pairs else NUMBERS_AT_ONCE
+        step = 1 + at_once // zeta.size
+        for first in range(0, len(grids[0]), step):
+            deadline.stop_if_late()
+            energy, velocity, bending = (
+                np.moveaxis(grid[first : first + step], 0, -1)[..., None] for grid in grids
+            )
+            green = inverses(np.subtract(along, energy, order="C"))
+            spectrum = (green - green.conj().swapaxes(0, 1)) * (0.5j / np.pi)
+            carried = _product(velocity, spectrum)
+            if pairs:
+                products += _real_columns(_product(carried, velocity)).T @ _real_columns(spectrum)
+                curvature += (bending.swapaxes(0, 1) * spectrum).real.sum(axis=(0, 1, 2))
+            else:
+                products += (carried * carried.swapaxes(0, 1)).real.sum(axis=(0, 1, 2))
+        weight = 1 / (len(grids[0]) * model.sites)
+        return np.pi * weight * products, weight * curvature
+
+    def transport(self, frequencies: Array) -> Transport:
+        """Returns the static transport, and the optical conductivity at any ``frequencies``."""
+        temperature = self.temperature
+        omega, least = self._static_grid
+        static, _ = self._traces(self._resolved(omega, least), STATIC_K_POINTS, pairs=False)
+        moments = thermal_moments(omega, static, temperature)
+        if not len(frequencies):
+            return Transport.of(moments, temperature, frequencies, frequencies, 0.0)
+        omega, least = self._frequencies(*self.window, OPTICAL_FREQUENCIES)
+        pairs, curvature = self._traces(self._resolved(omega, least), OPTICAL_K_POINTS, pairs=True)
+        surface = scipy.interpolate.RectBivariateSpline(omega, omega, pairs)
+        optical = []
+        for photon in frequencies:
+            first = np.union1d(omega, omega - photon)
+            first = first[(first >= omega[0]) & (first + photon <= omega[-1])]
+            window = fermi_window(first, photon, temperature)
+            optical.append(trapezoid(window * surface.ev(first, first + photon), first))
+        expected = np.pi / 2 * trapezoid(fermi(omega, temperature) * curvature, omega)
+        return Transport.of(moments, temperature, frequencies, np.maximum(optical, 0), expected)
+
+
+def _product(first: Array, second: Array) -> Array:
+    """Returns the matrix product at each k and w, for arrays indexed (m, n, k, w)."""
+    total = first[:, :1] * second[0]
+    for n in range(1, len(second)):
+        total += first[:, n, None] * second[n]
+    return total
+
+
+def _real_columns(hermitian: Array) -> Array:
+    """Returns Hermitian matrices (m, n, k, w) as one real column for each frequency.
+
+    The dot product of two columns is the trace of the matrices' product, summed over k.
+    """
+    return (hermitian.real + hermitian.imag).reshape(-1, hermitian.shape[-1])
