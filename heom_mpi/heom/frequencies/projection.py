@@ -74,7 +74,7 @@ class Projection:
             yield from space.on_all_ranks("frequencies", _set_source, self.channel, state, is_first)
             points = self.solved[:0]
             if is_first:
-                count = max(FIRST_POINTS, self._wave)
+                count = max(FIRST_POINTS, min(self._wave, sampling.most_points))
                 points = _first_points(
                     1j * test.shifts, test.gains > 0, sampling.energy_scale, count
                 )

@@ -74,6 +74,8 @@ class SavedPoints:
 
     def save_failure(self, method: str) -> None:
         """Notes that this method gave no curve, so that a resumed run does not try it again."""
+        for name in CURVES:  # one that was saved before a stop has points that are still unchecked
+            self.cache.arrays.pop(f"{self.label} {name}", None)
         self._set(FAILURES[method], np.ones(1))
 
     def _get(self, what: str) -> Array | None:
