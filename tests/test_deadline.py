@@ -8,6 +8,7 @@ from support import crystals
 
 import heom_mpi
 from heom_mpi import deadline
+from heom_mpi.accuracy import approximation
 from heom_mpi.errors import OutOfTime
 from heom_mpi.heom.frequencies import grid
 from heom_mpi.heom.solve import time_limit
@@ -54,6 +55,7 @@ def cut_short(model, lattice=None, **solver):
 
 def test_a_cell_that_runs_out_of_time_in_its_analysis_ends_with_every_site(clock, monkeypatch):
     dense_grids = take_an_hour(monkeypatch, clock, grid, "refined")
+    monkeypatch.setattr(approximation, "ripple_repair", lambda *_: None)  # it has a grid of its own
     model = crystals.checkerboard(0.5)
     result = cut_short(model, {"sites": [[1], [2]]})
     assert not dense_grids and len(result.sites) == 2

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_campaign.truth import FURTHER, truth_of
@@ -15,7 +16,7 @@ from support.limits import capped
 
 from heom_mpi import Bath, InputError, hubbard, operators, run, solve_impurity
 from heom_mpi.heom.response.correlation import Correlation
-from heom_mpi.heom.response.fourier import in_time
+from heom_mpi.heom.response.fourier import in_time, spherical_bessels
 from heom_mpi.heom.response.growing_poles import damped
 
 UP, DOWN = operators()[:, 0]
@@ -341,3 +342,9 @@ def test_the_number_of_orbitals_may_be_any_whole_number():
     )
     with pytest.raises(InputError, match="1 to 3"):
         operators(1.5)
+
+
+def test_the_bessel_functions_of_the_fourier_transform_are_scipys():
+    x = np.append(0, np.geomspace(1e-6, 1e4, 500))
+    expected = scipy.special.spherical_jn(np.arange(4)[:, None], x)
+    np.testing.assert_allclose(spherical_bessels(x), expected, atol=1e-9)

@@ -28,7 +28,7 @@ class PretendedRanks:
 
     def __init__(self, size):
         self.size = size
-        self.most_pieces = 0
+        self.most_pieces = 1  # a lone piece does not come here
 
     def map(self, function, pieces):
         self.most_pieces = max(self.most_pieces, len(pieces))

@@ -2,13 +2,13 @@
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.special import spherical_jn
 
 from heom_mpi import deadline
 from heom_mpi._types import Array, ArrayFunction, RealGrid
 
 TERMS = 4  # of the polynomial on each interval; where a chord misses by 1e-3, it misses by 1e-6
 TIMES_AT_ONCE = 200  # bounds the memory
+SERIES_BELOW = 0.1  # there the recurrence of j_l keeps 11 digits, and three terms of its series 10
 
 
 def in_time(spectra: ArrayFunction, omega: RealGrid, times: RealGrid) -> Array:
@@ -34,5 +34,23 @@ def in_time(spectra: ArrayFunction, omega: RealGrid, times: RealGrid) -> Array:
         deadline.stop_if_late()
         t = times[first : first + TIMES_AT_ONCE, None]
         phases = np.exp(-1j * t * middles)
-        found.append(sum((phases * spherical_jn(k, t * halves)) @ terms[k] for k in orders))
+        bessels = spherical_bessels(t * halves)
+        found.append(sum((phases * bessels[k]) @ terms[k] for k in orders))
     return np.concatenate(found)
+
+
+def spherical_bessels(x: Array) -> list[Array]:
+    """Returns j_l(x) for each l below TERMS. SciPy's takes ten times as long for these."""
+    is_small = np.abs(x) < SERIES_BELOW
+    inverse = 1 / np.where(is_small, 1, x)
+    values = [np.sin(x) * inverse]
+    values.append((values[0] - np.cos(x)) * inverse)
+    for order in range(1, TERMS - 1):
+        values.append((2 * order + 1) * inverse * values[order] - values[order - 1])
+    small = x[is_small]
+    leading = np.ones_like(small)  # x^l / (2l + 1)!!
+    for order, value in enumerate(values):
+        second = small**2 / (4 * order + 6)
+        value[is_small] = leading * (1 - second * (1 - small**2 / (8 * order + 20)))
+        leading *= small / (2 * order + 3)
+    return values
