@@ -54,7 +54,7 @@ def truncations(path: Path) -> None:
         return KEPT if modes in SELECTED else NEIGHBOUR if is_near else LEFT_OUT
 
     ways: dict[str, Callable[[Modes], str]] = {
-        "By level": lambda modes: KEPT if len(modes) <= 3 else LEFT_OUT,
+        "By tier": lambda modes: KEPT if len(modes) <= 3 else LEFT_OUT,
         "By weight: mode 1 is the strongest": lambda modes: KEPT if sum(modes) <= 7 else LEFT_OUT,
         "By effect: orange ones are tested next": by_effect,
     }
