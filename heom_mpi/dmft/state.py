@@ -15,7 +15,7 @@ class LoopState:
     """The input of an iteration, and all that the loop remembers of the earlier ones.
 
     ``gamma`` is the bath of all impurities, and the ``ladder`` has their truncations. A checkpoint
-    saves the fields by their names, so a new name needs an entry in ``storage/migration.py``.
+    saves the fields by their names, so a new name needs an entry in ``io/storage/migration.py``.
     """
 
     gamma: Array

@@ -1,7 +1,7 @@
 """The method ``projection``: waves of scattered points, until the projected curve has settled.
 
-Each point is a task, which solves from the right and from the left. ``krylov/projection.py`` turns
-the solutions into a curve. Detailed balance reads the same left solutions.
+Each point is a task, which solves from the right and from the left. ``linalg/krylov/projection.py``
+turns the solutions into a curve. Detailed balance reads the same left solutions.
 """
 
 from collections.abc import Iterable, Iterator

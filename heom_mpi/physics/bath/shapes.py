@@ -8,8 +8,8 @@ Its chemical potential and temperature belong to the ``Reservoir``. To add a bat
 
 1. Write a class that meets ``Hybridization``; ``Semicircle`` is the shortest example. The fit,
    the smoothing and the modes need nothing else.
-2. Give it a name and keys in ``BATH_KINDS`` of ``config/schema.py``, put any new key into
-   ``SCHEMA`` there, and build it in ``shapes_of`` of ``config/baths.py``.
+2. Give it a name and keys in ``BATH_KINDS`` of ``io/config/schema.py``, put any new key into
+   ``SCHEMA`` there, and build it in ``shapes_of`` of ``io/config/baths.py``.
 3. Test it at U = 0, where G(z) = 1 / (z - level - Delta(z)).
 """
 

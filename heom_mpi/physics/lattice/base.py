@@ -8,9 +8,10 @@ To add a lattice:
 
 1. Write a class that meets ``Band``. If rho is even and has one hopping t, subclass
    ``SymmetricBand``, as the lattices in ``analytic.py`` do.
-2. Give it a name in ``LATTICE_KINDS`` of ``config/schema.py`` and in ``BANDS`` of
-   ``config/lattices.py``, which calls the class with the config's t.
-3. Test ``hilbert`` against a direct sum over k.
+2. Give it a name in ``LATTICE_KINDS`` of ``io/config/schema.py`` and in ``BANDS`` of
+   ``io/config/lattices.py``, which calls the class with the config's t.
+3. Add it to ``TestEveryBand`` in ``tests/test_lattice.py``, which checks its moments, and test
+   ``hilbert`` against a direct sum over k or integral over rho.
 
 A lattice that is given by its hoppings needs no class: it is a ``TightBinding``.
 """
@@ -64,8 +65,9 @@ class Band(Protocol):
 class SymmetricBand:
     """A ``Band`` with rho(-e) = rho(e) and the hopping ``t`` between nearest neighbours.
 
-    A subclass defines ``hilbert`` and sets the three class variables. The ``transport_function`` is
-    exact for a hypercubic lattice; override it for another.
+    A subclass defines ``hilbert`` and sets the three class variables. The variance of rho must be
+    ``neighbours`` t^2: a flat band with one "neighbour" has ``half_width`` = sqrt(3). The
+    ``transport_function`` is exact for a hypercubic lattice; override it for another.
     """
 
     t: float
