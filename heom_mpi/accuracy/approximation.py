@@ -165,7 +165,7 @@ class Approximation:
 
     @cached_property
     def _repair(self) -> RippleRepair | None:
-        """Returns the repair of Sigma's ripples. A result at a fixed level stands as it is."""
+        """Returns the repair of Sigma's ripples. At a fixed ``solver.level`` there is none."""
         if not self.solution.truncation.is_repaired:
             return None
         return ripple_repair(self.solution, self.energy_scale, self.just_above)

@@ -69,7 +69,8 @@ def iterate(
         state = deeper
     state = shells.with_solved_rung(state, solutions, given)
 
-    # 5. Put Sigma into the lattice, and update mu and the bath.
+    # 5. Put Sigma, which each solution has from Dyson's equation, into the lattice. Update mu and
+    # the bath.
     embedding = Embedding(setup, tuple(solutions), state.potentials.mu)
     if state.searching or setup.follows_impurities:
         state = shells.with_slopes(solver, state, embedding)

@@ -1,16 +1,19 @@
 """The generator Lambda of the hierarchy, d(rho)/dt = -Lambda rho, as a sparse matrix.
 
-With f_k removing index k from an auxiliary density operator (ADO), each species adds
+With m_k removing index k from an auxiliary density operator (ADO), each species adds
 
-    sum_kl R_kl f_k† f_l  +  i sum_k c_k (L + R)(a†) f_k  +  i sum_k f_k† (B0_k L(a) - B1_k R(a))
+    sum_kl R_kl m_k† m_l  +  i sum_k c_k (a†_L + a†_R) m_k  +  i sum_k m_k† (B0_k a_L - B1_k a_R)
 
-to i[H, .]. A creation-type species has a and a† exchanged, and the conjugated bath. Off the
-diagonal every entry is plus or minus one parameter, so it is stored as a code: twice the
+to i[H, .]. Here a_L and a_R multiply an ADO from the left and the right; see ``superoperators.py``.
+A *species* is the modes of one block of flavours, for one direction of hopping. The formula is for
+the annihilation type; the creation type has a and a† exchanged, and the conjugated bath.
+
+Off the diagonal every entry is plus or minus one parameter, so it is stored as a code: twice the
 parameter's number, plus 1 for a minus. New parameters only refill a table.
 
-A *reference* X for each block writes rho = exp(sum X_kl f_k† g_l†) rho', where f belongs to the
-annihilation type and g to the creation type. That is exact for any X, and leaves tiers 0 and 1 as
-they are. The generator of rho' has the further term sum_kl (R X + X R†)_kl f_k† g_l†. B0 and -B1
+A *reference* X for each block writes rho = exp(sum X_kl m_k† m'_l†) rho', where m belongs to the
+annihilation type and m' to the creation type. That is exact for any X, and leaves tiers 0 and 1 as
+they are. The generator of rho' has the further term sum_kl (R X + X R†)_kl m_k† m'_l†. B0 and -B1
 each lose X c*, and their conjugates each gain c X.
 
 After Jin, Zheng and Yan, J. Chem. Phys. 128, 234703 (2008).

@@ -1,6 +1,6 @@
 """How local operators act on ADOs. Every fermion sign of the impurity is here.
 
-For an odd operator a, define L(a) X = a X and R(a) X = (-1)^(parity of X) X a. With that sign the
+For an odd operator a, define a_L X = a X and a_R X = (-1)^(parity of X) X a. With that sign the
 two anticommute, and one generator serves both parities. An odd operator that acts from outside
 must also pass the indices of the ADO, which gives (-1)^tier.
 """
@@ -62,7 +62,7 @@ def numbered_hopping(hamiltonian: Operator) -> sparse.csr_array:
 
 @lru_cache(maxsize=4)
 def ladder_tables(blocks: Blocks, flavours: int) -> tuple[Array, Array]:
-    """Returns the element that L or R of a ladder operator reads, and its sign (0 for none).
+    """Returns the element that a_L or a_R of a ladder operator reads, and its sign (0 for none).
 
     Both are indexed (side, flavour in block, species * elements + element). The operator is a for
     an annihilation-type species and a† for a creation-type one.

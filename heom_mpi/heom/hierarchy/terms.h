@@ -24,8 +24,8 @@ typedef struct {
     int element, parameter, sign; /* the sign is 0 if there is no such link */
 } Ladder;
 
-/* Returns the link through L (side 0) or R of a ladder operator, to the ADO with (`deeper`) or
- * without an index of a species. Its parameter is that of index 0; each further index adds
+/* Returns the link through a_L (side 0) or a_R of a ladder operator, to the ADO with (`deeper`)
+ * or without an index of a species. Its parameter is that of index 0; each further index adds
  * `widest`. */
 INLINED Ladder ladder_of_species(const Terms *terms, int element, int species, int deeper, int side,
                                  int slot) {

@@ -55,7 +55,7 @@ class Size:
 
     @classmethod
     def of_counted(cls, unknowns: float, entries_per_row: float) -> "Size":
-        """Returns the size of a hierarchy by level or by weight."""
+        """Returns the size of a hierarchy by tier or by weight."""
         in_group = PER_UNKNOWN.in_group + entries_per_row * BYTES_PER_ENTRY
         memory = replace(PER_UNKNOWN, in_group=in_group).times(unknowns)
         return cls(unknowns, unknowns, unknowns * entries_per_row, memory)

@@ -98,7 +98,7 @@ class Ados:
         """Returns the ADO of a vector with these indices, which is antisymmetric in them.
 
         About a Gaussian reference X the vector holds the connected ADOs rho', and this is an ADO of
-        rho = exp(sum_kl X_kl f_k† g_l†) rho'.
+        rho = exp(sum_kl X_kl m_k† m'_l†) rho'.
         """
         if not self._equations.hierarchy.reference:
             return self._stored(vector, label)

@@ -127,7 +127,7 @@ class Solution:
         """Returns the impurity's density matrix.
 
         Without interaction two tiers fix only the one-body averages, so Wick's theorem gives the
-        others, unless the user has fixed the level.
+        others, unless the user has fixed ``solver.level``.
         """
         model = self.problem.model
         if model.is_quadratic and self.truncation.is_repaired:

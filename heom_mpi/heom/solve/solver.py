@@ -1,7 +1,8 @@
 """One impurity solve: choose the unknowns, solve the steady state, scatter the frequencies.
 
-This code runs on rank 0, and hands out tasks. The numbered steps are those of Hou, Wang, Zheng,
-Tong, Wei and Yan, Phys. Rev. B 90, 045141 (2014).
+This code runs on rank 0, and hands out tasks. The steps 1 to 5 in its comments are those of one
+solve in Hou, Wang, Zheng, Tong, Wei and Yan, Phys. Rev. B 90, 045141 (2014), and not the six of a
+DMFT iteration.
 """
 
 import logging

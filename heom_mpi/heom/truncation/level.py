@@ -1,4 +1,4 @@
-"""Truncation by level: all ADOs up to a tier, as in Hou et al., Phys. Rev. B 90, 045141 (2014)."""
+"""Truncation by tier: all ADOs up to a tier, as in Hou et al., Phys. Rev. B 90, 045141 (2014)."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -35,7 +35,7 @@ class ByLevel(Truncation):
         return self.at(self.depth - 1) if self.depth > 1 else None
 
     def coarser_for_error(self, impurity: Impurity) -> list[Self]:
-        """Returns only the next lower rung, if there is one, to show the error of a fixed level."""
+        """Returns only the next lower rung, if there is one, to show the error of a fixed depth."""
         return super().coarser_for_error(impurity)[-1:]
 
     def adapt_tolerances(
