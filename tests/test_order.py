@@ -39,7 +39,8 @@ def test_a_neel_run_shows_its_magnetization_and_ends_on_the_sublattice_with_spin
 
 
 def test_the_error_bands_of_a_neel_state_mirror_each_other_and_are_small_in_its_gap():
-    result = dmft(4, 0.12, lattice=NEEL, accuracy=3e-3, frequencies=8)
+    """The cap is fixed, since rounding decides whether a free run refines its smoothing."""
+    result = dmft(4, 0.12, lattice=NEEL, accuracy=3e-3, cap=9.6, frequencies=8)
     omega = np.linspace(-0.1, 0.1, 21)
     up, down = (np.interp(omega, result.omega, band[:, 0]) for band in result.error["A"])
     np.testing.assert_allclose(up, down[::-1], rtol=0.2)

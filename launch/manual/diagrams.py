@@ -22,11 +22,11 @@ STEPS = (
 
 
 def _operators(axis: Any, colour: Callable[[Modes], str], size: float) -> None:
-    """All sets of four modes, by level, each joined to those with one mode more."""
+    """All sets of four modes, by tier, each joined to those with one mode more."""
     places: dict[Modes, tuple[float, float]] = {}
-    for level in range(5):
-        row = list(combinations(range(1, 5), level))
-        places |= {modes: (k - (len(row) - 1) / 2, -level) for k, modes in enumerate(row)}
+    for tier in range(5):
+        row = list(combinations(range(1, 5), tier))
+        places |= {modes: (k - (len(row) - 1) / 2, -tier) for k, modes in enumerate(row)}
     for fewer, more in combinations(places, 2):
         if len(more) == len(fewer) + 1 and set(fewer) < set(more):
             shade = "0.4" if colour(fewer) == colour(more) == KEPT else "0.88"
@@ -42,9 +42,9 @@ def _operators(axis: Any, colour: Callable[[Modes], str], size: float) -> None:
 def hierarchy(path: Path) -> None:
     figure, (axis,) = panels(1, 1)
     _operators(axis, lambda _: KEPT, 10)
-    for level in range(5):
-        axis.text(-4.2, -level, f"level {level}", va="center")
-    axis.set(xlim=(-4.3, 3.1), title="An operator for each set of modes")
+    for tier in range(5):
+        axis.text(-4.2, -tier, f"tier {tier}", va="center")
+    axis.set(xlim=(-4.3, 3.1), title="An ADO for each set of modes")
     figure.savefig(path)
 
 
