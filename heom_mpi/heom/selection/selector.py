@@ -81,18 +81,20 @@ def select_unknowns(
     suits = not is_new and last.depth == depth and (frozen or moved <= MOVED)
     if suits and last.rule == rule:
         return last
+    mode_counts = zip(map(len, rule.costs), map(len, last.rule.costs), strict=True)
+    # The weakest mode comes and goes as a loop settles. Tier 1 is enough for it.
+    stays = suits and (frozen or all(new <= old + 1 for new, old in mode_counts))
 
-    # Express the last selection in the present modes.
+    # Express the last selection in the present modes. It suits only the basis that it was made in,
+    # so it may turn to the balanced one only if a round follows.
     arguments = (site, last, rule, structure, sectors)
     task = Task(function=renumber_sets, arguments=arguments, stage="selection", group_size=None)
     ((sets, *_),) = yield [task]
-    baths = impurity.environment.baths(last.baths, reordered)
+    baths = impurity.environment.baths(last.baths, rotated if stays else reordered)
     reference = () if is_new else transferred(last.reference, last.baths, baths)
     reference = symmetrised(reference, structure)
     selection = replace(last, rule=rule, sets=sets, baths=baths, reference=reference)
-    mode_counts = zip(map(len, rule.costs), map(len, last.rule.costs), strict=True)
-    # The weakest mode comes and goes as a loop settles. Tier 1 is enough for it.
-    if suits and (frozen or all(new <= old + 1 for new, old in mode_counts)):
+    if stays:
         return selection
 
     log.info(
@@ -195,16 +197,17 @@ def _target_channels(
 
 
 def _depths_of_rounds(start: float, end: float, is_new: bool) -> list[float]:
-    """Returns the depth of each round, in equal steps of at most STEP. There is at least one.
+    """Returns the depth of each round, in steps of at most STEP. There is at least one.
 
-    A new set first grows in half units from FIRST_DEPTH, whatever the ``start``.
+    A round's cost follows the set that it starts from, so the short step comes first. A new set
+    first grows in half units from FIRST_DEPTH, whatever the ``start``.
     """
     first_depths: list[float] = []
     if is_new:
         first_depths = np.arange(FIRST_DEPTH, SOUND_DEPTH, 0.5).tolist()
         start = first_depths[-1]
     rounds = max(1, int(np.ceil(round((end - start) / STEP, 3))))
-    return [*first_depths, *np.linspace(start, end, rounds + 1)[1:].tolist()]
+    return [*first_depths, *(end - STEP * later for later in reversed(range(rounds)))]
 
 
 def _most_after_round(selection: Selection) -> int:
