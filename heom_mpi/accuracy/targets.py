@@ -74,12 +74,17 @@ class Target:
         return math.sqrt(free**2 - taken**2) if self.settled <= self.bound else 0.0
 
     @property
+    def truncation_room(self) -> float:
+        """Returns what the other sources leave of the bound, at the loop's fixed point."""
+        return self.bound - (self.settled - self.sizes["truncation"])
+
+    @property
     def truncation_excess(self) -> float:
         """Returns the factor, at least 1, by which the truncation's part has to fall.
 
         It is infinite if the other sources leave no room.
         """
-        room = self.bound - (self.settled - self.sizes["truncation"])
+        room = self.truncation_room
         return max(1.0, self.sizes["truncation"] / room) if room > 0 else math.inf
 
     def misses(self, obstacle: str | None) -> list[str]:
