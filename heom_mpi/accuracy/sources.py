@@ -155,7 +155,8 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budg
 
         smoothing   ``bath_effect`` of |Delta_fit - Delta|, up to what the smoothing left unmatched
         fit         ``bath_effect`` of the rest of that difference
-        modes       ``bath_effect`` of |Delta_solved - Delta_fit|, or their flux / usual if larger
+        modes       ``bath_effect`` of |Delta_solved - Delta_fit|, or their flux / usual if larger;
+                    the drained levels and coherences shrink with the same tolerance, and count here
         pade        populations off by its flux / usual
         relaxation  populations off by both fluxes times (1 / rate - 1 / usual)
         krylov      G off by the curves' error; populations by the steady state's ``doubt``
@@ -172,7 +173,8 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budg
     # What a slow rate adds is no fault of the modes, as long as detailed balance could remove it.
     rate, usual = solution.slow.rates(problem, solution.steady.rate, golden_rule)
     modes = bath_effect(scales, largest(solution.delta(matsubara) - fitted))
-    imbalance = scales.errors(populations=fluxes["modes"] / usual)
+    drained = solution.slow.drain_error(solution.density)
+    imbalance = scales.errors(populations=fluxes["modes"] / usual + drained)
     curves = ROUNDING + max(spectrum.matsubara_error for spectrum in solution.spectra.values())
     unsteady = solution.steady.residual * problem.coupling / rate + solution.steady.doubt
     parts = {

@@ -24,20 +24,16 @@ ROW_COST = 8  # what a row costs besides its entries, in entries
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Pattern:
-    """A layout with entries for the ``wanted`` codes, and between all ``pinned_rows``."""
+    """A layout with entries for the ``wanted`` codes, and at the ``pinned`` (rows, columns)."""
 
     layout: Layout
     wanted: Array
-    pinned_rows: IntArray
+    pinned: IntArray
 
-    def suits(self, group: Group, wanted: Array, pinned_rows: IntArray) -> bool:
+    def suits(self, group: Group, wanted: Array, pinned: IntArray) -> bool:
         """Returns whether the layout has this rank's rows, with every entry that is needed."""
         same = (self.layout.part, self.layout.stages.parts) == (group.rank, group.size)
-        return (
-            same
-            and np.array_equal(pinned_rows, self.pinned_rows)
-            and not wanted[~self.wanted].any()
-        )
+        return same and np.array_equal(pinned, self.pinned) and not wanted[~self.wanted].any()
 
 
 class System:
@@ -135,10 +131,12 @@ class System:
         rate: float,
         pinned: Sequence[Array],
         assembly_group: Group = ALONE,
+        drain: sparse.csr_array | None = None,
     ) -> CodedMatrix:
         """Returns a rank's rows of Lambda + rate sum_O O tr(O .) / tr(O^2), for the pinned O.
 
-        Pinning the identity removes the zero mode, and changes nothing on a traceless vector. If
+        Pinning the identity removes the zero mode, and changes nothing on a traceless vector. A
+        ``drain`` is a projector on the elements of tier 0, which is added at the same rate. If
         the ``group`` is one rank, the whole ``assembly_group`` calls this at once and shares the
         work, and each rank gets the whole matrix. The ranks of a larger group each build their own
         rows.
@@ -146,27 +144,24 @@ class System:
         reduction = self.reduction
         span = self.span(group)
         table = reduction.folded_table(parameters.table)
-        pinned_rows, pins = self._pins(rate, pinned)
+        places, pins = self._pins(rate, pinned, drain)
         wanted = np.asarray(table.any(axis=1))
-        is_kept = self._kept is not None and self._kept.suits(group, wanted, pinned_rows)
+        is_kept = self._kept is not None and self._kept.suits(group, wanted, places)
         if group.size == 1:  # all ranks must agree, though some have built one alone before
             is_kept = bool(assembly_group.whole(np.array([is_kept])).all())
         if self._kept is None or not is_kept:
             self._kept = None  # frees it before the next is built
-            chunks_of = self._entry_lister(parameters, span, wanted, pinned_rows)
+            chunks_of = self._entry_lister(parameters, span, wanted, places)
             if group.size == 1:
                 layout = Layout.whole(chunks_of, len(self), assembly_group)
             else:
                 layout = Layout.of_part(chunks_of(span), self.stages, group.rank)
-            self._kept = _Pattern(layout=layout, wanted=wanted, pinned_rows=pinned_rows)
+            self._kept = _Pattern(layout=layout, wanted=wanted, pinned=places)
         diagonal = parameters.diagonal(self.keys(span))
         paired, step = reduction.partners(span)
         # In a real system, Im Lambda_jj joins the real and the imaginary part of unknown j.
         rotations = -step * diagonal.imag[paired - span.start]
-        pins_transposed = pins.T * self.metric(pinned_rows) / self.metric(pinned_rows)[:, None]
-        further = np.stack(
-            [np.append(pins, rotations), np.append(pins_transposed, rotations)], axis=1
-        )
+        further = np.concatenate([pins, np.column_stack([rotations, rotations])])
         if reduction.particle_hole:
             diagonal = diagonal.real.copy()
             further = further.real
@@ -179,13 +174,27 @@ class System:
         """Drops the generator's pattern, whose memory is free once the last matrix is gone too."""
         self._kept = None
 
-    def _pins(self, rate: float, pinned: Sequence[Array]) -> tuple[IntArray, Array]:
-        """Returns the rows of tier 0 that the pinning joins, and its matrix between them."""
-        pinned_rows, traces = self._traces(
-            [*pinned, *(o.conj().T / np.trace(o @ o) for o in pinned)]
-        )
+    def _pins(
+        self, rate: float, pinned: Sequence[Array], drain: sparse.csr_array | None
+    ) -> tuple[IntArray, Array]:
+        """Returns the rows and the columns of the pinning's entries, and their values.
+
+        The values are indexed (entry, matrix or transpose), as in a generator's table.
+        """
+        rows, traces = self._traces([*pinned, *(o.conj().T / np.trace(o @ o) for o in pinned)])
         probes, columns = np.split(traces, 2)
-        return pinned_rows, rate * (columns.conj() / self.multiplicity(pinned_rows)).T @ probes
+        places = np.array([np.repeat(rows, len(rows)), np.tile(rows, len(rows))])
+        values = (columns.conj().T @ probes).ravel()
+        if drain is not None:
+            keys = self.sector.shallow_keys(0, np.arange(drain.shape[0]))
+            element, row, factors = self.reading(keys)
+            reader = sparse.csr_array((factors, (element, row)), shape=(len(keys), len(self)))
+            drained = sparse.coo_array(reader.conj().T @ drain @ reader)
+            places = np.hstack([places, drained.coords])
+            values = np.append(values, drained.data)
+        # The sum is Hermitian, until each row is divided by its multiplicity.
+        values = rate * np.column_stack([values, values.conj()])
+        return places, values / self.multiplicity(places[0])[:, None]
 
     def _traces(self, operators: Sequence[Operator]) -> tuple[IntArray, Array]:
         """Returns some rows, and for each operator the p with p . u[rows] = tr(operator u_0)."""
@@ -198,7 +207,7 @@ class System:
         return used[traces.any(axis=0)], traces[:, traces.any(axis=0)]
 
     def _entry_lister(
-        self, parameters: Parameters, span: slice, wanted: Array, pinned_rows: IntArray
+        self, parameters: Parameters, span: slice, wanted: Array, pinned: IntArray
     ) -> Callable[[slice], Iterator[Chunk]]:
         """Returns a function that lists the entries of some rows within a rank's ``span``.
 
@@ -207,8 +216,8 @@ class System:
         terms = Terms(self.sector.rule, parameters)
         keys = self.keys(span)
         paired, step = self.reduction.partners(span)
-        rows = np.append(np.repeat(pinned_rows, len(pinned_rows)), paired)
-        columns = np.append(np.tile(pinned_rows, len(pinned_rows)), paired + step)
+        rows = np.append(pinned[0], paired)
+        columns = np.append(pinned[1], paired + step)
         order = np.argsort(rows, kind="stable")
         ascending = rows[order]
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from heom_mpi._types import Operator
 from heom_mpi.heom.hierarchy.generator import Parameters
@@ -32,6 +33,7 @@ class Equations:
     hierarchy: TruncatedHierarchy
     baths: tuple[Modes, ...]
     slow: tuple[Operator, ...]  # the operators whose averages may relax slowly
+    drain: sparse.csr_array | None  # the projector on the coherences that the steady state lacks
     coupling: float  # E_0
     pinning_rate: float  # at which the generator restores the slow averages
     factor_shift: float  # the s of the Lambda + s that ILU factors; above the local hopping
@@ -43,6 +45,7 @@ class Equations:
         "hamiltonian",
         "baths",
         "slow",
+        "drain",
         "coupling",
         "pinning_rate",
         "factor_shift",
@@ -56,6 +59,7 @@ class Equations:
         hierarchy: TruncatedHierarchy,
         baths: tuple[Modes, ...],
         slow: tuple[Operator, ...],
+        drain: sparse.csr_array | None,
         machine: Machine,
     ) -> "Equations":
         """Returns an impurity's equations. Raises ``TooLarge`` if the machine cannot hold them."""
@@ -71,6 +75,7 @@ class Equations:
             hierarchy=hierarchy,
             baths=baths,
             slow=slow,
+            drain=drain,
             coupling=problem.coupling,
             pinning_rate=problem.coupling,
             factor_shift=max(FACTOR_SHIFT * problem.coupling, hopping),

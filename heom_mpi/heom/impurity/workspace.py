@@ -217,6 +217,7 @@ class Workspace:
                     equations.pinning_rate,
                     equations.pinned(sector),
                     self.all_ranks,
+                    equations.drain if sector is None else None,
                 )
                 self._generators[system] = Rows(matrix, self.group, equations.spare_bytes)
 

@@ -141,7 +141,8 @@ def run_round(
 
     # 2. Their right and left solutions, on the present set.
     baths = impurity.environment.baths(selection.baths, rotated)
-    equations = Equations.of(impurity, selection, baths, SlowStates.of(impurity).pinned, machine)
+    slow = SlowStates.of(impurity)
+    equations = Equations.of(impurity, selection, baths, slow.pinned, slow.drain, machine)
     equations = replace(equations, pinning_rate=BALANCED_RATE * problem.coupling)
     space = yield from worker.workspace_for(site, equations)
     solutions = yield from solve_targets(space, targets)

@@ -188,7 +188,7 @@ class ImpuritySolver:
         slow = SlowStates.of(impurity)
         hierarchy = truncation.hierarchy(impurity)
         baths = truncation.baths(impurity)
-        equations = Equations.of(impurity, hierarchy, baths, slow.pinned, self.machine)
+        equations = Equations.of(impurity, hierarchy, baths, slow.pinned, slow.drain, self.machine)
         key = _key_of_state(impurity, equations)
         if site.steady is None or worker.key_of_state(site.number) != key:
             start = self._first_guess(site, impurity)

@@ -5,12 +5,13 @@ the steady state commutes with its generator Q too, so a multiplet's members are
 Their differences relax slowly, and G cannot see them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from heom_mpi._types import Array, Operator
+from heom_mpi._types import Array, IntArray, Operator
 from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.impurity.structure import SAME, Structure
 from heom_mpi.physics.model import fock
@@ -25,16 +26,22 @@ REMEMBERED = 4  # models, for the unlike sites of a cell; each takes a few megab
 class Multiplets:
     """The local levels, and their means over the symmetries.
 
-    ``levels`` has a projector for each level of H in each charge sector. Each projector's mean over
-    the relabellings of flavours is in ``relabelled``, and its mean over all symmetries, rotations
-    too, is in ``means``. The operators in ``forbidden`` span the differences between those two
-    means, so their averages vanish in the steady state.
+    ``levels`` has a projector for each level of H in each charge sector, whose label is in
+    ``sectors``. Each projector's mean over the relabellings of flavours is in ``relabelled``, and
+    its mean over all symmetries, rotations too, is in ``means``. The operators in ``forbidden``
+    span the differences between those two means, so their averages vanish in the steady state.
     """
 
     levels: list[Operator]
+    states: list[Array]  # of each level, as columns
+    sectors: IntArray
     relabelled: list[Operator]
     means: list[Operator]
     forbidden: list[Operator]
+
+    def basis(self, numbers: Sequence[int]) -> Array:
+        """Returns the eigenstates of some levels, as the columns of one matrix."""
+        return np.hstack([self.states[number] for number in numbers])
 
 
 @lru_cache(maxsize=2)
@@ -69,7 +76,8 @@ def _multiplets(model: LocalModel, structure: Structure, rotations: bytes | None
     """
     labels = structure.charges.label(fock.occupations(model.flavours))
     sectors = (np.eye(len(labels))[:, labels == label] for label in np.unique(labels))
-    levels = [b @ b.conj().T for sector in sectors for b in _eigenspaces(model, sector)]
+    states = [basis for sector in sectors for basis in _eigenspaces(model, sector)]
+    levels = [basis @ basis.conj().T for basis in states]
     relabelled = np.array([structure.symmetrised(level) for level in levels])
     means = relabelled
     if rotations is not None:
@@ -79,7 +87,12 @@ def _multiplets(model: LocalModel, structure: Structure, rotations: bytes | None
         means = _invariant_parts(means, model, generators)
     forbidden = orthonormal(list(relabelled - means))
     return Multiplets(
-        levels=levels, relabelled=list(relabelled), means=list(means), forbidden=forbidden
+        levels=levels,
+        states=states,
+        sectors=labels[[level.diagonal().real.argmax() for level in levels]],
+        relabelled=list(relabelled),
+        means=list(means),
+        forbidden=forbidden,
     )
 
 

@@ -5,9 +5,10 @@
 | held      | a moment, or a level that sees little bath  | ``detailed_balance.py``         |
 | empty     | a level far above the band hardly decays    | draining them to zero           |
 | forbidden | G cannot see differences within a multiplet | draining too; ``multiplets.py`` |
+| coherent  | two levels far above the band are close     | draining too; ``coherences.py`` |
 
-All three kinds are *pinned*: the generator gets a term that damps each average. A held average also
-gets a source, whose strength ``stationary.py`` chooses. A drained one gets none.
+All kinds are *pinned*: the generator gets a term that damps each average. A held average also gets
+a source, whose strength ``stationary.py`` chooses. A drained one gets none.
 """
 
 from dataclasses import dataclass
@@ -15,16 +16,21 @@ from functools import lru_cache
 from itertools import compress
 
 import numpy as np
+from scipy import sparse
 
 from heom_mpi._types import Array, Operator
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.steady.coherences import HighCoherences
 from heom_mpi.heom.steady.detailed_balance import DetailedBalance, moments
 from heom_mpi.heom.steady.multiplets import Multiplets, multiplets, orthonormal
 
 # Of the coupling: a state that detailed balance fixes feels errors like one with this rate.
 BALANCED_RATE = 0.2
+# Times the population of an empty level: how far the drained coherences may move rho. That is a
+# quarter of the accuracy at first. With less, strong mixing keeps slow coherences.
+COHERENCE_PER_EMPTY = 25
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,13 +39,14 @@ class SlowStates:
 
     ``free`` has the projector on the levels that are not empty, and then the held operators, which
     are orthogonal and traceless. ``drained`` has the projectors on the empty levels, and the
-    forbidden operators. ``balance`` has the conditions of detailed balance, or is None if nothing
-    is held or there is no equilibrium. With ``holds_populations``, the population of every
-    multiplet is held.
+    forbidden operators. The drained ``coherences`` are too many for such a list. ``balance`` has
+    the conditions of detailed balance, or is None if nothing is held or there is no equilibrium.
+    With ``holds_populations``, the population of every multiplet is held.
     """
 
     free: tuple[Operator, ...]
     drained: tuple[Operator, ...] = ()
+    coherences: HighCoherences | None = None
     balance: DetailedBalance | None = None
     holds_populations: bool = False
     drained_flux: float = 0.0  # at most, through the empty levels
@@ -54,6 +61,15 @@ class SlowStates:
     def pinned(self) -> tuple[Operator, ...]:
         """Returns all operators whose averages are pinned, the ``free`` ones first."""
         return (*self.free, *self.drained)
+
+    @property
+    def drain(self) -> sparse.csr_array | None:
+        """Returns the projector on the drained coherences, if there are any."""
+        return self.coherences.projector if self.coherences else None
+
+    def drain_error(self, density: Operator) -> float:
+        """Returns the most by which the drained coherences have changed a probability."""
+        return self.coherences.error(density) if self.coherences else 0.0
 
     def held_part(self, density: Operator) -> Operator:
         """Returns sum_k O_k tr(O_k rho) / tr(O_k^2), the part of rho along the ``free`` O_k."""
@@ -101,6 +117,7 @@ def _slow_states(problem: Problem, structure: Structure, held: str, bound: float
     return SlowStates(
         free=(kept, *operators),
         drained=(*empty, *levels.forbidden),
+        coherences=HighCoherences.of(problem, levels, COHERENCE_PER_EMPTY * bound),
         balance=balance,
         holds_populations=holds_populations,
         drained_flux=bound * problem.coupling if empty else 0.0,
