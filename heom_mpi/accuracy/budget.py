@@ -28,6 +28,7 @@ SOURCES = (
     "smoothing",
     "mesh",
     "k_grid",
+    "mixing",
     "sites",
     "krylov",
     "fixed_point",

@@ -10,7 +10,9 @@ from heom_mpi._types import Array, Points, RealGrid
 from heom_mpi.accuracy.budget import OCCUPATIONS, SOURCES, Budget, combined
 from heom_mpi.accuracy.snapshots import OfSelfEnergy, spectrum_of
 from heom_mpi.accuracy.sources import fitted_delta, largest
+from heom_mpi.heom.impurity.unmixed import left_out
 from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.physics.lattice.pattern import mask_of
 
 ErrorBand = dict[str, Array]  # by source, each indexed (frequency, flavour)
 
@@ -37,7 +39,7 @@ def error_band(
     An error of the solved bath changes Sigma by about dDelta |Im Sigma| / Im(z - Delta), and
     ``dyson`` turns that into a change of A. The part "krylov" is the change of A since some steps
     earlier. Every source but the truncation also adds 2 dn |A|, for its error dn of the
-    occupations.
+    occupations. Weak mixing that was left out counts as an error of the solved bath.
 
     - ``truncation`` is that source's part, which the caller has from the rungs.
     - ``wanted`` is the Delta that should have been solved.
@@ -50,6 +52,10 @@ def error_band(
     fitted = fitted_delta(solution, z)
     misfit = max((fit.error for lead in solution.environment.leads for fit in lead.fits), default=0)
     of_delta = {"modes": largest(solution.delta(z) - fitted)}
+    impurity = solution.impurity
+    if impurity.with_mixing:
+        of_delta["mixing"] = largest(left_out(impurity.whole, impurity.problem, z))
+        wanted = wanted * mask_of(impurity.structure.blocks)
     unexplained = largest(fitted - wanted)
     for name, size in {"fit": 2 * misfit, **known}.items():
         of_delta[name] = np.minimum(unexplained, size)

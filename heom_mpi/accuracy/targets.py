@@ -16,6 +16,7 @@ DESCRIPTIONS = {
     "smoothing": "the smoothing",
     "mesh": "the mesh",
     "k_grid": "the k-grid",
+    "mixing": "the weak mixing that is left out",
     "sites": "the mean over nearly equivalent sites",
     "krylov": "the Krylov solves",
     "fixed_point": "the distance to the fixed point",

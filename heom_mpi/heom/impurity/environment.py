@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 from heom_mpi._types import Array
 from heom_mpi.heom.impurity.problem import Problem, Settings, Tolerances
@@ -96,12 +96,29 @@ class Environment:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Impurity:
-    """A ``problem`` whose baths have become the modes of an ``environment``, to ``tolerances``."""
+    """A ``problem`` whose baths have become the modes of an ``environment``, to ``tolerances``.
+
+    If weak mixing was left out of the problem, ``with_mixing`` still has it.
+    """
 
     problem: Problem
     settings: Settings
     tolerances: Tolerances
     environment: Environment
+    with_mixing: Problem | None = None
+
+    @property
+    def whole(self) -> Problem:
+        """Returns the problem as it was given, which Dyson's equation and a lattice see."""
+        return self.with_mixing or self.problem
+
+    @cached_property
+    def whole_structure(self) -> Structure:
+        """Returns the structure of the ``whole`` problem, which may lack some of the symmetries."""
+        if self.with_mixing is None:
+            return self.structure
+        has_particle_hole = any(symmetry.particle_hole for symmetry in self.structure.symmetries)
+        return Structure.of(self.with_mixing, allow_particle_hole=has_particle_hole)
 
     @property
     def structure(self) -> Structure:
@@ -117,7 +134,11 @@ class Impurity:
         """Returns the impurity with H - mu_change N, in the same baths."""
         if not mu_change:
             return self
-        return replace(self, problem=self.problem.with_mu_raised(mu_change))
+        return replace(
+            self,
+            problem=self.problem.with_mu_raised(mu_change),
+            with_mixing=self.with_mixing and self.with_mixing.with_mu_raised(mu_change),
+        )
 
 
 def _decomposed(

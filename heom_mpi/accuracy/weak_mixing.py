@@ -1,0 +1,207 @@
+"""Mixing that is too weak to matter stays out of the hierarchy, and counts in the error.
+
+The hierarchy has the levels and the bath within some blocks of flavours. The rest, d = h + Delta
+between the blocks, enters only Dyson's equation. What is missed is the change of Sigma and of the
+density matrix, to first order in d.
+
+That response is large where the impurity has a slow moment. Think of the interaction as a random
+field, in which G scatters by u(i w_n) about its mean. Then d changes the logarithm of a field's
+weight by about X = sum_n u |d|, and so G by u X. For a free moment in a level d, X = d / T.
+
+A run starts from the blocks that a rough guess gives, and only ever joins them. So the decision
+cannot flicker.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from heom_mpi._types import Array, Points
+from heom_mpi.accuracy.budget import HARTREE_PER_INVERSE, Scales
+from heom_mpi.accuracy.snapshots import Snapshot
+from heom_mpi.errors import InputError
+from heom_mpi.heom.impurity.contour import Contour
+from heom_mpi.heom.impurity.environment import Impurity
+from heom_mpi.heom.impurity.problem import Problem, Settings
+from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.impurity.unmixed import left_out, unmixed
+from heom_mpi.physics.bath.matrices import adjoint, spectral_part
+from heom_mpi.physics.lattice.pattern import blocks_of, mask_of
+from heom_mpi.physics.model.charges import Blocks
+
+# Times the accuracy: a run first leaves out an element whose |G d| is smaller. A larger factor
+# wastes a first rung more often.
+WORTH_TRYING = 3.0
+FEWEST_ELECTRONS = 1e-3  # or holes, in a flavour; the logarithm of fewer is a rough solve's noise
+SPECTRAL = {"G", "Sigma", "spectrum", "scattering"}  # the quantities that are no averages
+
+
+def first_blocks(problem: Problem, settings: Settings) -> Blocks:
+    """Returns the blocks of flavours between which a run first leaves the mixing out.
+
+    An element joins two blocks if it is not small beside |i w_n - Delta|, which bounds 1 / |G|.
+    There is a single block if a fixed hierarchy is wanted, or if there is no equilibrium: a
+    current may flow through the weakest element alone, and a slow rate magnifies it without bound.
+    """
+    everything = (tuple(range(problem.model.flavours)),)
+    is_thermal = problem.in_equilibrium and problem.model.conserves_electrons
+    if settings.fixed_by or settings.pade_order or not is_thermal:
+        return everything
+    z = Contour.of(problem).matsubara
+    delta = problem.delta(z)
+    widths = z.imag[:, None] - np.diagonal(delta, axis1=1, axis2=2).imag
+    shares = (np.abs(problem.model.levels + delta) / _geometric_means(widths)).max(axis=0)
+    blocks = _linked(shares > WORTH_TRYING * settings.accuracy)
+    try:
+        Structure.of(unmixed(problem, blocks))
+    except InputError:  # some flavour reaches a bath only through the weak elements
+        return everything
+    return blocks
+
+
+def joined(blocks: Sequence[Blocks], errors: Sequence[Array], share: float) -> tuple[Blocks, ...]:
+    """Returns each impurity's blocks, joined by the elements with this share of the largest error.
+
+    ``errors`` has each impurity's ``element_errors``.
+    """
+    least = share * max(each.max() for each in errors)
+    pairs = zip(blocks, errors, strict=True)
+    return tuple(_linked(mask_of(own) | (each > least)) for own, each in pairs)
+
+
+def element_errors(impurity: Impurity, values: Snapshot, matsubara: Points, scale: float) -> Array:
+    """Returns the error that each element leaves by being left out, on the accuracy's scale."""
+    found = _effects_on(impurity, values, matsubara.imag)
+    return np.maximum(scale * found.green.max(axis=0), found.density) * found.blame
+
+
+def mixing_part(impurity: Impurity, scales: Scales) -> Snapshot:
+    """Returns the errors of all quantities from the mixing that the impurity has left out.
+
+    G and Sigma are off in first order only where the ``effects`` say so, and X times less in their
+    other elements. Every average gets the error of the density matrix between the blocks, since
+    that is one of the occupations in another basis.
+    """
+    found = _effects_on(impurity, scales.values, scales.frequencies)
+    size = scales.energy_scale * found.green.max()
+    errors = scales.errors(green=size)
+    of_density = scales.errors(populations=found.density.max())
+    errors |= {key: np.maximum(errors[key], of_density[key]) for key in errors.keys() - SPECTRAL}
+    second_order = scales.errors(green=size * min(1.0, found.weight.max()))
+    rows = np.abs(np.linalg.inv(scales.values["G"])).max(axis=2)
+    return errors | {
+        "G": found.green + second_order["G"],
+        "Sigma": found.green * _geometric_means(rows) ** 2 + second_order["Sigma"],
+    }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Effects:
+    """What the elements that are left out would change, beyond Dyson's equation.
+
+    Each field has a matrix among the flavours; ``green`` has one for each w_n.
+    """
+
+    green: Array
+    density: Array  # of <a_g† a_f>
+    weight: Array  # X, the change in the logarithm of a configuration's weight
+    blame: Array  # the size of d, over the largest among the elements that respond with it
+
+
+def _effects_on(impurity: Impurity, values: Snapshot, frequencies: Array) -> Effects:
+    """Returns the effects of what an impurity has left out, for the snapshot of its solution."""
+    solved = impurity.problem
+    unit = np.eye(solved.model.flavours, dtype=int)
+    labels = impurity.structure.charges.label(unit[:, None] - unit)
+    left = left_out(impurity.whole, solved, solved.fermi_level + 1j * frequencies)
+    return effects(values, left, frequencies, solved.model.repulsion, np.minimum(labels, labels.T))
+
+
+def effects(values: Snapshot, left: Array, frequencies: Array, U: float, sectors: Array) -> Effects:
+    """Returns the effects of the elements ``left`` out, at the Matsubara ``frequencies``.
+
+    ``values`` is the snapshot of the solution without them. The elements (f, g) of equal
+    ``sectors`` change the charges alike, and so respond together. With |G_f| the norm of a row:
+
+        X  = share sum_n u |d|                     over both signs of w_n
+        n0 = T sum_n |G_f| |G_g| |d|               the response without interaction
+        dG = u X + |G_f| |G_g| U n0 + u^2 |d|      the second term is Fock's
+        dn = n0 + T sum_n of the first two terms
+    """
+    temperature = frequencies[0] / np.pi
+    counts = 2 * _counts(frequencies)
+    rows = np.linalg.norm(values["G"], axis=2)
+    bubble = _geometric_means(rows) ** 2
+    scatter, slow = _scatter(values, bubble, frequencies)
+    together = sectors[:, :, None, None] == sectors
+
+    def in_sector(elements: Array) -> Array:
+        return (together * elements[..., None, None, :, :]).max(axis=(-2, -1))
+
+    left = np.abs(left)
+    own = _slow_share(values["occupations"]) * np.tensordot(counts, slow * left, 1)
+    weight = np.sqrt(2 * (together * own**2).sum(axis=(2, 3)))
+    free = in_sector(temperature * np.tensordot(counts, bubble * left, 1))
+    fock = np.minimum(U, HARTREE_PER_INVERSE / np.sqrt(bubble)) * free
+    by_weights = slow * weight + bubble * fock
+    sizes = left.max(axis=0)
+    return Effects(
+        green=by_weights + scatter**2 * in_sector(left),
+        density=free + temperature * np.tensordot(counts, by_weights, 1),
+        weight=weight,
+        blame=sizes / np.maximum(in_sector(sizes), np.finfo(float).tiny),
+    )
+
+
+def _scatter(values: Snapshot, bubble: Array, frequencies: Array) -> tuple[Array, Array]:
+    """Returns u_fg(i w_n), by which the interaction's field scatters G_fg, and its slow part.
+
+        u_fg^2 = s_f s_g + |G_f G_g (Sigma_f - Sigma_g) / 2|^2
+        s_f^2  = |G_f|^2 |Im Sigma_f| / Im(i w_n - Delta_f)
+
+    In a static field, s^2 is the variance of G, by Ward's identity. The second term is for a moment
+    that is already polarised, and only turns. In a Fermi liquid s^2 vanishes like w / T_K. So the
+    slow part has s times s(i w_0) / max s, which puts the Kondo scale in the place of T.
+    """
+    green = values["G"]
+    sigma = values["Sigma"]
+    escape = np.diagonal(np.linalg.inv(green) + sigma, axis1=1, axis2=2).imag
+    scattered = np.diagonal(green @ spectral_part(sigma) @ adjoint(green), axis1=1, axis2=2)
+    spread = np.sqrt(np.abs(scattered) / np.maximum(escape, frequencies[:, None]))
+    static = spread[0] / np.maximum(spread.max(axis=0), np.finfo(float).tiny)
+    diagonal = np.diagonal(sigma, axis1=1, axis2=2)
+    beside = (np.abs(sigma) ** 2 * (1 - np.eye(sigma.shape[1]))).sum(axis=2)
+    split = np.abs(diagonal[:, :, None] - diagonal[:, None]) ** 2
+    turned = bubble * np.sqrt(split + beside[:, :, None] + beside[:, None]) / 2
+    return (
+        np.hypot(_geometric_means(spread), turned),
+        np.hypot(_geometric_means(spread * static), turned),
+    )
+
+
+def _slow_share(occupations: Array) -> Array:
+    """Returns tanh(x) / x, by which a splitting of 2xT between two flavours lowers Curie's law."""
+    n = np.clip(occupations, FEWEST_ELECTRONS, 1 - FEWEST_ELECTRONS)
+    logarithms = np.log([n, 1 - n])
+    x = np.abs(logarithms[:, :, None] - logarithms[:, None]).max(axis=0) / 2 + 1e-9
+    return np.tanh(x) / x
+
+
+def _counts(frequencies: Array) -> Array:
+    """Returns how many Matsubara frequencies each of these stands for, with a tail in 1 / w^2."""
+    edges = np.concatenate([[0], (frequencies[1:] + frequencies[:-1]) / 2, 2 * frequencies[-1:]])
+    return np.diff(edges) / (2 * frequencies[0])
+
+
+def _geometric_means(values: Array) -> Array:
+    """Returns sqrt(x_f x_g), indexed (frequency, f, g)."""
+    return np.sqrt(values[:, :, None] * values[:, None])
+
+
+def _linked(links: Array) -> Blocks:
+    """Returns the blocks that these links make, and their images with up and down exchanged.
+
+    Blocks that differed between the spins would act as a magnetic field.
+    """
+    return blocks_of(links | np.roll(links, len(links) // 2, axis=(0, 1)))
