@@ -105,8 +105,11 @@ def select_unknowns(
         selection, is_rough = yield from run_round(
             worker, site, machine, impurity, channels, selection, next_depth
         )
+    # A first set lags far behind its threshold, and its error stays in the estimate for two rungs.
+    # A loop has further rounds anyway, as its bath moves.
+    is_lagging = not last.sets and not impurity.tolerances.feeds_lattice
     for _ in range(MOST_REPEATS):
-        if is_rough:
+        if is_rough or is_lagging:
             selection, is_rough = yield from run_round(
                 worker, site, machine, impurity, channels, selection, depth
             )
