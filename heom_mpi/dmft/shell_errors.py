@@ -122,12 +122,23 @@ class ShellErrors:
         return replace(budget, parts={n: scaled(p, self.gain) for n, p in budget.parts.items()})
 
     def _of_levels(self, change: Array) -> Snapshot:
-        """Returns the errors of a site whose level + Delta(i w_n) is off by ``change``."""
+        """Returns the errors of a site whose level + Delta(i w_n) is off by ``change``.
+
+        In a Mott insulator G is small, but the orbitals are free moments, which a splitting e
+        polarises by about n (1 - n) e / T. Here e is the change's mean with the weight |G|^2.
+        """
         scales = self.scales
-        green = (largest(scales.values["G"]) ** 2 * change).max() * scales.energy_scale
-        direct = scales.errors(green)
+        squares = largest(scales.values["G"]) ** 2
+        direct = scales.errors((squares * change).max() * scales.energy_scale)
         through_bath = bath_effect(scales, change)
-        return {key: direct[key] + through_bath[key] for key in direct}
+        splitting = np.average(change, weights=squares * np.gradient(scales.frequencies))
+        curie = scales.correlation * scales.variance * splitting / self.setup.temperature
+        of_moments = replace(scales, compressibility=np.inf).errors(populations=curie)
+        errors = {k: np.maximum(direct[k] + through_bath[k], of_moments[k]) for k in direct}
+        # The change has no symmetry, so it also reaches the elements that vanish in the result.
+        for key in ("G", "Sigma"):
+            errors[key] = largest(errors[key])[:, None, None] + np.zeros_like(errors[key])
+        return errors
 
     def band(self, budget: Budget, z: Points) -> ErrorBand:
         """Returns the error band of A at the points z just above the real axis, by source."""

@@ -32,6 +32,8 @@ class Crystal:
     mixed: bool = False  # hopping joins two of its functions
     path: Corners | None = None  # the user's own path through the zone
     order: Array | None = None  # the functions' places in the user's file, from 0
+    # The columns are the model's functions on each site, if like sites were turned into the first.
+    turns: tuple[Array, ...] = ()
 
     def stored(self) -> dict[str, Any]:
         """Returns the result's group ``/lattice/model``."""

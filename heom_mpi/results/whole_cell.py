@@ -34,6 +34,8 @@ def lattice_result(first: Approximation, crystal: Crystal | None, omega: RealGri
     if isinstance(lattice, CellMap):
         sites = _site_results(lattice.cell, shells, by_kind, omega)
         details["cell"] = _cell_details(embedding, lattice, shells)
+    elif crystal is not None and crystal.turns:
+        sites = [_turned_site(first, by_kind[0], turn, omega) for turn in crystal.turns]
     else:
         sites = by_kind * copies
     values, errors = _totals(embedding, shells, copies)
@@ -43,6 +45,18 @@ def lattice_result(first: Approximation, crystal: Crystal | None, omega: RealGri
     ]
     others = tuple(sites) if len(sites) > 1 else ()
     return replace(sites[0], details=sites[0].details | details, _sites=others)
+
+
+def _turned_site(
+    first: Approximation, result: Result, turn: Array, omega: RealGrid | None
+) -> Result:
+    """Returns the result of a site that is like the first in the columns of ``turn``."""
+    if np.array_equal(turn, np.eye(len(turn))):
+        return result
+    basis = np.kron(np.eye(first.solution.problem.model.flavours // len(turn)), turn)
+    if first.basis is not None:
+        basis = basis @ first.basis
+    return result_of(first.replace_keeping_cache(basis=basis), omega)
 
 
 def _site_results(

@@ -18,7 +18,7 @@ from heom_mpi.dmft.tight_binding_map import hopping_noise, is_nearly_real, level
 from heom_mpi.physics.lattice.pattern import Pattern
 from heom_mpi.physics.lattice.site import SiteSearch
 from heom_mpi.physics.lattice.tight_binding import TightBinding
-from heom_mpi.physics.lattice.zone_sum import Zone
+from heom_mpi.physics.lattice.zone_sum import Zone, ZoneSum
 from heom_mpi.physics.model.double_counting import DoubleCounting
 from heom_mpi.physics.model.local import LocalModel
 
@@ -63,8 +63,8 @@ def cell_with_symmetry(
     spins: tuple[int, ...],
     conditions: Conditions,
     mu: float | None,
-) -> tuple[Cell, float]:
-    """Returns the cell with the sites' fields in its levels and equivalent sites joined, and a mu.
+) -> tuple[Cell, Zone, float]:
+    """Returns the cell with its fields in its levels and like sites joined, its zone, and a mu.
 
     ``cell`` is that of ``cell_without_symmetry``, and ``spins`` has each site's direction, or 0.
     The sites are compared at the returned mu. It gives the bare bands the filling, if there is one.
@@ -76,9 +76,12 @@ def cell_with_symmetry(
     model = _with_fields(cell, searches, noise)
     if mu is None:
         mu = float(model.levels[0].diagonal()[: cell.ligands.start].real.mean())
-    setup = problem_without_double_counting(replace(cell, model=model), sites, conditions, mu)
+    zone = Zone(model)
+    cell = replace(cell, model=model)
+    setup = problem_without_double_counting(cell, zone, sites, conditions, mu)
     fermi_level = MeanField.bare(setup, K_SPACING).potentials.mu
     search = CellSearch(
+        sums=ZoneSum(zone),
         sites=searches,
         # A field tells the two directions of a spin apart.
         labels=[
@@ -90,7 +93,8 @@ def cell_with_symmetry(
         temperature=conditions.temperature,
         tolerance=max(noise, noticeable),
     )
-    return search.cell_of(model), fermi_level
+    cell = search.cell_of(model)
+    return cell, zone.in_basis_of(cell.model), fermi_level
 
 
 def _with_fields(cell: Cell, searches: Sequence[SiteSearch], noise: float) -> TightBinding:
@@ -108,10 +112,10 @@ def _with_fields(cell: Cell, searches: Sequence[SiteSearch], noise: float) -> Ti
 
 
 def problem_without_double_counting(
-    cell: Cell, sites: Sequence[SiteModel], conditions: Conditions, mu: float
+    cell: Cell, zone: Zone, sites: Sequence[SiteModel], conditions: Conditions, mu: float
 ) -> LatticeProblem:
     """Returns the problem with one shell for each kind of site, at this mu and at V_dc = 0."""
-    lattice = CellMap(cell=cell, zone=Zone(cell.model), fermi_level=mu)
+    lattice = CellMap(cell=cell, zone=zone, fermi_level=mu)
     shells = []
     for kind, by_spin in zip(cell.kinds, lattice.flavours, strict=True):
         site = sites[kind.members[0]]

@@ -44,10 +44,10 @@ def cell_problem(config: Config, notify: Notify) -> tuple[LatticeProblem, Crysta
     if not cell.model.centered.hoppings[:, : cell.ligands.start].any(axis=(0, 2)).all():
         raise InputError("lattice.sites: has a function that no hopping joins to any other atom")
     conditions = _conditions(config, cell)
-    cell, mu = build.cell_with_symmetry(cell, sites, spins, conditions, table.get("mu"))
+    cell, zone, mu = build.cell_with_symmetry(cell, sites, spins, conditions, table.get("mu"))
     mu += _default_mu_change(table, cell, sites)
     # What a formula subtracts depends on the bare bands, and on nothing else that is solved.
-    bare = MeanField.bare(build.problem_without_double_counting(cell, sites, conditions, mu))
+    bare = MeanField.bare(build.problem_without_double_counting(cell, zone, sites, conditions, mu))
     are_alike = build.have_one_double_counting(sites, bare)
     _require_double_counting(table, cell, are_alike)
     _report_kinds(cell, bare, are_alike, notify)

@@ -97,4 +97,5 @@ def _wannier_map(crystal: Crystal, config: Config, notify: Notify) -> tuple[Latt
     if site.basis is not None:
         notify("it is solved in the basis of its crystal field, and reported in that of the file")
         model = model.in_basis([site.basis.conj().T] * model.sites)
-    return lattice, replace(crystal, model=model, mixed=spinors or mixes_functions(model, noise))
+    mixed = spinors or mixes_functions(model, noise)
+    return lattice, replace(crystal, model=model, mixed=mixed, turns=site.turns)

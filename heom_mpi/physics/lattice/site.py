@@ -1,14 +1,15 @@
 """The symmetry that the sites of a tight-binding model share, and the basis that shows it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import permutations
 
 import numpy as np
-from scipy.linalg import polar
 
 from heom_mpi._types import Array
 from heom_mpi.errors import InputError
-from heom_mpi.physics.bath.matrices import adjoint, spectral_part
+from heom_mpi.physics.bath.matrices import adjoint
+from heom_mpi.physics.lattice.alignment import Alignment, hermitian_parts
 from heom_mpi.physics.lattice.pattern import Pattern, generic_hermitian
 from heom_mpi.physics.lattice.tight_binding import TightBinding
 from heom_mpi.physics.lattice.zone_sum import Zone, ZoneSum
@@ -37,13 +38,14 @@ class Site:
 
     ``removed`` is the largest deviation from that pattern, in the levels or in Delta, that was
     taken as noise. The columns of ``basis`` are the site's orbitals, if they are not the given
-    ones.
+    ones. Before that, each site's functions were replaced by the columns of its entry in ``turns``.
     """
 
     model: TightBinding
     pattern: Pattern
     removed: float
     basis: Array | None = None
+    turns: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,8 +68,9 @@ class SiteSearch:
         The site is in the crystal field's own basis, if that has smaller blocks and the same
         interaction.
         """
-        model = self._aligned(model)
-        site = self._with_pattern(model)
+        turns = self._turns(model)
+        model = model.in_basis(list(turns))
+        site = replace(self._with_pattern(model), turns=turns)
         if self.spinors or site.pattern.is_diagonal:
             return site
         samples = self._samples(ZoneSum(Zone(model)), model).mean(axis=0)
@@ -78,7 +81,7 @@ class SiteSearch:
         rotated_model = model.in_basis([basis] * model.sites)
         rotated = search._with_pattern(rotated_model, fields_are_exact=False)
         is_simpler = len(rotated.pattern.blocks) > len(site.pattern.blocks)
-        return replace(rotated, basis=basis) if is_simpler else site
+        return replace(rotated, basis=basis, turns=turns) if is_simpler else site
 
     def _samples(self, sums: ZoneSum, model: TightBinding, sigma: Array | float = 0.0) -> Array:
         """Returns each site's levels and its Delta at the ``PROBES``, as (site, sample, m, n)."""
@@ -137,18 +140,26 @@ class SiteSearch:
         if differences.max() > self.noise:
             raise UnlikeSites(f"sites 1 and {differences.argmax() + 1} differ")
 
-    def _aligned(self, model: TightBinding) -> TightBinding:
-        """Returns the model with each site's orbitals rotated into those of the first site.
+    @cached_property
+    def alignment(self) -> Alignment:
+        """Returns the changes of a site's functions that keep the interaction."""
+        return Alignment(interaction=self.interaction, spinors=self.spinors)
 
-        Tilted octahedra need that.
+    def _turns(self, model: TightBinding) -> tuple[Array, ...]:
+        """Returns for each site the basis in which it is like the first; tilted octahedra need it.
+
+        The fields act on each site's own functions, so a turn must keep them too.
         """
+        turns = [np.eye(model.per_site)]
         if model.sites == 1:
-            return model
-        samples = self._samples(ZoneSum(Zone(model)), model)
-        bases = [rotation_between(own, samples[0], self.noise) for own in samples]
-        if not all(self.keeps_interaction(b, 10 * self.noise / model.energy_scale) for b in bases):
-            raise UnlikeSites("the rotation between its sites changes the interaction")
-        return model.in_basis(bases)
+            return tuple(turns)
+        first, *others = self._samples(ZoneSum(Zone(model)), model)
+        for number, own in enumerate(others, start=2):
+            turn = self.alignment.between(own, first, self.noise, self.noise)
+            if turn is None or not np.allclose(turn @ self.fields, self.fields @ turn, 0, 1e-12):
+                raise UnlikeSites(f"sites 1 and {number} differ")
+            turns.append(turn)
+        return tuple(turns)
 
     def own_basis(self, samples: Array, pattern: Pattern) -> Array:
         """Returns the crystal field's own basis, as columns.
@@ -156,7 +167,7 @@ class SiteSearch:
         It consists of the eigenvectors of a generic sum of the samples and the fields, block by
         block.
         """
-        parts = _hermitian_parts(pattern.projected(np.concatenate([samples, [self.fields]])))
+        parts = hermitian_parts(pattern.projected(np.concatenate([samples, [self.fields]])))
         mixture = np.tensordot(np.cos(np.arange(len(parts))), parts, 1)
         mixture = mixture.real if pattern.is_real else mixture
         basis = np.zeros_like(mixture)
@@ -170,28 +181,3 @@ class SiteSearch:
         matrix = self.interaction.hamiltonian
         change = np.abs(rotation @ matrix @ adjoint(rotation) - matrix).max()
         return bool(change <= tolerance * np.abs(matrix).max())
-
-
-def rotation_between(own: Array, first: Array, noise: float) -> Array:
-    """Returns the unitary X with X† own X = first for all samples, up to the noise.
-
-    If own X = X first has no solution, the identity is returned.
-    """
-    unit = np.eye(own.shape[-1])
-    own, first = _hermitian_parts(np.array([own, first]))
-    if np.abs([own.imag, first.imag]).max() <= noise:
-        own, first = own.real, first.real
-    # The rows of X -> own X - X first, for all samples.
-    rows = np.vstack(list(np.kron(own, unit) - np.kron(unit, first.swapaxes(1, 2))))
-    _, singular, directions = np.linalg.svd(rows, full_matrices=False)
-    solutions = directions[singular <= len(own) * noise]
-    if np.abs(own - first).max() <= noise or not len(solutions):
-        return unit
-    # A generic matrix is projected on the solutions, so that the result has an inverse.
-    near = (unit + 0.1 * np.sqrt(np.arange(unit.size)).reshape(unit.shape)).ravel()
-    return np.asarray(polar((adjoint(solutions) @ solutions @ near).reshape(unit.shape))[0])
-
-
-def _hermitian_parts(samples: Array) -> Array:
-    """Returns (X + X†) / 2 of all samples X, followed by (i/2)(X - X†) of all."""
-    return np.concatenate([spectral_part(-1j * samples), spectral_part(samples)], axis=-3)

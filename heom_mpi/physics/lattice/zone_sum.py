@@ -13,6 +13,7 @@ extrapolated, since it has a pole wherever G crosses zero in a gap.
 """
 
 from bisect import bisect_left
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +56,12 @@ class Zone:
 
         self.radius = largest(1.0)
         self.speeds = np.array([largest(1j * bonds[..., axis]) for axis in range(3)])
+
+    def in_basis_of(self, model: TightBinding) -> "Zone":
+        """Returns the zone of the same crystal with its atoms' functions turned: the same bands."""
+        zone = copy(self)
+        zone.model = model.centered
+        return zone
 
     def _counts(self, distance: float, exponent: float) -> Array:
         """Returns the points along each axis whose error is exp(-exponent) at this distance.

@@ -1,0 +1,145 @@
+"""Sites that are copies of each other in turned orbitals, as in a distorted perovskite."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import block_diag
+from scipy.special import expit
+from scipy.stats import ortho_group, unitary_group
+from support import crystals
+from support.crystals import E_G, doubled, rotation, solve, turned
+
+from heom_mpi import hubbard
+from heom_mpi.io.config.calculation import calculation_of
+from heom_mpi.io.config.tables import Config
+from heom_mpi.physics.lattice.alignment import Alignment
+from heom_mpi.physics.model import fock
+from heom_mpi.physics.model.local import LocalModel
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+INTERACTIONS = {
+    "kanamori": {"J": 0.4},
+    "density": {"J": 0.4, "interaction": "density"},
+    "isotropic": {"J": 0.0},
+}
+
+
+def allowed_turn(interaction, spinors, random):
+    """A random member of the interaction's known group, for three orbitals."""
+    size = 6 if spinors else 3
+    if interaction == "isotropic":
+        return unitary_group.rvs(size, random_state=random)
+    if interaction == "kanamori":
+        spin = unitary_group.rvs(2, random_state=random) if spinors else 1
+        return np.kron(spin, ortho_group.rvs(3, random_state=random))
+    spin = np.eye(2)[random.permutation(2)] if spinors else 1
+    return np.kron(spin, np.eye(3)[random.permutation(3)]) * np.exp(6j * random.random(size))
+
+
+def hermitian(random, count, size, is_real):
+    matrices = random.normal(size=(count, size, size, 2)) @ [1, 0 if is_real else 1j]
+    return (matrices + matrices.conj().swapaxes(1, 2)) / 4
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10**6), st.sampled_from([0, 1e-4, 3e-3, 1]), st.booleans(), st.booleans())
+@pytest.mark.parametrize("interaction", INTERACTIONS)
+def test_any_allowed_turn_is_found_through_noise(interaction, seed, splitting, spinors, is_real):
+    """Two levels are degenerate but for the ``splitting``, which may be as small as the noise."""
+    random, size, noise = np.random.default_rng(seed), 6 if spinors else 3, 1e-4
+    first = np.multiply.outer([1, 0.4, -0.3], np.diag(np.arange(size) % 3 == 0))
+    first = (first + splitting * hermitian(random, 3, size, is_real)) * [[[1]], [[1j]], [[1 + 1j]]]
+    turn = allowed_turn(interaction, spinors, random)
+    own = turn @ first @ turn.conj().T + noise * hermitian(random, 3, size, is_real)
+    matrix = hubbard(3.0, orbitals=3, **INTERACTIONS[interaction])
+    alignment = Alignment(interaction=LocalModel.checked(matrix), spinors=spinors)
+    found = alignment.between(own, first, noise, 4 * noise)
+    np.testing.assert_allclose(found.conj().T @ own @ found, first, atol=4 * noise)
+    in_fock = fock.rotation(found if spinors else np.kron(np.eye(2), found))
+    np.testing.assert_allclose(in_fock @ matrix, matrix @ in_fock, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("interaction", "turn"),
+    [("kanamori", np.diag([1, 1j, 1])), ("density", block_diag(rotation(0.01), 1))],
+)
+def test_a_turn_that_changes_the_interaction_is_not_taken(interaction, turn):
+    first = hermitian(np.random.default_rng(1), 3, 3, is_real=True)
+    model = LocalModel.checked(hubbard(3.0, orbitals=3, **INTERACTIONS[interaction]))
+    alignment = Alignment(interaction=model, spinors=False)
+    assert alignment.between(turn @ first @ turn.conj().T, first, 1e-3, 1e-3) is None
+
+
+def setup_of(model, size, accuracy, **keys):
+    count = len(model[0, 0, 0]) // size
+    lattice = {"sites": (1 + np.arange(count * size).reshape(count, size)).tolist()}
+    config = crystals.config_of(model, lattice, {"accuracy": accuracy}, orbitals=size, **keys)
+    return calculation_of(Config.of(config, "config", Path()), lambda _: None).problem
+
+
+def with_noise(model, size, seed=0):
+    """With real, random changes of up to this size in the cell's own H(R = 0)."""
+    noise = np.random.default_rng(seed).uniform(-size, size, model[0, 0, 0].shape)
+    return model | {(0, 0, 0): model[0, 0, 0] + (noise + noise.T) / 2}
+
+
+def trigonal():
+    """Three orbitals that a turn by 120 degrees maps to each other: a singlet and a doublet."""
+    cycle = np.eye(3)[[1, 2, 0]]
+    bond = np.array([[-0.5, 0.1, 0.0], [0.2, -0.1, 0.05], [0.0, 0.05, -0.3]])
+    cells = (1, 0, 0), (0, 1, 0), (-1, -1, 0)
+    powers = (np.linalg.matrix_power(cycle, n) for n in range(3))
+    bonds = {cell: power @ bond @ power.T for cell, power in zip(cells, powers, strict=True)}
+    return crystals.completed(bonds, 0.1 * (cycle + cycle.T))
+
+
+@pytest.mark.parametrize("interaction", INTERACTIONS)
+def test_four_turned_sites_with_degenerate_levels_are_one_until_their_noise_matters(interaction):
+    random = np.random.default_rng(3)
+    turns = block_diag(*(allowed_turn(interaction, False, random) for _ in range(4)))
+    model = with_noise(turned(doubled(doubled(trigonal())), turns), 1e-3)
+    keys = {"U": 2.0, "mu": 1.0} | INTERACTIONS[interaction]
+    assert len(setup_of(model, 3, 2e-2, **keys).shells) == 1
+    assert len(setup_of(model, 3, 1e-4, **keys).shells) == 4
+
+
+def test_only_the_site_that_differs_is_solved_apart():
+    random = np.random.default_rng(4)
+    model = doubled(doubled(trigonal()))
+    model[0, 0, 0][:3, :3] += np.diag([0.3, 0, -0.3])
+    turns = block_diag(*(allowed_turn("kanamori", False, random) for _ in range(4)))
+    setup = setup_of(turned(model, turns), 3, 1e-2, U=2.0, J=0.3, mu=1.0, double_counting=0.0)
+    assert (0,) in [kind.members for kind in setup.lattice.cell.kinds]
+
+
+def test_a_crystal_field_acts_on_each_site_in_its_own_orbitals():
+    model = turned(doubled(E_G), block_diag(np.eye(2), rotation(0.7)))
+    setup = setup_of(model, 2, 5e-3, mu=0.3, crystal_field=[0.2, -0.2], double_counting=0.0)
+    energy = np.array([0.3 + 1j])
+    expected = crystals.direct_sum(model, [energy * np.eye(4) - np.diag([0.2, -0.2] * 2)])[0]
+    green = setup.lattice.green(energy * np.eye(8)[None] - setup.lattice.levels, energy)[0]
+    second = setup.shells[1]
+    basis = np.eye(4) if second.basis is None else second.basis
+    found = basis @ green[np.ix_(second.flavours, second.flavours)] @ basis.conj().T
+    np.testing.assert_allclose(found[:2, :2], expected[2:, 2:], atol=1e-4)
+
+
+@pytest.mark.parametrize("noise", [0, 3e-3], ids=["exact", "noisy"])
+def test_every_site_is_the_direct_sum_in_its_own_orbitals(noise):
+    turns = block_diag(rotation(0.2), rotation(0.7) * [1, -1], [[0, 1], [-1, 0]], rotation(2.0))
+    model = with_noise(turned(doubled(doubled(E_G)), turns), noise)
+    lattice = {"sites": [[1, 2], [3, 4], [5, 6], [7, 8]]}
+    result = solve(model, lattice, {"accuracy": 3e-2, "frequencies": 8}, orbitals=2, mu=0.3)
+    assert (result.error["budget"]["sites"] > 0) == (noise > 0)
+    green = crystals.direct_sum(model, [(0.3 + 0.3j * np.pi) * np.eye(8)], 30)[0]
+    energies, states = np.linalg.eigh(crystals.hamiltonians(model, 30))
+    occupations = np.einsum("kfb,kb->f", np.abs(states) ** 2, expit((0.3 - energies) / 0.3)) / 900
+    for site, own in zip(result.sites, np.arange(8).reshape(4, 2), strict=True):
+        missed = np.abs(site.matsubara.G[0, 0] - green[np.ix_(own, own)])
+        assert np.all(missed <= site.error["G"][0, 0] + 1e-5)
+        missed = np.abs(site.observables["occupations"][0] - occupations[own])
+        assert np.all(missed <= site.error["occupations"][0])
