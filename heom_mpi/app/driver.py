@@ -24,6 +24,7 @@ from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.io.config.calculation import Calculation
 from heom_mpi.io.storage.loop_state import restored
 from heom_mpi.results.assemble import result_of
+from heom_mpi.results.basis import UsersBasis
 from heom_mpi.results.conductivity.target import resistivity_target
 from heom_mpi.results.crystal import lattice_details
 from heom_mpi.results.response_report import response_arrays
@@ -54,7 +55,9 @@ def calculate(
         except OutOfTime:
             result = _result(calculation, approximation.coarse(solver.time.reason))
         if calculation.pairs:
-            found, failures = responses(solver, approximation, calculation.pairs, calculation.times)
+            solved = UsersBasis.of(approximation).solved_operator
+            pairs = {name: (solved(a), solved(b)) for name, (a, b) in calculation.pairs.items()}
+            found, failures = responses(solver, approximation, pairs, calculation.times)
             arrays = {name: response_arrays(each) for name, each in found.items()}
             result = replace(result, response=arrays, problems=(*result.problems, *failures))
     if approximation.misses:  # only now may a resumed run go on to the next iteration

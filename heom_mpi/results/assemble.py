@@ -47,7 +47,7 @@ def result_of(approximation: Approximation, omega: RealGrid | None = None) -> Re
     result = _result(approximation, omega, values, band, count, (*approximation.misses, *failed))
     result.checks.update(checks)
     result.error["spectrum_budget"] = band_sizes(approximation.band, approximation.energy_scale)[0]
-    result.details.update(_solver_details(solution, UsersBasis(approximation.basis)))
+    result.details.update(_solver_details(solution, UsersBasis.of(approximation)))
     return result
 
 
@@ -61,7 +61,7 @@ def _coarse_result(approximation: Approximation) -> Result:
     solution = approximation.solution
     count = _matsubara_count(solution)
     result = _result(approximation, *_on_contour(approximation), count, approximation.misses)
-    result.details.update(_solver_details(solution, UsersBasis(approximation.basis)))
+    result.details.update(_solver_details(solution, UsersBasis.of(approximation)))
     return result
 
 
@@ -95,7 +95,7 @@ def _result(
     if approximation.limit is not None:
         approximation = approximation.limit
     solution = approximation.solution
-    basis = UsersBasis(approximation.basis)
+    basis = UsersBasis.of(approximation)
     errors = basis.errors(approximation.budget.errors())
     frequencies: Array = np.pi * solution.problem.temperature * (2 * np.arange(count) + 1)
     on_matsubara = approximation.functions(solution.problem.fermi_level + 1j * frequencies, False)

@@ -7,6 +7,7 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.heom.steady.slow_states import largest_populations
+from heom_mpi.physics.model import fock
 from heom_mpi.results.basis import UsersBasis
 
 SLOPE_STEP = 10  # divides T; a shorter step follows Re Sigma more closely, and its noise too
@@ -20,7 +21,7 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
     at the Fermi level instead, and is 0 where that slope is positive, as in an insulator.
     """
     solution = approximation.solution
-    basis = UsersBasis(approximation.basis)
+    basis = UsersBasis.of(approximation)
     errors = basis.errors(approximation.budget.errors())
     problem = solution.problem
     model = problem.model
@@ -40,12 +41,12 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
         "mu": approximation.mu,
         "filling": occupations.sum(),
         "occupations": occupations,
-        "double_occupancy": model.double_occupancy(density),
+        "double_occupancy": fock.double_occupancy(density),
         "magnetization": occupations[0].sum() - occupations[1].sum(),
         "Z": weight,
         "Z_real_axis": _real_axis_weight(slope),
         "kinetic_energy": solution.kinetic_energy + of_levels,
-        "potential_energy": np.trace(model.interaction @ density).real,
+        "potential_energy": np.trace(model.interaction @ solution.density).real,
     }
     # Sigma varies over pi T at the Fermi level, so that is how its errors tilt it.
     of_rate = basis.band(errors["scattering"])[np.abs(approximation.contour - lowest).argmin()]
@@ -53,8 +54,8 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
     tilt = np.hypot(of_sigma, of_rate.reshape(2, -1)) / lowest.imag
     tilted = np.array([_real_axis_weight(slope + sign * tilt) for sign in (-1, 1)])
     # A huge U multiplies the error of a population that cannot be more than tiny.
-    fullest = basis.density(largest_populations(problem))
-    most_pairs = model.double_occupancy(fullest) + np.abs(values["double_occupancy"])
+    fullest = largest_populations(problem)
+    most_pairs = fock.double_occupancy(basis.density(fullest)) + np.abs(values["double_occupancy"])
     most_energy = np.vdot(np.abs(model.interaction), np.abs(fullest))
     reported_errors = {
         "filling": errors["occupations"].sum(),

@@ -23,6 +23,7 @@ from heom_mpi.app.api.user_bath import Bath
 from heom_mpi.app.driver import calculate
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.heom.impurity.problem import Problem, Settings
+from heom_mpi.heom.impurity.turning import in_best_basis
 from heom_mpi.heom.solve.session import with_solver
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.io.config import baths, schema
@@ -89,7 +90,7 @@ def solve_impurity(
     def build() -> Calculation:
         problem, mu = impurity_problem(hamiltonian, bath, temperature)
         return Calculation(
-            problem=problem,
+            problem=in_best_basis(problem, settings.accuracy),
             settings=settings,
             mu=mu,
             pairs=checked_pairs({} if correlations is None else correlations, problem.model),

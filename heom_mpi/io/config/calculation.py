@@ -16,6 +16,7 @@ from heom_mpi.dmft.loop import LoopSettings
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.heom.impurity.problem import Problem, Settings
+from heom_mpi.heom.impurity.turning import in_best_basis
 from heom_mpi.heom.response.operators import Pairs, require_reachable, susceptibility_operator
 from heom_mpi.heom.solve.filling import atomic_mu_change
 from heom_mpi.io.config import baths
@@ -144,6 +145,7 @@ def _impurity(config: Config, notify: Notify) -> Calculation:
     with errors_in("model.temperature"):
         require_resolvable(problem.temperature, problem.reach)
         require_own_temperature(problem)
+    problem = in_best_basis(problem, config.settings.accuracy)
     return Calculation(
         problem=problem, settings=config.settings, mu=mu, filling=table.get("filling")
     )

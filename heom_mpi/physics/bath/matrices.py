@@ -30,3 +30,18 @@ def eigen(hermitian: Array) -> tuple[Array, Array]:
 def with_eigenvalues(values: Array, directions: Array) -> Array:
     """Returns V diag(values) V†, where V has the ``directions`` as its columns."""
     return (directions * values[..., None, :]) @ adjoint(directions)
+
+
+def tidied(matrices: Array, noise: Array | float) -> Array:
+    """Returns matrices (k, f, g) with what is zero or equal within the noise made exactly so.
+
+    That is decided for all k at once: for the real and the imaginary part of each element, and for
+    each pair of diagonal elements. The ``noise`` is a number, or has one for each (f, g).
+    """
+    real, imaginary = (p * (np.abs(p).max(axis=0) > noise) for p in (matrices.real, matrices.imag))
+    tidy = real + 1j * imaginary
+    diagonal = np.diagonal(tidy, axis1=1, axis2=2)
+    are_equal = np.abs(diagonal[:, :, None] - diagonal[:, None]).max(axis=0) <= noise
+    own = np.arange(len(are_equal))
+    tidy[:, own, own] = diagonal[:, are_equal.argmax(axis=1)]
+    return tidy

@@ -35,13 +35,13 @@ class Charges:
         unit = np.eye(model.flavours, dtype=int)
         changes = list(np.unique(occupied[row] - occupied[column], axis=0))
         changes += [unit[flavour] - unit[block[0]] for block in blocks for flavour in block[1:]]
-        return cls(model.flavours, _echelon_form(changes, model.flavours))
+        return cls(model.flavours, echelon_form(changes, model.flavours))
 
     def allowing(self, flavours: Iterable[int]) -> "Charges":
         """Returns the charges that are left if these flavours' occupations may change freely."""
         unit = np.eye(self.flavours, dtype=int)
         changes = [*map(np.array, self.basis), *(unit[flavour] for flavour in flavours)]
-        return Charges(self.flavours, _echelon_form(changes, self.flavours))
+        return Charges(self.flavours, echelon_form(changes, self.flavours))
 
     def reduce(self, changes: IntArray) -> IntArray:
         """Returns each vector modulo the allowed changes; equal charges give equal vectors."""
@@ -62,8 +62,11 @@ class Charges:
         return tuple(sorted(classes))
 
 
-def _echelon_form(vectors: Sequence[IntArray], width: int) -> tuple[tuple[int, ...], ...]:
-    """Returns an echelon basis of the vectors' integer combinations, by Euclid's algorithm."""
+def echelon_form(vectors: Sequence[Array], width: int) -> tuple[tuple[int, ...], ...]:
+    """Returns an echelon basis of the vectors' integer combinations, by Euclid's algorithm.
+
+    The first ``width`` entries of a vector are whole numbers. Any further ones are carried along.
+    """
     rows = [np.array(vector) for vector in vectors]
     basis = []
     for column in range(width):

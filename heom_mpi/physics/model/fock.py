@@ -1,7 +1,6 @@
 """Fock space of n flavours (spin-orbitals). Bit f of a state's index is flavour f's occupation."""
 
 from functools import cache
-from itertools import product
 
 import numpy as np
 
@@ -16,6 +15,12 @@ def occupations(flavours: int) -> Array:
 def magnetization(flavours: int) -> Array:
     """Returns the matrix of N_up - N_down; the first half of the flavours has spin up."""
     return np.diag(occupations(flavours) @ np.repeat([1.0, -1.0], flavours // 2))
+
+
+def double_occupancy(density: Array) -> Array:
+    """Returns <n_up n_down> of each orbital, for a density matrix."""
+    up, down = np.split(occupations(len(density).bit_length() - 1), 2, axis=1)
+    return density.diagonal().real @ (up * down)
 
 
 def string_signs(flavours: int) -> Array:
@@ -57,9 +62,19 @@ def relabelling(images: tuple[int, ...], particle_hole: bool) -> tuple[Array, Ar
 
 def rotation(unitary: Array) -> Array:
     """Returns the operator V with V a_f† V† = sum_g unitary[g, f] a_g†; its elements are minors."""
-    occupied = [np.flatnonzero(row) for row in occupations(len(unitary))]
+    occupied = occupations(len(unitary))
     matrix = np.zeros((len(occupied), len(occupied)), dtype=complex)
-    for (bra, rows), (ket, columns) in product(enumerate(occupied), repeat=2):
-        if len(rows) == len(columns):
-            matrix[bra, ket] = np.linalg.det(unitary[np.ix_(rows, columns)])
+    for electrons in range(len(unitary) + 1):
+        states = np.flatnonzero(occupied.sum(axis=1) == electrons)
+        filled = np.nonzero(occupied[states])[1].reshape(len(states), electrons)
+        minors = unitary[filled[:, None, :, None], filled[None, :, None, :]]
+        matrix[np.ix_(states, states)] = np.linalg.det(minors)
     return matrix
+
+
+def turned(operator: Array, unitary: Array | None) -> Array:
+    """Returns V O V† for the ``rotation`` V of a unitary matrix, or O itself for None."""
+    if unitary is None:
+        return operator
+    turn = rotation(unitary)
+    return turn @ operator @ turn.conj().T

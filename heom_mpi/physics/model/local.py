@@ -1,6 +1,6 @@
 """The impurity's own Hamiltonian. Flavour index = spin * orbitals + orbital, spin up first."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from heom_mpi._types import Array, Operator
 from heom_mpi.errors import InputError
 from heom_mpi.physics.model import fock
+from heom_mpi.physics.model.spin_orbit import T2G_ORBITALS, t2g_spin_orbit
 
 MAX_ORBITALS = 3
 NEGLIGIBLE = 1e-12  # relative size below which a matrix element counts as zero
@@ -67,8 +68,9 @@ def hubbard(
     J: float = 0.0,
     crystal_field: ArrayLike | None = None,
     interaction: str = "kanamori",
+    spin_orbit: float = 0.0,
 ) -> Operator:
-    """H = -mu N - field (N_up - N_down) + sum_m crystal_field[m] n_m + H_U, as a matrix.
+    """H = -mu N - field (N_up - N_down) + sum_m crystal_field[m] n_m + spin_orbit L.S + H_U.
 
     Parameters
     ----------
@@ -86,11 +88,15 @@ def hubbard(
         One level for each orbital.
     interaction : str
         ``"kanamori"`` adds spin flip and pair hopping; ``"density"`` leaves them out.
+    spin_orbit : float
+        The lambda of a d shell, for the three orbitals yz, zx and xy. The level j = 1/2 lies at
+        lambda, and j = 3/2 at -lambda/2.
 
     Returns
     -------
     ndarray
-        A real matrix of size ``4**orbitals``, in the basis of ``operators``.
+        A matrix of size ``4**orbitals``, in the basis of ``operators``. It is real without
+        ``spin_orbit``.
 
     Examples
     --------
@@ -118,7 +124,16 @@ def hubbard(
         if interaction == "kanamori":
             matrix -= J * up[m].T @ down[m] @ down[k].T @ up[k]
             matrix += J * up[m].T @ down[m].T @ down[k] @ up[k]
+    if coupling := float(_real_numbers("spin_orbit", spin_orbit)):
+        require_t2g("spin_orbit", orbitals)
+        return LocalModel(matrix).with_levels_added(t2g_spin_orbit(coupling)).hamiltonian
     return matrix
+
+
+def require_t2g(name: str, orbitals: int) -> None:
+    """Refuses the spin-orbit coupling of this ``name``, unless there are three orbitals."""
+    if orbitals != T2G_ORBITALS:
+        raise InputError(f"{name}: needs the three t2g orbitals yz, zx and xy, not {orbitals}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,11 +141,13 @@ class LocalModel:
     """A Hermitian, parity-conserving ``hamiltonian`` on the Fock space of some flavours.
 
     A model from ``with_mu_raised`` keeps the Hamiltonian that it came from as ``before_mu_change``.
-    In the methods, ``density`` is a density matrix rho, and <A> = tr(rho A).
+    One from ``in_basis`` has its flavours as the columns of ``basis``, among the user's. In the
+    methods, ``density`` is a density matrix rho in the model's own flavours, and <A> = tr(rho A).
     """
 
     hamiltonian: Operator
     before_mu_change: Operator | None = None
+    basis: Array | None = None
 
     @classmethod
     def checked(cls, hamiltonian: ArrayLike) -> "LocalModel":
@@ -217,7 +234,19 @@ class LocalModel:
 
     def with_levels_added(self, levels: Array) -> "LocalModel":
         """Returns the model with sum_fg levels[f, g] a_f† a_g added."""
-        return LocalModel(self.hamiltonian + self._one_body_operator(levels))
+        return LocalModel(self.hamiltonian + self._one_body_operator(levels), basis=self.basis)
+
+    def without_rounding(self) -> "LocalModel":
+        """Returns the model less the rounding noise that would hide charges or make it complex."""
+        matrix = LocalModel.checked(self.hamiltonian).hamiltonian
+        matrix.imag[np.abs(matrix.imag) <= NEGLIGIBLE * np.abs(matrix).max()] = 0
+        return LocalModel(matrix, basis=self.basis)
+
+    def in_basis(self, basis: Array) -> "LocalModel":
+        """Returns the same impurity, with the columns of a unitary matrix as its flavours."""
+        among_users = basis if self.basis is None else self.basis @ basis
+        turned = LocalModel(fock.turned(self.hamiltonian, basis.conj().T), basis=among_users)
+        return turned.without_rounding()
 
     def with_mu_raised(self, mu_change: float) -> "LocalModel":
         """Returns the model with H - mu_change N."""
@@ -227,7 +256,8 @@ class LocalModel:
         before_mu_change = (
             self.hamiltonian if self.before_mu_change is None else self.before_mu_change
         )
-        return LocalModel(self.hamiltonian - np.diag(mu_change * electrons), before_mu_change)
+        hamiltonian = self.hamiltonian - np.diag(mu_change * electrons)
+        return replace(self, hamiltonian=hamiltonian, before_mu_change=before_mu_change)
 
     @cached_property
     def conserves_electrons(self) -> bool:
@@ -263,9 +293,14 @@ class LocalModel:
         return state
 
     def double_occupancy(self, density: Operator) -> Array:
-        """Returns <n_up n_down> of each orbital."""
-        up, down = np.split(fock.occupations(self.flavours), 2, axis=1)
-        return density.diagonal().real @ (up * down)
+        """Returns <n_up n_down> of each of the user's orbitals."""
+        return fock.double_occupancy(fock.turned(density, self.basis))
+
+    def magnetization(self, density: Operator) -> float:
+        """Returns <N_up - N_down>, for the user's spins."""
+        return float(
+            np.vdot(fock.magnetization(self.flavours), fock.turned(density, self.basis)).real
+        )
 
     def moments(self, density: Operator) -> tuple[Array, Array]:
         """Returns the first and second moment of G without the bath's part, each indexed (f, g).
