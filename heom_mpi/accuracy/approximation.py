@@ -93,12 +93,12 @@ class Approximation:
     history: tuple[Step, ...]
     new_steps: int = 1  # how many rows at the end of the history no observer has seen
     misses: tuple[str, ...] = ()  # a sentence for each target that is not met
-    is_coarse: bool = False  # no time is left for the dense grid, its error band and the checks
+    is_coarse: bool = False  # it stays on the contour, without a dense grid, its band and checks
     others: tuple["Approximation", ...] = ()  # those of a cell's further impurities
 
     # A bath of sharp levels is solved with the levels widened.
     limit: "Approximation | None" = None  # extrapolated to zero width; only off the real axis
-    wider: tuple["Approximation", ...] = ()  # with wider levels, to compare responses with
+    narrowest: tuple["Approximation", ...] = ()  # the last two widths, which give the responses
 
     lattice_levels: Array | None = None  # the one-body matrix of a lattice's site
     lattice_filling: float | None = None  # if that is fixed, in place of mu
@@ -220,8 +220,10 @@ class Approximation:
         """Yields the target ``spectrum_accuracy``, if the user has set it, and that of the checks.
 
         A failed check is blamed on the truncation, which can miss a weak satellite, whose weight
-        then has the wrong sign.
+        then has the wrong sign. A coarse result has neither target.
         """
+        if self.is_coarse:
+            return
         bound = self.settings.spectrum_accuracy
         if bound is not None:
             sizes, total = band_sizes(self.band, self.energy_scale)

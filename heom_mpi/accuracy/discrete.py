@@ -7,7 +7,7 @@ the levels' widths, and a polynomial takes them to zero width. The real axis has
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -29,16 +29,18 @@ from heom_mpi.heom.impurity.problem import Problem, Settings
 from heom_mpi.heom.impurity.structure import Structure
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.heom.steady.detailed_balance import height_of_tests
 from heom_mpi.heom.truncation.kinds import truncation_for
 from heom_mpi.linalg import compiled
 from heom_mpi.physics.bath.continuation import Continued
 from heom_mpi.physics.bath.levels import Levels
 
-# The widths over |level - i pi T|. Narrower levels stall the Krylov solvers, and closer widths
-# magnify the errors of the solves.
-SHARES = (0.3, 0.12, 0.048, 0.019, 0.0077)
+# The widths, as shares of ``Levels.damping``. Narrower levels stall the Krylov solvers, and closer
+# widths magnify the errors of the solves.
+SHARES = (1.0, 0.4, 0.16, 0.064, 0.026, 0.01)
 SOLVE_SHARE = 0.28  # of the accuracy, for each solve, since the extrapolation magnifies its error
 FEWEST_WIDTHS = 3  # two give a line, whose error is not small
+SHOWN = 1  # the width whose spectrum is reported; the real axis is slow to solve for narrower ones
 
 log = logging.getLogger(__name__)
 
@@ -112,7 +114,7 @@ class DiscreteBath:
         return min(found, key=lambda each: sum(len(o.energies) for o in each.levels.values()))
 
     def widened(self, share: float) -> Problem:
-        """Returns the problem whose levels have widths of ``share`` times |level - i pi T|."""
+        """Returns the problem whose levels have this ``share`` of their damping."""
         (bath,) = self.problem.reservoirs
         temperature = self.problem.temperature
         parts = tuple(
@@ -123,30 +125,24 @@ class DiscreteBath:
     def solve(
         self, solver: ImpuritySolver, mu: float, filling: float | None, observe: Observer
     ) -> Approximation:
-        """Returns the result for the narrowest levels, with its ``limit`` of zero width attached.
+        """Returns the result for the ``SHOWN`` width, with the ``limit`` of zero width attached.
 
         Ever narrower levels are solved until that limit meets the accuracy, or the widths no longer
         matter.
         """
         settings = solver.settings
         solved: list[Approximation] = []
-        selects = settings.truncation == "auto" and compiled.is_built()
-        tighter = solver.with_settings(
-            replace(
-                settings,
-                accuracy=SOLVE_SHARE * settings.accuracy,
-                spectrum_accuracy=None,
-                truncation="effect" if selects else settings.truncation,
-            )
-        )
+        above_axis = partial(height_of_tests, self.problem.temperature)
         obstacle = "narrower levels would stall the solvers"
-        for share in SHARES:
-            log.info("the bath's levels get widths of %g times their distances from i pi T", share)
-            subject = SingleImpurity(tighter, self.widened(share), mu, filling)
+        for number, share in enumerate(SHARES):
+            log.info("the bath's levels get %g of their full widths", share)
+            own = solver.with_settings(_settings_of_width(settings, number))
+            eta = None if number == SHOWN else above_axis
+            subject = SingleImpurity(own, self.widened(share), mu, filling, eta)
             history = solved[-1].history if solved else ()
             try:
                 state = replace(subject.first_state(), history=history)
-                solved.append(refine(tighter, subject, state, observe, has_result=bool(solved)))
+                solved.append(refine(own, subject, state, observe, has_result=bool(solved)))
             except OutOfTime:
                 obstacle = solver.time.reason
                 break
@@ -162,12 +158,13 @@ class DiscreteBath:
         if settings.spectrum_accuracy:
             misses.append("the spectrum of sharp levels is broadened, so it meets no target")
         misses += [failure for each in solved for failure in each.solution.failures]
+        shown = solved[: SHOWN + 1][-1]
         return replace(
-            solved[-1],
+            shown,
             limit=limit,
-            wider=tuple(solved[-2:-1]),
+            narrowest=tuple(solved[-2:]),
             misses=tuple(misses),
-            band_at=partial(_band, solved[-2:]),
+            band_at=partial(_band, shown),
         )
 
     def _limit(self, solved: Sequence[Approximation], mu: float) -> Approximation:
@@ -177,7 +174,8 @@ class DiscreteBath:
         """
         last = solved[-1]
         shares = np.array(SHARES[: len(solved)])
-        limit = self._extrapolated(solved, _to_zero(shares), mu)
+        shown = solved[: SHOWN + 1][-1]
+        limit = replace(self._extrapolated(solved, _to_zero(shares), mu), contour=shown.contour)
         values = _snapshot(limit)
         problem = limit.solution.problem
         scales = Scales(
@@ -190,6 +188,8 @@ class DiscreteBath:
         if len(solved) > 1:
             lower = _snapshot(self._extrapolated(solved[1:], _to_zero(shares[1:]), mu))
             change = {key: np.abs(values[key] - lower[key]) for key in values}
+        # On the real axis there is no limit, and the error is as tall as the peaks.
+        change |= {key: np.abs(shown.budget.values[key]) for key in ("spectrum", "scattering")}
         totals = [each.budget.total for each in solved]
         gain = float(np.linalg.norm(_to_zero(shares) * totals) / totals[-1])
         misfit = mismatch_effect(scales, np.full(len(last.matsubara), self.misfit))
@@ -242,6 +242,22 @@ class _Sum(Solution):
         """Returns the same combination of the terms' ``exchange``."""
         return np.sum([factor * each.exchange for factor, each in self.terms], axis=0)
 
+    @cached_property
+    def kinetic_energy(self) -> float:
+        """Returns the same combination of the terms' kinetic energies."""
+        return sum(factor * each.kinetic_energy for factor, each in self.terms)
+
+
+def _settings_of_width(settings: Settings, number: int) -> Settings:
+    """Returns the settings for one width. The first counts so little that it needs no margin."""
+    selects = settings.truncation == "auto" and compiled.is_built()
+    return replace(
+        settings,
+        accuracy=(SOLVE_SHARE if number else 1.0) * settings.accuracy,
+        spectrum_accuracy=None,
+        truncation="effect" if selects else settings.truncation,
+    )
+
 
 def _to_zero(shares: Array) -> Array:
     """Returns the factors that give a polynomial's value at 0 from its values at these points."""
@@ -252,10 +268,10 @@ def _snapshot(each: Approximation) -> Snapshot:
     return snapshot(each.solution, each.dyson, each.matsubara, each.contour)
 
 
-def _band(solved: Sequence[Approximation], z: Points) -> ErrorBand:
-    """Returns the last solution's error band, with |A| and its change between widths as smoothing.
+def _band(shown: Approximation, z: Points) -> ErrorBand:
+    """Returns a solution's error band, with |A| as the part of the smoothing.
 
     The true A is a sum of sharp lines, so no widened one is accurate.
     """
-    first, last = (spectrum_of(each.on_real_axis(z.real)[:, 0]) for each in (solved[0], solved[-1]))
-    return solved[-1].band_at(z) | {"smoothing": envelope(np.abs(last - first) + np.abs(last))}
+    spectrum = spectrum_of(shown.on_real_axis(z.real)[:, 0])
+    return shown.band_at(z) | {"smoothing": envelope(np.abs(spectrum))}

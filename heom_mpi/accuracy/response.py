@@ -91,6 +91,7 @@ class _Solves:
         cls, solver: ImpuritySolver, approximation: Approximation, pairs: list[Pair]
     ) -> "_Solves":
         """Returns the solutions on the run's last rungs, and cheap ones for its other errors."""
+        *widened, approximation = approximation.narrowest or (approximation,)
         own = approximation.solution
         is_thermal = own.problem.in_equilibrium and own.truncation.is_repaired
         channels = partial(_channels, pairs, is_thermal)
@@ -115,7 +116,7 @@ class _Solves:
                 rungs.append(solve(impurity, grown, is_top=truncation is truncations[-1]))
             for other in disturbed_impurities(impurity, approximation):
                 changed.append(solve(other, rungs[0].truncation))
-            for each in approximation.wider:
+            for each in widened:
                 impurity, truncations = _rungs(solver, each)
                 wider.append(solve(impurity, truncations[-1]))
         return cls(

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from heom_mpi._types import Array, Matrices, Points
+from heom_mpi._types import Array, ArrayFunction, Matrices, Points
 from heom_mpi.accuracy.approximation import Approximation, Step
 from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.error_band import ErrorBand, error_band
@@ -69,11 +69,17 @@ class SingleState:
 class SingleImpurity:
     """The ``Subject`` of the refinement for one impurity in given baths.
 
-    ``mu`` is that of the problem's model. With a ``filling``, every rung finds its own.
+    ``mu`` is that of the problem's model. With a ``filling``, every rung finds its own. With an
+    ``eta``, G is solved only from w + i eta(w) upward, and the results are coarse.
     """
 
     def __init__(
-        self, solver: ImpuritySolver, problem: Problem, mu: float, filling: float | None
+        self,
+        solver: ImpuritySolver,
+        problem: Problem,
+        mu: float,
+        filling: float | None,
+        eta: ArrayFunction | None = None,
     ) -> None:
         symmetric = any(symmetry.particle_hole for symmetry in Structure.of(problem).symmetries)
         # Particle-hole symmetry ensures half filling without a search.
@@ -87,7 +93,8 @@ class SingleImpurity:
         self._slope = guess.slope
         self._problem = problem.with_mu_raised(guess.position)
         self._mu = mu + guess.position
-        contour = Contour.of(self._problem)
+        self._eta = eta
+        contour = Contour.of(self._problem, eta)
         self._matsubara = contour.matsubara
         self._contour = contour.along()
 
@@ -131,6 +138,7 @@ class SingleImpurity:
             contour=self._contour,
             budget=budget,
             history=state.history,
+            is_coarse=self._eta is not None,
             compressibility=state.mu_change.slope,
             new_steps=len(state.history) - steps_before,
         )
@@ -193,9 +201,8 @@ class SingleImpurity:
             mu_change, truncation = solve_for_filling(
                 solver, state.impurity, truncation, self._filling, mu_change
             )
-        solution = solver.solve(
-            state.impurity.with_mu_raised(mu_change.position), truncation, final=final
-        )
+        impurity = state.impurity.with_mu_raised(mu_change.position)
+        solution = solver.solve(impurity, truncation, final=final, eta=self._eta)
         budget = self._budget(solution, below, mu_change.slope)
         mu = self._mu + mu_change.position
         seconds = time.perf_counter() - started

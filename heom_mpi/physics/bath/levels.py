@@ -10,21 +10,25 @@ import numpy as np
 
 from heom_mpi._types import Array, Points
 from heom_mpi.physics.bath.lorentzians import Lorentzians
-from heom_mpi.physics.bath.matrices import adjoint
+from heom_mpi.physics.bath.matrices import adjoint, spectral_part, with_eigenvalues
 
 RESOLVED = 1e-13  # of the largest overlap
 DEGENERATE = 1e-3  # closer overlaps belong to one level, and a cut between them breaks a symmetry
+# A combination of levels is spared if its damping would change the Weiss field by more than this
+# share. A smaller one leaves levels near the Fermi level undamped, and a larger one needs narrower
+# widths.
+SPARED = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A bath of sharp levels: Delta(z) = sum_l amplitudes[l] / (z - energies[l]).
+    """A bath of sharp levels: Delta(z) = V (z - H)^-1 V†.
 
-    Each amplitude is a positive matrix.
+    H is the diagonal matrix of the ``energies``. The ``hoppings`` V are indexed (flavour, level).
     """
 
     energies: Array
-    amplitudes: Array
+    hoppings: Array
 
     @classmethod
     def fitted(cls, z: Points, delta: Array, tolerance: float) -> "Levels | None":
@@ -51,17 +55,48 @@ class Levels:
         for count in np.flatnonzero(is_apart & is_resolved) + 1:
             basis = vectors[:, :count] / np.sqrt(overlaps[:count])
             energies, states = np.linalg.eigh(adjoint(basis) @ hamiltonian @ basis)
-            couplings = adjoint(basis @ states) @ hopping
-            found = cls(energies, couplings.conj()[:, :, None] * couplings[:, None])
+            found = cls(energies, adjoint(hopping) @ basis @ states)
             if np.abs(found.delta(z) - delta).max() <= tolerance * np.abs(delta).max():
                 return found
         return None
+
+    @property
+    def amplitudes(self) -> Array:
+        """Returns each level's residue in Delta, a positive matrix of rank one."""
+        return np.einsum("ml,nl->lmn", self.hoppings, self.hoppings.conj())
 
     def delta(self, z: Points) -> Array:
         """Returns Delta(z) = sum_l amplitudes[l] / (z - energies[l]), indexed (z, m, n)."""
         return Lorentzians(self.energies, self.amplitudes).delta(z)
 
     def widened(self, share: float, temperature: float) -> Lorentzians:
-        """Returns a Lorentzian for each level e, with the half-width share |e - i pi T|."""
-        widths = share * np.hypot(self.energies, np.pi * temperature)
-        return Lorentzians(self.energies - 1j * widths, self.amplitudes)
+        """Returns V (z - H + i share K)^-1 V†, with the ``damping`` K. Its Gamma is positive."""
+        damped = np.diag(self.energies) - 1j * share * self.damping(temperature)
+        poles, states = np.linalg.eig(damped)
+        left = np.linalg.solve(states, adjoint(self.hoppings))
+        return Lorentzians(poles, np.einsum("ml,ln->lmn", self.hoppings @ states, left))
+
+    def damping(self, temperature: float) -> Array:
+        """Returns a positive matrix K that damps every level, and changes Delta(i w_n) little.
+
+            1 / K = (1 / D + S / SPARED) / c,    D = |i w_0 - H|
+
+        Widths D change Delta by as much as it is. But in a gap, their tails change the Weiss field
+        far more, and Sigma bends long before that. The sensitivity S shows which combinations of
+        the levels do so. It is the mean over z = ± i w_0 of
+
+            (z* - H)^-1 V† (w_0 - Im Delta(i w_0))^-1 V (z - H)^-1.
+
+        The factor c is the largest with K <= D and K <= 1 / S. Then Sigma varies with the share of
+        K on a scale of one, for any bath.
+        """
+        lowest = np.pi * temperature
+        escape = lowest * np.eye(len(self.hoppings))
+        escape = escape + spectral_part(self.delta(np.array([1j * lowest])))[0]
+        roots = np.sqrt(np.hypot(self.energies, lowest))  # of D, which is the unit from here on
+        seen = [self.hoppings * roots / (z - self.energies) for z in (1j * lowest, -1j * lowest)]
+        sensitivity = sum(adjoint(each) @ np.linalg.solve(escape, each) for each in seen) / 2
+        effects, directions = np.linalg.eigh(sensitivity)
+        widths = 1 / (1 + effects / SPARED)
+        widths /= (widths * np.maximum(effects, 1)).max()
+        return with_eigenvalues(widths, roots[:, None] * directions)
