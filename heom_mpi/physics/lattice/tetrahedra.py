@@ -6,6 +6,7 @@ Each cube of the k-grid is cut into six tetrahedra, within which e_k is linear a
 After Lehmann and Taut, Phys. Status Solidi B 54, 469 (1972).
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, permutations
@@ -71,12 +72,15 @@ class Tetrahedra:
         """
         model = self.model
         shape = self.grid_shape(spacing)
-        matrices = model.on_grid(shape)
-        slopes = model.on_grid(shape, 1j * Geometry(model).bonds_along(axis))
-        band = partial(_band, count=round(BINS / spacing), is_even=not model.hoppings.imag.any())
+        is_even = not model.hoppings.imag.any()
+        matrices, slopes = (
+            _needed_planes(model.on_grid(shape, factors), is_even)
+            for factors in (1.0, 1j * Geometry(model).bonds_along(axis))
+        )
+        band = partial(_band, count=round(BINS / spacing))
         if self.mixed:
-            energies, states = np.linalg.eigh(matrices)
-            velocities = (states.conj() * (slopes @ states)).sum(axis=-2).real
+            pieces = [(matrices[own], slopes[own]) for own in _slabs(matrices[..., 0].shape)]
+            energies, velocities = np.concatenate(scattered(_diagonalised, pieces), axis=1)
             return (band(energies, velocities),) * len(self.kinds)
         energies = np.einsum("...mm->...m", matrices).real
         velocities = np.einsum("...mm->...m", slopes).real
@@ -87,10 +91,32 @@ class Tetrahedra:
         return tuple(found[kind] for kind in self.kinds)
 
 
-def _band(energies: Array, velocities: Array, count: int, is_even: bool) -> TabulatedBand:
+def _needed_planes(grid: Array, is_even: bool) -> Array:
+    """Returns a periodic grid with its longest axis first, and a plane that closes the last cubes.
+
+    If the energies are even in k, the first half of that axis serves.
+    """
+    grid = np.moveaxis(grid, int(np.argmax(grid.shape[:3])), 0)
+    return grid[: len(grid) // 2 + 1] if is_even else np.concatenate([grid, grid[:1]])
+
+
+def _slabs(shape: tuple[int, ...]) -> list[slice]:
+    """Returns the planes that each rank takes, of energies indexed (k1, k2, k3, band)."""
+    count = min(rank_count(), shape[0], 1 + math.prod(shape) // WORTH_SHARING)
+    return [slice(*ends) for ends in pairwise(shape[0] * np.arange(count + 1) // count)]
+
+
+def _diagonalised(piece: tuple[Array, Array]) -> Array:
+    """Returns the bands' energies and their velocities, from H(k) and its slope. It is a task."""
+    matrices, slopes = piece
+    energies, states = np.linalg.eigh(matrices)
+    return np.array([energies, (states.conj() * (slopes @ states)).sum(axis=-2).real])
+
+
+def _band(energies: Array, velocities: Array, count: int) -> TabulatedBand:
     """Returns the density and transport function per band, in ``count`` bins.
 
-    The values are indexed (k1, k2, k3, band). If the energy ``is_even`` in k, half of them serve.
+    The values are indexed (k1, k2, k3, band), on the ``_needed_planes``.
     """
     lowest = energies.min()
     highest = energies.max()
@@ -99,25 +125,13 @@ def _band(energies: Array, velocities: Array, count: int, is_even: bool) -> Tabu
     step = (highest - lowest) / (count - 4)
     walls = lowest + step * (np.arange(count + 1) - 2)
     in_bins = (energies - walls[0]) / step
-    slabs = _slabs(np.array([in_bins, velocities**2]), is_even)
+    closed = np.pad([in_bins, velocities**2], [(0, 0), (0, 0), (0, 1), (0, 1), (0, 0)], mode="wrap")
+    cubes = energies[:-1]
+    slabs = [closed[:, own.start : own.stop + 1] for own in _slabs(cubes.shape)]
     totals = np.sum(scattered(partial(_binned, count), slabs), axis=0)
-    density, transport = totals * (2 if is_even else 1) / (6 * energies.size * step)
+    density, transport = totals / (6 * cubes.size * step)
     centers = walls[:-1] + step / 2
     return TabulatedBand.normalised(centers, density, PiecewiseLinear(centers, transport))
-
-
-def _slabs(values: Array, halved: bool) -> list[Array]:
-    """Returns one slab of a periodic grid, or of its first half, for each rank.
-
-    The ``values`` are indexed (quantity, k1, k2, k3, band). The longest axis is cut, and becomes
-    k1. Along each axis a slab ends with one more plane, which closes its last cubes.
-    """
-    values = np.moveaxis(values, 1 + int(np.argmax(values.shape[1:4])), 1)
-    planes = values.shape[1] // 2 if halved else values.shape[1]
-    count = min(rank_count(), planes, 1 + planes * values[0, 0].size // WORTH_SHARING)
-    closed = np.pad(values, [(0, 0), (0, 1), (0, 1), (0, 1), (0, 0)], mode="wrap")
-    cuts = planes * np.arange(count + 1) // count
-    return [closed[:, first : last + 1] for first, last in pairwise(cuts)]
 
 
 def _binned(count: int, slab: Array) -> Array:
