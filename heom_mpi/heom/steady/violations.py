@@ -87,7 +87,7 @@ def _by_lanczos(
     if solved is None:
         return None
     values, thermal = solved
-    missed = _missed_averages(space, system, channel, rows.span, thermal, resolved, states)
+    (missed,) = _missed_averages(space, system, channel, rows.span, thermal[None], resolved, states)
     return values, rows.group.sum(missed)
 
 
@@ -108,8 +108,8 @@ def _in_block(
     block = subspaces.block
     sources = _sources(space, system, channel, block, states) * subspaces.metric
     thermal = (thermal_factors @ weights) @ subspaces.left * subspaces.metric
-    missed = [_missed_averages(space, system, channel, block, t, resolved, states) for t in thermal]
-    return sources @ subspaces.left.T @ weights.swapaxes(1, 2), np.array(missed)
+    missed = _missed_averages(space, system, channel, block, thermal, resolved, states)
+    return sources @ subspaces.left.T @ weights.swapaxes(1, 2), missed
 
 
 def _sources(
@@ -129,15 +129,18 @@ def _missed_averages(
     resolved: list[Operator],
     states: Array,
 ) -> RealArray:
-    """Returns some rows' part of <B a> - int dw f (S< + S>), indexed (state, resolved B).
+    """Returns some rows' part of <B a> - int dw f (S< + S>), indexed (k, state, resolved B).
 
-    ``thermal`` takes a source to int dw (f - 1/2) S.
+    Each row k of ``thermal`` takes a source to int dw (f - 1/2) S.
     """
     probe = system.probe(channel.probe, span)
     readers = {LESSER: probe / 2 - thermal, GREATER: -probe / 2 - thermal}
-    missed = np.zeros((len(states), len(resolved)))
+    missed = np.zeros((len(thermal), len(states), len(resolved)))
     for number, operator in enumerate(resolved):
-        reader = sum(space.source(system, operator, s, span).T @ readers[s] for s in readers)
-        missed[:, number] = (states @ reader).real
+        for sides, reader in readers.items():
+            # Entry by entry, so that the work falls with a rank's share of the rows.
+            source = space.source(system, operator, sides, span)
+            weights = reader.take(source.row, axis=1) * source.data
+            missed[..., number] += (weights @ states.take(source.col, axis=1).T).real
     # This flavour's electron is one of about so many that a multiplet can lose or gain.
     return system.sector.flavours / 2 * missed
