@@ -41,23 +41,33 @@ def on_ranks(count, script):
     assert command(program=program, ranks=count, timeout=90).stdout.count("done") == count
 
 
-@given(st.lists(st.lists(st.lists(st.integers(), max_size=3), max_size=4), max_size=4))
-def test_work_that_advances_together_gets_its_own_values_in_the_fewest_waves(plans):
+@given(st.lists(st.lists(st.lists(st.sampled_from([1, None]), max_size=3), max_size=4), max_size=4))
+def test_work_that_advances_together_gets_its_own_values_in_the_fewest_waves_of_solves(sizes):
+    """The tasks differ in their group sizes. A task's value is the task itself."""
+
     def work(plan):
         answers = []
         for wave in plan:
             answers.append((yield wave))
         return answers
 
+    def solves_among(waves):
+        return [wave for wave in waves if any(task.group_size for task in wave)]
+
+    plans = [
+        [[Task(function=print, stage="test", group_size=size) for size in wave] for wave in plan]
+        for plan in sizes
+    ]
     joined, waves = together(map(work, plans)), []
     with pytest.raises(StopIteration) as end:
         waves.append(next(joined))
         while True:
-            waves.append(joined.send([-number for number in waves[-1]]))
-    assert end.value.value == [[[-number for number in wave] for wave in plan] for plan in plans]
-    for step, wave in enumerate(waves):
-        assert wave == [number for plan in plans if step < len(plan) for number in plan[step]]
-    assert len(waves) == max(map(len, plans), default=0)
+            waves.append(joined.send(waves[-1]))
+    assert end.value.value == plans
+    solves = [solves_among(plan) for plan in plans]
+    for step, wave in enumerate(solves_among(waves)):
+        assert wave == [task for plan in solves if step < len(plan) for task in plan[step]]
+    assert len(solves_among(waves)) == max(map(len, solves), default=0)
 
 
 def test_the_time_outside_tasks_is_serial_and_each_wave_has_a_longest_task():

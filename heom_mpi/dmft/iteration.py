@@ -58,7 +58,7 @@ def iterate(
         truncated = solver.choose_unknowns(impurities, state.ladder.rung, frozen=final)
 
         # 3. Solve for the steady states.
-        stationary = solver.steady_states(truncated)
+        stationary = solver.steady_states(truncated, before_green=True)
 
         # 4. Scatter the frequencies over the ranks, and gather G.
         solutions = solver.spectra(stationary, final=final, eta=eta)

@@ -41,23 +41,28 @@ Work = Generator[list[Task], list[Any], Value]
 
 
 def together(works: Iterable[Work[Value]]) -> Work[list[Value]]:
-    """Returns the value of each piece of work. They advance side by side, one wave at a time."""
+    """Returns the value of each piece of work. They advance side by side, one wave at a time.
+
+    Tasks for all ranks go first, while those for the queue wait. So solves that come after
+    different preparations still meet in one wave, whose time is that of the longest.
+    """
     running = dict(enumerate(works))
     answers: dict[int, Any] = dict.fromkeys(running)
+    waves: dict[int, list[Task]] = {}
     values: dict[int, Value] = {}
-    while running:
-        waves = {}
-        for number, work in list(running.items()):
+    while True:
+        for number in list(answers):
             try:
-                waves[number] = work.send(answers.pop(number))
+                waves[number] = running[number].send(answers.pop(number))
             except StopIteration as end:
                 values[number] = end.value
-                del running[number]
         if not waves:
-            break
-        found = iter((yield [task for wave in waves.values() for task in wave]))
-        answers = {number: [next(found) for _ in wave] for number, wave in waves.items()}
-    return [values[number] for number in sorted(values)]
+            return [values[number] for number in running]
+        for_all = [n for n, wave in waves.items() if all(t.group_size is None for t in wave)]
+        due = {number: waves.pop(number) for number in sorted(for_all or waves)}
+        found = iter((yield [task for wave in due.values() for task in wave]))
+        answers = {number: [next(found) for _ in wave] for number, wave in due.items()}
+        del due, found  # frees the tasks' vectors as soon as the work does
 
 
 class Runner(Protocol):

@@ -5,8 +5,6 @@ turns the solutions into a curve. Detailed balance reads the same left solutions
 """
 
 from collections.abc import Iterable, Iterator
-from functools import reduce
-from operator import add
 
 import numpy as np
 
@@ -18,7 +16,7 @@ from heom_mpi.heom.frequencies.saved import SavedPoints
 from heom_mpi.heom.impurity.channels import Channel
 from heom_mpi.heom.impurity.workspace import Workspace
 from heom_mpi.linalg.krylov.convergence import ConvergenceTest
-from heom_mpi.linalg.krylov.projection import Overlaps, ProjectedSystem, Subspaces
+from heom_mpi.linalg.krylov.projection import ProjectedSystem, Subspaces
 from heom_mpi.parallel.tasks import Task, Work
 
 # Smaller waves place their points better. A wave grows to keep all ranks busy, up to a limit.
@@ -61,27 +59,33 @@ class Projection:
         test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
         return len(self.solved) > 0 and bool(self._changes(test, sampling).max() <= 1)
 
+    def begin(self, space: Workspace, state: Array, sampling: Sampling) -> Work[None]:
+        """Takes the source of a ``state``, and solves the first points if there are none.
+
+        Points that were solved for another state still serve.
+        """
+        test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
+        is_first = self._state is None
+        self._state = state
+        yield from space.assemble([self.channel.sector])
+        yield from space.on_all_ranks("frequencies", _set_source, self.channel, state, is_first)
+        points = self.solved[:0]
+        if is_first:
+            count = max(FIRST_POINTS, min(self._wave, sampling.most_points))
+            points = _first_points(1j * test.shifts, test.gains > 0, sampling.energy_scale, count)
+        no_guesses = [() for _ in points]
+        tasks = self._tasks(space, points, no_guesses, test, sampling)
+        yield [space.task("frequencies", _multiply_sources, self.channel), *tasks]
+        yield from self._take(space, slice(0, MOMENT_VECTORS + len(points)), points)
+
     def settle(self, space: Workspace, state: Array, sampling: Sampling) -> Work[float]:
         """Returns the curve's last change over its tolerance, after adding points until that is 1.
 
-        The source is that of the ``state``. Points that were solved for another one still serve.
+        The source is that of the ``state``.
         """
-        test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
         if state is not self._state:
-            is_first = self._state is None
-            self._state = state
-            yield from space.assemble([self.channel.sector])
-            yield from space.on_all_ranks("frequencies", _set_source, self.channel, state, is_first)
-            points = self.solved[:0]
-            if is_first:
-                count = max(FIRST_POINTS, min(self._wave, sampling.most_points))
-                points = _first_points(
-                    1j * test.shifts, test.gains > 0, sampling.energy_scale, count
-                )
-            no_guesses = [() for _ in points]
-            tasks = self._tasks(space, points, no_guesses, test, sampling)
-            yield [space.task("frequencies", _multiply_sources, self.channel), *tasks]
-            yield from self._take(space, slice(0, MOMENT_VECTORS + len(points)), points)
+            yield from self.begin(space, state, sampling)
+        test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
         while True:
             changes = self._changes(test, sampling)
             if changes.max() <= 1 or len(self.solved) >= min(MOST_POINTS, sampling.most_points):
@@ -115,8 +119,8 @@ class Projection:
         squares = yield from space.on_all_ranks(
             "frequencies", _squared_residuals, channel.name, weights, -1j * raised
         )
-        residuals = np.sqrt(np.sum(squares, axis=0) / self._overlaps.squares[0, 0])
-        values = -1j * weights @ self._overlaps.plain[0]
+        residuals = np.sqrt(np.sum(squares, axis=0) / self.system.overlaps.squares[0, 0])
+        values = -1j * weights @ self.system.overlaps.plain[0]
         errors = movement(curve, raised) + np.abs(values - curve(raised))
         zeros = np.zeros(len(z))
         table = np.column_stack([z, values, residuals, zeros, zeros, etas, errors])
@@ -166,12 +170,9 @@ class Projection:
 
     def _take(self, space: Workspace, numbers: slice, points: Points) -> Work[None]:
         """Projects on all vectors, and on all but the last few, which shows what still moves."""
-        parts = yield from space.on_all_ranks("frequencies", _take, self.channel, numbers)
+        by_rank = yield from space.on_all_ranks("frequencies", _take, self.channel, numbers)
         self.solved = np.append(self.solved, points)
-        self._overlaps = reduce(add, parts)
-        self.system = ProjectedSystem(self._overlaps)
-        earlier = self._overlaps.leading(MOMENT_VECTORS + len(self.solved) - FURTHER_POINTS)
-        self._earlier = ProjectedSystem(earlier)
+        self.system, self._earlier = (system for systems in by_rank for system in systems)
 
     def _combined(self, space: Workspace, side: str, weights: Array) -> Work[Array]:
         """Returns the whole vectors weights V or weights W, for the "right" or "left" side."""
@@ -290,10 +291,15 @@ def _solve(
     subspaces.solved[number] = (right.vector, right.product, left.vector)
 
 
-def _take(space: Workspace, channel: Channel, numbers: slice) -> Overlaps:
-    """Returns this rank's part of the overlaps, once it has its rows of the numbered vectors."""
+def _take(space: Workspace, channel: Channel, numbers: slice) -> list[ProjectedSystem]:
+    """Returns this rank's share of two small systems, once it has its rows of the new vectors.
+
+    They are the projections with the last points and without them, and two ranks solve one each.
+    """
     span = space.generator(channel.sector).span
-    return space.subspaces[channel.name].take(numbers, span, space.all_ranks)
+    overlaps = space.subspaces[channel.name].take(numbers, span, space.all_ranks)
+    both = [overlaps, overlaps.leading(len(overlaps.plain) - FURTHER_POINTS)]
+    return [ProjectedSystem(each) for each in both[space.all_ranks.share_of(len(both))]]
 
 
 def _combined(space: Workspace, name: str, side: str, weights: Array) -> Array:

@@ -80,6 +80,16 @@ def sampling_for_balance(impurity: Impurity, settings: Settings, work: Workload)
     return sampling
 
 
+def projections_ahead(
+    impurity: Impurity, settings: Settings, work: Workload, channels: list[Channel]
+) -> list[Projection]:
+    """Returns a new projection for each channel, or none if a Lanczos run might give G instead."""
+    hardest = replace(work, on_real_axis=True)
+    if sampling_for(impurity, settings, hardest, None).method != "projection":
+        return []
+    return [Projection(channel, max(1, work.groups // work.channels)) for channel in channels]
+
+
 def are_settled(
     projections: Mapping[str, Projection], channels: list[Channel], sampling: Sampling
 ) -> bool:

@@ -25,7 +25,13 @@ from heom_mpi.heom.impurity.memory import Machine
 from heom_mpi.heom.impurity.problem import Settings
 from heom_mpi.heom.impurity.workspace import Worker, Workspace
 from heom_mpi.heom.selection.selector import select_unknowns
-from heom_mpi.heom.solve.sampling import are_settled, sampling_for, sampling_for_balance, workload
+from heom_mpi.heom.solve.sampling import (
+    are_settled,
+    projections_ahead,
+    sampling_for,
+    sampling_for_balance,
+    workload,
+)
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.time_limit import TimeLimit
 from heom_mpi.heom.steady.slow_states import SlowStates
@@ -103,12 +109,15 @@ class ImpuritySolver:
         choose = partial(self._choose_unknowns, frozen=frozen, other_channels=other_channels)
         return self._on_each_site(choose, pairs)
 
-    def steady_states(self, truncated: Sequence[TruncatedImpurity]) -> list[Solution]:
+    def steady_states(
+        self, truncated: Sequence[TruncatedImpurity], *, before_green: bool = False
+    ) -> list[Solution]:
         """Returns each site's solution of Lambda rho = 0, which has no spectra yet.
 
-        A site whose equations are those of its last solve keeps that steady state.
+        A site whose equations are those of its last solve keeps that steady state. If this comes
+        ``before_green``, ranks that would be idle already solve the first points of G.
         """
-        return self._on_each_site(self._steady_state, truncated)
+        return self._on_each_site(partial(self._steady_state, before_green=before_green), truncated)
 
     def spectra(
         self,
@@ -139,7 +148,7 @@ class ImpuritySolver:
         truncated = self.choose_unknowns(
             [impurity], [truncation], frozen=final, other_channels=other_channels
         )
-        stationary = self.steady_states(truncated)
+        stationary = self.steady_states(truncated, before_green=other_channels is None)
         return self.spectra(stationary, final=final, eta=eta, other_channels=other_channels)[0]
 
     def built(self, impurity: Impurity, truncation: Truncation) -> Truncation:
@@ -179,7 +188,9 @@ class ImpuritySolver:
             truncation = replace(truncation, selection=selection)
         return TruncatedImpurity(impurity, truncation)
 
-    def _steady_state(self, site: _Site, truncated: TruncatedImpurity) -> Work[Solution]:
+    def _steady_state(
+        self, site: _Site, truncated: TruncatedImpurity, *, before_green: bool
+    ) -> Work[Solution]:
         # 1. Build the generator for the fitted bath, and solve for the steady state.
         # 2. Broadcast the state. Every rank has the generators, since all help to assemble them.
         impurity = truncated.impurity
@@ -196,8 +207,11 @@ class ImpuritySolver:
             channels = green_channels(impurity.problem.model, impurity.structure)[0]
             work = self._workload(impurity, equations, channels)
             sampling = sampling_for_balance(impurity, self.settings, work)
+            ahead = []
+            if before_green and work.groups > len(self._sites) * len(slow.free):
+                ahead = projections_ahead(impurity, self.settings, work, channels)
             site.steady, site.projections = yield from solve_steady_state(
-                space, slow, start, impurity.tolerances, sampling
+                space, slow, start, impurity.tolerances, sampling, ahead
             )
             space.key_of_state = key
         truncation, failures = truncation.solved(site.steady.density)

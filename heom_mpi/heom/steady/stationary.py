@@ -1,7 +1,9 @@
 """Step 1 on rank 0: hand out the pinned solves, and mix their solutions into the steady state."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,26 +45,40 @@ class SteadyState:
 
 
 def solve_steady_state(
-    space: Workspace, slow: SlowStates, start: Operator, tolerances: Tolerances, sampling: Sampling
+    space: Workspace,
+    slow: SlowStates,
+    start: Operator,
+    tolerances: Tolerances,
+    sampling: Sampling,
+    ahead: Sequence[Projection] = (),
 ) -> Work[tuple[SteadyState, dict[str, Projection]]]:
     """Returns the steady state, which all ranks then have, and the projections that it has begun.
 
-    ``start`` is a guess of the density matrix. The ``sampling`` is that of detailed balance.
+    ``start`` is a guess of the density matrix. The ``sampling`` is that of detailed balance. The
+    projections ``ahead`` solve their first points on the ranks that the pinned solves leave idle.
     """
     yield from space.assemble([None])
     states = SlowSpace(space, slow.free)
     guesses = space.pinned_solutions if sampling.warm else []
-    residual = yield from states.solve(start, guesses, tolerances.steady_residual)
+    wanted = tolerances.steady_residual
+    works: list[Work[Any]] = []
+    if ahead:
+        # A point is solved to half of the digits, so its source needs no more either.
+        yield from states.solve(start, guesses, np.sqrt(wanted))
+        guesses = list(states.vectors)
+        rough = states.with_averages_of(start)
+        works = [projection.begin(space, rough, sampling) for projection in ahead]
+    residual, *_ = yield from together([states.solve(start, guesses, wanted), *works])
+    begun = {projection.channel.name: projection for projection in ahead}
     space.pinned_solutions = list(states.vectors)
     mixture = _MixtureFit(space, states, slow, start, tolerances, sampling)
-    state = yield from mixture.best()
+    state = yield from mixture.best(begun)
     system = space.system(None)
     density = system.operator(state)
     state = state / np.trace(density)
     density = density / np.trace(density)
     yield from space.broadcast_state(state)
     failures = mixture.failures
-    wanted = tolerances.steady_residual
     if not residual <= wanted:
         failures.append(f"the steady state's residual is {residual:.1e}, not {wanted:.1e}")
     steady = SteadyState(
@@ -75,7 +91,7 @@ def solve_steady_state(
         doubt=mixture.doubt,
         failures=tuple(failures),
     )
-    return steady, mixture.projections
+    return steady, begun | mixture.projections
 
 
 class _MixtureFit:
@@ -116,8 +132,11 @@ class _MixtureFit:
         self.projections: dict[str, Projection] = {}
         self.failures: list[str] = []
 
-    def best(self) -> Work[Array]:
-        """Returns the mixture that best meets stationarity and detailed balance."""
+    def best(self, begun: dict[str, Projection]) -> Work[Array]:
+        """Returns the mixture that best meets stationarity and detailed balance.
+
+        It takes those projections out of ``begun`` that it goes on with.
+        """
         states = self._states
         if len(states.vectors) == 1:
             return states.vectors[0]
@@ -131,7 +150,7 @@ class _MixtureFit:
             yield from states.extend()
             stationarity = states.stationarity()
         if self._sampling.method == "projection":
-            yield from self._begin_projections()
+            yield from self._settle_projections(begun)
         while True:
             weights, rate, last_change = yield from self._fit_with_balance(stationarity)
             trace_distance = float(np.linalg.norm(last_change, "nuc") / 2)
@@ -153,15 +172,16 @@ class _MixtureFit:
         slow_rate = SLOW_RATES[-1 if is_precaution else number]
         return TRUST * (self._space.equations.coupling - slowest / slow_rate)
 
-    def _begin_projections(self) -> Work[None]:
+    def _settle_projections(self, begun: dict[str, Projection]) -> Work[None]:
         """Solves points of each electron's channel for a state near the true one. They serve G."""
         space = self._space
         channels = [channel for channel, _ in self._condition_sets[0]]
         groups = max(1, space.groups // len(channels))
-        self.projections = {channel.name: Projection(channel, groups) for channel in channels}
+        for channel in channels:
+            self.projections[channel.name] = begun.pop(channel.name, Projection(channel, groups))
         provisional = self._states.with_averages_of(self._start)
-        begun = self.projections.values()
-        yield from together(each.settle(space, provisional, self._sampling) for each in begun)
+        projections = self.projections.values()
+        yield from together(each.settle(space, provisional, self._sampling) for each in projections)
 
     def _refine_projections(self, trace_distance: float) -> Work[None]:
         """Adds a wave of points to each projection, or drops them all if they have too many."""

@@ -36,18 +36,11 @@ class Poles:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Overlaps:
-    """The small matrices of a projection, or one rank's part of them. The parts add up."""
+    """The small matrices of a projection."""
 
     plain: Array  # W^T V
     with_matrix: Array  # W^T A V
     squares: RealArray  # the squared lengths of the vectors in V and in W, indexed (side, vector)
-
-    def __add__(self, other: "Overlaps") -> "Overlaps":
-        return Overlaps(
-            plain=self.plain + other.plain,
-            with_matrix=self.with_matrix + other.with_matrix,
-            squares=self.squares + other.squares,
-        )
 
     def leading(self, count: int) -> "Overlaps":
         """Returns the overlaps of the first ``count`` vectors."""
@@ -77,7 +70,7 @@ class Subspaces:
         self._squares = np.zeros((2, 0))
 
     def take(self, numbers: slice, span: slice, all_ranks: Group) -> Overlaps:
-        """Returns this block's part of all overlaps, after taking in the vectors of these numbers.
+        """Returns the overlaps of all vectors, after taking in the vectors of these numbers.
 
         A rank that solved some has their rows in ``span``. A known number replaces its vectors.
         """
@@ -98,7 +91,9 @@ class Subspaces:
                 matrix[:, numbers] = self.left @ (right[numbers] * self.metric).T
         for side, vectors in enumerate((self.right, self.left)):
             self._squares[side, numbers] = [np.vdot(v, v).real for v in vectors[numbers]]
-        return Overlaps(plain=self._plain, with_matrix=self._with_matrix, squares=self._squares)
+        plain, with_matrix = all_ranks.sum(np.array([self._plain, self._with_matrix]))
+        squares = all_ranks.sum(self._squares.copy())
+        return Overlaps(plain=plain, with_matrix=with_matrix, squares=squares)
 
     def _exchange(self, numbers: range, span: slice, all_ranks: Group) -> None:
         """Sends each rank its block of the vectors that this one has solved, and stores its own."""
@@ -142,6 +137,7 @@ class ProjectedSystem:
     """
 
     def __init__(self, overlaps: Overlaps) -> None:
+        self.overlaps = overlaps
         right_lengths, left_lengths = np.sqrt(np.where(overlaps.squares, overlaps.squares, 1))
         left, cosines, right = np.linalg.svd(overlaps.plain / right_lengths / left_lengths[:, None])
         kept = cosines > SINGULAR * cosines[0]
