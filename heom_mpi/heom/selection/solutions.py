@@ -5,7 +5,9 @@ with l (Lambda - iz) = p, says how much each row matters to that value. The sour
 from the steady state, so l S is a probe of that state, which has a left solution of its own.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +22,7 @@ from heom_mpi.physics.model import fock
 
 RESIDUAL = 3e-3  # effects need one digit
 STATE_RESIDUAL = 1e-5  # tighter, since slow relaxation magnifies it
+SOURCE_ERROR = 0.02  # at most, of the state from which the points take their source
 # A rough set has false poles near the real axis, whose solutions would draw in a flood of unknowns.
 # So a point that takes too many iterations gets a larger eta, and is solved again.
 PATIENCE = 200  # iterations
@@ -75,19 +78,24 @@ def solve_targets(space: Workspace, targets: Targets) -> Work[Solutions]:
     metric = states.metric(whole)
     average = states.probe(targets.average, whole) / metric
 
-    def solve_state(side: str, sources: list[Array], residual: float) -> Work[tuple[Array, bool]]:
+    def solve_state(
+        side: str, sources: list[Array], residual: float, guesses: Sequence[Array] = ()
+    ) -> Work[tuple[Array, bool]]:
         """Returns the solutions of (Lambda + drag) x = source, or of the transposed system."""
-        arguments = (None, side, targets.drag, sources, residual)
+        arguments = (None, side, targets.drag, sources, residual, None, guesses)
         (found,) = yield [space.task("selection", _solve, *arguments, length=USUAL_PASSES)]
         return found
 
-    ((state,), is_solved), (of_average, is_average_solved) = yield from together(
-        [
-            solve_state("right", [states.at_tier_zero(source, whole)], STATE_RESIDUAL),
-            solve_state("left", [average], RESIDUAL),
-        ]
+    # The points start from a rough state, and its other digits are solved beside them. No state
+    # relaxes more slowly than the drag, which bounds the rough one's error.
+    right = [states.at_tier_zero(source, whole)]
+    rough_residual = SOURCE_ERROR * targets.drag / (targets.drag + space.equations.pinning_rate)
+    ((rough,), _), (of_average, is_average_solved) = yield from together(
+        [solve_state("right", right, rough_residual), solve_state("left", [average], RESIDUAL)]
     )
-    found = yield from together(_solve_channel(space, c, targets, state) for c in targets.points)
+    works: list[Work[Any]] = [solve_state("right", right, STATE_RESIDUAL, [rough])]
+    works += [_solve_channel(space, channel, targets, rough) for channel in targets.points]
+    ((state,), is_solved), *found = yield from together(works)
     probes = list(np.sum([each.probes for each in found], axis=0).T / metric)
     pairs = [probes] if space.groups == 1 else [probes[:1], probes[1:]]
     of_points = yield from together(solve_state("left", pair, RESIDUAL) for pair in pairs)
@@ -166,6 +174,7 @@ def _solve(
     sources: list[Array],
     residual: float,
     patience: int | None = None,
+    guesses: Sequence[Array] = (),
 ) -> tuple[Array, bool]:
     """Returns whole solutions of (Lambda + shift) x = source, and whether they meet the residual.
 
@@ -178,6 +187,7 @@ def _solve(
         shift,
         [source[rows.span] for source in sources],
         residual,
+        guesses=[guess[rows.span] for guess in guesses],
         two_sided=side == "both",
         patience=patience,
     )
