@@ -70,7 +70,7 @@ def site_map(site: Site, spinors: bool, noise: float) -> LatticeMap:
     lattice = replace(_fastest_map(site, spinors, noise), removed_noise=site.removed)
     if site.basis is None:
         return lattice
-    return replace(lattice, basis=np.kron(np.eye(2), site.basis))
+    return replace(lattice, basis=site.basis if spinors else np.kron(np.eye(2), site.basis))
 
 
 def _fastest_map(site: Site, spinors: bool, noise: float) -> LatticeMap:

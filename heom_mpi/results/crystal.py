@@ -8,6 +8,7 @@ import numpy as np
 
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.dmft.band_matrix_map import BandMatrixMap
 from heom_mpi.dmft.cell.cell_map import CellMap
 from heom_mpi.dmft.cell.sites import Cell
 from heom_mpi.dmft.diagonal_map import DiagonalMap
@@ -66,10 +67,13 @@ class Crystal:
         if table.get("kind") not in DIMENSIONS:
             return None
         steps = np.eye(3, dtype=int)[: DIMENSIONS[table["kind"]]]
-        unit = np.eye(result.G.shape[-1])
+        orbitals = result.G.shape[-1]
+        spinors = "spin_mixing" in result.details
+        order = np.tile(np.arange(orbitals), 2 if spinors else 1)
+        unit = np.eye(len(order))
         hoppings = np.repeat([-table["t"] * unit + 0j], 2 * len(steps), axis=0)
         model = TightBinding(cells=np.vstack([steps, -steps]), hoppings=hoppings)
-        return cls(model=model)
+        return cls(model=model, spinors=spinors, mixed=spinors, order=order)
 
     def chosen(self, numbers: list[int] | None) -> Array:
         """Returns a mask of the model's functions with these numbers, or of all without any.
@@ -77,8 +81,8 @@ class Crystal:
         The numbers count from 1, in the order of the user's file.
         """
         order = np.arange(self.model.size) if self.order is None else self.order
-        if numbers and not 1 <= min(numbers) <= max(numbers) <= len(order):
-            raise InputError(f"the functions go from 1 to {len(order)}")
+        if numbers and not 1 <= min(numbers) <= max(numbers) <= order.max() + 1:
+            raise InputError(f"the functions go from 1 to {order.max() + 1}")
         return np.isin(order + 1, numbers or order + 1)
 
     def levels(self, result: Result) -> Array:
@@ -144,7 +148,11 @@ def lattice_details(
         details["level_matrix"] = _cell_levels(lattice.cell, (approximation, *approximation.others))
     if lattice.basis is not None:
         details["solved_basis"] = lattice.basis
-    elif isinstance(lattice, DiagonalMap):
+    if isinstance(lattice, BandMatrixMap):
+        details["level_matrix"] = levels
+        if lattice.pattern.is_diagonal:
+            lattice = lattice.plain
+    if isinstance(lattice, DiagonalMap) and lattice.basis is None:
         tables = {}
         for orbital, band in enumerate(lattice.bands):
             phi = band.transport_function()

@@ -21,6 +21,7 @@ SYMBOLS = {
     "model.filling": ("n", 0),
     "model.field": ("h", 1),
     "model.crystal_field": ("crystal field", 1),
+    "model.spin_orbit": ("λ", 1),
     "lattice.t": ("t", 1),
     "bath.gamma": ("Γ", 1),
     "bath.width": ("bath width", 1),

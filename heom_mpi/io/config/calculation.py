@@ -26,10 +26,10 @@ from heom_mpi.io.config.starts import start_of
 from heom_mpi.io.config.tables import Config, loop_tolerance
 from heom_mpi.io.formats.notices import Notify
 from heom_mpi.linalg import compiled
-from heom_mpi.physics.bath.matrices import adjoint
 from heom_mpi.physics.lattice.geometry import Geometry
 from heom_mpi.physics.lattice.site import UnlikeSites
 from heom_mpi.physics.model.local import LocalModel, symmetric_mu
+from heom_mpi.physics.model.spin_orbit import t2g_spin_orbit
 from heom_mpi.results.crystal import Crystal
 
 # Of the largest energy. Below it the fit has no points left near the Fermi level, and a small term
@@ -112,11 +112,15 @@ def _model(table: dict[str, Any], lattice: LatticeMap | None = None) -> tuple[Lo
     center = levels.diagonal().real.mean()
     mu = table.get("mu", symmetric_mu(site.U, orbitals, site.J) + center)
     fields = np.diag(np.tile(site.crystal_field, 2))
+    if lattice is None and table.get("spin_orbit"):
+        fields = fields + t2g_spin_orbit(table["spin_orbit"])  # a lattice has it in its levels
+    model = LocalModel(site.hamiltonian(mu, site.field)).with_levels_added(fields)
     if lattice is not None and lattice.basis is not None:
-        fields = adjoint(lattice.basis) @ fields @ lattice.basis
-        fields = lattice.frame.matrices(lattice.frame.columns(fields[None]))[0]
-    model = LocalModel(site.hamiltonian(mu, site.field)).with_levels_added(levels + fields)
-    return LocalModel.checked(model.hamiltonian), float(mu)
+        model = model.in_basis(lattice.basis)
+        # Between the lattice's blocks the turn leaves only noise.
+        within = lattice.frame.matrices(lattice.frame.columns(model.levels[None]))[0]
+        levels = levels + within - model.levels
+    return model.with_levels_added(levels).without_rounding(), float(mu)
 
 
 def require_resolvable(temperature: float, reach: float) -> None:

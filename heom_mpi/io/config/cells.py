@@ -11,7 +11,7 @@ from heom_mpi.dmft.site_model import SiteModel
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.io.config.lattices import site_model
 from heom_mpi.io.config.tables import BY_SITE_KEYS, CELL_KEYS, Config
-from heom_mpi.io.config.wannier_model import crystal_of
+from heom_mpi.io.config.wannier_model import crystal_of, with_spin_orbit
 from heom_mpi.io.formats.notices import Notify
 from heom_mpi.physics.model.local import symmetric_mu
 from heom_mpi.results.crystal import Crystal
@@ -36,7 +36,9 @@ def cell_problem(config: Config, notify: Notify) -> tuple[LatticeProblem, Crysta
     with errors_in("lattice.file"):
         path = config.path(lattice["file"])
         crystal = crystal_of(path, lattice, table["orbitals"], notify, as_cell=True)
-    sites = _site_models(table, crystal, len(lattice.get("sites", [0])))
+    count = len(lattice.get("sites", [0]))
+    crystal = with_spin_orbit(crystal, table.get("spin_orbit", 0.0), count)
+    sites = _site_models(table, crystal, count)
     is_ferromagnet = lattice["order"] == "ferromagnetic"
     spins = tuple(lattice.get("spins", [int(is_ferromagnet)] * len(sites)))
 

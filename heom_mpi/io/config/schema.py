@@ -212,6 +212,7 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "J": by_site(number()),
         "interaction": choice("kanamori", "density"),
         "crystal_field": several(number(), MAX_ORBITALS),
+        "spin_orbit": number(),
     },
     "lattice": {
         "kind": choice(*LATTICE_KINDS),

@@ -6,8 +6,8 @@ from scipy.linalg import block_diag
 from heom_mpi._types import IntArray
 from heom_mpi.errors import InputError
 from heom_mpi.io.formats.notices import Notify
-from heom_mpi.physics.lattice.site import spin_reversal
 from heom_mpi.physics.lattice.tight_binding import TightBinding
+from heom_mpi.physics.model.spin_orbit import spin_reversal
 
 # Violations of time reversal, over the largest hopping:
 REVERSIBLE = 0.01  # this is no more than rounding

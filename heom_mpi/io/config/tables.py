@@ -16,7 +16,7 @@ from heom_mpi.io.config.fingerprint import data_files, physics_of
 from heom_mpi.io.formats.text import read_text
 from heom_mpi.io.formats.wannier import has_spinors
 from heom_mpi.linalg import compiled
-from heom_mpi.physics.model.local import MAX_ORBITALS
+from heom_mpi.physics.model.local import MAX_ORBITALS, require_t2g
 
 MOST_BYTES = 2**20
 MOST_BATHS = 64  # each is fitted by itself, and adds its own modes to the hierarchy
@@ -184,6 +184,8 @@ def _check_lattice(lattice: dict[str, Any], model: dict[str, Any]) -> None:
         raise InputError("model.field: a uniform field on the Néel state is not supported")
     if lattice.get("spinors") and lattice["order"] != "paramagnetic":
         raise InputError("lattice.order: magnetic order of spinors is not supported")
+    if model.get("spin_orbit") and (lattice["order"] != "paramagnetic" or "spins" in lattice):
+        raise InputError("model.spin_orbit: magnetic order with it is not supported")
 
 
 def checked_bath(entry: Any) -> dict[str, Any]:
@@ -251,6 +253,8 @@ def _check_model(model: dict[str, Any]) -> None:
         raise InputError(
             f"model.crystal_field: needs one value for each of the {orbitals} orbital(s)"
         )
+    if model.get("spin_orbit"):
+        require_t2g("model.spin_orbit", orbitals)
     if np.any(model["J"]) and orbitals == 1:
         raise InputError("model.J: has no effect on one orbital; set model.orbitals")
 

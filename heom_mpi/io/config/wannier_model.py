@@ -13,7 +13,8 @@ from heom_mpi.io.config.wannier_positions import with_positions
 from heom_mpi.io.formats import wannier, wannier_cell
 from heom_mpi.io.formats.notices import Notify, about_file
 from heom_mpi.physics.lattice.site import UnlikeSites
-from heom_mpi.physics.model.local import MAX_ORBITALS
+from heom_mpi.physics.model.local import MAX_ORBITALS, require_t2g
+from heom_mpi.physics.model.spin_orbit import t2g_spin_orbit
 from heom_mpi.results.crystal import Crystal
 
 
@@ -62,6 +63,44 @@ def crystal_of(
         notify(f"{error}; heom-mpi bands will take the usual path")
         corners = None
     return Crystal(model=model, spinors=spinors, path=corners, order=order)
+
+
+def with_spin_orbit(crystal: Crystal, coupling: float, sites: int = 0) -> Crystal:
+    """Returns the crystal of spinors that has lambda L.S on each site, unless lambda is 0.
+
+    If its model is a cell of parts, then so many of those are ``sites``, and the rest ligands.
+    """
+    if not coupling:
+        return crystal
+    if not crystal.spinors:
+        crystal = _with_both_spins(crystal, sites)
+    model = crystal.model
+    term = np.zeros((1, model.size, model.size), dtype=complex)
+    for site in range(sites or model.sites):
+        own = np.flatnonzero(model.atoms == site)
+        require_t2g("model.spin_orbit", len(own) // 2)
+        term[0, own[:, None], own] = t2g_spin_orbit(coupling)
+    is_home = ~model.cells.any(axis=1)
+    cells = np.vstack([model.cells[~is_home], [0, 0, 0]])
+    hoppings = np.vstack([model.hoppings[~is_home], model.hoppings[is_home].sum(axis=0) + term])
+    return replace(crystal, model=replace(model, cells=cells, hoppings=hoppings))
+
+
+def _with_both_spins(crystal: Crystal, sites: int) -> Crystal:
+    """Returns a crystal of orbitals as one of spinors, in the order of ``crystal_of``."""
+    model = crystal.model
+    groups = np.tile(np.minimum(model.atoms, sites or model.sites), 2)  # the ligands are one group
+    spins, functions = np.divmod(np.argsort(groups, kind="stable"), model.size)
+    hoppings = model.hoppings[:, functions[:, None], functions] * (spins[:, None] == spins)
+    model = replace(model, hoppings=hoppings)
+    if model.parts:
+        parts = (*(2 * size for size in model.parts[:sites]), *model.parts[sites:] * 2)
+        centers = model.centers
+        if centers is not None:
+            centers = np.vstack([centers, centers[sites:]])
+        model = replace(model, parts=parts, centers=centers)
+    order = functions if crystal.order is None else crystal.order[functions]
+    return replace(crystal, model=model, spinors=True, order=order)
 
 
 def _sites(size: int, listed: list[list[int]] | None, orbitals: int, spinors: bool) -> list[Array]:

@@ -88,9 +88,9 @@ class Pattern:
         def keeps(image: Array) -> bool:
             return bool(np.abs(image - samples).max() <= noise)
 
-        permutations = _closed(
-            frozenset(p for p in self.permutations if keeps(_permuted(samples, p)))
-        )
+        permutations = frozenset(p for p in self.permutations if keeps(_permuted(samples, p)))
+        if permutations != self.permutations:
+            permutations = _closed(permutations)
         reversal = self.reversal if keeps(self._reversed(samples)) else None
         linked = self._mask | (np.abs(samples).max(axis=0) > noise)
         if reversal is not None:

@@ -53,6 +53,8 @@ def conduction(result: Result, frequencies: Array, axis: int | None = None) -> C
     crystal = Crystal.of(result)
     if lattice["order"] == "neel":
         raise InputError("transport in a Néel state is not supported")
+    if crystal is None and "transport_function" not in lattice:
+        raise InputError("no basis makes Sigma diagonal, so transport needs a lattice with momenta")
     geometry = Geometry(crystal.model) if crystal else None
     if geometry:
         if not np.abs(geometry.bonds_along(axis) * geometry.model.hoppings).max() > 1e-9:

@@ -15,11 +15,12 @@ import numpy as np
 
 from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, RealGrid
+from heom_mpi.physics.bath.matrices import adjoint
 from heom_mpi.physics.bath.pade import fermi
 from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 from heom_mpi.physics.lattice.tetrahedra import Tetrahedra
 from heom_mpi.results.crystal import Crystal, lattice_of
-from heom_mpi.results.result import Result
+from heom_mpi.results.result import Result, among_flavours
 
 THERMAL_WINDOW = np.linspace(-12, 12, 481)  # in T; more points resolve narrower peaks, slowly
 SLOPE_STEP = 1e-4  # of the band's width; a shorter step is more exact, until rounding rules
@@ -104,19 +105,27 @@ def transport_functions(
     return [band.transport_function() for band in bands]
 
 
+def _zetas(result: Result) -> Array:
+    """Returns w - level - Sigma(w) of each flavour, in a basis in which that is diagonal."""
+    lattice = lattice_of(result)
+    if "spin_mixing" not in result.details:
+        sigma = np.hstack(list(np.diagonal(result.Sigma, axis1=2, axis2=3)))
+        return (result.omega[:, None] - lattice["levels"].ravel() - sigma).T
+    local = lattice["level_matrix"] + among_flavours(result, "Sigma")
+    basis = lattice["solved_basis"]
+    return result.omega - np.diagonal(adjoint(basis) @ local @ basis, axis1=1, axis2=2).T
+
+
 def carriers_of(result: Result, functions: Sequence[PiecewiseLinear] = ()) -> list[Carrier]:
     """Returns the carriers of a result, with equal flavours joined.
 
     ``functions`` has each orbital's Phi. Without them, those of the result are taken.
     """
-    lattice = lattice_of(result)
     if not functions:
         functions = transport_functions(result)
     carriers: list[Carrier] = []
-    for spin, orbital in np.ndindex(lattice["levels"].shape):
-        level = lattice["levels"][spin, orbital]
-        zeta = result.omega - level - result.Sigma[spin, :, orbital, orbital]
-        phi = functions[orbital]
+    for flavour, zeta in enumerate(_zetas(result)):
+        phi = functions[flavour % len(functions)]
         for number, known in enumerate(carriers):
             if np.array_equal(known.zeta, zeta) and np.array_equal(known.phi.values, phi.values):
                 carriers[number] = replace(known, count=known.count + 1)
