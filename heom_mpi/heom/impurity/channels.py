@@ -1,6 +1,6 @@
 """The correlation functions that need a solve of their own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ class SectorKey(NamedTuple):
     change: tuple[int, ...]
     particle_hole: Symmetry | None
     symmetries: tuple[Symmetry, ...]
+    column: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Channel:
 
     B changes the occupations by ``change``. If a ``particle_hole`` symmetry keeps the
     channel, its value at -z* is minus the conjugate of that at z, and the generator is real.
-    ``unit`` is the typical size of <A B>.
+    ``unit`` is the typical size of <A B>. If orbitals mix, several columns of G have one change.
+    Then ``column`` is the flavour that B creates, so that each can have unknowns of its own.
     """
 
     name: str
@@ -40,15 +42,19 @@ class Channel:
     source: Array
     sides: tuple[float, float]
     change: tuple[int, ...]
-    symmetries: tuple[Symmetry, ...]  # those that leave A and B as they are
+    symmetries: tuple[Symmetry, ...]  # of the solution: some that leave B as it is
     particle_hole: Symmetry | None = None
     unit: float = 1.0
+    column: int | None = None
 
     @property
     def sector(self) -> SectorKey:
         """Returns the key of the unknowns in which this channel is solved."""
-        return SectorKey(self.change, self.particle_hole, self.symmetries)
+        return SectorKey(self.change, self.particle_hole, self.symmetries, self.column)
 
+
+# Channels that differ only in their probes, so that one solution gives them all.
+Column = tuple[Channel, ...]
 
 # Gives the channels to solve in place of G, for a structure and a density matrix.
 OtherChannels = Callable[[Structure, Array], list[Channel]]
@@ -65,18 +71,21 @@ class Element:
 
 
 def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channel], list[Element]]:
-    """Returns one channel for each class of equivalent elements of G, and the nonzero elements."""
+    """Returns one channel for each class of equivalent elements of G, and the nonzero elements.
+
+    The channels lie in as few columns as can be, and each column begins with its diagonal element.
+    """
     channels = []
     elements = []
     a = model.annihilators
     units = structure.charges.reduce(np.eye(model.flavours, dtype=int))
     for flavours in structure.charges.flavour_classes():
-        for row in flavours:
-            for column in flavours:
+        for column in flavours:
+            for row in (column, *(other for other in flavours if other != column)):
                 images = (
-                    (s.images[row], s.images[column], s.particle_hole) for s in structure.symmetries
+                    (s.images[column], s.images[row], s.particle_hole) for s in structure.symmetries
                 )
-                first_row, first_column, reflected = min(images)
+                first_column, first_row, reflected = min(images)
                 name = f"G[{first_row},{first_column}]"
                 elements.append(Element(row=row, column=column, channel=name, reflected=reflected))
                 if (first_row, first_column) == (row, column):
@@ -87,11 +96,20 @@ def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channe
                             source=a[column].T,
                             sides=(1, 1),
                             change=tuple(units[column].tolist()),
-                            symmetries=structure.keeping(a[row], a[column].T),
-                            particle_hole=structure.particle_hole((row, column)),
+                            symmetries=structure.keeping(a[column].T),
+                            particle_hole=structure.particle_hole(flavours),
+                            column=column if len(flavours) > 1 else None,
                         )
                     )
     return channels, elements
+
+
+def columns_of(channels: Iterable[Channel]) -> list[Column]:
+    """Returns the channels, with those of one column of G together. Any other stands alone."""
+    found: dict[int | Channel, list[Channel]] = {}
+    for channel in channels:
+        found.setdefault(channel if channel.column is None else channel.column, []).append(channel)
+    return [tuple(column) for column in found.values()]
 
 
 def operator_channels(

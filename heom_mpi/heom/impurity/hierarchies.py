@@ -39,6 +39,9 @@ class TruncatedHierarchy(Protocol):
     def reference(self) -> tuple[Array, ...]:
         """Returns each block's Gaussian reference, as in ``hierarchy/generator.py``, or ()."""
 
+    def shared_key(self, key: SectorKey) -> SectorKey:
+        """Returns one key for all sectors that have the same unknowns as this one."""
+
     def numbered(self, structure: Structure, key: SectorKey | None, ranks: Group) -> Numbered:
         """Returns a sector's unknowns, and the symmetries by which they are still to be folded.
 
@@ -58,6 +61,10 @@ class Counted:
     def digest(self) -> str:
         """Returns the rule's text, which fixes the unknowns."""
         return repr(self.rule)
+
+    def shared_key(self, key: SectorKey) -> SectorKey:
+        """Returns the key without its column and symmetries, which a whole sector ignores."""
+        return key._replace(symmetries=(), column=None)
 
     def numbered(self, structure: Structure, key: SectorKey | None, ranks: Group) -> Numbered:
         """Returns a whole charge sector. Only the steady state's is folded by symmetries."""

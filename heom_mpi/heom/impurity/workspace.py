@@ -189,7 +189,10 @@ class Workspace:
 
     def _name(self, sector: SectorKey | None, real: bool) -> tuple[SectorKey | None, bool]:
         """Returns the key of a sector's system, which is real only if it can be."""
-        return sector, bool(real and sector and sector.particle_hole and self.equations.may_be_real)
+        if sector is None:
+            return None, False
+        is_real = bool(real and sector.particle_hole and self.equations.may_be_real)
+        return self.equations.hierarchy.shared_key(sector), is_real
 
     def _assemble(self, sectors: list[SectorKey | None], real: bool) -> None:
         """Numbers some sectors and builds their generators, together with all other ranks."""

@@ -15,7 +15,7 @@ from heom_mpi.heom.selection.ranking import Ranking, threshold_for
 from heom_mpi.heom.selection.sets import adjoint_symmetry, label, relabellings_of
 from heom_mpi.parallel.group import Group
 
-LARGEST_THRESHOLD = 1.0  # keeps tiers 0 and 1 under any limit
+LARGEST_THRESHOLD = 1.0  # keeps the core under any limit
 
 
 @dataclass(frozen=True, kw_only=True)

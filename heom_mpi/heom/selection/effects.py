@@ -21,9 +21,10 @@ from heom_mpi.heom.hierarchy.links import Neighbours, Seen, Terms
 from heom_mpi.heom.hierarchy.orbits import Orbits
 from heom_mpi.heom.hierarchy.reduction import KIND_BITS
 from heom_mpi.heom.hierarchy.system import System
-from heom_mpi.heom.hierarchy.unknowns import Keys, action_entries, tiers
+from heom_mpi.heom.hierarchy.unknowns import Keys, action_entries
 from heom_mpi.heom.impurity.channels import SectorKey
 from heom_mpi.heom.impurity.workspace import Workspace
+from heom_mpi.heom.selection.core import in_core, whole_indices
 from heom_mpi.heom.selection.ranking import Ranking, threshold_for
 from heom_mpi.heom.selection.solutions import STATE_PROBES, Solutions
 from heom_mpi.parallel.group import Group
@@ -64,22 +65,29 @@ def find_effects(
 
     Of very many neighbours, at least the ``most`` effective ones stay. The whole group calls this.
     """
-    terms = Terms(space.equations.hierarchy.rule, space.equations.parameters)
+    rule = space.equations.hierarchy.rule
+    terms = Terms(rule, space.equations.parameters)
+    is_whole = whole_indices(rule, space.equations.baths)
     effects: dict[SectorKey | None, Effects] = {}
     for sector in [None, *dict.fromkeys(channel.sector for channel in solutions.points)]:
         if sector is None:
             solved = _state_solutions(space, solutions, group)
         else:
             solved = _sector_solutions(space, solutions, sector)
-        effects[sector] = _sector_effects(terms, solved, threshold, most, group)
+        effects[sector] = _sector_effects(terms, solved, is_whole, threshold, most, group)
         del solved  # frees the copies before the next sector's are made
     return effects
 
 
 def _sector_effects(
-    terms: Terms, solved: _SectorSolutions, threshold: float, most: int, group: Group
+    terms: Terms,
+    solved: _SectorSolutions,
+    is_whole: Array,
+    threshold: float,
+    most: int,
+    group: Group,
 ) -> Effects:
-    """Returns the effects in one sector, as ``find_effects`` describes them."""
+    """Returns the effects in one sector, as ``find_effects`` does. The core's are infinite."""
     members = _orbits(solved.system)
     own, rows = _own_members(solved.system, group)
     keys = members.keys_at(own)
@@ -91,8 +99,8 @@ def _sector_effects(
         np.maximum(weights, product, out=weights)
         np.maximum(effects, product * np.abs(diagonal - 1j * z), out=effects)
     del both
-    # Tiers 0 and 1 always stay: they conserve the trace, and give G its moments.
-    effects = np.where(tiers(keys) < 2, np.inf, effects * members.sizes[own])
+    effects *= members.sizes[own]
+    effects[in_core(keys, is_whole, members.flavours)] = np.inf
     weights *= members.relabellings.order / (SCREEN * threshold)
     best = Ranking(keys[:0], effects[:0])
     for neighbours in _own_neighbours(terms, members, keys, weights, group):

@@ -18,6 +18,7 @@ from heom_mpi.heom.selection.effects import find_effects
 from heom_mpi.heom.selection.ranking import Ranking
 from heom_mpi.heom.selection.sets import Selection, label, relabellings_of
 from heom_mpi.heom.selection.solutions import Solutions
+from heom_mpi.physics.bath.modes import Modes
 
 
 def renumber_sets(
@@ -25,6 +26,7 @@ def renumber_sets(
     site: int,
     last: Selection,
     rule: IndexRule,
+    baths: tuple[Modes, ...],
     structure: Structure,
     sectors: list[SectorKey | None],
 ) -> dict[str, Keys]:
@@ -33,7 +35,7 @@ def renumber_sets(
     group = worker.ranks.group(None)
     sets = {}
     for sector in sectors:
-        keys = last.renumbered_share(rule, structure, sector, group)
+        keys = last.renumbered_share(rule, baths, structure, sector, group)
         relabellings = relabellings_of(rule, structure, sector)
         own = distribute_orbits(Ranking(keys, np.zeros(len(keys))), relabellings, group)
         sets[label(structure, sector)] = gather_orbits(own.keys, relabellings, group)

@@ -12,7 +12,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Operator
 from heom_mpi.heom.hierarchy.index_rule import IndexRule
-from heom_mpi.heom.impurity.channels import Channel, OtherChannels, green_channels
+from heom_mpi.heom.impurity.channels import Channel, OtherChannels, columns_of, green_channels
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.equations import Equations
 from heom_mpi.heom.impurity.memory import Machine, most_unknowns
@@ -28,7 +28,7 @@ from heom_mpi.heom.selection.reference import (
 )
 from heom_mpi.heom.selection.sets import Selection, label
 from heom_mpi.heom.selection.solutions import solve_targets
-from heom_mpi.heom.selection.targets import choose_targets
+from heom_mpi.heom.selection.targets import choose_targets, summed
 from heom_mpi.heom.steady.slow_states import BALANCED_RATE, SlowStates
 from heom_mpi.parallel.tasks import Task, Work
 from heom_mpi.physics.bath.balance import reordered, rotated
@@ -81,16 +81,16 @@ def select_unknowns(
     suits = not is_new and last.depth == depth and (frozen or moved <= MOVED)
     if suits and last.rule == rule:
         return last
-    mode_counts = zip(map(len, rule.costs), map(len, last.rule.costs), strict=True)
-    # The weakest mode comes and goes as a loop settles. Tier 1 is enough for it.
-    stays = suits and (frozen or all(new <= old + 1 for new, old in mode_counts))
+    # Each flavour's weakest mode comes and goes as a loop settles. Tier 1 is enough for it.
+    by_block = zip(rule.costs, last.rule.costs, rule.blocks, strict=True)
+    stays = suits and (frozen or all(len(new) - len(old) <= len(b) for new, old, b in by_block))
 
     # Express the last selection in the present modes. It suits only the basis that it was made in,
     # so it may turn to the balanced one only if a round follows.
-    arguments = (site, last, rule, structure, sectors)
+    baths = impurity.environment.baths(last.baths, rotated if stays else reordered)
+    arguments = (site, last, rule, baths, structure, sectors)
     task = Task(function=renumber_sets, arguments=arguments, stage="selection", group_size=None)
     ((sets, *_),) = yield [task]
-    baths = impurity.environment.baths(last.baths, rotated if stays else reordered)
     reference = () if is_new else transferred(last.reference, last.baths, baths)
     reference = symmetrised(reference, structure)
     selection = replace(last, rule=rule, sets=sets, baths=baths, reference=reference)
@@ -190,8 +190,9 @@ def surroundings(problem: Problem) -> Array:
 def _target_channels(
     impurity: Impurity, density: Operator, other_channels: OtherChannels | None
 ) -> list[Channel]:
-    """Returns the channels of G, then those of detailed balance, and then any others."""
-    channels = green_channels(impurity.problem.model, impurity.structure)[0]
+    """Returns a channel for each column of G, then those of detailed balance, and any others."""
+    green = green_channels(impurity.problem.model, impurity.structure)[0]
+    channels = [summed(column) for column in columns_of(green)]
     balance = SlowStates.of(impurity).balance
     if balance:
         channels += [channel for channel, _ in balance.flips]

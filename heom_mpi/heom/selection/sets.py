@@ -15,6 +15,7 @@ from heom_mpi.heom.impurity.hierarchies import Numbered
 from heom_mpi.heom.impurity.memory import Size
 from heom_mpi.heom.impurity.problem import NONSENSE
 from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.selection.core import in_core, whole_indices
 from heom_mpi.parallel.group import Group
 from heom_mpi.physics.bath.modes import Modes
 from heom_mpi.physics.model.symmetry import Symmetry
@@ -40,6 +41,8 @@ def label(structure: Structure, sector: SectorKey | None) -> str:
             f"SectorKey(change={sector.change}, mirror={_symmetry_text(sector.particle_hole)}, "
             f"symmetries={_symmetries_text(sector.symmetries)})"
         )
+        if sector.column is not None:
+            of_sector += f" column {sector.column}"
     return hashlib.sha256(f"({of_structure}, {of_sector})".encode()).hexdigest()[:12]
 
 
@@ -117,6 +120,10 @@ class Selection:
         """Returns the number of unknowns, with the estimated entries and memory."""
         return Size.of_listed(self.unknowns, self.count)
 
+    def shared_key(self, key: SectorKey) -> SectorKey:
+        """Returns the key itself, since every sector has a set of its own."""
+        return key
+
     def numbered(self, structure: Structure, key: SectorKey | None, group: Group) -> Numbered:
         """Returns a sector's orbits, and no symmetries to fold by, since orbits have them all."""
         leaders = self.sets[label(structure, key)]
@@ -146,14 +153,25 @@ class Selection:
         return float(np.exp(GROWTH * (depth + np.log(self.threshold))))
 
     def renumbered_share(
-        self, rule: IndexRule, structure: Structure, sector: SectorKey | None, group: Group
+        self,
+        rule: IndexRule,
+        baths: tuple[Modes, ...],
+        structure: Structure,
+        sector: SectorKey | None,
+        group: Group,
     ) -> Keys:
         """Returns this rank's share of a sector's set, numbered by another rule's indices.
 
-        All unknowns of tiers 0 and 1 are added, so some keys may come twice.
+        The core for these ``baths`` is added, so some keys may come twice. A mode that the set has
+        not seen brings all of its tier 1, from which the next round chooses.
         """
         change = np.zeros(structure.charges.flavours, int) if sector is None else sector.change
         lowest = lowest_tiers(rule, structure.charges, np.array(change))
         known = self.sets.get(label(structure, sector), lowest[:0])
+        if len(known):
+            species, mode, _ = rule.indices
+            is_new = mode >= np.array([len(costs) for costs in self.rule.costs])[species // 2]
+            is_whole = whole_indices(rule, baths) | is_new
+            lowest = lowest[in_core(lowest, is_whole, structure.charges.flavours)]
         known = renumbered(known[group.share_of(len(known))], self.rule, rule)
         return np.concatenate([lowest[group.share_of(len(lowest))], known])

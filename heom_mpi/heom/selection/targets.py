@@ -1,11 +1,12 @@
 """The targets of a selection: the frequencies and the averages that it must get right."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
 from heom_mpi._types import Array, Operator, Points
-from heom_mpi.heom.impurity.channels import Channel
+from heom_mpi.heom.impurity.channels import Channel, Column
 from heom_mpi.heom.impurity.contour import Contour, pick
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.problem import Problem
@@ -59,6 +60,15 @@ def phases(count: int) -> Array:
     return np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(count) ** 2)
 
 
+def summed(column: Column) -> Channel:
+    """Returns one channel whose value is the sum of a column's, each with one of the ``phases``.
+
+    An unknown that matters to any element matters to that sum, which takes one left solution.
+    """
+    probes = [channel.probe for channel in column]
+    return replace(column[0], probe=np.tensordot(phases(len(column)), probes, 1))
+
+
 def _target_points(
     problem: Problem, channel: Channel, density: Operator, least_eta: float
 ) -> Points:
@@ -96,13 +106,19 @@ def _broadened_atomic_spectrum(
 
 
 def _averaged_operator(structure: Structure) -> Operator:
-    """Returns a sum of the occupations and double occupancies that no symmetry fixes or relates."""
+    """Returns a sum of the averages that no symmetry fixes or relates.
+
+    They are the occupations, the double occupancies, and a†_f a_g between flavours that mix.
+    """
     occupied = fock.occupations(structure.charges.flavours).T.astype(float)
     up, down = np.split(occupied, 2)
     found: list[Operator] = []
-    for values in (*occupied, *(up * down)):
-        mean = structure.symmetrised(np.diag(values))
-        if np.ptp(mean.diagonal()) > 1e-9 and not any(np.allclose(mean, o) for o in found):
+    a = fock.annihilators(structure.charges.flavours)
+    pairs = (pair for each in structure.charges.flavour_classes() for pair in combinations(each, 2))
+    for operator in (*map(np.diag, (*occupied, *(up * down))), *(a[f].T @ a[g] for f, g in pairs)):
+        mean = structure.symmetrised(operator)
+        is_fixed = np.allclose(mean, mean[0, 0] * np.eye(len(mean)))
+        if not is_fixed and not any(np.allclose(mean, o) for o in found):
             found.append(mean)
     return np.tensordot(phases(len(found)), found, 1)
 
