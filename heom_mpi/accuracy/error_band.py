@@ -12,7 +12,6 @@ from heom_mpi.accuracy.snapshots import OfSelfEnergy, spectrum_of
 from heom_mpi.accuracy.sources import fitted_delta, largest
 from heom_mpi.heom.impurity.unmixed import left_out
 from heom_mpi.heom.solve.solution import Solution
-from heom_mpi.physics.lattice.pattern import mask_of
 
 ErrorBand = dict[str, Array]  # by source, each indexed (frequency, flavour)
 
@@ -55,7 +54,7 @@ def error_band(
     impurity = solution.impurity
     if impurity.with_mixing:
         of_delta["mixing"] = largest(left_out(impurity.whole, impurity.problem, z))
-        wanted = wanted * mask_of(impurity.structure.blocks)
+        wanted = wanted - (impurity.whole.delta(z) - impurity.problem.delta(z))
     unexplained = largest(fitted - wanted)
     for name, size in {"fit": 2 * misfit, **known}.items():
         of_delta[name] = np.minimum(unexplained, size)

@@ -2,18 +2,19 @@
 
 The hierarchy has the levels and the bath within some blocks of flavours. The rest, d = h + Delta
 between the blocks, enters only Dyson's equation. What is missed is the change of Sigma and of the
-density matrix, to first order in d.
+density matrix, to first order in d. A difference between nearly equal orbitals is such mixing in
+another basis, and is treated alike.
 
 That response is large where the impurity has a slow moment. Think of the interaction as a random
 field, in which G scatters by u(i w_n) about its mean. Then d changes the logarithm of a field's
 weight by about X = sum_n u |d|, and so G by u X. For a free moment in a level d, X = d / T.
 
-A run starts from the blocks that a rough guess gives, and only ever joins them. So the decision
-cannot flicker.
+A run starts from a rough guess, and only ever takes more in. So the decision cannot flicker.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -25,49 +26,89 @@ from heom_mpi.heom.impurity.contour import Contour
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.problem import Problem, Settings
 from heom_mpi.heom.impurity.structure import Structure
-from heom_mpi.heom.impurity.unmixed import left_out, unmixed
+from heom_mpi.heom.impurity.unmixed import Unmixing, left_out
 from heom_mpi.physics.bath.matrices import adjoint, spectral_part
 from heom_mpi.physics.lattice.pattern import blocks_of, mask_of
 from heom_mpi.physics.model.charges import Blocks
+from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.physics.model.symmetry import Symmetry, symmetries
 
 # Times the accuracy: a run first leaves out an element whose |G d| is smaller. A larger factor
 # wastes a first rung more often.
 WORTH_TRYING = 3.0
+# Times the mixing that is left out: orbitals that differ by less are first solved as equal. Noise
+# in a file does both, while a small crystal field in a clean model is meant.
+NOISE_IN_DIFFERENCES = 10.0
 FEWEST_ELECTRONS = 1e-3  # or holes, in a flavour; the logarithm of fewer is a rough solve's noise
 SPECTRAL = {"G", "Sigma", "spectrum", "scattering"}  # the quantities that are no averages
 
 
-def first_blocks(problem: Problem, settings: Settings) -> Blocks:
-    """Returns the blocks of flavours between which a run first leaves the mixing out.
+def first_unmixing(problem: Problem, settings: Settings) -> Unmixing:
+    """Returns what a run first keeps: the elements that are not small beside Im(i w_n - Delta).
 
-    An element joins two blocks if it is not small beside |i w_n - Delta|, which bounds 1 / |G|.
-    There is a single block if a fixed hierarchy is wanted, or if there is no equilibrium: a
+    It keeps all if a fixed hierarchy is wanted, or if there is no equilibrium. Under a bias a
     current may flow through the weakest element alone, and a slow rate magnifies it without bound.
     """
-    everything = (tuple(range(problem.model.flavours)),)
+    flavours = tuple(range(problem.model.flavours))
+    everything = Unmixing((flavours,), flavours)
     is_thermal = problem.in_equilibrium and problem.model.conserves_electrons
     if settings.fixed_by or settings.pade_order or not is_thermal:
         return everything
     z = Contour.of(problem).matsubara
     delta = problem.delta(z)
-    widths = z.imag[:, None] - np.diagonal(delta, axis1=1, axis2=2).imag
-    shares = (np.abs(problem.model.levels + delta) / _geometric_means(widths)).max(axis=0)
-    blocks = _linked(shares > WORTH_TRYING * settings.accuracy)
+    elements = problem.model.levels + delta
+    widths = _geometric_means(z.imag[:, None] - _diagonals(delta).imag)
+    mixing = (np.abs(elements) / widths).max(axis=0)
+    differences = (_differences(_diagonals(elements)) / widths).max(axis=0)
+    weak = WORTH_TRYING * settings.accuracy
+    blocks = _linked(mixing > weak)
+    noise = NOISE_IN_DIFFERENCES * (mixing * ~mask_of(blocks)).max()
+    alike = _nearly_equal(problem.model, blocks, differences < min(weak, noise))
+    unmixing = Unmixing(blocks, alike)
     try:
-        Structure.of(unmixed(problem, blocks))
+        Structure.of(unmixing.applied(problem))
     except InputError:  # some flavour reaches a bath only through the weak elements
         return everything
-    return blocks
+    return unmixing
 
 
-def joined(blocks: Sequence[Blocks], errors: Sequence[Array], share: float) -> tuple[Blocks, ...]:
-    """Returns each impurity's blocks, joined by the elements with this share of the largest error.
+def _nearly_equal(model: LocalModel, blocks: Blocks, is_near: Array) -> tuple[int, ...]:
+    """Returns for each flavour the one that is solved in its place, of the first near orbital.
+
+    The two must be blocks by themselves, near in both spins, and alike in the interaction. The
+    spins are never made equal, since a small difference between them may grow to magnetic order.
+    """
+    solved_as = np.arange(model.flavours).reshape(2, -1)
+    is_alone = mask_of(blocks).sum(axis=1) == 1
+    for first, second in combinations(solved_as.T.copy(), 2):
+        is_free = (solved_as.flat[first] == first).all() and solved_as.flat[second[0]] == second[0]
+        if is_free and (is_near[first, second] & is_alone[first] & is_alone[second]).all():
+            images = np.arange(model.flavours)
+            images[[first, second]] = second, first
+            if Symmetry(tuple(images.tolist())) in symmetries(LocalModel(model.interaction)):
+                solved_as.flat[second] = first
+    return tuple(solved_as.ravel().tolist())
+
+
+def with_more_mixing(
+    unmixings: Sequence[Unmixing], errors: Sequence[Array], share: float
+) -> tuple[Unmixing, ...]:
+    """Returns the unmixings that also keep the elements with over this share of the largest error.
 
     ``errors`` has each impurity's ``element_errors``.
     """
     least = share * max(each.max() for each in errors)
-    pairs = zip(blocks, errors, strict=True)
-    return tuple(_linked(mask_of(own) | (each > least)) for own, each in pairs)
+    found = []
+    for unmixing, error in zip(unmixings, errors, strict=True):
+        matters = _in_both_spins(error > least)
+        blocks = _linked(mask_of(unmixing.blocks) | matters)
+        is_alone = mask_of(blocks).sum(axis=1) == 1
+        solved_as = tuple(
+            other if is_alone[own] and is_alone[other] and not matters[own, own] else own
+            for own, other in enumerate(unmixing.solved_as)
+        )
+        found.append(Unmixing(blocks, solved_as))
+    return tuple(found)
 
 
 def element_errors(impurity: Impurity, values: Snapshot, matsubara: Points, scale: float) -> Array:
@@ -166,13 +207,12 @@ def _scatter(values: Snapshot, bubble: Array, frequencies: Array) -> tuple[Array
     """
     green = values["G"]
     sigma = values["Sigma"]
-    escape = np.diagonal(np.linalg.inv(green) + sigma, axis1=1, axis2=2).imag
-    scattered = np.diagonal(green @ spectral_part(sigma) @ adjoint(green), axis1=1, axis2=2)
+    escape = _diagonals(np.linalg.inv(green) + sigma).imag
+    scattered = _diagonals(green @ spectral_part(sigma) @ adjoint(green))
     spread = np.sqrt(np.abs(scattered) / np.maximum(escape, frequencies[:, None]))
     static = spread[0] / np.maximum(spread.max(axis=0), np.finfo(float).tiny)
-    diagonal = np.diagonal(sigma, axis1=1, axis2=2)
     beside = (np.abs(sigma) ** 2 * (1 - np.eye(sigma.shape[1]))).sum(axis=2)
-    split = np.abs(diagonal[:, :, None] - diagonal[:, None]) ** 2
+    split = _differences(_diagonals(sigma)) ** 2
     turned = bubble * np.sqrt(split + beside[:, :, None] + beside[:, None]) / 2
     return (
         np.hypot(_geometric_means(spread), turned),
@@ -183,8 +223,7 @@ def _scatter(values: Snapshot, bubble: Array, frequencies: Array) -> tuple[Array
 def _slow_share(occupations: Array) -> Array:
     """Returns tanh(x) / x, by which a splitting of 2xT between two flavours lowers Curie's law."""
     n = np.clip(occupations, FEWEST_ELECTRONS, 1 - FEWEST_ELECTRONS)
-    logarithms = np.log([n, 1 - n])
-    x = np.abs(logarithms[:, :, None] - logarithms[:, None]).max(axis=0) / 2 + 1e-9
+    x = _differences(np.log([n, 1 - n])).max(axis=0) / 2 + 1e-9
     return np.tanh(x) / x
 
 
@@ -199,9 +238,24 @@ def _geometric_means(values: Array) -> Array:
     return np.sqrt(values[:, :, None] * values[:, None])
 
 
-def _linked(links: Array) -> Blocks:
-    """Returns the blocks that these links make, and their images with up and down exchanged.
+def _differences(values: Array) -> Array:
+    """Returns |x_f - x_g|, indexed (frequency, f, g)."""
+    return np.abs(values[:, :, None] - values[:, None])
 
-    Blocks that differed between the spins would act as a magnetic field.
+
+def _diagonals(matrices: Array) -> Array:
+    """Returns the diagonal of each matrix, indexed (frequency, f)."""
+    return np.diagonal(matrices, axis1=1, axis2=2)
+
+
+def _in_both_spins(chosen: Array) -> Array:
+    """Returns the chosen elements, and their images with up and down exchanged.
+
+    A hierarchy that kept more for one spin than for the other would have a false magnetic field.
     """
-    return blocks_of(links | np.roll(links, len(links) // 2, axis=(0, 1)))
+    return chosen | np.roll(chosen, len(chosen) // 2, axis=(0, 1))
+
+
+def _linked(links: Array) -> Blocks:
+    """Returns the blocks that these links make, in both spins."""
+    return blocks_of(_in_both_spins(links))

@@ -85,7 +85,8 @@ class Embedding:
 
     def symmetrised(self, gamma: Array) -> Array:
         """Returns Gamma averaged over the symmetries of the solved impurities and the lattice."""
-        return self.setup.symmetrised(gamma, [each.impurity.structure for each in self.solutions])
+        structures = [each.impurity.whole_structure for each in self.solutions]
+        return self.setup.symmetrised(gamma, structures)
 
     def changed_delta(self, change: LatticeChange, z: Points) -> Matrices:
         """Returns Delta among all flavours, after a change of the lattice."""

@@ -1,4 +1,4 @@
-"""An impurity problem without the elements of its levels and its bath that join some blocks."""
+"""An impurity problem without its weak mixing, and with nearly equal orbitals made equal."""
 
 from dataclasses import dataclass
 
@@ -12,53 +12,67 @@ from heom_mpi.physics.model.charges import Blocks
 from heom_mpi.physics.model.local import NEGLIGIBLE, LocalModel
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Masked(Reservoir):
-    """A reservoir whose Delta vanishes outside the ``mask``.
+@dataclass(frozen=True)
+class Unmixing:
+    """The elements of the levels and of Delta that a hierarchy has.
 
-    Its parts stay whole, since a fit takes from them only the rows of one block.
+    It has none between the ``blocks``. Flavour f has the level and the bath of ``solved_as[f]``,
+    which is f or an earlier flavour; if they differ, each is a block by itself.
     """
 
-    mask: Array
+    blocks: Blocks
+    solved_as: tuple[int, ...]
+
+    def kept(self, matrices: Array) -> Array:
+        """Returns what the hierarchy has in place of these matrices among the flavours."""
+        source = np.array(self.solved_as)
+        return matrices[..., source[:, None], source] * mask_of(self.blocks)
+
+    def applied(self, problem: Problem) -> Problem:
+        """Returns the problem with the elements that are ``kept``, or itself if it has no others.
+
+        The blocks of a positive Gamma are positive, so what is left is a bath again.
+        """
+        model = problem.model
+        if self._changes(model.levels):
+            before = model.before_mu_change
+            model = LocalModel(
+                self._hamiltonian(model),
+                None if before is None else self._hamiltonian(LocalModel(before)),
+            )
+        reservoirs = tuple(
+            _UnmixedReservoir(each.flavours, each.parts, each.temperature, each.mu, unmixing=self)
+            if self._changes(each.delta(problem.probe_points))
+            else each
+            for each in problem.reservoirs
+        )
+        is_same = model is problem.model and reservoirs == problem.reservoirs
+        return problem if is_same else Problem(model, reservoirs)
+
+    def _changes(self, matrices: Array) -> bool:
+        """Returns whether the matrices have more than rounding beyond what is ``kept``."""
+        change = np.abs(self.kept(matrices) - matrices).max()
+        return bool(change > NEGLIGIBLE * np.abs(matrices).max())
+
+    def _hamiltonian(self, model: LocalModel) -> Array:
+        """Returns the Hamiltonian with the levels that are ``kept``, and no rounding of others."""
+        changed = model.with_levels_added(self.kept(model.levels) - model.levels)
+        return LocalModel.checked(changed.hamiltonian).hamiltonian
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _UnmixedReservoir(Reservoir):
+    """A reservoir with the Delta that an ``unmixing`` keeps.
+
+    Its parts stay whole, since a fit reads only the rows of the first of some equal blocks.
+    """
+
+    unmixing: Unmixing
 
     def _evaluated(self, z: Points) -> Array:
-        return super()._evaluated(z) * self.mask
-
-
-def unmixed(problem: Problem, blocks: Blocks) -> Problem:
-    """Returns the problem without any level or Delta between the blocks, or itself if it has none.
-
-    The blocks of a positive Gamma are positive, so what is left is a bath again.
-    """
-    mask = mask_of(blocks)
-    model = problem.model
-    if (model.levels * ~mask).any():
-        before = model.before_mu_change
-        model = LocalModel(
-            _within(model, mask), None if before is None else _within(LocalModel(before), mask)
-        )
-    reservoirs = tuple(_masked(each, mask, problem.probe_points) for each in problem.reservoirs)
-    is_same = model is problem.model and reservoirs == problem.reservoirs
-    return problem if is_same else Problem(model, reservoirs)
+        return self.unmixing.kept(super()._evaluated(z))
 
 
 def left_out(whole: Problem, solved: Problem, z: Points) -> Matrices:
     """Returns the h + Delta(z) that the ``whole`` problem has beyond the ``solved`` one."""
     return whole.model.levels - solved.model.levels + whole.delta(z) - solved.delta(z)
-
-
-def _within(model: LocalModel, mask: Array) -> Array:
-    """Returns the Hamiltonian without its levels outside the mask, or their rounding."""
-    return LocalModel.checked(
-        model.with_levels_added(-model.levels * ~mask).hamiltonian
-    ).hamiltonian
-
-
-def _masked(reservoir: Reservoir, mask: Array, z: Points) -> Reservoir:
-    """Returns the reservoir within the mask, or itself if it has nothing outside at the points."""
-    sizes = np.abs(reservoir.delta(z)).max(axis=0)
-    if (sizes * ~mask).max() <= NEGLIGIBLE * sizes.max():
-        return reservoir
-    return _Masked(
-        reservoir.flavours, reservoir.parts, reservoir.temperature, reservoir.mu, mask=mask
-    )

@@ -49,8 +49,8 @@ class Solution:
 
     @property
     def problem(self) -> Problem:
-        """Returns the model and the reservoirs as they were given, before the fit."""
-        return self.impurity.problem
+        """Returns the model and the reservoirs as they were given, with any weak mixing."""
+        return self.impurity.whole
 
     @property
     def environment(self) -> Environment:
@@ -90,7 +90,7 @@ class Solution:
 
     def self_energy(self, z: Points, green: Array | None = None) -> Matrices:
         """Returns Sigma = z - h - Delta - 1/G, with the Hartree term, for its G or a given one."""
-        model = self.problem.model
+        model = self.impurity.problem.model
         free = z[:, None, None] * np.eye(model.flavours) - model.levels - self.delta(z)
         return free - np.linalg.inv(self.green(z) if green is None else green)
 

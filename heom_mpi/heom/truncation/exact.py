@@ -5,7 +5,7 @@ After Jin, Zheng and Yan, J. Chem. Phys. 128, 234703 (2008).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -34,6 +34,11 @@ class WholeTiers(ByWeight):
         is_matrix = max(map(len, impurity.structure.blocks)) > 1
         is_large = is_matrix and self.size(impurity).unknowns > MOST_WHOLE
         return SelectedTiers(depth=EXACT_DEPTH) if may_select and is_large else self
+
+    def built(self, impurity: Impurity) -> tuple[Any, Impurity]:
+        """Returns what is ``planned`` for this impurity, built. A loop's bath may come to mix."""
+        planned = self if self.rule is not None else self.planned(impurity)
+        return super().built(impurity) if planned is self else planned.built(impurity)
 
     def error(self, values: Sequence[Array]) -> Array:
         """Returns zeros, since this truncation is exact."""

@@ -19,6 +19,7 @@ from heom_mpi.dmft.state import LoopState
 from heom_mpi.errors import InputError
 from heom_mpi.heom.hierarchy.index_rule import IndexRule
 from heom_mpi.heom.impurity.problem import Settings
+from heom_mpi.heom.impurity.unmixed import Unmixing
 from heom_mpi.heom.selection.sets import Selection
 from heom_mpi.heom.truncation.kinds import KINDS
 from heom_mpi.io.storage.migration import (
@@ -40,6 +41,7 @@ RECORDS = {
         Slope,
         Ladder,
         Resolution,
+        Unmixing,
         Mixing,
         Landau,
         Step,
