@@ -9,13 +9,14 @@ from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem, at
 from heom_mpi.dmft.potentials import Potentials
-from heom_mpi.dmft.start import K_SPACING
 from heom_mpi.heom.solve.filling import Root, rising_root
 from heom_mpi.physics.bath.pade import PadeFermi
+from heom_mpi.physics.lattice.zone_sum import ROUGH_SPACING
 
 # These shape a first guess, and change no solution.
 ROUNDS = 8  # of the Hartree iteration
 STEP_SHARE = 0.4  # of the change of the occupations, which each round takes
+ROUGH_FILLING = 2e-3  # electrons on a site: how closely each round meets the filling
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class MeanField:
     @classmethod
     def hartree(cls, setup: LatticeProblem) -> "MeanField":
         """Returns Hartree's solution roughly: a few damped iterations on a coarse k-grid."""
-        field = cls.bare(setup, K_SPACING)
+        field = cls.bare(setup, ROUGH_SPACING)
         occupations = field.occupations
         for _ in range(ROUNDS):
             field = field.with_hartree(occupations)
@@ -86,8 +87,11 @@ class MeanField:
         """Returns the electrons on one site of each shell."""
         return [float(self.occupations[list(shell.flavours)].sum()) for shell in self.setup.shells]
 
-    def at_filling(self) -> "MeanField":
-        """Returns the field at the mu that gives the problem's filling; without one, itself."""
+    def at_filling(self, tolerance: float = 0.0) -> "MeanField":
+        """Returns the field at the mu that gives the problem's filling; without one, itself.
+
+        Each site may miss it by the ``tolerance``.
+        """
         setup = self.setup
         filling = setup.filling
         if filling is None:
@@ -100,7 +104,7 @@ class MeanField:
 
         scale = self.lattice.energy_scale
         guess = Root(self.potentials.mu, setup.weights.sum() / (2 * scale))
-        return self._at(rising_root(excess, guess, scale, 0.0, np.inf).position)
+        return self._at(rising_root(excess, guess, scale, tolerance * setup.sites, np.inf).position)
 
     def _at(self, mu: float) -> "MeanField":
         """Returns the same Sigma and V_dc at another mu."""
@@ -115,4 +119,4 @@ class MeanField:
             sigma[own] = shell.model.pair_energies @ occupations[own]
             values.append(float(shell.double_counting.potential(occupations[own].sum())))
         potentials = replace(self.potentials, double_counting=tuple(values))
-        return replace(self, sigma=sigma, potentials=potentials).at_filling()
+        return replace(self, sigma=sigma, potentials=potentials).at_filling(ROUGH_FILLING)

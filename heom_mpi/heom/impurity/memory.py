@@ -166,6 +166,12 @@ def most_unknowns(settings: Settings) -> int:
 
 def _refusal(size: Size, needed: float, limit: float, most: int, settings: Settings) -> str:
     """Returns the message for a hierarchy that is too large, with the key that would help."""
+    memory = (
+        f"needs about {needed / 1e9:.3g} GB of memory per rank, but a rank has {limit / 1e9:.3g} GB"
+    )
+    if not size.unknowns:  # a selection has not begun, and no accuracy makes its start smaller
+        more = "raise solver.memory_gb" if settings.memory_gb else "give each rank more memory"
+        return f"even the smallest hierarchy {memory}; {more}"
     key = settings.fixed_by
     advice = (
         f"lower solver.{key}, or use solver.accuracy in its place"
@@ -175,7 +181,4 @@ def _refusal(size: Size, needed: float, limit: float, most: int, settings: Setti
     count = f"{size.unknowns:,.0f}" if size.unknowns < COUNTLESS else f"over {COUNTLESS:.0e}"
     if needed <= limit:
         return f"the hierarchy has {count} unknowns, above the limit of {most:,}; {advice}"
-    return (
-        f"the hierarchy has {count} unknowns and needs about {needed / 1e9:.3g} GB of memory per "
-        f"rank, but a rank has {limit / 1e9:.3g} GB; {advice}, or use more nodes"
-    )
+    return f"the hierarchy has {count} unknowns and {memory}; {advice}, or use more nodes"

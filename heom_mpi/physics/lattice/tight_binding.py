@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+from scipy.fft import ifftn
 from scipy.linalg import block_diag
 
 from heom_mpi._types import Array, IntArray
@@ -222,4 +223,4 @@ def fourier_sum(cells: IntArray, terms: Array, shape: IntArray, offset: float) -
     phases = np.exp(2j * np.pi * offset * (cells / shape).sum(axis=1))
     folded = np.zeros((*shape, *terms.shape[1:]), dtype=complex)
     np.add.at(folded, tuple((cells % shape).T), phases[:, None, None] * terms)
-    return np.fft.ifftn(folded, axes=(0, 1, 2), norm="forward")
+    return ifftn(folded, axes=(0, 1, 2), norm="forward", overwrite_x=True)

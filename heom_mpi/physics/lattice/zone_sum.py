@@ -26,6 +26,8 @@ from heom_mpi.physics.lattice.tight_binding import FAINT, STRONG, TightBinding
 K_POINTS = 120_000  # of the finest grid
 FULL_GRID_UP_TO = 3  # bands; more get fewer points, since a point's cost grows like their cube
 MOST_PER_AXIS = 8000
+FEWEST_PER_AXIS = 4
+ROUGH_SPACING = 4.0  # for a first guess; it may take half the fewest points, as a large cell needs
 EXACT = 13.0  # a grid's error is negligible at exp(-EXACT)
 # The exponent of a grid's error at eta in 1, 2 and 3 dimensions, where the other axes average it
 # down. Larger ones leave fewer ripples, and blur van Hove points more.
@@ -52,7 +54,10 @@ class Zone:
         bonds = model.bonds @ model.reduction.T
 
         def largest(factors: Array | float) -> float:
-            return float(np.abs(np.linalg.eigvalsh(model.on_grid(probes, factors))).max())
+            grid = model.on_grid(probes, factors)
+            if not model.hoppings.imag.any():  # so -k has the energies of k
+                grid = grid[: len(grid) // 2 + 1]
+            return float(np.abs(np.linalg.eigvalsh(grid)).max())
 
         self.radius = largest(1.0)
         self.speeds = np.array([largest(1j * bonds[..., axis]) for axis in range(3)])
@@ -63,7 +68,7 @@ class Zone:
         zone.model = model.centered
         return zone
 
-    def _counts(self, distance: float, exponent: float) -> Array:
+    def _counts(self, distance: float, exponent: float, fewest: int = FEWEST_PER_AXIS) -> Array:
         """Returns the points along each axis whose error is exp(-exponent) at this distance.
 
         The bands reach that far at Im k = asinh(d / v), and a hopping t over R cells does so by
@@ -74,14 +79,16 @@ class Zone:
         lengths = np.abs(self.model.reduced_cells) - 1  # a bond may be shorter than its R
         by_hopping = exponent * lengths / np.arcsinh(distance / (2 * strengths))
         counts = np.maximum(counts, by_hopping.max(axis=0))
-        return np.where(self.used, np.maximum(counts, np.maximum(self._spans + 1, 4)), 1)
+        return np.where(self.used, np.maximum(counts, np.maximum(self._spans + 1, fewest)), 1)
 
-    def shape(self, distance: float, exponent: float | None = None) -> Array:
+    def shape(
+        self, distance: float, exponent: float | None = None, fewest: int = FEWEST_PER_AXIS
+    ) -> Array:
         """Returns the points along each axis for the error exp(-exponent) at this distance.
 
         The exponent is by default that of ``AT_ETA``.
         """
-        counts = self._counts(distance, exponent or AT_ETA[self.used.sum() - 1])
+        counts = self._counts(distance, exponent or AT_ETA[self.used.sum() - 1], fewest)
         return np.where(self.used, 2 * np.ceil(counts / 2 - 1e-6), 1).astype(int)
 
     def finest(self, eta: float, spacing: float) -> Array:
@@ -91,7 +98,9 @@ class Zone:
         between two grids, which must differ.
         """
         spanning = 2 * np.ceil((self._spans + 1) / spacing).astype(int)
-        return np.where(self.used, np.maximum(self.shape(spacing * eta), spanning), 1)
+        fewest = FEWEST_PER_AXIS // (2 if spacing >= ROUGH_SPACING else 1)
+        shape = self.shape(spacing * eta, fewest=fewest)
+        return np.where(self.used, np.maximum(shape, spanning), 1)
 
     def eta(self, points: float) -> float:
         """Returns the least distance that about so many points resolve, or fewer for many bands."""
