@@ -37,7 +37,7 @@ Conditions = list[tuple[Channel, float]]
 
 @dataclass(frozen=True, eq=False)
 class Flip:
-    """An ``operator`` A that connects two likely states, and removes so many ``electrons``."""
+    """An ``operator`` A that tells likely states apart, and removes so many ``electrons``."""
 
     name: str
     operator: Operator
@@ -132,7 +132,9 @@ def height_of_tests(temperature: float, omega: RealGrid) -> RealGrid:
 def moments(model: LocalModel, structure: Structure) -> list[Moment]:
     """Returns the magnetization if the interaction repels, and the charge if it attracts.
 
-    A moment whose average the symmetries fix is left out.
+    If one orbital's spins mix, its magnetization has three components. The diagonal of G is blind
+    to those along x and y, so each is tested by the electron whose spin points that way. A moment
+    whose average the symmetries fix is left out.
     """
     if model.is_quadratic:
         return []
@@ -144,6 +146,11 @@ def moments(model: LocalModel, structure: Structure) -> list[Moment]:
         magnetization = structure.symmetrised(fock.magnetization(model.flavours))
         raising = (up.transpose(0, 2, 1) @ down).sum(axis=0)
         found.append(Moment(magnetization, Flip("spin flip", raising, electrons=0)))
+        if structure.charges.flavour_classes() == ((0, 1),):
+            for axis, phase in (("x", 1), ("y", -1j)):
+                across = structure.symmetrised(phase * raising + np.conj(phase) * raising.T)
+                electron = (up[0] + phase * down[0]) / np.sqrt(2)
+                found.append(Moment(across, Flip(f"spin along {axis}", electron, electrons=1)))
     if energies[0] < -noise:
         charge = np.diag(fock.occupations(model.flavours).sum(axis=1) - float(model.orbitals))
         pair = (up @ down).sum(axis=0)
@@ -168,10 +175,12 @@ def _flip_conditions(problem: Problem, structure: Structure) -> Conditions:
     conditions = []
     for flip in flips + _orbital_flips(problem, structure):
         # Density-density terms conserve each orbital's spin, and so split a flip into parts.
-        split = operator_channels(flip.name, flip.operator, flip.operator.T, (1, 1), structure)
+        source = flip.operator.conj().T
+        split = operator_channels(flip.name, flip.operator, source, (1, 1), structure)
         parts = _inequivalent([channel.source for channel in split], structure)
         for number, part in enumerate(parts):
-            (channel,) = operator_channels(f"{flip.name} {number}", part.T, part, (1, 1), structure)
+            name = f"{flip.name} {number}"
+            (channel,) = operator_channels(name, part.conj().T, part, (1, 1), structure)
             if any(channel.change):
                 conditions.append((channel, flip.electrons * problem.fermi_level))
     return conditions

@@ -107,6 +107,8 @@ def _slow_states(problem: Problem, structure: Structure, held: str, bound: float
     # One orbital's populations cost a solve or two more than its moment, and gain much.
     if holds_populations or (candidates and model.orbitals == 1):
         operators, occupied = _populations(levels, is_empty)
+        if model.orbitals == 1:  # if its spins mix, no population shows the moment
+            operators = _traceless(kept, [*operators, *candidates])
         if holds_populations:
             projectors = occupied
     else:
