@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array, Matrices, Points
-from heom_mpi.accuracy.approximation import Approximation, Observer
+from heom_mpi.accuracy.approximation import Approximation, Observer, Step
 from heom_mpi.accuracy.budget import Budget, Scales, scaled
 from heom_mpi.accuracy.error_band import ErrorBand, envelope
 from heom_mpi.accuracy.given_data import mismatch_effect, with_data
@@ -21,6 +21,7 @@ from heom_mpi.accuracy.ladder import NEGLIGIBLE
 from heom_mpi.accuracy.refine import refine
 from heom_mpi.accuracy.single import SingleImpurity, green_by_dyson
 from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
+from heom_mpi.accuracy.sources import largest
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import MATCH_SHARE, Resolution, fit_baths
 from heom_mpi.errors import OutOfTime
@@ -35,86 +36,107 @@ from heom_mpi.linalg import compiled
 from heom_mpi.physics.bath.continuation import Continued
 from heom_mpi.physics.bath.levels import Levels
 
-# The widths, as shares of ``Levels.damping``. Narrower levels stall the Krylov solvers, and closer
-# widths magnify the errors of the solves.
-SHARES = (1.0, 0.4, 0.16, 0.064, 0.026, 0.01)
-SOLVE_SHARE = 0.28  # of the accuracy, for each solve, since the extrapolation magnifies its error
-FEWEST_WIDTHS = 3  # two give a line, whose error is not small
+# With the share s of ``Levels.damping``, Sigma changes about like s / (1 + k s), for some k between
+# 0 and 1. So the polynomial's variable is the *width* s / (1 + BEND s), which halves that bend.
+BEND = 0.4
+# Narrower levels stall the Krylov solvers, and closer widths magnify the errors of the solves.
+WIDTHS = (0.75, 0.3, 0.12, 0.048, 0.019, 0.0077)
+FEWEST_WIDTHS = 2
+# Shares of the accuracy. The extrapolation magnifies the error of each solve but the first.
+FIRST_SHARE = 0.5
+SOLVE_SHARE = 0.28
+MISFIT_SHARE = 0.25  # for the levels' misfit; a smaller one takes more levels
 SHOWN = 1  # the width whose spectrum is reported; the real axis is slow to solve for narrower ones
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class DiscreteBath:
     """A ``problem`` whose bath is taken for sharp ``levels``, which are listed by block of
     flavours.
 
-    They miss Delta by the ``misfit``: that of the data if they ``meet_data``, or else that of the
+    They miss Delta by the ``misfit`` at the ``points``, which is the share ``relative_misfit`` of
+    Delta at most. That is the Delta of the data if they ``meet_data``, or else that of the
     continued bath, which has an error of its own.
     """
 
     problem: Problem
     levels: dict[tuple[int, ...], Levels]
-    misfit: float
+    points: Points
+    misfit: Array
+    relative_misfit: float
     meet_data: bool
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings) -> "DiscreteBath | None":
         """Returns the problem's bath as sharp levels, or None if it is better solved as it is.
 
-        Levels serve if Matsubara data leave only sharp peaks, and if they give a smaller hierarchy.
+        Levels serve if Matsubara data plainly consist of them. They also serve if the data leave
+        only sharp peaks, and the levels give a smaller hierarchy.
         """
         bath, *others = problem.reservoirs
         shape = bath.parts[0][1]
         is_solved_as_given = others or settings.fixed_by or problem.model.is_quadratic
         if is_solved_as_given or not isinstance(shape, Continued):
             return None
-        discrete = cls._fitted(problem, shape, settings)
-        if discrete is None:
-            return None
+        discrete = cls._fitted(problem, MATCH_SHARE * settings.accuracy)
+        if discrete is None or shape.is_discrete:
+            return discrete
         counted = truncation_for(problem.model, replace(settings, truncation="weight"))
         direct = fit_baths(problem, settings, counted, Resolution())
         if direct.sharpness < 1:
             return None  # its peaks are broader than the hopping, and keep their real axis
-        usual = discrete.widened(SHARES[FEWEST_WIDTHS - 1])
-        widened = fit_baths(usual, settings, counted, Resolution())
+        widened = fit_baths(discrete.usual, settings, counted, Resolution())
         sizes = [counted.expected(each).size(each).unknowns for each in (direct, widened)]
         log.info("by weight, the bath has %.1e unknowns, and its widened levels %.1e", *sizes)
         return discrete if sizes[1] < sizes[0] else None
 
     @classmethod
-    def _fitted(
-        cls, problem: Problem, shape: Continued, settings: Settings
-    ) -> "DiscreteBath | None":
+    def _fitted(cls, problem: Problem, tolerance: float) -> "DiscreteBath | None":
         """Returns the fewest levels that fit the data or their continued bath, or else None."""
         # Noise-free data show their levels more sharply than the continued bath does.
         bath = problem.reservoirs[0]
         z = Contour.of(problem).matsubara
+        shape = bath.parts[0][1]
+        assert isinstance(shape, Continued)
         data = shape.data
-        rows = np.unique(np.abs(data.omega - z.imag[:, None]).argmin(axis=1))
+        rows = data.rows_near(z)
         repeats = np.eye(bath.flavours // data.delta.shape[-1])
         sources = [(1j * data.omega[rows], np.kron(repeats, data.delta[rows])), (z, bath.delta(z))]
         blocks = Structure.of(problem).blocks
-        tolerance = MATCH_SHARE * settings.accuracy
         found = []
         for number, (points, delta) in enumerate(sources):
             parts = [delta[:, np.array(block)[:, None], block] for block in blocks]
             fits = [Levels.fitted(points, part, tolerance) for part in parts]
             levels = [own for own in fits if own]
             if len(levels) == len(blocks):
-                misses = (own.delta(points) - part for own, part in zip(levels, parts, strict=True))
-                misfit = max(float(np.abs(miss).max()) for miss in misses)
-                meet_data = number == 0 and data.noise is None
-                found.append(
-                    cls(problem, dict(zip(blocks, levels, strict=True)), misfit, meet_data)
+                pairs = zip(levels, parts, strict=True)
+                misfit = np.max([largest(own.delta(points) - part) for own, part in pairs], axis=0)
+                fitted = cls(
+                    problem=problem,
+                    levels=dict(zip(blocks, levels, strict=True)),
+                    points=points,
+                    misfit=misfit,
+                    relative_misfit=float(misfit.max() / np.abs(delta).max()),
+                    meet_data=number == 0 and data.noise is None,
                 )
-        if not found:
-            return None
-        return min(found, key=lambda each: sum(len(o.energies) for o in each.levels.values()))
+                found.append(fitted)
+        return min(found, key=lambda each: each.count, default=None)
 
-    def widened(self, share: float) -> Problem:
-        """Returns the problem whose levels have this ``share`` of their damping."""
+    @property
+    def count(self) -> int:
+        """Returns the number of levels in all blocks."""
+        return sum(len(own.energies) for own in self.levels.values())
+
+    @property
+    def usual(self) -> Problem:
+        """Returns the problem with the width on which most runs end."""
+        return self.widened(WIDTHS[FEWEST_WIDTHS])
+
+    def widened(self, width: float) -> Problem:
+        """Returns the problem whose levels have the share width / (1 - BEND width) of a damping."""
+        share = width / (1 - BEND * width)
         (bath,) = self.problem.reservoirs
         temperature = self.problem.temperature
         parts = tuple(
@@ -123,31 +145,41 @@ class DiscreteBath:
         return Problem(self.problem.model, (replace(bath, parts=parts, _known={}),))
 
     def solve(
-        self, solver: ImpuritySolver, mu: float, filling: float | None, observe: Observer
+        self,
+        solver: ImpuritySolver,
+        mu: float,
+        filling: float | None,
+        observe: Observer,
+        history: tuple[Step, ...] = (),
     ) -> Approximation:
         """Returns the result for the ``SHOWN`` width, with the ``limit`` of zero width attached.
 
         Ever narrower levels are solved until that limit meets the accuracy, or the widths no longer
-        matter.
+        matter. If the first solve shows that the misfit matters, the run starts anew with more
+        levels, after that ``history``.
         """
         settings = solver.settings
         solved: list[Approximation] = []
         above_axis = partial(height_of_tests, self.problem.temperature)
         obstacle = "narrower levels would stall the solvers"
-        for number, share in enumerate(SHARES):
-            log.info("the bath's levels get %g of their full widths", share)
+        for number, width in enumerate(WIDTHS):
+            log.info("the bath's %d levels get the width %g", self.count, width)
             own = solver.with_settings(_settings_of_width(settings, number))
             eta = None if number == SHOWN else above_axis
-            subject = SingleImpurity(own, self.widened(share), mu, filling, eta)
-            history = solved[-1].history if solved else ()
+            subject = SingleImpurity(own, self.widened(width), mu, filling, eta)
             try:
                 state = replace(subject.first_state(), history=history)
                 solved.append(refine(own, subject, state, observe, has_result=bool(solved)))
             except OutOfTime:
                 obstacle = solver.time.reason
                 break
+            history = solved[-1].history
             limit = self._limit(solved, mu)
             target = Target.of([limit.budget], settings.accuracy)
+            if number == 0 and target.sizes["fit"] > MISFIT_SHARE * target.bound:
+                closer = self._fitted(self.problem, self.relative_misfit / 2)
+                if closer and closer.count > self.count:
+                    return closer.solve(solver, mu, filling, observe, history)
             is_known = target.is_met or target.sizes["smoothing"] < NEGLIGIBLE * target.bound
             if len(solved) >= FEWEST_WIDTHS and is_known:
                 obstacle = next((miss for each in solved for miss in each.misses), "")
@@ -173,9 +205,9 @@ class DiscreteBath:
         The extrapolation's own error is what the widest levels add to the polynomial.
         """
         last = solved[-1]
-        shares = np.array(SHARES[: len(solved)])
+        widths = np.array(WIDTHS[: len(solved)])
         shown = solved[: SHOWN + 1][-1]
-        limit = replace(self._extrapolated(solved, _to_zero(shares), mu), contour=shown.contour)
+        limit = replace(self._extrapolated(solved, _to_zero(widths), mu), contour=shown.contour)
         values = _snapshot(limit)
         problem = limit.solution.problem
         scales = Scales(
@@ -186,13 +218,15 @@ class DiscreteBath:
         )
         change = {key: np.full(np.shape(value), np.inf) for key, value in values.items()}
         if len(solved) > 1:
-            lower = _snapshot(self._extrapolated(solved[1:], _to_zero(shares[1:]), mu))
+            lower = _snapshot(self._extrapolated(solved[1:], _to_zero(widths[1:]), mu))
             change = {key: np.abs(values[key] - lower[key]) for key in values}
         # On the real axis there is no limit, and the error is as tall as the peaks.
         change |= {key: np.abs(shown.budget.values[key]) for key in ("spectrum", "scattering")}
         totals = [each.budget.total for each in solved]
-        gain = float(np.linalg.norm(_to_zero(shares) * totals) / totals[-1])
-        misfit = mismatch_effect(scales, np.full(len(last.matsubara), self.misfit))
+        gain = float(np.linalg.norm(_to_zero(widths) * totals) / totals[-1])
+        misfit = mismatch_effect(
+            scales, np.interp(last.matsubara.imag, self.points.imag, self.misfit)
+        )
         parts = {name: scaled(part, gain) for name, part in last.budget.parts.items()}
         parts |= {"smoothing": scales.enveloped(change), "fit": misfit}
         budget = Budget(parts, values, problem.energy_scale)
@@ -249,19 +283,19 @@ class _Sum(Solution):
 
 
 def _settings_of_width(settings: Settings, number: int) -> Settings:
-    """Returns the settings for one width. The first counts so little that it needs no margin."""
+    """Returns the settings for the width with this number."""
     selects = settings.truncation == "auto" and compiled.is_built()
     return replace(
         settings,
-        accuracy=(SOLVE_SHARE if number else 1.0) * settings.accuracy,
+        accuracy=(SOLVE_SHARE if number else FIRST_SHARE) * settings.accuracy,
         spectrum_accuracy=None,
         truncation="effect" if selects else settings.truncation,
     )
 
 
-def _to_zero(shares: Array) -> Array:
+def _to_zero(widths: Array) -> Array:
     """Returns the factors that give a polynomial's value at 0 from its values at these points."""
-    return np.linalg.inv(np.vander(shares))[-1]
+    return np.linalg.inv(np.vander(widths))[-1]
 
 
 def _snapshot(each: Approximation) -> Snapshot:

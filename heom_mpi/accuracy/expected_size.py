@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from heom_mpi.accuracy.discrete import FEWEST_WIDTHS, SHARES, DiscreteBath
+from heom_mpi.accuracy.discrete import DiscreteBath
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
 from heom_mpi.heom.impurity.channels import green_channels
 from heom_mpi.heom.impurity.environment import Environment, Impurity
@@ -33,7 +33,7 @@ class ExpectedSize:
     def of(cls, problem: Problem, settings: Settings) -> "ExpectedSize":
         """Returns the forecast for a problem, whose baths it fits as a run's first solve does."""
         if discrete := DiscreteBath.of(problem, settings):
-            problem = discrete.widened(SHARES[FEWEST_WIDTHS - 1])
+            problem = discrete.usual
         truncation = truncation_for(problem.model, settings)
         impurity = fit_baths(problem, settings, truncation, Resolution())
         return cls(impurity=impurity, truncation=truncation.planned(impurity).expected(impurity))

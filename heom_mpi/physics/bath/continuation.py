@@ -13,7 +13,8 @@ from scipy.sparse.csgraph import connected_components
 
 from heom_mpi._types import Array, Points
 from heom_mpi.errors import InputError
-from heom_mpi.physics.bath.matrices import hermitian_part
+from heom_mpi.physics.bath.levels import Levels
+from heom_mpi.physics.bath.matrices import hermitian_part, tidied
 from heom_mpi.physics.bath.matsubara_data import (
     MatsubaraData,
     denoised_levels,
@@ -23,6 +24,7 @@ from heom_mpi.physics.bath.matsubara_fit import (
     ALLOWED_MISS,
     EDGES,
     FIRST_BIN,
+    LEAST_NOISE,
     MOST_NOISE,
     OUTLIER,
     WAVES,
@@ -31,9 +33,13 @@ from heom_mpi.physics.bath.matsubara_fit import (
 )
 from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 from heom_mpi.physics.bath.shapes import Tabulated
+from heom_mpi.physics.bath.smoothing import matsubara_points
 
 FLAT = 0.05  # Im Delta halves over the upper half of the frequencies, unless the band is too wide
 OTHER_BATHS = WAVES + len(EDGES)  # the number of further baths that fit the data
+# The half-widths of a sharp level's peak over |level - i pi T|, in the bath and in the others.
+# Narrower peaks would slip between the samples of a fit.
+PEAK_WIDTHS = (0.015, 0.03)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +54,7 @@ class Continued(Tabulated):
     others: PiecewiseLinear  # their differences from this one: (frequency, bath, flavour, flavour)
     residual: Array
     noise: float  # at the first frequency
+    is_discrete: bool = False  # the data are plainly those of a few sharp levels
 
     def differences(self, z: Points) -> Array:
         """Returns each other bath's Delta minus this one's, indexed (z, bath, flavour, flavour)."""
@@ -78,6 +85,8 @@ def continued(data: MatsubaraData) -> Continued:
             f"tends to {constant.flat[np.abs(constant).argmax()].real:.4g}; subtract that level, "
             "and put it into model.mu or the Hamiltonian"
         )
+    if discrete := _of_sharp_levels(data):
+        return discrete
     fitter = MatsubaraFitter(data)
     noise = fitter.noise
     size = data.delta.shape[-1]
@@ -116,6 +125,33 @@ def continued(data: MatsubaraData) -> Continued:
         others=PiecewiseLinear(fitter.nodes, gammas[:, 1:] - gammas[:, :1]),
         residual=residual,
         noise=float(fitter.noise[0]),
+    )
+
+
+def _of_sharp_levels(data: MatsubaraData) -> Continued | None:
+    """Returns a narrow peak for each level, if the data are those of a few and have no noise.
+
+    No other positive Gamma has such data, so maximum entropy would only creep towards this one.
+    """
+    z = 1j * data.omega
+    rows = data.rows_near(matsubara_points(data.temperature, data.omega[-1]))
+    levels = Levels.distinct(z[rows], data.delta[rows])
+    if levels is None or data.noise is not None:
+        return None
+    noise = LEAST_NOISE * np.abs(data.delta).max()
+    residual = np.abs(levels.delta(z) - data.delta).max(axis=(1, 2))
+    if residual.max() > noise:
+        return None
+    peaks = levels.tabulated(np.array(PEAK_WIDTHS), data.temperature)
+    gamma, wider = (tidied(g, LEAST_NOISE * np.abs(g).max()) for g in peaks.values.swapaxes(0, 1))
+    differences = np.repeat((wider - gamma)[:, None], OTHER_BATHS, axis=1)
+    return Continued(
+        table=PiecewiseLinear(peaks.nodes, gamma),
+        data=data,
+        others=PiecewiseLinear(peaks.nodes, differences),
+        residual=residual,
+        noise=float(noise),
+        is_discrete=True,
     )
 
 

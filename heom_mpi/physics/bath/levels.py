@@ -4,6 +4,7 @@ The bath's Hamiltonian H is projected on the vectors (z_n - H)^-1 V. Their overl
 alone: Mayo and Antoulas, Linear Algebra Appl. 425, 634 (2007).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +12,13 @@ import numpy as np
 from heom_mpi._types import Array, Points
 from heom_mpi.physics.bath.lorentzians import Lorentzians
 from heom_mpi.physics.bath.matrices import adjoint, spectral_part, with_eigenvalues
+from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 
 RESOLVED = 1e-13  # of the largest overlap
 DEGENERATE = 1e-3  # closer overlaps belong to one level, and a cut between them breaks a symmetry
+# Data consist of sharp levels if each matters, and the last leaves next to nothing. On a band the
+# misfit falls by far less from level to level.
+DISTINCT = 1e-3  # the least misfit before the last level, and the most of it that this level leaves
 # A combination of levels is spared if its damping would change the Weiss field by more than this
 # share. A smaller one leaves levels near the Fermi level undamped, and a larger one needs narrower
 # widths.
@@ -36,6 +41,22 @@ class Levels:
 
         The ``tolerance`` is relative to the largest value of Delta.
         """
+        fits = cls._projections(z, delta)
+        return next((levels for levels, misfit in fits if misfit <= tolerance), None)
+
+    @classmethod
+    def distinct(cls, z: Points, delta: Array) -> "Levels | None":
+        """Returns the levels of which ``delta`` plainly consists, or None if it has no such few."""
+        before = 1.0
+        for levels, misfit in cls._projections(z, delta):
+            if misfit <= DISTINCT:
+                return levels if misfit <= DISTINCT * before else None
+            before = misfit
+        return None
+
+    @classmethod
+    def _projections(cls, z: Points, delta: Array) -> Iterator[tuple["Levels", float]]:
+        """Yields ever more levels, with their misfit over the largest value of Delta."""
         size = delta.shape[-1]
         left = z.conj()[:, None, None, None]
         right = z[:, None, None]
@@ -56,9 +77,7 @@ class Levels:
             basis = vectors[:, :count] / np.sqrt(overlaps[:count])
             energies, states = np.linalg.eigh(adjoint(basis) @ hamiltonian @ basis)
             found = cls(energies, adjoint(hopping) @ basis @ states)
-            if np.abs(found.delta(z) - delta).max() <= tolerance * np.abs(delta).max():
-                return found
-        return None
+            yield found, float(np.abs(found.delta(z) - delta).max() / np.abs(delta).max())
 
     @property
     def amplitudes(self) -> Array:
@@ -68,6 +87,16 @@ class Levels:
     def delta(self, z: Points) -> Array:
         """Returns Delta(z) = sum_l amplitudes[l] / (z - energies[l]), indexed (z, m, n)."""
         return Lorentzians(self.energies, self.amplitudes).delta(z)
+
+    def tabulated(self, shares: Array, temperature: float) -> PiecewiseLinear:
+        """Returns Gammas with a triangle for each level e, of the half-width share |e - i pi T|.
+
+        The values are indexed (node, share, m, n). Each Delta is off by share^2 / 6 of itself.
+        """
+        widths = np.outer(shares, np.hypot(self.energies, np.pi * temperature))
+        nodes = np.unique([self.energies + sign * widths for sign in (-1, 0, 1)])
+        slopes = np.maximum(1 - np.abs(nodes[:, None, None] - self.energies) / widths, 0)
+        return PiecewiseLinear(nodes, np.tensordot(np.pi * slopes / widths, self.amplitudes, 1))
 
     def widened(self, share: float, temperature: float) -> Lorentzians:
         """Returns V (z - H + i share K)^-1 V†, with the ``damping`` K. Its Gamma is positive."""

@@ -62,6 +62,10 @@ class MatsubaraData:
         """Returns T = w_0 / pi."""
         return float(self.omega[0] / np.pi)
 
+    def rows_near(self, z: Points) -> Array:
+        """Returns the numbers of the rows that are nearest to the points i w, each once."""
+        return np.unique(np.abs(self.omega - z.imag[:, None]).argmin(axis=1))
+
 
 def high_frequency_limit(omega: Array, values: Array) -> Array:
     """Returns the Hermitian limit at high frequency, from a series in 1/w^2 over the upper half.
