@@ -5,6 +5,7 @@ deeper tier holds only what Wick's theorem does not give.
 """
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from scipy.linalg import solve_sylvester
@@ -66,5 +67,5 @@ def transferred(
     reference: tuple[Array, ...], earlier: Sequence[Modes], baths: Sequence[Modes]
 ) -> tuple[Array, ...]:
     """Returns V X V†, where V takes the modes of the ``earlier`` baths to those of ``baths``."""
-    isometries = map(transfer, baths, earlier)
+    isometries = map(cache(transfer), baths, earlier)  # equivalent blocks share their modes
     return tuple(v @ pairs @ v.conj().T for pairs, v in zip(reference, isometries, strict=False))

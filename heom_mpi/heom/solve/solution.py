@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from heom_mpi._types import Array, Matrices, Points
+from heom_mpi._types import Array, Matrices, Points, RealArray
 from heom_mpi.heom.frequencies.curves import Spectrum
 from heom_mpi.heom.impurity.channels import Element, reflected
 from heom_mpi.heom.impurity.environment import Environment, Impurity
@@ -150,10 +150,12 @@ class Solution:
         energy = float(self.exchange.real.sum())
         if self.impurity.settings.pade_order is not None:
             return energy
+        exact_terms = cache(self._exact_terms)
         for block, modes, part in self._per_block():
             for number, lead in enumerate(part.leads):
                 if lead.fits:
-                    energy += self._missed_energy(block, lead, modes.of_lead(number))
+                    energy += float(exact_terms(lead.reservoir)[np.ix_(block, block)].sum())
+                    energy -= self._sum_over_poles(block, lead, modes.of_lead(number))
         return energy
 
     def _per_block(self) -> Iterator[tuple[tuple[int, ...], Modes, Decomposition]]:
@@ -161,18 +163,21 @@ class Solution:
         equations = self.equations
         return zip(equations.structure.blocks, equations.baths, self.environment.parts, strict=True)
 
-    def _missed_energy(self, block: tuple[int, ...], lead: FittedLead, solved: Modes) -> float:
-        """Returns the exact sum of tr(Delta G) of one lead on one block, less the hierarchy's."""
-        reservoir = self.problem.reservoirs[lead.reservoir]
+    def _exact_terms(self, number: int) -> RealArray:
+        """Returns T sum_n Delta_fg G_gf of one reservoir as it was given, indexed (f, g)."""
+        reservoir = self.problem.reservoirs[number]
         exact = PadeFermi.covering(TAILS * self.problem.reach, reservoir.temperature, reservoir.mu)
-        pade = PadeFermi.of_order(lead.pade_order, reservoir.temperature, reservoir.mu)
-        own = (slice(None), np.array(block)[:, None], np.array(block))
         z = exact.poles.conj()
         green = np.linalg.inv(np.linalg.inv(self.green(z)) + self.delta(z) - self.problem.delta(z))
-        wanted = exact.weights @ np.einsum("zfg,zgf->z", reservoir.delta(z)[own], green[own])
+        return 2 * np.einsum("z,zfg,zgf->fg", exact.weights, reservoir.delta(z), green).real
+
+    def _sum_over_poles(self, block: tuple[int, ...], lead: FittedLead, solved: Modes) -> float:
+        """Returns T sum_n tr(Delta G) of one lead on one block, as the hierarchy has it."""
+        reservoir = self.problem.reservoirs[lead.reservoir]
+        pade = PadeFermi.of_order(lead.pade_order, reservoir.temperature, reservoir.mu)
         z = pade.poles.conj()
-        found = pade.weights @ np.einsum("zfg,zgf->z", solved.delta(z), self.green(z)[own])
-        return 2 * float((wanted - found).real)
+        green = self.green(z)[:, np.array(block)[:, None], np.array(block)]
+        return 2 * float((pade.weights @ np.einsum("zfg,zgf->z", solved.delta(z), green)).real)
 
     @property
     def exchange(self) -> Array:
