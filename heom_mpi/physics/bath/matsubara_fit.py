@@ -15,11 +15,12 @@ from heom_mpi.errors import InputError
 from heom_mpi.physics.bath.entropy import Entropy, hermitian_basis
 from heom_mpi.physics.bath.matrices import spectral_part
 from heom_mpi.physics.bath.matsubara_data import MatsubaraData
-from heom_mpi.physics.bath.piecewise import PiecewiseLinear
+from heom_mpi.physics.bath.piecewise import hat_transforms
 
 STEP = 0.03  # of the mesh, in ln |w|
 REACH = 200  # of the mesh, over the data's own scale
 LEAST_NOISE = 1e-5  # of the largest |Delta|; a closer fit rings, and no accuracy needs it
+SPANNING_STEP = 0.1  # in ln w_n, between rows of the kernel that span the others to rounding
 SEEN = 0.03  # of the noise: conditions that the whole prior moves by less are dropped
 
 # Noise is measured in bins of frequencies. Shorter bins follow it more closely, and scatter.
@@ -67,8 +68,7 @@ class MatsubaraFitter:
         self.nodes = core * np.sinh(STEP * np.arange(-half, half + 1))
         self._widths = np.gradient(self.nodes)
         prior = self._widths / (1 + (self.nodes / (2 * scale)) ** 2) ** 2
-        hats = PiecewiseLinear(self.nodes, np.eye(len(self.nodes)))
-        self._kernel = hats.hilbert(1j * data.omega) / np.pi / self._widths
+        self._kernel = hat_transforms(self.nodes, 1j * data.omega) / np.pi / self._widths
         self._prior = prior * self._largest / np.abs(self._kernel[0] @ prior)
 
     @cached_property
@@ -91,13 +91,26 @@ class MatsubaraFitter:
             )
         return noise
 
+    @cached_property
+    def _row_space(self) -> Array:
+        """Returns sqrt(prior) V, where the orthonormal columns V span the rows of K sqrt(prior).
+
+        The kernel K is smooth in ln w_n, so a few of its rows span all. That shortens its SVD.
+        """
+        omega = self._data.omega
+        steps = np.floor(np.log(omega / omega[0]) / SPANNING_STEP)
+        chosen = np.append(np.flatnonzero(np.diff(steps)), len(omega) - 1)
+        root = np.sqrt(self._prior)
+        rows = self._kernel[chosen] * root
+        return root[:, None] * np.linalg.qr(np.vstack([rows.real, rows.imag]).T)[0]
+
     def _conditions(self, noise: Array) -> tuple[Array, Array]:
         """Returns orthonormal combinations of the data over their noise, and their kernels.
 
         The first is indexed (datum, condition), and the second (condition, node).
         """
         rows = np.vstack([self._kernel.real, -self._kernel.imag]) / np.tile(noise, 2)[:, None]
-        left, singular, _ = np.linalg.svd(rows * np.sqrt(self._prior), full_matrices=False)
+        left, singular, _ = np.linalg.svd(rows @ self._row_space, full_matrices=False)
         left = left[:, singular * np.sqrt(self._prior.sum()) > SEEN]
         return left, left.T @ rows
 

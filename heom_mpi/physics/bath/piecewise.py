@@ -116,12 +116,23 @@ def _moments(nodes: Array, values: Array, count: int) -> Array:
     return total
 
 
-def _by_segments(z: Points, nodes: Array, values: Array) -> Array:
-    """Returns int f(x) / (z - x) dx, where each point z has its own row of nodes and of values.
+def hat_transforms(nodes: Array, z: Points) -> Array:
+    """Returns the matrix K (point, node) with int f(x) / (z - x) dx = K @ f(nodes), at Im z > 0."""
+    flat, ramp = _segment_integrals(z, nodes)
+    return np.pad(flat - ramp, ((0, 0), (0, 1))) + np.pad(ramp, ((0, 0), (1, 0)))
 
-    A segment gives f_left L + (f_right - f_left) ((1 + 1/u) L - 1), with u = width / (z - right
-    end) and L = ln(1 + u). Short segments use the series in u, so that steps and logarithmic meshes
-    lose no digits.
+
+def _by_segments(z: Points, nodes: Array, values: Array) -> Array:
+    """Returns int f(x) / (z - x) dx, where each point z has its own row of nodes and of values."""
+    flat, ramp = _segment_integrals(z, nodes)
+    return (flat[:, None] @ values[:, :-1] + ramp[:, None] @ np.diff(values, axis=1))[:, 0]
+
+
+def _segment_integrals(z: Points, nodes: Array) -> tuple[Array, Array]:
+    """Returns int f(x) / (z - x) dx over each segment, for f = 1 and for a ramp from 0 to 1.
+
+    They are L and (1 + 1/u) L - 1, with u = width / (z - right end) and L = ln(1 + u). Short
+    segments use the series in u, so that steps and logarithmic meshes lose no digits.
     """
     offsets = z[:, None] - nodes
     u = np.diff(nodes) / offsets[:, 1:]
@@ -131,7 +142,7 @@ def _by_segments(z: Points, nodes: Array, values: Array) -> Array:
     ratio = offsets[:, :-1][is_long] / offsets[:, 1:][is_long]
     flat[is_long] = np.log(ratio)
     ramp[is_long] = ratio / u[is_long] * flat[is_long] - 1
-    return (flat[:, None] @ values[:, :-1] + ramp[:, None] @ np.diff(values, axis=1))[:, 0]
+    return flat, ramp
 
 
 def _fewer_nodes(
