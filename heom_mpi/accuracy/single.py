@@ -11,9 +11,10 @@ from heom_mpi.accuracy.approximation import Approximation, Step
 from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.error_band import ErrorBand, error_band
 from heom_mpi.accuracy.given_data import other_baths, with_data
-from heom_mpi.accuracy.ladder import FINER, SHORTER, Ladder
+from heom_mpi.accuracy.ladder import Ladder
 from heom_mpi.accuracy.refine import Attempt, Move, first_ladder
 from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
+from heom_mpi.accuracy.softening import softened
 from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexplained
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
@@ -26,8 +27,6 @@ from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.heom.truncation.interface import RUNGS_NEEDED, Truncation
 from heom_mpi.heom.truncation.kinds import truncation_for
-
-SOFTER = 0.8  # a looser match must lower the tallest mode to this share, to be worth a refinement
 
 
 def green_by_dyson(problem: Problem, z: Points, self_energy: Matrices) -> Array:
@@ -162,20 +161,13 @@ class SingleImpurity:
         return None
 
     def _softened(self, ladder: Ladder) -> tuple[Ladder, Impurity]:
-        """Returns the ladder and the impurity, with the smoothing loosened while that lowers peaks.
-
-        Peaks that only a close match to Delta(i w_n) raises must wait until they matter.
-        """
-        impurity = self._fit_baths(ladder)
-        while ladder.is_refinable and impurity.sharpness > 1:
-            now = ladder.resolution
-            looser = replace(now, matching=now.matching / FINER, smoothing=now.smoothing / SHORTER)
-            softer = self._fit_baths(replace(ladder, resolution=looser))
-            if softer.sharpness > SOFTER * impurity.sharpness:
-                break
-            ladder = replace(ladder, resolution=looser)
-            impurity = softer
-        return ladder, impurity
+        """Returns the ladder and the impurity; a run that refines gets a ``softened`` bath."""
+        if not ladder.is_refinable:
+            return ladder, self._fit_baths(ladder)
+        resolution, impurity = softened(
+            lambda each: self._fit_baths(replace(ladder, resolution=each)), ladder.resolution
+        )
+        return replace(ladder, resolution=resolution), impurity
 
     def _fit_baths(self, ladder: Ladder) -> Impurity:
         """Returns the impurity with its baths as modes, at the ladder's resolution."""

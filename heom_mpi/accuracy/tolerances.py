@@ -16,6 +16,7 @@ MODE_SHARE = 0.03  # the weight of a dropped mode
 PADE_SHARE = 0.25  # of that weight
 EMPTY_SHARE = 1 / 3  # of that weight: the population of a local level that is taken as empty
 MATCH_SHARE = 0.1  # what the smoothing may leave in Delta(i w_n)
+POLES_SHARE = 0.4  # what a bath of the fewest poles may change in G, by a cautious estimate
 FIT_SHARE = 0.5  # on the real axis; the fit holds Delta(i w_n) far tighter anyway
 # A broader bath needs fewer modes, and blurs A.
 SMOOTHING = 0.2  # the broadening over |w|, at the usual accuracy
@@ -53,6 +54,7 @@ class Resolution:
     krylov: float = 1.0
     hold_populations: bool = False
     hold_multiplets: bool = False
+    few_poles: bool = False  # the bath keeps only Delta(i w_n), to the ``matching``
 
     @property
     def held(self) -> Held:
@@ -93,6 +95,7 @@ def tolerances_for(
         fit=resolution.fit * FIT_SHARE * of_bath,
         matching=resolution.matching * MATCH_SHARE * accuracy,
         smoothing=resolution.smoothing * SMOOTHING * (of_bath / USUAL_ACCURACY) ** SMOOTHING_POWER,
+        few_poles=resolution.matching * POLES_SHARE * accuracy if resolution.few_poles else None,
         modes=resolution.modes * modes,
         pade=resolution.pade * modes * PADE_SHARE,
         empty=resolution.modes * modes * EMPTY_SHARE,

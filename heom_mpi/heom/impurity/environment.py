@@ -44,6 +44,7 @@ class Environment:
         bath_settings = BathSettings(
             fit_tolerance=tolerances.fit,
             matsubara_tolerance=tolerances.matching,
+            green_tolerance=tolerances.few_poles and tolerances.few_poles / problem.energy_scale,
             smoothing=tolerances.smoothing,
             mode_tolerance=tolerances.modes,
             pade_tolerance=tolerances.pade,

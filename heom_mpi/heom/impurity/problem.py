@@ -177,6 +177,7 @@ class Tolerances:
     step_ratio: float  # as in ``ConvergenceTest``
     held: Held  # what detailed balance helps to fix
     empty: float = 0.0  # a level with a smaller population may be taken as empty
+    few_poles: float | None = None  # the accuracy to which a bath of the fewest poles must give G
     favours_fermi_level: bool = True  # in the balancing of the modes
     feeds_lattice: bool = False  # Sigma matters, and not only G
     keeps_exponents: bool = False  # the modes are not balanced

@@ -1,6 +1,7 @@
 """The decomposition of the reservoirs' hybridizations on one block of flavours into modes.
 
-1. Each Gamma is fitted with Lorentzians (``fit.py``), after a smoothing if it is too sharp.
+1. Each Gamma is fitted with Lorentzians (``fit.py``), after a smoothing if it is too sharp. If only
+   Delta(i w_n) is to be kept, far fewer will do (``few_poles.py``).
 2. With the Padé poles of the Fermi function (``pade.py``), they give the modes (``modes.py``):
    [C-(t), C+(t)*] = coupling exp(-rates t) [empty, filled].
 3. The modes of all reservoirs are balanced together (``balance.py``), which orders them by weight.
@@ -14,6 +15,7 @@ import numpy as np
 from heom_mpi._types import RealArray
 from heom_mpi.physics.bath import pade
 from heom_mpi.physics.bath.balance import balance
+from heom_mpi.physics.bath.few_poles import fewest_poles
 from heom_mpi.physics.bath.fit import MAX_TERMS, Fit, FitTarget, fit_lorentzians
 from heom_mpi.physics.bath.lorentzians import Lorentzians
 from heom_mpi.physics.bath.modes import Modes, joined, thermal_modes
@@ -44,6 +46,7 @@ class BathSettings:
     pade_tolerance: float  # to which the Padé form meets the Fermi function
     local_range: float  # the impurity feels errors beyond this energy less and less
     focus: float  # the width of the window around mu in which the balancing weighs the bath fully
+    green_tolerance: float | None = None  # of G(i w_n), if the fewest poles that meet it may serve
     cutoff: float = np.inf  # a band that is much wider is given this width
     is_focused: bool = True  # or else it weighs all frequencies alike
     plain: bool = False  # fit without skew terms, as the paper does
@@ -193,7 +196,11 @@ def _fit_of_part(
         return fit
 
     moved = None
-    if isinstance(shape, Sampled) or settings.terms is not None:
+    few = settings.green_tolerance and fewest_poles(delta, target, reach, settings.green_tolerance)
+    if few:  # they are the smoothed Gamma, and so leave the fit no error
+        fit = Fit(few, 0.0)
+        moved = float(np.abs(few.delta(matsubara) - target.matsubara_values).max())
+    elif isinstance(shape, Sampled) or settings.terms is not None:
         fit = fitted(target.resolving(tolerance), MAX_TERMS)
     else:
         mesh = Mesh(

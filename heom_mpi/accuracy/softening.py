@@ -1,0 +1,72 @@
+"""The bath on which one impurity starts: no sharper than its accuracy is likely to need.
+
+The budget shows what a softer bath changes in Delta(i w_n), and the run refines it if that limits.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+from heom_mpi.accuracy.ladder import FINER, SHORTER
+from heom_mpi.accuracy.tolerances import Resolution
+from heom_mpi.heom.impurity.environment import Impurity
+from heom_mpi.heom.truncation.weight import MOST_COUNTED, ByWeight
+from heom_mpi.physics.bath.continuation import Continued
+from heom_mpi.physics.bath.lorentzians import Lorentzians
+
+SOFTER = 0.8  # a looser match must lower the tallest mode to this share, to be worth a refinement
+SMALLER = 0.5  # few poles must shrink the hierarchy to this share, to be worth a wider band of A
+
+log = logging.getLogger(__name__)
+
+
+def softened(
+    fit: Callable[[Resolution], Impurity], resolution: Resolution
+) -> tuple[Resolution, Impurity]:
+    """Returns a resolution with a cheaper bath, if there is one, and the impurity that it ``fit``s.
+
+    That bath has the fewest poles that keep Delta(i w_n), if they shrink a large hierarchy. Or else
+    the smoothing is loosened while that lowers peaks, which so must wait until they matter.
+    """
+    impurity = fit(resolution)
+    if _may_take_few_poles(impurity) and (unknowns := _unknowns(impurity)) > MOST_COUNTED:
+        shorter = replace(resolution, few_poles=True)
+        smaller = fit(shorter)
+        left = _unknowns(smaller)
+        log.info("by weight, the bath has %.1e unknowns, and its fewest poles %.1e", unknowns, left)
+        if left < SMALLER * unknowns:
+            return shorter, smaller
+    while impurity.sharpness > 1:
+        looser = replace(
+            resolution,
+            matching=resolution.matching / FINER,
+            smoothing=resolution.smoothing / SHORTER,
+        )
+        softer = fit(looser)
+        if softer.sharpness > SOFTER * impurity.sharpness:
+            break
+        resolution = looser
+        impurity = softer
+    return resolution, impurity
+
+
+def _may_take_few_poles(impurity: Impurity) -> bool:
+    """Returns whether the bath's shape on the real axis may be given up.
+
+    Matsubara data do not fix that shape anyway. A given Gamma loses it only if it has a peak that
+    is narrower than the hopping, such as a band of ligands.
+    """
+    problem = impurity.problem
+    settings = impurity.settings
+    is_fixed = settings.spectrum_accuracy or settings.fit_terms or settings.lorentzians == "plain"
+    if is_fixed or not problem.in_equilibrium:
+        return False
+    shapes = [shape for reservoir in problem.reservoirs for _, shape in reservoir.parts]
+    if all(isinstance(shape, Lorentzians) for shape in shapes):
+        return False  # they are solved as they are
+    return impurity.sharpness > 1 or all(isinstance(shape, Continued) for shape in shapes)
+
+
+def _unknowns(impurity: Impurity) -> float:
+    """Returns the expected size by weight. It can be counted, and a selection grows with it."""
+    return ByWeight().expected(impurity).size(impurity).unknowns
