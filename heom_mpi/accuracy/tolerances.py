@@ -7,6 +7,7 @@ import numpy as np
 from heom_mpi.heom.frequencies.separate import INTERPOLATION_COST
 from heom_mpi.heom.impurity.environment import Environment, Impurity
 from heom_mpi.heom.impurity.problem import Held, Problem, Settings, Tolerances
+from heom_mpi.heom.impurity.unmixed import Unmixing
 from heom_mpi.heom.truncation.interface import Truncation
 from heom_mpi.heom.truncation.law import USUAL_ACCURACY
 
@@ -42,6 +43,9 @@ class Resolution:
 
     With ``hold_populations``, detailed balance helps to fix the local populations, and any
     slow states that those hide. ``hold_multiplets`` is a precaution that leaves the latter out.
+
+    ``unmixings`` has for each impurity the weak mixing that its hierarchy leaves out. If it is
+    empty, none is left out.
     """
 
     modes: float = 1.0
@@ -54,6 +58,7 @@ class Resolution:
     krylov: float = 1.0
     hold_populations: bool = False
     hold_multiplets: bool = False
+    unmixings: tuple[Unmixing, ...] = ()
     few_poles: bool = False  # the bath keeps only Delta(i w_n), to the ``matching``
 
     @property
@@ -120,6 +125,7 @@ def fit_baths(
     truncation: Truncation,
     resolution: Resolution,
     *,
+    shell: int = 0,
     slack: float = 1.0,
     searching: bool = False,
     feeds_lattice: bool = False,
@@ -127,13 +133,21 @@ def fit_baths(
     """Returns the impurity with its baths fitted and turned into modes, and with its tolerances.
 
     While ``searching`` for mu, the modes must suit every value of it. ``slack`` loosens the Krylov
-    solves, and ``feeds_lattice`` says that a lattice needs Sigma, and not only G.
+    solves, and ``feeds_lattice`` says that a lattice needs Sigma, and not only G. ``shell`` is the
+    impurity's place in the resolution's ``unmixings``.
     """
+    whole = problem
+    if resolution.unmixings:
+        problem = resolution.unmixings[shell].applied(whole)
     tolerances = tolerances_for(problem, settings, resolution, slack)
     tolerances = truncation.adapt_tolerances(
         replace(tolerances, feeds_lattice=feeds_lattice), problem, settings
     )
     environment = Environment.of(problem, settings, tolerances, searching)
     return Impurity(
-        problem=problem, settings=settings, tolerances=tolerances, environment=environment
+        problem=problem,
+        settings=settings,
+        tolerances=tolerances,
+        environment=environment,
+        with_mixing=None if problem is whole else whole,
     )
