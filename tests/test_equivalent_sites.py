@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from scipy.special import expit
 from scipy.stats import ortho_group, unitary_group
 from support import crystals
+from support.commands import IMPURITY, inline, write
 from support.crystals import E_G, doubled, rotation, solve, turned
 
 from heom_mpi import hubbard
@@ -143,3 +144,20 @@ def test_every_site_is_the_direct_sum_in_its_own_orbitals(noise):
         assert np.all(missed <= site.error["G"][0, 0] + 1e-5)
         missed = np.abs(site.observables["occupations"][0] - occupations[own])
         assert np.all(missed <= site.error["occupations"][0])
+
+
+def test_check_forecasts_three_unlike_orbitals_that_mix(capsys):
+    """What every selection of theirs keeps is more than a trial's usual room."""
+    model = trigonal()
+    model[0, 0, 0] = model[0, 0, 0] + np.diag([0.1, 0, -0.2])
+    keys = {"orbitals": 3, "U": 4.0, "J": 0.5, "filling": 2.0, "temperature": 0.1}
+    path = crystals.config_file(model, {}, **keys)
+    printed = inline(capsys, "check", path, "--set=solver.accuracy=2e-2").out
+    assert 1e4 < int(printed.split("unknowns")[1].split()[1].replace(",", "")) < 1e6
+
+
+@pytest.mark.parametrize("command", ["check", "run"])
+def test_too_little_memory_for_any_selection_names_the_key(capsys, command):
+    keys = ["--set=solver.memory_gb=0.1", "--set=solver.truncation=effect"]
+    refusal = inline(capsys, command, write("a.toml", IMPURITY), *keys, expect=2).err
+    assert "the smallest hierarchy" in refusal and "raise solver.memory_gb" in refusal

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 from heom_mpi.accuracy.discrete import DiscreteBath
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
-from heom_mpi.heom.impurity.channels import green_channels
+from heom_mpi.errors import InputError
+from heom_mpi.heom.impurity.channels import columns_of, green_channels
 from heom_mpi.heom.impurity.environment import Environment, Impurity
-from heom_mpi.heom.impurity.memory import Machine, Size
+from heom_mpi.heom.impurity.memory import Machine, Size, TooLarge
 from heom_mpi.heom.impurity.problem import Problem, Settings
+from heom_mpi.heom.impurity.unmixed import Unmixing
 from heom_mpi.heom.solve.session import with_solver
 from heom_mpi.heom.truncation.interface import Truncation
 from heom_mpi.heom.truncation.kinds import least_for_accuracy, truncation_for
@@ -43,16 +45,36 @@ class ExpectedSize:
         trial = self.truncation.trial()
         if trial is None:
             return self
-        # SciPy's solvers, since a login node may not start MPI.
-        room = Size.of_listed(0, TRIAL_ORBITS).bytes_per_rank() / 1e9
-        settings = Settings(backend="scipy", memory_gb=room)
-        whole = self.impurity.environment
+        impurity = self._without_mixing()
+        whole = impurity.environment
         strongest = _with_strongest_modes(whole)
         if list(map(len, strongest.weights())) != list(map(len, whole.weights())):
             notify("the bath has too many modes for a quick estimate; the run may need far more")
-        impurity = replace(self.impurity, settings=settings, environment=strongest)
-        built = with_solver(None, settings, lambda solver: solver.built(impurity, trial))
+        impurity = replace(impurity, environment=strongest)
+        room = Size.of_listed(0, TRIAL_ORBITS).bytes_per_rank()
+        try:
+            built = _built_within(room, impurity, trial)
+        except TooLarge as refusal:  # what every selection keeps fills the room, so it comes on top
+            assert refusal.needed is not None
+            room += refusal.needed - Size.of_listed(0, 0).bytes_per_rank()
+            built = _built_within(room, impurity, trial)
         return replace(self, truncation=built.expected(self.impurity))
+
+    def _without_mixing(self) -> Impurity:
+        """Returns the impurity with diagonal levels and baths, unless some flavour then has none.
+
+        Its sets are about as large, and are found several times sooner.
+        """
+        impurity = self.impurity
+        flavours = tuple(range(impurity.problem.model.flavours))
+        diagonal = Unmixing(tuple((flavour,) for flavour in flavours), flavours)
+        problem = diagonal.applied(impurity.problem)
+        if problem is impurity.problem:
+            return impurity
+        try:
+            return fit_baths(problem, impurity.settings, self.truncation, Resolution())
+        except InputError:
+            return impurity
 
     @property
     def size(self) -> Size:
@@ -74,8 +96,9 @@ class ExpectedSize:
 
     @property
     def channels(self) -> int:
-        """Returns the number of Green's functions that are solved for at each frequency."""
-        return len(green_channels(self.impurity.problem.model, self.impurity.structure)[0])
+        """Returns the number of solves at each frequency: one for each distinct column of G."""
+        channels = green_channels(self.impurity.problem.model, self.impurity.structure)[0]
+        return len(columns_of(channels))
 
     @property
     def entries_for_ranking(self) -> float:
@@ -95,6 +118,14 @@ class ExpectedSize:
         machine = Machine(ranks=ranks, bytes_per_rank=0, shares_rows=settings.backend != "scipy")
         needs = [machine.need(self.size, size, settings) for size in machine.group_sizes(settings)]
         return next((need for need in needs if need <= LARGEST_NEED), needs[-1])
+
+
+def _built_within(room: float, impurity: Impurity, trial: Truncation) -> Truncation:
+    """Returns the trial with its unknowns, which may take so many bytes."""
+    # SciPy's solvers, since a login node may not start MPI.
+    settings = Settings(backend="scipy", memory_gb=room / 1e9)
+    impurity = replace(impurity, settings=settings)
+    return with_solver(None, settings, lambda solver: solver.built(impurity, trial))
 
 
 def _with_strongest_modes(environment: Environment) -> Environment:

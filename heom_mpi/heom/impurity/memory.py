@@ -20,7 +20,11 @@ COUNTLESS = 1e12  # more unknowns are not counted exactly
 
 
 class TooLarge(InputError):
-    """A hierarchy that does not fit."""
+    """A hierarchy that does not fit. If they are known, a rank ``needed`` so many bytes."""
+
+    def __init__(self, message: str, needed: float | None = None) -> None:
+        super().__init__(message)
+        self.needed = needed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,7 +160,7 @@ class Machine:
             needed = self.need(size, choice, settings)
             if needed <= limit and size.unknowns <= most:
                 return choice
-        raise TooLarge(_refusal(size, needed, limit, most, settings))
+        raise TooLarge(_refusal(size, needed, limit, most, settings), needed)
 
 
 def most_unknowns(settings: Settings) -> int:
