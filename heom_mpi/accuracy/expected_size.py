@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from heom_mpi.accuracy.discrete import DiscreteBath
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
+from heom_mpi.accuracy.weak_mixing import first_unmixing
 from heom_mpi.errors import InputError
 from heom_mpi.heom.impurity.channels import columns_of, green_channels
 from heom_mpi.heom.impurity.environment import Environment, Impurity
@@ -37,7 +38,8 @@ class ExpectedSize:
         if discrete := DiscreteBath.of(problem, settings):
             problem = discrete.usual
         truncation = truncation_for(problem.model, settings)
-        impurity = fit_baths(problem, settings, truncation, Resolution())
+        resolution = Resolution(unmixings=(first_unmixing(problem, settings),))
+        impurity = fit_baths(problem, settings, truncation, resolution)
         return cls(impurity=impurity, truncation=truncation.planned(impurity).expected(impurity))
 
     def after_trial(self, notify: Callable[[str], None]) -> "ExpectedSize":

@@ -106,7 +106,7 @@ class _Solves:
         rungs: list[Solution] = []
         changed = []
         wider = []
-        if not channels(own.impurity.structure, own.steady.density):
+        if not channels(own.impurity.whole_structure, own.steady.density):
             rungs = [own] * RUNGS_NEEDED  # every function vanishes, on any rung
         else:
             impurity, truncations = _rungs(solver, approximation)
@@ -180,11 +180,13 @@ def _rungs(
     """Returns the impurity, and the rungs to compare for it, lowest first.
 
     They end on the run's last rung, or above it if too few lie below and the user has not fixed it.
+    The impurity has all of its mixing, since the weakest level can make a slow moment precess.
     """
     solution = approximation.solution
     rungs = [solution.truncation.for_responses(solution.impurity)]
+    resolution = replace(approximation.resolution, unmixings=())
     with solver.scheduler.watch("fit"):
-        impurity = fit_baths(solution.problem, solver.settings, rungs[0], approximation.resolution)
+        impurity = fit_baths(solution.problem, solver.settings, rungs[0], resolution)
     while len(rungs) < RUNGS_NEEDED and (lower := rungs[0].lower(impurity)) is not None:
         rungs.insert(0, lower)
     while len(rungs) < RUNGS_NEEDED and rungs[-1].is_refinable:
