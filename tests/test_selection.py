@@ -172,15 +172,15 @@ def test_one_orbital_equals_qmc_with_fewer_unknowns():
 
 
 @given(st.floats(1.3, 10), st.floats(1.3, 10))
-def test_after_a_short_step_the_estimate_still_covers_an_error_that_falls_steadily(gain, again):
+def test_after_any_step_the_estimate_still_covers_an_error_that_falls_steadily(gain, again):
     rungs = [ByEffect(depth=8.0)]
     for _ in range(2):
         rungs.append(rungs[-1].higher(None))
     for wanted in (gain, again):
         rungs.append(rungs[-1].enough_for(None, wanted))
         errors = [3.0 ** (-each.depth / 1.4) for each in rungs]
-        assert errors[-1] <= rungs[-1].error(errors) <= 2 * errors[-1]
-    assert errors[-3] / errors[-2] == pytest.approx(min(gain, 3), rel=0.06)
+        assert errors[-1] <= rungs[-1].error(errors) <= 2.5 * errors[-1]
+    assert errors[-3] / errors[-2] == pytest.approx(gain if gain < 3**1.45 else 3, rel=0.06)
 
 
 def test_the_levels_that_are_taken_as_empty_are_so():

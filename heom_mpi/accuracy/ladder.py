@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from heom_mpi.accuracy.budget import combined
+from heom_mpi.accuracy.budget import OCCUPATIONS, Budget, combined, worst
 from heom_mpi.accuracy.snapshots import Snapshot
 from heom_mpi.accuracy.targets import DESCRIPTIONS, Target
 from heom_mpi.accuracy.tolerances import Resolution
@@ -21,12 +21,14 @@ TRIES = 3  # refinements in a row within which a part must shrink so much
 EARLY = 0.8  # of the target: a part above it is refined first, since the rungs then start anew
 EARLY_IF_COSTLY = 0.4  # the same for a selection, whose last rung would have to be selected again
 NEGLIGIBLE = 0.1  # of the target: a part below it is not worth refining
+NEARLY_ALL = 0.9  # of the room for the truncation, for a long step; the other parts move a little
 # These hardly change the truncation's error, so below the target they leave the rungs comparable.
 CHEAP = ("modes", "pade", "krylov")
 
 log = logging.getLogger(__name__)
 
 Rung = tuple[Truncation, ...]  # one for each impurity
+Refusal = Callable[[str, "Ladder"], str | None]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,23 +75,30 @@ class Ladder:
         self,
         target: Target,
         impurities: Sequence[Impurity],
-        top: tuple[Snapshot, ...],
-        refusal: Callable[[str, "Ladder"], str | None],
+        top: Sequence[Budget],
+        refusal: Refusal,
     ) -> "Ladder":
         """Returns the ladder with its largest part refined that still yields, or with an
         ``obstacle``.
 
-        ``top`` has the present rung's snapshots. ``refusal(source, finer_ladder)`` says why a
-        source cannot be refined so, or returns None.
+        While rungs are lacking, all parts that would precede the next rung are refined at once.
+        ``top`` has the present rung's budgets. ``refusal(source, finer_ladder)`` says why a source
+        cannot be refined so, or returns None.
         """
         sizes = self._priorities(target)
+        ladder = self
         stuck: dict[str, float] = {}
         reasons = []
         for source, size in sorted(sizes.items(), key=lambda item: -item[1]):
             hopeless = combined(stuck) > target.bound or size < NEGLIGIBLE * target.bound
             if hopeless and self.is_complete:
                 break
-            finer = self._finer(source, size, target, impurities, top)
+            if source != "truncation":
+                finer = ladder._finer(source, size, target, impurities)
+            elif ladder is self:
+                finer = self._higher(size, target, impurities, top, refusal)
+            else:
+                break
             reason = refusal(source, finer) or self._is_futile(source, size, target)
             if reason is None:
                 why = f"its part is {size:.1e}" if finer.tried != self.tried else "too few rungs"
@@ -100,12 +109,17 @@ class Ladder:
                     target.bound,
                     why,
                 )
-                return finer
+                if self.is_complete or source == "truncation":
+                    return finer
+                ladder = finer
+                continue
             log.info("not refining %s, whose part is %.1e: %s", DESCRIPTIONS[source], size, reason)
             stuck[source] = size
             if source == "truncation" and not self.is_complete:
                 return replace(self, obstacle=reason)
             reasons.append(reason)
+        if ladder is not self:
+            return ladder
         return replace(
             self, obstacle=reasons[0] if reasons else "no refinement is left that would help"
         )
@@ -133,28 +147,58 @@ class Ladder:
             return f"refining {DESCRIPTIONS[source]} no longer helps"
         return None
 
-    def _finer(
+    def _tried_at(self, source: str, size: float, target: Target) -> dict[str, tuple[float, ...]]:
+        """Returns ``tried`` with one more refinement of a source, whose part has this ``size``."""
+        name = f"{target.key} {source}"
+        return self.tried | {name: (*self.tried.get(name, ()), size)}
+
+    def _higher(
         self,
-        source: str,
         size: float,
         target: Target,
         impurities: Sequence[Impurity],
-        top: tuple[Snapshot, ...],
+        top: Sequence[Budget],
+        refusal: Refusal,
     ) -> "Ladder":
-        """Returns the ladder with one source refined, whose part has this ``size``.
+        """Returns the ladder on the next rung, if the truncation's part has this ``size``.
+
+        The step is a short one if that should meet the target. It is a long one if a whole step is
+        sure to miss it, for the difference to the rung below, which stays in the estimate.
+        """
+        tried = self._tried_at("truncation", size, target) if self.is_complete else self.tried
+        below = (*self.below, tuple(budget.values for budget in top))
+
+        def gaining(gain: float) -> Ladder:
+            pairs = zip(self.rung, impurities, strict=True)
+            rung = tuple(t.enough_for(i, gain) if t.is_refinable else t for t, i in pairs)
+            return replace(self, rung=rung, below=below, tried=tried)
+
+        if target.key == "accuracy" and self.below and target.truncation_room > 0:
+            gain = self._last_difference(top) / (NEARLY_ALL * target.truncation_room)
+            if gain > GAIN_PER_RUNG and not refusal("truncation", longer := gaining(gain)):
+                return longer
+        if not self.is_complete:
+            return replace(self, rung=self.up(impurities), below=below)
+        # A short step aims below the target, by as much as counts for progress.
+        return gaining(min(target.truncation_excess / PROGRESS, GAIN_PER_RUNG))
+
+    def _last_difference(self, top: Sequence[Budget]) -> float:
+        """Returns the truncation's part if only the present rung and the one below it counted."""
+        keys = ("G", *OCCUPATIONS)
+        found = []
+        for truncation, lower, budget in zip(self.rung, self.below[-1], top, strict=False):
+            errors = {k: truncation.error([lower[k], budget.values[k]]) for k in keys}
+            found.append(worst(errors, budget.energy_scale))
+        return max(found, default=0.0)
+
+    def _finer(
+        self, source: str, size: float, target: Target, impurities: Sequence[Impurity]
+    ) -> "Ladder":
+        """Returns the ladder with a finer resolution of one source, whose part has this ``size``.
 
         A finer bath or mesh may spoil the comparison with the lower rungs, which then starts anew.
         """
-        name = f"{target.key} {source}"
-        tried = self.tried | {name: (*self.tried.get(name, ()), size)}
-        if source == "truncation":
-            if not self.is_complete:
-                return replace(self, rung=self.up(impurities), below=(*self.below, top))
-            # The step aims below the target, by as much as counts for progress.
-            gain = target.truncation_excess / PROGRESS
-            pairs = zip(self.rung, impurities, strict=True)
-            rung = tuple(t.enough_for(i, gain) if t.is_refinable else t for t, i in pairs)
-            return replace(self, rung=rung, below=(*self.below, top), tried=tried)
+        tried = self._tried_at(source, size, target)
         finer = replace(self, resolution=self._finer_resolution(source, target), tried=tried)
         # Rungs that stay count the refinement's change as their own, which errs on the safe side.
         may_stay = source in CHEAP or self._is_costly
@@ -167,7 +211,8 @@ class Ladder:
             back = min(len(self.below), RUNGS_NEEDED - 1 - rungs_lacking)
             tried = tried | {f"{target.key} truncation": ()}
             finer = replace(finer, rung=self.down(impurities, back), below=(), tried=tried)
-        return replace(finer, rung=tuple(replace(t.at(t.depth), rule=None) for t in finer.rung))
+        rung = (t if t.is_costly_to_rebuild else replace(t, rule=None) for t in finer.rung)
+        return replace(finer, rung=tuple(t.at(t.depth) for t in rung))
 
     def _finer_resolution(self, source: str, target: Target) -> Resolution:
         """Returns the resolution with the tolerances of one source tightened."""

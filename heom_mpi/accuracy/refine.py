@@ -184,7 +184,7 @@ def _decide(
     if target:
         if not (settling.is_at_floor or settling.is_stalled):
             return ladder, Move.ITERATE
-        top = tuple(each.budget.values for each in attempt.approximations)
+        top = [each.budget for each in attempt.approximations]
         refusal = partial(_refusal, solver, subject, attempt)
         ladder = ladder.refined(target, attempt.impurities, top, refusal)
         if not ladder.obstacle:

@@ -20,6 +20,7 @@ from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.dmft.holding import with_holding_decided
 from heom_mpi.dmft.iteration import iterate
 from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.mixing import STEP_SHARE
 from heom_mpi.dmft.order import Order
 from heom_mpi.dmft.shell_errors import ShellErrors
 from heom_mpi.dmft.stability import in_stable_phase
@@ -134,7 +135,10 @@ def _mix(setup: LatticeProblem, state: LoopState, attempt: Attempt) -> LoopState
     if (setup.is_quadratic or is_displaced) and state.landau is None:
         gamma, values = setup.mixer.whole_step(state.mixing)
     else:
-        gamma, values = setup.mixer.step(state.mixing, Order(setup, state.landau).reduced)
+        # A refinement displaces the fixed point once, and one whole step keeps no wave alive.
+        is_refined = len(state.residuals) == 1 and state.mixing.is_stable
+        share = 1.0 if is_refined else STEP_SHARE
+        gamma, values = setup.mixer.step(state.mixing, Order(setup, state.landau).reduced, share)
     gamma = setup.symmetrised(gamma, [impurity.structure for impurity in attempt.impurities])
     potentials = state.potentials.with_values(values) if len(values) else state.next_potentials
     state = replace(state, gamma=gamma, potentials=potentials, next_potentials=None)

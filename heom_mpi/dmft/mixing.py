@@ -184,21 +184,23 @@ class Mixer:
             np.linalg.norm(moves.sum(axis=1)) > DRIFTING * np.linalg.norm(moves, axis=0).sum()
         )
 
-    def step(self, mixing: Mixing, to_bath: ArrayFunction = np.asarray) -> tuple[Array, Array]:
-        """Returns the next Gamma and potentials: a damped plain step, plus Anderson's
+    def step(
+        self, mixing: Mixing, to_bath: ArrayFunction = np.asarray, share: float = STEP_SHARE
+    ) -> tuple[Array, Array]:
+        """Returns the next Gamma and potentials: a ``share`` of the plain step, plus Anderson's
         extrapolation.
 
         ``to_bath`` undoes any change of Gamma's variables.
         """
         position, residual = mixing.last
-        plain = position + STEP_SHARE * residual
+        plain = position + share * residual
         extra = np.zeros_like(position)
         if mixing.moves:
-            extra = self._extrapolation(mixing)
+            extra = self._extrapolation(mixing, share)
             # Anderson's step seeks a small residual, and would settle on an unstable point, or
             # where a solution has just vanished. Both show as a step against the plain loop.
             seen_extra, seen_residual = self._seen(mixing, self._kernel, [extra, residual]).T
-            against = seen_extra @ seen_residual < -STEP_SHARE / 2 * (seen_residual @ seen_residual)
+            against = seen_extra @ seen_residual < -share / 2 * (seen_residual @ seen_residual)
             if against and mixing.slowest_mode > SLOW:
                 extra = self._along_drift(mixing)
         _, potentials = self._split(mixing, plain)
@@ -210,7 +212,7 @@ class Mixer:
             for vector in (position, plain, plain + extra)
         )
         extra = extrapolated - plain
-        plain = np.maximum(plain, (1 - STEP_SHARE) * present)
+        plain = np.maximum(plain, (1 - share) * present)
         # A moving gap edge is linear in Gamma only while Gamma changes by a small part of itself.
         excess = max(1, (np.abs(extra) / (LINEAR * (plain + SMALL_GAMMA))).max())
         extra /= excess
@@ -229,10 +231,10 @@ class Mixer:
         seen, seen_residual = self._seen(mixing, self._kernel, [drift, mixing.last[1]]).T
         return DRIFT_PACE * drift * (seen @ seen_residual) / (seen @ seen + 1e-300)
 
-    def _extrapolation(self, mixing: Mixing) -> Array:
+    def _extrapolation(self, mixing: Mixing, share: float) -> Array:
         """Returns what Anderson's method adds to the plain step.
 
-        That is -sum_i w_i (move_i + STEP_SHARE change_i), where sum_i w_i change_i comes nearest to
+        That is -sum_i w_i (move_i + share change_i), where sum_i w_i change_i comes nearest to
         the last residual.
         """
         # The penalty on the move's length keeps noise from being taken for a very slow mode.
@@ -243,4 +245,4 @@ class Mixer:
         )
         scale = np.linalg.norm(system, axis=0) + 1e-300
         weights = np.linalg.lstsq(system / scale, wanted, rcond=CUTOFF)[0] / scale
-        return -weights @ (np.array(mixing.moves) + STEP_SHARE * np.array(mixing.changes))
+        return -weights @ (np.array(mixing.moves) + share * np.array(mixing.changes))

@@ -68,7 +68,7 @@ class Approach:
     def settling(self, target: Target, is_binding: bool) -> Settling:
         """Returns what the refinement must know of the approach, and logs the distance.
 
-        If the ``target`` is binding, a last step must also bring the distance within its margin.
+        If the ``target`` is binding, a last step must also bring its part within the margin.
         """
         floor = self._floor(target)
         is_smooth = self.real_axis <= REAL_AXIS**2 * max(floor, target.bound)
@@ -76,7 +76,7 @@ class Approach:
         # One more step of a fast loop halves its distance.
         is_near = self.mixing.slowest_mode < 1 / 2 and not self._unsettled(target.bound, 1 / 2)
         if is_binding:
-            is_near = is_near and self.distance <= target.margin
+            is_near = is_near and target.sizes["fixed_point"] / 2 <= target.margin
         is_stalled = self._is_stalled(floor)
         log.info(
             "the fixed point is %.1e away, at a slowest mode of %.2f; this rung's floor is %.1e%s",

@@ -87,7 +87,8 @@ def correct_filling(
     solutions = solver.steady_states(truncated)
     sites = np.array([shell.sites for shell in setup.shells])
     missing = setup.filling - sites @ [each.occupations.sum() for each in solutions]
-    if abs(missing) <= FILLING_SHARE * setup.accuracy * setup.sites:
+    doubt = sites @ [each.steady.doubt * len(each.occupations) for each in solutions]
+    if abs(missing) <= FILLING_SHARE * setup.accuracy * setup.sites + doubt:
         return state, impurities
     slope = sites @ [each.present for each in state.potentials.slopes]
     reach = SLOPE_STEP * setup.lattice.energy_scale

@@ -25,6 +25,8 @@ FIRST_RUNG = ErrorLaw(usual=9.5, per_error=STEP, per_cold=4.5)
 # The least error, in multiples of ``Selection.left_out``. Larger ones are safer.
 LEFT_OUT_SHARE = 0.4  # a floor for rungs that agree by chance; a larger one costs rungs
 LEFT_OUT_ALONE = 2.0  # where there are too few rungs to compare
+# In whole steps. Where more is needed, the next difference between rungs will be too large as well.
+LONGEST_STRIDE = 1.4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,20 +40,21 @@ class ByEffect(Truncation):
     selection: Selection | None = None
 
     is_costly_to_rebuild: ClassVar[bool] = True
+    cost_change: ClassVar[float] = np.inf  # the costs only order the indices
 
     def higher(self, impurity: Impurity) -> Self:
         """Returns the rung that is one whole STEP deeper."""
         return self._deeper_by(1.0)
 
     def enough_for(self, impurity: Impurity, gain: float) -> Self:
-        """Returns the rung that is ln(gain) / ln(GAIN_PER_RUNG) of a step deeper, at most one.
+        """Returns the rung that is ln(gain) / ln(GAIN_PER_RUNG) of a step deeper.
 
-        A short step that was not enough is followed by a whole one.
+        It is one whole step deeper in place of more than LONGEST_STRIDE, and in place of a second
+        short step in a row.
         """
-        if self.strides and self.strides[-1] != 1:
-            return self._deeper_by(1.0)
-        stride = np.log(gain) / np.log(GAIN_PER_RUNG)
-        return self._deeper_by(min(1.0, round(float(stride), 1)))
+        stride = round(float(np.log(gain) / np.log(GAIN_PER_RUNG)), 1)
+        shortest = 1.0 if self.strides and self.strides[-1] < 1 else 0.0
+        return self._deeper_by(stride if shortest <= stride <= LONGEST_STRIDE else 1.0)
 
     def _deeper_by(self, stride: float) -> Self:
         """Returns the rung that is ``stride`` steps deeper, which remembers that stride."""

@@ -20,7 +20,6 @@ WHOLE_TIERS = 2  # enough to make U = 0 exact
 STRONG_INTERACTION = 3.3  # U / E_0, from which on there is no discount
 MOST_DISCOUNT = 0.5  # of a cost
 HIGH_TIER = 16  # below it, counting the unknowns takes no time
-COST_CHANGE = 0.3  # a rule is kept until the cost of a mode that matters has moved this far
 
 
 def by_weight(impurity: Impurity, cap: float) -> IndexRule:
@@ -62,12 +61,12 @@ def unknowns_up_to(rule: IndexRule, charges: Charges) -> Array:
 
 
 def environment_for_rule(
-    environment: Environment, kept: IndexRule, wanted: IndexRule
+    environment: Environment, kept: IndexRule, wanted: IndexRule, cost_change: float
 ) -> Environment | None:
     """Returns the environment with as many modes as the ``kept`` rule has, if that still suits.
 
-    Returns None if the kept rule differs from the ``wanted`` one in more than small changes of the
-    costs and some surplus modes, or if its costs break a symmetry between the blocks.
+    Returns None if the kept rule differs from the ``wanted`` one in more than a ``cost_change``
+    and some surplus modes, or if its costs break a symmetry between the blocks.
     """
     if replace(kept, costs=wanted.costs) != wanted:
         return None
@@ -81,7 +80,7 @@ def environment_for_rule(
         # Weak modes appear in few sets, so their costs may move further.
         pairs = np.minimum(np.array(list(zip(old, new, strict=False))), kept.cost_limit) * COST_UNIT
         before, now = pairs.T
-        if (np.abs(before - now) > COST_CHANGE * np.maximum(1, before / 2)).any():
+        if (np.abs(before - now) > cost_change * np.maximum(1, before / 2)).any():
             return None
         parts.append(replace(part, needed=len(old)))
     return replace(environment, parts=tuple(parts))

@@ -42,6 +42,7 @@ class Truncation(ABC):
 
     is_repaired: ClassVar[bool] = True  # by causality and Wick's theorem, where those apply
     is_costly_to_rebuild: ClassVar[bool] = False  # so that a run avoids going down again
+    cost_change: ClassVar[float] = 0.3  # a rule stays until a strong mode's cost has moved this far
 
     # Its size
 
@@ -50,7 +51,7 @@ class Truncation(ABC):
         """Returns the next rung, whose error is about GAIN_PER_RUNG times smaller."""
 
     def enough_for(self, impurity: Impurity, gain: float) -> Self:
-        """Returns the next rung, for an error that need only become ``gain`` times smaller."""
+        """Returns the next rung, for an error that has to become ``gain`` times smaller."""
         return self.higher(impurity)
 
     @abstractmethod
@@ -154,7 +155,7 @@ class Truncation(ABC):
         wanted = self.indices(impurity)
         environment = impurity.environment
         if self.rule is not None:
-            fitted = environment_for_rule(environment, self.rule, wanted)
+            fitted = environment_for_rule(environment, self.rule, wanted, self.cost_change)
             if fitted is not None:
                 return self, replace(impurity, environment=fitted)
         return replace(self, rule=wanted, modes=environment.baths()), impurity
