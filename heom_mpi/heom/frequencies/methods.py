@@ -25,7 +25,10 @@ MESSAGE_ENTRIES = 5e6  # a wave's messages take as long as a step with so many e
 
 @dataclass(frozen=True, kw_only=True)
 class Workload:
-    """The curves of so many ``channels`` that ``groups`` of ranks are to solve."""
+    """The curves of so many ``channels`` that ``groups`` of ranks are to solve.
+
+    If orbitals mix, each of them heads a column, which has ``width`` channels on average.
+    """
 
     problem: Problem
     entries: float  # of a generator
@@ -33,6 +36,7 @@ class Workload:
     groups: int
     most_points: int  # of a projection, for which there is memory
     real: bool  # a Lanczos run has real arithmetic
+    width: float = 1.0  # a Lanczos run gives a whole column, and a projection one channel
     on_real_axis: bool = False
     with_balance: bool = False  # detailed balance is to be tested too
     has_points: bool = False  # a projection has been made above the real axis
@@ -62,6 +66,8 @@ class Workload:
         busy = max(1, BUSY_SHARE * self.groups)
         wave = points * max(self.channels / busy, HARDEST_SHARE) + MESSAGE_ENTRIES / self.entries
         work = POINTS_ON_AXIS if self.on_real_axis else 1.0
+        if not self.with_balance:  # which tests only the head of each column
+            work *= self.width
         if self.has_points:
             work -= 1
         return float(wave * work)

@@ -10,7 +10,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Points, RealArray
 from heom_mpi.heom.frequencies.curves import ProjectedCurve
-from heom_mpi.heom.frequencies.points import etas_for, movement, solve_from_guess
+from heom_mpi.heom.frequencies.points import curve_errors, etas_for, solve_from_guess, table_of
 from heom_mpi.heom.frequencies.sampling import Sampling
 from heom_mpi.heom.frequencies.saved import SavedPoints
 from heom_mpi.heom.impurity.channels import Channel
@@ -112,8 +112,8 @@ class Projection:
         A point's error is how far the curve still moves there, and how far its value is from it.
         """
         channel = self.channel
-        curve = self.curve
-        etas = etas_for(curve, channel, sampling, z)
+        curves = [self.curve]
+        etas = etas_for(curves, channel, sampling, z)
         raised = z + 1j * etas
         weights = self.system.right_weights(-1j * raised)
         squares = yield from space.on_all_ranks(
@@ -121,15 +121,16 @@ class Projection:
         )
         residuals = np.sqrt(np.sum(squares, axis=0) / self.system.overlaps.squares[0, 0])
         values = -1j * weights @ self.system.overlaps.plain[0]
-        errors = movement(curve, raised) + np.abs(values - curve(raised))
-        zeros = np.zeros(len(z))
-        table = np.column_stack([z, values, residuals, zeros, zeros, etas, errors])
+        (errors,) = curve_errors(curves, raised, values[None])
+        table = table_of(z, values[None], residuals, 0, 0, etas, errors)
         undone = np.flatnonzero(~sampling.is_done(channel, z, values, residuals, errors))
         for first in range(0, len(undone), FURTHER_POINTS * self._wave):
             wave = undone[first : first + FURTHER_POINTS * self._wave]
             guesses = yield from self._combined(space, "right", weights[wave])
             table[wave] = yield [
-                space.task("frequencies", solve_from_guess, channel, sampling, z[k], etas[k], guess)
+                space.task(
+                    "frequencies", solve_from_guess, (channel,), sampling, z[k], etas[k], guess
+                )
                 for k, guess in zip(wave, guesses, strict=True)
             ]
         return table
@@ -185,7 +186,7 @@ def by_projection(
     space: Workspace, projection: Projection, sampling: Sampling, z: Points, saved: SavedPoints
 ) -> Work[None]:
     """Saves the channel's curve and its table at the points z, or that the method has failed."""
-    if saved.curve() and not len(saved.unsolved(z)):
+    if saved.curves() and not len(saved.unsolved(z)):
         return
     change = yield from projection.settle(space, space.state, sampling)
     if not change <= 1 or not len(projection.system.poles.rates):
@@ -193,7 +194,7 @@ def by_projection(
     unsolved = saved.unsolved(z)
     if len(unsolved):
         saved.add((yield from projection.check(space, unsolved, sampling)))
-    saved.save_curve(projection.curve, change)
+    saved.save_curves([projection.curve], change)
 
 
 def expected_passes(z: complex) -> float:

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from heom_mpi._types import Array, ArrayFunction, Points
+from heom_mpi._types import Array, ArrayFunction, Points, RealArray
 from heom_mpi.heom.frequencies.curves import RationalCurve, Spectrum
 from heom_mpi.heom.frequencies.points import VALUE, solve_neighbours, solved_points
 from heom_mpi.heom.frequencies.projection import MOST_POINTS, USUAL_PASSES
 from heom_mpi.heom.frequencies.sampling import Sampling
 from heom_mpi.heom.frequencies.saved import SavedPoints
-from heom_mpi.heom.impurity.channels import Channel
+from heom_mpi.heom.impurity.channels import Channel, Column
 from heom_mpi.heom.impurity.contour import pick
 from heom_mpi.heom.impurity.workspace import Workspace
 from heom_mpi.parallel.tasks import Work
@@ -28,62 +28,70 @@ RUNS_PER_GROUP = 2
 
 def by_separate_solves(
     space: Workspace,
-    channel: Channel,
+    column: Column,
     sampling: Sampling,
     guide: ArrayFunction | None,
     saved: SavedPoints,
-) -> Work[Spectrum]:
-    """Returns the spectrum through a first share of the points, and rounds of further ones."""
+) -> Work[list[Spectrum]]:
+    """Returns a column's spectra through a first share of the points, and rounds of more."""
     if sampling.method != "ksp":  # all else has failed, so the points must carry the whole curve
         count = max(sampling.count, MOST_POINTS)
         sampling = replace(sampling, count=count, residual=sampling.residual / INTERPOLATION_COST)
+    channel = column[0]
     count = sampling.count_of(channel)
     z = sampling.points(channel, round((1 - ROUNDS / PARTS) * count), guide)
-    curves: list[RationalCurve] = []
+    candidates = sampling.contour.candidates(0, bool(channel.particle_hole))
+
+    def interpolants(noise: float) -> list[RationalCurve]:
+        pairs = zip(table.swapaxes(0, 1), saved.moments, strict=True)
+        return [_interpolant(channel, sampling, own, moments, noise) for own, moments in pairs]
+
+    def distances(others: list[RationalCurve], z: Points) -> RealArray:
+        """Returns how far the latest curves are from the ``others``, indexed (channel, z)."""
+        pairs = zip(rounds[-1], others, strict=True)
+        return np.array([sampling.distance(channel, curve(z), other(z)) for curve, other in pairs])
+
+    rounds: list[list[RationalCurve]] = []
     for rounds_left in range(ROUNDS, -1, -1):
-        yield from _solve(space, channel, sampling, z, saved)
+        yield from _solve(space, column, sampling, z, saved)
         table = saved.table(z)
-        curves.append(_interpolant(channel, sampling, table, saved.moments, sampling.residual))
+        rounds.append(interpolants(sampling.residual))
         if rounds_left:
-            rougher = _interpolant(
-                channel, sampling, table, saved.moments, ROUGHER * sampling.residual
-            )
-            others = [rougher, curves[-2]] if len(curves) > 1 else [rougher]
-            free = sampling.contour.candidates(0, bool(channel.particle_hole))
-            free = free[~np.isin(free, z)]
-            values = curves[-1](free)
-            doubt = sum(sampling.distance(channel, values, other(free)) for other in others)
+            others = [interpolants(ROUGHER * sampling.residual), *rounds[-2:-1]]
+            free = candidates[~np.isin(candidates, z)]
+            doubt = np.sum([distances(other, free) for other in others], axis=0).max(axis=0)
             z = np.append(z, free[pick(np.sqrt(doubt) + 1e-30, (count - len(z)) // rounds_left)])
 
-    def error_at(z: Points) -> float:
-        # With hardly any points the last round adds none, and the curve is a guess.
-        if len(table) < FEWEST_POINTS:
-            return 1.0
-        return float(sampling.distance(channel, curves[-1](z), curves[-2](z)).max())
-
-    return Spectrum(
-        method="ksp",
-        curve=curves[-1],
-        earlier=curves[-2],
-        table=table,
-        error=error_at(sampling.contour.candidates(0, bool(channel.particle_hole))),
-        matsubara_error=error_at(sampling.contour.matsubara),
-    )
+    errors = np.ones((2, len(column)))
+    if len(table) >= FEWEST_POINTS:  # with fewer the last round adds none, and a curve is a guess
+        axes = (candidates, sampling.contour.matsubara)
+        errors = np.array([distances(rounds[-2], axis).max(axis=1) for axis in axes])
+    return [
+        Spectrum(
+            method="ksp",
+            curve=rounds[-1][k],
+            earlier=rounds[-2][k],
+            table=table[:, k],
+            error=error,
+            matsubara_error=matsubara_error,
+        )
+        for k, (error, matsubara_error) in enumerate(errors.T.tolist())
+    ]
 
 
 def _solve(
-    space: Workspace, channel: Channel, sampling: Sampling, z: Points, saved: SavedPoints
+    space: Workspace, column: Column, sampling: Sampling, z: Points, saved: SavedPoints
 ) -> Work[None]:
     """Scatters the points that are not yet saved, in runs of neighbours."""
     while len(unsolved := saved.unsolved(z)):
-        yield from space.assemble([channel.sector])
+        yield from space.assemble([column[0].sector])
         runs = 1 if space.groups == 1 else RUNS_PER_GROUP * space.groups
         wave = unsolved[: runs * LONGEST_RUN]
         found = yield [
             space.task(
                 "frequencies",
                 solve_neighbours,
-                channel,
+                column,
                 sampling,
                 run,
                 length=USUAL_PASSES * len(run),

@@ -25,10 +25,10 @@ def sum_at_points(
     ascending, places = np.unique(z, return_inverse=True)
     yield from space.assemble(channel.sector for channel in channels)
     found = yield [
-        space.task("frequencies", solve_neighbours, channel, sampling, ascending)
+        space.task("frequencies", solve_neighbours, (channel,), sampling, ascending)
         for channel in channels
     ]
-    tables = np.array([table for table, _ in found])
+    tables = np.array([table[:, 0] for table, _ in found])
     residuals = tables[:, :, RESIDUAL].real.max(axis=0)
     failures = []
     if count := np.count_nonzero(~(residuals <= sampling.residual)):

@@ -10,7 +10,7 @@ from heom_mpi._types import ArrayFunction
 from heom_mpi.heom.frequencies.methods import Workload
 from heom_mpi.heom.frequencies.projection import Projection
 from heom_mpi.heom.frequencies.sampling import Sampling
-from heom_mpi.heom.impurity.channels import Channel
+from heom_mpi.heom.impurity.channels import Channel, columns_of
 from heom_mpi.heom.impurity.contour import Contour
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.equations import Equations
@@ -25,12 +25,14 @@ def workload(
 ) -> Workload:
     """Returns what the choice of a method depends on, if so many like ``sites`` share the ranks."""
     size = equations.hierarchy.size
-    count = max(1, len(channels)) * sites
+    count = max(1, len(channels))
+    columns = max(1, len(columns_of(channels)))
     return Workload(
         problem=impurity.problem,
         entries=size.entries,
-        channels=count,
-        most_points=size.most_points(count, ranks * equations.spare_bytes),
+        channels=columns * sites,
+        width=count / columns,
+        most_points=size.most_points(count * sites, ranks * equations.spare_bytes),
         groups=ranks // equations.group_size,
         real=equations.may_be_real and all(channel.particle_hole for channel in channels),
     )

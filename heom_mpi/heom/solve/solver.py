@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 from heom_mpi._types import Array, ArrayFunction
@@ -17,8 +18,8 @@ from heom_mpi.heom.frequencies.methods import Workload
 from heom_mpi.heom.frequencies.projection import Projection
 from heom_mpi.heom.frequencies.sampling import Curves, Sampling
 from heom_mpi.heom.frequencies.saved import PointCache, SavedPoints
-from heom_mpi.heom.frequencies.spectra import METHODS, failures_of, solve_spectrum
-from heom_mpi.heom.impurity.channels import Channel, OtherChannels, green_channels
+from heom_mpi.heom.frequencies.spectra import METHODS, failures_of, solve_spectra
+from heom_mpi.heom.impurity.channels import Channel, OtherChannels, columns_of, green_channels
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.equations import Equations
 from heom_mpi.heom.impurity.memory import Machine
@@ -264,19 +265,23 @@ class ImpuritySolver:
         ends = sampling.contour.along(2).tolist()
         label = solution.equations.digest(impurity.tolerances, final, ends)
         groups = max(1, work.groups // work.channels)
-        spectra = yield from together(
-            solve_spectrum(
+        for channel in channels:
+            site.projections.setdefault(channel.name, Projection(channel, groups))
+        columns = columns_of(channels)
+        by_column = yield from together(
+            solve_spectra(
                 space,
-                channel,
+                column,
                 sampling,
-                SavedPoints(self.cache, f"{label} {channel.name}"),
+                partial(SavedPoints.of, self.cache, label),
                 groups=groups,
-                guide=site.curves.by_name.get(channel.name) if site.curves else None,
-                projection=site.projections.setdefault(channel.name, Projection(channel, groups)),
+                guides=site.curves.by_name if site.curves else {},
+                projections=site.projections,
             )
-            for channel in channels
+            for column in columns
         )
-        by_name = {channel.name: each for channel, each in zip(channels, spectra, strict=True)}
+        spectra = list(chain(*by_column))
+        by_name = {c.name: each for c, each in zip(chain(*columns), spectra, strict=True)}
         curves = {name: spectrum.curve for name, spectrum in by_name.items()}
         site.curves = Curves(by_name=curves, contour=sampling.contour, depth=depth)
         failures = list(solution.failures)

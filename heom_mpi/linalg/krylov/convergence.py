@@ -76,16 +76,16 @@ class Progress:
         test = self._test
         steps = len(matrix.diagonal)
         values, residuals = matrix.value_and_residual(self.shifts)
-        values = values[: len(test.shifts)]
+        values = np.atleast_2d(values)[:, : len(test.shifts)]  # by probe
         watched_residuals, solved_residuals = np.split(residuals, [len(test.shifts)])
         movements = np.abs(values - self._values)
         self._values = values
         # Residuals jump from step to step, but the space only grows: the smallest one counts.
         self._errors = np.fmin(self._errors, test.gains * watched_residuals**2)
-        self._note_progress(steps, movements)
+        self._note_progress(steps, movements.max(axis=0))
 
         uncertainty = np.maximum(movements, self._errors)
-        changes = np.nan_to_num(uncertainty / test.allowed(values), nan=np.inf)
+        changes = np.nan_to_num(uncertainty / test.allowed(values), nan=np.inf).max(axis=0)
         self.change = float(changes[test.is_required].max(initial=0))
         if self.change <= 1:
             self._required_at = min(self._required_at, steps)

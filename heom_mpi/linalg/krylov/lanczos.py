@@ -47,7 +47,7 @@ class Step(NamedTuple):
     alpha: complex
     beta: complex
     gamma: complex
-    readout: complex
+    readout: complex | Array
 
 
 class Breakdown(Exception):
@@ -55,7 +55,10 @@ class Breakdown(Exception):
 
 
 class Lanczos:
-    """The process for one right-hand side b and one probe p. Vectors are this rank's parts.
+    """The process for one right-hand side b and a probe p. Vectors are this rank's parts.
+
+    Several probes are the rows of a matrix. The first gives the left start, so the values of the
+    others converge only like the residuals.
 
     If solution vectors will be asked for, it ``keeps`` the right vectors in the rank's spare
     memory. For ``rough`` solutions single precision will do. ``steps`` counts the steps of all
@@ -68,9 +71,10 @@ class Lanczos:
         self._rows = rows
         self._group = rows.group
         self._rhs = rhs
-        self._probe = probe
+        self._probes = probe
+        self._probe = np.atleast_2d(probe)[0]
         self._norm = rows.group.norm(rhs)
-        self._left = probe  # of the last start, in the matrix's metric
+        self._left = self._probe  # of the last start, in the matrix's metric
         self._dtype = rhs.dtype  # of the kept vectors and of the solutions
         if rough:
             self._dtype = np.dtype(np.complex64 if np.iscomplexobj(rhs) else np.float32)
@@ -148,8 +152,8 @@ class Lanczos:
         right = self._rhs / self._norm
         self._left = start / (self._rows.matrix.metric * self._group.sum(start @ right))
         pairs = Pairs(self._rows, right, self._left)
-        probed = np.flatnonzero(self._probe)
-        probe = self._probe[probed]
+        probed = np.flatnonzero(np.atleast_2d(self._probes).any(axis=0))
+        probe = self._probes[..., probed]
         beta = 0.0
         gamma: complex = 0.0
         self._kept = []

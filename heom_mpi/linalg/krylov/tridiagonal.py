@@ -1,7 +1,7 @@
 """The small matrix that a Lanczos process leaves, as a function of the shift."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,8 @@ class Tridiagonal:
     """The matrix T of m Lanczos steps, with A V = V T + below[-1] v e_m^T.
 
     It gives p (A + s)^-1 b ~ norm * readout (T + s)^-1 e_1. ``diagonal``, ``below`` and ``above``
-    are the recurrence's alpha, beta and gamma, ``readout`` is p V, and ``norm`` is |b|.
+    are the recurrence's alpha, beta and gamma, ``readout`` is p V, and ``norm`` is |b|. With
+    several probes p, the readout is indexed (step, probe), and the values (probe, shift).
     """
 
     diagonal: Array
@@ -42,6 +43,11 @@ class Tridiagonal:
         """Returns the matrix as it was after so many steps."""
         return Tridiagonal.of([band[:steps] for band in self.bands], self.norm)
 
+    def by_probe(self) -> list["Tridiagonal"]:
+        """Returns the matrix with the readout of each probe."""
+        readouts = self.readout.reshape(len(self.readout), -1).T
+        return [replace(self, readout=readout) for readout in readouts]
+
     def value_and_residual(self, shifts: Array) -> tuple[Array, Array]:
         """Returns the value at each shift, and the relative residual by the recurrence."""
         logarithms = np.zeros(len(shifts))
@@ -50,6 +56,9 @@ class Tridiagonal:
 
     def _fraction(self, shifts: Array, logarithms: Array | None) -> Array:
         """Returns the continued fraction, and adds ln(residual) to any ``logarithms``."""
+        if self.readout.ndim > 1:
+            first, *others = self.by_probe()
+            return np.array([first._fraction(shifts, logarithms), *(m(shifts) for m in others)])
         total = np.zeros(len(shifts), dtype=complex)
         if compiled.is_built():
             bands = np.stack(self.bands, axis=1, dtype=complex)
