@@ -9,7 +9,7 @@ results, by ``launch/campaign``.
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -186,12 +186,14 @@ class Budget:
     """The errors of one solution, by their sources.
 
     ``values`` is the solution's snapshot. ``parts`` maps each of the ``SOURCES`` that applies to
-    the errors that it leaves in those values.
+    the errors that it leaves in those values. ``by_element`` says how much each element of the
+    levels and the bath adds to the part "mixing".
     """
 
     parts: dict[str, Snapshot]
     values: Snapshot
     energy_scale: float
+    by_element: Array = field(default_factory=lambda: np.zeros(()))
 
     def errors(self) -> Snapshot:
         """Returns each quantity's total error, with the parts ``combined``."""

@@ -9,6 +9,7 @@ from heom_mpi.accuracy.budget import OCCUPATIONS, Budget, combined, worst
 from heom_mpi.accuracy.snapshots import Snapshot
 from heom_mpi.accuracy.targets import DESCRIPTIONS, Target
 from heom_mpi.accuracy.tolerances import Resolution
+from heom_mpi.accuracy.weak_mixing import with_more_mixing
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED, Truncation
 
@@ -94,7 +95,7 @@ class Ladder:
             if hopeless and self.is_complete:
                 break
             if source != "truncation":
-                finer = ladder._finer(source, size, target, impurities)
+                finer = ladder._finer(source, size, target, impurities, top)
             elif ladder is self:
                 finer = self._higher(size, target, impurities, top, refusal)
             else:
@@ -132,6 +133,8 @@ class Ladder:
             largest = max(("truncation", "modes", "pade"), key=sizes.__getitem__)
             sizes[largest] += sizes.pop("relaxation")
         if not self.is_complete:
+            if sizes["mixing"] < max(target.bound, *sizes.values()):
+                sizes["mixing"] = 0.0  # taking it in costs most, and is never undone
             is_rough = not (self._is_costly and self.below)
             if is_rough and sizes["smoothing"] < sizes["truncation"] < math.inf:
                 sizes["smoothing"] = 0.0  # no smooth bath matches a rough rung's noise
@@ -192,16 +195,28 @@ class Ladder:
         return max(found, default=0.0)
 
     def _finer(
-        self, source: str, size: float, target: Target, impurities: Sequence[Impurity]
+        self,
+        source: str,
+        size: float,
+        target: Target,
+        impurities: Sequence[Impurity],
+        top: Sequence[Budget],
     ) -> "Ladder":
         """Returns the ladder with a finer resolution of one source, whose part has this ``size``.
 
         A finer bath or mesh may spoil the comparison with the lower rungs, which then starts anew.
         """
         tried = self._tried_at(source, size, target)
-        finer = replace(self, resolution=self._finer_resolution(source, target), tried=tried)
+        resolution = self._finer_resolution(source, target)
+        if source == "mixing":
+            # What stays out is to be so small that it need not be refined again.
+            share = min(PROGRESS, EARLY_IF_COSTLY * target.bound / size)
+            errors = [budget.by_element for budget in top]
+            unmixings = with_more_mixing(resolution.unmixings, errors, share)
+            resolution = replace(resolution, unmixings=unmixings)
+        finer = replace(self, resolution=resolution, tried=tried)
         # Rungs that stay count the refinement's change as their own, which errs on the safe side.
-        may_stay = source in CHEAP or self._is_costly
+        may_stay = source in CHEAP or (self._is_costly and source != "mixing")
         harmless = max(target.bound, target.sizes["truncation"] if self._is_costly else 0)
         if not may_stay or size > harmless:
             # A new comparison starts as far down as lets it end on the rung that will be needed.

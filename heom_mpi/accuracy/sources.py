@@ -17,7 +17,7 @@ from heom_mpi._types import Array, Points, RealGrid
 from heom_mpi.accuracy.budget import OCCUPATIONS, Budget, Scales, worst
 from heom_mpi.accuracy.checks import thermal_violations
 from heom_mpi.accuracy.snapshots import Snapshot, spectrum_of
-from heom_mpi.accuracy.weak_mixing import mixing_part
+from heom_mpi.accuracy.weak_mixing import with_mixing_part
 from heom_mpi.heom.impurity.contour import Contour
 from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.solve.solution import Solution
@@ -162,7 +162,7 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budg
         relaxation  populations off by both fluxes times (1 / rate - 1 / usual)
         krylov      G off by the curves' error; populations by the steady state's ``doubt``
                     plus its residual times E_0 / rate
-        mixing      the ``mixing_part``, if any is left out
+        mixing      that of ``with_mixing_part``
 
     ``rate`` is the slowest rate of relaxation, and ``usual`` is what it would be if detailed
     balance held all populations. The split tells the refinement which cure to choose.
@@ -189,9 +189,9 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budg
             green=curves * scales.energy_scale / problem.energy_scale, populations=unsteady
         ),
     }
-    if solution.impurity.with_mixing:
-        parts["mixing"] = mixing_part(solution.impurity, scales)
-    return Budget(parts, scales.values, scales.energy_scale)
+    return with_mixing_part(
+        Budget(parts, scales.values, scales.energy_scale), solution.impurity, scales
+    )
 
 
 def with_unexplained(budget: Budget, solution: Solution, scales: Scales) -> Budget:

@@ -13,13 +13,13 @@ A run starts from a rough guess, and only ever takes more in. So the decision ca
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
-from heom_mpi._types import Array, Points
-from heom_mpi.accuracy.budget import HARTREE_PER_INVERSE, Scales
+from heom_mpi._types import Array
+from heom_mpi.accuracy.budget import HARTREE_PER_INVERSE, Budget, Scales
 from heom_mpi.accuracy.snapshots import Snapshot
 from heom_mpi.errors import InputError
 from heom_mpi.heom.impurity.contour import Contour
@@ -29,7 +29,7 @@ from heom_mpi.heom.impurity.structure import Structure
 from heom_mpi.heom.impurity.unmixed import Unmixing, left_out
 from heom_mpi.physics.bath.matrices import adjoint, spectral_part
 from heom_mpi.physics.lattice.pattern import blocks_of, mask_of
-from heom_mpi.physics.model.charges import Blocks
+from heom_mpi.physics.model.charges import Blocks, Charges
 from heom_mpi.physics.model.local import LocalModel
 from heom_mpi.physics.model.symmetry import Symmetry, symmetries
 
@@ -95,12 +95,12 @@ def with_more_mixing(
 ) -> tuple[Unmixing, ...]:
     """Returns the unmixings that also keep the elements with over this share of the largest error.
 
-    ``errors`` has each impurity's ``element_errors``.
+    ``errors`` has each impurity's ``Budget.by_element``.
     """
     least = share * max(each.max() for each in errors)
     found = []
     for unmixing, error in zip(unmixings, errors, strict=True):
-        matters = _in_both_spins(error > least)
+        matters = _in_both_spins(np.broadcast_to(error > least, (len(unmixing.solved_as),) * 2))
         blocks = _linked(mask_of(unmixing.blocks) | matters)
         is_alone = mask_of(blocks).sum(axis=1) == 1
         solved_as = tuple(
@@ -111,30 +111,30 @@ def with_more_mixing(
     return tuple(found)
 
 
-def element_errors(impurity: Impurity, values: Snapshot, matsubara: Points, scale: float) -> Array:
-    """Returns the error that each element leaves by being left out, on the accuracy's scale."""
-    found = _effects_on(impurity, values, matsubara.imag)
-    return np.maximum(scale * found.green.max(axis=0), found.density) * found.blame
-
-
-def mixing_part(impurity: Impurity, scales: Scales) -> Snapshot:
-    """Returns the errors of all quantities from the mixing that the impurity has left out.
+def with_mixing_part(budget: Budget, impurity: Impurity, scales: Scales) -> Budget:
+    """Returns the budget with the part "mixing", if the impurity's hierarchy has left any out.
 
     G and Sigma are off in first order only where the ``effects`` say so, and X times less in their
     other elements. Every average gets the error of the density matrix between the blocks, since
     that is one of the occupations in another basis.
     """
-    found = _effects_on(impurity, scales.values, scales.frequencies)
+    if impurity.with_mixing is None:
+        return budget
+    solved = impurity.problem
+    left = left_out(impurity.whole, solved, solved.fermi_level + 1j * scales.frequencies)
+    charges = impurity.structure.charges
+    found = effects(scales.values, left, scales.frequencies, scales.repulsion, charges)
+
     size = scales.energy_scale * found.green.max()
     errors = scales.errors(green=size)
     of_density = scales.errors(populations=found.density.max())
     errors |= {key: np.maximum(errors[key], of_density[key]) for key in errors.keys() - SPECTRAL}
     second_order = scales.errors(green=size * min(1.0, found.weight.max()))
     rows = np.abs(np.linalg.inv(scales.values["G"])).max(axis=2)
-    return errors | {
-        "G": found.green + second_order["G"],
-        "Sigma": found.green * _geometric_means(rows) ** 2 + second_order["Sigma"],
-    }
+    errors["G"] = found.green + second_order["G"]
+    errors["Sigma"] = found.green * _geometric_means(rows) ** 2 + second_order["Sigma"]
+    sizes = np.maximum(scales.energy_scale * found.green.max(axis=0), found.density)
+    return replace(budget.including(mixing=errors), by_element=sizes * found.blame)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -150,20 +150,13 @@ class Effects:
     blame: Array  # the size of d, over the largest among the elements that respond with it
 
 
-def _effects_on(impurity: Impurity, values: Snapshot, frequencies: Array) -> Effects:
-    """Returns the effects of what an impurity has left out, for the snapshot of its solution."""
-    solved = impurity.problem
-    unit = np.eye(solved.model.flavours, dtype=int)
-    labels = impurity.structure.charges.label(unit[:, None] - unit)
-    left = left_out(impurity.whole, solved, solved.fermi_level + 1j * frequencies)
-    return effects(values, left, frequencies, solved.model.repulsion, np.minimum(labels, labels.T))
-
-
-def effects(values: Snapshot, left: Array, frequencies: Array, U: float, sectors: Array) -> Effects:
+def effects(
+    values: Snapshot, left: Array, frequencies: Array, U: float, charges: Charges
+) -> Effects:
     """Returns the effects of the elements ``left`` out, at the Matsubara ``frequencies``.
 
-    ``values`` is the snapshot of the solution without them. The elements (f, g) of equal
-    ``sectors`` change the charges alike, and so respond together. With |G_f| the norm of a row:
+    ``values`` is the snapshot of the solution without them. Elements that change its ``charges``
+    alike respond together, and their X add in squares. With |G_f| the norm of a row of G:
 
         X  = share sum_n u |d|                     over both signs of w_n
         n0 = T sum_n |G_f| |G_g| |d|               the response without interaction
@@ -175,6 +168,9 @@ def effects(values: Snapshot, left: Array, frequencies: Array, U: float, sectors
     rows = np.linalg.norm(values["G"], axis=2)
     bubble = _geometric_means(rows) ** 2
     scatter, slow = _scatter(values, bubble, frequencies)
+    unit = np.eye(charges.flavours, dtype=int)
+    labels = charges.label(unit[:, None] - unit)
+    sectors = np.minimum(labels, labels.T)
     together = sectors[:, :, None, None] == sectors
 
     def in_sector(elements: Array) -> Array:

@@ -139,7 +139,7 @@ def _mix(setup: LatticeProblem, state: LoopState, attempt: Attempt) -> LoopState
         is_refined = len(state.residuals) == 1 and state.mixing.is_stable
         share = 1.0 if is_refined else STEP_SHARE
         gamma, values = setup.mixer.step(state.mixing, Order(setup, state.landau).reduced, share)
-    gamma = setup.symmetrised(gamma, [impurity.structure for impurity in attempt.impurities])
+    gamma = setup.symmetrised(gamma, [each.whole_structure for each in attempt.impurities])
     potentials = state.potentials.with_values(values) if len(values) else state.next_potentials
     state = replace(state, gamma=gamma, potentials=potentials, next_potentials=None)
     # Neither a long step in a gap is linear, nor the first one from a guessed mu.

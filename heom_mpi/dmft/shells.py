@@ -41,12 +41,15 @@ def fit_each_bath(
                 problem,
                 solver.settings,
                 truncation,
-                setup.resolution,
+                state.ladder.resolution,
+                shell=shell,
                 slack=slack,
                 searching=state.searching or setup.follows_impurities,
                 feeds_lattice=True,
             )
-            for problem, truncation in zip(problems, state.ladder.rung, strict=True)
+            for shell, (problem, truncation) in enumerate(
+                zip(problems, state.ladder.rung, strict=True)
+            )
         ]
 
 
