@@ -58,10 +58,9 @@ class Step:
         seconds: float,
     ) -> "Step":
         """Returns the row of the solve with this ``number``, with the averages of its solution."""
-        up, down = np.split(solution.occupations, 2)
         return cls(
             iteration=number,
-            magnetization=up.sum() - down.sum(),
+            magnetization=solution.problem.model.magnetization(solution.steady.density),
             rung=solution.truncation.depth,
             unknowns=solution.unknowns,
             mu=mu,

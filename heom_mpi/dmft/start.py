@@ -30,6 +30,8 @@ ORDERED_COHERENT = 0.3  # the share of that band that an ordered start keeps
 SOFT_EDGE = 1.5  # of its width; a sharper edge needs more Lorentzians
 K_SPACING = 3.0  # times the usual; each pole costs a sum over k
 
+SAME_BASIS = 1e-6  # a smaller change of a bath's basis is lost in the next iteration
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Start:
@@ -64,7 +66,25 @@ def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> 
         and any(shell.model.orbitals > 1 for shell in setup.shells)
     ):
         ladder = replace(ladder, resolution=replace(ladder.resolution, hold_multiplets=True))
-    return replace(state, searching=not is_given, ladder=ladder)
+    return replace(state, searching=not is_given, ladder=ladder, bases=_bases(setup))
+
+
+def is_in_basis_of(state: LoopState, setup: LatticeProblem) -> bool:
+    """Returns whether a saved state has the problem's flavours, and the same blocks among them.
+
+    Another release, or another processor's rounding, may have chosen others.
+    """
+    bases = _bases(setup)
+    columns = setup.lattice.frame.columns(setup.lattice.levels[None]).shape[1]
+    return (len(state.bases), state.gamma.shape[1]) == (len(bases), columns) and all(
+        np.allclose(saved, own, atol=SAME_BASIS)
+        for saved, own in zip(state.bases, bases, strict=True)
+    )
+
+
+def _bases(setup: LatticeProblem) -> tuple[Array, ...]:
+    """Returns the basis of each shell whose flavours are not the user's."""
+    return tuple(shell.basis for shell in setup.shells if shell.basis is not None)
 
 
 def named_start(

@@ -30,3 +30,4 @@ class LoopState:
     residuals: tuple[float, ...] = ()  # on the present rung
     history: tuple[Step, ...] = ()
     earlier_iterations: int = 0  # iterations of earlier runs that ended unconverged
+    bases: tuple[Array, ...] = ()  # of those shells whose flavours are not the user's

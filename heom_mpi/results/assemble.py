@@ -100,6 +100,7 @@ def _result(
     frequencies: Array = np.pi * solution.problem.temperature * (2 * np.arange(count) + 1)
     on_matsubara = approximation.functions(solution.problem.fermi_level + 1j * frequencies, False)
     on_matsubara = basis.matrices(on_matsubara)
+    solved_basis = basis.details(approximation, values[:, 0], band)
     values = basis.matrices(values)
     band = basis.band(band)
     numbers, reported_errors = observables(approximation)
@@ -117,6 +118,8 @@ def _result(
     }
     if origins := bath_origins(solution.problem):
         details["bath"] = {name: own | {"widened": widened} for name, own in origins.items()}
+    if solved_basis:
+        details["solved_basis"] = solved_basis
     half = values.shape[-1] // 2
     if values[:, 0, :half, half:].any():
         details["spin_mixing"] = _named(values) | {"matsubara": _named(on_matsubara)}

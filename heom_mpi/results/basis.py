@@ -1,16 +1,18 @@
 """From the orbitals that were solved back to the user's."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Array, Operator
+from heom_mpi._types import Array, IntArray, Operator
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.budget import OCCUPATIONS
-from heom_mpi.accuracy.snapshots import Snapshot
+from heom_mpi.accuracy.snapshots import Snapshot, spectrum_of
 from heom_mpi.physics.bath.matrices import adjoint
 from heom_mpi.physics.model import fock
 from heom_mpi.physics.model.local import NEGLIGIBLE
+from heom_mpi.physics.model.spin_orbit import effective_j
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +58,37 @@ class UsersBasis:
         largest = max(errors[key].max() for key in OCCUPATIONS)
         errors = errors | {key: np.full_like(errors[key], largest) for key in OCCUPATIONS}
         return errors | {key: sizes @ errors[key] @ sizes.T for key in ("G", "Sigma")}
+
+    def details(self, approximation: Approximation, green: Array, band: Array) -> dict[str, Array]:
+        """Returns the group ``/solved_basis``, from the solved flavours' G(w) and error of A.
+
+        It is empty if those are the user's flavours, perhaps in another order.
+        """
+        if self.solved is None or np.count_nonzero(self.solved) == len(self.solved):
+            return {}
+        solution = approximation.solution
+        return {
+            "vectors": self.solved,
+            "j": effective_j(self.matrices(solution.problem.model.levels), self.solved),
+            "occupations": solution.occupations,
+            "occupations_error": approximation.budget.errors()["occupations"],
+            "A": spectrum_of(green),
+            "A_error": band,
+        }
+
+
+def solved_levels(solved_basis: Mapping[str, Array]) -> dict[str, IntArray]:
+    """Returns the flavours of a group ``/solved_basis`` that have equal spectra, by their names.
+
+    A name is the j that they have, or else their numbers from 1.
+    """
+    spectra = solved_basis["A"].T
+    firsts = [next(k for k, a in enumerate(spectra) if np.allclose(a, own)) for own in spectra]
+    groups = [np.flatnonzero(np.equal(firsts, first)) for first in sorted(set(firsts))]
+    js = [solved_basis["j"][group[0]] for group in groups]
+    named = {}
+    for group, j in zip(groups, js, strict=True):
+        numbers = "no. " + " ".join(str(flavour + 1) for flavour in group)
+        of_j = f"j = {2 * j:.0f}/2"
+        named[numbers if not j else of_j if js.count(j) == 1 else f"{of_j}, {numbers}"] = group
+    return dict(sorted(named.items()))

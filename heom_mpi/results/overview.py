@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array, RealGrid
+from heom_mpi.results.basis import solved_levels
 from heom_mpi.results.labels import label
 from heom_mpi.results.panels import draw_band, panels, plain
 
@@ -62,19 +63,36 @@ class Overview:
 
     def draw_spectrum(self, error: Array) -> None:
         """Draws A(w) with its error band in the first panel."""
-        axis = self._axes[0]
-        for number, (spin, orbital, name) in enumerate(self._flavours):
-            spectrum = self._spectra[spin, :, orbital]
-            band = error[spin, self._shown, orbital]
+        curves = {
+            name: (self._spectra[spin, :, orbital], error[spin, self._shown, orbital])
+            for spin, orbital, name in self._flavours
+        }
+        self._draw_spectra(self._axes[0], curves)
+
+    def draw_solved_basis(self, solved: Mapping[str, Array], row: int) -> None:
+        """Draws the spectra and the occupations of the flavours that were solved, in this row."""
+        left, right = self._axes[2 * row : 2 * row + 2]
+        firsts = {name: flavours[0] for name, flavours in solved_levels(solved).items()}
+        spectra, bands = (solved[key][self._shown] for key in ("A", "A_error"))
+        self._draw_spectra(left, {name: (spectra[:, f], bands[:, f]) for name, f in firsts.items()})
+        for name, flavour in firsts.items():
+            error = np.nan_to_num(solved["occupations_error"][flavour], posinf=0)
+            right.barh(name, solved["occupations"][flavour], xerr=error, height=0.5)
+        right.set(xlabel="occupation of each state of the solved basis", xlim=(0, 1))
+
+    def _draw_spectra(self, axis: Any, curves: Mapping[str, tuple[Array, Array]]) -> None:
+        """Draws each named spectrum with its error band."""
+        for number, (name, (spectrum, band)) in enumerate(curves.items()):
             axis.plot(self._omega, spectrum, f"C{number}{self._marker}-", label=name, linewidth=1.2)
             draw_band(axis, self._omega, spectrum, band, f"C{number}")
         # The band of a spike can be many times as tall as the spectrum.
         lowest, highest = axis.get_ylim()
-        peak = self._spectra.max()
-        floor = min(self._spectra.min(), 0) - 0.05 * peak
+        spectra = np.array([spectrum for spectrum, _ in curves.values()])
+        peak = spectra.max()
+        floor = min(spectra.min(), 0) - 0.05 * peak
         axis.set_ylim(max(lowest, floor), min(highest, 1.3 * peak))
         self._label(axis, "omega", "A")
-        if len(self._flavours) > 1:
+        if len(curves) > 1:
             axis.legend()
 
     def draw_self_energy(self, self_energy: Array) -> None:

@@ -139,8 +139,7 @@ class Result:
         rows = 2
         if self.response:
             rows += 1
-        if "cell" in self.details:
-            rows += 1
+        rows += sum(name in self.details for name in ("solved_basis", "cell"))
         unit = energy_unit(self.details)
         overview = Overview(self.omega, self.A, spectral_window(self), unit, rows=rows)
         overview.draw_spectrum(self.error["A"])
@@ -149,6 +148,8 @@ class Result:
         overview.draw_history(self.history)
         if self.response:
             overview.draw_response(self.response)
+        if "solved_basis" in self.details:
+            overview.draw_solved_basis(self.details["solved_basis"], row=3 if self.response else 2)
         if "cell" in self.details:
             spectra = [(site.omega, site.A, site.error["A"]) for site in self.sites]
             overview.draw_cell(spectra, self.details["cell"].get("ligands"))

@@ -15,13 +15,17 @@ from heom_mpi.heom.impurity.equations import Equations
 from heom_mpi.heom.impurity.memory import TooLarge
 from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.impurity.turning import in_best_basis
 from heom_mpi.heom.impurity.workspace import Workspace
 from heom_mpi.heom.solve.ados import Ados, without_symmetries
 from heom_mpi.heom.solve.given_points import sum_at_points
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver, TruncatedImpurity
+from heom_mpi.heom.truncation.effect import ByEffect
 from heom_mpi.heom.truncation.interface import Truncation
+from heom_mpi.heom.truncation.kinds import truncation_for
 from heom_mpi.parallel.tasks import Work
+from heom_mpi.results.basis import UsersBasis
 
 # The residual of Lambda's null vector and of commutators, unless the solver's own is smaller. A
 # slow state's share of their sources is as small as its rate.
@@ -38,9 +42,10 @@ class FixedHierarchy:
 
     The vector is Lambda's null vector, unless ``null_vector_misses``; then detailed balance has
     fixed it. ``problems`` has a sentence for each target or tolerance that was missed, and
-    ``memory`` is the bytes that a rank may use.
+    ``memory`` is the bytes that a rank may use. ``basis`` leads from its flavours to the user's.
     """
 
+    basis: UsersBasis
     impurity: Impurity
     truncation: Truncation
     equations: Equations
@@ -52,6 +57,9 @@ class FixedHierarchy:
 
 def fixed_hierarchy(solver: ImpuritySolver, problem: Problem, mu: float) -> FixedHierarchy:
     """Returns the hierarchy that the solver's settings fix, or that meets their accuracy."""
+    # Only a selection is turned. Other hierarchies take any product state of the user's flavours.
+    if isinstance(truncation_for(problem.model, solver.settings), ByEffect):
+        problem = in_best_basis(problem, solver.settings.accuracy)
     solution, problems = _last_rung(solver, problem, mu)
     memory = solver.machine.limit(solver.settings)
     size = solution.equations.hierarchy.size
@@ -67,6 +75,7 @@ def fixed_hierarchy(solver: ImpuritySolver, problem: Problem, mu: float) -> Fixe
     state = null.state if is_sound else solution.state
     system = solver.scheduler.worker.workspaces[0].system(None)
     return FixedHierarchy(
+        basis=UsersBasis(problem.model.basis),
         impurity=solution.impurity,
         truncation=solution.truncation,
         equations=solution.equations,

@@ -100,7 +100,7 @@ class Hierarchy:
         self._settings = replace(settings, ranks_per_group=None)  # the methods run on one rank
         self._model = self._fixed.impurity.problem.model
         self._ados = Ados(self._fixed.equations)
-        self.indices = indices_of(self._fixed.impurity, self._fixed.equations)
+        self.indices = indices_of(self._fixed.impurity, self._fixed.equations, self._fixed.basis)
         self.is_selection = self._ados.is_selection
         self.problems = self._fixed.problems
         if comm is None or comm.rank == 0:
@@ -183,7 +183,7 @@ class Hierarchy:
         >>> print(f"{twice.density_matrix.trace().real:.6f}")
         2.000000
         """
-        return HierarchyState(checked_vector(vector, self._ados), self._ados)
+        return HierarchyState(checked_vector(vector, self._ados), self._ados, self._fixed.basis)
 
     def product_state(self, density_matrix: ArrayLike) -> HierarchyState:
         """The state of an impurity that has just met its baths, so that all higher ADOs are zero.
@@ -254,9 +254,9 @@ class Hierarchy:
         operators = (checked_array("A", A, complex), checked_array("B", B, complex))
         if any(each.shape != self._model.hamiltonian.shape for each in operators):
             raise InputError("A and B must be matrices of the Hamiltonian's size")
-        pair = checked_pair(operators, self._model)
+        probe, source = map(self._fixed.basis.solved_operator, checked_pair(operators, self._model))
         points = checked_retarded_points(z)
-        values = self._green(vector, pair, points.ravel())
+        values = self._green(vector, (probe, source), points.ravel())
         return values.reshape(points.shape)[()]
 
     def _green(self, vector: Array, pair: tuple[Operator, Operator], z: Array) -> Array:

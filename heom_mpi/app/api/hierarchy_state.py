@@ -12,6 +12,7 @@ from heom_mpi.errors import InputError
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.equations import Equations
 from heom_mpi.heom.solve.ados import Ados, Label
+from heom_mpi.results.basis import UsersBasis
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,7 +30,7 @@ class Index:
     coupling: Array = field(repr=False)
 
 
-def indices_of(impurity: Impurity, equations: Equations) -> tuple[Index, ...]:
+def indices_of(impurity: Impurity, equations: Equations, basis: UsersBasis) -> tuple[Index, ...]:
     """Returns the meaning of every index, in the order of their numbers."""
     problem = impurity.problem
     species, mode, _ = equations.hierarchy.rule.indices
@@ -41,6 +42,10 @@ def indices_of(impurity: Impurity, equations: Equations) -> tuple[Index, ...]:
         baths = [lead.reservoir for lead in impurity.environment.parts[block].leads]
         coupling = np.zeros((len(problem.reservoirs), problem.model.flavours), dtype=complex)
         coupling[np.ix_(baths, flavours)] = modes.lead_couplings[..., own_mode]
+        if basis.solved is not None:
+            vectors = basis.solved.conj() if is_creation else basis.solved
+            coupling = coupling @ vectors.T
+            flavours = tuple(np.flatnonzero(vectors[:, flavours].any(axis=1)).tolist())
         index = Index(
             flavours=flavours,
             mode=own_mode,
@@ -84,6 +89,7 @@ class HierarchyState:
 
     vector: Array
     _ados: Ados = field(repr=False)
+    _basis: UsersBasis = field(repr=False)
 
     @property
     def density_matrix(self) -> Operator:
@@ -125,7 +131,7 @@ class HierarchyState:
             raise InputError(f"a label needs distinct indices from 0 to {count - 1}, not {label!r}")
         if not self._ados.keeps(indices):
             raise InputError(f"the truncation has dropped the ADO {indices}; raise level or cap")
-        return self._ados.ado(checked_vector(self.vector, self._ados), indices)
+        return self._basis.density(self._ados.ado(checked_vector(self.vector, self._ados), indices))
 
     def __getitem__(self, label: Sequence[int]) -> Operator:
         return self.ado(label)

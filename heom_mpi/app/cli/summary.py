@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from heom_mpi.results.basis import solved_levels
 from heom_mpi.results.result import HEADLINE, Result, bath_notes, total_seconds
 
 OF_THE_CELL = ("mu", "cell_filling", "total_energy")  # the other observables are each site's own
@@ -52,7 +53,14 @@ def _site_lines(site: Result, names: list[str]) -> list[str]:
     """Returns the lines of a site's named observables, and of the diagonal of Im G(i w_0)."""
     lowest = np.diagonal(site.matsubara.G[:, 0], axis1=1, axis2=2).imag
     errors = np.diagonal(site.error["G"][:, 0], axis1=1, axis2=2)
-    return [*_observable_lines(site, names), _line("Im G(i w_0)", lowest, errors)]
+    lines = [*_observable_lines(site, names), _line("Im G(i w_0)", lowest, errors)]
+    if "filling" in names and "solved_basis" in site.details:
+        solved = site.details["solved_basis"]
+        lines.append("  electrons in the solved basis")
+        for name, flavours in solved_levels(solved).items():
+            totals = (solved[key][flavours].sum() for key in ("occupations", "occupations_error"))
+            lines.append(_line(f"  {name} ", *totals))
+    return lines
 
 
 def _cell_lines(result: Result, names: list[str]) -> list[str]:
@@ -124,6 +132,11 @@ def as_json(result: Result) -> str:
         "iterations": len(result.history["iteration"]),
         "static_susceptibility": {
             name: np.real(parts["static"]) for name, parts in result.response.items()
+        },
+        "solved_basis": {
+            name: value
+            for name, value in result.details.get("solved_basis", {}).items()
+            if name in ("j", "occupations", "occupations_error")
         },
         "bath": result.details.get("bath", {}),
         "timing": result.details.get("timing", {}),

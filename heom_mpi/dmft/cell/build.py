@@ -122,13 +122,16 @@ def problem_without_double_counting(
         flavours = by_spin.ravel()
         field = 0.0 if cell.spinors else site.field  # spinors have it in their levels
         model = LocalModel(site.hamiltonian(mu, field))
+        basis = cell.flavour_basis(kind.members[0])
+        if basis is not None:
+            model = model.in_basis(basis)
         model = model.with_levels_added(lattice.levels[np.ix_(flavours, flavours)])
         shells.append(
             Shell(
-                model=LocalModel.checked(model.hamiltonian),
+                model=model.without_rounding(),
                 flavours=tuple(flavours.tolist()),
                 sites=len(kind.members),
-                basis=cell.flavour_basis(kind.members[0]),
+                basis=basis,
             )
         )
     return LatticeProblem(

@@ -40,22 +40,18 @@ class CellSearch:
     def cell_of(self, model: TightBinding) -> Cell:
         """Returns the model's cell, with its kinds of sites and the symmetry of each.
 
-        A kind is in the basis of its crystal field, if that has smaller blocks and the same
-        interaction.
+        A kind is in the basis in which its impurity is cheapest to solve.
         """
-        cell = self._self_consistent(self._aligned(model))
-        for first in [kind.members[0] for kind in cell.kinds]:
-            kind = cell.kinds[cell.kind_of(first)]
-            search = self.sites[first]
-            if cell.spinors or kind.pattern.is_diagonal:
-                continue
-            basis = search.own_basis(self._samples(cell)[first][:, 0], kind.pattern)
-            if search.keeps_interaction(basis, 1e-10):
-                turned = self._self_consistent(_rotated(cell, dict.fromkeys(kind.members, basis)))
-                blocks = turned.kinds[turned.kind_of(first)].pattern.blocks
-                if len(blocks) > len(kind.pattern.blocks):
-                    cell = turned
-        return cell
+        cell = self._aligned(model)
+        samples = self._samples(cell)
+        turns = {}
+        for kind in cell.kinds:
+            search = self.sites[kind.members[0]]
+            mean = np.mean([samples[site][:COMPARED, 0] for site in kind.members], axis=0)
+            basis = search.best_basis(mean[0] - search.fields, mean[1:], cell.energy_scale)
+            if basis is not None:
+                turns |= dict.fromkeys(kind.members, basis)
+        return self._self_consistent(_rotated(cell, turns))
 
     def _aligned(self, model: TightBinding) -> Cell:
         """Returns the cell with each site rotated into the first one that it is like at Sigma = 0.
@@ -110,19 +106,23 @@ class CellSearch:
         cell = replace(cell, kinds=tuple(self._narrowest(cell, kind) for kind in cell.kinds))
         while True:
             samples = self._samples(cell, self._generic_sigmas(cell))
-            kinds = [self._widened(kind, samples) for kind in cell.kinds]
+            kinds = [self._widened(cell, kind, samples) for kind in cell.kinds]
             pairs = zip(kinds, cell.kinds, strict=True)
             if all(new.pattern.is_like(old.pattern) for new, old in pairs):
                 return cell
             cell = replace(cell, kinds=tuple(kinds))
 
     def _narrowest(self, cell: Cell, kind: Kind) -> Kind:
-        """Returns the kind with every symmetry that its interaction and its fields allow."""
+        """Returns the kind with every symmetry that its fields allow."""
+        search = self._search(cell, kind)
+        is_given = search is self.sites[kind.members[0]]
+        return Kind(kind.members, search.narrowest_pattern(cell.energy_scale if is_given else None))
+
+    def _search(self, cell: Cell, kind: Kind) -> SiteSearch:
+        """Returns the search of a kind's first site, in the basis that this site has."""
         search = self.sites[kind.members[0]]
         basis = cell.bases[kind.members[0]]
-        is_given = np.array_equal(basis, np.eye(len(basis)))
-        search = replace(search, fields=adjoint(basis) @ search.fields @ basis)
-        return Kind(kind.members, search.narrowest_pattern(cell.energy_scale if is_given else None))
+        return search if np.array_equal(basis, np.eye(len(basis))) else search.in_basis(basis)
 
     def _split(self, kind: Kind, samples: list[Array]) -> Iterator[Kind]:
         """Yields the parts of a kind whose sites agree."""
@@ -132,9 +132,9 @@ class CellSearch:
             yield Kind(members, kind.pattern)
             left = tuple(site for site in left if site not in members)
 
-    def _widened(self, kind: Kind, samples: list[Array]) -> Kind:
+    def _widened(self, cell: Cell, kind: Kind, samples: list[Array]) -> Kind:
         """Returns the kind with only those symmetries that the mean of its sites' samples has."""
-        search = self.sites[kind.members[0]]
+        search = self._search(cell, kind)
         mean = np.concatenate(np.mean([samples[site] for site in kind.members], axis=0))
         return Kind(kind.members, search.with_interaction(kind.pattern.widened(mean, search.noise)))
 

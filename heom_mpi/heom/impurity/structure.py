@@ -1,6 +1,6 @@
 """The blocks, charges and symmetries that a model shares with its baths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from heom_mpi._types import Array, Operator
 from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.physics.bath.matrices import spectral_part
+from heom_mpi.physics.model import rotations
 from heom_mpi.physics.model.charges import Blocks, Charges
 from heom_mpi.physics.model.symmetry import Symmetry, summed_images, symmetries
 from heom_mpi.physics.model.uniqueness import require_unique_steady_state
@@ -20,12 +21,14 @@ class Structure:
     """What an impurity and its baths conserve.
 
     ``blocks`` are the sets of flavours that the baths mix. The ``symmetries`` form a symmetry
-    group, and each maps block to block.
+    group, and each maps block to block. Continuous rotations make further elements of G equal or
+    zero; ``equal_elements`` is their ``first_equal_elements``, if they were looked for.
     """
 
     blocks: Blocks
     charges: Charges
     symmetries: tuple[Symmetry, ...]
+    equal_elements: tuple[int, ...] = field(default=(), repr=False)
 
     @classmethod
     def of(
@@ -49,7 +52,24 @@ class Structure:
             and all(tuple(symmetry.images[f] for f in block) in blocks for block in blocks)
             and np.abs(transformed(deltas, symmetry) - deltas).max() <= noise
         )
-        return cls(blocks=blocks, charges=Charges.of(problem.model, blocks), symmetries=shared)
+        equal_elements: tuple[int, ...] = ()
+        if problem.model.orbitals > 1:  # for one, the spin flip does all that a rotation could
+            of_model = rotations.generators_of(problem.model)
+            generators = rotations.commuting(of_model, np.concatenate(deltas))
+            equal_elements = tuple(rotations.first_equal_elements(generators).ravel().tolist())
+        return cls(blocks, Charges.of(problem.model, blocks), shared, equal_elements)
+
+    def first_equal(self, f: int, g: int) -> tuple[int, int, bool] | None:
+        """Returns the first element of G that a symmetry makes equal to (f, g), or None if it is 0.
+
+        The last entry says whether particle-hole symmetry leads to it. The same holds for G^T.
+        """
+        size = self.charges.flavours
+        firsts = self.equal_elements or range(size**2)
+        first, reflected = min(
+            (firsts[s.images[f] * size + s.images[g]], s.particle_hole) for s in self.symmetries
+        )
+        return None if first < 0 else (*divmod(first, size), reflected)
 
     def origin(self, block: tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
         """Returns the first equivalent block, and whether particle-hole symmetry leads to it."""

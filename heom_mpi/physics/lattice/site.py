@@ -10,11 +10,10 @@ from scipy.linalg import block_diag
 from heom_mpi._types import Array
 from heom_mpi.errors import InputError
 from heom_mpi.physics.bath.matrices import adjoint
-from heom_mpi.physics.lattice.alignment import Alignment, hermitian_parts
+from heom_mpi.physics.lattice.alignment import Alignment
 from heom_mpi.physics.lattice.pattern import Pattern, generic_hermitian
 from heom_mpi.physics.lattice.tight_binding import TightBinding
 from heom_mpi.physics.lattice.zone_sum import Zone, ZoneSum
-from heom_mpi.physics.model import fock
 from heom_mpi.physics.model.atom import atomic_green
 from heom_mpi.physics.model.basis import best_basis
 from heom_mpi.physics.model.local import LocalModel
@@ -79,7 +78,9 @@ class SiteSearch:
             return replace(self._with_pattern(model, sums, fields_are_exact=True), turns=turns)
         model = model.in_basis([basis] * model.sites)
         search = self.in_basis(basis)
-        site = search._with_pattern(model, ZoneSum(Zone(model)), fields_are_exact=False)
+        site = search._with_pattern(
+            model, ZoneSum(sums.zone.in_basis_of(model)), fields_are_exact=False
+        )
         return replace(site, basis=basis, turns=turns)
 
     def _on_flavours(self, matrices: Array) -> Array:
@@ -181,24 +182,3 @@ class SiteSearch:
                 raise UnlikeSites(f"sites 1 and {number} differ")
             turns.append(turn)
         return tuple(turns)
-
-    def own_basis(self, samples: Array, pattern: Pattern) -> Array:
-        """Returns the crystal field's own basis, as columns.
-
-        It consists of the eigenvectors of a generic sum of the samples and the fields, block by
-        block.
-        """
-        parts = hermitian_parts(pattern.projected(np.concatenate([samples, [self.fields]])))
-        mixture = np.tensordot(np.cos(np.arange(len(parts))), parts, 1)
-        mixture = mixture.real if pattern.is_real else mixture
-        basis = np.zeros_like(mixture)
-        for block in pattern.blocks:
-            basis[np.ix_(block, block)] = np.linalg.eigh(mixture[np.ix_(block, block)])[1]
-        return basis
-
-    def keeps_interaction(self, basis: Array, tolerance: float) -> bool:
-        """Returns whether the interaction is the same in this basis, to a relative tolerance."""
-        rotation = fock.rotation(self._on_flavours(basis))
-        matrix = self.interaction.hamiltonian
-        change = np.abs(rotation @ matrix @ adjoint(rotation) - matrix).max()
-        return bool(change <= tolerance * np.abs(matrix).max())

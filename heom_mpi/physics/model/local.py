@@ -245,8 +245,10 @@ class LocalModel:
     def in_basis(self, basis: Array) -> "LocalModel":
         """Returns the same impurity, with the columns of a unitary matrix as its flavours."""
         among_users = basis if self.basis is None else self.basis @ basis
-        turned = LocalModel(fock.turned(self.hamiltonian, basis.conj().T), basis=among_users)
-        return turned.without_rounding()
+        turned = fock.turned(self.hamiltonian, basis.conj().T)
+        if np.abs(turned - self.hamiltonian).max() <= 100 * NEGLIGIBLE * np.abs(turned).max():
+            turned = self.hamiltonian  # the turn is a symmetry, known to fewer digits than H
+        return LocalModel(turned, basis=among_users).without_rounding()
 
     def with_mu_raised(self, mu_change: float) -> "LocalModel":
         """Returns the model with H - mu_change N."""

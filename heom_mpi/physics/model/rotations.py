@@ -8,9 +8,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from heom_mpi._types import Array
+from heom_mpi._types import Array, IntArray
 from heom_mpi.physics.model import fock
-from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.physics.model.local import NEGLIGIBLE, LocalModel
 
 EXACT = 1e-9  # the relative size below which a commutator vanishes
 NEARLY_COMMUTING = 0.05  # the commutator of two unit matrices; spins give 0.15 or more
@@ -33,7 +33,8 @@ def _generators(elements: bytes, flavours: int) -> Array:
     bilinears = (a.transpose(0, 2, 1)[:, None] @ a).reshape(flavours**2, *a.shape[1:])
     commutators = bilinears @ hamiltonian - hamiltonian @ bilinears
     sizes, directions = _directions(commutators)
-    return directions[sizes <= EXACT * np.abs(hamiltonian).max()].reshape(-1, flavours, flavours)
+    tolerance = 10 * NEGLIGIBLE * np.abs(hamiltonian).max()
+    return directions[sizes <= tolerance].reshape(-1, flavours, flavours)
 
 
 def _directions(images: Array) -> tuple[Array, Array]:
@@ -90,3 +91,16 @@ def with_exact_symmetry(generators: Array, matrices: Array, noise: float) -> Arr
             break
         matrices = invariant_part(combinations[-count:], matrices, NEARLY_COMMUTING)
     return matrices
+
+
+def first_equal_elements(generators: Array) -> IntArray:
+    """Returns for each element of a matrix that commutes with the generators the first equal one.
+
+    Elements are numbered row by row, and one that must vanish gets -1.
+    """
+    size = generators.shape[-1]
+    units = np.eye(size**2).reshape(-1, size, size)
+    invariants = commuting(units, generators).reshape(-1, size**2)
+    are_equal = np.linalg.norm(invariants[:, :, None] - invariants[:, None], axis=0) < EXACT
+    vanishes = np.linalg.norm(invariants, axis=0) < EXACT
+    return np.where(vanishes, -1, are_equal.argmax(axis=1)).reshape(size, size)
