@@ -75,32 +75,34 @@ def green_channels(model: LocalModel, structure: Structure) -> tuple[list[Channe
 
     The channels lie in as few columns as can be, and each column begins with its diagonal element.
     """
-    channels = []
+    classes = {f: flavours for flavours in structure.charges.flavour_classes() for f in flavours}
     elements = []
+    rows_of_column: dict[int, list[int]] = {}
+    for column, flavours in classes.items():
+        for row in flavours:
+            first = structure.first_equal(column, row)
+            if first is None or first[1] not in classes[first[0]]:
+                continue  # it vanishes
+            first_column, first_row, reflected = first
+            name = f"G[{first_row},{first_column}]"
+            elements.append(Element(row=row, column=column, channel=name, reflected=reflected))
+            rows_of_column.setdefault(first_column, [first_column]).append(first_row)
     a = model.annihilators
     units = structure.charges.reduce(np.eye(model.flavours, dtype=int))
-    for flavours in structure.charges.flavour_classes():
-        for column in flavours:
-            for row in (column, *(other for other in flavours if other != column)):
-                images = (
-                    (s.images[column], s.images[row], s.particle_hole) for s in structure.symmetries
-                )
-                first_column, first_row, reflected = min(images)
-                name = f"G[{first_row},{first_column}]"
-                elements.append(Element(row=row, column=column, channel=name, reflected=reflected))
-                if (first_row, first_column) == (row, column):
-                    channels.append(
-                        Channel(
-                            name=name,
-                            probe=a[row],
-                            source=a[column].T,
-                            sides=(1, 1),
-                            change=tuple(units[column].tolist()),
-                            symmetries=structure.keeping(a[column].T),
-                            particle_hole=structure.particle_hole(flavours),
-                            column=column if len(flavours) > 1 else None,
-                        )
-                    )
+    channels = [
+        Channel(
+            name=f"G[{row},{column}]",
+            probe=a[row],
+            source=a[column].T,
+            sides=(1, 1),
+            change=tuple(units[column].tolist()),
+            symmetries=structure.keeping(a[column].T),
+            particle_hole=structure.particle_hole(classes[column]),
+            column=column if len(classes[column]) > 1 else None,
+        )
+        for column, rows in rows_of_column.items()
+        for row in dict.fromkeys(rows)
+    ]
     return channels, elements
 
 
