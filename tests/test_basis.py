@@ -108,7 +108,7 @@ class Diagonalised:
 def narrow_bath(hopping):
     omega = NARROW * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 201))
     shape = 2 * np.sqrt(1 - (omega / NARROW) ** 2) / NARROW
-    return Bath.table(omega, np.multiply.outer(shape, hopping @ hopping))
+    return Bath.tabulated(omega, np.multiply.outer(shape, hopping @ hopping))
 
 
 def assert_agree(result, truth, hamiltonian, vectors):
@@ -262,7 +262,7 @@ def assert_sums_over_k(setup, expected):
     atom = [atomic_green(shell.model, 1.0, point) for point in z]
     sigma = 0.3 * (free - np.linalg.inv(atom))
     found = setup.lattice.green(free - sigma, z + setup.potentials.mu)
-    basis = shell.basis
+    basis = np.eye(6) if shell.basis is None else shell.basis
     zeta = np.multiply.outer(z + setup.potentials.mu, np.eye(6)) - basis @ sigma @ basis.conj().T
     np.testing.assert_allclose(basis @ found @ basis.conj().T, expected(zeta), atol=2e-5)
 
