@@ -10,6 +10,8 @@ import numpy as np
 from heom_mpi._types import Array, ArrayFunction, Matrices, Points
 from heom_mpi.accuracy.ladder import Ladder
 from heom_mpi.accuracy.refine import first_ladder
+from heom_mpi.accuracy.tolerances import Resolution
+from heom_mpi.accuracy.weak_mixing import first_unmixing
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.matrix_map import MatrixMap
@@ -51,12 +53,19 @@ def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> 
 
     mu is searched for if a filling is given, unless particle-hole symmetry already ensures it.
     """
-    ladder = Ladder(rung=tuple(truncation_for(s.model, solver.settings) for s in setup.shells))
     gamma = setup.first_gamma(start.delta, start.potentials)
+    problems = setup.problems(gamma, start.potentials)
+    ladder = Ladder(
+        rung=tuple(truncation_for(s.model, solver.settings) for s in setup.shells),
+        resolution=Resolution(
+            unmixings=tuple(first_unmixing(p, solver.settings) for p in problems)
+        ),
+    )
     state = LoopState(gamma=gamma, potentials=start.potentials, searching=False, ladder=ladder)
     impurities = fit_each_bath(solver, setup, state)
     rung = tuple(t.near(start.hierarchy, i) for t, i in zip(ladder.rung, impurities, strict=True))
-    symmetric = any(s.particle_hole for s in setup.symmetries([i.structure for i in impurities]))
+    structures = [impurity.whole_structure for impurity in impurities]
+    symmetric = any(symmetry.particle_hole for symmetry in setup.symmetries(structures))
     is_given = setup.filling is None or (symmetric and 2 * setup.filling == setup.weights.sum())
     ladder = first_ladder(solver, impurities, replace(ladder, rung=rung))
     # Multiplets that relax slowly make the filling jump from one selection to the next.
