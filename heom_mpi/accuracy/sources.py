@@ -9,6 +9,7 @@ rate.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -201,13 +202,19 @@ def with_unexplained(budget: Budget, solution: Solution, scales: Scales) -> Budg
     If v > e, an error was missed, and the populations get sqrt(v^2 - e^2) more. The truncation
     takes up to ``UNTHERMAL_SHARE`` times its least error of that, and slow relaxation the rest. Out
     of equilibrium there is no such test.
+
+    At a fixed filling, only the violation of the filling moves mu. Wrong populations can spoil the
+    interaction energy and keep the charge.
     """
     if not solution.problem.in_equilibrium:
         return budget
-    violation = max(thermal_violations(solution, scales.energy_scale).values())
+    violations = thermal_violations(solution, scales.energy_scale)
     errors = budget.errors()
     explained = max(errors["occupations"].max(), errors["double_occupancy"].max())
-    added = scales.errors(populations=np.sqrt(max(violation**2 - explained**2, 0)))
+    missed = {name: np.sqrt(max(v**2 - explained**2, 0)) for name, v in violations.items()}
+    of_state = replace(scales, compressibility=np.inf).errors(populations=max(missed.values()))
+    of_charge = scales.errors(populations=missed["filling"])
+    added = {key: np.maximum(of_state[key], of_charge[key]) for key in of_state}
     size = worst(added, budget.energy_scale)
     least = solution.truncation.least_error(RUNGS_NEEDED)
     share = min(1.0, UNTHERMAL_SHARE * least / size) if size else 0.0
