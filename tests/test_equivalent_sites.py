@@ -11,7 +11,7 @@ from scipy.special import expit
 from scipy.stats import ortho_group, unitary_group
 from support import crystals
 from support.commands import IMPURITY, inline, write
-from support.crystals import E_G, doubled, rotation, solve, turned
+from support.crystals import E_G, SQUARE, doubled, rotation, solve, turned
 
 from heom_mpi import hubbard
 from heom_mpi.io.config.calculation import calculation_of
@@ -144,6 +144,52 @@ def test_every_site_is_the_direct_sum_in_its_own_orbitals(noise):
         assert np.all(missed <= site.error["G"][0, 0] + 1e-5)
         missed = np.abs(site.observables["occupations"][0] - occupations[own])
         assert np.all(missed <= site.error["occupations"][0])
+
+
+NARROW = {cell: 0.2 * matrix * np.eye(2) for cell, matrix in SQUARE.items()}
+NARROW[0, 0, 0] = np.diag([0, 0.1]) + 0j
+PAIR = {"sites": [[1, 2], [3, 4]]}
+MOTT = {"U": 4.0, "J": 0.4, "mu": 1.4}
+METAL = {"U": 0.8, "J": 0.1, "mu": 0.1}
+
+
+def interacting(model, lattice, **keys):
+    solver = {"accuracy": 4e-2, "frequencies": 4}
+    return solve(model, lattice, solver, orbitals=2, temperature=0.2, **keys)
+
+
+@pytest.mark.parametrize(
+    "keys", [pytest.param({}, marks=pytest.mark.slow), {"double_counting": 0}], ids=["site", "cell"]
+)
+def test_turned_copies_of_an_interacting_site_give_its_result(keys):
+    plain = interacting(NARROW, {}, **METAL)
+    turns = rotation(0.3), rotation(1.1) * [1, -1]
+    result = interacting(turned(doubled(NARROW), block_diag(*turns)), PAIR, **METAL, **keys)
+    for site, turn in zip(result.sites, turns, strict=True):
+        expected = turn @ plain.matsubara.G[:, :20] @ turn.T
+        np.testing.assert_allclose(site.matsubara.G[:, :20], expected, atol=1e-2)
+        expected = plain.observables["occupations"] @ turn.T**2
+        np.testing.assert_allclose(site.observables["occupations"], expected, atol=3e-3)
+        assert np.abs(site.matsubara.G[0, 0, 0, 1]) > 2e-2  # so the wrong basis would show
+
+
+@pytest.mark.parametrize("keys", [MOTT, pytest.param(METAL, marks=pytest.mark.slow)])
+def test_the_error_of_averaged_sites_covers_those_that_are_solved_apart(keys):
+    """In the Mott insulator the noise polarises free orbitals, though it hardly changes G."""
+    model = doubled(NARROW)
+    model[0, 0, 0] += 3.5e-3 * np.diag([-1, 1, 1, -1])
+    model = turned(model, block_diag(np.eye(2), [[0, 1], [-1, 0]]))
+    keys = keys | {"double_counting": 0}
+    averaged = interacting(model, PAIR, **keys)
+    apart = interacting(model, PAIR, **keys | {"U": [keys["U"], keys["U"] + 1e-9]})
+    assert [r.details["cell"]["solved_as"][1] for r in (averaged, apart)] == [1, 2]
+    for site, own in zip(averaged.sites, apart.sites, strict=True):
+        missed = np.abs(site.observables["occupations"] - own.observables["occupations"])
+        assert np.all(missed <= site.error["occupations"])
+        assert np.all(np.abs(site.matsubara.G - own.matsubara.G)[:, :20] <= site.error["G"][:, :20])
+    first, second = (site.observables["occupations"] for site in apart.sites)
+    half = np.abs(first - second[:, ::-1]).max() / 2
+    assert 1e-3 < half <= averaged.error["budget"]["sites"]
 
 
 def test_check_forecasts_three_unlike_orbitals_that_mix(capsys):

@@ -18,6 +18,7 @@ from heom_mpi.accuracy.sources import (
     truncation_part,
     with_unexplained,
 )
+from heom_mpi.accuracy.weak_mixing import effects
 from heom_mpi.dmft.chemical_potential import PotentialUpdate
 from heom_mpi.dmft.embedding import Embedding, NextBath
 from heom_mpi.dmft.lattice_problem import LatticeProblem
@@ -125,15 +126,18 @@ class ShellErrors:
         """Returns the errors of a site whose level + Delta(i w_n) is off by ``change``.
 
         In a Mott insulator G is small, but the orbitals are free moments, which a splitting e
-        polarises by about n (1 - n) e / T. Here e is the change's mean with the weight |G|^2.
+        polarises by about e / T. The ``effects`` of weak elements include that.
         """
         scales = self.scales
-        squares = largest(scales.values["G"]) ** 2
-        direct = scales.errors((squares * change).max() * scales.energy_scale)
+        scale = scales.energy_scale
+        direct = scales.errors((largest(scales.values["G"]) ** 2 * change).max() * scale)
         through_bath = bath_effect(scales, change)
-        splitting = np.average(change, weights=squares * np.gradient(scales.frequencies))
-        curie = scales.correlation * scales.variance * splitting / self.setup.temperature
-        of_moments = replace(scales, compressibility=np.inf).errors(populations=curie)
+        charges = self.solution.impurity.structure.charges
+        levels = np.multiply.outer(change, np.eye(charges.flavours))
+        found = effects(scales.values, levels, scales.frequencies, scales.repulsion, charges)
+        of_moments = replace(scales, compressibility=np.inf).errors(
+            scale * found.green.max(), found.density.max()
+        )
         errors = {k: np.maximum(direct[k] + through_bath[k], of_moments[k]) for k in direct}
         # The change has no symmetry, so it also reaches the elements that vanish in the result.
         for key in ("G", "Sigma"):
