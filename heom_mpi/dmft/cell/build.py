@@ -115,7 +115,7 @@ def problem_without_double_counting(
     cell: Cell, zone: Zone, sites: Sequence[SiteModel], conditions: Conditions, mu: float
 ) -> LatticeProblem:
     """Returns the problem with one shell for each kind of site, at this mu and at V_dc = 0."""
-    lattice = CellMap(cell=cell, zone=zone, fermi_level=mu)
+    lattice = CellMap(cell=cell, zone=zone, fermi_level=mu, removed_noise=cell.removed)
     shells = []
     for kind, by_spin in zip(cell.kinds, lattice.flavours, strict=True):
         site = sites[kind.members[0]]

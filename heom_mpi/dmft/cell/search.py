@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from heom_mpi._types import Array
 from heom_mpi.dmft.cell.sites import Cell, Kind
+from heom_mpi.dmft.tight_binding_map import MEASURABLE_NOISE
 from heom_mpi.physics.bath.matrices import adjoint
 from heom_mpi.physics.lattice.alignment import hermitian_parts
 from heom_mpi.physics.lattice.pattern import generic_hermitian
@@ -109,7 +110,7 @@ class CellSearch:
             kinds = [self._widened(cell, kind, samples) for kind in cell.kinds]
             pairs = zip(kinds, cell.kinds, strict=True)
             if all(new.pattern.is_like(old.pattern) for new, old in pairs):
-                return cell
+                return replace(cell, removed=_removed_noise(cell, samples))
             cell = replace(cell, kinds=tuple(kinds))
 
     def _narrowest(self, cell: Cell, kind: Kind) -> Kind:
@@ -191,6 +192,19 @@ class CellSearch:
         delta = adjoint(basis) @ self.sums.delta(given).reshape(zeta.shape) @ basis
         both = np.concatenate([np.broadcast_to(cell.levels, (1, *zeta.shape[1:])), delta])
         return [cell.block(site, both) for site in range(len(self.sites))]
+
+
+def _removed_noise(cell: Cell, samples: list[Array]) -> float:
+    """Returns how far a site that is alone in its kind is from its pattern, if that is measurable.
+
+    The loop measures that of the other sites, with their distance from their kind's mean.
+    """
+    removed = 0.0
+    for kind in cell.kinds:
+        if len(kind.members) == 1:
+            own = samples[kind.members[0]][:COMPARED]
+            removed = max(removed, float(np.abs(own - kind.pattern.projected(own)).max()))
+    return removed if removed > MEASURABLE_NOISE * cell.energy_scale else 0.0
 
 
 def _traceless(matrices: Array) -> Array:

@@ -28,7 +28,7 @@ class Cell:
     The first parts of the ``model`` are the sites, and each further Wannier function is a ligand. A
     site's functions are the columns of its entry in ``bases``, among those that the user gave.
     ``spins`` has the direction in which each site starts, or 0. The functions are orbitals, or
-    spin-orbitals if they are ``spinors``.
+    spin-orbitals if they are ``spinors``. Noise of up to ``removed`` is missing in the patterns.
     """
 
     model: TightBinding
@@ -36,6 +36,7 @@ class Cell:
     bases: tuple[Array, ...]
     spins: tuple[int, ...]
     spinors: bool
+    removed: float = 0.0
 
     def functions(self, site: int) -> slice:
         """Returns the range of a site's functions among those of the cell."""

@@ -112,7 +112,9 @@ def _require_double_counting(table: dict[str, Any], cell: Cell, are_alike: bool)
 
 
 def _report_kinds(cell: Cell, bare: MeanField, are_alike: bool, notify: Notify) -> None:
-    """Tells the user of sites that differ and are averaged, or are nearly alike and kept apart."""
+    """Tells the user of sites that are averaged, or nearly alike and kept apart, and of noise."""
+    if cell.removed:
+        notify(f"noise of up to {cell.removed:.1e} breaks a symmetry of a site, and is removed")
     scatter = bare.scatter_among_sites()
     if scatter > SAME * cell.energy_scale:
         averaged = (
