@@ -80,6 +80,7 @@ def test_folded_ligands_give_the_direct_sum(monkeypatch, is_built):
     model |= crystals.completed({(1, 1, 0): bonds - np.diag(bonds.diagonal())})
     model[0, 0, 0] += np.diag([0, 0, -1.0, 0.7])
     lattice = setup_of(model, {"sites": [[1, 2]]}, mu=0.0, double_counting=0.0)[0].lattice
+    model = crystals.turned(model, block_diag(lattice.cell.bases[0].conj().T, np.eye(2)))
     monkeypatch.setattr(compiled, "is_built", lambda: is_built)
     energy, sigma = np.array([0.3 + 0.8j]), np.diag([0.2 - 0.3j, -0.1j, 0, 0])
     whole = np.linalg.inv(energy * np.eye(4) - sigma - hamiltonians(model, 48)).mean(axis=0)
