@@ -1,19 +1,20 @@
 """Solve a Kanamori problem with CT-HYB, on one core. The last line of the output is JSON.
 
 It has the means of the runs or iterations, and their standard errors: for each orbital, and then
-for the mean over the orbitals.
+for the mean over the orbitals. It also has the average sign.
 """
 
 import argparse
 import json
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from peer.impurity import Sample, matsubara, solve
+from peer.spin_orbit import BASES
 from peer.wannier import loop
 
 SETTLING = 5  # iterations of a loop that are left out
@@ -24,10 +25,11 @@ def in_a_bath(arguments: argparse.Namespace) -> Iterator[Sample]:
     delta = np.loadtxt(arguments.file, dtype=complex, ndmin=2)[: len(z)]
     weiss = 1 / (z + arguments.mu - delta)
     for seed in range(1, 10**6, 7919):
-        yield solve(arguments.U, arguments.J, arguments.temperature, weiss, arguments.cycles, seed)
+        model = arguments.U, arguments.J, arguments.temperature
+        yield solve(*model, weiss, arguments.cycles, seed, arguments.spin_orbit, arguments.basis)
 
 
-def summary(samples: Iterable[Sample]) -> dict[str, dict[str, list[float]]]:
+def summary(samples: list[Sample]) -> dict[str, dict[str, list[float]]]:
     values = np.array([(s.green[0], s.occupations, s.double_occupancy) for s in samples])
     values = np.concatenate([values, values.mean(axis=2, keepdims=True)], axis=2)
     means, errors = values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
@@ -49,17 +51,22 @@ def main() -> None:
     for name in ("U", "J", "mu", "temperature"):
         parser.add_argument(f"--{name}", type=float, required=True)
     parser.add_argument("--filling", type=float, help="of a Wannier lattice, for its first guess")
+    parser.add_argument("--spin-orbit", type=float, default=0.0, help="of a t2g impurity")
+    parser.add_argument("--basis", choices=BASES, default="cubic", help="for --spin-orbit")
     parser.add_argument("--cycles", type=int, default=25_000, help="of each run (default: 25000)")
     parser.add_argument("--runs", type=int, default=8, help="default: 8")
     arguments, started = parser.parse_args(), time.perf_counter()
     samples = in_a_bath(arguments)
     if arguments.filling is not None:
+        if arguments.spin_orbit:
+            parser.error("--spin-orbit is for an impurity, not for a lattice")
         keys = ("U", "J", "mu", "temperature", "filling", "cycles")
         samples = islice(
             loop(arguments.file, *(getattr(arguments, k) for k in keys)), SETTLING, None
         )
-    found = summary(islice(samples, arguments.runs))
-    print(json.dumps(found | {"seconds": time.perf_counter() - started}))
+    runs = list(islice(samples, arguments.runs))
+    sign = float(np.mean([run.sign for run in runs]))
+    print(json.dumps(summary(runs) | {"sign": sign, "seconds": time.perf_counter() - started}))
 
 
 if __name__ == "__main__":
