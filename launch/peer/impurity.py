@@ -59,7 +59,7 @@ def solve(
 ) -> Sample:
     """``weiss`` is the diagonal of G0 at the ``matsubara`` points, indexed (frequency, orbital).
 
-    With ``spin_orbit`` it must be the same for all three orbitals, and so in every ``basis``.
+    With ``spin_orbit``, its columns belong to the three pairs of states of the ``basis``.
     """
     orbitals = range(weiss.shape[1])
     blocks = [(f"{spin}_{orbital}", 1) for spin, orbital in product(SPINS, orbitals)]
@@ -72,12 +72,12 @@ def solve(
     up, down = ([n(f"{spin}_{orbital}", 0) for orbital in orbitals] for spin in SPINS)
     pairs = [a * b for a, b in zip(up, down, strict=True)]
     if spin_orbit:
-        assert len(orbitals) == 3 and np.allclose(weiss, weiss[:, :1]), "needs three like orbitals"
+        assert len(orbitals) == 3, "spin-orbit coupling needs three orbitals"
         names = [name for name, _ in blocks]
         for (f, g), value in np.ndenumerate(spin_orbit * L_DOT_S):
             local += complex(value) * c_dag(names[f], 0) * c(names[g], 0)
         local = in_basis(local, names, BASES[basis])
-        # The three orbitals are alike, and only their sum conserves j_z.
+        # Only the sum over the orbitals conserves j_z, as a measured operator must.
         pairs = [in_basis(sum(pairs), names, BASES[basis]) / 3] * 3
     solver.solve(
         h_int=local,

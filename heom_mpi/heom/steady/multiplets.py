@@ -16,6 +16,7 @@ from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.impurity.structure import SAME, Structure
 from heom_mpi.physics.model import fock
 from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.physics.model.rotations import commuting, generators_of
 
 DEGENERATE = 1e-9  # of the local energies' range
 NEW_PART = 1e-6  # the norm below which an operator adds nothing to a basis
@@ -83,7 +84,7 @@ def _multiplets(model: LocalModel, structure: Structure, rotations: bytes | None
     if rotations is not None:
         projector = np.frombuffer(rotations, dtype=complex).reshape(model.flavours**2, -1)
         values, vectors = np.linalg.eigh(projector)
-        generators = np.tensordot(vectors.T[values > 0.5], _bilinears(model), 1)
+        generators = np.tensordot(vectors.T[values > 0.5], fock.bilinears(model.flavours), 1)
         means = _invariant_parts(means, model, generators)
     forbidden = orthonormal(list(relabelled - means))
     return Multiplets(
@@ -121,39 +122,15 @@ def _eigenspaces(model: LocalModel, basis: Array) -> list[Array]:
     return np.hsplit(basis @ states, apart)
 
 
-def _bilinears(model: LocalModel) -> Array:
-    """Returns the operators a†_f a_g for all pairs of flavours, with g running fastest."""
-    a = model.annihilators
-    return (a.transpose(0, 2, 1)[:, None] @ a).reshape(model.flavours**2, *a.shape[1:])
-
-
-@lru_cache(maxsize=REMEMBERED)
-def _commutators_with_hamiltonian(model: LocalModel) -> Array:
-    """Returns a matrix R with |R q| = |[sum_fg q_fg a†_f a_g, H]| / max |H|."""
-    return _commutator_factor(_bilinears(model), model.hamiltonian)
-
-
-def _commutator_factor(each: Array, other: Array) -> Array:
-    """Returns a triangular R with |R q| = |[sum_k q_k each_k, other]| / max |other|."""
-    rows = ((each @ other - other @ each) / np.abs(other).max()).reshape(len(each), -1).T
-    # One row of zeros stays, so that the matrix is never empty.
-    nonzero = np.vstack([rows[rows.any(axis=1)], 0 * rows[:1]])
-    return np.asarray(np.linalg.qr(nonzero, mode="r"))
-
-
 def _rotation_projector(model: LocalModel, problem: Problem) -> Array:
     """Returns the projector on the matrices q that generate rotations which keep H and the baths.
 
     They obey [sum_fg q_fg a†_f a_g, H] = 0, and [q, Delta] = 0 for every reservoir. The projector
     is rounded, so that baths of one symmetry give the same bytes.
     """
-    size = model.flavours
-    units = np.eye(size**2).reshape(-1, 1, size, size)
     deltas = np.concatenate([r.delta(problem.probe_points) for r in problem.reservoirs])
-    rows = np.vstack([_commutators_with_hamiltonian(model), _commutator_factor(units, deltas)])
-    _, singular_values, directions = np.linalg.svd(rows)
-    kept = directions[np.pad(singular_values, (0, size**2 - len(singular_values))) < SAME]
-    return np.round(kept.conj().T @ kept, 13) + 0j
+    kept = commuting(generators_of(model), deltas).reshape(-1, model.flavours**2)
+    return np.round(kept.T @ kept.conj(), 13) + 0j
 
 
 def _invariant_parts(operators: Array, model: LocalModel, generators: Array) -> Array:

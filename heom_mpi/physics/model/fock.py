@@ -37,6 +37,12 @@ def annihilators(flavours: int) -> Array:
     return matrices
 
 
+def bilinears(flavours: int) -> Array:
+    """Returns the matrices of a†_f a_g for all pairs of flavours, with g running fastest."""
+    a = annihilators(flavours)
+    return (a.transpose(0, 2, 1)[:, None] @ a).reshape(flavours**2, *a.shape[1:])
+
+
 def parities(flavours: int) -> Array:
     """Returns (-1)^N of every state."""
     return 1 - 2 * (occupations(flavours).sum(axis=1) % 2)

@@ -29,8 +29,7 @@ def generators_of(model: LocalModel) -> Array:
 def _generators(elements: bytes, flavours: int) -> Array:
     """Returns ``generators_of`` the Hamiltonian with these bytes; a cache cannot hash an array."""
     hamiltonian = np.frombuffer(elements, dtype=complex).reshape(2**flavours, -1)
-    a = fock.annihilators(flavours)
-    bilinears = (a.transpose(0, 2, 1)[:, None] @ a).reshape(flavours**2, *a.shape[1:])
+    bilinears = fock.bilinears(flavours)
     commutators = bilinears @ hamiltonian - hamiltonian @ bilinears
     sizes, directions = _directions(commutators)
     tolerance = 10 * NEGLIGIBLE * np.abs(hamiltonian).max()
