@@ -65,22 +65,21 @@ class SiteSearch:
 
         The site is in the basis in which its impurity is cheapest to solve.
         """
-        turns = self._turns(model)
+        zone = Zone(model)
+        turns = self._turns(model, zone)
         model = model.in_basis(list(turns))
         scale = model.energy_scale
         levels = model.levels.mean(axis=0)
         splitting = levels + self.fields
         splitting = splitting - np.trace(splitting) / len(levels) * np.eye(len(levels))
-        sums = ZoneSum(Zone(model))
+        sums = ZoneSum(zone.in_basis_of(model))
         deltas = self._samples(sums, model, splitting / scale).mean(axis=0)[1:]
         basis = self.best_basis(levels, deltas, scale)
         if basis is None:
             return replace(self._with_pattern(model, sums, fields_are_exact=True), turns=turns)
         model = model.in_basis([basis] * model.sites)
         search = self.in_basis(basis)
-        site = search._with_pattern(
-            model, ZoneSum(sums.zone.in_basis_of(model)), fields_are_exact=False
-        )
+        site = search._with_pattern(model, ZoneSum(zone.in_basis_of(model)), fields_are_exact=False)
         return replace(site, basis=basis, turns=turns)
 
     def _on_flavours(self, matrices: Array) -> Array:
@@ -167,7 +166,7 @@ class SiteSearch:
         """Returns the changes of a site's functions that keep the interaction."""
         return Alignment(interaction=self.interaction, spinors=self.spinors)
 
-    def _turns(self, model: TightBinding) -> tuple[Array, ...]:
+    def _turns(self, model: TightBinding, zone: Zone) -> tuple[Array, ...]:
         """Returns for each site the basis in which it is like the first; tilted octahedra need it.
 
         The fields act on each site's own functions, so a turn must keep them too.
@@ -175,7 +174,7 @@ class SiteSearch:
         turns = [np.eye(model.per_site)]
         if model.sites == 1:
             return tuple(turns)
-        first, *others = self._samples(ZoneSum(Zone(model)), model)
+        first, *others = self._samples(ZoneSum(zone), model)
         for number, own in enumerate(others, start=2):
             turn = self.alignment.between(own, first, self.noise, self.noise)
             if turn is None or not np.allclose(turn @ self.fields, self.fields @ turn, 0, 1e-12):
