@@ -14,7 +14,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.accuracy.approximation import Approximation, Observer, Step
-from heom_mpi.accuracy.budget import Budget, Scales, scaled
+from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.error_band import ErrorBand, envelope
 from heom_mpi.accuracy.given_data import mismatch_effect, with_data
 from heom_mpi.accuracy.ladder import NEGLIGIBLE
@@ -28,25 +28,31 @@ from heom_mpi.errors import OutOfTime
 from heom_mpi.heom.impurity.contour import Contour
 from heom_mpi.heom.impurity.problem import Problem, Settings
 from heom_mpi.heom.impurity.structure import Structure
-from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.heom.solve.solution import TAILS, Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.heom.steady.detailed_balance import height_of_tests
 from heom_mpi.heom.truncation.kinds import truncation_for
 from heom_mpi.linalg import compiled
 from heom_mpi.physics.bath.continuation import Continued
-from heom_mpi.physics.bath.levels import Levels
+from heom_mpi.physics.bath.levels import Levels, widened
+from heom_mpi.physics.bath.pade import PadeFermi
 
-# With the share s of ``Levels.damping``, Sigma changes about like s / (1 + k s), for some k between
-# 0 and 1. So the polynomial's variable is the *width* s / (1 + BEND s), which halves that bend.
-BEND = 0.4
+# With the share s of the levels' damping, Sigma changes about like s / (1 + k s), for some k from
+# 0 to 1. So the polynomial's variable is the *width* s / (1 + BEND s), in which it bends less.
+BEND = 0.3
 # Narrower levels stall the Krylov solvers, and closer widths magnify the errors of the solves.
-WIDTHS = (0.75, 0.3, 0.12, 0.048, 0.019, 0.0077)
-FEWEST_WIDTHS = 2
+WIDTHS = (1.6, 0.77, 0.32, 0.128, 0.05, 0.02, 0.008)
+FEWEST_WIDTHS = 3  # two give a line, whose error is not small
 # Shares of the accuracy. The extrapolation magnifies the error of each solve but the first.
 FIRST_SHARE = 0.5
 SOLVE_SHARE = 0.28
 MISFIT_SHARE = 0.25  # for the levels' misfit; a smaller one takes more levels
-SHOWN = 1  # the width whose spectrum is reported; the real axis is slow to solve for narrower ones
+# The extrapolation's error, over what the widest levels add to it. The true ratio is the widest
+# width times the bend that is left, which is below this even for one cold level.
+CAUTION = 2.0
+# In the cold, widths can polarise a moment fully, and then every width gives the same wrong result.
+MOST_BIAS = 1.0  # of the narrowest, in the logarithm of the moment's odds
+SHOWN = 2  # the width whose spectrum is reported; the real axis is slow to solve for narrower ones
 
 log = logging.getLogger(__name__)
 
@@ -77,18 +83,19 @@ class DiscreteBath:
         """
         bath, *others = problem.reservoirs
         shape = bath.parts[0][1]
-        is_solved_as_given = others or settings.fixed_by or problem.model.is_quadratic
-        if is_solved_as_given or not isinstance(shape, Continued):
+        if others or settings.fixed_by or not isinstance(shape, Continued):
             return None
         discrete = cls._fitted(problem, MATCH_SHARE * settings.accuracy)
-        if discrete is None or shape.is_discrete:
+        if shape.is_discrete:
             return discrete
+        if discrete is None or problem.model.is_quadratic:
+            return None
         counted = truncation_for(problem.model, replace(settings, truncation="weight"))
         direct = fit_baths(problem, settings, counted, Resolution())
         if direct.sharpness < 1:
             return None  # its peaks are broader than the hopping, and keep their real axis
-        widened = fit_baths(discrete.usual, settings, counted, Resolution())
-        sizes = [counted.expected(each).size(each).unknowns for each in (direct, widened)]
+        wide = fit_baths(discrete.usual, settings, counted, Resolution())
+        sizes = [counted.expected(each).size(each).unknowns for each in (direct, wide)]
         log.info("by weight, the bath has %.1e unknowns, and its widened levels %.1e", *sizes)
         return discrete if sizes[1] < sizes[0] else None
 
@@ -138,10 +145,8 @@ class DiscreteBath:
         """Returns the problem whose levels have the share width / (1 - BEND width) of a damping."""
         share = width / (1 - BEND * width)
         (bath,) = self.problem.reservoirs
-        temperature = self.problem.temperature
-        parts = tuple(
-            (block, own.widened(share, temperature)) for block, own in self.levels.items()
-        )
+        shapes = widened(self.levels.values(), share, self.problem.temperature)
+        parts = tuple(zip(self.levels, shapes, strict=True))
         return Problem(self.problem.model, (replace(bath, parts=parts, _known={}),))
 
     def solve(
@@ -168,24 +173,27 @@ class DiscreteBath:
             eta = None if number == SHOWN else above_axis
             subject = SingleImpurity(own, self.widened(width), mu, filling, eta)
             try:
-                state = replace(subject.first_state(), history=history)
+                if solved:
+                    state = subject.state_after(solved[-1])
+                else:
+                    state = replace(subject.first_state(), history=history)
                 solved.append(refine(own, subject, state, observe, has_result=bool(solved)))
             except OutOfTime:
                 obstacle = solver.time.reason
                 break
-            history = solved[-1].history
             limit = self._limit(solved, mu)
             target = Target.of([limit.budget], settings.accuracy)
             if number == 0 and target.sizes["fit"] > MISFIT_SHARE * target.bound:
                 closer = self._fitted(self.problem, self.relative_misfit / 2)
                 if closer and closer.count > self.count:
-                    return closer.solve(solver, mu, filling, observe, history)
+                    return closer.solve(solver, mu, filling, observe, solved[-1].history)
             is_known = target.is_met or target.sizes["smoothing"] < NEGLIGIBLE * target.bound
-            if len(solved) >= FEWEST_WIDTHS and is_known:
+            is_biased = self._bias(solved[-1].solution) > MOST_BIAS
+            if len(solved) >= FEWEST_WIDTHS and is_known and not is_biased:
                 obstacle = next((miss for each in solved for miss in each.misses), "")
                 break
         misses = target.misses(obstacle)
-        if len(solved) < FEWEST_WIDTHS:
+        if len(solved) < FEWEST_WIDTHS or is_biased:
             misses.append(f"the limit of sharp levels rests on too few widths: {obstacle}")
         if settings.spectrum_accuracy:
             misses.append("the spectrum of sharp levels is broadened, so it meets no target")
@@ -199,10 +207,27 @@ class DiscreteBath:
             band_at=partial(_band, shown),
         )
 
+    def _bias(self, solution: Solution) -> float:
+        """Returns by how much the widths favour a solution's polarisation over the opposite one.
+
+        A change of Delta multiplies a state's weight by exp(-sum_n tr G dDelta). The opposite state
+        has the other sign in the traceless part of G.
+        """
+        problem = solution.problem
+        z, weights = _matsubara_sum(problem)
+        green = solution.green(z)
+        unit = np.eye(problem.model.flavours)
+        polarised = green - np.multiply.outer(np.einsum("zff->z", green), unit / len(unit))
+        change = problem.delta(z) - self.widened(0.0).delta(z)
+        energy = weights @ np.einsum("zfg,zgf->z", polarised, change).real
+        bias = float(-2 * energy / problem.temperature)
+        log.info("the widths change the logarithm of the polarisation's odds by %.2f", bias)
+        return bias
+
     def _limit(self, solved: Sequence[Approximation], mu: float) -> Approximation:
         """Returns the extrapolation to zero width, with its error budget.
 
-        The extrapolation's own error is what the widest levels add to the polynomial.
+        The extrapolation's own error follows from what the widest levels add to the polynomial.
         """
         last = solved[-1]
         widths = np.array(WIDTHS[: len(solved)])
@@ -219,15 +244,13 @@ class DiscreteBath:
         change = {key: np.full(np.shape(value), np.inf) for key, value in values.items()}
         if len(solved) > 1:
             lower = _snapshot(self._extrapolated(solved[1:], _to_zero(widths[1:]), mu))
-            change = {key: np.abs(values[key] - lower[key]) for key in values}
+            change = {key: CAUTION * np.abs(values[key] - lower[key]) for key in values}
         # On the real axis there is no limit, and the error is as tall as the peaks.
         change |= {key: np.abs(shown.budget.values[key]) for key in ("spectrum", "scattering")}
-        totals = [each.budget.total for each in solved]
-        gain = float(np.linalg.norm(_to_zero(widths) * totals) / totals[-1])
         misfit = mismatch_effect(
             scales, np.interp(last.matsubara.imag, self.points.imag, self.misfit)
         )
-        parts = {name: scaled(part, gain) for name, part in last.budget.parts.items()}
+        parts = _magnified(solved, _to_zero(widths))
         parts |= {"smoothing": scales.enveloped(change), "fit": misfit}
         budget = Budget(parts, values, problem.energy_scale)
         if not self.meet_data:
@@ -249,7 +272,7 @@ class DiscreteBath:
         own: dict[str, Any] = {
             field.name: getattr(last.solution, field.name) for field in fields(Solution)
         } | {
-            "impurity": replace(last.solution.impurity, problem=problem),
+            "impurity": replace(last.solution.impurity, problem=problem, with_mixing=None),
             "steady": replace(last.solution.steady, density=density),
         }
         return replace(
@@ -278,8 +301,17 @@ class _Sum(Solution):
 
     @cached_property
     def kinetic_energy(self) -> float:
-        """Returns the same combination of the terms' kinetic energies."""
-        return sum(factor * each.kinetic_energy for factor, each in self.terms)
+        """Returns T sum_n tr(Delta G), in the sharp bath and with the combined Sigma."""
+        problem = self.problem
+        z, weights = _matsubara_sum(problem)
+        green = green_by_dyson(problem, z, self.self_energy(z))
+        return float(weights @ np.einsum("zfg,zgf->z", problem.delta(z), green).real)
+
+
+def _matsubara_sum(problem: Problem) -> tuple[Points, Array]:
+    """Returns points and weights with T sum_n f(i w_n) = sum_p weight_p Re f(z_p)."""
+    fermi = PadeFermi.covering(TAILS * problem.reach, problem.temperature, problem.fermi_level)
+    return fermi.poles.conj(), 2 * fermi.weights
 
 
 def _settings_of_width(settings: Settings, number: int) -> Settings:
@@ -291,6 +323,22 @@ def _settings_of_width(settings: Settings, number: int) -> Settings:
         spectrum_accuracy=None,
         truncation="effect" if selects else settings.truncation,
     )
+
+
+def _magnified(solved: Sequence[Approximation], factors: Array) -> dict[str, Snapshot]:
+    """Returns each source's error in a sum of solutions, sqrt(sum_k |factor_k error_k|^2).
+
+    G and Sigma have theirs at the last solution's frequencies.
+    """
+    squares: dict[str, Snapshot] = {}
+    for factor, each in zip(factors, solved, strict=True):
+        rows = np.abs(each.matsubara - solved[-1].matsubara[:, None]).argmin(axis=1)
+        for name, part in each.budget.parts.items():
+            total = squares.setdefault(name, {})
+            for key, error in part.items():
+                there = error[rows] if key in ("G", "Sigma") else error
+                total[key] = total.get(key, 0.0) + (factor * there) ** 2
+    return {name: {key: np.sqrt(s) for key, s in part.items()} for name, part in squares.items()}
 
 
 def _to_zero(widths: Array) -> Array:

@@ -109,6 +109,23 @@ class SingleImpurity:
             impurity = self._fit_baths(ladder)
         return SingleState(ladder=ladder, impurity=impurity, mu_change=Root(0.0, self._slope))
 
+    def state_after(self, earlier: Approximation) -> SingleState:
+        """Returns a first state that goes on from the result for a similar bath.
+
+        It has that result's resolution and unknowns, so far down that it can end on the same rung.
+        """
+        solution = earlier.solution
+        lower = solution.truncation.below(solution.impurity, RUNGS_NEEDED - 1)
+        ladder = Ladder(
+            rung=(replace(lower, rule=None, strides=()),), resolution=earlier.resolution
+        )
+        return SingleState(
+            ladder=ladder,
+            impurity=self._fit_baths(ladder),
+            mu_change=Root(0.0, self._slope),
+            history=earlier.history,
+        )
+
     def attempt(self, state: SingleState) -> tuple[SingleState, Attempt]:
         """Returns the state after a solve on its rung, and that solve's result.
 

@@ -135,7 +135,7 @@ def _of_sharp_levels(data: MatsubaraData) -> Continued | None:
     """
     z = 1j * data.omega
     rows = data.rows_near(matsubara_points(data.temperature, data.omega[-1]))
-    levels = Levels.distinct(z[rows], data.delta[rows])
+    levels = Levels.distinct(z[rows], data.delta[rows], LEAST_NOISE)
     if levels is None or data.noise is not None:
         return None
     noise = LEAST_NOISE * np.abs(data.delta).max()

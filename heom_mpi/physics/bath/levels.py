@@ -4,7 +4,7 @@ The bath's Hamiltonian H is projected on the vectors (z_n - H)^-1 V. Their overl
 alone: Mayo and Antoulas, Linear Algebra Appl. 425, 634 (2007).
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +16,9 @@ from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 
 RESOLVED = 1e-13  # of the largest overlap
 DEGENERATE = 1e-3  # closer overlaps belong to one level, and a cut between them breaks a symmetry
-# Data consist of sharp levels if each matters, and the last leaves next to nothing. On a band the
-# misfit falls by far less from level to level.
-DISTINCT = 1e-3  # the least misfit before the last level, and the most of it that this level leaves
+# On a band, each further level shrinks the misfit by about the same factor. The last of a few sharp
+# levels does this many times better than any before it.
+DISTINCT = 1e3
 # A combination of levels is spared if its damping would change the Weiss field by more than this
 # share. A smaller one leaves levels near the Fermi level undamped, and a larger one needs narrower
 # widths.
@@ -45,13 +45,14 @@ class Levels:
         return next((levels for levels, misfit in fits if misfit <= tolerance), None)
 
     @classmethod
-    def distinct(cls, z: Points, delta: Array) -> "Levels | None":
-        """Returns the levels of which ``delta`` plainly consists, or None if it has no such few."""
-        before = 1.0
+    def distinct(cls, z: Points, delta: Array, tolerance: float) -> "Levels | None":
+        """Returns the ``fitted`` levels if ``delta`` plainly consists of them, or else None."""
+        least = best_gain = 1.0
         for levels, misfit in cls._projections(z, delta):
-            if misfit <= DISTINCT:
-                return levels if misfit <= DISTINCT * before else None
-            before = misfit
+            if misfit <= tolerance:
+                return levels if misfit * DISTINCT * best_gain <= least else None
+            best_gain = max(best_gain, least / misfit)
+            least = min(least, misfit)
         return None
 
     @classmethod
@@ -98,17 +99,16 @@ class Levels:
         slopes = np.maximum(1 - np.abs(nodes[:, None, None] - self.energies) / widths, 0)
         return PiecewiseLinear(nodes, np.tensordot(np.pi * slopes / widths, self.amplitudes, 1))
 
-    def widened(self, share: float, temperature: float) -> Lorentzians:
-        """Returns V (z - H + i share K)^-1 V†, with the ``damping`` K. Its Gamma is positive."""
-        damped = np.diag(self.energies) - 1j * share * self.damping(temperature)
-        poles, states = np.linalg.eig(damped)
+    def damped(self, damping: Array) -> Lorentzians:
+        """Returns V (z - H + iK)^-1 V†. A positive ``damping`` K gives a positive Gamma."""
+        poles, states = np.linalg.eig(np.diag(self.energies) - 1j * damping)
         left = np.linalg.solve(states, adjoint(self.hoppings))
         return Lorentzians(poles, np.einsum("ml,ln->lmn", self.hoppings @ states, left))
 
-    def damping(self, temperature: float) -> Array:
-        """Returns a positive matrix K that damps every level, and changes Delta(i w_n) little.
+    def gentle_damping(self, temperature: float) -> tuple[Array, float]:
+        """Returns a matrix K that damps every level but changes Delta(i w_n) little, and its size.
 
-            1 / K = (1 / D + S / SPARED) / c,    D = |i w_0 - H|
+            1 / K = 1 / D + S / SPARED,    D = |i w_0 - H|
 
         Widths D change Delta by as much as it is. But in a gap, their tails change the Weiss field
         far more, and Sigma bends long before that. The sensitivity S shows which combinations of
@@ -116,8 +116,7 @@ class Levels:
 
             (z* - H)^-1 V† (w_0 - Im Delta(i w_0))^-1 V (z - H)^-1.
 
-        The factor c is the largest with K <= D and K <= 1 / S. Then Sigma varies with the share of
-        K on a scale of one, for any bath.
+        The size is the least c with K <= c D and K <= c / S.
         """
         lowest = np.pi * temperature
         escape = lowest * np.eye(len(self.hoppings))
@@ -127,5 +126,16 @@ class Levels:
         sensitivity = sum(adjoint(each) @ np.linalg.solve(escape, each) for each in seen) / 2
         effects, directions = np.linalg.eigh(sensitivity)
         widths = 1 / (1 + effects / SPARED)
-        widths /= (widths * np.maximum(effects, 1)).max()
-        return with_eigenvalues(widths, roots[:, None] * directions)
+        size = float((widths * np.maximum(effects, 1)).max())
+        return with_eigenvalues(widths, roots[:, None] * directions), size
+
+
+def widened(blocks: Collection[Levels], share: float, temperature: float) -> list[Lorentzians]:
+    """Returns the blocks of a bath with their ``gentle_damping``, scaled to the size ``share``.
+
+    Sigma then varies with the share on a scale of one. All blocks get the same factor, since unlike
+    widths would act on a moment like a field.
+    """
+    dampings, sizes = zip(*(each.gentle_damping(temperature) for each in blocks), strict=True)
+    factor = share / max(sizes)
+    return [each.damped(factor * own) for each, own in zip(blocks, dampings, strict=True)]
