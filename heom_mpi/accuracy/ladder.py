@@ -226,8 +226,7 @@ class Ladder:
             back = min(len(self.below), RUNGS_NEEDED - 1 - rungs_lacking)
             tried = tried | {f"{target.key} truncation": ()}
             finer = replace(finer, rung=self.down(impurities, back), below=(), tried=tried)
-        rung = (t if t.is_costly_to_rebuild else replace(t, rule=None) for t in finer.rung)
-        return replace(finer, rung=tuple(t.at(t.depth) for t in rung))
+        return replace(finer, rung=tuple(replace(t.at(t.depth), rule=None) for t in finer.rung))
 
     def _finer_resolution(self, source: str, target: Target) -> Resolution:
         """Returns the resolution with the tolerances of one source tightened."""

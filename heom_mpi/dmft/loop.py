@@ -106,8 +106,12 @@ class Loop:
             )
 
         state = with_holding_decided(state, attempt, move)
+        state = _with_second_selection(state)
         if move is Move.REFINE:
-            state = replace(state, residuals=(), mixing=state.mixing.after_map_change())
+            # A fast loop gains less from its history than it loses to a lower rung's noise there.
+            mixing = state.mixing
+            mixing = mixing.without_history() if mixing.is_fast else mixing.after_map_change()
+            state = replace(state, residuals=(), mixing=mixing)
             if state.landau:
                 landau = state.landau.after_refinement(len(attempt.ladder.below), len(ladder.below))
                 state = replace(state, landau=landau)
@@ -146,6 +150,19 @@ def _mix(setup: LatticeProblem, state: LoopState, attempt: Attempt) -> LoopState
     if is_displaced or (len(values) and len(state.history) == 1):
         state = replace(state, mixing=state.mixing.without_history())
     return state
+
+
+def _with_second_selection(state: LoopState) -> LoopState:
+    """Returns the state with its unknowns to be chosen again, after a first step on a middle rung.
+
+    They were chosen in one round, in the bath of a rougher rung. Their error is what the next
+    rung's estimate will mostly measure.
+    """
+    ladder = state.ladder
+    has_climbed = len({step.rung for step in state.history[-2:]}) > 1
+    if ladder.is_complete or not (ladder.below and has_climbed):
+        return state
+    return replace(state, ladder=replace(ladder, rung=tuple(t.outdated() for t in ladder.rung)))
 
 
 def _on_mesh(setup: LatticeProblem, state: LoopState, mesh: Mesh) -> LoopState:

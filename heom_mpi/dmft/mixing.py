@@ -68,6 +68,11 @@ class Mixing:
         return 1 / (1 - float(np.clip(self.slowest_mode, 0, SLOWEST)))
 
     @property
+    def is_fast(self) -> bool:
+        """Returns whether a plain step at least halves the distance to the fixed point."""
+        return self.is_stable and self.slowest_mode < 1 / 2
+
+    @property
     def is_stable(self) -> bool:
         """Returns whether the moves so far show that the plain loop would return here.
 

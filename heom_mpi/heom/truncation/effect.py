@@ -13,7 +13,7 @@ from heom_mpi.heom.impurity.memory import Size
 from heom_mpi.heom.impurity.problem import Problem, Settings, Tolerances
 from heom_mpi.heom.selection.selector import SOUND_DEPTH, STEP
 from heom_mpi.heom.selection.sets import Selection
-from heom_mpi.heom.truncation.indices import by_weight
+from heom_mpi.heom.truncation.indices import by_weight, environment_for_rule, with_modes_of
 from heom_mpi.heom.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED, Truncation
 from heom_mpi.heom.truncation.law import ErrorLaw
 from heom_mpi.physics.bath.balance import rotated
@@ -40,7 +40,6 @@ class ByEffect(Truncation):
     selection: Selection | None = None
 
     is_costly_to_rebuild: ClassVar[bool] = True
-    cost_change: ClassVar[float] = np.inf  # the costs only order the indices
 
     def higher(self, impurity: Impurity) -> Self:
         """Returns the rung that is one whole STEP deeper."""
@@ -123,6 +122,25 @@ class ByEffect(Truncation):
     def indices(self, impurity: Impurity) -> IndexRule:
         """Returns the indices by weight. Their costs only order them: a selection has no cap."""
         return by_weight(impurity, self.depth)
+
+    def built(self, impurity: Impurity) -> tuple[Self, Impurity]:
+        """Returns the truncation with its ``rule``, and the impurity with the modes of that rule.
+
+        A rung keeps every mode that it has had, and the costs while no mode is added. Weak modes
+        come and go as a loop settles, and each return would ask for another selection.
+        """
+        last = self.selection
+        if last is None or last.depth != self.depth:
+            return replace(self, rule=self.indices(impurity)), impurity
+        impurity = replace(impurity, environment=with_modes_of(impurity.environment, last.rule))
+        wanted = self.indices(impurity)
+        suits = environment_for_rule(impurity.environment, last.rule, wanted, cost_change=np.inf)
+        return replace(self, rule=last.rule if suits else wanted), impurity
+
+    def outdated(self) -> Self:
+        """Returns the truncation with a selection that suits no bath, and is only a start."""
+        nowhere = np.full_like(self._selected.surroundings, np.inf)
+        return replace(self, selection=replace(self._selected, surroundings=nowhere))
 
     def hierarchy(self, impurity: Impurity) -> Selection:
         """Returns the selection, which must have been made."""

@@ -20,6 +20,7 @@ WHOLE_TIERS = 2  # enough to make U = 0 exact
 STRONG_INTERACTION = 3.3  # U / E_0, from which on there is no discount
 MOST_DISCOUNT = 0.5  # of a cost
 HIGH_TIER = 16  # below it, counting the unknowns takes no time
+COST_CHANGE = 0.3  # a rule is kept until the cost of a mode that matters has moved this far
 
 
 def by_weight(impurity: Impurity, cap: float) -> IndexRule:
@@ -61,7 +62,7 @@ def unknowns_up_to(rule: IndexRule, charges: Charges) -> Array:
 
 
 def environment_for_rule(
-    environment: Environment, kept: IndexRule, wanted: IndexRule, cost_change: float
+    environment: Environment, kept: IndexRule, wanted: IndexRule, cost_change: float = COST_CHANGE
 ) -> Environment | None:
     """Returns the environment with as many modes as the ``kept`` rule has, if that still suits.
 
@@ -83,4 +84,15 @@ def environment_for_rule(
         if (np.abs(before - now) > cost_change * np.maximum(1, before / 2)).any():
             return None
         parts.append(replace(part, needed=len(old)))
+    return replace(environment, parts=tuple(parts))
+
+
+def with_modes_of(environment: Environment, rule: IndexRule) -> Environment:
+    """Returns the environment with at least the rule's number of modes, where its fit has them."""
+    structure = environment.structure
+    counts = dict(zip(rule.blocks, map(len, rule.costs), strict=True))
+    parts = []
+    for block, part in zip(structure.blocks, environment.parts, strict=True):
+        earlier = min(counts.get(structure.origin(block)[0], 0), len(part.modes))
+        parts.append(replace(part, needed=max(part.needed, earlier)))
     return replace(environment, parts=tuple(parts))

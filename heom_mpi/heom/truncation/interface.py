@@ -42,7 +42,6 @@ class Truncation(ABC):
 
     is_repaired: ClassVar[bool] = True  # by causality and Wick's theorem, where those apply
     is_costly_to_rebuild: ClassVar[bool] = False  # so that a run avoids going down again
-    cost_change: ClassVar[float] = 0.3  # a rule stays until a strong mode's cost has moved this far
 
     # Its size
 
@@ -155,7 +154,7 @@ class Truncation(ABC):
         wanted = self.indices(impurity)
         environment = impurity.environment
         if self.rule is not None:
-            fitted = environment_for_rule(environment, self.rule, wanted, self.cost_change)
+            fitted = environment_for_rule(environment, self.rule, wanted)
             if fitted is not None:
                 return self, replace(impurity, environment=fitted)
         return replace(self, rule=wanted, modes=environment.baths()), impurity
@@ -172,6 +171,10 @@ class Truncation(ABC):
     def baths(self, impurity: Impurity) -> tuple[Modes, ...]:
         """Returns each block's modes, in the basis nearest to the one that it was built with."""
         return impurity.environment.baths(self.modes, rotated)
+
+    def outdated(self) -> Self:
+        """Returns the truncation marked to select its unknowns again, if it selects any."""
+        return self
 
     def solved(self, density: Operator) -> tuple[Self, tuple[str, ...]]:
         """Returns the truncation updated by a solve's density matrix, and any failures."""
