@@ -11,7 +11,15 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.linalg.krylov.interfaces import MATRIX_FREE, Backend, Factoring, Method, Solver
+from heom_mpi.linalg.krylov.direct import DirectSolver, has_sparse_factors
+from heom_mpi.linalg.krylov.interfaces import (
+    DIRECT,
+    MATRIX_FREE,
+    Backend,
+    Factoring,
+    Method,
+    Solver,
+)
 from heom_mpi.linalg.rows import Rows
 from heom_mpi.linalg.splitting import Splitting
 from heom_mpi.parallel.group import Group
@@ -89,6 +97,10 @@ class Solvers:
     def _methods(self) -> list[Method]:
         return self._backend.methods(self._rows)
 
+    @cached_property
+    def _has_sparse_factors(self) -> bool:
+        return has_sparse_factors(self._rows)
+
     def solve(
         self,
         shift: complex,
@@ -124,6 +136,10 @@ class Solvers:
                 if system.best.residual > tolerance:
                     self._improve([system], method, tolerance, limit)
                     system.attempt = attempt
+                is_stuck = method is MATRIX_FREE and not limit and system.best.residual > tolerance
+                if is_stuck and self._has_sparse_factors:
+                    self._improve([system], DIRECT, tolerance, None)
+                    system.attempt = attempt + 1
         return [replace(s.best, iterations=s.iterations, attempt=s.attempt) for s in systems]
 
     def close(self) -> None:
@@ -179,6 +195,10 @@ class Solvers:
                 solver = self._backend.matrix_free_solver(self._rows, Splitting(self._rows, sides))
             else:
                 rows = self._rows.transposed if sides[0] else self._rows
-                solver = self._backend.assembled_solver(rows, method, self._factoring)
+                solver = (
+                    DirectSolver(rows)
+                    if method is DIRECT
+                    else self._backend.assembled_solver(rows, method, self._factoring)
+                )
             self._solvers[key] = (method, solver)
         return self._solvers[key][1]

@@ -18,7 +18,7 @@ KEPT_PER_SHIFT = 0.2
 class Method:
     """A Krylov method, by PETSc's name, with its preconditioner and its limits.
 
-    The ``preconditioner`` is "diagonal ILU" (see ``Splitting``), "ilu" or "none". GMRES starts
+    The ``preconditioner`` is "diagonal ILU" (see ``Splitting``), "ilu", "lu" or "none". GMRES starts
     afresh after ``restart`` iterations.
     """
 
@@ -35,6 +35,8 @@ ASSEMBLED = (
     Method(krylov="gmres", preconditioner="ilu", most_iterations=900, restart=150),
     Method(krylov="lgmres", preconditioner="none", most_iterations=1500, restart=100),
 )
+# It follows the first method, but only for the matrices that ``direct.py`` accepts.
+DIRECT = Method(krylov="preonly", preconditioner="lu", most_iterations=2)
 
 
 @dataclass(frozen=True, kw_only=True)
