@@ -18,6 +18,7 @@ from heom_mpi.accuracy.softening import softened
 from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexplained
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
+from heom_mpi.accuracy.weak_mixing import first_unmixing
 from heom_mpi.heom.impurity.contour import Contour
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.problem import Problem, Settings
@@ -47,7 +48,8 @@ def unplanned_ladder(problem: Problem, settings: Settings) -> Ladder:
     """
     truncation = truncation_for(problem.model, settings)
     hold = problem.model.orbitals == 1 or truncation.is_refinable
-    return Ladder(rung=(truncation,), resolution=Resolution(hold_populations=hold))
+    resolution = Resolution(hold_populations=hold, unmixings=(first_unmixing(problem, settings),))
+    return Ladder(rung=(truncation,), resolution=resolution)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,13 +99,16 @@ class SingleImpurity:
         self._matsubara = contour.matsubara
         self._contour = contour.along()
 
-    def first_state(self) -> SingleState:
+    def first_state(self, with_all_mixing: bool = False) -> SingleState:
         """Returns the state with the fitted baths, on the first rung.
 
         It plans for one rung more than a loop does: nothing can be led astray here, so a rung that
         proves too low costs only itself.
         """
-        ladder, impurity = self._softened(unplanned_ladder(self._problem, self._solver.settings))
+        ladder = unplanned_ladder(self._problem, self._solver.settings)
+        if with_all_mixing:
+            ladder = replace(ladder, resolution=replace(ladder.resolution, unmixings=()))
+        ladder, impurity = self._softened(ladder)
         ladder = first_ladder(self._solver, [impurity], ladder, RUNGS_NEEDED + 1)
         if ladder.rung[0].trial() is not None:  # the plan may have turned to it
             impurity = self._fit_baths(ladder)
@@ -171,6 +176,8 @@ class SingleImpurity:
         """Returns the state on the refined ladder, with its baths fitted again if need be."""
         if ladder.resolution != attempt.ladder.resolution:
             state = replace(state, impurity=self._fit_baths(ladder))
+        if ladder.resolution.unmixings != attempt.ladder.resolution.unmixings:  # it has to fit anew
+            ladder = first_ladder(self._solver, [state.impurity], ladder)
         return replace(state, ladder=ladder, solved=state.solved[: len(ladder.below)])
 
     def too_fine(self, resolution: Resolution) -> None:
