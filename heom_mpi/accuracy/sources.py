@@ -52,12 +52,14 @@ def population_effect(scales: Scales, mismatch: Array) -> float:
 
     G dDelta is the change in the logarithm of a configuration's weight, and an occupation follows
     that in proportion to its variance. A level far from the Fermi level has no variance, but fills
-    virtually, by T sum_n G^2 dDelta over the frequencies of both signs.
+    virtually, by T sum_n G^2 dDelta over the frequencies of both signs. If the mismatch has a
+    column for each flavour, each meets its own row of G; where Delta has a pole, that is small.
     """
-    green = largest(scales.values["G"])
+    green = np.abs(scales.values["G"]).max(axis=2)
+    mismatch = mismatch.reshape(len(green), -1)
     relative = float((green * mismatch).max())
     thermal = POPULATION_SHARE * scales.variance * relative
-    virtual = VIRTUAL_SHARE * trapezoid(green**2 * mismatch, scales.frequencies) / np.pi
+    virtual = VIRTUAL_SHARE * trapezoid(largest(green**2 * mismatch), scales.frequencies) / np.pi
     return float(max(thermal, virtual))
 
 
@@ -67,7 +69,7 @@ def bath_effect(scales: Scales, mismatch: Array) -> Snapshot:
     G is off by max_n |dG / dDelta| |dDelta|, with the ``sensitivity`` of the scales, and the
     populations by the ``population_effect``.
     """
-    of_green = float((scales.sensitivity * mismatch).max()) * scales.energy_scale
+    of_green = float((scales.sensitivity * largest(mismatch)).max()) * scales.energy_scale
     return scales.errors(green=of_green, populations=population_effect(scales, mismatch))
 
 

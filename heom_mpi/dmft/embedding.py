@@ -36,7 +36,7 @@ class NextBath:
     """The lattice's answer to an iteration: the smooth ``gamma`` on the mesh, and its errors."""
 
     gamma: Array
-    unmatched: Array  # what the smoothing leaves in Delta(i w_n)
+    unmatched: Array  # what the smoothing leaves in each row of Delta, indexed (w_n, flavour)
     moved: float  # how far the lattice's change has moved Delta(i w_n), over the energy scale
 
 
@@ -101,11 +101,12 @@ class Embedding:
         gamma = self.symmetrised(setup.smooth_gamma(delta, tolerance))
         wanted = delta(mesh.matsubara)
         found = mesh.kernel(mesh.matsubara) @ mesh.blurred(gamma)
+        frame = setup.lattice.frame
         unchanged = wanted
         if change != LatticeChange():
             unchanged = self.changed_delta(LatticeChange(), mesh.matsubara)
         return NextBath(
             gamma=gamma,
-            unmatched=np.abs(found - setup.lattice.frame.columns(wanted)).max(axis=1),
+            unmatched=np.abs(frame.matrices(found - frame.columns(wanted))).max(axis=2),
             moved=float(np.abs(wanted - unchanged).max() / setup.lattice.energy_scale),
         )

@@ -58,7 +58,8 @@ def measure_error(
             scales=scales,
             gamma=state.gamma,
             next_bath=update.next_bath,
-            gain=state.mixing.amplification,
+            # Without interaction no error of a solve comes back in the next bath.
+            gain=1.0 if setup.is_quadratic else state.mixing.amplification,
             newton=update.newton,
             mu_step_error=mu_step_error,
         )

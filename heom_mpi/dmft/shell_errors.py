@@ -100,8 +100,9 @@ class ShellErrors:
         alternating = (-1.0) ** np.arange(len(self.gamma))
         # The sum over every second point differs from the whole one by this much.
         mesh = largest((kernel * alternating) @ setup.mesh.blurred(self.gamma))
+        unmatched = self.next_bath.unmatched[:, setup.shells[self.shell].flavours]
         budget = budget.including(
-            smoothing=bath_effect(scales, self.next_bath.unmatched), mesh=bath_effect(scales, mesh)
+            smoothing=bath_effect(scales, unmatched), mesh=bath_effect(scales, mesh)
         )
         scatter = self.embedding.scatter_among_sites(z)
         if scatter.any():

@@ -18,8 +18,8 @@ KEPT_PER_SHIFT = 0.2
 class Method:
     """A Krylov method, by PETSc's name, with its preconditioner and its limits.
 
-    The ``preconditioner`` is "diagonal ILU" (see ``Splitting``), "ilu", "lu" or "none". GMRES starts
-    afresh after ``restart`` iterations.
+    The ``preconditioner`` is "diagonal ILU" (see ``Splitting``), "ilu", "lu" or "none". GMRES
+    starts afresh after ``restart`` iterations.
     """
 
     krylov: str
