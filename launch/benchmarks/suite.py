@@ -5,6 +5,7 @@ from typing import Any
 
 from benchmarks.against_cthyb import cthyb
 from benchmarks.measurement import Measurement, measured
+from benchmarks.mixing import mixing
 from benchmarks.on_ranks import examples, memory, ranks, simulation
 from benchmarks.whole_runs import cold, example, last_solves, materials, release
 
@@ -174,4 +175,4 @@ def table_one() -> Iterator[Measurement]:
 
 WHOLE_RUNS = (example, cold, ranks, examples, simulation, last_solves, memory, release, materials)
 PARTS = (truncation, selection, methods, curves, product, steady, growth, qutip, cthyb, table_one)
-BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, *PARTS)}
+BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, mixing, *PARTS)}

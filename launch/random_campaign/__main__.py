@@ -1,4 +1,4 @@
-"""Solve random problems at the default accuracy, and judge them by exact results.
+"""Solve random problems, nearly all at the default accuracy, and judge them by exact results.
 
 Run it again to resume. The exit code is 1 if a target is missed.
 """
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from random_campaign import cells, extremes, leads, problems
+from random_campaign import cells, extremes, leads, mixed_baths, problems
 from random_campaign.trials import (
     FURTHER_QUANTITIES,
     QUANTITIES,
@@ -30,6 +30,7 @@ FAMILIES: dict[str, tuple[Callable[[int, int], problems.RandomProblem], int]] = 
     "impurities": (problems.impurity, 200),
     "lattices": (problems.lattice, 30),
     "several-orbitals": (problems.several_orbitals, 20),
+    "mixed-baths": (mixed_baths.mixed_bath, 8),
     "cold": (problems.cold_impurity, 20),
     "cells": (cells.cell, 12),
     "huge": (extremes.huge_energies, 10),

@@ -61,7 +61,7 @@ def first_sites(delta: Array, temperature: float, count: int) -> list[Array]:
 
 
 @cache
-def _annihilators(sites: int, electrons: int) -> Array:
+def annihilators(sites: int, electrons: int) -> Array:
     """c_k of one spin, from the states with this many electrons to those with one fewer."""
     upper, lower = (
         [state for state in range(2**sites) if state.bit_count() == n]
@@ -79,7 +79,7 @@ def _one_spin(level: float, sites: Array, electrons: int) -> tuple[Array, Array]
     """The Hamiltonian of one spin's electrons, and the impurity's occupation in each state."""
     hopping = np.diag([level, *sites[0]])
     hopping[0, 1:] = hopping[1:, 0] = sites[1]
-    c = _annihilators(len(hopping), electrons)
+    c = annihilators(len(hopping), electrons)
     return np.einsum("jab,jk,kac->bc", c, hopping, c, optimize=True), (c[0] ** 2).sum(axis=0)
 
 
@@ -157,7 +157,7 @@ def _lehmann_sum(
     grid, weights = temperature * np.sinh(np.linspace(-end, end, POLE_BINS)), np.zeros(POLE_BINS)
     for upper in (key for key in sectors if key[spin]):
         lower = (upper[0] - (spin == 0), upper[1] - (spin == 1))
-        c = _annihilators(size, upper[spin])[0]
+        c = annihilators(size, upper[spin])[0]
         moved = np.moveaxis(np.tensordot(c, sectors[upper][1], (1, spin)), 0, spin)
         moved, kept = (v.reshape(-1, v.shape[-1]) for v in (moved, sectors[lower][1]))
         for key, own, others, sign in ((lower, kept, moved, 1), (upper, moved, kept, -1)):

@@ -22,7 +22,7 @@ class RandomProblem:
     """``keys`` is the config's [bath] or [lattice], and ``table`` the file that it reads, if any.
 
     ``transform`` gives an impurity's Delta(z), or a lattice's Hilbert transform. ``further`` is
-    "currents" or "susceptibilities" if those are judged too.
+    "currents", "susceptibilities" or "orbitals" (all elements of G) if those are judged too.
     """
 
     name: str

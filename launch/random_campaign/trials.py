@@ -8,16 +8,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from multiprocessing.connection import wait
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import heom_mpi
+from random_campaign import mixed_baths
 from random_campaign.problems import Array, RandomProblem
 from random_campaign.truth import AVERAGES, FREQUENCIES, FURTHER, GREEN, Truth, truth_of
 
 RESOLUTION = 1e-7  # of the exact diagonalisation's own sums
 QUANTITIES = {"occupations": slice(0, 2), "⟨n↑n↓⟩": slice(2, 3), "G(iωₙ)": GREEN}
-FURTHER_QUANTITIES = {"currents": "currents", "susceptibilities": "χ(0)"}
+FURTHER_QUANTITIES = {"currents": "currents", "susceptibilities": "χ(0)", "orbitals": "all of G"}
 
 
 def compared(result: heom_mpi.Result, further: str = "") -> tuple[Array, Array]:
@@ -42,7 +44,19 @@ def compared(result: heom_mpi.Result, further: str = "") -> tuple[Array, Array]:
         for parts in (result.response["spin"], result.response["charge"]):
             values = np.append(values, parts["static"])
             errors = np.append(errors, np.interp(0.0, parts["omega"], parts["chi_error"]))
+    if further == "orbitals":
+        values = np.append(values, result.matsubara.G[0, :FREQUENCIES])
+        errors = np.append(errors, result.error["G"][0, :FREQUENCIES])
     return values, errors
+
+
+def solve_mixture(problem: mixed_baths.RandomMixture, **keys: Any) -> heom_mpi.Result:
+    """Returns the result in a bath that may be complex, with the ``keys`` of ``solve_impurity``."""
+    model = dict(problem.model)
+    temperature = model.pop("temperature")
+    bath = heom_mpi.Bath.tabulated(mixed_baths.OMEGA, problem.gamma)
+    keys = {"accuracy": mixed_baths.ACCURACY} | keys
+    return heom_mpi.solve_impurity(heom_mpi.hubbard(**model), bath, temperature, **keys)
 
 
 def resolutions(truth: Truth) -> Array:
@@ -75,14 +89,15 @@ class Trial:
 
     @property
     def is_judged(self) -> bool:
-        """Whether the truth is known well enough to show an error of the default accuracy."""
+        """Whether the truth is known well enough to show an error of the accuracy asked for."""
         if self.result is None or not self.converged:
             return False
         errors, scale = self.truth.errors, self.result.details["energy_scale"]
         unit = np.abs(self.truth.values[FURTHER]).max(initial=0)
         unit = max(unit, scale if self.truth.further == "currents" else 1 / scale)
         further = errors[FURTHER].max(initial=0) / unit
-        return bool(max(errors[AVERAGES].max(), scale * errors[GREEN].max(), further) <= 1e-3)
+        accuracy = mixed_baths.ACCURACY if self.truth.further == "orbitals" else 1e-3
+        return bool(max(errors[AVERAGES].max(), scale * errors[GREEN].max(), further) <= accuracy)
 
     @property
     def off(self) -> float:
@@ -105,9 +120,16 @@ class Folder:
     def solve(self, problem: RandomProblem) -> None:
         warnings.filterwarnings("ignore", "not converged")
         with self.file(problem, "log").open("w", buffering=1) as log:
+
+            def write(row: object) -> None:
+                print(json.dumps(row), file=log)
+
             config = problem.config(self.path)
-            print(json.dumps(config), file=log)
-            result = heom_mpi.run(config, progress=lambda row: print(json.dumps(row), file=log))
+            write(config)
+            if isinstance(problem, mixed_baths.RandomMixture):
+                result = solve_mixture(problem, progress=write)
+            else:
+                result = heom_mpi.run(config, progress=write)
         heom_mpi.save(result, self.file(problem, "h5"), overwrite=True)
 
     def complete(self, problems: Sequence[RandomProblem], jobs: int, limit: float | None) -> None:

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from random_campaign import diagonalisation as exact
 from random_campaign.cells import RandomCell, first_site
 from random_campaign.leads import RandomDot, biased_dot
+from random_campaign.mixed_baths import RandomMixture, all_orbitals
 from random_campaign.problems import Array, RandomProblem
 from random_campaign.several_orbitals import first_orbital
 
@@ -136,6 +137,8 @@ def truth_of(problem: RandomProblem) -> Truth:
         return Truth(*biased_dot(problem, FREQUENCIES), problem.model["mu"], problem.further)
     if isinstance(problem, RandomCell):
         return Truth(*first_site(problem, FREQUENCIES), problem.model["mu"])
+    if isinstance(problem, RandomMixture):
+        return Truth(*all_orbitals(problem, FREQUENCIES), problem.model["mu"], problem.further)
     if problem.model.get("orbitals", 1) > 1:
         return Truth(*first_orbital(problem, FREQUENCIES), problem.model["mu"])
     model, system = problem.model, _Discretised(problem)
