@@ -23,6 +23,7 @@ class SectorKey(NamedTuple):
     particle_hole: Symmetry | None
     symmetries: tuple[Symmetry, ...]
     column: int | None = None
+    keeps_trace: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +47,12 @@ class Channel:
     particle_hole: Symmetry | None = None
     unit: float = 1.0
     column: int | None = None
+    keeps_trace: bool = False  # if its source has one; else the generator pins the trace
 
     @property
     def sector(self) -> SectorKey:
         """Returns the key of the unknowns in which this channel is solved."""
-        return SectorKey(self.change, self.particle_hole, self.symmetries, self.column)
+        return SectorKey(*(getattr(self, field) for field in SectorKey._fields))
 
 
 # Channels that differ only in their probes, so that one solution gives them all.

@@ -217,7 +217,7 @@ class Workspace:
                 matrix = system.generator(
                     equations.parameters,
                     self.group,
-                    equations.pinning_rate,
+                    0.0 if sector and sector.keeps_trace else equations.pinning_rate,
                     equations.pinned(sector),
                     self.all_ranks,
                     equations.drain if sector is None else None,

@@ -28,7 +28,7 @@ from heom_mpi.heom.selection.reference import (
 )
 from heom_mpi.heom.selection.sets import Selection, label
 from heom_mpi.heom.selection.solutions import solve_targets
-from heom_mpi.heom.selection.targets import choose_targets, summed
+from heom_mpi.heom.selection.targets import choose_targets, one_per_sector, summed
 from heom_mpi.heom.steady.slow_states import BALANCED_RATE, SlowStates
 from heom_mpi.parallel.tasks import Task, Work
 from heom_mpi.physics.bath.balance import reordered, rotated
@@ -195,7 +195,7 @@ def _target_channels(
     channels = [summed(column) for column in columns_of(green)]
     balance = SlowStates.of(impurity).balance
     if balance:
-        channels += [channel for channel, _ in balance.flips]
+        channels += one_per_sector([channel for channel, _ in balance.flips])
     if other_channels:
         channels += other_channels(impurity.structure, density)
     return channels

@@ -43,6 +43,8 @@ def label(structure: Structure, sector: SectorKey | None) -> str:
         )
         if sector.column is not None:
             of_sector += f" column {sector.column}"
+        if sector.keeps_trace:
+            of_sector += " with the trace"
     return hashlib.sha256(f"({of_structure}, {of_sector})".encode()).hexdigest()[:12]
 
 

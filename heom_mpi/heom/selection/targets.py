@@ -69,6 +69,20 @@ def summed(column: Column) -> Channel:
     return replace(column[0], probe=np.tensordot(phases(len(column)), probes, 1))
 
 
+def one_per_sector(flips: list[Channel]) -> list[Channel]:
+    """Returns for each sector the channel of B and B†, where B sums the sources of its flips.
+
+    Orbitals that mix have many flips in one sector, and the sum needs the unknowns of them all.
+    """
+    found = []
+    for sector in dict.fromkeys(flip.sector for flip in flips):
+        own = [flip for flip in flips if flip.sector == sector]
+        factors = phases(len(own)) / np.sqrt(len(own))
+        source = np.tensordot(factors, [flip.source for flip in own], 1)
+        found.append(replace(own[0], probe=source.conj().T, source=source))
+    return found
+
+
 def _target_points(
     problem: Problem, channel: Channel, density: Operator, least_eta: float
 ) -> Points:

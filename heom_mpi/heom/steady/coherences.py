@@ -111,17 +111,9 @@ def _sizes(
     A band that the density fills more than second order does gets larger coherences in proportion.
     """
     bases = [levels.basis(band) for band in bands]
-    high = np.hstack(bases)
-    low = np.eye(len(density)) - high @ high.conj().T
-    state = low @ density @ low + 0j
-    a = problem.model.annihilators
+    blocks = _virtual_blocks(problem, bases, weights, density)
     sizes = []
-    for band, basis, (filled, empty) in zip(bands, bases, weights, strict=True):
-        block = np.zeros((basis.shape[1],) * 2, dtype=complex)
-        for weight, ladders in ((filled, a.transpose(0, 2, 1)), (empty.T, a)):
-            hops = basis.conj().T @ ladders
-            block += np.einsum("fg,fac,gbc->ab", weight, hops @ state, hops.conj())
-        state += basis @ block @ basis.conj().T  # from there a further hop leads higher
+    for band, basis, block in zip(bands, bases, blocks, strict=True):
         virtual = np.trace(block).real
         population = max(virtual, np.vdot(basis, density @ basis).real)
         for number in band:
@@ -130,6 +122,30 @@ def _sizes(
         share = np.linalg.norm(block, "nuc") / 2 / virtual if virtual > 0 else 1.0
         sizes.append(min(share, 1.0) * abs(population))
     return np.array(sizes)
+
+
+def _virtual_blocks(
+    problem: Problem, bases: list[Array], weights: Array, density: Operator
+) -> list[Array]:
+    """Returns rho_high in the basis of each band, from the low part of a ``density``.
+
+    A band is also reached through others, which may lie higher. So there are two sweeps.
+    """
+    high = np.hstack(bases)
+    low = np.eye(len(density)) - high @ high.conj().T
+    state = low @ density @ low + 0j
+    a = problem.model.annihilators
+    blocks = [np.zeros((basis.shape[1],) * 2) for basis in bases]
+    for number in 2 * list(range(len(bases))):
+        basis = bases[number]
+        filled, empty = weights[number]
+        block = np.zeros(blocks[number].shape, dtype=complex)
+        for weight, ladders in ((filled, a.transpose(0, 2, 1)), (empty.T, a)):
+            hops = basis.conj().T @ ladders
+            block += (np.tensordot(weight.T, hops @ state, 1) @ hops.conj().swapaxes(1, 2)).sum(0)
+        state += basis @ (block - blocks[number]) @ basis.conj().T
+        blocks[number] = block
+    return blocks
 
 
 @lru_cache(maxsize=2)  # a step in mu or in the bath seldom changes the bands

@@ -13,8 +13,8 @@ relation holds for any pair of operators, so each multiplet's projector P gives 
     <B a> = int dw f(w - mu) (S<(w) + S>(w)),   for the spectra of a with B = P a† or a† P.
 """
 
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -30,6 +30,8 @@ from heom_mpi.physics.model.local import LocalModel
 TEST_SPACING = 0.6  # between test points, in their own heights; closer ones add nothing new
 TEST_SLOPE = 0.5  # Im zeta / Re zeta far out; lower points resolve more, and converge more slowly
 GAPPED = 0.05  # -Im Delta(i w_0) over the coupling; above it orbitals relax by themselves
+# The same ratio, below which the moments of orbitals that mix are held. Each costs a solve.
+SLUGGISH = 0.25
 
 # Channels, each with the center q mu of its Fermi function.
 Conditions = list[tuple[Channel, float]]
@@ -81,7 +83,7 @@ class DetailedBalance:
         is_real = not model.hamiltonian.imag.any() and np.allclose(delta, delta.swapaxes(1, 2))
         return cls(
             electrons=[(channel, problem.fermi_level) for channel in diagonal],
-            flips=_flip_conditions(problem, structure),
+            flips=_flip_conditions(problem, structure) + _mixing_conditions(problem, structure),
             projectors=projectors if is_real else [],
             fermi=PadeFermi.covering(2 * problem.reach, problem.temperature, 0.0),
             zeta=_test_points(problem),
@@ -158,6 +160,44 @@ def moments(model: LocalModel, structure: Structure) -> list[Moment]:
     return [moment for moment in found if np.abs(moment.observable).max() > DEGENERATE]
 
 
+def orbital_moments(problem: Problem, structure: Structure) -> list[Moment]:
+    """Returns the three components of each two orbitals' pseudospin, if they mix and relax slowly.
+
+    Mixing turns the orbital that an electron prefers, which no population of a level shows. Along
+    each axis the moment is n_+ - n_-, and its flip is c†_+ c_-, both summed over the spins.
+    """
+    model = problem.model
+    if model.is_quadratic or _relative_damping(problem) > SLUGGISH:
+        return []
+    a = model.annihilators.reshape(2, model.orbitals, *model.hamiltonian.shape)
+    classes = structure.charges.flavour_classes()
+    found = []
+    for m, n in combinations(range(model.orbitals), 2):
+        if not any(m in each and n in each for each in classes):
+            continue
+        axes = {"z": (a[:, m], a[:, n])}
+        for axis, phase in (("x", 1), ("y", 1j)):
+            plus, minus = ((a[:, m] + sign * phase * a[:, n]) / np.sqrt(2) for sign in (1, -1))
+            axes[axis] = plus, minus
+        for axis, (plus, minus) in axes.items():
+            observable = structure.symmetrised(_hop(plus, plus) - _hop(minus, minus))
+            if np.abs(observable).max() > DEGENERATE:
+                flip = Flip(f"orbitals {m} {n} along {axis}", _hop(plus, minus), electrons=0)
+                found.append(Moment(observable, flip))
+    return found
+
+
+def _hop(created: Array, removed: Array) -> Operator:
+    """Returns sum_s c†_s d_s, for the annihilators c and d of both spins."""
+    return np.asarray((created.conj().transpose(0, 2, 1) @ removed).sum(axis=0))
+
+
+def _relative_damping(problem: Problem) -> float:
+    """Returns the largest -Im Delta(i w_0) of any flavour, over the coupling."""
+    delta = problem.delta(np.array([problem.lowest_matsubara]))[0]
+    return float(np.abs(delta.diagonal().imag).max() / problem.coupling)
+
+
 def _test_points(problem: Problem) -> Array:
     """Returns the points zeta: a hyperbola through i pi T that spans all local excitations."""
     lowest = np.pi * problem.temperature
@@ -186,6 +226,24 @@ def _flip_conditions(problem: Problem, structure: Structure) -> Conditions:
     return conditions
 
 
+def _mixing_conditions(problem: Problem, structure: Structure) -> Conditions:
+    """Returns channels for the flips of the ``orbital_moments``, if the bath has a gap.
+
+    These flips change no charge, so their sources have a trace.
+    """
+    if _relative_damping(problem) > GAPPED:
+        return []
+    conditions = []
+    for moment in orbital_moments(problem, structure):
+        flip = moment.flip
+        source = flip.operator.conj().T
+        for channel in operator_channels(flip.name, flip.operator, source, (1, 1), structure):
+            if not any(channel.change):
+                own = replace(channel, probe=channel.source.conj().T, keeps_trace=True)
+                conditions.append((own, 0.0))
+    return conditions
+
+
 def _inequivalent(operators: list[Operator], structure: Structure) -> list[Operator]:
     """Returns the operators, but none that a symmetry makes of an earlier one, up to phases."""
     found: list[Operator] = []
@@ -202,13 +260,9 @@ def _orbital_flips(problem: Problem, structure: Structure) -> list[Flip]:
     There are none unless the bath has a gap at the Fermi level.
     """
     model = problem.model
-    delta = problem.delta(np.array([problem.lowest_matsubara]))[0]
-    if model.is_quadratic or np.abs(delta.diagonal().imag).max() > GAPPED * problem.coupling:
+    if model.is_quadratic or _relative_damping(problem) > GAPPED:
         return []
     size = model.orbitals
     a = model.annihilators.reshape(2, size, *model.hamiltonian.shape)
     kinds = sorted({min(s.images[m] % size for s in structure.symmetries) for m in range(size)})
-    return [
-        Flip(f"orbital flip {m} {n}", (a[:, m].transpose(0, 2, 1) @ a[:, n]).sum(axis=0), 0)
-        for m, n in pairwise(kinds)
-    ]
+    return [Flip(f"orbital flip {m} {n}", _hop(a[:, m], a[:, n]), 0) for m, n in pairwise(kinds)]

@@ -23,7 +23,7 @@ from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.impurity.structure import Structure
 from heom_mpi.heom.steady.coherences import HighCoherences
-from heom_mpi.heom.steady.detailed_balance import DetailedBalance, moments
+from heom_mpi.heom.steady.detailed_balance import DetailedBalance, moments, orbital_moments
 from heom_mpi.heom.steady.multiplets import Multiplets, multiplets, orthonormal
 
 # Of the coupling: a state that detailed balance fixes feels errors like one with this rate.
@@ -113,6 +113,8 @@ def _slow_states(problem: Problem, structure: Structure, held: str, bound: float
             projectors = occupied
     else:
         operators = _traceless(kept, candidates)
+    if problem.in_equilibrium and (of_orbitals := orbital_moments(problem, structure)):
+        operators = _traceless(kept, [*operators, *(moment.observable for moment in of_orbitals)])
     balance = None
     if operators and problem.in_equilibrium:
         balance = DetailedBalance.of(problem, structure, projectors)
