@@ -39,6 +39,8 @@ OCCUPATIONS = ("occupations", "double_occupancy")  # the averages that ``accurac
 OCCUPATION_SHARE = 0.15
 ENERGY_SHARE = 0.6
 ENVELOPE = 0.4  # of the largest difference between rungs, as the least that any quantity gets
+# A truncation breaks the orbitals' symmetry, so G between them has an error however small it is.
+BETWEEN_SHARE = 0.5
 HARTREE_PER_INVERSE = 4.0  # |dSigma / dn| |G| of a half-filled atom, at frequencies far below U
 MOMENT_RESPONSE = 3.5  # 3 for a free spin, and errors at other frequencies add to it
 
@@ -147,12 +149,15 @@ class Scales:
             dI            = orbitals E dn              for a current
 
         The error of Sigma is Dyson's dG / G^2, plus that of the Hartree term. Two further factors
-        s_n keep the first part from growing with w_n, as 1 / G^2 does.
+        s_n keep the first part from growing with w_n, as 1 / G^2 does. An element between two
+        orbitals counts in s_n with at least ``BETWEEN_SHARE`` of their diagonal elements.
         """
         sizes = np.abs(self.values["G"])
         scale = self.energy_scale
         # In a gap G falls towards w = 0, but its error does not.
-        shape = np.maximum.accumulate(sizes[::-1])[::-1] / sizes.max()
+        own = np.diagonal(sizes, axis1=1, axis2=2)
+        between = BETWEEN_SHARE * np.sqrt(own[:, :, None] * own[:, None, :]) * sizes.any(axis=0)
+        shape = np.maximum.accumulate(np.maximum(sizes, between)[::-1])[::-1] / sizes.max()
         rows = np.abs(np.linalg.inv(self.values["G"])).max(axis=2, keepdims=True)
         inverse_squared = rows * rows.swapaxes(1, 2)  # |1/G|^2, for each element of Sigma
         # The Hartree term U n holds only far above U. Below, Sigma is a share of 1 / G.

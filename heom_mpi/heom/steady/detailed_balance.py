@@ -23,6 +23,7 @@ from heom_mpi.heom.impurity.channels import Channel, green_channels, operator_ch
 from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.impurity.structure import Structure
 from heom_mpi.heom.steady.multiplets import DEGENERATE
+from heom_mpi.physics.bath.matrices import spectral_part
 from heom_mpi.physics.bath.pade import PadeFermi
 from heom_mpi.physics.model import fock
 from heom_mpi.physics.model.local import LocalModel
@@ -30,7 +31,8 @@ from heom_mpi.physics.model.local import LocalModel
 TEST_SPACING = 0.6  # between test points, in their own heights; closer ones add nothing new
 TEST_SLOPE = 0.5  # Im zeta / Re zeta far out; lower points resolve more, and converge more slowly
 GAPPED = 0.05  # -Im Delta(i w_0) over the coupling; above it orbitals relax by themselves
-# The same ratio, below which the moments of orbitals that mix are held. Each costs a solve.
+# The same for the least damped mixture of two orbitals, below which their moments are held and
+# tested. A smaller one saves solves, and leaves a slow moment to the errors of the truncation.
 SLUGGISH = 0.25
 
 # Channels, each with the center q mu of its Fermi function.
@@ -167,13 +169,16 @@ def orbital_moments(problem: Problem, structure: Structure) -> list[Moment]:
     each axis the moment is n_+ - n_-, and its flip is c†_+ c_-, both summed over the spins.
     """
     model = problem.model
-    if model.is_quadratic or _relative_damping(problem) > SLUGGISH:
+    if model.is_quadratic:
         return []
+    damping = _relative_damping(problem)
     a = model.annihilators.reshape(2, model.orbitals, *model.hamiltonian.shape)
     classes = structure.charges.flavour_classes()
     found = []
     for m, n in combinations(range(model.orbitals), 2):
-        if not any(m in each and n in each for each in classes):
+        flavours = [m, n, m + model.orbitals, n + model.orbitals]
+        is_slow = np.linalg.eigvalsh(damping[np.ix_(flavours, flavours)])[0] < SLUGGISH
+        if not (is_slow and any(m in each and n in each for each in classes)):
             continue
         axes = {"z": (a[:, m], a[:, n])}
         for axis, phase in (("x", 1), ("y", 1j)):
@@ -192,10 +197,9 @@ def _hop(created: Array, removed: Array) -> Operator:
     return np.asarray((created.conj().transpose(0, 2, 1) @ removed).sum(axis=0))
 
 
-def _relative_damping(problem: Problem) -> float:
-    """Returns the largest -Im Delta(i w_0) of any flavour, over the coupling."""
-    delta = problem.delta(np.array([problem.lowest_matsubara]))[0]
-    return float(np.abs(delta.diagonal().imag).max() / problem.coupling)
+def _relative_damping(problem: Problem) -> Array:
+    """Returns the matrix -Im Delta(i w_0), over the coupling."""
+    return spectral_part(problem.delta(np.array([problem.lowest_matsubara])))[0] / problem.coupling
 
 
 def _test_points(problem: Problem) -> Array:
@@ -227,12 +231,10 @@ def _flip_conditions(problem: Problem, structure: Structure) -> Conditions:
 
 
 def _mixing_conditions(problem: Problem, structure: Structure) -> Conditions:
-    """Returns channels for the flips of the ``orbital_moments``, if the bath has a gap.
+    """Returns channels for the flips of the ``orbital_moments``.
 
     These flips change no charge, so their sources have a trace.
     """
-    if _relative_damping(problem) > GAPPED:
-        return []
     conditions = []
     for moment in orbital_moments(problem, structure):
         flip = moment.flip
@@ -260,7 +262,7 @@ def _orbital_flips(problem: Problem, structure: Structure) -> list[Flip]:
     There are none unless the bath has a gap at the Fermi level.
     """
     model = problem.model
-    if model.is_quadratic or _relative_damping(problem) > GAPPED:
+    if model.is_quadratic or np.abs(_relative_damping(problem).diagonal()).max() > GAPPED:
         return []
     size = model.orbitals
     a = model.annihilators.reshape(2, size, *model.hamiltonian.shape)
