@@ -32,6 +32,8 @@ TAILS = 30  # times the bath's reach: so far Gamma is kept positive
 NEGATIVE = 2e-3  # of |Delta| nearby: the most by which Gamma may be negative
 STIFFNESS = (10.0, 100.0, 1000.0)  # the weights of a negative Gamma in turn; the last alone is slow
 EVALUATIONS = 300  # for each of those; more seldom save a pole
+MOST_WORK = 4e9  # evaluations x residuals x parameters^2, which is some seconds for a large matrix
+FEWEST_EVALUATIONS = 10  # if that work allows fewer, no more poles are tried
 SETTLED = 1e-4  # the relative gain of a step at which the optimiser ends
 HOPELESS = 3.0  # times the allowed mismatch; beyond it a stiffer fit is not tried
 ROUNDING = 1e-9  # of Delta: a smaller part is taken to vanish by symmetry
@@ -75,11 +77,13 @@ def fewest_poles(
     )
     starts = FitTarget(broad.gamma, target.scale, target.matsubara, broad.delta(target.matsubara))
     for count in range(1, MOST_POLES + 1):
+        evaluations = squares.affordable_evaluations(count)
+        if evaluations < FEWEST_EVALUATIONS:
+            break
         poles = fit_lorentzians(starts, np.inf, range(count, count + 1)).lorentzians.poles
         parameters = squares.start(poles)
         for stiffness in STIFFNESS:
-            stop_if_late()
-            parameters = squares.minimised(parameters, stiffness)
+            parameters = squares.minimised(parameters, stiffness, evaluations)
             found = squares.lorentzians(parameters)
             mismatch, negative = squares.excesses(found)
             if max(mismatch, negative) <= 1:
@@ -162,7 +166,13 @@ class _Squares:
         jacobian = self._jacobian(parameters, 0.0)
         return parameters - np.linalg.lstsq(jacobian, self._residuals(parameters, 0.0), 1e-8)[0]
 
-    def minimised(self, parameters: Array, stiffness: float) -> Array:
+    def affordable_evaluations(self, count: int) -> int:
+        """Returns how many evaluations one minimisation may take, with ``count`` poles."""
+        residuals = len(self._points) * (len(self._basis) + self.wanted.shape[-1])
+        parameters = count * (2 + 2 * len(self._basis))
+        return min(EVALUATIONS, int(MOST_WORK / residuals / parameters**2))
+
+    def minimised(self, parameters: Array, stiffness: float, evaluations: int) -> Array:
         """Returns the nearest minimum, in which a negative Gamma has the weight ``stiffness``."""
         return scipy.optimize.least_squares(
             self._residuals,
@@ -171,7 +181,7 @@ class _Squares:
             method="lm",
             x_scale="jac",
             ftol=SETTLED,
-            max_nfev=EVALUATIONS,
+            max_nfev=evaluations,
             args=(stiffness,),
         ).x
 
@@ -201,6 +211,7 @@ class _Squares:
 
     def _jacobian(self, parameters: Array, stiffness: float) -> Array:
         """Returns the derivatives of the ``_residuals``, indexed (residual, parameter)."""
+        stop_if_late()
         poles, slopes, coefficients = self._unpacked(parameters)
         inverse = 1 / (self._points[:, None] - poles)
         kernel = -poles.imag * inverse
