@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from heom_mpi.accuracy.discrete import DiscreteBath
+from heom_mpi.accuracy.softening import with_few_poles
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
 from heom_mpi.accuracy.weak_mixing import first_unmixing
 from heom_mpi.errors import InputError
@@ -39,7 +41,7 @@ class ExpectedSize:
             problem = discrete.usual
         truncation = truncation_for(problem.model, settings)
         resolution = Resolution(unmixings=(first_unmixing(problem, settings),))
-        impurity = fit_baths(problem, settings, truncation, resolution)
+        _, impurity = with_few_poles(partial(fit_baths, problem, settings, truncation), resolution)
         return cls(impurity=impurity, truncation=truncation.planned(impurity).expected(impurity))
 
     def after_trial(self, notify: Callable[[str], None]) -> "ExpectedSize":
@@ -73,8 +75,9 @@ class ExpectedSize:
         problem = diagonal.applied(impurity.problem)
         if problem is impurity.problem:
             return impurity
+        resolution = Resolution(few_poles=impurity.tolerances.few_poles is not None)
         try:
-            return fit_baths(problem, impurity.settings, self.truncation, Resolution())
+            return fit_baths(problem, impurity.settings, self.truncation, resolution)
         except InputError:
             return impurity
 

@@ -13,21 +13,18 @@ from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.truncation.weight import MOST_COUNTED, ByWeight
 from heom_mpi.physics.bath.continuation import Continued
 from heom_mpi.physics.bath.lorentzians import Lorentzians
+from heom_mpi.physics.bath.smoothing import Sampled
 
 SOFTER = 0.8  # a looser match must lower the tallest mode to this share, to be worth a refinement
 SMALLER = 0.5  # few poles must shrink the hierarchy to this share, to be worth a wider band of A
 
 log = logging.getLogger(__name__)
 
+FitAt = Callable[[Resolution], Impurity]  # gives the impurity with its baths fitted at a resolution
 
-def softened(
-    fit: Callable[[Resolution], Impurity], resolution: Resolution
-) -> tuple[Resolution, Impurity]:
-    """Returns a resolution with a cheaper bath, if there is one, and the impurity that it ``fit``s.
 
-    That bath has the fewest poles that keep Delta(i w_n), if they shrink a large hierarchy. Or else
-    the smoothing is loosened while that lowers peaks, which so must wait until they matter.
-    """
+def with_few_poles(fit: FitAt, resolution: Resolution) -> tuple[Resolution, Impurity]:
+    """Returns the resolution and its impurity, with few poles if they shrink a large hierarchy."""
     impurity = fit(resolution)
     if _may_take_few_poles(impurity) and (unknowns := _unknowns(impurity)) > MOST_COUNTED:
         shorter = replace(resolution, few_poles=True)
@@ -36,7 +33,17 @@ def softened(
         log.info("by weight, the bath has %.1e unknowns, and its fewest poles %.1e", unknowns, left)
         if left < SMALLER * unknowns:
             return shorter, smaller
-    while impurity.sharpness > 1:
+    return resolution, impurity
+
+
+def softened(fit: FitAt, resolution: Resolution) -> tuple[Resolution, Impurity]:
+    """Returns a resolution with a cheaper bath, if there is one, and its impurity.
+
+    Unless the bath takes few poles, the smoothing is loosened while that lowers its peaks. Those
+    that only a close match to Delta(i w_n) raises must wait until they matter.
+    """
+    resolution, impurity = with_few_poles(fit, resolution)
+    while impurity.sharpness > 1 and not resolution.few_poles:
         looser = replace(
             resolution,
             matching=resolution.matching / FINER,
@@ -58,12 +65,13 @@ def _may_take_few_poles(impurity: Impurity) -> bool:
     """
     problem = impurity.problem
     settings = impurity.settings
-    is_fixed = settings.spectrum_accuracy or settings.fit_terms or settings.lorentzians == "plain"
-    if is_fixed or not problem.in_equilibrium:
+    is_set = settings.fixed_by or settings.fit_terms or settings.lorentzians == "plain"
+    is_exact = problem.model.is_quadratic
+    if is_set or is_exact or settings.spectrum_accuracy or not problem.in_equilibrium:
         return False
     shapes = [shape for reservoir in problem.reservoirs for _, shape in reservoir.parts]
-    if all(isinstance(shape, Lorentzians) for shape in shapes):
-        return False  # they are solved as they are
+    if all(isinstance(shape, Lorentzians | Sampled) for shape in shapes):
+        return False  # given poles are solved as they are, and so is the bath of a loop
     return impurity.sharpness > 1 or all(isinstance(shape, Continued) for shape in shapes)
 
 
