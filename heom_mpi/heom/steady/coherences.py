@@ -53,7 +53,9 @@ class HighCoherences:
         has_coherences = [levels.basis(band).shape[1] > 1 for band in bands]
         if not any(has_coherences):
             return None
-        weights = _weights(problem, energies)
+        # Delta is costly, and the sectors of a multiplet have one energy up to rounding.
+        distinct, places = np.unique(energies.astype(np.float32), return_inverse=True)
+        weights = _weights(problem, distinct.astype(float))[places]
         warm = problem.atom.gibbs_state(max(problem.temperature, WARMTH * problem.coupling))
         sizes = _sizes(problem, levels, bands, weights, warm)
         order = np.argsort(sizes)
