@@ -43,6 +43,7 @@ BEND = 0.3
 # Narrower levels stall the Krylov solvers, and closer widths magnify the errors of the solves.
 WIDTHS = (1.6, 0.77, 0.32, 0.128, 0.05, 0.02, 0.008)
 FEWEST_WIDTHS = 3  # two give a line, whose error is not small
+MOST_WIDTHS = 4  # in the polynomial; where Sigma needs more, the widest would mislead its estimate
 # Shares of the accuracy. The extrapolation magnifies the error of each solve but the first.
 FIRST_SHARE = 0.5
 SOLVE_SHARE = 0.28
@@ -230,8 +231,9 @@ class DiscreteBath:
         The extrapolation's own error follows from what the widest levels add to the polynomial.
         """
         last = solved[-1]
-        widths = np.array(WIDTHS[: len(solved)])
         shown = solved[: SHOWN + 1][-1]
+        widths = np.array(WIDTHS[: len(solved)])[-MOST_WIDTHS:]
+        solved = solved[-MOST_WIDTHS:]
         limit = replace(self._extrapolated(solved, _to_zero(widths), mu), contour=shown.contour)
         values = _snapshot(limit)
         problem = limit.solution.problem
