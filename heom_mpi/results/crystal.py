@@ -59,7 +59,7 @@ class Crystal:
         if "model" in lattice:
             tree = dict(lattice["model"])
             path = [(name, np.array(k)) for name, k in json.loads(tree.pop("path", "[]"))]
-            keys = {name: bool(tree.pop(name)) for name in ("spinors", "mixed")}
+            keys: dict[str, Any] = {name: bool(tree.pop(name)) for name in ("spinors", "mixed")}
             tree["parts"] = tuple(tree.get("parts", ()))
             order = tree.pop("order", None)
             return cls(model=TightBinding(**tree), path=path or None, order=order, **keys)

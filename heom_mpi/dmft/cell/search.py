@@ -45,7 +45,7 @@ class CellSearch:
         """
         cell = self._aligned(model)
         samples = self._samples(cell)
-        turns = {}
+        turns: dict[int, Array] = {}
         for kind in cell.kinds:
             search = self.sites[kind.members[0]]
             mean = np.mean([samples[site][:COMPARED, 0] for site in kind.members], axis=0)
