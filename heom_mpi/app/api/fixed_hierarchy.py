@@ -21,7 +21,6 @@ from heom_mpi.heom.solve.ados import Ados, without_symmetries
 from heom_mpi.heom.solve.given_points import sum_at_points
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver, TruncatedImpurity
-from heom_mpi.heom.truncation.effect import ByEffect
 from heom_mpi.heom.truncation.interface import Truncation
 from heom_mpi.heom.truncation.kinds import truncation_for
 from heom_mpi.parallel.tasks import Work
@@ -58,7 +57,7 @@ class FixedHierarchy:
 def fixed_hierarchy(solver: ImpuritySolver, problem: Problem, mu: float) -> FixedHierarchy:
     """Returns the hierarchy that the solver's settings fix, or that meets their accuracy."""
     # Only a selection is turned. Other hierarchies take any product state of the user's flavours.
-    if isinstance(truncation_for(problem.model, solver.settings), ByEffect):
+    if truncation_for(problem.model, solver.settings).trial() is not None:
         problem = in_best_basis(problem, solver.settings.accuracy)
     solution, problems = _last_rung(solver, problem, mu)
     memory = solver.machine.limit(solver.settings)
