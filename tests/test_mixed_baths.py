@@ -155,3 +155,20 @@ def test_three_orbitals_are_those_of_exact_diagonalisation(number):
     problem = mixed_baths.mixed_bath(1, number)
     result = trials.solve_mixture(problem)
     assert result.converged and trials.estimates_off(result, truth_of(problem)).max() <= 2
+
+
+@selects
+def test_three_complex_orbitals_are_exact_without_interaction():
+    """Their two tiers are too large to keep whole, so this checks the selection of the columns."""
+    wide = np.array([[0.3, 0.1j, 0.05], [-0.1j, 0.2, 0.04j], [0.05, -0.04j, 0.25]])
+    narrow = np.array([[0.1, 0.05, 0], [0.05, 0.2, 0.06], [0, 0.06, 0.15]])
+    baths = [Bath.lorentzian(wide, 2.0), Bath.lorentzian(narrow, 1.0)]
+    model = hubbard(0.0, orbitals=3, mu=0.1, crystal_field=[0, 0.3, -0.1])
+    result = solve_impurity(model, baths, 0.5, frequencies=8, accuracy=1e-2)
+    z = 1j * np.pi * 0.5 * (2 * np.arange(3000) + 1)[:, None, None]
+    delta = 2 * wide / (z + 2j) + narrow / (z + 1j)
+    green = np.linalg.inv(z * np.eye(3) - np.diag([-0.1, 0.2, -0.2]) - delta)
+    assert result.converged and "threshold" in result.details["hierarchy"]
+    np.testing.assert_allclose(result.matsubara.G[0, :4], green[:4], atol=1e-6)
+    occupations = 0.5 + np.einsum("nff->f", green).real
+    np.testing.assert_allclose(result.observables["occupations"][0], occupations, atol=1e-3)

@@ -45,7 +45,7 @@ def choose_targets(
     return Targets(
         points={c: _target_points(impurity.problem, c, density, least_eta) for c in channels},
         emphasis=_emphasis(impurity),
-        average=_averaged_operator(impurity.structure),
+        average=_averaged_operator(impurity.structure, impurity.problem.model.is_quadratic),
         density=density,
         held=SlowStates.of(impurity).held_part(density),
         drag=drag,
@@ -119,22 +119,24 @@ def _broadened_atomic_spectrum(
     return gaussians @ lines[visible]
 
 
-def _averaged_operator(structure: Structure) -> Operator:
-    """Returns a sum of the averages that no symmetry fixes or relates.
+def _averaged_operator(structure: Structure, is_quadratic: bool) -> Operator:
+    """Returns a sum of the averages that no symmetry fixes or relates, or else the identity.
 
     They are the occupations, the double occupancies, and a†_f a_g between flavours that mix.
+    Without interaction, a result takes its double occupancies from Wick's theorem instead.
     """
     occupied = fock.occupations(structure.charges.flavours).T.astype(float)
     up, down = np.split(occupied, 2)
+    diagonals = occupied if is_quadratic else np.vstack([occupied, up * down])
     found: list[Operator] = []
     a = fock.annihilators(structure.charges.flavours)
     pairs = (pair for each in structure.charges.flavour_classes() for pair in combinations(each, 2))
-    for operator in (*map(np.diag, (*occupied, *(up * down))), *(a[f].T @ a[g] for f, g in pairs)):
+    for operator in (*map(np.diag, diagonals), *(a[f].T @ a[g] for f, g in pairs)):
         mean = structure.symmetrised(operator)
         is_fixed = np.allclose(mean, mean[0, 0] * np.eye(len(mean)))
         if not is_fixed and not any(np.allclose(mean, o) for o in found):
             found.append(mean)
-    return np.tensordot(phases(len(found)), found, 1)
+    return np.tensordot(phases(len(found)), found, 1) if found else np.eye(occupied.shape[1])
 
 
 def _emphasis(impurity: Impurity) -> float:
