@@ -32,7 +32,7 @@ TAILS = 30  # times the bath's reach: so far Gamma is kept positive
 NEGATIVE = 2e-3  # of |Delta| nearby: the most by which Gamma may be negative
 STIFFNESS = (10.0, 100.0, 1000.0)  # the weights of a negative Gamma in turn; the last alone is slow
 EVALUATIONS = 300  # for each of those; more seldom save a pole
-MOST_WORK = 4e9  # evaluations x residuals x parameters^2, which is some seconds for a large matrix
+MOST_WORK = 3e9  # evaluations x residuals x parameters^2, which is some seconds for a large matrix
 FEWEST_EVALUATIONS = 10  # if that work allows fewer, no more poles are tried
 SETTLED = 1e-4  # the relative gain of a step at which the optimiser ends
 HOPELESS = 3.0  # times the allowed mismatch; beyond it a stiffer fit is not tried
@@ -76,20 +76,21 @@ def fewest_poles(
         sizes=np.abs(above).max(axis=(1, 2)),
     )
     starts = FitTarget(broad.gamma, target.scale, target.matsubara, broad.delta(target.matsubara))
+    best = None
     for count in range(1, MOST_POLES + 1):
         evaluations = squares.affordable_evaluations(count)
         if evaluations < FEWEST_EVALUATIONS:
             break
+        # Either guess can end in a poor minimum: fresh poles, or the last fit's and one more.
         poles = fit_lorentzians(starts, np.inf, range(count, count + 1)).lorentzians.poles
-        parameters = squares.start(poles)
-        for stiffness in STIFFNESS:
-            parameters = squares.minimised(parameters, stiffness, evaluations)
-            found = squares.lorentzians(parameters)
-            mismatch, negative = squares.excesses(found)
-            if max(mismatch, negative) <= 1:
-                return found
-            if mismatch > HOPELESS:
-                break
+        guesses = [squares.start(poles), *([] if best is None else [squares.extended(best)])]
+        tried = []
+        for guess in guesses:
+            excess, parameters = squares.fitted(guess, evaluations)
+            if excess <= 1:
+                return squares.lorentzians(parameters)
+            tried.append((excess, parameters))
+        _, best = min(tried, key=lambda each: each[0])
     return None
 
 
@@ -148,7 +149,7 @@ class _Squares:
         poles, _, coefficients = self._unpacked(parameters)
         return Lorentzians(poles, np.tensordot(-poles.imag[:, None] * coefficients, self._basis, 1))
 
-    def excesses(self, bath: Lorentzians) -> tuple[float, float]:
+    def _excesses(self, bath: Lorentzians) -> tuple[float, float]:
         """Returns the largest mismatch and the most negative Gamma, each over what is allowed."""
         missed = np.abs(bath.delta(self.matsubara) - self.wanted).max(axis=(1, 2))
         lowest = eigen(bath.gamma(self.broad.mesh.omega))[0][:, 0]
@@ -172,7 +173,23 @@ class _Squares:
         parameters = count * (2 + 2 * len(self._basis))
         return min(EVALUATIONS, int(MOST_WORK / residuals / parameters**2))
 
-    def minimised(self, parameters: Array, stiffness: float, evaluations: int) -> Array:
+    def extended(self, parameters: Array) -> Array:
+        """Returns the same bath with one more pole, as yet empty, on top of its tallest one."""
+        rows = parameters.reshape(-1, 2 + 2 * len(self._basis))
+        added = np.zeros(rows.shape[1])
+        added[:2] = rows[np.abs(rows[:, 2:]).max(axis=1).argmax(), 0], np.log(BROADENING)
+        return np.append(parameters, added)
+
+    def fitted(self, parameters: Array, evaluations: int) -> tuple[float, Array]:
+        """Returns the larger of the ``_excesses`` of the guess's fit, and its parameters."""
+        for stiffness in STIFFNESS:
+            parameters = self._minimised(parameters, stiffness, evaluations)
+            mismatch, negative = self._excesses(self.lorentzians(parameters))
+            if max(mismatch, negative) <= 1 or mismatch > HOPELESS:
+                break
+        return max(mismatch, negative), parameters
+
+    def _minimised(self, parameters: Array, stiffness: float, evaluations: int) -> Array:
         """Returns the nearest minimum, in which a negative Gamma has the weight ``stiffness``."""
         return scipy.optimize.least_squares(
             self._residuals,
