@@ -9,7 +9,8 @@ from support.mixed_exact import diagonalised
 
 import heom_mpi as hm
 from heom_mpi.accuracy import weak_mixing
-from heom_mpi.linalg.krylov.direct import DirectSolver
+from heom_mpi.linalg.krylov import direct
+from heom_mpi.linalg.krylov.interfaces import MATRIX_FREE
 from heom_mpi.physics.bath.smoothing import matsubara_points
 from heom_mpi.physics.model.charges import Charges
 from heom_mpi.physics.model.local import LocalModel
@@ -84,7 +85,7 @@ def assert_exact_within_errors(hamiltonian, gamma, temperature, accuracy):
     bath = hm.Bath.tabulated(omega, np.multiply.outer(shape, np.diag(gamma)))
     result = hm.solve_impurity(hamiltonian, bath, temperature, accuracy=accuracy, frequencies=8)
     z = diagonalisation.matsubara_sample(temperature)[0]
-    delta = 0.25 / (z + np.sqrt(z - 0.5) * np.sqrt(z + 0.5))
+    delta = 0.5 / (z + np.sqrt(z - 0.5) * np.sqrt(z + 0.5))
     starts = diagonalisation.first_sites(delta, temperature, 2)
     energies, hoppings = diagonalisation.fitted_sites(delta, temperature, starts)
     hoppings = np.kron(np.diag(np.sqrt(np.tile(gamma, 2))), hoppings)
@@ -209,31 +210,32 @@ def test_the_lattice_sees_the_level_that_its_impurity_leaves_out(capsys):
     assert_direct_sum(model, result)
 
 
-def test_a_loop_takes_in_what_limits_it(monkeypatch):
+def test_a_loop_takes_in_what_limits_it(monkeypatch, caplog):
+    caplog.set_level("INFO", "heom_mpi")
     monkeypatch.setattr(weak_mixing, "WORTH_TRYING", 100.0)
     monkeypatch.setattr(weak_mixing, "NOISE_IN_DIFFERENCES", 0.0)
     model = noisy(0.15)
     result = crystals.solve(model, {}, crystals.ROUGH, orbitals=2, mu=0.1)
-    unknowns = result.history["unknowns"]
-    assert result.error["budget"]["mixing"] == 0 and unknowns[-1] > 2 * unknowns[0]
+    assert result.error["budget"]["mixing"] == 0
+    assert caplog.text.count("refining the weak mixing") == 1
     assert_direct_sum(model, result)
 
 
-def test_three_free_orbitals_in_a_strong_sharp_bath_are_factorised(monkeypatch):
-    """Such is the bath of an orbital whose G passes through zero in a gap."""
+def test_two_whole_tiers_are_factorised_if_the_iteration_fails(monkeypatch):
     calls = []
-    solve = DirectSolver.solve
-    monkeypatch.setattr(DirectSolver, "solve", lambda *given: calls.append(1) or solve(*given))
-    heights = np.array([np.diag([2.0, 12, 12.5]), np.diag([1.0, 0.5, 0.5])])
-    widths, centers, levels = np.array([0.15, 0.4]), np.array([0.1, 2.0]), [0.7, 1.8, 1.9]
-    bath = hm.Bath.lorentzian(heights, widths, centers)
-    model = hm.hubbard(0.0, orbitals=3, crystal_field=levels)
-    result = hm.solve_impurity(model, bath, 0.1, accuracy=1e-2, frequencies=8)
+    solve = direct.DirectSolver.solve
+    monkeypatch.setattr(direct.DirectSolver, "solve", lambda *a: calls.append(1) or solve(*a))
+    monkeypatch.setattr(direct, "MOST_DENSE", 150)
+    monkeypatch.setitem(vars(MATRIX_FREE), "most_iterations", 1)
+    heights, levels = np.diag([2.0, 12]), [0.7, 1.8]
+    model = hm.hubbard(0.0, orbitals=2, crystal_field=levels)
+    bath = hm.Bath.lorentzian(heights, 0.15, 0.1)
+    result = hm.solve_impurity(model, bath, 0.1, accuracy=1e-3, frequencies=8)
 
     def green(z):
-        delta = np.tensordot(widths / (z[:, None] - centers + 1j * widths), heights, 1)
-        return np.linalg.inv(np.multiply.outer(z, np.eye(3)) - np.diag(levels) - delta)
+        z = z[:, None, None]
+        return np.linalg.inv(z * np.eye(2) - np.diag(levels) - 0.15 * heights / (z - 0.1 + 0.15j))
 
     assert calls and result.converged
     expected = free_density(green, 0.1).diagonal()
-    np.testing.assert_allclose(result.observables["occupations"][0], expected, atol=3e-3)
+    np.testing.assert_allclose(result.observables["occupations"][0], expected, atol=1e-3)
