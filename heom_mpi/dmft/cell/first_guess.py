@@ -8,6 +8,7 @@ from heom_mpi._types import Array, Points
 from heom_mpi.dmft.cell.cell_map import CellMap
 from heom_mpi.dmft.cell.mean_field import MeanField
 from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.matrix_map import MatrixMap
 from heom_mpi.dmft.start import SEED_POLARISATION, Start, named_start
 
 # Of the pole of Sigma, over the energy scale. It shapes a first guess, and changes no solution.
@@ -21,9 +22,13 @@ def first_guess(name: str, setup: LatticeProblem, spins: list[int]) -> Start:
     """
     if isinstance(setup.lattice, CellMap):
         return _hartree_start(setup, spins, insulator=name == "insulator")
-    site = setup.shells[0].model.with_mu_raised(setup.expected_mu_change)
+    mu_change = setup.expected_mu_change
+    if mu_change and setup.is_quadratic and isinstance(setup.lattice, MatrixMap):
+        # Split bands know mu far better than an atom does.
+        mu_change = MeanField.bare(setup).potentials.mu - setup.potentials.mu
+    site = setup.shells[0].model.with_mu_raised(mu_change)
     delta = named_start(name, site, setup.lattice, setup.temperature, any(spins))
-    mu = setup.potentials.mu + setup.expected_mu_change
+    mu = setup.potentials.mu + mu_change
     return Start(delta=delta, potentials=replace(setup.potentials, mu=mu))
 
 
