@@ -139,6 +139,9 @@ class ShellErrors:
         of_moments = replace(scales, compressibility=np.inf).errors(
             scale * found.green.max(), found.density.max()
         )
+        # The budget multiplies by the gain of the loop, which has neither staggered nor split
+        # moments among its modes.
+        of_moments = scaled(of_moments, 1 / self.gain)
         errors = {k: np.maximum(direct[k] + through_bath[k], of_moments[k]) for k in direct}
         # The change has no symmetry, so it also reaches the elements that vanish in the result.
         for key in ("G", "Sigma"):
