@@ -30,6 +30,14 @@ SPIN_FLIP = InLevels(
     energies=np.array([-2.55, -2.25, 1.85, 2.15]),
     hoppings=np.array([[1, 1, 1, 1], [-1, 1, -1, 1]]) * np.sqrt([0.405, 0.405, 0.5, 0.5]),
 )
+# The two spins have unlike levels, whose fields on the cold moment nearly cancel.
+UNDECIDED = InLevels(
+    U=4.0,
+    mu=2.0,
+    beta=200.0,
+    energies=np.array([1.0, 2.5, -2.0, 3.0]),
+    hoppings=np.array([[0.6, 0.9, 0, 0], [0, 0, 0.799, 1.6]]),
+)
 
 
 def random_levels(seed, flavours, count):
@@ -80,6 +88,7 @@ def slow(*values, name):
         ),
         slow(SHARED, 2e-2, name="shared"),
         slow(SPIN_FLIP, 1e-3, name="spin flip"),
+        slow(UNDECIDED, 1e-2, name="undecided moment"),
         slow(in_orbitals(2, 2, 2, beta=15.0), 2e-2, name="two cold orbitals"),
     ],
 )

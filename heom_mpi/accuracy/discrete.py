@@ -53,6 +53,9 @@ MISFIT_SHARE = 0.25  # for the levels' misfit; a smaller one takes more levels
 CAUTION = 2.0
 # In the cold, widths can polarise a moment fully, and then every width gives the same wrong result.
 MOST_BIAS = 1.0  # of the narrowest, in the logarithm of the moment's odds
+# Dropped modes act on a moment like a field, whose effect grows like 1 / T. So their tolerance
+# falls with T below this share of the energy scale.
+COLD = 0.04
 SHOWN = 2  # the width whose spectrum is reported; the real axis is slow to solve for narrower ones
 
 log = logging.getLogger(__name__)
@@ -175,7 +178,7 @@ class DiscreteBath:
             subject = SingleImpurity(own, self.widened(width), mu, filling, eta)
             try:
                 if solved:
-                    state = subject.state_after(solved[-1])
+                    state = subject.state_after(_with_modes_for_cold(solved[-1]))
                 else:
                     state = replace(subject.first_state(), history=history)
                 solved.append(refine(own, subject, state, observe, has_result=bool(solved)))
@@ -314,6 +317,13 @@ def _matsubara_sum(problem: Problem) -> tuple[Points, Array]:
     """Returns points and weights with T sum_n f(i w_n) = sum_p weight_p Re f(z_p)."""
     fermi = PadeFermi.covering(TAILS * problem.reach, problem.temperature, problem.fermi_level)
     return fermi.poles.conj(), 2 * fermi.weights
+
+
+def _with_modes_for_cold(earlier: Approximation) -> Approximation:
+    """Returns the result with a resolution that keeps the modes which its temperature asks for."""
+    problem = earlier.solution.problem
+    modes = min(earlier.resolution.modes, problem.temperature / (COLD * problem.energy_scale))
+    return replace(earlier, resolution=replace(earlier.resolution, modes=modes))
 
 
 def _settings_of_width(settings: Settings, number: int) -> Settings:
