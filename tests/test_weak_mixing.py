@@ -144,9 +144,9 @@ def test_a_flavour_without_a_bath_keeps_its_only_link():
 
 
 def free_density(green_at, temperature):
-    """<a_g† a_f> from the G(z) of a real H, by a Matsubara sum."""
-    green = green_at(1j * np.pi * temperature * (2 * np.arange(1000) + 1))
-    return np.eye(green.shape[-1]) / 2 + 2 * temperature * green.real.sum(axis=0)
+    """<a_g† a_f> from the G(z) of a real H, by a Matsubara sum with its tail in 1 / w^2."""
+    green = green_at(1j * np.pi * temperature * (2 * np.arange(1000) + 1)).real
+    return np.eye(green.shape[-1]) / 2 + 2 * temperature * (green.sum(axis=0) + 1000 * green[-1])
 
 
 def test_a_response_has_all_the_mixing():
