@@ -97,7 +97,7 @@ def test_the_band_of_a_table_covers_what_few_poles_change(monkeypatch):
     omega = np.linspace(-6, 2, 801)
     bands = Semicircle(9.0, 0.9, -4.5), Semicircle(0.7, 1.5, 0.2)
     bath = Bath.tabulated(omega, sum(band.gamma(omega) for band in bands).real.ravel())
-    monkeypatch.setattr(softening, "MOST_COUNTED", 0)  # so that a quick run counts as costly
+    monkeypatch.setattr(softening, "COSTLY", 0)  # so that a quick run counts as costly
     few = solved(bath, accuracy=5e-3)
     monkeypatch.setattr(softening, "SMALLER", 0.0)
     close = solved(bath, accuracy=5e-3)

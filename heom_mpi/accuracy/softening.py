@@ -10,12 +10,13 @@ from dataclasses import replace
 from heom_mpi.accuracy.ladder import FINER, SHORTER
 from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.heom.impurity.environment import Impurity
-from heom_mpi.heom.truncation.weight import MOST_COUNTED, ByWeight
+from heom_mpi.heom.truncation.kinds import counted_unknowns
 from heom_mpi.physics.bath.continuation import Continued
 from heom_mpi.physics.bath.lorentzians import Lorentzians
 from heom_mpi.physics.bath.smoothing import Sampled
 
 SOFTER = 0.8  # a looser match must lower the tallest mode to this share, to be worth a refinement
+COSTLY = 80_000  # unknowns by weight; a smaller hierarchy is quick, and keeps its real axis
 SMALLER = 0.5  # few poles must shrink the hierarchy to this share, to be worth a wider band of A
 
 log = logging.getLogger(__name__)
@@ -26,10 +27,10 @@ FitAt = Callable[[Resolution], Impurity]  # gives the impurity with its baths fi
 def with_few_poles(fit: FitAt, resolution: Resolution) -> tuple[Resolution, Impurity]:
     """Returns the resolution and its impurity, with few poles if they shrink a large hierarchy."""
     impurity = fit(resolution)
-    if _may_take_few_poles(impurity) and (unknowns := _unknowns(impurity)) > MOST_COUNTED:
+    if _may_take_few_poles(impurity) and (unknowns := counted_unknowns(impurity)) > COSTLY:
         shorter = replace(resolution, few_poles=True)
         smaller = fit(shorter)
-        left = _unknowns(smaller)
+        left = counted_unknowns(smaller)
         log.info("by weight, the bath has %.1e unknowns, and its fewest poles %.1e", unknowns, left)
         if left < SMALLER * unknowns:
             return shorter, smaller
@@ -73,8 +74,3 @@ def _may_take_few_poles(impurity: Impurity) -> bool:
     if all(isinstance(shape, Lorentzians | Sampled) for shape in shapes):
         return False  # given poles are solved as they are, and so is the bath of a loop
     return impurity.sharpness > 1 or all(isinstance(shape, Continued) for shape in shapes)
-
-
-def _unknowns(impurity: Impurity) -> float:
-    """Returns the expected size by weight. It can be counted, and a selection grows with it."""
-    return ByWeight().expected(impurity).size(impurity).unknowns

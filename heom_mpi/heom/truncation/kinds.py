@@ -21,6 +21,11 @@ def least_for_accuracy(impurity: Impurity) -> Truncation:
     return ByWeight().expected(impurity).below(impurity, RUNGS_NEEDED - 1)
 
 
+def counted_unknowns(impurity: Impurity) -> float:
+    """Returns the expected size by weight. It needs no solve, and a selection grows with it."""
+    return ByWeight().expected(impurity).size(impurity).unknowns
+
+
 def truncation_for(model: LocalModel, settings: Settings) -> Truncation:
     """Returns the kind of truncation that the settings and the model call for.
 
