@@ -60,8 +60,11 @@ def high_coherences(problem, bound):
     ids=["real", "complex", "real, in a gap", "complex, in a gap", "nearly in a gap"],
 )
 def test_every_element_is_that_of_exact_diagonalisation(problem):
-    result, truth = trials.solve_mixture(problem), truth_of(problem)
+    # In a gap G is small, and a looser accuracy would leave the mixing out of the hierarchy.
+    accuracy = 3e-3 if problem.model["temperature"] < 0.2 else 1e-2
+    result, truth = trials.solve_mixture(problem, accuracy=accuracy), truth_of(problem)
     assert result.converged and trials.estimates_off(result, truth).max() <= 2
+    assert result.error["budget"]["mixing"] == 0
     between = truth.values[FURTHER].reshape(-1, 2, 2)[:, 0, 1]
     assert np.abs(between).max() > 2 * (result.error["G"].max() + truth.errors.max())
 
