@@ -192,6 +192,7 @@ class CellMap(LatticeMap):
         The cell's zeta has the block of its kind on each site, and then the elements ``diagonal``.
         """
         cell = self.cell
+        levels = cell.levels[None, None]
         points = len(diagonal)
         rest = cell.ligands.start + np.arange(diagonal.shape[1])
         size = cell.ligands.start + len(rest)
@@ -199,9 +200,11 @@ class CellMap(LatticeMap):
         for rows in np.array_split(np.arange(points), min(count, points)):
             whole = np.zeros((len(rows), cell.spin_sectors, size, size), dtype=complex)
             whole[..., rest, rest] = diagonal[rows, None]
-            for kind, own in zip(cell.kinds, zetas, strict=True):
+            for kind, own, mean in zip(cell.kinds, zetas, self._kind_levels, strict=True):
                 for site in kind.members:
                     cell.block(site, whole)[...] = own[rows]
+                    if len(kind.members) > 1:  # a site's own levels reach its neighbours' Delta
+                        cell.block(site, whole)[...] -= cell.block(site, levels) - mean
             delta = sums.delta(whole.reshape(-1, size, size))
             yield delta.reshape(*whole.shape[:2], *delta.shape[-2:])
 
