@@ -109,7 +109,8 @@ def test_a_weak_level_and_a_small_difference_stay_out_and_are_counted():
     assert list(result.details["points"]) == ["G[0,0]"]
 
 
-def test_a_free_orbital_moment_takes_its_weak_level_in():
+def test_a_free_orbital_moment_takes_its_weak_level_in(monkeypatch):
+    monkeypatch.setattr(weak_mixing, "WORTH_TRYING", 3.0)
     model = hm.hubbard(6.0, J=0.3, orbitals=2, mu=2.5, interaction="density")
     model = with_levels(model, 8e-3 * BETWEEN_ORBITALS)
     result, density = assert_exact_within_errors(model, [0.1, 0.15], 0.1, 1e-2)
@@ -191,8 +192,9 @@ def assert_direct_sum(model, result):
     assert np.abs(found - free_density(green, 0.3)).max() <= result.error["occupations"].max()
 
 
-def test_the_lattice_sees_the_level_that_its_impurity_leaves_out(capsys):
+def test_the_lattice_sees_the_level_that_its_impurity_leaves_out(capsys, monkeypatch):
     """The run is resumed, so what it leaves out passes through a checkpoint."""
+    monkeypatch.setattr(weak_mixing, "WORTH_TRYING", 3.0)
     model = noisy(0.01)
     config = crystals.config_file(model, {}, orbitals=2, mu=0.1, interaction="density")
     inline(

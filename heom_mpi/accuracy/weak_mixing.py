@@ -35,7 +35,7 @@ from heom_mpi.physics.model.symmetry import Symmetry, symmetries
 
 # Times the accuracy: a run first leaves out an element whose |G d| is smaller. A larger factor
 # wastes a first rung more often.
-WORTH_TRYING = 3.0
+WORTH_TRYING = 0.5
 # Times the mixing that is left out: orbitals that differ by less are first solved as equal. Noise
 # in a file does both, while a small crystal field in a clean model is meant.
 NOISE_IN_DIFFERENCES = 10.0
