@@ -15,6 +15,7 @@ from heom_mpi.physics.bath.reservoir import Reservoir
 from heom_mpi.physics.bath.shapes import Hybridization, Tabulated
 from heom_mpi.physics.model.basis import best_basis
 from heom_mpi.physics.model.local import NEGLIGIBLE
+from heom_mpi.physics.model.uniqueness import require_unique_steady_state
 
 NOISE = 1e-3  # of the accuracy: a smaller relative change of the input shows in no error bar
 SAMPLES = 4  # points on the imaginary axis, where the bath decides all averages
@@ -36,6 +37,8 @@ def in_best_basis(problem: Problem, accuracy: float) -> Problem:
     basis = best_basis(model, deltas, problem.coupling, noise) if deltas.any() else None
     if basis is None:
         return problem
+    # A refusal must name the user's orbitals, so it comes before the turn.
+    require_unique_steady_state(model, spectral_part(deltas).sum(axis=0))
     turned = model.in_basis(basis)
     turned = turned.with_levels_added(tidied(turned.levels[None], noise)[0] - turned.levels)
     reservoirs = tuple(_turned(reservoir, basis, share) for reservoir in problem.reservoirs)
