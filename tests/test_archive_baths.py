@@ -27,9 +27,15 @@ from heom_mpi.io.config.baths import shapes_of
 from heom_mpi.io.formats.function_kinds import kinds_in_name
 from heom_mpi.io.formats.triqs_bath import ArchiveKeys, read_triqs_bath
 from heom_mpi.io.formats.triqs_blocks import BlockChoice
+from heom_mpi.results.basis import UsersBasis
 
 LOWEST = MATSUBARA[100]
 shared_folder = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+
+
+def as_given(problem, matrix):
+    """Returns a matrix among a problem's solved flavours in the user's own."""
+    return UsersBasis(problem.model.basis).matrices(matrix)
 
 
 def read(mesh="MeshImFreq", dataset=None, function=None, **choice):
@@ -232,7 +238,8 @@ def test_a_weiss_field_fills_in_the_levels_that_the_config_leaves_open(model, ke
         with pytest.raises(InputError, match=rf"{diagonal}.*bath\.levels"):
             calculation({"orbitals": 2, **model}, axis="matsubara", **keys)
         return
-    levels = calculation({"orbitals": 2, **model}, axis="matsubara", **keys).problem.model.levels
+    problem = calculation({"orbitals": 2, **model}, axis="matsubara", **keys).problem
+    levels = as_given(problem, problem.model.levels)
     expected = np.diag(diagonal) + 0.4 * np.eye(2)[::-1]
     np.testing.assert_allclose(levels, np.kron(np.eye(2), expected), atol=1e-6)
 
@@ -304,7 +311,8 @@ def test_our_export_gives_back_a_bath_that_mixes_spins(axis, capsys):
     result = solve_impurity(hubbard(0.0, orbitals=2), bath, 1 / BETA, accuracy=1e-2)
     heom_mpi.save(result, "result.h5")
     inline(capsys, "export", "result.h5", "--format", "triqs", "-o", "a.h5")
-    found = calculation({"orbitals": 2}, axis=axis).problem.delta(np.array([LOWEST]))[0]
+    problem = calculation({"orbitals": 2}, axis=axis).problem
+    found = as_given(problem, problem.delta(np.array([LOWEST]))[0])
     np.testing.assert_allclose(found, gamma / (LOWEST + 1j), atol=3e-4)
 
 
@@ -340,8 +348,8 @@ def test_w2dynamics_gives_its_bath_and_levels(dataset, factor, is_full):
     keys = {"dataset": dataset} if dataset else {}
     problem = calculation({"orbitals": 2}, **keys).problem
     kept = 1 if is_full else np.eye(4)
-    np.testing.assert_allclose(problem.model.levels, kept * levels, atol=1e-12)
-    found = problem.delta(np.array([LOWEST]))[0]
+    np.testing.assert_allclose(as_given(problem, problem.model.levels), kept * levels, atol=1e-12)
+    found = as_given(problem, problem.delta(np.array([LOWEST]))[0])
     np.testing.assert_allclose(found, delta_of(factor * kept * weights)[100], atol=1e-4)
 
 
