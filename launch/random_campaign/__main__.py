@@ -92,7 +92,7 @@ def missed_targets(trials: list[Trial]) -> list[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="launch/campaign", description=__doc__)
     parser.add_argument(
-        "--seed", type=int, default=9, help="default: 9; those below it have guided the code"
+        "--seed", type=int, default=10, help="default: 10; those below it have guided the code"
     )
     for option, (_, count) in FAMILIES.items():
         parser.add_argument(

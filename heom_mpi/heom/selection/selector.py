@@ -97,9 +97,8 @@ def select_unknowns(
     if stays:
         return selection
 
-    log.info(
-        "selecting to depth %.1f, from %.1f; the bath has moved by %.1e", depth, last.depth, moved
-    )
+    why = f"the bath has moved by {moved:.1e}" if np.isfinite(moved) else "that set is only a start"
+    log.info("selecting to depth %.1f, from %.1f; %s", depth, last.depth, why)
     selection = replace(selection, surroundings=here)
     for next_depth in _depths_of_rounds(selection.depth, depth, is_new):
         selection, is_rough = yield from run_round(
