@@ -12,6 +12,7 @@ from scipy.linalg import expm
 from scipy.sparse.csgraph import connected_components
 from scipy.special import exprel
 from support import crystals, exact
+from support.commands import inline, write
 
 import heom_mpi
 from heom_mpi import Bath, InputError, hubbard, operators, solve_impurity
@@ -346,6 +347,33 @@ def test_a_checkpoint_of_another_basis_is_not_taken_for_this_one():
     assert is_in_basis_of(LoopState(**keys, bases=(basis,)), setup)
     assert not is_in_basis_of(LoopState(**keys), setup)
     assert not is_in_basis_of(LoopState(**keys, bases=(basis[:, ::-1],)), setup)
+
+
+def test_a_loop_whose_checkpoint_has_another_basis_goes_on_from_its_result(capsys, monkeypatch):
+    bands = {cell: hopping * np.diag([0.3, 0.2]) for cell, hopping in crystals.SQUARE.items()}
+    bands[0, 0, 0] = np.diag([-0.2, 0.2])
+    model = crystals.turned(bands, crystals.rotation(0.4))
+    crystals.write_model(model)
+    text = """
+    model = {orbitals = 2, U = 0.0, mu = 0.1, temperature = 0.3}
+    lattice = {kind = "wannier90", file = "a_hr.dat"}
+    dmft = {start = "lorentzian"}
+    solver = {accuracy = 1e-2}
+    """
+    words = ("run", write("a.toml", text), "-o", "out.h5")
+    with monkeypatch.context() as release:  # whose checkpoints do not name their basis
+        release.setattr("heom_mpi.dmft.start._bases", lambda setup: ())
+        inline(capsys, *words, "--set", "dmft.max_iterations=1", expect=3)
+    before = heom_mpi.load("out.h5").history["filling"]
+    inline(capsys, *words, "--resume")
+    result = heom_mpi.load("out.h5")
+    assert "solved_basis" in result.details
+    np.testing.assert_array_equal(result.history["filling"][: len(before)], before)
+    assert result.history["residual"][len(before)] < result.history["residual"][0] / 2
+    energies, states = np.linalg.eigh(crystals.hamiltonians(model, 40).reshape(-1, 2, 2))
+    filled = 1 / (1 + np.exp((energies - 0.1) / 0.3))
+    expected = np.einsum("kmn,kn->m", np.abs(states) ** 2, filled) / len(filled)
+    exact.assert_within(result, "occupations", expected)
 
 
 @pytest.mark.parametrize(

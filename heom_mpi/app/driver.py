@@ -17,7 +17,7 @@ from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import TIGHTEST
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.loop import Loop
-from heom_mpi.dmft.start import first_state, is_in_basis_of
+from heom_mpi.dmft.start import first_state
 from heom_mpi.errors import OutOfTime
 from heom_mpi.heom.solve.session import timing
 from heom_mpi.heom.solve.solver import ImpuritySolver
@@ -98,11 +98,9 @@ def _solve(
         return refine(solver, single, single.first_state(), observe)
 
     assert calculation.loop is not None
-    state = restored(saved, problem, solver.settings) if saved else None
-    if state and not is_in_basis_of(state, problem):
-        log.warning("the checkpoint has another basis of the orbitals, so the loop starts again")
-        state = None
-    if state is None:
+    if saved:
+        state = restored(saved, problem, solver.settings)
+    else:
         state = first_state(solver, problem, calculation.loop.start())
     bound = solver.settings.resistivity_accuracy
     judge = partial(_judge_resistivity, solver, calculation, bound) if bound else None

@@ -5,9 +5,11 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from heom_mpi.accuracy.approximation import Step
 from heom_mpi.dmft.lattice_problem import LatticeProblem
-from heom_mpi.dmft.start import first_state
+from heom_mpi.dmft.start import first_state, is_in_basis_of
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.errors import InputError
 from heom_mpi.heom.solve.solver import ImpuritySolver
@@ -15,6 +17,7 @@ from heom_mpi.io.config.calculation import Calculation
 from heom_mpi.io.config.fingerprint import changed_physics
 from heom_mpi.io.config.starts import start_of
 from heom_mpi.io.config.tables import Config, loop_tolerance
+from heom_mpi.io.storage.loop_state import restored
 
 
 def require_same_physics(path: Path, stored: dict[str, Any], config: Config) -> None:
@@ -46,14 +49,17 @@ def state_from_result(
 ) -> LoopState | None:
     """Returns a loop's state at the bath of the file's result, or None if the checkpoint serves.
 
-    A converged loop has no checkpoint, and the rungs in a checkpoint are of one truncation only.
+    A converged loop has no checkpoint. The rungs in a checkpoint are of one truncation only, and of
+    the basis that was solved, while a result is in the user's orbitals.
     """
     problem = calculation.problem
     if not isinstance(problem, LatticeProblem) or "result" not in stored:
         return None
     truncation = json.loads(stored["config"])["solver"].get("truncation", "auto")
     if "checkpoint" in stored and truncation == config.settings.truncation:
-        return None
+        saved = {key: np.asarray(value) for key, value in stored["checkpoint"]["loop"].items()}
+        if not saved or is_in_basis_of(restored(saved, problem, config.settings), problem):
+            return None
     tables = config.tables | {"dmft": {"start": str(path.absolute())}}
     state = first_state(solver, problem, start_of(replace(config, tables=tables), problem))
     steps = _steps_of(stored["result"]["history"])

@@ -59,7 +59,9 @@ def with_potentials(record: dict[str, Any], setup: LatticeProblem) -> dict[str, 
     stored = dict(record["of"])
     if "potentials" in stored:
         return record
-    values = np.add(setup.potentials.double_counting, stored.pop("drifts", None) or 0.0)
+    # That commit may have grouped a cell's sites into more or fewer shells.
+    drifts = np.resize(stored.pop("drifts", None) or 0.0, len(setup.shells))
+    values = setup.potentials.double_counting + drifts
     potentials = {"mu": stored.pop("mu"), "double_counting": values.tolist()}
     stored.pop("ligands", None)
     stored.pop("compressibility", None)
