@@ -37,7 +37,7 @@ from heom_mpi.physics.bath.continuation import Continued
 from heom_mpi.physics.bath.levels import Levels, widened
 from heom_mpi.physics.bath.pade import PadeFermi
 
-# With the share s of the levels' damping, Sigma changes about like s / (1 + k s), for some k from
+# If the levels are damped by s K, Sigma changes about like s / (1 + k s), for some k from
 # 0 to 1. So the polynomial's variable is the *width* s / (1 + BEND s), in which it bends less.
 BEND = 0.3
 # Narrower levels stall the Krylov solvers, and closer widths magnify the errors of the solves.
@@ -146,7 +146,7 @@ class DiscreteBath:
         return self.widened(WIDTHS[FEWEST_WIDTHS])
 
     def widened(self, width: float) -> Problem:
-        """Returns the problem whose levels have the share width / (1 - BEND width) of a damping."""
+        """Returns the problem with Delta = V (z - H + isK)^-1 V†, s = width / (1 - BEND width)."""
         share = width / (1 - BEND * width)
         (bath,) = self.problem.reservoirs
         shapes = widened(self.levels.values(), share, self.problem.temperature)
@@ -320,14 +320,14 @@ def _matsubara_sum(problem: Problem) -> tuple[Points, Array]:
 
 
 def _with_modes_for_cold(earlier: Approximation) -> Approximation:
-    """Returns the result with a resolution that keeps the modes which its temperature asks for."""
+    """Returns the result with the tolerance for dropped modes at most T / (COLD energy scale)."""
     problem = earlier.solution.problem
     modes = min(earlier.resolution.modes, problem.temperature / (COLD * problem.energy_scale))
     return replace(earlier, resolution=replace(earlier.resolution, modes=modes))
 
 
 def _settings_of_width(settings: Settings, number: int) -> Settings:
-    """Returns the settings for the width with this number."""
+    """Returns the settings for WIDTHS[number], with its share of the accuracy; "auto" selects."""
     selects = settings.truncation == "auto" and compiled.is_built()
     return replace(
         settings,
@@ -359,6 +359,7 @@ def _to_zero(widths: Array) -> Array:
 
 
 def _snapshot(each: Approximation) -> Snapshot:
+    """Returns the averages and functions of a solution in which its error is measured."""
     return snapshot(each.solution, each.dyson, each.matsubara, each.contour)
 
 

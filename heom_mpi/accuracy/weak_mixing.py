@@ -9,7 +9,7 @@ That response is large where the impurity has a slow moment. Think of the intera
 field, in which G scatters by u(i w_n) about its mean. Then d changes the logarithm of a field's
 weight by about X = sum_n u |d|, and so G by u X. For a free moment in a level d, X = d / T.
 
-A run starts from a rough guess, and only ever takes more in. So the decision cannot flicker.
+A run starts from a rough guess of the blocks, and only ever joins them, so it cannot oscillate.
 """
 
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ SPECTRAL = {"G", "Sigma", "spectrum", "scattering"}  # the quantities that are n
 
 
 def first_unmixing(problem: Problem, settings: Settings) -> Unmixing:
-    """Returns what a run first keeps: the elements that are not small beside Im(i w_n - Delta).
+    """Returns the first ``Unmixing``, which keeps what is not small beside Im(i w_n - Delta).
 
     It keeps all if a fixed hierarchy is wanted, or if there is no equilibrium. Under a bias a
     current may flow through the weakest element alone, and a slow rate magnifies it without bound.
@@ -253,5 +253,5 @@ def _in_both_spins(chosen: Array) -> Array:
 
 
 def _linked(links: Array) -> Blocks:
-    """Returns the blocks that these links make, in both spins."""
+    """Returns the blocks of flavours that a boolean matrix joins, alike in both spins."""
     return blocks_of(_in_both_spins(links))

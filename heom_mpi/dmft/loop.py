@@ -139,7 +139,8 @@ def _mix(setup: LatticeProblem, state: LoopState, attempt: Attempt) -> LoopState
     if (setup.is_quadratic or is_displaced) and state.landau is None:
         gamma, values = setup.mixer.whole_step(state.mixing)
     else:
-        # A refinement displaces the fixed point once, and one whole step keeps no wave alive.
+        # A refinement moves the fixed point once. Only repeated whole steps would carry that
+        # disturbance to a gap's edge.
         is_refined = len(state.residuals) == 1 and state.mixing.is_stable
         share = 1.0 if is_refined else STEP_SHARE
         gamma, values = setup.mixer.step(state.mixing, Order(setup, state.landau).reduced, share)

@@ -27,7 +27,7 @@ class UsersBasis:
 
     @classmethod
     def of(cls, approximation: Approximation) -> "UsersBasis":
-        """Returns the change for a lattice's site, or else that of an impurity's own model."""
+        """Returns the change of basis of a lattice's site, or else that of the impurity's model."""
         of_site = approximation.basis
         return cls(approximation.solution.problem.model.basis if of_site is None else of_site)
 

@@ -24,7 +24,7 @@ def first_guess(name: str, setup: LatticeProblem, spins: list[int]) -> Start:
         return _hartree_start(setup, spins, insulator=name == "insulator")
     mu_change = setup.expected_mu_change
     if mu_change and setup.is_quadratic and isinstance(setup.lattice, MatrixMap):
-        # Split bands know mu far better than an atom does.
+        # Without interaction the bands give mu, which an atom's filling only estimates.
         mu_change = MeanField.bare(setup).potentials.mu - setup.potentials.mu
     site = setup.shells[0].model.with_mu_raised(mu_change)
     delta = named_start(name, site, setup.lattice, setup.temperature, any(spins))

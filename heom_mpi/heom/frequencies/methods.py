@@ -66,7 +66,7 @@ class Workload:
         busy = max(1, BUSY_SHARE * self.groups)
         wave = points * max(self.channels / busy, HARDEST_SHARE) + MESSAGE_ENTRIES / self.entries
         work = POINTS_ON_AXIS if self.on_real_axis else 1.0
-        if not self.with_balance:  # which tests only the head of each column
+        if not self.with_balance:  # detailed balance needs only each column's diagonal element
             work *= self.width
         if self.has_points:
             work -= 1

@@ -47,7 +47,7 @@ class Channel:
     particle_hole: Symmetry | None = None
     unit: float = 1.0
     column: int | None = None
-    keeps_trace: bool = False  # if its source has one; else the generator pins the trace
+    keeps_trace: bool = False  # the source has a trace, which the generator must not pin
 
     @property
     def sector(self) -> SectorKey:

@@ -24,7 +24,7 @@ class Unmixing:
     solved_as: tuple[int, ...]
 
     def kept(self, matrices: Array) -> Array:
-        """Returns what the hierarchy has in place of these matrices among the flavours."""
+        """Returns X[solved_as[f], solved_as[g]] within the blocks, and 0 between them."""
         source = np.array(self.solved_as)
         return matrices[..., source[:, None], source] * mask_of(self.blocks)
 

@@ -43,8 +43,9 @@ class HighCoherences:
 
     @classmethod
     def of(cls, problem: Problem, levels: Multiplets, bound: float) -> "HighCoherences | None":
-        """Returns the most coherences that change a warm atom by less than ``bound``, if any.
+        """Returns the coherences to drain, or None if there are none.
 
+        They are the smallest, whose sizes in a warm atom add up to less than ``bound``.
         Without interaction the hierarchy is exact and stays so. Given exponents may fill any level.
         """
         if problem.model.is_quadratic or problem.has_given_exponents:

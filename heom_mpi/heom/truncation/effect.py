@@ -48,8 +48,7 @@ class ByEffect(Truncation):
     def enough_for(self, impurity: Impurity, gain: float) -> Self:
         """Returns the rung that is ln(gain) / ln(GAIN_PER_RUNG) of a step deeper.
 
-        It is one whole step deeper in place of more than LONGEST_STRIDE, and in place of a second
-        short step in a row.
+        One whole step replaces a step longer than LONGEST_STRIDE, or a second short one in a row.
         """
         stride = round(float(np.log(gain) / np.log(GAIN_PER_RUNG)), 1)
         shortest = 1.0 if self.strides and self.strides[-1] < 1 else 0.0
@@ -138,7 +137,7 @@ class ByEffect(Truncation):
         return replace(self, rule=last.rule if suits else wanted), impurity
 
     def outdated(self) -> Self:
-        """Returns the truncation with a selection that suits no bath, and is only a start."""
+        """Returns the truncation marked to select again in any bath, from its present unknowns."""
         nowhere = np.full_like(self._selected.surroundings, np.inf)
         return replace(self, selection=replace(self._selected, surroundings=nowhere))
 

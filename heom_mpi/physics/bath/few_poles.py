@@ -181,7 +181,7 @@ class _Squares:
         return np.append(parameters, added)
 
     def fitted(self, parameters: Array, evaluations: int) -> tuple[float, Array]:
-        """Returns the larger of the ``_excesses`` of the guess's fit, and its parameters."""
+        """Returns the larger of a fit's ``_excesses``, and its parameters, given a guess."""
         for stiffness in STIFFNESS:
             parameters = self._minimised(parameters, stiffness, evaluations)
             mismatch, negative = self._excesses(self.lorentzians(parameters))

@@ -57,12 +57,12 @@ def best_basis(model: LocalModel, deltas: Array, hopping: float, noise: float) -
 
 
 def _first(samples: Array) -> Array:
-    """Returns matrices like the samples, of which the first is the identity and the others zero."""
+    """Returns [1, 0, 0, ...] in the shape of the samples, which shifts only the levels."""
     return np.multiply.outer(np.arange(len(samples)) == 0, np.eye(samples.shape[-1]))
 
 
 def _with_generic_levels(interaction: LocalModel, samples: Array) -> LocalModel:
-    """Returns a model that has just the charges and relabellings that all of these share."""
+    """Returns a model with just the symmetries that the interaction and all samples share."""
     return interaction.with_levels_added(np.tensordot(np.cos(np.arange(len(samples))), samples, 1))
 
 
