@@ -7,15 +7,21 @@ the levels' widths, and a polynomial takes them to zero width. The real axis has
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from heom_mpi._types import Array, Matrices, Points
+from heom_mpi._types import Array, Points
 from heom_mpi.accuracy.approximation import Approximation, Observer, Step
 from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.error_band import ErrorBand, envelope
+from heom_mpi.accuracy.extrapolation import (
+    SumOfSolutions,
+    errors_of_sum,
+    factors_for_zero,
+    matsubara_sum,
+)
 from heom_mpi.accuracy.given_data import mismatch_effect, with_data
 from heom_mpi.accuracy.ladder import NEGLIGIBLE
 from heom_mpi.accuracy.refine import refine
@@ -28,14 +34,13 @@ from heom_mpi.errors import OutOfTime
 from heom_mpi.heom.impurity.contour import Contour
 from heom_mpi.heom.impurity.problem import Problem, Settings
 from heom_mpi.heom.impurity.structure import Structure
-from heom_mpi.heom.solve.solution import TAILS, Solution
+from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.heom.steady.detailed_balance import height_of_tests
 from heom_mpi.heom.truncation.kinds import truncation_for
 from heom_mpi.linalg import compiled
 from heom_mpi.physics.bath.continuation import Continued
 from heom_mpi.physics.bath.levels import Levels, widened
-from heom_mpi.physics.bath.pade import PadeFermi
 
 # If the levels are damped by s K, Sigma changes about like s / (1 + k s), for some k from
 # 0 to 1. So the polynomial's variable is the *width* s / (1 + BEND s), in which it bends less.
@@ -218,7 +223,7 @@ class DiscreteBath:
         has the other sign in the traceless part of G.
         """
         problem = solution.problem
-        z, weights = _matsubara_sum(problem)
+        z, weights = matsubara_sum(problem)
         green = solution.green(z)
         unit = np.eye(problem.model.flavours)
         polarised = green - np.multiply.outer(np.einsum("zff->z", green), unit / len(unit))
@@ -237,7 +242,9 @@ class DiscreteBath:
         shown = solved[: SHOWN + 1][-1]
         widths = np.array(WIDTHS[: len(solved)])[-MOST_WIDTHS:]
         solved = solved[-MOST_WIDTHS:]
-        limit = replace(self._extrapolated(solved, _to_zero(widths), mu), contour=shown.contour)
+        limit = replace(
+            self._extrapolated(solved, factors_for_zero(widths), mu), contour=shown.contour
+        )
         values = _snapshot(limit)
         problem = limit.solution.problem
         scales = Scales(
@@ -248,14 +255,14 @@ class DiscreteBath:
         )
         change = {key: np.full(np.shape(value), np.inf) for key, value in values.items()}
         if len(solved) > 1:
-            lower = _snapshot(self._extrapolated(solved[1:], _to_zero(widths[1:]), mu))
+            lower = _snapshot(self._extrapolated(solved[1:], factors_for_zero(widths[1:]), mu))
             change = {key: CAUTION * np.abs(values[key] - lower[key]) for key in values}
         # On the real axis there is no limit, and the error is as tall as the peaks.
         change |= {key: np.abs(shown.budget.values[key]) for key in ("spectrum", "scattering")}
         misfit = mismatch_effect(
             scales, np.interp(last.matsubara.imag, self.points.imag, self.misfit)
         )
-        parts = _magnified(solved, _to_zero(widths))
+        parts = errors_of_sum(solved, factors_for_zero(widths))
         parts |= {"smoothing": scales.enveloped(change), "fit": misfit}
         budget = Budget(parts, values, problem.energy_scale)
         if not self.meet_data:
@@ -282,41 +289,11 @@ class DiscreteBath:
         }
         return replace(
             last,
-            solution=_Sum(**own, terms=tuple(zip(factors, solutions, strict=True))),
+            solution=SumOfSolutions(**own, terms=tuple(zip(factors, solutions, strict=True))),
             dyson=partial(green_by_dyson, sharp),
             hybridization=lambda z, _: sharp.delta(z),
             mu=found,
         )
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Sum(Solution):
-    """A linear combination of solutions, whose ``terms`` are each a factor and a solution."""
-
-    terms: tuple[tuple[float, Solution], ...]
-
-    def self_energy(self, z: Points, green: Array | None = None) -> Matrices:
-        """Returns the same combination of the terms' Sigma(z)."""
-        return np.sum([factor * each.self_energy(z) for factor, each in self.terms], axis=0)
-
-    @property
-    def exchange(self) -> Array:
-        """Returns the same combination of the terms' ``exchange``."""
-        return np.sum([factor * each.exchange for factor, each in self.terms], axis=0)
-
-    @cached_property
-    def kinetic_energy(self) -> float:
-        """Returns T sum_n tr(Delta G), in the sharp bath and with the combined Sigma."""
-        problem = self.problem
-        z, weights = _matsubara_sum(problem)
-        green = green_by_dyson(problem, z, self.self_energy(z))
-        return float(weights @ np.einsum("zfg,zgf->z", problem.delta(z), green).real)
-
-
-def _matsubara_sum(problem: Problem) -> tuple[Points, Array]:
-    """Returns points and weights with T sum_n f(i w_n) = sum_p weight_p Re f(z_p)."""
-    fermi = PadeFermi.covering(TAILS * problem.reach, problem.temperature, problem.fermi_level)
-    return fermi.poles.conj(), 2 * fermi.weights
 
 
 def _with_modes_for_cold(earlier: Approximation) -> Approximation:
@@ -335,27 +312,6 @@ def _settings_of_width(settings: Settings, number: int) -> Settings:
         spectrum_accuracy=None,
         truncation="effect" if selects else settings.truncation,
     )
-
-
-def _magnified(solved: Sequence[Approximation], factors: Array) -> dict[str, Snapshot]:
-    """Returns each source's error in a sum of solutions, sqrt(sum_k |factor_k error_k|^2).
-
-    G and Sigma have theirs at the last solution's frequencies.
-    """
-    squares: dict[str, Snapshot] = {}
-    for factor, each in zip(factors, solved, strict=True):
-        rows = np.abs(each.matsubara - solved[-1].matsubara[:, None]).argmin(axis=1)
-        for name, part in each.budget.parts.items():
-            total = squares.setdefault(name, {})
-            for key, error in part.items():
-                there = error[rows] if key in ("G", "Sigma") else error
-                total[key] = total.get(key, 0.0) + (factor * there) ** 2
-    return {name: {key: np.sqrt(s) for key, s in part.items()} for name, part in squares.items()}
-
-
-def _to_zero(widths: Array) -> Array:
-    """Returns the factors that give a polynomial's value at 0 from its values at these points."""
-    return np.linalg.inv(np.vander(widths))[-1]
 
 
 def _snapshot(each: Approximation) -> Snapshot:

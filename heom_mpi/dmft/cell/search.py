@@ -9,8 +9,7 @@ from scipy.linalg import block_diag
 from heom_mpi._types import Array
 from heom_mpi.dmft.cell.sites import Cell, Kind
 from heom_mpi.dmft.tight_binding_map import MEASURABLE_NOISE
-from heom_mpi.physics.bath.matrices import adjoint
-from heom_mpi.physics.lattice.alignment import hermitian_parts
+from heom_mpi.physics.bath.matrices import adjoint, hermitian_parts
 from heom_mpi.physics.lattice.pattern import generic_hermitian
 from heom_mpi.physics.lattice.site import PROBES, PROBING_SIGMA, SiteSearch
 from heom_mpi.physics.lattice.tight_binding import TightBinding

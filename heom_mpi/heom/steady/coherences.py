@@ -25,7 +25,8 @@ HIGH = 3.0  # times the energy scale; lower states are filled by heat, and decay
 NEAR = 1.0  # times E_0; a coherence that turns faster does not slow a solve
 ANGLES = 12  # points of the integral for W
 
-Band = tuple[int, ...]  # the numbers of some high levels of one sector, with no gap wider than NEAR
+# The numbers of some high levels of one sector, with no gap wider than NEAR.
+CloseLevels = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,9 +38,9 @@ class HighCoherences:
 
     problem: Problem
     levels: Multiplets
-    bands: tuple[Band, ...]
+    bands: tuple[CloseLevels, ...]
     weights: Array
-    drained: tuple[Band, ...]
+    drained: tuple[CloseLevels, ...]
 
     @classmethod
     def of(cls, problem: Problem, levels: Multiplets, bound: float) -> "HighCoherences | None":
@@ -80,7 +81,7 @@ class HighCoherences:
         return float(sizes @ [band in self.drained for band in self.bands])
 
 
-def _high_bands(problem: Problem, levels: Multiplets) -> tuple[tuple[Band, ...], RealArray]:
+def _high_bands(problem: Problem, levels: Multiplets) -> tuple[tuple[CloseLevels, ...], RealArray]:
     """Returns the bands of high levels in ascending order, and the energy at which each begins."""
     hamiltonian = problem.atom.hamiltonian
     energies = np.array([np.vdot(p, hamiltonian).real / np.trace(p).real for p in levels.levels])
@@ -107,7 +108,11 @@ def _weights(problem: Problem, energies: RealArray) -> Array:
 
 
 def _sizes(
-    problem: Problem, levels: Multiplets, bands: tuple[Band, ...], weights: Array, density: Operator
+    problem: Problem,
+    levels: Multiplets,
+    bands: tuple[CloseLevels, ...],
+    weights: Array,
+    density: Operator,
 ) -> RealArray:
     """Returns half the trace norm of each band's coherences, given the low part of a ``density``.
 
@@ -152,7 +157,7 @@ def _virtual_blocks(
 
 
 @lru_cache(maxsize=2)  # a step in mu or in the bath seldom changes the bands
-def _projector(levels: Multiplets, bands: tuple[Band, ...]) -> sparse.csr_array:
+def _projector(levels: Multiplets, bands: tuple[CloseLevels, ...]) -> sparse.csr_array:
     """Returns the matrix of rho -> sum_Q Q rho Q - sum_P P tr(P rho) / tr P.
 
     Q is the projector on a band, and P on one of their levels.

@@ -6,19 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.physics.bath.matrices import adjoint, eigen, with_eigenvalues
+from heom_mpi.physics.bath.matrices import adjoint, eigen, hermitian_basis, with_eigenvalues
 
 MOST_NEWTON_STEPS = 60
 LONGEST_STEP = 3.0  # the most by which one step may raise ln Gamma
 OVERSHOOT = 0.6  # of the slope at a step's start; more accepts steps that gain little
 SETTLED = 1e-8  # the relative change of the weights at which Newton's method ends
 SHORTEST_STEP = 1e-6  # of a full Newton step; the line search gives up below it
-
-
-def hermitian_basis(size: int) -> Array:
-    """Returns an orthonormal basis of the Hermitian matrices, indexed (number, row, column)."""
-    units = np.eye(size * size).reshape(-1, size, size)
-    return ((1 + 1j) * units + (1 - 1j) * units.swapaxes(1, 2)) / 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -17,10 +17,9 @@ import scipy
 
 from heom_mpi._types import Array, ArrayFunction, Points
 from heom_mpi.deadline import stop_if_late
-from heom_mpi.physics.bath.entropy import hermitian_basis
 from heom_mpi.physics.bath.fit import FitTarget, fit_lorentzians
 from heom_mpi.physics.bath.lorentzians import Lorentzians
-from heom_mpi.physics.bath.matrices import eigen, spectral_part
+from heom_mpi.physics.bath.matrices import eigen, hermitian_basis, spectral_part
 from heom_mpi.physics.bath.smoothing import Mesh, Sampled
 
 MOST_POLES = 8  # more are slow to find, and hardly cheaper than a fit on the real axis

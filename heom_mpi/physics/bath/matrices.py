@@ -20,6 +20,17 @@ def hermitian_part(retarded: Array) -> Array:
     return (retarded + adjoint(retarded)) / 2
 
 
+def hermitian_parts(samples: Array) -> Array:
+    """Returns (X + X†) / 2 of all samples X, followed by (i/2)(X - X†) of all."""
+    return np.concatenate([hermitian_part(samples), spectral_part(samples)], axis=-3)
+
+
+def hermitian_basis(size: int) -> Array:
+    """Returns an orthonormal basis of the Hermitian matrices, indexed (number, row, column)."""
+    units = np.eye(size * size).reshape(-1, size, size)
+    return ((1 + 1j) * units + (1 - 1j) * units.swapaxes(1, 2)) / 2
+
+
 def eigen(hermitian: Array) -> tuple[Array, Array]:
     """Returns eigenvalues and eigenvectors as NumPy's ``eigh`` does, but faster at size one."""
     if hermitian.shape[-1] == 1:

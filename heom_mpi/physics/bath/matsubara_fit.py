@@ -12,8 +12,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from heom_mpi._types import Array
 from heom_mpi.errors import InputError
-from heom_mpi.physics.bath.entropy import Entropy, hermitian_basis
-from heom_mpi.physics.bath.matrices import spectral_part
+from heom_mpi.physics.bath.entropy import Entropy
+from heom_mpi.physics.bath.matrices import hermitian_basis, spectral_part
 from heom_mpi.physics.bath.matsubara_data import MatsubaraData
 from heom_mpi.physics.bath.piecewise import hat_transforms
 

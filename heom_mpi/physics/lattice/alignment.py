@@ -13,7 +13,7 @@ from itertools import permutations, product
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.physics.bath.matrices import adjoint, spectral_part
+from heom_mpi.physics.bath.matrices import adjoint, hermitian_basis, hermitian_parts
 from heom_mpi.physics.model.local import LocalModel
 
 # The sum has local minima. One start in twenty or more finds the lowest.
@@ -65,8 +65,7 @@ class Alignment:
         """Returns Hermitian matrices g that span those whose exp(ig) keeps the interaction."""
         model = self.interaction
         size = model.flavours if self.spinors else model.orbitals
-        units = np.eye(size**2).reshape(-1, size, size)
-        hermitian = ((1 + 1j) * units + (1 - 1j) * units.swapaxes(1, 2)) / 2  # orthonormal
+        hermitian = hermitian_basis(size)
         on_flavours = hermitian if self.spinors else np.kron(np.eye(2), hermitian)
         empty = LocalModel(0 * model.hamiltonian)
         operators = np.array([empty.with_levels_added(each).hamiltonian for each in on_flavours])
@@ -117,8 +116,3 @@ def _fitted(turns: Array, generators: Array, own: Array, first: Array) -> Array:
         angles = np.linalg.solve(normal, (slopes.conj() @ residuals).real)
         turns = turns @ _exponentials(angles[..., 0], generators)
     return turns
-
-
-def hermitian_parts(samples: Array) -> Array:
-    """Returns (X + X†) / 2 of all samples X, followed by (i/2)(X - X†) of all."""
-    return np.concatenate([spectral_part(-1j * samples), spectral_part(samples)], axis=-3)

@@ -18,7 +18,11 @@ import numpy as np
 from scipy.linalg import polar
 
 from heom_mpi._types import Array
-from heom_mpi.physics.bath.matrices import adjoint, hermitian_part, spectral_part, tidied
+from heom_mpi.physics.bath.matrices import (
+    adjoint,
+    hermitian_parts,
+    tidied,
+)
 from heom_mpi.physics.model import fock, rotations
 from heom_mpi.physics.model.charges import Charges, echelon_form
 from heom_mpi.physics.model.local import LocalModel
@@ -39,7 +43,7 @@ def best_basis(model: LocalModel, deltas: Array, hopping: float, noise: float) -
     those and of the model's levels count as equal if they differ by less than the ``noise``.
     """
     size = model.flavours
-    samples = np.concatenate([[model.levels], hermitian_part(deltas), spectral_part(deltas)])
+    samples = np.concatenate([[model.levels], hermitian_parts(deltas)])
     noise = max(noise, ROUNDING * np.abs(samples).max())
     if np.abs(samples * (1 - np.eye(size))).max() <= noise:
         return None
