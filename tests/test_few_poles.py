@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from random_campaign import problems
 from support import exact
 
-from heom_mpi import Bath, hubbard, solve_impurity
+from heom_mpi import Bath, Hierarchy, hubbard, operators, solve_impurity
 from heom_mpi.accuracy import softening, tolerances
 from heom_mpi.physics.bath.few_poles import allowed_mismatch, fewest_poles
 from heom_mpi.physics.bath.fit import FitTarget
@@ -108,6 +108,21 @@ def test_the_band_of_a_table_covers_what_few_poles_change(monkeypatch):
     missed = np.abs(found - np.interp(grid, close.omega, close.A[0, :, 0]))
     # The band is an estimate, and is held to what one and two standard deviations cover.
     assert np.mean(missed <= band) > 0.68 and np.mean(missed <= 2 * band) > 0.95
+
+
+def test_a_hierarchy_keeps_the_real_axis_of_its_bath(monkeypatch):
+    """Its functions have no error band. With so weak a U, G is that of a free level."""
+    monkeypatch.setattr(softening, "COSTLY", 0)
+    monkeypatch.setattr(softening, "SMALLER", np.inf)
+    omega = np.linspace(-6, 2, 801)
+    bands = Semicircle(9.0, 0.9, -4.5), Semicircle(0.7, 1.5, 0.2)
+    bath = Bath.tabulated(omega, sum(band.gamma(omega) for band in bands).real.ravel())
+    hierarchy = Hierarchy(hubbard(1e-3, mu=0.5), bath, 0.2, accuracy=1e-2)
+    up = operators()[0, 0]
+    z = np.linspace(-3, 3, 13) + 0.5j
+    expected = 1 / (z + 0.5 - sum(band.delta(z) for band in bands).ravel())
+    found = hierarchy.green(hierarchy.steady_state(), up, up.T, z)
+    np.testing.assert_allclose(found, expected, atol=1e-2)
 
 
 def test_hat_transforms_are_those_of_a_constant_and_a_line():

@@ -99,16 +99,19 @@ class SingleImpurity:
         self._matsubara = contour.matsubara
         self._contour = contour.along()
 
-    def first_state(self, with_all_mixing: bool = False) -> SingleState:
+    def first_state(self, as_given: bool = False) -> SingleState:
         """Returns the state with the fitted baths, on the first rung.
 
         It plans for one rung more than a loop does: nothing can be led astray here, so a rung that
-        proves too low costs only itself.
+        proves too low costs only itself. A problem ``as_given`` keeps all of its mixing, and its
+        bath is not softened; that is for a caller whose functions have no error band.
         """
         ladder = unplanned_ladder(self._problem, self._solver.settings)
-        if with_all_mixing:
+        if as_given:
             ladder = replace(ladder, resolution=replace(ladder.resolution, unmixings=()))
-        ladder, impurity = self._softened(ladder)
+            impurity = self._fit_baths(ladder)
+        else:
+            ladder, impurity = self._softened(ladder)
         ladder = first_ladder(self._solver, [impurity], ladder, RUNGS_NEEDED + 1)
         if ladder.rung[0].trial() is not None:  # the plan may have turned to it
             impurity = self._fit_baths(ladder)

@@ -99,7 +99,7 @@ def _last_rung(
 ) -> tuple[Solution, tuple[str, ...]]:
     """Returns the solution on the hierarchy that is to be shown, and what it has missed."""
     single = SingleImpurity(solver, problem, mu, None)
-    first = single.first_state(with_all_mixing=True)
+    first = single.first_state(as_given=True)
     if solver.settings.fixed_by:
         impurity = first.impurity
         (truncation,) = first.ladder.rung
