@@ -218,6 +218,17 @@ def test_any_axes_and_some_noise_leave_two_channels_and_a_real_hamiltonian(seed)
     np.testing.assert_allclose(*energies, atol=1e-5)
 
 
+def test_a_narrow_peak_beside_a_wide_band_keeps_its_matrix():
+    peak = np.array([[0.2, 0.16], [0.16, 0.2]])
+    model = hubbard(1.0, orbitals=2, J=0.1)
+    bath = Bath.lorentzian([0.2 * np.eye(2), peak], [1e4, 0.05])
+    problem = in_best_basis(impurity_problem(model, bath, 0.05)[0], accuracy=1e-2)
+    basis, z = problem.model.basis, 0.02j
+    expected = 0.2 * 1e4 / (z + 1e4j) * np.eye(2) + peak * 0.05 / (z + 0.05j)
+    found = basis @ problem.delta(np.array([z]))[0] @ basis.conj().T
+    np.testing.assert_allclose(found, np.kron(np.eye(2), expected), atol=1e-9)
+
+
 def test_a_basis_that_would_spoil_density_terms_is_not_taken():
     levels = one_body(np.kron(np.eye(2), 0.02 * generic_hermitian((3, 3)).real))
     bath = Bath.lorentzian(0.3, 1.0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def in_best_basis(problem: Problem, accuracy: float) -> Problem:
 
 def _turned(reservoir: Reservoir, basis: Array, share: float) -> Reservoir:
     """Returns the reservoir with V† Delta V, less differences below a ``share`` of its elements."""
-    shapes = [shape for _, shape in reservoir.parts]
+    shapes: list[Any] = [shape for _, shape in reservoir.parts]
     is_scalar = len(shapes) == reservoir.flavours and all(each is shapes[0] for each in shapes)
     if is_scalar:
         return reservoir
@@ -66,7 +67,10 @@ def _turned(reservoir: Reservoir, basis: Array, share: float) -> Reservoir:
     first = shapes[0]
     shape: Hybridization
     if isinstance(first, Lorentzians):
-        shape = replace(first, amplitudes=turned(lambda each: each.amplitudes))
+        # Each term is judged by its own size, since a wide band's amplitude dwarfs a narrow peak's.
+        sizes = np.max([np.abs(each.amplitudes).max(axis=(1, 2)) for each in shapes], axis=0)
+        sizes = np.where(sizes > 0, sizes, 1)[:, None, None]
+        shape = replace(first, amplitudes=sizes * turned(lambda each: each.amplitudes / sizes))
     else:
         assert isinstance(first, Tabulated)
         table = PiecewiseLinear(first.table.nodes, turned(lambda each: each.table.values))
