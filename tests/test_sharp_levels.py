@@ -13,6 +13,7 @@ from heom_mpi.physics.bath.levels import Levels, widened
 from heom_mpi.physics.bath.matrices import spectral_part
 from heom_mpi.physics.bath.matsubara_data import MatsubaraData
 from heom_mpi.physics.bath.shapes import Semicircle
+from heom_mpi.physics.model import fock
 
 # Both orbitals couple alike, so their difference is dark.
 SHARED = InLevels(
@@ -59,6 +60,10 @@ def assert_exact(problem, result, accuracy):
     for name in ("occupations", "double_occupancy", "kinetic_energy"):
         missed = np.abs(np.ravel(result.observables[name]) - getattr(exact, name))
         assert np.all(missed <= np.ravel(result.error[name]) + 1e-12), name
+    chances = result.details["hierarchy"]["density_matrix"].diagonal().real
+    occupations = chances @ fock.occupations(len(exact.occupations))
+    assert np.all(np.abs(occupations - exact.occupations) <= result.error["occupations"].ravel())
+    np.testing.assert_allclose(occupations, result.observables["occupations"].ravel(), atol=1e-9)
     green, errors = whole_green(result, 8)
     missed = np.abs(green - exact.green)
     assert np.all(missed <= errors + 1e-12)

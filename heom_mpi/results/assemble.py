@@ -47,7 +47,7 @@ def result_of(approximation: Approximation, omega: RealGrid | None = None) -> Re
     result = _result(approximation, omega, values, band, count, (*approximation.misses, *failed))
     result.checks.update(checks)
     result.error["spectrum_budget"] = band_sizes(approximation.band, approximation.energy_scale)[0]
-    result.details.update(_solver_details(solution, UsersBasis.of(approximation)))
+    result.details.update(_solver_details(approximation))
     return result
 
 
@@ -61,7 +61,7 @@ def _coarse_result(approximation: Approximation) -> Result:
     solution = approximation.solution
     count = _matsubara_count(solution)
     result = _result(approximation, *_on_contour(approximation), count, approximation.misses)
-    result.details.update(_solver_details(solution, UsersBasis.of(approximation)))
+    result.details.update(_solver_details(approximation))
     return result
 
 
@@ -162,8 +162,13 @@ def _interpolated(x: Array, nodes: Array, values: Array) -> Array:
     return np.apply_along_axis(lambda column: np.interp(x, nodes, column), 0, values)
 
 
-def _solver_details(solution: Solution, basis: UsersBasis) -> dict[str, Any]:
-    """Returns the result's groups ``/points``, ``/fit`` and ``/hierarchy``."""
+def _solver_details(approximation: Approximation) -> dict[str, Any]:
+    """Returns the result's groups ``/points``, ``/fit`` and ``/hierarchy``.
+
+    For sharp levels the density matrix is that of zero width, as all averages are.
+    """
+    solution = approximation.solution
+    density = (approximation.limit or approximation).solution.density
     points = {
         name: {
             "z": solved_points(spectrum.table),
@@ -196,6 +201,6 @@ def _solver_details(solution: Solution, basis: UsersBasis) -> dict[str, Any]:
         "method": solution.method,
         "ranks_per_group": solution.equations.group_size,
         "steady_state_residual": solution.steady.residual,
-        "density_matrix": basis.density(solution.density),
+        "density_matrix": UsersBasis.of(approximation).density(density),
     }
     return {"points": points, "fit": fits, "hierarchy": hierarchy}
