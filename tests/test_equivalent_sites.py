@@ -13,12 +13,14 @@ from support import crystals
 from support.commands import IMPURITY, inline, write
 from support.crystals import E_G, SQUARE, doubled, rotation, solve, turned
 
-from heom_mpi import hubbard
+from heom_mpi import hubbard, load, save
 from heom_mpi.io.config.calculation import calculation_of
 from heom_mpi.io.config.tables import Config
 from heom_mpi.physics.lattice.alignment import Alignment
 from heom_mpi.physics.model import fock
 from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.results.crystal import Crystal
+from heom_mpi.results.momentum import MomentumResolved
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -144,6 +146,23 @@ def test_every_site_is_the_direct_sum_in_its_own_orbitals(noise):
         assert np.all(missed <= site.error["G"][0, 0] + 1e-5)
         missed = np.abs(site.observables["occupations"][0] - occupations[own])
         assert np.all(missed <= site.error["occupations"][0])
+
+
+def test_the_weights_of_bands_are_those_of_a_turned_site_s_own_orbitals():
+    model = turned(doubled(E_G), block_diag(rotation(0.2), rotation(0.9)))
+    lattice = {"sites": [[1, 2], [3, 4]]}
+    result = solve(model, lattice, {"accuracy": 3e-2, "frequencies": 8}, orbitals=2, mu=0.3)
+    save(result, "out.h5")
+    result = load("out.h5")
+    crystal = Crystal.of(result)
+    resolved = MomentumResolved(result, crystal, crystal.chosen([3]))
+    k = np.array([[0.13, 0.31, 0.0]])
+    matrix = sum(each * np.exp(2j * np.pi * k[0] @ cell) for cell, each in model.items())
+    energies, states = np.linalg.eigh(matrix)
+    weights = np.abs(states[2]) ** 2
+    np.testing.assert_allclose(resolved.bare_weights(k)[0], weights, atol=1e-3)
+    expected = -(weights / (0.3 + 0.5j - energies)).sum().imag / np.pi
+    assert resolved.spectrum(k, np.zeros(1), 0.5)[0, 0] == pytest.approx(expected, rel=1e-2)
 
 
 def test_noise_that_a_lone_site_of_a_cell_loses_counts_in_the_error():

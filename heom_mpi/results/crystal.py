@@ -43,6 +43,8 @@ class Crystal:
         tree = {name: value for name, value in arrays.items() if value is not None}
         if self.order is not None:
             tree["order"] = self.order
+        if len(self.turns) > 1:
+            tree["turns"] = np.array(self.turns)
         if self.model.parts:
             tree["parts"] = np.array(self.model.parts)
         if self.path:
@@ -62,6 +64,7 @@ class Crystal:
             keys: dict[str, Any] = {name: bool(tree.pop(name)) for name in ("spinors", "mixed")}
             tree["parts"] = tuple(tree.get("parts", ()))
             order = tree.pop("order", None)
+            keys["turns"] = tuple(tree.pop("turns", ()))
             return cls(model=TightBinding(**tree), path=path or None, order=order, **keys)
         table = lattice_table(result.details)
         if table.get("kind") not in DIMENSIONS:

@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
 from heom_mpi._types import Array, RealGrid
@@ -79,6 +80,12 @@ class MomentumResolved:
     crystal: Crystal
     chosen: Array
 
+    @cached_property
+    def _projector(self) -> Array:
+        """Returns the projector on the chosen functions of the file, among those of the model."""
+        turns = block_diag(*self.crystal.turns or [np.eye(len(self.chosen))])
+        return turns.conj().T * self.chosen @ turns
+
     def spectrum(self, k: Array, omega: RealGrid, least_width: float) -> Array:
         """Returns A(k, w), indexed (w, k). No peak's half-width is below ``least_width``."""
         model = self.crystal.model
@@ -100,9 +107,9 @@ class MomentumResolved:
     def _trace(self, zeta: Array, energies: Array) -> Array:
         """Returns tr [zeta - H(k)]^-1 over the chosen functions, at one frequency and all k."""
         if len(zeta) > FEW_FUNCTIONS:
-            return np.einsum("kff,f->k", np.linalg.inv(zeta - energies), self.chosen)
+            return np.einsum("kfg,gf->k", np.linalg.inv(zeta - energies), self._projector)
         green = inverses(np.subtract(zeta[..., None], np.moveaxis(energies, 0, -1), order="C"))
-        return np.einsum("ffk,f->k", green, self.chosen)
+        return np.tensordot(self._projector.T, green)
 
     def _two_sublattices(self, up: Array, down: Array, matrices: Array) -> Array:
         """Returns the trace of a Néel state's G, indexed (w, k), in the zone without order.
@@ -111,7 +118,7 @@ class MomentumResolved:
         """
         up, down = (np.diagonal(zeta, axis1=1, axis2=2)[:, None] for zeta in (up, down))
         energies = np.diagonal(matrices, axis1=1, axis2=2).real
-        chosen = self.chosen
+        chosen = self._projector.diagonal().real
         if self.crystal.mixed:  # the functions are all alike then
             up = up[..., :1]
             down = down[..., :1]
@@ -151,4 +158,4 @@ class MomentumResolved:
     def bare_weights(self, k: Array) -> Array:
         """Returns the weight of the chosen functions in each bare band, indexed (k, band)."""
         states = np.linalg.eigh(self.crystal.model.centered.at(k) + self._bare_levels)[1]
-        return np.einsum("kfb,f->kb", np.abs(states) ** 2, self.chosen)
+        return (states.conj() * (self._projector @ states)).real.sum(axis=1)

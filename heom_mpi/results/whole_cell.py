@@ -71,6 +71,8 @@ def _site_results(
         if is_solved_site or (basis is None and shells[kind].basis is None):
             sites.append(by_kind[kind])
         else:
+            if basis is None:  # that would stand for the basis of the site that was solved
+                basis = np.eye(shells[kind].solution.problem.model.flavours)
             sites.append(result_of(shells[kind].replace_keeping_cache(basis=basis), omega))
     return sites
 
