@@ -229,6 +229,18 @@ def test_a_narrow_peak_beside_a_wide_band_keeps_its_matrix():
     np.testing.assert_allclose(found, np.kron(np.eye(2), expected), atol=1e-9)
 
 
+def test_a_tables_background_beside_a_tall_peak_keeps_its_matrix():
+    omega = np.linspace(-4, 4, 801)
+    background = np.array([[0.2, 0.01], [0.01, 0.2]])
+    peak = np.multiply.outer(3e3 * (np.abs(omega - 3) < 0.005), np.eye(2))
+    gamma = np.multiply.outer(np.maximum(1 - (omega / 2) ** 2, 0), background) + peak
+    given = impurity_problem(hubbard(1.0, orbitals=2, J=0.1), Bath.tabulated(omega, gamma), 0.05)[0]
+    problem = in_best_basis(given, accuracy=1e-2)
+    basis = problem.model.basis
+    found = basis @ problem.delta(np.array([1e-7j]))[0] @ basis.conj().T
+    np.testing.assert_allclose(-found.imag, np.kron(np.eye(2), background), atol=1e-5)
+
+
 def test_a_basis_that_would_spoil_density_terms_is_not_taken():
     levels = one_body(np.kron(np.eye(2), 0.02 * generic_hermitian((3, 3)).real))
     bath = Bath.lorentzian(0.3, 1.0)

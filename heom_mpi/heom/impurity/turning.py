@@ -42,35 +42,39 @@ def in_best_basis(problem: Problem, accuracy: float) -> Problem:
     require_unique_steady_state(model, spectral_part(deltas).sum(axis=0))
     turned = model.in_basis(basis)
     turned = turned.with_levels_added(tidied(turned.levels[None], noise)[0] - turned.levels)
-    reservoirs = tuple(_turned(reservoir, basis, share) for reservoir in problem.reservoirs)
+    reservoirs = tuple(_turned(each, basis, share, narrowest) for each in problem.reservoirs)
     return Problem(turned.without_rounding(), reservoirs)
 
 
-def _turned(reservoir: Reservoir, basis: Array, share: float) -> Reservoir:
-    """Returns the reservoir with V† Delta V, less differences below a ``share`` of its elements."""
+def _turned(reservoir: Reservoir, basis: Array, share: float, narrowest: float) -> Reservoir:
+    """Returns the reservoir with V† Delta V, less differences below a ``share`` of its elements.
+
+    Each term or frequency is judged by its own size, since a tall peak dwarfs the rest of a bath.
+    A table's far tails are judged by the ``narrowest`` width that the bath gives a level.
+    """
     shapes: list[Any] = [shape for _, shape in reservoir.parts]
     is_scalar = len(shapes) == reservoir.flavours and all(each is shapes[0] for each in shapes)
     if is_scalar:
         return reservoir
 
-    def turned(matrices_of: Callable[..., Array]) -> Array:
+    def turned(matrices_of: Callable[..., Array], least: float = narrowest) -> Array:
         """Returns the turned matrices among all flavours, given how to get those of a part."""
         whole = np.zeros((*matrices_of(shapes[0]).shape[:-2], *basis.shape), dtype=complex)
         for flavours, shape in reservoir.parts:
             whole[..., np.array(flavours)[:, None], flavours] = matrices_of(shape)
         stacked = (adjoint(basis) @ whole @ basis).reshape(-1, *basis.shape)
+        sizes = np.abs(stacked).max(axis=(1, 2), keepdims=True)
+        sizes = np.maximum(sizes, max(least, np.finfo(float).tiny))
+        stacked = stacked / sizes
         heights = np.abs(stacked).max(axis=0).diagonal()
         noise = share * np.minimum.outer(heights, heights) + NEGLIGIBLE * heights.max()
-        return tidied(stacked, noise).reshape(whole.shape)
+        return (sizes * tidied(stacked, noise)).reshape(whole.shape)
 
     # Only Lorentzians and tables can be matrices. A reservoir's parts share their poles or nodes.
     first = shapes[0]
     shape: Hybridization
     if isinstance(first, Lorentzians):
-        # Each term is judged by its own size, since a wide band's amplitude dwarfs a narrow peak's.
-        sizes = np.max([np.abs(each.amplitudes).max(axis=(1, 2)) for each in shapes], axis=0)
-        sizes = np.where(sizes > 0, sizes, 1)[:, None, None]
-        shape = replace(first, amplitudes=sizes * turned(lambda each: each.amplitudes / sizes))
+        shape = replace(first, amplitudes=turned(lambda each: each.amplitudes, least=0.0))
     else:
         assert isinstance(first, Tabulated)
         table = PiecewiseLinear(first.table.nodes, turned(lambda each: each.table.values))
