@@ -15,7 +15,8 @@ from heom_mpi.physics.model.local import LocalModel
 
 MOST_STEPS = 40  # before a bracket is found; each may be twice as long as the last
 NOISE = 5e-7  # of a filling, from the solves' residuals
-RESOLVED = 10 * NOISE  # a smaller change gives no slope, only a bound on it
+ABOVE_NOISE = 10  # a change of less than so many times the noise gives only a bound on the slope
+RESOLVED = ABOVE_NOISE * NOISE
 BALANCE_NOISE = 0.005  # of the accuracy: that of multiplets which detailed balance helps to fix
 FILLING_SHARE = 0.02  # of the error that is allowed: what the search may leave
 
@@ -58,10 +59,10 @@ def rising_root(
             if known:
                 near = min(known, key=lambda other: abs(other - x))
                 secant = (value - known[near]) / (x - near)
-                if abs(value - known[near]) > RESOLVED:
+                if abs(value - known[near]) > ABOVE_NOISE * noise:
                     slope = secant if secant > 0 else slope / 2
                 else:
-                    slope = min(slope, 2 * RESOLVED / abs(x - near))
+                    slope = min(slope, 2 * ABOVE_NOISE * noise / abs(x - near))
             known[x] = value
         enough = max(noise, min(tolerance, slope * width))
         return 0.0 if abs(known[x]) <= enough else known[x]
