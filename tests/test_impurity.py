@@ -190,7 +190,7 @@ def test_other_methods_take_over_after_a_breakdown(monkeypatch, most_points, met
     expected = solve_impurity(hubbard(3.0), LORENTZIAN, 0.3, **keys)
     monkeypatch.setattr(lanczos, "BREAKDOWN", 2.0)
     monkeypatch.setattr(projection, "MOST_POINTS", most_points)
-    monkeypatch.setattr(projection, "FIRST_POINTS", 7)  # too few to settle
+    monkeypatch.setattr(projection, "FIRST_POINTS", 5)  # too few to settle
     result = solve_impurity(hubbard(3.0), LORENTZIAN, 0.3, **keys)
     assert result.converged and result.details["hierarchy"]["method"] == method
     np.testing.assert_allclose(result.G, expected.G, atol=1e-3)
