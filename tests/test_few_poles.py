@@ -11,6 +11,9 @@ from support import exact
 
 from heom_mpi import Bath, Hierarchy, hubbard, operators, solve_impurity
 from heom_mpi.accuracy import softening, tolerances
+from heom_mpi.accuracy.discrete import DiscreteBath
+from heom_mpi.app.api.solving import impurity_problem
+from heom_mpi.heom.impurity.problem import Settings
 from heom_mpi.physics.bath.few_poles import allowed_mismatch, fewest_poles
 from heom_mpi.physics.bath.fit import FitTarget
 from heom_mpi.physics.bath.piecewise import hat_transforms
@@ -91,6 +94,16 @@ def test_a_coarse_k_grid_agrees_with_diagonalisation(share, monkeypatch, caplog)
     exact.assert_honest(problems.RandomProblem("a", "narrow", MODEL, {}, copper_oxide), result)
     assert poles_of(result) <= 4
     assert ("refining the smoothing" in caplog.text) == (share > 1)
+
+
+def test_the_dozen_levels_of_a_cold_k_grid_take_few_poles_and_are_not_widened():
+    temperature = 0.025
+    z = 1j * np.pi * temperature * (2 * np.arange(400) + 1)
+    cosines = np.cos(2 * np.pi * np.arange(8) / 8)
+    band = -2 * np.add.outer(cosines, cosines).ravel()
+    delta = z - 1 / np.mean(1 / (z[:, None] - band), axis=1)
+    problem = impurity_problem(hubbard(2.0, mu=0.0), Bath.matsubara(z.imag, delta), temperature)[0]
+    assert DiscreteBath.of(problem, Settings(accuracy=1e-2)) is None
 
 
 def test_the_band_of_a_table_covers_what_few_poles_change(monkeypatch):

@@ -27,6 +27,7 @@ from heom_mpi.accuracy.ladder import NEGLIGIBLE
 from heom_mpi.accuracy.refine import refine
 from heom_mpi.accuracy.single import SingleImpurity, green_by_dyson
 from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
+from heom_mpi.accuracy.softening import with_few_poles
 from heom_mpi.accuracy.sources import largest
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import MATCH_SHARE, Resolution, fit_baths
@@ -37,7 +38,7 @@ from heom_mpi.heom.impurity.structure import Structure
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.heom.steady.detailed_balance import height_of_tests
-from heom_mpi.heom.truncation.kinds import truncation_for
+from heom_mpi.heom.truncation.kinds import counted_unknowns, truncation_for
 from heom_mpi.linalg import compiled
 from heom_mpi.physics.bath.continuation import Continued
 from heom_mpi.physics.bath.levels import Levels, widened
@@ -88,7 +89,7 @@ class DiscreteBath:
         """Returns the problem's bath as sharp levels, or None if it is better solved as it is.
 
         Levels serve if Matsubara data plainly consist of them. They also serve if the data leave
-        only sharp peaks, and the levels give a smaller hierarchy.
+        only sharp peaks, and the levels give a smaller hierarchy than a smooth bath of few poles.
         """
         bath, *others = problem.reservoirs
         shape = bath.parts[0][1]
@@ -100,11 +101,12 @@ class DiscreteBath:
         if discrete is None or problem.model.is_quadratic:
             return None
         counted = truncation_for(problem.model, replace(settings, truncation="weight"))
-        direct = fit_baths(problem, settings, counted, Resolution())
-        if direct.sharpness < 1:
+        fit = partial(fit_baths, problem, settings, counted)
+        if fit(Resolution()).sharpness < 1:
             return None  # its peaks are broader than the hopping, and keep their real axis
+        _, direct = with_few_poles(fit, Resolution())
         wide = fit_baths(discrete.usual, settings, counted, Resolution())
-        sizes = [counted.expected(each).size(each).unknowns for each in (direct, wide)]
+        sizes = [counted_unknowns(each) for each in (direct, wide)]
         log.info("by weight, the bath has %.1e unknowns, and its widened levels %.1e", *sizes)
         return discrete if sizes[1] < sizes[0] else None
 
