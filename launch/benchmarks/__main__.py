@@ -29,7 +29,7 @@ def main() -> None:
         nargs="+",
         default=[],
         metavar="PATH",
-        help="configs, or folders of them, for materials, ranks and simulation",
+        help="configs, or folders of them, for neighbours, ranks and simulation",
     )
     parser.add_argument(
         "--ranks",
@@ -46,9 +46,13 @@ def main() -> None:
         if not found:
             parser.error(f"--configs: {path} is neither a config nor a folder of them")
         configs += found
-    if "materials" in arguments.names and not configs:
-        parser.error("materials needs --configs")
-    options = {"materials": [configs], "ranks": [configs], "simulation": [configs, arguments.ranks]}
+    if "neighbours" in arguments.names and not configs:
+        parser.error("neighbours needs --configs")
+    options = {
+        "neighbours": [configs],
+        "ranks": [configs],
+        "simulation": [configs, arguments.ranks],
+    }
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {unknown.pop()}; choose from {', '.join(BENCHMARKS)}")
     for folder in (arguments.json.parent, arguments.tables or Path()):

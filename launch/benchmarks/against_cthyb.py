@@ -13,7 +13,7 @@ from benchmarks.measurement import Measurement
 from benchmarks.whole_runs import KANAMORI_IMPURITY, KANAMORI_MODEL, ROOT, Run, run
 from heom_mpi.physics.bath.shapes import Semicircle
 
-FREQUENCIES, RUNS, CYCLES = 1025, 12, 25_000
+FREQUENCIES, RUNS, CYCLES = 1025, 12, 10_000
 # Five electrons, in the bath of a Bethe lattice with t = 0.5.
 SPIN_ORBIT_MODEL = {"U": 2, "J": 0.3, "spin_orbit": 0.4, "mu": 6.85, "temperature": 0.1}
 SPIN_ORBIT_BATH = Semicircle(0.5, 1.0)

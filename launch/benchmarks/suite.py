@@ -7,7 +7,7 @@ from benchmarks.against_cthyb import cthyb
 from benchmarks.measurement import Measurement, measured
 from benchmarks.mixing import mixing
 from benchmarks.on_ranks import examples, memory, ranks, simulation
-from benchmarks.whole_runs import cold, example, last_solves, materials, release
+from benchmarks.whole_runs import cold, example, last_solves, neighbours, release
 
 QMC_DOUBLE_OCCUPANCY = 0.07636
 # Level, Lorentzians, seconds and megabytes in Table I of Hou et al.
@@ -173,6 +173,6 @@ def table_one() -> Iterator[Measurement]:
         )
 
 
-WHOLE_RUNS = (example, cold, ranks, examples, simulation, last_solves, memory, release, materials)
+WHOLE_RUNS = (example, cold, ranks, examples, simulation, last_solves, memory, release, neighbours)
 PARTS = (truncation, selection, methods, curves, product, steady, growth, qutip, cthyb, table_one)
 BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, mixing, *PARTS)}

@@ -198,7 +198,7 @@ def release() -> Iterator[Measurement]:
         yield compared(f"{name} against {RELEASE}", ours, theirs)
 
 
-def materials(configs: Sequence[Path] = ()) -> Iterator[Measurement]:
+def neighbours(configs: Sequence[Path] = ()) -> Iterator[Measurement]:
     """Yields the same for the caller's configs, as the median over each and its two neighbours."""
     for config in configs:
         interaction = np.array(tomllib.loads(config.read_text("utf-8"))["model"].get("U", 0))

@@ -37,7 +37,7 @@ HUNDS_METAL = (-0.192, -0.408, -0.563, -0.692)
 
 
 def _cost(result: Result) -> str:
-    return f"{total_seconds(result) / 60:.0f} minutes" + ", not converged" * (not result.converged)
+    return f"{total_seconds(result):.0f} s" + ", not converged" * (not result.converged)
 
 
 def _written(value: complex, error: float) -> str:
