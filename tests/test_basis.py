@@ -412,3 +412,13 @@ def test_spin_orbit_coupling_is_refused_where_it_has_no_meaning(model, lattice, 
         setup_of({"model": INTERACTING | {"spin_orbit": 0.4} | model, "lattice": lattice})
     with pytest.raises(InputError, match="spin_orbit: needs the three"):
         hubbard(1.0, spin_orbit=0.1)
+
+
+@pytest.mark.slow
+def test_the_insulator_of_j_one_half_settles_though_it_starts_at_its_fixed_point():
+    example = Path(heom_mpi.__file__).parent / "examples/spin_orbit.toml"
+    result = heom_mpi.run(example)
+    assert result.converged and len(result.history["filling"]) <= 20
+    solved = result.details["solved_basis"]
+    in_the_atom = np.where(solved["j"] == 0.5, 0.5, 1.0)
+    assert np.all(np.abs(solved["occupations"] - in_the_atom) < solved["occupations_error"])

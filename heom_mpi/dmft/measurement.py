@@ -15,6 +15,7 @@ from heom_mpi.dmft.shell_errors import ShellErrors
 from heom_mpi.dmft.stability import Stability
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.heom.truncation.interface import RUNGS_NEEDED
 
 MU_LAG = 2.0  # times the residual; if a step of mu moves the bath further, the rest is an error
 WRONG_PHASE = Settling(
@@ -109,14 +110,18 @@ def _record_residual(
 
 
 def _truncation_noise(state: LoopState, embedding: Embedding, update: LatticeUpdate) -> float:
-    """Returns how far the truncation's error may make a residual jump; 0 on the first rung."""
+    """Returns how far the truncation's error may make a residual jump.
+
+    The first rung has only its least error. Without that, a loop that starts at its fixed point
+    would take the jumps between selections for an unstable mode.
+    """
     noise = 0.0
-    if not state.ladder.below:
-        return noise
     for shell, solution in enumerate(embedding.solutions):
         scales = update.scales[shell]
-        last_two = [state.ladder.below[-1][shell], scales.values]
-        error = worst(truncation_part(last_two, solution, scales), scales.energy_scale)
+        error = solution.truncation.least_error(RUNGS_NEEDED)
+        if state.ladder.below:
+            last_two = [state.ladder.below[-1][shell], scales.values]
+            error = worst(truncation_part(last_two, solution, scales), scales.energy_scale)
         floor = noise_floor(error, embedding.setup.accuracy)
         noise = max(noise, floor / state.mixing.amplification)
     return noise
