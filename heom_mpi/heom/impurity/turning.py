@@ -64,7 +64,7 @@ def _turned(reservoir: Reservoir, basis: Array, share: float, narrowest: float) 
             whole[..., np.array(flavours)[:, None], flavours] = matrices_of(shape)
         stacked = (adjoint(basis) @ whole @ basis).reshape(-1, *basis.shape)
         sizes = np.abs(stacked).max(axis=(1, 2), keepdims=True)
-        sizes = np.maximum(sizes, max(least, np.finfo(float).tiny))
+        sizes = np.maximum(sizes, max(least, float(np.finfo(float).tiny)))
         stacked = stacked / sizes
         heights = np.abs(stacked).max(axis=0).diagonal()
         noise = share * np.minimum.outer(heights, heights) + NEGLIGIBLE * heights.max()
