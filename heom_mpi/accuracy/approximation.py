@@ -228,7 +228,12 @@ class Approximation:
             sizes, total = band_sizes(self.band, self.energy_scale)
             settled = float(combined(sizes | {"fixed_point": 0.0})) if total > bound else total
             yield Target(
-                key="spectrum_accuracy", bound=bound, total=total, settled=settled, sizes=sizes
+                key="spectrum_accuracy",
+                measure="the error band of A",
+                bound=bound,
+                total=total,
+                settled=settled,
+                sizes=sizes,
             )
         total, limit = np.max(list(self.checked[0].values()), axis=0)
         sizes = dict.fromkeys(SOURCES, 0.0) | {"truncation": total}

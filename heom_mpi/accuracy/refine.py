@@ -30,7 +30,7 @@ LAST_SOLVES = 2  # the time of so many steps is kept for a last solve
 log = logging.getLogger(__name__)
 
 State = TypeVar("State")
-Judge = Callable[[Approximation], Target]  # a further target, which only a whole result shows
+Judge = Callable[[Approximation], list[Target]]  # further targets, which only a whole result shows
 
 
 class Move(Enum):
@@ -80,10 +80,9 @@ class Attempt:
         return self.approximations[0].replace_keeping_cache(others=self.approximations[1:])
 
     @cached_property
-    def _judged(self) -> Target:
-        """Returns the target of the ``judge``, which is costly and so is worked out once."""
-        assert self.judge is not None
-        return self.judge(self.joined)
+    def _judged(self) -> list[Target]:
+        """Returns the targets of the ``judge``, which are costly and so are worked out once."""
+        return self.judge(self.joined) if self.judge else []
 
     def targets(self, settled: bool) -> Iterator[Target]:
         """Yields the targets that this attempt must meet, the cheapest first.
@@ -95,8 +94,7 @@ class Attempt:
         if self.is_final and settled:
             for each in self.approximations:
                 yield from each.real_axis_targets()
-            if self.judge:
-                yield self._judged
+            yield from self._judged
 
 
 class Subject(Protocol[State]):

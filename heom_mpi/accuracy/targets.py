@@ -22,12 +22,6 @@ DESCRIPTIONS = {
     "fixed_point": "the distance to the fixed point",
     "data": "what the input leaves open",
 }
-# How messages name the error that each key of the config bounds.
-MEASURES = {
-    "accuracy": "the estimated error",
-    "spectrum_accuracy": "the error band of A",
-    "resistivity_accuracy": "the relative error of the resistivity",
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +29,7 @@ class Target:
     """A bound on an error, and how far a solution is from it."""
 
     key: str  # the config's key that sets the bound, or "checks"
+    measure: str | None = None  # how messages name the error; failed checks have their own
     bound: float
     total: float  # the estimated error
     settled: float  # what that error would be at the loop's fixed point
@@ -50,7 +45,12 @@ class Target:
         worst = max((budget.without(["data"]) for budget in budgets), key=lambda b: b.total)
         settled = worst.without(["fixed_point"]).total
         return cls(
-            key="accuracy", bound=accuracy, total=worst.total, settled=settled, sizes=worst.sizes
+            key="accuracy",
+            measure="the estimated error",
+            bound=accuracy,
+            total=worst.total,
+            settled=settled,
+            sizes=worst.sizes,
         )
 
     @property
@@ -93,15 +93,15 @@ class Target:
 
         ``obstacle`` is what stopped the refinement. Failed checks have sentences of their own.
         """
-        if self.is_met or self.key not in MEASURES:
+        if self.is_met or self.measure is None:
             return []
         if self.hopeless:
-            return [f"{MEASURES[self.key]} is above {self.bound:g}: {self.hopeless}"]
+            return [f"{self.measure} is above {self.bound:g}: {self.hopeless}"]
         source = self.largest
         because = f": {obstacle}" if obstacle else ""
         if not math.isfinite(self.total):
-            return [f"{MEASURES[self.key]} is unknown, for want of a rung to compare with{because}"]
+            return [f"{self.measure} is unknown, for want of a rung to compare with{because}"]
         return [
-            f"{MEASURES[self.key]} is {self.total:.1e}, above the {self.key} {self.bound:g}; its "
+            f"{self.measure} is {self.total:.1e}, above the {self.key} {self.bound:g}; its "
             f"largest part is {source} ({DESCRIPTIONS[source]}, {self.sizes[source]:.1e}){because}"
         ]

@@ -3,18 +3,17 @@
 import logging
 import platform
 from dataclasses import replace
-from functools import partial
 from importlib import metadata
 
 from heom_mpi._types import Array
 from heom_mpi._version import __version__
 from heom_mpi.accuracy.approximation import Approximation, Observer
 from heom_mpi.accuracy.discrete import DiscreteBath
-from heom_mpi.accuracy.refine import refine
+from heom_mpi.accuracy.refine import Judge, refine
 from heom_mpi.accuracy.response import responses
 from heom_mpi.accuracy.single import SingleImpurity
-from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import TIGHTEST
+from heom_mpi.app.quantities import Quantities, plain_result
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.loop import Loop
 from heom_mpi.dmft.start import first_state
@@ -23,13 +22,9 @@ from heom_mpi.heom.solve.session import timing
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.io.config.calculation import Calculation
 from heom_mpi.io.storage.loop_state import restored
-from heom_mpi.results.assemble import result_of
 from heom_mpi.results.basis import UsersBasis
-from heom_mpi.results.conductivity.target import resistivity_target
-from heom_mpi.results.crystal import lattice_details
 from heom_mpi.results.response_report import response_arrays
 from heom_mpi.results.result import Result
-from heom_mpi.results.whole_cell import lattice_result
 
 log = logging.getLogger(__name__)
 
@@ -47,13 +42,15 @@ def calculate(
     """
     if solver.settings.pade_order and not solver.settings.residual:
         log.info("solver.pade_order is fixed, so the residuals are %g, for exact numbers", TIGHTEST)
-    approximation = _solve(solver, calculation, observe, saved)
+    quantities = Quantities(solver, calculation)
+    approximation = _solve(solver, calculation, observe, saved, quantities.targets)
     with solver.scheduler.watch("analysis"):
         try:
             with solver.time.enforced_on_analysis():
-                result = _result(calculation, approximation)
+                result = plain_result(calculation, approximation)
         except OutOfTime:
-            result = _result(calculation, approximation.coarse(solver.time.reason))
+            result = plain_result(calculation, approximation.coarse(solver.time.reason))
+        result = quantities.added_to(result, approximation)
         if calculation.pairs:
             solved = UsersBasis.of(approximation).solved_operator
             pairs = {name: (solved(a), solved(b)) for name, (a, b) in calculation.pairs.items()}
@@ -69,23 +66,12 @@ def calculate(
     return result
 
 
-def _result(calculation: Calculation, approximation: Approximation) -> Result:
-    """Returns the result that users get from an approximation, with a lattice's details."""
-    problem = calculation.problem
-    if not isinstance(problem, LatticeProblem):
-        return result_of(approximation, calculation.omega)
-    result = lattice_result(approximation, calculation.crystal, calculation.omega)
-    result.details["lattice"] = lattice_details(
-        problem.lattice, calculation.crystal, calculation.order, approximation
-    )
-    return result
-
-
 def _solve(
     solver: ImpuritySolver,
     calculation: Calculation,
     observe: Observer,
     saved: dict[str, Array] | None,
+    judge: Judge,
 ) -> Approximation:
     """Returns the refined solution of one impurity, of sharp levels, or of the DMFT loop."""
     problem = calculation.problem
@@ -95,23 +81,11 @@ def _solve(
         if discrete is not None:
             return discrete.solve(solver, calculation.mu, calculation.filling, observe)
         single = SingleImpurity(solver, problem, calculation.mu, calculation.filling)
-        return refine(solver, single, single.first_state(), observe)
+        return refine(solver, single, single.first_state(), observe, judge=judge)
 
     assert calculation.loop is not None
     if saved:
         state = restored(saved, problem, solver.settings)
     else:
         state = first_state(solver, problem, calculation.loop.start())
-    bound = solver.settings.resistivity_accuracy
-    judge = partial(_judge_resistivity, solver, calculation, bound) if bound else None
     return refine(solver, Loop(solver, problem, calculation.loop), state, observe, judge=judge)
-
-
-def _judge_resistivity(
-    solver: ImpuritySolver, calculation: Calculation, bound: float, approximation: Approximation
-) -> Target:
-    """Returns how the resistivity's relative error stands against its bound."""
-    with solver.scheduler.watch("analysis"):
-        result = _result(calculation, approximation)
-        result.details["config"] = calculation.config
-        return resistivity_target(result, (approximation, *approximation.others), bound)

@@ -24,6 +24,18 @@ HEADLINE = (
     "total_energy",
     "cell_filling",
     "current",
+    "conductance",
+    "noise",
+    "heat_current",
+    "resistivity",
+    "thermopower",
+    "thermal_conductivity",
+    "hall",
+    "compressibility",
+    "local_susceptibility",
+    "uniform_susceptibility",
+    "staggered_susceptibility",
+    "nmr_rate",
 )
 
 

@@ -105,7 +105,7 @@ def _line(name: str, value: Any, error: Any) -> str:
         texts = [f"{text} +- {own:.1e}" for text, own in zip(texts, errors, strict=True)]
     elif error is not None:
         texts[-1] += " (no error estimate yet)"
-    return f"  {name:<18}{', '.join(texts)}"
+    return f"  {name:<17} {', '.join(texts)}"
 
 
 def as_json(result: Result) -> str:

@@ -35,6 +35,7 @@ from heom_mpi.results.crystal import Crystal
 # Of the largest energy. Below it the fit has no points left near the Fermi level, and a small term
 # of the Hamiltonian would pass for rounding.
 COLDEST = 1e-7
+QUANTITY_ACCURACY = 0.05  # the default of response.accuracy
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,8 +45,9 @@ class Calculation:
     ``problem`` is one impurity or a lattice, and ``settings`` are the solver's. An impurity's model
     is at ``mu``, which moves if a ``filling`` is given. A lattice has the settings of its ``loop``,
     a magnetic ``order``, and a ``crystal`` if it is given by hoppings. ``pairs`` of operators and
-    ``times`` ask for response functions, and ``omega`` for the user's own grid. ``config`` is the
-    JSON text that a result holds.
+    ``times`` ask for response functions, and ``omega`` for the user's own grid. The derived
+    ``quantities`` are wanted to a relative ``quantity_accuracy``. ``config`` is the JSON text that
+    a result holds.
     """
 
     problem: Problem | LatticeProblem
@@ -57,19 +59,30 @@ class Calculation:
     crystal: Crystal | None = None
     pairs: Pairs = field(default_factory=dict)
     times: RealGrid | None = None
+    quantities: tuple[str, ...] = ()
+    quantity_accuracy: float = QUANTITY_ACCURACY
     omega: RealGrid | None = None
     config: str = "{}"  # as a result holds it
 
     def __post_init__(self) -> None:
-        if self.settings.resistivity_accuracy and (self.loop is None or self.order == "neel"):
-            raise InputError("solver.resistivity_accuracy: needs a [lattice] without Néel order")
-        if self.settings.resistivity_accuracy and self.crystal:
-            with errors_in("solver.resistivity_accuracy"):
-                Geometry(self.crystal.model).require_positions(None)
+        if "resistivity" in self.bounds:
+            with errors_in(self.bounds["resistivity"][0]):
+                if self.loop is None or self.order == "neel":
+                    raise InputError("needs a [lattice] without Néel order")
+                if self.crystal:
+                    Geometry(self.crystal.model).require_positions(None)
         if self.times is not None:
             problem = self.problem
             scaled = problem.lattice if isinstance(problem, LatticeProblem) else problem
             require_reachable(self.times[-1], scaled.energy_scale)
+
+    @property
+    def bounds(self) -> dict[str, tuple[str, float]]:
+        """Returns for each quantity the key that bounds its relative error, and that bound."""
+        bounds = dict.fromkeys(self.quantities, ("response.accuracy", self.quantity_accuracy))
+        if self.settings.resistivity_accuracy:
+            bounds["resistivity"] = ("resistivity_accuracy", self.settings.resistivity_accuracy)
+        return bounds
 
 
 def calculation_of(config: Config, notify: Notify) -> Calculation:
@@ -92,7 +105,14 @@ def calculation_of(config: Config, notify: Notify) -> Calculation:
     pairs = {name: (susceptibility_operator(name, orbitals),) * 2 for name in names}
     steps = response.get("time_steps", 200)
     times = np.linspace(0, response["max_time"], steps + 1) if "max_time" in response else None
-    return replace(calculation, pairs=pairs, times=times, config=json.dumps(tables))
+    return replace(
+        calculation,
+        pairs=pairs,
+        times=times,
+        quantities=tuple(response.get("quantities", ())),
+        quantity_accuracy=response.get("accuracy", QUANTITY_ACCURACY),
+        config=json.dumps(tables),
+    )
 
 
 def _ask_if_kelvin(problem: Problem | LatticeProblem, notify: Notify) -> None:

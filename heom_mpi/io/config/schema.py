@@ -169,6 +169,10 @@ NAMED_STARTS = ("metal", "insulator", "lorentzian")
 TABLE_KEYS = {"file": text, "columns": several(whole(1, 1000), 73), "steps": flag, "mirror": flag}
 EXPONENT_KEYS = ("ck_plus", "vk_plus", "ck_minus", "vk_minus")
 SHAPE_KEYS = ("gamma", "width", "center")
+# The names that response.quantities takes for one impurity, and for a lattice.
+DOT_QUANTITIES: tuple[str, ...] = ()
+
+LATTICE_QUANTITIES: tuple[str, ...] = ("resistivity",)
 # The keys that each kind takes, the required ones first, and how many of them are required.
 LATTICE_KINDS = {
     **dict.fromkeys(("bethe", "hypercubic", "square", "cubic"), (("t",), 0)),
@@ -271,6 +275,8 @@ SCHEMA: dict[str, dict[str, Parser]] = {
     },
     "response": {
         "susceptibilities": several(choice("spin", "charge"), 2),
+        "quantities": several(choice(*DOT_QUANTITIES, *LATTICE_QUANTITIES)),
+        "accuracy": number(1e-6, 1),
         "max_time": POSITIVE,
         "time_steps": whole(1, 100_000),
     },

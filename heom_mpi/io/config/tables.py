@@ -162,8 +162,7 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     _check_sites(tables["model"], lattice, "orbitals" in raw.get("model", {}))
     _check_model(tables["model"])
     tables["solver"] = checked_solver(raw.get("solver", {}))
-    if tables["response"] and "susceptibilities" not in tables["response"]:
-        raise InputError("response.susceptibilities: is missing")
+    _check_response(tables["response"], is_lattice="lattice" in raw)
     if "lattice" in raw:
         _check_lattice(lattice, tables["model"])
         return tables
@@ -173,6 +172,17 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         raise InputError(f"bath: there are {len(entries)} baths, and the limit is {MOST_BATHS}")
     tables["bath"] = [checked_bath(entry) for entry in entries]
     return tables
+
+
+def _check_response(response: dict[str, Any], is_lattice: bool) -> None:
+    """Checks that ``[response]`` asks for something, and that its quantities fit the problem."""
+    if response and not {"susceptibilities", "quantities"} & set(response):
+        raise InputError("response: needs susceptibilities or quantities")
+    known = schema.LATTICE_QUANTITIES if is_lattice else schema.DOT_QUANTITIES
+    for name in response.get("quantities", ()):
+        if name not in known:
+            needed = "one impurity in a [bath]" if is_lattice else "a [lattice]"
+            raise InputError(f'response.quantities: "{name}" needs {needed}')
 
 
 def _check_lattice(lattice: dict[str, Any], model: dict[str, Any]) -> None:

@@ -1,0 +1,96 @@
+"""The quantities that ``[response]`` asks for: who estimates each, and what a run must meet."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.accuracy.estimate import Estimate
+from heom_mpi.accuracy.targets import Target
+from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.errors import OutOfTime
+from heom_mpi.heom.impurity.memory import TooLarge
+from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.io.config.calculation import Calculation
+from heom_mpi.results.assemble import result_of
+from heom_mpi.results.conductivity.target import resistivity_estimate
+from heom_mpi.results.crystal import lattice_details
+from heom_mpi.results.result import Result
+from heom_mpi.results.whole_cell import lattice_result
+
+# Returns the estimates of those of its quantities that the calculation asks for, by name.
+Estimator = Callable[[ImpuritySolver, Calculation, Approximation], dict[str, Estimate]]
+
+
+def plain_result(calculation: Calculation, approximation: Approximation) -> Result:
+    """Returns an approximation's result with a lattice's details, but without any response."""
+    problem = calculation.problem
+    if not isinstance(problem, LatticeProblem):
+        return result_of(approximation, calculation.omega)
+    result = lattice_result(approximation, calculation.crystal, calculation.omega)
+    result.details["lattice"] = lattice_details(
+        problem.lattice, calculation.crystal, calculation.order, approximation
+    )
+    return result
+
+
+def _transport(
+    solver: ImpuritySolver, calculation: Calculation, approximation: Approximation
+) -> dict[str, Estimate]:
+    """Returns the estimates of a lattice's transport coefficients."""
+    result = plain_result(calculation, approximation)
+    result.details["config"] = calculation.config
+    _, bound = calculation.bounds["resistivity"]
+    shells = (approximation, *approximation.others)
+    return {"resistivity": resistivity_estimate(result, shells, bound)}
+
+
+OF_ONE_IMPURITY: dict[str, Estimator] = {}
+
+OF_A_LATTICE: dict[str, Estimator] = {
+    "resistivity": _transport,
+}
+
+
+class Quantities:
+    """The derived quantities of one run. They are costly, so each solution's are found once."""
+
+    def __init__(self, solver: ImpuritySolver, calculation: Calculation) -> None:
+        self._solver = solver
+        self._calculation = calculation
+        self._solution: Solution | None = None
+        self._estimates: dict[str, Estimate] = {}
+
+    def estimates(self, approximation: Approximation) -> dict[str, Estimate]:
+        """Returns the estimate of each quantity that was asked for, by name."""
+        if approximation.solution is not self._solution:
+            calculation = self._calculation
+            is_lattice = isinstance(calculation.problem, LatticeProblem)
+            estimators = OF_A_LATTICE if is_lattice else OF_ONE_IMPURITY
+            found: dict[str, Estimate] = {}
+            with self._solver.scheduler.watch("analysis"):
+                for estimator in dict.fromkeys(estimators[name] for name in calculation.bounds):
+                    found |= estimator(self._solver, calculation, approximation)
+            self._estimates = {name: found[name] for name in calculation.bounds}
+            self._solution = approximation.solution
+        return self._estimates
+
+    def targets(self, approximation: Approximation) -> list[Target]:
+        """Returns a target for each quantity, with the one that is missed by most first."""
+        bounds = self._calculation.bounds
+        estimates = self.estimates(approximation)
+        targets = [estimate.target(name, *bounds[name]) for name, estimate in estimates.items()]
+        return sorted(targets, key=lambda target: -target.total / target.bound)
+
+    def added_to(self, result: Result, approximation: Approximation) -> Result:
+        """Returns the result with the quantities among its observables, or with why they lack."""
+        try:
+            with self._solver.time.enforced_on_analysis():
+                estimates = self.estimates(approximation)
+        except (OutOfTime, TooLarge) as stop:
+            reason = self._solver.time.reason if isinstance(stop, OutOfTime) else stop
+            missing = f"the response quantities are missing: {reason}"
+            return replace(result, problems=(*result.problems, missing))
+        values = {name: estimate.value for name, estimate in estimates.items()}
+        errors = {name: estimate.error[()] for name, estimate in estimates.items()}
+        return replace(result, observables=result.observables | values, error=result.error | errors)
