@@ -25,6 +25,7 @@ nav:
   - wannier-tutorial.md
   - gallery.md
   - models.md
+  - transport.md
   - files.md
   - materials.md
   - cells.md
