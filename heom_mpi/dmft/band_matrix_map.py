@@ -10,8 +10,8 @@ from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.dmft.lattice_map import LatticeMap
+from heom_mpi.dmft.matrix_map import symmetric_and_causal
 from heom_mpi.dmft.site_model import SiteModel
-from heom_mpi.heom.solve.solution import causal
 from heom_mpi.physics.bath.matrices import adjoint
 from heom_mpi.physics.lattice.pattern import Pattern
 from heom_mpi.physics.lattice.site import PROBES
@@ -79,19 +79,17 @@ class BandMatrixMap(LatticeMap):
 
     def green(self, zeta: Matrices, energy: Points) -> Matrices:
         """Returns the local G = int de rho(e) (zeta - e)^-1."""
-        return self.pattern.projected(_of_eigenvalues(self.plain.green, self._local(zeta), energy))
+        zeta = symmetric_and_causal(zeta, self.pattern)
+        return self.pattern.projected(_of_eigenvalues(self.plain.green, zeta, energy))
 
     def delta(self, zeta: Matrices, energy: Points) -> Matrices:
         """Returns Delta = zeta - 1 / G."""
-        return self.pattern.projected(_of_eigenvalues(self.plain.delta, self._local(zeta), energy))
+        zeta = symmetric_and_causal(zeta, self.pattern)
+        return self.pattern.projected(_of_eigenvalues(self.plain.delta, zeta, energy))
 
     def alteration(self, zeta: Matrices) -> Array:
         """Returns how far 1 / G is from that of the input as it was given."""
         return self.plain.alteration(np.linalg.eigvals(zeta)[..., None] * np.eye(zeta.shape[-1]))
-
-    def _local(self, zeta: Matrices) -> Array:
-        """Returns zeta, made symmetric and causal."""
-        return self.pattern.projected(-causal(-self.pattern.projected(zeta)))
 
 
 def _of_eigenvalues(

@@ -9,6 +9,7 @@ from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.heom.solve.solution import causal
+from heom_mpi.physics.lattice.pattern import Pattern
 from heom_mpi.physics.lattice.site import Site
 from heom_mpi.physics.lattice.zone_sum import Zone, ZoneSum
 
@@ -82,8 +83,7 @@ class MatrixMap(LatticeMap):
             up = zeta[:, :size, :size]
             down = zeta[:, size:, size:]
             zeta = up if np.array_equal(up, down) else np.concatenate([up, down])
-        project = self.site.pattern.projected
-        return project(-causal(-project(zeta)))
+        return symmetric_and_causal(zeta, self.site.pattern)
 
     def _delta(self, local: Array) -> Array:
         """Returns Delta in the layout of ``_local``, averaged over the equivalent sites."""
@@ -98,3 +98,8 @@ class MatrixMap(LatticeMap):
         matrices[:, :size, :size] = local[:points]
         matrices[:, size:, size:] = local[-points:]
         return matrices
+
+
+def symmetric_and_causal(zeta: Matrices, pattern: Pattern) -> Matrices:
+    """Returns zeta with the symmetry of the ``pattern``, and with Im zeta reflected to be >= 0."""
+    return pattern.projected(-causal(-pattern.projected(zeta)))

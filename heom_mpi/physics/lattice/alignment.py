@@ -14,13 +14,14 @@ import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.physics.bath.matrices import adjoint, hermitian_basis, hermitian_parts
+from heom_mpi.physics.model import rotations
 from heom_mpi.physics.model.local import LocalModel
+from heom_mpi.physics.model.spin_orbit import spin
 
 # The sum has local minima. One start in twenty or more finds the lowest.
 STARTS = 48  # in each batch
 BATCHES = 6
 STEPS = 40  # from each start
-COMMUTES = 1e-10  # a generator's commutator with the interaction, over the largest
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,17 +64,16 @@ class Alignment:
     @cached_property
     def _generators(self) -> Array:
         """Returns Hermitian matrices g that span those whose exp(ig) keeps the interaction."""
-        model = self.interaction
-        size = model.flavours if self.spinors else model.orbitals
-        hermitian = hermitian_basis(size)
-        on_flavours = hermitian if self.spinors else np.kron(np.eye(2), hermitian)
-        empty = LocalModel(0 * model.hamiltonian)
-        operators = np.array([empty.with_levels_added(each).hamiltonian for each in on_flavours])
-        changes = operators @ model.hamiltonian - model.hamiltonian @ operators
-        rows = changes.reshape(size**2, -1).view(float)
-        directions, singular, _ = np.linalg.svd(rows, full_matrices=False)
-        kept = singular <= COMMUTES * np.linalg.norm(model.hamiltonian)
-        return np.tensordot(directions.T[kept], hermitian, 1)
+        generators = rotations.generators_of(self.interaction)
+        if not self.spinors:
+            size = self.interaction.orbitals
+            of_both_spins = rotations.commuting(generators, np.array(spin(size)))
+            generators = np.sqrt(2) * of_both_spins[:, :size, :size]
+        # Among Hermitian matrices, the projector on their span is real.
+        hermitian = hermitian_basis(generators.shape[-1])
+        projector = np.einsum("kgf,lfg->kl", hermitian, rotations.part_along(generators, hermitian))
+        values, directions = np.linalg.eigh(projector.real)
+        return np.tensordot(directions.T[values > 1 / 2], hermitian, 1)
 
     def _starts(self, generators: Array, batch: int) -> Array:
         """Returns members of the group that are spread over all of it, the same in every run.
