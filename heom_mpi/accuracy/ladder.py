@@ -33,6 +33,16 @@ Refusal = Callable[[str, "Ladder"], str | None]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class _Case:
+    """What one refinement is decided on: the arguments of ``Ladder.refined``."""
+
+    target: Target
+    impurities: Sequence[Impurity]
+    top: Sequence[Budget]
+    refusal: Refusal
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Ladder:
     """The sequence of ever deeper hierarchies that a run solves, and its other tolerances.
 
@@ -79,69 +89,78 @@ class Ladder:
         top: Sequence[Budget],
         refusal: Refusal,
     ) -> "Ladder":
-        """Returns the ladder with its largest part refined that still yields, or with an
-        ``obstacle``.
+        """Returns the ladder after one refinement, or with an ``obstacle`` if none is left.
 
-        While rungs are lacking, all parts that would precede the next rung are refined at once.
         ``top`` has the present rung's budgets. ``refusal(source, finer_ladder)`` says why a source
         cannot be refined so, or returns None.
         """
-        sizes = self._priorities(target)
-        ladder = self
+        case = _Case(target=target, impurities=impurities, top=top, refusal=refusal)
+        return self._largest_refined(case) if self.is_complete else self._towards_completion(case)
+
+    def _largest_refined(self, case: _Case) -> "Ladder":
+        """Returns the ladder with the largest part refined that still yields."""
+        bound = case.target.bound
         stuck: dict[str, float] = {}
-        reasons = []
-        for source, size in sorted(sizes.items(), key=lambda item: -item[1]):
-            hopeless = combined(stuck) > target.bound or size < NEGLIGIBLE * target.bound
-            if hopeless and self.is_complete:
+        obstacles = []
+        for source, size in self._parts(case.target).items():
+            if combined(stuck) > bound or size < NEGLIGIBLE * bound:
                 break
-            if source != "truncation":
-                finer = ladder._finer(source, size, target, impurities, top)
-            elif ladder is self:
-                finer = self._higher(size, target, impurities, top, refusal)
-            else:
-                break
-            reason = refusal(source, finer) or self._is_futile(source, size, target)
-            if reason is None:
-                why = f"its part is {size:.1e}" if finer.tried != self.tried else "too few rungs"
-                log.info(
-                    "refining %s for the %s %g: %s",
-                    DESCRIPTIONS[source],
-                    target.key,
-                    target.bound,
-                    why,
-                )
-                if self.is_complete or source == "truncation":
-                    return finer
-                ladder = finer
-                continue
-            log.info("not refining %s, whose part is %.1e: %s", DESCRIPTIONS[source], size, reason)
+            finer = self._with_refined(source, size, case)
+            if not finer.obstacle:
+                return finer
             stuck[source] = size
-            if source == "truncation" and not self.is_complete:
-                return replace(self, obstacle=reason)
-            reasons.append(reason)
-        if ladder is not self:
-            return ladder
+            obstacles.append(finer.obstacle)
         return replace(
-            self, obstacle=reasons[0] if reasons else "no refinement is left that would help"
+            self, obstacle=obstacles[0] if obstacles else "no refinement is left that would help"
         )
 
-    def _priorities(self, target: Target) -> dict[str, float]:
-        """Returns the target's parts, adjusted so that the largest is to be refined first."""
+    def _towards_completion(self, case: _Case) -> "Ladder":
+        """Returns the ladder with all of its large parts refined at once, or else on the next rung.
+
+        Refining such a part later would start the rungs anew.
+        """
+        parts = self._parts(case.target)
+        large = (EARLY_IF_COSTLY if self._is_costly else EARLY) * case.target.bound
+        ladder = self
+        for source, size in parts.items():
+            if size > large and not self._can_wait(source, parts, case.target.bound):
+                finer = ladder._with_refined(source, size, case)
+                ladder = ladder if finer.obstacle else finer
+        return self._with_refined("truncation", large, case) if ladder is self else ladder
+
+    def _parts(self, target: Target) -> dict[str, float]:
+        """Returns the sizes of the target's parts that a refinement can shrink, largest first."""
         sizes = {name: size for name, size in target.sizes.items() if name != "fixed_point"}
         if self.resolution.hold_populations:
             # The state is as thermal as it can be made; the rest is the fault of the hierarchy.
             largest = max(("truncation", "modes", "pade"), key=sizes.__getitem__)
             sizes[largest] += sizes.pop("relaxation")
-        if not self.is_complete:
-            if sizes["mixing"] < max(target.bound, *sizes.values()):
-                sizes["mixing"] = 0.0  # taking it in costs most, and is never undone
-            is_rough = not (self._is_costly and self.below)
-            if is_rough and sizes["smoothing"] < sizes["truncation"] < math.inf:
-                sizes["smoothing"] = 0.0  # no smooth bath matches a rough rung's noise
-            if self._is_costly:
-                sizes["krylov"] = 0.0  # that can wait, since it needs no new selection
-            sizes["truncation"] = (EARLY_IF_COSTLY if self._is_costly else EARLY) * target.bound
-        return sizes
+        return dict(sorted(sizes.items(), key=lambda item: -item[1]))
+
+    def _can_wait(self, source: str, parts: dict[str, float], bound: float) -> bool:
+        """Returns whether a large part is better left as it is while rungs are lacking."""
+        match source:
+            case "mixing":  # taking it in costs most, and is never undone
+                return parts[source] < max(bound, *parts.values())
+            case "smoothing":  # no smooth bath matches a rough rung's noise
+                is_rough = not (self._is_costly and self.below)
+                return is_rough and parts[source] < parts["truncation"] < math.inf
+            case "krylov":  # it needs no new selection
+                return self._is_costly
+        return source == "truncation"
+
+    def _with_refined(self, source: str, size: float, case: _Case) -> "Ladder":
+        """Returns the ladder with one part of this ``size`` refined, or with the ``obstacle``."""
+        target = case.target
+        is_rung = source == "truncation"
+        finer = self._higher(size, case) if is_rung else self._finer(source, size, case)
+        name = DESCRIPTIONS[source]
+        if reason := case.refusal(source, finer) or self._is_futile(source, size, target):
+            log.info("not refining %s, whose part is %.1e: %s", name, size, reason)
+            return replace(self, obstacle=reason)
+        why = "too few rungs" if is_rung and not self.is_complete else f"its part is {size:.1e}"
+        log.info("refining %s for the %s %g: %s", name, target.key, target.bound, why)
+        return finer
 
     def _is_futile(self, source: str, size: float, target: Target) -> str | None:
         """Returns a reason to give up if the last ``TRIES`` refinements hardly shrank this part."""
@@ -155,33 +174,27 @@ class Ladder:
         name = f"{target.key} {source}"
         return self.tried | {name: (*self.tried.get(name, ()), size)}
 
-    def _higher(
-        self,
-        size: float,
-        target: Target,
-        impurities: Sequence[Impurity],
-        top: Sequence[Budget],
-        refusal: Refusal,
-    ) -> "Ladder":
+    def _higher(self, size: float, case: _Case) -> "Ladder":
         """Returns the ladder on the next rung, if the truncation's part has this ``size``.
 
         The step is a short one if that should meet the target. It is a long one if a whole step is
         sure to miss it, for the difference to the rung below, which stays in the estimate.
         """
+        target = case.target
         tried = self._tried_at("truncation", size, target) if self.is_complete else self.tried
-        below = (*self.below, tuple(budget.values for budget in top))
+        below = (*self.below, tuple(budget.values for budget in case.top))
 
         def gaining(gain: float) -> Ladder:
-            pairs = zip(self.rung, impurities, strict=True)
+            pairs = zip(self.rung, case.impurities, strict=True)
             rung = tuple(t.enough_for(i, gain) if t.is_refinable else t for t, i in pairs)
             return replace(self, rung=rung, below=below, tried=tried)
 
         if target.key == "accuracy" and self.below and target.truncation_room > 0:
-            gain = self._last_difference(top) / (NEARLY_ALL * target.truncation_room)
-            if gain > GAIN_PER_RUNG and not refusal("truncation", longer := gaining(gain)):
+            gain = self._last_difference(case.top) / (NEARLY_ALL * target.truncation_room)
+            if gain > GAIN_PER_RUNG and not case.refusal("truncation", longer := gaining(gain)):
                 return longer
         if not self.is_complete:
-            return replace(self, rung=self.up(impurities), below=below)
+            return replace(self, rung=self.up(case.impurities), below=below)
         # A short step aims below the target, by as much as counts for progress.
         return gaining(min(target.truncation_excess / PROGRESS, GAIN_PER_RUNG))
 
@@ -194,50 +207,51 @@ class Ladder:
             found.append(worst(errors, budget.energy_scale))
         return max(found, default=0.0)
 
-    def _finer(
-        self,
-        source: str,
-        size: float,
-        target: Target,
-        impurities: Sequence[Impurity],
-        top: Sequence[Budget],
-    ) -> "Ladder":
+    def _finer(self, source: str, size: float, case: _Case) -> "Ladder":
         """Returns the ladder with a finer resolution of one source, whose part has this ``size``.
 
         A finer bath or mesh may spoil the comparison with the lower rungs, which then starts anew.
         """
+        target = case.target
         tried = self._tried_at(source, size, target)
-        resolution = self._finer_resolution(source, target)
-        if source == "mixing":
-            # What stays out is to be so small that it need not be refined again.
-            share = min(PROGRESS, EARLY_IF_COSTLY * target.bound / size)
-            errors = [budget.by_element for budget in top]
-            unmixings = with_more_mixing(resolution.unmixings, errors, share)
-            resolution = replace(resolution, unmixings=unmixings)
-        finer = replace(self, resolution=resolution, tried=tried)
-        # Rungs that stay count the refinement's change as their own, which errs on the safe side.
-        may_stay = source in CHEAP or (self._is_costly and source != "mixing")
-        harmless = max(target.bound, target.sizes["truncation"] if self._is_costly else 0)
-        if not may_stay or size > harmless:
+        finer = replace(self, resolution=self._finer_resolution(source, size, case), tried=tried)
+        if not self._keeps_rungs(source, size, target):
             # A new comparison starts as far down as lets it end on the rung that will be needed.
             excess = max(1, target.sizes["truncation"] / target.bound)
             excess = min(excess, GAIN_PER_RUNG**RUNGS_NEEDED)
             rungs_lacking = math.ceil(math.log(excess, GAIN_PER_RUNG))
             back = min(len(self.below), RUNGS_NEEDED - 1 - rungs_lacking)
             tried = tried | {f"{target.key} truncation": ()}
-            finer = replace(finer, rung=self.down(impurities, back), below=(), tried=tried)
+            finer = replace(finer, rung=self.down(case.impurities, back), below=(), tried=tried)
         return replace(finer, rung=tuple(replace(t.at(t.depth), rule=None) for t in finer.rung))
 
-    def _finer_resolution(self, source: str, target: Target) -> Resolution:
-        """Returns the resolution with the tolerances of one source tightened."""
-        if source == "relaxation":
-            return replace(self.resolution, hold_populations=True)
-        names = [source] if hasattr(self.resolution, source) else []
-        if source == "smoothing" and target.key != "spectrum_accuracy":
-            # A closer match is cheaper than a sharper bath, and often enough.
-            was_tried = f"{target.key} smoothing" in self.tried
-            names = ["matching", "smoothing"] if was_tried else ["matching"]
-        finer = {
-            n: getattr(self.resolution, n) * (SHORTER if n in LENGTHS else FINER) for n in names
-        }
-        return replace(self.resolution, **finer)
+    def _keeps_rungs(self, source: str, size: float, target: Target) -> bool:
+        """Returns whether the lower rungs still compare, after refining a part of this ``size``.
+
+        Rungs that stay count the refinement's change as their own, which errs on the safe side.
+        """
+        if not self._is_costly:
+            return source in CHEAP and size <= target.bound
+        # More mixing changes the conserved charges, so its selections start from nothing.
+        return source != "mixing" and size <= max(target.bound, target.sizes["truncation"])
+
+    def _finer_resolution(self, source: str, size: float, case: _Case) -> Resolution:
+        """Returns the resolution that shrinks one source's part, which has this ``size``."""
+        resolution = self.resolution
+        match source:
+            case "relaxation":
+                return replace(resolution, hold_populations=True)
+            case "mixing":
+                # What stays out is to be so small that it need not be refined again.
+                share = min(PROGRESS, EARLY_IF_COSTLY * case.target.bound / size)
+                errors = [budget.by_element for budget in case.top]
+                unmixings = with_more_mixing(resolution.unmixings, errors, share)
+                return replace(resolution, unmixings=unmixings)
+            case "smoothing" if case.target.key != "spectrum_accuracy":
+                # A closer match is cheaper than a sharper bath, and often enough.
+                was_tried = f"{case.target.key} smoothing" in self.tried
+                names = ["matching", "smoothing"] if was_tried else ["matching"]
+            case _:
+                names = [source] if hasattr(resolution, source) else []
+        finer = {n: getattr(resolution, n) * (SHORTER if n in LENGTHS else FINER) for n in names}
+        return replace(resolution, **finer)
