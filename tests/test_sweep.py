@@ -54,6 +54,27 @@ def test_ranges_and_chains():
     assert point_config(sweep.base, chain[0].values).tables["model"]["temperature"] == 0.1
 
 
+@given(st.permutations([1.0, 2.0, 3.0, 4.0]), st.sampled_from(["model.U", "model.mu"]))
+def test_keys_that_advance_together_stay_paired_along_a_chain(values, chain):
+    pairs = {"model.U": values, "model.mu": [-value for value in values]}
+    options = {"together": list(pairs), "chain": chain, "direction": "both"}
+    sweep = sweep_of({"model.beta": [1, 2]} | pairs | options)
+    assert sweep.task_count == 2 and len(sweep.points) == 16 and sweep.keys[0] == chain
+    assert all(point.values["model.U"] == -point.values["model.mu"] for point in sweep.points)
+    chained = [point.values[chain] for point in sweep.points[8:]]
+    assert chained[:4] == sorted(pairs[chain]) == chained[:3:-1]
+
+
+def test_several_groups_advance_independently_and_ranges_may_join_them():
+    table = {"model.U": {"start": 1, "stop": 3, "step": 1}, "model.beta": [1, 2]}
+    table |= {"model.mu": [4, 5, 6], "model.field": [7, 8]}
+    groups = [["model.U", "model.mu"], ["model.beta", "model.field"]]
+    found = [
+        tuple(point.values.values()) for point in sweep_of(table | {"together": groups}).points
+    ]
+    assert found == [(U, U + 3, beta, beta + 6) for U in (1, 2, 3) for beta in (1, 2)]
+
+
 @pytest.mark.parametrize(
     ("table", "cause"),
     [
@@ -68,6 +89,14 @@ def test_ranges_and_chains():
         ({"model.beta": [1], "model.kelvin": [2]}, "sweep.model.beta and sweep.model.kelvin"),
         ({"model.U": [1], "model": {"U": [2]}}, "sweep.model.U and sweep.model.U"),
         ({"dmft.start": ["metal", "insulator"], "chain": "dmft.start"}, "would overwrite"),
+        ({"model.U": [1], "together": "model.U"}, "together: must be a list"),
+        ({"model.U": [1], "together": ["model.U", "model.mu"]}, "'model.mu' is not swept"),
+        ({"model.U": [1], "together": ["model.U", ["model.U"]]}, "must be text"),
+        ({"model.U": [1], "together": [["model.U"], ["model.U"]]}, "names model.U twice"),
+        (
+            {"model.U": [1, 2], "model.mu": [1], "together": ["model.U", "model.mu"]},
+            "model.U has 2 and model.mu has 1",
+        ),
     ],
 )
 def test_bad_sweeps(table, cause):
@@ -161,6 +190,49 @@ def test_tasks_collect_and_resubmit(capsys, monkeypatch):
         ).err
     )
     assert "0 to 5" in inline(capsys, "sweep", config, "-o", folder, "--task", "6", expect=2).err
+
+
+TWO_ATOMS = """
+[model]
+U = 0.0
+orbitals = 2
+temperature = 1.0
+mu = 0.0
+[bath]
+gamma = 1e-5
+width = 5.0
+[solver]
+frequencies = 4
+accuracy = 1e-2
+[sweep]
+together = ["model.field", "model.crystal_field"]
+"""
+
+
+def test_each_orbital_and_spin_has_columns_and_paired_lists_can_grow(capsys):
+    lists = "model.field = [0.0]\nmodel.crystal_field = [[-0.5, 1.0]]"
+    inline(capsys, "sweep", write("a.toml", TWO_ATOMS + lists), "-o", "S")
+    assert "Z_1_up" not in read_sweep(Path("S")).columns
+    lists = "model.field = [0.3, 0.0]\nmodel.crystal_field = [[0.0, 2.0], [-0.5, 1.0]]"
+    printed = inline(capsys, "sweep", write("a.toml", TWO_ATOMS + lists), "-o", "S").out
+    assert printed.count("nothing to do") == 1
+    inline(capsys, "collect", "S")
+    rows = csv.DictReader(Path("S", "sweep.csv").read_text().splitlines())
+    for row, field, levels in zip(rows, (0.3, 0.0), ((0.0, 2.0), (-0.5, 1.0)), strict=True):
+        for orbital, level in enumerate(levels, 1):
+            up, down = (1 / (1 + np.exp(level + sign * field)) for sign in (-1, 1))
+            expected = {
+                f"occupation_{orbital}": up + down,
+                f"occupation_{orbital}_down": down,
+                f"magnetization_{orbital}": up - down,
+                f"double_occupancy_{orbital}": up * down,
+                f"Z_{orbital}": 1.0,
+                f"ImG0_{orbital}_up": (1 / (1j * np.pi - level + field)).imag,
+            }
+            for name, value in expected.items():
+                assert float(row[name]) == pytest.approx(value, abs=1e-3)
+                assert 0 <= float(row[f"{name}_error"]) < 0.1
+        assert float(row["A0_1"]) + float(row["A0_2"]) == pytest.approx(2 * float(row["A0"]))
 
 
 def test_a_chained_point_starts_from_the_last_solution(capsys):

@@ -14,13 +14,14 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.app.batch.manifest import ARCHIVE, TABLE, Manifest, tabulated_points
 from heom_mpi.app.batch.point_physics import other_physics, started_from
+from heom_mpi.app.batch.rows import rows_of
 from heom_mpi.app.batch.sweep import Point
 from heom_mpi.app.batch.thermodynamics import thermodynamics
 from heom_mpi.errors import InputError
 from heom_mpi.io.storage import archive
 from heom_mpi.io.storage.files import require_no_input, write_atomically, write_hdf5
 from heom_mpi.results.assemble import UNFINISHED
-from heom_mpi.results.result import HEADLINE, Result
+from heom_mpi.results.result import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,17 +80,10 @@ class Collection:
 
     @cached_property
     def columns(self) -> dict[str, Array]:
-        """Returns the table, with one row per point.
-
-        Quantities are averaged over spins and orbitals; NaN marks no result.
-        """
+        """Returns the table, with one row per point. NaN marks no result."""
         integrated = thermodynamics(self.points, self.results)
-        rows = []
-        for point in self.points:
-            result = self.results.get(point.number)
-            rows.append(
-                {} if result is None else _row_of(result) | integrated.get(point.number, {})
-            )
+        by_number = {n: row | integrated.get(n, {}) for n, row in rows_of(self.results).items()}
+        rows = [by_number.get(point.number, {}) for point in self.points]
         table: dict[str, list[Any]] = {
             "point": [p.number for p in self.points],
             "task": [p.task for p in self.points],
@@ -163,32 +157,6 @@ def _numbers_or_text(values: list[Any]) -> list[Any]:
     if all(isinstance(value, int | float) for value in values):
         return values
     return [value if isinstance(value, str) else json.dumps(value) for value in values]
-
-
-def _row_of(result: Result) -> dict[str, float]:
-    """Returns a result's entries in the table, by column.
-
-    A value is the mean over spins and orbitals, and its error the largest. The current is the first
-    lead's. ImG0 is Im G(i w_0), and A0 is A(w = 0), whose error is a mean too.
-    """
-    row = {}
-    for name in HEADLINE:
-        if name not in result.observables:
-            continue
-        values = result.observables[name]
-        row[name] = float(values[0] if name == "current" else np.mean(values))
-        if name in result.error:
-            row[f"{name}_error"] = float(np.max(result.error[name]))
-    for name, spectrum in (("A0", result.A), ("A0_error", result.error["A"])):
-        row[name] = float(np.interp(0.0, result.omega, spectrum.mean(axis=(0, 2))))
-    row["ImG0"] = float(np.diagonal(result.matsubara.G[:, 0], axis1=1, axis2=2).imag.mean())
-    row["ImG0_error"] = float(result.error["G"][:, 0].max())
-    for number, site in enumerate(result.sites[1:], 2):
-        for name in ("filling", "double_occupancy", "magnetization"):
-            row[f"site_{number}_{name}"] = float(np.mean(site.observables[name]))
-            row[f"site_{number}_{name}_error"] = float(np.max(site.error[name]))
-    row["iterations"] = float(len(result.history["iteration"]))
-    return row
 
 
 def _csv_entry(value: Any) -> Any:

@@ -16,6 +16,9 @@ from heom_mpi.io.config.tables import TEMPERATURES, Config, assign
 
 MOST_POINTS = 100_000
 SAMPLED_POINTS = 12  # whose size is predicted; each costs a fit
+OPTIONS = ("chain", "direction", "together")  # the entries of [sweep] that are not swept keys
+
+Values = dict[str, Any]  # of some swept keys
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +79,7 @@ class Sweep:
             table = base.raw.get("sweep")
             if not isinstance(table, dict):
                 raise InputError("has no [sweep] table")
-            options = {key: table[key] for key in ("chain", "direction") if key in table}
+            options = {key: table[key] for key in OPTIONS if key in table}
             axes = list(_axes({key: value for key, value in table.items() if key not in options}))
             if not axes:
                 raise InputError('sweep: names no key; write, for example, "model.U" = [2, 3, 4]')
@@ -165,7 +168,7 @@ def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[A
         with errors_in(f"sweep.{key}"):
             if "." not in key:
                 raise InputError(
-                    "must be chain, direction, or a key with its table, such as model.U"
+                    f"must be {', '.join(OPTIONS)}, or a key with its table, such as model.U"
                 )
             parser = schema.parser_of(key.partition(".")[0], key.rpartition(".")[2])
             values = _range(given) if isinstance(given, dict) else given
@@ -211,7 +214,8 @@ def _points(
 ) -> tuple[list[str], list[Point]]:
     """Returns the swept keys, with the chained one first, and the points in the order of the tasks.
 
-    Each combination of the other keys' values is a task. ``options`` may give chain and direction.
+    Keys that advance together count as one. Each combination of the values that are not chained is
+    a task. ``options`` has those of ``OPTIONS`` that the table gives.
     """
     chain = options.get("chain")
     direction = ""
@@ -220,42 +224,81 @@ def _points(
             direction = schema.choice("up", "down", "both")(options["direction"])
             if chain is None:
                 raise InputError("needs sweep.chain")
-    count = math.prod(map(len, axes.values())) * (2 if direction == "both" else 1)
+    with errors_in("sweep.together"):
+        groups = _groups(axes, options.get("together", []))
+    count = math.prod(len(axes[group[0]]) for group in groups) * (2 if direction == "both" else 1)
     if count > MOST_POINTS:
         both = " in its two directions" if direction == "both" else ""
         raise InputError(f"sweep: has more than the limit of {MOST_POINTS:,} points{both}")
-    steps: list[tuple[str, dict[str, Any]]] = [("", {})]  # without a chain, a task is one point
+    steps: list[tuple[str, Values]] = [("", {})]  # without a chain, a task is one point
     if chain is not None:
         with errors_in("sweep.chain"):
-            if schema.text(chain) not in axes:
-                raise InputError(f"{chain!r} is not swept; {schema.suggestion(chain, axes)}")
+            _require_swept(chain, axes)
             if not is_lattice:
                 raise InputError("needs a [lattice]: one impurity solve has no start")
-            if chain == START:
+            chained = next(group for group in groups if chain in group)
+            if START in chained:
                 raise InputError(f"would overwrite sweep.{START}, since a chain sets the starts")
-            steps = [(way, {chain: value}) for way, value in _chain_order(axes[chain], direction)]
-    others = [key for key in axes if key != chain]
+            groups.remove(chained)
+            chained.sort(key=lambda key: key != chain)
+            steps = _chain_order(_in_step(chained, axes), chain, direction)
     points: list[Point] = []
-    for task, combination in enumerate(itertools.product(*(axes[key] for key in others))):
-        for position, (way, chained_value) in enumerate(steps):
+    for task, combination in enumerate(itertools.product(*(_in_step(g, axes) for g in groups))):
+        of_task = {key: value for values in combination for key, value in values.items()}
+        for position, (way, of_step) in enumerate(steps):
             after = len(points) - 1 if position > 0 else None
-            values = chained_value | dict(zip(others, combination, strict=True))
+            values = of_step | of_task
             points.append(
                 Point(number=len(points), task=task, values=values, direction=way, after=after)
             )
-    return (others if chain is None else [chain, *others]), points
+    return list(points[0].values), points
 
 
-def _chain_order(values: list[Any], direction: str) -> list[tuple[str, Any]]:
-    """Returns the direction and the value of each point of a chain, in the order of solving.
+def _require_swept(key: Any, axes: Mapping[str, list[Any]]) -> None:
+    """Raises an ``InputError`` unless an option of the sweep names one of its keys."""
+    if schema.text(key) not in axes:
+        raise InputError(f"{key!r} is not swept; {schema.suggestion(key, axes)}")
 
-    Without a direction the values stay as listed. With "both" they go up, and then down again.
+
+def _groups(axes: Mapping[str, list[Any]], together: Any) -> list[list[str]]:
+    """Returns the swept keys in groups that advance in step, in the order of the table.
+
+    ``together`` lists the keys of one group, or several such lists. Any other key is alone.
+    """
+    if not isinstance(together, list):
+        raise InputError(f'must be a list, such as ["model.U", "model.J"], not {together!r}')
+    is_nested = all(isinstance(entry, list) for entry in together)
+    group_of: dict[str, tuple[str, ...]] = {}
+    for group in together if is_nested else [together]:
+        for key in group:
+            _require_swept(key, axes)
+            if key in group_of:
+                raise InputError(f"names {key} twice")
+            group_of[key] = tuple(group)
+        if len({len(axes[key]) for key in group}) > 1:
+            counts = " and ".join(f"{key} has {len(axes[key])}" for key in group)
+            raise InputError(f"its keys need equally many values, but {counts}")
+    return [list(group) for group in dict.fromkeys(group_of.get(key, (key,)) for key in axes)]
+
+
+def _in_step(group: list[str], axes: Mapping[str, list[Any]]) -> list[Values]:
+    """Returns the first values of a group's keys, then their second ones, and so on."""
+    rows = zip(*(axes[key] for key in group), strict=True)
+    return [dict(zip(group, row, strict=True)) for row in rows]
+
+
+def _chain_order(steps: list[Values], chain: str, direction: str) -> list[tuple[str, Values]]:
+    """Returns the direction and the values of each point of a chain, in the order of solving.
+
+    Without a direction the steps stay as listed. With "both" the key ``chain`` goes up, and then
+    down again.
     """
     if not direction:
-        return [("", value) for value in values]
-    rising = sorted(map(schema.number(), values))
-    up = [("up", value) for value in rising]
-    down = [("down", value) for value in reversed(rising)]
+        return [("", values) for values in steps]
+    numbered = [values | {chain: schema.number()(values[chain])} for values in steps]
+    rising = sorted(numbered, key=lambda values: values[chain])
+    up = [("up", values) for values in rising]
+    down = [("down", values) for values in reversed(rising)]
     return {"up": up, "down": down, "both": up + down}[direction]
 
 
