@@ -8,16 +8,19 @@ from scipy.special import ellipk
 from heom_mpi import InputError
 from heom_mpi.io.formats.wannier import read_hr
 from heom_mpi.physics.lattice.analytic import Bethe, Cubic, Hypercubic, Square
+from heom_mpi.physics.lattice.cubic import SecondNeighbourBand
 from heom_mpi.physics.lattice.t2g import t2g_hoppings
 from heom_mpi.physics.lattice.tabulated import TabulatedBand
 from heom_mpi.physics.lattice.tetrahedra import Tetrahedra
 
 EDGE = 2 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 2001))
 TABLE = TabulatedBand.normalised(EDGE + 5, 7 * np.sqrt(np.maximum(4 - EDGE**2, 0)))
+PLAIN = Bethe(0.7), Hypercubic(0.7), Square(0.7), Cubic(0.7)
+WITH_T_PRIME = SecondNeighbourBand(2, 0.7, -0.2), SecondNeighbourBand(3, 0.7, 0.15)
 SQUARE_CELLS = np.array([[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]])
 
 
-@pytest.mark.parametrize("band", [Bethe(0.7), Hypercubic(0.7), Square(0.7), Cubic(0.7), TABLE])
+@pytest.mark.parametrize("band", [*PLAIN, TABLE, *WITH_T_PRIME])
 class TestEveryBand:
     def test_norm_and_moments(self, band):
         energies = np.linspace(*band.edges, 20_000)
@@ -32,15 +35,17 @@ class TestEveryBand:
         np.testing.assert_allclose(on_axis, above, atol=1e-6)
 
     def test_tail(self, band):
-        z = np.array([300j, 200 + 100j])
+        z = np.array([3000j, 2000 + 1000j])  # where the third moment no longer counts
         np.testing.assert_allclose(
             (z - 1 / band.hilbert(z + band.mean)) * z, band.variance, rtol=1e-3
         )
 
     def test_transport_function_has_the_f_sum(self, band):
         dimensions = getattr(band, "dimensions", 1)
+        # A diagonal bond is longer by sqrt(2), so it counts twice.
+        diagonals = 2 * dimensions * (dimensions - 1) * getattr(band, "t_prime", 0) ** 2
         assert band.transport_function().moments(1)[0] == pytest.approx(
-            band.variance / dimensions, rel=3e-3
+            (band.variance + diagonals) / dimensions, rel=3e-3
         )
 
 

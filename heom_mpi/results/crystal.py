@@ -15,13 +15,12 @@ from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.errors import InputError
 from heom_mpi.physics.bath.piecewise import PiecewiseLinear
+from heom_mpi.physics.lattice.cubic import DIMENSIONS, cubic_hoppings
 from heom_mpi.physics.lattice.geometry import Corners
 from heom_mpi.physics.lattice.tight_binding import TightBinding
 from heom_mpi.results.basis import UsersBasis
 from heom_mpi.results.labels import lattice_table
 from heom_mpi.results.result import Result, among_flavours
-
-DIMENSIONS = {"square": 2, "cubic": 3}  # of the lattices whose hoppings follow from their kind
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,13 +68,11 @@ class Crystal:
         table = lattice_table(result.details)
         if table.get("kind") not in DIMENSIONS:
             return None
-        steps = np.eye(3, dtype=int)[: DIMENSIONS[table["kind"]]]
         orbitals = result.G.shape[-1]
         spinors = "spin_mixing" in result.details
         order = np.tile(np.arange(orbitals), 2 if spinors else 1)
-        unit = np.eye(len(order))
-        hoppings = np.repeat([-table["t"] * unit + 0j], 2 * len(steps), axis=0)
-        model = TightBinding(cells=np.vstack([steps, -steps]), hoppings=hoppings)
+        t, t_prime = (np.resize(table.get(key, 0.0), len(order)) for key in ("t", "t_prime"))
+        model = cubic_hoppings(DIMENSIONS[table["kind"]], t, t_prime)
         return cls(model=model, spinors=spinors, mixed=spinors, order=order)
 
     def chosen(self, numbers: list[int] | None) -> Array:

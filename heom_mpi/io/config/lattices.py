@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from heom_mpi._types import Array
 from heom_mpi.dmft.band_matrix_map import BandMatrixMap
 from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.lattice_map import LatticeMap
@@ -18,13 +19,17 @@ from heom_mpi.dmft.tight_binding_map import (
 )
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.io.config.bath_files import table_options
+from heom_mpi.io.config.schema import HOPPING_KEYS
 from heom_mpi.io.config.tables import Config
 from heom_mpi.io.config.wannier_model import crystal_of, with_spin_orbit
 from heom_mpi.io.formats.notices import Notify, about_file
 from heom_mpi.io.formats.spectrum_table import read_band
 from heom_mpi.physics.lattice import analytic
+from heom_mpi.physics.lattice.base import Band
+from heom_mpi.physics.lattice.cubic import DIMENSIONS, SecondNeighbourBand, cubic_hoppings
 from heom_mpi.physics.lattice.t2g import t2g_hoppings
 from heom_mpi.physics.lattice.tetrahedra import Tetrahedra
+from heom_mpi.physics.lattice.tight_binding import TightBinding
 from heom_mpi.physics.model.spin_orbit import t2g_spin_orbit
 from heom_mpi.results.crystal import Crystal
 
@@ -46,17 +51,18 @@ def lattice_map(config: Config, notify: Notify) -> tuple[LatticeMap, Crystal | N
     spin_orbit = config.tables["model"].get("spin_orbit", 0.0)
     lattice: LatticeMap
     crystal = None
-    if table["kind"] in BANDS:
-        lattice = DiagonalMap(bands=(BANDS[table["kind"]](table["t"]),) * orbitals)
-    elif table["kind"] == "t2g":
-        if orbitals != 3:
-            raise InputError('model.orbitals: must be 3 for kind = "t2g"')
-        t2g = t2g_hoppings(table["t"], table.get("t_prime", 0.0), table.get("t_perp", 0.0))
-        crystal = Crystal(model=t2g)
+    hoppings = [np.resize(table.get(key, 0.0), orbitals) for key in HOPPING_KEYS]
+    by_orbital = [tuple(own) for own in np.transpose(hoppings).tolist()]
+    kinds = tuple(map(by_orbital.index, by_orbital))
+    if table["kind"] == "t2g" or (spin_orbit and any(kinds)):
+        crystal = Crystal(model=_model_hoppings(table["kind"], *hoppings))
         if spin_orbit:
             lattice, crystal = _wannier_map(with_spin_orbit(crystal, spin_orbit), config, notify)
         else:
-            lattice = density_map(Tetrahedra(t2g, (0, 0, 0)))
+            lattice = density_map(Tetrahedra(crystal.model, kinds))
+    elif table["kind"] in BANDS:
+        bands = [_band(table["kind"], t, t_prime) for t, t_prime, _ in by_orbital]
+        lattice = DiagonalMap(bands=tuple(bands[kind] for kind in kinds))
     else:
         path = config.path(table["file"])
         with errors_in("lattice.file"):
@@ -78,6 +84,22 @@ def lattice_map(config: Config, notify: Notify) -> tuple[LatticeMap, Crystal | N
             "and orbitals that are equivalent or that no hopping joins"
         )
     return replace(lattice, neel=table["order"] == "neel"), crystal
+
+
+def _band(kind: str, t: float, t_prime: float) -> Band:
+    """Returns one orbital's band on a lattice of this kind."""
+    return SecondNeighbourBand(DIMENSIONS[kind], t, t_prime) if t_prime else BANDS[kind](t)
+
+
+def _model_hoppings(kind: str, t: Array, t_prime: Array, t_perp: Array) -> TightBinding:
+    """Returns H(R) of a model lattice, from each orbital's hoppings."""
+    if kind in DIMENSIONS:
+        return cubic_hoppings(DIMENSIONS[kind], t, t_prime)
+    if kind != "t2g":
+        raise InputError(f'lattice.t: with model.spin_orbit, kind = "{kind}" takes only one t')
+    if len(t) != 3:
+        raise InputError('model.orbitals: must be 3 for kind = "t2g"')
+    return t2g_hoppings(t, t_prime, t_perp)
 
 
 def site_model(table: dict[str, Any]) -> SiteModel:

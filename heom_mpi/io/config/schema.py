@@ -105,8 +105,8 @@ def several(parser: Parser, most: int = MOST_ENTRIES) -> Parser:
     return parse
 
 
-def by_site(parser: Parser) -> Parser:
-    """Returns the parser of one value for all sites, or of a list with one for each."""
+def one_or_each(parser: Parser) -> Parser:
+    """Returns the parser of one value for all sites or orbitals, or of a list with one for each."""
 
     def parse(value: Any) -> Any:
         if isinstance(value, list | tuple | np.ndarray):
@@ -118,7 +118,7 @@ def by_site(parser: Parser) -> Parser:
 
 def double_counting(value: Any) -> Any:
     """Returns the name of a formula, or V_dc as a number or as a list by sites."""
-    return choice(*FORMULAS)(value) if isinstance(value, str) else by_site(number())(value)
+    return choice(*FORMULAS)(value) if isinstance(value, str) else one_or_each(number())(value)
 
 
 def complex_pair(value: Any) -> list[float]:
@@ -168,6 +168,7 @@ SPIN_ORDER = choice("alternating", "up_first")
 NAMED_STARTS = ("metal", "insulator", "lorentzian")
 TABLE_KEYS = {"file": text, "columns": several(whole(1, 1000), 73), "steps": flag, "mirror": flag}
 EXPONENT_KEYS = ("ck_plus", "vk_plus", "ck_minus", "vk_minus")
+HOPPING_KEYS = ("t", "t_prime", "t_perp")  # may be lists with one entry per orbital
 SHAPE_KEYS = ("gamma", "width", "center")
 # The names that response.quantities takes for one impurity, and for a lattice.
 DOT_QUANTITIES: tuple[str, ...] = ()
@@ -175,8 +176,9 @@ DOT_QUANTITIES: tuple[str, ...] = ()
 LATTICE_QUANTITIES: tuple[str, ...] = ("resistivity",)
 # The keys that each kind takes, the required ones first, and how many of them are required.
 LATTICE_KINDS = {
-    **dict.fromkeys(("bethe", "hypercubic", "square", "cubic"), (("t",), 0)),
-    "t2g": (("t", "t_prime", "t_perp"), 0),
+    **dict.fromkeys(("bethe", "hypercubic"), (("t",), 0)),
+    **dict.fromkeys(("square", "cubic"), (("t", "t_prime"), 0)),
+    "t2g": (HOPPING_KEYS, 0),
     "dos": (tuple(TABLE_KEYS), 1),
     "wannier90": (("file", "sites", "spins", "spinors", "spin_order", "cell", "centers"), 1),
 }
@@ -202,7 +204,7 @@ BATH_KINDS = {
 }
 SCHEMA: dict[str, dict[str, Parser]] = {
     "model": {
-        "U": by_site(number()),
+        "U": one_or_each(number()),
         "temperature": POSITIVE,
         "beta": POSITIVE,
         "kelvin": POSITIVE,
@@ -213,16 +215,16 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "double_counting_from": choice("bands", "impurity"),
         "field": number(),
         "orbitals": whole(1, MAX_ORBITALS),
-        "J": by_site(number()),
+        "J": one_or_each(number()),
         "interaction": choice("kanamori", "density"),
         "crystal_field": several(number(), MAX_ORBITALS),
         "spin_orbit": number(),
     },
     "lattice": {
         "kind": choice(*LATTICE_KINDS),
-        "t": POSITIVE,
-        "t_prime": number(),
-        "t_perp": number(),
+        "t": one_or_each(POSITIVE),
+        "t_prime": one_or_each(number()),
+        "t_perp": one_or_each(number()),
         "order": choice("paramagnetic", "ferromagnetic", "neel"),
         "sites": sites,
         "spins": several(whole(-1, 1)),

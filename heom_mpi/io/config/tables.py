@@ -190,6 +190,12 @@ def _check_lattice(lattice: dict[str, Any], model: dict[str, Any]) -> None:
     _check_kind("lattice", lattice, schema.LATTICE_KINDS, ("order",))
     if lattice["kind"] not in ("dos", "wannier90"):
         lattice.setdefault("t", 1.0)
+    for key in schema.HOPPING_KEYS:
+        if isinstance(lattice.get(key), list) and len(lattice[key]) != model["orbitals"]:
+            raise InputError(
+                f"lattice.{key}: needs one number, or one for each of the {model['orbitals']} "
+                "orbital(s) of model.orbitals"
+            )
     if lattice["order"] == "neel" and model["field"]:
         raise InputError("model.field: a uniform field on the Néel state is not supported")
     if lattice.get("spinors") and lattice["order"] != "paramagnetic":

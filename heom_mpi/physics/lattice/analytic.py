@@ -40,12 +40,8 @@ class Square(SymmetricBand):
     dimensions = 2
 
     def hilbert(self, zeta: Array) -> Array:
-        """Returns G = 1 / AGM(zeta, sqrt(zeta^2 - 16 t^2)), by the arithmetic-geometric mean.
-
-        That equals 2 K(m) / (pi zeta), with the complete elliptic integral at m = (4t / zeta)^2.
-        """
-        zeta = self.off_axis(zeta)
-        return 1 / _agm(zeta, np.sqrt(zeta - 4 * self.t) * np.sqrt(zeta + 4 * self.t))
+        """Returns G = 2 K(m) / (pi zeta), with the elliptic integral K at m = (4t / zeta)^2."""
+        return square_hilbert(self.off_axis(zeta), self.t)
 
 
 class Cubic(SymmetricBand):
@@ -72,9 +68,20 @@ class Cubic(SymmetricBand):
         return (1 - 9 * xi**4) / (denominator * mean**2 * zeta)
 
 
+def square_hilbert(zeta: Array, t: Array | float, t_prime: float = 0.0) -> Array:
+    """Returns the G of e(k) = -2t (cos kx + cos ky) - 4t' cos kx cos ky, for Im zeta > 0.
+
+    With the arithmetic-geometric mean, G = 1 / AGM(zeta - 4t', sqrt((zeta + 4t')^2 - 16 t^2)).
+    """
+    moved = zeta + 4 * t_prime
+    return 1 / _agm(zeta - 4 * t_prime, np.sqrt(moved - 4 * t) * np.sqrt(moved + 4 * t))
+
+
 def _agm(first: Array, second: Array) -> Array:
     """Returns the arithmetic-geometric mean; each root is the one nearer to the arithmetic mean."""
     for _ in range(16):
+        if (np.abs(first - second) <= 1e-8 * np.abs(first)).all():  # the error is its square
+            return (first + second) / 2
         root = np.sqrt(first * second)
         first = (first + second) / 2
         second = np.where(np.abs(first - root) <= np.abs(first + root), root, -root)

@@ -3,15 +3,16 @@
 from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from heom_mpi.physics.lattice.tight_binding import TightBinding
 
 
-def t2g_hoppings(t: float, t_prime: float, t_perp: float) -> TightBinding:
+def t2g_hoppings(t: ArrayLike, t_prime: ArrayLike, t_perp: ArrayLike) -> TightBinding:
     """Returns the model of the orbitals yz, zx and xy, which no hopping joins.
 
     The band of xy is e(k) = -2t (cos kx + cos ky) - 4t' cos kx cos ky - 2 t_perp cos kz, and the
-    other two follow by rotation.
+    other two follow by rotation. Each hopping is a number, or has one for each orbital.
     """
     cells = np.array(list(product((-1, 0, 1), repeat=3)))
     steps = np.abs(cells).sum(axis=1)[:, None]
