@@ -120,8 +120,9 @@ class DiscreteBath:
         assert isinstance(shape, Continued)
         data = shape.data
         rows = data.rows_near(z)
-        repeats = np.eye(bath.flavours // data.delta.shape[-1])
-        sources = [(1j * data.omega[rows], np.kron(repeats, data.delta[rows])), (z, bath.delta(z))]
+        # The levels count from the voltage, as every shape does.
+        of_data = (1j * data.omega[rows], bath.placed(data.delta[rows]))
+        sources = [of_data, (z - bath.voltage, bath.delta(z))]
         blocks = Structure.of(problem).blocks
         found = []
         for number, (points, delta) in enumerate(sources):
@@ -134,7 +135,7 @@ class DiscreteBath:
                 fitted = cls(
                     problem=problem,
                     levels=dict(zip(blocks, levels, strict=True)),
-                    points=points,
+                    points=points + bath.voltage,
                     misfit=misfit,
                     relative_misfit=float(misfit.max() / np.abs(delta).max()),
                     meet_data=number == 0 and data.noise is None,

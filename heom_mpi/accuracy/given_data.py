@@ -34,7 +34,7 @@ def require_own_temperature(problem: Problem) -> None:
                 f"the bath's Matsubara frequencies belong to the temperature {own:.6g} (beta = "
                 f"{1 / own:.6g}), and do not match the temperature {reservoir.temperature:.6g}"
             )
-        if reservoir.mu or not problem.in_equilibrium:
+        if reservoir.mu != reservoir.voltage or not problem.in_equilibrium:
             raise InputError(
                 "a bath from Matsubara data holds only in equilibrium, and with its own mu at 0"
             )
@@ -42,12 +42,16 @@ def require_own_temperature(problem: Problem) -> None:
 
 def with_data(budget: Budget, problem: Problem, scales: Scales, matsubara: Points) -> Budget:
     """Returns the budget with the part ``data``, if any bath's data leave its Delta uncertain."""
-    mismatches = [shape.uncertainty(matsubara) for _, shape in _continued(problem)]
+    mismatches = []
     for reservoir in problem.reservoirs:
-        source = source_of(reservoir.parts[0][1])
+        shape = reservoir.parts[0][1]
+        z = matsubara - reservoir.voltage
+        if isinstance(shape, Continued):
+            mismatches.append(shape.uncertainty(z))
+        source = source_of(shape)
         if source is not None and source.unexplained is not None:
             # A miss R on the real axis reaches z through the Poisson kernel, -Im 1 / (pi (z - w)).
-            mismatches.append(-source.unexplained.hilbert(matsubara).imag / np.pi)
+            mismatches.append(-source.unexplained.hilbert(z).imag / np.pi)
     if not mismatches:
         return budget
     return budget.including(data=mismatch_effect(scales, np.sum(mismatches, axis=0)))
@@ -73,9 +77,8 @@ def other_baths(problem: Problem, z: Points) -> Array | None:
     flavours = problem.model.flavours
     total = np.zeros((OTHER_BATHS, len(z), flavours, flavours), dtype=complex)
     for number, shape in shapes:
-        differences = shape.differences(z).swapaxes(0, 1)
-        for block, _ in problem.reservoirs[number].parts:
-            total[:, :, np.array(block)[:, None], block] += differences
+        reservoir = problem.reservoirs[number]
+        total += reservoir.placed(shape.differences(z - reservoir.voltage).swapaxes(0, 1))
     return total
 
 

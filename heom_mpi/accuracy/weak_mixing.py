@@ -46,13 +46,13 @@ SPECTRAL = {"G", "Sigma", "spectrum", "scattering"}  # the quantities that are n
 def first_unmixing(problem: Problem, settings: Settings) -> Unmixing:
     """Returns the first ``Unmixing``, which keeps what is not small beside Im(i w_n - Delta).
 
-    It keeps all if a fixed hierarchy is wanted, or if there is no equilibrium. Under a bias a
-    current may flow through the weakest element alone, and a slow rate magnifies it without bound.
+    It keeps all if a fixed hierarchy is wanted, or unless one bath holds it in equilibrium. Between
+    leads the weakest element alone may conduct, and a slow rate magnifies it without bound.
     """
     flavours = tuple(range(problem.model.flavours))
     everything = Unmixing((flavours,), flavours)
     is_thermal = problem.in_equilibrium and problem.model.conserves_electrons
-    if settings.fixed_by or settings.pade_order or not is_thermal:
+    if settings.fixed_by or settings.pade_order or not is_thermal or len(problem.reservoirs) > 1:
         return everything
     z = Contour.of(problem).matsubara
     delta = problem.delta(z)

@@ -55,7 +55,7 @@ def solve_impurity(
     hamiltonian : array_like
         A Hermitian matrix that includes -mu N, from ``hubbard`` or built from ``operators``.
     bath : Bath or list of Bath
-        Several baths may differ in mu and temperature.
+        Several baths may differ in mu, temperature, voltage and orbitals; see ``Bath.at``.
     temperature : float
         That of every bath that has none of its own.
     omega : array_like, optional
@@ -157,10 +157,7 @@ def impurity_problem(
         raise InputError("bath must be a Bath, or a list of them")
     if len(given) > MOST_BATHS:
         raise InputError(f"there may be at most {MOST_BATHS} baths, not {len(given)}")
-    reservoirs = tuple(
-        baths.reservoir(one._shapes, model.flavours, one._temperature or common, one._mu)
-        for one in given
-    )
+    reservoirs = tuple(one._reservoir(model.flavours, common) for one in given)
     own_mu = -float(model.levels.diagonal().real.mean())
     problem, mu = baths.problem_of(model, own_mu, reservoirs, warn)
     require_resolvable(problem.temperature, problem.reach)

@@ -19,6 +19,7 @@ from heom_mpi.physics.bath.continuation import continued
 from heom_mpi.physics.bath.exponents import has_filling, modes_of, own_filling, unfilled
 from heom_mpi.physics.bath.matsubara_data import MatsubaraData
 from heom_mpi.physics.bath.modes import Modes
+from heom_mpi.physics.bath.reservoir import Reservoir
 from heom_mpi.physics.bath.shapes import Hybridization, Source
 from heom_mpi.physics.model.local import MAX_ORBITALS
 
@@ -35,6 +36,8 @@ class Bath:
     _shapes: list[Hybridization]
     _mu: float = 0.0
     _temperature: float | None = None
+    _voltage: float = 0.0
+    _orbitals: list[int] | None = None
 
     @classmethod
     def lorentzian(cls, gamma: ArrayLike, width: ArrayLike, center: ArrayLike = 0.0) -> "Bath":
@@ -180,7 +183,7 @@ class Bath:
         Returns
         -------
         Bath
-            With the ``mu`` and ``temperature`` among the keys, if any.
+            With the ``mu``, ``temperature``, ``voltage`` and ``orbitals`` among the keys, if any.
 
         Examples
         --------
@@ -191,10 +194,19 @@ class Bath:
             _shapes=baths.shapes_of(table, Path(), warn),
             _mu=table.get("mu", 0.0),
             _temperature=table.get("temperature"),
+            _voltage=table.get("voltage", 0.0),
+            _orbitals=table.get("orbitals"),
         )
 
-    def at(self, *, mu: float | None = None, temperature: float | None = None) -> "Bath":
-        """This Gamma with a filling and a temperature of its own, as a lead has.
+    def at(
+        self,
+        *,
+        mu: float | None = None,
+        temperature: float | None = None,
+        voltage: float | None = None,
+        orbitals: ArrayLike | None = None,
+    ) -> "Bath":
+        """This Gamma as a lead, with a filling, a temperature, a voltage or contacts of its own.
 
         Parameters
         ----------
@@ -202,6 +214,11 @@ class Bath:
             The chemical potential up to which it is filled. By default it stays as it is.
         temperature : float, optional
             By default it stays as it is: that of the solve, unless one was given before.
+        voltage : float, optional
+            Shifts the band and ``mu`` together, in place of any earlier voltage.
+        orbitals : array_like, optional
+            The orbitals that it reaches, counted from 1. A matrix Gamma has their rows, in this
+            order. A number gives each of them a channel of its own.
 
         Returns
         -------
@@ -210,24 +227,27 @@ class Bath:
 
         Examples
         --------
-        >>> leads = [hm.Bath.lorentzian(0.3, 3.0).at(mu=mu) for mu in (0.4, -0.4)]
+        >>> leads = [hm.Bath.lorentzian(0.3, 3.0).at(voltage=v) for v in (0.4, -0.4)]
         >>> dot = hm.solve_impurity(hm.hubbard(0.0), leads, 0.5)
         >>> into_dot = dot.observables["current"]
         >>> bool(into_dot[0] > 0 > into_dot[1])
         True
         """
-        keys = {"mu": mu, "temperature": temperature}
+        keys = {"mu": mu, "temperature": temperature, "voltage": voltage, "orbitals": orbitals}
         given = schema.parse_table("bath", {k: v for k, v in keys.items() if v is not None})
         bath, shape = self, self._shapes[0]
         if isinstance(shape, Modes) and not has_filling(shape, mu, temperature):
             own_mu, own_temperature = own_filling(shape)
             is_thermal = own_temperature < np.inf
-            bath = Bath([unfilled(shape)], own_mu, own_temperature if is_thermal else None)
-        return replace(
-            bath,
-            _mu=given.get("mu", bath._mu),
-            _temperature=given.get("temperature", bath._temperature),
-        )
+            own = own_temperature if is_thermal else None
+            bath = replace(self, _shapes=[unfilled(shape)], _mu=own_mu, _temperature=own)
+        return replace(bath, **{f"_{key}": value for key, value in given.items()})
+
+    def _reservoir(self, flavours: int, temperature: float) -> Reservoir:
+        """Returns this bath on so many flavours, at the ``temperature`` unless it has its own."""
+        own = self._temperature or temperature
+        unshifted = baths.reservoir(self._shapes, flavours, own, self._mu, self._orbitals)
+        return unshifted.shifted(self._voltage)
 
 
 def _among_flavours(name: str, values: Array, count: int) -> Array:

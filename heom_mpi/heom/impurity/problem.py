@@ -1,6 +1,7 @@
 """An impurity problem with its energy scales, and the settings and tolerances of its solve."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -119,6 +120,15 @@ class Problem:
     def with_mu_raised(self, mu_change: float) -> "Problem":
         """Returns the problem with H - mu_change N, in the same reservoirs."""
         return Problem(self.model.with_mu_raised(mu_change), self.reservoirs)
+
+    def with_own_modes(self, groups: Sequence[int] | None = None) -> "Problem":
+        """Returns the problem in which only reservoirs of the same group share their modes.
+
+        ``groups`` has a number from 0 on for each reservoir; by default each has its own. A voltage
+        on a group then moves only the rates of its modes, as in ``Modes.shifted``.
+        """
+        pairs = zip(self.reservoirs, groups or range(len(self.reservoirs)), strict=True)
+        return Problem(self.model, tuple(replace(each, group=group) for each, group in pairs))
 
     def delta(self, z: Points) -> Matrices:
         """Returns the sum of all reservoirs' Delta(z), indexed (z, flavour, flavour)."""

@@ -29,6 +29,8 @@ def in_best_basis(problem: Problem, accuracy: float) -> Problem:
     the symmetries.
     """
     model = problem.model
+    if not all(map(_can_turn, problem.reservoirs)):
+        return problem
     temperature = problem.temperature
     z = problem.fermi_level + 1j * np.geomspace(np.pi * temperature, problem.reach, SAMPLES)
     share = NOISE * accuracy
@@ -46,16 +48,26 @@ def in_best_basis(problem: Problem, accuracy: float) -> Problem:
     return Problem(turned.without_rounding(), reservoirs)
 
 
+def _is_scalar(reservoir: Reservoir) -> bool:
+    """Returns whether all flavours have one and the same bath, which no turn changes."""
+    shapes = [shape for _, shape in reservoir.parts]
+    return len(shapes) == reservoir.flavours and all(each is shapes[0] for each in shapes)
+
+
+def _can_turn(reservoir: Reservoir) -> bool:
+    """Returns whether the bath exists in any basis: only Lorentzians and tables can be matrices."""
+    return _is_scalar(reservoir) or isinstance(reservoir.parts[0][1], Lorentzians | Tabulated)
+
+
 def _turned(reservoir: Reservoir, basis: Array, share: float, narrowest: float) -> Reservoir:
     """Returns the reservoir with V† Delta V, less differences below a ``share`` of its elements.
 
     Each term or frequency is judged by its own size, since a tall peak dwarfs the rest of a bath.
     A table's far tails are judged by the ``narrowest`` width that the bath gives a level.
     """
-    shapes: list[Any] = [shape for _, shape in reservoir.parts]
-    is_scalar = len(shapes) == reservoir.flavours and all(each is shapes[0] for each in shapes)
-    if is_scalar:
+    if _is_scalar(reservoir):
         return reservoir
+    shapes: list[Any] = [shape for _, shape in reservoir.parts]
 
     def turned(matrices_of: Callable[..., Array], least: float = narrowest) -> Array:
         """Returns the turned matrices among all flavours, given how to get those of a part."""
@@ -70,7 +82,7 @@ def _turned(reservoir: Reservoir, basis: Array, share: float, narrowest: float) 
         noise = share * np.minimum.outer(heights, heights) + NEGLIGIBLE * heights.max()
         return (sizes * tidied(stacked, noise)).reshape(whole.shape)
 
-    # Only Lorentzians and tables can be matrices. A reservoir's parts share their poles or nodes.
+    # A reservoir's parts share their poles or nodes.
     first = shapes[0]
     shape: Hybridization
     if isinstance(first, Lorentzians):

@@ -41,7 +41,7 @@ class Unmixing:
                 None if before is None else self._hamiltonian(LocalModel(before)),
             )
         reservoirs = tuple(
-            _UnmixedReservoir(each.flavours, each.parts, each.temperature, each.mu, unmixing=self)
+            _UnmixedReservoir(**vars(each) | {"_known": {}, "unmixing": self})
             if self._changes(each.delta(problem.probe_points))
             else each
             for each in problem.reservoirs

@@ -27,33 +27,51 @@ MOST_TERMS = 1000  # of all baths together; balancing their modes takes time lik
 
 
 def reservoir(
-    shapes: list[Hybridization], flavours: int, temperature: float, mu: float
+    shapes: list[Hybridization],
+    flavours: int,
+    temperature: float,
+    mu: float,
+    orbitals: Sequence[int] | None = None,
 ) -> Reservoir:
-    """Returns a reservoir whose shapes fill the flavours in order.
+    """Returns a reservoir whose shapes fill the flavours of these ``orbitals``, or all, in order.
 
     They repeat for further orbitals and spins. Exponents bring their own mu and temperature.
     """
+    reached = _flavours_of(orbitals, flavours)
+    whose = "bath.orbitals'" if orbitals else "the model's"
     probes = [shape.delta(np.array([1j * shapes[0].reach]))[0] for shape in shapes]
     sizes = [len(probe) for probe in probes]
-    if sum(sizes) not in (1, flavours // 2, flavours):
+    if sum(sizes) not in (1, len(reached) // 2, len(reached)):
         raise InputError(
-            f"the bath has blocks of sizes {sizes}, which fit neither the model's "
-            f"{flavours // 2} orbital(s) nor its {flavours} spin-orbitals"
+            f"the bath has blocks of sizes {sizes}, which fit neither {whose} "
+            f"{len(reached) // 2} orbital(s) nor its {len(reached)} spin-orbitals"
         )
     source = source_of(shapes[0])
-    if source and source.has_both_spins and sum(sizes) < flavours:
+    if source and source.has_both_spins and sum(sizes) < len(reached):
         # Only one orbital with equal spins can stand for every orbital.
         parts = [block_diag(*probes), *([] if source.levels is None else [source.levels])]
         if sum(sizes) != 2 or not all(np.allclose(p, p[0, 0] * np.eye(2)) for p in parts):
             raise InputError(
-                f"{source.origin} has {sum(sizes)} spin-orbitals, but the model has {flavours}"
+                f"{source.origin} has {sum(sizes)} spin-orbitals, but "
+                f"{'bath.orbitals' if orbitals else 'the model'} has {len(reached)}"
             )
     if isinstance(shapes[0], Modes):
         mu, temperature = exponents.mu_and_temperature(shapes[0], temperature)
-    repeats = flavours // sum(sizes)
-    blocks = np.split(np.arange(flavours), np.cumsum(sizes * repeats)[:-1])
+    repeats = len(reached) // sum(sizes)
+    blocks = np.split(reached, np.cumsum(sizes * repeats)[:-1])
     placed = zip((tuple(block.tolist()) for block in blocks), shapes * repeats, strict=True)
     return Reservoir(flavours=flavours, parts=tuple(placed), temperature=temperature, mu=mu)
+
+
+def _flavours_of(orbitals: Sequence[int] | None, flavours: int) -> Array:
+    """Returns the flavours of these orbitals, which count from 1, or else all; spin up is first."""
+    if orbitals is None:
+        return np.arange(flavours)
+    if max(orbitals) > flavours // 2:
+        raise InputError(
+            f"orbitals names orbital {max(orbitals)}, but the model has {flavours // 2}"
+        )
+    return np.arange(flavours).reshape(2, -1)[:, np.array(orbitals) - 1].ravel()
 
 
 def problem_of(

@@ -28,7 +28,7 @@ from heom_mpi.io.formats.notices import Notify
 from heom_mpi.linalg import compiled
 from heom_mpi.physics.lattice.geometry import Geometry
 from heom_mpi.physics.lattice.site import UnlikeSites
-from heom_mpi.physics.model.local import LocalModel, symmetric_mu
+from heom_mpi.physics.model.local import LocalModel, hubbard, symmetric_mu
 from heom_mpi.physics.model.spin_orbit import t2g_spin_orbit
 from heom_mpi.results.crystal import Crystal
 
@@ -130,11 +130,13 @@ def _model(table: dict[str, Any], lattice: LatticeMap | None = None) -> tuple[Lo
     orbitals = site.orbitals
     levels = np.zeros((2 * orbitals, 2 * orbitals)) if lattice is None else lattice.levels
     center = levels.diagonal().real.mean()
-    mu = table.get("mu", symmetric_mu(site.U, orbitals, site.J) + center)
+    mu = table.get("mu", symmetric_mu(site.U, orbitals, site.J, table.get("U_between")) + center)
     fields = np.diag(np.tile(site.crystal_field, 2))
     if lattice is None and table.get("spin_orbit"):
         fields = fields + t2g_spin_orbit(table["spin_orbit"])  # a lattice has it in its levels
-    model = LocalModel(site.hamiltonian(mu, site.field)).with_levels_added(fields)
+    keys = ("field", "orbitals", "J", "interaction", "hopping", "U_between")
+    hamiltonian = hubbard(site.U, mu=mu, **{key: table[key] for key in keys if key in table})
+    model = LocalModel(hamiltonian).with_levels_added(fields)
     if lattice is not None and lattice.basis is not None:
         model = model.in_basis(lattice.basis)
         # Between the lattice's blocks the turn leaves only noise.
@@ -158,13 +160,15 @@ def _impurity(config: Config, notify: Notify) -> Calculation:
     table = config.tables["model"]
     model, mu = _model(table)
     reservoirs = []
-    for bath in config.tables["bath"]:
+    for number, bath in enumerate(config.tables["bath"]):
         with errors_in("bath.file" if "file" in bath else "bath"):
             shapes = baths.shapes_of(bath, config.folder, notify, table["temperature"])
             temperature = bath.get("temperature", table["temperature"])
-            reservoirs.append(
-                baths.reservoir(shapes, model.flavours, temperature, bath.get("mu", 0.0))
+            reservoir = baths.reservoir(
+                shapes, model.flavours, temperature, bath.get("mu", 0.0), bath.get("orbitals")
             )
+        of_bias = table.get("bias", 0.0) * (1 / 2 - number)
+        reservoirs.append(reservoir.shifted(bath.get("voltage", 0.0) + of_bias))
     problem, mu = baths.problem_of(model, mu, reservoirs, notify, given=config.raw["model"])
     with errors_in("model.temperature"):
         require_resolvable(problem.temperature, problem.reach)

@@ -43,9 +43,11 @@ def with_file_levels(
             continue
         lowest = np.array([reservoir.mu + 1j * np.pi * reservoir.temperature])
         width = max(np.abs(reservoir.delta(lowest)).max(), reservoir.temperature)
-        levels = np.kron(np.eye(model.flavours // len(source.levels)), source.levels)
+        levels = reservoir.placed(source.levels)
         with errors_in(source.origin):
             if source.is_whole or source.whose == "file":
+                if len(reservoir.reached) < model.flavours:
+                    raise InputError("the levels of a whole impurity do not go with bath.orbitals")
                 change = _change(model.levels + added, levels, source, given, width)
                 added += change
                 given = {*given, *LEVEL_KEYS}  # a further Weiss field must agree with this one

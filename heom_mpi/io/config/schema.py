@@ -116,6 +116,21 @@ def one_or_each(parser: Parser) -> Parser:
     return parse
 
 
+def between_orbitals(value: Any) -> Any:
+    """Returns one number, or a matrix as the list of its rows."""
+    if isinstance(value, list | tuple | np.ndarray):
+        return several(several(number(), MAX_ORBITALS), MAX_ORBITALS)(value)
+    return number()(value)
+
+
+def orbitals(value: Any) -> list[int]:
+    """Returns the numbers of distinct orbitals, counted from 1."""
+    listed: list[int] = several(whole(1, MAX_ORBITALS), MAX_ORBITALS)(value)
+    if len(set(listed)) < len(listed):
+        raise InputError(f"names an orbital twice: {listed}")
+    return listed
+
+
 def double_counting(value: Any) -> Any:
     """Returns the name of a formula, or V_dc as a number or as a list by sites."""
     return choice(*FORMULAS)(value) if isinstance(value, str) else one_or_each(number())(value)
@@ -219,6 +234,9 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "interaction": choice("kanamori", "density"),
         "crystal_field": several(number(), MAX_ORBITALS),
         "spin_orbit": number(),
+        "hopping": between_orbitals,
+        "U_between": between_orbitals,
+        "bias": number(),
     },
     "lattice": {
         "kind": choice(*LATTICE_KINDS),
@@ -241,6 +259,8 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "center": several(number()),
         "mu": number(),
         "temperature": POSITIVE,
+        "voltage": number(),
+        "orbitals": orbitals,
         **TABLE_KEYS,
         "quantity": choice("gamma", "im_delta", "gamma_over_pi"),
         "outside": choice("zero"),

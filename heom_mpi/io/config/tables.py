@@ -16,7 +16,7 @@ from heom_mpi.io.config.fingerprint import data_files, physics_of
 from heom_mpi.io.formats.text import read_text
 from heom_mpi.io.formats.wannier import has_spinors
 from heom_mpi.linalg import compiled
-from heom_mpi.physics.model.local import MAX_ORBITALS, require_t2g
+from heom_mpi.physics.model.local import MAX_ORBITALS, checked_between, require_t2g
 
 MOST_BYTES = 2**20
 MOST_BATHS = 64  # each is fitted by itself, and adds its own modes to the hierarchy
@@ -24,6 +24,7 @@ TEMPERATURES = ("temperature", "beta", "kelvin")
 BOLTZMANN = 8.617333262e-5  # eV / K
 BY_SITE_KEYS = ("U", "J", "double_counting")  # of [model]; may be lists with one entry per site
 CELL_KEYS = ("cell_filling", "double_counting", "double_counting_from")  # of [model]
+BETWEEN_KEYS = ("hopping", "U_between")  # of [model]; between the orbitals of one impurity
 DEFAULTS: dict[str, dict[str, Any]] = {
     "model": {"field": 0.0, "orbitals": 1, "J": 0.0, "interaction": "kanamori"},
     "lattice": {"kind": "bethe", "order": "paramagnetic"},
@@ -170,6 +171,10 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     entries = raw["bath"] if isinstance(raw["bath"], list) and raw["bath"] else [raw["bath"]]
     if len(entries) > MOST_BATHS:
         raise InputError(f"bath: there are {len(entries)} baths, and the limit is {MOST_BATHS}")
+    if "bias" in tables["model"] and len(entries) != 2:
+        raise InputError(
+            f"model.bias: needs two baths, not {len(entries)}; give each bath a voltage instead"
+        )
     tables["bath"] = [checked_bath(entry) for entry in entries]
     return tables
 
@@ -196,6 +201,9 @@ def _check_lattice(lattice: dict[str, Any], model: dict[str, Any]) -> None:
                 f"lattice.{key}: needs one number, or one for each of the {model['orbitals']} "
                 "orbital(s) of model.orbitals"
             )
+    for key in (*BETWEEN_KEYS, "bias"):
+        if key in model:
+            raise InputError(f"model.{key}: needs one impurity in a [bath], not a [lattice]")
     if lattice["order"] == "neel" and model["field"]:
         raise InputError("model.field: a uniform field on the Néel state is not supported")
     if lattice.get("spinors") and lattice["order"] != "paramagnetic":
@@ -208,7 +216,7 @@ def checked_bath(entry: Any) -> dict[str, Any]:
     """Returns one ``[bath]`` table with its kind, after checking that all its keys apply."""
     bath = schema.parse_table("bath", entry)
     bath = {"kind": "file" if "file" in bath else "lorentzian"} | bath
-    _check_kind("bath", bath, schema.BATH_KINDS, ("mu", "temperature"))
+    _check_kind("bath", bath, schema.BATH_KINDS, ("mu", "temperature", "voltage", "orbitals"))
     on_matsubara = bath.get("axis", "real") != "real"
     of_other_axis = ("quantity", "steps", "mirror", "outside") if on_matsubara else ("noise",)
     for key in of_other_axis:
@@ -271,6 +279,9 @@ def _check_model(model: dict[str, Any]) -> None:
         )
     if model.get("spin_orbit"):
         require_t2g("model.spin_orbit", orbitals)
+    for key in BETWEEN_KEYS:
+        if key in model:
+            checked_between(f"model.{key}", model[key], orbitals)
     if np.any(model["J"]) and orbitals == 1:
         raise InputError("model.J: has no effect on one orbital; set model.orbitals")
 

@@ -50,7 +50,7 @@ def balance(
     A particle-hole symmetric bath comes out with real ``rates`` and ``coupling`` and with
     ``filled = empty*``, so that the symmetry only permutes the hierarchy's unknowns.
 
-    Leads are balanced together, so that they share their modes. The coupling c of each is an
+    The leads, all of one group, are balanced together and share their modes. Each coupling c is an
     output of its own, c / sqrt(s) for its share s, so that its current is kept. A lead that is cut
     into parts then has the modes and weights of the whole.
     """
@@ -82,6 +82,7 @@ def balance(
         empty=empty,
         filled=filled,
         by_lead=by_lead,
+        by_group=np.full(count, modes.groups[0]),
     )
     return Balanced(balanced, weights, shares)
 
@@ -116,10 +117,20 @@ def reordered(modes: Modes, earlier: Modes) -> Modes:
 def rotated(modes: Modes, earlier: Modes) -> Modes:
     """Returns the same bath in the orthonormal basis that is nearest to an earlier one.
 
-    Modes of nearly equal weight mix freely when the bath changes a little. This undoes that.
+    Modes of nearly equal weight mix freely when the bath changes a little. This undoes that,
+    within each group of leads.
     """
-    left, _, right = np.linalg.svd(_overlaps(modes, earlier))
-    return modes.in_basis(np.hstack([left[:, : len(right)] @ right, left[:, len(right) :]]))
+    overlaps = _overlaps(modes, earlier)
+    basis = np.zeros((len(modes), len(modes)), dtype=overlaps.dtype)
+    unmatched = []
+    for group in np.unique(modes.groups):
+        rows = np.flatnonzero(modes.groups == group)
+        places = np.flatnonzero(earlier.groups[: len(modes)] == group)[: len(rows)]
+        left, _, right = np.linalg.svd(overlaps[np.ix_(rows, places)])
+        basis[np.ix_(rows, places)] = left[:, : len(places)] @ right
+        unmatched.append(np.eye(len(modes))[:, rows] @ left[:, len(places) :])
+    basis[:, ~basis.any(axis=0)] = np.hstack(unmatched)
+    return modes.in_basis(basis)
 
 
 def transfer(modes: Modes, earlier: Modes) -> Array:
@@ -129,13 +140,14 @@ def transfer(modes: Modes, earlier: Modes) -> Array:
 
 
 def _overlaps(modes: Modes, earlier: Modes) -> Array:
-    """Returns the sum of the two cross Gramians, indexed (mode, earlier mode)."""
+    """Returns the sum of the two cross Gramians within groups, indexed (mode, earlier mode)."""
     earlier = earlier.leading(len(modes))
     drives = [np.hstack([each.empty, each.filled]) for each in (modes, earlier)]
     new = modes.rates + 0j
     old = earlier.rates + 0j
     total = solve_sylvester(new, old.conj().T, drives[0] @ drives[1].conj().T)
     total += solve_sylvester(new.conj().T, old, modes.coupling.conj().T @ earlier.coupling)
+    total *= modes.groups[:, None] == earlier.groups
     return total if np.iscomplexobj(modes.rates) else total.real
 
 

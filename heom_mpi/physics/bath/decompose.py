@@ -4,7 +4,8 @@
    Delta(i w_n) is to be kept, far fewer will do (``few_poles.py``).
 2. With the Padé poles of the Fermi function (``pade.py``), they give the modes (``modes.py``):
    [C-(t), C+(t)*] = coupling exp(-rates t) [empty, filled].
-3. The modes of all reservoirs are balanced together (``balance.py``), which orders them by weight.
+3. The modes of each group of reservoirs are balanced together (``balance.py``), which orders them
+   by weight.
 """
 
 from collections.abc import Sequence
@@ -12,9 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heom_mpi._types import RealArray
+from heom_mpi._types import Array, RealArray
 from heom_mpi.physics.bath import pade
-from heom_mpi.physics.bath.balance import balance
+from heom_mpi.physics.bath.balance import Balanced, balance
 from heom_mpi.physics.bath.few_poles import fewest_poles
 from heom_mpi.physics.bath.fit import MAX_TERMS, Fit, FitTarget, fit_lorentzians
 from heom_mpi.physics.bath.lorentzians import Lorentzians
@@ -91,33 +92,52 @@ def decompose(
 ) -> Decomposition:
     """Returns the balanced modes of all reservoirs that touch this block of flavours."""
     leads: list[FittedLead] = []
-    pieces: list[Modes] = []
-    owners: list[int] = []
+    of_leads: list[Modes] = []
     for number, reservoir in enumerate(reservoirs):
         lead, own = _fitted_lead(number, reservoir, block, settings)
         if own:
-            owners += [len(leads)] * len(own)
-            pieces += own
+            modes = joined(own, [0] * len(own)).shifted(reservoir.voltage)
+            of_leads.append(replace(modes, by_group=np.full(len(modes), reservoir.group)))
             leads.append(lead)
-    modes = joined(pieces, owners)
     if settings.diagonal:
+        modes = joined(of_leads, range(len(leads)))
         strength = np.linalg.norm(modes.coupling, axis=0) ** 2
         weights = strength / (2 * np.abs(modes.rates.diagonal()))
         return Decomposition(modes, weights, len(modes), tuple(leads))
     focus = settings.focus if settings.is_focused else None
-    center = float(np.mean([reservoirs[lead.reservoir].mu for lead in leads]))
-    balanced = balance(modes, focus, center, particle_hole)
+    members: dict[int, list[int]] = {}
+    for number, lead in enumerate(leads):
+        members.setdefault(reservoirs[lead.reservoir].group, []).append(number)
+    groups = []
+    for numbers in members.values():
+        modes = joined([of_leads[number] for number in numbers], range(len(numbers)))
+        center = float(np.mean([reservoirs[leads[number].reservoir].mu for number in numbers]))
+        groups.append(balance(modes, focus, center, particle_hole))
+    modes = joined([group.modes for group in groups], list(members.values()))
+    weights = np.concatenate([group.weights for group in groups])
+    is_needed = np.concatenate([_is_needed(group, settings) for group in groups])
+    order = np.lexsort((-weights, ~is_needed))
+    modes = modes.in_basis(np.eye(len(order))[:, order])
+    return Decomposition(modes, weights[order], int(is_needed.sum()), tuple(leads))
+
+
+def _is_needed(balanced: Balanced, settings: BathSettings) -> Array:
+    """Returns for each mode whether the tolerance asks for it."""
     weights = balanced.weights
     # A narrow peak is tall for its effect, and must not loosen the tolerance for the rest.
     threshold = settings.mode_tolerance * min(weights[0], settings.focus / 2)
-    needed = balanced.needed(threshold / weights[0])
-    return Decomposition(balanced.modes, weights, needed, tuple(leads))
+    return np.arange(len(weights)) < balanced.needed(threshold / weights[0])
 
 
 def _fitted_lead(
     number: int, reservoir: Reservoir, block: tuple[int, ...], settings: BathSettings
 ) -> tuple[FittedLead, list[Modes]]:
-    """Returns a reservoir's fit on a block, and the modes of each of its parts that touch it."""
+    """Returns a reservoir's fit on a block, and the modes of each of its parts that touch it.
+
+    The fit has the reservoir's voltage, and the modes have yet to be shifted by it.
+    """
+    voltage = reservoir.voltage
+    reservoir = reservoir.shifted(-voltage)
     pieces = []
     fits = []
     order = 0
@@ -138,7 +158,8 @@ def _fitted_lead(
             order = settings.pade_order or _pade_order(fit.lorentzians, reservoir, settings)
             fermi = pade.PadeFermi.of_order(order, reservoir.temperature, reservoir.mu)
             modes = thermal_modes(fit.lorentzians, fermi)
-            fits.append(fit)
+            shifted = replace(fit.lorentzians, poles=fit.lorentzians.poles + voltage)
+            fits.append(Fit(shifted, fit.error))
             if moved is not None:
                 smoothing = settings.smoothing
                 unmatched = max(unmatched, moved)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag, schur
 
-from heom_mpi._types import Array, Points, RealGrid
+from heom_mpi._types import Array, IntArray, Points, RealGrid
 from heom_mpi.physics.bath.lorentzians import Lorentzians
 from heom_mpi.physics.bath.matrices import adjoint, spectral_part
 from heom_mpi.physics.bath.pade import PadeFermi
@@ -23,6 +23,8 @@ class Modes:
     C-(t) = int dw/pi Gamma (1 - f) exp(-iwt) and C+(t)* = int dw/pi Gamma f exp(-iwt).
     ``rates`` is M x M, ``coupling`` n x M, and ``empty`` and ``filled`` are M x n.
     Several leads share all of these but the coupling, which is the sum of those ``by_lead``.
+    If the leads form several groups, ``by_group`` has the group of each mode. No rate joins two
+    groups, and a lead couples only to the modes of its own.
     """
 
     rates: Array
@@ -30,6 +32,7 @@ class Modes:
     empty: Array
     filled: Array
     by_lead: Array | None = None
+    by_group: IntArray | None = None
 
     def __len__(self) -> int:
         """Returns the number of modes M."""
@@ -39,6 +42,21 @@ class Modes:
     def lead_couplings(self) -> Array:
         """Returns each lead's part of the coupling, indexed (lead, flavour, mode)."""
         return self.coupling[None] if self.by_lead is None else self.by_lead
+
+    @property
+    def groups(self) -> IntArray:
+        """Returns for each mode the ``Reservoir.group`` to which it belongs."""
+        return np.zeros(len(self), dtype=int) if self.by_group is None else self.by_group
+
+    def shifted(self, voltages: float | Array) -> "Modes":
+        """Returns the bath with its band and its mu raised, which adds i V to each mode's rate.
+
+        ``voltages`` is one V for all modes, or one for each group.
+        """
+        if not np.any(voltages):
+            return self
+        of_modes = np.asarray(voltages)[self.groups] if np.ndim(voltages) else voltages
+        return replace(self, rates=self.rates + 1j * of_modes * np.eye(len(self)))
 
     def of_lead(self, lead: int) -> "Modes":
         """Returns the modes that give the correlation functions of this lead alone."""
@@ -88,10 +106,11 @@ class Modes:
             empty=self.empty[:count],
             filled=self.filled[:count],
             by_lead=self.lead_couplings[..., :count],
+            by_group=self.groups[:count],
         )
 
     def in_basis(self, basis: Array) -> "Modes":
-        """Returns the same bath in the basis of a unitary matrix's columns."""
+        """Returns the same bath in the basis of a unitary matrix's columns, which mix no groups."""
         back = basis.conj().T
         return Modes(
             rates=back @ self.rates @ basis,
@@ -99,6 +118,7 @@ class Modes:
             empty=back @ self.empty,
             filled=back @ self.filled,
             by_lead=self.lead_couplings @ basis,
+            by_group=self.groups[np.abs(basis).argmax(axis=0)],
         )
 
     def conjugated(self) -> "Modes":
@@ -109,19 +129,27 @@ class Modes:
             empty=self.filled.conj(),
             filled=self.empty.conj(),
             by_lead=self.lead_couplings.conj(),
+            by_group=self.by_group,
         )
 
 
-def joined(parts: Sequence[Modes], leads: Sequence[int]) -> Modes:
-    """Returns the sum of several baths on the same flavours; part k belongs to ``leads[k]``."""
-    coupling = np.hstack([part.coupling for part in parts])
-    lead_of_mode = np.repeat(leads, [len(part) for part in parts])
+def joined(parts: Sequence[Modes], leads: Sequence[int | list[int]]) -> Modes:
+    """Returns the sum of several baths on the same flavours.
+
+    Part k belongs to the lead ``leads[k]``, or that lists the numbers of its several leads.
+    """
+    owners = np.eye(np.hstack(leads).max() + 1)
+    by_lead = [
+        np.tensordot(owners[:, np.ravel(own)], part.lead_couplings, 1)
+        for part, own in zip(parts, leads, strict=True)
+    ]
     return Modes(
         rates=block_diag(*(part.rates for part in parts)),
-        coupling=coupling,
+        coupling=np.hstack([part.coupling for part in parts]),
         empty=np.vstack([part.empty for part in parts]),
         filled=np.vstack([part.filled for part in parts]),
-        by_lead=np.array([coupling * (lead_of_mode == lead) for lead in range(max(leads) + 1)]),
+        by_lead=np.concatenate(by_lead, axis=-1),
+        by_group=np.concatenate([part.groups for part in parts]),
     )
 
 

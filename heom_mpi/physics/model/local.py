@@ -54,9 +54,39 @@ def _real_numbers(name: str, values: ArrayLike, shape: tuple[int, ...] = ()) -> 
     return array.real
 
 
-def symmetric_mu(U: float, orbitals: int, J: float) -> float:
-    """Returns the mu of particle-hole symmetry, U / 2 + (orbitals - 1) (2U - 5J) / 2."""
-    return U / 2 + (orbitals - 1) * (2 * U - 5 * J) / 2
+def checked_between(name: str, value: ArrayLike, orbitals: int, farthest: int = 2) -> Array:
+    """Returns a user's Hermitian matrix among the orbitals, which has no diagonal.
+
+    A number joins each orbital to the later ones, up to the ``farthest`` neighbour.
+    """
+    wanted = f"{name}: must be a number, or a {orbitals} x {orbitals} matrix of them"
+    try:
+        matrix = np.array(value, dtype=complex)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(wanted) from None
+    if orbitals == 1 and matrix.any():
+        raise InputError(f"{name}: acts between orbitals, and the model has only one")
+    if matrix.shape not in ((), (orbitals, orbitals)) or not np.isfinite(matrix).all():
+        raise InputError(wanted)
+    if not matrix.ndim:
+        upper = np.tril(np.triu(np.full((orbitals, orbitals), matrix), 1), farthest)
+        matrix = upper + upper.conj().T
+    if matrix.diagonal().any():
+        raise InputError(f"{name}: acts between orbitals, so its diagonal must be 0")
+    if np.abs(matrix - matrix.conj().T).max() > NEGLIGIBLE * np.abs(matrix).max():
+        raise InputError(f"{name}: must be a symmetric matrix, or a Hermitian one")
+    return matrix if matrix.imag.any() else matrix.real
+
+
+def symmetric_mu(U: float, orbitals: int, J: float, U_between: ArrayLike | None = None) -> float:
+    """Returns the mu of particle-hole symmetry, U / 2 + (orbitals - 1) (U' - J / 2).
+
+    U' is U - 2J, or else the mean of ``U_between`` over the pairs of orbitals.
+    """
+    if U_between is None:
+        return U / 2 + (orbitals - 1) * (2 * U - 5 * J) / 2
+    between = checked_between("U_between", U_between, orbitals).real
+    return U / 2 + float(between.sum()) / orbitals - (orbitals - 1) * J / 2
 
 
 def hubbard(
@@ -69,6 +99,8 @@ def hubbard(
     crystal_field: ArrayLike | None = None,
     interaction: str = "kanamori",
     spin_orbit: float = 0.0,
+    hopping: ArrayLike = 0.0,
+    U_between: ArrayLike | None = None,
 ) -> Operator:
     """H = -mu N - field (N_up - N_down) + sum_m crystal_field[m] n_m + spin_orbit L.S + H_U.
 
@@ -91,12 +123,18 @@ def hubbard(
     spin_orbit : float
         The lambda of a d shell, for the three orbitals yz, zx and xy. The level j = 1/2 lies at
         lambda, and j = 3/2 at -lambda/2.
+    hopping : array_like
+        Adds -hopping (a†b + b†a). A number joins the orbitals to a chain; a Hermitian matrix with
+        no diagonal joins any of them.
+    U_between : array_like, optional
+        Replaces U - 2J: a number for every pair of orbitals, or a symmetric matrix with no
+        diagonal. At equal spin the interaction is J less.
 
     Returns
     -------
     ndarray
         A matrix of size ``4**orbitals``, in the basis of ``operators``. It is real without
-        ``spin_orbit``.
+        ``spin_orbit`` or a complex ``hopping``.
 
     Examples
     --------
@@ -110,7 +148,13 @@ def hubbard(
     U = float(_real_numbers("U", U))
     J = float(_real_numbers("J", J))
     field = float(_real_numbers("field", field))
-    mu = symmetric_mu(U, orbitals, J) if mu is None else float(_real_numbers("mu", mu))
+    between = np.full((orbitals, orbitals), U - 2 * J)
+    if U_between is not None:
+        between = checked_between("U_between", U_between, orbitals)
+        if np.iscomplexobj(between):
+            raise InputError("U_between: must be real")
+    hoppings = checked_between("hopping", hopping, orbitals, farthest=1)
+    mu = symmetric_mu(U, orbitals, J, U_between) if mu is None else float(_real_numbers("mu", mu))
     levels = np.zeros(orbitals)
     if crystal_field is not None:
         levels = _real_numbers("crystal_field", crystal_field, (orbitals,))
@@ -119,8 +163,9 @@ def hubbard(
     matrix = np.tensordot(levels - mu - field, n_up, 1)
     matrix += np.tensordot(levels - mu + field, n_down, 1) + U * (n_up @ n_down).sum(axis=0)
     for m, k in permutations(range(orbitals), 2):
-        matrix += (U - 2 * J) * n_up[m] @ n_down[k]
-        matrix += (U - 3 * J) / 2 * (n_up[m] @ n_up[k] + n_down[m] @ n_down[k])
+        matrix += between[m, k] * n_up[m] @ n_down[k]
+        matrix += (between[m, k] - J) / 2 * (n_up[m] @ n_up[k] + n_down[m] @ n_down[k])
+        matrix = matrix - hoppings[m, k] * (up[m].T @ up[k] + down[m].T @ down[k])
         if interaction == "kanamori":
             matrix -= J * up[m].T @ down[m] @ down[k].T @ up[k]
             matrix += J * up[m].T @ down[m].T @ down[k] @ up[k]
