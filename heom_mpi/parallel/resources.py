@@ -2,7 +2,9 @@
 
 import os
 import resource
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
@@ -15,6 +17,7 @@ OWN_THREAD_VARIABLES = {
     "mkl": "MKL_NUM_THREADS",
     "blis": "BLIS_NUM_THREADS",
 }
+_SHARE: ContextVar[float] = ContextVar("share", default=1.0)
 
 
 def single_blas_thread() -> AbstractContextManager[object]:
@@ -33,12 +36,22 @@ def openblas_threads() -> int:
     return min(int(count), len(os.sched_getaffinity(0))) if count.isdecimal() else 1
 
 
+@contextmanager
+def share_of_node(share: float) -> Iterator[None]:
+    """Leaves a run within the context only this share of the node, beside other runs."""
+    token = _SHARE.set(share)
+    try:
+        yield
+    finally:
+        _SHARE.reset(token)
+
+
 def node_memory() -> int:
-    """Returns the bytes that the ranks on this node share: the machine's, cgroup's or job's."""
+    """Returns the bytes that a run's ranks on this node share: the machine's, cgroup's or job's."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_cgroup_limits()]
     if of_job := job_memory():
         limits.append(of_job)
-    return min(limits)
+    return int(_SHARE.get() * min(limits))
 
 
 def process_memory() -> float:

@@ -45,7 +45,7 @@ class Collection:
         status = {}
         results = {}
         for point in manifest.points:
-            status[point.number], result = _read_point(folder / point.file)
+            status[point.number], result = read_point(folder / point.file)
             if result is not None:
                 results[point.number] = result
         differences = other_physics(manifest, results)
@@ -138,7 +138,7 @@ class Collection:
         write_atomically(self.folder / TABLE, text.getvalue().encode("utf-8", "replace"))
 
 
-def _read_point(path: Path) -> tuple[str, Result | None]:
+def read_point(path: Path) -> tuple[str, Result | None]:
     """Returns the status of a point's file, and its result if its run has ended."""
     if not path.exists():
         return "missing", None

@@ -48,6 +48,9 @@ def _entries(result: Result, by_orbital: bool, by_spin: bool) -> Iterator[Entry]
     for name, parts in result.response.items():
         if "static" in parts:
             yield f"{name}_static", np.real(parts["static"]), parts.get("static_error")
+        if "chi_q" in parts:
+            peak = _peak(parts["chi_q"], parts["unstable"])
+            yield f"{name}_chi_q_peak", parts["chi_q"][peak], parts["chi_q_error"][peak]
     if by_orbital:
         yield from _by_orbital(result, flavoured, by_spin)
     if by_spin:
@@ -73,6 +76,14 @@ def _by_bath(result: Result, name: str) -> Iterator[Entry]:
     """Yields a current of each bath. Further baths have their numbers in the config, from 0."""
     for bath, (value, error) in enumerate(zip(*_with_error(result, name), strict=True)):
         yield f"bath_{bath}_{name}" if bath else name, value, error
+
+
+def _peak(chi: Array, unstable: Array) -> int:
+    """Returns where chi(q) is largest, or where 1 / chi has fallen furthest past a divergence."""
+    if not np.any(unstable):
+        return int(np.argmax(chi))
+    with np.errstate(divide="ignore"):
+        return int(np.argmin(np.where(unstable, 1 / chi, np.inf)))
 
 
 def _by_flavour(result: Result) -> dict[str, tuple[Array, Array]]:

@@ -185,7 +185,7 @@ def _add_solving_commands(commands: Any) -> None:
     sweep = _add_command(
         commands,
         "sweep",
-        "sweep_commands.sweep",
+        "sweep_command.sweep",
         "run the points of a config's [sweep] table",
         epilog,
     )
@@ -213,7 +213,7 @@ def _add_solving_commands(commands: Any) -> None:
     collect = _add_command(
         commands,
         "collect",
-        "sweep_commands.collect",
+        "collect_command.collect",
         "join a sweep into DIR/sweep.h5 and DIR/sweep.csv",
     )
     collect.add_argument("folder", type=Path, metavar="DIR", help="the sweep's folder")

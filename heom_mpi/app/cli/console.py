@@ -3,6 +3,9 @@
 import io
 import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import TextIO
 
 from heom_mpi.parallel.world import launched_as
 
@@ -30,11 +33,39 @@ def show_log(with_decisions: bool) -> None:
 
     Warnings, such as the forecast of a long rung, always show. A run's decisions are optional.
     """
-    handler = logging.StreamHandler(sys.stdout)
-    handler.setFormatter(logging.Formatter("     - %(message)s"))
     log = logging.getLogger("heom_mpi")
-    log.handlers = [handler]
+    log.handlers = [_Printer()]
     log.setLevel(logging.INFO if with_decisions else logging.WARNING)
+
+
+class _Printer(logging.Handler):
+    """A handler that writes to whatever stdout is at the time."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """Prints a message of the log, set off from the table of the solves."""
+        print(f"     - {record.getMessage()}")
+
+
+class _Prefixed(io.TextIOBase):
+    """A stream that passes on only whole lines, each behind a prefix."""
+
+    def __init__(self, stream: TextIO, prefix: str) -> None:
+        self._stream = stream
+        self._prefix = prefix
+        self._begun = ""
+
+    def write(self, text: str) -> int:
+        """Returns the length of the text, after passing on the lines that it completes."""
+        *lines, self._begun = (self._begun + text).split("\n")
+        self._stream.write("".join(f"{self._prefix}{line}\n" for line in lines))
+        return len(text)
+
+
+@contextmanager
+def prefixed(prefix: str) -> Iterator[None]:
+    """Puts a prefix before each line of stdout, where several runs print at once."""
+    with redirect_stdout(_Prefixed(sys.stdout, prefix)):
+        yield
 
 
 def is_rank_zero() -> bool:

@@ -20,6 +20,7 @@ OTHER_RANKS_GRACE_SECONDS = 8.5  # longer, so that rank 0 can finish writing its
 POLL_SECONDS = 0.5  # between two looks at the stop file; fewer load a shared file system more
 
 stop_requested = threading.Event()
+stop_files: list[Path] = []  # any one of them stops the run once it exists
 before_forced_exit: list[Callable[[], None]] = []  # called in order, to finish writes and unlock
 
 
@@ -31,11 +32,12 @@ def listening(stop_file: Path | None) -> Iterator[None]:
     by force. The last checkpoint stays whole.
     """
     ended = threading.Event()
+    stop_files[:] = [stop_file] if stop_file else []
     grace = GRACE_SECONDS if console.is_rank_zero() else OTHER_RANKS_GRACE_SECONDS
 
     def listen(signal_pipe: int) -> None:
         while not (stop_requested.is_set() or ended.wait(POLL_SECONDS)):
-            if _has_stop_signal(signal_pipe) or (stop_file and os.path.exists(stop_file)):
+            if _has_stop_signal(signal_pipe) or any(map(os.path.exists, stop_files)):
                 stop_requested.set()
         if not ended.wait(grace):
             _exit_by_force()

@@ -17,6 +17,7 @@ OPTIONAL_PER_ROW = 1500  # optional bytes, for more solution vectors that speed 
 USABLE_MEMORY = 0.9  # the rest covers the error of these figures
 LARGEST = 2**31 // 16  # unknowns and their links are numbered with 32-bit integers
 COUNTLESS = 1e12  # more unknowns are not counted exactly
+OF_MEMORY = "GB of memory per rank"  # a sweep knows a lack of memory by these words
 
 
 class TooLarge(InputError):
@@ -170,9 +171,7 @@ def most_unknowns(settings: Settings) -> int:
 
 def _refusal(size: Size, needed: float, limit: float, most: int, settings: Settings) -> str:
     """Returns the message for a hierarchy that is too large, with the key that would help."""
-    memory = (
-        f"needs about {needed / 1e9:.3g} GB of memory per rank, but a rank has {limit / 1e9:.3g} GB"
-    )
+    memory = f"needs about {needed / 1e9:.3g} {OF_MEMORY}, but a rank has {limit / 1e9:.3g} GB"
     if not size.unknowns:  # a selection has not begun, and no accuracy makes its start smaller
         more = "raise solver.memory_gb" if settings.memory_gb else "give each rank more memory"
         return f"even the smallest hierarchy {memory}; {more}"
