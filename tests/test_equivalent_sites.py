@@ -170,7 +170,9 @@ def test_noise_that_a_lone_site_of_a_cell_loses_counts_in_the_error():
     model[0, 0, 0] = np.diag([1e-3, -1e-3]) + 0j
     setup = setup_of(model, 2, 2e-2, mu=0.3, double_counting=0.0)
     assert setup.lattice.levels[0, 0] == setup.lattice.levels[1, 1]
-    assert setup.lattice.alteration(np.zeros((1, 4, 4))) == pytest.approx([1e-3], rel=0.5)
+    assert setup.lattice.alteration(np.zeros((1, 4, 4)), np.zeros(1)) == pytest.approx(
+        [1e-3], rel=0.5
+    )
 
 
 NARROW = {cell: 0.2 * matrix * np.eye(2) for cell, matrix in SQUARE.items()}

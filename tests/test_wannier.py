@@ -211,7 +211,7 @@ def test_spin_orbit_coupling_is_not_taken_for_magnetic_order():
     tables = crystals.config_of(SPIN_ORBIT, {"spinors": True}, orbitals=2, U=0.2, temperature=0.5)
     setup = calculation_of(Config.of(tables, "config", Path()), lambda _: None).problem
     matrices = np.random.default_rng(0).normal(size=(3, 4, 4))
-    np.testing.assert_array_equal(setup.with_spins_flipped(matrices), matrices)
+    np.testing.assert_array_equal(setup.with_order_reversed(matrices), matrices)
 
 
 def test_noise_that_breaks_a_symmetry_is_removed_with_its_size():

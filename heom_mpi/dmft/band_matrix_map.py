@@ -87,9 +87,10 @@ class BandMatrixMap(LatticeMap):
         zeta = symmetric_and_causal(zeta, self.pattern)
         return self.pattern.projected(_of_eigenvalues(self.plain.delta, zeta, energy))
 
-    def alteration(self, zeta: Matrices) -> Array:
+    def alteration(self, zeta: Matrices, energy: Points) -> Array:
         """Returns how far 1 / G is from that of the input as it was given."""
-        return self.plain.alteration(np.linalg.eigvals(zeta)[..., None] * np.eye(zeta.shape[-1]))
+        diagonal = np.linalg.eigvals(zeta)[..., None] * np.eye(zeta.shape[-1])
+        return self.plain.alteration(diagonal, energy)
 
 
 def _of_eigenvalues(

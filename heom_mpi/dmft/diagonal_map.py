@@ -36,10 +36,15 @@ class DiagonalMap(LatticeMap):
             return self
         return replace(self, bands=_bands_on_grid(self.source, spacing))
 
+    @property
+    def _flavour_bands(self) -> tuple[Band, ...]:
+        """Returns the band of each flavour."""
+        return self.bands * (4 if self.charge_order else 2)
+
     @cached_property
     def levels(self) -> Array:
         """Returns the diagonal matrix of the bands' centers of weight, for both spins."""
-        return np.diag([band.mean for band in self.bands * 2])
+        return np.diag([band.mean for band in self._flavour_bands])
 
     @cached_property
     def frame(self) -> Frame:
@@ -54,10 +59,10 @@ class DiagonalMap(LatticeMap):
         """Returns the diagonal matrices Delta = zeta - 1 / G."""
         return self.frame.matrices(self._delta(self.frame.columns(zeta)))
 
-    def alteration(self, zeta: Matrices) -> Array:
+    def alteration(self, zeta: Matrices, energy: Points) -> Array:
         """Returns how far 1 / G is from that of the input as it was given."""
         if self.given is None:
-            return super().alteration(zeta)
+            return super().alteration(zeta, energy)
         columns = self.frame.columns(zeta)
         as_given = replace(self, bands=(self.given,) * len(self.bands))
         offset = self.bands[0].mean - self.given.mean
@@ -83,28 +88,30 @@ class DiagonalMap(LatticeMap):
         )
 
     def _green(self, zeta: Array) -> Array:
-        """Returns G = H(zeta), or sqrt(zeta_B / zeta_A) H(sqrt(zeta_A zeta_B)) in a Néel state."""
+        """Returns each flavour's local G. Without sublattices, that is H(zeta)."""
         upper = zeta.real + 1j * np.abs(zeta.imag)
-        if self.neel:
-            roots = np.sqrt(upper)
-            other = np.roll(roots, len(self.bands), axis=1)
-            return self._hilbert(roots * other) * other / roots
-        return self._hilbert(upper)
+        return self._staggered_green(upper) if self.is_staggered else self._hilbert(upper)
+
+    def _staggered_green(self, zeta: Array) -> Array:
+        """Returns G_A = sqrt(zeta_B / zeta_A) H(sqrt(zeta_A zeta_B)), for hopping from A to B."""
+        roots = np.sqrt(zeta)
+        other = roots[:, self.partners]
+        return self._hilbert(roots * other) * other / roots
 
     def _delta(self, zeta: Array) -> Array:
         """Returns zeta - 1 / G. Where a solver's error makes Im Sigma > 0, zeta is reflected."""
         zeta = zeta.real + 1j * np.abs(zeta.imag)
         delta = zeta - 1 / self._green(zeta)
         # At a pole of Sigma that difference loses all digits, and its first moment is exact.
-        other = np.roll(zeta, len(self.bands), axis=1) if self.neel else zeta
-        variances = np.tile([band.variance for band in self.bands], 2)
+        other = zeta[:, self.partners]
+        variances = np.array([band.variance for band in self._flavour_bands])
         huge = np.abs(zeta * other) > 1e8 * self.energy_scale**2
         return np.where(huge, variances / np.where(huge, other, 1), delta)
 
     def _hilbert(self, zeta: Array) -> Array:
         """Returns H(zeta) = int de D(e) / (zeta + mean - e), for each flavour's density D."""
         columns: list[Array] = []
-        bands = self.bands * 2  # for both spins
+        bands = self._flavour_bands
         for flavour, band in enumerate(bands):
             for earlier in range(flavour):
                 if bands[earlier] is band and np.array_equal(zeta[:, earlier], zeta[:, flavour]):

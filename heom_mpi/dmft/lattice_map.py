@@ -32,11 +32,13 @@ class LatticeMap(ABC):
 
     The methods take ``zeta`` = z - h - Sigma among all flavours, where h includes mu and the
     lattice's ``levels``, and ``energy`` = z + mu, which only ligands need. With ``neel`` there are
-    two sublattices of opposite spins. The columns of ``basis`` are the flavours that are solved, if
-    they are not the user's.
+    two sublattices of opposite spins. With ``charge_order`` there are two with flavours of their
+    own, ordered by spin, sublattice and orbital. The columns of ``basis`` are the flavours that are
+    solved, if they are not the user's.
     """
 
     neel: bool = False
+    charge_order: bool = False
     basis: Array | None = None
     removed_noise: float = 0.0  # of the levels and Delta, so that a site has its symmetry
     _symmetries: dict[Symmetry, bool] = field(default_factory=dict, init=False)
@@ -77,6 +79,17 @@ class LatticeMap(ABC):
     def delta(self, zeta: Matrices, energy: Points) -> Matrices:
         """Returns Delta = zeta - 1 / G, for the local G."""
 
+    @property
+    def is_staggered(self) -> bool:
+        """Returns whether there are two sublattices."""
+        return self.neel or self.charge_order
+
+    @property
+    def partners(self) -> Array:
+        """Returns, for each flavour, the one whose Sigma it has on the other sublattice."""
+        flavours = np.arange(len(self.levels)).reshape(2, 2 if self.charge_order else 1, -1)
+        return flavours[:: -1 if self.neel else 1, ::-1].ravel()
+
     def ligands(self, zeta: Matrices, energy: Points) -> Ligands | None:
         """Returns the ligands' levels, Delta and G, or None if there are no ligands."""
         return None
@@ -85,7 +98,7 @@ class LatticeMap(ABC):
         """Returns, at each z, how far level + Delta of a site is from the mean of its shell."""
         return np.zeros(len(zeta))
 
-    def alteration(self, zeta: Matrices) -> Array:
+    def alteration(self, zeta: Matrices, energy: Points) -> Array:
         """Returns, at each z, how far level + Delta is from that of the input as it was given."""
         return np.full(len(zeta), self.removed_noise)
 

@@ -208,13 +208,18 @@ class LatticeProblem:
             found = [Symmetry(tuple(range(len(self.lattice.levels))))]
         return [s for s in found if s.is_identity or self.lattice.has(s)]
 
-    def with_spins_flipped(self, matrices: Array) -> Array:
-        """Returns the matrices with up and down exchanged; or unchanged, if that is no symmetry."""
-        return matrices if self._spin_flip is None else self._spin_flip.permute(matrices)
+    def with_order_reversed(self, matrices: Array) -> Array:
+        """Returns the matrices with the spins exchanged, or the sublattices of a charge order.
+
+        They stay as they are if that is no symmetry.
+        """
+        return matrices if self._reversal is None else self._reversal.permute(matrices)
 
     @cached_property
-    def _spin_flip(self) -> Symmetry | None:
-        """Returns the exchange of up and down, or None unless shells and lattice allow it."""
+    def _reversal(self) -> Symmetry | None:
+        """Returns the exchange that reverses the order, if shells and lattice allow it."""
+        if self.lattice.charge_order:
+            return Symmetry(tuple(self.lattice.partners.tolist()))
         images = np.arange(len(self.lattice.levels))
         for shell in self.shells:
             own = Symmetry(

@@ -1,11 +1,12 @@
 """The lattice's step of an iteration: from the impurities' Sigma to the next mu, V_dc and bath."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from heom_mpi.accuracy.budget import Scales
 from heom_mpi.dmft.chemical_potential import NewtonStep, PotentialUpdate
 from heom_mpi.dmft.embedding import Embedding, NextBath
 from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.order import UNORDERED, Order
 from heom_mpi.dmft.settling import FAR
 from heom_mpi.dmft.state import LoopState
 
@@ -30,6 +31,10 @@ def update_lattice(state: LoopState, embedding: Embedding) -> LatticeUpdate:
     newton = _update_potentials(state, embedding)
     scales = tuple(_scales(embedding, shell, newton) for shell in range(len(setup.shells)))
     next_bath = embedding.next_bath(_matching_tolerance(state, setup, scales), newton.change)
+    order = Order(setup, None)
+    if setup.lattice.charge_order and order.amplitude(state.gamma) < UNORDERED:
+        # Two equal impurities differ by the errors of their own selections, which are no order.
+        next_bath = replace(next_bath, gamma=order.scaled(next_bath.gamma, 0))
     return LatticeUpdate(newton=newton, next_bath=next_bath, scales=scales)
 
 

@@ -1,9 +1,9 @@
-"""Magnetic order near its transition, where the plain loop hardly moves.
+"""Magnetic or charge order near its transition, where the plain loop hardly moves.
 
-The order's amplitude x is the size of the part of Delta(i w_n) that is odd in the spin. As in
-Landau's theory, an iteration multiplies it by 1 + g, with the growth rate g = a - b x^2. The
-ordered state has the eigenvalue 1 - 2 b x^2, and the paramagnet x = 0 is a fixed point even if
-a > 0. So near the transition a small residual means little.
+The order's amplitude x is the size of the part of Delta(i w_n) that is odd in the spin, or in
+the sublattice for charge order. As in Landau's theory, an iteration multiplies it by 1 + g, with
+the growth rate g = a - b x^2. The ordered state has the eigenvalue 1 - 2 b x^2, and the paramagnet
+x = 0 is a fixed point even if a > 0. So near the transition a small residual means little.
 
 The mixer therefore sees the bath with its odd part magnified to s = sqrt(x^2 + 1 / 4b). There the
 eigenvalue is 1/2 - 2 b x^2, and the paramagnet is no fixed point. An error of Delta then moves x by
@@ -19,6 +19,7 @@ from heom_mpi._types import Array
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.mixing import SMALL_GAMMA
 
+UNORDERED = 1e-9  # a smaller amplitude is rounding
 NOISE_SHARE = 0.03  # of the accuracy: about what the bath's approximations leave in Delta(i w_n)
 
 
@@ -39,6 +40,7 @@ class Landau:
     probe: Array | None = None
     probe_error: float = 0.0  # of its growth rate, since its shape is no exact eigenvector
     is_wrong_phase: bool = False  # the order has died out, or the paramagnet is unstable
+    is_reversed: bool = False  # the first site has N_up < N_down, or is the emptier one
 
     def after_refinement(self, rungs_before: int, rungs: int) -> "Landau":
         """Returns the coefficients after the rungs below the present one have become ``rungs``.
@@ -53,9 +55,9 @@ class Landau:
 
 @dataclass(frozen=True, eq=False)
 class Order:
-    """The part of a lattice's baths that is odd in the spin, and the variables that mix it well.
+    """The part of the baths that changes sign with the order, and variables that mix it well.
 
-    It vanishes unless turning all spins over is a symmetry of the lattice problem ``setup``.
+    It vanishes unless reversing the order is a symmetry of the lattice problem ``setup``.
     """
 
     setup: LatticeProblem
@@ -68,9 +70,9 @@ class Order:
         return mesh.kernel(mesh.matsubara) / self.setup.lattice.energy_scale
 
     def odd(self, gamma: Array) -> Array:
-        """Returns (Gamma - its image with all spins turned over) / 2, or 0 in a field."""
+        """Returns (Gamma - its image with the order reversed) / 2, or 0 in a field."""
         frame = self.setup.lattice.frame
-        flipped = frame.columns(self.setup.with_spins_flipped(frame.matrices(gamma))).real
+        flipped = frame.columns(self.setup.with_order_reversed(frame.matrices(gamma))).real
         return (gamma - flipped) / 2
 
     def size(self, gamma: Array) -> float:

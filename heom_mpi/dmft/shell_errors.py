@@ -107,7 +107,7 @@ class ShellErrors:
         scatter = self.embedding.scatter_among_sites(z)
         if scatter.any():
             budget = budget.including(sites=self._of_levels(scatter))
-        alteration = setup.lattice.alteration(self.embedding.zeta(z))
+        alteration = setup.lattice.alteration(self.embedding.zeta(z), z + self.embedding.mu)
         if alteration.any():
             budget = budget.including(data=self._of_levels(alteration))
         coarser = self._coarser

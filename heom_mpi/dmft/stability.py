@@ -14,10 +14,9 @@ from heom_mpi._types import Array
 from heom_mpi.accuracy.budget import Budget, Scales, combined
 from heom_mpi.dmft.embedding import Embedding
 from heom_mpi.dmft.lattice_problem import LatticeProblem
-from heom_mpi.dmft.order import Landau, Order
+from heom_mpi.dmft.order import UNORDERED, Landau, Order
 from heom_mpi.dmft.state import LoopState
 
-UNORDERED = 1e-9  # a smaller amplitude is rounding
 # The factor by which the amplitude may change before b is measured again. Order that is within this
 # factor of its least amplitude may be dropped.
 STALE = 2.0
@@ -48,10 +47,12 @@ class Stability:
         order = Order(self.setup, state.landau)
         a = order.growth_rate(state.gamma, next_gamma) + state.landau.b * amplitude**2
         is_faint = amplitude < STALE * order.least_amplitude
+        odd = _odd_occupations(embedding)
         landau = replace(
             state.landau,
             a=a,
-            polarisation=_polarisation(embedding) / amplitude,
+            polarisation=float(np.abs(odd).max()) / amplitude,
+            is_reversed=bool(odd[: self.setup.shells[0].model.orbitals].sum() < 0),
             is_wrong_phase=is_faint and order.is_dying(state.gamma, next_gamma),
         )
         return replace(state, landau=landau)
@@ -104,7 +105,7 @@ class Stability:
         landau = replace(
             landau,
             a=rate + saturated,
-            polarisation=_polarisation(solved) / amplitude,
+            polarisation=float(np.abs(_odd_occupations(solved)).max()) / amplitude,
             probe=(probe + after) / 2,
             probe_error=order.size(turned) / amplitude,
         )
@@ -184,11 +185,9 @@ def in_stable_phase(setup: LatticeProblem, state: LoopState) -> LoopState:
         return state
     order = Order(setup, landau)
     if not landau.is_wrong_phase:
-        if not (order.is_present and setup.lattice.neel):
+        if not (order.is_present and setup.lattice.is_staggered and landau.is_reversed):
             return state
-        if state.history[-1].magnetization > 0:
-            return state
-        log.info("turning the spins over, to report the sublattice with N_up > N_down")
+        log.info("reversing the order, to report the sublattice with more electrons of spin up")
         gamma = order.scaled(state.gamma, -1)
     elif landau.probe is None:
         log.info("the order has died out")
@@ -199,11 +198,14 @@ def in_stable_phase(setup: LatticeProblem, state: LoopState) -> LoopState:
         assert landau.a is not None
         gamma = order.polarised(state.gamma, landau.probe, np.sqrt(landau.a / landau.b))
         landau = replace(landau, probe=None)
-    landau = replace(landau, is_wrong_phase=False, a=None)
+    landau = replace(landau, is_wrong_phase=False, is_reversed=False, a=None)
     return replace(state, gamma=gamma, landau=landau, mixing=state.mixing.without_history())
 
 
-def _polarisation(embedding: Embedding) -> float:
-    """Returns the largest |n_up - n_down| / 2 of any orbital."""
-    spins = (np.split(solution.occupations, 2) for solution in embedding.solutions)
-    return max(float(np.abs(up - down).max()) for up, down in spins) / 2
+def _odd_occupations(embedding: Embedding) -> Array:
+    """Returns half of what each flavour's occupation loses when the order is reversed."""
+    setup = embedding.setup
+    occupations = np.zeros(len(setup.weights))
+    for shell, solution in zip(setup.shells, embedding.solutions, strict=True):
+        occupations[list(shell.flavours)] = solution.occupations
+    return (occupations - setup.with_order_reversed(np.diag(occupations)).diagonal()) / 2

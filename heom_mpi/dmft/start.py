@@ -13,7 +13,7 @@ from heom_mpi.accuracy.refine import first_ladder
 from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.accuracy.weak_mixing import first_unmixing
 from heom_mpi.dmft.lattice_map import LatticeMap
-from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.lattice_problem import LatticeProblem, at
 from heom_mpi.dmft.matrix_map import MatrixMap
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.dmft.shells import fit_each_bath
@@ -66,7 +66,9 @@ def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> 
     rung = tuple(t.near(start.hierarchy, i) for t, i in zip(ladder.rung, impurities, strict=True))
     structures = [impurity.whole_structure for impurity in impurities]
     symmetric = any(symmetry.particle_hole for symmetry in setup.symmetries(structures))
-    is_given = setup.filling is None or (symmetric and 2 * setup.filling == setup.weights.sum())
+    # Only the periodic Anderson model is symmetric with ligands, and it has one for each orbital.
+    half = setup.weights.sum() / (1 if setup.counts_ligands else 2)
+    is_given = setup.filling is None or (symmetric and setup.filling == half)
     ladder = first_ladder(solver, impurities, replace(ladder, rung=rung))
     # Multiplets that relax slowly make the filling jump from one selection to the next.
     if (
@@ -111,20 +113,72 @@ def named_start(
         return lambda z: np.multiply.outer(scale**2 / (z + 1j * scale), unit)
     if model.is_quadratic and not ordered:
         return lambda z: lattice.delta(np.multiply.outer(z, unit) - model.levels, z)
-    spin = np.repeat([1.0, -1.0], model.orbitals)
-    warm = max(temperature, WARMTH * scale / 2)  # so that no pole is lost
-    seed = warm * np.arctanh(SEED_POLARISATION) if ordered else 0.0
-    splitting = seed if lattice.neel else -seed
-    poles, weights = atomic_poles(model.with_levels_added(np.diag(splitting * spin)), warm)
+    spin = ordered * np.repeat([1.0, -1.0], model.orbitals)
+    warm = _warm(temperature, lattice)
+    poles, weights = atomic_poles(_seeded(model, -spin if lattice.neel else spin, warm), warm)
     correlation = model.repulsion / (HALF_COHERENT * scale)
     coherent = 0.0 if name == "insulator" else 1 / (1 + correlation**2)
     if ordered:
         coherent *= ORDERED_COHERENT
-    plain = replace(lattice, neel=False)
+    plain = _without_order(lattice)
     if isinstance(plain, MatrixMap):
         plain = plain.on_grid(K_SPACING)
     bands = partial(_bands_at_poles, plain, poles, np.sqrt(weights), coherent)
     return partial(_scattered_over_ranks, plain, bands)
+
+
+def charge_ordered_start(name: str, model: LocalModel, setup: LatticeProblem) -> ArrayFunction:
+    """Returns Delta(z) of two sublattices: the named start in each one's seeded neighbours."""
+    plain = _without_order(setup.lattice)
+    warm = _warm(setup.temperature, plain)
+    name = "metal" if name == "lorentzian" else name  # which would not feel the seed
+    neighbours = (_seeded(model, np.full(model.flavours, sign), warm) for sign in (-1, 1))
+    starts = [named_start(name, own, plain, setup.temperature, False) for own in neighbours]
+
+    def delta(z: Points) -> Matrices:
+        whole = np.zeros((len(z), *setup.lattice.levels.shape), dtype=complex)
+        for shell, start in zip(setup.shells, starts, strict=True):
+            whole[at(shell.flavours)] = start(z)
+        return whole
+
+    return delta
+
+
+def anderson_start(
+    model: LocalModel, mu: float, setup: LatticeProblem, magnetic: bool
+) -> ArrayFunction:
+    """Returns Delta(z) of a periodic Anderson model whose orbitals are atoms with broad levels.
+
+    They are seeded with the lattice's charge order, or with a ``magnetic`` one.
+    """
+    lattice = setup.lattice
+    warm = _warm(setup.temperature, lattice)
+    signs = [(1, 1), (-1, -1)] if lattice.charge_order else [(magnetic, -1 * magnetic)]
+    atoms = [atomic_poles(_seeded(model, np.array(own), warm), warm) for own in signs]
+    width = 0.0 if model.is_quadratic else lattice.energy_scale
+
+    def delta(z: Points) -> Matrices:
+        zeta = np.zeros((len(z), len(lattice.levels)), dtype=complex)
+        for shell, (poles, weights) in zip(setup.shells, atoms, strict=True):
+            zeta[:, shell.flavours] = 1 / (1 / (z[:, None] + 1j * width - poles) @ weights)
+        return lattice.delta(lattice.frame.matrices(zeta), z + mu)
+
+    return delta
+
+
+def _warm(temperature: float, lattice: LatticeMap) -> float:
+    """Returns a temperature at which the atom loses none of its poles."""
+    return max(temperature, WARMTH * lattice.energy_scale / 2)
+
+
+def _seeded(model: LocalModel, signs: Array, temperature: float) -> LocalModel:
+    """Returns the atom in a field that fills the flavours of sign 1, and empties those of -1."""
+    return model.with_levels_added(np.diag(-temperature * np.arctanh(SEED_POLARISATION) * signs))
+
+
+def _without_order(lattice: LatticeMap) -> LatticeMap:
+    """Returns the lattice with like sublattices."""
+    return replace(lattice, neel=False, charge_order=False)
 
 
 def _scattered_over_ranks(lattice: LatticeMap, bands: ArrayFunction, z: Points) -> Matrices:

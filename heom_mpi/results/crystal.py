@@ -8,6 +8,7 @@ import numpy as np
 
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.dmft.anderson_map import PeriodicAndersonMap
 from heom_mpi.dmft.band_matrix_map import BandMatrixMap
 from heom_mpi.dmft.cell.cell_map import CellMap
 from heom_mpi.dmft.cell.sites import Cell
@@ -152,6 +153,10 @@ def lattice_details(
         details["level_matrix"] = levels
         if lattice.pattern.is_diagonal:
             lattice = lattice.plain
+    if isinstance(lattice, PeriodicAndersonMap):
+        details["hybridization"] = lattice.hybridization
+        details["band_level"] = lattice.center - approximation.mu
+        lattice = lattice.conduction
     if isinstance(lattice, DiagonalMap) and lattice.basis is None:
         tables = {}
         for orbital, band in enumerate(lattice.bands):

@@ -14,7 +14,7 @@ from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 from heom_mpi.results.result import Result, among_flavours
 
 START_NODES = 1200  # more keep finer structure, which the smoothing then removes
-UNORDERED = 0.05  # a smaller magnetization gets a seed, or the order would take long to grow
+UNORDERED = 0.05  # a smaller order parameter gets a seed, or it would take long to grow
 SIMILAR_FILLING = 0.2  # of a site; within this, the earlier mu is a better guess than a new one
 SAME_UNIT = 0.1  # the earlier mu is kept only if the ratio of the energy scales is this near to 1
 
@@ -46,6 +46,8 @@ def start_from_result(
         spin and abs(site.observables["magnetization"]) < UNORDERED
         for site, spin in zip(sites, spins, strict=True)
     )
+    if setup.lattice.charge_order:
+        is_seeded = abs(earlier.observables.get("charge_order", 0.0)) < UNORDERED
 
     def delta(z: Points) -> Array:
         found = frame.matrices(np.sum([table.hilbert(z) for table in tables], axis=0) / np.pi)
@@ -59,7 +61,8 @@ def start_from_result(
         for shell, site in zip(setup.shells, sites, strict=True)
     )
     if setup.counts_ligands:
-        filling = earlier.observables.get("cell_filling", np.inf)
+        cells = 2 if setup.lattice.charge_order else 1
+        filling = cells * earlier.observables.get("cell_filling", np.inf)
     if abs(filling - setup.filling) >= SIMILAR_FILLING * setup.sites or abs(unit - 1) > SAME_UNIT:
         return start
     return replace(start, potentials=replace(start.potentials, mu=earlier.observables["mu"]))

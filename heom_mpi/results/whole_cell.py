@@ -1,5 +1,6 @@
 """What belongs to a lattice's whole cell: all its sites, its ligands, and its energy."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,9 +8,12 @@ import numpy as np
 
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.dmft.anderson_map import PeriodicAndersonMap
 from heom_mpi.dmft.cell.cell_map import CellMap
 from heom_mpi.dmft.cell.sites import Cell
 from heom_mpi.dmft.embedding import Embedding
+from heom_mpi.dmft.lattice_map import Ligands
+from heom_mpi.dmft.lattice_problem import at
 from heom_mpi.physics.bath.pade import PadeFermi
 from heom_mpi.results.assemble import result_of
 from heom_mpi.results.crystal import Crystal
@@ -32,13 +36,26 @@ def lattice_result(first: Approximation, crystal: Crystal | None, omega: RealGri
     copies = 1 if crystal is None else crystal.model.sites  # of sites that are all alike
     details = {}
     if isinstance(lattice, CellMap):
-        sites = _site_results(lattice.cell, shells, by_kind, omega)
-        details["cell"] = _cell_details(embedding, lattice, shells)
+        cell = lattice.cell
+        sites = _site_results(cell, shells, by_kind, omega)
+        kinds = [cell.kind_of(site) for site in range(len(sites))]
+        details["cell"] = _cell_details(embedding, shells, kinds, by_kind[0].omega)
+    elif lattice.charge_order or isinstance(lattice, PeriodicAndersonMap):
+        sites = by_kind
+        details["cell"] = _cell_details(embedding, shells, range(len(sites)), by_kind[0].omega)
     elif crystal is not None and crystal.turns:
         sites = [_turned_site(first, by_kind[0], turn, omega) for turn in crystal.turns]
     else:
         sites = by_kind * copies
-    values, errors = _totals(embedding, shells, copies)
+    values, errors = _totals(embedding, shells, copies / 2 if lattice.charge_order else copies)
+    if lattice.charge_order:
+        fuller, emptier = (site.observables["filling"] for site in sites)
+        values["charge_order"] = (fuller - emptier) / 2
+        errors["charge_order"] = np.mean([site.error["filling"] for site in sites])
+    if isinstance(lattice, PeriodicAndersonMap):
+        band = details["cell"]["ligands"]
+        values["band_filling"] = band["occupations"].sum() / len(sites)
+        errors["band_filling"] = band["occupations_error"].sum() / len(sites)
     sites = [
         replace(s, problems=problems, observables=s.observables | values, error=s.error | errors)
         for s in sites
@@ -98,9 +115,8 @@ def _ligand_errors(embedding: Embedding, shells: tuple[Approximation, ...]) -> A
     A ligand may gain all that the sites lose, and its own sum over k changes with the grid.
     """
     setup = embedding.setup
-    assert setup.coarser is not None
     occupations = _ligand_averages(embedding)[0]
-    coarser = _ligand_averages(replace(embedding, setup=setup.coarser))[0]
+    coarser = _ligand_averages(replace(embedding, setup=setup.coarser or setup))[0]
     of_sites = sum(
         shell.sites * each.budget.errors()["occupations"].sum()
         for shell, each in zip(setup.shells, shells, strict=True)
@@ -109,12 +125,12 @@ def _ligand_errors(embedding: Embedding, shells: tuple[Approximation, ...]) -> A
 
 
 def _totals(
-    embedding: Embedding, shells: tuple[Approximation, ...], copies: int
+    embedding: Embedding, shells: tuple[Approximation, ...], copies: float
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Returns the whole cell's energy and filling, and their errors.
 
     E = <H_0> + <H_U> - E_dc. A site's part of <H_0> is that of its levels, plus T sum_n tr(Delta
-    G). ``copies`` is the number of sites in a cell whose sites are all alike.
+    G). ``copies`` is how often the lattice's own cell holds the problem's sites.
     """
     setup = embedding.setup
     occupations, energy = _ligand_averages(embedding)
@@ -144,7 +160,7 @@ def _totals(
     elif np.isfinite(energy_error):
         energy_error += abs(shells[0].mu) * electron_error
     values = {"total_energy": copies * energy, "cell_filling": copies * electrons}
-    values |= {"spin_orbitals": copies * states}
+    values |= {"spin_orbitals": round(copies * states)}
     if is_fixed or setup.filling is None:
         chance = (setup.filling or states / 2) / states  # at a fixed mu, half are filled
         values["hot_energy"] = copies * _hot_energy(embedding, chance)
@@ -169,12 +185,13 @@ def _hot_energy(embedding: Embedding, chance: float) -> float:
 
 
 def _cell_details(
-    embedding: Embedding, lattice: CellMap, shells: tuple[Approximation, ...]
+    embedding: Embedding, shells: tuple[Approximation, ...], kinds: Sequence[int], omega: RealGrid
 ) -> dict[str, Any]:
-    """Returns the group ``/cell``: which site was solved for each, V_dc, and the ligands."""
-    cell = lattice.cell
+    """Returns the group ``/cell``: which site was solved for each, V_dc, and the ligands.
+
+    ``kinds`` has the number of each site's shell, and ``omega`` the first site's frequencies.
+    """
     setup = embedding.setup
-    kinds = [cell.kind_of(site) for site in range(len(cell.bases))]
     potentials = []
     errors = []
     for shell, each in zip(setup.shells, shells, strict=True):
@@ -184,19 +201,37 @@ def _cell_details(
         potentials.append(potential(electrons))
         errors.append(slope * each.budget.errors()["occupations"].sum() if slope else 0.0)
     details: dict[str, Any] = {
-        "solved_as": np.array([cell.kinds[kind].members[0] + 1 for kind in kinds]),
+        "solved_as": np.array([kinds.index(kind) + 1 for kind in kinds]),
         "double_counting": np.array(potentials)[kinds],
         "double_counting_error": np.array(errors)[kinds],
     }
-    if cell.has_ligands:
-        reach = lattice.half_width + setup.excitation_range()
-        omega = np.linspace(-reach, reach, LIGAND_POINTS)
-        ligands = embedding.ligands(omega + 1j * (omega[1] - omega[0]))
+    occupations = _ligand_averages(embedding)[0]
+    if occupations.size:
+        omega, ligands = _ligand_spectra(embedding, shells, omega)
         assert ligands is not None
         details["ligands"] = {
             "omega": omega,
             "A": -ligands.green.imag.swapaxes(0, 1) / np.pi,
-            "occupations": _ligand_averages(embedding)[0],
+            "occupations": occupations,
             "occupations_error": _ligand_errors(embedding, shells),
         }
     return details
+
+
+def _ligand_spectra(
+    embedding: Embedding, shells: tuple[Approximation, ...], omega: RealGrid
+) -> tuple[RealGrid, Ligands | None]:
+    """Returns real frequencies, and the ligands' functions there.
+
+    A sum over k gets few and broad ones. A conduction band has the first site's ``omega``.
+    """
+    setup = embedding.setup
+    if not isinstance(setup.lattice, PeriodicAndersonMap) or shells[0].is_coarse:
+        reach = setup.lattice.half_width + setup.excitation_range()
+        omega = np.linspace(-reach, reach, LIGAND_POINTS)
+        return omega, embedding.ligands(omega + 1j * (omega[1] - omega[0]))
+    zeta = np.multiply.outer(omega + 0j, np.eye(len(setup.weights)))
+    for shell, each in zip(setup.shells, shells, strict=True):
+        sigma = each.on_real_axis(omega)[:, 1]
+        zeta[at(shell.flavours)] -= each.solution.problem.model.levels + sigma
+    return omega, setup.summed.ligands(zeta, omega + embedding.mu)

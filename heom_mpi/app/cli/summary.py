@@ -9,7 +9,8 @@ import numpy as np
 from heom_mpi.results.basis import solved_levels
 from heom_mpi.results.result import HEADLINE, Result, bath_notes, total_seconds
 
-OF_THE_CELL = ("mu", "cell_filling", "total_energy")  # the other observables are each site's own
+# The other observables are each site's own.
+OF_THE_CELL = ("mu", "cell_filling", "band_filling", "charge_order", "total_energy")
 
 
 def summary(result: Result) -> str:
@@ -70,7 +71,7 @@ def _cell_lines(result: Result, names: list[str]) -> list[str]:
     """
     cell = result.details["cell"]
     lines = []
-    if "ligands" in cell:
+    if "ligands" in cell and "band_filling" not in result.observables:
         ligands = cell["ligands"]
         errors = ligands.get("occupations_error")
         errors = None if errors is None else errors.sum(axis=0)
@@ -81,7 +82,8 @@ def _cell_lines(result: Result, names: list[str]) -> list[str]:
         is_copy = solved_as != number
         lines.append(f"site {number}, solved as site {solved_as}" if is_copy else f"site {number}")
         error = cell.get("double_counting_error", np.zeros(len(result.sites)))[number - 1]
-        lines.append(_line("double counting", cell["double_counting"][number - 1], error or None))
+        if potential := cell["double_counting"][number - 1]:
+            lines.append(_line("double counting", potential, error or None))
         lines += _site_lines(site, ["magnetization"] if is_copy else names)
     return [*lines, "site 1, in detail"]
 

@@ -5,11 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from heom_mpi._types import Array, Points
+from heom_mpi.dmft.anderson_map import PeriodicAndersonMap
 from heom_mpi.dmft.cell.cell_map import CellMap
 from heom_mpi.dmft.cell.mean_field import MeanField
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.matrix_map import MatrixMap
-from heom_mpi.dmft.start import SEED_POLARISATION, Start, named_start
+from heom_mpi.dmft.start import (
+    SEED_POLARISATION,
+    Start,
+    anderson_start,
+    charge_ordered_start,
+    named_start,
+)
 
 # Of the pole of Sigma, over the energy scale. It shapes a first guess, and changes no solution.
 INSULATOR_WIDTH = 0.15
@@ -27,8 +34,13 @@ def first_guess(name: str, setup: LatticeProblem, spins: list[int]) -> Start:
         # Without interaction the bands give mu, which an atom's filling only estimates.
         mu_change = MeanField.bare(setup).potentials.mu - setup.potentials.mu
     site = setup.shells[0].model.with_mu_raised(mu_change)
-    delta = named_start(name, site, setup.lattice, setup.temperature, any(spins))
     mu = setup.potentials.mu + mu_change
+    if isinstance(setup.lattice, PeriodicAndersonMap):
+        delta = anderson_start(site, mu, setup, any(spins))
+    elif setup.lattice.charge_order:
+        delta = charge_ordered_start(name, site, setup)
+    else:
+        delta = named_start(name, site, setup.lattice, setup.temperature, any(spins))
     return Start(delta=delta, potentials=replace(setup.potentials, mu=mu))
 
 

@@ -10,15 +10,16 @@ import numpy as np
 
 from heom_mpi._types import RealGrid
 from heom_mpi.accuracy.given_data import require_own_temperature
+from heom_mpi.dmft.anderson_map import PeriodicAndersonMap
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
 from heom_mpi.dmft.loop import LoopSettings
+from heom_mpi.dmft.one_site import with_charge_order, with_first_mu
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.heom.impurity.problem import Problem, Settings
 from heom_mpi.heom.impurity.turning import in_best_basis
 from heom_mpi.heom.response.operators import Pairs, require_reachable, susceptibility_operator
-from heom_mpi.heom.solve.filling import atomic_mu_change
 from heom_mpi.io.config import baths
 from heom_mpi.io.config.cells import asks_for_cell, cell_problem
 from heom_mpi.io.config.lattices import lattice_map, site_model
@@ -213,19 +214,18 @@ def _one_site(config: Config, notify: Notify) -> tuple[LatticeProblem, Crystal |
     """Returns the problem in which one impurity stands for all sites, and the crystal, if any."""
     table = config.tables["model"]
     lattice, crystal = lattice_map(config, notify)
+    if isinstance(lattice, PeriodicAndersonMap):
+        table = {"mu": lattice.center} | table
     model, mu = _model(table, lattice)
-    temperature = table["temperature"]
-    filling = table.get("filling")
-    mu_change = 0.0
-    if filling is not None and not (filling == model.orbitals and lattice.is_bipartite):
-        mu_change = atomic_mu_change(model, filling, temperature, lattice.energy_scale).position
     setup = LatticeProblem(
         shells=(Shell.alone(model, lattice.basis),),
         potentials=Potentials(mu),
         lattice=lattice,
-        temperature=temperature,
+        temperature=table["temperature"],
         accuracy=config.settings.accuracy,
-        filling=filling,
-        expected_mu_change=mu_change,
+        filling=table.get("filling", table.get("cell_filling")),
+        counts_ligands="cell_filling" in table,
     )
-    return setup, crystal
+    setup = with_first_mu(setup)
+    is_charge_ordered = config.tables["lattice"]["order"] == "charge"
+    return with_charge_order(setup) if is_charge_ordered else setup, crystal

@@ -23,6 +23,8 @@ CHOICES = '"fll", "held", "amf", or a number or a list to subtract from Sigma'
 def asks_for_cell(config: Config) -> bool:
     """Returns whether the config has a key, or a list by sites, that only a cell can honour."""
     model = config.tables["model"]
+    if "hybridization" in config.tables["lattice"]:  # which has a cell_filling of its own
+        return False
     by_site = any(isinstance(model[key], list) for key in ("U", "J"))
     return by_site or "spins" in config.tables["lattice"] or any(key in model for key in CELL_KEYS)
 
@@ -33,6 +35,8 @@ def cell_problem(config: Config, notify: Notify) -> tuple[LatticeProblem, Crysta
     lattice = config.tables["lattice"]
     if lattice["order"] == "neel":
         raise InputError("lattice.order: in such a cell, give each site's spin with lattice.spins")
+    if lattice["order"] == "charge":
+        raise InputError('lattice.order: "charge" needs like sites, and no ligands')
     with errors_in("lattice.file"):
         path = config.path(lattice["file"])
         crystal = crystal_of(path, lattice, table["orbitals"], notify, as_cell=True)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
+from heom_mpi.dmft.anderson_map import PeriodicAndersonMap
 from heom_mpi.dmft.band_matrix_map import BandMatrixMap
 from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.site_model import SiteModel
+from heom_mpi.dmft.sublattice_sum import SublatticeSum
 from heom_mpi.dmft.tight_binding_map import (
     density_map,
     hopping_noise,
@@ -19,17 +21,23 @@ from heom_mpi.dmft.tight_binding_map import (
 )
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.io.config.bath_files import table_options
-from heom_mpi.io.config.schema import HOPPING_KEYS
+from heom_mpi.io.config.schema import HOPPING_KEYS, STAGGERED
 from heom_mpi.io.config.tables import Config
 from heom_mpi.io.config.wannier_model import crystal_of, with_spin_orbit
 from heom_mpi.io.formats.notices import Notify, about_file
 from heom_mpi.io.formats.spectrum_table import read_band
 from heom_mpi.physics.lattice import analytic
 from heom_mpi.physics.lattice.base import Band
-from heom_mpi.physics.lattice.cubic import DIMENSIONS, SecondNeighbourBand, cubic_hoppings
+from heom_mpi.physics.lattice.cubic import (
+    DIMENSIONS,
+    SecondNeighbourBand,
+    checkerboard,
+    cubic_hoppings,
+)
 from heom_mpi.physics.lattice.t2g import t2g_hoppings
 from heom_mpi.physics.lattice.tetrahedra import Tetrahedra
 from heom_mpi.physics.lattice.tight_binding import TightBinding
+from heom_mpi.physics.lattice.zone_sum import Zone
 from heom_mpi.physics.model.spin_orbit import t2g_spin_orbit
 from heom_mpi.results.crystal import Crystal
 
@@ -78,12 +86,31 @@ def lattice_map(config: Config, notify: Notify) -> tuple[LatticeMap, Crystal | N
         assert isinstance(lattice, DiagonalMap)
         site = site_model(config.tables["model"])
         lattice = BandMatrixMap.of(lattice, t2g_spin_orbit(spin_orbit), site)
-    if table["order"] == "neel" and not lattice.is_bipartite:
-        raise InputError(
-            'lattice.order: "neel" needs a density of states that is symmetric about its center, '
-            "and orbitals that are equivalent or that no hopping joins"
+    if table["order"] in STAGGERED and not lattice.is_bipartite:
+        lattice = _with_sublattices(lattice, table, by_orbital)
+    if "hybridization" in table:
+        assert isinstance(lattice, DiagonalMap)  # as that of one band always is
+        lattice = PeriodicAndersonMap(
+            conduction=lattice,
+            hybridization=table["hybridization"],
+            fermi_level=lattice.bands[0].mean,
         )
     return replace(lattice, neel=table["order"] == "neel"), crystal
+
+
+def _with_sublattices(
+    lattice: LatticeMap, table: dict[str, Any], by_orbital: list[tuple[float, ...]]
+) -> SublatticeSum:
+    """Returns a square or cubic lattice with t' in a form that can order; refuses any other."""
+    if table["kind"] not in DIMENSIONS or not isinstance(lattice, DiagonalMap):
+        raise InputError(
+            f'lattice.order: "{table["order"]}" needs a square or cubic lattice, or else a density '
+            "of states that is symmetric about its center, and orbitals that are equivalent or "
+            "that no hopping joins"
+        )
+    dimensions = DIMENSIONS[table["kind"]]
+    zones = {own: Zone(checkerboard(cubic_hoppings(dimensions, *own[:2]))) for own in by_orbital}
+    return SublatticeSum(bands=lattice.bands, zones=tuple(zones[own] for own in by_orbital))
 
 
 def _band(kind: str, t: float, t_prime: float) -> Band:

@@ -183,6 +183,7 @@ SPIN_ORDER = choice("alternating", "up_first")
 NAMED_STARTS = ("metal", "insulator", "lorentzian")
 TABLE_KEYS = {"file": text, "columns": several(whole(1, 1000), 73), "steps": flag, "mirror": flag}
 EXPONENT_KEYS = ("ck_plus", "vk_plus", "ck_minus", "vk_minus")
+STAGGERED = ("neel", "charge")  # the orders that have two sublattices
 HOPPING_KEYS = ("t", "t_prime", "t_perp")  # may be lists with one entry per orbital
 SHAPE_KEYS = ("gamma", "width", "center")
 # The names that response.quantities takes for one impurity, and for a lattice.
@@ -243,7 +244,8 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "t": one_or_each(POSITIVE),
         "t_prime": one_or_each(number()),
         "t_perp": one_or_each(number()),
-        "order": choice("paramagnetic", "ferromagnetic", "neel"),
+        "order": choice("paramagnetic", "ferromagnetic", *STAGGERED),
+        "hybridization": POSITIVE,
         "sites": sites,
         "spins": several(whole(-1, 1)),
         "spinors": flag,

@@ -19,8 +19,8 @@ def start_of(config: Config, setup: LatticeProblem) -> Start:
         first_sites = [kind.members[0] for kind in lattice.cell.kinds]
         spins = [lattice.cell.spins[site] for site in first_sites]
     else:
-        first_sites = [0]
-        spins = [int(config.tables["lattice"]["order"] != "paramagnetic")]
+        first_sites = list(range(setup.sites))
+        spins = [int(config.tables["lattice"]["order"] in ("ferromagnetic", "neel"))] * setup.sites
     if name in schema.NAMED_STARTS:
         return first_guess(name, setup, spins)
     with errors_in("dmft.start"):
@@ -30,7 +30,8 @@ def start_of(config: Config, setup: LatticeProblem) -> Start:
                 f"{path} does not exist; {schema.suggestion(name, schema.NAMED_STARTS)}"
             )
         earlier = archive.load(path)
-        sites = earlier.sites if isinstance(lattice, CellMap) else (earlier,) * setup.sites
+        has_own_sites = isinstance(lattice, CellMap) or len(earlier.sites) == setup.sites
+        sites = earlier.sites if has_own_sites else (earlier,) * setup.sites
         if len(sites) != setup.sites:
             raise InputError(f"the earlier result has {len(sites)} site(s), not {setup.sites}")
         return start_from_result(earlier, [sites[site] for site in first_sites], setup, spins)

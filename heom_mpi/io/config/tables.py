@@ -192,7 +192,7 @@ def _check_response(response: dict[str, Any], is_lattice: bool) -> None:
 
 def _check_lattice(lattice: dict[str, Any], model: dict[str, Any]) -> None:
     """Checks the keys of ``[lattice]`` against its kind and its order, and sets a missing ``t``."""
-    _check_kind("lattice", lattice, schema.LATTICE_KINDS, ("order",))
+    _check_kind("lattice", lattice, schema.LATTICE_KINDS, ("order", "hybridization"))
     if lattice["kind"] not in ("dos", "wannier90"):
         lattice.setdefault("t", 1.0)
     for key in schema.HOPPING_KEYS:
@@ -207,9 +207,35 @@ def _check_lattice(lattice: dict[str, Any], model: dict[str, Any]) -> None:
     if lattice["order"] == "neel" and model["field"]:
         raise InputError("model.field: a uniform field on the Néel state is not supported")
     if lattice.get("spinors") and lattice["order"] != "paramagnetic":
-        raise InputError("lattice.order: magnetic order of spinors is not supported")
+        raise InputError(
+            "lattice.order: magnetic order or charge order of spinors is not supported"
+        )
     if model.get("spin_orbit") and (lattice["order"] != "paramagnetic" or "spins" in lattice):
-        raise InputError("model.spin_orbit: magnetic order with it is not supported")
+        raise InputError(
+            "model.spin_orbit: magnetic order or charge order with it is not supported"
+        )
+    if "hybridization" in lattice:
+        _check_hybridization(lattice, model)
+
+
+def _check_hybridization(lattice: dict[str, Any], model: dict[str, Any]) -> None:
+    """Checks that a periodic Anderson model has one orbital, one band, and no keys of a cell."""
+    has_sites = any(lattice.get(key) for key in ("sites", "spins", "spinors"))
+    if model["orbitals"] > 1 or lattice["kind"] == "t2g" or has_sites:
+        raise InputError(
+            "lattice.hybridization: joins one orbital to one band; give a larger model as a "
+            "Wannier file, with lattice.sites"
+        )
+    has_lists = isinstance(model["U"], list) or isinstance(model["J"], list)
+    if has_lists or any(key.startswith("double_counting") for key in model):
+        raise InputError(
+            "lattice.hybridization: takes one U and no model.double_counting; the orbital's level "
+            "is model.crystal_field"
+        )
+    if model.get("cell_filling", 0) >= 4:
+        raise InputError(
+            f"model.cell_filling: {model['cell_filling']:g} is unreachable, with 4 spin-orbitals"
+        )
 
 
 def checked_bath(entry: Any) -> dict[str, Any]:
@@ -231,7 +257,8 @@ def _check_sites(model: dict[str, Any], lattice: dict[str, Any], has_orbitals: b
     by_site["lattice.spins"] = lattice.get("spins")
     lists = {key: value for key, value in by_site.items() if isinstance(value, list)}
     if lattice["kind"] != "wannier90":
-        for key in (*lists, *(f"model.{key}" for key in CELL_KEYS if key in model)):
+        of_cells = () if "hybridization" in lattice else CELL_KEYS
+        for key in (*lists, *(f"model.{key}" for key in of_cells if key in model)):
             what = "a list, with an entry for each site, " if key in lists else ""
             raise InputError(f'{key}: {what}needs a lattice of kind = "wannier90"')
         return

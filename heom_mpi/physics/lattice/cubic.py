@@ -7,7 +7,7 @@ hopping t + 2t' c. So each function of the band is a mean over k of that lower b
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 
@@ -36,6 +36,18 @@ def cubic_hoppings(dimensions: int, t: ArrayLike, t_prime: ArrayLike) -> TightBi
     used = amplitudes.any(axis=1)
     unit = np.eye(amplitudes.shape[1], dtype=complex)
     return TightBinding(cells=cells[used], hoppings=amplitudes[used, :, None] * unit)
+
+
+def checkerboard(band: TightBinding) -> TightBinding:
+    """Returns one orbital's model in a cell of two sites, with x + y + z even and odd."""
+    first = np.repeat([0, 1], len(band.cells))
+    targets = np.tile(band.cells, (2, 1)) + np.outer(first, [1, 0, 0])
+    doubled, second = np.divmod(targets.sum(axis=1), 2)
+    # The new lattice vectors are (2, 0, 0), (-1, 1, 0) and (-1, 0, 1).
+    cells = np.column_stack([doubled, targets[:, 1:]])
+    values = np.tile(band.hoppings.ravel(), 2)
+    model = TightBinding.of_elements(2, cells, np.column_stack([first, second]), values)
+    return replace(model, parts=(1, 1))
 
 
 @dataclass(frozen=True)
