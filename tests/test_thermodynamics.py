@@ -1,6 +1,8 @@
-"""A sweep's entropy and free energy, on models whose thermodynamics is known exactly."""
+"""A sweep's entropy, free energy and specific heat, on models that are solved exactly."""
 
 import json
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,8 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 from scipy.special import entr, expit, softmax
+from support.commands import inline, write
 
+from heom_mpi.app.batch import specific_heat
 from heom_mpi.app.batch import thermodynamics as notes
+from heom_mpi.app.batch.collection import read_sweep
 from heom_mpi.app.batch.sweep import Point
 from heom_mpi.app.batch.thermodynamics import thermodynamics
 from heom_mpi.results.result import Result
@@ -194,3 +199,88 @@ def test_the_entropy_ends_where_a_gas_condenses():
 def test_a_hamiltonian_that_changes_with_mu_has_no_integral():
     rows = swept("mu", np.linspace(-6, 0, 7), MODELS["band"], model={"double_counting": "fll"})
     assert set(notes_of(rows)) == {notes.MOVING_LEVELS}
+
+
+def at_filling(state, filling):
+    return lambda T, _: state(T, brentq(lambda mu: state(T, mu)["N"] - filling, -99, 99))
+
+
+def true_heat(state, T, mu):
+    """T dS/dT, which no energy enters."""
+    return (state(1.0001 * T, mu)["S"] - state(0.9999 * T, mu)["S"]) / 2e-4
+
+
+def heats(temperatures, state, mu=0.0, model=None, noise=NOISE, unconverged=(), slack=1.5):
+    """The rows of a sweep whose energies are off by up to their error. Each C is right."""
+    points, results = [], {}
+    offsets = np.random.default_rng(0).uniform(-noise, noise, len(temperatures))
+    for number, (T, offset) in enumerate(zip(temperatures, offsets, strict=True)):
+        values = {"model.beta": 1 / T, "solver.accuracy": T / 1000}
+        points.append(Point(number=number, task=0, values=values))
+        exact = state(T, mu)
+        result = result_of(exact | {"E": exact["E"] + offset}, T, mu, model or {})
+        result.error["total_energy"] = noise
+        if number in unconverged:
+            wrong = result.observables | {"total_energy": 9.0}
+            result = replace(result, problems=("no",), observables=wrong)
+        results[number] = result
+    rows = list(specific_heat.specific_heats(points, results).values())
+    for T, row in zip(temperatures, rows, strict=True):
+        assert np.isnan(row["specific_heat"]) == bool(row["specific_heat_note"])
+        if not row["specific_heat_note"]:
+            miss = abs(row["specific_heat"] - true_heat(state, T, mu))
+            assert miss <= slack * row["specific_heat_error"]
+    return rows
+
+
+@settings(max_examples=40)
+@given(st.sampled_from(list(MODELS)), steps, st.floats(0.1, 1), st.floats(-2, 2), st.floats(3, 6))
+def test_the_specific_heats_error_covers_the_true_one(name, steps, lowest, mu, digits):
+    rows = heats(lowest * np.exp(0.5 * np.cumsum(steps)), MODELS[name], mu, noise=10**-digits)
+    assert not all(row["specific_heat_note"] for row in rows)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_fine_sweep_gives_the_heat_at_a_fixed_mu_or_filling_precisely(name):
+    temperatures = np.geomspace(0.3, 5, 25)
+    filled = heats(temperatures, at_filling(MODELS[name], 0.7), model={"filling": 0.7})
+    for rows in (heats(temperatures, MODELS[name], mu=0.5, unconverged=[9]), filled):
+        assert np.nanmax([row["specific_heat_error"] for row in rows[1:]]) < 0.02
+        assert [n for n, row in enumerate(rows) if row["specific_heat_note"]] in ([], [9])
+
+
+def test_close_points_do_not_magnify_the_noise():
+    rows = heats(np.linspace(0.4, 1.2, 161), MODELS["band"], noise=1e-3)
+    assert np.median([row["specific_heat_error"] for row in rows]) < 0.2 * 1e-3 / 0.005
+
+
+@pytest.mark.parametrize("quartic", [0.0, 2.0])
+def test_each_side_of_a_transition_has_its_own_specific_heat(quartic):
+    rows = heats(np.linspace(0.52, 1.72, 25), magnet(quartic), slack=3)  # C diverges at an end
+    assert max(row["specific_heat_error"] for row in rows[-6:] + rows[:6]) < 0.05
+    assert sum(bool(row["specific_heat_note"]) for row in rows) <= 2
+
+
+def test_a_lone_point_beyond_a_transition_has_no_specific_heat():
+    rows = heats([0.97, 1.1, 1.2, 1.3], magnet())
+    assert [row["specific_heat_note"] for row in rows] == [specific_heat.SHORT_BRANCH, "", "", ""]
+
+
+@pytest.mark.parametrize(
+    ("text", "state", "words"),
+    [
+        ("U = 0\nfilling = 0.7\n[lattice]", at_filling(bands((0, 2)), 0.7), "a fixed filling"),
+        pytest.param(
+            "U = 4\nmu = 1\n[lattice]\nt = 0.05", atom(4.0), "a fixed mu", marks=pytest.mark.slow
+        ),
+    ],
+    ids=["free", "atomic"],
+)
+def test_a_solved_sweep_has_the_specific_heat_of_its_limit(capsys, text, state, words):
+    temperatures = [0.5, 0.6, 0.7, 0.85, 1.0]
+    config = write("a.toml", f"[model]\n{text}\n[sweep]\nmodel.temperature = {temperatures}")
+    inline(capsys, "sweep", config, "-o", "S")
+    assert words in inline(capsys, "collect", "S").out
+    table = read_sweep(Path("S/sweep.h5")).columns
+    misses = np.abs(table["specific_heat"] - [true_heat(state, T, 1.0) for T in temperatures])
+    assert np.all(misses <= table["specific_heat_error"]) and misses.max() < 0.01

@@ -12,6 +12,7 @@ from heom_mpi.results.matsubara_tail import with_tail
 
 TAIL = 0.004  # the share of the spectral weight that lies beyond each end of a plot
 MARGIN = 0.1  # the share of a plot's width that is then added at each end
+ORDER_PARAMETERS = ("magnetization", "charge_order")
 # The observables that summaries and tables list.
 HEADLINE = (
     "mu",

@@ -15,6 +15,7 @@ from heom_mpi._types import Array
 from heom_mpi.app.batch.manifest import ARCHIVE, TABLE, Manifest, tabulated_points
 from heom_mpi.app.batch.point_physics import other_physics, started_from
 from heom_mpi.app.batch.rows import rows_of
+from heom_mpi.app.batch.specific_heat import specific_heats
 from heom_mpi.app.batch.sweep import Point
 from heom_mpi.app.batch.thermodynamics import thermodynamics
 from heom_mpi.errors import InputError
@@ -81,8 +82,10 @@ class Collection:
     @cached_property
     def columns(self) -> dict[str, Array]:
         """Returns the table, with one row per point. NaN marks no result."""
-        integrated = thermodynamics(self.points, self.results)
-        by_number = {n: row | integrated.get(n, {}) for n, row in rows_of(self.results).items()}
+        by_number: dict[int, dict[str, Any]] = rows_of(self.results)
+        for along_lines in (thermodynamics, specific_heats):
+            derived = along_lines(self.points, self.results)
+            by_number = {number: row | derived.get(number, {}) for number, row in by_number.items()}
         rows = [by_number.get(point.number, {}) for point in self.points]
         table: dict[str, list[Any]] = {
             "point": [p.number for p in self.points],
@@ -94,7 +97,7 @@ class Collection:
         table["status"] = [self.status[p.number] for p in self.points]
         table["converged"] = [status == "converged" for status in table["status"]]
         for name in dict.fromkeys(name for row in rows for name in row):
-            table[name] = [row.get(name, "" if name == "entropy_note" else np.nan) for row in rows]
+            table[name] = [row.get(name, "" if name.endswith("_note") else np.nan) for row in rows]
         if self.earlier_starts:
             table["started_from"] = [self.earlier_starts.get(p.number, "") for p in self.points]
         return {name: np.array(values) for name, values in table.items()}

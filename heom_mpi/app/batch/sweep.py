@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -300,6 +300,12 @@ def _chain_order(steps: list[Values], chain: str, direction: str) -> list[tuple[
     up = [("up", values) for values in rising]
     down = [("down", values) for values in reversed(rising)]
     return {"up": up, "down": down, "both": up + down}[direction]
+
+
+def follows(values: Iterable[Any], leading: Iterable[Any]) -> bool:
+    """Returns whether a key has one value for each of a ``leading`` key's, over all points."""
+    pairs = {(str(lead), str(value)) for lead, value in zip(leading, values, strict=True)}
+    return len(pairs) == len({lead for lead, _ in pairs})
 
 
 def parse_tasks(text: str, count: int) -> list[int]:

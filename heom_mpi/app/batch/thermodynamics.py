@@ -19,7 +19,7 @@ from scipy.special import entr
 
 from heom_mpi._types import Array
 from heom_mpi.app.batch.monotonic import jumps, running_integral
-from heom_mpi.app.batch.sweep import Point
+from heom_mpi.app.batch.sweep import Point, follows
 from heom_mpi.io.config.tables import TEMPERATURES
 from heom_mpi.results.result import Result
 
@@ -67,7 +67,7 @@ def thermodynamics(
     coexisting = _coexisting(solved, converged)
     found: dict[int, list[Entropy]] = defaultdict(list)
     for key in keys:
-        for line in _lines(solved, key, by_direction=True):
+        for line in lines_along(solved, key, by_direction=True):
             for number, entropy in _entropies_along(line, key, converged, coexisting).items():
                 found[number].append(entropy)
     return {
@@ -89,11 +89,24 @@ def _columns(candidates: list[Entropy], result: Result | None) -> dict[str, Any]
     return dict(zip(names, values, strict=True))
 
 
-def _lines(points: Sequence[Point], key: str, by_direction: bool) -> Iterable[list[Point]]:
-    """Returns the lines along ``key``: the sets of points whose swept values differ in it alone."""
+def lines_along(points: Sequence[Point], key: str, by_direction: bool) -> Iterable[list[Point]]:
+    """Returns the lines along ``key``: the sets of points whose swept values differ in it alone.
+
+    An accuracy that advances together with the key does not part them.
+    """
+    swept = {
+        name: [p.values[name] for p in points] for name in (points[0].values if points else ())
+    }
+    along = {key} | {
+        name
+        for name, values in swept.items()
+        if name.startswith(("solver.", "response."))
+        and key in swept
+        and follows(values, swept[key])
+    }
     lines = defaultdict(list)
     for point in points:
-        others = {name: value for name, value in point.values.items() if name != key}
+        others = {name: value for name, value in point.values.items() if name not in along}
         lines[json.dumps([others, point.direction if by_direction else ""])].append(point)
     return lines.values()
 
@@ -120,7 +133,7 @@ def _phase_markers(results: Sequence[Result]) -> tuple[Array, Array]:
 def _coexisting(points: Sequence[Point], results: Mapping[int, Result]) -> set[int]:
     """Returns the points at which another direction or start has found another solution."""
     found: set[int] = set()
-    for line in _lines(points, "dmft.start", by_direction=False):
+    for line in lines_along(points, "dmft.start", by_direction=False):
         values, errors = _phase_markers([results[point.number] for point in line])
         if np.any((values - APART * errors).max(axis=0) > (values + APART * errors).min(axis=0)):
             found.update(point.number for point in line)
@@ -153,7 +166,7 @@ def _entropies_on_path(
     obstacle = _obstacle(path, in_temperature)
     if obstacle:
         return [Entropy(note=obstacle)] * len(path)
-    is_cut = coexists | np.append(False, _is_jump(path, in_temperature))
+    is_cut = coexists | np.append(False, is_jump(path, in_temperature))
     reached = int(np.argmax(is_cut)) if is_cut.any() else len(path)
     note = COEXISTENCE if coexists.any() else JUMP
     if reached < 2:
@@ -204,7 +217,7 @@ def _obstacle(path: Sequence[Result], in_temperature: bool) -> str:
     return "" if 0 < electrons[0] < min(DILUTE, electrons[1]) else NOT_DILUTE
 
 
-def _is_jump(path: Sequence[Result], in_temperature: bool) -> Array:
+def is_jump(path: Sequence[Result], in_temperature: bool) -> Array:
     """Returns whether the state jumps between each two results.
 
     It does if an observable changes abruptly, or if the specific heat or the compressibility
@@ -213,7 +226,7 @@ def _is_jump(path: Sequence[Result], in_temperature: bool) -> Array:
     if in_temperature:
         x = 1 / _observed(path, "temperature")[0]
         x_error = np.zeros(len(path))
-        energy, error = _heat_content(path)
+        energy, error = heat_content(path)
         rising = -energy
     else:
         x, x_error = _observed(path, "mu")
@@ -227,26 +240,26 @@ def _is_jump(path: Sequence[Result], in_temperature: bool) -> Array:
     return found
 
 
-def _fixed_mu(result: Result) -> float | None:
+def fixed_mu(result: Result) -> float | None:
     """Returns the chemical potential, or None if it follows a fixed filling."""
     is_filled = any(key in _model(result) for key in ("filling", "cell_filling"))
     return None if is_filled else result.observables["mu"]
 
 
-def _heat_content(path: Sequence[Result]) -> tuple[Array, Array]:
+def heat_content(path: Sequence[Result]) -> tuple[Array, Array]:
     """Returns K = E - mu N, or E at a fixed filling, and its error. Along T, dK = T dS."""
     energy, error = _observed(path, "total_energy")
     electrons, _ = _observed(path, "cell_filling")
     # A double counting from the bands changes with T, and with it the Hamiltonian.
     hamiltonian_change = np.ptp(_observed(path, "hot_energy")[0])
-    mu = _fixed_mu(path[0]) or 0.0
+    mu = fixed_mu(path[0]) or 0.0
     return energy - mu * electrons, error + hamiltonian_change
 
 
 def _integrate_in_beta(path: Sequence[Result]) -> tuple[Array, Array]:
     """Returns S = S_0 + beta K - int_0^beta K dbeta', and its error."""
     hottest = path[0].observables
-    mu = _fixed_mu(path[0])
+    mu = fixed_mu(path[0])
     if mu is None:
         electrons = _observed(path, "cell_filling")[0].mean()
         hot_energy = hottest["hot_energy"]
@@ -254,7 +267,7 @@ def _integrate_in_beta(path: Sequence[Result]) -> tuple[Array, Array]:
         electrons = hottest["spin_orbitals"] / 2
         hot_energy = hottest["hot_energy"] - mu * electrons
     beta = 1 / _observed(path, "temperature")[0]
-    energy, noise = _heat_content(path)
+    energy, noise = heat_content(path)
     integral, error = running_integral(
         np.append(0, beta), np.append(hot_energy, energy), np.append(0, noise)
     )

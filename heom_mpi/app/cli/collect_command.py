@@ -4,9 +4,12 @@ import shlex
 from argparse import Namespace
 from collections import Counter
 
+import numpy as np
+
 from heom_mpi.app.batch.collection import Collection
 from heom_mpi.app.batch.manifest import ARCHIVE, TABLE
 from heom_mpi.app.batch.sweep import Point, format_tasks
+from heom_mpi.app.batch.thermodynamics import fixed_mu
 from heom_mpi.app.cli import console
 
 
@@ -28,10 +31,16 @@ def collect(arguments: Namespace) -> int:
 
 
 def _print_notes(collection: Collection) -> None:
-    """Prints why entropies are empty, and which points were solved before their chain grew."""
-    for note, count in Counter(collection.columns.get("entropy_note", ())).items():
-        if note:
-            print(f"no entropy or free energy at {count} point(s): {note}")
+    """Prints why entries are empty, and which points were solved before their chain grew."""
+    columns = collection.columns
+    if np.isfinite(columns.get("specific_heat", np.nan)).any():
+        is_filled = fixed_mu(next(iter(collection.results.values()))) is None
+        kind = "dE/dT at a fixed filling" if is_filled else "d(E - mu N)/dT at a fixed mu"
+        print(f"specific_heat is {kind}, per cell")
+    for name, words in (("entropy", "entropy or free energy"), ("specific_heat", "specific heat")):
+        for note, count in Counter(columns.get(f"{name}_note", ())).items():
+            if note:
+                print(f"no {words} at {count} point(s): {note}")
     for point in collection.points:
         if origin := collection.earlier_starts.get(point.number):
             print(
