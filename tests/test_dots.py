@@ -14,6 +14,7 @@ from heom_mpi.app.api.solving import impurity_problem
 from heom_mpi.errors import InputError
 from heom_mpi.heom.impurity.problem import Settings
 from heom_mpi.heom.truncation.weight import ByWeight
+from heom_mpi.linalg import compiled
 from heom_mpi.physics.bath.balance import rotated
 
 LEAD = {"gamma": 0.3, "width": 3.0}
@@ -29,12 +30,13 @@ def on(*orbitals, **keys):
     ("model", "leads"),
     [
         ({"bias": 1.5}, [LEAD | {"mu": 0.2}, LEAD | {"voltage": -0.3, "temperature": 0.7}]),
-        ({"orbitals": 2, "hopping": 0.4, "bias": 1.0}, [on(1), on(2, width=2.0)]),
+        ({"bias": 1.0}, [LEAD | {"kind": "semicircle"}, LEAD | {"kind": "flat", "center": 0.5}]),
+        ({"orbitals": 2, "hopping": 0.4, "bias": 1.0}, [on(1), on(2, kind="semicircle")]),
         ({"orbitals": 2, "hopping": 0.4, "bias": 1.0, "crystal_field": [0, 0.5]}, [LEAD, on(2, 1)]),
         ({"orbitals": 3, "hopping": 0.5, "bias": 1.0}, [on(1), on(3)]),
         ({"orbitals": 3, "hopping": RING}, [on(1, voltage=0.7), on(2)]),
     ],
-    ids=["single", "series", "parallel", "chain", "ring"],
+    ids=["single", "bands", "series", "parallel", "chain", "ring"],
 )
 def test_free_dots_obey_landauer(model, leads):
     result = hm.run({"model": FREE | model, "bath": leads})
@@ -131,3 +133,23 @@ def test_leads_with_their_own_modes_shift_alone():
 def test_a_dot_that_makes_no_sense_is_refused(model, rest, message):
     with pytest.raises(InputError, match=message):
         hm.run({"model": FREE | model} | rest)
+
+
+@pytest.mark.skipif(not compiled.is_built(), reason="needs selection")
+def test_a_cold_dot_converges_under_a_bias():
+    """Its A(w) in equilibrium gives a conductance of 0.90(3) times 2e^2/h."""
+    leads = [{"gamma": 0.5, "width": 10.0, "mu": mu} for mu in (0.01, -0.01)]
+    model = {"U": 10.0, "temperature": 0.005}
+    result = hm.run({"model": model, "bath": leads, "solver": {"accuracy": 1e-2}})
+    perfect = 0.02 / np.pi
+    assert_within(result, "current", 0.9 * perfect * np.array([1, -1]), 0.03 * perfect)
+
+
+def test_a_spin_in_gapped_leads_under_a_bias_is_blamed_on_its_relaxation():
+    lead = hm.Bath.tabulated([-3, -2, -1, 1, 2, 3], [0, 0.01, 0, 0, 0.01, 0])
+    leads = [lead.at(mu=1e-5), lead.at(mu=-1e-5)]
+    dot = hm.hubbard(4.0, field=0.1)
+    with pytest.warns(RuntimeWarning, match="largest part is relaxation.*in a gap of the leads"):
+        hm.solve_impurity(dot, leads, 0.1, accuracy=1e-2)
+    as_advised = hm.solve_impurity(dot, [lead, lead], 0.1, accuracy=1e-2)
+    assert_within(as_advised, "magnetization", 0.7606, 1e-4)

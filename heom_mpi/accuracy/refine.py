@@ -255,11 +255,25 @@ def _misses(solver: ImpuritySolver, attempt: Attempt, ladder: Ladder) -> list[st
                 misses += target.misses(ladder.obstacle)
     except OutOfTime:
         misses.append(f"the targets on the real axis have not been judged: {solver.time.reason}")
+    misses += _slow_under_bias(attempt)
     if not attempt.is_final:
         misses.append(f"the last solve, on the real axis, is missing: {ladder.obstacle}")
     for each in attempt.approximations:
         misses += each.solution.failures
     return misses
+
+
+def _slow_under_bias(attempt: Attempt) -> list[str]:
+    """Returns a sentence if slow relaxation out of equilibrium alone misses the accuracy."""
+    target = attempt.accuracy
+    is_thermal = attempt.impurities[0].problem.in_equilibrium
+    if is_thermal or target is None or target.sizes["relaxation"] <= target.bound:
+        return []
+    return [
+        "a local state hardly relaxes, as a spin does in a gap of the leads, and out of "
+        "equilibrium only that rate fixes its population. If the bias is far below the "
+        "temperature, leave it out: detailed balance then needs no rate"
+    ]
 
 
 def too_large(solver: ImpuritySolver, impurities: Sequence[Impurity], rung: Rung) -> str | None:

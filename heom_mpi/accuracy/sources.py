@@ -5,7 +5,7 @@ smoothing and the fit can spoil. Their errors follow from the ``mismatch`` |dDel
 
 The Padé order and the dropped modes also leave the bath slightly out of equilibrium. That drives a
 false flux between the local states, which the slowest rate balances: a population is off by flux /
-rate.
+rate. Under a bias, so does any misfit of Gamma at frequencies where the leads' fillings differ.
 """
 
 from collections.abc import Sequence
@@ -25,6 +25,7 @@ from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.truncation.interface import RUNGS_NEEDED
 from heom_mpi.physics.bath.decompose import Decomposition
 from heom_mpi.physics.bath.pade import fermi
+from heom_mpi.physics.bath.reservoir import submatrix
 
 VIRTUAL_SHARE = 0.5  # of the bound 2 T sum_n |G^2 dDelta|, since the terms differ in phase
 ROUNDING = 1e-12  # the least error of a curve
@@ -35,6 +36,10 @@ AVERAGES = (*OCCUPATIONS, "potential_energy")
 # is slow. With a smaller one, low rungs hold all populations in vain.
 UNTHERMAL_SHARE = 10.0
 POPULATION_SHARE = 1.2  # an occupation moves by about n (1 - n) times a weight's relative change
+
+
+# Of the coupling. Out of equilibrium, what a slower rate adds to an error is blamed on that rate.
+LEAST_USUAL_RATE = 1e-3
 
 
 def largest(matrices: Array) -> Array:
@@ -106,14 +111,39 @@ def _imbalances(part: Decomposition, problem: Problem, omega: RealGrid) -> dict[
     return found
 
 
+def _misfits(
+    part: Decomposition, block: tuple[int, ...], problem: Problem, z: Points
+) -> dict[str, Array]:
+    """Returns how far each source moves the Delta(z) of one block, summed over the leads."""
+    found = {name: np.zeros(len(z)) for name in ("modes", "fit", "smoothing")}
+    for number, lead in enumerate(part.leads):
+        given = submatrix(problem.reservoirs[lead.reservoir].delta, block, 0.0)(z)
+        own = part.modes.of_lead(number)
+        fitted = own.delta(z)
+        found["smoothing" if lead.smoothing else "fit"] += largest(fitted - given)
+        found["modes"] += largest(own.leading(part.needed).delta(z) - fitted)
+    return found
+
+
+def _bias_window(problem: Problem, omega: RealGrid) -> Array:
+    """Returns the largest of the reservoirs' Fermi functions less the smallest.
+
+    Pairing turns an electron at w into a hole at -w, whose filling then counts too.
+    """
+    signs = (1,) if problem.model.conserves_electrons else (1, -1)
+    filled = [fermi(omega - s * r.mu, r.temperature) for r in problem.reservoirs for s in signs]
+    return np.ptp(filled, axis=0)
+
+
 def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
-    """Returns the false fluxes of the sources "modes" and "pade", and the golden rule's rate.
+    """Returns the false flux of each source of the bath's error, and the golden rule's rate.
 
         flux = 4 int dw A |Gamma< - f Gamma|      for two spins, in the worst block
         rate = 2 int dw A Gamma                   for the slowest flavour that has a bath
 
     By the golden rule, electrons enter a flavour at the rate 2 int dw A Gamma<. So a wrong Gamma<
-    moves them even in the thermal state.
+    moves them even in the thermal state. A wrong Delta adds 2 int dw A |dDelta| times the
+    ``_bias_window``. It is taken at w + i min(pi T, rate / 2), since finer ripples average out.
     """
     problem = solution.problem
     omega = Contour.of(problem).along().real
@@ -121,15 +151,22 @@ def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
     heights = np.minimum(widths, problem.spectral_range)  # more would give A a false tail
     weights = np.abs(spectrum_of(solution.green(omega + 1j * heights))) * widths[:, None]
     weights *= 2 / weights.sum(axis=0)  # now 2 A dw
-    fluxes = {"modes": 0.0, "pade": 0.0}
+    gamma = np.pi * np.abs(spectrum_of(solution.delta(omega)))
+    rate = float((weights * gamma).sum(axis=0)[gamma.any(axis=0)].min())
+    window = _bias_window(problem, omega)
+    z = omega + 1j * min(np.pi * problem.temperature, rate / 2)
+    fluxes = dict.fromkeys(("modes", "pade", "fit", "smoothing"), 0.0)
     structure = solution.environment.structure
     for block, part in zip(structure.blocks, solution.environment.parts, strict=True):
         if structure.origin(block)[0] == block:
-            for name, excess in _imbalances(part, problem, omega).items():
-                fluxes[name] = max(fluxes[name], 2 * float(weights[:, block[0]] @ excess))
+            excess = {name: 2 * each for name, each in _imbalances(part, problem, omega).items()}
+            if window.any():
+                for name, misfit in _misfits(part, block, problem, z).items():
+                    excess[name] = excess.get(name, 0.0) + window * misfit
+            for name, each in excess.items():
+                fluxes[name] = max(fluxes[name], float(weights[:, block[0]] @ each))
     fluxes["modes"] += solution.slow.drained_flux  # both shrink with one tolerance
-    gamma = np.pi * np.abs(spectrum_of(solution.delta(omega)))
-    return fluxes, float((weights * gamma).sum(axis=0)[gamma.any(axis=0)].min())
+    return fluxes, rate
 
 
 def truncation_part(rungs: Sequence[Snapshot], solution: Solution, scales: Scales) -> Snapshot:
@@ -159,16 +196,17 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budg
 
         smoothing   ``bath_effect`` of |Delta_fit - Delta|, up to what the smoothing left unmatched
         fit         ``bath_effect`` of the rest of that difference
-        modes       ``bath_effect`` of |Delta_solved - Delta_fit|, or their flux / usual if larger;
+        modes       ``bath_effect`` of |Delta_solved - Delta_fit|;
                     the drained levels and coherences shrink with the same tolerance, and count here
         pade        populations off by its flux / usual
-        relaxation  populations off by both fluxes times (1 / rate - 1 / usual)
+        relaxation  populations off by all fluxes times (1 / rate - 1 / usual)
         krylov      G off by the curves' error; populations by the steady state's ``doubt``
                     plus its residual times E_0 / rate
         mixing      that of ``with_mixing_part``
 
-    ``rate`` is the slowest rate of relaxation, and ``usual`` is what it would be if detailed
-    balance held all populations. The split tells the refinement which cure to choose.
+    The first three are at least their flux / usual too. ``rate`` is the slowest rate of relaxation,
+    and ``usual`` is what it would be if detailed balance held all populations. The split tells the
+    refinement which cure to choose.
     """
     problem = solution.impurity.problem
     fitted = fitted_delta(solution, matsubara)
@@ -177,17 +215,23 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budg
     fluxes, golden_rule = _fluxes(solution)
     # What a slow rate adds is no fault of the modes, as long as detailed balance could remove it.
     rate, usual = solution.slow.rates(problem, solution.steady.rate, golden_rule)
-    modes = bath_effect(scales, largest(solution.delta(matsubara) - fitted))
-    drained = solution.slow.drain_error(solution.density)
-    imbalance = scales.errors(populations=fluxes["modes"] / usual + drained)
+    if not problem.in_equilibrium:
+        usual = max(usual, LEAST_USUAL_RATE * problem.coupling)
+
+    def of_bath(source: str, mismatch: Array, drained: float = 0.0) -> Snapshot:
+        thermal = bath_effect(scales, mismatch)
+        driven = scales.errors(populations=fluxes[source] / usual + drained)
+        return {key: np.maximum(thermal[key], driven[key]) for key in thermal}
+
+    dropped = largest(solution.delta(matsubara) - fitted)
     curves = ROUNDING + max(spectrum.matsubara_error for spectrum in solution.spectra.values())
     unsteady = solution.steady.residual * problem.coupling / rate + solution.steady.doubt
     parts = {
         "relaxation": scales.errors(populations=sum(fluxes.values()) * (1 / rate - 1 / usual)),
-        "modes": {key: np.maximum(modes[key], imbalance[key]) for key in modes},
+        "modes": of_bath("modes", dropped, solution.slow.drain_error(solution.density)),
         "pade": scales.errors(populations=fluxes["pade"] / usual),
-        "fit": bath_effect(scales, misfit - smoothed),
-        "smoothing": bath_effect(scales, smoothed),
+        "fit": of_bath("fit", misfit - smoothed),
+        "smoothing": of_bath("smoothing", smoothed),
         "krylov": scales.errors(
             green=curves * scales.energy_scale / problem.energy_scale, populations=unsteady
         ),

@@ -61,6 +61,11 @@ class Problem:
         return float(np.ptp(potentials))
 
     @property
+    def has_currents(self) -> bool:
+        """Returns whether electrons can pass from one reservoir to another."""
+        return len(self.reservoirs) > 1 or bool(self.bias)
+
+    @property
     def fermi_level(self) -> float:
         """Returns the mean of the reservoirs' chemical potentials."""
         return float(np.mean([reservoir.mu for reservoir in self.reservoirs]))

@@ -24,6 +24,8 @@ STEP = 1.0  # of the cap, from one rung to the next
 GROWTH = 1.4
 FIRST_SIZE = 2300  # unknowns for each local state, at most; a narrow band fills even low caps
 MOST_COUNTED = 80_000  # unknowns on the expected rung; beyond them a selection is faster
+# Of a dot's energy scale over T. In colder leads low caps are unstable, and stall the solvers.
+COLDEST_DOT = 60
 ENTRIES_PER_FLAVOUR = 12  # in a row, besides one for each mode
 
 
@@ -56,10 +58,10 @@ class ByWeight(Truncation):
         return self.at(LAW.depth(impurity)) if self.is_refinable else self
 
     def planned(self, impurity: Impurity, rungs: int = RUNGS_NEEDED) -> Truncation:
-        """Returns a cheap first rung, or a truncation by effect if the last would be too large."""
+        """Returns a cheap first rung, or a truncation by effect if that should end sooner."""
         if not self.is_refinable:
             return self
-        if _may_select(impurity) and self.expected(impurity).size(impurity).unknowns > MOST_COUNTED:
+        if _may_select(impurity) and self._is_slower_than_selection(impurity):
             return ByEffect().planned(impurity)
         cap = LAW.depth(impurity)
         states = len(impurity.problem.model.hamiltonian)
@@ -68,6 +70,13 @@ class ByWeight(Truncation):
         cap = min(cap, cheap + (RUNGS_NEEDED - 1) * STEP) - (rungs - 1) * STEP
         beyond_whole_tiers = _largest_cap(sizes, sizes[0]) + COST_UNIT
         return replace(self, depth=max(round(cap, 1), beyond_whole_tiers, self.least_depth))
+
+    def _is_slower_than_selection(self, impurity: Impurity) -> bool:
+        """Returns whether the impurity is a cold dot, or the expected rung is too large."""
+        problem = impurity.problem
+        if problem.has_currents and problem.energy_scale > COLDEST_DOT * problem.temperature:
+            return True
+        return self.expected(impurity).size(impurity).unknowns > MOST_COUNTED
 
     def near(self, stored: Mapping[str, Any], impurity: Impurity) -> Truncation:
         """Returns the rung two below the earlier result's, but no deeper than the expected one.
