@@ -88,7 +88,9 @@ def refine_until_done(size_of, sizes):
     for rounds in range(200):
         now = dict.fromkeys(SOURCES, 0.0) | {n: size_of(n, sizes[n], counts[n]) for n in sizes}
         total = combined(now)
-        target = Target(key="accuracy", bound=1e-3, total=total, settled=total, sizes=now)
+        target = Target(
+            key="accuracy", measure="the error", bound=1e-3, total=total, settled=total, sizes=now
+        )
         if (
             target.is_met
             or (ladder := ladder.refined(target, [None], (), lambda *_: None)).obstacle
