@@ -45,8 +45,8 @@ MOST_GROWTH = 4  # the factor by which one round may enlarge a set, which cuts s
 FEW_ORBITS = 4000  # a smaller set may grow as if it had this many
 MOST_REPEATS = 2  # of the last round, while the set is rough
 KEPT_SHARE = 0.25  # of the threshold, for members; a larger one drops them and adds them again
-# A set is frozen until its surroundings have moved this far. A smaller distance costs rounds, and
-# makes a loop's map rough.
+# A set is frozen until its surroundings have moved by this share of the energy scale. A smaller
+# distance costs rounds, and makes a loop's map rough.
 MOVED = 0.05
 
 log = logging.getLogger(__name__)
@@ -77,8 +77,9 @@ def select_unknowns(
     channels = _target_channels(impurity, last.density, other_channels)
     sectors = [None, *dict.fromkeys(channel.sector for channel in channels)]
     is_new = any(label(structure, sector) not in last.sets for sector in sectors)
-    moved = np.abs(here - last.surroundings).max()
-    suits = not is_new and last.depth == depth and (frozen or moved <= MOVED)
+    moved = np.abs(here - last.surroundings).max() / impurity.problem.energy_scale
+    is_current = moved <= MOVED and not last.is_outdated
+    suits = not is_new and last.depth == depth and (frozen or is_current)
     if suits and last.rule == rule:
         return last
     # Each flavour's weakest mode comes and goes as a loop settles. Tier 1 is enough for it.
@@ -97,9 +98,9 @@ def select_unknowns(
     if stays:
         return selection
 
-    why = f"the bath has moved by {moved:.1e}" if np.isfinite(moved) else "that set is only a start"
+    why = "that set is only a start" if last.is_outdated else f"the bath has moved by {moved:.1e}"
     log.info("selecting to depth %.1f, from %.1f; %s", depth, last.depth, why)
-    selection = replace(selection, surroundings=here)
+    selection = replace(selection, surroundings=here, is_outdated=False)
     for next_depth in _depths_of_rounds(selection.depth, depth, is_new):
         selection, is_rough = yield from run_round(
             worker, site, machine, impurity, channels, selection, next_depth
@@ -178,12 +179,12 @@ def run_round(
 def surroundings(problem: Problem) -> Array:
     """Returns what a selection depends on: the levels, and Delta at two imaginary frequencies.
 
-    All are in units of the energy scale, and |Delta| is cut off at 1, where G follows 1 / Delta.
+    All are energies. |Delta| is cut off at the energy scale, beyond which G follows 1 / Delta.
     """
     heights = np.array([np.pi * problem.temperature, problem.energy_scale])
     delta = problem.delta(problem.fermi_level + 1j * heights)
     delta = delta / np.maximum(1, np.abs(delta) / problem.energy_scale)
-    return np.concatenate([problem.model.levels.ravel(), delta.ravel()]) / problem.energy_scale
+    return np.concatenate([problem.model.levels.ravel(), delta.ravel()])
 
 
 def _target_channels(

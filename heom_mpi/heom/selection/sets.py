@@ -100,6 +100,7 @@ class Selection:
     reference: tuple[Array, ...] = ()
     unknowns: int = 0  # in the sector of a†rho, before any symmetry
     converged: bool = True  # the solves of the last round
+    is_outdated: bool = False  # it is to be selected again, even if nothing has moved
 
     @cached_property
     def digest(self) -> str:

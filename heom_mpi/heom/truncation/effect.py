@@ -138,8 +138,7 @@ class ByEffect(Truncation):
 
     def outdated(self) -> Self:
         """Returns the truncation marked to select again in any bath, from its present unknowns."""
-        nowhere = np.full_like(self._selected.surroundings, np.inf)
-        return replace(self, selection=replace(self._selected, surroundings=nowhere))
+        return replace(self, selection=replace(self._selected, is_outdated=True))
 
     def hierarchy(self, impurity: Impurity) -> Selection:
         """Returns the selection, which must have been made."""
