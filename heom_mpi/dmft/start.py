@@ -98,6 +98,11 @@ def _bases(setup: LatticeProblem) -> tuple[Array, ...]:
     return tuple(shell.basis for shell in setup.shells if shell.basis is not None)
 
 
+def coherent_share(model: LocalModel, lattice: LatticeMap) -> float:
+    """Returns a guess of the weight in a metal's narrow band, 1 / (1 + (U / U_half)^2)."""
+    return 1 / (1 + (model.repulsion / (HALF_COHERENT * lattice.energy_scale)) ** 2)
+
+
 def named_start(
     name: str, model: LocalModel, lattice: LatticeMap, temperature: float, ordered: bool
 ) -> ArrayFunction:
@@ -116,8 +121,7 @@ def named_start(
     spin = ordered * np.repeat([1.0, -1.0], model.orbitals)
     warm = _warm(temperature, lattice)
     poles, weights = atomic_poles(_seeded(model, -spin if lattice.neel else spin, warm), warm)
-    correlation = model.repulsion / (HALF_COHERENT * scale)
-    coherent = 0.0 if name == "insulator" else 1 / (1 + correlation**2)
+    coherent = 0.0 if name == "insulator" else coherent_share(model, lattice)
     if ordered:
         coherent *= ORDERED_COHERENT
     plain = _without_order(lattice)

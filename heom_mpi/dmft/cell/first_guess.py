@@ -15,8 +15,11 @@ from heom_mpi.dmft.start import (
     Start,
     anderson_start,
     charge_ordered_start,
+    coherent_share,
     named_start,
 )
+from heom_mpi.heom.solve.filling import atomic_mu_change
+from heom_mpi.physics.model.local import LocalModel
 
 # Of the pole of Sigma, over the energy scale. It shapes a first guess, and changes no solution.
 INSULATOR_WIDTH = 0.15
@@ -30,9 +33,8 @@ def first_guess(name: str, setup: LatticeProblem, spins: list[int]) -> Start:
     if isinstance(setup.lattice, CellMap):
         return _hartree_start(setup, spins, insulator=name == "insulator")
     mu_change = setup.expected_mu_change
-    if mu_change and setup.is_quadratic and isinstance(setup.lattice, MatrixMap):
-        # Without interaction the bands give mu, which an atom's filling only estimates.
-        mu_change = MeanField.bare(setup).potentials.mu - setup.potentials.mu
+    if mu_change and isinstance(setup.lattice, MatrixMap):
+        mu_change += _mu_change_by_bands(setup)
     site = setup.shells[0].model.with_mu_raised(mu_change)
     mu = setup.potentials.mu + mu_change
     if isinstance(setup.lattice, PeriodicAndersonMap):
@@ -42,6 +44,20 @@ def first_guess(name: str, setup: LatticeProblem, spins: list[int]) -> Start:
     else:
         delta = named_start(name, site, setup.lattice, setup.temperature, any(spins))
     return Start(delta=delta, potentials=replace(setup.potentials, mu=mu))
+
+
+def _mu_change_by_bands(setup: LatticeProblem) -> float:
+    """Returns z (mu_bands - mu_atom), to be added to the mu at which an atom has the filling.
+
+    Orbitals that hybridize have their bands far from the atom's levels. Both mu are found without
+    the interaction, and their difference fades with the ``coherent_share`` z.
+    """
+    assert setup.filling is not None
+    model = setup.shells[0].model
+    free = LocalModel(0 * model.hamiltonian).with_levels_added(model.levels)
+    of_atom = atomic_mu_change(free, setup.filling, setup.temperature, setup.lattice.energy_scale)
+    of_bands = MeanField.bare(setup).potentials.mu - setup.potentials.mu
+    return coherent_share(model, setup.lattice) * (of_bands - of_atom.position)
 
 
 def _hartree_start(setup: LatticeProblem, spins: list[int], insulator: bool) -> Start:
