@@ -96,11 +96,14 @@ def tolerances_for(
     # A weak interaction leaves Sigma a small difference, of order U^2, which G's error would swamp.
     weakness = min(1.0, problem.model.repulsion / problem.energy_scale)
     of_sigma = max(weakness**2, LEAST_WEAKNESS)
-    # Three free orbitals have an exact G long before the many-body rest of a solution converges.
-    is_judged_by_green = problem.model.is_quadratic and problem.model.orbitals > 2
     shifted = residual(slack * usual)
-    if is_judged_by_green and not settings.residual:
-        shifted = max(shifted, LEAST_WEAKNESS * usual)
+    # Three orbitals have G long before the many-body rest of a solution converges. So the points
+    # need not meet a residual, and G itself is made as exact as Sigma needs.
+    is_judged_by_green = problem.model.orbitals > 2 and not (
+        settings.residual or settings.pade_order
+    )
+    if is_judged_by_green:
+        shifted = max(slack * usual * of_sigma, TIGHTEST, rounding)
     return Tolerances(
         fit=resolution.fit * FIT_SHARE * of_bath,
         matching=resolution.matching * MATCH_SHARE * accuracy,

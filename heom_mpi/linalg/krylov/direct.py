@@ -1,7 +1,8 @@
 """A complete LU factorisation, for a large matrix whose factors are known to stay sparse.
 
-In two whole tiers, the ADOs of tier 2 are joined only through the few rows below them. If the bath
-is strong and sharp, an iteration needs thousands of steps there, and the factors a second.
+The choice rests on a bound for the fill, from the matrix's pattern alone. A shallow hierarchy meets
+it at any interaction, since its last tier is joined only through the few rows below. If the bath is
+strong and sharp, an iteration needs thousands of steps there, and the factors a second.
 """
 
 from typing import Any
