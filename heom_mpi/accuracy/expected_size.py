@@ -7,8 +7,10 @@ from functools import partial
 from heom_mpi.accuracy.discrete import DiscreteBath
 from heom_mpi.accuracy.softening import with_few_poles
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
+from heom_mpi.accuracy.transient_runs import fitted
 from heom_mpi.accuracy.weak_mixing import first_unmixing
 from heom_mpi.errors import InputError
+from heom_mpi.heom.dynamics.experiment import Experiment
 from heom_mpi.heom.impurity.channels import columns_of, green_channels
 from heom_mpi.heom.impurity.environment import Environment, Impurity
 from heom_mpi.heom.impurity.memory import Machine, Size, TooLarge
@@ -16,7 +18,11 @@ from heom_mpi.heom.impurity.problem import Problem, Settings
 from heom_mpi.heom.impurity.unmixed import Unmixing
 from heom_mpi.heom.solve.session import with_solver
 from heom_mpi.heom.truncation.interface import Truncation
-from heom_mpi.heom.truncation.kinds import least_for_accuracy, truncation_for
+from heom_mpi.heom.truncation.kinds import (
+    least_for_accuracy,
+    truncation_for,
+    truncations_for_transient,
+)
 from heom_mpi.heom.truncation.weight import ByWeight
 
 LARGEST_NEED = 8e9  # a job asks for twice its need, and few nodes could give several ranks more
@@ -43,6 +49,15 @@ class ExpectedSize:
         resolution = Resolution(unmixings=(first_unmixing(problem, settings),))
         _, impurity = with_few_poles(partial(fit_baths, problem, settings, truncation), resolution)
         return cls(impurity=impurity, truncation=truncation.planned(impurity).expected(impurity))
+
+    @classmethod
+    def of_transient(cls, experiment: Experiment, settings: Settings) -> "ExpectedSize":
+        """Returns the forecast for the dynamics of an experiment."""
+        impurity = fitted(experiment, settings, Resolution())
+        _, first = truncations_for_transient(settings)
+        return cls(
+            impurity=impurity, truncation=first if experiment.is_free else first.expected(impurity)
+        )
 
     def after_trial(self, notify: Callable[[str], None]) -> "ExpectedSize":
         """Returns the size scaled up from a small selection, if it cannot be counted in advance."""

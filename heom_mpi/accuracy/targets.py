@@ -19,6 +19,7 @@ DESCRIPTIONS = {
     "mixing": "the weak mixing that is left out",
     "sites": "the mean over nearly equivalent sites",
     "krylov": "the Krylov solves",
+    "integrator": "the steps in time",
     "fixed_point": "the distance to the fixed point",
     "data": "what the input leaves open",
 }

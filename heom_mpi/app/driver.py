@@ -2,6 +2,7 @@
 
 import logging
 import platform
+from collections.abc import Callable
 from dataclasses import replace
 from importlib import metadata
 
@@ -13,6 +14,8 @@ from heom_mpi.accuracy.refine import Judge, refine
 from heom_mpi.accuracy.response import responses
 from heom_mpi.accuracy.single import SingleImpurity
 from heom_mpi.accuracy.tolerances import TIGHTEST
+from heom_mpi.accuracy.transient import Transient
+from heom_mpi.accuracy.transient_refinement import refined_transient
 from heom_mpi.app.quantities import Quantities, plain_result
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.loop import Loop
@@ -25,6 +28,7 @@ from heom_mpi.io.storage.loop_state import restored
 from heom_mpi.results.basis import UsersBasis
 from heom_mpi.results.response_report import response_arrays
 from heom_mpi.results.result import Result
+from heom_mpi.results.transient import transient_result, with_transient
 
 log = logging.getLogger(__name__)
 
@@ -32,14 +36,36 @@ log = logging.getLogger(__name__)
 def calculate(
     solver: ImpuritySolver,
     calculation: Calculation,
-    observe: Observer,
+    observe: Callable[[Approximation | Transient], None],
     saved: dict[str, Array] | None = None,
 ) -> Result:
-    """Returns the result of a calculation, with its response functions, versions and timing.
+    """Returns the result of a calculation, with its dynamics, responses, versions and timing.
 
-    ``observe`` gets the approximation after every solve. ``saved`` is the state of an interrupted
+    ``observe`` gets the latest estimate after every solve. ``saved`` is the state of an interrupted
     loop.
     """
+    if calculation.experiment is None:
+        result = _steady_result(solver, calculation, observe, saved)
+    else:
+        transient = refined_transient(solver, calculation.experiment, calculation.mu, observe)
+        if calculation.wants_spectra:
+            result = with_transient(_steady_result(solver, calculation, observe, saved), transient)
+        else:
+            result = transient_result(transient)
+    versions = {name: metadata.version(name) for name in ("numpy", "scipy", "h5py")}
+    versions |= {"heom_mpi": __version__, "python": platform.python_version()}
+    result.details["versions"] = versions | {"backend": solver.backend.description}
+    result.details["timing"] = timing(solver)
+    return result
+
+
+def _steady_result(
+    solver: ImpuritySolver,
+    calculation: Calculation,
+    observe: Observer,
+    saved: dict[str, Array] | None,
+) -> Result:
+    """Returns the result of the steady state or the loop, with its response functions."""
     if solver.settings.pade_order and not solver.settings.residual:
         log.info("solver.pade_order is fixed, so the residuals are %g, for exact numbers", TIGHTEST)
     quantities = Quantities(solver, calculation)
@@ -59,10 +85,6 @@ def calculate(
             result = replace(result, response=arrays, problems=(*result.problems, *failures))
     if approximation.misses:  # only now may a resumed run go on to the next iteration
         observe(approximation.replace_keeping_cache(new_steps=0))
-    versions = {name: metadata.version(name) for name in ("numpy", "scipy", "h5py")}
-    versions |= {"heom_mpi": __version__, "python": platform.python_version()}
-    result.details["versions"] = versions | {"backend": solver.backend.description}
-    result.details["timing"] = timing(solver)
     return result
 
 

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array, RealGrid, SpinMatrices, SpinSpectra
+from heom_mpi.errors import InputError
 from heom_mpi.results.labels import energy_unit
 from heom_mpi.results.matsubara_tail import with_tail
 
 TAIL = 0.004  # the share of the spectral weight that lies beyond each end of a plot
 MARGIN = 0.1  # the share of a plot's width that is then added at each end
 ORDER_PARAMETERS = ("magnetization", "charge_order")
+# The observables of a transient's last time.
+FINAL = ("final_filling", "final_double_occupancy", "final_magnetization", "final_current")
 # The observables that summaries and tables list.
 HEADLINE = (
     "mu",
@@ -39,6 +42,7 @@ HEADLINE = (
     "uniform_susceptibility",
     "staggered_susceptibility",
     "nmr_rate",
+    *FINAL,
 )
 
 
@@ -85,6 +89,12 @@ class Result:
         Arrays with one entry per solve.
     response : dict
         The correlation functions that were asked for, by name.
+    dynamics : dict
+        A transient's ``time``, ``occupations``, ``double_occupancy`` and ``current``, each with its
+        ``_error``. It is empty unless dynamics was asked for.
+    has_spectra : bool
+        False if only dynamics was solved. There are then no frequencies, and the observables are
+        those of t = 0.
     converged : bool
         Whether every target was met and every check passed.
     problems : tuple of str
@@ -114,6 +124,12 @@ class Result:
     response: dict[str, dict[str, Array]] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     _sites: tuple["Result", ...] = ()
+    dynamics: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def has_spectra(self) -> bool:
+        """Whether G has been solved, which a run of dynamics alone does not do."""
+        return len(self.omega) > 0
 
     @property
     def sites(self) -> tuple["Result", ...]:
@@ -195,6 +211,12 @@ def spectral_window(result: Result) -> tuple[float, float]:
     lower = float(np.min(ends))
     upper = float(np.max(ends))
     return lower - MARGIN * (upper - lower), upper + MARGIN * (upper - lower)
+
+
+def require_spectra(result: Result, name: str) -> None:
+    """Refuses the result of this ``name`` if it has only dynamics."""
+    if not result.has_spectra:
+        raise InputError(f"{name}: has only dynamics, and no G; run it without [dynamics]")
 
 
 def total_seconds(result: Result) -> float:

@@ -1,5 +1,6 @@
 """The functions and classes that ``heom_mpi`` exports."""
 
+from heom_mpi.app.api.evolution import evolve
 from heom_mpi.app.api.hierarchy import Hierarchy
 from heom_mpi.app.api.hierarchy_state import HierarchyState
 from heom_mpi.app.api.solving import run, solve_impurity
@@ -13,6 +14,7 @@ __all__ = [
     "Hierarchy",
     "HierarchyState",
     "Result",
+    "evolve",
     "hubbard",
     "load",
     "operators",

@@ -76,16 +76,27 @@ def checked_pairs(
     pairs = {}
     for name, pair in correlations.items():
         with errors_in(f"correlations[{name!r}]"):
-            # The name becomes that of a group in the result's file.
-            if (
-                not isinstance(name, str)
-                or name in ("", ".")
-                or "/" in name
-                or not name.isprintable()
-            ):
-                raise InputError("needs a name that is printable text without /")
-            pairs[name] = checked_pair(pair, model)
+            pairs[checked_name(name)] = checked_pair(pair, model)
     return pairs
+
+
+def checked_name(name: Any) -> str:
+    """Returns a name that a group or a dataset of the result's file can have."""
+    if not isinstance(name, str) or name in ("", ".") or "/" in name or not name.isprintable():
+        raise InputError("needs a name that is printable text without /")
+    return name
+
+
+def checked_operator(values: ArrayLike, model: LocalModel) -> Operator:
+    """Returns a matrix on the model's Fock space, without the rounding noise in its elements."""
+    operator = checked_array("the operator", values, complex)
+    if operator.shape != model.hamiltonian.shape:
+        raise InputError("the operator must be a matrix of the Hamiltonian's size")
+    size = np.abs(operator).max()
+    if size > LARGEST_ELEMENT:
+        raise InputError(f"an operator's elements may be at most {LARGEST_ELEMENT:g}")
+    operator[np.abs(operator) <= ROUNDING * size] = 0
+    return operator
 
 
 def checked_pair(pair: Any, model: LocalModel) -> tuple[Operator, Operator]:
@@ -93,10 +104,7 @@ def checked_pair(pair: Any, model: LocalModel) -> tuple[Operator, Operator]:
     both = checked_array("the pair", pair, complex)
     if both.shape != (2, *model.hamiltonian.shape):
         raise InputError("needs two matrices of the Hamiltonian's size")
-    sizes = np.abs(both).max(axis=(1, 2), keepdims=True)
-    if sizes.max() > LARGEST_ELEMENT:
-        raise InputError(f"an operator's elements may be at most {LARGEST_ELEMENT:g}")
-    both[np.abs(both) <= ROUNDING * sizes] = 0
+    both = np.array([checked_operator(each, model) for each in both])
     parity = fock.parities(model.flavours)
     if is_odd(np.abs(both).sum(axis=0)) and both[:, parity[:, None] == parity].any():
         raise InputError("both operators must be even, or both odd, in the fermions")

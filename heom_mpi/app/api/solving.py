@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.given_data import require_own_temperature
+from heom_mpi.accuracy.transient import Transient
 from heom_mpi.app.api.checked_input import (
     MOST_FREQUENCIES,
     MOST_TIMES,
@@ -99,7 +100,7 @@ def solve_impurity(
         )
 
     settings = Settings(**checked_solver(solver))
-    return _carry_out(build, settings, comm, progress)
+    return carry_out(build, settings, comm, progress)
 
 
 def run(
@@ -141,7 +142,7 @@ def run(
         raise InputError(
             f"config must be a file's name or a dictionary, not {type(config).__name__}"
         )
-    result = _carry_out(lambda: calculation_of(checked, warn), checked.settings, comm, progress)
+    result = carry_out(lambda: calculation_of(checked, warn), checked.settings, comm, progress)
     result.details["config"] = json.dumps(checked.tables)
     return result
 
@@ -178,7 +179,7 @@ def on_ranks(comm: Any, settings: Settings, work: Callable[[ImpuritySolver], Val
     return with_solver(comm, settings, after_warning)
 
 
-def _carry_out(
+def carry_out(
     build: Callable[[], Calculation],
     settings: Settings,
     comm: Any,
@@ -186,9 +187,9 @@ def _carry_out(
 ) -> Result:
     """Returns the result of the calculation that rank 0 builds, and warns of missed targets."""
 
-    def observe(approximation: Approximation) -> None:
+    def observe(latest: Approximation | Transient) -> None:
         if progress is not None:
-            for step in approximation.latest_steps:
+            for step in latest.latest_steps:
                 progress(dict(vars(step)))
 
     if progress is not None and not callable(progress):

@@ -104,7 +104,7 @@ def _identity(point: Point, physics: dict[str, Any]) -> str:
     ignored = (START, START_CONTENT, *VERSION)
     decisive = {key: value for key, value in physics.items() if key not in ignored}
     run_time = {
-        key: schema.parser_of(*key.split("."))(value)
+        key: schema.parser_at(key)(value)
         for key, value in point.values.items()
         if key in RUN_TIME_KEYS
     }

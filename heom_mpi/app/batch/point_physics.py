@@ -56,10 +56,10 @@ def differences(manifest: Manifest, point: Point, header: Header, wanted: Header
         return changed
     entries = dotted(tables)
     for key, value in point.values.items():
-        table, *_, name = key.split(".")
+        name = key.rpartition(".")[2]
         if (key == START and START not in stored) or (manifest.physics and name in PATH_KEYS):
             continue
-        value = schema.parser_of(table, name)(value)
+        value = schema.parser_at(key)(value)
         if name == "beta":  # a checked config holds only the temperature
             value = 1 / value
         elif name == "kelvin":

@@ -8,7 +8,7 @@ import numpy as np
 from heom_mpi._types import Array
 from heom_mpi.results.result import HEADLINE, Result
 
-BY_BATH = ("current", "heat_current")
+BY_BATH = ("current", "heat_current", "final_current")
 OF_FURTHER_SITES = ("filling", "double_occupancy", "magnetization")
 SPINS = ("up", "down")
 
@@ -38,6 +38,8 @@ def _entries(result: Result, by_orbital: bool, by_spin: bool) -> Iterator[Entry]
             yield from _by_bath(result, name)
         elif name in result.observables:
             yield name, *_mean(result, name)
+    if not result.has_spectra:
+        return
     flavoured = _by_flavour(result)
     yield "A0", *(part.mean() for part in flavoured["A0"])
     yield "ImG0", flavoured["ImG0"][0].mean(), result.error["G"][:, 0].max()

@@ -134,6 +134,10 @@ def entries_set_by(key: str, tables: Mapping[str, Any]) -> set[str]:
     table, *_, name = key.split(".")
     if table == "model" and name in TEMPERATURES:
         return {"model.temperature"}
+    if key == f"{schema.DRIVE}.{name}":
+        drives = tables.get("dynamics", {}).get("drive")
+        count = len(drives) if isinstance(drives, list) else 1
+        return {f"{schema.DRIVE}.{number}.{name}" for number in range(count)}
     baths = tables.get("bath")
     if key == f"bath.{name}" and isinstance(baths, list):
         return {key} | {f"bath.{number}.{name}" for number in range(1, len(baths))}
@@ -162,7 +166,8 @@ def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[A
     """
     for name, given in table.items():
         key = prefix + name
-        if isinstance(given, dict) and ("." not in key or key.rpartition(".")[2].isdigit()):
+        is_table = "." not in key or key == schema.DRIVE or key.rpartition(".")[2].isdigit()
+        if isinstance(given, dict) and is_table:
             yield from _axes(given, f"{key}.")
             continue
         with errors_in(f"sweep.{key}"):
@@ -170,7 +175,7 @@ def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[A
                 raise InputError(
                     f"must be {', '.join(OPTIONS)}, or a key with its table, such as model.U"
                 )
-            parser = schema.parser_of(key.partition(".")[0], key.rpartition(".")[2])
+            parser = schema.parser_at(key)
             values = _range(given) if isinstance(given, dict) else given
             if not isinstance(values, list) or not values:
                 raise InputError(

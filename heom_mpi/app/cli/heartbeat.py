@@ -16,6 +16,7 @@ STAGES = {
     "assembly": "building the generator",
     "steady_state": "solving for the steady state",
     "frequencies": "solving the frequencies",
+    "dynamics": "propagating in time",
     "lattice": "summing over the lattice",
     "analysis": "measuring the errors",
 }

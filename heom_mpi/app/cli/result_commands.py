@@ -14,6 +14,7 @@ from heom_mpi.io.formats import columns
 from heom_mpi.io.formats.triqs_export import export_triqs
 from heom_mpi.io.storage.archive import load
 from heom_mpi.io.storage.files import require_writable
+from heom_mpi.results.result import require_spectra
 
 
 def show(arguments: Namespace) -> int:
@@ -79,7 +80,11 @@ def export(arguments: Namespace) -> int:
     if arguments.site is None and len(result.sites) > 1:
         console.notice(f"this is site 1 of {len(result.sites)}; --site chooses another")
     site = result.sites[number - 1]
-    if arguments.format == "text":
+    if arguments.format != "text" or arguments.matsubara:
+        require_spectra(site, str(arguments.result))
+    if not site.has_spectra:
+        columns.export_dynamics(site, output)
+    elif arguments.format == "text":
         columns.export_text(site, output, arguments.matsubara)
     else:
         export_triqs(

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.accuracy.transient import Transient
 from heom_mpi.app.cli import console, stopping
 from heom_mpi.app.cli.heartbeat import HEARTBEAT
 from heom_mpi.app.cli.progress import Progress
@@ -119,10 +120,10 @@ def _solve(
         if state is not None:
             checkpoints.go_on_from(state)
 
-    def observe(approximation: Approximation) -> None:
+    def observe(latest: Approximation | Transient) -> None:
         with solver.scheduler.watch("checkpoint"):
-            checkpoints.record(approximation)
-        for step in approximation.latest_steps:
+            checkpoints.record(latest)
+        for step in latest.latest_steps:
             progress.show(step)
             HEARTBEAT.postpone()
 

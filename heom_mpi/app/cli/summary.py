@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi.results.basis import solved_levels
-from heom_mpi.results.result import HEADLINE, Result, bath_notes, total_seconds
+from heom_mpi.results.result import FINAL, HEADLINE, Result, bath_notes, total_seconds
 
 # The other observables are each site's own.
 OF_THE_CELL = ("mu", "cell_filling", "band_filling", "charge_order", "total_energy")
@@ -16,8 +16,10 @@ OF_THE_CELL = ("mu", "cell_filling", "band_filling", "charge_order", "total_ener
 def summary(result: Result) -> str:
     """Returns the text that run and show print: verdict, observables, budget, checks and cost."""
     lines = ["converged"] if result.converged else [f"NOT CONVERGED: {p}" for p in result.problems]
-    shown = [name for name in HEADLINE if name in result.observables]
-    if "cell" in result.details:
+    shown = [name for name in HEADLINE if name in result.observables and name not in FINAL]
+    if not result.has_spectra:
+        lines += ["at t = 0", *_observable_lines(result, shown)]
+    elif "cell" in result.details:
         lines += _observable_lines(result, [name for name in shown if name in OF_THE_CELL])
         lines += _cell_lines(result, [name for name in shown if name not in OF_THE_CELL])
     else:
@@ -35,6 +37,8 @@ def summary(result: Result) -> str:
             f"  {'checks':<18}{passed} of {len(result.checks)} passed; "
             f"largest violation {value:.0e} ({name})"
         )
+    if result.dynamics:
+        lines += _dynamics_lines(result)
     if "timing" in result.details:
         unknowns = result.details["hierarchy"]["unknowns"]
         seconds = total_seconds(result)
@@ -62,6 +66,17 @@ def _site_lines(site: Result, names: list[str]) -> list[str]:
             totals = (solved[key][flavours].sum() for key in ("occupations", "occupations_error"))
             lines.append(_line(f"  {name} ", *totals))
     return lines
+
+
+def _dynamics_lines(result: Result) -> list[str]:
+    """Returns the observables of a transient's last time, and the budget of its largest errors."""
+    times = result.dynamics["time"]
+    lines = [f"at t = {times[-1]:g}, the last of {len(times):,} times"]
+    for name in FINAL:
+        lines.append(
+            _line(name.removeprefix("final_"), result.observables[name], result.error[name])
+        )
+    return lines + _budget_lines("error in time", result.dynamics["budget"])
 
 
 def _cell_lines(result: Result, names: list[str]) -> list[str]:
@@ -113,7 +128,7 @@ def _line(name: str, value: Any, error: Any) -> str:
 def as_json(result: Result) -> str:
     """Returns what show --json prints. Of a function's error, it has only the largest value."""
     errors = {
-        name: np.max(value) if name in ("G", "Sigma", "A", "scattering") else value
+        name: np.max(value, initial=0) if name in ("G", "Sigma", "A", "scattering") else value
         for name, value in result.error.items()
     }
     content = {
@@ -139,6 +154,9 @@ def as_json(result: Result) -> str:
             name: value
             for name, value in result.details.get("solved_basis", {}).items()
             if name in ("j", "occupations", "occupations_error")
+        },
+        "dynamics": {
+            name: result.dynamics[name] for name in ("budget", "hierarchy") if result.dynamics
         },
         "bath": result.details.get("bath", {}),
         "timing": result.details.get("timing", {}),

@@ -186,9 +186,7 @@ class System:
         places = np.array([np.repeat(rows, len(rows)), np.tile(rows, len(rows))])
         values = (columns.conj().T @ probes).ravel()
         if drain is not None:
-            keys = self.sector.shallow_keys(0, np.arange(drain.shape[0]))
-            element, row, factors = self.reading(keys)
-            reader = sparse.csr_array((factors, (element, row)), shape=(len(keys), len(self)))
+            reader = self.reader(self.sector.shallow_keys(0, np.arange(drain.shape[0])))
             drained = sparse.coo_array(reader.conj().T @ drain @ reader)
             places = np.hstack([places, drained.coords])
             values = np.append(values, drained.data)
@@ -239,6 +237,11 @@ class System:
         numbers, signs = self.sector.locate(keys)
         known = np.flatnonzero(signs)
         return self.reduction.expanded((known, numbers[known], signs[known]))
+
+    def reader(self, keys: Keys) -> sparse.csr_array:
+        """Returns that ``reading`` as a sparse matrix, with a row for each key."""
+        key, rows, factors = self.reading(keys)
+        return sparse.csr_array((factors, (key, rows)), shape=(len(keys), len(self)))
 
     def values(self, keys: Keys, vector: Array) -> Array:
         """Returns the value of a whole vector at each key; zero where it has no such unknown.

@@ -30,17 +30,22 @@ class Environment:
 
     @classmethod
     def of(
-        cls, problem: Problem, settings: Settings, tolerances: Tolerances, searching: bool = False
+        cls,
+        problem: Problem,
+        settings: Settings,
+        tolerances: Tolerances,
+        searching: bool = False,
+        structure_of: Callable[[Problem, bool], Structure] = Structure.of,
     ) -> "Environment":
         """Returns a problem's baths as modes, with one fit for each class of equivalent blocks.
 
         While a run is ``searching`` for mu, they have no particle-hole symmetry, which any other mu
-        would break.
+        would break. ``structure_of`` gets the problem, and whether that symmetry is allowed.
         """
         diagonal = tolerances.keeps_exponents
         # Particle-hole symmetry needs the real basis that only balancing finds, and a true f(w).
         is_ruled_out = diagonal or problem.has_given_exponents or searching
-        structure = Structure.of(problem, allow_particle_hole=not is_ruled_out)
+        structure = structure_of(problem, not is_ruled_out)
         bath_settings = BathSettings(
             fit_tolerance=tolerances.fit,
             matsubara_tolerance=tolerances.matching,

@@ -1,5 +1,6 @@
 """The blocks, charges and symmetries that a model shares with its baths."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +11,7 @@ from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.physics.bath.matrices import spectral_part
 from heom_mpi.physics.model import rotations
 from heom_mpi.physics.model.charges import Blocks, Charges
+from heom_mpi.physics.model.local import LocalModel
 from heom_mpi.physics.model.symmetry import Symmetry, summed_images, symmetries
 from heom_mpi.physics.model.uniqueness import require_unique_steady_state
 
@@ -32,13 +34,23 @@ class Structure:
 
     @classmethod
     def of(
-        cls, problem: Problem, allow_particle_hole: bool = True, tolerance: float = SAME
+        cls,
+        problem: Problem,
+        allow_particle_hole: bool = True,
+        tolerance: float = SAME,
+        *,
+        others: Sequence[Operator] = (),
+        needs_steady_state: bool = True,
     ) -> "Structure":
-        """Returns a problem's structure. Deltas that differ by the ``tolerance`` count as equal."""
+        """Returns a problem's structure. Deltas that differ by the ``tolerance`` count as equal.
+
+        Its charges and symmetries also hold for the ``others``, such as drives or an initial state.
+        """
         deltas = np.array(
             [reservoir.delta(problem.probe_points) for reservoir in problem.reservoirs]
         )
-        require_unique_steady_state(problem.model, spectral_part(deltas).sum(axis=(0, 1)))
+        if needs_steady_state:
+            require_unique_steady_state(problem.model, spectral_part(deltas).sum(axis=(0, 1)))
         noise = tolerance * np.abs(deltas).max()
         linked = np.abs(deltas).max(axis=(0, 1)) > 1e-12 * np.abs(deltas).max()
         _, owner = connected_components(linked, directed=False)
@@ -52,12 +64,16 @@ class Structure:
             and all(tuple(symmetry.images[f] for f in block) in blocks for block in blocks)
             and np.abs(transformed(deltas, symmetry) - deltas).max() <= noise
         )
+        for operator in others:
+            of_operator = symmetries(LocalModel(operator))
+            shared = tuple(symmetry for symmetry in shared if symmetry in of_operator)
+        every_term = LocalModel(np.abs([problem.model.hamiltonian, *others]).sum(axis=0))
         equal_elements: tuple[int, ...] = ()
         if problem.model.orbitals > 1:  # for one, the spin flip does all that a rotation could
             of_model = rotations.generators_of(problem.model)
             generators = rotations.commuting(of_model, np.concatenate(deltas))
             equal_elements = tuple(rotations.first_equal_elements(generators).ravel().tolist())
-        return cls(blocks, Charges.of(problem.model, blocks), shared, equal_elements)
+        return cls(blocks, Charges.of(every_term, blocks), shared, equal_elements)
 
     def first_equal(self, f: int, g: int) -> tuple[int, int, bool] | None:
         """Returns the first element of G that a symmetry makes equal to (f, g), or None if it is 0.

@@ -4,6 +4,7 @@ from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.problem import Settings
 from heom_mpi.heom.truncation.effect import ByEffect
 from heom_mpi.heom.truncation.exact import SelectedTiers, WholeTiers
+from heom_mpi.heom.truncation.indices import WHOLE_TIERS
 from heom_mpi.heom.truncation.interface import RUNGS_NEEDED, Truncation
 from heom_mpi.heom.truncation.level import ByLevel
 from heom_mpi.heom.truncation.weight import ByWeight
@@ -24,6 +25,18 @@ def least_for_accuracy(impurity: Impurity) -> Truncation:
 def counted_unknowns(impurity: Impurity) -> float:
     """Returns the expected size by weight. It needs no solve, and a selection grows with it."""
     return ByWeight().expected(impurity).size(impurity).unknowns
+
+
+def truncations_for_transient(settings: Settings) -> tuple[Truncation, Truncation]:
+    """Returns the truncation of the tiers up to 2, and the first rung of a transient.
+
+    That is the same, unless the settings fix the depth. A selection would suit only one state.
+    """
+    if settings.level is not None:
+        fixed = ByLevel(depth=settings.level, is_refinable=False)
+        return fixed.at(min(settings.level, WHOLE_TIERS)), fixed
+    tiers = ByWeight()
+    return tiers, ByWeight(depth=settings.cap, is_refinable=False) if settings.cap else tiers
 
 
 def truncation_for(model: LocalModel, settings: Settings) -> Truncation:

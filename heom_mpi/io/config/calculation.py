@@ -17,11 +17,13 @@ from heom_mpi.dmft.loop import LoopSettings
 from heom_mpi.dmft.one_site import with_charge_order, with_first_mu
 from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.errors import InputError, errors_in
+from heom_mpi.heom.dynamics.experiment import Experiment
 from heom_mpi.heom.impurity.problem import Problem, Settings
 from heom_mpi.heom.impurity.turning import in_best_basis
 from heom_mpi.heom.response.operators import Pairs, require_reachable, susceptibility_operator
 from heom_mpi.io.config import baths
 from heom_mpi.io.config.cells import asks_for_cell, cell_problem
+from heom_mpi.io.config.dynamics import experiment_of
 from heom_mpi.io.config.lattices import lattice_map, site_model
 from heom_mpi.io.config.starts import start_of
 from heom_mpi.io.config.tables import Config, loop_tolerance
@@ -48,7 +50,7 @@ class Calculation:
     a magnetic ``order``, and a ``crystal`` if it is given by hoppings. ``pairs`` of operators and
     ``times`` ask for response functions, and ``omega`` for the user's own grid. The derived
     ``quantities`` are wanted to a relative ``quantity_accuracy``. ``config`` is the JSON text that
-    a result holds.
+    a result holds. An ``experiment`` asks for the dynamics of one impurity.
     """
 
     problem: Problem | LatticeProblem
@@ -63,6 +65,7 @@ class Calculation:
     quantities: tuple[str, ...] = ()
     quantity_accuracy: float = QUANTITY_ACCURACY
     omega: RealGrid | None = None
+    experiment: Experiment | None = None
     config: str = "{}"  # as a result holds it
 
     def __post_init__(self) -> None:
@@ -76,6 +79,13 @@ class Calculation:
             problem = self.problem
             scaled = problem.lattice if isinstance(problem, LatticeProblem) else problem
             require_reachable(self.times[-1], scaled.energy_scale)
+
+    @property
+    def wants_spectra(self) -> bool:
+        """Returns whether G is to be solved. Beside dynamics, something has to ask for it."""
+        return not self.experiment or bool(
+            self.pairs or self.bounds or self.settings.spectrum_accuracy
+        )
 
     @property
     def bounds(self) -> dict[str, tuple[str, float]]:
@@ -100,7 +110,7 @@ def calculation_of(config: Config, notify: Notify) -> Calculation:
     model = problem.shells[0].model if isinstance(problem, LatticeProblem) else problem.model
     orbitals = model.orbitals
     is_truncation_given = any(key in tables["solver"] for key in ("truncation", "cap", "level"))
-    if orbitals > 1 and not (compiled.is_built() or is_truncation_given):
+    if orbitals > 1 and not (compiled.is_built() or is_truncation_given or "dynamics" in tables):
         notify(f"selection would be far faster, but {compiled.MISSING}")
     names = response.get("susceptibilities", ())
     pairs = {name: (susceptibility_operator(name, orbitals),) * 2 for name in names}
@@ -174,9 +184,15 @@ def _impurity(config: Config, notify: Notify) -> Calculation:
     with errors_in("model.temperature"):
         require_resolvable(problem.temperature, problem.reach)
         require_own_temperature(problem)
-    problem = in_best_basis(problem, config.settings.accuracy)
+    experiment = experiment_of(config, problem, notify) if "dynamics" in config.tables else None
+    if not experiment or config.tables["response"]:
+        problem = in_best_basis(problem, config.settings.accuracy)
     return Calculation(
-        problem=problem, settings=config.settings, mu=mu, filling=table.get("filling")
+        problem=problem,
+        settings=config.settings,
+        mu=mu,
+        filling=table.get("filling"),
+        experiment=experiment,
     )
 
 

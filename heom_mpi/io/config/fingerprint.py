@@ -59,6 +59,8 @@ def dotted(tables: Mapping[str, Any]) -> dict[str, Any]:
         for number, entry in enumerate(table if isinstance(table, list) else [table]):
             prefix = f"{name}.{number}" if number else name
             values |= {f"{prefix}.{key}": value for key, value in entry.items()}
+    for number, drive in enumerate(values.pop(schema.DRIVE, ())):
+        values |= {f"{schema.DRIVE}.{number}.{key}": value for key, value in drive.items()}
     return values
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -178,6 +179,29 @@ def start(value: Any) -> str:
     return name if name in NAMED_STARTS else text(value)
 
 
+def initial(value: Any) -> str | list[float]:
+    """Returns "steady", "empty", or a flat list of occupations; those of a spin may form a row."""
+    if isinstance(value, str):
+        return str(choice("steady", "empty")(value))
+    rows = several(several(number(0, 1), 2 * MAX_ORBITALS), 2 * MAX_ORBITALS)(value)
+    if len(rows) != 2 and max(map(len, rows)) > 1:
+        raise InputError("must be one list of occupations, or a list for each of the two spins")
+    return [occupation for row in rows for occupation in row]
+
+
+def drive_key(value: Any) -> str:
+    """Returns what a drive acts on, without any "model." in front."""
+    name = text(value).strip().removeprefix("model.")
+    if of_bath := re.fullmatch(r"bath\.([0-9]{1,3})\.voltage", name):
+        return f"bath.{int(of_bath[1])}.voltage"
+    known = ("bias", "mu", "field", "U")
+    if name not in known:
+        raise InputError(
+            f"{value!r} cannot be driven; {suggestion(name, [*known, 'bath.0.voltage'])}"
+        )
+    return name
+
+
 POSITIVE = number(1 / LARGEST)
 SPIN_ORDER = choice("alternating", "up_first")
 NAMED_STARTS = ("metal", "insulator", "lorentzian")
@@ -217,6 +241,22 @@ BATH_KINDS = {
         1,
     ),
     "exponents": (EXPONENT_KEYS, 4),
+}
+DRIVE_SHAPES = {
+    "step": (("amplitude",), 1),
+    **dict.fromkeys(("ramp", "pulse"), (("amplitude", "duration"), 2)),
+    "sine": (("amplitude", "frequency"), 2),
+    "table": (("file", "amplitude", "columns"), 1),
+}
+DRIVE = "dynamics.drive"  # the one table within another; like "bath", it may be a list of tables
+DRIVE_KEYS: dict[str, Parser] = {
+    "key": drive_key,
+    "shape": choice(*DRIVE_SHAPES),
+    "amplitude": number(),
+    "duration": POSITIVE,
+    "frequency": POSITIVE,
+    "file": text,
+    "columns": several(whole(1, 1000), 2),
 }
 SCHEMA: dict[str, dict[str, Parser]] = {
     "model": {
@@ -304,6 +344,12 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "max_time": POSITIVE,
         "time_steps": whole(1, 100_000),
     },
+    "dynamics": {
+        "max_time": POSITIVE,
+        "time_steps": whole(1, 100_000),
+        "initial": initial,
+        "drive": lambda entries: entries,  # each is parsed as a table of its own
+    },
 }
 # Other names that people try, and the key that they mean.
 MISTAKEN = {"t": "temperature", "temp": "temperature", "n": "filling", "h": "field", "type": "kind"}
@@ -329,15 +375,22 @@ def require_known_table(table: str) -> None:
         raise InputError(f"{table}: unknown table; {suggestion(table, [*SCHEMA, 'sweep'])}")
 
 
+def parser_at(dotted: str) -> Parser:
+    """Returns the parser of a key such as model.U, bath.1.mu or dynamics.drive.0.amplitude."""
+    table = DRIVE if dotted.startswith(f"{DRIVE}.") else dotted.partition(".")[0]
+    return parser_of(table, dotted.rpartition(".")[2])
+
+
 def parser_of(table: str, key: str) -> Parser:
     """Returns the parser of a key; refuses an unknown key, and says which may be meant."""
-    require_known_table(table)
-    keys = SCHEMA[table]
+    require_known_table(table.removesuffix(".drive"))
+    tables = SCHEMA | {DRIVE: DRIVE_KEYS}
+    keys = tables[table]
     if key in keys:
         return keys[key]
     meant = MISTAKEN.get(str(key).lower(), "")
     if meant in keys and str(key).lower() not in keys:
         raise InputError(f"{table}.{key}: unknown key; did you mean {meant}?")
-    if homes := [name for name, known in SCHEMA.items() if key in known]:
+    if homes := [name for name, known in tables.items() if key in known]:
         raise InputError(f"{table}.{key}: unknown key here; it belongs in [{homes[0]}]")
     raise InputError(f"{table}.{key}: unknown key; {suggestion(str(key), keys)}")

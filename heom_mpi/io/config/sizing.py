@@ -38,7 +38,10 @@ def largest_of(configs: Sequence[Config], notify: Notify) -> tuple[Config, Expec
     for config in configs:
         calculation = calculation_of(config, notify if config is configs[0] else lambda _: None)
         with errors_in(config.name):
-            expected = ExpectedSize.of(_first_problem(calculation), calculation.settings)
+            if calculation.experiment:
+                expected = ExpectedSize.of_transient(calculation.experiment, calculation.settings)
+            else:
+                expected = ExpectedSize.of(_first_problem(calculation), calculation.settings)
         sizes.append((config, expected))
     config, expected = max(sizes, key=lambda pair: pair[1].entries_for_ranking)
     return config, expected.after_trial(notify)

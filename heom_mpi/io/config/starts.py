@@ -9,6 +9,7 @@ from heom_mpi.io.config import schema
 from heom_mpi.io.config.tables import Config
 from heom_mpi.io.storage import archive
 from heom_mpi.results.restart import start_from_result
+from heom_mpi.results.result import require_spectra
 
 
 def start_of(config: Config, setup: LatticeProblem) -> Start:
@@ -30,6 +31,7 @@ def start_of(config: Config, setup: LatticeProblem) -> Start:
                 f"{path} does not exist; {schema.suggestion(name, schema.NAMED_STARTS)}"
             )
         earlier = archive.load(path)
+        require_spectra(earlier, str(path))
         has_own_sites = isinstance(lattice, CellMap) or len(earlier.sites) == setup.sites
         sites = earlier.sites if has_own_sites else (earlier,) * setup.sites
         if len(sites) != setup.sites:

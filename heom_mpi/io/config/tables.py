@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi.errors import InputError, errors_in
+from heom_mpi.heom.dynamics.experiment import MOST_DRIVES
 from heom_mpi.heom.impurity.problem import Settings
 from heom_mpi.io.config import schema
 from heom_mpi.io.config.fingerprint import data_files, physics_of
@@ -31,6 +32,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "dmft": {"start": "metal", "max_iterations": 200},
     "solver": {"accuracy": 1e-3, "lorentzians": "skew"},
     "response": {},
+    "dynamics": {"time_steps": 200, "initial": "steady"},
 }
 
 
@@ -115,10 +117,14 @@ def _toml_value(text: str) -> Any:
 def assign(raw: dict[str, Any], dotted: str, value: Any) -> None:
     """Sets ``table.key`` in a config's raw tables, or ``bath.N.key`` for the bath N, from 0.
 
-    Without a number, the key is set in every bath.
+    Without a number, the key is set in every bath. ``dynamics.drive.N.key`` is alike.
     """
     parts = dotted.split(".")
-    most_parts = 3 if parts[0] == "bath" else 2
+    if dotted.startswith(f"{schema.DRIVE}."):
+        raw = raw.setdefault(parts.pop(0), {})
+        if not isinstance(raw, dict):
+            raise InputError("dynamics: must be a table, written [dynamics]")
+    most_parts = 3 if parts[0] in ("bath", "drive") else 2
     if not parts[0] or not 2 <= len(parts) <= most_parts:
         raise InputError(f"{dotted}: expected table.key, such as model.U")
     table, *number, key = parts
@@ -126,7 +132,7 @@ def assign(raw: dict[str, Any], dotted: str, value: Any) -> None:
     entries = entries if isinstance(entries, list) else [entries]
     if number:
         if number[0] not in map(str, range(len(entries))):
-            raise InputError(f"{dotted}: there are {len(entries)} baths, counted from 0")
+            raise InputError(f"{dotted}: there are {len(entries)} {table}s, counted from 0")
         entries = [entries[int(number[0])]]
     for entry in entries:
         if not isinstance(entry, dict):
@@ -164,6 +170,9 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     _check_model(tables["model"])
     tables["solver"] = checked_solver(raw.get("solver", {}))
     _check_response(tables["response"], is_lattice="lattice" in raw)
+    dynamics = tables.pop("dynamics")
+    if "dynamics" in raw:
+        tables["dynamics"] = _checked_dynamics(dynamics, tables["model"], "lattice" in raw)
     if "lattice" in raw:
         _check_lattice(lattice, tables["model"])
         return tables
@@ -177,6 +186,38 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         )
     tables["bath"] = [checked_bath(entry) for entry in entries]
     return tables
+
+
+def _checked_dynamics(
+    dynamics: dict[str, Any], model: dict[str, Any], is_lattice: bool
+) -> dict[str, Any]:
+    """Returns ``[dynamics]`` with a checked list under "drive", if it fits the problem."""
+    if is_lattice:
+        raise InputError(
+            "dynamics: needs one impurity in a [bath]; a [lattice] cannot be propagated in time"
+        )
+    if "max_time" not in dynamics:
+        raise InputError("dynamics.max_time: is missing")
+    if "filling" in model:
+        raise InputError(
+            "model.filling: [dynamics] needs model.mu in its place; a run without [dynamics] "
+            "finds the mu of this filling"
+        )
+    given = dynamics.get("drive", [])
+    entries = given if isinstance(given, list) else [given]
+    if len(entries) > MOST_DRIVES:
+        raise InputError(
+            f"{schema.DRIVE}: there are {len(entries)} drives, and the limit is {MOST_DRIVES}"
+        )
+    drives = []
+    for entry in entries:
+        drive = schema.parse_table(schema.DRIVE, entry)
+        drive.setdefault("shape", "table" if "file" in drive else "step")
+        if "key" not in drive:
+            raise InputError(f'{schema.DRIVE}.key: is missing; it says what is driven, as "bias"')
+        _check_kind(schema.DRIVE, drive, schema.DRIVE_SHAPES, ("key",), by="shape")
+        drives.append(drive)
+    return dynamics | {"drive": drives}
 
 
 def _check_response(response: dict[str, Any], is_lattice: bool) -> None:
@@ -331,12 +372,13 @@ def _check_kind(
     table: dict[str, Any],
     kinds: Mapping[str, tuple[tuple[str, ...], int]],
     common: tuple[str, ...],
+    by: str = "kind",
 ) -> None:
     """Refuses a key that the table's kind does not take, or the lack of one that it needs."""
-    keys, required = kinds[table["kind"]]
+    keys, required = kinds[table[by]]
     for key in table:
-        if key not in (*keys, *common, "kind"):
-            raise InputError(f'{name}.{key}: does not apply to kind = "{table["kind"]}"')
+        if key not in (*keys, *common, by):
+            raise InputError(f'{name}.{key}: does not apply to {by} = "{table[by]}"')
     for key in keys[:required]:
         if key not in table:
-            raise InputError(f'{name}.{key}: is missing; kind = "{table["kind"]}" needs it')
+            raise InputError(f'{name}.{key}: is missing; {by} = "{table[by]}" needs it')

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from heom_mpi._types import Array
+from heom_mpi.heom.dynamics.measurement import STANDARD
 from heom_mpi.io.storage.files import write_atomically
 from heom_mpi.results.result import Matsubara, Result, among_flavours, bath_notes
 
@@ -66,6 +67,22 @@ def export_text(result: Result, path: Path, matsubara: bool) -> None:
         axis = "retarded functions at z = omega + i0"
     notes = [f"heom-mpi: {axis}", *CONVENTIONS, *status_notes(result)]
     write_columns(path, notes, columns | between_spins)
+
+
+def export_dynamics(result: Result, path: Path) -> None:
+    """Writes the occupations, double occupancies and currents, with a row for each time."""
+    dynamics = result.dynamics
+    columns = {"time": dynamics["time"]}
+    for name in STANDARD:
+        for index in np.ndindex(dynamics[name].shape[1:]):
+            spin = [("up", "dn")[index[0]]] if name == "occupations" else []
+            label = "_".join([name, *spin, str(index[-1])])
+            for end in ("", "_error"):
+                columns[label + end] = dynamics[name + end][:, *index]
+    notes = [
+        "heom-mpi: dynamics. Orbitals and baths count from 0; currents flow into the impurity."
+    ]
+    write_columns(path, [*notes, *status_notes(result)], columns)
 
 
 def _between_spins(name: str, matrices: Array) -> dict[str, Array]:

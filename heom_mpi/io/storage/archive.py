@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from heom_mpi.errors import InputError
+from heom_mpi.heom.dynamics.measurement import STANDARD
 from heom_mpi.io.storage.files import reading_hdf5, write_hdf5
 from heom_mpi.io.storage.integrity import add_checksum, checked_value
 from heom_mpi.results.result import Matsubara, Result
@@ -92,6 +93,8 @@ def result_tree(result: Result) -> dict[str, Any]:
     """Returns a result as the nested dictionaries of a file's group ``/result``."""
     tree = {name: getattr(result, name) for name in (*FUNCTIONS, *TABLES)}
     tree["matsubara"] = {name: getattr(result.matsubara, name) for name in FUNCTIONS}
+    if result.dynamics:
+        tree["dynamics"] = result.dynamics
     tree["problems"] = np.array(result.problems, dtype=object)
     if len(result.sites) > 1:
         trees = (result_tree(site) | {"details": site.details} for site in result.sites)
@@ -196,6 +199,10 @@ def _require_whole(tree: dict[str, Any], details: dict[str, Any]) -> None:
         shapes = {np.shape(axis[name])[:2] for name in ("G", "Sigma", "Delta")}
         if shapes != {(2, np.size(axis["omega"]))} or not (np.diff(axis["omega"]) > 0).all():
             raise ValueError("its functions do not fit their frequencies")
+    if dynamics := tree.get("dynamics"):
+        curves = (dynamics[name + end] for name in STANDARD for end in ("", "_error"))
+        if {np.shape(curve)[:1] for curve in curves} != {np.shape(dynamics["time"])}:
+            raise ValueError("its dynamics do not fit their times")
 
 
 def _result_of(tree: dict[str, Any], details: dict[str, Any]) -> Result:
@@ -207,6 +214,7 @@ def _result_of(tree: dict[str, Any], details: dict[str, Any]) -> Result:
         **{name: tree[name] for name in (*FUNCTIONS, *TABLES)},
         matsubara=Matsubara(**{name: tree["matsubara"][name] for name in FUNCTIONS}),
         problems=tuple(tree["problems"]),
+        dynamics=tree.get("dynamics", {}),
         details=details,
         _sites=sites if len(sites) > 1 else (),
     )

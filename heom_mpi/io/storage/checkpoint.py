@@ -10,13 +10,16 @@ import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.accuracy.transient import Transient
 from heom_mpi.dmft.state import LoopState
+from heom_mpi.heom.dynamics.propagator import SAVED_AS
 from heom_mpi.heom.frequencies.saved import PointCache
 from heom_mpi.io.storage import archive
 from heom_mpi.io.storage.background import BackgroundWriter
 from heom_mpi.io.storage.loop_state import packed
 from heom_mpi.results.assemble import UNFINISHED, interim_result
 from heom_mpi.results.result import Result
+from heom_mpi.results.transient import transient_result
 
 SECONDS_BETWEEN_POINTS = 5.0  # between writes during one solve; fewer lose less, and cost time
 
@@ -63,21 +66,25 @@ class Checkpoints:
         if self._result is not None:
             self._result = replace(self._result, problems=(UNFINISHED,))
 
-    def record(self, approximation: Approximation) -> None:
-        """Starts to write the latest approximation, and the loop's state if it has one.
+    def record(self, latest: Approximation | Transient) -> None:
+        """Starts to write the latest estimate, and the loop's state if it has one.
 
-        A single impurity saves no state: its solved points let it retrace its steps.
+        A single impurity saves no state: its solved points and trajectories let it retrace its
+        steps.
         """
-        state = approximation.state
-        self.loop_state = packed(state) if isinstance(state, LoopState) else {}
-        # The state comes first, since a stop can interrupt the sums over k of the result.
-        self._result = interim_result(approximation)
+        if isinstance(latest, Transient):
+            self._result = replace(transient_result(latest), problems=(UNFINISHED,))
+        else:
+            self.loop_state = packed(latest.state) if isinstance(latest.state, LoopState) else {}
+            # The state comes first, since a stop can interrupt the sums over k of the result.
+            self._result = interim_result(latest)
         self._start_writing()
 
     def finish(self, result: Result) -> None:
         """Writes the final result. An unconverged one keeps its checkpoint, to go on from."""
         self._result = result
-        self._cache.arrays.clear()
+        arrays = self._cache.arrays
+        self._cache.arrays = {key: arrays[key] for key in arrays if key.startswith(SAVED_AS)}
         self.write(resumable=not result.converged)
 
     def write(self, resumable: bool = True) -> None:

@@ -1,0 +1,132 @@
+"""The propagations that a transient is estimated from, each with its own bath and hierarchy."""
+
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from heom_mpi.accuracy.tolerances import Resolution, tolerances_for
+from heom_mpi.heom.dynamics.equations import DrivenEquations
+from heom_mpi.heom.dynamics.experiment import Experiment
+from heom_mpi.heom.dynamics.measurement import Curves, Measurement
+from heom_mpi.heom.dynamics.propagation import Trajectory
+from heom_mpi.heom.dynamics.propagator import Propagator
+from heom_mpi.heom.impurity.environment import Environment, Impurity
+from heom_mpi.heom.impurity.memory import TooLarge
+from heom_mpi.heom.impurity.problem import Settings
+from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.heom.truncation.interface import Truncation
+from heom_mpi.heom.truncation.kinds import truncations_for_transient
+from heom_mpi.linalg import compiled
+
+STEP_SHARE = 0.02  # of the accuracy, for one step's error; a whole transient gathers about as much
+STEADY_SHARE = 1e-4  # of that, for the initial state's residual, which a slow rate magnifies
+TIGHTEST = 1e-12  # that rounding lets an integrator or a solve meet
+# The work of the two integrators, in products with Lambda.
+EXPLICIT_PER_RATE = 5.0  # for each unit of time and of the fastest mode's rate, to stay stable
+IMPLICIT_PER_STOP = 100  # at least, since it starts again from the first order
+WITHOUT_C = 30  # times slower are implicit steps without the compiled preconditioner
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """One propagation: on a ``truncation``, with the bath of a ``resolution`` and ``settings``.
+
+    The resolution's ``krylov`` is the factor on the integrator's tolerance.
+    """
+
+    truncation: Truncation
+    resolution: Resolution
+    settings: Settings
+
+
+def fitted(experiment: Experiment, settings: Settings, resolution: Resolution) -> Impurity:
+    """Returns the impurity with its baths as modes, and with the experiment's structure."""
+    to_fit = experiment.problem_to_fit
+    tiers, _ = truncations_for_transient(settings)
+    tolerances = tolerances_for(to_fit, settings, resolution)
+    tolerances = tiers.adapt_tolerances(tolerances, to_fit, settings)
+    modes = Environment.of(to_fit, settings, tolerances, structure_of=experiment.structure)
+    return Impurity(
+        problem=experiment.problem, settings=settings, tolerances=tolerances, environment=modes
+    )
+
+
+class Runs:
+    """Fits, propagates and remembers the runs of one measurement, all by the same integrator."""
+
+    def __init__(self, solver: ImpuritySolver, measurement: Measurement) -> None:
+        self._solver = solver
+        self._measurement = measurement
+        self._experiment = measurement.experiment
+        self._propagator = Propagator(solver)
+        self._is_stiff = False
+        self._fitted = cache(partial(fitted, self._experiment))
+        self._equations: dict[Run, DrivenEquations] = {}
+
+    def choose_integrator(self, run: Run) -> None:
+        """Takes the implicit integrator if, on this cheap run, it beats the explicit one.
+
+        The explicit one's steps are bound to the fastest mode, so their number is known beforehand.
+        """
+        experiment = self._experiment
+        equations = self.equations(run)
+        fastest = max(np.linalg.norm(modes.rates, 2) for modes in equations.undriven.baths)
+        rate = fastest + experiment.problem.model.excitation_range + experiment.reach
+        explicit = EXPLICIT_PER_RATE * rate * experiment.end
+        if not compiled.is_built():
+            explicit /= WITHOUT_C
+        if explicit > IMPLICIT_PER_STOP * (1 + len(equations.stops)):
+            self._use(is_stiff=True)
+            self.finish([run])
+            self._use(is_stiff=self.trajectory(run).products < explicit)
+
+    def _use(self, is_stiff: bool) -> None:
+        """Gives all runs one of the two integrators."""
+        self._is_stiff = is_stiff
+        self._equations = {run: replace(e, is_stiff=is_stiff) for run, e in self._equations.items()}
+
+    def finish(self, runs: list[Run]) -> None:
+        """Propagates these runs to their ends. If one is too large, those before it still end."""
+        wanted = []
+        try:
+            for run in runs:
+                wanted.append(self.equations(run))
+        except TooLarge:
+            self._propagator.finish(wanted)
+            raise
+        self._propagator.finish(wanted)
+
+    def impurity(self, run: Run) -> Impurity:
+        """Returns the impurity with the modes of a run."""
+        with self._solver.scheduler.watch("fit"):
+            return self._fitted(run.settings, replace(run.resolution, krylov=1.0))
+
+    def equations(self, run: Run) -> DrivenEquations:
+        """Returns a run's equations. Raises ``TooLarge`` if a rank cannot hold them."""
+        if run not in self._equations:
+            settings = run.settings
+            problem = self._experiment.problem
+            step = run.resolution.krylov * (settings.residual or STEP_SHARE * settings.accuracy)
+            rounding = float(np.finfo(float).eps) * problem.reach / problem.coupling
+            self._equations[run] = DrivenEquations.of(
+                self._experiment,
+                self.impurity(run),
+                run.truncation,
+                self._solver.machine,
+                operators=self._measurement.operators,
+                tolerance=max(step, TIGHTEST),
+                steady_residual=max(STEADY_SHARE * step, TIGHTEST, rounding),
+                is_stiff=self._is_stiff,
+            )
+        return self._equations[run]
+
+    def trajectory(self, run: Run) -> Trajectory:
+        """Returns how far a run has come. It starts no work."""
+        if run not in self._equations:
+            return Trajectory()
+        return self._propagator.trajectory(self._equations[run])
+
+    def curves(self, run: Run) -> Curves:
+        """Returns a run's curves, with NaN where it has not come."""
+        return self._measurement.curves(self.trajectory(run))
