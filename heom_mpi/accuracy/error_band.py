@@ -100,6 +100,13 @@ def envelope(part: Array) -> Array:
     return maximum_filter1d(part, NEIGHBOURS, axis=0)
 
 
+def interpolated(x: Array, nodes: Array, values: Array) -> Array:
+    """Returns errors at x, interpolated along axis 0. If any is unknown, all are infinite."""
+    if not np.isfinite(values).all():
+        return np.full((len(x), *values.shape[1:]), np.inf)
+    return np.apply_along_axis(lambda column: np.interp(x, nodes, column), 0, values)
+
+
 def _rates(solution: Solution, omega: RealGrid) -> tuple[Array, Array]:
     """Returns -Im Sigma and Im(z - Delta) off the axis. Their ratio is about dSigma / dDelta."""
     problem = solution.problem

@@ -11,6 +11,7 @@ from heom_mpi.accuracy.approximation import Approximation, Step
 from heom_mpi.accuracy.budget import Budget, Scales
 from heom_mpi.accuracy.error_band import ErrorBand, error_band
 from heom_mpi.accuracy.given_data import other_baths, with_data
+from heom_mpi.accuracy.known_error import KnownError
 from heom_mpi.accuracy.ladder import Ladder
 from heom_mpi.accuracy.refine import Attempt, Move, first_ladder
 from heom_mpi.accuracy.snapshots import Snapshot, snapshot, spectrum_of
@@ -57,7 +58,7 @@ class SingleState:
     """All that one impurity carries from one rung to the next.
 
     ``mu_change`` is the last change of mu that gave the filling, with dn/dmu there. ``solved`` has
-    the solutions of the rungs that are compared.
+    the solutions of the rungs that are compared, unless the rung's error is ``known``.
     """
 
     ladder: Ladder
@@ -65,6 +66,7 @@ class SingleState:
     mu_change: Root
     solved: tuple[Solution, ...] = ()
     history: tuple[Step, ...] = ()
+    known: KnownError | None = None
 
 
 class SingleImpurity:
@@ -82,7 +84,7 @@ class SingleImpurity:
         filling: float | None,
         eta: ArrayFunction | None = None,
     ) -> None:
-        symmetric = any(symmetry.particle_hole for symmetry in Structure.of(problem).symmetries)
+        symmetric = Structure.of(problem).has_particle_hole
         # Particle-hole symmetry ensures half filling without a search.
         self._filling = None if symmetric and filling == problem.model.orbitals else filling
         guess = Root(position=0.0, slope=np.inf)
@@ -143,9 +145,9 @@ class SingleImpurity:
         ladder = state.ladder
         (truncation,) = ladder.rung
         steps_before = len(state.history)
-        final = ladder.is_complete or bool(ladder.obstacle)
+        final = ladder.is_complete or bool(ladder.obstacle or state.known)
         below = [snapshots[0] for snapshots in ladder.below]
-        for lower in truncation.coarser_for_error(state.impurity):
+        for lower in () if state.known else truncation.coarser_for_error(state.impurity):
             state, budget = self._solve(state, lower, below, final=False)
             below.append(budget.values)
         state, budget = self._solve(state, truncation, below, final)
@@ -156,7 +158,7 @@ class SingleImpurity:
             resolution=ladder.resolution,
             dyson=partial(green_by_dyson, problem),
             hybridization=lambda z, _: problem.delta(z),
-            band_at=partial(_band, state.solved[-RUNGS_NEEDED - 1 :], budget),
+            band_at=partial(_band, state.solved[-RUNGS_NEEDED - 1 :], budget, state.known),
             mu=state.history[-1].mu,
             matsubara=self._matsubara,
             contour=self._contour,
@@ -222,7 +224,7 @@ class SingleImpurity:
             )
         impurity = state.impurity.with_mu_raised(mu_change.position)
         solution = solver.solve(impurity, truncation, final=final, eta=self._eta)
-        budget = self._budget(solution, below, mu_change.slope)
+        budget = self._budget(solution, state.known or below, mu_change.slope)
         mu = self._mu + mu_change.position
         seconds = time.perf_counter() - started
         step = Step.of(len(state.history) + 1, solution, mu, np.nan, budget.total, seconds)
@@ -230,7 +232,9 @@ class SingleImpurity:
         history = (*state.history, step)
         return replace(state, mu_change=mu_change, solved=solved, history=history), budget
 
-    def _budget(self, solution: Solution, below: list[Snapshot], compressibility: float) -> Budget:
+    def _budget(
+        self, solution: Solution, below: list[Snapshot] | KnownError, compressibility: float
+    ) -> Budget:
         """Returns a solution's errors by source, with the truncation's from the rungs ``below``."""
         problem = solution.problem
         top = snapshot(solution, partial(green_by_dyson, problem), self._matsubara, self._contour)
@@ -242,7 +246,10 @@ class SingleImpurity:
             compressibility=compressibility,
         )
         budget = solver_budget(solution, scales, self._matsubara)
-        budget = budget.including(truncation=truncation_part([*below, top], solution, scales))
+        if isinstance(below, KnownError):
+            budget = budget.including(truncation=below.part_at(self._matsubara, self._contour))
+        else:
+            budget = budget.including(truncation=truncation_part([*below, top], solution, scales))
         if self._filling is not None:
             missing = abs(self._filling - top["occupations"].sum())
             budget = budget.including(fixed_point=scales.errors(populations=missing))
@@ -250,12 +257,17 @@ class SingleImpurity:
         return with_data(budget, problem, scales, self._matsubara)
 
 
-def _band(rungs: tuple[Solution, ...], budget: Budget, z: Points) -> ErrorBand:
+def _band(
+    rungs: tuple[Solution, ...], budget: Budget, known: KnownError | None, z: Points
+) -> ErrorBand:
     """Returns the error band of A at the points z, for the last of these solutions."""
-    spectra = [spectrum_of(green_by_dyson(s.problem, z, s.resolved_self_energy(z))) for s in rungs]
     top = rungs[-1]
-    least = budget.parts["truncation"]["spectrum"].min()
-    truncation = np.maximum(top.truncation.error(spectra), least)
+    if known:
+        truncation = known.band_at(z)
+    else:
+        greens = (green_by_dyson(s.problem, z, s.resolved_self_energy(z)) for s in rungs)
+        least = budget.parts["truncation"]["spectrum"].min()
+        truncation = np.maximum(top.truncation.error(list(map(spectrum_of, greens))), least)
     green = partial(green_by_dyson, top.problem)
     wanted = top.problem.delta(z)
     others = other_baths(top.problem, z)

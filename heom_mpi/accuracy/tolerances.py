@@ -137,12 +137,14 @@ def fit_baths(
     slack: float = 1.0,
     searching: bool = False,
     feeds_lattice: bool = False,
+    kept: Environment | None = None,
 ) -> Impurity:
     """Returns the impurity with its baths fitted and turned into modes, and with its tolerances.
 
     While ``searching`` for mu, the modes must suit every value of it. ``slack`` loosens the Krylov
     solves, and ``feeds_lattice`` says that a lattice needs Sigma, and not only G. ``shell`` is the
-    impurity's place in the resolution's ``unmixings``.
+    impurity's place in the resolution's ``unmixings``. The ``kept`` modes of a nearly equal bath
+    take the place of a fit.
     """
     whole = problem
     if resolution.unmixings:
@@ -151,7 +153,7 @@ def fit_baths(
     tolerances = truncation.adapt_tolerances(
         replace(tolerances, feeds_lattice=feeds_lattice), problem, settings
     )
-    environment = Environment.of(problem, settings, tolerances, searching)
+    environment = kept or Environment.of(problem, settings, tolerances, searching)
     return Impurity(
         problem=problem,
         settings=settings,

@@ -12,6 +12,7 @@ from heom_mpi.accuracy.approximation import Approximation, Observer
 from heom_mpi.accuracy.discrete import DiscreteBath
 from heom_mpi.accuracy.refine import Judge, refine
 from heom_mpi.accuracy.response import responses
+from heom_mpi.accuracy.restart import Restart, restarted
 from heom_mpi.accuracy.single import SingleImpurity
 from heom_mpi.accuracy.tolerances import TIGHTEST
 from heom_mpi.accuracy.transient import Transient
@@ -24,7 +25,7 @@ from heom_mpi.errors import OutOfTime
 from heom_mpi.heom.solve.session import timing
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.io.config.calculation import Calculation
-from heom_mpi.io.storage.loop_state import restored
+from heom_mpi.io.storage.loop_state import restart_in, restart_tree, restored
 from heom_mpi.results.basis import UsersBasis
 from heom_mpi.results.response_report import response_arrays
 from heom_mpi.results.result import Result
@@ -69,7 +70,7 @@ def _steady_result(
     if solver.settings.pade_order and not solver.settings.residual:
         log.info("solver.pade_order is fixed, so the residuals are %g, for exact numbers", TIGHTEST)
     quantities = Quantities(solver, calculation)
-    approximation = _solve(solver, calculation, observe, saved, quantities.targets)
+    approximation, restart = _solve(solver, calculation, observe, saved, quantities.targets)
     with solver.scheduler.watch("analysis"):
         try:
             with solver.time.enforced_on_analysis():
@@ -83,6 +84,8 @@ def _steady_result(
             found, failures = responses(solver, approximation, pairs, calculation.times)
             arrays = {name: response_arrays(each) for name, each in found.items()}
             result = replace(result, response=arrays, problems=(*result.problems, *failures))
+    if calculation.start is not None:
+        result.details["restart"] = restart_tree(restart)
     if approximation.misses:  # only now may a resumed run go on to the next iteration
         observe(approximation.replace_keeping_cache(new_steps=0))
     return result
@@ -94,20 +97,27 @@ def _solve(
     observe: Observer,
     saved: dict[str, Array] | None,
     judge: Judge,
-) -> Approximation:
-    """Returns the refined solution of one impurity, of sharp levels, or of the DMFT loop."""
+) -> tuple[Approximation, Restart | None]:
+    """Returns the refined solution of one impurity, of sharp levels, or of the DMFT loop.
+
+    The second value is what it leaves for the ``start`` of a later call, if anything.
+    """
     problem = calculation.problem
     if not isinstance(problem, LatticeProblem):
         with solver.scheduler.watch("fit"):
             discrete = DiscreteBath.of(problem, solver.settings)
         if discrete is not None:
-            return discrete.solve(solver, calculation.mu, calculation.filling, observe)
+            return discrete.solve(solver, calculation.mu, calculation.filling, observe), None
+        if calculation.start is not None and not calculation.bounds:  # those need all rungs
+            earlier = restart_in(calculation.start)
+            return restarted(solver, problem, calculation.mu, earlier, observe)
         single = SingleImpurity(solver, problem, calculation.mu, calculation.filling)
-        return refine(solver, single, single.first_state(), observe, judge=judge)
+        return refine(solver, single, single.first_state(), observe, judge=judge), None
 
     assert calculation.loop is not None
     if saved:
         state = restored(saved, problem, solver.settings)
     else:
         state = first_state(solver, problem, calculation.loop.start())
-    return refine(solver, Loop(solver, problem, calculation.loop), state, observe, judge=judge)
+    loop = Loop(solver, problem, calculation.loop)
+    return refine(solver, loop, state, observe, judge=judge), None

@@ -8,7 +8,7 @@ import numpy as np
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.accuracy.approximation import Approximation, Step
 from heom_mpi.accuracy.budget import combined
-from heom_mpi.accuracy.error_band import band_sizes
+from heom_mpi.accuracy.error_band import band_sizes, interpolated
 from heom_mpi.accuracy.given_data import bath_origins
 from heom_mpi.heom.frequencies.points import (
     ATTEMPT,
@@ -42,7 +42,7 @@ def result_of(approximation: Approximation, omega: RealGrid | None = None) -> Re
         omega = dense
     else:
         values = approximation.on_real_axis(omega)
-        band = _interpolated(omega, dense, band)
+        band = interpolated(omega, dense, band)
     count = _matsubara_count(solution)
     result = _result(approximation, omega, values, band, count, (*approximation.misses, *failed))
     result.checks.update(checks)
@@ -106,8 +106,8 @@ def _result(
     numbers, reported_errors = observables(approximation)
     nodes = np.log(approximation.matsubara.imag)
     for name in ("G", "Sigma"):
-        reported_errors[name] = _by_spin(_interpolated(np.log(frequencies), nodes, errors[name]))
-    scattering = _interpolated(omega, approximation.contour.real, basis.band(errors["scattering"]))
+        reported_errors[name] = _by_spin(interpolated(np.log(frequencies), nodes, errors[name]))
+    scattering = interpolated(omega, approximation.contour.real, basis.band(errors["scattering"]))
     for name, columns in (("A", band), ("scattering", scattering)):
         reported_errors[name] = columns.reshape(len(omega), 2, -1).swapaxes(0, 1)
     reported_errors["budget"] = approximation.budget.sizes
@@ -153,13 +153,6 @@ def _by_spin(matrices: Array) -> Array:
     """Returns the two spin-diagonal blocks, indexed (spin, frequency, orbital, orbital)."""
     half = matrices.shape[-1] // 2
     return np.array([matrices[:, :half, :half], matrices[:, half:, half:]])
-
-
-def _interpolated(x: Array, nodes: Array, values: Array) -> Array:
-    """Returns errors at x, interpolated along axis 0. If any is unknown, all are infinite."""
-    if not np.isfinite(values).all():
-        return np.full((len(x), *values.shape[1:]), np.inf)
-    return np.apply_along_axis(lambda column: np.interp(x, nodes, column), 0, values)
 
 
 def _solver_details(approximation: Approximation) -> dict[str, Any]:

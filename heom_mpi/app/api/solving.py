@@ -45,6 +45,7 @@ def solve_impurity(
     omega: ArrayLike | None = None,
     correlations: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     times: ArrayLike | None = None,
+    start: Result | None = None,
     comm: Any = None,
     progress: ProgressCallback | None = None,
     **solver: Any,
@@ -65,6 +66,9 @@ def solve_impurity(
         ``{name: (A, B)}``: pairs of local operators, whose functions go to ``Result.response``.
     times : array_like, optional
         Ascending times at which to give these functions too, from 0 on.
+    start : Result, optional
+        An earlier result of this function, also a loaded one, from whose hierarchy and modes a
+        loop goes on. If its problem or its keys differ too much, the call starts from nothing.
     comm : mpi4py.MPI.Comm, optional
         The ranks that share the work. All must make the call, and all get the result or the same
         exception. Without it, each process works alone.
@@ -97,6 +101,7 @@ def solve_impurity(
             pairs=checked_pairs({} if correlations is None else correlations, problem.model),
             times=checked_grid("times", times, 0.0, MOST_TIMES),
             omega=checked_grid("omega", omega, -schema.LARGEST, MOST_FREQUENCIES),
+            start=_restart_of(start),
         )
 
     settings = Settings(**checked_solver(solver))
@@ -164,6 +169,19 @@ def impurity_problem(
     require_resolvable(problem.temperature, problem.reach)
     require_own_temperature(problem)
     return problem, mu
+
+
+def _restart_of(start: Result | None) -> dict[str, Any]:
+    """Returns the group ``/restart`` of a user's ``start``, or an empty one without a start."""
+    if start is None:
+        return {}
+    if not isinstance(start, Result):
+        raise InputError(
+            f"start must be a Result, not {type(start).__name__}; read a file with load"
+        )
+    if "restart" not in start.details:
+        warn("start has no effect: only solve_impurity leaves its hierarchy in a result")
+    return dict(start.details.get("restart", {}))
 
 
 def on_ranks(comm: Any, settings: Settings, work: Callable[[ImpuritySolver], Value]) -> Value:

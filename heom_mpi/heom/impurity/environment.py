@@ -123,8 +123,7 @@ class Impurity:
         """Returns the structure of the ``whole`` problem, which may lack some of the symmetries."""
         if self.with_mixing is None:
             return self.structure
-        has_particle_hole = any(symmetry.particle_hole for symmetry in self.structure.symmetries)
-        return Structure.of(self.with_mixing, allow_particle_hole=has_particle_hole)
+        return Structure.of(self.with_mixing, self.structure.has_particle_hole)
 
     @property
     def structure(self) -> Structure:

@@ -75,6 +75,11 @@ class Structure:
             equal_elements = tuple(rotations.first_equal_elements(generators).ravel().tolist())
         return cls(blocks, Charges.of(every_term, blocks), shared, equal_elements)
 
+    @property
+    def has_particle_hole(self) -> bool:
+        """Returns whether any of the symmetries exchanges electrons and holes."""
+        return any(symmetry.particle_hole for symmetry in self.symmetries)
+
     def first_equal(self, f: int, g: int) -> tuple[int, int, bool] | None:
         """Returns the first element of G that a symmetry makes equal to (f, g), or None if it is 0.
 

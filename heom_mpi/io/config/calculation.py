@@ -50,7 +50,8 @@ class Calculation:
     a magnetic ``order``, and a ``crystal`` if it is given by hoppings. ``pairs`` of operators and
     ``times`` ask for response functions, and ``omega`` for the user's own grid. The derived
     ``quantities`` are wanted to a relative ``quantity_accuracy``. ``config`` is the JSON text that
-    a result holds. An ``experiment`` asks for the dynamics of one impurity.
+    a result holds. An ``experiment`` asks for the dynamics of one impurity. With a ``start``,
+    which is an earlier result's ``/restart`` or empty, the result gets that group too.
     """
 
     problem: Problem | LatticeProblem
@@ -66,6 +67,7 @@ class Calculation:
     quantity_accuracy: float = QUANTITY_ACCURACY
     omega: RealGrid | None = None
     experiment: Experiment | None = None
+    start: dict[str, Any] | None = None
     config: str = "{}"  # as a result holds it
 
     def __post_init__(self) -> None:

@@ -1,4 +1,7 @@
-"""A loop's state as a checkpoint holds it: JSON for its records, with their arrays beside that."""
+"""A loop's state as a file holds it: JSON for its records, with their arrays beside that.
+
+A checkpoint has that of the DMFT loop, and a result of ``solve_impurity`` that for a user's own.
+"""
 
 import json
 from dataclasses import fields, is_dataclass
@@ -8,8 +11,11 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
+from heom_mpi._version import __version__
 from heom_mpi.accuracy.approximation import Step
+from heom_mpi.accuracy.known_error import KnownError
 from heom_mpi.accuracy.ladder import Ladder
+from heom_mpi.accuracy.restart import Restart, SampledBaths
 from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.mixing import Mixing
@@ -18,7 +24,9 @@ from heom_mpi.dmft.potentials import Potentials, Slope
 from heom_mpi.dmft.state import LoopState
 from heom_mpi.errors import InputError
 from heom_mpi.heom.hierarchy.index_rule import IndexRule
+from heom_mpi.heom.impurity.environment import Environment
 from heom_mpi.heom.impurity.problem import Settings
+from heom_mpi.heom.impurity.structure import Structure
 from heom_mpi.heom.impurity.unmixed import Unmixing
 from heom_mpi.heom.selection.sets import Selection
 from heom_mpi.heom.truncation.kinds import KINDS
@@ -29,7 +37,12 @@ from heom_mpi.io.storage.migration import (
     with_potentials,
 )
 from heom_mpi.linalg import compiled
+from heom_mpi.physics.bath.decompose import Decomposition, FittedLead
+from heom_mpi.physics.bath.fit import Fit
+from heom_mpi.physics.bath.lorentzians import Lorentzians
 from heom_mpi.physics.bath.modes import Modes
+from heom_mpi.physics.model.charges import Charges
+from heom_mpi.physics.model.symmetry import Symmetry
 
 # The dataclasses that a checkpoint may hold, by name. Renaming one of them, or one of their fields,
 # takes an entry in ``NEW_NAMES`` of migration.py.
@@ -49,11 +62,23 @@ RECORDS = {
         Modes,
         Selection,
         *KINDS,
+        # Only a restart has these. Another release ignores it, so they may change freely.
+        Restart,
+        SampledBaths,
+        KnownError,
+        Environment,
+        Structure,
+        Charges,
+        Symmetry,
+        Decomposition,
+        FittedLead,
+        Fit,
+        Lorentzians,
     )
 }
 
 
-def packed(state: LoopState) -> dict[str, Array]:
+def packed(state: LoopState | Restart) -> dict[str, Array]:
     """Returns the datasets of a checkpoint: the JSON text as "records", and the arrays by type.
 
     Arrays of one type are joined, since each dataset of a file costs time.
@@ -83,6 +108,19 @@ def restored(arrays: dict[str, Array], setup: LatticeProblem, settings: Settings
     if "records" not in arrays:
         return from_loose_arrays(arrays, setup, settings)
     return _from_json(arrays, with_potentials(json.loads(arrays["records"].tobytes()), setup))
+
+
+def restart_tree(restart: Restart | None) -> dict[str, Any]:
+    """Returns a result's group ``/restart``, which has only the version if nothing is left."""
+    return {"version": __version__} | (packed(restart) if restart else {})
+
+
+def restart_in(tree: dict[str, Any]) -> Restart | None:
+    """Returns what a group ``/restart`` holds, or None if it is empty or of another release."""
+    if tree.get("version") != __version__ or "records" not in tree:
+        return None
+    restart: Restart = _from_json(tree, json.loads(tree["records"].tobytes()))
+    return restart
 
 
 def _from_json(arrays: dict[str, Array], value: Any) -> Any:
