@@ -23,6 +23,7 @@ from heom_mpi.physics.bath.modes import Modes, joined, thermal_modes
 from heom_mpi.physics.bath.reservoir import Reservoir, submatrix
 from heom_mpi.physics.bath.shapes import Hybridization
 from heom_mpi.physics.bath.smoothing import Mesh, Sampled, matsubara_points
+from heom_mpi.physics.bath.through_level import ThroughLevel
 
 AFFORDABLE_TERMS = 24  # per flavour; a bath that needs more as it stands is smoothed
 # A narrow Lorentzian below this share of the height follows a table's kinks or noise. Its mode
@@ -152,10 +153,13 @@ def _fitted_lead(
         if isinstance(shape, Modes):
             modes = shape
         else:
-            fit, moved = _fit_of_part(shape, chosen, reservoir, settings)
+            smooth = shape.behind if isinstance(shape, ThroughLevel) else shape
+            fit, moved = _fit_of_part(smooth, chosen, reservoir, settings)
             if not settings.diagonal:
                 fit = _narrowed(fit, reservoir.mu, settings.cutoff)
             order = settings.pade_order or _pade_order(fit.lorentzians, reservoir, settings)
+            if isinstance(shape, ThroughLevel):  # its pole's height says nothing of the Padé order
+                fit = shape.fitted(fit)
             fermi = pade.PadeFermi.of_order(order, reservoir.temperature, reservoir.mu)
             modes = thermal_modes(fit.lorentzians, fermi)
             shifted = replace(fit.lorentzians, poles=fit.lorentzians.poles + voltage)
