@@ -13,8 +13,8 @@ from support.limits import capped
 import heom_mpi
 from heom_mpi import InputError
 from heom_mpi.app.batch.collection import _csv_entry, read_sweep
+from heom_mpi.app.batch.figure.whole import sweep_figure
 from heom_mpi.app.batch.sweep import Sweep, format_tasks, parse_tasks, point_config
-from heom_mpi.app.batch.sweep_figure import sweep_figure, varying_quantities
 from heom_mpi.io.config.tables import Config
 from heom_mpi.results.labels import label
 
@@ -249,15 +249,14 @@ def test_a_sweeps_figure_has_symbols_one_legend_no_constant_and_stacked_spectra(
     config = write("a.toml", text + "chain = 'model.U'\ndirection = 'both'")
     inline(capsys, "sweep", config, "-o", "both")
     inline(capsys, "collect", "both")
-    for source, unit in (("both", "t"), ("both/sweep.h5", "energy")):
-        keys, table, results = read_sweep(Path(source))
-        figure = sweep_figure(table, keys, results, varying_quantities(table), as_map=False)
+    for source in ("both", "both/sweep.h5"):
+        figure = sweep_figure(read_sweep(Path(source)))
         *curves, spectra = figure.axes
-        assert [axis.get_ylabel() for axis in curves] == ["⟨n↑n↓⟩", f"A(0)  [1/{unit}]", "Z"]
-        assert {axis.get_xlabel() for axis in curves} == {f"U  [{unit}]"}
+        assert [axis.get_ylabel() for axis in curves] == ["⟨n↑n↓⟩", "A(0)  [1/t]", "Z"]
+        assert {axis.get_xlabel() for axis in curves} == {"U  [t]"}
         assert len(figure.legends) == 1 and not any(axis.get_legend() for axis in figure.axes)
         baselines = [line.get_ydata()[0] > 0.01 for line in spectra.lines]
-        assert baselines == [False, True, True, False]
+        assert baselines == [False, True, False, True]
 
 
 def test_labels_of_one_bath_among_several_and_of_keys_without_a_symbol():

@@ -8,7 +8,6 @@ import numpy as np
 
 from heom_mpi._types import Array, RealGrid, SpinMatrices, SpinSpectra
 from heom_mpi.errors import InputError
-from heom_mpi.results.labels import energy_unit
 from heom_mpi.results.matsubara_tail import with_tail
 
 TAIL = 0.004  # the share of the spectral weight that lies beyond each end of a plot
@@ -16,6 +15,20 @@ MARGIN = 0.1  # the share of a plot's width that is then added at each end
 ORDER_PARAMETERS = ("magnetization", "charge_order")
 # The observables of a transient's last time.
 FINAL = ("final_filling", "final_double_occupancy", "final_magnetization", "final_current")
+ON_REQUEST = (
+    "conductance",
+    "noise",
+    "heat_current",
+    "resistivity",
+    "thermopower",
+    "thermal_conductivity",
+    "hall",
+    "compressibility",
+    "local_susceptibility",
+    "uniform_susceptibility",
+    "staggered_susceptibility",
+    "nmr_rate",
+)
 # The observables that summaries and tables list.
 HEADLINE = (
     "mu",
@@ -30,18 +43,7 @@ HEADLINE = (
     "cell_filling",
     "band_filling",
     "current",
-    "conductance",
-    "noise",
-    "heat_current",
-    "resistivity",
-    "thermopower",
-    "thermal_conductivity",
-    "hall",
-    "compressibility",
-    "local_susceptibility",
-    "uniform_susceptibility",
-    "staggered_susceptibility",
-    "nmr_rate",
+    *ON_REQUEST,
     *FINAL,
 )
 
@@ -146,13 +148,23 @@ class Result:
         """The spectral function -Im G / pi, indexed (spin, frequency, orbital)."""
         return -np.diagonal(self.G, axis1=2, axis2=3).imag / np.pi
 
-    def plot(self, path: str | PathLike[str] | None = None) -> Any:
-        """Draw A with its error band, Sigma, G(i w_n), the history and any response.
+    def plot(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        window: tuple[float, float] | None = None,
+        log: bool = False,
+    ) -> Any:
+        """Draw A with its error band, Sigma, G(i w_n), the history, and any response or transient.
 
         Parameters
         ----------
         path : str or path, optional
             Where to save the figure.
+        window : pair of float, optional
+            The lowest and the highest frequency to draw; or time, if there is no spectrum.
+        log : bool
+            Whether that axis is logarithmic. Around zero it stays linear.
 
         Returns
         -------
@@ -165,27 +177,11 @@ class Result:
         >>> len(result.plot("impurity.png").axes)
         4
         """
-        from heom_mpi.results.overview import Overview  # Matplotlib takes a second to load
+        from heom_mpi.results.overview import overview  # Matplotlib takes a second to load
+        from heom_mpi.results.panels import View
 
-        rows = 2
-        if self.response:
-            rows += 1
-        rows += sum(name in self.details for name in ("solved_basis", "cell"))
-        unit = energy_unit(self.details)
-        overview = Overview(self.omega, self.A, spectral_window(self), unit, rows=rows)
-        overview.draw_spectrum(self.error["A"])
-        overview.draw_self_energy(self.Sigma)
-        overview.draw_matsubara(self.matsubara.omega, self.matsubara.G, self.error["G"])
-        overview.draw_history(self.history)
-        if self.response:
-            overview.draw_response(self.response)
-        if "solved_basis" in self.details:
-            overview.draw_solved_basis(self.details["solved_basis"], row=3 if self.response else 2)
-        if "cell" in self.details:
-            spectra = [(site.omega, site.A, site.error["A"]) for site in self.sites]
-            overview.draw_cell(spectra, self.details["cell"].get("ligands"))
-        overview.set_title(self.observables, self.error["double_occupancy"], self.converged)
-        figure = overview.figure
+        whole = spectral_window(self) if self.has_spectra else None
+        figure = overview(self, View.of(window, log), whole)
         if path is not None:
             figure.savefig(path)
         return figure

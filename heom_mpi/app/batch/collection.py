@@ -127,6 +127,8 @@ class Collection:
         def fill(file: h5py.File) -> None:
             file.attrs["format_version"] = archive.FORMAT_VERSION
             archive.write_tree(file, {"sweep": {"keys": np.array(self.keys), "table": columns}})
+            configs = {str(number): r.details["config"] for number, r in self.results.items()}
+            archive.write_tree(file, {"configs": configs})
             for number, result in self.results.items():
                 group = file.create_group(f"points/{number}")
                 archive.write_tree(group, archive.result_tree(result))
@@ -189,13 +191,16 @@ def read_sweep(path: Path) -> SweepTable | None:
         table = collection.columns
         results = collection.results
     else:
-        stored = archive.read_archive(path, only=("sweep", "points"))
+        stored = archive.read_archive(path, only=("sweep", "points", "configs"))
         if "sweep" not in stored:
             return None
         keys = list(stored["sweep"]["keys"])
         table = stored["sweep"]["table"]
+        configs = stored.get("configs", {})  # older files lack them
         results = {
-            int(number): archive.result_in({"result": tree}, path)
+            int(number): archive.result_in(
+                {"result": tree, "config": configs.get(number, "{}")}, path
+            )
             for number, tree in stored.get("points", {}).items()
         }
     by_row = {row: results[n] for row, n in enumerate(table["point"]) if n in results}

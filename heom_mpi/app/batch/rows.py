@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
+from heom_mpi.results.peak import peak_of
 from heom_mpi.results.result import HEADLINE, Result
 
 BY_BATH = ("current", "heat_current", "final_current")
@@ -51,7 +52,7 @@ def _entries(result: Result, by_orbital: bool, by_spin: bool) -> Iterator[Entry]
         if "static" in parts:
             yield f"{name}_static", np.real(parts["static"]), parts.get("static_error")
         if "chi_q" in parts:
-            peak = _peak(parts["chi_q"], parts["unstable"])
+            peak = peak_of(parts)
             yield f"{name}_chi_q_peak", parts["chi_q"][peak], parts["chi_q_error"][peak]
     if by_orbital:
         yield from _by_orbital(result, flavoured, by_spin)
@@ -78,14 +79,6 @@ def _by_bath(result: Result, name: str) -> Iterator[Entry]:
     """Yields a current of each bath. Further baths have their numbers in the config, from 0."""
     for bath, (value, error) in enumerate(zip(*_with_error(result, name), strict=True)):
         yield f"bath_{bath}_{name}" if bath else name, value, error
-
-
-def _peak(chi: Array, unstable: Array) -> int:
-    """Returns where chi(q) is largest, or where 1 / chi has fallen furthest past a divergence."""
-    if not np.any(unstable):
-        return int(np.argmax(chi))
-    with np.errstate(divide="ignore"):
-        return int(np.argmin(np.where(unstable, 1 / chi, np.inf)))
 
 
 def _by_flavour(result: Result) -> dict[str, tuple[Array, Array]]:

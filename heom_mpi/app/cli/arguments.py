@@ -252,6 +252,19 @@ def _add_result_commands(commands: Any) -> None:
     plot.add_argument(
         "--map", action="store_true", help="draw a sweep over two keys as a colour map"
     )
+    plot.add_argument(
+        "--x", metavar="KEY", help="a sweep's horizontal axis: a swept key, or a column"
+    )
+    plot.add_argument(
+        "--window",
+        type=_finite,
+        nargs=2,
+        metavar=("MIN", "MAX"),
+        help="the frequencies to draw; or the times, if there is no spectrum",
+    )
+    plot.add_argument(
+        "--log", action="store_true", help="make that axis logarithmic, and a sweep's too"
+    )
     export.add_argument("--site", type=int, metavar="N", help="of a cell, from 1 (default: 1)")
     bands.add_argument(
         "--weights", type=int, nargs="+", metavar="N", help="only these Wannier functions, from 1"

@@ -9,7 +9,6 @@ from heom_mpi.app.cli import console
 from heom_mpi.app.cli.result_files import inputs_of, load_and_warn, save_figure
 from heom_mpi.app.cli.summary import as_json, summary
 from heom_mpi.errors import InputError
-from heom_mpi.io.config import schema
 from heom_mpi.io.formats import columns
 from heom_mpi.io.formats.triqs_export import export_triqs
 from heom_mpi.io.storage.archive import load
@@ -29,10 +28,10 @@ def plot(arguments: Namespace) -> int:
     source = arguments.result
     sweep = read_sweep(source)
     if sweep is None:
-        if arguments.map or arguments.quantity:
-            raise InputError("--map and --quantity apply only to a sweep")
+        if arguments.map or arguments.quantity or arguments.x:
+            raise InputError("--map, --quantity and --x apply only to a sweep")
         result = load_and_warn(source)
-        figure = result.plot()
+        figure = result.plot(window=arguments.window, log=arguments.log)
         inputs = inputs_of(result, source)
     else:
         figure = _sweep_figure(arguments, sweep)
@@ -46,25 +45,16 @@ def plot(arguments: Namespace) -> int:
 
 
 def _sweep_figure(arguments: Namespace, sweep: SweepTable) -> Any:
-    """Returns the figure of a sweep, or refuses options that its table cannot serve."""
-    from heom_mpi.app.batch.sweep_figure import (  # Matplotlib loads slowly
-        sweep_figure,
-        varying_quantities,
-    )
+    """Returns the figure of a sweep of which at least one point has finished."""
+    from heom_mpi.app.batch.figure.whole import sweep_figure  # Matplotlib loads slowly
+    from heom_mpi.results.panels import View
 
-    keys, table, results = sweep
-    if "filling" not in table:
+    if not sweep.results:
         raise InputError(f"{arguments.result}: no point has finished yet")
-    quantities = arguments.quantity or varying_quantities(table)
-    numeric = [name for name, column in table.items() if column.dtype.kind in "if"]
-    for name in quantities:
-        if name not in numeric:
-            raise InputError(
-                f"--quantity {name}: no such column; {schema.suggestion(name, numeric)}"
-            )
-    if arguments.map and (len(keys) != 2 or not set(keys) <= set(numeric)):
-        raise InputError(f"--map needs a sweep over two numbers, not over {', '.join(keys)}")
-    return sweep_figure(table, keys, results, quantities, arguments.map)
+    view = View.of(arguments.window, arguments.log)
+    return sweep_figure(
+        sweep, quantities=arguments.quantity, x=arguments.x, as_map=arguments.map, view=view
+    )
 
 
 def export(arguments: Namespace) -> int:
