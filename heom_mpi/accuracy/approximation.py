@@ -94,6 +94,7 @@ class Approximation:
     misses: tuple[str, ...] = ()  # a sentence for each target that is not met
     is_coarse: bool = False  # it stays on the contour, without a dense grid, its band and checks
     others: tuple["Approximation", ...] = ()  # those of a cell's further impurities
+    rungs: tuple[Solution, ...] = ()  # those of one impurity that show its error, up to this one
 
     # A bath of sharp levels is solved with the levels widened.
     limit: "Approximation | None" = None  # extrapolated to zero width; only off the real axis

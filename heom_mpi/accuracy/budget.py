@@ -146,7 +146,6 @@ class Scales:
             d(-Im Sigma)  = dG_0 / |G(i w_0)|^2
             dE_kinetic    = ENERGY_SHARE orbitals E max(g, p)
             dE_potential  = max(dE_kinetic, U dn)
-            dI            = orbitals E dn              for a current
 
         The error of Sigma is Dyson's dG / G^2, plus that of the Hartree term. Two further factors
         s_n keep the first part from growing with w_n, as 1 / G^2 does. An element between two
@@ -180,7 +179,6 @@ class Scales:
             "double_occupancy": occupations,
             "kinetic_energy": of_energy,
             "potential_energy": max(of_energy, self.repulsion * occupations),
-            "current": orbitals * scale * occupations,
             "mu": 0.0,  # what the filling's error asks of it is added in ``observables``
         }
         return {key: sizes_of[key] + np.zeros(np.shape(self.values[key])) for key in self.values}

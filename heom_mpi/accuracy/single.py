@@ -1,6 +1,7 @@
 """One impurity in given baths, as ``refine`` drives it: one solve on each rung."""
 
 import time
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,6 +21,7 @@ from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexp
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
 from heom_mpi.accuracy.weak_mixing import first_unmixing
+from heom_mpi.heom.currents.kernels import channels_for_selection
 from heom_mpi.heom.impurity.contour import Contour
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.problem import Problem, Settings
@@ -41,13 +43,13 @@ def green_by_dyson(problem: Problem, z: Points, self_energy: Matrices) -> Array:
     return np.linalg.inv(free - problem.delta(z) - self_energy)
 
 
-def unplanned_ladder(problem: Problem, settings: Settings) -> Ladder:
+def unplanned_ladder(problem: Problem, settings: Settings, for_noise: bool = False) -> Ladder:
     """Returns the ladder of one impurity, with its kind of truncation but no planned depth yet.
 
     Unlike a lattice's, a given bath may lie far from the local levels, which then hardly relax. So
     all populations are held from the start, unless they are many and the user has set the size.
     """
-    truncation = truncation_for(problem.model, settings)
+    truncation = truncation_for(problem.model, settings, for_noise)
     hold = problem.model.orbitals == 1 or truncation.is_refinable
     resolution = Resolution(hold_populations=hold, unmixings=(first_unmixing(problem, settings),))
     return Ladder(rung=(truncation,), resolution=resolution)
@@ -73,7 +75,8 @@ class SingleImpurity:
     """The ``Subject`` of the refinement for one impurity in given baths.
 
     ``mu`` is that of the problem's model. With a ``filling``, every rung finds its own. With an
-    ``eta``, G is solved only from w + i eta(w) upward, and the results are coarse.
+    ``eta``, G is solved only from w + i eta(w) upward, and the results are coarse. The hierarchy
+    is made to suit a dot's derived ``quantities`` too.
     """
 
     def __init__(
@@ -83,6 +86,7 @@ class SingleImpurity:
         mu: float,
         filling: float | None,
         eta: ArrayFunction | None = None,
+        quantities: Collection[str] = (),
     ) -> None:
         symmetric = Structure.of(problem).has_particle_hole
         # Particle-hole symmetry ensures half filling without a search.
@@ -97,6 +101,7 @@ class SingleImpurity:
         self._problem = problem.with_mu_raised(guess.position)
         self._mu = mu + guess.position
         self._eta = eta
+        self._quantities = quantities
         contour = Contour.of(self._problem, eta)
         self._matsubara = contour.matsubara
         self._contour = contour.along()
@@ -108,7 +113,7 @@ class SingleImpurity:
         proves too low costs only itself. A problem ``as_given`` keeps all of its mixing, and its
         bath is not softened; that is for a caller whose functions have no error band.
         """
-        ladder = unplanned_ladder(self._problem, self._solver.settings)
+        ladder = unplanned_ladder(self._problem, self._solver.settings, "noise" in self._quantities)
         if as_given:
             ladder = replace(ladder, resolution=replace(ladder.resolution, unmixings=()))
             impurity = self._fit_baths(ladder)
@@ -153,8 +158,11 @@ class SingleImpurity:
         state, budget = self._solve(state, truncation, below, final)
         problem = state.solved[-1].problem
         settings = self._solver.settings
+        # After a short step, an error counts one more difference between rungs.
+        compared = RUNGS_NEEDED + any(stride < 1 for stride in truncation.strides[-2:])
         approximation = Approximation(
             solution=state.solved[-1],
+            rungs=state.solved[-compared:],
             resolution=ladder.resolution,
             dyson=partial(green_by_dyson, problem),
             hybridization=lambda z, _: problem.delta(z),
@@ -201,7 +209,8 @@ class SingleImpurity:
     def _fit_baths(self, ladder: Ladder) -> Impurity:
         """Returns the impurity with its baths as modes, at the ladder's resolution."""
         settings = self._solver.settings
-        searching = self._filling is not None
+        # A change of a lead breaks particle-hole symmetry, as a change of mu does.
+        searching = self._filling is not None or bool(self._quantities)
         with self._solver.scheduler.watch("fit"):
             return fit_baths(
                 self._problem, settings, ladder.rung[0], ladder.resolution, searching=searching
@@ -223,6 +232,12 @@ class SingleImpurity:
                 solver, state.impurity, truncation, self._filling, mu_change
             )
         impurity = state.impurity.with_mu_raised(mu_change.position)
+        if "noise" in self._quantities:
+            channels = partial(channels_for_selection, impurity.problem.model)
+            (truncated,) = solver.choose_unknowns(
+                [impurity], [truncation], frozen=final, other_channels=channels
+            )
+            truncation = truncated.truncation
         solution = solver.solve(impurity, truncation, final=final, eta=self._eta)
         budget = self._budget(solution, state.known or below, mu_change.slope)
         mu = self._mu + mu_change.position

@@ -35,7 +35,6 @@ def snapshot(
         "double_occupancy": model.double_occupancy(density),
         "kinetic_energy": np.array(solution.kinetic_energy),
         "potential_energy": np.trace(model.interaction @ density).real,
-        "current": 2 * solution.exchange.imag,
         "mu": -model.levels.diagonal().real.mean(),
     }
 

@@ -111,7 +111,9 @@ def _solve(
         if calculation.start is not None and not calculation.bounds:  # those need all rungs
             earlier = restart_in(calculation.start)
             return restarted(solver, problem, calculation.mu, earlier, observe)
-        single = SingleImpurity(solver, problem, calculation.mu, calculation.filling)
+        single = SingleImpurity(
+            solver, problem, calculation.mu, calculation.filling, quantities=calculation.quantities
+        )
         return refine(solver, single, single.first_state(), observe, judge=judge), None
 
     assert calculation.loop is not None

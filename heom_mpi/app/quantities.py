@@ -1,9 +1,12 @@
 """The quantities that ``[response]`` asks for: who estimates each, and what a run must meet."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.accuracy.currents import best_flows
+from heom_mpi.accuracy.dot_response import linear_response
 from heom_mpi.accuracy.estimate import Estimate
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.dmft.lattice_problem import LatticeProblem
@@ -12,6 +15,7 @@ from heom_mpi.heom.impurity.memory import TooLarge
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.io.config.calculation import Calculation
+from heom_mpi.linalg.krylov.lanczos import Breakdown
 from heom_mpi.results.assemble import result_of
 from heom_mpi.results.conductivity.target import resistivity_estimate
 from heom_mpi.results.crystal import lattice_details
@@ -45,7 +49,25 @@ def _transport(
     return {"resistivity": resistivity_estimate(result, shells, bound)}
 
 
-OF_ONE_IMPURITY: dict[str, Estimator] = {}
+def _linear_response(
+    solver: ImpuritySolver, calculation: Calculation, approximation: Approximation
+) -> dict[str, Estimate]:
+    """Returns the estimates of the derivatives of a dot's current, and of its noise."""
+    return linear_response(solver, approximation, calculation.quantities)
+
+
+def _flows(
+    solver: ImpuritySolver, calculation: Calculation, approximation: Approximation
+) -> dict[str, Estimate]:
+    """Returns the estimates of a dot's currents, and of its heat currents if they are asked for."""
+    with_heat = "heat_current" in calculation.quantities
+    return best_flows(solver, approximation, calculation.quantity_accuracy if with_heat else None)
+
+
+OF_ONE_IMPURITY: dict[str, Estimator] = {
+    **dict.fromkeys(("conductance", "thermopower", "noise"), _linear_response),
+    "heat_current": _flows,
+}
 
 OF_A_LATTICE: dict[str, Estimator] = {
     "resistivity": _transport,
@@ -76,9 +98,15 @@ class Quantities:
         return self._estimates
 
     def targets(self, approximation: Approximation) -> list[Target]:
-        """Returns a target for each quantity, with the one that is missed by most first."""
+        """Returns a target for each quantity, with the one that is missed by most first.
+
+        There is none if they cannot be solved, which ``added_to`` then reports.
+        """
         bounds = self._calculation.bounds
-        estimates = self.estimates(approximation)
+        try:
+            estimates = self.estimates(approximation)
+        except (TooLarge, Breakdown):
+            return []
         targets = [estimate.target(name, *bounds[name]) for name, estimate in estimates.items()]
         return sorted(targets, key=lambda target: -target.total / target.bound)
 
@@ -86,11 +114,20 @@ class Quantities:
         """Returns the result with the quantities among its observables, or with why they lack."""
         try:
             with self._solver.time.enforced_on_analysis():
-                estimates = self.estimates(approximation)
-        except (OutOfTime, TooLarge) as stop:
+                estimates = self.estimates(approximation) | self._currents(approximation)
+        except (OutOfTime, TooLarge, Breakdown) as stop:
             reason = self._solver.time.reason if isinstance(stop, OutOfTime) else stop
             missing = f"the response quantities are missing: {reason}"
             return replace(result, problems=(*result.problems, missing))
         values = {name: estimate.value for name, estimate in estimates.items()}
         errors = {name: estimate.error[()] for name, estimate in estimates.items()}
         return replace(result, observables=result.observables | values, error=result.error | errors)
+
+    def _currents(self, approximation: Approximation) -> dict[str, Estimate]:
+        """Returns the best estimate of a dot's currents. Without it, the result's own will do."""
+        if approximation.solution.problem.has_currents:
+            with suppress(OutOfTime, Breakdown):
+                return {
+                    "current": _flows(self._solver, self._calculation, approximation)["current"]
+                }
+        return {}

@@ -6,6 +6,7 @@ import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.accuracy.approximation import Approximation
+from heom_mpi.accuracy.currents import plain_flows
 from heom_mpi.heom.steady.slow_states import largest_populations
 from heom_mpi.physics.model import fock
 from heom_mpi.results.basis import UsersBasis
@@ -73,9 +74,10 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
         # In a gap the filling fixes mu only to within the gap.
         asked = min(errors["occupations"].sum() / approximation.compressibility, problem.reach)
         reported_errors["mu"] = float(np.hypot(errors["mu"], asked))
-    if len(problem.reservoirs) > 1 or problem.bias:
-        values["current"] = 2 * solution.exchange.imag
-        reported_errors["current"] = errors["current"]
+    if problem.has_currents:
+        current = plain_flows(approximation)["current"]
+        values["current"] = current.value
+        reported_errors["current"] = current.error
     return values, reported_errors
 
 

@@ -28,7 +28,12 @@ from heom_mpi.heom.impurity.turning import in_best_basis
 from heom_mpi.heom.solve.session import with_solver
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.io.config import baths, schema
-from heom_mpi.io.config.calculation import Calculation, calculation_of, require_resolvable
+from heom_mpi.io.config.calculation import (
+    QUANTITY_ACCURACY,
+    Calculation,
+    calculation_of,
+    require_resolvable,
+)
 from heom_mpi.io.config.tables import MOST_BATHS, Config, checked_solver
 from heom_mpi.parallel.tasks import Value
 from heom_mpi.physics.model.local import LocalModel
@@ -45,6 +50,8 @@ def solve_impurity(
     omega: ArrayLike | None = None,
     correlations: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     times: ArrayLike | None = None,
+    quantities: Sequence[str] = (),
+    response_accuracy: float = QUANTITY_ACCURACY,
     start: Result | None = None,
     comm: Any = None,
     progress: ProgressCallback | None = None,
@@ -66,6 +73,11 @@ def solve_impurity(
         ``{name: (A, B)}``: pairs of local operators, whose functions go to ``Result.response``.
     times : array_like, optional
         Ascending times at which to give these functions too, from 0 on.
+    quantities : list of str, optional
+        Any of "conductance", "thermopower", "noise" and "heat_current", for two baths or more. They
+        join the observables.
+    response_accuracy : float, optional
+        The relative error of those quantities, for which the run refines.
     start : Result, optional
         An earlier result of this function, also a loaded one, from whose hierarchy and modes a
         loop goes on. If its problem or its keys differ too much, the call starts from nothing.
@@ -94,6 +106,8 @@ def solve_impurity(
 
     def build() -> Calculation:
         problem, mu = impurity_problem(hamiltonian, bath, temperature)
+        with errors_in("response_accuracy"):
+            bound = schema.parser_of("response", "accuracy")(response_accuracy)
         return Calculation(
             problem=in_best_basis(problem, settings.accuracy),
             settings=settings,
@@ -101,6 +115,8 @@ def solve_impurity(
             pairs=checked_pairs({} if correlations is None else correlations, problem.model),
             times=checked_grid("times", times, 0.0, MOST_TIMES),
             omega=checked_grid("omega", omega, -schema.LARGEST, MOST_FREQUENCIES),
+            quantities=_checked_quantities(quantities),
+            quantity_accuracy=bound,
             start=_restart_of(start),
         )
 
@@ -169,6 +185,14 @@ def impurity_problem(
     require_resolvable(problem.temperature, problem.reach)
     require_own_temperature(problem)
     return problem, mu
+
+
+def _checked_quantities(names: Sequence[str] | None) -> tuple[str, ...]:
+    """Returns the names of a dot's derived quantities, of which there may be none."""
+    if names is None or (isinstance(names, list | tuple) and not names):
+        return ()
+    with errors_in("quantities"):
+        return tuple(schema.several(schema.choice(*schema.DOT_QUANTITIES))(names))
 
 
 def _restart_of(start: Result | None) -> dict[str, Any]:

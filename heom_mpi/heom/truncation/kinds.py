@@ -39,16 +39,17 @@ def truncations_for_transient(settings: Settings) -> tuple[Truncation, Truncatio
     return tiers, ByWeight(depth=settings.cap, is_refinable=False) if settings.cap else tiers
 
 
-def truncation_for(model: LocalModel, settings: Settings) -> Truncation:
+def truncation_for(model: LocalModel, settings: Settings, for_noise: bool = False) -> Truncation:
     """Returns the kind of truncation that the settings and the model call for.
 
-    Unless its depth is fixed, ``planned`` has yet to choose its first rung.
+    Unless its depth is fixed, ``planned`` has yet to choose its first rung. Two tiers are exact
+    without interaction, but not ``for_noise``, which is an average of four operators.
     """
     if settings.level is not None:
         return ByLevel(depth=settings.level, is_refinable=False)
     if settings.cap is not None:
         return ByWeight(depth=settings.cap, is_refinable=False)
-    if model.is_quadratic:
+    if model.is_quadratic and not for_noise:
         return WholeTiers()
     if settings.truncation == "auto":
         selects = model.orbitals > 1

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import RealGrid
+from heom_mpi.accuracy.dot_response import require_leads_for
 from heom_mpi.accuracy.given_data import require_own_temperature
 from heom_mpi.dmft.anderson_map import PeriodicAndersonMap
 from heom_mpi.dmft.lattice_map import LatticeMap
@@ -77,6 +78,9 @@ class Calculation:
                     raise InputError("needs a [lattice] without Néel order")
                 if self.crystal:
                     Geometry(self.crystal.model).require_positions(None)
+        if self.quantities and isinstance(self.problem, Problem):
+            with errors_in("response.quantities"):
+                require_leads_for(self.quantities, self.problem)
         if self.times is not None:
             problem = self.problem
             scaled = problem.lattice if isinstance(problem, LatticeProblem) else problem

@@ -211,7 +211,7 @@ STAGGERED = ("neel", "charge")  # the orders that have two sublattices
 HOPPING_KEYS = ("t", "t_prime", "t_perp")  # may be lists with one entry per orbital
 SHAPE_KEYS = ("gamma", "width", "center")
 # The names that response.quantities takes for one impurity, and for a lattice.
-DOT_QUANTITIES: tuple[str, ...] = ()
+DOT_QUANTITIES = ("conductance", "thermopower", "noise", "heat_current")
 
 LATTICE_QUANTITIES: tuple[str, ...] = ("resistivity",)
 # The keys that each kind takes, the required ones first, and how many of them are required.

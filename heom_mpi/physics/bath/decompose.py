@@ -62,11 +62,13 @@ class FittedLead:
     """How the reservoir with the number ``reservoir`` was fitted on one block.
 
     It has one of the ``fits`` for each of its parts, unless that part was given as exponents.
-    ``smoothing`` is zero if no part was smoothed.
+    ``places`` says where in the block each fit's flavours are. ``smoothing`` is zero if no part was
+    smoothed.
     """
 
     reservoir: int
     fits: tuple[Fit, ...]
+    places: tuple[list[int], ...]
     pade_order: int
     smoothing: float
     unmatched: float  # how far the smoothing has moved Delta(i w_n)
@@ -141,6 +143,7 @@ def _fitted_lead(
     reservoir = reservoir.shifted(-voltage)
     pieces = []
     fits = []
+    places = []
     order = 0
     smoothing = 0.0
     unmatched = 0.0
@@ -150,6 +153,7 @@ def _fitted_lead(
         probe = np.array([1j * shape.reach])
         if not shared or not submatrix(shape.delta, chosen, 0.0)(probe).any():
             continue
+        inside = [block.index(f) for f in shared]
         if isinstance(shape, Modes):
             modes = shape
         else:
@@ -164,10 +168,11 @@ def _fitted_lead(
             modes = thermal_modes(fit.lorentzians, fermi)
             shifted = replace(fit.lorentzians, poles=fit.lorentzians.poles + voltage)
             fits.append(Fit(shifted, fit.error))
+            places.append(inside)
             if moved is not None:
                 smoothing = settings.smoothing
                 unmatched = max(unmatched, moved)
-        place = np.eye(len(block))[:, [block.index(f) for f in shared]]
+        place = np.eye(len(block))[:, inside]
         pieces.append(
             Modes(
                 rates=modes.rates,
@@ -179,6 +184,7 @@ def _fitted_lead(
     lead = FittedLead(
         reservoir=number,
         fits=tuple(fits),
+        places=tuple(places),
         pade_order=order,
         smoothing=smoothing,
         unmatched=unmatched,
