@@ -17,6 +17,7 @@ from heom_mpi.accuracy.tolerances import Resolution, fit_baths
 from heom_mpi.heom.impurity.problem import Problem, Settings
 from heom_mpi.heom.solve.session import with_solver
 from heom_mpi.heom.truncation.effect import ByEffect
+from heom_mpi.heom.truncation.weight import ByWeight
 from heom_mpi.io.config.baths import reservoir
 from heom_mpi.linalg import compiled
 from heom_mpi.physics.bath.lorentzians import Lorentzians
@@ -105,3 +106,46 @@ def test_weak_modes_that_come_and_go_leave_a_frozen_selection_as_it_is():
     z = np.array([0.05j * np.pi])
     for other in (more, fewer):
         assert other.green(z) == pytest.approx(usual.green(z), abs=5e-4)
+
+
+@pytest.mark.skipif(not compiled.is_built(), reason="needs the compiled search")
+@pytest.mark.parametrize(
+    ("width", "cap", "in_loop", "kind"),
+    [
+        (0.1, 20.0, True, ByEffect),
+        (0.1, 5.0, True, ByWeight),
+        (0.6, 20.0, True, ByWeight),
+        (0.1, 20.0, False, ByWeight),
+    ],
+)
+def test_a_loop_selects_once_its_bath_is_sharp_and_its_next_rung_large(width, cap, in_loop, kind):
+    peaks = Lorentzians(np.array([-1.0, 1.0]) - 1j * width, np.full((2, 1, 1), 0.5 + 0j))
+    problem = Problem(LocalModel.checked(hubbard(4.0, mu=1.0)), (reservoir([peaks], 2, 0.05, 0.0),))
+    impurity = fit_baths(problem, Settings(), ByWeight(), Resolution(), feeds_lattice=in_loop)
+    ladder = Ladder(rung=(ByWeight(depth=cap),), below=((snapshot_of(0.1),),) * 2)
+    top = [Budget({}, snapshot_of(0.0), 1.0)]
+    ladder = ladder.refined(target_of(truncation=0.1), [impurity], top, lambda *_: None)
+    assert type(ladder.rung[0]) is kind
+    assert len(ladder.below) == (0 if kind is ByEffect else 3)  # two kinds do not compare
+
+
+@pytest.mark.skipif(not compiled.is_built(), reason="needs the compiled search")
+def test_a_selection_is_kept_until_its_bath_has_moved_or_it_is_outdated():
+    """The level lies ten energy scales from mu, and that scale changes by 1% or by 20%."""
+    settings = Settings(accuracy=ACCURACY, frequencies=8)
+    model = LocalModel.checked(hubbard(11.0, mu=10.0))
+
+    def impurity(weight):
+        peak = Lorentzians(np.array([-1j]), np.full((1, 1, 1), weight + 0j))
+        problem = Problem(model, (reservoir([peak], 2, 0.2, 0.0),))
+        return fit_baths(problem, settings, ByEffect(), Resolution())
+
+    def work(solver):
+        first = solver.built(impurity(1.0), ByEffect(depth=8.0))
+        tries = [(1.02, first), (1.44, first), (1.02, first.outdated())]
+        return first, [solver.built(impurity(weight), start) for weight, start in tries]
+
+    first, later = with_solver(None, settings, work)
+    kept = [np.array_equal(t.selection.surroundings, first.selection.surroundings) for t in later]
+    assert kept == [True, False, False]
+    assert not any(t.selection.is_outdated for t in later)

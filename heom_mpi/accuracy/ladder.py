@@ -160,7 +160,18 @@ class Ladder:
             return replace(self, obstacle=reason)
         why = "too few rungs" if is_rung and not self.is_complete else f"its part is {size:.1e}"
         log.info("refining %s for the %s %g: %s", name, target.key, target.bound, why)
-        return finer
+        return finer._with_faster_kind(case) if is_rung else finer
+
+    def _with_faster_kind(self, case: _Case) -> "Ladder":
+        """Returns the ladder, or a new one if another kind of truncation beats its next rung."""
+        pairs = zip(self.rung, case.impurities, strict=True)
+        others = [truncation.replacement(impurity) for truncation, impurity in pairs]
+        if case.target.key != "accuracy" or not any(others):
+            return self
+        lower = self.down(case.impurities, RUNGS_NEEDED - 1)  # for those that keep their kind
+        rung = tuple(other or own for other, own in zip(others, lower, strict=True))
+        log.info("that rung is too large, so the rungs start anew, %s", next(filter(None, others)))
+        return replace(self, rung=rung, below=(), tried=self.tried | {"accuracy truncation": ()})
 
     def _is_futile(self, source: str, size: float, target: Target) -> str | None:
         """Returns a reason to give up if the last ``TRIES`` refinements hardly shrank this part."""

@@ -75,6 +75,10 @@ class Truncation(ABC):
         """
         return self
 
+    def replacement(self, impurity: Impurity) -> "Truncation | None":
+        """Returns a first rung of another kind, if starting anew there is faster than this rung."""
+        return None
+
     def at(self, depth: float) -> Self:
         """Returns this truncation at another depth, below which no later plan goes."""
         return replace(self, depth=depth, least_depth=depth)

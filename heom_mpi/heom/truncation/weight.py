@@ -23,7 +23,7 @@ STEP = 1.0  # of the cap, from one rung to the next
 # the unknowns have grown by this factor.
 GROWTH = 1.4
 FIRST_SIZE = 2300  # unknowns for each local state, at most; a narrow band fills even low caps
-MOST_COUNTED = 80_000  # unknowns on the expected rung; beyond them a selection is faster
+MOST_COUNTED = 80_000  # unknowns on a rung; beyond them a selection is faster
 # Of a dot's energy scale over T. In colder leads low caps are unstable, and stall the solvers.
 COLDEST_DOT = 60
 ENTRIES_PER_FLAVOUR = 12  # in a row, besides one for each mode
@@ -77,6 +77,18 @@ class ByWeight(Truncation):
         if problem.has_currents and problem.energy_scale > COLDEST_DOT * problem.temperature:
             return True
         return self.expected(impurity).size(impurity).unknowns > MOST_COUNTED
+
+    def replacement(self, impurity: Impurity) -> Truncation | None:
+        """Returns a truncation by effect, if a loop's bath has become sharp and this rung large.
+
+        A loop plans in its first, smooth baths. Once a gap has opened, the strongest modes hardly
+        decay and all have the least cost, and results jump from rung to rung. The selection starts
+        one step below its expected rung, since the loop's branch may vanish on a rougher one.
+        """
+        is_free = self.is_refinable and impurity.tolerances.feeds_lattice and _may_select(impurity)
+        if is_free and impurity.sharpness > 1 and self.size(impurity).unknowns > MOST_COUNTED:
+            return ByEffect().expected(impurity).below(impurity, 1)
+        return None
 
     def near(self, stored: Mapping[str, Any], impurity: Impurity) -> Truncation:
         """Returns the rung two below the earlier result's, but no deeper than the expected one.
