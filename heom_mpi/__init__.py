@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         Hierarchy,
         HierarchyState,
         Result,
+        bands,
         evolve,
         hubbard,
         load,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
         run,
         save,
         solve_impurity,
+        transport,
     )
 
 __all__ = [
@@ -30,6 +32,7 @@ __all__ = [
     "HierarchyState",
     "InputError",
     "Result",
+    "bands",
     "evolve",
     "hubbard",
     "load",
@@ -37,6 +40,7 @@ __all__ = [
     "run",
     "save",
     "solve_impurity",
+    "transport",
 ]
 
 

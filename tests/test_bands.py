@@ -7,27 +7,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.integrate import trapezoid
+from scipy.interpolate import interp1d
 from scipy.special import expit
 from support import crystals
 from support.commands import inline
 from support.crystals import E_G, HONEYCOMB, SQUARE, solve
 from support.models import dmft
+from support.transport import scattering, static
 
 import heom_mpi
 from heom_mpi.io.formats.wannier import read_hr
 from heom_mpi.physics.lattice.geometry import Geometry
-from heom_mpi.results.conductivity.conduction import conduction
 from heom_mpi.results.crystal import Crystal
 from heom_mpi.results.momentum import MomentumResolved
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 SKEW = [[1, 0, 0], [1, 1, 0], [0, 0, 1]]
-
-
-def scattering(result, rates):
-    """A result without interaction, with a constant Sigma put in."""
-    return replace(result, Sigma=0 * result.Sigma - 1j * np.diag(rates))
 
 
 def test_the_bands_of_the_square_lattice(capsys):
@@ -65,6 +61,51 @@ def test_the_neel_state_has_bands_that_sum_to_the_local_spectrum(capsys):
     assert surface.mean() == pytest.approx(local, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("model", "lattice"),
+    [
+        ({"U": 6.0, "filling": 1.0}, {"order": "neel", "t_prime": 0.2}),
+        ({"U": -6.0}, {"order": "charge"}),
+        ({"U": 3.0, "crystal_field": [-1.0]}, {"hybridization": 1.5, "t_prime": -0.2}),
+    ],
+    ids=["neel", "charge", "anderson"],
+)
+def test_the_bands_of_other_models_sum_to_the_local_spectrum(model, lattice):
+    result = dmft(0, 0.3, model, lattice | {"kind": "square"}, accuracy=2e-2)
+    crystal = Crystal.of(result)
+    resolved = MomentumResolved(result, crystal, crystal.chosen([1]))
+    axis = np.arange(200) / 200
+    k = np.stack(np.meshgrid(axis, axis, 0), axis=-1).reshape(-1, 3)
+    omega = np.array([-3.0, -2.0, 2.5])
+    local = np.mean([interp1d(s.omega, s.A.sum(axis=(0, 2)))(omega) for s in result.sites], axis=0)
+    np.testing.assert_allclose(resolved.spectrum(k, omega, 1e-9).mean(axis=1), local, rtol=0.02)
+    filled = 2 * expit(-resolved.bare_bands(k) / 0.3).sum(axis=1).mean()
+    assert filled == pytest.approx(result.observables["cell_filling"], abs=0.01)
+
+
+def test_a_cell_that_is_given_afterwards_sets_the_lengths(capsys):
+    result = scattering(dmft(0, 1.0, {"filling": 0.1}, {"kind": "square"}), [0.3])
+    plain = static(result)
+    heom_mpi.save(result, "a.h5")
+    found = json.loads(inline(capsys, "transport", "a.h5", "--json", "--cell", 4, 2, 10).out)
+    assert found["conductivity"] == pytest.approx(2 * plain["conductivity"])
+    assert found["microohm_cm"] == pytest.approx(410.82 * found["resistivity"], rel=1e-4)
+    assert found["cm3_per_coulomb"] == pytest.approx(plain["hall"] * 80e-24 / 1.602177e-19)
+    inline(capsys, "bands", "a.h5", "--cell", "[[4, 0, 0], [0, 2, 0], [0, 0, 10]]")
+    assert f"X {np.pi / 4:.6g}, M {3 * np.pi / 4:.6g}" in Path("a-bands.dat").read_text()
+    for cell in ("1 2", "1 0 0, 2 0 0, 0 0 1", "a", "-1", "nan", ",", "1 " * 10):
+        assert "cell" in inline(capsys, "transport", "a.h5", f"--cell={cell}", expect=2).err
+
+
+@pytest.mark.parametrize(
+    "keys", [{"window": 3}, {"window": (1, 0)}, {"broadening": 0}, {"weights": [2]}, {"path": 1}]
+)
+def test_bad_arguments_of_bands_are_refused(keys):
+    result = dmft(0, 1.0, lattice={"kind": "square"})
+    with pytest.raises(heom_mpi.InputError, match=next(iter(keys))):
+        heom_mpi.bands(result, **keys)
+
+
 def test_a_lattice_without_momenta_has_no_bands(capsys):
     stored = Path(__file__).parent / "data" / "result-v1.h5"
     assert "has no momenta" in inline(capsys, "bands", stored, "-o", "a.png", expect=2).err
@@ -82,7 +123,7 @@ def test_a_skew_cell_conducts_like_the_square_lattice(capsys, cell):
     printed = inline(capsys, "transport", "a.h5", "--json", "--direction=y")
     found = json.loads(printed.out)
     square = dmft(0, 1.0, model={"mu": 1.0}, lattice={"kind": "square"})
-    expected = conduction(scattering(square, [0.3]), np.zeros(0)).values.conductivity
+    expected = static(scattering(square, [0.3]))["conductivity"]
     assert found["conductivity"] == pytest.approx(expected, rel=2e-3)
     assert ("assumed" in printed.err) != cell
     # A sheet resistance of hbar / e^2 = 4108 Ohm, times 10 Å between the sheets.
@@ -102,9 +143,9 @@ def test_interband_transport_is_the_direct_sum():
     static = np.einsum("wkmn,wknm,w->", carried, carried, filled * (1 - filled) / T)
     window = (filled[:-steps] - filled[steps:]) / shift
     optical = np.einsum("wkmn,wknm,w->", carried[:-steps], carried[steps:], window)
-    found = conduction(result, np.array([shift])).values
+    found = heom_mpi.transport(result, frequencies=[shift])
     expected = 2 * np.pi * 0.1 / 900 * np.real([static, optical])
-    np.testing.assert_allclose([found.conductivity, found.optical[0]], expected, rtol=3e-3)
+    np.testing.assert_allclose([found["conductivity"], found["optical"][0]], expected, rtol=3e-3)
 
 
 @pytest.mark.parametrize(
@@ -120,11 +161,9 @@ def test_a_ligand_conducts_with_the_scattering_of_its_site(sigma):
     spectrum = -(1 / (omega + np.cos(k) - V**2 / (omega - sigma(omega)))).imag / np.pi
     window = expit(omega / T) * expit(-omega / T) / T
     expected = 2 * np.pi * trapezoid((window * (np.sin(k) * spectrum) ** 2).mean(1), omega[:, 0])
-    found = conduction(result, np.array([1e-4]))
-    assert (
-        abs(found.values.conductivity - expected) < 2 * found.error["conductivity"] < expected / 5
-    )
-    assert abs(found.values.optical[0] - expected) < 2 * found.error["optical"][0] + 0.01 * expected
+    found = heom_mpi.transport(result, frequencies=[1e-4])
+    assert abs(found["conductivity"] - expected) < 2 * found["error"]["conductivity"] < expected / 5
+    assert abs(found["optical"][0] - expected) < 2 * found["error"]["optical"][0] + 0.01 * expected
 
 
 @pytest.mark.slow
@@ -133,9 +172,9 @@ def test_a_doubled_cell_conducts_like_the_simple_one(rate):
     keys = {"temperature": 0.3, "mu": 1.0}
     table = {"sites": [[1], [2]], "cell": np.diag([2.0, 1.0, 1.0])}
     results = dmft(0, 0.3, keys, {"kind": "square"}), solve(crystals.doubled(SQUARE), table, **keys)
-    simple, doubled = (conduction(scattering(r, [rate]), np.zeros(0)) for r in results)
-    assert doubled.values.conductivity == pytest.approx(simple.values.conductivity, rel=5e-3)
-    assert doubled.values.thermopower == pytest.approx(simple.values.thermopower, abs=5e-3)
+    simple, doubled = (static(scattering(r, [rate])) for r in results)
+    assert doubled["conductivity"] == pytest.approx(simple["conductivity"], rel=5e-3)
+    assert doubled["thermopower"] == pytest.approx(simple["thermopower"], abs=5e-3)
 
 
 @pytest.mark.slow
@@ -144,8 +183,8 @@ def test_spinors_that_only_turn_as_they_hop_conduct_like_plain_electrons():
     keys, k = {"temperature": 0.3, "mu": 1.0}, np.linspace(0, np.pi, 3)
     model = crystals.completed({(1, 0, 0): -crystals.rotation(0.4), (0, 1, 0): -np.eye(2)})
     results = dmft(0, 0.3, keys, {"kind": "square"}), solve(model, {"spinors": True}, **keys)
-    plain, turning = (conduction(scattering(r, [0.3]), np.zeros(0)).values for r in results)
-    assert turning.conductivity == pytest.approx(plain.conductivity, rel=5e-3)
+    plain, turning = (static(scattering(r, [0.3])) for r in results)
+    assert turning["conductivity"] == pytest.approx(plain["conductivity"], rel=5e-3)
     resolved = MomentumResolved(results[1], Crystal.of(results[1]), np.ones(2))
     found = resolved.spectrum(np.outer(k / (2 * np.pi), [1, 0, 0]), np.array([-0.5]), 0.2)
     green = 1 / (0.5 + 0.2j + 2 + 2 * np.cos(k[:, None] + [0.4, -0.4]))
@@ -163,11 +202,9 @@ def test_the_error_bar_covers_the_resistivity_of_second_order():
     phi = np.maximum(4 - omega**2, 0) ** 1.5 / (6 * np.pi)
     window = expit(omega / T) * expit(-omega / T) / T
     expected = 1 / trapezoid(window * phi / np.maximum(rate, 1e-12), omega)
-    found = conduction(result, np.zeros(0))
-    error = found.error["resistivity"]
-    assert (
-        abs(found.values.resistivity - expected) < error + 0.01 * expected and error < expected / 5
-    )
+    found = static(result)
+    error = found["error"]["resistivity"]
+    assert abs(found["resistivity"] - expected) < error + 0.01 * expected and error < expected / 5
 
 
 def test_the_layers_of_a_body_centered_crystal_are_found_without_its_cell():

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from heom_mpi._integrals import trapezoid
-from heom_mpi._types import Array, Points, RealGrid
+from heom_mpi._types import Array, Matrices, Points, RealGrid
 from heom_mpi.accuracy.budget import OCCUPATIONS, SOURCES, Budget, combined
 from heom_mpi.accuracy.snapshots import OfSelfEnergy, spectrum_of
 from heom_mpi.accuracy.sources import fitted_delta, largest
@@ -93,6 +93,18 @@ def error_band(
         weight = 2 * max(errors[key].max() for key in OCCUPATIONS)
         parts[name] = parts.get(name, 0) + weight * np.abs(spectrum)
     return {name: envelope(part) for name, part in parts.items()}
+
+
+def bath_shift(solution: Solution, z: Points, sigma: Matrices, wanted: Matrices) -> Matrices:
+    """Returns about how far the diagonal of Sigma would move if the ``wanted`` Delta were solved.
+
+    That is (wanted - solved) dSigma / dDelta. The slope is taken from an alloy of frozen moments,
+    where it has the phase of (Sigma - Sigma_Hartree)^2. The last of the points z must lie far out.
+    """
+    scattering, escape = _rates(solution, z.real)
+    size = np.minimum(scattering / escape, LARGEST_RESPONSE)[:, None, None]
+    slope = size * np.exp(2j * np.angle(sigma - sigma[-1].real))
+    return slope * (wanted - solution.delta(z)) * np.eye(sigma.shape[-1])
 
 
 def envelope(part: Array) -> Array:

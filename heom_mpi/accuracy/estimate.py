@@ -22,6 +22,7 @@ class Estimate:
     parts: dict[str, Array | float]
     least_size: float = 0.0
     hopeless: str | None = None
+    is_on_real_axis: bool = False  # as for a ``Target``
 
     @property
     def error(self) -> Array:
@@ -44,4 +45,5 @@ class Estimate:
             settled=relative(combined(self.parts | {"fixed_point": 0.0})),
             sizes={source: relative(self.parts.get(source, 0.0)) for source in SOURCES},
             hopeless=self.hopeless,
+            is_on_real_axis=self.is_on_real_axis,
         )

@@ -36,6 +36,7 @@ class Target:
     settled: float  # what that error would be at the loop's fixed point
     sizes: dict[str, float]  # each source's part of it
     hopeless: str | None = None  # why no source is to blame, if so
+    is_on_real_axis: bool = False  # its part "smoothing" needs a sharper bath, not a closer match
 
     @classmethod
     def of(cls, budgets: Sequence[Budget], accuracy: float) -> "Target":

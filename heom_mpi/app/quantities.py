@@ -17,7 +17,8 @@ from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.io.config.calculation import Calculation
 from heom_mpi.linalg.krylov.lanczos import Breakdown
 from heom_mpi.results.assemble import result_of
-from heom_mpi.results.conductivity.target import resistivity_estimate
+from heom_mpi.results.conductivity.conduction import QUANTITIES as OF_TRANSPORT
+from heom_mpi.results.conductivity.target import transport_estimates
 from heom_mpi.results.crystal import lattice_details
 from heom_mpi.results.result import Result
 from heom_mpi.results.whole_cell import lattice_result
@@ -44,9 +45,10 @@ def _transport(
     """Returns the estimates of a lattice's transport coefficients."""
     result = plain_result(calculation, approximation)
     result.details["config"] = calculation.config
-    _, bound = calculation.bounds["resistivity"]
-    shells = (approximation, *approximation.others)
-    return {"resistivity": resistivity_estimate(result, shells, bound)}
+    bounds = {
+        name: bound for name, (_, bound) in calculation.bounds.items() if name in OF_TRANSPORT
+    }
+    return transport_estimates(result, (approximation, *approximation.others), bounds)
 
 
 def _linear_response(
@@ -70,7 +72,7 @@ OF_ONE_IMPURITY: dict[str, Estimator] = {
 }
 
 OF_A_LATTICE: dict[str, Estimator] = {
-    "resistivity": _transport,
+    **dict.fromkeys(OF_TRANSPORT, _transport),
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.accuracy.approximation import Approximation, Step
 from heom_mpi.accuracy.budget import combined
-from heom_mpi.accuracy.error_band import band_sizes, interpolated
+from heom_mpi.accuracy.error_band import band_sizes, bath_shift, interpolated
 from heom_mpi.accuracy.given_data import bath_origins
 from heom_mpi.heom.frequencies.points import (
     ATTEMPT,
@@ -48,7 +48,17 @@ def result_of(approximation: Approximation, omega: RealGrid | None = None) -> Re
     result.checks.update(checks)
     result.error["spectrum_budget"] = band_sizes(approximation.band, approximation.energy_scale)[0]
     result.details.update(_solver_details(approximation))
+    if approximation.embedding is not None:
+        result.details["bath_shift"] = _bath_shift(approximation, omega, values)
     return result
+
+
+def _bath_shift(approximation: Approximation, omega: RealGrid, values: Array) -> Array:
+    """Returns each flavour's ``bath_shift`` in the user's basis, indexed (spin, w, orbital)."""
+    shift = bath_shift(
+        approximation.solution, approximation.just_above(omega), *values.swapaxes(0, 1)[1:]
+    )
+    return np.diagonal(_by_spin(UsersBasis.of(approximation).matrices(shift)), axis1=2, axis2=3)
 
 
 def interim_result(approximation: Approximation) -> Result:
@@ -107,7 +117,11 @@ def _result(
     nodes = np.log(approximation.matsubara.imag)
     for name in ("G", "Sigma"):
         reported_errors[name] = _by_spin(interpolated(np.log(frequencies), nodes, errors[name]))
-    scattering = interpolated(omega, approximation.contour.real, basis.band(errors["scattering"]))
+    # An error that varies over pi T is that much larger on the axis than on the contour.
+    contour = approximation.contour - solution.problem.fermi_level
+    lowered = 1 + contour.imag / np.hypot(contour.real, frequencies[0])
+    scattering = basis.band(errors["scattering"]) * lowered[:, None]
+    scattering = interpolated(omega, approximation.contour.real, scattering)
     for name, columns in (("A", band), ("scattering", scattering)):
         reported_errors[name] = columns.reshape(len(omega), 2, -1).swapaxes(0, 1)
     reported_errors["budget"] = approximation.budget.sizes

@@ -1,57 +1,55 @@
 """The figure of A(k, w) along a path, beside the Fermi surface. The bare bands are white."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from heom_mpi._types import Array, RealGrid
+from heom_mpi._types import Array
 from heom_mpi.results.labels import label
-from heom_mpi.results.momentum import KPath
 from heom_mpi.results.panels import panels, plain
 
 CONTRAST = 0.5  # the power of A that the colour follows, which brings out the Hubbard bands
 BARE = {"colors": "white", "linewidths": 0.7, "linestyles": "--"}
 
 
-class BandsFigure:
-    """A ``figure`` with one panel for a path through the zone, and perhaps one for a plane."""
+def bands_figure(found: Mapping[str, Any], unit: str, with_weights: bool) -> Figure:
+    """Returns the figure of what ``heom_mpi.bands`` has found, for energies in this ``unit``.
 
-    def __init__(self, unit: str, with_plane: bool) -> None:
-        self.figure: Figure
-        self.figure, self._axes = panels(1, 2 if with_plane else 1, height=4.0)
-        self._unit = unit
+    Fat bands are dots on the bare ones, whose areas are the weights.
+    """
+    surface = found.get("fermi_surface")
+    figure, (axis, *others) = panels(1, 2 if surface else 1, height=4.0)
+    distances = found["distance"]
+    omega = found["omega"]
+    names, places = zip(*found["corners"], strict=True)
+    _colours(axis, distances, omega, found["A"].T, f"A(k, ω)  [1/{unit}]")
+    axis.plot(distances, found["bare"], "w--", linewidth=0.7)
+    axis.axhline(0, color="white", linewidth=0.4)
+    axis.set_xticks(places, list(map(plain, names)))
+    axis.set(xlim=(0, places[-1]), ylim=omega[[0, -1]], ylabel=label("omega", unit))
+    if with_weights:
+        for band, own in zip(found["bare"].T, found["weights"].T, strict=True):
+            axis.scatter(distances[::3], band[::3], 16 * own[::3], "cyan", linewidths=0)
+    if surface:
+        _draw_plane(others[0], surface, unit, found["length_unit"])
+    return figure
 
-    def _colours(self, axis: Any, x: Array, y: Array, spectrum: Array, name: str) -> None:
-        """Draws the spectrum as a colour map, with a colour bar of this name."""
-        norm = PowerNorm(CONTRAST, 0, float(np.percentile(spectrum, 99.7)))
-        image = axis.pcolormesh(x, y, spectrum, norm=norm, cmap="inferno", rasterized=True)
-        self.figure.colorbar(image, label=f"{name}  [1/{self._unit}]")
 
-    def draw_path(self, cut: KPath, omega: RealGrid, spectrum: Array, bare: Array) -> None:
-        """Draws the spectrum, indexed (w, k), along the path, and the ``bare`` bands (k, band)."""
-        axis = self._axes[0]
-        names, places = zip(*cut.corners, strict=True)
-        self._colours(axis, cut.distances, omega, spectrum, "A(k, ω)")
-        axis.plot(cut.distances, bare, "w--", linewidth=0.7)
-        axis.axhline(0, color="white", linewidth=0.4)
-        axis.set_xticks(places, list(map(plain, names)))
-        axis.set(xlim=(0, places[-1]), ylim=omega[[0, -1]], ylabel=label("omega", self._unit))
+def _colours(axis: Any, x: Array, y: Array, spectrum: Array, name: str) -> None:
+    """Draws the spectrum as a colour map, with a colour bar of this name."""
+    norm = PowerNorm(CONTRAST, 0, float(np.percentile(spectrum, 99.7)))
+    image = axis.pcolormesh(x, y, spectrum, norm=norm, cmap="inferno", rasterized=True)
+    axis.figure.colorbar(image, label=name)
 
-    def draw_weights(self, cut: KPath, bare: Array, weights: Array) -> None:
-        """Draws fat bands: dots on the ``bare`` bands, whose areas are the ``weights``."""
-        for band, own in zip(bare.T, weights.T, strict=True):
-            self._axes[0].scatter(
-                cut.distances[::3], band[::3], 16 * own[::3], "cyan", linewidths=0
-            )
 
-    def draw_plane(self, coordinates: Array, spectrum: Array, bare: Array, length: str) -> None:
-        """Draws A(k, 0) on a square grid, with the bare Fermi surface. k is in 1 / ``length``."""
-        axis = self._axes[1]
-        shape = (len(coordinates), len(coordinates))
-        self._colours(axis, coordinates, coordinates, spectrum.reshape(shape), "A(k, 0)")
-        for band in bare.T:
-            if band.min() < 0 < band.max():
-                axis.contour(coordinates, coordinates, band.reshape(shape), [0], **BARE)
-        axis.set(xlabel=f"k₁  [1/{length}]", ylabel=f"k₂  [1/{length}]", aspect="equal")
+def _draw_plane(axis: Any, surface: Mapping[str, Array], unit: str, length: str) -> None:
+    """Draws A(k, 0) on a square grid, with the bare Fermi surface. k is in 1 / ``length``."""
+    coordinates = surface["coordinates"]
+    _colours(axis, coordinates, coordinates, surface["A"], f"A(k, 0)  [1/{unit}]")
+    for band in np.moveaxis(surface["bare"], -1, 0):
+        if band.min() < 0 < band.max():
+            axis.contour(coordinates, coordinates, band, [0], **BARE)
+    axis.set(xlabel=f"k₁  [1/{length}]", ylabel=f"k₂  [1/{length}]", aspect="equal")

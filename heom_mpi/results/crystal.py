@@ -16,6 +16,7 @@ from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.errors import InputError
 from heom_mpi.physics.bath.piecewise import PiecewiseLinear
+from heom_mpi.physics.lattice.base import Band
 from heom_mpi.physics.lattice.cubic import DIMENSIONS, cubic_hoppings
 from heom_mpi.physics.lattice.geometry import Corners
 from heom_mpi.physics.lattice.tight_binding import TightBinding
@@ -52,11 +53,25 @@ class Crystal:
         return {"spinors": self.spinors, "mixed": self.mixed} | tree
 
     @classmethod
-    def of(cls, result: Result) -> "Crystal | None":
-        """Returns the crystal of a lattice's result.
+    def of(cls, result: Result, vectors: Array | None = None) -> "Crystal | None":
+        """Returns the crystal of a lattice's result, with any lattice ``vectors`` put in.
 
-        It is None for a lattice without momenta, and for a Wannier model from release 0.1.0.
+        It is None for a lattice without momenta, and for a Wannier model from release 0.1.0. The
+        functions of a periodic Anderson model are the orbital, and then the band.
         """
+        crystal = cls._of_hoppings(result)
+        if crystal is None:
+            return None
+        if hybridization := lattice_of(result).get("hybridization"):
+            model = _with_orbital(crystal.model, hybridization)
+            crystal = replace(crystal, model=model, mixed=True, order=None, turns=())
+        if vectors is None:
+            return crystal
+        return replace(crystal, model=replace(crystal.model, vectors=vectors))
+
+    @classmethod
+    def _of_hoppings(cls, result: Result) -> "Crystal | None":
+        """Returns the crystal of the stored hoppings, or of those that the lattice's kind has."""
         lattice = lattice_of(result)
         if "model" in lattice:
             tree = dict(lattice["model"])
@@ -89,6 +104,8 @@ class Crystal:
     def levels(self, result: Result) -> Array:
         """Returns the one-body matrix of the site or of a whole cell, with -mu, for both spins."""
         lattice = lattice_of(result)
+        if "band_level" in lattice:
+            return np.diag(np.insert(lattice["levels"], 1, lattice["band_level"], axis=1).ravel())
         return lattice.get("level_matrix", np.diag(lattice["levels"].ravel()))
 
     def sectors(self, result: Result) -> list["SpinSector"]:
@@ -106,6 +123,18 @@ class Crystal:
         are_alike = np.array_equal(up.levels, down.levels)
         are_alike &= all(np.array_equal(*site.Sigma) for site in sites)
         return [replace(up, count=2)] if are_alike else [up, down]
+
+
+def _with_orbital(band: TightBinding, hybridization: float) -> TightBinding:
+    """Returns one band's model behind an orbital that is joined to each of its sites."""
+    is_away = band.cells.any(axis=1)
+    hoppings = np.pad(band.hoppings[is_away], ((0, 0), (1, 0), (1, 0)))
+    return TightBinding(
+        cells=np.vstack([band.cells[is_away], [0, 0, 0]]),
+        hoppings=np.vstack([hoppings, hybridization * (1 - np.eye(2))[None]]),
+        vectors=band.vectors,
+        parts=(1, 1),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,19 +180,25 @@ def lattice_details(
         details["solved_basis"] = lattice.basis
     if isinstance(lattice, BandMatrixMap):
         details["level_matrix"] = levels
-        if lattice.pattern.is_diagonal:
-            lattice = lattice.plain
     if isinstance(lattice, PeriodicAndersonMap):
         details["hybridization"] = lattice.hybridization
         details["band_level"] = lattice.center - approximation.mu
-        lattice = lattice.conduction
-    if isinstance(lattice, DiagonalMap) and lattice.basis is None:
-        tables = {}
-        for orbital, band in enumerate(lattice.bands):
-            phi = band.transport_function()
-            tables[str(orbital)] = np.array([phi.nodes - band.mean, phi.values])
-        details["transport_function"] = tables
+    if bands := own_bands(lattice):
+        functions = ((band.transport_function(), band.mean) for band in bands)
+        details["transport_function"] = {
+            str(orbital): np.array([phi.nodes - mean, phi.values])
+            for orbital, (phi, mean) in enumerate(functions)
+        }
     return details
+
+
+def own_bands(lattice: LatticeMap) -> tuple[Band, ...]:
+    """Returns the band that each orbital has for itself, or none if the lattice sums matrices."""
+    if isinstance(lattice, BandMatrixMap) and lattice.pattern.is_diagonal:
+        lattice = lattice.plain
+    if isinstance(lattice, PeriodicAndersonMap):
+        lattice = lattice.conduction
+    return lattice.bands if isinstance(lattice, DiagonalMap) and lattice.basis is None else ()
 
 
 def _cell_levels(cell: Cell, shells: tuple[Approximation, ...]) -> Array:

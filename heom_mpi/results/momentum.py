@@ -4,7 +4,7 @@ A(k, w) = -Im tr [zeta(w) - H(k)]^-1 / pi, for both spins together. It is per si
 alike, and per cell otherwise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -15,10 +15,12 @@ from scipy.optimize import brentq
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.physics.bath.matrices import spectral_part, with_eigenvalues
 from heom_mpi.physics.bath.pade import fermi
+from heom_mpi.physics.lattice.cubic import DIMENSIONS
 from heom_mpi.physics.lattice.geometry import Corners, Geometry
 from heom_mpi.physics.lattice.k_grids import inverses
 from heom_mpi.physics.lattice.zone_sum import Zone
 from heom_mpi.results.crystal import Crystal, lattice_of
+from heom_mpi.results.labels import lattice_table
 from heom_mpi.results.result import Result
 
 FEW_FUNCTIONS = 8  # up to which inverting all k at once is faster than LAPACK
@@ -87,45 +89,46 @@ class MomentumResolved:
         return turns.conj().T * self.chosen @ turns
 
     def spectrum(self, k: Array, omega: RealGrid, least_width: float) -> Array:
-        """Returns A(k, w), indexed (w, k). No peak's half-width is below ``least_width``."""
-        model = self.crystal.model
-        zetas = []
-        counts = []
-        for sector in self.crystal.sectors(self.result):
-            zeta = sector.zeta(omega)
-            rates, directions = np.linalg.eigh(-spectral_part(zeta))
-            zetas.append(
-                zeta + 1j * with_eigenvalues(np.maximum(least_width - rates, 0), directions)
-            )
-            counts.append(sector.count)
-        energies = model.centered.at(k)
-        if lattice_of(self.result)["order"] == "neel":
-            return -self._two_sublattices(zetas[0], zetas[-1], energies).imag / np.pi
-        traces = [[self._trace(model.on_every_site(z), energies) for z in zeta] for zeta in zetas]
-        return -np.tensordot(counts, traces, 1).imag / (np.pi * model.sites)
+        """Returns A(k, w), indexed (w, k). No peak's half-width is below ``least_width``.
 
-    def _trace(self, zeta: Array, energies: Array) -> Array:
-        """Returns tr [zeta - H(k)]^-1 over the chosen functions, at one frequency and all k."""
-        if len(zeta) > FEW_FUNCTIONS:
-            return np.einsum("kfg,gf->k", np.linalg.inv(zeta - energies), self._projector)
-        green = inverses(np.subtract(zeta[..., None], np.moveaxis(energies, 0, -1), order="C"))
-        return np.tensordot(self._projector.T, green)
-
-    def _two_sublattices(self, up: Array, down: Array, matrices: Array) -> Array:
-        """Returns the trace of a Néel state's G, indexed (w, k), in the zone without order.
-
-        A band of energy e adds (zeta_up + zeta_down + 2e) / (zeta_up zeta_down - e^2).
+        Two sublattices couple k to k + Q, by half the difference of their zeta. The result is that
+        of k, in the zone without order.
         """
-        up, down = (np.diagonal(zeta, axis1=1, axis2=2)[:, None] for zeta in (up, down))
-        energies = np.diagonal(matrices, axis1=1, axis2=2).real
-        chosen = self._projector.diagonal().real
-        if self.crystal.mixed:  # the functions are all alike then
-            up = up[..., :1]
-            down = down[..., :1]
-            energies = np.linalg.eigvalsh(matrices)
-            chosen = self.chosen.mean()
-        green = (up + down + 2 * energies) / (up * down - energies**2)
-        return (green * chosen).sum(axis=-1) / self.crystal.model.sites
+        model = self.crystal.model
+        energies = model.centered.at(k)
+        projector = self._projector
+        order = lattice_of(self.result)["order"]
+        if order == "charge":
+            first, second = (
+                self._zetas(replace(self.result, omega=s.omega, Sigma=s.Sigma, _sites=()), omega)
+                for s in self.result.sites
+            )
+        else:
+            first = self._zetas(self.result, omega)
+            second = first[::-1]
+        zetas = _widened(first, least_width)
+        if order in ("neel", "charge"):
+            mean, half = (
+                model.on_every_site((zetas + sign * _widened(second, least_width)) / 2)
+                for sign in (1, -1)
+            )
+            zetas = np.block([[mean, half], [half, mean]])
+            is_cubic = lattice_table(self.result.details)["kind"] in DIMENSIONS
+            shifted = model.centered.at(k + 1 / 2) if is_cubic else -energies
+            energies = np.block([[energies, 0 * energies], [0 * energies, shifted]])
+            projector = block_diag(projector, 0 * projector)
+        else:
+            zetas = model.on_every_site(zetas)
+        spins = 1 if self.crystal.spinors else 2
+        if order == "neel" or np.array_equal(zetas[0], zetas[-1]):
+            zetas = zetas[:1]
+        traces = np.mean([[_trace(z, energies, projector) for z in own] for own in zetas], axis=0)
+        return -spins * traces.imag / (np.pi * model.sites)
+
+    def _zetas(self, result: Result, omega: RealGrid) -> Array:
+        """Returns a result's zeta, indexed (spin, w, m, n); spinors have one entry for the spin."""
+        sectors = self.crystal.sectors(result)
+        return np.array([sector.zeta(omega) for sector in sectors for _ in range(sector.count)])
 
     @cached_property
     def _bare_levels(self) -> Array:
@@ -136,7 +139,7 @@ class MomentumResolved:
         if not self.crystal.spinors:
             size = model.per_site
             levels = (levels[:size, :size] + levels[size:, size:]) / 2
-        share = numbers["filling"] / numbers["occupations"].size
+        share = np.mean([site.observables["occupations"].mean() for site in self.result.sites])
         if cell := self.result.details.get("cell"):
             potentials = np.append(cell["double_counting"], np.zeros(model.size))
             levels = levels + np.diag(potentials[model.atoms])
@@ -159,3 +162,19 @@ class MomentumResolved:
         """Returns the weight of the chosen functions in each bare band, indexed (k, band)."""
         states = np.linalg.eigh(self.crystal.model.centered.at(k) + self._bare_levels)[1]
         return (states.conj() * (self._projector @ states)).real.sum(axis=1)
+
+
+def _widened(zeta: Array, least_width: float) -> Array:
+    """Returns zeta with each eigenvalue of its imaginary part raised to the ``least_width``."""
+    matrices = zeta.reshape(-1, *zeta.shape[-2:])
+    rates, directions = np.linalg.eigh(-spectral_part(matrices))
+    lacking = with_eigenvalues(np.maximum(least_width - rates, 0), directions)
+    return zeta + 1j * lacking.reshape(zeta.shape)
+
+
+def _trace(zeta: Array, energies: Array, projector: Array) -> Array:
+    """Returns tr projector [zeta - H(k)]^-1, at one frequency and all k."""
+    if len(zeta) > FEW_FUNCTIONS:
+        return np.einsum("kfg,gf->k", np.linalg.inv(zeta - energies), projector)
+    green = inverses(np.subtract(zeta[..., None], np.moveaxis(energies, 0, -1), order="C"))
+    return np.tensordot(projector.T, green)

@@ -3,6 +3,7 @@
 from heom_mpi.app.api.evolution import evolve
 from heom_mpi.app.api.hierarchy import Hierarchy
 from heom_mpi.app.api.hierarchy_state import HierarchyState
+from heom_mpi.app.api.lattice import bands, transport
 from heom_mpi.app.api.solving import run, solve_impurity
 from heom_mpi.app.api.user_bath import Bath
 from heom_mpi.io.storage.archive import load, save
@@ -14,6 +15,7 @@ __all__ = [
     "Hierarchy",
     "HierarchyState",
     "Result",
+    "bands",
     "evolve",
     "hubbard",
     "load",
@@ -21,4 +23,5 @@ __all__ = [
     "run",
     "save",
     "solve_impurity",
+    "transport",
 ]

@@ -234,7 +234,7 @@ def _add_result_commands(commands: Any) -> None:
         commands,
         "transport",
         "lattice_commands.transport",
-        "resistivity, thermopower, optics and A(e, w)",
+        "resistivity, thermopower, Hall effect and optics",
     )
     bands = _add_command(
         commands, "bands", "lattice_commands.bands", "draw A(k, w) and the Fermi surface"
@@ -313,6 +313,13 @@ def _add_result_commands(commands: Any) -> None:
         metavar="ETA",
         help="a peak's least half-width; default: a pixel",
     )
+    for command in (transport, bands):
+        command.add_argument(
+            "--cell",
+            nargs="+",
+            metavar="X",
+            help="the lattice vectors in Å: nine numbers, or the three edges of a box, or one",
+        )
     for command in (export, transport, bands):
         command.add_argument("--force", action="store_true", help="overwrite an existing data file")
 

@@ -30,10 +30,10 @@ from heom_mpi.io.config.starts import start_of
 from heom_mpi.io.config.tables import Config, loop_tolerance
 from heom_mpi.io.formats.notices import Notify
 from heom_mpi.linalg import compiled
-from heom_mpi.physics.lattice.geometry import Geometry
 from heom_mpi.physics.lattice.site import UnlikeSites
 from heom_mpi.physics.model.local import LocalModel, hubbard, symmetric_mu
 from heom_mpi.physics.model.spin_orbit import t2g_spin_orbit
+from heom_mpi.results.conductivity import conduction
 from heom_mpi.results.crystal import Crystal
 
 # Of the largest energy. Below it the fit has no points left near the Fermi level, and a small term
@@ -72,12 +72,10 @@ class Calculation:
     config: str = "{}"  # as a result holds it
 
     def __post_init__(self) -> None:
-        if "resistivity" in self.bounds:
-            with errors_in(self.bounds["resistivity"][0]):
-                if self.loop is None or self.order == "neel":
-                    raise InputError("needs a [lattice] without Néel order")
-                if self.crystal:
-                    Geometry(self.crystal.model).require_positions(None)
+        for name, (key, _) in self.bounds.items():
+            if name in conduction.QUANTITIES:
+                with errors_in(key if key == "resistivity_accuracy" else "response.quantities"):
+                    conduction.require_quantity(name, self.problem, self.order, self.crystal)
         if self.quantities and isinstance(self.problem, Problem):
             with errors_in("response.quantities"):
                 require_leads_for(self.quantities, self.problem)

@@ -213,7 +213,12 @@ SHAPE_KEYS = ("gamma", "width", "center")
 # The names that response.quantities takes for one impurity, and for a lattice.
 DOT_QUANTITIES = ("conductance", "thermopower", "noise", "heat_current")
 
-LATTICE_QUANTITIES: tuple[str, ...] = ("resistivity",)
+LATTICE_QUANTITIES: tuple[str, ...] = (
+    "resistivity",
+    "thermopower",
+    "thermal_conductivity",
+    "hall",
+)
 # The keys that each kind takes, the required ones first, and how many of them are required.
 LATTICE_KINDS = {
     **dict.fromkeys(("bethe", "hypercubic"), (("t",), 0)),

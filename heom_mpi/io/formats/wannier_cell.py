@@ -101,6 +101,14 @@ def read_cell(path: Path) -> Array | None:
         return checked_cell(numbers) * (BOHR if "bohr" in unit else 1)
 
 
+def parse_numbers(text: str, most: int) -> list[float]:
+    """Returns at ``most`` so many numbers of a text such as "1 0 0, 1/2 1 0" or "[[1, 0, 0]]"."""
+    words = _words(re.sub(r"[\[\]()]", " ", text), most)
+    if not 1 <= len(words) <= most:
+        raise InputError(f"needs 1 to {most} numbers")
+    return [_number(word) for word in words]
+
+
 def parse_path(text: str) -> Corners:
     """Returns the corners of "G 0 0 0, X 1/2 0 0": each a name, and k in reciprocal vectors."""
     words = _words(text, 4 * MOST_CORNERS)

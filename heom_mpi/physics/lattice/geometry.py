@@ -98,15 +98,14 @@ class Geometry:
         return self.model.bonds @ self.vectors[:, axis] / self.length
 
     @property
-    def microohm_cm(self) -> float | None:
-        """Returns the resistivity's unit hbar V / (e a)^2 in µΩ cm, for a site's volume V.
+    def volume(self) -> float:
+        """Returns the volume V of a site."""
+        return float(abs(np.linalg.det(self.vectors)) / self.model.sites)
 
-        Without lattice vectors there is no such unit, and the result is None.
-        """
-        if self.model.vectors is None:
-            return None
-        volume = abs(np.linalg.det(self.vectors)) / self.model.sites
-        return float(KLITZING * volume / self.length**2)
+    @property
+    def microohm_cm(self) -> float:
+        """Returns the resistivity's unit hbar V / (e a)^2 in µΩ cm, for lattice vectors in Å."""
+        return KLITZING * self.volume / self.length**2
 
     def require_positions(self, axis: int | None) -> None:
         """Refuses a model whose bonds along a Cartesian axis are only a guess.
@@ -137,7 +136,8 @@ class Geometry:
             rows = ", ".join(str((row.round(3) + 0.0).tolist()) for row in self.vectors)
             found.append(
                 f"no unit cell is known, so the shortest hoppings are assumed to span {shape} "
-                f"one: the lattice vectors are taken as {rows}; lattice.cell gives the true ones"
+                f"one: the lattice vectors are taken as {rows}; lattice.cell gives the true ones, "
+                "and so does --cell"
             )
         if self.model.atoms[-1] > 0 and self.model.centers is None:
             found.append("each atom lies amid its neighbours, by the symmetry of the hoppings")

@@ -65,8 +65,8 @@ class Tetrahedra:
                 break
         return np.where(used, 2 * np.floor(np.rint(counts / 2) / spacing), 1).astype(int)
 
-    def bands(self, spacing: float = 1.0, axis: int | None = None) -> tuple[TabulatedBand, ...]:
-        """Returns each orbital's band, with Phi along a Cartesian axis.
+    def bands(self, spacing: float = 1.0) -> tuple[TabulatedBand, ...]:
+        """Returns each orbital's band, with Phi along the lattice's first axis.
 
         ``spacing`` multiplies the usual steps in k and in energy.
         """
@@ -74,8 +74,8 @@ class Tetrahedra:
         shape = self.grid_shape(spacing)
         is_even = not model.hoppings.imag.any()
         matrices, slopes = (
-            _needed_planes(model.on_grid(shape, factors), is_even)
-            for factors in (1.0, 1j * Geometry(model).bonds_along(axis))
+            needed_planes(model.on_grid(shape, factors), is_even)
+            for factors in (1.0, 1j * Geometry(model).bonds_along(None))
         )
         band = partial(_band, count=round(BINS / spacing))
         if self.mixed:
@@ -91,7 +91,7 @@ class Tetrahedra:
         return tuple(found[kind] for kind in self.kinds)
 
 
-def _needed_planes(grid: Array, is_even: bool) -> Array:
+def needed_planes(grid: Array, is_even: bool) -> Array:
     """Returns a periodic grid with its longest axis first, and a plane that closes the last cubes.
 
     If the energies are even in k, the first half of that axis serves.
@@ -114,9 +114,16 @@ def _diagonalised(piece: tuple[Array, Array]) -> Array:
 
 
 def _band(energies: Array, velocities: Array, count: int) -> TabulatedBand:
-    """Returns the density and transport function per band, in ``count`` bins.
+    """Returns the density and transport function per band, in ``count`` bins."""
+    walls, density, transport = in_bins(energies, velocities**2, count)
+    centers = (walls[:-1] + walls[1:]) / 2
+    return TabulatedBand.normalised(centers, density, PiecewiseLinear(centers, transport))
 
-    The values are indexed (k1, k2, k3, band), on the ``_needed_planes``.
+
+def in_bins(energies: Array, weights: Array, count: int) -> tuple[Array, Array, Array]:
+    """Returns the walls of ``count`` bins, and in each bin rho and mean_k weight delta(e - e_k).
+
+    Both are per band. The values are indexed (k1, k2, k3, band), on the ``needed_planes``.
     """
     lowest = energies.min()
     highest = energies.max()
@@ -124,14 +131,13 @@ def _band(energies: Array, velocities: Array, count: int) -> TabulatedBand:
         raise InputError("an orbital has no hopping, so its band is flat")
     step = (highest - lowest) / (count - 4)
     walls = lowest + step * (np.arange(count + 1) - 2)
-    in_bins = (energies - walls[0]) / step
-    closed = np.pad([in_bins, velocities**2], [(0, 0), (0, 0), (0, 1), (0, 1), (0, 0)], mode="wrap")
+    heights = (energies - walls[0]) / step
+    closed = np.pad([heights, weights], [(0, 0), (0, 0), (0, 1), (0, 1), (0, 0)], mode="wrap")
     cubes = energies[:-1]
     slabs = [closed[:, own.start : own.stop + 1] for own in _slabs(cubes.shape)]
     totals = np.sum(scattered(partial(_binned, count), slabs), axis=0)
-    density, transport = totals / (6 * cubes.size * step)
-    centers = walls[:-1] + step / 2
-    return TabulatedBand.normalised(centers, density, PiecewiseLinear(centers, transport))
+    density, weighted = totals / (6 * cubes.size * step)
+    return walls, density, weighted
 
 
 def _binned(count: int, slab: Array) -> Array:

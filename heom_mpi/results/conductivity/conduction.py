@@ -1,190 +1,280 @@
 """The transport of a result with its error, which comes from that of Sigma and from the grids."""
 
-from collections.abc import Callable
+import json
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from heom_mpi._types import Array, ArrayFunction
+from heom_mpi._integrals import trapezoid
+from heom_mpi._types import Array
+from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.errors import InputError
 from heom_mpi.physics.lattice.geometry import Geometry
-from heom_mpi.physics.lattice.zone_sum import Zone
-from heom_mpi.results.conductivity.interband import Interband
-from heom_mpi.results.conductivity.transport import (
-    Transport,
-    carriers_of,
-    transport,
-    transport_functions,
+from heom_mpi.results.conductivity.bubble import Bubble, ClosedForm, SumOverK
+from heom_mpi.results.conductivity.carriers import has_own_bands
+from heom_mpi.results.conductivity.thermal import NAMES, coefficients, moments_of
+from heom_mpi.results.conductivity.uncertainty import (
+    Uncertainty,
+    scattering_error,
+    scattering_faster,
 )
-from heom_mpi.results.crystal import Crystal, lattice_of
+from heom_mpi.results.crystal import Crystal, lattice_of, own_bands
 from heom_mpi.results.labels import lattice_table
-from heom_mpi.results.result import Result, spectral_window
+from heom_mpi.results.result import Result
 
-STATIC_QUANTITIES = ("conductivity", "resistivity", "thermopower")
-QUANTITIES = (*STATIC_QUANTITIES, "f_sum", "f_sum_expected", "optical")
-TO_REAL_AXIS = 1.5  # multiplies the error of Sigma(i w_0), which is a mean over the thermal window
+QUANTITIES = NAMES[1:]  # for which a run can refine
 COARSER = 1.6  # times the spacing of the grids, on which changes are measured
-TAILS = 0.3  # of the spectrum's width, on each side of it
+NOISY_RATE = 1e-4  # of the energy scale: a free model's Sigma has less
+FREE_RATE = 1e-10  # of the energy scale, in place of that noise
+# With particle-hole symmetry, Re G(i w_n) vanishes to the first share of |G|. The two sides of the
+# Fermi level then cancel to the second share, which is as far as a sum over k is symmetric.
+SYMMETRIC = (1e-7, 1e-2)
+LOWEST = 32  # Matsubara frequencies, which every result has
+ORDERS = {"neel": "Néel order", "charge": "charge order"}
 
-# Takes a result, a factor on the grids' spacing, and the optical frequencies.
-Calculator = Callable[[Result, float, Array], Transport]
+
+def require_quantity(name: str, problem: object, order: str, crystal: Crystal | None) -> None:
+    """Refuses, before it is solved, a problem that would not have this one of the QUANTITIES."""
+    if not isinstance(problem, LatticeProblem):
+        raise InputError("needs a [lattice]")
+    has_bands = bool(own_bands(problem.lattice)) and not (crystal and crystal.mixed)
+    _require_transport(order, crystal, has_bands, None)
+    if name == "hall" and (reason := _why_no_hall(crystal, has_bands)):
+        raise InputError(reason)
+    if name == "thermal_conductivity" and problem.is_quadratic:
+        raise InputError("without interaction the thermal conductivity is infinite")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+def _require_transport(
+    order: str, crystal: Crystal | None, has_bands: bool, axis: int | None
+) -> None:
+    """Refuses a lattice whose current along a Cartesian axis cannot be computed.
+
+    ``has_bands`` says whether each orbital has a band of its own.
+    """
+    if order in ORDERS:
+        raise InputError(f"transport with {ORDERS[order]} is not supported")
+    if crystal is None:
+        if not has_bands:
+            raise InputError(
+                "no basis makes Sigma diagonal, so transport needs a lattice with momenta"
+            )
+        return
+    geometry = Geometry(crystal.model)
+    if not np.abs(geometry.bonds_along(axis) * crystal.model.hoppings).max() > 1e-9:
+        raise InputError("no hopping leads along that direction")
+    geometry.require_positions(axis)
+
+
+def _why_no_hall(crystal: Crystal | None, has_bands: bool) -> str | None:
+    """Returns why such a lattice has no Hall coefficient, or None if it has one."""
+    if not has_bands:
+        return (
+            "the Hall coefficient needs one site in the cell, and orbitals that no hopping mixes: "
+            "its terms between bands are not known"
+        )
+    if crystal is not None and Geometry(crystal.model).dimensions < 2:
+        return "a chain has no Hall coefficient"
+    return None
+
+
+@dataclass(frozen=True, eq=False)
 class Conduction:
-    """A result's transport coefficients with their errors."""
+    """The transport of a lattice's ``result``, along a Cartesian ``axis`` or the lattice's first.
 
-    values: Transport
-    error: dict[str, Array]  # absolute, for each of the QUANTITIES
-    of_grids: float  # the part of the resistivity's error that no better Sigma would remove
-    microohm_cm: float | None  # the resistivity's unit, if the lattice's lengths are known
-    notes: list[str]  # assumptions and warnings for the user
-
-
-def conduction(result: Result, frequencies: Array, axis: int | None = None) -> Conduction:
-    """Returns the transport of a lattice's result, with its optics at these ``frequencies``.
-
-    ``axis`` is the Cartesian direction of the current, or None for the lattice's first axis. If
-    each orbital has a transport function, the integral over band energies is done in closed form.
-    Otherwise the bubble is summed over k.
+    ``vectors`` replace the lattice vectors, and ``spacing`` multiplies the steps of all grids. The
+    Hall coefficient is among the ``values`` if it is ``with_hall``, and the lattice has one.
     """
-    lattice = lattice_of(result)
-    crystal = Crystal.of(result)
-    if lattice["order"] == "neel":
-        raise InputError("transport in a Néel state is not supported")
-    if crystal is None and "transport_function" not in lattice:
-        raise InputError("no basis makes Sigma diagonal, so transport needs a lattice with momenta")
-    geometry = Geometry(crystal.model) if crystal else None
-    if geometry:
-        if not np.abs(geometry.bonds_along(axis) * geometry.model.hoppings).max() > 1e-9:
-            raise InputError("no hopping leads along that direction")
-        geometry.require_positions(axis)
-    is_summed = crystal is not None and (crystal.mixed or "transport_function" not in lattice)
-    calculate = _sum_over_k(result, axis) if is_summed else _closed_form(result, axis)
-    values = calculate(result, 1.0, frequencies)
-    has_grid = is_summed or "model" in lattice
-    spacing = COARSER if has_grid else 1.0
-    base = calculate(result, spacing, frequencies) if has_grid else values
-    error = _errors(calculate, values, base, spacing, result)
-    of_grids = abs(base.resistivity - values.resistivity)
-    notes = _assumptions(result, geometry)
-    if is_summed and not all(part.is_resolved for _, part in _spin_sectors(result, axis)):
-        notes.append("the scattering rate is too small to resolve, so the conductivity is too low")
-        error |= {name: np.array(np.inf) for name in ("conductivity", "resistivity")}
-        of_grids = np.inf
-    elif error["resistivity"] > values.resistivity:
-        notes.append("the scattering rate is below its own error; set solver.resistivity_accuracy")
-    unit = geometry.microohm_cm if geometry else None
-    return Conduction(values=values, error=error, of_grids=of_grids, microohm_cm=unit, notes=notes)
 
+    result: Result
+    axis: int | None = None
+    vectors: Array | None = None
+    with_hall: bool = True
+    spacing: float = 1.0
 
-def _assumptions(result: Result, geometry: Geometry | None) -> list[str]:
-    """Returns a sentence for each thing that was assumed about a Wannier model's geometry."""
-    if lattice_table(result.details).get("kind") != "wannier90":
-        return []
-    if geometry is None:
-        return [
-            "this result has no hoppings, so the lattice vectors are assumed to be orthonormal "
-            "and interband terms are left out; run it again for those"
-        ]
-    return geometry.assumptions()
+    def __post_init__(self) -> None:
+        order = lattice_of(self.result)["order"]
+        _require_transport(order, self.crystal, has_own_bands(self.result), self.axis)
 
+    @cached_property
+    def crystal(self) -> Crystal | None:
+        """Returns the result's crystal, or None if its lattice has no momenta."""
+        return Crystal.of(self.result, self.vectors)
 
-def _closed_form(given: Result, axis: int | None) -> Calculator:
-    """Returns the calculator for a lattice in which each orbital has a transport function."""
-    functions = cache(partial(transport_functions, given, axis))
-    temperature = given.observables["temperature"]
+    @cached_property
+    def _lacks_hoppings(self) -> bool:
+        """Returns whether the lattice has hoppings that a result of release 0.1.0 has not kept."""
+        kind = lattice_table(self.result.details).get("kind")
+        return self.crystal is None and kind in ("t2g", "wannier90")
 
-    def calculate(result: Result, spacing: float, frequencies: Array) -> Transport:
-        return transport(carriers_of(result, functions(spacing)), temperature, frequencies)
+    @cached_property
+    def _no_hall(self) -> str | None:
+        """Returns why there is no Hall coefficient, or None if there is one."""
+        if self._lacks_hoppings:
+            return "the Hall coefficient needs the hoppings, which this result lacks; run it again"
+        return _why_no_hall(self.crystal, has_own_bands(self.result))
 
-    return calculate
+    @cached_property
+    def _is_free(self) -> bool:
+        """Returns whether nothing scatters the carriers of separate bands."""
+        result = self.result
+        model = json.loads(result.details.get("config", "{}")).get("model", {})
+        is_quadratic = not (np.any(model.get("U", 1)) or np.any(model.get("J", 0)))
+        is_noise = np.median(np.abs(result.Sigma).max(axis=(0, 2, 3))) < NOISY_RATE * self._scale
+        return bool(is_quadratic and is_noise and has_own_bands(result))
 
+    @property
+    def _scale(self) -> float:
+        """Returns the result's energy scale."""
+        return self.result.details["energy_scale"]
 
-def _spin_sectors(result: Result, axis: int | None) -> list[tuple[int, Interband]]:
-    """Returns the sum over k of each spin sector, after the number of spins that it stands for."""
-    crystal = Crystal.of(result)
-    assert crystal is not None
-    lower, upper = spectral_window(result)
-    window = lower - TAILS * (upper - lower), upper + TAILS * (upper - lower)
-    keys = {"window": window, "temperature": result.observables["temperature"], "axis": axis}
-    zone = Zone(crystal.model)
-    return [(s.count, Interband(zone=zone, zeta=s.zeta, **keys)) for s in crystal.sectors(result)]
+    @cached_property
+    def _scattered(self) -> Result:
+        """Returns the result, with a tiny constant rate if it has none."""
+        result = self.result
+        if not self._is_free:
+            return result
 
+        def constant(sigma: Array) -> Array:
+            return 0 * sigma - 1j * FREE_RATE * self._scale * np.eye(sigma.shape[-1])
 
-def _sum_over_k(given: Result, axis: int | None) -> Calculator:
-    """Returns the calculator that sums the bubble over k, with its interband terms."""
-    temperature = given.observables["temperature"]
-
-    def calculate(result: Result, spacing: float, frequencies: Array) -> Transport:
-        moments = np.zeros(2)
-        optical = np.zeros(len(frequencies))
-        expected = 0.0
-        for count, part in _spin_sectors(result, axis):
-            found = replace(part, spacing=spacing).transport(frequencies)
-            moments += count * found.conductivity * np.array([1, -found.thermopower * temperature])
-            optical += count * found.optical
-            expected += count * found.f_sum_expected
-        return Transport.of(moments, temperature, frequencies, optical, expected)
-
-    return calculate
-
-
-def _scattering_error(site: Result) -> Array:
-    """Returns the error of Im Sigma(w), indexed (spin, frequency, orbital).
-
-    An older result has only the error of Sigma(i w_0), which then stands for all frequencies.
-    """
-    at_lowest = TO_REAL_AXIS * np.diagonal(site.error["Sigma"][:, :1], axis1=2, axis2=3)
-    return site.error.get("scattering", at_lowest + np.zeros(site.A.shape))
-
-
-def _changed(result: Result, factor: ArrayFunction) -> Result:
-    """Returns the result with each orbital's Sigma(w) lowered by factor(w) times its error."""
-
-    def changed(site: Result) -> Result:
-        change = _scattering_error(site) * factor(site.omega)[:, None]
-        details = site.details
+        details = dict(result.details)
         if "spin_mixing" in details:
-            whole = details["spin_mixing"]["Sigma"] - _diagonal(np.hstack(list(change)))
-            details = details | {"spin_mixing": {"Sigma": whole}}
-        return replace(site, Sigma=site.Sigma - _diagonal(change), details=details)
+            details["spin_mixing"] = {"Sigma": constant(details["spin_mixing"]["Sigma"])}
+        return replace(result, Sigma=constant(result.Sigma), details=details)
 
-    return replace(changed(result), _sites=tuple(map(changed, result.sites)))
+    @cached_property
+    def bubble(self) -> Bubble:
+        """Returns the bubble from which the values come."""
+        keys: dict[str, Any] = {"given": self.result, "crystal": self.crystal, "axis": self.axis}
+        if not has_own_bands(self.result):
+            return SumOverK(spacing=self.spacing, **keys)
+        with_hall = self.with_hall and not self._no_hall
+        return ClosedForm(spacing=self.spacing, with_hall=with_hall, **keys)
 
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """Returns what the result's errors do to the coefficients, on coarser grids."""
+        return Uncertainty(replace(self.bubble, spacing=COARSER * self.spacing), self._scattered)
 
-def _diagonal(entries: Array) -> Array:
-    """Returns diagonal matrices with the entries of the last axis."""
-    return entries[..., None] * np.eye(entries.shape[-1])
+    @cached_property
+    def _moments(self) -> Array:
+        """Returns the bubble's moments, with a row for each range of frequencies."""
+        spectra = self.bubble.static(self._scattered)
+        return moments_of(spectra, self.result.observables["temperature"])
 
+    @cached_property
+    def _computed(self) -> Array:
+        """Returns the coefficients as the bubble gives them."""
+        return coefficients(self._moments.sum(axis=0), self.result.observables["temperature"])
 
-def _errors(
-    calculate: Calculator, values: Transport, base: Transport, spacing: float, result: Result
-) -> dict[str, Array]:
-    """Returns the error of each of the ``QUANTITIES``.
+    @cached_property
+    def _exact(self) -> dict[str, float]:
+        """Returns the coefficients that a symmetry fixes, or the lack of any scattering."""
+        exact = {}
+        if self._is_free:
+            exact = {"conductivity": np.inf, "resistivity": 0.0, "thermal_conductivity": np.inf}
+        sites = self.result.sites
+        green = sum(np.einsum("swmm->w", site.matsubara.G[:, :LOWEST]) for site in sites)
+        if np.abs(np.real(green)).max() < SYMMETRIC[0] * np.abs(green).max():
+            for name, column in (("thermopower", 0), ("hall", -1)):
+                moments = self._moments[:, column]
+                if abs(moments.sum()) <= SYMMETRIC[1] * np.abs(moments).sum():
+                    exact[name] = 0.0
+        return exact
 
-    Sigma is changed by its error in three ways: to a faster scattering, to one that is faster above
-    the Fermi level only, and in its real part. The last two count only for the static quantities.
-    Each is compared with the ``base``, which has the same ``spacing`` of the grids. The largest
-    change is added in quadrature to that of the grids, ``values`` - ``base``.
-    """
-    frequencies = values.frequencies
-    temperature = result.observables["temperature"]
-    if not all(np.isfinite(_scattering_error(site)).all() for site in result.sites):
-        return {name: np.inf + 0 * np.asarray(getattr(values, name)) for name in QUANTITIES}
-    faster = calculate(_changed(result, lambda w: 1j + 0 * w), spacing, frequencies)
-    displaced, skew = (
-        calculate(_changed(result, factor), spacing, frequencies[:0])
-        for factor in (np.ones_like, lambda w: 1j * (1 + np.tanh(w / temperature)))
-    )
-    error = {}
-    for name in QUANTITIES:
-        others = [values, faster]
-        if name in STATIC_QUANTITIES:
-            others += [displaced, skew]
-        changes = [getattr(other, name) - getattr(base, name) for other in others]
-        error[name] = np.hypot(changes[0], np.abs(changes[1:]).max(axis=0))
-    # A slower scattering would raise the conductivity by more than a faster one lowers it.
-    error["conductivity"] = error["resistivity"] * values.conductivity**2
-    return error
+    @cached_property
+    def values(self) -> dict[str, float]:
+        """Returns the static coefficients, by their ``NAMES``."""
+        pairs = zip(NAMES, self._computed, strict=False)
+        return {name: float(self._exact.get(name, value)) for name, value in pairs}
+
+    @cached_property
+    def _has_errors(self) -> bool:
+        """Returns whether the error of Sigma is known, which on a first rung it is not."""
+        return all(np.isfinite(scattering_error(site)).all() for site in self.result.sites)
+
+    @cached_property
+    def causes(self) -> dict[str, dict[str, float]]:
+        """Returns each coefficient's error from each cause: those of ``Uncertainty``, and grids."""
+        uncertainty = self.uncertainty
+        none = np.zeros_like(self._computed)
+        errors = {"rates": none + np.inf, "bath": none, "mu": none, "grids": none}
+        if not self.bubble.is_resolved:
+            errors |= {"rates": none, "grids": none + np.inf}
+        elif self._has_errors:
+            errors = {
+                "rates": uncertainty.of_levels() if self._is_free else uncertainty.of_rates(),
+                "bath": none if self._is_free else uncertainty.of_bath(),
+                "mu": uncertainty.of_mu(),
+                "grids": np.abs(uncertainty.values - self._computed),
+            }
+        return {
+            name: {
+                cause: 0.0 if name in self._exact else float(e[n]) for cause, e in errors.items()
+            }
+            for n, name in enumerate(self.values)
+        }
+
+    @cached_property
+    def error(self) -> dict[str, float]:
+        """Returns each coefficient's absolute error. That from the rates adds linearly."""
+        return {
+            name: own["rates"] + float(np.linalg.norm([own["bath"], own["mu"], own["grids"]]))
+            for name, own in self.causes.items()
+        }
+
+    def optics(self, frequencies: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Returns sigma(W) as "optical", its "f_sum" and "f_sum_expected"; and then their errors.
+
+        The ``frequencies`` must be positive and ascending.
+        """
+
+        def evaluated(bubble: Bubble, result: Result) -> Array:
+            found = bubble.optics(result, frequencies)
+            static = self._computed[0] if not self._is_free else 0.0
+            return np.append(
+                found, trapezoid(np.append(static, found[:-1]), np.append(0, frequencies))
+            )
+
+        values = evaluated(self.bubble, self._scattered)
+        errors = values + np.inf
+        if self._has_errors:
+            coarser = self.uncertainty.bubble
+            base = evaluated(coarser, self._scattered)
+            faster = evaluated(coarser, scattering_faster(self._scattered))
+            errors = np.hypot(values - base, faster - base)
+        places: dict[str, slice | int] = {"optical": slice(-2), "f_sum": -1, "f_sum_expected": -2}
+        return {n: values[i] for n, i in places.items()}, {n: errors[i] for n, i in places.items()}
+
+    @property
+    def notes(self) -> list[str]:
+        """Returns a sentence for each assumption, and for each number that lacks or is doubtful."""
+        kind = lattice_table(self.result.details).get("kind")
+        notes = []
+        if kind == "wannier90" and self.crystal:
+            notes += Geometry(self.crystal.model).assumptions()
+        elif kind == "wannier90":
+            notes.append(
+                "this result has no hoppings, so the lattice vectors are assumed to be orthonormal "
+                "and interband terms are left out; run it again for those"
+            )
+        elif kind == "dos":
+            notes.append("a table has no velocities, so they are taken as on the Bethe lattice")
+        if self._no_hall:
+            notes.append(self._no_hall)
+        if self._is_free:
+            notes.append("without interaction nothing scatters; the ratios have a constant rate")
+        elif "bath_shift" not in self.result.details:
+            notes.append("this older result's errors lack that of the smoothed bath; run it again")
+        if not self.bubble.is_resolved:
+            notes.append(
+                "the scattering rate is too small to resolve, so the conductivity is too low"
+            )
+        elif self.error["resistivity"] > self.values["resistivity"]:
+            notes.append(
+                "the resistivity is below its own error; ask for it in response.quantities"
+            )
+        return notes

@@ -18,16 +18,17 @@ from heom_mpi._integrals import running_integral, trapezoid
 from heom_mpi._types import Array, ArrayFunction, RealGrid
 from heom_mpi.heom.solve.solution import causal
 from heom_mpi.physics.bath.pade import fermi
+from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 from heom_mpi.physics.lattice.geometry import Geometry
 from heom_mpi.physics.lattice.k_grids import inverses
 from heom_mpi.physics.lattice.zone_sum import Zone
-from heom_mpi.results.conductivity.transport import Transport, fermi_window, thermal_moments
+from heom_mpi.results.conductivity.optics import fermi_window
+from heom_mpi.results.conductivity.thermal import THERMAL_REACH
 
 STATIC_K_POINTS = 30_000
 STATIC_FREQUENCIES = 4000  # at most
 OPTICAL_K_POINTS = 8000
 OPTICAL_FREQUENCIES = 700  # at most; the cost grows like their square
-THERMAL_REACH = 14  # in T: how far from the Fermi level the static sum goes
 STEP_PER_WIDTH = 0.8  # of a quasiparticle; longer steps miss part of its peak
 DITHERED = 4  # times that step still gives the static sum, whose errors cancel between the k
 PEAK_FREQUENCIES = 120  # at which the widths of the peaks are measured
@@ -40,13 +41,15 @@ class Interband:
     """The transport of one spin sector along a Cartesian ``axis``, or the lattice's first.
 
     ``zeta`` gives w - levels - Sigma(w), as ``SpinSector.zeta`` does. The ``window`` of frequencies
-    holds the spectrum. ``spacing`` multiplies the steps in k and w.
+    holds the spectrum, whose nearest band begins within ``edge`` of the Fermi level. ``spacing``
+    multiplies the steps in k and w. The methods take that zeta or one near it, on the same grids.
     """
 
     zone: Zone
     zeta: ArrayFunction
     temperature: float
     window: tuple[float, float]
+    edge: float
     axis: int | None
     spacing: float = 1.0
 
@@ -87,11 +90,16 @@ class Interband:
         between = np.interp(omega, sampled, minimum_filter1d(widths.min(axis=1), 3))
         return np.maximum(self.zone.distance(-causal(-self.zeta(omega))), between)
 
-    def _frequencies(self, lower: float, upper: float, most: int) -> tuple[RealGrid, float]:
-        """Returns a grid that follows the width of the peaks, and the least width it resolves."""
+    def _frequencies(
+        self, lower: float, upper: float, most: int, edge: float = 0.0
+    ) -> tuple[RealGrid, float]:
+        """Returns a grid that follows the width of the peaks, and the least width it resolves.
+
+        It resolves T as far as the ``edge``, on both sides of the Fermi level.
+        """
         probes = self._probes(lower, upper, 3000)
         sampled, widths, slopes = self._peaks
-        thermal = 6 / np.hypot(probes, 2 * self.temperature)
+        thermal = 6 / np.hypot(np.maximum(np.abs(probes) - edge, 0), 2 * self.temperature)
         for least in self.zone.radius * np.geomspace(1e-9, 1, 200):
             density = (slopes / np.maximum(widths, least)).max(axis=1) / STEP_PER_WIDTH
             counts = running_integral(np.interp(probes, sampled, density) + thermal, probes)
@@ -100,12 +108,12 @@ class Interband:
         steps = np.linspace(0, counts[-1], int(counts[-1] / self.spacing) + 8)
         return np.interp(steps, counts, probes), least
 
-    def _resolved(self, omega: RealGrid, least: float) -> Array:
-        """Returns zeta, with no peak narrower than ``least`` times the spacing.
+    def _resolved(self, changed: ArrayFunction, omega: RealGrid, least: float) -> Array:
+        """Returns a ``changed`` zeta, with no peak narrower than ``least`` times the spacing.
 
         So the difference between two spacings shows what that broadening changes.
         """
-        zeta = -causal(-self.zeta(omega))
+        zeta = -causal(-changed(omega))
         lacking = np.maximum(self.spacing * least - self._narrowest(omega), 0)
         return self.zone.model.on_every_site(
             zeta + 1j * np.multiply.outer(lacking, np.eye(zeta.shape[-1]))
@@ -114,10 +122,10 @@ class Interband:
     @cached_property
     def _static_grid(self) -> tuple[RealGrid, float]:
         """Returns the frequencies of the static sum, and the least width that they resolve."""
-        reach = THERMAL_REACH * self.temperature
+        reach = self.edge + THERMAL_REACH * self.temperature
         lower = min(max(-reach, self.window[0]), -reach / 2)
         upper = max(min(reach, self.window[1]), reach / 2)
-        omega, least = self._frequencies(lower, upper, STATIC_FREQUENCIES)
+        omega, least = self._frequencies(lower, upper, STATIC_FREQUENCIES, self.edge)
         return omega, least / DITHERED
 
     @property
@@ -161,16 +169,19 @@ class Interband:
         weight = 1 / (len(grids[0]) * model.sites)
         return np.pi * weight * products, weight * curvature
 
-    def transport(self, frequencies: Array) -> Transport:
-        """Returns the static transport, and the optical conductivity at any ``frequencies``."""
-        temperature = self.temperature
+    def static(self, zeta: ArrayFunction) -> PiecewiseLinear:
+        """Returns pi mean_k tr[v A v A] near the Fermi level, as a table of w with one column."""
         omega, least = self._static_grid
-        static, _ = self._traces(self._resolved(omega, least), STATIC_K_POINTS, pairs=False)
-        moments = thermal_moments(omega, static, temperature)
-        if not len(frequencies):
-            return Transport.of(moments, temperature, frequencies, frequencies, 0.0)
+        static, _ = self._traces(self._resolved(zeta, omega, least), STATIC_K_POINTS, pairs=False)
+        return PiecewiseLinear(omega, static[:, None])
+
+    def optics(self, zeta: ArrayFunction, frequencies: Array) -> Array:
+        """Returns sigma(W) at the ``frequencies``, and then the f-sum that it should have."""
+        temperature = self.temperature
         omega, least = self._frequencies(*self.window, OPTICAL_FREQUENCIES)
-        pairs, curvature = self._traces(self._resolved(omega, least), OPTICAL_K_POINTS, pairs=True)
+        pairs, curvature = self._traces(
+            self._resolved(zeta, omega, least), OPTICAL_K_POINTS, pairs=True
+        )
         surface = scipy.interpolate.RectBivariateSpline(omega, omega, pairs)
         optical = []
         for photon in frequencies:
@@ -179,7 +190,7 @@ class Interband:
             window = fermi_window(first, photon, temperature)
             optical.append(trapezoid(window * surface.ev(first, first + photon), first))
         expected = np.pi / 2 * trapezoid(fermi(omega, temperature) * curvature, omega)
-        return Transport.of(moments, temperature, frequencies, np.maximum(optical, 0), expected)
+        return np.append(np.maximum(optical, 0), expected)
 
 
 def _product(first: Array, second: Array) -> Array:

@@ -1,28 +1,30 @@
 """The figure of the optical conductivity, beside A(e, w)."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from heom_mpi._types import Array
-from heom_mpi.results.conductivity.transport import Carrier, Transport, momentum_resolved
+from heom_mpi.results.conductivity.carriers import carriers_of, tables_of
+from heom_mpi.results.conductivity.optics import momentum_resolved
+from heom_mpi.results.crystal import lattice_of
 from heom_mpi.results.labels import energy_unit, label
 from heom_mpi.results.panels import draw_band, panels
 from heom_mpi.results.result import Result, spectral_window
 
 
 def transport_figure(
-    result: Result, carriers: Sequence[Carrier], found: Transport, error: Array
+    result: Result, static: float, frequencies: Array, optical: Array, error: Array
 ) -> Figure:
-    """Returns a figure of sigma(W) with its ``error``, and of A(e, w) if there are ``carriers``."""
+    """Returns a figure of sigma(W) with its ``error``, and of A(e, w) if there is one energy e."""
+    has_energy = "transport_function" in lattice_of(result)
+    carriers = carriers_of(result, tables_of(result, None), result.omega) if has_energy else []
     figure, (optics, *others) = panels(1, 2 if carriers else 1, height=3.8)
     lower, upper = spectral_window(result)
     unit = energy_unit(result.details)
-    optics.plot(np.append(0, found.frequencies), np.append(found.conductivity, found.optical))
-    draw_band(optics, found.frequencies, found.optical, error, "C0")
+    optics.plot(np.append(0, frequencies), np.append(static, optical))
+    draw_band(optics, frequencies, optical, error, "C0")
     optics.set(xlabel=f"Ω  [{unit}]", ylabel="σ(Ω)  [e²/ħ · a²⁻ᵈ]", yscale="log")
-    optics.set(xlim=(0, upper - lower), ylim=(1e-4 * found.optical.max(), None))
+    optics.set(xlim=(0, upper - lower), ylim=(1e-4 * optical.max(), None))
     if not carriers:
         return figure
     (bands,) = others
