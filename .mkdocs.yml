@@ -25,6 +25,7 @@ nav:
   - wannier-tutorial.md
   - gallery.md
   - models.md
+  - response.md
   - transport.md
   - files.md
   - materials.md

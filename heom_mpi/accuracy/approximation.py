@@ -235,6 +235,7 @@ class Approximation:
                 total=total,
                 settled=settled,
                 sizes=sizes,
+                is_on_real_axis=True,
             )
         total, limit = np.max(list(self.checked[0].values()), axis=0)
         sizes = dict.fromkeys(SOURCES, 0.0) | {"truncation": total}

@@ -258,7 +258,7 @@ class Ladder:
                 errors = [budget.by_element for budget in case.top]
                 unmixings = with_more_mixing(resolution.unmixings, errors, share)
                 return replace(resolution, unmixings=unmixings)
-            case "smoothing" if case.target.key != "spectrum_accuracy":
+            case "smoothing" if not case.target.is_on_real_axis:
                 # A closer match is cheaper than a sharper bath, and often enough.
                 was_tried = f"{case.target.key} smoothing" in self.tried
                 names = ["matching", "smoothing"] if was_tried else ["matching"]
