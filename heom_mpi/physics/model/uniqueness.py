@@ -45,5 +45,6 @@ def require_unique_steady_state(model: LocalModel, coupling: Array) -> None:
     )
     what = names if share[share > 1e-6].min() > 1 - 1e-6 else f"a combination of {names}"
     raise InputError(
-        f"the steady state is not unique: no bath reaches {what}; couple it to a bath or remove it"
+        f"the steady state is not unique: no bath reaches {what} (counted from 0); couple it to a "
+        "bath, also through a hopping, or remove it"
     )
