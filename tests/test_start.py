@@ -72,7 +72,15 @@ def test_a_near_problem_takes_one_honest_solve(first, model, band, keeps_sigma):
     ],
 )
 def test_another_problem_is_solved_as_if_there_were_no_start(first, changes):
-    assert solve(first, **changes).matsubara.G == pytest.approx(solve(**changes).matsubara.G)
+    np.testing.assert_allclose(solve(first, **changes).matsubara.G, solve(**changes).matsubara.G)
+
+
+def test_exponents_with_the_same_delta_but_another_filling_keep_nothing():
+    def filling(filled, start):
+        bath = hm.Bath.exponents([filled], [2.0], [0.5 - filled], [2.0])
+        return hm.solve_impurity(hm.hubbard(1.0), bath, 1.0, start=start)
+
+    exact.assert_within(filling(0.251, filling(0.25, None)), "filling", 2 * 0.251 / 0.5, 1e-6)
 
 
 def test_many_small_steps_count_as_a_large_one(first):

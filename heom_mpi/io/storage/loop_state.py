@@ -15,7 +15,7 @@ from heom_mpi._version import __version__
 from heom_mpi.accuracy.approximation import Step
 from heom_mpi.accuracy.known_error import KnownError
 from heom_mpi.accuracy.ladder import Ladder
-from heom_mpi.accuracy.restart import Restart, SampledBaths
+from heom_mpi.accuracy.restart import Restart
 from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.mixing import Mixing
@@ -64,7 +64,6 @@ RECORDS = {
         *KINDS,
         # Only a restart has these. Another release ignores it, so they may change freely.
         Restart,
-        SampledBaths,
         KnownError,
         Environment,
         Structure,
