@@ -19,7 +19,7 @@ LEGEND = {"frameon": False, "fontsize": "small", "handlelength": 1.5, "columnspa
 CROSS = {"color": "r", "marker": "x", "ms": 8, "ls": "", "zorder": 3}  # on a doubtful point
 # The mantissas of a logarithmic axis's labels, if it spans at most so many decades.
 MANTISSAS = ((1.2, (1, 2, 3, 5)), (2.4, (1, 2, 5)), (3.6, (1, 3)))
-NEARLY_LINEAR = 0.6  # decades; a shorter axis gets evenly spaced labels
+NEARLY_LINEAR = 0.8  # decades; a shorter axis gets evenly spaced labels
 LONGEST = 24  # characters of a user's text
 FARTHEST = 1e12  # of a window's ends; its width is at least the inverse share of that
 
@@ -34,9 +34,9 @@ def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, Any]:
 
 
 def arranged(drawn: Sequence[Panel]) -> Figure:
-    """Returns a figure of these panels, in rows of two or three that leave few places empty."""
+    """Returns a figure of these panels, in rows of two if they fill up to four, or else of three."""
     count = len(drawn)
-    across = count if count <= 3 else 2 if count == 4 or count % 6 in (2, 4) else 3
+    across = 2 if count in (2, 4, 6, 8) else min(count, 3)
     figure, axes = panels(math.ceil(count / across), across, 3.6 if count <= 3 else 3.2)
     for panel, axis in zip(drawn, axes, strict=False):
         panel(axis)

@@ -22,7 +22,7 @@ from heom_mpi.results.panels import CROSS, LEGEND, legend_above, legend_columns,
 
 MOST_CURVES = 10  # that colours can tell apart, and a legend lists
 MARKERS = "os^vD<>p"
-LINES = ("-", "--", ":", "-.")
+DASHES = {"↑": "-.", "↓": "--"}
 WIDE = 20  # the ratio of values above which a logarithmic x axis gets a logarithmic y axis
 POLE = 6  # times a curve's median size: the axis ends here, or a pole would flatten the rest
 NOT_CONVERGED = "not converged"
@@ -36,8 +36,8 @@ def shades(count: int) -> Array:
 class Curves:
     """The panels of curves in one figure, whose styles agree and share a legend.
 
-    Colours tell the values of the other keys apart, and markers and dashes the spins or orbitals.
-    Without other keys the colours do that too.
+    Colours tell the values of the other keys apart, markers the orbitals, and dashes the spins.
+    Without other keys the colours follow the markers.
     """
 
     def __init__(self, layout: Layout, log: bool, has_families: bool) -> None:
@@ -62,19 +62,25 @@ class Curves:
             self._entries[name] = Line2D([], [], color=self._colors[number], marker="o", ms=3)
 
     def style(self, family: int, part: str) -> dict[str, Any]:
-        """Returns the style of one curve, and notes it for the legend."""
+        """Returns the style of one curve, whose ``part`` is such as "orbital 1 ↑".
+
+        The legend gets an entry for the orbital, and one for the spin.
+        """
         is_alone = len(self._layout.families) == 1
-        if not part:
-            return {"color": "k" if is_alone else self._colors[family], "marker": "o", "ls": "-"}
-        if part not in self._parts:
-            self._parts.append(part)
-        number = self._parts.index(part)
-        style = {
-            "color": f"C{number}" if is_alone else "k",
-            "marker": MARKERS[number % len(MARKERS)],
-            "ls": "-" if is_alone else LINES[number % len(LINES)],
-        }
-        self._entries[part] = Line2D([], [], ms=3, **style)  # type: ignore[arg-type]
+        style = {"color": "k", "marker": "o", "ls": "-"}
+        name, spin = part, ""
+        if part[-1:] in DASHES and "Z_1" in self._layout.columns:
+            name, spin = part[:-1].strip(), part[-1]
+        if name:
+            if name not in self._parts:
+                self._parts.append(name)
+            number = self._parts.index(name)
+            style["marker"] = MARKERS[number % len(MARKERS)]
+            style |= {"color": f"C{number}"} if is_alone else {"ls": DASHES.get(name, "-")}
+            self._entries[name] = Line2D([], [], ms=4, **style)  # type: ignore[arg-type]
+        if spin:
+            style["ls"] = DASHES[spin]
+            self._entries[spin] = Line2D([], [], color="k", ls=DASHES[spin])
         return style if is_alone else style | {"color": self._colors[family]}
 
     def mark_unconverged(self, axis: Any, x: Array, y: Array) -> None:
@@ -90,7 +96,7 @@ class Curves:
                 style = self.style(number, part)
                 poles = series.has_poles & (values[rows][1:] * values[rows][:-1] < 0)
                 for own in np.split(rows, np.flatnonzero(poles) + 1):
-                    axis.errorbar(self._x[own], values[own], errors[own], ms=3, lw=1.1, **style)
+                    axis.errorbar(self._x[own], values[own], errors[own], ms=3.5, lw=1.1, **style)
                 if series.vanish:
                     self._mark_divergence(axis, rows, values, errors, style["color"])
             doubtful = ~layout.columns["converged"] & np.isfinite(values)

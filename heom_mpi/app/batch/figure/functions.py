@@ -16,7 +16,6 @@ from heom_mpi.results.transient_panels import limit_times
 
 MOST_STACKED = 9  # values of the key; more would be too close to read
 MOST_OVERLAID = 6  # points whose curves share a baseline
-SPACING = 0.7  # between stacked spectra, as a share of their median height
 CHANGE = 0.25  # of the spectra's largest change; the close-up shows all frequencies with more
 CLOSE_UP = 3  # its least magnification
 
@@ -121,7 +120,7 @@ class Spectra:
         """Returns a stack for each orbital that differs, and a close-up of a narrow change."""
         spectra = [result.A for result in self._results.values()]
         if len({own.shape[2] for own in spectra}) > 1:  # the number of orbitals is swept
-            return [partial(self._stack, orbital=None, title="mean of the orbitals")]
+            return [partial(self._stack, orbital=None, title="")]
         joined = np.concatenate(spectra, axis=1)
         orbitals = distinct_flavours(joined.reshape(1, -1, joined.shape[2]))
         found: list[Panel] = [
@@ -146,12 +145,13 @@ class Spectra:
             spins = result.A.mean(axis=2) if orbital is None else result.A[:, :, orbital]
             curves[row] = result.omega[shown], spins[:, shown]
         flavours = distinct_flavours(np.hstack([spins for _, spins in curves.values()])[..., None])
-        spacing = SPACING * np.median([np.abs(spins).max() for _, spins in curves.values()])
+        heights = [np.abs(spins).max() for _, spins in curves.values()]
+        spacing = np.exp(np.log(heights).mean())  # a spike must not flatten the others
         for row, (omega, spins) in curves.items():
             family = next(number for number, rows in enumerate(layout.families) if row in rows)
             baseline = spacing * self._values.index(layout.columns[layout.leading][row])
             for spin, _, name in flavours:
-                style = self._legend.style(family, name) | {"marker": ""}
+                style = self._legend.style(family, f"{title} {name}".strip()) | {"marker": ""}
                 if not self._results[row].converged:
                     style |= {"color": "r", "ls": ":"}
                 axis.plot(omega, baseline + spins[spin], linewidth=1, **style)

@@ -113,12 +113,15 @@ def value_text(value: Any) -> str:
 
 
 def is_logarithmic(column: Array) -> bool:
-    """Returns whether a key's values are far more evenly spaced in their logarithm."""
+    """Returns whether a key's values are far more evenly spaced in their logarithm.
+
+    Within a decade they must be nearly geometric, since a linear axis shows any other list well.
+    """
     values = np.unique(column)
     if not is_numeric(values) or len(values) < 3 or not np.all(values > 0):
         return False
     linear, logarithmic = (s.std() / s.mean() for s in (np.diff(values), np.diff(np.log(values))))
-    return bool(logarithmic < linear / 2)
+    return bool(logarithmic < linear / (2 if values[-1] >= 10 * values[0] else 10))
 
 
 def evenly_chosen(items: Sequence[Any], most: int) -> list[Any]:

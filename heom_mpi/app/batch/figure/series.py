@@ -22,7 +22,8 @@ MAY_DIVERGE = (
 # The columns that a sweep has only if its config asks for them.
 ASKED = (*ON_REQUEST, *(f"{c}_{name}" for name in ("chi_q_peak", "static") for c in CHANNELS))
 USUAL = ("double_occupancy", "A0", "Z", "filling")
-OF_A_TRANSIENT = ("final_current", "final_filling", "final_double_occupancy")
+OF_A_TRANSIENT = ("final_filling", "final_double_occupancy")
+UNLESS_ZERO = ("current", *ORDER_PARAMETERS)
 FLATTENING = (
     0.5  # 1 / chi heads for no zero if its last slope is below this share of the one before
 )
@@ -68,14 +69,15 @@ def chosen_series(layout: Layout, quantities: Sequence[str] | None) -> list[Seri
         return [_series(layout, name) for name in names if name in columns]
 
     asked = [series for name in ASKED if name in columns for series in _views(layout, name)]
-    found = asked + [s for s in present(("current", *ORDER_PARAMETERS)) if not s.is_zero]
+    usual = OF_A_TRANSIENT if OF_A_TRANSIENT[0] in columns else USUAL
+    unless_zero = [f"final_{name}" if usual is OF_A_TRANSIENT else name for name in UNLESS_ZERO]
+    found = asked + [series for series in present(unless_zero) if not series.is_zero]
     if not asked:
-        usual = OF_A_TRANSIENT if OF_A_TRANSIENT[-1] in columns else USUAL
         found += [series for series in present(usual) if series.varies]
         if layout.leading in TEMPERATURE_KEYS and "specific_heat" in columns:
             heat, error = columns["specific_heat"], columns["specific_heat_error"]
             found += present(["specific_heat"] if np.mean(heat > 2 * error) > 0.5 else [])
-    return found or present(USUAL[:1])
+    return found or present(usual[:1])
 
 
 def _series(layout: Layout, name: str) -> Series:
