@@ -23,6 +23,8 @@ def _entry(config: Path, folder: Path) -> str:
     name, is_sweep = config.stem, "sweep" in tomllib.loads(config.read_text("utf-8"))
     output = folder / (name if is_sweep else f"{name}.h5")
     _command(*(["sweep"] if is_sweep else ["run", "--resume"]), config, "-o", output)
+    if is_sweep:
+        _command("collect", output)
     _command("plot", output, "-o", FIGURES / f"{name}.png")
     results = [
         heom_mpi.load(path) for path in (output.glob("point-*.h5") if is_sweep else [output])
