@@ -136,7 +136,7 @@ def test_order_parameters_spins_and_orbitals_that_differ_get_their_own_curves():
     )
     figure = drawn(table)
     by_label = {axis.get_ylabel(): axis for axis in figure.axes}
-    assert {"orbital 1 ↑", "orbitals 2, 3 ↓"} <= set(legend_of(figure))
+    assert legend_of(figure) == ["orbital 1", "orbitals 2, 3", "↑", "↓"]
     assert [len(by_label[name].containers) for name in ("m", "Z", "n")] == [2, 4, 2]
     down = by_label["Z"].containers[3][0].get_ydata()
     np.testing.assert_allclose(np.array(down, float), np.exp(-np.array([0.9, 1.1, 1.3])))
@@ -173,6 +173,26 @@ def test_a_sweep_over_the_bias_and_mu_is_a_map():
     np.testing.assert_allclose(image, biases[:, None] ** 2 + gates + 2)
     np.testing.assert_allclose(axis.lines[0].get_xydata(), [[6, 4]])
     assert sweep_figure(table, x="bias").axes[0].get_ylabel() == "dI/dV  [e²/h]"
+
+
+def test_a_column_runs_along_the_key_that_moves_it():
+    axes = {"model.U": [1.0, 2.0], "model.mu": [-1.0, 0.0, 1.0]}
+    table = table_of(axes, lambda U, mu: made_up([[U / 4 - mu]] * 2, mu=mu))
+    for x in ("filling", "mu"):
+        assert legend_of(sweep_figure(table, x=x, quantities=["Z"])) == ["U = 1", "U = 2"]
+
+
+@pytest.mark.parametrize("as_map", [False, True])
+@pytest.mark.parametrize("finished", [[1], [0, 5]])
+def test_a_sweep_that_has_just_begun_is_drawn(finished, as_map):
+    axes = {"model.beta": [1.0, 10.0, 100.0], "model.U": [1.0, 2.0]}
+    asked = {"hall": 0.0, "uniform_susceptibility": np.inf, "resistivity": np.nan}
+    keys, columns, results = table_of(axes, lambda *_: made_up(converged=False, **asked))
+    for name in columns.keys() - {*keys, "point", "converged"}:
+        columns[name][np.setdiff1d(range(6), finished)] = np.nan
+    table = SweepTable(keys, columns, {row: results[row] for row in finished})
+    figure = drawn(table, as_map=as_map, view=View((-1, 1)))
+    assert legend_of(figure)[-1] == "not converged" and figure.axes[4].get_xlim() == (-1, 1)
 
 
 def test_a_users_text_stays_text_and_short():

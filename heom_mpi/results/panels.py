@@ -34,14 +34,15 @@ def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, Any]:
 
 
 def arranged(drawn: Sequence[Panel]) -> Figure:
-    """Returns a figure of these panels, in rows of two if they fill up to four, or else of three."""
+    """Returns a figure of these panels, in rows of two or three. The last one fills its row."""
     count = len(drawn)
     across = 2 if count in (2, 4, 6, 8) else min(count, 3)
     figure, axes = panels(math.ceil(count / across), across, 3.6 if count <= 3 else 3.2)
-    for panel, axis in zip(drawn, axes, strict=False):
-        panel(axis)
     for axis in axes[count:]:
         axis.remove()
+    axes[count - 1].set_subplotspec(axes[0].get_gridspec()[count - 1 :])
+    for panel, axis in zip(drawn, axes, strict=False):
+        panel(axis)
     return figure
 
 

@@ -42,7 +42,7 @@ def _entries(result: Result, by_orbital: bool, by_spin: bool) -> Iterator[Entry]
     if not result.has_spectra:
         return
     flavoured = _by_flavour(result)
-    yield "A0", *(part.mean() for part in flavoured["A0"])
+    yield "A0", flavoured["A0"][0].mean(), flavoured["A0"][1].mean()
     yield "ImG0", flavoured["ImG0"][0].mean(), result.error["G"][:, 0].max()
     for number, site in enumerate(result.sites[1:], 2):
         for name in OF_FURTHER_SITES:

@@ -48,11 +48,8 @@ class Curves:
         self._x = column
         if not is_numeric(column):
             self._x = np.array([list(dict.fromkeys(column)).index(value) for value in column])
-        is_positive = is_numeric(column) and not np.any(column <= 0)
-        is_key = layout.x.partition(".")[1] != ""
-        self._is_logarithmic = is_positive and (
-            log or (is_key and is_logarithmic(column[column > 0]))
-        )
+        is_key = "." in layout.x
+        self._is_logarithmic = (is_key or log) and is_logarithmic(column, forced=log)
         count = len(layout.families)
         self._colors = shades(count) if count > MOST_CURVES else [f"C{n}" for n in range(count)]
         for number in (

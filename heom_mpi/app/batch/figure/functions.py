@@ -21,7 +21,10 @@ CLOSE_UP = 3  # its least magnification
 
 
 def function_panels(layout: Layout, view: View, legend: Curves) -> list[Panel]:
-    """Returns the panels of some points' chi(q) and transients, and for one key of the spectra."""
+    """Returns the panels of some points' chi(q), transients and spectra.
+
+    A sweep over several keys gets spectra only if the user has chosen their window.
+    """
     results = layout.table.results
     rows = [int(row) for family in layout.families for row in family if row in results]
     found = _chi_q_panels(layout, rows)
@@ -30,6 +33,10 @@ def function_panels(layout: Layout, view: View, legend: Curves) -> list[Panel]:
         found += _transient_panels(layout, in_time, View() if with_spectra else view)
     if with_spectra and set(layout.other_keys) <= {"direction"}:
         found += Spectra(layout, with_spectra, view, legend).panels()
+    elif with_spectra and view.window:
+        found.append(
+            partial(Spectra(layout, with_spectra, view, legend).overlay, window=view.window)
+        )
     return found
 
 
@@ -102,7 +109,7 @@ def _transient_panels(layout: Layout, rows: Sequence[int], view: View) -> list[P
 
 
 class Spectra:
-    """The panels of A(w) at these ``rows`` of a sweep over one key."""
+    """The panels of A(w) at these ``rows`` of a sweep."""
 
     def __init__(self, layout: Layout, rows: Sequence[int], view: View, legend: Curves) -> None:
         self._layout = layout
@@ -127,7 +134,7 @@ class Spectra:
             partial(self._stack, orbital=o, title=name) for _, o, name in orbitals
         ]
         if len(orbitals) == 1 and self._view == View() and (window := self._where_changed()):
-            found.append(partial(self._close_up, window=window))
+            found.append(partial(self.overlay, window=window))
         return found
 
     def _finish(self, axis: Any, window: tuple[float, float], y: str) -> None:
@@ -171,8 +178,8 @@ class Spectra:
         lower, upper = changed[0] - np.ptp(changed) / 2, changed[-1] + np.ptp(changed) / 2
         return (lower, upper) if 0 < CLOSE_UP * (upper - lower) < np.ptp(self._window) else None
 
-    def _close_up(self, axis: Any, window: tuple[float, float]) -> None:
-        """Draws a few spectra with their bands over each other, as the mean of both spins."""
+    def overlay(self, axis: Any, window: tuple[float, float]) -> None:
+        """Draws a few spectra with their bands over each other, as means over the flavours."""
         entries = {}
         for row, name, color in _overlaid(self._layout, list(self._results)):
             result = self._results[row]

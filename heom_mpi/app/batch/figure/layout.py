@@ -21,7 +21,7 @@ from heom_mpi.results.panels import plain
 class Layout:
     """A sweep's ``table``, with the column ``x`` along the horizontal axis.
 
-    Each curve runs along the swept key ``leading``, which is x itself unless x is a result.
+    Each curve runs along the swept key ``leading``, which is x itself or the key that moves x most.
     """
 
     table: SweepTable
@@ -35,23 +35,27 @@ class Layout:
         A key may go without its table's name, and a sweep in beta or kelvin has a temperature too.
         """
         keys, columns, results = table
-        leading = next((key for key in keys if len(set(columns[key])) > 1), keys[0])
         if x is None:
-            return cls(table, leading, leading)
-        named = [x] if x in columns else [key for key in keys if key.endswith(f".{x}")]
-        thermal = TEMPERATURE_KEYS.intersection(keys)
-        if not named and thermal and x in ("temperature", "model.temperature"):
+            first = next((key for key in keys if len(set(columns[key])) > 1), keys[0])
+            return cls(table, first, first)
+        named = [key for key in keys if key in (x, f"model.{x}")]
+        named = named or [key for key in keys if key.endswith(f".{x}")]
+        if len(named) > 1:
+            raise InputError(f"--x {x}: may be {' or '.join(named)}; write one of them")
+        if named:
+            return cls(table, named[0], named[0])
+        if TEMPERATURE_KEYS.intersection(keys) and x in ("temperature", "model.temperature"):
             found = np.full(len(columns["point"]), np.nan)
             found[list(results)] = [r.observables["temperature"] for r in results.values()]
-            table = table._replace(columns=columns | {"model.temperature": found})
-            return cls(table, "model.temperature", thermal.pop())
-        if len(named) != 1 or not (named[0] in keys or is_numeric(columns[named[0]])):
-            known = [name for name in columns if is_numeric(columns[name])]
-            advice = (
-                f"write {' or '.join(named)}" if len(named) > 1 else schema.suggestion(x, known)
-            )
-            raise InputError(f"--x {x}: is not one swept key or column of numbers; {advice}")
-        return cls(table, named[0], named[0] if named[0] in keys else leading)
+            x = "model.temperature"
+            table = table._replace(columns=columns | {x: found})
+        require_column("--x", x, table)
+        return max((cls(table, x, key) for key in keys), key=cls._reach)
+
+    def _reach(self) -> float:
+        """Returns how far x moves along a curve, on average."""
+        lines = [self.columns[self.x][rows] for rows in self.families]
+        return float(np.mean([np.nansum(np.abs(np.diff(line))) for line in lines]))
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -100,6 +104,13 @@ class Layout:
         )
 
 
+def require_column(option: str, name: str, table: SweepTable) -> None:
+    """Raises an ``InputError`` unless an option names a column of numbers."""
+    numeric = [name for name, column in table.columns.items() if is_numeric(column)]
+    if name not in numeric:
+        raise InputError(f"{option} {name}: no such column; {schema.suggestion(name, numeric)}")
+
+
 def is_numeric(column: Array) -> bool:
     """Returns whether a column holds numbers."""
     return column.dtype.kind in "if"
@@ -112,14 +123,17 @@ def value_text(value: Any) -> str:
     return f"{value:.6g}" if float(f"{value:.6g}") == value else f"{value:.3g}"
 
 
-def is_logarithmic(column: Array) -> bool:
+def is_logarithmic(column: Array, forced: bool = False) -> bool:
     """Returns whether a key's values are far more evenly spaced in their logarithm.
 
     Within a decade they must be nearly geometric, since a linear axis shows any other list well.
+    A user's wish is ``forced``, and holds for any positive values.
     """
-    values = np.unique(column)
-    if not is_numeric(values) or len(values) < 3 or not np.all(values > 0):
+    if not is_numeric(column) or np.any(column <= 0):
         return False
+    values = np.unique(column[np.isfinite(column)])
+    if len(values) < 3 or forced:
+        return forced and len(values) > 1
     linear, logarithmic = (s.std() / s.mean() for s in (np.diff(values), np.diff(np.log(values))))
     return bool(logarithmic < linear / (2 if values[-1] >= 10 * values[0] else 10))
 

@@ -36,7 +36,9 @@ def default_map(layout: Layout) -> Layout | None:
     return layout if len(layout.families) > MOST_CURVES else None
 
 
-def draw_map(axis: Any, *, layout: Layout, values: Array, name: str, legend: Curves) -> None:
+def draw_map(
+    axis: Any, *, layout: Layout, values: Array, name: str, legend: Curves, log: bool
+) -> None:
     """Draws a quantity that has this label. A point without a result stays blank."""
     keys = (layout.x, layout.other_keys[0])
     (x, column), (y, row) = (np.unique(layout.columns[key], return_inverse=True) for key in keys)
@@ -49,19 +51,19 @@ def draw_map(axis: Any, *, layout: Layout, values: Array, name: str, legend: Cur
     colours: dict[str, Any] = {"cmap": "magma", "vmin": lowest, "vmax": highest}
     if min(-lowest, highest) > SIGNED * max(-lowest, highest):
         colours = {"cmap": "RdBu_r", "norm": CenteredNorm(halfrange=max(-lowest, highest))}
-    mesh = axis.pcolormesh(_edges(x), _edges(y), image, rasterized=True, **colours)
+    mesh = axis.pcolormesh(_edges(x, log), _edges(y, log), image, rasterized=True, **colours)
     axis.figure.colorbar(mesh, label=name)
     legend.mark_unconverged(axis, x[column][known & ~converged], y[row][known & ~converged])
     axis.set(xlabel=label(keys[0], layout.unit), ylabel=label(keys[1], layout.unit))
     axis.locator_params("x", nbins=5)
     for direction, points in (("x", x), ("y", y)):
-        if is_logarithmic(points):
+        if is_logarithmic(points, log):
             make_logarithmic(axis, direction)
 
 
-def _edges(points: Array) -> Array:
+def _edges(points: Array, log: bool) -> Array:
     """Returns the edges of the cells around ascending points, on the scale of their axis."""
-    if is_logarithmic(points):
+    if is_logarithmic(points, log):
         return np.exp(_halfway(np.log(points)))
     return _halfway(points)
 

@@ -47,7 +47,7 @@ class Series:
         """Returns whether the curves differ, or one changes by more than its errors."""
         (values, errors), *others = self.curves.values()
         known = np.isfinite(values)
-        return bool(others) or (known.any() and not are_alike(values[known], errors[known]))
+        return bool(others) or (bool(known.any()) and not are_alike(values[known], errors[known]))
 
     @property
     def is_zero(self) -> bool:
