@@ -174,7 +174,7 @@ def _decide(
     try:
         with solver.time.enforced_on_analysis():
             targets = attempt.targets(settled=not settling.unsettled)
-            unmet = next((each for each in targets if not each.is_met), None)
+            unmet = next((each for each in targets if not (each.is_met or each.hopeless)), None)
     except OutOfTime:
         return _late(solver, ladder), ending
 

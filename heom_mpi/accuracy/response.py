@@ -43,6 +43,7 @@ class Response:
     size: float
     in_frequency: Curves  # on a grid through w = 0
     in_time: Curves | None  # if times were asked for
+    parts_at_zero: dict[str, Array]  # of the errors of C and chi at w = 0, as a Comparison has them
 
 
 def responses(
@@ -51,23 +52,30 @@ def responses(
     pairs: Mapping[str, tuple[Operator, Operator]],
     times: RealGrid | None,
 ) -> tuple[dict[str, Response], tuple[str, ...]]:
-    """Returns each pair's functions with their errors, and a sentence for each failure.
-
-    If time or memory runs out, no functions are returned, and the one sentence says why.
-    """
-    normalised = {name: Pair.of(*operators) for name, operators in pairs.items()}
+    """Returns the ``solved_responses``, or none with a sentence if time or memory runs out."""
     try:
         with solver.time.enforced():
-            solves = _Solves.of(solver, approximation, list(normalised.values()))
-            found = {}
-            failures = list(solves.rungs[-1].failures)
-            for name, pair in normalised.items():
-                found[name], broken = _with_errors(solves.comparison(pair), times)
-                failures += [f"unphysical response {name}: {each}" for each in broken]
+            return solved_responses(solver, approximation, pairs, times)
     except OutOfTime:
         return {}, (f"the response functions are missing: {solver.time.reason}",)
     except TooLarge as refusal:
         return {}, (f"the response functions are missing: {refusal}",)
+
+
+def solved_responses(
+    solver: ImpuritySolver,
+    approximation: Approximation,
+    pairs: Mapping[str, tuple[Operator, Operator]],
+    times: RealGrid | None,
+) -> tuple[dict[str, Response], tuple[str, ...]]:
+    """Returns each pair's functions with their errors, and a sentence for each failure."""
+    normalised = {name: Pair.of(*operators) for name, operators in pairs.items()}
+    solves = _Solves.of(solver, approximation, list(normalised.values()))
+    found = {}
+    failures = list(solves.rungs[-1].failures)
+    for name, pair in normalised.items():
+        found[name], broken = _with_errors(solves.comparison(pair), times)
+        failures += [f"unphysical response {name}: {each}" for each in broken]
     return found, tuple(failures)
 
 
@@ -200,7 +208,7 @@ def _with_errors(comparison: Comparison, times: RealGrid | None) -> tuple[Respon
     approximation = comparison.approximation
     omega = top.omega
     values = top.in_frequency(omega)
-    errors = comparison.in_frequency(omega, values)
+    errors, parts = comparison.in_frequency(omega, values)
     error = max(approximation.settings.accuracy, approximation.budget.total)
     broken = list(broken_relations(top, omega, values, error))
     if top.solution.truncation.is_repaired:
@@ -212,7 +220,8 @@ def _with_errors(comparison: Comparison, times: RealGrid | None) -> tuple[Respon
     if times is not None:
         of_time = Curves(times, in_time(top.spectra, omega, times), comparison.in_time(times))
     spectra = Curves(omega, values, errors)
-    return Response(size=top.pair.size, in_frequency=spectra, in_time=of_time), broken
+    found = Response(size=top.pair.size, in_frequency=spectra, in_time=of_time, parts_at_zero=parts)
+    return found, broken
 
 
 def _repaired(correlation: Correlation, values: Array) -> Array:

@@ -79,8 +79,11 @@ class Comparison:
     disturbed: list[Correlation]
     alternatives: list[Correlation]
 
-    def in_frequency(self, omega: RealGrid, values: Array) -> Array:
-        """Returns the errors of the ``values`` of C(w) and chi(w), on a grid through 0."""
+    def in_frequency(self, omega: RealGrid, values: Array) -> tuple[Array, dict[str, Array]]:
+        """Returns the errors of the ``values`` of C(w) and chi(w), on a grid through 0.
+
+        The second value has their parts at w = 0.
+        """
         top = self.rungs[-1]
         (zero,) = np.flatnonzero(omega == 0)
         unit = 1 / self.approximation.energy_scale
@@ -96,7 +99,7 @@ class Comparison:
         errors = envelope(combined(parts))
         if top.has_thermal_static:  # nor does it share the error of a slow rate, right beside it
             errors[zero, 1] = combined(parts)[zero, 1]
-        return errors
+        return errors, {name: part[zero] for name, part in parts.items()}
 
     def in_time(self, times: RealGrid) -> Array:
         """Returns the errors of C(t) and chi(t)."""

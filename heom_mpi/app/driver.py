@@ -18,6 +18,7 @@ from heom_mpi.accuracy.tolerances import TIGHTEST
 from heom_mpi.accuracy.transient import Transient
 from heom_mpi.accuracy.transient_refinement import refined_transient
 from heom_mpi.app.quantities import Quantities, plain_result
+from heom_mpi.app.susceptibilities import solved_pairs
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.loop import Loop
 from heom_mpi.dmft.start import first_state
@@ -26,8 +27,7 @@ from heom_mpi.heom.solve.session import timing
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.io.config.calculation import Calculation
 from heom_mpi.io.storage.loop_state import restart_in, restart_tree, restored
-from heom_mpi.results.basis import UsersBasis
-from heom_mpi.results.response_report import response_arrays
+from heom_mpi.results.response_report import response_arrays, with_response
 from heom_mpi.results.result import Result
 from heom_mpi.results.transient import transient_result, with_transient
 
@@ -78,12 +78,12 @@ def _steady_result(
         except OutOfTime:
             result = plain_result(calculation, approximation.coarse(solver.time.reason))
         result = quantities.added_to(result, approximation)
-        if calculation.pairs:
-            solved = UsersBasis.of(approximation).solved_operator
-            pairs = {name: (solved(a), solved(b)) for name, (a, b) in calculation.pairs.items()}
+        # The local spin's quantities bring all pairs with them.
+        if any("omega" not in result.response.get(name, {}) for name in calculation.pairs):
+            pairs = solved_pairs(calculation.pairs, approximation)
             found, failures = responses(solver, approximation, pairs, calculation.times)
             arrays = {name: response_arrays(each) for name, each in found.items()}
-            result = replace(result, response=arrays, problems=(*result.problems, *failures))
+            result = replace(with_response(result, arrays), problems=(*result.problems, *failures))
     if calculation.start is not None:
         result.details["restart"] = restart_tree(restart)
     if approximation.misses:  # only now may a resumed run go on to the next iteration
@@ -112,7 +112,7 @@ def _solve(
             earlier = restart_in(calculation.start)
             return restarted(solver, problem, calculation.mu, earlier, observe)
         single = SingleImpurity(
-            solver, problem, calculation.mu, calculation.filling, quantities=calculation.quantities
+            solver, problem, calculation.mu, calculation.filling, quantities=calculation.of_leads
         )
         return refine(solver, single, single.first_state(), observe, judge=judge), None
 

@@ -9,17 +9,21 @@ from heom_mpi.accuracy.currents import best_flows
 from heom_mpi.accuracy.dot_response import linear_response
 from heom_mpi.accuracy.estimate import Estimate
 from heom_mpi.accuracy.targets import Target
+from heom_mpi.app.susceptibilities import of_lattice, of_local_spin
 from heom_mpi.dmft.lattice_problem import LatticeProblem
+from heom_mpi.dmft.susceptibility.request import AT_ALL_POINTS, AT_ONE_POINT
 from heom_mpi.errors import OutOfTime
 from heom_mpi.heom.impurity.memory import TooLarge
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.io.config.calculation import Calculation
+from heom_mpi.io.config.schema import LOCAL_QUANTITIES
 from heom_mpi.linalg.krylov.lanczos import Breakdown
 from heom_mpi.results.assemble import result_of
 from heom_mpi.results.conductivity.conduction import QUANTITIES as OF_TRANSPORT
 from heom_mpi.results.conductivity.target import transport_estimates
 from heom_mpi.results.crystal import lattice_details
+from heom_mpi.results.response_report import with_response
 from heom_mpi.results.result import Result
 from heom_mpi.results.whole_cell import lattice_result
 
@@ -55,7 +59,7 @@ def _linear_response(
     solver: ImpuritySolver, calculation: Calculation, approximation: Approximation
 ) -> dict[str, Estimate]:
     """Returns the estimates of the derivatives of a dot's current, and of its noise."""
-    return linear_response(solver, approximation, calculation.quantities)
+    return linear_response(solver, approximation, calculation.of_leads)
 
 
 def _flows(
@@ -69,10 +73,13 @@ def _flows(
 OF_ONE_IMPURITY: dict[str, Estimator] = {
     **dict.fromkeys(("conductance", "thermopower", "noise"), _linear_response),
     "heat_current": _flows,
+    **dict.fromkeys(LOCAL_QUANTITIES, of_local_spin),
 }
 
 OF_A_LATTICE: dict[str, Estimator] = {
     **dict.fromkeys(OF_TRANSPORT, _transport),
+    **dict.fromkeys(LOCAL_QUANTITIES, of_local_spin),
+    **dict.fromkeys((*AT_ONE_POINT, *AT_ALL_POINTS.values()), of_lattice),
 }
 
 
@@ -84,6 +91,7 @@ class Quantities:
         self._calculation = calculation
         self._solution: Solution | None = None
         self._estimates: dict[str, Estimate] = {}
+        self._is_judged = False  # the refinement of sharp levels asks for no targets
 
     def estimates(self, approximation: Approximation) -> dict[str, Estimate]:
         """Returns the estimate of each quantity that was asked for, by name."""
@@ -105,6 +113,7 @@ class Quantities:
         There is none if they cannot be solved, which ``added_to`` then reports.
         """
         bounds = self._calculation.bounds
+        self._is_judged = True
         try:
             estimates = self.estimates(approximation)
         except (TooLarge, Breakdown):
@@ -121,9 +130,22 @@ class Quantities:
             reason = self._solver.time.reason if isinstance(stop, OutOfTime) else stop
             missing = f"the response quantities are missing: {reason}"
             return replace(result, problems=(*result.problems, missing))
-        values = {name: estimate.value for name, estimate in estimates.items()}
-        errors = {name: estimate.error[()] for name, estimate in estimates.items()}
-        return replace(result, observables=result.observables | values, error=result.error | errors)
+        problems = [failure for each in estimates.values() for failure in each.failures]
+        if not self._is_judged:
+            problems += [miss for each in self.targets(approximation) for miss in each.misses(None)]
+        for each in estimates.values():
+            result = with_response(result, each.arrays)
+        if remarks := {name: each.remark for name, each in estimates.items() if each.remark}:
+            result.details["remarks"] = remarks
+        numbers = {
+            name: each for name, each in estimates.items() if name not in AT_ALL_POINTS.values()
+        }
+        return replace(
+            result,
+            observables=result.observables | {name: each.value for name, each in numbers.items()},
+            error=result.error | {name: each.error[()] for name, each in numbers.items()},
+            problems=tuple(dict.fromkeys((*result.problems, *problems))),
+        )
 
     def _currents(self, approximation: Approximation) -> dict[str, Estimate]:
         """Returns the best estimate of a dot's currents. Without it, the result's own will do."""

@@ -1,9 +1,19 @@
 """The arrays that a result holds of a correlation and response function."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from heom_mpi._types import Array
 from heom_mpi.accuracy.response import Response
+from heom_mpi.results.result import Result
+
+
+def with_response(result: Result, groups: dict[str, dict[str, Any]]) -> Result:
+    """Returns the result with further arrays in its groups under ``/response``."""
+    joined = {name: result.response.get(name, {}) | arrays for name, arrays in groups.items()}
+    return replace(result, response=result.response | joined)
 
 
 def response_arrays(response: Response) -> dict[str, Array]:

@@ -74,8 +74,8 @@ def solve_impurity(
     times : array_like, optional
         Ascending times at which to give these functions too, from 0 on.
     quantities : list of str, optional
-        Any of "conductance", "thermopower", "noise" and "heat_current", for two baths or more. They
-        join the observables.
+        Any of "conductance", "thermopower", "noise" and "heat_current", for two baths or more, and
+        of "local_susceptibility" and "nmr_rate". They join the observables.
     response_accuracy : float, optional
         The relative error of those quantities, for which the run refines.
     start : Result, optional

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi.results.basis import solved_levels
+from heom_mpi.results.peak import peak_of
 from heom_mpi.results.result import FINAL, HEADLINE, Result, bath_notes, total_seconds
 
 # The other observables are each site's own.
@@ -25,8 +26,8 @@ def summary(result: Result) -> str:
     else:
         lines += _site_lines(result, [name for name in shown if name != "cell_filling"])
     for name, parts in result.response.items():
-        error = np.interp(0.0, parts["omega"], parts["chi_error"])
-        lines.append(_line(f"chi_{name}(0)", np.real(parts["static"]), error))
+        lines += _response_lines(name, parts)
+    lines += [f"  {'note':<18}{remark}" for remark in result.details.get("remarks", {}).values()]
     for title, key in (("error budget", "budget"), ("error band of A", "spectrum_budget")):
         lines += _budget_lines(title, result.error.get(key, {}))
     lines += [f"  {'bath':<18}{note}" for note in bath_notes(result)]
@@ -65,6 +66,20 @@ def _site_lines(site: Result, names: list[str]) -> list[str]:
         for name, flavours in solved_levels(solved).items():
             totals = (solved[key][flavours].sum() for key in ("occupations", "occupations_error"))
             lines.append(_line(f"  {name} ", *totals))
+    return lines
+
+
+def _response_lines(name: str, parts: dict[str, Any]) -> list[str]:
+    """Returns the lines of a local chi(0), and of chi(q) where it is nearest to an instability."""
+    lines = []
+    if "static" in parts:
+        error = np.interp(0.0, parts["omega"], parts["chi_error"])
+        lines.append(_line(f"chi_{name}(0)", np.real(parts["static"]), error))
+    if "chi_q" in parts:
+        peak = peak_of(parts)
+        q = ", ".join(f"{number:.4g}" for number in parts["q"][peak])
+        line = _line(f"chi_{name}(q)", parts["chi_q"][peak], parts["chi_q_error"][peak])
+        lines.append(f"{line} at q = ({q}), the peak among {len(parts['q']):,} points")
     return lines
 
 
@@ -148,8 +163,16 @@ def as_json(result: Result) -> str:
         ],
         "iterations": len(result.history["iteration"]),
         "static_susceptibility": {
-            name: np.real(parts["static"]) for name, parts in result.response.items()
+            name: np.real(parts["static"])
+            for name, parts in result.response.items()
+            if "static" in parts
         },
+        "chi_q": {
+            name: {key: parts[key] for key in ("q", "chi_q", "chi_q_error", "unstable")}
+            for name, parts in result.response.items()
+            if "chi_q" in parts
+        },
+        "remarks": result.details.get("remarks", {}),
         "solved_basis": {
             name: value
             for name, value in result.details.get("solved_basis", {}).items()

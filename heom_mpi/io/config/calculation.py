@@ -17,6 +17,7 @@ from heom_mpi.dmft.lattice_problem import LatticeProblem, Shell
 from heom_mpi.dmft.loop import LoopSettings
 from heom_mpi.dmft.one_site import with_charge_order, with_first_mu
 from heom_mpi.dmft.potentials import Potentials
+from heom_mpi.dmft.susceptibility.request import Request
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.heom.dynamics.experiment import Experiment
 from heom_mpi.heom.impurity.problem import Problem, Settings
@@ -26,7 +27,9 @@ from heom_mpi.io.config import baths
 from heom_mpi.io.config.cells import asks_for_cell, cell_problem
 from heom_mpi.io.config.dynamics import experiment_of
 from heom_mpi.io.config.lattices import lattice_map, site_model
+from heom_mpi.io.config.schema import LOCAL_QUANTITIES
 from heom_mpi.io.config.starts import start_of
+from heom_mpi.io.config.susceptibilities import request_of
 from heom_mpi.io.config.tables import Config, loop_tolerance
 from heom_mpi.io.formats.notices import Notify
 from heom_mpi.linalg import compiled
@@ -66,6 +69,7 @@ class Calculation:
     times: RealGrid | None = None
     quantities: tuple[str, ...] = ()
     quantity_accuracy: float = QUANTITY_ACCURACY
+    susceptibilities: Request | None = None  # those of a lattice, at any wave vectors
     omega: RealGrid | None = None
     experiment: Experiment | None = None
     start: dict[str, Any] | None = None
@@ -73,16 +77,21 @@ class Calculation:
 
     def __post_init__(self) -> None:
         for name, (key, _) in self.bounds.items():
-            if name in conduction.QUANTITIES:
+            if name in conduction.QUANTITIES and (self.loop or name not in self.quantities):
                 with errors_in(key if key == "resistivity_accuracy" else "response.quantities"):
                     conduction.require_quantity(name, self.problem, self.order, self.crystal)
-        if self.quantities and isinstance(self.problem, Problem):
+        if self.of_leads and isinstance(self.problem, Problem):
             with errors_in("response.quantities"):
-                require_leads_for(self.quantities, self.problem)
+                require_leads_for(self.of_leads, self.problem)
         if self.times is not None:
             problem = self.problem
             scaled = problem.lattice if isinstance(problem, LatticeProblem) else problem
             require_reachable(self.times[-1], scaled.energy_scale)
+
+    @property
+    def of_leads(self) -> tuple[str, ...]:
+        """Returns those of one impurity's quantities that belong to the currents of its leads."""
+        return tuple(name for name in self.quantities if name not in LOCAL_QUANTITIES)
 
     @property
     def wants_spectra(self) -> bool:
@@ -94,7 +103,8 @@ class Calculation:
     @property
     def bounds(self) -> dict[str, tuple[str, float]]:
         """Returns for each quantity the key that bounds its relative error, and that bound."""
-        bounds = dict.fromkeys(self.quantities, ("response.accuracy", self.quantity_accuracy))
+        names = (*self.quantities, *(self.susceptibilities.names if self.susceptibilities else ()))
+        bounds = dict.fromkeys(names, ("response.accuracy", self.quantity_accuracy))
         if self.settings.resistivity_accuracy:
             bounds["resistivity"] = ("resistivity_accuracy", self.settings.resistivity_accuracy)
         return bounds
@@ -227,6 +237,7 @@ def _lattice(config: Config, notify: Notify) -> Calculation:
         loop=loop,
         order=config.tables["lattice"]["order"],
         crystal=crystal,
+        susceptibilities=request_of(config.tables, setup, crystal),
     )
 
 

@@ -16,6 +16,7 @@ from heom_mpi.physics.model.local import MAX_ORBITALS
 
 Parser = Callable[[Any], Any]  # returns a value in its normal form, or raises an InputError
 MOST_ENTRIES = 200  # of a list
+MOST_WAVE_VECTORS = 1000  # in a list, on a path, or along one axis of a grid
 LARGEST = 1e12  # energies beyond this, or below its inverse, are taken for typos
 
 
@@ -173,6 +174,19 @@ def centers(value: Any) -> list[list[float]]:
     return rows
 
 
+def wave_vectors(value: Any) -> str | list[list[float]]:
+    """Returns "path", "grid", or a list of wave vectors with up to three numbers each."""
+    if isinstance(value, str):
+        return choice("path", "grid")(value)
+    listed = several(lambda point: point, MOST_WAVE_VECTORS)(value)
+    if not all(isinstance(point, list | tuple | np.ndarray) for point in listed):
+        raise InputError('must be "path", "grid", or a list such as [[0, 0], [0.5, 0.5]]')
+    points = [several(number(-1e3, 1e3), 3)(point) for point in listed]
+    if len(set(map(len, points))) > 1:
+        raise InputError("all wave vectors must have the same number of entries")
+    return points
+
+
 def start(value: Any) -> str:
     """Returns one of NAMED_STARTS, or else the text as it is, which names a file."""
     name = text(value).strip().lower()
@@ -211,13 +225,18 @@ STAGGERED = ("neel", "charge")  # the orders that have two sublattices
 HOPPING_KEYS = ("t", "t_prime", "t_perp")  # may be lists with one entry per orbital
 SHAPE_KEYS = ("gamma", "width", "center")
 # The names that response.quantities takes for one impurity, and for a lattice.
-DOT_QUANTITIES = ("conductance", "thermopower", "noise", "heat_current")
+LOCAL_QUANTITIES = ("local_susceptibility", "nmr_rate")
+DOT_QUANTITIES = ("conductance", "thermopower", "noise", "heat_current", *LOCAL_QUANTITIES)
 
 LATTICE_QUANTITIES: tuple[str, ...] = (
     "resistivity",
     "thermopower",
     "thermal_conductivity",
     "hall",
+    "compressibility",
+    "uniform_susceptibility",
+    "staggered_susceptibility",
+    *LOCAL_QUANTITIES,
 )
 # The keys that each kind takes, the required ones first, and how many of them are required.
 LATTICE_KINDS = {
@@ -346,6 +365,8 @@ SCHEMA: dict[str, dict[str, Parser]] = {
         "susceptibilities": several(choice("spin", "charge"), 2),
         "quantities": several(choice(*DOT_QUANTITIES, *LATTICE_QUANTITIES)),
         "accuracy": number(1e-6, 1),
+        "q": wave_vectors,
+        "q_points": whole(2, MOST_WAVE_VECTORS),
         "max_time": POSITIVE,
         "time_steps": whole(1, 100_000),
     },

@@ -222,8 +222,12 @@ def _checked_dynamics(
 
 def _check_response(response: dict[str, Any], is_lattice: bool) -> None:
     """Checks that ``[response]`` asks for something, and that its quantities fit the problem."""
-    if response and not {"susceptibilities", "quantities"} & set(response):
-        raise InputError("response: needs susceptibilities or quantities")
+    if response and not {"susceptibilities", "quantities", "q"} & set(response):
+        raise InputError("response: needs susceptibilities, quantities or q")
+    if "q" in response and not is_lattice:
+        raise InputError("response.q: needs a [lattice]")
+    if "q_points" in response and not isinstance(response.get("q"), str):
+        raise InputError('response.q_points: needs q = "path" or q = "grid"')
     known = schema.LATTICE_QUANTITIES if is_lattice else schema.DOT_QUANTITIES
     for name in response.get("quantities", ()):
         if name not in known:
