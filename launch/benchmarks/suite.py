@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from benchmarks.against_cthyb import cthyb
+from benchmarks.chi_q import chi_q
 from benchmarks.measurement import Measurement, measured
 from benchmarks.mixing import mixing
 from benchmarks.on_ranks import examples, memory, ranks, simulation
@@ -175,4 +176,4 @@ def table_one() -> Iterator[Measurement]:
 
 WHOLE_RUNS = (example, cold, ranks, examples, simulation, last_solves, memory, release, neighbours)
 PARTS = (truncation, selection, methods, curves, product, steady, growth, qutip, cthyb, table_one)
-BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, mixing, *PARTS)}
+BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, mixing, chi_q, *PARTS)}

@@ -1,7 +1,8 @@
 """Solve a Kanamori problem with CT-HYB, on one core. The last line of the output is JSON.
 
 It has the means of the runs or iterations, and their standard errors: for each orbital, and then
-for the mean over the orbitals. It also has the average sign.
+for the mean over the orbitals. It also has the average sign. With --chi-q it has the susceptibility
+of the square lattice instead.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import numpy as np
 
 from peer.impurity import Sample, matsubara, solve
 from peer.spin_orbit import BASES
+from peer.susceptibility import chi_q
 from peer.wannier import loop
 
 SETTLING = 5  # iterations of a loop that are left out
@@ -55,7 +57,18 @@ def main() -> None:
     parser.add_argument("--basis", choices=BASES, default="cubic", help="for --spin-orbit")
     parser.add_argument("--cycles", type=int, default=25_000, help="of each run (default: 25000)")
     parser.add_argument("--runs", type=int, default=8, help="default: 8")
+    parser.add_argument(
+        "--chi-q",
+        type=int,
+        metavar="SIDE",
+        help="the square lattice's chi(q) on this grid; the file has Delta and Sigma",
+    )
     arguments, started = parser.parse_args(), time.perf_counter()
+    if arguments.chi_q:
+        model = arguments.U, arguments.mu, arguments.temperature
+        given = np.loadtxt(arguments.file, dtype=complex)
+        print(json.dumps(chi_q(*model, given, arguments.chi_q, arguments.cycles, arguments.runs)))
+        return
     samples = in_a_bath(arguments)
     if arguments.filling is not None:
         if arguments.spin_orbit:

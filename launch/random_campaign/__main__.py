@@ -38,6 +38,7 @@ FAMILIES: dict[str, tuple[Callable[[int, int], problems.RandomProblem], int]] = 
     "wide-leads": (leads.wide_leads, 10),
     "gaps": (extremes.gap, 10),
     "susceptibilities": (extremes.susceptibility, 10),
+    "lattice-susceptibilities": (extremes.lattice_susceptibility, 8),
 }
 
 

@@ -8,7 +8,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from random_campaign.problems import RandomProblem, band_transform, even, in_a_bath, spread
+from random_campaign.problems import (
+    HOPPINGS,
+    RandomProblem,
+    band_transform,
+    even,
+    in_a_bath,
+    spread,
+)
 
 HUGE, GAPS, SUSCEPTIBILITIES = "huge U and fields", "gaps", "susceptibilities"
 LARGEST_U, LARGEST_FIELD = 1e8, 1e6
@@ -64,6 +71,23 @@ def susceptibility(seed: int, number: int) -> RandomProblem:
         bath = str(random.choice(["narrow", "asymmetric"]))
         problem = in_a_bath(name, SUSCEPTIBILITIES, model, random, bath, weakness)
     return replace(problem, further="susceptibilities")
+
+
+def lattice_susceptibility(seed: int, number: int) -> RandomProblem:
+    """Returns a lattice, too warm to order, whose responses to mu and to two fields are judged."""
+    random = np.random.default_rng([seed, 20, number])
+    kind = list(HOPPINGS)[number % len(HOPPINGS)]
+    keys = {"kind": kind, "t": HOPPINGS[kind]}
+    U = even(random, -3, 9)
+    doping = even(random, 0, 1 + abs(U) / 2) * (random.random() < 0.7)
+    return RandomProblem(
+        name=f"lattice-susceptibility-{seed}-{number}",
+        family="lattice susceptibilities",
+        model={"U": U, "temperature": spread(random, 0.25, 0.8), "mu": U / 2 - doping},
+        keys=keys,
+        transform=band_transform(keys),
+        further="lattice",
+    )
 
 
 def _in_a_gap(name: str, family: str, random: Generator) -> RandomProblem:

@@ -14,6 +14,7 @@ BATHS = ("narrow", "gapped", "pseudogapped", "wide", "asymmetric")
 LATTICES = ("bethe", "hypercubic", "square", "cubic", "honeycomb", "skewed")
 SHELLS = ((2, "kanamori"), (2, "density"), (2, "kanamori"), (2, "density"), (3, "density"))
 SEVERAL_ORBITALS, COLD = "several orbitals", "cold impurities"
+OF_LATTICE = ("compressibility", "uniform_susceptibility", "staggered_susceptibility")
 HOPPINGS = {"bethe": 1.0, "hypercubic": 1.0, "square": 0.5, "cubic": 0.4}
 
 
@@ -22,7 +23,8 @@ class RandomProblem:
     """``keys`` is the config's [bath] or [lattice], and ``table`` the file that it reads, if any.
 
     ``transform`` gives an impurity's Delta(z), or a lattice's Hilbert transform. ``further`` is
-    "currents", "susceptibilities" or "orbitals" (all elements of G) if those are judged too.
+    "currents", "susceptibilities", "orbitals" (all elements of G) or "lattice" (the ``OF_LATTICE``)
+    if those are judged too.
     """
 
     name: str
@@ -45,6 +47,8 @@ class RandomProblem:
         tables = {"model": self.model, "lattice" if self.is_lattice else "bath": keys}
         if self.further == "susceptibilities":
             tables["response"] = {"susceptibilities": ["spin", "charge"]}
+        if self.further == "lattice":
+            tables["response"] = {"quantities": list(OF_LATTICE)}
         return tables
 
 

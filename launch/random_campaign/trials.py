@@ -14,12 +14,19 @@ import numpy as np
 
 import heom_mpi
 from random_campaign import mixed_baths
-from random_campaign.problems import Array, RandomProblem
+from random_campaign.problems import OF_LATTICE, Array, RandomProblem
 from random_campaign.truth import AVERAGES, FREQUENCIES, FURTHER, GREEN, Truth, truth_of
 
 RESOLUTION = 1e-7  # of the exact diagonalisation's own sums
 QUANTITIES = {"occupations": slice(0, 2), "⟨n↑n↓⟩": slice(2, 3), "G(iωₙ)": GREEN}
-FURTHER_QUANTITIES = {"currents": "currents", "susceptibilities": "χ(0)", "orbitals": "all of G"}
+FURTHER_QUANTITIES = {
+    "currents": "currents",
+    "susceptibilities": "χ(0)",
+    "orbitals": "all of G",
+    "lattice": "χ(q)",
+}
+# A truth must be this good, relatively, to judge these further quantities. Others need 1e-3.
+JUDGED_ACCURACY = {"orbitals": mixed_baths.ACCURACY, "lattice": 5e-3}
 
 
 def compared(result: heom_mpi.Result, further: str = "") -> tuple[Array, Array]:
@@ -44,6 +51,9 @@ def compared(result: heom_mpi.Result, further: str = "") -> tuple[Array, Array]:
         for parts in (result.response["spin"], result.response["charge"]):
             values = np.append(values, parts["static"])
             errors = np.append(errors, np.interp(0.0, parts["omega"], parts["chi_error"]))
+    if further == "lattice":
+        values = np.append(values, [result.observables[name] for name in OF_LATTICE])
+        errors = np.append(errors, [result.error[name] for name in OF_LATTICE])
     if further == "orbitals":
         values = np.append(values, result.matsubara.G[0, :FREQUENCIES])
         errors = np.append(errors, result.error["G"][0, :FREQUENCIES])
@@ -96,7 +106,7 @@ class Trial:
         unit = np.abs(self.truth.values[FURTHER]).max(initial=0)
         unit = max(unit, scale if self.truth.further == "currents" else 1 / scale)
         further = errors[FURTHER].max(initial=0) / unit
-        accuracy = mixed_baths.ACCURACY if self.truth.further == "orbitals" else 1e-3
+        accuracy = JUDGED_ACCURACY.get(self.truth.further, 1e-3)
         return bool(max(errors[AVERAGES].max(), scale * errors[GREEN].max(), further) <= accuracy)
 
     @property

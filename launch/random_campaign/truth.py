@@ -1,6 +1,6 @@
 """The right values of a problem, from ever more bath sites. Nothing here uses the solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -21,6 +21,7 @@ SETTLED = 2e-6  # no further site is added once one has changed the values this 
 HOPELESS = 0.01  # a loop that is left this far from its fixed point is not given more sites
 LOOP_TOLERANCE = 3e-7
 LOOP_ITERATIONS = {3: 150, 4: 100, 5: 20, 6: 5}  # by the number of sites, each ten times as costly
+STEP = 0.01  # of T, for the derivatives of a whole loop
 LINEAR_FILLING = 3e-4  # a filling this near is reached by a linear step in mu
 
 
@@ -141,6 +142,8 @@ def truth_of(problem: RandomProblem) -> Truth:
         return Truth(*all_orbitals(problem, FREQUENCIES), problem.model["mu"], problem.further)
     if problem.model.get("orbitals", 1) > 1:
         return Truth(*first_orbital(problem, FREQUENCIES), problem.model["mu"])
+    if problem.further == "lattice":
+        return _with_derivatives(problem)
     model, system = problem.model, _Discretised(problem)
     mu, filling, slopes = model.get("mu", system.symmetric_mu), model.get("filling"), np.zeros(1)
     if filling is not None:
@@ -166,6 +169,28 @@ def truth_of(problem: RandomProblem) -> Truth:
     # A susceptibility is about a population over T, and so is what a loop leaves of it.
     errors[FURTHER] += system.unsettled / model["temperature"]
     return Truth(values, errors, mu, problem.further)
+
+
+def _with_derivatives(problem: RandomProblem) -> Truth:
+    """Returns the truth with dn/dmu, and dm/dh in a uniform and a staggered field, of whole loops.
+
+    Each derivative's error is its change with the last bath site, plus what its loops have left.
+    """
+    plain = replace(problem, further="")
+    mu = problem.model["mu"]
+    step = STEP * problem.model["temperature"]
+    in_field = replace(plain, model=problem.model | {"field": step})
+    staggered = replace(in_field, keys=problem.keys | {"order": "neel"})
+    systems = [_Discretised(each) for each in (plain, plain, in_field, staggered)]
+    found = []
+    for count in range(FEWEST_SITES, MOST_SITES):
+        pairs = zip(systems, (mu - step, mu + step, mu, mu), strict=True)
+        below, above, *polarised = (system.values(own, count)[:2].real for system, own in pairs)
+        found.append([(above - below).sum() / 2, *(up - down for up, down in polarised)])
+    before, values = np.array(found[-2:]) / step
+    errors = np.abs(values - before) + max(system.unsettled for system in systems) / step
+    truth = truth_of(plain)
+    return Truth(np.append(truth.values, values), np.append(truth.errors, errors), mu, "lattice")
 
 
 def _rough_mu(system: _Discretised, model: dict[str, float], filling: float) -> tuple[float, Array]:
