@@ -4,6 +4,8 @@ The orbital has no hopping. On each site, V joins it to a band without interacti
 get the self-energy V^2 / zeta. With the band's own hybridization Delta_c, the orbital has
 
     Delta = V^2 / (z + mu - center - Delta_c).
+
+In the hybridization gap that has a sharp pole, and Delta_c has none. So the loop keeps Delta_c.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +17,8 @@ from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.diagonal_map import DiagonalMap
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.dmft.lattice_map import LatticeMap, Ligands
+from heom_mpi.physics.bath.smoothing import Sampled
+from heom_mpi.physics.bath.through_level import ThroughLevel
 from heom_mpi.physics.model.symmetry import Symmetry
 
 
@@ -46,8 +50,13 @@ class PeriodicAndersonMap(LatticeMap):
 
     @property
     def energy_scale(self) -> float:
-        """Returns V, the root of the variance of the orbital's density of states."""
-        return self.hybridization
+        """Returns the orbital's width V^2 / s, or V if that exceeds the band's energy scale s."""
+        return self.hybridization**2 / max(self.hybridization, self.kept_scale)
+
+    @property
+    def kept_scale(self) -> float:
+        """Returns the root of the conduction band's variance."""
+        return self.conduction.energy_scale
 
     @property
     def half_width(self) -> float:
@@ -81,6 +90,18 @@ class PeriodicAndersonMap(LatticeMap):
         """Returns the diagonal matrices Delta = V^2 / (z + mu - center - Delta_c)."""
         return self.frame.matrices(self.hybridization**2 / self._without_orbital(zeta, energy))
 
+    def kept_delta(self, zeta: Matrices, energy: Points) -> Matrices:
+        """Returns Delta_c, the hybridization of the band's site with all others."""
+        return self._ordered.delta(self._band_zeta(zeta, energy), energy)
+
+    def kept_slopes(self, zeta: Matrices, energy: Points) -> Array:
+        """Returns the largest |d Delta / d Delta_c| = |Delta / V|^2 at each z."""
+        return (self.hybridization / np.abs(self._without_orbital(zeta, energy)).min(axis=1)) ** 2
+
+    def bath(self, kept: Sampled, mu: float) -> ThroughLevel:
+        """Returns the band's site, with the bath Delta_c behind it."""
+        return ThroughLevel(hopping=self.hybridization, level=self.center - mu, behind=kept)
+
     def ligands(self, zeta: Matrices, energy: Points) -> Ligands:
         """Returns the band's G on each sublattice, and its Delta = Delta_c + V^2 / zeta."""
         inverse = self._without_orbital(zeta, energy) - self._band_self_energy(zeta)
@@ -94,8 +115,7 @@ class PeriodicAndersonMap(LatticeMap):
     def alteration(self, zeta: Matrices, energy: Points) -> Array:
         """Returns how far Delta is from that of the band as it was given."""
         of_band = self._ordered.alteration(self._band_zeta(zeta, energy), energy)
-        slopes = np.abs(self.hybridization / self._without_orbital(zeta, energy)) ** 2
-        return of_band * slopes.max(axis=1)
+        return of_band * self.kept_slopes(zeta, energy)
 
     def _causal(self, zeta: Matrices) -> Array:
         """Returns the diagonals of zeta, reflected to just above the real axis if need be."""
@@ -112,5 +132,4 @@ class PeriodicAndersonMap(LatticeMap):
 
     def _without_orbital(self, zeta: Matrices, energy: Points) -> Array:
         """Returns z + mu - center - Delta_c, the band's 1 / G on a site that lacks the orbital."""
-        delta = self._ordered.delta(self._band_zeta(zeta, energy), energy)
-        return energy[:, None] - self.center - self.frame.columns(delta)
+        return energy[:, None] - self.center - self.frame.columns(self.kept_delta(zeta, energy))

@@ -4,7 +4,7 @@ This is DMFT's self-consistency: Georges, Kotliar, Krauth, Rozenberg, Rev. Mod. 
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from heom_mpi.accuracy.snapshots import Snapshot, snapshot
 from heom_mpi.dmft.lattice_map import Ligands
 from heom_mpi.dmft.lattice_problem import LatticeProblem, at
 from heom_mpi.heom.solve.solution import Solution
+
+NOISE_RANGE = 3.0  # times its tolerance: how far a match may miss a noisy Delta(i w_n)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,25 +90,46 @@ class Embedding:
         structures = [each.impurity.whole_structure for each in self.solutions]
         return self.setup.symmetrised(gamma, structures)
 
-    def changed_delta(self, change: LatticeChange, z: Points) -> Matrices:
-        """Returns Delta among all flavours, after a change of the lattice."""
-        zeta = self.zeta(z + change.rigid) + change.among_flavours(self.setup)
-        return self.setup.summed.delta(zeta, z + change.rigid + self.mu + change.mu)
+    def kept_slopes(self, z: Points) -> Array:
+        """Returns, at each z, the factor from an error of the loop's Delta to the impurities'."""
+        return self.setup.summed.kept_slopes(self.zeta(z), z + self.mu)
 
-    def next_bath(self, tolerance: float, change: LatticeChange) -> NextBath:
-        """Returns the smooth bath that has the Delta(i w_n) of the changed lattice."""
+    @cached_property
+    def matsubara_slopes(self) -> Array:
+        """Returns the ``kept_slopes`` at the mesh's Matsubara frequencies."""
+        return self.kept_slopes(self.setup.mesh.matsubara)
+
+    def _changed(self, change: LatticeChange, z: Points) -> tuple[Matrices, Points]:
+        """Returns zeta among all flavours and z + mu, after a change of the lattice."""
+        zeta = self.zeta(z + change.rigid) + change.among_flavours(self.setup)
+        return zeta, z + change.rigid + self.mu + change.mu
+
+    def next_bath(self, tolerance: float, change: LatticeChange, noise: float) -> NextBath:
+        """Returns the smooth bath that has the Delta(i w_n) of the changed lattice.
+
+        It is not matched within the ``noise``, whose effect the rungs' differences show.
+        """
         setup = self.setup
         mesh = setup.mesh
-        delta = partial(self.changed_delta, change)
-        gamma = self.symmetrised(setup.smooth_gamma(delta, tolerance))
-        wanted = delta(mesh.matsubara)
+        lattice = setup.summed
+        slopes = self.matsubara_slopes
+
+        def kept(z: Points) -> Matrices:
+            return lattice.kept_delta(*self._changed(change, z))
+
+        gamma = self.symmetrised(setup.smooth_gamma(kept, max(tolerance, noise), noise))
         found = mesh.kernel(mesh.matsubara) @ mesh.blurred(gamma)
-        frame = setup.lattice.frame
-        unchanged = wanted
+        missed = lattice.frame.matrices(found - lattice.frame.columns(kept(mesh.matsubara)))
+        moved = 0.0
         if change != LatticeChange():
-            unchanged = self.changed_delta(LatticeChange(), mesh.matsubara)
+            changed, unchanged = (
+                lattice.delta(*self._changed(own, mesh.matsubara))
+                for own in (change, LatticeChange())
+            )
+            moved = (np.abs(changed - unchanged).max(axis=(1, 2)) / slopes).max()
         return NextBath(
             gamma=gamma,
-            unmatched=np.abs(frame.matrices(found - frame.columns(wanted))).max(axis=2),
-            moved=float(np.abs(wanted - unchanged).max() / setup.lattice.energy_scale),
+            unmatched=slopes[:, None]
+            * np.maximum(np.abs(missed).max(axis=2) - NOISE_RANGE * noise, 0),
+            moved=float(moved / lattice.kept_scale),
         )

@@ -8,6 +8,8 @@ import numpy as np
 from heom_mpi._types import Array, Matrices, Points
 from heom_mpi.dmft.frame import Frame
 from heom_mpi.heom.impurity.structure import transformed
+from heom_mpi.physics.bath.shapes import Hybridization
+from heom_mpi.physics.bath.smoothing import Sampled
 from heom_mpi.physics.lattice.pattern import generic_hermitian
 from heom_mpi.physics.model.symmetry import Symmetry
 
@@ -78,6 +80,26 @@ class LatticeMap(ABC):
     @abstractmethod
     def delta(self, zeta: Matrices, energy: Points) -> Matrices:
         """Returns Delta = zeta - 1 / G, for the local G."""
+
+    def kept_delta(self, zeta: Matrices, energy: Points) -> Matrices:
+        """Returns the hybridization whose Gamma the loop keeps, smooths and mixes.
+
+        That is Delta itself, unless ``bath`` makes Delta out of a smoother one.
+        """
+        return self.delta(zeta, energy)
+
+    @property
+    def kept_scale(self) -> float:
+        """Returns the root of the total weight of the ``kept_delta``."""
+        return self.energy_scale
+
+    def kept_slopes(self, zeta: Matrices, energy: Points) -> Array:
+        """Returns the largest |d Delta / d kept_delta| at each z."""
+        return np.ones(len(zeta))
+
+    def bath(self, kept: Sampled, mu: float) -> Hybridization:
+        """Returns the impurity's bath on a block of flavours, from the one that the loop keeps."""
+        return kept
 
     @property
     def is_staggered(self) -> bool:

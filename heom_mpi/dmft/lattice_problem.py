@@ -71,7 +71,7 @@ class LatticeProblem:
     sites have the ``filling`` together; with the ligands, if it ``counts_ligands``.
 
     A ``gamma`` is the bath Gamma = -Im Delta of all shells, indexed (frequency of the mesh, column
-    of the lattice's frame).
+    of the lattice's frame). That Delta is the lattice's ``kept_delta``.
     """
 
     shells: tuple[Shell, ...]
@@ -118,7 +118,7 @@ class LatticeProblem:
 
     def _mesh(self, resolution: Resolution) -> Mesh:
         """Returns the real mesh at a resolution. It covers the first and the expected mu."""
-        scale = self.lattice.energy_scale
+        scale = self.lattice.kept_scale
         expected_reach = self.excitation_range(self.expected_mu_change) + self.lattice.half_width
         looser = (self.accuracy / USUAL_ACCURACY) ** SMOOTHING_POWER
         return Mesh(
@@ -126,7 +126,7 @@ class LatticeProblem:
             reach=max(REACH * self.reach + TAILS * scale, EXPECTED_REACH * expected_reach),
             smoothing=float(np.clip(SMOOTHING * looser, *SMOOTHING_RANGE)) * resolution.smoothing,
             widest=WIDEST * scale,
-            finest=FINEST * scale * resolution.smoothing**2,
+            finest=FINEST * self.lattice.energy_scale * resolution.smoothing**2,
             points_per_broadening=POINTS_PER_BROADENING / resolution.mesh,
             blur=BLUR,
         )
@@ -139,7 +139,7 @@ class LatticeProblem:
     @cached_property
     def mixer(self) -> Mixer:
         """Returns the Anderson mixer for baths on the mesh."""
-        return Mixer(self.mesh, self.lattice.energy_scale)
+        return Mixer(self.mesh, self.lattice.kept_scale)
 
     @cached_property
     def contour(self) -> Array:
@@ -158,10 +158,14 @@ class LatticeProblem:
         coarse = replace(self.resolution, k_grid=2 * self.resolution.k_grid)
         return replace(self, resolution=coarse) if self.lattice.k_points(1.0) else None
 
-    def matching(self, scales: Scales) -> float:
-        """Returns the tolerance to which the smoothing must keep Delta(i w_n) for one shell."""
-        of_occupations = np.abs(scales.values["G"]).max() / 2
-        sensitivity = max(scales.sensitivity.max() * scales.energy_scale, of_occupations)
+    def matching(self, scales: Scales, slopes: Array) -> float:
+        """Returns the tolerance to which the smoothing must keep Delta(i w_n) for one shell.
+
+        ``slopes`` are the lattice's ``kept_slopes`` at those frequencies.
+        """
+        of_occupations = np.abs(scales.values["G"]).max(axis=(1, 2)) / 2
+        of_green = scales.sensitivity * scales.energy_scale
+        sensitivity = (slopes * np.maximum(of_green, of_occupations)).max()
         return float(MATCH_SHARE * self.accuracy * self.resolution.matching / sensitivity)
 
     def too_fine(self) -> str | None:
@@ -179,17 +183,17 @@ class LatticeProblem:
         if self.too_fine():
             raise InputError(
                 f"local energies of {self.excitation_range():g} are too large for a band of "
-                f"width {self.lattice.energy_scale:g}; check U, mu and their units"
+                f"width {self.lattice.kept_scale:g}; check U, mu and their units"
             )
 
     def resampled(self, gamma: Array, mesh: Mesh) -> Array:
         """Returns Gamma interpolated to another mesh, and kept above its floor."""
         values = Sampled(self.mesh, gamma).gamma(mesh.omega)
-        return np.maximum(values, FLOOR * self.lattice.energy_scale * mesh.taper[:, None])
+        return np.maximum(values, FLOOR * self.lattice.kept_scale * mesh.taper[:, None])
 
     def first_gamma(self, delta: ArrayFunction, potentials: Potentials) -> Array:
         """Returns the first bath, with the symmetries that a stored or tabulated one nearly has."""
-        gamma = self.smooth_gamma(delta, LOOSEST_BATH * self.lattice.energy_scale)
+        gamma = self.smooth_gamma(delta, LOOSEST_BATH * self.lattice.kept_scale)
         structures = [
             Structure.of(problem, tolerance=NEARLY) for problem in self.problems(gamma, potentials)
         ]
@@ -249,10 +253,11 @@ class LatticeProblem:
         found = []
         matrices = frame.matrices(self.mesh.blurred(gamma))
         for shell, raised in zip(self.shells, potentials.above(self.potentials), strict=True):
+            blocks = [block for block in frame.blocks if block[0] in shell.flavours]
+            kept = (Sampled(self.mesh, matrices[at(block)]) for block in blocks)
             parts = tuple(
-                (tuple(map(shell.flavours.index, block)), Sampled(self.mesh, matrices[at(block)]))
-                for block in frame.blocks
-                if block[0] in shell.flavours
+                (tuple(map(shell.flavours.index, block)), self.lattice.bath(own, potentials.mu))
+                for block, own in zip(blocks, kept, strict=True)
             )
             bath = Reservoir(
                 flavours=len(shell.flavours), parts=parts, temperature=self.temperature
@@ -260,13 +265,17 @@ class LatticeProblem:
             found.append(Problem(shell.model.with_mu_raised(raised), (bath,)))
         return found
 
-    def smooth_gamma(self, delta: ArrayFunction, tolerance: float) -> Array:
-        """Returns a smooth, positive Gamma on the mesh with the Matsubara values of ``delta``."""
+    def smooth_gamma(self, delta: ArrayFunction, tolerance: float, damping: float = 0.0) -> Array:
+        """Returns a smooth, positive Gamma on the mesh with the Matsubara values of ``delta``.
+
+        A gap at the Fermi level is first filled to the ``damping``.
+        """
         mesh = self.mesh
         frame = self.lattice.frame
         smooth, bias = mesh.smoothed(delta)
         wanted = delta(mesh.matsubara)
-        floor = FLOOR * self.lattice.energy_scale * mesh.taper[:, None]
+        floor = FLOOR * self.lattice.kept_scale * mesh.taper[:, None]
+        floor += damping * np.exp(-((mesh.omega[:, None] / self.lattice.energy_scale) ** 2))
         matched = np.zeros_like(smooth)
         known: dict[bytes, Array] = {}  # equivalent blocks are matched once
         for block in map(at, frame.blocks):

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from heom_mpi.accuracy.budget import Scales
 from heom_mpi.dmft.chemical_potential import NewtonStep, PotentialUpdate
 from heom_mpi.dmft.embedding import Embedding, NextBath
-from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.order import UNORDERED, Order
-from heom_mpi.dmft.settling import FAR
+from heom_mpi.dmft.settling import FAR, FLOOR_SHARE
 from heom_mpi.dmft.state import LoopState
+from heom_mpi.heom.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED
 
 FIRST_SLACK = 5.0  # loosens the matching on the first rung, whose rough Sigma would raise spikes
 
@@ -30,7 +30,8 @@ def update_lattice(state: LoopState, embedding: Embedding) -> LatticeUpdate:
     setup = embedding.setup
     newton = _update_potentials(state, embedding)
     scales = tuple(_scales(embedding, shell, newton) for shell in range(len(setup.shells)))
-    next_bath = embedding.next_bath(_matching_tolerance(state, setup, scales), newton.change)
+    tolerance = _matching_tolerance(state, embedding, scales)
+    next_bath = embedding.next_bath(tolerance, newton.change, _noise_at_pole(state, embedding))
     order = Order(setup, None)
     if setup.lattice.charge_order and order.amplitude(state.gamma) < UNORDERED:
         # Two equal impurities differ by the errors of their own selections, which are no order.
@@ -61,11 +62,26 @@ def _scales(embedding: Embedding, shell: int, newton: PotentialUpdate) -> Scales
 
 
 def _matching_tolerance(
-    state: LoopState, setup: LatticeProblem, scales: tuple[Scales, ...]
+    state: LoopState, embedding: Embedding, scales: tuple[Scales, ...]
 ) -> float:
     """Returns the tolerance to which the next bath keeps Delta(i w_n)."""
+    setup = embedding.setup
     slack = FIRST_SLACK if state.ladder.is_refinable and not state.ladder.below else 1
     moved = state.history[-1].residual if state.history else FAR
     if moved >= FAR and not setup.is_quadratic:
         slack = max(slack, moved / setup.accuracy)  # the next step will undo that much anyway
-    return slack * min(map(setup.matching, scales))
+    return slack * min(setup.matching(own, embedding.matsubara_slopes) for own in scales)
+
+
+def _noise_at_pole(state: LoopState, embedding: Embedding) -> float:
+    """Returns the error of the loop's Delta(i w_n) on this rung, if the bath has a pole; else 0.
+
+    In a hybridization gap the true Sigma has next to no width, so its error is as often acausal as
+    not. Matching that error would give the bath spikes, and leave its pole undamped.
+    """
+    setup = embedding.setup
+    if embedding.matsubara_slopes.max() <= 1 or setup.is_quadratic or not state.ladder.is_refinable:
+        return 0.0
+    expected = setup.accuracy * GAIN_PER_RUNG ** (RUNGS_NEEDED - 2 - len(state.ladder.below))
+    left_out = max(solution.truncation.least_error(1) for solution in embedding.solutions)
+    return FLOOR_SHARE * max(expected, left_out) * setup.lattice.kept_scale

@@ -67,7 +67,7 @@ class Order:
     def _kernel(self) -> Array:
         """Returns the matrix from Gamma on the mesh to Delta(i w_n) over the energy scale."""
         mesh = self.setup.mesh
-        return mesh.kernel(mesh.matsubara) / self.setup.lattice.energy_scale
+        return mesh.kernel(mesh.matsubara) / self.setup.lattice.kept_scale
 
     def odd(self, gamma: Array) -> Array:
         """Returns (Gamma - its image with the order reversed) / 2, or 0 in a field."""
@@ -99,7 +99,7 @@ class Order:
 
     def trial(self, gamma: Array) -> Array:
         """Returns a bath that differs clearly, and only in its amplitude, to measure b with."""
-        height = self.scaled(gamma, 0) + SMALL_GAMMA * self.setup.lattice.energy_scale
+        height = self.scaled(gamma, 0) + SMALL_GAMMA * self.setup.lattice.kept_scale
         room = (height / (np.abs(self.odd(gamma)) + 1e-300)).min()  # before Gamma turns negative
         return self.polarised(gamma, gamma, self.amplitude(gamma) * (room if room > 4 else 1) / 2)
 

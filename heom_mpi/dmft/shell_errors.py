@@ -100,6 +100,7 @@ class ShellErrors:
         alternating = (-1.0) ** np.arange(len(self.gamma))
         # The sum over every second point differs from the whole one by this much.
         mesh = largest((kernel * alternating) @ setup.mesh.blurred(self.gamma))
+        mesh *= self.embedding.matsubara_slopes
         unmatched = self.next_bath.unmatched[:, setup.shells[self.shell].flavours]
         budget = budget.including(
             smoothing=bath_effect(scales, unmatched), mesh=bath_effect(scales, mesh)
@@ -159,9 +160,10 @@ class ShellErrors:
         next_gamma = setup.mesh.blurred(self.next_bath.gamma)
         between = np.arange(len(omega) // 2) + 0.5
         spline_error = largest(spline_at(gamma[::2], between) - gamma[1::2])
+        slopes = self.embedding.kept_slopes(z)
         known = {
-            "mesh": np.interp(z.real, omega[1::2], SPLINE_SHARE * spline_error),
-            "fixed_point": np.interp(z.real, omega, largest(next_gamma - gamma)),
+            "mesh": slopes * np.interp(z.real, omega[1::2], SPLINE_SHARE * spline_error),
+            "fixed_point": slopes * np.interp(z.real, omega, largest(next_gamma - gamma)),
         }
         on_contour = budget.parts["truncation"]["spectrum"]
         truncation = np.column_stack(

@@ -8,6 +8,7 @@ import numpy as np
 
 from heom_mpi.accuracy.refine import too_large
 from heom_mpi.accuracy.tolerances import fit_baths
+from heom_mpi.dmft.anderson_map import PeriodicAndersonMap
 from heom_mpi.dmft.embedding import Embedding
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.settling import FAR
@@ -83,8 +84,9 @@ def correct_filling(
     """
     # In a gap the filling does not fix mu, which is then not mixed.
     is_fixed_by_filling = state.searching and state.mixing.potential_count > 0
-    # The ligands' electrons are known only with Sigma.
-    if setup.filling is None or setup.counts_ligands or not is_fixed_by_filling:
+    # The ligands' electrons are known only with Sigma, and a conduction band's site moves with mu.
+    has_own_bath = not (setup.counts_ligands or isinstance(setup.lattice, PeriodicAndersonMap))
+    if setup.filling is None or not has_own_bath or not is_fixed_by_filling:
         return state, impurities
     truncated = solver.choose_unknowns(impurities, state.ladder.rung, frozen=True)
     solutions = solver.steady_states(truncated)

@@ -12,6 +12,7 @@ from heom_mpi.accuracy.ladder import Ladder
 from heom_mpi.accuracy.refine import first_ladder
 from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.accuracy.weak_mixing import first_unmixing
+from heom_mpi.dmft.anderson_map import PeriodicAndersonMap
 from heom_mpi.dmft.lattice_map import LatticeMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem, at
 from heom_mpi.dmft.matrix_map import MatrixMap
@@ -37,8 +38,7 @@ SAME_BASIS = 1e-6  # a smaller change of a bath's basis is lost in the next iter
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Start:
-    """The first hybridization ``delta``, as a function of z among all flavours, and its
-    ``potentials``.
+    """The first ``kept_delta`` of the lattice, as a function of z, and its ``potentials``.
 
     If the start comes from an earlier result, ``hierarchy`` is that result's group of this name.
     """
@@ -55,8 +55,11 @@ def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> 
     """
     gamma = setup.first_gamma(start.delta, start.potentials)
     problems = setup.problems(gamma, start.potentials)
+    settings = solver.settings
+    if isinstance(setup.lattice, PeriodicAndersonMap) and settings.truncation == "auto":
+        settings = replace(settings, truncation="effect")  # a pole's weight misleads a cap
     ladder = Ladder(
-        rung=tuple(truncation_for(s.model, solver.settings) for s in setup.shells),
+        rung=tuple(truncation_for(s.model, settings) for s in setup.shells),
         resolution=Resolution(
             unmixings=tuple(first_unmixing(p, solver.settings) for p in problems)
         ),
@@ -151,7 +154,7 @@ def charge_ordered_start(name: str, model: LocalModel, setup: LatticeProblem) ->
 def anderson_start(
     model: LocalModel, mu: float, setup: LatticeProblem, magnetic: bool
 ) -> ArrayFunction:
-    """Returns Delta(z) of a periodic Anderson model whose orbitals are atoms with broad levels.
+    """Returns Delta_c(z) of a periodic Anderson model whose orbitals are atoms with broad levels.
 
     They are seeded with the lattice's charge order, or with a ``magnetic`` one.
     """
@@ -165,7 +168,7 @@ def anderson_start(
         zeta = np.zeros((len(z), len(lattice.levels)), dtype=complex)
         for shell, (poles, weights) in zip(setup.shells, atoms, strict=True):
             zeta[:, shell.flavours] = 1 / (1 / (z[:, None] + 1j * width - poles) @ weights)
-        return lattice.delta(lattice.frame.matrices(zeta), z + mu)
+        return lattice.kept_delta(lattice.frame.matrices(zeta), z + mu)
 
     return delta
 

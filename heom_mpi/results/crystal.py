@@ -182,6 +182,7 @@ def lattice_details(
         details["level_matrix"] = levels
     if isinstance(lattice, PeriodicAndersonMap):
         details["hybridization"] = lattice.hybridization
+        details["band_scale"] = lattice.kept_scale
         details["band_level"] = lattice.center - approximation.mu
     if bands := own_bands(lattice):
         functions = ((band.transport_function(), band.mean) for band in bands)

@@ -34,11 +34,12 @@ def start_from_result(
             "the earlier result has only one frequency, which is no bath to start from"
         )
     # The bath must have this lattice's weight, also if the earlier one has other units or hoppings.
-    unit = setup.lattice.energy_scale / earlier.details["energy_scale"]
+    stored = earlier.details.get("lattice", {})
+    unit = setup.lattice.kept_scale / stored.get("band_scale", earlier.details["energy_scale"])
     tables = []
     for shell, site in zip(setup.shells, sites, strict=True):
         gamma = np.zeros((len(site.omega), size, size), dtype=complex)
-        gamma[at(shell.flavours)] = _gamma(site, shell, any(spins))
+        gamma[at(shell.flavours)] = _gamma(site, shell, any(spins), stored.get("hybridization"))
         table = PiecewiseLinear(unit * site.omega, unit * np.maximum(frame.columns(gamma).real, 0))
         tables.append(table.thinned(START_NODES)[0])
     fresh = first_guess("metal", setup, spins)
@@ -68,14 +69,18 @@ def start_from_result(
     return replace(start, potentials=replace(start.potentials, mu=earlier.observables["mu"]))
 
 
-def _gamma(site: Result, shell: Shell, is_ordered: bool) -> Array:
-    """Returns a site's earlier Gamma in the shell's basis; in a paramagnet, the mean over spins."""
+def _gamma(site: Result, shell: Shell, is_ordered: bool, hybridization: float | None) -> Array:
+    """Returns a site's earlier Gamma in the shell's basis; in a paramagnet, the mean over spins.
+
+    If the earlier lattice had a ``hybridization`` V, it is the band's Gamma_c = Im V^2 / Delta.
+    """
     orbitals = site.Delta.shape[-1]
     if orbitals != shell.model.orbitals:
         raise InputError(
             f"the earlier result has {orbitals} orbital(s), not {shell.model.orbitals}"
         )
-    gamma = spectral_part(among_flavours(site, "Delta"))
+    delta = among_flavours(site, "Delta")
+    gamma = spectral_part(-(hybridization**2) * np.linalg.inv(delta) if hybridization else delta)
     if not is_ordered and "spin_mixing" not in site.details:
         gamma = (gamma + np.roll(gamma, (orbitals, orbitals), axis=(1, 2))) / 2
     return gamma if shell.basis is None else adjoint(shell.basis) @ gamma @ shell.basis

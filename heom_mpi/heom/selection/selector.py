@@ -179,11 +179,11 @@ def run_round(
 def surroundings(problem: Problem) -> Array:
     """Returns what a selection depends on: the levels, and Delta at two imaginary frequencies.
 
-    All are energies. |Delta| is cut off at the energy scale, beyond which G follows 1 / Delta.
+    All are energies. Beyond the energy scale Delta is inverted, since there G follows 1 / Delta.
     """
     heights = np.array([np.pi * problem.temperature, problem.energy_scale])
     delta = problem.delta(problem.fermi_level + 1j * heights)
-    delta = delta / np.maximum(1, np.abs(delta) / problem.energy_scale)
+    delta = delta / np.maximum(1, np.abs(delta) / problem.energy_scale) ** 2
     return np.concatenate([problem.model.levels.ravel(), delta.ravel()])
 
 
