@@ -17,6 +17,7 @@ from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, Points, RealGrid
 from heom_mpi.accuracy.budget import OCCUPATIONS, Budget, Scales, worst
 from heom_mpi.accuracy.checks import thermal_violations
+from heom_mpi.accuracy.false_field import moment_errors
 from heom_mpi.accuracy.snapshots import Snapshot, spectrum_of
 from heom_mpi.accuracy.weak_mixing import with_mixing_part
 from heom_mpi.heom.impurity.contour import Contour
@@ -135,7 +136,17 @@ def _bias_window(problem: Problem, omega: RealGrid) -> Array:
     return np.ptp(filled, axis=0)
 
 
-def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
+def _spectral_weights(solution: Solution) -> tuple[RealGrid, Array]:
+    """Returns real frequencies, and A dw of each flavour there, broadened by their spacing."""
+    problem = solution.problem
+    omega = Contour.of(problem).along().real
+    widths = np.gradient(omega)
+    heights = np.minimum(widths, problem.spectral_range)  # more would give A a false tail
+    weights = np.abs(spectrum_of(solution.green(omega + 1j * heights))) * widths[:, None]
+    return omega, weights / weights.sum(axis=0)
+
+
+def _fluxes(solution: Solution, omega: RealGrid, weights: Array) -> tuple[dict[str, float], float]:
     """Returns the false flux of each source of the bath's error, and the golden rule's rate.
 
         flux = 4 int dw A |Gamma< - f Gamma|      for two spins, in the worst block
@@ -146,11 +157,7 @@ def _fluxes(solution: Solution) -> tuple[dict[str, float], float]:
     ``_bias_window``. It is taken at w + i min(pi T, rate / 2), since finer ripples average out.
     """
     problem = solution.problem
-    omega = Contour.of(problem).along().real
-    widths = np.gradient(omega)
-    heights = np.minimum(widths, problem.spectral_range)  # more would give A a false tail
-    weights = np.abs(spectrum_of(solution.green(omega + 1j * heights))) * widths[:, None]
-    weights *= 2 / weights.sum(axis=0)  # now 2 A dw
+    weights = 2 * weights
     gamma = np.pi * np.abs(spectrum_of(solution.delta(omega)))
     rate = float((weights * gamma).sum(axis=0)[gamma.any(axis=0)].min())
     window = _bias_window(problem, omega)
@@ -206,13 +213,14 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budg
 
     The first three are at least their flux / usual too. ``rate`` is the slowest rate of relaxation,
     and ``usual`` is what it would be if detailed balance held all populations. The split tells the
-    refinement which cure to choose.
+    refinement which cure to choose. The bath's parts are also at least their ``moment_errors``.
     """
     problem = solution.impurity.problem
     fitted = fitted_delta(solution, matsubara)
     misfit = largest(fitted - problem.delta(matsubara))
     smoothed = np.minimum(misfit, max(lead.unmatched for lead in solution.environment.leads))
-    fluxes, golden_rule = _fluxes(solution)
+    omega, weights = _spectral_weights(solution)
+    fluxes, golden_rule = _fluxes(solution, omega, weights)
     # What a slow rate adds is no fault of the modes, as long as detailed balance could remove it.
     rate, usual = solution.slow.rates(problem, solution.steady.rate, golden_rule)
     if not problem.in_equilibrium:
@@ -236,9 +244,17 @@ def solver_budget(solution: Solution, scales: Scales, matsubara: Points) -> Budg
             green=curves * scales.energy_scale / problem.energy_scale, populations=unsteady
         ),
     }
-    return with_mixing_part(
-        Budget(parts, scales.values, scales.energy_scale), solution.impurity, scales
-    )
+    budget = Budget(parts, scales.values, scales.energy_scale)
+    # In a lattice no cold moment stays free: its neighbours order it, or oppose a false field.
+    if problem.in_equilibrium and not solution.impurity.tolerances.feeds_lattice:
+        mismatches = {
+            "smoothing" if smoothed.any() else "fit": fitted - problem.delta(matsubara),
+            "modes": solution.delta(matsubara) - fitted,
+        }
+        at_fixed_charge = replace(scales, compressibility=np.inf)
+        for name, error in moment_errors(solution, scales, omega, weights, mismatches).items():
+            budget = budget.raised(name, at_fixed_charge.errors(populations=error))
+    return with_mixing_part(budget, solution.impurity, scales)
 
 
 def with_unexplained(budget: Budget, solution: Solution, scales: Scales) -> Budget:

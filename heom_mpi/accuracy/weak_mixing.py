@@ -164,7 +164,7 @@ def effects(
         dn = n0 + T sum_n of the first two terms
     """
     temperature = frequencies[0] / np.pi
-    counts = 2 * _counts(frequencies)
+    counts = 2 * matsubara_counts(frequencies)
     rows = np.linalg.norm(values["G"], axis=2)
     bubble = _geometric_means(rows) ** 2
     scatter, slow = _scatter(values, bubble, frequencies)
@@ -188,6 +188,15 @@ def effects(
         density=free + temperature * np.tensordot(counts, by_weights, 1),
         weight=weight,
         blame=sizes / np.maximum(in_sector(sizes), np.finfo(float).tiny),
+    )
+
+
+def slow_fluctuations(scales: Scales) -> Array:
+    """Returns T sum_n u_ff of the slow ``_scatter``, which is sqrt(n (1 - n)) in a free moment."""
+    bubble = _geometric_means(np.linalg.norm(scales.values["G"], axis=2)) ** 2
+    _, slow = _scatter(scales.values, bubble, scales.frequencies)
+    return (
+        2 * scales.frequencies[0] / np.pi * matsubara_counts(scales.frequencies) @ _diagonals(slow)
     )
 
 
@@ -223,7 +232,7 @@ def _slow_share(occupations: Array) -> Array:
     return np.tanh(x) / x
 
 
-def _counts(frequencies: Array) -> Array:
+def matsubara_counts(frequencies: Array) -> Array:
     """Returns how many Matsubara frequencies each of these stands for, with a tail in 1 / w^2."""
     edges = np.concatenate([[0], (frequencies[1:] + frequencies[:-1]) / 2, 2 * frequencies[-1:]])
     return np.diff(edges) / (2 * frequencies[0])
