@@ -93,19 +93,23 @@ def test_a_bad_input_gets_a_message(old, new, cause):
     assert not Path("square.h5").exists()  # refused before DCore does any work
 
 
-def test_a_four_index_interaction_and_a_weiss_field_give_the_model():
-    U, J, T, levels = 2.0, 0.3, 1.0, np.array([-1.0, -0.6])
+def kanamori_tensor(U, J):
+    """Returns the four-index interaction of two orbitals, among their flavours."""
     orbital = np.zeros((2, 2, 2, 2))
     for m, n in np.ndindex(2, 2):
         orbital[m, n, n, m] = orbital[m, m, n, n] = J
         orbital[m, n, m, n] = U if m == n else U - 2 * J
-    interaction = np.einsum("su,tv,ijkl->sitjukvl", np.eye(2), np.eye(2), orbital)
+    return np.einsum("su,tv,ijkl->sitjukvl", np.eye(2), np.eye(2), orbital).reshape(4, 4, 4, 4)
+
+
+def test_a_four_index_interaction_and_a_weiss_field_give_the_model():
+    U, J, T, levels = 2.0, 0.3, 1.0, np.array([-1.0, -0.6])
     z = 1j * np.pi * T * (2 * np.arange(600) + 1)[:, None]
     weiss = 1 / (z - np.tile(levels, 2) - 0.2 / (z + 2j))
     job = WeissJob(
         beta=1 / T,
         weiss=weiss[:, :, None] * np.eye(4),
-        interaction=interaction.reshape(4, 4, 4, 4),
+        interaction=kanamori_tensor(U, J),
         solver={"accuracy": 3e-3},
     )
     model = heom_mpi.hubbard(U, mu=0.0, orbitals=2, J=J, crystal_field=levels)
@@ -118,6 +122,37 @@ def test_a_four_index_interaction_and_a_weiss_field_give_the_model():
     assert (sigma.imag * z.ravel().imag)[599] == pytest.approx(
         (sigma.imag * z.ravel().imag)[200], rel=1e-2
     )
+
+
+@needs_dcore
+def test_its_solver_gives_the_same_sigma_in_orbitals_that_the_bath_mixes():
+    """Turning the orbitals keeps Kanamori's terms, so Sigma must turn along."""
+    from dcore._dispatcher import BlockGf, GfImFreq
+
+    from heom_mpi.app.clients.dcore_solver import DCoreSolver
+
+    U, J, T, levels, count = 2.0, 0.3, 1.0, np.array([-1.0, -0.4]), 300
+    gammas = np.array([0.1, 0.25])
+    turn = np.array([[np.cos(0.6), -np.sin(0.6)], [np.sin(0.6), np.cos(0.6)]])
+    z = 1j * np.pi * T * (2 * np.arange(-count, count) + 1)[:, None]
+    weiss = 1 / (z - levels - 2 * gammas / (z + 2j * np.sign(z.imag)))
+    blocks = [GfImFreq(indices=[0, 1], beta=1 / T, n_points=count) for _ in range(2)]
+    for block in blocks:
+        block.data[...] = turn * weiss[:, None] @ turn.T
+    solver = DCoreSolver(1 / T, {"up": [0, 1], "down": [0, 1]}, kanamori_tensor(U, J), count)
+    solver.set_G0_iw(BlockGf(name_list=["up", "down"], block_list=blocks))
+    solver.solve(None, "env", {"accuracy": 3e-3})
+    assert "solved_basis" in heom_mpi.load("heom-mpi.h5").details
+
+    model = heom_mpi.hubbard(U, mu=0.0, orbitals=2, J=J, crystal_field=levels)
+    bath = heom_mpi.Bath.lorentzian([np.diag(gammas)], [2.0])
+    known = heom_mpi.solve_impurity(model, bath, T, accuracy=3e-3)
+    wanted = turn @ known.matsubara.Sigma[0, :100] @ turn.T
+    assert np.abs(wanted[:, 0, 1]).min() > 0.02
+    for spin in ("up", "down"):
+        found = solver.get_Sigma_iw()[spin].data
+        np.testing.assert_allclose(found[count : count + 100], wanted, atol=5e-3)
+        np.testing.assert_allclose(found[count - 1 :: -1][:100], wanted.conj(), atol=5e-3)
 
 
 def test_the_recipe_for_triqs():

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 from support.commands import needs_petsc
 
 from heom_mpi.errors import InputError
@@ -13,6 +14,7 @@ from heom_mpi.linalg.coded import CodedMatrix, Layout
 from heom_mpi.linalg.krylov.backend import load_backend
 from heom_mpi.linalg.krylov.checked import Solvers
 from heom_mpi.linalg.krylov.convergence import ConvergenceTest
+from heom_mpi.linalg.krylov.direct import MOST_DENSE, DirectSolver, has_sparse_factors
 from heom_mpi.linalg.krylov.guesses import Guesses
 from heom_mpi.linalg.krylov.interfaces import ASSEMBLED, MATRIX_FREE
 from heom_mpi.linalg.krylov.lanczos import Lanczos
@@ -275,3 +277,20 @@ def test_a_projection_squares_the_error_of_its_solves(seed):
     np.testing.assert_allclose(projected.poles(SHIFTS), sides[0] @ probe, atol=1e-7)
     np.testing.assert_allclose(projected.right_weights(SHIFTS) @ right, sides[0], atol=1e-2)
     np.testing.assert_allclose(projected.left_weights(SHIFTS) @ left, sides[1], atol=1e-2)
+
+
+@pytest.mark.parametrize("is_shallow", [True, False])
+def test_a_complete_lu_is_chosen_by_its_fill(is_shallow):
+    """Each row links to one of a few hubs, which leaves no fill; or to any rows, which fills in."""
+    size = 3 * MOST_DENSE
+    rng = np.random.default_rng(2)
+    row = np.repeat(np.arange(size), 4)
+    column = rng.integers(100 if is_shallow else size, size=len(row))
+    links = sparse.csr_array((rng.normal(size=len(row)), (row, column)), shape=(size, size))
+    matrix = sparse.csr_array(links - links.T + sparse.eye_array(size), dtype=complex)
+    rows = SimpleNamespace(csr=matrix, length=size, group=ALONE, spare=2e9)
+    assert has_sparse_factors(rows) == is_shallow
+    if is_shallow:
+        wanted = rng.normal(size=size)
+        found, _ = DirectSolver(rows).solve(0.5j, matrix @ wanted + 0.5j * wanted, 0.0, 2)
+        np.testing.assert_allclose(found, wanted, atol=1e-9)
