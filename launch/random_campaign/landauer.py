@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from random_campaign.problems import Array, hybridization
 
+GAUSS_ORDERS = (8, 16)  # their difference is the error of an integral
 FINEST, FARTHEST, PANELS = 1e-9, 1e13, 130  # distances from each feature, at which panels end
 
 Lead = dict[str, Any]  # the keys of one [[bath]]

@@ -11,16 +11,13 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import expit
 
+from random_campaign.landauer import GAUSS_ORDERS, Lead, Leads, levels_of, one_spin
 from random_campaign.problems import Array, RandomProblem, even, hybridization, spread
+from random_campaign.rates import RateEquations, neglected
 
 MANY, WIDE = "many leads", "wide leads"
 MOST_LEADS = 12
-GAUSS_ORDERS = (8, 16)  # their difference is the error of an integral
-FINEST, FARTHEST, PANELS = 1e-9, 1e13, 130  # distances from each feature, at which panels end
-
-Lead = dict[str, Any]  # the keys of one [[bath]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,70 +118,30 @@ def biased_dot(problem: RandomDot, frequencies: int) -> tuple[Array, Array]:
     return _by_rates(problem, z) if problem.limit == "rates" else _by_landauer(problem, z)
 
 
-def _on_real_axis(problem: RandomDot, omega: Array) -> tuple[Array, Array]:
-    """Returns each lead's Delta(w) and Fermi function, indexed (lead, frequency)."""
-    deltas = np.array([hybridization(lead)(omega + 1e-100j) for lead in problem.leads])
-    potentials = np.array([[lead["mu"]] for lead in problem.leads])
-    return deltas, expit((potentials - omega) / problem.model["temperature"])
-
-
-def _one_level(problem: RandomDot, level: float, order: int) -> tuple[float, Array]:
-    """Returns n and the currents of one spin without interaction, by Gauss panels of this order.
-
-    n = int dw/pi |G|^2 sum_l Gamma_l f_l, and the current from lead l is
-    I_l = int dw/pi 2 |G|^2 Gamma_l sum_k Gamma_k (f_l - f_k).
-    """
-    edges = [
-        lead.get("center", 0.0) + side * lead["width"] for lead in problem.leads for side in (-1, 1)
-    ]
-    features = np.unique([level, *edges, *(lead["mu"] for lead in problem.leads)])
-    distances = np.geomspace(FINEST, FARTHEST, PANELS)
-    ends = np.unique(features[:, None] + np.append(-distances, distances))
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    half = np.diff(ends)[:, None] / 2
-    omega = (ends[:-1, None] + half * (1 + nodes)).ravel()
-    with np.errstate(all="ignore"):  # rounding may put a node on a band edge, where G vanishes
-        deltas, filled = _on_real_axis(problem, omega)
-        measure = (half * weights).ravel() / np.pi / np.abs(omega - level - deltas.sum(axis=0)) ** 2
-    gammas = -deltas.imag
-    inflow = (gammas * filled).sum(axis=0)
-    currents = 2 * (gammas * (filled * gammas.sum(axis=0) - inflow)) @ measure
-    return float(inflow @ measure), currents
-
-
 def _by_landauer(problem: RandomDot, z: Array) -> tuple[Array, Array]:
     """Returns values and errors that are exact at U = 0, and also where spin down is absent."""
     model = problem.model
+    leads = Leads.of(model, list(problem.leads))
     found = []
     for order in GAUSS_ORDERS:
-        levels = -model["mu"] - model.get("field", 0.0) * np.array([1, -1])
-        up, up_currents = _one_level(problem, levels[0], order)
+        levels = np.array([levels_of(model, spin) for spin in (1, -1)])
+        first = one_spin(leads, levels[0], order)
+        (up,) = first["occupations"]
         levels[1] += model["U"] * up
-        down, down_currents = _one_level(problem, levels[1], order)
-        green = 1 / (z - levels[:, None] - problem.transform(z))
-        found.append(np.r_[up, down, up * down, green.ravel(), up_currents + down_currents])
+        second = one_spin(leads, levels[1], order)
+        (down,) = second["occupations"]
+        green = np.ravel([leads.green(each, z) for each in levels])
+        found.append(np.r_[up, down, up * down, green, first["current"] + second["current"]])
     # The few electrons of spin down shift the other level by up to U n_down.
-    neglected = down * abs(model["U"]) / model["temperature"] * max(1, 1 / model["temperature"])
-    return found[-1], np.abs(found[-1] - found[0]) + neglected
+    shift = down * abs(model["U"]) / model["temperature"] * max(1, 1 / model["temperature"])
+    return found[-1], np.abs(found[-1] - found[0]) + shift
 
 
 def _by_rates(problem: RandomDot, z: Array) -> tuple[Array, Array]:
-    """Returns values and errors from sequential tunnelling, without a field.
-
-    An electron of energy e enters from lead l at the rate 2 Gamma_l f_l, and leaves at the rate
-    2 Gamma_l (1 - f_l). What is left out is smaller by Gamma / T, times a logarithm.
-    """
-    U, temperature = problem.model["U"], problem.model["temperature"]
-    energies = np.array([0, U]) - problem.model["mu"]  # of the first electron, and the second
-    deltas, filled = _on_real_axis(problem, energies)
-    entering = -2 * deltas.imag * filled * [2, 1]
-    leaving = -2 * deltas.imag * (1 - filled) * [1, 2]
-    chances = np.cumprod([1, *(entering.sum(axis=0) / leaving.sum(axis=0))])
-    chances /= chances.sum()
-    n = chances[1] / 2 + chances[2]
-    green = (1 - n) / (z - energies[0]) + n / (z - energies[1])
-    currents = entering @ chances[:2] - leaving @ chances[1:]
-    gamma = sum(lead["gamma"] for lead in problem.leads)
-    relative = 2 * gamma / temperature * (1 + np.log1p(U / temperature))
-    sizes = np.repeat([1, 1 / temperature, 2 * gamma], [3, 2 * len(z), len(currents)])
-    return np.r_[n, n, chances[2], green, green, currents], relative * sizes
+    """Returns values and errors from sequential tunnelling."""
+    model, leads = problem.model, list(problem.leads)
+    equations = RateEquations(model, leads)
+    gamma = sum(lead["gamma"] for lead in leads)
+    sizes = np.repeat([1, 1 / model["temperature"], 2 * gamma], [3, 2 * len(z), len(leads)])
+    values = np.append(equations.first_orbital(z), equations.flows()["current"])
+    return values, neglected(model, leads) * sizes
