@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from random_campaign import cells, extremes, leads, problems, trials
+from random_campaign import cells, dots, extremes, leads, problems, trials
 from random_campaign.truth import FURTHER, Truth, truth_of
 from scipy.integrate import quad
 from scipy.special import expit, polygamma, psi
@@ -127,6 +127,27 @@ def test_a_wrong_current_is_caught():
     assert trials.Trial(problem, truth, result, 1.0).off <= 2
     result.observables["current"] += 4 * result.error["current"] + 1e-8
     assert trials.Trial(problem, truth, result, 1.0).off > 3
+
+
+@pytest.mark.parametrize("number", [1, 2, 4, 5])
+def test_each_judge_of_dots_meets_landauer_without_interaction(number):
+    problem = dots.dot(1, number)
+    problem.model.update({"U": 0.0} | ({"U_between": 0.0} if "orbitals" in problem.model else {}))
+    problem.model.setdefault("bias", 0.0)
+    truth, exact = (truth_of(each) for each in (problem, replace(problem, case="free")))
+    known = ~np.isnan(truth.values)
+    assert known[FURTHER].sum() >= 3
+    np.testing.assert_allclose(truth.values[known], exact.values[known], rtol=1e-3, atol=1e-14)
+
+
+@pytest.mark.parametrize("number", [12, 7, 14, 16], ids=["free", "weak", "equilibrium", "warm"])
+def test_a_dot_has_honest_flows_and_a_wrong_one_is_caught(number):
+    problem = dots.dot(1, number)
+    result, truth = solve(problem), truth_of(problem)
+    trial = trials.Trial(problem, truth, result, 1.0)
+    assert trial.is_judged and trial.off <= 2
+    result.observables["conductance"] *= 1.25
+    assert trial.off > 3
 
 
 def test_the_extreme_families_reach_their_ends():

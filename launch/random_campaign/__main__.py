@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from random_campaign import cells, extremes, leads, mixed_baths, problems
+from random_campaign import cells, dots, extremes, leads, mixed_baths, problems
 from random_campaign.trials import (
     FURTHER_QUANTITIES,
     QUANTITIES,
@@ -36,6 +36,7 @@ FAMILIES: dict[str, tuple[Callable[[int, int], problems.RandomProblem], int]] = 
     "huge": (extremes.huge_energies, 10),
     "many-leads": (leads.many_leads, 10),
     "wide-leads": (leads.wide_leads, 10),
+    "dots": (dots.dot, 24),
     "gaps": (extremes.gap, 10),
     "susceptibilities": (extremes.susceptibility, 10),
     "lattice-susceptibilities": (extremes.lattice_susceptibility, 8),
@@ -71,9 +72,9 @@ def caution(trials: list[Trial]) -> str:
         values, errors = compared(trial.result, truth.further)
         further = {FURTHER_QUANTITIES[truth.further]: FURTHER} if truth.further else {}
         for name, part in (QUANTITIES | further).items():
-            true = np.abs(values - truth.values)[part].max()
+            true = np.nan_to_num(np.abs(values - truth.values))[part].max()
             if true > np.maximum(truth.errors, resolutions(truth))[part].max():
-                ratios[name].append(errors[part].max() / true)
+                ratios[name].append(np.nanmax(errors[part]) / true)
     medians = (f"{name} {np.median(found):.1f}" for name, found in ratios.items())
     return f"Median estimate / true error: {', '.join(medians)}"
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import heom_mpi
-from random_campaign import mixed_baths
+from random_campaign import dots, mixed_baths
 from random_campaign.problems import OF_LATTICE, Array, RandomProblem
 from random_campaign.truth import AVERAGES, FREQUENCIES, FURTHER, GREEN, Truth, truth_of
 
@@ -22,6 +22,7 @@ QUANTITIES = {"occupations": slice(0, 2), "⟨n↑n↓⟩": slice(2, 3), "G(iω�
 FURTHER_QUANTITIES = {
     "currents": "currents",
     "susceptibilities": "χ(0)",
+    "flows": "a dot's flows",
     "orbitals": "all of G",
     "lattice": "χ(q)",
 }
@@ -47,6 +48,9 @@ def compared(result: heom_mpi.Result, further: str = "") -> tuple[Array, Array]:
     if further == "currents":
         values = np.append(values, result.observables["current"])
         errors = np.append(errors, result.error["current"])
+    if further == "flows":
+        values = np.append(values, dots.listed(result.observables))
+        errors = np.append(errors, dots.listed(result.error))
     if further == "susceptibilities":
         for parts in (result.response["spin"], result.response["charge"]):
             values = np.append(values, parts["static"])
@@ -74,6 +78,8 @@ def resolutions(truth: Truth) -> Array:
     least = np.full(len(truth.values), RESOLUTION)
     if truth.further == "currents":
         least[FURTHER] *= np.abs(truth.values[FURTHER]).max()
+    if truth.further == "flows":
+        least[FURTHER] *= np.nan_to_num(np.abs(truth.values[FURTHER]))
     return least
 
 
@@ -81,7 +87,10 @@ def estimates_off(result: heom_mpi.Result, truth: Truth) -> Array:
     """By how many of its own estimates each value is further off than the truth's error."""
     values, errors = compared(result, truth.further)
     beyond = np.abs(values - truth.values) - truth.bounds - resolutions(truth)
-    return np.maximum(beyond, 0) / np.maximum(errors, 1e-300)
+    is_compared = ~np.isnan(truth.values)
+    if truth.further == "flows":  # a run gives only those that it was asked for
+        is_compared[FURTHER] &= ~np.isnan(values[FURTHER])
+    return np.where(is_compared, np.maximum(beyond, 0) / np.maximum(errors, 1e-300), 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +115,9 @@ class Trial:
         unit = np.abs(self.truth.values[FURTHER]).max(initial=0)
         unit = max(unit, scale if self.truth.further == "currents" else 1 / scale)
         further = errors[FURTHER].max(initial=0) / unit
+        if self.truth.further == "flows":  # they are refined to 5%, each of its own size
+            sizes = np.maximum(np.abs(self.truth.values[FURTHER]), 1e-300)
+            further = np.nanmedian(errors[FURTHER] / sizes) / 50
         accuracy = JUDGED_ACCURACY.get(self.truth.further, 1e-3)
         return bool(max(errors[AVERAGES].max(), scale * errors[GREEN].max(), further) <= accuracy)
 

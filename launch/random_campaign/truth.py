@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from random_campaign import diagonalisation as exact
 from random_campaign.cells import RandomCell, first_site
+from random_campaign.dots import DotBetweenLeads, first_dot
 from random_campaign.leads import RandomDot, biased_dot
 from random_campaign.mixed_baths import RandomMixture, all_orbitals
 from random_campaign.problems import Array, RandomProblem
@@ -29,7 +30,8 @@ LINEAR_FILLING = 3e-4  # a filling this near is reached by a linear step in mu
 class Truth:
     """``values`` lists n_up, n_down, <n_up n_down>, G(i w_n) of each spin, and ``further`` ones.
 
-    ``errors`` is their change with the last bath site, plus what a loop has left.
+    ``errors`` is their change with the last bath site, plus what a loop has left. A value that is
+    not known is NaN.
     """
 
     values: Array
@@ -40,7 +42,9 @@ class Truth:
     @property
     def bounds(self) -> Array:
         """One value's change can vanish by chance, so each gets the largest of its kind."""
-        kinds = (self.errors[part] for part in (AVERAGES, GREEN, FURTHER))
+        further = self.errors[FURTHER]
+        of_further = further[:, None] if self.further == "flows" else [further]  # of unlike units
+        kinds = (self.errors[AVERAGES], self.errors[GREEN], *of_further)
         return np.concatenate([np.full(len(kind), kind.max(initial=0)) for kind in kinds])
 
 
@@ -136,6 +140,8 @@ def truth_of(problem: RandomProblem) -> Truth:
     """Returns the right values of any problem, with their own errors."""
     if isinstance(problem, RandomDot) and problem.limit:
         return Truth(*biased_dot(problem, FREQUENCIES), problem.model["mu"], problem.further)
+    if isinstance(problem, DotBetweenLeads):
+        return Truth(*first_dot(problem, FREQUENCIES), problem.model["mu"], problem.further)
     if isinstance(problem, RandomCell):
         return Truth(*first_site(problem, FREQUENCIES), problem.model["mu"])
     if isinstance(problem, RandomMixture):
