@@ -31,18 +31,21 @@ from heom_mpi.heom.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED, Trun
 from heom_mpi.heom.truncation.kinds import least_for_accuracy, truncations_for_transient
 
 # The factors on a resolution by which each source is varied, and refined. Each should shrink its
-# error at least by half. The fit's part includes the smoothing, whose error is quadratic.
+# error severalfold. The fit's part includes the smoothing, whose error is quadratic.
 FINER = {
     "modes": {"modes": 0.1},
     "pade": {"pade": 0.1},
     "fit": {"fit": 0.2, "matching": 0.2, "smoothing": 0.45},
     "integrator": {"krylov": 0.1},
 }
-ERROR_PER_CHANGE = 2.0  # what is left after such a step is then no more than its change
+ERROR_PER_CHANGE = 3.0  # which holds if such a step leaves two thirds of the error
 MOST_REFINEMENTS = 5  # of one source
 VARIED_SHARE = 0.4  # of the accuracy, for those sources together; the truncation gets the rest
 LEAST_ERROR = 1e-9  # the balanced modes resolve a bath no better
-PATIENCE = 8  # steps up the rungs, within which the truncation's error must halve
+# Of a truncation's usual steps, from one rung to the next; those between often agree by chance. The
+# first step beyond two tiers changes so much that it needs none.
+STRIDE = 2
+PATIENCE = 5  # steps up the rungs, within which the truncation's error must halve
 
 log = logging.getLogger(__name__)
 
@@ -129,7 +132,10 @@ class _Refinement:
         impurity = self._runs.impurity(run)
         if self._settings.is_boundless and not self._is_exact:
             self._solver.bytes_needed(impurity, least_for_accuracy(impurity))
-        return replace(plan, rungs=(*self._first.coarser_for_error(impurity), self._first))
+        count = len(self._first.coarser_for_error(impurity))
+        stride = STRIDE if self._settings.cap else 1
+        lower = (self._first.below(impurity, stride * steps) for steps in range(count, -1, -1))
+        return replace(plan, rungs=tuple(lower))
 
     # The runs of a plan, and what they show
 
@@ -168,13 +174,15 @@ class _Refinement:
             parts[source] = np.full(parts["truncation"].shape, np.inf)
             if plan.varied is not None:
                 parts[source] = ERROR_PER_CHANGE * self._change(plan, plan.varied, source)
-        parts["modes"] = np.maximum(parts["modes"], LEAST_ERROR)
+        impurity = self._runs.impurity(top)
+        # A level that is taken as empty at first may have that much population.
+        parts["modes"] = np.maximum(parts["modes"], max(LEAST_ERROR, impurity.tolerances.empty))
         return Transient(
             measurement=self._measurement,
             curves=curves,
             parts=parts,
             truncation=top.truncation,
-            unknowns=top.truncation.size(self._runs.impurity(top)).unknowns,
+            unknowns=top.truncation.size(impurity).unknowns,
             history=history,
             misses=tuple(self._failures(top, len(rungs))),
         )
@@ -226,7 +234,7 @@ class _Refinement:
         top = plan.rungs[-1]
         if plan.varied is self._tiers and not self._is_exact:
             curves = self._runs.curves(self._run(plan, self._tiers))
-            if not _is_physical(curves) and (top is not self._tiers or top.is_refinable):
+            if not _is_physical(curves):
                 log.info("two tiers are unphysical, so the bath is judged on the last rung")
                 plan = replace(plan, varied=None)
         if self._settings.fixed_by or (plan.varied is not None and estimate.total <= accuracy):
@@ -282,7 +290,7 @@ class _Refinement:
         rungs = list(plan.rungs)
         impurity = self._runs.impurity(self._run(plan, rungs[-1]))
         for _ in range(count):
-            rungs.append(rungs[-1].higher(impurity))
+            rungs.append(rungs[-1].above(impurity, STRIDE if len(rungs) > 1 else 1))
         log.info("refining the truncation to %s: its part is %.1e", rungs[-1], error)
         varied = plan.varied if plan.varied is self._tiers else None
         return replace(plan, rungs=tuple(rungs), varied=varied)

@@ -9,11 +9,22 @@ from scipy.integrate import BDF
 
 from heom_mpi._types import Array
 
+# The relative residual of a solve, however small its step's error is. The integrator extrapolates
+# from its last steps, so noise in them would grow until the steps shrink to nothing.
+LOOSEST = 0.05
+# Above the second order the formulas amplify a weakly damped oscillation whose period is a few
+# steps. It then lives on at the size of the tolerance, and keeps the steps from growing. So if many
+# steps remain, some are taken at the second order, after a wait that doubles each time.
+STABLE_ORDER = 2
+STABLE_STEPS = 60
+FIRST_WAIT = 100  # steps
+MANY_STEPS = 600
+
 
 class KrylovBDF(BDF):
     """Integrates dy/dt = -A(t) y = ``derivative(t, y)``, where A is too large to factorise.
 
-    ``solve(t, shift, b, residual)`` returns x with (A(t) + shift) x = b, to that relative residual.
+    ``solve(t, shift, b, residual)`` returns x with (A(t) + shift) x ~ b, to that relative residual.
     Each step's equation is met to ``goal`` in length. The ``options`` are those of ``BDF``.
     """
 
@@ -28,6 +39,7 @@ class KrylovBDF(BDF):
         **options: Any,
     ) -> None:
         now = start
+        solved_at: float | None = None
 
         def noting_time(time: float, state: Array) -> Array:
             nonlocal now
@@ -35,10 +47,12 @@ class KrylovBDF(BDF):
             return derivative(time, state)
 
         def correction(step: float, missing: Array) -> Array:
+            nonlocal solved_at
             size = float(np.linalg.norm(missing))
-            if size <= goal:  # which ends Newton's iteration
+            if size == 0 or (size <= goal and solved_at == now):  # this ends Newton's iteration
                 return np.zeros_like(missing)
-            return solve(now, 1 / step, missing / step, goal / size / 2)
+            solved_at = now
+            return solve(now, 1 / step, missing / step, min(goal / size / 2, LOOSEST))
 
         no_matrix = sparse.csc_matrix((len(vector), len(vector)))
         super().__init__(noting_time, start, vector, end, jac=no_matrix, **options)
@@ -48,3 +62,18 @@ class KrylovBDF(BDF):
         self.J = -1.0
         self.lu = float
         self.solve_lu = correction
+        self._wait = FIRST_WAIT
+        self._countdown = FIRST_WAIT  # negative during the stable steps
+
+    def _step_impl(self) -> tuple[bool, str | None]:
+        """Takes one step, which now and then is of the ``STABLE_ORDER`` at most."""
+        self._countdown -= 1
+        if self._countdown < 0:
+            is_far = self.t_bound - self.t > MANY_STEPS * self.h_abs
+            if self._countdown < -STABLE_STEPS or (self._countdown == -1 and not is_far):
+                self._wait *= 2
+                self._countdown = self._wait
+            elif self.order > STABLE_ORDER:
+                self.order: int = STABLE_ORDER
+                self.LU = None
+        return super()._step_impl()

@@ -20,6 +20,8 @@ from heom_mpi.heom.hierarchy.system import System
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.equations import Equations
 from heom_mpi.heom.impurity.memory import Machine
+from heom_mpi.heom.steady.multiplets import multiplets
+from heom_mpi.heom.steady.slow_states import are_empty, empty_levels
 from heom_mpi.heom.truncation.interface import Truncation
 from heom_mpi.linalg.coded import CodedMatrix
 from heom_mpi.linalg.krylov.checked import LinearSolution, Solvers
@@ -70,13 +72,15 @@ class DrivenEquations:
         impurity = replace(impurity, settings=replace(impurity.settings, ranks_per_group=1))
         hierarchy = truncation.hierarchy(impurity)
         baths = truncation.baths(impurity)
-        trace = (np.eye(len(problem.model.hamiltonian)),)
+        levels = multiplets(problem, impurity.structure)
+        empty = empty_levels(levels, are_empty(problem, levels, impurity.tolerances.empty))
+        pinned = (np.eye(len(problem.model.hamiltonian)) - sum(empty), *empty)
         terms = []
         for drive in experiment.drives:
             shifts = [_nothing_of(modes).shifted(experiment.of_groups(drive)) for modes in baths]
             terms.append(Parameters.of(drive.operator, shifts, hierarchy.rule))
         return cls(
-            undriven=Equations.of(impurity, hierarchy, baths, trace, None, machine),
+            undriven=Equations.of(impurity, hierarchy, baths, pinned, None, machine),
             terms=tuple(terms),
             waveforms=tuple(drive.waveform for drive in experiment.drives),
             initial=experiment.initial,
@@ -112,7 +116,8 @@ def _nothing_of(modes: Modes) -> Modes:
 class DrivenGenerator:
     """Lambda(t) on one rank, with the vectors that start and read a state.
 
-    The measurements of a state u are ``probes`` @ u, of which a current is the real part.
+    The measurements of a state u are ``probes`` @ u, of which a current is the real part. ``sizes``
+    has the largest entry of each Lambda_k.
     """
 
     def __init__(self, equations: DrivenEquations, group: Group) -> None:
@@ -129,6 +134,7 @@ class DrivenGenerator:
         self._diagonals = [matrix.diagonal for matrix in matrices]
         self._tables = [matrix.table for matrix in matrices]
         self._are_diagonal = not any(np.triu(each, 1).any() for each in hamiltonians[1:])
+        self.sizes = np.array([max(abs(m.diagonal).max(), abs(m.table).max()) for m in matrices])
         self.probes = self._probes()
 
     def __len__(self) -> int:
@@ -167,13 +173,14 @@ class DrivenGenerator:
     def null_vector(self, backend: Backend) -> LinearSolution:
         """Returns the solution of Lambda_0 rho = 0 with tr rho = 1.
 
-        Only the trace is pinned. A state that detailed balance has helped to fix would drift.
+        A state that detailed balance has helped to fix would drift. So only the trace is pinned,
+        and the levels that are surely empty: far above the band, those hardly decay.
         """
         undriven = self._equations.undriven
         rate = undriven.pinning_rate
         rows = Rows(self._matrix(undriven.parameters, rate), self._group, undriven.spare_bytes)
-        (identity,) = undriven.slow
-        source = self.product_state(rate * identity / len(identity))
+        others = undriven.slow[0]
+        source = self.product_state(rate * others / others.trace())
         solvers = Solvers(backend, rows, undriven.factor_shift)
         try:
             return solvers.solve(0.0, [source], [], self._equations.steady_residual)[0]
@@ -182,8 +189,8 @@ class DrivenGenerator:
 
     def _matrix(self, parameters: Parameters, pinning_rate: float = 0.0) -> CodedMatrix:
         """Returns the generator of some parameters, in the one pattern of all."""
-        trace = self._equations.undriven.slow
-        return self._system.generator(parameters, ALONE, pinning_rate, trace)
+        pinned = self._equations.undriven.slow
+        return self._system.generator(parameters, ALONE, pinning_rate, pinned)
 
     def _probes(self) -> sparse.csr_array:
         """Returns a row for each tr(O rho), and then one for each bath's X / E_0.

@@ -24,7 +24,8 @@ LEG_ENTRIES = 4e9
 LEG_PRODUCTS = 1000
 CALL_ENTRIES = 50_000  # that would take as long as the Python around one product
 DENSE_NODES = 6  # within a step, both integrators have polynomials of degree 5 at most
-SOLVE_SHARE = 0.1  # of the tolerance, for the linear solve of an implicit step
+SOLVE_SHARE = 0.3  # of the tolerance, for the linear solve of an implicit step
+STALE = 0.1  # of its shift: how far Lambda may move before that solve gets a new matrix
 PASSES_PER_SOLVE = 5  # besides two in each iteration: for the pivots, and a true residual
 BLOWN_UP = 1e6  # the length of a state that no stable hierarchy reaches
 
@@ -66,7 +67,8 @@ class _Leg:
         self._measured = len(earlier.values)
         self._products = 0
         self._last_before_stop = 0.0
-        self._solvers: dict[tuple[float, ...], Solvers] = {}  # for the drives' latest strengths
+        self._solvers: Solvers | None = None
+        self._solvers_at = np.zeros(len(equations.waveforms))  # the drives' strengths
 
     def trajectory(self) -> Trajectory:
         """Returns the trajectory up to the last step."""
@@ -122,7 +124,7 @@ class _Leg:
         }
         span = (start, self._reached.vector, stop)
         if equations.is_stiff:
-            goal = SOLVE_SHARE * equations.tolerance
+            goal = SOLVE_SHARE * equations.tolerance / magnified.max()
             return KrylovBDF(self._derivative, self._solve, goal, *span, **options)
         return RK45(self._derivative, *span, **options)
 
@@ -138,22 +140,27 @@ class _Leg:
         return np.negative(product, out=product)
 
     def _solve(self, time: float, shift: float, source: Array, residual: float) -> Array:
-        """Returns x with (Lambda(t) + shift) x = source."""
+        """Returns x with (Lambda + shift) x = source, for a Lambda that is close to Lambda(t).
+
+        Newton's iteration makes up for the difference.
+        """
         strengths = self._strengths(time)
-        if strengths not in self._solvers:
+        moved = np.abs(strengths - self._solvers_at) @ self._generator.sizes
+        if self._solvers is None or moved > STALE * shift:
             self._close_solvers()
             rows = self._generator.rows(strengths)
             factor_shift = self._equations.undriven.factor_shift
-            self._solvers[strengths] = Solvers(self._worker.backend, rows, factor_shift)
-        (solution,) = self._solvers[strengths].solve(shift, [source], [], residual)
+            self._solvers = Solvers(self._worker.backend, rows, factor_shift)
+            self._solvers_at = np.array(strengths)
+        (solution,) = self._solvers.solve(shift, [source], [], residual)
         self._group.stop_if_asked()
         self._worker.iterations += solution.iterations
         self._products += PASSES_PER_SOLVE + 2 * solution.iterations
         return solution.vector
 
     def _close_solvers(self) -> None:
-        while self._solvers:
-            self._solvers.popitem()[1].close()
+        if self._solvers:
+            self._solvers.close()
 
     def _record(self, integrator: OdeSolver) -> None:
         """Takes over the state after a step, and measures it at the times within that step."""
