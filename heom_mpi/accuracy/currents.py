@@ -6,7 +6,7 @@ Gammas are proportional, and otherwise further solves.
 """
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from weakref import WeakKeyDictionary
 
@@ -15,26 +15,44 @@ import numpy as np
 from heom_mpi._types import Array, Points, RealArray
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.estimate import Estimate
-from heom_mpi.accuracy.flow_errors import Measured, error_parts, spectral_weights
+from heom_mpi.accuracy.flow_errors import FlowErrors, spectral_weights
 from heom_mpi.accuracy.single import green_by_dyson
 from heom_mpi.accuracy.snapshots import spectrum_of
 from heom_mpi.heom.currents.flows import Flow, baths_in_equilibrium
 from heom_mpi.heom.currents.kernels import BOTH, solve_kernels, solve_left
-from heom_mpi.heom.currents.leads import leads_of, shares_of
+from heom_mpi.heom.currents.leads import leads_of, paths, real_frequencies, shares_of
 from heom_mpi.heom.currents.response import driven_flows, proportional_flows
+from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.impurity.structure import Structure
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver
 
 NAMES = ("current", "heat_current")
+HEATS = (False, True)  # whether each of those is a flow of heat
 ROUGH = 10.0  # times the accuracy: a current with a larger relative error is worth further solves
 LARGEST_MISFIT = 0.03  # of the baths in equilibrium; with more, the modes cannot stand for them
+MISFIT_SHARE = 0.2  # of that misfit, as a flow's relative error; it only enters the left solution
 # A heat current passes through zero, so its error counts against this share of its size at least.
 LEAST_HEAT = 0.1
 
 log = logging.getLogger(__name__)
 
-_SOLVED: WeakKeyDictionary[Solution, list[Measured]] = WeakKeyDictionary()
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Flows:
+    """The flows on one rung, indexed (name, lead), with the arguments of ``FlowErrors.parts``.
+
+    ``misfit`` is that of the baths in equilibrium, if they were used.
+    """
+
+    values: RealArray
+    sizes: RealArray
+    driven: RealArray
+    unsettled: RealArray
+    misfit: float = 0.0
+
+
+_SOLVED: WeakKeyDictionary[Solution, _Flows] = WeakKeyDictionary()
 
 
 def plain_flows(approximation: Approximation, with_heat: bool = False) -> dict[str, Estimate]:
@@ -100,91 +118,91 @@ def _needs_first_tier(approximation: Approximation) -> bool:
 
 
 def _estimates(
-    approximation: Approximation, rungs: list[list[Measured]], names: tuple[str, ...]
+    approximation: Approximation, rungs: list[_Flows], names: tuple[str, ...]
 ) -> dict[str, Estimate]:
-    """Returns the estimates of the named flows, from each rung's current and heat current."""
+    """Returns the estimates of the named flows."""
+    errors = FlowErrors(approximation)
+    top = rungs[-1]
     found = {}
-    for name, measured in zip(names, zip(*rungs, strict=True), strict=False):
-        top = measured[-1]
-        value = np.asarray(top.value)
-        parts = error_parts(approximation, measured)
+    for k, name in enumerate(names):
+        value = top.values[k]
+        size = top.sizes[k]
+        series = [each.values[k] for each in rungs]
+        parts = errors.parts(series, size=size, driven=top.driven[k], unsettled=top.unsettled[k])
+        parts["modes"] = parts["modes"] + MISFIT_SHARE * top.misfit * size
         if name == "current" and approximation.solution.problem.model.conserves_electrons:
             # The currents sum to zero, so none is less sure than all the others together.
-            value = value - value.sum() * top.size / (np.sum(top.size) or 1)
+            value = value - value.sum() * size / (size.sum() or 1)
             are_others = ~np.eye(len(value), dtype=bool)
-            parts = {
-                source: np.minimum(part, np.where(are_others, part, 0).sum(axis=1))
-                for source, part in parts.items()
-            }
-        least = np.abs(value).max() if name == "current" else LEAST_HEAT * np.max(top.driven)
-        found[name] = Estimate(value=value, parts=dict(parts), least_size=float(least))
+            for source, part in parts.items():
+                parts[source] = np.minimum(part, np.where(are_others, part, 0).sum(axis=1))
+        least = np.abs(value).max() if name == "current" else LEAST_HEAT * top.driven[k].max()
+        found[name] = Estimate(value=value, parts=parts, least_size=float(least))
     return found
 
 
-def _by_first_tier(solution: Solution) -> list[Measured]:
-    """Returns the current and the heat current of tier 1. Their sizes are the golden rule's."""
-    omega, weights = spectral_weights(solution)
+def _by_first_tier(solution: Solution) -> _Flows:
+    """Returns the flows of tier 1. Their sizes are what enters or leaves, by the golden rule."""
+    problem = solution.problem
+    omega = real_frequencies(problem)
+    weights = spectral_weights(solution, omega)
     baths = solution.equations.baths
-    reservoirs = solution.problem.reservoirs
-    values = np.zeros((2, len(reservoirs)))
-    sizes = np.zeros_like(values)
-    for number, reservoir in enumerate(reservoirs):
-        values[:, number] = [
-            Flow.of(solution, baths, number, k).value(solution) for k in (False, True)
-        ]
-        gamma = np.pi * spectrum_of(reservoir.delta(omega + 1j * solution.problem.temperature))
+    values, sizes = np.zeros((2, len(NAMES), len(problem.reservoirs)))
+    for k, reservoir in enumerate(problem.reservoirs):
+        values[:, k] = [Flow.of(solution, baths, k, is_heat).value(solution) for is_heat in HEATS]
+        gamma = np.pi * spectrum_of(reservoir.delta(omega + 1j * problem.temperature))
         passing = (weights * gamma).sum(axis=1)
-        sizes[:, number] = passing.sum(), passing @ np.abs(omega - reservoir.mu)
-    return [Measured(value=v, size=s, driven=np.abs(v)) for v, s in zip(values, sizes, strict=True)]
+        sizes[:, k] = passing.sum(), passing @ np.abs(omega - reservoir.mu)
+    model = problem.model
+    if model.conserves_electrons and not np.triu(model.interaction, 1).any():
+        # A weak link t passes only (2 t / Gamma)^2 of a false flux. Heat also passes a repulsion.
+        _, transmissions = paths(problem, sizes[0].sum() / model.flavours / 2)
+        sizes[: 1 + model.is_quadratic] *= np.minimum(1, transmissions.sum(axis=(1, 2)))
+    driven = _sizes(problem, values, np.abs(values[0]))
+    return _Flows(values=values, sizes=sizes, driven=driven, unsettled=0 * values)
 
 
-def _by_green(solution: Solution, shares: RealArray) -> list[Measured]:
-    """Returns the current and the heat current of proportional leads."""
+def _by_green(solution: Solution, shares: RealArray) -> _Flows:
+    """Returns the flows of proportional leads."""
     problem = solution.problem
 
     def green(z: Points, earlier: bool) -> Array:
         return green_by_dyson(problem, z, solution.self_energy(z, solution.green(z, earlier)))
 
     flows = partial(proportional_flows, problem, leads_of(solution), shares)
-    values, sizes = flows(partial(green, earlier=False))
+    values, currents = flows(partial(green, earlier=False))
     before, _ = flows(partial(green, earlier=True))
-    return _driven(solution, values, sizes, np.abs(values - before))
+    sizes = _sizes(problem, values, currents)
+    return _Flows(values=values, sizes=sizes, driven=sizes, unsettled=np.abs(values - before))
 
 
-def _by_solves(solver: ImpuritySolver, solution: Solution, count: int) -> list[Measured]:
-    """Returns the current, and for a ``count`` of two the heat current. Each is solved once."""
-    if len(_SOLVED.get(solution, ())) < count:
-        problem = solution.problem
-        scheduler = solver.scheduler
-        leads = leads_of(solution)
-        heats = (False, True)[:count]
-        baths, misfit = baths_in_equilibrium(solution)
-        flows = [
-            Flow.of(solution, baths, k, is_heat) for is_heat in heats for k in range(len(leads))
-        ]
-        lefts, residual = scheduler.run(solve_left(scheduler.worker, solution, baths, flows))
-        points = {BOTH: np.concatenate([lead.filled.z for lead in leads])}
-        (kernels,) = scheduler.run(solve_kernels(scheduler.worker, solution, lefts, [BOTH], points))
-        values, sizes = driven_flows(problem, leads, kernels, heats)
-        before, _ = driven_flows(problem, leads, kernels.earlier(), heats)
-        # The trace's kernel alone shows how much the left solutions have to cancel.
-        is_trace = np.arange(1 + len(flows))[:, None, None, None] == 0
-        direct, _ = driven_flows(problem, leads, lambda z: kernels(z) * is_trace, heats)
-        unsettled = np.abs(values - before) + residual * np.abs(direct).max(axis=1, keepdims=True)
-        _SOLVED[solution] = _driven(solution, values, sizes, unsettled, misfit)
+def _by_solves(solver: ImpuritySolver, solution: Solution, count: int) -> _Flows:
+    """Returns the currents, and for a ``count`` of two the heat currents, by their kernels."""
+    if solution in _SOLVED:
+        return _SOLVED[solution]
+    problem = solution.problem
+    scheduler = solver.scheduler
+    leads = leads_of(solution)
+    heats = HEATS[:count]
+    baths, misfit = baths_in_equilibrium(solution)
+    flows = [Flow.of(solution, baths, k, is_heat) for is_heat in heats for k in range(len(leads))]
+    lefts, residual = scheduler.run(solve_left(scheduler.worker, solution, baths, flows))
+    points = {BOTH: np.concatenate([lead.filled.z for lead in leads])}
+    (kernels,) = scheduler.run(solve_kernels(scheduler.worker, solution, lefts, [BOTH], points))
+    values, currents = driven_flows(problem, leads, kernels, heats)
+    before, _ = driven_flows(problem, leads, kernels.earlier(), heats)
+    # The trace's kernel alone shows how much the left solutions have to cancel.
+    is_trace = np.arange(1 + len(flows))[:, None, None, None] == 0
+    direct, _ = driven_flows(problem, leads, lambda z: kernels(z) * is_trace, heats)
+    unsettled = np.abs(values - before) + residual * np.abs(direct).max(axis=1, keepdims=True)
+    sizes = _sizes(problem, values, currents)
+    _SOLVED[solution] = _Flows(
+        values=values, sizes=sizes, driven=sizes, unsettled=unsettled, misfit=misfit
+    )
     return _SOLVED[solution]
 
 
-def _driven(
-    solution: Solution, values: Array, sizes: Array, unsettled: Array, misfit: float = 0.0
-) -> list[Measured]:
-    """Returns the flows of ``driven_flows``. An electron's heat is about pi T plus the bias."""
-    problem = solution.problem
-    heat = np.pi * max(each.temperature for each in problem.reservoirs) + problem.bias
-    sizes = np.maximum(np.abs(values), sizes * np.array([[1], [heat]])[: len(values)])
-    return [
-        Measured(
-            value=value, size=size, driven=size, unsettled=error, misfit=misfit, companions=[size]
-        )
-        for value, size, error in zip(values, sizes, unsettled, strict=True)
-    ]
+def _sizes(problem: Problem, values: RealArray, currents: RealArray) -> RealArray:
+    """Returns the flows' sizes, from the currents'. An electron's heat is about pi T + bias / 2."""
+    heat = np.pi * max(each.temperature for each in problem.reservoirs) + problem.bias / 2
+    return np.maximum(np.abs(values), np.outer([1, heat][: len(values)], currents))

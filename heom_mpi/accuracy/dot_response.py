@@ -9,7 +9,7 @@ import numpy as np
 from heom_mpi._types import RealArray
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.estimate import Estimate
-from heom_mpi.accuracy.flow_errors import Measured, error_parts
+from heom_mpi.accuracy.flow_errors import FlowErrors
 from heom_mpi.errors import InputError
 from heom_mpi.heom.currents.response import LinearResponse
 from heom_mpi.heom.impurity.problem import Problem
@@ -49,51 +49,41 @@ def linear_response(
         if rung not in _SOLVED:
             work = LinearResponse.solve(scheduler.worker, rung, with_noise="noise" in names)
             _SOLVED[rung] = scheduler.run(work)
-    rungs = [_SOLVED[rung] for rung in approximation.rungs]
-    problem = approximation.solution.problem
-    thermal = np.pi * problem.temperature
-    top = rungs[-1]
 
     def values(response: LinearResponse) -> RealArray:
-        """Returns dI/dV, dI/dT and the noise, of which those that are not named are 0."""
-        by_temperature = response.by_temperature() if "thermopower" in names else 0.0
+        """Returns dI/dV and dI/dT over e^2/h, and the noise; 0 for those that are not needed."""
+        heating = response.by_temperature() if "thermopower" in names else 0.0
         noise = response.noise() if "noise" in names else 0.0
-        return np.array([response.by_bias(), by_temperature, noise])
+        return np.array([response.by_bias() / QUANTUM, heating / QUANTUM, noise])
 
-    slope, heating, noise = values(top)
+    top = _SOLVED[approximation.solution]
+    slopes, heatings, noises = np.array([values(_SOLVED[each]) for each in approximation.rungs]).T
+    # Without the left solution, they are what the first lead's contact alone would give.
     contact = np.abs(values(replace(top, gain=0.0)))
-    earlier = replace(top, both=top.both.earlier(), right=top.right and top.right.earlier())
-    unsettled = np.abs(values(earlier) - values(top)) + top.residual * contact
-    # An error of the current varies with the bias over about the width of a level.
+    unsettled = np.abs(values(top.earlier()) - values(top)) + top.residual * contact
+    errors = FlowErrors(approximation)
+
+    def estimate(series: RealArray, size: float, unsettled: float, least: float) -> Estimate:
+        """Returns the estimate of a quantity from its value on each rung."""
+        parts = errors.parts(list(series), size=size, driven=size, unsettled=unsettled)
+        return Estimate(value=float(series[-1]), parts=parts, least_size=least)
+
+    problem = approximation.solution.problem
+    thermal = np.pi * problem.temperature
     bias = top.leads[0].mu - top.leads[1].mu
-    current = abs(top.at_voltage(0, 0.0) - top.at_voltage(0, -bias))
-    size = abs(slope) + current / (thermal + problem.coupling)
+    current = abs(top.at_voltage(0, 0.0) - top.at_voltage(0, -bias)) / QUANTUM  # roughly
+    slope = abs(slopes[-1])
+    # An error of the current varies with the bias over about the width of a level.
+    size = slope + current / (thermal + problem.coupling)
     least = max(LEAST_OF_CHORD * current / (abs(bias) + thermal), LEAST_OF_CONTACT * contact[0])
-
-    def estimate(
-        series: list[list[float]], size: float, unsettled: float, least: float
-    ) -> Estimate:
-        """Returns the estimate from each rung's value, which its companions follow."""
-        measured = [
-            Measured(value=value, size=size, driven=size, unsettled=unsettled, companions=others)
-            for value, *others in series
-        ]
-        parts = error_parts(approximation, measured)
-        return Estimate(value=series[-1][0], parts=dict(parts), least_size=least)
-
-    slopes = [[each.by_bias(offset) for offset in (0, -thermal / 2, thermal / 2)] for each in rungs]
-    in_quanta = (np.array(slopes) / QUANTUM).tolist()
-    found = {
-        "conductance": estimate(in_quanta, size / QUANTUM, unsettled[0] / QUANTUM, least / QUANTUM)
-    }
+    found = {"conductance": estimate(slopes, size, unsettled[0], least)}
     if "thermopower" in names:
-        ratio = abs(heating / slope)
-        series = [[-each.by_temperature() / each.by_bias()] for each in rungs]
-        of_solves = (unsettled[1] + ratio * unsettled[0]) / abs(slope)
-        own = estimate(series, (1 + ratio) * size / abs(slope), of_solves, LEAST_THERMOPOWER)
-        hopeless = "it diverges, as the conductance vanishes" if abs(slope) < least else None
+        ratio = abs(heatings[-1]) / slope
+        of_solves = (unsettled[1] + ratio * unsettled[0]) / slope
+        own = estimate(-heatings / slopes, (1 + ratio) * size / slope, of_solves, LEAST_THERMOPOWER)
+        hopeless = "it diverges, as the conductance vanishes" if slope < least else None
         found["thermopower"] = replace(own, hopeless=hopeless)
     if "noise" in names:
-        series = [[each.noise()] for each in rungs]
-        found["noise"] = estimate(series, abs(noise), unsettled[2], LEAST_OF_CONTACT * contact[2])
+        least = LEAST_OF_CONTACT * contact[2]
+        found["noise"] = estimate(noises, abs(noises[-1]), unsettled[2], least)
     return found

@@ -6,88 +6,100 @@ the window of frequencies that carries the current.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from heom_mpi._types import Array, RealArray
+from heom_mpi._types import Array, RealArray, RealGrid
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.budget import ENVELOPE
 from heom_mpi.accuracy.snapshots import spectrum_of
 from heom_mpi.accuracy.sources import ROUNDING
 from heom_mpi.heom.currents.leads import leads_of, real_frequencies
+from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.physics.bath.matrices import spectral_part
 from heom_mpi.physics.bath.pade import fermi
 
-RELATIVE = 2.0  # a wrong population of 1/2 changes the weight of a line by twice its error
+# A wrong population of 1/2 changes a line's weight by twice its error, and a wrong Gamma enters a
+# current both by itself and through A.
+RELATIVE = 2.0
+UNCANCELLED = 0.25  # where terms cancel, as in a thermocurrent, their errors do so down to this
+HEIGHT = 0.05  # of a point above the real axis, over its distance from the nearest i pi T
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Measured:
-    """A quantity on one rung, which is a number or has one for each lead.
+class FlowErrors:
+    """The relative errors that an approximation leaves in a dot's flows, by source."""
 
-    Its ``size`` is what it would be if no terms cancelled, and ``driven`` is as much of that as the
-    bias window carries. ``unsettled`` is what the Krylov solves leave open. The ``companions`` are
-    like quantities, whose changes between rungs vanish elsewhere. ``misfit`` is any further share
-    of it that the modes miss.
-    """
+    def __init__(self, approximation: Approximation) -> None:
+        solution = approximation.solution
+        self._truncation = solution.truncation
+        self._budget = approximation.budget
+        omega = real_frequencies(solution.problem)
+        windows = _windows(solution.problem, omega)
+        weights = [spectral_weights(each, omega) for each in approximation.rungs]
+        self._misfits = _misfits(solution, omega, windows[..., None] * weights[-1])
+        self._of_spectrum = 0.0
+        if len(weights) > 1:
+            spectra = np.sum(weights, axis=2)
+            changes = windows @ self._truncation.error(list(spectra))
+            self._of_spectrum = float(np.max(changes / (windows @ spectra[-1])))
 
-    value: Array | float
-    size: Array | float
-    driven: Array | float
-    unsettled: Array | float = 0.0
-    companions: Sequence[Array | float] = ()
-    misfit: float = 0.0
+    def parts(
+        self,
+        values: Sequence[Array],
+        *,
+        size: Array | float,
+        driven: Array | float,
+        unsettled: Array | float,
+    ) -> dict[str, Array | float]:
+        """Returns each source's error of a quantity, from its ``values`` on the rungs.
 
+        It has an entry for each lead, or is a number of the first one. Its ``size`` is what it
+        would be if no terms cancelled, and ``driven`` is what the bias window carries of that.
+        ``unsettled`` is what its own Krylov solves leave open.
 
-def error_parts(approximation: Approximation, rungs: Sequence[Measured]) -> dict[str, Array]:
-    """Returns each source's error of a quantity, from its values on the approximation's rungs.
-
-    A number belongs to the first lead.
-    """
-    top = rungs[-1]
-    shape = np.shape(top.value)
-    budget = approximation.budget
-    sizes = budget.sizes
-    parts = {name: RELATIVE * sizes[name] * np.asarray(top.size) for name in budget.parts}
-    for name, by_lead in _misfits(approximation.solution).items():
-        parts[name] = np.maximum(parts[name], top.driven * (by_lead if shape else by_lead[0]))
-    parts["modes"] = parts["modes"] + top.misfit * np.asarray(top.size)
-    parts["krylov"] = parts["krylov"] + top.unsettled + ROUNDING * np.asarray(top.size)
-    if len(rungs) == 1:
+        Rungs can agree by chance. So the truncation's part is at least a share of that in the
+        budget, and of that of A within the window.
+        """
+        sizes = self._budget.sizes
+        parts = {name: RELATIVE * sizes[name] * size for name in self._budget.parts}
+        for name, by_lead in self._misfits.items():
+            misfit = by_lead if np.ndim(size) else by_lead[0]
+            parts[name] = np.maximum(parts[name], RELATIVE * misfit * driven)
+        parts["krylov"] = parts["krylov"] + unsettled + ROUNDING * size
+        if len(values) > 1:
+            felt = np.maximum(np.abs(values[-1]), UNCANCELLED * driven)
+            least = ENVELOPE * np.maximum(parts["truncation"], RELATIVE * self._of_spectrum * felt)
+            own = self._truncation.error(values)
+            parts["truncation"] = self._truncation.caution * np.maximum(own, least)
         return parts
-    series = [np.array([each.value, *each.companions]) for each in rungs]
-    own, *others = approximation.solution.truncation.error(series)
-    least = ENVELOPE * np.max([parts["truncation"], *others], axis=0)
-    return parts | {"truncation": np.maximum(own, least)}
 
 
-def spectral_weights(solution: Solution) -> tuple[RealArray, RealArray]:
-    """Returns real frequencies, and A dw there for each flavour, broadened to their spacing."""
-    omega = real_frequencies(solution.problem)
-    # Where the grids of two leads interleave, a spacing can be tiny by chance.
-    edges = np.array([[each.mu] for each in solution.problem.reservoirs])
-    heights = np.hypot(np.abs(omega - edges).min(axis=0), np.pi * solution.problem.temperature) / 20
-    weights = (
-        np.abs(spectrum_of(solution.green(omega + 1j * heights))) * np.gradient(omega)[:, None]
-    )
-    return omega, weights / weights.sum(axis=0)
-
-
-def _misfits(solution: Solution) -> dict[str, RealArray]:
-    """Returns for each source the relative error that it leaves in each lead's current.
-
-    The current passes its own lead and the others in series, so int A |dGamma| / int A Gamma counts
-    for both. The integrals cover the bias window or the Fermi edges, whichever gives more.
-    """
+def spectral_weights(solution: Solution, omega: RealGrid) -> RealArray:
+    """Returns A dw of each flavour at some frequencies, broadened to about their spacing."""
     problem = solution.problem
-    omega, weights = spectral_weights(solution)
-    z = omega + 1j * ROUNDING * problem.reach
+    distances = np.min([np.abs(omega - each.mu) for each in problem.reservoirs], axis=0)
+    z = omega + 1j * HEIGHT * np.hypot(distances, np.pi * problem.temperature)
+    weights = np.abs(spectrum_of(solution.green(z))) * np.gradient(omega)[:, None]
+    return weights / weights.sum(axis=0)
+
+
+def _windows(problem: Problem, omega: RealGrid) -> RealArray:
+    """Returns the weights of the frequencies in dI/dV, in the current, and in a flow of heat."""
     filled = np.array([fermi(omega - each.mu, each.temperature) for each in problem.reservoirs])
     edges = (filled * (1 - filled)).sum(axis=0)
-    windows = np.array([edges, edges + np.ptp(filled, axis=0)])[..., None] * weights
+    between = edges + np.ptp(filled, axis=0)
+    return np.array([edges, between, between * np.abs(omega - problem.fermi_level)])
 
+
+def _misfits(solution: Solution, omega: RealGrid, weights: RealArray) -> dict[str, RealArray]:
+    """Returns for each source the relative error of Gamma that each lead's current meets.
+
+    That current passes its own lead and the others in series, so int A |dGamma| / int A Gamma
+    counts for both. The ``weights`` have A dw in each window, and the worst window counts.
+    """
+    problem = solution.problem
+    z = omega + 1j * ROUNDING * problem.reach
     fitted = np.array([lead.band.gamma(omega) for lead in leads_of(solution)])
     given = np.array([spectral_part(each.delta(z)) for each in problem.reservoirs])
     misfit = np.abs(fitted - given).max(axis=3)
@@ -105,7 +117,7 @@ def _misfits(solution: Solution) -> dict[str, RealArray]:
 
     def own_and_others(values: Array) -> Array:
         """Returns the integrals of each lead and of all others, as (which, lead, window)."""
-        own = np.einsum("lwf,kwf->lk", values, windows)
+        own = np.einsum("lwf,kwf->lk", values, weights)
         return np.array([own, own.sum(axis=0) - own])
 
     heights = own_and_others(np.abs(np.diagonal(fitted, axis1=2, axis2=3)))

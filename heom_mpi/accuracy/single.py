@@ -21,7 +21,7 @@ from heom_mpi.accuracy.sources import solver_budget, truncation_part, with_unexp
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.accuracy.tolerances import Resolution, fit_baths
 from heom_mpi.accuracy.weak_mixing import first_unmixing
-from heom_mpi.heom.currents.kernels import channels_for_selection
+from heom_mpi.heom.currents.targets import flow_channels
 from heom_mpi.heom.impurity.contour import Contour
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.problem import Problem, Settings
@@ -102,6 +102,9 @@ class SingleImpurity:
         self._mu = mu + guess.position
         self._eta = eta
         self._quantities = quantities
+        self._flow_channels = None
+        if problem.has_currents and (quantities or not problem.in_equilibrium):
+            self._flow_channels = partial(flow_channels, self._problem, "noise" in quantities)
         contour = Contour.of(self._problem, eta)
         self._matsubara = contour.matsubara
         self._contour = contour.along()
@@ -229,16 +232,14 @@ class SingleImpurity:
         mu_change = state.mu_change
         if self._filling is not None:
             mu_change, truncation = solve_for_filling(
-                solver, state.impurity, truncation, self._filling, mu_change
+                solver, state.impurity, truncation, self._filling, mu_change, self._flow_channels
             )
         impurity = state.impurity.with_mu_raised(mu_change.position)
-        if "noise" in self._quantities:
-            channels = partial(channels_for_selection, impurity.problem.model)
-            (truncated,) = solver.choose_unknowns(
-                [impurity], [truncation], frozen=final, other_channels=channels
-            )
-            truncation = truncated.truncation
-        solution = solver.solve(impurity, truncation, final=final, eta=self._eta)
+        truncated = solver.choose_unknowns(
+            [impurity], [truncation], frozen=final, other_channels=self._flow_channels
+        )
+        stationary = solver.steady_states(truncated, before_green=True)
+        (solution,) = solver.spectra(stationary, final=final, eta=self._eta)
         budget = self._budget(solution, state.known or below, mu_change.slope)
         mu = self._mu + mu_change.position
         seconds = time.perf_counter() - started

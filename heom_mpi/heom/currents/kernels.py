@@ -16,14 +16,12 @@ from itertools import product
 
 import numpy as np
 
-from heom_mpi._types import Array, Operator, Points
+from heom_mpi._types import Array, Points
 from heom_mpi.heom.currents.flows import Flow
 from heom_mpi.heom.frequencies.curves import KrylovCurve
 from heom_mpi.heom.frequencies.shifted import USUAL_STEPS
-from heom_mpi.heom.impurity.channels import Channel, Column, Element, columns_of, green_channels
-from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.impurity.channels import Column, Element, columns_of, green_channels
 from heom_mpi.heom.impurity.workspace import Worker, Workspace
-from heom_mpi.heom.selection.targets import phases, summed
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.steady.mixture import USUAL_PASSES
 from heom_mpi.linalg.krylov.convergence import ConvergenceTest
@@ -31,7 +29,6 @@ from heom_mpi.linalg.krylov.lanczos import Breakdown, Lanczos
 from heom_mpi.parallel.tasks import Work
 from heom_mpi.physics.bath.modes import Modes
 from heom_mpi.physics.model import fock
-from heom_mpi.physics.model.local import LocalModel
 
 Sides = tuple[float, float]  # the factors of an operator on the left and on the right
 LEFT: Sides = (1, 0)
@@ -196,16 +193,3 @@ def _run(
     curves = [KrylovCurve(each, -1j, is_symmetric=False) for each in matrix.by_probe()]
     count = len(curves) // len(column)
     return {channel.name: curves[k * count : (k + 1) * count] for k, channel in enumerate(column)}
-
-
-def channels_for_selection(model: LocalModel, structure: Structure, _: Operator) -> list[Channel]:
-    """Returns for each column of G a channel like its kernels, for which to select unknowns too.
-
-    Tier 0 of a left solution is mostly a sum of occupations, so the probe is a_f times such a sum.
-    """
-    occupations = (fock.occupations(model.flavours) - 1 / 2) @ phases(model.flavours)
-    columns = map(summed, columns_of(green_channels(model, structure)[0]))
-    return [
-        replace(each, name=f"kernel {each.name}", probe=each.probe * occupations, sides=RIGHT)
-        for each in columns
-    ]

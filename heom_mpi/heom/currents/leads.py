@@ -11,7 +11,7 @@ from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.impurity.structure import SAME
 from heom_mpi.heom.solve.solution import TAILS, Solution
 from heom_mpi.physics.bath.lorentzians import Lorentzians
-from heom_mpi.physics.bath.matrices import adjoint
+from heom_mpi.physics.bath.matrices import adjoint, spectral_part
 from heom_mpi.physics.bath.modes import Modes
 from heom_mpi.physics.bath.pade import PadeFermi
 from heom_mpi.physics.bath.reservoir import Reservoir
@@ -155,6 +155,24 @@ def shares_of(problem: Problem) -> RealArray | None:
     shares = (deltas @ total.conj()).real / np.vdot(total, total).real
     unlike = np.abs(deltas - np.outer(shares, total)).max(axis=1)
     return shares if (unlike <= SAME * np.abs(deltas).max(axis=1)).all() else None
+
+
+def paths(problem: Problem, width: float) -> tuple[RealArray, RealArray]:
+    """Returns the amplitude of the best path between two flavours, and how much it transmits.
+
+    Each link t of the levels or the baths gives the factor min(1, |t| / width). The transmission
+    from a lead to all others is indexed (lead, f, g), and sums to 1 or more if no link is weak.
+    """
+    z = np.array([problem.fermi_level + 1j * problem.energy_scale])
+    deltas = np.concatenate([reservoir.delta(z) for reservoir in problem.reservoirs])
+    sizes = np.minimum(1, np.abs(problem.model.levels + deltas.sum(axis=0)) / width)
+    np.fill_diagonal(sizes, 1)
+    for _ in sizes:
+        sizes = (sizes[:, :, None] * sizes).max(axis=1)
+    own = np.diagonal(spectral_part(deltas), axis1=1, axis2=2).real
+    others = own.sum(axis=0) - own
+    most = own.sum(axis=1) * others.max(axis=1) + np.finfo(float).tiny
+    return sizes, own[:, :, None] * sizes**2 * others[:, None] / most[:, None, None]
 
 
 def real_frequencies(problem: Problem) -> RealGrid:

@@ -9,7 +9,7 @@ the trace's if the flow is that lead's own.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,10 @@ class LinearResponse:
             residual=residual,
         )
 
+    def earlier(self) -> "LinearResponse":
+        """Returns the response before the last steps of its Lanczos runs."""
+        return replace(self, both=self.both.earlier(), right=self.right and self.right.earlier())
+
     @cached_property
     def _step(self) -> float:
         """Returns the step of a difference quotient."""
@@ -91,13 +95,10 @@ class LinearResponse:
         filled = lead.filled.shifted(voltage).flow(self.both)
         return self._of_lead(number, filled - lead.whole.shifted(voltage).flow(self.right))
 
-    def by_bias(self, offset: float = 0.0) -> float:
-        """Returns dI/d bias. With an ``offset`` it samples the kernels beside the Fermi edges."""
-        changes = [
-            self.at_voltage(number, offset + self._step)
-            - self.at_voltage(number, offset - self._step)
-            for number in range(2)
-        ]
+    def by_bias(self) -> float:
+        """Returns dI/d bias."""
+        step = self._step
+        changes = [self.at_voltage(k, step) - self.at_voltage(k, -step) for k in range(2)]
         return float(np.dot(HALVES, changes)) / (2 * self._step)
 
     def by_temperature(self) -> float:
@@ -125,18 +126,18 @@ class LinearResponse:
 def driven_flows(
     problem: Problem, leads: Sequence[Lead], kernels: Retarded, heats: Sequence[bool]
 ) -> tuple[RealArray, RealArray]:
-    """Returns the current or heat current of each lead, and the size of what drives each.
+    """Returns the current or heat current of each lead, and the size of each current.
 
-    Both are indexed (place in ``heats``, lead). After the trace's, the ``kernels`` are those of the
-    same flows, with left solutions in ``baths_in_equilibrium``. These have no flow, so this is
-    exact for any drive: I = 2 Re i sum_leads int dw/pi tr[Gamma (f - f_common) K].
+    The flows are indexed (place in ``heats``, lead). After the trace's, the ``kernels`` are those
+    of the same flows, with left solutions in ``baths_in_equilibrium``. Nothing flows in those, so
+    for any drive, I = 2 Re i sum_leads int dw/pi tr[Gamma (f - f_common) K].
 
-    A size is the current that the lead would get from being filled through the whole bias window.
+    A size is the current that a lead would get from being filled through the whole bias window.
     """
     common = common_filling(problem)
     shape = (len(heats), len(leads))
     values = np.zeros(shape)
-    sizes = np.zeros(shape)
+    sizes = np.zeros(len(leads))
     temperatures = [lead.temperature for lead in leads]
     potentials = [common[0], *(lead.mu for lead in leads)]
     warmest = max(temperatures)
@@ -149,7 +150,7 @@ def driven_flows(
         values -= np.reshape(indirect, shape)
         values[:, number] += np.where(heats, of_heat, direct)
         window = (lead.filled_to(top, warmest) - lead.filled_to(bottom, warmest)).flow(kernels)
-        sizes[:, number] = abs(window[0] - window[1 + number])
+        sizes[number] = abs(window[0] - window[1 + number])
     return values, sizes
 
 

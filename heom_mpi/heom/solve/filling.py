@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from heom_mpi.heom.impurity.channels import OtherChannels
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.problem import WARMTH
 from heom_mpi.heom.solve.solver import ImpuritySolver
@@ -103,15 +104,22 @@ def solve_for_filling(
     truncation: Truncation,
     filling: float,
     guess: Root,
+    other_channels: OtherChannels | None = None,
 ) -> tuple[Root, Truncation]:
-    """Returns the change of mu that gives one impurity a filling, and the truncation as built."""
+    """Returns the change of mu that gives one impurity a filling, and the truncation as built.
+
+    A selection is made for any ``other_channels`` too.
+    """
 
     def excess(mu_change: float) -> float:
         nonlocal truncation
         # Selecting again within the search would make the filling jump.
         is_frozen = mu_change != guess.position
         truncated = solver.choose_unknowns(
-            [impurity.with_mu_raised(mu_change)], [truncation], frozen=is_frozen
+            [impurity.with_mu_raised(mu_change)],
+            [truncation],
+            frozen=is_frozen,
+            other_channels=other_channels,
         )
         (solved,) = solver.steady_states(truncated)
         truncation = solved.truncation

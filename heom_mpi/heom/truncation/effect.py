@@ -40,6 +40,7 @@ class ByEffect(Truncation):
     selection: Selection | None = None
 
     is_costly_to_rebuild: ClassVar[bool] = True
+    caution: ClassVar[float] = 3.0  # between its targets' frequencies it converges erratically
 
     def higher(self, impurity: Impurity) -> Self:
         """Returns the rung that is one whole STEP deeper."""
