@@ -22,8 +22,8 @@ from heom_mpi.dmft.susceptibility.bubble import Bubble
 from heom_mpi.dmft.susceptibility.vertex import Vertex
 
 # Cautious guesses of |K| without its moment, on the changes that were not solved.
-METALLIC_NORM = 0.3
-ATOMIC_NORM = 3.0
+METALLIC_NORM = 0.15
+ATOMIC_NORM = 7.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,25 +130,25 @@ class BetheSalpeter:
     def usual_norm(self) -> float:
         """Returns |K| without its moment: as it was measured, but at least that of a metal."""
         measured = self.vertex.space.largest_form(self._corrections)
-        return max(measured, min(self._norm_of_moment, METALLIC_NORM))
+        return max(measured, METALLIC_NORM * self._correlation)
 
     @property
     def norm(self) -> float:
         """Returns the ``usual_norm``, or that of an atom if only the field was solved."""
         is_measured = len(self._corrections) > 1
-        return max(self.usual_norm, 0.0 if is_measured else min(self._norm_of_moment, ATOMIC_NORM))
+        return max(self.usual_norm, 0.0 if is_measured else ATOMIC_NORM * self._correlation)
 
     @cached_property
-    def _norm_of_moment(self) -> float:
-        """Returns |K 1| / |1|, which vanishes with the interaction."""
+    def _correlation(self) -> float:
+        """Returns |K 1| / |1|, but at most 1. It vanishes with the interaction."""
         space = self.vertex.space
         length = float(np.sqrt(space.squares(space.one)))
-        return space.largest_form(self.vertex.field.moment[None]) / length
+        return min(1.0, space.largest_form(self.vertex.field.moment[None]) / length)
 
     @property
     def error_of_basis(self) -> RealArray:
-        """Returns |K| |(1 - P) u|^2, which is about what further changes would add to chi."""
-        return self.norm * self.vertex.space.squares(self.residuals).sum(axis=0)
+        """Returns 2 |K| |(1 - P) u|^2, which is about what further changes would add to chi."""
+        return 2 * self.norm * self.vertex.space.squares(self.residuals).sum(axis=0)
 
     @property
     def error_of_mixing(self) -> RealArray:

@@ -24,7 +24,7 @@ MOST_ELEMENTS = 2_100_000  # of G(k) at one frequency, on the finest grid
 FINEST = 14.0  # the fineness of that grid
 FEWEST_PER_AXIS = 6
 SAME = 1e-11  # the relative difference below which two wave vectors have one bubble
-DERIVATIVE_STEP = 1e-4  # of Im zeta
+DERIVATIVE_STEP = 1e-3  # of Im zeta
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,7 +77,9 @@ class BandBubbles:
         """Returns the bubble, from the Hilbert transforms."""
         step = DERIVATIVE_STEP * zeta.imag
         green = self._green(zeta)
-        at_center = (self._green(zeta - step) - self._green(zeta + step)) / (2 * step)
+        # In an insulator chi0 - G^2 is tiny. The slope of 1 / G = zeta - Delta keeps its digits.
+        slope = (1 / self._green(zeta + step) - 1 / self._green(zeta - step)) / (2 * step)
+        at_center = green**2 * slope
         diagonal = np.where(self.at_corner[:, None, None], green / zeta, at_center)
         values = diagonal[..., None] * np.eye(len(self.bands))
         return Bubble(values=values, green=green, between=np.zeros(diagonal.shape))

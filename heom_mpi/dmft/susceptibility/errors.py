@@ -20,15 +20,20 @@ from heom_mpi.heom.truncation.interface import Truncation
 MOST_ENHANCEMENT = 10.0
 LOOP_GAIN = 2.0  # the relative error of the responses, over the loop's error
 
+FIELD = "field's rungs"
+BATHS = "baths' rungs"
 # The errors that no refinement of the loop would shrink, as messages name them.
 OWN_SOURCES = {
-    "field's rungs": "the truncation of the impurity's response to the field",
-    "baths' rungs": "the truncation of the impurity's response to its bath",
+    FIELD: "the truncation of the impurity's response to the field",
+    BATHS: "the truncation of the impurity's response to its bath",
     "solves": "the modes, steps and residuals of the impurity's response",
     "basis": "the changes of the bath that were not solved",
     "between orbitals": "the vertex between two orbitals, which is left out",
     "bubble": "the k-grid of the bubble, which is at its limit",
 }
+
+# A ladder's top truncation, and the vertex with one of its parts taken from each of those rungs.
+OnRungs = tuple[Truncation, list[Vertex]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,16 +57,15 @@ class Susceptibility(Estimate):
 class Errors:
     """chi from a ``vertex`` and a ``lattice``, in the ``fields``, with its errors.
 
-    ``rungs`` has for each ladder of the vertex its last truncation, and the vertex with each of its
-    rungs in that one's place. But for the truncations, the responses have the relative
-    ``accuracy``.
+    ``rungs`` show the truncation's error, by its source. But for that, the responses have the
+    relative ``accuracy``.
     """
 
     approximation: Approximation
     lattice: LatticePart
     fields: RealArray
     vertex: Vertex
-    rungs: dict[str, tuple[Truncation, list[Vertex]]]
+    rungs: dict[str, OnRungs]
     accuracy: float
 
     @cached_property
@@ -113,7 +117,7 @@ class Errors:
     def _of_loop(self) -> dict[str, RealArray]:
         """Returns what the loop's errors do to chi: through Sigma in the bubble, and the bath."""
         budget = self.approximation.budget
-        bubbles = (self.lattice.moved, self.lattice.turned)
+        bubbles = self.lattice.moved
         changes = [self._change(self.vertex, each) - self._on_coarse_grid for each in bubbles]
         through_bath = LOOP_GAIN * budget.total * self.equation.sensitivity
         return apportioned(np.linalg.norm([*changes, through_bath], axis=0), budget.sizes)

@@ -19,14 +19,15 @@ FINER = 1.4  # the factor between the points along an axis of the two grids
 class LatticePart:
     """The ``bubble`` at the points ``z``, whose ``weights`` give a sum over all i w_n.
 
-    ``coarse`` is the bubble on coarser grids, and ``moved`` the same with Sigma off by its error.
+    ``coarse`` is the bubble on coarser grids, and ``moved`` the same with Re Sigma or Im Sigma off
+    by its error.
     """
 
     z: Points
     weights: RealArray
     bubble: Bubble
     coarse: Bubble
-    moved: Bubble
+    moved: tuple[Bubble, ...]
 
     @classmethod
     def of(cls, approximation: Approximation, bubbles: Bubbles, bound: float) -> "LatticePart":
@@ -41,6 +42,7 @@ class LatticePart:
         errors = _of_spin_up(approximation.budget.errors()["Sigma"])
         known = approximation.matsubara.imag
         errors = np.column_stack([np.interp(z.imag, known, column) for column in errors.T])
+        errors = np.minimum(errors, zeta.imag)
         energy = z + embedding.mu
         fineness = -np.log(GRID_SHARE * bound)
         return cls(
@@ -48,7 +50,7 @@ class LatticePart:
             weights=fermi.weights,
             bubble=bubbles.bubble(zeta, energy, FINER * fineness),
             coarse=bubbles.bubble(zeta, energy, fineness),
-            moved=bubbles.bubble(zeta + np.minimum(errors, zeta.imag), energy, fineness),
+            moved=tuple(bubbles.bubble(zeta + way * errors, energy, fineness) for way in (1, 1j)),
         )
 
     def of_rows(self, rows: IntArray) -> "LatticePart":
@@ -57,7 +59,7 @@ class LatticePart:
             self,
             bubble=self.bubble.of_rows(rows),
             coarse=self.coarse.of_rows(rows),
-            moved=self.moved.of_rows(rows),
+            moved=tuple(each.of_rows(rows) for each in self.moved),
         )
 
     @property
@@ -70,15 +72,6 @@ class LatticePart:
         squares = np.abs(self.bubble.green[::-1]) ** 2
         metric = self.weights[:, None] * np.maximum.accumulate(squares)[::-1]
         return Space(weights=self.weights, metric=metric)
-
-    @property
-    def turned(self) -> Bubble:
-        """Returns the bubble like ``moved``, but for an error of Im Sigma in place of Re Sigma."""
-        return replace(
-            self.coarse,
-            values=self.coarse.values + 1j * (self.moved.values - self.coarse.values),
-            green=self.coarse.green + 1j * (self.moved.green - self.coarse.green),
-        )
 
 
 def _of_spin_up(matrices: Array) -> Array:

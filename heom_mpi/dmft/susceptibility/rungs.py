@@ -15,24 +15,30 @@ from heom_mpi.heom.truncation.effect import ByEffect
 from heom_mpi.heom.truncation.interface import Truncation
 from heom_mpi.heom.truncation.kinds import truncation_for
 
-ACCURACY_SHARE = 0.04  # of the bound on chi's relative error: the solves', but for their truncation
+# Shares of the bound on chi's relative error.
+ACCURACY_SHARE = 0.04  # the accuracy of the solves, but for their truncation
+PLANNED_SHARE = 0.07  # the accuracy of G that the third rung is expected to have
 LOOSER_MODES = 4.0  # than G needs at that accuracy, since the real axis does not matter
 # Residuals. A Krylov solve's error is far below its bound, and nearly the same before a change.
 NOISE = 5.0  # that of G, over the accuracy times the step
 STEADY_SHARE = 0.1  # that of the steady state, over that of G
+
+Orders = list[list[int]]  # permutations of the orbitals
 
 
 @dataclass(eq=False, kw_only=True)
 class Rungs:
     """A ``response`` with what it has ``measured`` on each rung, up to the ``truncation``.
 
-    ``orders`` are the permutations of the orbitals whose images of the changes come for free, and
-    ``blank`` is the first rung before any unknowns were chosen. ``failures`` are the top rung's.
+    The images of a change in each of the ``orders`` come for free. Orbitals of one of the ``kinds``
+    change alike. ``blank`` is the first rung before any unknowns were chosen, and ``failures`` are
+    the top rung's.
     """
 
     solver: ImpuritySolver
     lattice: LatticePart
-    orders: list[list[int]]
+    orders: Orders
+    kinds: tuple[int, ...]
     response: StaticResponse
     blank: Truncation
     truncation: Truncation
@@ -46,12 +52,11 @@ class Rungs:
         approximation: Approximation,
         lattice: LatticePart,
         channel: str,
-        orders: list[list[int]],
-        kinds: list[int],
         bound: float,
-        planned_accuracy: float,
+        orders: Orders,
+        kinds: tuple[int, ...],
     ) -> "Rungs":
-        """Returns a ladder without any solve, whose third rung should have the planned accuracy."""
+        """Returns a ladder without any solve, for a ``bound`` on chi's relative error."""
         solution = approximation.solution
         problem = solution.impurity.problem
         settings = replace(
@@ -81,16 +86,22 @@ class Rungs:
         impurity = replace(solution.impurity, settings=settings, tolerances=tolerances)
         with solver.scheduler.watch("fit"):
             response = StaticResponse.of(impurity, channel, kinds, lattice.z, lattice.space.metric)
-        rough = replace(settings, accuracy=planned_accuracy)
+        rough = replace(settings, accuracy=PLANNED_SHARE * bound)
         blank = blank.planned(replace(response.impurity, settings=rough))
         return cls(
             solver=solver,
             lattice=lattice,
             orders=orders,
+            kinds=kinds,
             response=response,
             blank=blank,
             truncation=blank,
         )
+
+    @property
+    def accuracy(self) -> float:
+        """Returns the relative error of the responses, but for that of the truncation."""
+        return self.response.impurity.settings.accuracy
 
     def climb(self) -> None:
         """Solves the next rung, or the first."""
