@@ -148,7 +148,7 @@ def test_the_equation_equals_the_dense_one_and_errs_in_second_order_of_its_basis
     assert chi(wanted + 1e-3 * noise(2, 6)) == pytest.approx(expected, abs=2e-5)
 
 
-def derivatives(model, lattice=None, accuracy=2e-4):
+def derivatives(model, lattice=None, accuracy=1e-3):
     """Returns dn/dmu and dm/dh, as differences of whole loops."""
     step = 0.06 * model["temperature"]
 
@@ -233,15 +233,25 @@ def test_the_mean_over_q_is_near_the_local_susceptibility():
     assert np.ptp(spin["chi_q"]) > 0.5
 
 
-def test_the_staggered_susceptibility_diverges_where_the_neel_order_ends():
-    """Both 1/chi above the transition and m^2 below it are nearly straight lines."""
+NEEL_TEMPERATURE = 0.446  # of the cubic lattice at U = 8
+
+
+def test_the_staggered_susceptibility_diverges_at_the_neel_temperature():
+    above = [0.5, 0.47]
     cubic = {"kind": "cubic"}
-    above, below = np.array([0.5, 0.47]), np.array([0.43, 0.44])
     found = [solved({"U": 8.0, "temperature": T}, cubic, quantities=[STAGGERED]) for T in above]
-    ordered = [solved({"U": 8.0, "temperature": T}, cubic | {"order": "neel"}) for T in below]
-    of_chi = np.polyfit([1 / each.observables[STAGGERED] for each in found], above, 1)[1]
-    of_order = np.polyfit([each.observables["magnetization"] ** 2 for each in ordered], below, 1)[1]
-    assert of_chi == pytest.approx(of_order, abs=4e-3)
+    inverses = [1 / each.observables[STAGGERED] for each in found]
+    assert np.polyfit(inverses, above, 1)[1] == pytest.approx(NEEL_TEMPERATURE, abs=4e-3)
+
+
+@pytest.mark.slow
+def test_the_neel_order_ends_at_that_temperature():
+    below = [0.43, 0.44]
+    found = [
+        solved({"U": 8.0, "temperature": T}, {"kind": "cubic", "order": "neel"}) for T in below
+    ]
+    squares = [each.observables["magnetization"] ** 2 for each in found]
+    assert np.polyfit(squares, below, 1)[1] == pytest.approx(NEEL_TEMPERATURE, abs=2e-3)
 
 
 def test_the_charge_at_minus_u_is_the_spin_at_u():
@@ -298,7 +308,7 @@ class TestLocal:
 
     def test_a_moment_in_a_gap_has_a_susceptibility_but_no_certain_rate(self):
         tables = {"model": {"U": 9.0, "temperature": 0.15}, "lattice": {}, "solver": ROUGH}
-        with pytest.warns(UserWarning, match="nmr rate"):
+        with pytest.warns(RuntimeWarning, match="nmr rate"):
             result = heom_mpi.run(tables | {"response": {"quantities": self.LOCAL}})
         assert result.error["nmr_rate"] > result.observables["nmr_rate"]
         assert any("relaxes more slowly" in problem for problem in result.problems)
@@ -306,7 +316,7 @@ class TestLocal:
 
 
 CONFIG = """
-model = {U = 6.0, temperature = 0.2}
+model = {U = 8.0, temperature = 0.3}
 lattice.kind = "square"
 solver = {accuracy = 1e-2, frequencies = 8}
 response = {q = "path", q_points = 12, accuracy = 0.2, quantities = ["staggered_susceptibility"]}

@@ -4,10 +4,10 @@
 of several solves. This module chooses the solves and runs them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
+from itertools import count, product
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from heom_mpi.heom.response.fourier import in_time
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.heom.truncation.interface import RUNGS_NEEDED, Truncation
+
+FURTHER_RUNGS = 2  # beyond the run's own; if more are needed, G should have them too
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +69,28 @@ def solved_responses(
     approximation: Approximation,
     pairs: Mapping[str, tuple[Operator, Operator]],
     times: RealGrid | None,
+    needs_rung: Callable[[dict[str, Response]], bool] = lambda _: False,
 ) -> tuple[dict[str, Response], tuple[str, ...]]:
-    """Returns each pair's functions with their errors, and a sentence for each failure."""
+    """Returns each pair's functions with their errors, and a sentence for each failure.
+
+    While a caller ``needs_rung`` for those functions, a few rungs beyond the run's own are solved.
+    """
     normalised = {name: Pair.of(*operators) for name, operators in pairs.items()}
     solves = _Solves.of(solver, approximation, list(normalised.values()))
-    found = {}
-    failures = list(solves.rungs[-1].failures)
-    for name, pair in normalised.items():
-        found[name], broken = _with_errors(solves.comparison(pair), times)
-        failures += [f"unphysical response {name}: {each}" for each in broken]
+    for further in count():
+        found = {}
+        failures = list(solves.rungs[-1].failures)
+        for name, pair in normalised.items():
+            found[name], broken = _with_errors(solves.comparison(pair), times)
+            failures += [f"unphysical response {name}: {each}" for each in broken]
+        top = solves.rungs[-1]
+        if further == FURTHER_RUNGS or not (top.truncation.is_refinable and needs_rung(found)):
+            break
+        higher = replace(top.truncation.higher(top.impurity), rule=None)
+        try:
+            solves.rungs.append(solves.solve(solves.impurity, higher, True))
+        except TooLarge:
+            break
     return found, tuple(failures)
 
 
@@ -83,12 +98,15 @@ def solved_responses(
 class _Solves:
     """The solutions that all pairs share.
 
-    ``rungs`` are those of the run's own impurity, lowest first. ``disturbed`` have its bath or mu
-    changed by their errors, on the lowest rung. ``wider`` have wider levels, if the bath's are
-    sharp. With ``is_thermal``, detailed balance gives the commutator.
+    ``rungs`` are those of the run's own ``impurity``, lowest first, and ``solve`` gives a further
+    one. ``disturbed`` have its bath or mu changed by their errors, on the lowest rung. ``wider``
+    have wider levels, if the bath's are sharp. With ``is_thermal``, detailed balance gives the
+    commutator.
     """
 
     approximation: Approximation
+    impurity: Impurity
+    solve: Callable[[Impurity, Truncation, bool], Solution]
     is_thermal: bool
     rungs: list[Solution]
     disturbed: list[Solution]
@@ -114,6 +132,7 @@ class _Solves:
         rungs: list[Solution] = []
         changed = []
         wider = []
+        impurity = own.impurity
         if not channels(own.impurity.whole_structure, own.steady.density):
             rungs = [own] * RUNGS_NEEDED  # every function vanishes, on any rung
         else:
@@ -125,10 +144,12 @@ class _Solves:
             for other in disturbed_impurities(impurity, approximation):
                 changed.append(solve(other, rungs[0].truncation))
             for each in widened:
-                impurity, truncations = _rungs(solver, each)
-                wider.append(solve(impurity, truncations[-1]))
+                other, truncations = _rungs(solver, each)
+                wider.append(solve(other, truncations[-1]))
         return cls(
             approximation=approximation,
+            impurity=impurity,
+            solve=solve,
             is_thermal=is_thermal,
             rungs=rungs,
             disturbed=changed,

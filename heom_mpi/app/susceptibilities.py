@@ -6,7 +6,7 @@ import numpy as np
 
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.estimate import Estimate
-from heom_mpi.accuracy.response import solved_responses
+from heom_mpi.accuracy.response import Response, solved_responses
 from heom_mpi.accuracy.response_quantities import local_estimates
 from heom_mpi.dmft.susceptibility.request import AT_ALL_POINTS
 from heom_mpi.heom.response.operators import Pairs, susceptibility_operator
@@ -35,7 +35,17 @@ def of_local_spin(
     given = calculation.pairs
     name = next((name for name, pair in given.items() if np.all(np.equal(pair, spin))), LOCAL_SPIN)
     pairs = solved_pairs(given | {name: (spin, spin)}, approximation)
-    found, failures = solved_responses(solver, approximation, pairs, calculation.times)
+
+    def needs_rung(found: dict[str, Response]) -> bool:
+        """Returns whether a target is missed mostly for the truncation, which is cheaper to refine
+        here than in the run.
+        """
+        estimates = local_estimates(found[name], approximation).items()
+        bounds = calculation.bounds
+        targets = (each.target(key, *bounds[key]) for key, each in estimates if key in bounds)
+        return any(t.largest == "truncation" and not (t.is_met or t.hopeless) for t in targets)
+
+    found, failures = solved_responses(solver, approximation, pairs, calculation.times, needs_rung)
     arrays = {name: response_arrays(found[name]) for name in given}
     estimates = local_estimates(found[name], approximation)
     return {key: replace(each, arrays=arrays, failures=failures) for key, each in estimates.items()}
