@@ -13,23 +13,23 @@ from benchmarks.measurement import Measurement
 from benchmarks.whole_runs import ROOT, run
 
 SIDE = 16  # of the grid that TPRF gets; its k-grid is the same
-RUNS, CYCLES = 8, 20_000
+RUNS = 10
+# Each model, and the cycles of one of CT-HYB's runs.
 CASES = {
-    "U = 10, T = 1, half filled": {"U": 10.0, "temperature": 1.0},
-    "U = 6, T = 0.25, filling 0.8": {"U": 6.0, "temperature": 0.25, "filling": 0.8},
-    "U = 6, T = 0.125, filling 0.8": {"U": 6.0, "temperature": 0.125, "filling": 0.8},
+    "U = 10, T = 1, half filled": ({"U": 10.0, "temperature": 1.0}, 8000),
+    "U = 6, T = 0.125, filling 0.8": ({"U": 6.0, "temperature": 0.125, "filling": 0.8}, 2500),
 }
 
 
 def chi_q() -> Iterator[Measurement]:
     """Yields the ratios for the square lattice. Beside CT-HYB, our run has one core too."""
     with tempfile.TemporaryDirectory() as folder:
-        for number, (name, model) in enumerate(CASES.items()):
+        for number, (name, (model, cycles)) in enumerate(CASES.items()):
             config = Path(folder, f"{number}.toml")
             keys = "".join(f"model.{key} = {value}\n" for key, value in model.items())
             config.write_text(f'lattice.kind = "square"\n{keys}', "utf-8")
             yield from _against_loop(name, config)
-            yield _against_tprf(name, model, config)
+            yield _against_tprf(name, model, cycles, config)
 
 
 def _seconds(config: Path, ranks: int, *keys: str) -> tuple[float, float, heom_mpi.Result]:
@@ -46,8 +46,8 @@ def _against_loop(name: str, config: Path) -> Iterator[Measurement]:
     yield Measurement(f"{name}: χ(q) over its loop, on two ranks", added / loop, detail)
 
 
-def _against_tprf(name: str, model: dict[str, float], config: Path) -> Measurement:
-    """CT-HYB gets our converged Delta and Sigma for free, and its cut-off counts as no error.
+def _against_tprf(name: str, model: dict[str, float], cycles: int, config: Path) -> Measurement:
+    """CT-HYB gets our converged Delta, Sigma and mean over q for free, and its cut-off is no error.
 
     Its sampling time is scaled by 1 / error^2, until twice its largest relative standard error is
     our largest relative error bar. We pay for the charge's chi(q) too.
@@ -55,7 +55,7 @@ def _against_tprf(name: str, model: dict[str, float], config: Path) -> Measureme
     _, added, result = _seconds(config, 1, f"response.q_points={SIDE}")
     axis = result.matsubara.extended(1025)
     keys = {key: model[key] for key in ("U", "temperature")}
-    keys |= {"mu": result.observables["mu"], "J": 0, "chi-q": SIDE, "runs": RUNS, "cycles": CYCLES}
+    keys |= {"mu": result.observables["mu"], "J": 0, "chi-q": SIDE, "runs": RUNS, "cycles": cycles}
     path = config.with_suffix(".dat")
     np.savetxt(path, np.column_stack([axis.Delta[0, :, 0, 0], axis.Sigma[0, :, 0, 0]]))
     words = [ROOT / "launch" / "cthyb", path, *(f"--{key}={value}" for key, value in keys.items())]
@@ -66,7 +66,7 @@ def _against_tprf(name: str, model: dict[str, float], config: Path) -> Measureme
     bar = (ours["chi_q_error"] / chi).max()
     noise = 2 * (theirs["error"] / chi).max()
     seconds = theirs["seconds"] * (noise / bar) ** 2 + theirs["lattice_seconds"]
-    apart = np.abs(theirs["chi"] / chi - 1).max()
+    apart = np.abs((theirs["chi"] + chi.mean()) / chi - 1).max()
     detail = (
         f"{added:.1f} s for ± {bar:.1%}, against {seconds:.0f} s; in {theirs['seconds']:.0f} s "
         f"CT-HYB has ± {noise:.1%}, and is up to {apart:.1%} away"

@@ -15,27 +15,28 @@ from triqs_tprf.lattice import lattice_dyson_g_wk
 from triqs_tprf.linalg import inverse_PH
 from triqs_tprf.tight_binding import TBLattice
 
-from peer.impurity import MOVES_PER_CYCLE, matsubara
+from peer.impurity import matsubara
 
-WARM_UP = 1000  # cycles; one orbital needs few
+WARM_UP = 100  # cycles; one orbital needs few
+MOVES_PER_FREQUENCY = 8  # in a cycle, so that they take about as long as its measurement
 KNOWN = 256  # frequencies of G and Sigma
-VERTEX_REACH = 30.0  # the vertex is measured up to this frequency, for t = 1
-FEWEST_MEASURED = 10
+VERTEX_REACH = 16.0  # the vertex is measured up to this frequency, for t = 1
+FEWEST_MEASURED = 6
 
 
 def chi_q(
     U: float, mu: float, temperature: float, given: np.ndarray, side: int, cycles: int, runs: int
 ) -> dict[str, list[float] | float]:
-    """Returns chi = dm/dh on a grid of side^2 wave vectors, with its standard error.
+    """Returns chi = dm/dh less its mean, on a grid of side^2 points, with its standard error.
 
-    ``given`` has the converged Delta and Sigma in its columns, so only the vertex has noise. It is
-    cut off at two frequencies, from which chi is extrapolated. The error is the smaller one of the
-    wider cut alone. The seconds are those of all ``runs``, and those of one lattice equation.
+    That mean is the noisiest part, and a local measurement would give it far better. ``given`` has
+    the converged Delta and Sigma in its columns, so only the vertex has noise. The seconds are
+    those of all ``runs``, and those of one lattice equation.
     """
     z = matsubara(temperature)[:KNOWN]
     delta, sigma = given[:KNOWN].T
     weiss = 1 / (z + mu - delta)
-    count = 2 * int(np.ceil(max(FEWEST_MEASURED, VERTEX_REACH / (2 * z[0].imag)) / 2))
+    count = max(FEWEST_MEASURED, int(VERTEX_REACH / (2 * z[0].imag)))
     started = time.perf_counter()
     samples = [
         _two_particles(U, temperature, weiss, count, cycles, 1 + 7919 * k) for k in range(runs)
@@ -54,16 +55,16 @@ def chi_q(
         local = Gf(mesh=mesh, target_shape=[1] * 4)
         local.data[0, :, :, 0, 0, 0, 0] = values
         vertex = inverse_PH(chi0_from_gg2_PH(green, local)) - inverse_PH(local)
-        return 2 * solve_lattice_bse(on_lattice, vertex)[0].data.real.ravel()
+        chi = 2 * solve_lattice_bse(on_lattice, vertex)[0].data.real.ravel()
+        return chi - chi.mean()
 
     mean = np.mean(samples, axis=0)
     started = time.perf_counter()
-    wide = solved(mean)
+    chi = solved(mean)
     of_lattice = time.perf_counter() - started
-    inner = slice(count // 2, 3 * count // 2)
     jackknife = [solved((runs * mean - sample) / (runs - 1)) for sample in samples]
     return {
-        "chi": (2 * wide - solved(mean[inner, inner])).tolist(),
+        "chi": chi.tolist(),
         "error": (np.sqrt(runs - 1) * np.std(jackknife, axis=0)).tolist(),
         "seconds": of_sampling,
         "lattice_seconds": of_lattice,
@@ -87,7 +88,7 @@ def _two_particles(
     solver.solve(
         h_int=U * n("up", 0) * n("down", 0),
         n_cycles=cycles,
-        length_cycle=MOVES_PER_CYCLE,
+        length_cycle=MOVES_PER_FREQUENCY * count,
         n_warmup_cycles=WARM_UP,
         random_seed=seed,
         move_double=False,

@@ -132,11 +132,19 @@ class BetheSalpeter:
         measured = self.vertex.space.largest_form(self._corrections)
         return max(measured, METALLIC_NORM * self._correlation)
 
+    @cached_property
+    def _cautious_norm(self) -> float:
+        """Returns |K| where nothing of it is known. The orbitals may have moments of their own."""
+        field = self.vertex.field
+        norm = max(self.usual_norm, ATOMIC_NORM * self._correlation)
+        if field.moment.shape[1] == 1:
+            return norm
+        return max(norm, abs(field.strength) * field.space.largest_form(field.moment[None]) ** 2)
+
     @property
     def norm(self) -> float:
-        """Returns the ``usual_norm``, or that of an atom if only the field was solved."""
-        is_measured = len(self._corrections) > 1
-        return max(self.usual_norm, 0.0 if is_measured else ATOMIC_NORM * self._correlation)
+        """Returns the ``usual_norm``, or a cautious one if only the field was solved."""
+        return self.usual_norm if len(self._corrections) > 1 else self._cautious_norm
 
     @cached_property
     def _correlation(self) -> float:
@@ -155,7 +163,7 @@ class BetheSalpeter:
         """Returns the same for the part of u between two orbitals, whose vertex is left out."""
         between = (self.bubble.between * np.abs(self._solution[2]).max(axis=0)).sum(axis=2)
         changes = between[..., None] / np.abs(self.bubble.green) ** 2
-        return 2 * self.norm * self.vertex.space.squares(changes) / changes.shape[-1]
+        return 2 * self._cautious_norm * self.vertex.space.squares(changes) / changes.shape[-1]
 
     @property
     def sensitivity(self) -> RealArray:
