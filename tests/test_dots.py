@@ -153,3 +153,16 @@ def test_a_spin_in_gapped_leads_under_a_bias_is_blamed_on_its_relaxation():
         hm.solve_impurity(dot, leads, 0.1, accuracy=1e-2)
     as_advised = hm.solve_impurity(dot, [lead, lead], 0.1, accuracy=1e-2)
     assert_within(as_advised, "magnetization", 0.7606, 1e-4)
+
+
+@pytest.mark.skipif(not compiled.is_built(), reason="needs selection")
+def test_a_selection_sees_the_cotunnelling_that_turns_a_blockaded_spin():
+    """Truncation by weight keeps all of it, and sequential tunnelling alone gives 0.62."""
+    leads = [hm.Bath.lorentzian(1e-4, 5.0).at(voltage=voltage) for voltage in (0.5, -0.5)]
+    selected, whole = (
+        hm.solve_impurity(hm.hubbard(5.0, field=0.2), leads, 0.25, truncation=kind)
+        for kind in ("effect", "weight")
+    )
+    assert whole.observables["magnetization"] > 0.64
+    expected, allowed = whole.observables["magnetization"], whole.error["magnetization"]
+    assert_within(selected, "magnetization", expected, allowed)

@@ -41,6 +41,7 @@ STEP = 1.4  # lowers the error e-fold. No round goes further, since it finds onl
 # grows, the state is pulled to a plausible one at the rate DRAG sqrt(threshold), in units of
 # the energy scale. A larger rate hides true slow states for longer.
 DRAG = 6.0
+SLOWEST = 1e-6  # of the pinning rate; a slower one is noise, and would draw in a flood too
 MOST_GROWTH = 4  # the factor by which one round may enlarge a set, which cuts such a flood short
 FEW_ORBITS = 4000  # a smaller set may grow as if it had this many
 MOST_REPEATS = 2  # of the last round, while the set is rough
@@ -133,6 +134,12 @@ def run_round(
     drag = DRAG * np.sqrt(threshold) * problem.energy_scale
     least_eta = max(4 ** (FIRST_DEPTH - depth) * problem.energy_scale, drag)
     targets = choose_targets(impurity, channels, selection.density, drag, least_eta)
+    pinning_rate = BALANCED_RATE * problem.coupling
+    if not problem.in_equilibrium:
+        # The pin and the drag restore a population here, but in truth only its own rate does.
+        slowest = max(selection.slowest_rate, SLOWEST * pinning_rate)
+        gain = max(1.0, (pinning_rate + drag) / slowest)
+        targets = replace(targets, average=gain * targets.average)
     criteria = Criteria(
         threshold=threshold,
         # On the way down a rung, members that a fresh selection would lack must go too.
@@ -146,7 +153,7 @@ def run_round(
     baths = impurity.environment.baths(selection.baths, rotated)
     slow = SlowStates.of(impurity)
     equations = Equations.of(impurity, selection, baths, slow.pinned, slow.drain, machine)
-    equations = replace(equations, pinning_rate=BALANCED_RATE * problem.coupling)
+    equations = replace(equations, pinning_rate=pinning_rate)
     space = yield from worker.workspace_for(site, equations)
     solutions = yield from solve_targets(space, targets)
 

@@ -99,6 +99,7 @@ class Selection:
     density: Operator
     reference: tuple[Array, ...] = ()
     unknowns: int = 0  # in the sector of a†rho, before any symmetry
+    slowest_rate: float = np.inf  # of the last steady state that was solved on it
     converged: bool = True  # the solves of the last round
     is_outdated: bool = False  # it is to be selected again, even if nothing has moved
 

@@ -215,7 +215,7 @@ class ImpuritySolver:
                 space, slow, start, impurity.tolerances, sampling, ahead
             )
             space.key_of_state = key
-        truncation, failures = truncation.solved(site.steady.density)
+        truncation, failures = truncation.solved(site.steady.density, site.steady.rate)
         return Solution(
             impurity=impurity,
             truncation=truncation,

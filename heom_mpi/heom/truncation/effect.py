@@ -154,9 +154,10 @@ class ByEffect(Truncation):
         """Returns each block's modes, in the basis nearest to the selection's."""
         return impurity.environment.baths(self._selected.baths, rotated)
 
-    def solved(self, density: Operator) -> tuple[Self, tuple[str, ...]]:
-        """Returns the truncation with the density matrix in its selection, and any failure."""
-        updated = replace(self, selection=self._selected.with_density(density))
+    def solved(self, density: Operator, rate: float) -> tuple[Self, tuple[str, ...]]:
+        """Returns the truncation with rho and the rate in its selection, and any failure."""
+        selection = replace(self._selected.with_density(density), slowest_rate=rate)
+        updated = replace(self, selection=selection)
         if self._selected.converged:
             return updated, ()
         return updated, ("the solves by which the unknowns were selected did not converge",)

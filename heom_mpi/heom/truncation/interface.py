@@ -181,8 +181,8 @@ class Truncation(ABC):
         """Returns the truncation marked to select its unknowns again, if it selects any."""
         return self
 
-    def solved(self, density: Operator) -> tuple[Self, tuple[str, ...]]:
-        """Returns the truncation updated by a solve's density matrix, and any failures."""
+    def solved(self, density: Operator, rate: float) -> tuple[Self, tuple[str, ...]]:
+        """Returns the truncation updated by a solve's rho and slowest rate, and any failures."""
         return self, ()
 
     def for_responses(self, impurity: Impurity) -> "Truncation":
