@@ -66,7 +66,7 @@ def legend_above(axis: Any, entries: Mapping[str, Any] | None = None) -> None:
         entries = {name: line for line, name in zip(*axis.get_legend_handles_labels(), strict=True)}
     if entries:
         place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        columns = legend_columns(list(entries), 0.72 * WIDTH)
+        columns = legend_columns(list(entries), 0.72 * WIDTH * len(axis.get_subplotspec().colspan))
         axis.legend(entries.values(), entries, ncols=columns, **place, **LEGEND)
 
 
