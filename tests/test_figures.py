@@ -219,11 +219,11 @@ def chi_q(kind, height=1.0):
 def test_chi_q_is_drawn_for_a_result_and_for_a_sweep(kind):
     figure = made_up(response=chi_q(kind)).plot()
     assert_legible(figure)
-    x, y = figure.axes[1 if kind == "grid" else 0].lines[0].get_xydata().T
+    x, y = figure.axes[0].lines[0].get_xydata().T
     assert y.max() == 1 and x[y.argmax()] == (7 if kind == "list" else 0.375)
     if kind == "grid":
-        image = figure.axes[0].collections[0].get_array().reshape(17, 17)
-        assert image[6, 8] == 1 and "(0.5, 0.375)" in figure.axes[0].get_title()
+        image = figure.axes[1].collections[0].get_array().reshape(17, 17)
+        assert image[6, 8] == 1 and "(0.5, 0.375)" in figure.axes[1].get_title()
     table = table_of({"model.U": [1, 2, 6]}, lambda U: made_up(response=chi_q(kind, U)))
     assert list(table.columns["spin_chi_q_peak"]) == [1, 2, 6]
     assert legend_of(drawn(table).axes[1]) == ["U = 1", "U = 2", "U = 6", "past an instability"]

@@ -117,12 +117,12 @@ class ChiQ:
 
 
 def chi_q_panels(response: Mapping[str, Mapping[str, Any]], unit: str) -> list[Panel]:
-    """Returns the panels of each chi(q) in a result's response."""
+    """Returns the panels of each chi(q) in a result's response, with the spin's first."""
     found: list[Panel] = []
-    for name, parts in response.items():
+    for name, parts in sorted(response.items(), reverse=True):
         if "chi_q" in parts:
             chi = ChiQ(name, parts, unit)
-            found += [chi.draw_map, chi.draw_alone] if chi.has_map else [chi.draw_alone]
+            found += [chi.draw_alone, chi.draw_map] if chi.has_map else [chi.draw_alone]
     return found
 
 

@@ -15,6 +15,7 @@ from heom_mpi._types import Array
 from heom_mpi.errors import InputError
 
 WIDTH = 4.6  # of a panel, in inches
+HEIGHT = 3.2
 LEGEND = {"frameon": False, "fontsize": "small", "handlelength": 1.5, "columnspacing": 1.2}
 CROSS = {"color": "r", "marker": "x", "ms": 8, "ls": "", "zorder": 3}  # on a doubtful point
 # The mantissas of a logarithmic axis's labels, if it spans at most so many decades.
@@ -26,23 +27,29 @@ FARTHEST = 1e12  # of a window's ends; its width is at least the inverse share o
 Panel = Callable[[Any], None]  # draws on the axes that it is given
 
 
-def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, Any]:
-    """Returns a figure and a flat array of its axes. ``height`` is that of a row, in inches."""
+def _blank(rows: int, columns: int, height: float) -> Figure:
+    """Returns an empty figure with room for so many panels."""
     figure = Figure(figsize=(WIDTH * columns, height * rows), dpi=110, layout="constrained")
     FigureCanvasAgg(figure)
+    return figure
+
+
+def panels(rows: int, columns: int, height: float = HEIGHT) -> tuple[Figure, Any]:
+    """Returns a figure and a flat array of its axes. ``height`` is that of a row, in inches."""
+    figure = _blank(rows, columns, height)
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
 def arranged(drawn: Sequence[Panel]) -> Figure:
-    """Returns a figure of these panels, in rows of two or three. The last one fills its row."""
-    count = len(drawn)
-    across = 2 if count in (2, 4, 6, 8) else min(count, 3)
-    figure, axes = panels(math.ceil(count / across), across, 3.6 if count <= 3 else 3.2)
-    for axis in axes[count:]:
-        axis.remove()
-    axes[count - 1].set_subplotspec(axes[0].get_gridspec()[count - 1 :])
-    for panel, axis in zip(drawn, axes, strict=False):
-        panel(axis)
+    """Returns a figure of these panels, in rows of two or three. Any fewer share the last row."""
+    across = 2 if len(drawn) in (2, 4, 6, 8) else min(len(drawn), 3)
+    rows = [drawn[first : first + across] for first in range(0, len(drawn), across)]
+    figure = _blank(len(rows), across, HEIGHT if len(rows) > 1 else 1.15 * HEIGHT)
+    grid = figure.add_gridspec(len(rows), math.lcm(across, len(rows[-1])))
+    for number, row in enumerate(rows):
+        span = grid.ncols // len(row)
+        for place, panel in enumerate(row):
+            panel(figure.add_subplot(grid[number, place * span : (place + 1) * span]))
     return figure
 
 
@@ -54,10 +61,10 @@ def plain(text: str) -> str:
     return line.replace("$", r"\$")
 
 
-def draw_band(axis: Any, x: Array, y: Array, error: Array, color: Any) -> None:
+def draw_band(axis: Any, x: Array, y: Array, error: Array, color: Any, alpha: float = 0.3) -> None:
     """Shades the band y +- error, unless the error is unknown for any value."""
     if np.isfinite(error)[np.isfinite(y)].all():
-        axis.fill_between(x, y - error, y + error, color=color, alpha=0.3, lw=0)
+        axis.fill_between(x, y - error, y + error, color=color, alpha=alpha, lw=0)
 
 
 def legend_above(axis: Any, entries: Mapping[str, Any] | None = None) -> None:
@@ -66,7 +73,8 @@ def legend_above(axis: Any, entries: Mapping[str, Any] | None = None) -> None:
         entries = {name: line for line, name in zip(*axis.get_legend_handles_labels(), strict=True)}
     if entries:
         place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        columns = legend_columns(list(entries), 0.72 * WIDTH * len(axis.get_subplotspec().colspan))
+        share = len(axis.get_subplotspec().colspan) / axis.get_gridspec().ncols
+        columns = legend_columns(list(entries), 0.72 * share * axis.figure.get_figwidth())
         axis.legend(entries.values(), entries, ncols=columns, **place, **LEGEND)
 
 

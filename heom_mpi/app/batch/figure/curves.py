@@ -24,7 +24,7 @@ MOST_CURVES = 10  # that colours can tell apart, and a legend lists
 MARKERS = "os^vD<>p"
 DASHES = {"↑": "-.", "↓": "--"}
 WIDE = 20  # the ratio of values above which a logarithmic x axis gets a logarithmic y axis
-POLE = 6  # times a curve's median size: the axis ends here, or a pole would flatten the rest
+OUTLIER = 6  # times the median: a larger pole or error bar would flatten the rest, and is cut off
 NOT_CONVERGED = "not converged"
 
 
@@ -119,17 +119,17 @@ class Curves:
             )
 
     def _scale(self, axis: Any, series: Series) -> None:
-        """Chooses the axes' scales. The error bar of an unconverged point sets no limit."""
+        """Chooses the axes' scales. An error bar far longer than the others leaves the panel."""
         column = self._layout.columns[self._layout.x]
         values, errors = np.array(list(series.curves.values())).swapaxes(0, 1)
         known = np.isfinite(values)
+        if not known.any():
+            return
         if not is_numeric(column):
             names = list(map(value_text, dict.fromkeys(column)))
             ticks = evenly_chosen(range(len(names)), MOST_CURVES)
             tilt = {"rotation": 45, "ha": "right"} if len("".join(names)) > 24 else {}
             axis.set_xticks(ticks, [names[tick] for tick in ticks], fontsize="small", **tilt)
-        elif not known.any():
-            return
         elif self._is_logarithmic:
             make_logarithmic(axis, "x")
             is_positive = np.all(values[known] > errors[known])
@@ -142,14 +142,14 @@ class Curves:
                 return
         else:
             axis.locator_params("x", nbins=6)
-        if series.has_poles and known.any():
+        if series.has_poles:
             lowest, highest = axis.get_ylim()
-            most = POLE * np.median(np.abs(values[known]))
+            most = OUTLIER * np.median(np.abs(values[known]))
             axis.set_ylim(max(lowest, -most), min(highest, most))
-        trusted = errors * self._layout.columns["converged"]
-        if np.any((errors > trusted) & known):
-            ends = np.concatenate([(values + sign * trusted)[known] for sign in (-1, 1)])
-            room = np.ptp(ends) / 2 or np.inf
+        usual = np.minimum(errors[known], OUTLIER * np.median(errors[known]))
+        if np.any(errors[known] > usual):
+            ends = np.concatenate([values[known] - usual, values[known] + usual])
+            room = np.ptp(ends) / 10 or np.inf
             lowest, highest = axis.get_ylim()
             axis.set_ylim(max(lowest, ends.min() - room), min(highest, ends.max() + room))
 

@@ -16,7 +16,8 @@ from heom_mpi.results.transient_panels import limit_times
 
 MOST_STACKED = 9  # values of the key; more would be too close to read
 MOST_OVERLAID = 6  # points whose curves share a baseline
-CHANGE = 0.25  # of the spectra's largest change; the close-up shows all frequencies with more
+FAINT = 0.13  # the opacity of the spectra's error bands, many of which overlap
+CHANGE = 0.25  # of the spectra's largest change; the close-up covers the frequencies with more
 CLOSE_UP = 3  # its least magnification
 
 
@@ -133,7 +134,8 @@ class Spectra:
         found: list[Panel] = [
             partial(self._stack, orbital=o, title=name) for _, o, name in orbitals
         ]
-        if len(orbitals) == 1 and self._view == View() and (window := self._where_changed()):
+        is_simple = len(orbitals) == len(self._layout.families) == 1 and self._view == View()
+        if is_simple and (window := self._where_changed()):
             found.append(partial(self.overlay, window=window))
         return found
 
@@ -144,17 +146,23 @@ class Spectra:
         self._view.apply(axis, window, coldest)
 
     def _stack(self, axis: Any, orbital: int | None, title: str) -> None:
-        """Draws one orbital's spectra on a baseline for each value of the key, or their mean."""
+        """Draws one orbital's spectra on a baseline for each value of the key, or their mean.
+
+        A band is cut off where it would reach the neighbour's.
+        """
         layout = self._layout
         curves = {}
         for row, result in self._results.items():
             shown = within(result.omega, self._window)
-            spins = result.A.mean(axis=2) if orbital is None else result.A[:, :, orbital]
-            curves[row] = result.omega[shown], spins[:, shown]
-        flavours = distinct_flavours(np.hstack([spins for _, spins in curves.values()])[..., None])
-        heights = [np.abs(spins).max() for _, spins in curves.values()]
+            chosen = slice(None) if orbital is None else [orbital]
+            spins, bands = (own[:, :, chosen].mean(axis=2) for own in (result.A, result.error["A"]))
+            curves[row] = result.omega[shown], spins[:, shown], bands[:, shown]
+        flavours = distinct_flavours(
+            np.hstack([spins for _, spins, _ in curves.values()])[..., None]
+        )
+        heights = [np.abs(spins).max() for _, spins, _ in curves.values()]
         spacing = np.exp(np.log(heights).mean())  # a spike must not flatten the others
-        for row, (omega, spins) in curves.items():
+        for row, (omega, spins, bands) in curves.items():
             family = next(number for number, rows in enumerate(layout.families) if row in rows)
             baseline = spacing * self._values.index(layout.columns[layout.leading][row])
             for spin, _, name in flavours:
@@ -162,6 +170,8 @@ class Spectra:
                 if not self._results[row].converged:
                     style |= {"color": "r", "ls": ":"}
                 axis.plot(omega, baseline + spins[spin], linewidth=1, **style)
+                band = np.minimum(bands[spin], spacing / 2)
+                draw_band(axis, omega, baseline + spins[spin], band, style["color"], FAINT)
         ticks = spacing * np.arange(len(self._values))
         axis.set_yticks(ticks, list(map(value_text, self._values)), fontsize="small")
         axis.grid(True, axis="y", linewidth=0.4)
@@ -170,13 +180,16 @@ class Spectra:
         self._finish(axis, self._window, f"A(ω), stacked by {symbol(layout.leading)}")
 
     def _where_changed(self) -> tuple[float, float] | None:
-        """Returns a window around all that changes much along the sweep, if that is narrow."""
+        """Returns a window around the Fermi level, if the spectra change most near it."""
         omega = self._omega[within(self._omega, self._window)]
         spectra = [np.interp(omega, r.omega, r.A.mean(axis=(0, 2))) for r in self._results.values()]
         change = np.ptp(spectra, axis=0)
-        changed = omega[change >= CHANGE * change.max()]
-        lower, upper = changed[0] - np.ptp(changed) / 2, changed[-1] + np.ptp(changed) / 2
-        return (lower, upper) if 0 < CLOSE_UP * (upper - lower) < np.ptp(self._window) else None
+        widest = np.ptp(self._window) / 2 / CLOSE_UP
+        if 2 * abs(omega[change.argmax()]) > widest:
+            return None
+        changed = omega[(change >= CHANGE * change.max()) & (np.abs(omega) < widest)]
+        reach = min(2 * np.abs(changed).max(), widest)
+        return (-reach, reach) if reach else None
 
     def overlay(self, axis: Any, window: tuple[float, float]) -> None:
         """Draws a few spectra with their bands over each other, as means over the flavours."""
@@ -186,6 +199,8 @@ class Spectra:
             shown = within(result.omega, window)
             spectrum, band = (p[:, shown].mean(axis=(0, 2)) for p in (result.A, result.error["A"]))
             (entries[name],) = axis.plot(result.omega[shown], spectrum, color=color, linewidth=1.2)
-            draw_band(axis, result.omega[shown], spectrum, np.minimum(band, spectrum.max()), color)
+            draw_band(
+                axis, result.omega[shown], spectrum, np.minimum(band, spectrum.max()), color, FAINT
+            )
         self._finish(axis, window, label("A", self._layout.unit))
         legend_above(axis, entries)
