@@ -69,7 +69,7 @@ def experiment_of(text, notify=print):
     ],
 )
 def test_the_shapes(keys, expected):
-    write("drive.dat", "t,V\n0.5,0\n1.5,1\n1.5,-1\n")
+    write("drive.dat", "V,time\n0,0.5\n1,1.5\n-1,1.5\n")
     (drive,) = experiment_of(f"{DOT}amplitude = 2\n{keys}").drives
     assert [drive.waveform(t) for t in (0, 0.5, 1, 1.5, 2)] == pytest.approx(expected)
 

@@ -1,5 +1,6 @@
 """The table of a drive: a column of times, and one of values."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from heom_mpi.io.formats.numeric_table import read_table
 
 MOST_ROWS = 100_001  # the integrator stops at each
 LARGEST = 1e12
+TIME = re.compile(r"(t|time)\b.*", re.IGNORECASE)  # the name of its column in a header
 
 
 def read_drive(path: Path, columns: tuple[int, ...] | None) -> tuple[RealGrid, Array]:
@@ -25,6 +27,8 @@ def read_drive(path: Path, columns: tuple[int, ...] | None) -> tuple[RealGrid, A
     if not 2 <= rows <= MOST_ROWS:
         raise InputError(f"{path}: needs 2 to {MOST_ROWS:,} rows, not {rows:,}")
     times, values = table.values.T
+    if [bool(TIME.fullmatch(name)) for name in table.names] == [False, True]:
+        times, values = values, times
     faults = {
         f"a number is beyond {LARGEST:g}": np.abs(table.values).max(axis=1) > LARGEST,
         "the times must ascend, and this one is earlier than the last": _steps(times, 1) < 0,
