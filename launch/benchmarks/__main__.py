@@ -63,8 +63,8 @@ def main() -> None:
     )
     print(f"{machine}\n\n{HEADING}")
     rows = []
-    # The comparison with QuTiP starts MPI in this process, after which mpirun refuses to start.
-    for name in sorted(arguments.names or BENCHMARKS, key=lambda name: name == "qutip"):
+    # The comparisons with QuTiP start MPI in this process, after which mpirun refuses to start.
+    for name in sorted(arguments.names or BENCHMARKS, key=lambda name: name in ("qutip", "driven")):
         lines = [HEADING]
         for row in BENCHMARKS[name](*options.get(name, [])):
             lines.append(f"| {row.name} | {row.value:.3g} | {row.detail} |")

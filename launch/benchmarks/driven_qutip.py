@@ -93,7 +93,7 @@ def _propagated(solver: HEOMSolver, tolerance: float) -> np.ndarray:
     return np.real(solver.run(empty, TIMES, e_ops=[measured]).expect[0])
 
 
-def driven() -> Iterator[Measurement]:
+def compare() -> Iterator[Measurement]:
     """Our whole run, against QuTiP's one cheapest solve whose true error is as small, or ROUGH.
 
     The search for that solve does not count in QuTiP's time, while our error estimate counts.

@@ -37,6 +37,12 @@ def qutip(sample: int = 8) -> Iterator[Measurement]:
     yield Measurement("Against QuTiP", found["theirs"] / found["ours"], detail)
 
 
+def driven() -> Iterator[Measurement]:
+    from benchmarks.driven_qutip import compare
+
+    yield from compare()
+
+
 def truncation() -> Iterator[Measurement]:
     """The cheapest rung from which on all that were tried are within 2e-4 of QMC."""
 
@@ -176,4 +182,4 @@ def table_one() -> Iterator[Measurement]:
 
 WHOLE_RUNS = (example, cold, ranks, examples, simulation, last_solves, memory, release, neighbours)
 PARTS = (truncation, selection, methods, curves, product, steady, growth, qutip, cthyb, table_one)
-BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, mixing, chi_q, *PARTS)}
+BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, mixing, chi_q, driven, *PARTS)}

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from random_campaign import cells, dots, extremes, leads, mixed_baths, problems
+from random_campaign import cells, dots, driven, extremes, leads, mixed_baths, problems
 from random_campaign.trials import (
     FURTHER_QUANTITIES,
     QUANTITIES,
@@ -37,6 +37,7 @@ FAMILIES: dict[str, tuple[Callable[[int, int], problems.RandomProblem], int]] = 
     "many-leads": (leads.many_leads, 10),
     "wide-leads": (leads.wide_leads, 10),
     "dots": (dots.dot, 24),
+    "driven": (driven.driven_dot, 20),
     "gaps": (extremes.gap, 10),
     "susceptibilities": (extremes.susceptibility, 10),
     "lattice-susceptibilities": (extremes.lattice_susceptibility, 8),

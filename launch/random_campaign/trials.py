@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import heom_mpi
-from random_campaign import dots, mixed_baths
+from random_campaign import dots, driven, mixed_baths
 from random_campaign.problems import OF_LATTICE, Array, RandomProblem
 from random_campaign.truth import AVERAGES, FREQUENCIES, FURTHER, GREEN, Truth, truth_of
 
@@ -25,6 +25,7 @@ FURTHER_QUANTITIES = {
     "flows": "a dot's flows",
     "orbitals": "all of G",
     "lattice": "χ(q)",
+    "dynamics": "transients",
 }
 # A truth must be this good, relatively, to judge these further quantities. Others need 1e-3.
 JUDGED_ACCURACY = {"orbitals": mixed_baths.ACCURACY, "lattice": 5e-3}
@@ -32,6 +33,10 @@ JUDGED_ACCURACY = {"orbitals": mixed_baths.ACCURACY, "lattice": 5e-3}
 
 def compared(result: heom_mpi.Result, further: str = "") -> tuple[Array, Array]:
     """Returns the first orbital's values and estimated errors, in the order of ``Truth.values``."""
+    if further == "dynamics":
+        unknown = np.full(FURTHER.start, np.nan)
+        values, errors = (driven.flattened(result.dynamics, end) for end in ("", "_error"))
+        return np.append(unknown, values), np.append(unknown, errors)
     values, errors = (
         np.concatenate(
             [

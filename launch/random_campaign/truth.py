@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from random_campaign import diagonalisation as exact
 from random_campaign.cells import RandomCell, first_site
 from random_campaign.dots import DotBetweenLeads, first_dot
+from random_campaign.driven import RandomDrive
 from random_campaign.leads import RandomDot, biased_dot
 from random_campaign.mixed_baths import RandomMixture, all_orbitals
 from random_campaign.problems import Array, RandomProblem
@@ -43,7 +44,8 @@ class Truth:
     def bounds(self) -> Array:
         """One value's change can vanish by chance, so each gets the largest of its kind."""
         further = self.errors[FURTHER]
-        of_further = further[:, None] if self.further == "flows" else [further]  # of unlike units
+        are_unlike = self.further in ("flows", "dynamics")  # in their units, or their times
+        of_further = further[:, None] if are_unlike else [further]
         kinds = (self.errors[AVERAGES], self.errors[GREEN], *of_further)
         return np.concatenate([np.full(len(kind), kind.max(initial=0)) for kind in kinds])
 
@@ -142,6 +144,11 @@ def truth_of(problem: RandomProblem) -> Truth:
         return Truth(*biased_dot(problem, FREQUENCIES), problem.model["mu"], problem.further)
     if isinstance(problem, DotBetweenLeads):
         return Truth(*first_dot(problem, FREQUENCIES), problem.model["mu"], problem.further)
+    if isinstance(problem, RandomDrive):
+        values, errors = problem.exact()
+        values = np.append(np.full(FURTHER.start, np.nan), values)
+        errors = np.append(np.zeros(FURTHER.start), errors)
+        return Truth(values, errors, problem.model["mu"], problem.further)
     if isinstance(problem, RandomCell):
         return Truth(*first_site(problem, FREQUENCIES), problem.model["mu"])
     if isinstance(problem, RandomMixture):
