@@ -27,6 +27,8 @@ nav:
   - models.md
   - response.md
   - transport.md
+  - dots.md
+  - dynamics.md
   - files.md
   - materials.md
   - cells.md

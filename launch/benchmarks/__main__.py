@@ -29,7 +29,7 @@ def main() -> None:
         nargs="+",
         default=[],
         metavar="PATH",
-        help="configs, or folders of them, for neighbours, ranks and simulation",
+        help="configs, or folders of them, for neighbours, ranks, simulation and resistivity",
     )
     parser.add_argument(
         "--ranks",
@@ -51,6 +51,7 @@ def main() -> None:
     options = {
         "neighbours": [configs],
         "ranks": [configs],
+        "resistivity": [configs],
         "simulation": [configs, arguments.ranks],
     }
     if unknown := set(arguments.names) - set(BENCHMARKS):

@@ -1,23 +1,24 @@
 """The static transport coefficients with their errors by source, so that a run can refine."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from heom_mpi._types import Array, RealGrid
 from heom_mpi.accuracy.approximation import Approximation
-from heom_mpi.accuracy.budget import SOURCES, combined
-from heom_mpi.accuracy.estimate import Estimate
+from heom_mpi.accuracy.budget import SOURCES
+from heom_mpi.accuracy.estimate import Estimate, apportioned
 from heom_mpi.results.conductivity.conduction import Conduction
-from heom_mpi.results.conductivity.thermal import band_edge, thermal_window
+from heom_mpi.results.conductivity.thermal import band_edge
 from heom_mpi.results.result import Result
 
 # These two pass through zero. Below this size, in k_B / |e| and in a site's volume over |e|, the
 # accuracy bounds their absolute error.
-LEAST_SIZES = {"thermopower": 0.1, "hall": 0.1}
+LEAST_SIZES = {"thermopower": 0.2, "hall": 0.2}
 OF_THE_BATH = ("smoothing", "fit", "modes", "mesh")  # the sources that change Delta(w)
 FINER = 0.5  # times the spacing of the bubble's grids, if they take half of the error allowed
+WIDEST_GAP = 25  # in T, to the nearest band; beyond it Sigma would have to be good to 1e-6
 OPEN_MU = 0.01  # of the distance to the bands; a loop that leaves mu so open has put it in a gap
 
 Shares = dict[str, float]  # of an error, by source
@@ -47,32 +48,37 @@ def _estimate(
     error = found.error[name]
     causes = found.causes[name]
     whole = Estimate(
-        value=found.values[name], parts={"truncation": error}, least_size=LEAST_SIZES.get(name, 0.0)
+        value=found.values[name],
+        parts={"truncation": error},
+        least_size=LEAST_SIZES.get(name, 0.0),
+        hopeless=_why_hopeless(found, causes, shells[0], allowed),
     )
-    if causes["grids"] > allowed:
-        reason = "the grids of the transport's own sum cannot resolve this scattering rate"
-        return replace(whole, parts={"data": error}, hopeless=reason)
-    if causes["mu"] > allowed and _is_in_gap(found.result, shells[0]):
-        reason = "the filling leaves mu open within the gap; give model.mu"
-        return replace(whole, parts={"data": error}, hopeless=reason)
     if not 0 < error < np.inf:  # it is exact, or a first rung has nothing to be compared with
         return whole
-    rates, bath, mu = (
-        _scaled(shares, causes[cause]) for cause, shares in _shares(found, shells).items()
-    )
-    parts = {
-        s: float(np.linalg.norm([own.get(s, 0) for own in (rates, bath, mu)])) for s in SOURCES
-    }
-    parts["data"] += causes["grids"]
-    is_on_real_axis = bath["smoothing"] > rates.get("smoothing", 0.0)
-    return replace(whole, parts=dict(_scaled(parts, error)), is_on_real_axis=is_on_real_axis)
+    rates, bath, mu = (apportioned(causes[c], own) for c, own in _shares(found, shells).items())
+    sizes = {s: math.hypot(*(own.get(s, 0) for own in (rates, bath, mu))) for s in SOURCES}
+    sizes["data"] += causes["grids"]
+    is_on_real_axis = bool(bath.get("smoothing", 0) > rates.get("smoothing", 0))
+    return replace(whole, parts=apportioned(error, sizes), is_on_real_axis=is_on_real_axis)
 
 
-def _is_in_gap(result: Result, shell: Approximation) -> bool:
-    """Returns whether the edges of a gap have fixed mu, and not its few thermal carriers."""
+def _why_hopeless(
+    found: Conduction, causes: Mapping[str, float], shell: Approximation, allowed: float
+) -> str | None:
+    """Returns why no refinement would bring these errors within the ``allowed`` one, or None."""
+    result = found.result
+    edge = band_edge(result)
+    if causes["grids"] > allowed:
+        return "the grids of the transport's own sum cannot resolve this scattering rate"
+    is_noise = found.causes["resistivity"]["rates"] > found.values["resistivity"]
+    if is_noise and edge > WIDEST_GAP * result.observables["temperature"]:
+        return "the gap is so wide that the errors of Sigma carry more current than its edges"
     electrons = result.observables["cell_filling"]
     is_whole = abs(electrons - round(electrons)) <= result.error["cell_filling"]
-    return bool(is_whole and shell.budget.parts["fixed_point"]["mu"] > OPEN_MU * band_edge(result))
+    is_open = is_whole and shell.budget.parts["fixed_point"]["mu"] > OPEN_MU * edge
+    if is_open and causes["mu"] > allowed:
+        return "the filling leaves mu open within the gap; give model.mu"
+    return None
 
 
 def _shares(found: Conduction, shells: Sequence[Approximation]) -> dict[str, Shares]:
@@ -80,28 +86,14 @@ def _shares(found: Conduction, shells: Sequence[Approximation]) -> dict[str, Sha
 
     They are its errors of Im Sigma and of A where the current flows, and that of the occupations.
     """
-    temperature = found.result.observables["temperature"]
-
-    def mean(omega: RealGrid) -> Callable[[Array], float]:
-        currents = sum(np.abs(own(omega)[:, 0]) for own in found.uncertainty.spectra)
-        weights = currents * thermal_window(omega, temperature) * np.gradient(omega)
-        return lambda errors: float(weights @ errors.sum(axis=1))
-
+    mean = found.uncertainty.mean
     rates, bath, mu = (dict.fromkeys(SOURCES, 0.0) for _ in range(3))
     for shell in shells:
-        on_contour = mean(shell.contour.real)
-        on_axis = mean(shell.dense[0])
         # Next to a pole of Sigma its error is huge and harmless, so each frequency counts alike.
         total = shell.budget.errors()["scattering"] + 1e-300
         for source, part in shell.budget.parts.items():
-            rates[source] += on_contour(part["scattering"] / total)
+            rates[source] += mean(shell.contour.real, (part["scattering"] / total).sum(axis=1))
             mu[source] += float(part["occupations"].sum())
         for source in OF_THE_BATH:
-            bath[source] += on_axis(shell.band[source])
+            bath[source] += mean(shell.dense[0], shell.band[source].sum(axis=1))
     return {"rates": rates, "bath": bath, "mu": mu}
-
-
-def _scaled(shares: Shares, total: float) -> Shares:
-    """Returns the shares times the factor with which they combine to the ``total``."""
-    whole = float(combined(shares)) or 1.0
-    return {source: total * share / whole for source, share in shares.items()}

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from heom_mpi._integrals import trapezoid
-from heom_mpi._types import Array
+from heom_mpi._types import Array, RealGrid
 from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 from heom_mpi.results.conductivity.bubble import Bubble
 from heom_mpi.results.conductivity.thermal import (
@@ -26,9 +26,9 @@ from heom_mpi.results.conductivity.thermal import (
 from heom_mpi.results.result import Result
 
 TO_REAL_AXIS = 1.5  # multiplies the error of Sigma(i w_0), which is a mean over the thermal window
-# Multiplies the bath's shift of Sigma, in a metal and at the edge of a gap. There a moment also
-# feels the bath of its partner of the other spin, and the loop magnifies both.
-BATH_FACTORS = (0.6, 3.0)
+# These multiply the bath's shift of Sigma: in a metal, and if moments scatter at the edge of a gap.
+# A moment also feels the bath of the other spin, and there the loop magnifies both.
+BATH_FACTORS = (0.6, 4.0)
 SMALL = 0.01  # the share of the bath's shift with which its effect is measured
 FARTHEST_SHIFT = 8.0  # in T, of the Fermi level; its window must stay on the grid
 
@@ -66,6 +66,11 @@ def _diagonal(entries: Array) -> Array:
 def scattering_faster(result: Result) -> Result:
     """Returns the result with its scattering rate raised by its error."""
     return changed(result, lambda site: -1j * scattering_error(site))
+
+
+def _of_any_signs(changes: Array) -> Array:
+    """Returns the sum over the ranges of frequencies, or what random signs give if that is more."""
+    return np.maximum(np.abs(changes.sum(axis=0)), np.linalg.norm(changes, axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +119,7 @@ class Uncertainty:
     def of_rates(self) -> Array:
         """Returns the errors from that of Sigma(w), whose sign is unknown in each range."""
         faster = self._changes(scattering_faster(self.result))
-        return np.hypot(np.abs(faster).sum(axis=0), self.of_levels())
+        return np.hypot(_of_any_signs(faster), self.of_levels())
 
     def of_levels(self) -> Array:
         """Returns the errors from that of Re Sigma(w), and from that of a fixed filling."""
@@ -123,7 +128,7 @@ class Uncertainty:
         density = trapezoid(window * np.abs(result.A).sum(axis=(0, 2)), result.omega)
         of_filling = min(result.error.get("mu", 0.0), result.error["filling"] / (density + 1e-300))
         displaced = changed(result, lambda site: np.hypot(scattering_error(site), of_filling))
-        return np.abs(self._changes(displaced)).sum(axis=0)
+        return _of_any_signs(self._changes(displaced))
 
     def of_bath(self) -> Array:
         """Returns the errors from the bath's shift of Sigma, of which only the phase is unknown.
@@ -137,7 +142,20 @@ class Uncertainty:
             other = changed(self.result, lambda site: SMALL * phase * site.details["bath_shift"])
             return self._changes(other).sum(axis=0) / SMALL
 
-        return np.interp(self.activation, (0, 1), BATH_FACTORS) * np.hypot(effect(1), effect(1j))
+        moments = max(map(self._share_of_moments, self.result.sites))
+        factor = np.interp(self.activation * moments, (0, 1), BATH_FACTORS)
+        return factor * np.hypot(effect(1), effect(1j))
+
+    def _share_of_moments(self, site: Result) -> float:
+        """Returns the mean of Im Sigma / Im(Sigma + Delta), which is near 1 in a Hubbard band."""
+        rate, escape = (np.abs(np.einsum("swmm->w", f).imag) for f in (site.Sigma, site.Delta))
+        return self.mean(site.omega, rate / (rate + escape + 1e-300))
+
+    def mean(self, omega: RealGrid, values: Array) -> float:
+        """Returns the mean of some values at these frequencies, weighted by the current."""
+        currents = sum(np.abs(spectrum(omega)[:, 0]) for spectrum in self.spectra)
+        weights = currents * thermal_window(omega, self._temperature) * np.gradient(omega)
+        return float(weights @ values / (weights.sum() + 1e-300))
 
     def of_mu(self) -> Array:
         """Returns the errors from that of mu, as far as that moves through a rigid spectrum."""
