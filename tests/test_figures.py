@@ -192,7 +192,7 @@ def test_a_sweep_that_has_just_begun_is_drawn(finished, as_map):
         columns[name][np.setdiff1d(range(6), finished)] = np.nan
     table = SweepTable(keys, columns, {row: results[row] for row in finished})
     figure = drawn(table, as_map=as_map, view=View((-1, 1)))
-    assert legend_of(figure)[-1] == "not converged" and figure.axes[4].get_xlim() == (-1, 1)
+    assert legend_of(figure)[-1] == "not converged" and figure.axes[-1].get_xlim() == (-1, 1)
 
 
 def test_a_users_text_stays_text_and_short():
