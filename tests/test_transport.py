@@ -244,6 +244,24 @@ def test_an_insulators_bar_covers_what_the_smooth_bath_puts_into_its_gap():
     assert fine.observables["thermopower"] == fine.observables["hall"] == 0
 
 
+@pytest.mark.parametrize(
+    ("model", "lattice", "message"),
+    [
+        ({"U": 7.0, "temperature": 0.04}, {}, "the gap is so wide"),
+        (
+            {"U": 14.0, "temperature": 0.25, "filling": 1.0},
+            {"kind": "square", "t_prime": -0.3},
+            "leaves mu open within the gap",
+        ),
+    ],
+    ids=["cold", "filling"],
+)
+def test_an_activated_resistivity_that_cannot_be_known_is_not_converged(model, lattice, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        result = asking(["resistivity"], model, lattice)
+    assert result.error["resistivity"] > result.observables["resistivity"] / 2
+
+
 def test_a_resistivity_that_misses_its_target_says_so():
     with pytest.warns(RuntimeWarning, match="the relative error of the resistivity is"):
         assert not dmft(3, 0.5, cap=6, resistivity_accuracy=1e-3, frequencies=8).converged

@@ -113,7 +113,7 @@ class MomentumResolved:
                 for sign in (1, -1)
             )
             zetas = np.block([[mean, half], [half, mean]])
-            is_cubic = lattice_table(self.result.details)["kind"] in DIMENSIONS
+            is_cubic = lattice_table(self.result.details).get("kind") in DIMENSIONS
             shifted = model.centered.at(k + 1 / 2) if is_cubic else -energies
             energies = np.block([[energies, 0 * energies], [0 * energies, shifted]])
             projector = block_diag(projector, 0 * projector)

@@ -9,6 +9,7 @@ import numpy as np
 
 from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array
+from heom_mpi.dmft.band_matrix_map import BandMatrixMap
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.errors import InputError
 from heom_mpi.physics.lattice.geometry import Geometry
@@ -40,7 +41,12 @@ def require_quantity(name: str, problem: object, order: str, crystal: Crystal | 
     if not isinstance(problem, LatticeProblem):
         raise InputError("needs a [lattice]")
     has_bands = bool(own_bands(problem.lattice)) and not (crystal and crystal.mixed)
-    _require_transport(order, crystal, has_bands, None)
+    lattice = problem.lattice
+    # A square or cubic lattice gets its crystal only from the result.
+    is_cubic = isinstance(lattice, BandMatrixMap) and any(
+        getattr(band, "dimensions", 1) > 1 for band in lattice.plain.bands
+    )
+    _require_transport(order, crystal, has_bands or is_cubic, None)
     if name == "hall" and (reason := _why_no_hall(crystal, has_bands)):
         raise InputError(reason)
     if name == "thermal_conductivity" and problem.is_quadratic:
