@@ -14,7 +14,7 @@ from heom_mpi.physics.lattice.cubic import SecondNeighbourBand
 from heom_mpi.results.crystal import Crystal
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=20)
 @given(st.sampled_from([2, 3]), st.floats(0.01, 1.2), st.sampled_from([-1, 1]), st.floats(-7, 7))
 def test_hilbert_transform_is_the_sum_over_k(dimensions, size, sign, energy):
     band = SecondNeighbourBand(dimensions, 1.0, sign * size)

@@ -13,6 +13,7 @@ from support.models import dmft
 
 import heom_mpi
 from heom_mpi import InputError
+from heom_mpi.heom.solve.regular_part import regular_part
 from heom_mpi.physics.bath.fit import Fit
 from heom_mpi.physics.bath.lorentzians import Lorentzians
 from heom_mpi.physics.bath.smoothing import Mesh, Sampled
@@ -78,13 +79,37 @@ def test_cold_lattices_equal_exact_diagonalisation(parameters):
     assert_equals_diagonalisation(anderson(*parameters, accuracy=5e-3), *parameters)
 
 
+def test_the_gap_of_a_kondo_insulator_is_empty_and_as_wide_as_its_quasiparticles_say():
+    """Bands with the hybridization sqrt(Z) V end at sqrt(t^2 + Z V^2) - t."""
+    result = anderson(4, -2, 0, 1.0, 1.0, 0.06, 5e-3)
+    edge = np.sqrt(1 + result.observables["Z"][0, 0]) - 1
+    distance = np.abs(result.omega)
+    band = result.details["cell"]["ligands"]["A"]
+    assert max(each[0, distance < 0.7 * edge].max() for each in (result.A, band)) < 0.05
+    assert result.A[0, distance < 1.3 * edge].max() > 0.5
+    assert_within(result, "Z_real_axis", result.observables["Z"], 0.03)
+
+
+@settings(max_examples=20)
+@given(st.floats(-0.5, 0.5), st.floats(0.01, 0.5), st.floats(-3, 3))
+def test_the_regular_part_lacks_only_the_poles_within_the_circle(position, width, omega):
+    def smooth(z):
+        return 1 / (z - 1 + 2j)
+
+    def whole(z):
+        return smooth(z) + 0.1 / (z - 0.3 - position + 1j * width) ** 2
+
+    z = np.array([omega + 0j])
+    assert regular_part(whole, 0.3, 1.0, z, whole(z)) == pytest.approx(smooth(z), abs=1e-3)
+
+
 def test_a_result_starts_a_lattice_with_another_hybridization_and_band():
     heom_mpi.save(anderson(2, -1, 0, 0.3, 1.0, 0.2, 1e-2), "a.h5")
     result = anderson(2, -1, 0, 0.5, 0.5, 0.1, 3e-3, start="a.h5")
     assert_equals_diagonalisation(result, 2, -1, 0, 0.5, 0.5, 0.1)
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=20)
 @given(st.floats(-2, 2), st.floats(0.1, 2), st.floats(0.05, 2), st.floats(-1, 1))
 def test_a_level_joined_to_fitted_poles_has_their_continued_fraction(level, hopping, width, center):
     behind = Lorentzians(np.array([center - 1j * width, -1 - 0.7j]), np.full((2, 1, 1), 0.3 + 0j))

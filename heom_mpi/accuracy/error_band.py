@@ -62,6 +62,9 @@ def error_band(
     of_delta["smoothing"] = unexplained
     if others is not None:
         of_delta["data"] = np.abs(others).max(axis=(0, 2, 3))
+    if solution.has_level_in_bath:  # at its pole, Sigma feels only the change of 1 / Delta
+        heights = largest(wanted) * largest(fitted) / solution.problem.hopping**2
+        of_delta = {name: error / np.maximum(1, heights) for name, error in of_delta.items()}
 
     scattering, escape = _rates(solution, z.real)
     response = gain * np.minimum(scattering / escape, LARGEST_RESPONSE)

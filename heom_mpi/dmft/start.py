@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction, Matrices, Points
-from heom_mpi.accuracy.ladder import Ladder
+from heom_mpi.accuracy.ladder import FINER, Ladder
 from heom_mpi.accuracy.refine import first_ladder
 from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.accuracy.weak_mixing import first_unmixing
@@ -56,14 +56,14 @@ def first_state(solver: ImpuritySolver, setup: LatticeProblem, start: Start) -> 
     gamma = setup.first_gamma(start.delta, start.potentials)
     problems = setup.problems(gamma, start.potentials)
     settings = solver.settings
-    if isinstance(setup.lattice, PeriodicAndersonMap) and settings.truncation == "auto":
-        settings = replace(settings, truncation="effect")  # a pole's weight misleads a cap
-    ladder = Ladder(
-        rung=tuple(truncation_for(s.model, settings) for s in setup.shells),
-        resolution=Resolution(
-            unmixings=tuple(first_unmixing(p, solver.settings) for p in problems)
-        ),
-    )
+    resolution = Resolution(unmixings=tuple(first_unmixing(p, settings) for p in problems))
+    if isinstance(setup.lattice, PeriodicAndersonMap):
+        # Its bath may have a pole, which stalls a truncation by weight, and magnifies G's errors.
+        resolution = replace(resolution, krylov=FINER)
+        if settings.truncation == "auto":
+            settings = replace(settings, truncation="effect")
+    rung = tuple(truncation_for(shell.model, settings) for shell in setup.shells)
+    ladder = Ladder(rung=rung, resolution=resolution)
     state = LoopState(gamma=gamma, potentials=start.potentials, searching=False, ladder=ladder)
     impurities = fit_each_bath(solver, setup, state)
     rung = tuple(t.near(start.hierarchy, i) for t, i in zip(ladder.rung, impurities, strict=True))

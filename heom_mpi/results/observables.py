@@ -32,7 +32,10 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
     occupations = basis.matrices(one_body).diagonal().real.reshape(2, -1)
     step = problem.temperature / SLOPE_STEP
     z = np.append(lowest, problem.fermi_level + np.array([-step, step]) + 1e-9j * step)
-    sigma = basis.matrices(solution.self_energy(z))
+    sigma = solution.self_energy(z)
+    regular = solution.without_bath_poles(z[1:], sigma[1:])
+    is_at_pole = not np.array_equal(regular, sigma[1:], equal_nan=True)
+    sigma = basis.matrices(np.concatenate([sigma[:1], regular]))
     at_lowest, below, above = np.diagonal(sigma, axis1=1, axis2=2).reshape(3, 2, -1)
     weight = 1 / (1 - at_lowest.imag / lowest.imag)
     slope = (above - below).real / (2 * step)
@@ -54,6 +57,8 @@ def observables(approximation: Approximation) -> tuple[dict[str, Any], dict[str,
     of_sigma = errors["Sigma"][0].diagonal().reshape(2, -1)
     tilt = np.hypot(of_sigma, of_rate.reshape(2, -1)) / lowest.imag
     tilted = np.array([_real_axis_weight(slope + sign * tilt) for sign in (-1, 1)])
+    if is_at_pole:  # of the bath; it magnifies errors of the slope that no rung's contour shows
+        tilted = np.array([*tilted, weight])
     # A huge U multiplies the error of a population that cannot be more than tiny.
     fullest = largest_populations(problem)
     most_pairs = fock.double_occupancy(basis.density(fullest)) + np.abs(values["double_occupancy"])

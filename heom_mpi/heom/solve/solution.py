@@ -12,6 +12,7 @@ from heom_mpi.heom.impurity.channels import Element, reflected
 from heom_mpi.heom.impurity.environment import Environment, Impurity
 from heom_mpi.heom.impurity.equations import Equations
 from heom_mpi.heom.impurity.problem import NONSENSE, Problem
+from heom_mpi.heom.solve.regular_part import regular_part
 from heom_mpi.heom.steady.slow_states import SlowStates
 from heom_mpi.heom.steady.stationary import SteadyState
 from heom_mpi.heom.truncation.interface import Truncation
@@ -19,6 +20,7 @@ from heom_mpi.physics.bath.decompose import Decomposition, FittedLead
 from heom_mpi.physics.bath.matrices import spectral_part, with_eigenvalues
 from heom_mpi.physics.bath.modes import Modes
 from heom_mpi.physics.bath.pade import PadeFermi
+from heom_mpi.physics.bath.through_level import ThroughLevel
 
 # Times E_0. There eta levels off, so that a remote band, or an atom's narrow line, keeps its shape.
 FAR_FROM_FERMI_LEVEL = 10.0
@@ -111,8 +113,35 @@ class Solution:
         far = FAR_FROM_FERMI_LEVEL * problem.coupling
         eta = self.impurity.settings.accuracy * distance * far / np.hypot(distance, far)
         raised = np.concatenate([z + 1j * eta, z + 2j * eta])
-        once, twice = np.split(self.self_energy(raised, self.green(raised, earlier)), 2)
+        sigma = self.self_energy(raised, self.green(raised, earlier))
+        once, twice = np.split(self.without_bath_poles(raised, sigma, earlier), 2)
         return 2 * once - twice
+
+    @property
+    def has_level_in_bath(self) -> bool:
+        """Returns whether the bath is one ``ThroughLevel``, whose Delta may have a sharp pole."""
+        return any(isinstance(shape, ThroughLevel) for _, shape in self.problem.reservoirs[0].parts)
+
+    def without_bath_poles(self, z: Points, sigma: Matrices, earlier: bool = False) -> Matrices:
+        """Returns ``sigma``, at points z near the real axis, without a pole left by Delta.
+
+        At a sharp pole of Delta, 1/G cancels it, and the true Sigma is smooth. The least error of G
+        leaves a pole there, which would fill the gap.
+        """
+        if not self.has_level_in_bath:
+            return sigma
+        radius = self.problem.temperature  # well inside the poles near -i pi T, which belong there
+        sigma = sigma.copy()
+        for (flavour,), modes, _ in self._per_block():
+            pole = max(-1j * np.linalg.eigvals(modes.rates), key=np.imag)
+            if -pole.imag < radius / 2:
+
+                def own(z: Points, flavour: int = flavour) -> Array:
+                    return self.self_energy(z, self.green(z, earlier))[:, flavour, flavour]
+
+                values = sigma[:, flavour, flavour]
+                sigma[:, flavour, flavour] = regular_part(own, pole.real, radius, z, values)
+        return sigma
 
     @property
     def is_sane(self) -> bool:
