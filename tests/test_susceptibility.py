@@ -211,6 +211,21 @@ def test_an_atom_has_its_own_susceptibilities_at_every_wave_vector():
         )
 
 
+@pytest.mark.slow
+def test_three_orbitals_with_little_hopping_have_the_susceptibility_of_hunds_atom():
+    """The field is tiny beside H, and must still tell the spins and the orbitals apart."""
+    keys = {"orbitals": 3, "U": 4.0, "J": 0.65, "mu": 4.4}
+    lattice = {"kind": "t2g", "t": 0.02}
+    q = [[0, 0, 0], [0.5, 0, 0]]
+    result = solved(keys | {"temperature": 0.4}, lattice, ROUGH | {"accuracy": 1e-2}, q=q)
+    energies, states = np.linalg.eigh(heom_mpi.hubbard(**keys))
+    weights = np.exp((energies[0] - energies) / 0.4)
+    populations = np.abs(states) ** 2 @ weights / weights.sum()
+    moments = np.array([(state % 8).bit_count() - (state // 8).bit_count() for state in range(64)])
+    expected = populations @ moments**2 / 0.4
+    np.testing.assert_allclose(result.response["spin"]["chi_q"], expected, rtol=0.02)
+
+
 @cache
 def hot_square():
     keys = {"susceptibilities": ["spin"], "quantities": [UNIFORM, "local_susceptibility"]}

@@ -29,6 +29,7 @@ from heom_mpi.heom.truncation.interface import RUNGS_NEEDED
 BASIS_SHARE = 0.5  # what the changes that are not solved may add
 OWN_SHARE = 0.75  # all errors of these solves; the rest is for those of the loop
 MOST_CHANGES = 16
+MOST_AT_ONCE = 3  # the next ones are better chosen when these are known
 ALIKE = 1e-3  # the relative difference up to which the bubbles of two orbitals count as equal
 
 log = logging.getLogger(__name__)
@@ -66,7 +67,7 @@ def susceptibility(
         vertex, rungs = _vertices(field, baths)
         errors = errors_of(vertex=vertex, rungs=rungs, accuracy=field.accuracy)
         _report(channel, baths, errors)
-        if lacking := _lacking_changes(baths, errors, bound):
+        if baths.may_add and (lacking := _lacking_changes(baths, errors, bound)):
             baths.add(lacking)
             continue
         if short := [each for each in (field, baths) if 0 < len(each.measured) < RUNGS_NEEDED]:
@@ -108,7 +109,7 @@ def _lacking_changes(baths: Rungs, errors: Errors, bound: float) -> list[Change]
     basis = equation.vertex.changes
     are_alike = np.equal.outer(baths.kinds, baths.kinds)
     found: list[Change] = []
-    while len(response.changes) + len(found) < MOST_CHANGES:
+    for _ in range(min(MOST_AT_ONCE, MOST_CHANGES - len(response.changes))):
         residuals = space.beyond(basis, equation.residuals)
         norm = equation.usual_norm if found else equation.norm
         shares = 2 * norm * space.squares(residuals).sum(axis=0) / errors.sizes

@@ -12,7 +12,7 @@ from heom_mpi.heom.response.static import Change, StaticResponse, step_for
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.heom.steady.detailed_balance import SLUGGISH
 from heom_mpi.heom.truncation.effect import ByEffect
-from heom_mpi.heom.truncation.interface import Truncation
+from heom_mpi.heom.truncation.interface import RUNGS_NEEDED, Truncation
 from heom_mpi.heom.truncation.kinds import truncation_for
 
 # Shares of the bound on chi's relative error.
@@ -44,6 +44,7 @@ class Rungs:
     truncation: Truncation
     measured: list[Measured] = field(default_factory=list)
     failures: tuple[str, ...] = ()
+    additions: int = 0  # how often changes were added
 
     @classmethod
     def of(
@@ -103,6 +104,11 @@ class Rungs:
         """Returns the relative error of the responses, but for that of the truncation."""
         return self.response.impurity.settings.accuracy
 
+    @property
+    def may_add(self) -> bool:
+        """Returns whether to trust a call for more changes. A rough rung's noise keeps calling."""
+        return self.additions <= len(self.measured) or len(self.measured) >= RUNGS_NEEDED
+
     def climb(self) -> None:
         """Solves the next rung, or the first."""
         truncation = self.truncation
@@ -115,6 +121,7 @@ class Rungs:
         with self.solver.scheduler.watch("fit"):
             response = self.response.with_changes(changes)
         self.measured[-1:] = [self._solved(response, self.blank.at(self.truncation.depth))]
+        self.additions += 1
 
     def _solved(self, response: StaticResponse, truncation: Truncation) -> Measured:
         """Returns the responses on a rung with their images, and makes that rung the top one."""

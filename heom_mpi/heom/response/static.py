@@ -25,11 +25,12 @@ from heom_mpi.physics.bath.decompose import Decomposition
 from heom_mpi.physics.bath.lorentzians import Lorentzians
 from heom_mpi.physics.bath.modes import Modes
 from heom_mpi.physics.bath.pade import PadeFermi
+from heom_mpi.physics.model import fock
 
 SIGNS = {"spin": -1, "charge": 1}  # of a change for spin down, by the channel
-# Of the energy scale. All solves have a field this small, so that the solver finds only those
-# symmetries and multiplets which the changes keep.
-FAINT_FIELD = 1e-7
+# Of the step. All solves have this field, so that the solver finds only those multiplets which the
+# changes keep. One near the rounding of H would leave their rotations uncertain.
+FAINT_FIELD = 0.05
 # A change's size in the balancing. A larger one makes the weak modes heavier, which enlarges a
 # hierarchy. With a smaller one, a response converges more slowly than G.
 EMPHASIS = 0.1
@@ -88,10 +89,13 @@ class StaticResponse:
         matters, and is indexed (z, orbital).
         """
         sign = SIGNS[channel]
-        fields = FAINT_FIELD * solved.problem.energy_scale * np.sqrt(2.0 + np.array(kinds))
-        problem = _in_fields(solved.problem, fields, sign)
-        has_particle_hole = any(each.particle_hole for each in solved.structure.symmetries)
-        structure = Structure.of(problem, allow_particle_hole=has_particle_hole)
+        pattern = np.sqrt(1.0 + np.array(kinds))
+        step = step_for(solved.problem, solved.settings.accuracy)
+        problem = _in_fields(solved.problem, FAINT_FIELD * step * pattern, sign)
+        operator = np.diag(fock.occupations(2 * len(kinds)) @ np.append(pattern, sign * pattern))
+        structure = Structure.of(problem, solved.structure.has_particle_hole, others=[operator])
+        # G is diagonal, so relabellings find all of its equal elements, whatever the field's size.
+        structure = replace(structure, equal_elements=())
         environment = _SharedEnvironment(structure, solved.environment.parts)
         impurity = replace(solved, problem=problem, environment=environment, with_mixing=None)
         baths = {k: BathChanges.of(*_fit_of(solved, k), z, metric[:, k]) for k in set(kinds)}
@@ -138,15 +142,17 @@ class StaticResponse:
         """Returns the responses to the field and to each change, on one rung.
 
         The charge channel takes each change in both directions. Half the difference of the two
-        spins has no term of second order, so the spin channel needs one direction. If the unknowns
-        or the modes tell the spins apart, the unchanged impurity shows by how much.
+        spins has no term of second order, so the spin channel needs one direction. The unchanged
+        impurity shows how far the unknowns, the modes or the orbitals' faint fields tell the spins
+        apart, unless none of them can.
         """
         solver = solver.with_settings(self.impurity.settings)
         truncation = solver.built(self.impurity, truncation)
         forward = self._changed(1.0)
-        backward = self._changed(-1.0) if self.sign > 0 else []
-        if self.sign < 0 and not self._treats_spins_alike(truncation):
-            backward = [self.impurity]
+        backward = self._changed(-1.0) if self.sign > 0 else [self.impurity]
+        is_plain = len(self.baths) == 1 and not self.impurity.structure.has_particle_hole
+        if self.sign < 0 and is_plain and not isinstance(truncation, ByEffect):
+            backward = []
         impurities = backward + forward
         # Only the Matsubara axis is needed, and a curve converges fast far from the real one.
         eta = partial(np.hypot, np.pi * self.impurity.problem.temperature)
@@ -163,11 +169,6 @@ class StaticResponse:
         return Responses(
             changes=changes, responses=responses, truncation=truncation, failures=tuple(failures)
         )
-
-    def _treats_spins_alike(self, truncation: Truncation) -> bool:
-        """Returns whether the two spins have the same modes, and the same unknowns."""
-        is_conjugated = any(each.particle_hole for each in self.impurity.structure.symmetries)
-        return not (is_conjugated or isinstance(truncation, ByEffect))
 
     def _changed(self, direction: float) -> list[Impurity]:
         """Returns the impurity after a small step of the field, and after one of each change."""
