@@ -241,6 +241,9 @@ def test_an_insulators_bar_covers_what_the_smooth_bath_puts_into_its_gap():
     for name in ("resistivity", "thermal_conductivity"):
         distance = abs(rough.observables[name] - fine.observables[name])
         assert fine.error[name] < distance < rough.error[name]
+    del rough.details["bath_shift"]  # as in an older result
+    distance = abs(rough.observables["resistivity"] - fine.observables["resistivity"])
+    assert distance < static(rough)["error"]["resistivity"] < 4 * distance
     assert fine.observables["thermopower"] == fine.observables["hall"] == 0
 
 

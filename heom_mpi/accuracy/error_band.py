@@ -99,15 +99,19 @@ def error_band(
 
 
 def bath_shift(solution: Solution, z: Points, sigma: Matrices, wanted: Matrices) -> Matrices:
-    """Returns about how far the diagonal of Sigma would move if the ``wanted`` Delta were solved.
-
-    That is (wanted - solved) dSigma / dDelta. The slope is taken from an alloy of frozen moments,
-    where it has the phase of (Sigma - Sigma_Hartree)^2. The last of the points z must lie far out.
-    """
-    scattering, escape = _rates(solution, z.real)
-    size = np.minimum(scattering / escape, LARGEST_RESPONSE)[:, None, None]
-    slope = size * np.exp(2j * np.angle(sigma - sigma[-1].real))
+    """Returns about how far Sigma's diagonal would move if the ``wanted`` Delta were solved."""
+    slope = sigma_by_delta(sigma, *(rate[:, None, None] for rate in _rates(solution, z.real)))
     return slope * (wanted - solution.delta(z)) * np.eye(sigma.shape[-1])
+
+
+def sigma_by_delta(sigma: Array, scattering: Array, escape: Array) -> Array:
+    """Returns dSigma / dDelta of an alloy of frozen moments, at the frequencies along axis 0.
+
+    Its size is the ratio of the rates -Im Sigma and Im(z - Delta), and its phase that of (Sigma -
+    Sigma_Hartree)^2. The last frequency must lie far out.
+    """
+    size = np.minimum(scattering / escape, LARGEST_RESPONSE)
+    return size * np.exp(2j * np.angle(sigma - sigma[-1].real))
 
 
 def envelope(part: Array) -> Array:

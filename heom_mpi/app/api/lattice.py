@@ -74,7 +74,7 @@ def transport(
     >>> result = hm.run({"model": model, "lattice": {"kind": "square"}})
     >>> found = hm.transport(result, frequencies=[])
     >>> print(f"{found['hall']:.0f}", found["error"]["resistivity"] < found["resistivity"] / 10)
-    -5 True
+    -6 True
     """
     result = _loaded(result)
     with errors_in("direction"):
@@ -171,7 +171,7 @@ def bands(
     with errors_in("broadening"):
         eta = np.ptp(ends) / FREQUENCIES if broadening is None else schema.POSITIVE(broadening)
 
-    omega = np.linspace(*ends, FREQUENCIES)
+    omega = np.linspace(ends[0], ends[1], FREQUENCIES)
     cut = KPath.along(corners, geometry, PATH_POINTS)
     found = {
         "k": cut.k,

@@ -42,7 +42,9 @@ def transport(arguments: Namespace) -> int:
     for note in found["notes"]:
         console.notice(note)
     if output is not None:
-        figure = transport_figure(result, found["conductivity"], *curve.values(), of_curve)
+        figure = transport_figure(
+            result, found["conductivity"], curve["Omega"], curve["sigma"], of_curve
+        )
         save_figure(figure, output, inputs)
         title = "heom-mpi: optical conductivity, summed over spins"
         table = _table_beside(output)

@@ -273,8 +273,6 @@ class Conduction:
             notes.append(self._no_hall)
         if self._is_free:
             notes.append("without interaction nothing scatters; the ratios have a constant rate")
-        elif "bath_shift" not in self.result.details:
-            notes.append("this older result's errors lack that of the smoothed bath; run it again")
         if not self.bubble.is_resolved:
             notes.append(
                 "the scattering rate is too small to resolve, so the conductivity is too low"

@@ -15,6 +15,8 @@ import numpy as np
 
 from heom_mpi._integrals import trapezoid
 from heom_mpi._types import Array, RealGrid
+from heom_mpi.accuracy.error_band import RESPONSE_HEIGHT, sigma_by_delta
+from heom_mpi.physics.bath.lorentzians import Lorentzians
 from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 from heom_mpi.results.conductivity.bubble import Bubble
 from heom_mpi.results.conductivity.thermal import (
@@ -42,6 +44,24 @@ def scattering_error(site: Result) -> Array:
     """
     at_lowest = TO_REAL_AXIS * np.diagonal(site.error["Sigma"][:, :1], axis1=2, axis2=3)
     return site.error.get("scattering", at_lowest + np.zeros(site.A.shape))
+
+
+def _bath_shift(site: Result) -> Array:
+    """Returns how far Sigma(w) would move without the bath's smoothing and fit.
+
+    An older result has not stored that. Its fit then gives the mean over the spin-orbitals.
+    """
+    if "bath_shift" in site.details:
+        return site.details["bath_shift"]
+    omega = site.omega
+    sigma, delta = (np.diagonal(f, 0, 2, 3).mean(axis=(0, 2)) for f in (site.Sigma, site.Delta))
+    height = RESPONSE_HEIGHT * np.hypot(omega, np.pi * site.observables["temperature"])
+    slope = sigma_by_delta(sigma, np.abs(sigma.imag), np.abs(delta.imag) + height)
+    for fit in site.details.get("fit", {}).values():
+        amplitudes = np.concatenate(list(fit["amplitudes"].values()))
+        solved = Lorentzians(fit["poles"], amplitudes).delta(omega)
+        delta = delta - np.trace(solved, axis1=1, axis2=2) / site.A[:, 0].size
+    return (slope * delta)[:, None] + np.zeros(site.A.shape)
 
 
 def changed(result: Result, change_of: OfSite) -> Result:
@@ -135,11 +155,9 @@ class Uncertainty:
 
         That shift oscillates, since it leaves Sigma(i w_n) alone, so its signs must be kept.
         """
-        if "bath_shift" not in self.result.details:
-            return np.zeros_like(self.values)
 
         def effect(phase: complex) -> Array:
-            other = changed(self.result, lambda site: SMALL * phase * site.details["bath_shift"])
+            other = changed(self.result, lambda site: SMALL * phase * _bath_shift(site))
             return self._changes(other).sum(axis=0) / SMALL
 
         moments = max(map(self._share_of_moments, self.result.sites))
