@@ -130,18 +130,18 @@ def test_the_equation_equals_the_dense_one_and_errs_in_second_order_of_its_basis
     expected = 2 * (sums @ (squares * change + vertex @ change)).real
 
     def chi(changes):
-        changes = np.concatenate([np.ones((1, 6)), changes])
-        responses = (np.hstack([changes, changes.conj()]) @ (vertex + np.diag(squares)).T)[:, :6]
+        changes = np.concatenate([np.tile(np.eye(2), 3), changes])
+        corrections = (np.hstack([changes, changes.conj()]) @ vertex.T)[:, :6]
         measured = Measured(
             space=Space(weights=weights, metric=weights[:, None] * np.abs(green) ** 2),
-            green=green,
             changes=changes.reshape(-1, 3, 2),
-            responses=responses.reshape(-1, 3, 2),
+            corrections=corrections.reshape(-1, 3, 2),
+            fields=2,
         )
         lattice = Bubble(values=values[None], green=green, between=np.zeros((1, 3, 2)))
-        return BetheSalpeter(Vertex.of(measured, measured), lattice, np.ones(2)).chi[0]
+        return BetheSalpeter(Vertex.of(green, measured, measured), lattice, np.ones(2)).chi[0]
 
-    assert chi(np.vstack([np.eye(6)[1:], 1j * np.eye(6)])) == pytest.approx(expected, rel=1e-9)
+    assert chi(np.vstack([np.eye(6)[2:], 1j * np.eye(6)])) == pytest.approx(expected, rel=1e-9)
     upper, lower = change[:6] + 1, change[6:].conj() + 1
     wanted = np.array([upper + lower, 1j * (upper - lower)])
     wanted /= np.linalg.norm(wanted, axis=1, keepdims=True)

@@ -4,7 +4,7 @@ A field with the wave vector q changes the Weiss field by u. The impurity answer
 dG = G^2 u + K u, where K u = G^2 dSigma. The lattice answers with dG = chi0_q (dSigma - field).
 Both must agree.
 
-Besides its moment, K is known only on the span of the changes that were solved, whose projector is
+Besides its moments, K is known only on the span of the changes that were solved, whose projector is
 P. But K is symmetric. So K P + P^T K - P^T K P is known too, and leaves chi an error of second
 order in (1 - P) u.
 
@@ -21,7 +21,7 @@ from heom_mpi._types import Array, RealArray
 from heom_mpi.dmft.susceptibility.bubble import Bubble
 from heom_mpi.dmft.susceptibility.vertex import Vertex
 
-# Cautious guesses of |K| without its moment, on the changes that were not solved.
+# Cautious guesses of |K| without its moments, on the changes that were not solved.
 METALLIC_NORM = 0.15
 ATOMIC_NORM = 7.0
 
@@ -32,7 +32,7 @@ class BetheSalpeter:
     bubble with one of the ``fields``.
 
     With the vertex written as K = U C U^T, the unknowns are the few numbers y in K u = U y. The
-    columns of U are the moment, the changes' K u, and the functions that give their coefficients.
+    columns of U are the moments, the changes' K u, and the functions that give their coefficients.
     """
 
     vertex: Vertex
@@ -41,14 +41,15 @@ class BetheSalpeter:
 
     @cached_property
     def _corrections(self) -> Array:
-        """Returns K u = dG - G^2 u for each change, but for the moment's part."""
-        return self.vertex.rest - self.bubble.green**2 * self.vertex.changes
+        """Returns the rest of K u for each change. For a bubble of another G, dG stays."""
+        vertex = self.vertex
+        return vertex.rest + (vertex.green**2 - self.bubble.green**2) * vertex.changes
 
     @cached_property
     def _self_energies(self) -> Array:
         """Returns dSigma = U / G^2, indexed (unknown, z, orbital)."""
         vertex = self.vertex
-        columns = [vertex.field.moment[None], self._corrections, vertex.space.duals(vertex.changes)]
+        columns = [vertex.moments.values, self._corrections, vertex.space.duals(vertex.changes)]
         return np.concatenate(columns) / self.bubble.green**2
 
     @cached_property
@@ -57,7 +58,7 @@ class BetheSalpeter:
         known = self.vertex.space.form(self.vertex.changes, self._corrections)
         one = np.eye(len(known))
         of_changes = np.block([[0 * one, one], [one, -(known + known.T) / 2]])
-        return block_diag(self.vertex.field.strength, of_changes)
+        return block_diag(self.vertex.moments.strengths, of_changes)
 
     @cached_property
     def _sources(self) -> Array:
@@ -128,30 +129,27 @@ class BetheSalpeter:
 
     @cached_property
     def usual_norm(self) -> float:
-        """Returns |K| without its moment: as it was measured, but at least that of a metal."""
-        measured = self.vertex.space.largest_form(self._corrections)
-        return max(measured, METALLIC_NORM * self._correlation)
+        """Returns |K| without its moments: as it was measured, but at least that of a metal."""
+        return max(self.vertex.norm or 0.0, METALLIC_NORM * self._correlation)
 
     @cached_property
     def _cautious_norm(self) -> float:
-        """Returns |K| where nothing of it is known. The orbitals may have moments of their own."""
-        field = self.vertex.field
-        norm = max(self.usual_norm, ATOMIC_NORM * self._correlation)
-        if field.moment.shape[1] == 1:
-            return norm
-        return max(norm, abs(field.strength) * field.space.largest_form(field.moment[None]) ** 2)
+        """Returns |K| where nothing of it is known. Several orbitals may have further moments."""
+        moments = self.vertex.moments
+        of_moments = moments.norm if len(moments.values) > 1 else 0.0
+        return max(self.usual_norm, ATOMIC_NORM * self._correlation, of_moments)
 
     @property
     def norm(self) -> float:
-        """Returns the ``usual_norm``, or a cautious one if only the field was solved."""
-        return self.usual_norm if len(self._corrections) > 1 else self._cautious_norm
+        """Returns the ``usual_norm``, or a cautious one if no change of the bath was solved."""
+        return self._cautious_norm if self.vertex.norm is None else self.usual_norm
 
     @cached_property
     def _correlation(self) -> float:
         """Returns |K 1| / |1|, but at most 1. It vanishes with the interaction."""
         space = self.vertex.space
-        length = float(np.sqrt(space.squares(space.one)))
-        return min(1.0, space.largest_form(self.vertex.field.moment[None]) / length)
+        square = space.squares(space.acting(self.vertex.of_field)) / space.squares(space.one)
+        return min(1.0, float(np.sqrt(square)))
 
     @property
     def error_of_basis(self) -> RealArray:

@@ -49,12 +49,10 @@ def susceptibility(
     """
     errors_of = partial(Errors, approximation=approximation, lattice=lattice, fields=fields)
     if approximation.solution.problem.model.is_quadratic:
-        green = lattice.bubble.green
         constant = lattice.space.one[None]
-        free = Measured(
-            space=lattice.space, green=green, changes=constant, responses=green**2 * constant
-        )
-        return errors_of(vertex=Vertex.of(free, free), rungs={}, accuracy=0.0).result(bound)
+        free = Measured(space=lattice.space, changes=constant, corrections=0 * constant, fields=1)
+        vertex = Vertex.of(lattice.bubble.green, free, free)
+        return errors_of(vertex=vertex, rungs={}, accuracy=0.0).result(bound)
 
     orders = _equivalent_orders(approximation)
     ladder_for = cache(partial(Rungs.of, solver, approximation, lattice, channel, bound, orders))
@@ -93,12 +91,13 @@ def susceptibility(
 
 def _vertices(field: Rungs, baths: Rungs) -> tuple[Vertex, dict[str, OnRungs]]:
     """Returns the vertex from the top rungs, and what each of its two parts is on lower ones."""
+    vertex_of = partial(Vertex.of, field.lattice.bubble.green)
     top = field.measured[-1]
     rest = baths.measured[-1] if baths.response.changes else top
-    rungs = {FIELD: (field.truncation, [Vertex.of(each, rest) for each in field.measured])}
+    rungs = {FIELD: (field.truncation, [vertex_of(each, rest) for each in field.measured])}
     if baths.response.changes:
-        rungs[BATHS] = (baths.truncation, [Vertex.of(top, each) for each in baths.measured])
-    return Vertex.of(top, rest), rungs
+        rungs[BATHS] = (baths.truncation, [vertex_of(top, each) for each in baths.measured])
+    return vertex_of(top, rest), rungs
 
 
 def _lacking_changes(baths: Rungs, errors: Errors, bound: float) -> list[Change]:

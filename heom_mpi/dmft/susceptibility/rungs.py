@@ -129,9 +129,14 @@ class Rungs:
         self.response = response
         self.truncation = solved.truncation
         self.failures = solved.failures
-        changes, responses = (
-            np.concatenate([each[:1], *(each[1:, :, order] for order in self.orders)])
-            for each in (solved.changes, solved.responses)
+        corrections = solved.responses - self.lattice.bubble.green**2 * solved.changes
+        changes, corrections = (
+            np.array([each[:, order] for each in functions for order in self.orders])
+            for functions in (solved.changes, corrections)
         )
-        green = self.lattice.bubble.green
-        return Measured(space=self.lattice.space, green=green, changes=changes, responses=responses)
+        return Measured(
+            space=self.lattice.space,
+            changes=changes,
+            corrections=corrections,
+            fields=len(response.fields) * len(self.orders),
+        )

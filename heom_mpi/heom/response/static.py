@@ -53,7 +53,7 @@ class _SharedEnvironment(Environment):
 class Responses:
     """Some ``changes`` u(z) with their ``responses`` dG(z), on the ``truncation`` as it was built.
 
-    Both are those of spin up, and indexed (change, z, orbital). The first change is the field.
+    Both are those of spin up, and indexed (change, z, orbital). The fields come first.
     ``failures`` has a sentence for each linear solve that missed its tolerance.
     """
 
@@ -67,13 +67,15 @@ class Responses:
 class StaticResponse:
     """A paramagnetic ``impurity`` whose orbitals do not mix, ready for the changes of one channel.
 
-    It lacks the symmetries that those break. A change has the ``sign`` for spin down. ``baths`` has
-    a basis of each orbital's changes, at the points ``z``. The modes are those of the bath and the
-    ``changes`` together, and each orbital has them with all drives in ``balanced``.
+    It lacks the symmetries that those break. A change has the ``sign`` for spin down. Each row of
+    ``fields`` says on which orbitals one field acts. ``baths`` has a basis of each orbital's
+    changes, at the points ``z``. The modes are those of the bath and the ``changes`` together, and
+    each orbital has them with all drives in ``balanced``.
     """
 
     impurity: Impurity
     sign: int
+    fields: RealArray
     z: Points
     baths: tuple[BathChanges, ...]
     changes: tuple[Change, ...] = ()
@@ -83,7 +85,7 @@ class StaticResponse:
     def of(
         cls, solved: Impurity, channel: str, kinds: Sequence[int], z: Points, metric: RealArray
     ) -> "StaticResponse":
-        """Returns the response of an impurity to the field alone, in the fit that its baths have.
+        """Returns the response of an impurity to fields alone, in the fit that its baths have.
 
         Only orbitals of one of the ``kinds`` stay equivalent. ``metric`` says how much Delta
         matters, and is indexed (z, orbital).
@@ -99,8 +101,14 @@ class StaticResponse:
         environment = _SharedEnvironment(structure, solved.environment.parts)
         impurity = replace(solved, problem=problem, environment=environment, with_mixing=None)
         baths = {k: BathChanges.of(*_fit_of(solved, k), z, metric[:, k]) for k in set(kinds)}
+        # The fields on the other kinds are images of these.
+        firsts = [kind for kind in baths if _is_first_equivalent(solved.structure, kind)]
         return cls(
-            impurity=impurity, sign=sign, z=z, baths=tuple(baths[kind] for kind in kinds)
+            impurity=impurity,
+            sign=sign,
+            fields=np.equal.outer(firsts, kinds).astype(float),
+            z=z,
+            baths=tuple(baths[kind] for kind in kinds),
         ).with_changes(())
 
     def nearest(self, delta: Array) -> Change:
@@ -139,7 +147,7 @@ class StaticResponse:
         return replace(self, impurity=impurity, changes=changes, balanced=balanced)
 
     def solve(self, solver: ImpuritySolver, truncation: Truncation) -> Responses:
-        """Returns the responses to the field and to each change, on one rung.
+        """Returns the responses to each field and each change, on one rung.
 
         The charge channel takes each change in both directions. Half the difference of the two
         spins has no term of second order, so the spin channel needs one direction. The unchanged
@@ -171,12 +179,14 @@ class StaticResponse:
         )
 
     def _changed(self, direction: float) -> list[Impurity]:
-        """Returns the impurity after a small step of the field, and after one of each change."""
+        """Returns the impurity after a small step of each field, and then of each change."""
         impurity = self.impurity
         accuracy = impurity.settings.accuracy
         step = step_for(impurity.problem, accuracy)
-        fields = np.full(len(self.baths), direction * step)
-        found = [replace(impurity, problem=_in_fields(impurity.problem, fields, self.sign))]
+        found = [
+            replace(impurity, problem=_in_fields(impurity.problem, fields, self.sign))
+            for fields in direction * step * self.fields
+        ]
         for unit, change in zip(np.eye(len(self.changes)), self.changes, strict=True):
             factor = min(step / np.abs(self.delta(change)).max(), np.sqrt(accuracy) / EMPHASIS)
             found.append(self._driven_by(direction * factor * unit))
@@ -197,6 +207,11 @@ class StaticResponse:
         both = [solution.problem.model.levels + solution.delta(self.z), solution.green(self.z)]
         up, down = np.split(np.diagonal(both, axis1=2, axis2=3), 2, axis=2)
         return (up + self.sign * down) / 2
+
+
+def _is_first_equivalent(structure: Structure, orbital: int) -> bool:
+    """Returns whether no relabelling turns an orbital into an earlier one."""
+    return all(s.images[orbital] >= orbital for s in structure.symmetries if not s.particle_hole)
 
 
 def _driven(modes: Modes, factors: RealArray) -> Modes:
