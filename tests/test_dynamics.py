@@ -52,8 +52,9 @@ FREE = {"U": 0, "mu": 0.4, "temperature": 0.3}
             drive("bath.0.voltage", 1.5, "sine", frequency=2),
         ),
         config(FREE | {"bias": 1}, [SEMICIRCLE] * 2, 5, initial="empty"),
+        config(FREE | {"mu": 2.3}, [SEMICIRCLE], 4, drive("field", 1.0)),
     ],
-    ids=["step", "sine", "filling"],
+    ids=["step", "sine", "filling", "bound state"],
 )
 def test_a_free_dot_is_exact_within_its_errors(tables):
     assert_honest(hm.run(tables), exact_dynamics.free(DrivenDot(tables), 30))

@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.commands import (
     LATTICE,
+    ROOT,
     command,
     descendants,
     finish,
@@ -258,6 +259,12 @@ def test_a_killed_run_resumes(ranks):
     resumed = hm.load("a.h5").dynamics
     rough = hm.run(write("b.toml", STEP)).dynamics
     assert (np.abs(resumed["current"] - rough["current"]) <= rough["current_error"]).all()
+
+
+def test_the_manuals_example_flips_the_spin(capsys):
+    page = (ROOT / "docs" / "dynamics.md").read_text("utf-8")
+    exec(page.partition("```python")[2].partition("```")[0], {})
+    assert f"# {capsys.readouterr().out}" in page
 
 
 @needs_mpi

@@ -56,12 +56,14 @@ TransientObserver = Callable[[Transient], None]
 class _Plan:
     """What an estimate rests on: the ``rungs``, and the hierarchy on which sources are ``varied``.
 
-    That is None while it waits for the last rung. ``refinements`` counts those of each source.
+    That is None while it waits for the last rung. ``refinements`` counts those of each source. A
+    steady start ``is_balanced`` if detailed balance helps to fix it.
     """
 
     rungs: tuple[Truncation, ...]
     varied: Truncation | None
     refinements: dict[str, int] = field(default_factory=dict)
+    is_balanced: bool = False
 
 
 def refined_transient(
@@ -150,8 +152,8 @@ class _Refinement:
             factors |= {name: factor**steps for name, factor in finer.items()}
         settings = self._settings
         if varied in FIXING_KEYS:
-            settings = replace(settings, **{FIXING_KEYS[varied]: None})
-        resolution = Resolution(**factors)  # type: ignore[arg-type]
+            settings = replace(settings, **{FIXING_KEYS[varied]: None})  # type: ignore[arg-type]
+        resolution = Resolution(hold_populations=plan.is_balanced, **factors)  # type: ignore[arg-type]
         return Run(truncation=truncation, resolution=resolution, settings=settings)
 
     def _ended_rungs(self, plan: _Plan) -> list[Run]:
@@ -175,6 +177,9 @@ class _Refinement:
             if plan.varied is not None:
                 parts[source] = ERROR_PER_CHANGE * self._change(plan, plan.varied, source)
         impurity = self._runs.impurity(top)
+        if not parts["fit"].any():  # the fit met the finer tolerance too, and so stayed as it was
+            misfits = [fit.error for lead in impurity.environment.leads for fit in lead.fits]
+            parts["fit"] += max(misfits, default=0.0) / impurity.problem.coupling
         # A level that is taken as empty at first may have that much population.
         parts["modes"] = np.maximum(parts["modes"], max(LEAST_ERROR, impurity.tolerances.empty))
         return Transient(
@@ -214,11 +219,8 @@ class _Refinement:
         """Returns a sentence for each way in which a run, the last of so many rungs, has failed."""
         trajectory = self._runs.trajectory(run)
         failures = []
-        wanted = self._runs.equations(run).steady_residual
-        if not trajectory.residual <= wanted:
-            failures.append(
-                f"the initial state's residual is {trajectory.residual:.1e}, not {wanted:.1e}"
-            )
+        if trajectory.has_bad_start:
+            failures.append("the solve for the initial steady state has missed its tolerance")
         if len(trajectory.values) < len(self._measurement.experiment.measured_times):
             cause = "this hierarchy is unstable" if trajectory.has_ended else self._obstacle
             failures.append(f"the dynamics ends at t = {trajectory.time:.4g}: {cause}")
@@ -232,6 +234,9 @@ class _Refinement:
         """Returns the plan that refines the largest errors, or None if the run is to end."""
         accuracy = self._settings.accuracy
         top = plan.rungs[-1]
+        if self._needs_balance(plan, estimate):
+            log.info("the steady state hinges on a slow rate, so detailed balance fixes it")
+            return replace(plan, is_balanced=True)
         if plan.varied is self._tiers and not self._is_exact:
             curves = self._runs.curves(self._run(plan, self._tiers))
             if not _is_physical(curves):
@@ -256,6 +261,18 @@ class _Refinement:
         if of_rungs > sizes[largest]:
             self._obstacle = f"the last {PATIENCE} refinements have not halved it"
         return None
+
+    def _needs_balance(self, plan: _Plan, estimate: Transient) -> bool:
+        """Returns whether a start in equilibrium moves too much with the bath's least change.
+
+        A level outside the band does that. It is also too slow to drift far from where it is put.
+        """
+        experiment = self._measurement.experiment
+        if plan.is_balanced or plan.varied is None or self._settings.fixed_by:
+            return False
+        is_thermal = experiment.initial is None and experiment.problem.in_equilibrium
+        at_first = max(estimate.parts[source][0].max() for source in FINER)
+        return is_thermal and at_first > self._settings.accuracy
 
     def _finer(self, plan: _Plan, sizes: dict[str, float], share: float) -> _Plan | None:
         """Returns the plan with the sources refined that take much of the ``share``, if any can."""

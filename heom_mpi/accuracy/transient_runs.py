@@ -42,6 +42,7 @@ class Run:
 
 def fitted(experiment: Experiment, settings: Settings, resolution: Resolution) -> Impurity:
     """Returns the impurity with its baths as modes, and with the experiment's structure."""
+    settings = replace(settings, ranks_per_group=1)  # a propagation is one rank's task
     to_fit = experiment.problem_to_fit
     tiers, _ = truncations_for_transient(settings)
     tolerances = tolerances_for(to_fit, settings, resolution)
@@ -79,7 +80,7 @@ class Runs:
         if explicit > IMPLICIT_PER_STOP * (1 + len(equations.stops)):
             self._use(is_stiff=True)
             self.finish([run])
-            self._use(is_stiff=self.trajectory(run).products < explicit)
+            self._use(is_stiff=bool(self.trajectory(run).products < explicit))
 
     def _use(self, is_stiff: bool) -> None:
         """Gives all runs one of the two integrators."""
@@ -92,10 +93,18 @@ class Runs:
         try:
             for run in runs:
                 wanted.append(self.equations(run))
+                if run.resolution.hold_populations:
+                    self._start_balanced(run)
         except TooLarge:
             self._propagator.finish(wanted)
             raise
         self._propagator.finish(wanted)
+
+    def _start_balanced(self, run: Run) -> None:
+        """Gives a run the steady state of detailed balance, solved to its own tolerances."""
+        tolerances = tolerances_for(self._experiment.problem, run.settings, run.resolution)
+        impurity = replace(self.impurity(run), tolerances=tolerances)
+        self._propagator.start_balanced(self.equations(run), impurity, run.truncation)
 
     def impurity(self, run: Run) -> Impurity:
         """Returns the impurity with the modes of a run."""

@@ -20,6 +20,7 @@ from heom_mpi.heom.hierarchy.system import System
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.equations import Equations
 from heom_mpi.heom.impurity.memory import Machine
+from heom_mpi.heom.impurity.problem import Held
 from heom_mpi.heom.steady.multiplets import multiplets
 from heom_mpi.heom.steady.slow_states import are_empty, empty_levels
 from heom_mpi.heom.truncation.interface import Truncation
@@ -52,6 +53,7 @@ class DrivenEquations:
     times: RealGrid
     tolerance: float  # of one step of the integrator
     steady_residual: float
+    held: Held  # the averages that detailed balance fixes, if it is to give the initial state
     is_stiff: bool  # so that the integrator is to be an implicit one
 
     @classmethod
@@ -69,7 +71,6 @@ class DrivenEquations:
     ) -> "DrivenEquations":
         """Returns the equations in an impurity's modes. Raises ``TooLarge`` if they do not fit."""
         problem = experiment.problem
-        impurity = replace(impurity, settings=replace(impurity.settings, ranks_per_group=1))
         hierarchy = truncation.hierarchy(impurity)
         baths = truncation.baths(impurity)
         levels = multiplets(problem, impurity.structure)
@@ -90,6 +91,7 @@ class DrivenEquations:
             times=experiment.measured_times,
             tolerance=tolerance,
             steady_residual=steady_residual,
+            held=impurity.tolerances.held,
             is_stiff=is_stiff,
         )
 
@@ -97,7 +99,8 @@ class DrivenEquations:
     def digest(self) -> str:
         """Returns a hash that tells the hierarchies and tolerances of one experiment apart."""
         times = hashlib.sha256(self.times.tobytes()).hexdigest()
-        return self.undriven.digest(self.tolerance, self.steady_residual, self.is_stiff, times)
+        methods = (self.tolerance, self.steady_residual, self.held, self.is_stiff)
+        return self.undriven.digest(*methods, times)
 
     @cached_property
     def stops(self) -> RealGrid:

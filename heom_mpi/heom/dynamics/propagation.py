@@ -35,15 +35,15 @@ class Trajectory:
     """How far a propagation has come: to the state ``vector`` at the ``time``.
 
     ``values`` has the measurements so far, indexed (time, probe). The vector is empty before the
-    start and after the end, which comes early if the state blows up. ``residual`` is that of the
-    initial steady state, and ``products`` counts the passes over Lambda.
+    start and after the end, which comes early if the state blows up. It ``has_bad_start`` if a
+    solve for the steady state has failed. ``products`` counts the passes over Lambda.
     """
 
     values: Array = field(default_factory=lambda: np.zeros((0, 0), dtype=complex))
     vector: Array = field(default_factory=lambda: np.zeros(0, dtype=complex))
     time: float = 0.0
     has_ended: bool = False
-    residual: float = 0.0
+    has_bad_start: bool = False
     products: int = 0
 
 
@@ -105,7 +105,8 @@ class _Leg:
         else:
             steady = self._generator.null_vector(self._worker.backend)
             self._worker.iterations += steady.iterations
-            self._reached = Trajectory(vector=steady.vector, residual=steady.residual)
+            has_failed = not steady.residual <= self._equations.steady_residual
+            self._reached = Trajectory(vector=steady.vector, has_bad_start=has_failed)
 
     def _integrator(self) -> OdeSolver:
         """Returns an integrator from the present state to the next stop."""

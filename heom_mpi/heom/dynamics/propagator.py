@@ -3,12 +3,15 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from heom_mpi.heom.dynamics.equations import DrivenEquations
 from heom_mpi.heom.dynamics.propagation import Trajectory, propagate
+from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.solve.solver import ImpuritySolver
+from heom_mpi.heom.truncation.interface import Truncation
 from heom_mpi.parallel.tasks import Task, Work
 
 SAVED_AS = "trajectory"  # the first word of their keys in the solver's cache
@@ -31,7 +34,18 @@ class Propagator:
         start = f"{SAVED_AS} {equations.digest} "
         arrays = self._solver.cache.arrays
         saved = {key.removeprefix(start): arrays[key] for key in arrays if key.startswith(start)}
-        return Trajectory(**{name: np.asarray(value)[()] for name, value in saved.items()})
+        return Trajectory(**{name: _plain(value) for name, value in saved.items()})
+
+    def start_balanced(
+        self, equations: DrivenEquations, impurity: Impurity, truncation: Truncation
+    ) -> None:
+        """Lets equations that have not begun start from the solver's own steady state."""
+        begun = self.trajectory(equations)
+        if not (begun.has_ended or len(begun.vector)):
+            solver = self._solver
+            (steady,) = solver.steady_states(solver.choose_unknowns([impurity], [truncation]))
+            first = Trajectory(vector=steady.state, has_bad_start=bool(steady.failures))
+            self._save(equations, first)
 
     def finish(self, wanted: Sequence[DrivenEquations]) -> None:
         """Carries all these equations to their ends. After an interruption, what is done stays."""
@@ -72,3 +86,8 @@ class Propagator:
             log.warning(
                 "t = %.4g of %g, with %s unknowns", trajectory.time, equations.times[-1], unknowns
             )
+
+
+def _plain(saved: Any) -> Any:
+    """Returns a saved array as it is, and a saved number as one of Python's."""
+    return saved if np.ndim(saved) else np.asarray(saved).item()
