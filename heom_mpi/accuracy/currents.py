@@ -15,7 +15,7 @@ import numpy as np
 from heom_mpi._types import Array, Points, RealArray
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.estimate import Estimate
-from heom_mpi.accuracy.flow_errors import FlowErrors, spectral_weights
+from heom_mpi.accuracy.flow_errors import FlowErrors, drained_flux, spectral_weights
 from heom_mpi.accuracy.single import green_by_dyson
 from heom_mpi.accuracy.snapshots import spectrum_of
 from heom_mpi.heom.currents.flows import Flow, baths_in_equilibrium
@@ -40,16 +40,13 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Flows:
-    """The flows on one rung, indexed (name, lead), with the arguments of ``FlowErrors.parts``.
-
-    ``misfit`` is that of the baths in equilibrium, if they were used.
-    """
+    """The flows on one rung, indexed (name, lead), with the arguments of ``FlowErrors.parts``."""
 
     values: RealArray
     sizes: RealArray
     driven: RealArray
     unsettled: RealArray
-    misfit: float = 0.0
+    of_modes: RealArray
 
 
 _SOLVED: WeakKeyDictionary[Solution, _Flows] = WeakKeyDictionary()
@@ -123,13 +120,23 @@ def _estimates(
     """Returns the estimates of the named flows."""
     errors = FlowErrors(approximation)
     top = rungs[-1]
+    of_modes = list(top.of_modes)
+    if len(names) > 1:
+        # A drained level swallows the energy that the modes' false tails give it.
+        potentials = [each.mu for each in approximation.solution.problem.reservoirs]
+        of_modes[1] = of_modes[1] + abs(top.values[1].sum() + top.values[0] @ potentials)
     found = {}
     for k, name in enumerate(names):
         value = top.values[k]
         size = top.sizes[k]
         series = [each.values[k] for each in rungs]
-        parts = errors.parts(series, size=size, driven=top.driven[k], unsettled=top.unsettled[k])
-        parts["modes"] = parts["modes"] + MISFIT_SHARE * top.misfit * size
+        parts = errors.parts(
+            series,
+            size=size,
+            driven=top.driven[k],
+            unsettled=top.unsettled[k],
+            of_modes=of_modes[k],
+        )
         if name == "current" and approximation.solution.problem.model.conserves_electrons:
             # The currents sum to zero, so none is less sure than all the others together.
             value = value - value.sum() * size / (size.sum() or 1)
@@ -159,7 +166,12 @@ def _by_first_tier(solution: Solution) -> _Flows:
         _, transmissions = paths(problem, sizes[0].sum() / model.flavours / 2)
         sizes[: 1 + model.is_quadratic] *= np.minimum(1, transmissions.sum(axis=(1, 2)))
     driven = _sizes(problem, values, np.abs(values[0]))
-    return _Flows(values=values, sizes=sizes, driven=driven, unsettled=0 * values)
+    flux = drained_flux(solution)
+    if solution.slow.drain is not None:  # drained coherences take electrons past any weak link
+        drained_part = solution.slow.drain @ solution.steady.density.ravel()
+        flux += solution.equations.pinning_rate * np.abs(drained_part).sum()
+    drained = flux * np.array([[1], [problem.spectral_range]])
+    return _Flows(values=values, sizes=sizes, driven=driven, unsettled=0 * sizes, of_modes=drained)
 
 
 def _by_green(solution: Solution, shares: RealArray) -> _Flows:
@@ -173,7 +185,8 @@ def _by_green(solution: Solution, shares: RealArray) -> _Flows:
     values, currents = flows(partial(green, earlier=False))
     before, _ = flows(partial(green, earlier=True))
     sizes = _sizes(problem, values, currents)
-    return _Flows(values=values, sizes=sizes, driven=sizes, unsettled=np.abs(values - before))
+    unsettled = np.abs(values - before)
+    return _Flows(values=values, sizes=sizes, driven=sizes, unsettled=unsettled, of_modes=0 * sizes)
 
 
 def _by_solves(solver: ImpuritySolver, solution: Solution, count: int) -> _Flows:
@@ -197,7 +210,11 @@ def _by_solves(solver: ImpuritySolver, solution: Solution, count: int) -> _Flows
     unsettled = np.abs(values - before) + residual * np.abs(direct).max(axis=1, keepdims=True)
     sizes = _sizes(problem, values, currents)
     _SOLVED[solution] = _Flows(
-        values=values, sizes=sizes, driven=sizes, unsettled=unsettled, misfit=misfit
+        values=values,
+        sizes=sizes,
+        driven=sizes,
+        unsettled=unsettled,
+        of_modes=MISFIT_SHARE * misfit * sizes,
     )
     return _SOLVED[solution]
 

@@ -9,7 +9,7 @@ import numpy as np
 from heom_mpi._types import RealArray
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.estimate import Estimate
-from heom_mpi.accuracy.flow_errors import FlowErrors
+from heom_mpi.accuracy.flow_errors import FlowErrors, drained_flux
 from heom_mpi.errors import InputError
 from heom_mpi.heom.currents.response import LinearResponse
 from heom_mpi.heom.impurity.problem import Problem
@@ -22,7 +22,7 @@ QUANTUM = 1 / (2 * np.pi)  # e^2 / h, with e = hbar = 1
 # cost rungs near each zero.
 LEAST_OF_CHORD = 0.02  # for dI/dV, of I / V
 LEAST_THERMOPOWER = 0.1  # in k_B / e
-LEAST_OF_CONTACT = 1e-5  # of what the first lead's contact alone would give, for a dot that is cut
+LEAST_OF_CONTACT = 1e-8  # of what the first lead's contact alone would give, for a dot that is cut
 
 _SOLVED: WeakKeyDictionary[Solution, LinearResponse] = WeakKeyDictionary()
 
@@ -61,29 +61,37 @@ def linear_response(
     # Without the left solution, they are what the first lead's contact alone would give.
     contact = np.abs(values(replace(top, gain=0.0)))
     unsettled = np.abs(values(top.earlier()) - values(top)) + top.residual * contact
-    errors = FlowErrors(approximation)
-
-    def estimate(series: RealArray, size: float, unsettled: float, least: float) -> Estimate:
-        """Returns the estimate of a quantity from its value on each rung."""
-        parts = errors.parts(list(series), size=size, driven=size, unsettled=unsettled)
-        return Estimate(value=float(series[-1]), parts=parts, least_size=least)
-
     problem = approximation.solution.problem
     thermal = np.pi * problem.temperature
+    per_energy = 1 / (QUANTUM * problem.temperature)
+    drained = drained_flux(approximation.solution) * np.array([per_energy, per_energy, 2])
+    errors = FlowErrors(approximation)
+
+    def estimate(series: RealArray, size: float, factors: list[float], least: float) -> Estimate:
+        """Returns the estimate of a quantity that has the errors of the values by these factors."""
+        parts = errors.parts(
+            list(series),
+            size=size,
+            driven=size,
+            unsettled=unsettled @ factors,
+            of_modes=drained @ factors,
+        )
+        return Estimate(value=float(series[-1]), parts=parts, least_size=least)
+
     bias = top.leads[0].mu - top.leads[1].mu
     current = abs(top.at_voltage(0, 0.0) - top.at_voltage(0, -bias)) / QUANTUM  # roughly
     slope = abs(slopes[-1])
     # An error of the current varies with the bias over about the width of a level.
     size = slope + current / (thermal + problem.coupling)
     least = max(LEAST_OF_CHORD * current / (abs(bias) + thermal), LEAST_OF_CONTACT * contact[0])
-    found = {"conductance": estimate(slopes, size, unsettled[0], least)}
+    found = {"conductance": estimate(slopes, size, [1, 0, 0], least)}
     if "thermopower" in names:
         ratio = abs(heatings[-1]) / slope
-        of_solves = (unsettled[1] + ratio * unsettled[0]) / slope
-        own = estimate(-heatings / slopes, (1 + ratio) * size / slope, of_solves, LEAST_THERMOPOWER)
+        factors = [ratio / slope, 1 / slope, 0]
+        own = estimate(-heatings / slopes, (1 + ratio) * size / slope, factors, LEAST_THERMOPOWER)
         hopeless = "it diverges, as the conductance vanishes" if slope < least else None
         found["thermopower"] = replace(own, hopeless=hopeless)
     if "noise" in names:
         least = LEAST_OF_CONTACT * contact[2]
-        found["noise"] = estimate(noises, abs(noises[-1]), unsettled[2], least)
+        found["noise"] = estimate(noises, abs(noises[-1]), [0, 0, 1], least)
     return found

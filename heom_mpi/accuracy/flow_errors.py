@@ -51,12 +51,14 @@ class FlowErrors:
         size: Array | float,
         driven: Array | float,
         unsettled: Array | float,
+        of_modes: Array | float,
     ) -> dict[str, Array | float]:
         """Returns each source's error of a quantity, from its ``values`` on the rungs.
 
         It has an entry for each lead, or is a number of the first one. Its ``size`` is what it
         would be if no terms cancelled, and ``driven`` is what the bias window carries of that.
-        ``unsettled`` is what its own Krylov solves leave open.
+        ``unsettled`` is what its own Krylov solves leave open, and ``of_modes`` is a further error
+        that shrinks with the tolerance for dropped modes.
 
         Rungs can agree by chance. So the truncation's part is at least a share of that in the
         budget, and of that of A within the window.
@@ -66,6 +68,7 @@ class FlowErrors:
         for name, by_lead in self._misfits.items():
             misfit = by_lead if np.ndim(size) else by_lead[0]
             parts[name] = np.maximum(parts[name], RELATIVE * misfit * driven)
+        parts["modes"] = parts["modes"] + of_modes
         parts["krylov"] = parts["krylov"] + unsettled + ROUNDING * size
         if len(values) > 1:
             felt = np.maximum(np.abs(values[-1]), UNCANCELLED * driven)
@@ -73,6 +76,17 @@ class FlowErrors:
             own = self._truncation.error(values)
             parts["truncation"] = self._truncation.caution * np.maximum(own, least)
         return parts
+
+
+def drained_flux(solution: Solution) -> float:
+    """Returns the rate at which the empty levels are drained, which is a false current."""
+    # The other drained operators are traceless, and move no electron.
+    populations = [
+        abs(np.vdot(each, solution.steady.density))
+        for each in solution.slow.drained
+        if np.trace(each).real > 1 / 2
+    ]
+    return float(solution.equations.pinning_rate * sum(populations))
 
 
 def spectral_weights(solution: Solution, omega: RealGrid) -> RealArray:

@@ -18,6 +18,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Points
 from heom_mpi.heom.currents.flows import Flow
+from heom_mpi.heom.currents.leads import paths
 from heom_mpi.heom.frequencies.curves import KrylovCurve
 from heom_mpi.heom.frequencies.shifted import USUAL_STEPS
 from heom_mpi.heom.impurity.channels import Column, Element, columns_of, green_channels
@@ -39,6 +40,8 @@ BOTH: Sides = (1, 1)
 # blockaded flow is a small part of its kernel.
 KERNEL_TOLERANCE = 0.1
 FINEST_KERNEL = 1e-10  # rounding lets a long run settle no further
+LINK_RESIDUAL = 1e-4  # of a left solution, over the transmission of the weakest link
+FINEST_LEFT = 1e-12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,10 +75,11 @@ def solve_left(
 ) -> Work[tuple[Array, float]]:
     """Returns each flow's left solution l in these baths, with l . rho = 0, and the worst residual.
 
-    A held average has to follow the change, so only the trace and the drained ones stay pinned.
+    A held average has to follow the change, and drained coherences may be what carries the current.
+    So only the trace stays pinned, and the empty levels, which would trap the dot for ever.
     """
-    slow = solution.slow
-    equations = replace(solution.equations, baths=baths, slow=(slow.free[0], *slow.drained))
+    pinned = (solution.slow.free[0], *solution.slow.drained)
+    equations = replace(solution.equations, baths=baths, slow=pinned, drain=None)
     space = yield from worker.workspace_for(0, equations)
     yield from space.assemble([None])
     system = space.system(None)
@@ -83,7 +87,7 @@ def solve_left(
     metric = system.metric(whole)
     annihilators = fock.annihilators(system.sector.flavours)
     sources = np.array([flow.probe(system, annihilators) for flow in flows]) / metric
-    tolerance = solution.impurity.tolerances.steady_residual
+    tolerance = _left_residual(solution)
     width = 1 if len(flows) <= space.groups else 2  # a pair costs little more than one
     found = yield [
         space.task("steady_state", _left, sources[k : k + width], tolerance, length=USUAL_PASSES)
@@ -92,6 +96,15 @@ def solve_left(
     lefts, residuals = map(np.concatenate, zip(*found, strict=True))
     trace = system.probe(np.eye(len(equations.hamiltonian)), whole) / metric
     return lefts - np.outer(lefts @ (metric * solution.state), trace), float(residuals.max())
+
+
+def _left_residual(solution: Solution) -> float:
+    """Returns the steady state's residual, or less if a weak link leaves a small difference."""
+    problem = solution.problem
+    usual = solution.impurity.tolerances.steady_residual
+    transmission = paths(problem, problem.energy_scale)[1].sum(axis=(1, 2)).min()
+    rounding = np.finfo(float).eps * problem.reach / problem.coupling
+    return float(min(usual, max(LINK_RESIDUAL * transmission, FINEST_LEFT, rounding)))
 
 
 def _left(space: Workspace, sources: Array, tolerance: float) -> tuple[Array, Array]:

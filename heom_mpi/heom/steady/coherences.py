@@ -117,6 +117,7 @@ def _sizes(
     """Returns half the trace norm of each band's coherences, given the low part of a ``density``.
 
     A band that the density fills more than second order does gets larger coherences in proportion.
+    Between leads, a coherence may be all that tells two dots apart, and is as large as its band.
     """
     bases = [levels.basis(band) for band in bands]
     blocks = _virtual_blocks(problem, bases, weights, density)
@@ -127,7 +128,8 @@ def _sizes(
         for number in band:
             level = basis.conj().T @ levels.levels[number] @ basis
             block -= level * np.vdot(level, block) / np.trace(level)
-        share = np.linalg.norm(block, "nuc") / 2 / virtual if virtual > 0 else 1.0
+        is_known = virtual > 0 and not problem.has_currents
+        share = np.linalg.norm(block, "nuc") / 2 / virtual if is_known else 1.0
         sizes.append(min(share, 1.0) * abs(population))
     return np.array(sizes)
 
