@@ -1,5 +1,6 @@
 import doctest
 import inspect
+import re
 import sys
 from pathlib import Path
 
@@ -38,6 +39,8 @@ def test_the_site_builds_strictly_with_its_equations():
     [
         ("tutorial.md", False, "optics.png"),
         pytest.param("tutorial.md", True, "loop.png", marks=WHOLE),
+        ("dot-tutorial.md", False, "dot-pulse.png"),
+        pytest.param("dot-tutorial.md", True, "dot-curve.png", marks=pytest.mark.slow),
         pytest.param(
             "wannier-tutorial.md",
             True,
@@ -55,6 +58,9 @@ def test_a_tutorial_runs_word_for_word(name, whole, last):
                 timeout=1500,
             )
     assert Path(last).exists()
+    for key, shown, error in re.findall(r"^  (\w+) +(\S+) \+- ([^,\s]+)", page(name), re.MULTILINE):
+        found = np.ravel(heom_mpi.load("dot.h5").observables[key])[0]
+        assert found == pytest.approx(float(shown), abs=2 * float(error))
 
 
 @pytest.mark.parametrize(

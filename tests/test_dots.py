@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_campaign import landauer
-from support import peer
+from support import mixed_exact, peer
 from support.exact import assert_within
 
 import heom_mpi as hm
@@ -34,7 +34,9 @@ def on(*orbitals, **keys):
         ({"orbitals": 2, "hopping": 0.4, "bias": 1.0}, [on(1), on(2, kind="semicircle")]),
         ({"orbitals": 2, "hopping": 0.4, "bias": 1.0, "crystal_field": [0, 0.5]}, [LEAD, on(2, 1)]),
         ({"orbitals": 3, "hopping": 0.5, "bias": 1.0}, [on(1), on(3)]),
-        ({"orbitals": 3, "hopping": RING}, [on(1, voltage=0.7), on(2)]),
+        pytest.param(
+            {"orbitals": 3, "hopping": RING}, [on(1, voltage=0.7), on(2)], marks=pytest.mark.slow
+        ),
     ],
     ids=["single", "bands", "series", "parallel", "chain", "ring"],
 )
@@ -80,6 +82,32 @@ def test_a_double_dot_has_the_spectrum_of_the_hubbard_dimer():
     assert two == pytest.approx(sorted([*singlets, *[between] * 3]))
     bonding = (a[0] + a[1]).T[:, 0] / 2**0.5
     assert matrix @ bonding == pytest.approx(-t * bonding)
+
+
+def test_a_dot_on_the_side_agrees_with_exact_diagonalisation():
+    """Only the second orbital has a bath, of two sharp levels for each spin."""
+    energies, hoppings, temperature = np.array([-0.8, 0.6]), np.array([0.3, 0.25]), 0.5
+    omega = (2 * np.arange(60) + 1) * np.pi * temperature
+    delta = 1 / (1j * omega[:, None] - energies) @ hoppings**2
+    dot = hm.hubbard(2.0, mu=1.0, orbitals=2, J=0.2, hopping=0.5, U_between=0.8)
+    bath = hm.Bath.matsubara(omega, delta).at(orbitals=[2])
+    result = hm.solve_impurity(dot, bath, temperature, accuracy=1e-2)
+    contacts = np.kron(np.eye(2), np.outer([0, 1], hoppings))
+    green, density = mixed_exact.diagonalised(
+        dot, np.tile(energies, 2), contacts, temperature, 1j * omega[:3]
+    )
+    assert_within(result, "occupations", density.diagonal().reshape(2, 2))
+    assert (
+        np.abs(result.matsubara.G[0, :3] - green[:, :2, :2]) < 2 * result.error["G"][0, :3]
+    ).all()
+
+
+def test_a_matrix_has_the_rows_of_its_orbitals_in_their_order():
+    shared = np.outer([0.5, 0.2], [0.5, 0.2])
+    lead = hm.Bath.lorentzian(shared, 3.0).at(orbitals=[3, 1], voltage=0.4)
+    problem, _ = impurity_problem(hm.hubbard(1.0, orbitals=3), lead, 0.5)
+    expected = np.kron(np.eye(2), np.outer([0.2, 0, 0.5], [0.2, 0, 0.5]))
+    assert -problem.delta(np.array([0.4]))[0].imag == pytest.approx(expected)
 
 
 @settings(max_examples=15)

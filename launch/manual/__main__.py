@@ -38,7 +38,8 @@ def _generated(part: str, folder: Path, jobs: int, wannier: Path | None) -> dict
     elif part == "notebook":
         _run("manual.notebook", notebook.PATH)
     elif part == "tutorial":
-        tutorial.draw_figures("wannier-tutorial.md", folder)
+        for page in ("wannier-tutorial.md", "dot-tutorial.md"):
+            tutorial.draw_figures(page, folder)
     elif part == "paper":
         files = ("--wannier", wannier) if wannier else ()
         _run("reproduction", "--data", folder, "--figures", pages.FIGURES, "-j", jobs, *files)
