@@ -166,7 +166,7 @@ def _fluxes(solution: Solution, omega: RealGrid, weights: Array) -> tuple[dict[s
     structure = solution.environment.structure
     for block, part in zip(structure.blocks, solution.environment.parts, strict=True):
         if structure.origin(block)[0] == block:
-            excess = {name: 2 * each for name, each in _imbalances(part, problem, omega).items()}
+            excess = {name: 2.0 * each for name, each in _imbalances(part, problem, omega).items()}
             if window.any():
                 for name, misfit in _misfits(part, block, problem, z).items():
                     excess[name] = excess.get(name, 0.0) + window * misfit
