@@ -23,6 +23,7 @@ nav:
   - install.md
   - tutorial.md
   - wannier-tutorial.md
+  - dot-tutorial.md
   - gallery.md
   - models.md
   - response.md
