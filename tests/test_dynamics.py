@@ -147,6 +147,15 @@ def test_a_filling_dot_agrees_with_an_influence_functional():
     assert added == pytest.approx([0.19692 - 0.17553, 0.32303 - 0.27137], rel=0.05)
 
 
+def test_a_late_current_agrees_with_that_influence_functional():
+    """GTEMPO has 2 pi I / Gamma = 0.896 for one spin, to about 1%, at T = 0 and U = 2 Gamma."""
+    lead = hm.Bath.from_config(**SEMICIRCLE | {"gamma": 0.05})
+    leads = [lead.at(mu=mu) for mu in (0.05357, -0.05357)]
+    result = hm.evolve(hm.hubbard(0.2), leads, 0.004, [84], initial="empty", accuracy=0.02)
+    left, right = result.dynamics["current"][0]
+    assert 2 * np.pi * (left - right) / 4 / 0.1 == pytest.approx(0.896, rel=0.03)
+
+
 def test_the_currents_add_up_to_the_change_of_charge():
     times = np.linspace(0, 2, 401)
     leads = [LEAD.at(orbitals=[1]), LEAD.at(orbitals=[2], mu=0.3)]
