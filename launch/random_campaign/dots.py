@@ -54,7 +54,8 @@ def dot(seed: int, number: int) -> DotBetweenLeads:
     U = 0.0 if case == "free" else even(random, 0.5, 3 if case == "warm" else 6)
     model: Model = {"U": U, "mu": even(random, -0.5, 0.5 + U), "temperature": temperature}
     gamma = {
-        "weak": temperature * spread(random, 1e-6, 1e-5),
+        # A double dot with narrower lines has more of them than the real grid can resolve.
+        "weak": temperature * spread(random, 1e-6, 1e-5) * (1 if orbitals == 1 else 50),
         "warm": spread(random, 0.1, 0.3),
     }.get(case, spread(random, 0.1, 1))
     share = even(random, 0.15, 0.85)

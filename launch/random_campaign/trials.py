@@ -28,7 +28,7 @@ FURTHER_QUANTITIES = {
     "dynamics": "transients",
 }
 # A truth must be this good, relatively, to judge these further quantities. Others need 1e-3.
-JUDGED_ACCURACY = {"orbitals": mixed_baths.ACCURACY, "lattice": 5e-3}
+JUDGED_ACCURACY = {"orbitals": mixed_baths.ACCURACY, "lattice": 5e-3, "flows": 5e-3}
 
 
 def compared(result: heom_mpi.Result, further: str = "") -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ class Trial:
         further = errors[FURTHER].max(initial=0) / unit
         if self.truth.further == "flows":  # they are refined to 5%, each of its own size
             sizes = np.maximum(np.abs(self.truth.values[FURTHER]), 1e-300)
-            further = np.nanmedian(errors[FURTHER] / sizes) / 50
+            further = np.nanmedian(errors[FURTHER] / sizes) / 10
         accuracy = JUDGED_ACCURACY.get(self.truth.further, 1e-3)
         return bool(max(errors[AVERAGES].max(), scale * errors[GREEN].max(), further) <= accuracy)
 

@@ -1,6 +1,7 @@
 """An impurity problem without its weak mixing, and with nearly equal orbitals made equal."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -41,13 +42,16 @@ class Unmixing:
                 None if before is None else self._hamiltonian(LocalModel(before)),
             )
         reservoirs = tuple(
-            _UnmixedReservoir(**vars(each) | {"_known": {}, "unmixing": self})
-            if self._changes(each.delta(problem.probe_points))
-            else each
+            self._reservoir(each) if self._changes(each.delta(problem.probe_points)) else each
             for each in problem.reservoirs
         )
         is_same = model is problem.model and reservoirs == problem.reservoirs
         return problem if is_same else Problem(model, reservoirs)
+
+    def _reservoir(self, whole: Reservoir) -> Reservoir:
+        """Returns the reservoir with the elements of Delta that are ``kept``."""
+        fields: dict[str, Any] = vars(whole) | {"_known": {}, "unmixing": self}
+        return _UnmixedReservoir(**fields)
 
     def _changes(self, matrices: Array) -> bool:
         """Returns whether the matrices have more than rounding beyond what is ``kept``."""
