@@ -1,7 +1,10 @@
 """The local spin's chi(0) and C(0) as derived quantities, with their errors by source."""
 
+import math
+
 import numpy as np
 
+from heom_mpi._types import Array
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.budget import combined
 from heom_mpi.accuracy.error_band import band_sizes
@@ -52,13 +55,15 @@ def _at_zero(response: Response, column: int) -> tuple[float, float]:
     return float(response.size * value), float(response.size * curves.errors[zero, column])
 
 
-def _by_source(response: Response, column: int, error: float, approximation: Approximation) -> dict:
+def _by_source(
+    response: Response, column: int, error: float, approximation: Approximation
+) -> dict[str, Array | float]:
     """Returns the error as parts of the budget's sources, whose refinement would shrink them."""
     parts = {name: float(part[column]) for name, part in response.parts_at_zero.items()}
     sizes = {"truncation": parts.pop("truncation"), "krylov": parts.pop("alternative 0")}
-    of_band, _ = band_sizes(approximation.band | {"truncation": 0.0}, approximation.energy_scale)
+    of_band = band_sizes(approximation.band, approximation.energy_scale)[0] | {"truncation": 0.0}
     on_real_axis = apportioned(parts.pop("real axis"), of_band)
     of_budget = apportioned(combined(parts), approximation.budget.sizes)
     for each in (on_real_axis, of_budget):
-        sizes |= {name: np.hypot(sizes.get(name, 0.0), part) for name, part in each.items()}
+        sizes |= {name: math.hypot(sizes.get(name, 0.0), part) for name, part in each.items()}
     return apportioned(error, sizes)

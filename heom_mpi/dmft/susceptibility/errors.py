@@ -42,7 +42,7 @@ class Susceptibility(Estimate):
 
     is_unstable: Array
 
-    def at(self, rows: Array | IntArray) -> "Susceptibility":
+    def at(self, rows: IntArray) -> "Susceptibility":
         """Returns the susceptibility at some of its wave vectors, or at one."""
         return replace(
             self,
@@ -114,7 +114,7 @@ class Errors:
     def _on_coarse_grid(self) -> RealArray:
         return self._change(self.vertex, self.lattice.coarse)
 
-    def _of_loop(self) -> dict[str, RealArray]:
+    def _of_loop(self) -> dict[str, Array | float]:
         """Returns what the loop's errors do to chi: through Sigma in the bubble, and the bath."""
         budget = self.approximation.budget
         bubbles = self.lattice.moved
@@ -137,7 +137,7 @@ class Errors:
             hopeless = f"its largest part is {OWN_SOURCES[source]}{because}"
         return Susceptibility(
             value=self.equation.chi,
-            parts=self.own | self._of_loop(),
+            parts={**self.own, **self._of_loop()},
             least_size=self.sizes,
             hopeless=hopeless,
             is_unstable=self.equation.is_unstable,

@@ -49,7 +49,7 @@ class Request:
         """Returns each susceptibility by its name, refined for the relative error ``bound``."""
         with solver.scheduler.watch("lattice"):
             lattice = LatticePart.of(approximation, self.bubbles, bound)
-        found = {}
+        found: dict[str, Susceptibility] = {}
         for channel, by_name in self.wanted.items():
             rows = {name: self.bubbles.places[points] for name, points in by_name.items()}
             used = np.unique(np.hstack(list(rows.values())))

@@ -136,7 +136,7 @@ def _wave_vectors(
         shape = np.where(moves, count or GRID_POINTS[moves.sum()], 1)
         if shape.prod() > MOST_ON_GRID:
             raise InputError(f"the grid has {shape.prod():,} points; the limit is {MOST_ON_GRID:,}")
-        points = np.indices(shape).reshape(3, -1).T / shape
+        points = np.indices(shape.tolist()).reshape(3, -1).T / shape
         q = WaveVectors(points=points, shape=shape, stored={"q_shape": shape[:axes]})
     else:
         axes = len(given[0])
