@@ -88,6 +88,7 @@ SYMBOLS = {
 QUALIFIED = re.compile(r"((?:site_\d+_|bath_\d+_|final_)*)(.+?)(?:_(\d))?(?:_(up|down))?")
 ARROWS = {"up": "↑", "down": "↓"}
 OWN_UNIT = "energy"  # results have whatever unit the config's energies have
+INVISIBLE = 1e-3  # of a curve's height
 ROUNDING = 1e-7  # a smaller share of a quantity is no difference
 
 
@@ -132,7 +133,7 @@ def _symbol_and_unit(name: str) -> tuple[str, str]:
     return before.replace("_", " ") + ", ".join([text, *after]), unit
 
 
-def are_alike(values: Array, errors: Array | float = 0.0) -> bool:
+def are_alike(values: Array, errors: Array) -> bool:
     """Returns whether the entries along the first axis agree within errors, where known."""
     slack = np.nan_to_num(errors, posinf=0) + ROUNDING * np.nan_to_num(np.abs(values)).max(
         initial=0
@@ -140,12 +141,14 @@ def are_alike(values: Array, errors: Array | float = 0.0) -> bool:
     return not np.any((values - slack).max(axis=0) > (values + slack).min(axis=0))
 
 
-def distinct_flavours(values: Array, errors: Array | float = 0.0) -> list[tuple[int, int, str]]:
+def distinct_flavours(values: Array, errors: Array | None = None) -> list[tuple[int, int, str]]:
     """Returns the spin, orbital and name of each curve that differs from all before it.
 
     ``values`` are indexed (spin, point, orbital). A name has the orbitals, counted from 1, or the
-    spin only if the curves differ in that.
+    spin only if the curves differ in that: by more than any ``errors``, or else visibly.
     """
+    if errors is None:
+        errors = INVISIBLE * np.nan_to_num(np.abs(values)).max()
     errors = np.broadcast_to(errors, values.shape)
     by_orbital = np.moveaxis(values, 2, 0), np.moveaxis(errors, 2, 0)
     groups: list[list[int]] = []

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.results.labels import ROUNDING, distinct_flavours, label
+from heom_mpi.results.labels import ROUNDING, distinct_flavours, label, symbol
 from heom_mpi.results.panels import Panel, View, draw_band, legend_above, plain, within
 
 Curves = dict[str, tuple[Array, Array | None]]  # the values and any error, by the curve's name
@@ -27,7 +27,9 @@ def transient_curves(dynamics: Mapping[str, Any], unit: str) -> dict[str, Curves
 
     found: dict[str, Curves] = {}
     if drives := dynamics.get("drives"):
-        found[label("drives", unit)] = {plain(n): (np.real(v), None) for n, v in drives.items()}
+        found[label("drives", unit)] = {
+            plain(symbol(n)): (np.real(v), None) for n, v in drives.items()
+        }
     if "current" in dynamics:
         pairs = zip(*(part.T for part in with_error("current")), strict=True)
         found[label("current", unit)] = {f"from bath {n}": pair for n, pair in enumerate(pairs)}

@@ -142,7 +142,7 @@ class Curves:
                 return
         else:
             axis.locator_params("x", nbins=6)
-        if series.has_poles:
+        if series.has_poles and values[known].min() < 0 < values[known].max():
             lowest, highest = axis.get_ylim()
             most = OUTLIER * np.median(np.abs(values[known]))
             axis.set_ylim(max(lowest, -most), min(highest, most))

@@ -8,6 +8,7 @@ import numpy as np
 
 from heom_mpi.app.batch.figure.curves import Curves, shades
 from heom_mpi.app.batch.figure.layout import Layout, evenly_chosen, is_numeric, value_text
+from heom_mpi.app.batch.figure.series import ASKED
 from heom_mpi.results.chi_q_panels import ChiQ
 from heom_mpi.results.labels import distinct_flavours, label, symbol
 from heom_mpi.results.panels import Panel, View, draw_band, legend_above, within
@@ -125,7 +126,10 @@ class Spectra:
         self._window = view.limits(self._omega, (ends.min(), ends.max()))
 
     def panels(self) -> list[Panel]:
-        """Returns a stack for each orbital that differs, and a close-up of a narrow change."""
+        """Returns a stack for each orbital that differs, and perhaps a close-up.
+
+        That is only for a sweep that asks for nothing else, and so is about its spectra.
+        """
         spectra = [result.A for result in self._results.values()]
         if len({own.shape[2] for own in spectra}) > 1:  # the number of orbitals is swept
             return [partial(self._stack, orbital=None, title="")]
@@ -135,7 +139,8 @@ class Spectra:
             partial(self._stack, orbital=o, title=name) for _, o, name in orbitals
         ]
         is_simple = len(orbitals) == len(self._layout.families) == 1 and self._view == View()
-        if is_simple and (window := self._where_changed()):
+        is_main = not set(ASKED) & set(self._layout.columns)
+        if is_simple and is_main and (window := self._where_changed()):
             found.append(partial(self.overlay, window=window))
         return found
 

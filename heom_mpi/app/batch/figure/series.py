@@ -58,8 +58,9 @@ class Series:
 def chosen_series(layout: Layout, quantities: Sequence[str] | None) -> list[Series]:
     """Returns the series of the user's ``--quantity`` columns, or else of the default ones.
 
-    Those are what the config asks for, a current, and any order parameter. If it asks for nothing,
-    they include the usual observables that vary, and a specific heat that exceeds its errors.
+    Those are what the config asks for, a current, any order parameter, and along mu the filling.
+    If it asks for nothing, they include the usual observables that vary, and a specific heat that
+    exceeds its errors.
     """
     columns = layout.columns
     if quantities:
@@ -72,6 +73,8 @@ def chosen_series(layout: Layout, quantities: Sequence[str] | None) -> list[Seri
     usual = OF_A_TRANSIENT if OF_A_TRANSIENT[0] in columns else USUAL
     unless_zero = [f"final_{name}" if usual is OF_A_TRANSIENT else name for name in UNLESS_ZERO]
     found = asked + [series for series in present(unless_zero) if not series.is_zero]
+    if asked and layout.x == "model.mu":
+        found += [series for series in present(["filling"]) if series.varies]
     if not asked:
         found += [series for series in present(usual) if series.varies]
         if layout.leading in TEMPERATURE_KEYS and "specific_heat" in columns:
