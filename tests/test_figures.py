@@ -142,6 +142,21 @@ def test_order_parameters_spins_and_orbitals_that_differ_get_their_own_curves():
     np.testing.assert_allclose(np.array(down, float), np.exp(-np.array([0.9, 1.1, 1.3])))
 
 
+def test_further_leads_and_sites_that_differ_get_columns_and_curves():
+    def result_at(U):
+        currents = {"current": np.array([3, -2, -1]) * U, "heat_current": np.array([1, 2, 4]) * U}
+        first = made_up([[-U], [U]], **currents)
+        return replace(first, _sites=(first, made_up([[U], [-U]])))
+
+    table = table_of({"model.U": [1.0, 2.0]}, result_at)
+    assert list(table.columns["bath_2_heat_current"]) == [4, 8]
+    np.testing.assert_allclose(table.columns["current_error"], [0.03, 0.06])
+    heat, current, order = drawn(table).axes[:3]
+    assert len(heat.containers) == len(current.containers) == 3
+    first, second = (np.array(curve[0].get_ydata(), float) for curve in order.containers)
+    np.testing.assert_allclose([first, -second], 2 * [2 * np.arctan([2, 4]) / np.pi])
+
+
 def test_x_chooses_the_key_and_keys_in_step_make_no_curves():
     table = table_of(
         {"model.U": [1.0, 2.0, 3.0], "model.beta": [2.0, 4.0]},

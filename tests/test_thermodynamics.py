@@ -151,6 +151,13 @@ def test_a_continuous_transition_is_crossed():
     assert not any(notes_of(rows)) and rows[-1]["entropy_error"] < 0.05
 
 
+def test_no_polynomial_reaches_across_the_onset_of_order():
+    rows = swept(
+        "temperature", 1 / np.array([0.075, 0.26, 0.56, 0.837, 0.942, 1.007, 1.38]), magnet()
+    )
+    assert not any(notes_of(rows))
+
+
 def test_points_around_a_transition_say_little_of_the_way_from_infinite_temperature():
     rows = swept("temperature", [0.6, 0.8, 0.9, 0.95, 0.975, 1.001, 1.025, 1.1], magnet())
     assert all(row["entropy_note"] or row["entropy_error"] > 0.05 for row in rows)

@@ -1,6 +1,7 @@
 """The integral of a monotonic function that is known at a few points, and its jumps."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit, logit, roots_sh_legendre
 
 from heom_mpi._types import Array
@@ -15,7 +16,7 @@ NODES, WEIGHTS = roots_sh_legendre(8)  # Gauss's rule on [0, 1]
 
 
 def running_integral(
-    x: Array, y: Array, y_error: Array, full: float | None = None
+    x: Array, y: Array, y_error: Array, kinks: Array, full: float | None = None
 ) -> tuple[Array, Array]:
     """Returns int_{x_0}^{x_i} y dx for each of the ascending x_i, and its error.
 
@@ -23,7 +24,8 @@ def running_integral(
     ``full`` exponentially, as a filling does, ln(y / (full - y)) is interpolated in its place.
 
     Monotonicity alone keeps an interval's integral within dx |dy| / 2 of the trapezoid's. The cubic
-    through the nearest points takes over where its estimated error is below that bound.
+    through the nearest points takes over where its estimated error is below that bound, unless
+    it spans one of the intervals that are marked as ``kinks``.
     """
     widths = np.abs(np.diff(x))
     pieces = np.diff(x) * (y[1:] + y[:-1]) / 2
@@ -40,6 +42,7 @@ def running_integral(
             unseen[0] = errors[0] ** 1.5
         cubic_errors = np.maximum(SAFETY * np.abs(others - cubic).max(axis=0), unseen)
         is_resolved = cubic_errors + np.abs(cubic - pieces) < errors
+        is_resolved &= ~np.pad(sliding_window_view(kinks, 3).any(axis=1), 1, "edge")
         pieces = np.where(is_resolved, cubic, pieces)
         errors = np.where(is_resolved, cubic_errors, errors)
     errors += widths * (y_error[1:] + y_error[:-1]) / 2

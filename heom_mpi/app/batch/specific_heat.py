@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from heom_mpi._types import Array
 from heom_mpi.app.batch.differences import FEWEST, derivative
 from heom_mpi.app.batch.sweep import Point
 from heom_mpi.app.batch.thermodynamics import (
@@ -19,8 +18,9 @@ from heom_mpi.app.batch.thermodynamics import (
     heat_content,
     is_jump,
     lines_along,
+    order_sets_in,
 )
-from heom_mpi.results.result import ORDER_PARAMETERS, Result
+from heom_mpi.results.result import Result
 
 # The reasons for a missing specific heat, beside those that the entropy shares.
 TOO_FEW = f"it needs {FEWEST} converged points that differ only in T"
@@ -57,7 +57,7 @@ def _on_path(path: Sequence[Result]) -> list[dict[str, Any]]:
         return [_columns(note=TOO_FEW)] * len(path)
     temperatures = np.array([result.observables["temperature"] for result in path])
     energies, errors = heat_content(path)
-    is_cut = is_jump(path, in_temperature=True) | np.diff(_is_ordered(path))
+    is_cut = is_jump(path, in_temperature=True) | order_sets_in(path)
     found = []
     for branch in np.split(np.arange(len(path)), np.flatnonzero(is_cut) + 1):
         if len(branch) < FEWEST:
@@ -66,13 +66,3 @@ def _on_path(path: Sequence[Result]) -> list[dict[str, Any]]:
             heats = derivative(temperatures[branch], energies[branch], errors[branch])
             found += [_columns(max(heat, 0.0), error) for heat, error in zip(*heats, strict=True)]
     return found
-
-
-def _is_ordered(path: Sequence[Result]) -> Array:
-    """Returns whether each result has an order parameter. C jumps where one sets in."""
-
-    def has_order(site: Result) -> bool:
-        names = (name for name in ORDER_PARAMETERS if name in site.observables)
-        return any(abs(site.observables[name]) > site.error[name] for name in names)
-
-    return np.array([any(map(has_order, result.sites)) for result in path])

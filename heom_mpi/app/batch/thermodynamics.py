@@ -21,7 +21,7 @@ from heom_mpi._types import Array
 from heom_mpi.app.batch.monotonic import jumps, running_integral
 from heom_mpi.app.batch.sweep import Point, follows
 from heom_mpi.io.config.tables import TEMPERATURES
-from heom_mpi.results.result import Result
+from heom_mpi.results.result import ORDER_PARAMETERS, Result
 
 TEMPERATURE_KEYS = {f"model.{key}" for key in TEMPERATURES}
 MU_KEYS = {"model.mu", "model.filling", "model.cell_filling"}
@@ -240,6 +240,16 @@ def is_jump(path: Sequence[Result], in_temperature: bool) -> Array:
     return found
 
 
+def order_sets_in(path: Sequence[Result]) -> Array:
+    """Returns whether just one of each two results has an order parameter. E has a kink there."""
+
+    def has_order(site: Result) -> bool:
+        names = (name for name in ORDER_PARAMETERS if name in site.observables)
+        return any(abs(site.observables[name]) > site.error[name] for name in names)
+
+    return np.diff([any(map(has_order, result.sites)) for result in path])
+
+
 def fixed_mu(result: Result) -> float | None:
     """Returns the chemical potential, or None if it follows a fixed filling."""
     is_filled = any(key in _model(result) for key in ("filling", "cell_filling"))
@@ -269,7 +279,10 @@ def _integrate_in_beta(path: Sequence[Result]) -> tuple[Array, Array]:
     beta = 1 / _observed(path, "temperature")[0]
     energy, noise = heat_content(path)
     integral, error = running_integral(
-        np.append(0, beta), np.append(hot_energy, energy), np.append(0, noise)
+        np.append(0, beta),
+        np.append(hot_energy, energy),
+        np.append(0, noise),
+        np.append(False, order_sets_in(path)),
     )
     entropy = _largest_entropy(path[0], electrons) + beta * energy - integral[1:]
     return entropy, error[1:] + beta * noise
@@ -283,7 +296,9 @@ def _integrate_in_mu(path: Sequence[Result]) -> tuple[Array, Array]:
     energy, energy_error = _observed(path, "total_energy")
     below, below_error = _below_first_point(path)
     states = path[0].observables["spin_orbitals"]
-    integral, error = running_integral(mu / temperature, electrons, electrons_error, full=states)
+    integral, error = running_integral(
+        mu / temperature, electrons, electrons_error, order_sets_in(path), full=states
+    )
     heat = energy - mu * electrons + below
     # The errors of mu act through F = mu N + Omega = int mu dN.
     added = np.abs(np.diff(electrons, prepend=0))
