@@ -80,10 +80,10 @@ class Curves:
             self._entries[spin] = Line2D([], [], color="k", ls=DASHES[spin])
         return style if is_alone else style | {"color": self._colors[family]}
 
-    def mark_unconverged(self, axis: Any, x: Array, y: Array) -> None:
+    def mark_unconverged(self, axis: Any, x: Array, y: Array, color: str = "r") -> None:
         """Draws a cross on each of these points, if there are any."""
         if len(x):
-            (self._entries[NOT_CONVERGED],) = axis.plot(x, y, **CROSS)
+            (self._entries[NOT_CONVERGED],) = axis.plot(x, y, **CROSS | {"color": color})
 
     def draw(self, axis: Any, series: Series) -> None:
         """Draws a quantity with its error bars."""

@@ -52,8 +52,9 @@ def draw_map(
     if min(-lowest, highest) > SIGNED * max(-lowest, highest):
         colours = {"cmap": "RdBu_r", "norm": CenteredNorm(halfrange=max(-lowest, highest))}
     mesh = axis.pcolormesh(_edges(x, log), _edges(y, log), image, rasterized=True, **colours)
-    axis.figure.colorbar(mesh, label=name)
-    legend.mark_unconverged(axis, x[column][known & ~converged], y[row][known & ~converged])
+    axis.figure.colorbar(mesh)
+    axis.set_title(name, fontsize="medium")
+    legend.mark_unconverged(axis, x[column][known & ~converged], y[row][known & ~converged], "lime")
     axis.set(xlabel=label(keys[0], layout.unit), ylabel=label(keys[1], layout.unit))
     axis.locator_params("x", nbins=5)
     for direction, points in (("x", x), ("y", y)):
