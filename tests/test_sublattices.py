@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
+from support import crystals
 from support.bands import band_energies
 from support.exact import assert_within
 from support.models import dmft
@@ -49,6 +51,46 @@ def test_charge_order_at_minus_U_is_the_neel_order_at_U():
     assert_within(charge, "total_energy", numbers["total_energy"] - 2, errors["total_energy"])
     difference = np.abs(charge.sites[1].matsubara.G[0, 0] - neel.matsubara.G[1, 0])
     assert difference < 2 * (charge.error["G"][0, 0] + errors["G"][0, 0])
+
+
+def test_a_cold_and_strong_charge_order_is_hartrees():
+    """The two agree to order (t / U)^2, which is 6e-2 here, and differ in the next."""
+    angles = np.pi * (np.arange(200) + 0.5) / 200
+
+    def gap_equation(order):
+        energies = np.hypot(2 * np.cos(angles), 3 * order)
+        return np.mean(2 * np.sin(angles) ** 2 * 3 / energies) - 1
+
+    result = dmft(-6, 0.05, lattice=CHARGE, accuracy=5e-3)
+    assert_within(result, "charge_order", brentq(gap_equation, 0.1, 1), 8e-3)
+
+
+@pytest.mark.slow
+def test_the_neel_state_with_t_prime_is_that_of_a_cell_with_two_sites():
+    lattice = {"kind": "square", "t_prime": -0.3, "order": "neel"}
+    result = dmft(8, 0.25, lattice=lattice, accuracy=1e-2)
+    model = crystals.checkerboard()
+    model |= crystals.completed({R: model[R] + 0.3 * np.eye(2) for R in [(1, 0, 0), (0, 1, 0)]})
+    keys = {"U": 8, "temperature": 0.25, "mu": 4}
+    cell = crystals.solve(model, {"sites": [[1], [2]], "spins": [1, -1]}, crystals.ROUGH, **keys)
+    assert cell.observables["magnetization"] > 0.5
+    for name in ("magnetization", "double_occupancy", "filling"):
+        assert_within(result, name, cell.observables[name], cell.error[name])
+
+
+@pytest.mark.parametrize("order", ["neel", "charge"])
+def test_an_ordered_periodic_anderson_model_is_the_sum_over_four_bands(order):
+    table = {"kind": "square", "hybridization": 0.7, "order": order}
+    config = Config.of({"model": {"U": 1, "temperature": 1}, "lattice": table}, "a", None)
+    lattice = replace(lattice_map(config, print)[0], charge_order=order == "charge")
+    zeta, energy = np.array([0.9 + 0.8j, -0.4 + 0.6j]), np.array([0.3 + 0.5j])
+    band = energy * np.eye(2) - two_sublattices(2, 1, 0, [0, 0])
+    hopping = -0.7 * np.eye(2) + 0 * band
+    whole = np.block([[np.diag(zeta) + 0 * band, hopping], [hopping, band]])
+    expected = np.linalg.inv(whole).mean(axis=0).diagonal()
+    arguments = np.diag(np.resize(zeta, len(lattice.levels)))[None], energy
+    found = lattice.green(*arguments)[0].diagonal()[:2], lattice.ligands(*arguments).green.flat[:2]
+    np.testing.assert_allclose(np.concatenate(found), expected, atol=1e-6)
 
 
 @pytest.mark.slow

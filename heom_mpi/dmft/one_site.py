@@ -21,7 +21,7 @@ def with_first_mu(setup: LatticeProblem) -> LatticeProblem:
     if isinstance(lattice, PeriodicAndersonMap):
         lattice = replace(lattice, fermi_level=setup.potentials.mu)
         setup = replace(setup, lattice=lattice)
-    if filling is None or is_half_filled(setup):
+    if filling is None or _is_half_filled(setup):
         return setup
     if isinstance(lattice, PeriodicAndersonMap):
         change = _anderson_mu_change(setup, lattice, filling)
@@ -33,7 +33,7 @@ def with_first_mu(setup: LatticeProblem) -> LatticeProblem:
     return replace(setup, lattice=lattice, expected_mu_change=change)
 
 
-def is_half_filled(setup: LatticeProblem) -> bool:
+def _is_half_filled(setup: LatticeProblem) -> bool:
     """Returns whether the filling is half, which the symmetry of particles and holes ensures."""
     model = setup.shells[0].model
     if setup.filling != model.orbitals * (2 if setup.counts_ligands else 1):
@@ -53,7 +53,7 @@ def with_charge_order(setup: LatticeProblem) -> LatticeProblem:
         shells=tuple(replace(shell, flavours=tuple(own.ravel().tolist())) for own in flavours),
         potentials=replace(setup.potentials, double_counting=(0.0, 0.0)),
         lattice=replace(setup.lattice, charge_order=True),
-        filling=None if setup.filling is None or is_half_filled(setup) else 2 * setup.filling,
+        filling=None if setup.filling is None or _is_half_filled(setup) else 2 * setup.filling,
     )
 
 
