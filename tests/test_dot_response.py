@@ -319,12 +319,12 @@ def test_a_quantity_that_does_not_fit_is_a_miss(monkeypatch):
     assert not result.converged and "noise" not in result.observables
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("U", "bias", "expected"), [(0.4, 0.071429, 0.53701), (0.2, 0.107143, 0.89607)]
-)
-def test_the_current_is_that_of_an_influence_functional(U, bias, expected):
-    """Values of 2 pi I / Gamma for one spin at T = 0, good to about 1%, from C. Guo's GTEMPO."""
-    leads = moved([{"kind": "semicircle", "gamma": 0.05, "width": 2.0}] * 2, "mu", bias)
-    result = solved({"U": U, "temperature": 0.002}, leads, accuracy=3e-3)
+@pytest.mark.parametrize(("bias", "expected"), [(0.35714, 0.35057), (1.07143, 0.89607)])
+def test_the_current_is_that_of_an_influence_functional(bias, expected):
+    """Values of 2 pi I / Gamma for one spin at U = 2 Gamma and T = 0, from C. Guo's GTEMPO.
+
+    They are taken 8.4 / Gamma after a quench, which is too early for a larger U.
+    """
+    leads = moved([{"kind": "semicircle", "gamma": 0.05, "width": 2.0}] * 2, "mu", 0.1 * bias)
+    result = solved({"U": 0.2, "temperature": 0.002}, leads, accuracy=3e-3)
     assert np.pi * result.observables["current"][0] / 0.1 == pytest.approx(expected, rel=0.03)

@@ -16,7 +16,6 @@ from heom_mpi._types import Array, Points, RealArray
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.estimate import Estimate
 from heom_mpi.accuracy.flow_errors import FlowErrors, drained_flux, spectral_weights
-from heom_mpi.accuracy.single import green_by_dyson
 from heom_mpi.accuracy.snapshots import spectrum_of
 from heom_mpi.heom.currents.flows import Flow, baths_in_equilibrium
 from heom_mpi.heom.currents.kernels import BOTH, solve_kernels, solve_left
@@ -32,6 +31,7 @@ HEATS = (False, True)  # whether each of those is a flow of heat
 ROUGH = 10.0  # times the accuracy: a current with a larger relative error is worth further solves
 LARGEST_MISFIT = 0.03  # of the baths in equilibrium; with more, the modes cannot stand for them
 MISFIT_SHARE = 0.2  # of that misfit, as a flow's relative error; it only enters the left solution
+BYTES_PER_FLOW = 100  # for each unknown: a flow's left solution and its probes, with their copies
 # A heat current passes through zero, so its error counts against this share of its size at least.
 LEAST_HEAT = 0.1
 
@@ -94,7 +94,10 @@ def best_flows(
     if excess(plain) <= 1 or has_formula or _needs_first_tier(approximation):
         return plain
     misfit = baths_in_equilibrium(solution)[1]
-    if misfit > LARGEST_MISFIT:
+    needed_bytes = (
+        BYTES_PER_FLOW * len(plain) * len(solution.problem.reservoirs) * solution.unknowns
+    )
+    if misfit > LARGEST_MISFIT or needed_bytes > solution.equations.spare_bytes:
         return plain
     log.info("solving for the flows against the equilibrium, whose misfit is %.1e", misfit)
     # The top rung comes first, since the ranks still have its unknowns.
@@ -177,9 +180,12 @@ def _by_first_tier(solution: Solution) -> _Flows:
 def _by_green(solution: Solution, shares: RealArray) -> _Flows:
     """Returns the flows of proportional leads."""
     problem = solution.problem
+    strongest = int(np.argmax(shares))
 
     def green(z: Points, earlier: bool) -> Array:
-        return green_by_dyson(problem, z, solution.self_energy(z, solution.green(z, earlier)))
+        """Returns G in the given baths, whose sum is a multiple of any one of them."""
+        given = problem.reservoirs[strongest].delta(z) / shares[strongest]
+        return np.linalg.inv(np.linalg.inv(solution.green(z, earlier)) + solution.delta(z) - given)
 
     flows = partial(proportional_flows, problem, leads_of(solution), shares)
     values, currents = flows(partial(green, earlier=False))

@@ -20,7 +20,7 @@ from heom_mpi.physics.bath.continuation import Continued
 QUANTUM = 1 / (2 * np.pi)  # e^2 / h, with e = hbar = 1
 # A quantity that passes through zero has its error counted against these at least. Smaller ones
 # cost rungs near each zero.
-LEAST_OF_CHORD = 0.01  # for dI/dV, of I / V
+LEAST_OF_CHORD = 0.02  # for dI/dV, of I / V
 LEAST_THERMOPOWER = 0.1  # in k_B / e
 LEAST_OF_CONTACT = 1e-8  # of what the first lead's contact alone would give, for a dot that is cut
 

@@ -42,7 +42,11 @@ class FlowErrors:
         if len(weights) > 1:
             spectra = np.sum(weights, axis=2)
             changes = windows @ self._truncation.error(list(spectra))
-            self._of_spectrum = float(np.max(changes / (windows @ spectra[-1])))
+            earlier = [spectral_weights(each, omega, earlier=True) for each in approximation.rungs]
+            # At a narrow line the curves still move by themselves, which no rung would mend.
+            unsettled = windows @ np.abs(np.sum(earlier, axis=2) - spectra).sum(axis=0)
+            relative = np.maximum(changes - unsettled, 0) / (windows @ spectra[-1])
+            self._of_spectrum = float(relative.max())
 
     def parts(
         self,
@@ -89,12 +93,12 @@ def drained_flux(solution: Solution) -> float:
     return float(solution.equations.pinning_rate * sum(populations))
 
 
-def spectral_weights(solution: Solution, omega: RealGrid) -> RealArray:
+def spectral_weights(solution: Solution, omega: RealGrid, earlier: bool = False) -> RealArray:
     """Returns A dw of each flavour at some frequencies, broadened to about their spacing."""
     problem = solution.problem
     distances = np.min([np.abs(omega - each.mu) for each in problem.reservoirs], axis=0)
     z = omega + 1j * HEIGHT * np.hypot(distances, np.pi * problem.temperature)
-    weights = np.abs(spectrum_of(solution.green(z))) * np.gradient(omega)[:, None]
+    weights = np.abs(spectrum_of(solution.green(z, earlier))) * np.gradient(omega)[:, None]
     return weights / weights.sum(axis=0)
 
 

@@ -117,5 +117,5 @@ def baths_in_equilibrium(solution: Solution) -> tuple[tuple[Modes, ...], float]:
             coupling = np.linalg.lstsq(basis.T, wanted.T, rcond=None)[0].T
             misfit = max(misfit, np.abs(coupling @ basis - wanted).max() / np.abs(wanted).max())
             by_lead.append(coupling)
-        baths.append(replace(modes, coupling=sum(by_lead), by_lead=np.array(by_lead)))
+        baths.append(replace(modes, coupling=np.sum(by_lead, axis=0), by_lead=np.array(by_lead)))
     return tuple(baths), misfit

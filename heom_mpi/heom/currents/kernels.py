@@ -39,7 +39,8 @@ BOTH: Sides = (1, 1)
 # Of a point's residual, for a kernel times the energy scale. That is tighter than for G, since a
 # blockaded flow is a small part of its kernel.
 KERNEL_TOLERANCE = 0.1
-FINEST_KERNEL = 1e-10  # rounding lets a long run settle no further
+# Rounding lets a long run settle no further, and a looser one would pass for a truncation's error.
+KERNEL_RANGE = (1e-10, 5e-6)
 LINK_RESIDUAL = 1e-4  # of a left solution, over the transmission of the weakest link
 FINEST_LEFT = 1e-12
 
@@ -164,7 +165,7 @@ def _test(solution: Solution, z: Points) -> ConvergenceTest:
     z = np.unique(z)
     return ConvergenceTest(
         shifts=-1j * z,
-        tolerances=np.full(len(z), typical * max(KERNEL_TOLERANCE * residual, FINEST_KERNEL)),
+        tolerances=np.full(len(z), typical * np.clip(KERNEL_TOLERANCE * residual, *KERNEL_RANGE)),
         gains=KERNEL_TOLERANCE / z.imag,
         typical=typical,
         solved=z[:0],

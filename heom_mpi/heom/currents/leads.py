@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heom_mpi._types import Array, Points, RealArray, RealGrid
-from heom_mpi.heom.impurity.contour import Contour
+from heom_mpi.heom.impurity.contour import CONTOUR_POINTS, Contour
 from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.impurity.structure import SAME
 from heom_mpi.heom.solve.solution import TAILS, Solution
@@ -179,4 +179,5 @@ def real_frequencies(problem: Problem) -> RealGrid:
     """Returns frequencies that cover the spectrum, and resolve each lead's Fermi edge."""
     contour = Contour.of(problem)
     centers = {reservoir.mu for reservoir in problem.reservoirs}
-    return np.unique([replace(contour, center=mu).along().real for mu in centers])
+    count = CONTOUR_POINTS // max(1, len(centers) // 3)  # many grids fill each other's gaps
+    return np.unique([replace(contour, center=mu).along(count).real for mu in centers])
