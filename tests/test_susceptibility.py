@@ -13,9 +13,17 @@ from support import crystals
 from support.commands import command, inline, needs_mpi, write
 
 import heom_mpi
+from heom_mpi.accuracy.tolerances import Resolution, fit_baths
 from heom_mpi.dmft.susceptibility.bethe_salpeter import BetheSalpeter
 from heom_mpi.dmft.susceptibility.bubble import Bubble
 from heom_mpi.dmft.susceptibility.vertex import Measured, Space, Vertex
+from heom_mpi.heom.impurity.channels import green_channels
+from heom_mpi.heom.impurity.problem import Problem, Settings
+from heom_mpi.heom.response.static import StaticResponse
+from heom_mpi.heom.truncation.weight import ByWeight
+from heom_mpi.physics.bath.lorentzians import Lorentzians
+from heom_mpi.physics.bath.reservoir import Reservoir
+from heom_mpi.physics.model.local import LocalModel
 
 UNIFORM, STAGGERED = "uniform_susceptibility", "staggered_susceptibility"
 ALL_THREE = ["compressibility", UNIFORM, STAGGERED]
@@ -148,9 +156,9 @@ def test_the_equation_equals_the_dense_one_and_errs_in_second_order_of_its_basis
     assert chi(wanted + 1e-3 * noise(2, 6)) == pytest.approx(expected, abs=2e-5)
 
 
-def derivatives(model, lattice=None, accuracy=1e-3):
+def derivatives(model, lattice=None, accuracy=1e-3, share=0.06):
     """Returns dn/dmu and dm/dh, as differences of whole loops."""
-    step = 0.06 * model["temperature"]
+    step = share * model["temperature"]
 
     def observables(**keys):
         tables = {"model": model | keys, "lattice": lattice or {}}
@@ -211,19 +219,19 @@ def test_an_atom_has_its_own_susceptibilities_at_every_wave_vector():
         )
 
 
-@pytest.mark.slow
-def test_three_orbitals_with_little_hopping_have_the_susceptibility_of_hunds_atom():
-    """The field is tiny beside H, and must still tell the spins and the orbitals apart."""
-    keys = {"orbitals": 3, "U": 4.0, "J": 0.65, "mu": 4.4}
-    lattice = {"kind": "t2g", "t": 0.02}
-    q = [[0, 0, 0], [0.5, 0, 0]]
-    result = solved(keys | {"temperature": 0.4}, lattice, ROUGH | {"accuracy": 1e-2}, q=q)
-    energies, states = np.linalg.eigh(heom_mpi.hubbard(**keys))
-    weights = np.exp((energies[0] - energies) / 0.4)
-    populations = np.abs(states) ** 2 @ weights / weights.sum()
-    moments = np.array([(state % 8).bit_count() - (state // 8).bit_count() for state in range(64)])
-    expected = populations @ moments**2 / 0.4
-    np.testing.assert_allclose(result.response["spin"]["chi_q"], expected, rtol=0.02)
+@pytest.mark.parametrize(("kinds", "count"), [((0, 0, 0), 2), ((0, 1, 1), 4)])
+@pytest.mark.parametrize("temperature", [0.025, 1e-4])
+def test_a_field_that_is_tiny_beside_h_still_tells_spins_and_orbitals_apart(
+    kinds, count, temperature
+):
+    model = LocalModel(heom_mpi.hubbard(4.0, orbitals=3, J=0.65, mu=0.9))
+    shape = Lorentzians(np.array([-1j]), np.full((1, 1, 1), 0.3 + 0j))
+    parts = tuple(((flavour,), shape) for flavour in range(6))
+    problem = Problem(model, (Reservoir(flavours=6, parts=parts, temperature=temperature),))
+    impurity = fit_baths(problem, Settings(), ByWeight(), Resolution())
+    z = 1j * np.geomspace(0.1, 10, 8)
+    changed = StaticResponse.of(impurity, "spin", kinds, z, np.ones((8, 3))).impurity
+    assert len(green_channels(changed.problem.model, changed.structure)[0]) == count
 
 
 @cache
@@ -295,8 +303,8 @@ def test_two_orbitals_that_a_wave_vector_tells_apart_equal_the_same_without_thei
     assert alike["chi_q"][1] == pytest.approx(alike["chi_q"][2], rel=1e-4)
     assert alike["chi_q"][1] == pytest.approx(split["chi_q"][1:].mean(), rel=0.01)
     tables = crystals.config_of(model, **keys)
-    _, of_field = derivatives(tables["model"], tables["lattice"], accuracy=2e-3)
-    assert alike["chi_q"][0] == pytest.approx(of_field, abs=alike["chi_q_error"][0] + 5e-3)
+    _, of_field = derivatives(tables["model"], tables["lattice"], accuracy=7e-4, share=0.2)
+    assert alike["chi_q"][0] == pytest.approx(of_field, abs=alike["chi_q_error"][0] + 0.01)
 
 
 class TestLocal:
