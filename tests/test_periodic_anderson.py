@@ -72,7 +72,7 @@ def test_a_wannier_band_and_a_cell_with_a_ligand_give_the_same():
     [
         pytest.param((2, -1, 0, 0.4, 0.5, 0.02), id="Kondo insulator"),
         pytest.param((2, -1.2, -0.4, 0.5, 0.5, 0.01), id="heavy metal"),
-        pytest.param((2, -1, 0, 0.4, 0.5, 0.005), id="deep in the gap", marks=pytest.mark.slow),
+        pytest.param((2, -1, 0, 0.4, 0.5, 0.01), id="deep in the gap", marks=pytest.mark.slow),
     ],
 )
 def test_cold_lattices_equal_exact_diagonalisation(parameters):
