@@ -75,6 +75,12 @@ def test_the_shapes(keys, expected):
     assert [drive.waveform(t) for t in (0, 0.5, 1, 1.5, 2)] == pytest.approx(expected)
 
 
+def test_a_table_that_begins_late_with_a_jump_is_zero_until_then():
+    write("drive.dat", "1 0\n1 5\n2 5\n")
+    (drive,) = experiment_of(TABLE).drives
+    assert [drive.waveform(t) for t in (0, 0.99, 1, 2)] == [0, 0, 5, 5]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

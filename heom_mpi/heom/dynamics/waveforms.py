@@ -75,9 +75,10 @@ class Piecewise:
     @classmethod
     def through(cls, times: RealGrid, values: Array) -> "Piecewise":
         """Returns the straight lines through some points. A time that repeats is a jump."""
-        # Any later time gives the last value a piece to itself, also after a jump.
-        times = np.append(times, times[-1] + max(abs(times[-1]), 1))
-        values = np.append(values, values[-1])
+        # The first and the last value get pieces to themselves, since a jump may adjoin them.
+        beyond = max(np.abs(times).max(), 1)
+        times = np.concatenate([[times[0] - beyond], times, [times[-1] + beyond]])
+        values = np.pad(values, 1, "edge")
         lines = np.column_stack([values[1:] + values[:-1], np.diff(values)]) / 2
         return cls(np.unique(times), lines[np.diff(times) > 0])
 
