@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
 from scipy.integrate import BDF
 
 from heom_mpi._types import Array
+from heom_mpi.errors import HeomError
 
 # The relative residual of a solve, however small its step's error is. The integrator extrapolates
 # from its last steps, so noise in them would grow until the steps shrink to nothing.
@@ -19,6 +21,9 @@ STABLE_ORDER = 2
 STABLE_STEPS = 60
 FIRST_WAIT = 100  # steps
 MANY_STEPS = 600
+# The attributes of BDF that are used here, and that SciPy does not document. They are the same from
+# its version 1.15 to 1.18. A BDF that ignored them would crawl on with a Jacobian of zero.
+UNDOCUMENTED = {"I", "J", "lu", "solve_lu", "LU", "order", "h_abs"}
 
 
 class KrylovBDF(BDF):
@@ -48,14 +53,17 @@ class KrylovBDF(BDF):
 
         def correction(step: float, missing: Array) -> Array:
             nonlocal solved_at
+            self._is_heeded = True
             size = float(np.linalg.norm(missing))
             if size == 0 or (size <= goal and solved_at == now):  # this ends Newton's iteration
                 return np.zeros_like(missing)
             solved_at = now
             return solve(now, 1 / step, missing / step, min(goal / size / 2, LOOSEST))
 
-        no_matrix = sparse.csc_matrix((len(vector), len(vector)))
+        no_matrix = sparse.csc_array((len(vector), len(vector)))
         super().__init__(noting_time, start, vector, end, jac=no_matrix, **options)
+        _require_known_bdf(vars(self).keys() >= UNDOCUMENTED)
+        self._is_heeded = False
         # BDF asks for solve_lu(lu(I - c J), b), just after a derivative at the step's end. With
         # these numbers for I and J, the "factors" are c itself.
         self.I = 0.0
@@ -76,4 +84,15 @@ class KrylovBDF(BDF):
             elif self.order > STABLE_ORDER:
                 self.order: int = STABLE_ORDER
                 self.LU = None
-        return super()._step_impl()
+        has_succeeded, message = super()._step_impl()
+        _require_known_bdf(self._is_heeded or not has_succeeded)
+        return has_succeeded, message
+
+
+def _require_known_bdf(is_known: bool) -> None:
+    """Refuses a SciPy whose BDF works in another way than ``KrylovBDF`` assumes."""
+    if not is_known:
+        raise HeomError(
+            f"the BDF integrator of SciPy {scipy.__version__} does not take our linear solves; "
+            "dynamics needs a SciPy from 1.15 to 1.18"
+        )
