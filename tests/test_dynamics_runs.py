@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -193,13 +194,19 @@ def test_the_file_is_shown_drawn_and_exported(capsys):
     assert "has only dynamics" in refusal.err
 
 
-def test_a_response_beside_it_adds_the_steady_spectra():
+def test_a_response_beside_it_adds_the_steady_spectra(capsys):
     result = hm.run(write("a.toml", STEP + '[response]\nsusceptibilities = ["spin"]'))
     hm.save(result, "a.h5")
     stored = hm.load("a.h5")
     assert stored.has_spectra and "spin" in stored.response
     at_first = stored.dynamics["double_occupancy"][0]
     assert at_first == pytest.approx(stored.observables["double_occupancy"], abs=2e-3)
+    assert "--dynamics writes" in inline(capsys, "export", "a.h5", "-o", "G.dat").err
+    inline(capsys, "export", "a.h5", "-o", "a.dat", "--dynamics")
+    assert np.loadtxt("a.dat")[:, -2] == pytest.approx(stored.dynamics["current"][:, 1])
+    hm.save(replace(stored, dynamics={}), "b.h5")
+    refusal = inline(capsys, "export", "b.h5", "-o", "b.dat", "--dynamics", expect=2)
+    assert "has no transient" in refusal.err
 
 
 def test_a_sweep_of_a_drive(capsys):

@@ -277,6 +277,9 @@ def _add_result_commands(commands: Any) -> None:
         "--matsubara", action="store_true", help="text: the Matsubara axis instead of the real one"
     )
     export.add_argument(
+        "--dynamics", action="store_true", help="text: the transient, even if there is a G too"
+    )
+    export.add_argument(
         "--window", type=_finite, nargs=2, metavar=("MIN", "MAX"), help="triqs: the even real mesh"
     )
     export.add_argument(

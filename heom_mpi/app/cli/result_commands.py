@@ -58,7 +58,7 @@ def _sweep_figure(arguments: Namespace, sweep: SweepTable) -> Any:
 
 
 def export(arguments: Namespace) -> int:
-    """Writes one site's G, Sigma and Delta as text or for TRIQS. Returns 0 if it has converged."""
+    """Writes one site's G, Sigma and Delta, or a transient. Returns 0 if it has converged."""
     result = load_and_warn(arguments.result)
     output = arguments.output
     require_writable(output, arguments.force, inputs_of(result, arguments.result))
@@ -71,8 +71,14 @@ def export(arguments: Namespace) -> int:
         console.notice(f"this is site 1 of {len(result.sites)}; --site chooses another")
     site = result.sites[number - 1]
     if arguments.format != "text" or arguments.matsubara:
+        if arguments.dynamics:
+            raise InputError("--dynamics does not go with --matsubara or --format triqs")
         require_spectra(site, str(arguments.result))
-    if not site.has_spectra:
+    if arguments.dynamics and not site.dynamics:
+        raise InputError(f"{arguments.result}: has no transient; run it with a [dynamics] table")
+    if site.dynamics and site.has_spectra and not arguments.dynamics:
+        console.notice("this is the steady state; --dynamics writes the transient")
+    if arguments.dynamics or not site.has_spectra:
         columns.export_dynamics(site, output)
     elif arguments.format == "text":
         columns.export_text(site, output, arguments.matsubara)
