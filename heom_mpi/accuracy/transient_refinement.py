@@ -1,47 +1,34 @@
 """Refine a transient until its error bands meet the accuracy.
 
-The bath and the integrator come first. Each is *varied*: solved once more with a finer tolerance.
-That is done on the tiers up to 2, which are cheap and do not depend on the modes' basis, unless
-those tiers are unphysical. Then the rungs are climbed, once.
+The bath and the integrator come first. They are varied on the tiers up to 2, which are cheap and do
+not depend on the modes' basis, unless those tiers are unphysical. Then the rungs are climbed, once.
 """
 
 import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from heom_mpi._types import Array
 from heom_mpi.accuracy.approximation import Step
 from heom_mpi.accuracy.budget import combined
 from heom_mpi.accuracy.refine import FIXING_KEYS
 from heom_mpi.accuracy.targets import DESCRIPTIONS
-from heom_mpi.accuracy.tolerances import Resolution
-from heom_mpi.accuracy.transient import Transient, band_of
-from heom_mpi.accuracy.transient_runs import Run, Runs
+from heom_mpi.accuracy.transient import Transient
+from heom_mpi.accuracy.transient_estimate import FINER, Estimator, Plan
 from heom_mpi.errors import OutOfTime
 from heom_mpi.heom.dynamics.experiment import Experiment
-from heom_mpi.heom.dynamics.measurement import Curves, Measurement
+from heom_mpi.heom.dynamics.measurement import Curves
 from heom_mpi.heom.impurity.memory import TooLarge
 from heom_mpi.heom.impurity.problem import NONSENSE
 from heom_mpi.heom.solve.solver import ImpuritySolver
-from heom_mpi.heom.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED, Truncation
+from heom_mpi.heom.truncation.interface import GAIN_PER_RUNG, RUNGS_NEEDED
 from heom_mpi.heom.truncation.kinds import least_for_accuracy, truncations_for_transient
 
-# The factors on a resolution by which each source is varied, and refined. Each should shrink its
-# error severalfold. The fit's part includes the smoothing, whose error is quadratic.
-FINER = {
-    "modes": {"modes": 0.1},
-    "pade": {"pade": 0.1},
-    "fit": {"fit": 0.2, "matching": 0.2, "smoothing": 0.45},
-    "integrator": {"krylov": 0.1},
-}
-ERROR_PER_CHANGE = 3.0  # which holds if such a step leaves two thirds of the error
 MOST_REFINEMENTS = 5  # of one source
 VARIED_SHARE = 0.4  # of the accuracy, for those sources together; the truncation gets the rest
-LEAST_ERROR = 1e-9  # the balanced modes resolve a bath no better
 # Of a truncation's usual steps, from one rung to the next; those between often agree by chance. The
 # first step beyond two tiers changes so much that it needs none.
 STRIDE = 2
@@ -50,20 +37,6 @@ PATIENCE = 5  # steps up the rungs, within which the truncation's error must hal
 log = logging.getLogger(__name__)
 
 TransientObserver = Callable[[Transient], None]
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Plan:
-    """What an estimate rests on: the ``rungs``, and the hierarchy on which sources are ``varied``.
-
-    That is None while it waits for the last rung. ``refinements`` counts those of each source. A
-    steady start ``is_balanced`` if detailed balance helps to fix it.
-    """
-
-    rungs: tuple[Truncation, ...]
-    varied: Truncation | None
-    refinements: dict[str, int] = field(default_factory=dict)
-    is_balanced: bool = False
 
 
 def refined_transient(
@@ -84,25 +57,25 @@ class _Refinement:
         self._settings = settings = solver.settings
         self._mu = mu
         self._tiers, self._first = truncations_for_transient(settings)
-        self._is_exact = experiment.is_free and not settings.fixed_by
-        self._measurement = Measurement(experiment, by_wick=self._is_exact)
-        self._runs = Runs(solver, self._measurement)
+        self._experiment = experiment
+        self._estimator = Estimator(solver, experiment)
+        self._runs = self._estimator.runs
         self._truncation_errors: list[float] = []
         self._obstacle: str | None = None
 
     def result(self, observe: TransientObserver) -> Transient:
         """Returns the last estimate, with its misses."""
         plan = self._first_plan()
-        latest = self._estimate(plan, ())
+        latest = self._estimator.estimate(plan, None)
         while True:
             started = time.perf_counter()
             self._propagate(plan, is_first=not latest.history)
-            if self._obstacle and latest.history and not self._ended_rungs(plan):
+            if self._obstacle and latest.history and not self._estimator.ended_rungs(plan):
                 break
-            estimate = self._estimate(plan, latest.history)
+            estimate = self._estimator.estimate(plan, self._obstacle)
             if self._obstacle and estimate.total > latest.total:
                 break
-            latest = self._with_step(estimate, time.perf_counter() - started)
+            latest = self._with_step(estimate, latest.history, time.perf_counter() - started)
             observe(latest)
             if self._obstacle or (following := self._next_plan(plan, latest)) is None:
                 break
@@ -111,95 +84,38 @@ class _Refinement:
         missed = latest.target(self._settings.accuracy).misses(self._obstacle) if is_judged else []
         return replace(latest, misses=(*latest.misses, *missed), new_steps=0)
 
-    def _propagate(self, plan: _Plan, is_first: bool) -> None:
+    def _propagate(self, plan: Plan, is_first: bool) -> None:
         """Carries out all runs that the plan's estimate needs, or notes the obstacle."""
-        runs = [self._run(plan, rung) for rung in plan.rungs[-RUNGS_NEEDED:]]
+        runs = [self._estimator.run(plan, rung) for rung in plan.rungs[-RUNGS_NEEDED:]]
         if plan.varied is not None:
-            runs += [self._run(plan, plan.varied, source) for source in (None, *FINER)]
+            runs += [self._estimator.run(plan, plan.varied, source) for source in (None, *FINER)]
         try:
             with self._solver.time.enforced():
                 if is_first:
-                    self._runs.choose_integrator(self._run(plan, self._tiers))
+                    self._runs.choose_integrator(self._estimator.run(plan, self._tiers))
                 self._runs.finish(runs)
         except OutOfTime:
             self._obstacle = self._solver.time.reason
         except TooLarge as refusal:
             self._obstacle = f"in the next step {refusal}"
 
-    def _first_plan(self) -> _Plan:
+    def _first_plan(self) -> Plan:
         """Returns the plan to begin with. Raises ``TooLarge`` if the run cannot get anywhere."""
-        plan = _Plan(rungs=(self._first,), varied=self._tiers)
-        run = self._run(plan, self._first)
+        plan = Plan(rungs=(self._first,), varied=self._tiers)
+        run = self._estimator.run(plan, self._first)
         self._runs.equations(run)
         impurity = self._runs.impurity(run)
-        if self._settings.is_boundless and not self._is_exact:
+        if self._settings.is_boundless and not self._estimator.is_exact:
             self._solver.bytes_needed(impurity, least_for_accuracy(impurity))
         count = len(self._first.coarser_for_error(impurity))
         stride = STRIDE if self._settings.cap else 1
         lower = (self._first.below(impurity, stride * steps) for steps in range(count, -1, -1))
         return replace(plan, rungs=tuple(lower))
 
-    # The runs of a plan, and what they show
-
-    def _run(self, plan: _Plan, truncation: Truncation, varied: str | None = None) -> Run:
-        """Returns the plan's run on a hierarchy, perhaps with one source ``varied``.
-
-        If a key fixes that source, the varied run goes without the key.
-        """
-        factors: dict[str, float] = {}
-        for source, finer in FINER.items():
-            steps = plan.refinements.get(source, 0) + (source == varied)
-            factors |= {name: factor**steps for name, factor in finer.items()}
-        settings = self._settings
-        if varied in FIXING_KEYS:
-            settings = replace(settings, **{FIXING_KEYS[varied]: None})  # type: ignore[arg-type]
-        resolution = Resolution(hold_populations=plan.is_balanced, **factors)  # type: ignore[arg-type]
-        return Run(truncation=truncation, resolution=resolution, settings=settings)
-
-    def _ended_rungs(self, plan: _Plan) -> list[Run]:
-        """Returns the runs of the plan's rungs that have ended."""
-        runs = (self._run(plan, rung) for rung in plan.rungs)
-        return [run for run in runs if self._runs.trajectory(run).has_ended]
-
-    def _estimate(self, plan: _Plan, history: tuple[Step, ...]) -> Transient:
-        """Returns the transient on the highest rung that has ended, or else on the lowest."""
-        ended = self._ended_rungs(plan) or [self._run(plan, plan.rungs[0])]
-        top = ended[-1]
-        rungs = [self._runs.curves(run) for run in ended[-RUNGS_NEEDED:]]
-        curves = rungs[-1]
-        if self._is_exact:
-            of_rungs = {name: 0 * curve for name, curve in curves.items()}
-        else:
-            of_rungs = {name: top.truncation.error([c[name] for c in rungs]) for name in curves}
-        parts = {"truncation": band_of(self._measurement, of_rungs)}
-        for source in FINER:
-            parts[source] = np.full(parts["truncation"].shape, np.inf)
-            if plan.varied is not None:
-                parts[source] = ERROR_PER_CHANGE * self._change(plan, plan.varied, source)
-        impurity = self._runs.impurity(top)
-        if not parts["fit"].any():  # the fit met the finer tolerance too, and so stayed as it was
-            misfits = [fit.error for lead in impurity.environment.leads for fit in lead.fits]
-            parts["fit"] += max(misfits, default=0.0) / impurity.problem.coupling
-        # A level that is taken as empty at first may have that much population.
-        parts["modes"] = np.maximum(parts["modes"], max(LEAST_ERROR, impurity.tolerances.empty))
-        return Transient(
-            measurement=self._measurement,
-            curves=curves,
-            parts=parts,
-            truncation=top.truncation,
-            unknowns=top.truncation.size(impurity).unknowns,
-            history=history,
-            misses=tuple(self._failures(top, len(rungs))),
-        )
-
-    def _change(self, plan: _Plan, hierarchy: Truncation, source: str) -> Array:
-        """Returns the band of what varying a source changes on a hierarchy."""
-        usual, varied = (self._runs.curves(self._run(plan, hierarchy, s)) for s in (None, source))
-        return band_of(self._measurement, {name: varied[name] - usual[name] for name in usual})
-
-    def _with_step(self, estimate: Transient, seconds: float) -> Transient:
-        """Returns the estimate with its own row in the history, which is of the last time."""
-        history = estimate.history
+    def _with_step(
+        self, estimate: Transient, history: tuple[Step, ...], seconds: float
+    ) -> Transient:
+        """Returns the estimate with its own row added to the history, which is of the last time."""
         up, down = estimate.curves["occupations"][-1].sum(axis=1)
         step = Step(
             iteration=len(history) + 1,
@@ -215,30 +131,17 @@ class _Refinement:
         )
         return replace(estimate, history=(*history, step))
 
-    def _failures(self, run: Run, rungs: int) -> list[str]:
-        """Returns a sentence for each way in which a run, the last of so many rungs, has failed."""
-        trajectory = self._runs.trajectory(run)
-        failures = []
-        if trajectory.has_bad_start:
-            failures.append("the solve for the initial steady state has missed its tolerance")
-        if len(trajectory.values) < len(self._measurement.experiment.measured_times):
-            cause = "this hierarchy is unstable" if trajectory.has_ended else self._obstacle
-            failures.append(f"the dynamics ends at t = {trajectory.time:.4g}: {cause}")
-        elif 1 < rungs < RUNGS_NEEDED and not self._settings.fixed_by:
-            failures.append(f"the error estimate rests on too few truncations: {self._obstacle}")
-        return failures
-
     # What to refine
 
-    def _next_plan(self, plan: _Plan, estimate: Transient) -> _Plan | None:
+    def _next_plan(self, plan: Plan, estimate: Transient) -> Plan | None:
         """Returns the plan that refines the largest errors, or None if the run is to end."""
         accuracy = self._settings.accuracy
         top = plan.rungs[-1]
         if self._needs_balance(plan, estimate):
             log.info("the steady state hinges on a slow rate, so detailed balance fixes it")
             return replace(plan, is_balanced=True)
-        if plan.varied is self._tiers and not self._is_exact:
-            curves = self._runs.curves(self._run(plan, self._tiers))
+        if plan.varied is self._tiers and not self._estimator.is_exact:
+            curves = self._runs.curves(self._estimator.run(plan, self._tiers))
             if not _is_physical(curves):
                 log.info("two tiers are unphysical, so the bath is judged on the last rung")
                 plan = replace(plan, varied=None)
@@ -247,7 +150,7 @@ class _Refinement:
 
         sizes = estimate.sizes
         of_rungs = sizes.pop("truncation")
-        share = accuracy if self._is_exact else VARIED_SHARE * accuracy
+        share = accuracy if self._estimator.is_exact else VARIED_SHARE * accuracy
         others = share if plan.varied is None else float(combined(sizes))
         if others > share and (finer := self._finer(plan, sizes, share)):
             return finer
@@ -262,19 +165,19 @@ class _Refinement:
             self._obstacle = f"the last {PATIENCE} refinements have not halved it"
         return None
 
-    def _needs_balance(self, plan: _Plan, estimate: Transient) -> bool:
+    def _needs_balance(self, plan: Plan, estimate: Transient) -> bool:
         """Returns whether a start in equilibrium moves too much with the bath's least change.
 
         A level outside the band does that. It is also too slow to drift far from where it is put.
         """
-        experiment = self._measurement.experiment
+        experiment = self._experiment
         if plan.is_balanced or plan.varied is None or self._settings.fixed_by:
             return False
         is_thermal = experiment.initial is None and experiment.problem.in_equilibrium
         at_first = max(estimate.parts[source][0].max() for source in FINER)
         return is_thermal and at_first > self._settings.accuracy
 
-    def _finer(self, plan: _Plan, sizes: dict[str, float], share: float) -> _Plan | None:
+    def _finer(self, plan: Plan, sizes: dict[str, float], share: float) -> Plan | None:
         """Returns the plan with the sources refined that take much of the ``share``, if any can."""
         refinements = dict(plan.refinements)
         for source, size in sizes.items():
@@ -283,7 +186,7 @@ class _Refinement:
                 refinements[source] = refinements.get(source, 0) + 1
         return None if refinements == plan.refinements else replace(plan, refinements=refinements)
 
-    def _refusal(self, plan: _Plan, source: str) -> str | None:
+    def _refusal(self, plan: Plan, source: str) -> str | None:
         """Returns why a source that is varied cannot be refined, or None if it can."""
         key = FIXING_KEYS.get(source)
         if key and getattr(self._settings, key) is not None:
@@ -292,7 +195,7 @@ class _Refinement:
             return f"{MOST_REFINEMENTS} refinements have not been enough"
         return None
 
-    def _higher(self, plan: _Plan, error: float, room: float) -> _Plan | None:
+    def _higher(self, plan: Plan, error: float, room: float) -> Plan | None:
         """Returns the plan with more rungs, or None if the truncation's ``error`` has stalled.
 
         It adds as many as are likely to bring that within the ``room``, but only one for each rank.
@@ -305,7 +208,7 @@ class _Refinement:
         count = min(likely, self._solver.machine.ranks, RUNGS_NEEDED)
         count = max(count, RUNGS_NEEDED - len(plan.rungs), 1)
         rungs = list(plan.rungs)
-        impurity = self._runs.impurity(self._run(plan, rungs[-1]))
+        impurity = self._runs.impurity(self._estimator.run(plan, rungs[-1]))
         for _ in range(count):
             rungs.append(rungs[-1].above(impurity, STRIDE if len(rungs) > 1 else 1))
         log.info("refining the truncation to %s: its part is %.1e", rungs[-1], error)
