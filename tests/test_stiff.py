@@ -27,6 +27,13 @@ def test_a_stiff_decay_takes_few_steps_and_none_of_scipys_factorisations():
     assert stepper.y == pytest.approx(np.exp(-RATES), abs=1e-6)
 
 
+def test_stale_memory_raises_no_warning(monkeypatch):
+    monkeypatch.setattr(np, "empty", lambda shape, dtype=float: np.full(shape, np.inf, dtype))
+    stepper = integrator()
+    stepper.step()
+    assert np.isfinite(stepper.D).all()
+
+
 def test_a_scipy_that_lacks_an_attribute_is_refused(monkeypatch):
     usual = BDF.__init__
 

@@ -23,7 +23,7 @@ FIRST_WAIT = 100  # steps
 MANY_STEPS = 600
 # The attributes of BDF that are used here, and that SciPy does not document. They are the same from
 # its version 1.15 to 1.18. A BDF that ignored them would crawl on with a Jacobian of zero.
-UNDOCUMENTED = {"I", "J", "lu", "solve_lu", "LU", "order", "h_abs"}
+UNDOCUMENTED = {"D", "I", "J", "lu", "solve_lu", "LU", "order", "h_abs"}
 
 
 class KrylovBDF(BDF):
@@ -64,6 +64,7 @@ class KrylovBDF(BDF):
         super().__init__(noting_time, start, vector, end, jac=no_matrix, **options)
         _require_known_bdf(vars(self).keys() >= UNDOCUMENTED)
         self._is_heeded = False
+        self.D[2:] = 0  # BDF leaves these differences unset, and may warn of what it finds there
         # BDF asks for solve_lu(lu(I - c J), b), just after a derivative at the step's end. With
         # these numbers for I and J, the "factors" are c itself.
         self.I = 0.0
