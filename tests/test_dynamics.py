@@ -78,6 +78,38 @@ def test_a_symmetric_dot_loses_the_symmetries_that_its_start_and_its_drives_brea
     assert_honest(hm.run(tables), exact, known_to)
 
 
+@pytest.mark.slow
+def test_an_interacting_dot_under_a_driven_bias_agrees_with_exact_diagonalisation():
+    """Three levels in each part of a lead leave less than 2e-4 by this time, as above."""
+    leads = [SEMICIRCLE | {"gamma": 0.5, "mu": 0.3}, SEMICIRCLE | {"center": 0.2}]
+    model = {"U": 3, "mu": 1.0, "temperature": 0.3}
+    tables = config(model, leads, 1.4, drive("bias", 3, "sine", frequency=2), initial=[1, 0])
+    tables["dynamics"]["time_steps"] = 2
+    assert_honest(hm.run(tables), exact_dynamics.interacting(DrivenDot(tables), 3), 2e-4)
+
+
+@pytest.mark.parametrize("initial", ["steady", "empty"])
+def test_a_filling_sets_the_mu_that_the_drives_start_from(initial):
+    """The symmetric default mu must not leave its symmetry behind."""
+    tables = config(FREE, [SEMICIRCLE], 4, drive("field", 0.7), initial=initial)
+    steady = config(FREE, [SEMICIRCLE], 1e-3)
+    filling = exact_dynamics.free(DrivenDot(steady), 30)["occupations"][0].sum()
+    result = hm.run(tables | {"model": {"U": 0, "temperature": 0.3, "filling": filling}})
+    assert abs(result.observables["mu"] - FREE["mu"]) <= result.error["mu"] < 3e-3
+    assert_honest(result, exact_dynamics.free(DrivenDot(tables), 30))
+
+
+def test_an_interacting_dot_with_a_filling_starts_from_its_steady_state():
+    model = {"U": 2.0, "filling": 0.7, "temperature": 0.5}
+    baths = [{"gamma": 0.2, "width": 3.0}] * 2
+    result = hm.run(config(model, baths, 2, drive("bias", 1.0)))
+    steady = hm.run({"model": model, "bath": baths})
+    assert result.converged
+    for name in ("mu", "filling", "double_occupancy"):
+        missed = abs(result.observables[name] - steady.observables[name])
+        assert missed <= result.error[name] + steady.error[name] < 0.01
+
+
 def test_a_drive_of_U_makes_a_free_dot_interact():
     model = {"U": 0, "mu": 1, "temperature": 0.2}
     tables = config(model, [SEMICIRCLE | {"gamma": 0.8}], 1.4, drive("U", 4), initial=[1, 1])
@@ -202,12 +234,17 @@ def test_a_voltage_on_all_baths_is_a_gate_even_if_a_selection_is_asked_for():
     assert_honest(by_voltage, by_gate.dynamics)
 
 
-def test_a_step_leads_from_one_steady_state_to_the_other():
-    model = {"U": 2.0, "mu": 0.3, "temperature": 0.5}
+@pytest.mark.parametrize(
+    ("key", "given"),
+    [("bias", {"mu": 0.3}), ("U", {"mu": 0.3, "bias": 1.0}), ("U", {"bias": 1.0})],
+    ids=["bias", "U at a given mu", "U at the default mu"],
+)
+def test_a_step_leads_to_the_steady_state_of_the_changed_key(key, given):
+    model = {"U": 2.0, "temperature": 0.5} | given
     baths = [{"gamma": 0.4, "width": 3.0}] * 2
-    result = hm.run(config(model, baths, 15, drive("bias", 2.0)))
-    for row, bias in ((0, 0.0), (-1, 2.0)):
-        steady = hm.run({"model": model | {"bias": bias}, "bath": baths})
+    result = hm.run(config(model, baths, 15, drive(key, 1.5)))
+    for row, added in ((0, 0.0), (-1, 1.5)):
+        steady = hm.run({"model": model | {key: model.get(key, 0) + added}, "bath": baths})
         for name in CURVES:
             allowed = steady.error[name] + result.dynamics[f"{name}_error"][row]
             assert (abs(result.dynamics[name][row] - steady.observables[name]) <= allowed).all()

@@ -92,7 +92,6 @@ def test_a_table_that_begins_late_with_a_jump_is_zero_until_then():
         (STEP.replace("time_steps = 4", "initial = [1]"), "each of the 2 spin-orbitals"),
         (STEP.replace("time_steps = 4", "initial = [2, 0]"), "between 0 and 1"),
         (STEP.replace("time_steps = 4", "amplitude = 1"), "belongs in [dynamics.drive]"),
-        (STEP.replace("U = 2.0", "U = 2.0\nfilling = 0.8"), "needs model.mu"),
         (STEP.replace('"bias"', '"bais"'), "did you mean bias"),
         (STEP.replace('"bias"', '"bath.2.voltage"'), "2 baths, counted from 0"),
         (STEP.replace("[[bath]]\ngamma = 0.2\nwidth = 2.0\n", "", 1), "needs two baths"),
@@ -226,7 +225,8 @@ def test_a_miss_shows_on_the_screen_in_the_file_and_in_the_exit_code(capsys):
     assert not hm.load("a.h5").converged
 
 
-def test_a_run_out_of_time_ends_with_what_it_has_and_goes_on_from_there(capsys, monkeypatch):
+@pytest.mark.parametrize("filling", ["", "filling = 0.8"])
+def test_a_run_out_of_time_ends_with_what_it_has_and_goes_on(capsys, monkeypatch, filling):
     monkeypatch.setattr(propagation, "LEG_ENTRIES", 0)
     monkeypatch.setattr(propagation, "LEG_PRODUCTS", 30)
     starts = []
@@ -236,7 +236,7 @@ def test_a_run_out_of_time_ends_with_what_it_has_and_goes_on_from_there(capsys, 
         return propagation.propagate(worker, equations, earlier)
 
     monkeypatch.setattr(propagator, "propagate", noting)
-    config = write("a.toml", STEP)
+    config = write("a.toml", STEP.replace("[model]", f"[model]\n{filling}"))
     whole = hm.run(config)
     legs = starts.copy()
     starts.clear()
@@ -248,7 +248,7 @@ def test_a_run_out_of_time_ends_with_what_it_has_and_goes_on_from_there(capsys, 
     inline(capsys, "plot", "a.h5")
     starts.clear()
     inline(capsys, "run", config, "--resume")
-    assert starts == legs[2:] and starts[0] > 0
+    assert starts == pytest.approx(legs[2:]) and starts[0] > 0
     assert hm.load("a.h5").dynamics["current"] == pytest.approx(whole.dynamics["current"], abs=1e-9)
 
 

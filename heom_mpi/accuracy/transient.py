@@ -36,7 +36,8 @@ class Transient:
     """The ``curves`` of a ``measurement`` on one ``truncation``, which has so many ``unknowns``.
 
     ``parts`` has the ``band_of`` each source of error. The last ``new_steps`` rows of the
-    ``history`` are new to an observer, and ``misses`` has a sentence for each missed target.
+    ``history`` are new to an observer, and ``misses`` has a sentence for each missed target. A
+    filling has raised mu by ``mu_change``, which then has a ``mu_error``.
     """
 
     measurement: Measurement
@@ -44,6 +45,8 @@ class Transient:
     parts: dict[str, Array]
     truncation: Truncation
     unknowns: float
+    mu_change: float = 0.0
+    mu_error: float | None = None
     history: tuple[Step, ...] = ()
     new_steps: int = 1
     misses: tuple[str, ...] = ()

@@ -8,12 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from heom_mpi._types import Array
+from heom_mpi.accuracy.budget import combined
 from heom_mpi.accuracy.refine import FIXING_KEYS
 from heom_mpi.accuracy.tolerances import Resolution
 from heom_mpi.accuracy.transient import Transient, band_of
 from heom_mpi.accuracy.transient_runs import Run, Runs
 from heom_mpi.heom.dynamics.experiment import Experiment
 from heom_mpi.heom.dynamics.measurement import Measurement
+from heom_mpi.heom.solve.filling import FILLING_SHARE, NOISE
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.heom.truncation.interface import RUNGS_NEEDED, Truncation
 
@@ -99,14 +101,36 @@ class Estimator:
             parts["fit"] += max(misfits, default=0.0) / impurity.problem.coupling
         # A level that is taken as empty at first may have that much population.
         parts["modes"] = np.maximum(parts["modes"], max(LEAST_ERROR, impurity.tolerances.empty))
+        mu_error = None
+        if self._measurement.experiment.first_mu_change:
+            left = ERROR_PER_CHANGE * max(FILLING_SHARE * self._settings.accuracy, NOISE)
+            parts["fixed_point"] = np.full(parts["truncation"].shape, left)
+            mu_error = self._mu_error(plan, ended[-RUNGS_NEEDED:], left)
         return Transient(
             measurement=self._measurement,
             curves=curves,
             parts=parts,
             truncation=top.truncation,
             unknowns=top.truncation.size(impurity).unknowns,
+            mu_change=self.runs.mu_change(top).position,
+            mu_error=mu_error,
             misses=tuple(self._failures(top, len(rungs), obstacle)),
         )
+
+    def _mu_error(self, plan: Plan, rungs: list[Run], left: float) -> float:
+        """Returns the error of a filling's mu, whose search has ``left`` so much of it unmet."""
+        if plan.varied is None:
+            return np.inf
+        top = rungs[-1]
+        parts = {"fixed_point": left / self.runs.mu_change(top).slope}
+        if not self.is_exact:
+            of_rungs = [np.array(self.runs.mu_change(run).position) for run in rungs]
+            parts["truncation"] = float(top.truncation.error(of_rungs))
+        usual = self.runs.mu_change(self.run(plan, plan.varied)).position
+        for source in FINER:
+            varied = self.runs.mu_change(self.run(plan, plan.varied, source)).position
+            parts[source] = ERROR_PER_CHANGE * abs(varied - usual)
+        return float(combined(parts))
 
     def _change(self, plan: Plan, hierarchy: Truncation, source: str) -> Array:
         """Returns the band of what varying a source changes on a hierarchy."""

@@ -44,7 +44,7 @@ def refined_transient(
 ) -> Transient:
     """Returns the transient once nothing more would help, with any targets that it misses.
 
-    ``observe`` gets each estimate on the way, and ``mu`` is for their history.
+    ``observe`` gets each estimate on the way, and ``mu`` is that of the experiment's model.
     """
     return _Refinement(solver, experiment, mu).result(observe)
 
@@ -121,7 +121,7 @@ class _Refinement:
             iteration=len(history) + 1,
             rung=estimate.truncation.depth,
             unknowns=estimate.unknowns,
-            mu=self._mu,
+            mu=self._mu + estimate.mu_change,
             filling=up + down,
             double_occupancy=estimate.curves["double_occupancy"][-1].mean(),
             residual=np.nan,
@@ -180,9 +180,9 @@ class _Refinement:
     def _finer(self, plan: Plan, sizes: dict[str, float], share: float) -> Plan | None:
         """Returns the plan with the sources refined that take much of the ``share``, if any can."""
         refinements = dict(plan.refinements)
-        for source, size in sizes.items():
-            if size > share / 2 and not self._refusal(plan, source):
-                log.info("refining %s: its part is %.1e", DESCRIPTIONS[source], size)
+        for source in FINER:
+            if sizes[source] > share / 2 and not self._refusal(plan, source):
+                log.info("refining %s: its part is %.1e", DESCRIPTIONS[source], sizes[source])
                 refinements[source] = refinements.get(source, 0) + 1
         return None if refinements == plan.refinements else replace(plan, refinements=refinements)
 

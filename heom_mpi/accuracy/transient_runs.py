@@ -10,10 +10,11 @@ from heom_mpi.heom.dynamics.equations import DrivenEquations
 from heom_mpi.heom.dynamics.experiment import Experiment
 from heom_mpi.heom.dynamics.measurement import Curves, Measurement
 from heom_mpi.heom.dynamics.propagation import Trajectory
-from heom_mpi.heom.dynamics.propagator import Propagator
+from heom_mpi.heom.dynamics.propagator import SAVED_AS, Propagator
 from heom_mpi.heom.impurity.environment import Environment, Impurity
 from heom_mpi.heom.impurity.memory import TooLarge
 from heom_mpi.heom.impurity.problem import Settings
+from heom_mpi.heom.solve.filling import Root, solve_for_filling
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.heom.truncation.interface import Truncation
 from heom_mpi.heom.truncation.kinds import truncations_for_transient
@@ -64,6 +65,7 @@ class Runs:
         self._is_stiff = False
         self._fitted = cache(partial(fitted, self._experiment))
         self._equations: dict[Run, DrivenEquations] = {}
+        self._mu_changes: dict[Run, Root] = {}
 
     def choose_integrator(self, run: Run) -> None:
         """Takes the implicit integrator if, on this cheap run, it beats the explicit one.
@@ -101,10 +103,37 @@ class Runs:
         self._propagator.finish(wanted)
 
     def _start_balanced(self, run: Run) -> None:
-        """Gives a run the steady state of detailed balance, solved to its own tolerances."""
-        tolerances = tolerances_for(self._experiment.problem, run.settings, run.resolution)
-        impurity = replace(self.impurity(run), tolerances=tolerances)
+        """Gives a run the steady state of detailed balance."""
+        impurity = self._for_steady_state(run).with_mu_raised(self.mu_change(run).position)
         self._propagator.start_balanced(self.equations(run), impurity, run.truncation)
+
+    def _for_steady_state(self, run: Run) -> Impurity:
+        """Returns a run's impurity with the tolerances of the solver's own steady states."""
+        tolerances = tolerances_for(self._experiment.problem, run.settings, run.resolution)
+        return replace(self.impurity(run), tolerances=tolerances)
+
+    def _search_mu(self, run: Run) -> None:
+        """Finds the mu at which this run's own steady state has the filling, if one is asked for.
+
+        So the differences between runs include what each approximation does through mu. A
+        checkpoint keeps it, since the saved trajectories belong to its very digits.
+        """
+        filling = self._experiment.filling
+        first = self._experiment.first_mu_change
+        if filling is None or first is None:
+            return
+        guess = next(reversed(self._mu_changes.values()), first)
+        impurity = self._for_steady_state(run)
+        saved = self._solver.cache.arrays
+        key = f"{SAVED_AS} mu {self._equations_at(run, 0.0).undriven.digest(run.resolution)}"
+        if key not in saved:
+            root, _ = solve_for_filling(self._solver, impurity, run.truncation, filling, guess)
+            saved[key] = np.array([root.position, root.slope])
+        self._mu_changes[run] = Root(*saved[key].tolist())
+
+    def mu_change(self, run: Run) -> Root:
+        """Returns how far a run has moved mu for the filling, and dn/dmu. It starts no work."""
+        return self._mu_changes.get(run, Root(position=0.0, slope=np.inf))
 
     def impurity(self, run: Run) -> Impurity:
         """Returns the impurity with the modes of a run."""
@@ -114,21 +143,27 @@ class Runs:
     def equations(self, run: Run) -> DrivenEquations:
         """Returns a run's equations. Raises ``TooLarge`` if a rank cannot hold them."""
         if run not in self._equations:
-            settings = run.settings
-            problem = self._experiment.problem
-            step = run.resolution.krylov * (settings.residual or STEP_SHARE * settings.accuracy)
-            rounding = float(np.finfo(float).eps) * problem.reach / problem.coupling
-            self._equations[run] = DrivenEquations.of(
-                self._experiment,
-                self.impurity(run),
-                run.truncation,
-                self._solver.machine,
-                operators=self._measurement.operators,
-                tolerance=max(step, TIGHTEST),
-                steady_residual=max(STEADY_SHARE * step, TIGHTEST, rounding),
-                is_stiff=self._is_stiff,
-            )
+            self._search_mu(run)
+            self._equations[run] = self._equations_at(run, self.mu_change(run).position)
         return self._equations[run]
+
+    def _equations_at(self, run: Run, mu_change: float) -> DrivenEquations:
+        """Returns a run's equations with H - mu_change N."""
+        settings = run.settings
+        problem = self._experiment.problem
+        step = run.resolution.krylov * (settings.residual or STEP_SHARE * settings.accuracy)
+        rounding = float(np.finfo(float).eps) * problem.reach / problem.coupling
+        return DrivenEquations.of(
+            self._experiment,
+            self.impurity(run),
+            run.truncation,
+            self._solver.machine,
+            mu_change=mu_change,
+            operators=self._measurement.operators,
+            tolerance=max(step, TIGHTEST),
+            steady_residual=max(STEADY_SHARE * step, TIGHTEST, rounding),
+            is_stiff=self._is_stiff,
+        )
 
     def trajectory(self, run: Run) -> Trajectory:
         """Returns how far a run has come. It starts no work."""

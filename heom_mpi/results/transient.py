@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from heom_mpi._types import Array
 from heom_mpi.accuracy.approximation import Step
 from heom_mpi.accuracy.transient import Transient
 from heom_mpi.heom.dynamics.measurement import STANDARD, Curves
@@ -19,6 +18,8 @@ def transient_result(transient: Transient) -> Result:
     """Returns the result of a transient alone. It has no spectra, and the observables of t = 0."""
     problem = transient.measurement.experiment.problem
     values, errors = _observables_at(0, transient.curves, transient.errors())
+    if transient.mu_error is not None:
+        errors["mu"] = transient.mu_error
     nothing = np.zeros((2, 0, problem.model.orbitals, problem.model.orbitals), dtype=complex)
     no_spectra: dict[str, Any] = dict.fromkeys(("G", "Sigma", "Delta"), nothing)
     no_spectra["omega"] = np.zeros(0)
@@ -27,7 +28,7 @@ def transient_result(transient: Transient) -> Result:
         **no_spectra,
         matsubara=Matsubara(**no_spectra),
         observables={"temperature": problem.temperature, "mu": history[-1].mu} | values,
-        error=errors | {"A": nothing.real[..., 0], "G": nothing.real},
+        error=errors | {"A": nothing.real[..., 0], "G": nothing.real, "budget": transient.sizes},
         checks={},
         problems=(),
         history={f.name: np.array([getattr(s, f.name) for s in history]) for f in fields(Step)},
@@ -65,7 +66,7 @@ def _hierarchy(transient: Transient) -> dict[str, float]:
     return transient.truncation.stored() | {"unknowns": int(transient.unknowns)}
 
 
-def _observables_at(row: int, curves: Curves, bands: Curves) -> tuple[dict[str, Array], ...]:
+def _observables_at(row: int, curves: Curves, bands: Curves) -> tuple[dict[str, Any], ...]:
     """Returns the observables at one time, and their errors."""
     values, errors = ({name: each[name][row] for name in STANDARD} for each in (curves, bands))
     up, down = values["occupations"].sum(axis=1)

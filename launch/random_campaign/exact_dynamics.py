@@ -41,7 +41,9 @@ class DrivenDot:
 
     def value(self, key: str, time: float) -> float:
         """Returns a key of [model], or a bath's voltage, with the drives that act after t = 0."""
-        model = {"mu": self.config["model"]["U"] / 2} | self.config["model"]
+        model = dict(self.config["model"])
+        if key == "mu" and "mu" not in model:
+            model["mu"] = self.value("U", time) / 2
         model |= {f"bath.{b}.voltage": lead.get("voltage", 0) for b, lead in enumerate(self.leads)}
         drives = [d for d in self.config["dynamics"].get("drive", ()) if d["key"] == key]
         return model.get(key, 0.0) + sum(d["amplitude"] * _shape(d, time) for d in drives if time)

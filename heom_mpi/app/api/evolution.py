@@ -70,7 +70,8 @@ def evolve(
     drives : list of pairs
         Each has a local operator, or a key of a config's drive such as ``"bias"``, and then a
         function of one time, or a number for a step. A function may jump. It may be complex, if
-        the sum of the drives is Hermitian. Only rank 0 calls it.
+        the sum of the drives is Hermitian. Only rank 0 calls it. ``"U"`` leaves mu as it is; for
+        the symmetric mu to follow, drive the operator ``hubbard(1.0)``.
     observables : dict, optional
         ``{name: operator}``: local operators to average, besides the occupations.
     comm : mpi4py.MPI.Comm, optional

@@ -29,7 +29,8 @@ def summary(result: Result) -> str:
         lines += _response_lines(name, parts)
     lines += [f"  {'note':<18}{remark}" for remark in result.details.get("remarks", {}).values()]
     for title, key in (("error budget", "budget"), ("error band of A", "spectrum_budget")):
-        lines += _budget_lines(title, result.error.get(key, {}))
+        if result.has_spectra:  # or else the only budget is that of the transient
+            lines += _budget_lines(title, result.error.get(key, {}))
     lines += [f"  {'bath':<18}{note}" for note in bath_notes(result)]
     if result.checks:
         passed = sum(value <= limit for value, limit in result.checks.values())

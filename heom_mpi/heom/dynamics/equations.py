@@ -64,13 +64,17 @@ class DrivenEquations:
         truncation: Truncation,
         machine: Machine,
         *,
+        mu_change: float,
         operators: Sequence[Operator],
         tolerance: float,
         steady_residual: float,
         is_stiff: bool,
     ) -> "DrivenEquations":
-        """Returns the equations in an impurity's modes. Raises ``TooLarge`` if they do not fit."""
-        problem = experiment.problem
+        """Returns the equations in an impurity's modes, with H - mu_change N.
+
+        Raises ``TooLarge`` if they do not fit.
+        """
+        problem = experiment.problem.with_mu_raised(mu_change)
         hierarchy = truncation.hierarchy(impurity)
         baths = truncation.baths(impurity)
         levels = multiplets(problem, impurity.structure)
@@ -80,8 +84,10 @@ class DrivenEquations:
         for drive in experiment.drives:
             shifts = [_nothing_of(modes).shifted(experiment.of_groups(drive)) for modes in baths]
             terms.append(Parameters.of(drive.operator, shifts, hierarchy.rule))
+        undriven = Equations.of(impurity, hierarchy, baths, pinned, None, machine)
         return cls(
-            undriven=Equations.of(impurity, hierarchy, baths, pinned, None, machine),
+            # E_0 stays that of the experiment, since it is the unit of the currents.
+            undriven=replace(undriven, hamiltonian=problem.model.hamiltonian),
             terms=tuple(terms),
             waveforms=tuple(drive.waveform for drive in experiment.drives),
             initial=experiment.initial,

@@ -10,6 +10,7 @@ from heom_mpi.errors import InputError
 from heom_mpi.heom.dynamics.waveforms import Waveform
 from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.impurity.structure import Structure
+from heom_mpi.heom.solve.filling import Root, atomic_mu_change
 from heom_mpi.physics.bath.continuation import Continued
 from heom_mpi.physics.model import fock
 from heom_mpi.physics.model.local import NEGLIGIBLE, LocalModel
@@ -47,11 +48,13 @@ class Experiment:
 
     It starts from the problem's steady state, or else meets its baths at t = 0 with the density
     matrix ``initial``. The ``observables`` are measured besides the occupations and the currents.
+    With a ``filling``, mu is first moved until the steady state has it, and then stays.
     """
 
     problem: Problem
     times: RealGrid
     initial: Operator | None = None
+    filling: float | None = None
     drives: tuple[Drive, ...] = ()
     observables: dict[str, Operator] = field(default_factory=dict)
 
@@ -102,13 +105,23 @@ class Experiment:
         return drive.voltages[np.unique(self.groups, return_index=True)[1]]
 
     @cached_property
+    def first_mu_change(self) -> Root | None:
+        """Returns a guess of the change of mu that gives the filling, or None if none is needed."""
+        problem = self.problem
+        is_half = self.filling == problem.model.orbitals
+        if self.filling is None or (is_half and Structure.of(problem).has_particle_hole):
+            return None
+        return atomic_mu_change(problem.atom, self.filling, problem.temperature, problem.coupling)
+
+    @cached_property
     def problem_to_fit(self) -> Problem:
         """Returns a problem whose baths, once fitted, serve at all times.
 
         Baths that the drives move apart have modes of their own. Its levels lie as far from the
         Fermi level as the drives can take them, so that a wide band is kept out to there.
         """
-        return self.problem.with_own_modes(self.groups).with_mu_raised(self.reach)
+        for_filling = self.first_mu_change.position if self.first_mu_change else 0.0
+        return self.problem.with_own_modes(self.groups).with_mu_raised(for_filling + self.reach)
 
     def structure(self, _: Problem, allow_particle_hole: bool) -> Structure:
         """Returns the charges and symmetries that the drives and the initial state keep too."""
@@ -118,9 +131,9 @@ class Experiment:
         has_voltage = any(drive.voltages.any() for drive in self.drives)
         return Structure.of(
             self.problem,
-            allow_particle_hole and not has_voltage,
+            allow_particle_hole and not (has_voltage or self.first_mu_change),
             others=others,
-            needs_steady_state=self.initial is None,
+            needs_steady_state=self.initial is None or self.filling is not None,
         )
 
     @cached_property

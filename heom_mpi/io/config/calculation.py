@@ -183,7 +183,7 @@ def require_resolvable(temperature: float, reach: float) -> None:
 def _impurity(config: Config, notify: Notify) -> Calculation:
     """Returns the calculation of one impurity in the baths of the ``[bath]`` tables."""
     table = config.tables["model"]
-    model, mu = _model(table)
+    model, model_mu = _model(table)
     reservoirs = []
     for number, bath in enumerate(config.tables["bath"]):
         with errors_in("bath.file" if "file" in bath else "bath"):
@@ -194,11 +194,14 @@ def _impurity(config: Config, notify: Notify) -> Calculation:
             )
         of_bias = table.get("bias", 0.0) * (1 / 2 - number)
         reservoirs.append(reservoir.shifted(bath.get("voltage", 0.0) + of_bias))
-    problem, mu = baths.problem_of(model, mu, reservoirs, notify, given=config.raw["model"])
+    problem, mu = baths.problem_of(model, model_mu, reservoirs, notify, given=config.raw["model"])
     with errors_in("model.temperature"):
         require_resolvable(problem.temperature, problem.reach)
         require_own_temperature(problem)
-    experiment = experiment_of(config, problem, notify) if "dynamics" in config.tables else None
+    experiment = None
+    if "dynamics" in config.tables:
+        has_default_mu = mu == model_mu and not {"mu", "filling"} & set(table)
+        experiment = experiment_of(config, problem, has_default_mu, notify)
     if not experiment or config.tables["response"]:
         problem = in_best_basis(problem, config.settings.accuracy)
     return Calculation(

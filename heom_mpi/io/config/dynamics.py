@@ -16,13 +16,18 @@ from heom_mpi.io.formats.notices import Notify
 from heom_mpi.physics.model.local import hubbard
 
 
-def experiment_of(config: Config, problem: Problem, notify: Notify) -> Experiment:
-    """Returns the experiment of a config on its problem, which is in the user's orbitals."""
+def experiment_of(
+    config: Config, problem: Problem, has_default_mu: bool, notify: Notify
+) -> Experiment:
+    """Returns the experiment of a config on its problem, which is in the user's orbitals.
+
+    A drive of U does what a change of that key does: the defaults of mu and U_between follow it.
+    """
     table = config.tables["dynamics"]
     model = config.tables["model"]
-    # A given U_between does not follow U.
     between = 0.0 if "U_between" in model else None
-    per_U = hubbard(1.0, mu=0.0, orbitals=problem.model.orbitals, U_between=between)
+    mu = None if has_default_mu else 0.0
+    per_U = hubbard(1.0, mu=mu, orbitals=problem.model.orbitals, U_between=between)
     drives = []
     for number, entry in enumerate(table.get("drive", ())):
         with errors_in(f"dynamics.drive.{number}"):
@@ -38,6 +43,7 @@ def experiment_of(config: Config, problem: Problem, notify: Notify) -> Experimen
             problem=problem,
             times=np.linspace(0, table["max_time"], table["time_steps"] + 1),
             initial=initial,
+            filling=model.get("filling"),
             drives=tuple(drives),
         )
 

@@ -172,7 +172,7 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     _check_response(tables["response"], is_lattice="lattice" in raw)
     dynamics = tables.pop("dynamics")
     if "dynamics" in raw:
-        tables["dynamics"] = _checked_dynamics(dynamics, tables["model"], "lattice" in raw)
+        tables["dynamics"] = _checked_dynamics(dynamics, "lattice" in raw)
     if "lattice" in raw:
         _check_lattice(lattice, tables["model"])
         return tables
@@ -188,9 +188,7 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     return tables
 
 
-def _checked_dynamics(
-    dynamics: dict[str, Any], model: dict[str, Any], is_lattice: bool
-) -> dict[str, Any]:
+def _checked_dynamics(dynamics: dict[str, Any], is_lattice: bool) -> dict[str, Any]:
     """Returns ``[dynamics]`` with a checked list under "drive", if it fits the problem."""
     if is_lattice:
         raise InputError(
@@ -198,11 +196,6 @@ def _checked_dynamics(
         )
     if "max_time" not in dynamics:
         raise InputError("dynamics.max_time: is missing")
-    if "filling" in model:
-        raise InputError(
-            "model.filling: [dynamics] needs model.mu in its place; a run without [dynamics] "
-            "finds the mu of this filling"
-        )
     given = dynamics.get("drive", [])
     entries = given if isinstance(given, list) else [given]
     if len(entries) > MOST_DRIVES:
