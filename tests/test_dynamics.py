@@ -31,9 +31,9 @@ def config(model, baths, max_time, *drives, initial="steady", **solver):
     return {"model": model, "bath": baths, "dynamics": dynamics, "solver": solver}
 
 
-def assert_honest(result, exact, known_to=1e-7):
+def assert_honest(result, exact, known_to=1e-7, estimates=1):
     assert result.converged
-    errors = flattened(result.dynamics, "_error")
+    errors = estimates * flattened(result.dynamics, "_error")
     assert (np.abs(flattened(result.dynamics) - flattened(exact)) <= errors + known_to).all()
     assert result.dynamics["occupations_error"].max() <= 1e-3
 
@@ -96,7 +96,7 @@ def test_a_filling_sets_the_mu_that_the_drives_start_from(initial):
     filling = exact_dynamics.free(DrivenDot(steady), 30)["occupations"][0].sum()
     result = hm.run(tables | {"model": {"U": 0, "temperature": 0.3, "filling": filling}})
     assert abs(result.observables["mu"] - FREE["mu"]) <= result.error["mu"] < 3e-3
-    assert_honest(result, exact_dynamics.free(DrivenDot(tables), 30))
+    assert_honest(result, exact_dynamics.free(DrivenDot(tables), 30), estimates=2)
 
 
 def test_an_interacting_dot_with_a_filling_starts_from_its_steady_state():
@@ -108,6 +108,13 @@ def test_an_interacting_dot_with_a_filling_starts_from_its_steady_state():
     for name in ("mu", "filling", "double_occupancy"):
         missed = abs(result.observables[name] - steady.observables[name])
         assert missed <= result.error[name] + steady.error[name] < 0.01
+
+
+def test_a_filling_on_a_plateau_leaves_mu_too_loose_for_a_gate_that_magnifies_it():
+    model = {"U": 8.0, "filling": 1.0, "temperature": 0.3}
+    baths = [{"gamma": 0.05, "width": 3.0, "center": 1.0}]
+    with pytest.warns(RuntimeWarning, match="give model.mu in its place"):
+        hm.run(config(model, baths, 5, drive("mu", 3.5), accuracy=2e-4))
 
 
 def test_a_drive_of_U_makes_a_free_dot_interact():

@@ -191,6 +191,10 @@ def test_the_file_is_shown_drawn_and_exported(capsys):
     assert np.loadtxt("a.dat")[:, -2] == pytest.approx(current[:, 1])
     refusal = inline(capsys, "export", "a.h5", "-o", "b.dat", "--matsubara", expect=2)
     assert "has only dynamics" in refusal.err
+    stored = hm.load("a.h5")
+    assert stored.error["budget"] == stored.dynamics["budget"]
+    with pytest.raises(hm.InputError, match="has only dynamics"):
+        stored.matsubara.extended(4)
 
 
 def test_a_response_beside_it_adds_the_steady_spectra(capsys):

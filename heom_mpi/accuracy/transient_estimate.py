@@ -15,7 +15,6 @@ from heom_mpi.accuracy.transient import Transient, band_of
 from heom_mpi.accuracy.transient_runs import Run, Runs
 from heom_mpi.heom.dynamics.experiment import Experiment
 from heom_mpi.heom.dynamics.measurement import Measurement
-from heom_mpi.heom.solve.filling import FILLING_SHARE, NOISE
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.heom.truncation.interface import RUNGS_NEEDED, Truncation
 
@@ -27,6 +26,7 @@ FINER = {
     "fit": {"fit": 0.2, "matching": 0.2, "smoothing": 0.45},
     "integrator": {"krylov": 0.1},
 }
+SEARCH = "fixed_point"  # the source that the search for a filling is; nothing refines it
 ERROR_PER_CHANGE = 3.0  # which holds if such a step leaves two thirds of the error
 LEAST_ERROR = 1e-9  # the balanced modes resolve a bath no better
 
@@ -49,11 +49,13 @@ class Estimator:
     """Names the runs that a plan needs, and turns what they have found into a transient.
 
     The experiment ``is_exact`` on two tiers if it has no interaction, and no key fixes the depth.
+    Its ``sources`` of error are those that are varied.
     """
 
     def __init__(self, solver: ImpuritySolver, experiment: Experiment) -> None:
         self._settings = solver.settings
         self.is_exact = experiment.is_free and not solver.settings.fixed_by
+        self.sources = (*FINER, SEARCH) if experiment.first_mu_change else tuple(FINER)
         self._measurement = Measurement(experiment, by_wick=self.is_exact)
         self.runs = Runs(solver, self._measurement)
 
@@ -70,7 +72,12 @@ class Estimator:
         if varied in FIXING_KEYS:
             settings = replace(settings, **{FIXING_KEYS[varied]: None})  # type: ignore[arg-type]
         resolution = Resolution(hold_populations=plan.is_balanced, **factors)  # type: ignore[arg-type]
-        return Run(truncation=truncation, resolution=resolution, settings=settings)
+        return Run(
+            truncation=truncation,
+            resolution=resolution,
+            settings=settings,
+            moves_mu=varied == SEARCH,
+        )
 
     def ended_rungs(self, plan: Plan) -> list[Run]:
         """Returns the runs of the plan's rungs that have ended."""
@@ -91,7 +98,7 @@ class Estimator:
         else:
             of_rungs = {name: top.truncation.error([c[name] for c in rungs]) for name in curves}
         parts = {"truncation": band_of(self._measurement, of_rungs)}
-        for source in FINER:
+        for source in self.sources:
             parts[source] = np.full(parts["truncation"].shape, np.inf)
             if plan.varied is not None:
                 parts[source] = ERROR_PER_CHANGE * self._change(plan, plan.varied, source)
@@ -101,34 +108,30 @@ class Estimator:
             parts["fit"] += max(misfits, default=0.0) / impurity.problem.coupling
         # A level that is taken as empty at first may have that much population.
         parts["modes"] = np.maximum(parts["modes"], max(LEAST_ERROR, impurity.tolerances.empty))
-        mu_error = None
-        if self._measurement.experiment.first_mu_change:
-            left = ERROR_PER_CHANGE * max(FILLING_SHARE * self._settings.accuracy, NOISE)
-            parts["fixed_point"] = np.full(parts["truncation"].shape, left)
-            mu_error = self._mu_error(plan, ended[-RUNGS_NEEDED:], left)
         return Transient(
             measurement=self._measurement,
             curves=curves,
             parts=parts,
             truncation=top.truncation,
             unknowns=top.truncation.size(impurity).unknowns,
-            mu_change=self.runs.mu_change(top).position,
-            mu_error=mu_error,
+            mu_change=self.runs.mu_change(top),
+            mu_error=self._mu_error(plan, ended[-RUNGS_NEEDED:]),
             misses=tuple(self._failures(top, len(rungs), obstacle)),
         )
 
-    def _mu_error(self, plan: Plan, rungs: list[Run], left: float) -> float:
-        """Returns the error of a filling's mu, whose search has ``left`` so much of it unmet."""
+    def _mu_error(self, plan: Plan, rungs: list[Run]) -> float | None:
+        """Returns the error of the mu on the last of some rungs, if it was searched for."""
+        if SEARCH not in self.sources:
+            return None
         if plan.varied is None:
             return np.inf
-        top = rungs[-1]
-        parts = {"fixed_point": left / self.runs.mu_change(top).slope}
+        parts = {}
         if not self.is_exact:
-            of_rungs = [np.array(self.runs.mu_change(run).position) for run in rungs]
-            parts["truncation"] = float(top.truncation.error(of_rungs))
-        usual = self.runs.mu_change(self.run(plan, plan.varied)).position
-        for source in FINER:
-            varied = self.runs.mu_change(self.run(plan, plan.varied, source)).position
+            of_rungs = [np.array(self.runs.mu_change(run)) for run in rungs]
+            parts["truncation"] = float(rungs[-1].truncation.error(of_rungs))
+        usual = self.runs.mu_change(self.run(plan, plan.varied))
+        for source in self.sources:
+            varied = self.runs.mu_change(self.run(plan, plan.varied, source))
             parts[source] = ERROR_PER_CHANGE * abs(varied - usual)
         return float(combined(parts))
 

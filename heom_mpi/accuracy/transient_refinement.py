@@ -17,7 +17,7 @@ from heom_mpi.accuracy.budget import combined
 from heom_mpi.accuracy.refine import FIXING_KEYS
 from heom_mpi.accuracy.targets import DESCRIPTIONS
 from heom_mpi.accuracy.transient import Transient
-from heom_mpi.accuracy.transient_estimate import FINER, Estimator, Plan
+from heom_mpi.accuracy.transient_estimate import FINER, SEARCH, Estimator, Plan
 from heom_mpi.errors import OutOfTime
 from heom_mpi.heom.dynamics.experiment import Experiment
 from heom_mpi.heom.dynamics.measurement import Curves
@@ -88,7 +88,10 @@ class _Refinement:
         """Carries out all runs that the plan's estimate needs, or notes the obstacle."""
         runs = [self._estimator.run(plan, rung) for rung in plan.rungs[-RUNGS_NEEDED:]]
         if plan.varied is not None:
-            runs += [self._estimator.run(plan, plan.varied, source) for source in (None, *FINER)]
+            runs += [
+                self._estimator.run(plan, plan.varied, source)
+                for source in (None, *self._estimator.sources)
+            ]
         try:
             with self._solver.time.enforced():
                 if is_first:
@@ -180,14 +183,16 @@ class _Refinement:
     def _finer(self, plan: Plan, sizes: dict[str, float], share: float) -> Plan | None:
         """Returns the plan with the sources refined that take much of the ``share``, if any can."""
         refinements = dict(plan.refinements)
-        for source in FINER:
-            if sizes[source] > share / 2 and not self._refusal(plan, source):
-                log.info("refining %s: its part is %.1e", DESCRIPTIONS[source], sizes[source])
+        for source, size in sizes.items():
+            if size > share / 2 and not self._refusal(plan, source):
+                log.info("refining %s: its part is %.1e", DESCRIPTIONS[source], size)
                 refinements[source] = refinements.get(source, 0) + 1
         return None if refinements == plan.refinements else replace(plan, refinements=refinements)
 
     def _refusal(self, plan: Plan, source: str) -> str | None:
         """Returns why a source that is varied cannot be refined, or None if it can."""
+        if source == SEARCH:
+            return "the filling fixes mu too loosely for this drive; give model.mu in its place"
         key = FIXING_KEYS.get(source)
         if key and getattr(self._settings, key) is not None:
             return f"solver.{key} fixes {DESCRIPTIONS[source]}"

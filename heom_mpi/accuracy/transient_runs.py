@@ -1,6 +1,6 @@
 """The propagations that a transient is estimated from, each with its own bath and hierarchy."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -33,12 +33,14 @@ WITHOUT_C = 30  # times slower are implicit steps without the compiled precondit
 class Run:
     """One propagation: on a ``truncation``, with the bath of a ``resolution`` and ``settings``.
 
-    The resolution's ``krylov`` is the factor on the integrator's tolerance.
+    The resolution's ``krylov`` is the factor on the integrator's tolerance. A run that
+    ``moves_mu`` lies at the edge of the leeway that the search for a filling has left.
     """
 
     truncation: Truncation
     resolution: Resolution
     settings: Settings
+    moves_mu: bool = False
 
 
 def fitted(experiment: Experiment, settings: Settings, resolution: Resolution) -> Impurity:
@@ -104,7 +106,7 @@ class Runs:
 
     def _start_balanced(self, run: Run) -> None:
         """Gives a run the steady state of detailed balance."""
-        impurity = self._for_steady_state(run).with_mu_raised(self.mu_change(run).position)
+        impurity = self._for_steady_state(run).with_mu_raised(self.mu_change(run))
         self._propagator.start_balanced(self.equations(run), impurity, run.truncation)
 
     def _for_steady_state(self, run: Run) -> Impurity:
@@ -122,18 +124,24 @@ class Runs:
         first = self._experiment.first_mu_change
         if filling is None or first is None:
             return
+        run = replace(run, moves_mu=False)
         guess = next(reversed(self._mu_changes.values()), first)
         impurity = self._for_steady_state(run)
         saved = self._solver.cache.arrays
         key = f"{SAVED_AS} mu {self._equations_at(run, 0.0).undriven.digest(run.resolution)}"
         if key not in saved:
             root, _ = solve_for_filling(self._solver, impurity, run.truncation, filling, guess)
-            saved[key] = np.array([root.position, root.slope])
+            saved[key] = np.array(astuple(root))
         self._mu_changes[run] = Root(*saved[key].tolist())
 
-    def mu_change(self, run: Run) -> Root:
-        """Returns how far a run has moved mu for the filling, and dn/dmu. It starts no work."""
-        return self._mu_changes.get(run, Root(position=0.0, slope=np.inf))
+    def mu_change(self, run: Run) -> float:
+        """Returns how far a run has moved mu for the filling. It starts no work."""
+        root = self._mu_changes.get(replace(run, moves_mu=False))
+        if root is None:
+            return 0.0
+        # Deep in a gap the leeway has no bound.
+        leeway = min(root.leeway, self._experiment.problem.spectral_range)
+        return root.position + run.moves_mu * leeway
 
     def impurity(self, run: Run) -> Impurity:
         """Returns the impurity with the modes of a run."""
@@ -144,7 +152,7 @@ class Runs:
         """Returns a run's equations. Raises ``TooLarge`` if a rank cannot hold them."""
         if run not in self._equations:
             self._search_mu(run)
-            self._equations[run] = self._equations_at(run, self.mu_change(run).position)
+            self._equations[run] = self._equations_at(run, self.mu_change(run))
         return self._equations[run]
 
     def _equations_at(self, run: Run, mu_change: float) -> DrivenEquations:

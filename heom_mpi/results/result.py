@@ -59,6 +59,8 @@ class Matsubara:
 
     def extended(self, count: int) -> "Matsubara":
         """Returns the functions at the first ``count`` frequencies, with their tails in 1/omega."""
+        if not len(self.omega):
+            raise InputError("this result has only dynamics, and no G; run it without [dynamics]")
         return Matsubara(
             omega=self.omega[0] * (2 * np.arange(count) + 1),
             G=with_tail(self.G, count, has_constant=False),

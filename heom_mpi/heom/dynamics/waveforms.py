@@ -84,7 +84,8 @@ class Piecewise:
 
     def __call__(self, time: float) -> float:
         """Returns the value at one time."""
-        piece = min(max(self.kinks.searchsorted(time, "right"), 1), len(self.coefficients)) - 1
+        passed = int(self.kinks.searchsorted(time, "right"))
+        piece = min(max(passed, 1), len(self.coefficients)) - 1
         left, right = self.kinks[piece : piece + 2]
         x = min(max(2 * (time - left) / (right - left) - 1, -1.0), 1.0)
         return float(chebyshev.chebval(x, self.coefficients[piece]))

@@ -26,10 +26,14 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Root:
-    """The ``position`` at which a rising function meets its target, and its ``slope`` there."""
+    """The ``position`` at which a rising function meets its target, and its ``slope`` there.
+
+    A search would also have ended at any position within the ``leeway``.
+    """
 
     position: float
     slope: float
+    leeway: float = 0.0
 
 
 def rising_root(
@@ -52,6 +56,9 @@ def rising_root(
     known: dict[float, float] = {}
     slope = guess.slope
 
+    def enough() -> float:
+        return max(noise, min(tolerance, slope * width))
+
     def judged(x: float) -> float:
         """Returns the excess, or 0 if that is small enough. It also updates the slope."""
         nonlocal slope
@@ -65,8 +72,7 @@ def rising_root(
                 else:
                     slope = min(slope, 2 * ABOVE_NOISE * noise / abs(x - near))
             known[x] = value
-        enough = max(noise, min(tolerance, slope * width))
-        return 0.0 if abs(known[x]) <= enough else known[x]
+        return 0.0 if abs(known[x]) <= enough() else known[x]
 
     x = guess.position
     for _ in range(MOST_STEPS):
@@ -81,7 +87,7 @@ def rising_root(
             break
         x = ahead
         reach = 2 * reach
-    return Root(position=x, slope=slope)
+    return Root(position=x, slope=slope, leeway=enough() / slope)
 
 
 def atomic_mu_change(
