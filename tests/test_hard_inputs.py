@@ -95,6 +95,12 @@ def test_a_temperature_in_kelvin_is_solved_and_questioned():
     assert_within(result, "double_occupancy", x**2 * y / (1 + 2 * x + x**2 * y), 1e-6)
 
 
+def test_a_loop_whose_second_bath_does_not_fit_ends_with_its_first_result(capsys):
+    config = "model = {U = 3.0, temperature = 0.5}\nlattice = {}\nsolver.max_unknowns = 1500\n"
+    assert "limit of 1,500" in inline(capsys, "run", write("a.toml", config), expect=3).out
+    assert heom_mpi.load("a.h5").history["unknowns"].max() <= 1500
+
+
 @pytest.mark.parametrize("truncation", ["auto", "weight"])
 def test_little_room_gives_the_best_result_that_fits(capsys, truncation):
     words = ["run", write("a.toml", IMPURITY), "--set=model.temperature=0.02"]

@@ -132,11 +132,14 @@ def refine(
                 solved, attempt = subject.attempt(state)
             attempt = replace(attempt, judge=judge)
             ladder, move = _decide(solver, subject, attempt)
-        except OutOfTime:
+        except (OutOfTime, TooLarge) as stop:  # a loop's next bath can have more modes
             if last is None:
                 raise
             solved, attempt = last  # the run ends with the attempt before
-            ladder = _late(solver, attempt.ladder)
+            reason = (
+                f"in the next step {stop}" if isinstance(stop, TooLarge) else solver.time.reason
+            )
+            ladder = replace(attempt.ladder, obstacle=reason)
             move = Move.END
             is_cut_short = True
         if move not in (Move.ITERATE, Move.REFINE):  # those have given their reasons
