@@ -11,7 +11,6 @@ from heom_mpi.dmft.susceptibility.vertex import Measured
 from heom_mpi.heom.response.static import Change, StaticResponse, step_for
 from heom_mpi.heom.solve.solver import ImpuritySolver
 from heom_mpi.heom.steady.detailed_balance import SLUGGISH
-from heom_mpi.heom.truncation.effect import ByEffect
 from heom_mpi.heom.truncation.interface import RUNGS_NEEDED, Truncation
 from heom_mpi.heom.truncation.kinds import truncation_for
 
@@ -81,8 +80,8 @@ class Rungs:
         slack = NOISE * step_for(problem, settings.accuracy) / problem.coupling / RESIDUAL_SHARE
         tolerances = tolerances_for(problem, settings, resolution, min(slack, 1.0))
         tolerances = replace(tolerances, steady_residual=STEADY_SHARE * tolerances.shifted_residual)
-        is_selected = isinstance(solution.truncation, ByEffect)
-        blank = ByEffect() if is_selected else truncation_for(problem.model, settings)
+        kind = "effect" if solution.truncation.is_selected else settings.truncation
+        blank = truncation_for(problem.model, replace(settings, truncation=kind))
         tolerances = blank.adapt_tolerances(tolerances, problem, settings)
         impurity = replace(solution.impurity, settings=settings, tolerances=tolerances)
         with solver.scheduler.watch("fit"):

@@ -17,7 +17,6 @@ from heom_mpi.heom.impurity.problem import Problem
 from heom_mpi.heom.impurity.structure import Structure
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.heom.solve.solver import ImpuritySolver
-from heom_mpi.heom.truncation.effect import ByEffect
 from heom_mpi.heom.truncation.interface import Truncation
 from heom_mpi.physics.bath.balance import Balanced, aligned
 from heom_mpi.physics.bath.changes import BathChanges
@@ -159,7 +158,7 @@ class StaticResponse:
         forward = self._changed(1.0)
         backward = self._changed(-1.0) if self.sign > 0 else [self.impurity]
         is_plain = len(self.baths) == 1 and not self.impurity.structure.has_particle_hole
-        if self.sign < 0 and is_plain and not isinstance(truncation, ByEffect):
+        if self.sign < 0 and is_plain and not truncation.is_selected:
             backward = []
         impurities = backward + forward
         # Only the Matsubara axis is needed, and a curve converges fast far from the real one.

@@ -39,6 +39,7 @@ class ByEffect(Truncation):
 
     selection: Selection | None = None
 
+    is_selected: ClassVar[bool] = True
     is_costly_to_rebuild: ClassVar[bool] = True
     caution: ClassVar[float] = 3.0  # between its targets' frequencies it converges erratically
 

@@ -41,6 +41,7 @@ class Truncation(ABC):
     modes: tuple[Modes, ...] = ()
 
     is_repaired: ClassVar[bool] = True  # by causality and Wick's theorem, where those apply
+    is_selected: ClassVar[bool] = False  # so that its unknowns can differ between equal flavours
     is_costly_to_rebuild: ClassVar[bool] = False  # so that a run avoids going down again
     caution: ClassVar[float] = 1.0  # the factor on its error of a current, or of a derivative
 
