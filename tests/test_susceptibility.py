@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from random_campaign import modulated
 from scipy.special import expit
 from support import crystals
 from support.commands import command, inline, needs_mpi, write
@@ -188,6 +189,27 @@ def test_the_zones_center_equals_the_derivatives_of_whole_loops(model, lattice):
     of_mu, of_field = derivatives(model, lattice)
     assert_within(result, "compressibility", of_mu, slack=5e-3)
     assert_within(result, UNIFORM, of_field, slack=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "lattice", "sites"),
+    [
+        ({"U": 7.0, "temperature": 0.4, "mu": 1.1}, {"kind": "cubic", "t_prime": -0.15}, 4),
+        ({"U": -3.7, "temperature": 0.3, "mu": -2.9}, SQUARE | {"t_prime": 0.2}, 4),
+        pytest.param(
+            {"U": 6.0, "temperature": 0.125, "mu": 1.34}, SQUARE, 5, marks=pytest.mark.slow
+        ),
+        pytest.param({"U": 12.0, "temperature": 0.1, "mu": 6.0}, SQUARE, 5, marks=pytest.mark.slow),
+    ],
+    ids=["cubic", "attraction", "incommensurate peak", "unstable Mott insulator"],
+)
+def test_any_wave_vector_equals_a_modulated_loop_with_a_few_bath_sites(model, lattice, sites):
+    q = np.array([[0.25, 0, 0], [0.5, 0.375, 0.5], [0.5, 0.5, 0.5], [-1.13, 2.71, 0.2]])
+    q = q[:, : modulated.AXES[lattice["kind"]]]
+    response = solved(model, lattice, q=q.tolist()).response
+    for name, (exact, error) in modulated.chi_q(model, lattice, q, sites).items():
+        assert (error < 0.01 * np.maximum(abs(exact), 0.05)).all()
+        assert (abs(response[name]["chi_q"] - exact) <= response[name]["chi_q_error"] + error).all()
 
 
 def test_a_mott_insulator_obeys_curie_and_weiss_through_its_neel_temperature():

@@ -50,14 +50,14 @@ class Truth:
         return np.concatenate([np.full(len(kind), kind.max(initial=0)) for kind in kinds])
 
 
-class _Discretised:
+class Discretised:
     """A problem with a given number of bath sites. A loop goes on from its last Sigma."""
 
     def __init__(self, problem: RandomProblem) -> None:
         self._problem, self._temperature = problem, problem.model["temperature"]
         self._z = exact.matsubara_sample(self._temperature)[0]
         self._neel = problem.keys.get("order") == "neel"
-        self._sites: dict[int, Array] = {}
+        self.sites: dict[int, Array] = {}
         self._sigma: Array | None = None
         self._damping = 0.7
         self.unsettled = 0.0
@@ -70,7 +70,7 @@ class _Discretised:
             green = self._lattice_green(self._z - levels[:, None] - thermal.self_energy)
         else:
             delta = self._problem.transform(self._z)
-            if count not in self._sites:
+            if count not in self.sites:
                 self._fit(np.array([delta, delta]), count)
             thermal = self._solve(levels, count)
             green = 1 / (self._z - levels[:, None] - delta - thermal.self_energy)
@@ -78,7 +78,7 @@ class _Discretised:
         return np.concatenate([averages, green[:, :FREQUENCIES].ravel(), thermal.susceptibilities])
 
     def _solve(self, levels: Array, count: int) -> exact.Thermal:
-        U, sites = self._problem.model["U"], self._sites[count]
+        U, sites = self._problem.model["U"], self.sites[count]
         responds = self._problem.further == "susceptibilities"
         return exact.diagonalise(U, levels, sites, self._temperature, self._z, responds)
 
@@ -86,9 +86,9 @@ class _Discretised:
         fits = []
         for spin, delta in enumerate(deltas[: 1 if np.array_equal(*deltas) else 2]):
             starts = exact.first_sites(delta, self._temperature, count) if afresh else []
-            starts += [self._sites[count][spin]] if count in self._sites else []
+            starts += [self.sites[count][spin]] if count in self.sites else []
             fits.append(exact.fitted_sites(delta, self._temperature, starts))
-        self._sites[count] = np.array([fits[0], fits[-1]])
+        self.sites[count] = np.array([fits[0], fits[-1]])
 
     def _lattice_green(self, zeta: Array) -> Array:
         zeta = zeta.real + 1j * np.abs(zeta.imag)
@@ -157,7 +157,7 @@ def truth_of(problem: RandomProblem) -> Truth:
         return Truth(*first_orbital(problem, FREQUENCIES), problem.model["mu"])
     if problem.further == "lattice":
         return _with_derivatives(problem)
-    model, system = problem.model, _Discretised(problem)
+    model, system = problem.model, Discretised(problem)
     mu, filling, slopes = model.get("mu", system.symmetric_mu), model.get("filling"), np.zeros(1)
     if filling is not None:
         mu, slopes = _rough_mu(system, model, filling)
@@ -194,7 +194,7 @@ def _with_derivatives(problem: RandomProblem) -> Truth:
     step = STEP * problem.model["temperature"]
     in_field = replace(plain, model=problem.model | {"field": step})
     staggered = replace(in_field, keys=problem.keys | {"order": "neel"})
-    systems = [_Discretised(each) for each in (plain, plain, in_field, staggered)]
+    systems = [Discretised(each) for each in (plain, plain, in_field, staggered)]
     found = []
     for count in range(FEWEST_SITES, MOST_SITES):
         pairs = zip(systems, (mu - step, mu + step, mu, mu), strict=True)
@@ -206,7 +206,7 @@ def _with_derivatives(problem: RandomProblem) -> Truth:
     return Truth(np.append(truth.values, values), np.append(truth.errors, errors), mu, "lattice")
 
 
-def _rough_mu(system: _Discretised, model: dict[str, float], filling: float) -> tuple[float, Array]:
+def _rough_mu(system: Discretised, model: dict[str, float], filling: float) -> tuple[float, Array]:
     """The mu of the smallest bath, and the slopes of the values there."""
     reach = abs(model["U"]) / 2 + 3 + 5 * model["temperature"]
     center = system.symmetric_mu
