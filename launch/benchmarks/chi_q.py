@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from random_campaign import modulated
 
 import heom_mpi
 from benchmarks.measurement import Measurement
@@ -14,10 +15,12 @@ from benchmarks.whole_runs import ROOT, run
 
 SIDE = 16  # of the grid that TPRF gets; its k-grid is the same
 RUNS = 10
+BATH_SITES = 5  # of the exact diagonalisation that judges both
+BIASED = 3.0  # standard errors, beyond which a distance from it is the cut-off's
 # Each model, and the cycles of one of CT-HYB's runs.
 CASES = {
-    "U = 10, T = 1, half filled": ({"U": 10.0, "temperature": 1.0}, 8000),
-    "U = 6, T = 0.125, filling 0.8": ({"U": 6.0, "temperature": 0.125, "filling": 0.8}, 2500),
+    "U = 10, T = 1, half filled": ({"U": 10.0, "temperature": 1.0}, 5000),
+    "U = 6, T = 0.125, filling 0.8": ({"U": 6.0, "temperature": 0.125, "filling": 0.8}, 1500),
 }
 
 
@@ -47,28 +50,39 @@ def _against_loop(name: str, config: Path) -> Iterator[Measurement]:
 
 
 def _against_tprf(name: str, model: dict[str, float], cycles: int, config: Path) -> Measurement:
-    """CT-HYB gets our converged Delta, Sigma and mean over q for free, and its cut-off is no error.
+    """CT-HYB gets our converged Delta, Sigma and local chi for free. We pay for the charge too.
 
+    If its cut-off shows beyond its noise, it is extrapolated; what that leaves counts as no error.
     Its sampling time is scaled by 1 / error^2, until twice its largest relative standard error is
-    our largest relative error bar. We pay for the charge's chi(q) too.
+    our largest relative error bar.
     """
     _, added, result = _seconds(config, 1, f"response.q_points={SIDE}")
+    ours = result.response["spin"]
+    keys = {key: model[key] for key in ("U", "temperature")} | {"mu": result.observables["mu"]}
+    exact, _ = modulated.chi_q(keys, {"kind": "square"}, ours["q"], BATH_SITES)["spin"]
+    of_site = run(config, 'response.quantities=["local_susceptibility"]', ranks=1).result
+    local = of_site.observables["local_susceptibility"]
+
     axis = result.matsubara.extended(1025)
-    keys = {key: model[key] for key in ("U", "temperature")}
-    keys |= {"mu": result.observables["mu"], "J": 0, "chi-q": SIDE, "runs": RUNS, "cycles": cycles}
+    keys |= {"J": 0, "chi-q": SIDE, "runs": RUNS, "cycles": cycles}
     path = config.with_suffix(".dat")
     np.savetxt(path, np.column_stack([axis.Delta[0, :, 0, 0], axis.Sigma[0, :, 0, 0]]))
     words = [ROOT / "launch" / "cthyb", path, *(f"--{key}={value}" for key, value in keys.items())]
-    theirs = json.loads(subprocess.check_output(words, text=True).splitlines()[-1])
+    found = json.loads(subprocess.check_output(words, text=True).splitlines()[-1])
 
-    ours = result.response["spin"]
-    chi = ours["chi_q"]
-    bar = (ours["chi_q_error"] / chi).max()
-    noise = 2 * (theirs["error"] / chi).max()
+    def off(chi: np.ndarray) -> float:
+        return np.abs(chi / exact - 1).max()
+
+    plain = found["cut off"]
+    is_biased = (np.abs(plain["chi"] - (exact - local)) > BIASED * np.array(plain["error"])).any()
+    way = "extrapolated" if is_biased else "cut off"
+    theirs = found[way]
+    bar = (ours["chi_q_error"] / exact).max()
+    noise = 2 * (theirs["error"] / exact).max()
     seconds = theirs["seconds"] * (noise / bar) ** 2 + theirs["lattice_seconds"]
-    apart = np.abs((theirs["chi"] + chi.mean()) / chi - 1).max()
     detail = (
-        f"{added:.1f} s for ± {bar:.1%}, against {seconds:.0f} s; in {theirs['seconds']:.0f} s "
-        f"CT-HYB has ± {noise:.1%}, and is up to {apart:.1%} away"
+        f"{added:.1f} s for ± {bar:.1%}, against {seconds:.0f} s. In {theirs['seconds']:.0f} s "
+        f"theirs, {way}, has ± {noise:.1%} and is {off(np.add(theirs['chi'], local)):.1%} from "
+        f"exact diagonalisation; ours is {off(ours['chi_q']):.2%} from it"
     )
     return Measurement(f"{name}: their time over ours, at one error", seconds / added, detail)

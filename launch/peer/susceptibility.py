@@ -26,13 +26,13 @@ FEWEST_MEASURED = 8
 
 def chi_q(
     U: float, mu: float, temperature: float, given: np.ndarray, side: int, cycles: int, runs: int
-) -> dict[str, list[float] | float]:
-    """Returns chi = dm/dh less its mean, on a grid of side^2 points, with its standard error.
+) -> dict[str, dict[str, list[float] | float]]:
+    """Returns chi = dm/dh less the local one, on a grid of side^2 points, with its standard error.
 
-    That mean is the noisiest part, and a local measurement would give it far better. ``given`` has
-    the converged Delta and Sigma in its columns, so only the vertex has noise. Chi is
-    extrapolated from two cut-offs, but gets the smaller error of the wider one alone. The seconds
-    are those of all ``runs``, and those of one lattice equation.
+    The local one is the noisiest part, and a measurement of its own would give it far better.
+    ``given`` has the converged Delta and Sigma in its columns, so only the vertex has noise. The
+    vertex's cut-off leaves an error of one over it, so chi comes both "cut off" and "extrapolated"
+    from that cut-off and its half. The seconds are those of all ``runs`` and of one equation.
     """
     z = matsubara(temperature)[:KNOWN]
     delta, sigma = given[:KNOWN].T
@@ -49,27 +49,34 @@ def chi_q(
     square = TBLattice(units=[(1, 0, 0), (0, 1, 0)], hoppings=hoppings)
     energies = square.fourier(square.get_kmesh((side, side, 1)))
     on_lattice = lattice_dyson_g_wk(mu=mu, e_k=energies, sigma_w=_function(sigma, temperature))
+    # A lattice without dispersion gives the local chi, with the same cut-off and the same tail.
+    flat = 0 * square.fourier(square.get_kmesh((1, 1, 1)))
+    on_site = lattice_dyson_g_wk(mu=mu, e_k=flat, sigma_w=_function(sigma + delta, temperature))
 
-    def solved(values: np.ndarray) -> np.ndarray:
+    def cut_off(values: np.ndarray) -> np.ndarray:
         fermionic = MeshImFreq(1 / temperature, "Fermion", len(values) // 2)
         mesh = MeshProduct(MeshImFreq(1 / temperature, "Boson", 1), fermionic, fermionic)
-        local = Gf(mesh=mesh, target_shape=[1] * 4)
-        local.data[0, :, :, 0, 0, 0, 0] = values
-        vertex = inverse_PH(chi0_from_gg2_PH(green, local)) - inverse_PH(local)
-        chi = 2 * solve_lattice_bse(on_lattice, vertex)[0].data.real.ravel()
-        return chi - chi.mean()
+        measured = Gf(mesh=mesh, target_shape=[1] * 4)
+        measured.data[0, :, :, 0, 0, 0, 0] = values
+        vertex = inverse_PH(chi0_from_gg2_PH(green, measured)) - inverse_PH(measured)
+        whole, local = (solve_lattice_bse(g, vertex)[0].data.real for g in (on_lattice, on_site))
+        return 2 * (whole - local).ravel()
 
     mean = np.mean(samples, axis=0)
-    started = time.perf_counter()
-    wide = solved(mean)
-    of_lattice = time.perf_counter() - started
+    means = [mean, *((runs * mean - sample) / (runs - 1) for sample in samples)]
     inner = slice(count // 2, 3 * count // 2)
-    jackknife = [solved((runs * mean - sample) / (runs - 1)) for sample in samples]
+    started = time.perf_counter()
+    wide = np.array([cut_off(each) for each in means])
+    of_lattice = (time.perf_counter() - started) / len(means)
+    narrow = np.array([cut_off(each[inner, inner]) for each in means])
     return {
-        "chi": (2 * wide - solved(mean[inner, inner])).tolist(),
-        "error": (np.sqrt(runs - 1) * np.std(jackknife, axis=0)).tolist(),
-        "seconds": of_sampling,
-        "lattice_seconds": of_lattice,
+        name: {
+            "chi": chi.tolist(),
+            "error": (np.sqrt(runs - 1) * np.std(jackknife, axis=0)).tolist(),
+            "seconds": of_sampling,
+            "lattice_seconds": of_lattice,
+        }
+        for name, (chi, *jackknife) in (("cut off", wide), ("extrapolated", 2 * wide - narrow))
     }
 
 
