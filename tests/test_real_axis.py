@@ -97,6 +97,17 @@ def test_spectrum_accuracy_narrows_the_band(config):
     assert (change <= 2 * loose.error["A"][0, :, 0] + 1e-5).all()
 
 
+def test_the_band_covers_what_flattening_does_at_a_sharp_pole_of_sigma():
+    """Outside this band Sigma has a pole at w = 3.47, which is narrower than the flattening."""
+    h = heom_mpi.hubbard(5.14, mu=0.82, field=0.05)
+    bath = heom_mpi.Bath.from_config(kind="flat", gamma=0.485, width=1.055)
+    omega = np.linspace(3, 4, 201)
+    loose, tight = (
+        heom_mpi.solve_impurity(h, bath, 0.1, omega=omega, accuracy=each) for each in (3e-3, 4e-4)
+    )
+    assert (np.abs(loose.A - tight.A) <= loose.error["A"] + tight.error["A"]).all()
+
+
 def test_a_band_that_cannot_be_narrowed_is_reported(capsys):
     """A level in a gap is a spike, whose height no solve fixes."""
     np.savetxt("gap.dat", GAPPED)

@@ -194,17 +194,25 @@ class Approximation:
 
     @cached_property
     def band(self) -> ErrorBand:
-        """Returns the error band on the dense grid. Repairing ripples counts as truncation."""
+        """Returns the error band on the dense grid.
+
+        Flattening Sigma and repairing its ripples count as truncation. Every rung is flattened
+        alike, so that error is measured by flattening twice as widely.
+        """
         omega, values = self.dense
         z = self.just_above(omega)
         band = self.band_at(z)
-        if self._repair is None:
+        solution = self.solution
+        if not solution.truncation.is_repaired:
             return band
         green = values[:, 0]
         sigma = values[:, 1]
-        # Dyson's equation at a fixed Delta spares a lattice one more sum over k.
-        before = np.linalg.inv(np.linalg.inv(green) + sigma - self.solution.resolved_self_energy(z))
-        moved = envelope(np.abs(spectrum_of(green - before)))
+        # Dyson's equation at a fixed Delta spares a lattice two more sums over k.
+        free = np.linalg.inv(green) + sigma
+        unrepaired = sigma if self._repair is None else solution.resolved_self_energy(z)
+        flatter = causal(solution.flattened_self_energy(z, wider=2))
+        greens = np.array([green, *(np.linalg.inv(free - each) for each in (unrepaired, flatter))])
+        moved = sum(envelope(np.abs(spectrum_of(step))) for step in np.diff(greens, axis=0))
         return band | {"truncation": band["truncation"] + moved}
 
     @cached_property

@@ -100,18 +100,21 @@ class Solution:
         """Returns the flattened Sigma near the real axis, with any positive Im Sigma reflected."""
         return causal(self.flattened_self_energy(z, earlier))
 
-    def flattened_self_energy(self, z: Points, earlier: bool = False) -> Matrices:
+    def flattened_self_energy(
+        self, z: Points, earlier: bool = False, wider: float = 1.0
+    ) -> Matrices:
         """Returns Sigma near the real axis, without the lines that are too weak to be trusted.
 
         A truncation leaves some high states undamped, which gives A tall lines of hardly any
         weight. 2 Sigma(z + i eta) - Sigma(z + 2i eta), with eta = accuracy |w|, flattens a line
         whose weight is below the accuracy. It keeps a stronger one, which lies further than eta
-        from its pole of Sigma, and changes a smooth Sigma only by eta^2 Sigma''.
+        from its pole of Sigma, and changes a smooth Sigma only by eta^2 Sigma''. That is much
+        at a sharp pole of Sigma; an eta that is so many times ``wider`` shows it.
         """
         problem = self.problem
         distance = np.abs(z.real - problem.fermi_level)
         far = FAR_FROM_FERMI_LEVEL * problem.coupling
-        eta = self.impurity.settings.accuracy * distance * far / np.hypot(distance, far)
+        eta = wider * self.impurity.settings.accuracy * distance * far / np.hypot(distance, far)
         raised = np.concatenate([z + 1j * eta, z + 2j * eta])
         sigma = self.self_energy(raised, self.green(raised, earlier))
         once, twice = np.split(self.without_bath_poles(raised, sigma, earlier), 2)
