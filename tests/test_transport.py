@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -9,13 +10,14 @@ from scipy.integrate import quad, trapezoid
 from scipy.special import expit
 from support import crystals
 from support.commands import ROOT, inline, write
-from support.crystals import E_G, HONEYCOMB, SQUARE, completed, config_of, solve
+from support.crystals import E_G, SQUARE, completed, config_of, solve
 from support.models import dmft
-from support.transport import direct_sum, scattering, static, with_sigma
+from support.transport import direct_sum, hall_in_a_field, scattering, static, with_sigma
 
 from heom_mpi import Bath, InputError, hubbard, load, run, solve_impurity, transport
 from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 from heom_mpi.results.conductivity.carriers import Carrier
+from heom_mpi.results.conductivity.conduction import Conduction
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -113,6 +115,51 @@ def test_a_triclinic_crystal_has_the_hall_coefficient_of_its_whole_tensor():
     assert_agrees(static(result, cell=vectors), expected, 2e-3)
 
 
+def test_mixed_orbitals_have_the_hall_coefficient_of_a_magnetic_cell():
+    """Each orbital has its own Sigma. The field's error falls like its square."""
+
+    def own(omega):
+        return np.stack([3 * sigma(omega), 3 / (omega - 0.3 + 3j)], axis=1)[..., None] * np.eye(2)
+
+    def zeta(omega):
+        return np.multiply.outer(omega - 0.6, np.eye(2)) - own(omega)
+
+    free = solve(E_G, None, crystals.ROUGH, temperature=T, mu=-0.6, orbitals=2)
+    found = Conduction(replace(free, Sigma=0 * free.Sigma + own(free.omega)), spacing=1.5).values
+    strong, weak = (hall_in_a_field(E_G, zeta, T, cells) for cells in (36, 72))
+    assert found["hall"] == pytest.approx((4 * weak - strong) / 3, rel=5e-3)
+
+
+def test_two_sites_in_a_triclinic_cell_have_the_transport_of_one():
+    half = {(1, 0, 0): -0.5, (0, 1, 0): -0.3, (0, 0, 1): -0.25, (1, 0, 1): -0.2, (0, 1, -1): 0.15}
+    band, vectors = completed(half), np.array([[3, 0.4, 0.8], [1, 4, -0.5], [0.6, 1, 3.5]])
+    table = {"sites": [[1], [2]], "centers": [[0, 0, 0], [0.5, 0, 0]]}
+    free = solve(crystals.doubled(band), table, crystals.ROUGH, temperature=T, mu=-0.6)
+    found = Conduction(with_sigma(free, sigma), None, vectors * [[2], [1], [1]], spacing=2).values
+    assert_agrees(found, direct_sum([band], lambda w: w - 0.6 - sigma(w), T, 24, vectors), 0.02)
+
+
+def test_a_cold_metal_of_flat_layers_finds_its_fermi_surface_on_the_grid():
+    """A grid along the axes has only some tens of distinct energies in each of these bands."""
+    bands = [layers(0.25, 0.08, 0.03, normal) for normal in range(3)]
+    cells = set().union(*bands)
+    model = {cell: np.diag([band.get(cell, 0.0) for band in bands]) for cell in cells}
+    keys = {"orbitals": 3, "temperature": 0.02, "mu": -0.3}
+    free = scattering(solve(model, None, crystals.ROUGH, **keys), [0.02] * 3)
+    lattice = free.details["lattice"]
+    as_mixed = lattice | {"model": lattice["model"] | {"mixed": True}}
+    summed = replace(free, details=free.details | {"lattice": as_mixed})
+    expected, found = (Conduction(each, spacing=1.5).values for each in (free, summed))
+    for name in ("resistivity", "thermal_conductivity", "hall"):
+        assert found[name] == pytest.approx(expected[name], rel=0.03), name
+
+
+def test_two_sites_have_the_hall_coefficient_of_one_if_it_is_asked_for():
+    free = solve(crystals.checkerboard(), {"sites": [[1], [2]]}, temperature=T, mu=-0.6)
+    expected = direct_sum([SQUARE], lambda w: w - 0.6 - sigma(w), T, 100)
+    assert_agrees(static(with_sigma(free, sigma), hall=True), expected, 3e-3)
+
+
 def test_a_layer_has_one_hall_coefficient_however_it_lies():
     band = completed({(1, 0, 0): -1.0, (0, 1, 0): -1.0, (1, -1, 0): -1.0})
     result = with_sigma(solve(band, temperature=T, mu=0.5), sigma)
@@ -184,6 +231,7 @@ def test_the_carriers_of_a_wide_gap_are_found_at_the_bands_edge(mixed):
     result = with_sigma(solve(model, table, temperature=temperature, mu=mu), gapped)
     expected = direct_sum([SQUARE], lambda w: w + mu - gapped(w), temperature, 150, reach=40)
     found = static(result)
+    assert any("--hall" in note for note in found["notes"]) == mixed
     for name in NAMES[: 3 if mixed else 4]:
         assert found[name] == pytest.approx(expected[name], rel=0.02), name
 
@@ -284,7 +332,6 @@ def test_only_a_lattice_has_a_resistivity():
 @pytest.mark.parametrize(
     ("name", "model", "lattice", "message"),
     [
-        ("hall", HONEYCOMB, {"sites": [[1], [2]]}, "orbitals that no hopping mixes"),
         ("hall", completed({(1, 0, 0): -1.0}), {}, "a chain has no"),
         ("thermopower", SQUARE, {"order": "neel"}, "with Néel order"),
         ("resistivity", SQUARE, {"order": "charge"}, "with charge order"),

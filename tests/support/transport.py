@@ -56,3 +56,41 @@ def direct_sum(bands, zeta, temperature, count, vectors=None, reach=12):
         "thermal_conductivity": temperature * (moments[2] - moments[1] ** 2 / moments[0]),
         "hall": (resistivity[1, 0] - resistivity[0, 1]) / (2 * field),
     }
+
+
+def hall_in_a_field(model, zeta, temperature, cells):
+    """R_H of a square lattice that has one flux quantum in so many cells, by Bastin's formula.
+
+    ``zeta`` gives matrices, and is analytic above the axis. There the Fermi sea's term is a sum
+    over Matsubara frequencies. The part of even order in the field drops out of two signs.
+    """
+    omega = temperature * np.arange(-12, 12.1, 1.0)
+    window = expit(omega / temperature) * expit(-omega / temperature)
+    matsubara = 1j * np.pi * temperature * (2 * np.arange(12) + 1)
+    sites, sigma_xx, sigma_yy, sigma_xy = np.arange(cells), 0, 0, 0
+    field = 2 * np.pi / cells
+    for sign in (1, -1):  # one k will do in so long a cell
+        h, vx, vy = 0, 0, 0
+        for (x, y, _), hopping in model.items():
+            phases = field * (x / 4 + y * (1 / 4 + sign * (sites + x / 2)))
+            term = np.kron(np.exp(1j * phases)[:, None] * np.roll(np.eye(cells), x, 1), hopping)
+            h, vx, vy = h + term, vx + 1j * x * term, vy + 1j * y * term
+
+        def green(z, h=h):
+            return np.linalg.inv(np.kron(np.eye(cells), zeta(z)) - h)
+
+        def turning(first, second, vx=vx, vy=vy):
+            return np.einsum("wij,wji->w", vx @ first, vy @ second) - np.einsum(
+                "wij,wji->w", vy @ first, vx @ second
+            )
+
+        retarded = green(omega)
+        advanced = retarded.conj().swapaxes(1, 2)
+        along_x, along_y = (v @ (retarded - advanced) for v in (vx, vy))
+        sigma_xx -= window @ np.einsum("wij,wji->w", along_x, along_x).real
+        sigma_yy -= window @ np.einsum("wij,wji->w", along_y, along_y).real
+        slope = (green(matsubara + 1e-5) - green(matsubara - 1e-5)) / 2e-5
+        sea = -2j * np.pi * temperature * turning(slope, green(matsubara)).sum()
+        sigma_xy += sign * (window @ turning(retarded, advanced) - 2 * sea).real
+    weight = 2 / (4 * np.pi * 2 * cells)  # two spins, and the mean of two signs
+    return sigma_xy / (field * weight * (sigma_xx * sigma_yy + sigma_xy**2))

@@ -14,6 +14,7 @@ from heom_mpi.io.config import schema
 from heom_mpi.io.formats.wannier_cell import checked_cell, parse_path
 from heom_mpi.io.storage.archive import load
 from heom_mpi.physics.lattice.geometry import Geometry
+from heom_mpi.results.conductivity.carriers import has_own_bands
 from heom_mpi.results.conductivity.conduction import Conduction
 from heom_mpi.results.crystal import Crystal
 from heom_mpi.results.momentum import KPath, MomentumResolved, plane
@@ -44,6 +45,7 @@ def transport(
     direction: str | None = None,
     cell: ArrayLike | None = None,
     frequencies: ArrayLike | None = None,
+    hall: bool = False,
 ) -> dict[str, Any]:
     """Compute a lattice's static transport and its optical conductivity, with their errors.
 
@@ -59,6 +61,9 @@ def transport(
     frequencies : array_like, optional
         The positive, ascending frequencies of the optical conductivity, in place of a grid for the
         whole spectrum. An empty list leaves out the optics, which take most of the time.
+    hall : bool, optional
+        Gives the Hall coefficient also where hopping mixes the bands, which takes several times as
+        long. A result whose run has asked for it gets it anyway.
 
     Returns
     -------
@@ -79,7 +84,8 @@ def transport(
     result = _loaded(result)
     with errors_in("direction"):
         axis = None if direction is None else "xyz".index(schema.choice(*"xyz")(direction))
-    found = Conduction(result, axis, _vectors(result, cell))
+    with_hall = bool(hall) or "hall" in result.observables or has_own_bands(result)
+    found = Conduction(result, axis, _vectors(result, cell), with_hall)
     values: dict[str, Any] = dict(found.values)
     errors: dict[str, Any] = dict(found.error)
     notes = found.notes

@@ -297,6 +297,9 @@ def _add_result_commands(commands: Any) -> None:
     transport.add_argument(
         "--direction", choices=("x", "y", "z"), help="Cartesian; default: the first with hopping"
     )
+    transport.add_argument(
+        "--hall", action="store_true", help="add the Hall coefficient of bands that hopping mixes"
+    )
     bands.add_argument(
         "-o", "--output", type=Path, metavar="FIG.png", help="default: OUT-bands.png; tables: .dat"
     )

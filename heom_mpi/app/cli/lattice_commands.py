@@ -32,7 +32,9 @@ def transport(arguments: Namespace) -> int:
         require_writable(_table_beside(output), arguments.force, inputs)
     cell = _cell(arguments)
     with errors_in(str(arguments.result)):
-        found = lattice.transport(result, direction=arguments.direction, cell=cell)
+        found = lattice.transport(
+            result, direction=arguments.direction, cell=cell, hall=arguments.hall
+        )
     curve = {"Omega": found.pop("frequencies"), "sigma": found.pop("optical")}
     of_curve = found["error"].pop("optical")
     lines = [

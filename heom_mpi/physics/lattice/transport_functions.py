@@ -37,7 +37,7 @@ def of_hoppings(
     """
     model = geometry.model
     amplitudes = model.centered.hoppings[:, function, function]
-    bonds = model.cells @ geometry.vectors @ _frame(geometry, axis).T / geometry.length
+    bonds = model.cells @ geometry.vectors @ frame(geometry, axis).T / geometry.length
     hoppings = tuple(
         (tuple(model.cells[n]), tuple(bonds[n]), amplitudes[n]) for n in np.flatnonzero(amplitudes)
     )
@@ -57,7 +57,7 @@ def without_momenta(phi: PiecewiseLinear, with_hall: bool) -> PiecewiseLinear:
     return PiecewiseLinear(phi.nodes, columns)
 
 
-def _frame(geometry: Geometry, axis: int | None) -> Array:
+def frame(geometry: Geometry, axis: int | None) -> Array:
     """Returns the directions of the current, the Hall field and the magnetic field, as rows.
 
     The magnetic field is normal to a two-dimensional lattice. Otherwise it is along z, or along x

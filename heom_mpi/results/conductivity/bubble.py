@@ -65,6 +65,7 @@ class SumOverK:
     given: Result
     crystal: Crystal
     axis: int | None
+    with_hall: bool
     spacing: float = 1.0
 
     @cached_property
@@ -93,7 +94,8 @@ class SumOverK:
 
     def static(self, result: Result) -> list[PiecewiseLinear]:
         """Returns the spectra of ``thermal``, which add up to the lattice's."""
-        spectra = ((sector.count, own.static(sector.zeta)) for sector, own in self._sectors(result))
+        sectors = self._sectors(result)
+        spectra = ((each.count, own.static(each.zeta, self.with_hall)) for each, own in sectors)
         return [PiecewiseLinear(own.nodes, count * own.values) for count, own in spectra]
 
     def optics(self, result: Result, frequencies: Array) -> Array:

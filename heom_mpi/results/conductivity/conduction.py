@@ -47,7 +47,7 @@ def require_quantity(name: str, problem: object, order: str, crystal: Crystal | 
         getattr(band, "dimensions", 1) > 1 for band in lattice.plain.bands
     )
     _require_transport(order, crystal, has_bands or is_cubic, None)
-    if name == "hall" and (reason := _why_no_hall(crystal, has_bands)):
+    if name == "hall" and (reason := _why_no_hall(crystal)):
         raise InputError(reason)
     if name == "thermal_conductivity" and problem.is_quadratic:
         raise InputError("without interaction the thermal conductivity is infinite")
@@ -69,21 +69,30 @@ def _require_transport(
             )
         return
     geometry = Geometry(crystal.model)
-    if not np.abs(geometry.bonds_along(axis) * crystal.model.hoppings).max() > 1e-9:
+    if not _has_hopping_along(geometry, axis):
         raise InputError("no hopping leads along that direction")
     geometry.require_positions(axis)
 
 
-def _why_no_hall(crystal: Crystal | None, has_bands: bool) -> str | None:
+def _why_no_hall(crystal: Crystal | None) -> str | None:
     """Returns why such a lattice has no Hall coefficient, or None if it has one."""
-    if not has_bands:
-        return (
-            "the Hall coefficient needs one site in the cell, and orbitals that no hopping mixes: "
-            "its terms between bands are not known"
-        )
-    if crystal is not None and Geometry(crystal.model).dimensions < 2:
+    if crystal is None:
+        return None
+    geometry = Geometry(crystal.model)
+    if geometry.dimensions < 2:
         return "a chain has no Hall coefficient"
+    try:
+        for axis in range(3):
+            if _has_hopping_along(geometry, axis):
+                geometry.require_positions(axis)
+    except InputError as error:
+        return f"the Hall coefficient is not known, since {error}"
     return None
+
+
+def _has_hopping_along(geometry: Geometry, axis: int | None) -> bool:
+    """Returns whether electrons move along a Cartesian axis."""
+    return bool(np.abs(geometry.bonds_along(axis) * geometry.model.hoppings).max() > 1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +129,7 @@ class Conduction:
         """Returns why there is no Hall coefficient, or None if there is one."""
         if self._lacks_hoppings:
             return "the Hall coefficient needs the hoppings, which this result lacks; run it again"
-        return _why_no_hall(self.crystal, has_own_bands(self.result))
+        return _why_no_hall(self.crystal)
 
     @cached_property
     def _is_free(self) -> bool:
@@ -155,10 +164,8 @@ class Conduction:
     def bubble(self) -> Bubble:
         """Returns the bubble from which the values come."""
         keys: dict[str, Any] = {"given": self.result, "crystal": self.crystal, "axis": self.axis}
-        if not has_own_bands(self.result):
-            return SumOverK(spacing=self.spacing, **keys)
-        with_hall = self.with_hall and not self._no_hall
-        return ClosedForm(spacing=self.spacing, with_hall=with_hall, **keys)
+        kind = ClosedForm if has_own_bands(self.result) else SumOverK
+        return kind(spacing=self.spacing, with_hall=self.with_hall and not self._no_hall, **keys)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -271,6 +278,8 @@ class Conduction:
             notes.append("a table has no velocities, so they are taken as on the Bethe lattice")
         if self._no_hall:
             notes.append(self._no_hall)
+        elif not self.with_hall:
+            notes.append("hopping mixes the bands, so the Hall coefficient is slow; --hall adds it")
         if self._is_free:
             notes.append("without interaction nothing scatters; the ratios have a constant rate")
         if not self.bubble.is_resolved:

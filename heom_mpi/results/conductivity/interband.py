@@ -6,6 +6,7 @@ The matrix v holds the interband terms. The integral over w smooths the sum over
 T, so the k-grid need not resolve the scattering rate; the frequencies must.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,7 +22,15 @@ from heom_mpi.physics.bath.pade import fermi
 from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 from heom_mpi.physics.lattice.geometry import Geometry
 from heom_mpi.physics.lattice.k_grids import inverses
+from heom_mpi.physics.lattice.skew_grid import on_skew_grid
 from heom_mpi.physics.lattice.zone_sum import Zone
+from heom_mpi.results.conductivity.hall_traces import (
+    derivatives,
+    hall_bonds,
+    hall_columns,
+    product,
+    trace,
+)
 from heom_mpi.results.conductivity.optics import fermi_window
 from heom_mpi.results.conductivity.thermal import THERMAL_REACH
 
@@ -134,46 +143,66 @@ class Interband:
         omega = np.array([-1.0, 1.0]) * self.temperature
         return bool(self._narrowest(omega).min() >= self._static_grid[1])
 
+    def _greens(
+        self, zeta: Array, points: int, factors: Sequence[Array], at_once: int = NUMBERS_AT_ONCE
+    ) -> Iterator[tuple[Array, list[Array], float]]:
+        """Yields G(m, n, k, w), some derivatives of H(k), and the weight of a k, piece by piece.
+
+        The k-grid has about so many ``points``. Each derivative multiplies the hoppings by one of
+        the ``factors``, and is indexed (k, m, n).
+        """
+        model = self.zone.model
+        shape = self.zone.finest(self.zone.eta(points), self.spacing)
+        grids = [on_skew_grid(model, shape, factor) for factor in (np.ones(1), *factors)]
+        if not model.hoppings.imag.any() and np.allclose(zeta, zeta.swapaxes(1, 2)):
+            # By time reversal k and -k agree, so half of the zone will do.
+            grids = [grid[: len(grid) // 2] for grid in grids]
+        weight = 1 / (len(grids[0]) * model.sites)
+        along = np.ascontiguousarray(np.moveaxis(zeta, 0, -1))[:, :, None]
+        step = 1 + at_once // zeta.size
+        for first in range(0, len(grids[0]), step):
+            deadline.stop_if_late()
+            energy, *vertices = (grid[first : first + step] for grid in grids)
+            yield inverses(np.subtract(along, _by_k(energy), order="C")), vertices, weight
+
     def _traces(self, zeta: Array, points: int, pairs: bool) -> tuple[Array, Array]:
         """Returns pi tr[v A(w) v A(w')] and tr[A(w) d^2H/dk^2], as means over k, per site.
 
         The k-grid has about this many ``points``. With ``pairs``, the first array is indexed (w,
         w'). Without, it has only w' = w, and the second array is left at zero.
         """
-        model = self.zone.model
-        shape = self.zone.finest(self.zone.eta(points), self.spacing)
-        bonds = 1j * Geometry(model).bonds_along(self.axis)
-        grids = [model.on_grid(shape, bonds**n, 0.5) for n in range(3)]  # H, v and dv/dk
-        if not model.hoppings.imag.any() and np.allclose(zeta, zeta.swapaxes(1, 2)):
-            # By time reversal k and -k agree, so half of the zone will do.
-            grids = [np.split(grid, 2, int(np.argmax(shape)))[0] for grid in grids]
-        grids = [grid.reshape(-1, *zeta.shape[1:]) for grid in grids]
+        bonds = 1j * Geometry(self.zone.model).bonds_along(self.axis)
         products = np.zeros((len(zeta), len(zeta)) if pairs else len(zeta))
         curvature = np.zeros(len(zeta))
-        along = np.ascontiguousarray(np.moveaxis(zeta, 0, -1))[:, :, None]
         at_once = 4 * NUMBERS_AT_ONCE if pairs else NUMBERS_AT_ONCE
-        step = 1 + at_once // zeta.size
-        for first in range(0, len(grids[0]), step):
-            deadline.stop_if_late()
-            energy, velocity, bending = (
-                np.moveaxis(grid[first : first + step], 0, -1)[..., None] for grid in grids
-            )
-            green = inverses(np.subtract(along, energy, order="C"))
+        for green, vertices, weight in self._greens(zeta, points, [bonds, bonds**2], at_once):
+            velocity, bending = map(_by_k, vertices)
             spectrum = (green - green.conj().swapaxes(0, 1)) * (0.5j / np.pi)
-            carried = _product(velocity, spectrum)
+            carried = product(velocity, spectrum)
             if pairs:
-                products += _real_columns(_product(carried, velocity)).T @ _real_columns(spectrum)
-                curvature += (bending.swapaxes(0, 1) * spectrum).real.sum(axis=(0, 1, 2))
+                twice = product(carried, weight * velocity)
+                products += _real_columns(twice).T @ _real_columns(spectrum)
+                curvature += weight * trace(bending, spectrum).real
             else:
-                products += (carried * carried.swapaxes(0, 1)).real.sum(axis=(0, 1, 2))
-        weight = 1 / (len(grids[0]) * model.sites)
-        return np.pi * weight * products, weight * curvature
+                products += weight * trace(carried, carried).real
+        return np.pi * products, curvature
 
-    def static(self, zeta: ArrayFunction) -> PiecewiseLinear:
-        """Returns pi mean_k tr[v A v A] near the Fermi level, as a table of w with one column."""
+    def static(self, zeta: ArrayFunction, with_hall: bool) -> PiecewiseLinear:
+        """Returns the spectrum of ``thermal``: pi mean_k tr[v A v A], and any Hall columns."""
         omega, least = self._static_grid
-        static, _ = self._traces(self._resolved(zeta, omega, least), STATIC_K_POINTS, pairs=False)
-        return PiecewiseLinear(omega, static[:, None])
+        resolved = self._resolved(zeta, omega, least)
+        if not with_hall:
+            static, _ = self._traces(resolved, STATIC_K_POINTS, pairs=False)
+            return PiecewiseLinear(omega, static[:, None])
+        bonds = hall_bonds(Geometry(self.zone.model), self.axis)
+        names = derivatives(len(bonds))
+        factors = [np.prod([1j * bonds[axis] for axis in axes], axis=0) for axes in names]
+        pieces = self._greens(resolved, STATIC_K_POINTS, factors, NUMBERS_AT_ONCE // 4)
+        columns = (
+            weight * hall_columns(green, dict(zip(names, vertices, strict=True)))
+            for green, vertices, weight in pieces
+        )
+        return PiecewiseLinear(omega, np.asarray(sum(columns)))
 
     def optics(self, zeta: ArrayFunction, frequencies: Array) -> Array:
         """Returns sigma(W) at the ``frequencies``, and then the f-sum that it should have."""
@@ -193,12 +222,9 @@ class Interband:
         return np.append(np.maximum(optical, 0), expected)
 
 
-def _product(first: Array, second: Array) -> Array:
-    """Returns the matrix product at each k and w, for arrays indexed (m, n, k, w)."""
-    total = first[:, :1] * second[0]
-    for n in range(1, len(second)):
-        total += first[:, n, None] * second[n]
-    return total
+def _by_k(matrices: Array) -> Array:
+    """Returns matrices (k, m, n) as (m, n, k, w), for any w."""
+    return np.moveaxis(matrices, 0, -1)[..., None]
 
 
 def _real_columns(hermitian: Array) -> Array:
