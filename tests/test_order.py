@@ -13,9 +13,16 @@ NEEL = {"order": "neel"}
 NEEL_TEMPERATURE, AT_ONE_FIFTH = 0.2003, 0.0670
 
 
-@pytest.mark.parametrize("accuracy", [1e-2, pytest.param(1e-3, marks=pytest.mark.slow)])
-def test_just_below_the_neel_temperature_the_order_survives(accuracy):
-    result = dmft(4, 0.2, lattice=NEEL, accuracy=accuracy, frequencies=8)
+@pytest.mark.parametrize(
+    "solver",
+    [
+        {"accuracy": 1e-2, "frequencies": 8},
+        pytest.param({"accuracy": 5e-3}, marks=pytest.mark.slow),
+        pytest.param({"accuracy": 1e-3, "frequencies": 8}, marks=pytest.mark.slow),
+    ],
+)
+def test_just_below_the_neel_temperature_the_order_survives(solver):
+    result = dmft(4, 0.2, lattice=NEEL, **solver)
     assert_within(result, "magnetization", AT_ONE_FIFTH)
     assert result.observables["magnetization"] > 2 * result.error["magnetization"]
 

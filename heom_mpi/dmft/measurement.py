@@ -60,7 +60,7 @@ def measure_error(
             gamma=state.gamma,
             next_bath=update.next_bath,
             # Without interaction no error of a solve comes back in the next bath.
-            gain=1.0 if setup.is_quadratic else state.mixing.amplification,
+            gain=1.0 if setup.is_quadratic else approach.amplification,
             newton=update.newton,
             mu_step_error=mu_step_error,
         )
@@ -131,11 +131,13 @@ def _approach(
     state: LoopState, setup: LatticeProblem, update: LatticeUpdate, tolerance: float
 ) -> Approach:
     """Returns how the loop approaches its fixed point, once the state has the latest residual."""
+    order = Order(setup, state.landau)
     return Approach(
         residuals=state.residuals,
         real_axis=setup.mixer.real_axis_residual(state.gamma, update.next_bath.gamma),
-        magnification=Order(setup, state.landau).magnification(state.gamma),
+        magnification=order.magnification(state.gamma),
         mixing=state.mixing,
+        amplification=max(state.mixing.amplification, order.least_amplification(state.gamma)),
         is_drifting=setup.mixer.is_drifting(state.mixing),
         is_linear=setup.is_quadratic,
         tolerance=tolerance,

@@ -21,6 +21,7 @@ from heom_mpi.dmft.mixing import SMALL_GAMMA
 
 UNORDERED = 1e-9  # a smaller amplitude is rounding
 NOISE_SHARE = 0.03  # of the accuracy: about what the bath's approximations leave in Delta(i w_n)
+UNLIKE = 1.5  # the factor by which b must change before the mixer's history is given up for it
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,6 +135,15 @@ class Order:
         if not self.is_present:
             return 1.0
         return float(np.sqrt(1 + self._offset / self.amplitude(gamma) ** 2))
+
+    def least_amplification(self, gamma: Array) -> float:
+        """Returns the mixer's 1 / (1 - lambda) = 1 / 2 b s^2 for the least b, or 1 without order.
+
+        The mixer's own estimate can be far lower, since its moves lie mostly along faster modes.
+        """
+        if not self.is_present:
+            return 1.0
+        return 2 * UNLIKE * self._offset / (self._offset + self.amplitude(gamma) ** 2)
 
     def is_dying(self, gamma: Array, next_gamma: Array) -> bool:
         """Returns whether this iteration asks for less than the least amplitude."""

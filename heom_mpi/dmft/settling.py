@@ -44,6 +44,7 @@ class Approach:
     residuals: Sequence[float]
     real_axis: float  # the last change of Gamma on the real axis
     mixing: Mixing
+    amplification: float  # 1 / (1 - lambda)
     is_drifting: bool
     is_linear: bool  # without interaction there is only one fixed point
     tolerance: float
@@ -52,7 +53,7 @@ class Approach:
     @property
     def distance(self) -> float:
         """Returns how far the fixed point may still be: residual / (1 - lambda), times s / x."""
-        return self.residuals[-1] * self.mixing.amplification * self.magnification
+        return self.residuals[-1] * self.amplification * self.magnification
 
     def _floor(self, target: Target) -> float:
         """Returns the distance that is near enough on this rung."""

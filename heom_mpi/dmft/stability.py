@@ -14,13 +14,12 @@ from heom_mpi._types import Array
 from heom_mpi.accuracy.budget import Budget, Scales, combined
 from heom_mpi.dmft.embedding import Embedding
 from heom_mpi.dmft.lattice_problem import LatticeProblem
-from heom_mpi.dmft.order import UNORDERED, Landau, Order
+from heom_mpi.dmft.order import UNLIKE, UNORDERED, Landau, Order
 from heom_mpi.dmft.state import LoopState
 
 # The factor by which the amplitude may change before b is measured again. Order that is within this
 # factor of its least amplitude may be dropped.
 STALE = 2.0
-UNLIKE = 1.5  # the factor by which b must change before the mixer's history is given up for it
 
 log = logging.getLogger(__name__)
 
