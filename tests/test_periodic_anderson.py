@@ -56,6 +56,16 @@ def test_without_interaction_it_is_the_sum_over_two_bands(given):
     assert from_spectrum == pytest.approx(greens[1], abs=3e-3)
 
 
+def test_the_bands_error_holds_that_of_mu_which_a_local_moment_hardly_fixes():
+    """The reference solves at the mu that was found, moved by its error."""
+    model, lattice = {"crystal_field": [-1.5]}, {"t": 0.4, "hybridization": 0.3}
+    filled = dmft(3.5, 0.25, model | {"filling": 0.98}, lattice, accuracy=1e-2)
+    mu = filled.observables["mu"] + filled.error["mu"]
+    moved = dmft(3.5, 0.25, model | {"mu": mu}, lattice, accuracy=1e-2)
+    for name in ("filling", "band_filling", "cell_filling", "total_energy"):
+        assert_within(filled, name, moved.observables[name], moved.error[name])
+
+
 def test_a_wannier_band_and_a_cell_with_a_ligand_give_the_same():
     keys = {"U": 2.0, "cell_filling": 1.7, "crystal_field": [-0.8], "solver": crystals.ROUGH}
     band = crystals.completed({(1, 0, 0): -0.3, (0, 1, 0): -0.3}, [[0.2]])

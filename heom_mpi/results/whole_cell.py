@@ -34,20 +34,23 @@ def lattice_result(first: Approximation, crystal: Crystal | None, omega: RealGri
     by_kind = [result_of(each, omega) for each in shells]
     problems = tuple(dict.fromkeys(problem for each in by_kind for problem in each.problems))
     copies = 1 if crystal is None else crystal.model.sites  # of sites that are all alike
+    of_mu = _ligands_moved_by_mu(embedding, by_kind[0].error.get("mu", 0.0))
     details = {}
     if isinstance(lattice, CellMap):
         cell = lattice.cell
         sites = _site_results(cell, shells, by_kind, omega)
         kinds = [cell.kind_of(site) for site in range(len(sites))]
-        details["cell"] = _cell_details(embedding, shells, kinds, by_kind[0].omega)
+        details["cell"] = _cell_details(embedding, shells, kinds, by_kind[0].omega, of_mu)
     elif lattice.charge_order or isinstance(lattice, PeriodicAndersonMap):
         sites = by_kind
-        details["cell"] = _cell_details(embedding, shells, range(len(sites)), by_kind[0].omega)
+        kinds = list(range(len(sites)))
+        details["cell"] = _cell_details(embedding, shells, kinds, by_kind[0].omega, of_mu)
     elif crystal is not None and crystal.turns:
         sites = [_turned_site(first, by_kind[0], turn, omega) for turn in crystal.turns]
     else:
         sites = by_kind * copies
-    values, errors = _totals(embedding, shells, copies / 2 if lattice.charge_order else copies)
+    cells = copies / 2 if lattice.charge_order else copies
+    values, errors = _totals(embedding, shells, cells, float(np.sum(of_mu)))
     if lattice.charge_order:
         fuller, emptier = (site.observables["filling"] for site in sites)
         values["charge_order"] = (fuller - emptier) / 2
@@ -109,6 +112,21 @@ def _ligand_averages(embedding: Embedding) -> tuple[Array, float]:
     return occupations, float((occupations @ ligands.levels).sum() + hopping)
 
 
+def _ligands_moved_by_mu(embedding: Embedding, mu_error: float) -> Array | float:
+    """Returns how far mu's error moves the ligands' occupations, if only the sites' are given.
+
+    A local moment keeps its electrons over a wide range of mu, while a band next to it fills.
+    """
+    setup = embedding.setup
+    if setup.filling is None or setup.counts_ligands or not np.isfinite(mu_error):
+        return 0.0
+    lower, upper = (
+        _ligand_averages(replace(embedding, mu=embedding.mu + sign * mu_error))[0]
+        for sign in (-1, 1)
+    )
+    return np.abs(upper - lower) / 2
+
+
 def _ligand_errors(embedding: Embedding, shells: tuple[Approximation, ...]) -> Array:
     """Returns the errors of the ligands' occupations, indexed (spin, function).
 
@@ -125,12 +143,13 @@ def _ligand_errors(embedding: Embedding, shells: tuple[Approximation, ...]) -> A
 
 
 def _totals(
-    embedding: Embedding, shells: tuple[Approximation, ...], copies: float
+    embedding: Embedding, shells: tuple[Approximation, ...], copies: float, of_mu: float
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Returns the whole cell's energy and filling, and their errors.
 
     E = <H_0> + <H_U> - E_dc. A site's part of <H_0> is that of its levels, plus T sum_n tr(Delta
-    G). ``copies`` is how often the lattice's own cell holds the problem's sites.
+    G). ``copies`` is how often the lattice's own cell holds the problem's sites. The error of mu
+    may move ``of_mu`` electrons on the ligands.
     """
     setup = embedding.setup
     occupations, energy = _ligand_averages(embedding)
@@ -138,7 +157,8 @@ def _totals(
     states = occupations.size
     # The ligands' errors follow from the sites': they share their bonds and their electrons.
     shared = 2 if occupations.size else 1
-    energy_error = electron_error = 0.0
+    energy_error = 0.0
+    electron_error = of_mu
     for shell, each in zip(setup.shells, shells, strict=True):
         model = each.solution.problem.model
         errors = each.budget.errors()
@@ -185,11 +205,16 @@ def _hot_energy(embedding: Embedding, chance: float) -> float:
 
 
 def _cell_details(
-    embedding: Embedding, shells: tuple[Approximation, ...], kinds: Sequence[int], omega: RealGrid
+    embedding: Embedding,
+    shells: tuple[Approximation, ...],
+    kinds: Sequence[int],
+    omega: RealGrid,
+    of_mu: Array | float,
 ) -> dict[str, Any]:
     """Returns the group ``/cell``: which site was solved for each, V_dc, and the ligands.
 
     ``kinds`` has the number of each site's shell, and ``omega`` the first site's frequencies.
+    ``of_mu`` is what the error of mu adds to that of the ligands' occupations.
     """
     setup = embedding.setup
     potentials = []
@@ -213,7 +238,7 @@ def _cell_details(
             "omega": omega,
             "A": -ligands.green.imag.swapaxes(0, 1) / np.pi,
             "occupations": occupations,
-            "occupations_error": _ligand_errors(embedding, shells),
+            "occupations_error": _ligand_errors(embedding, shells) + of_mu,
         }
     return details
 
