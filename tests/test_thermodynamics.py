@@ -73,7 +73,16 @@ def result_of(state, T, mu, model):
     error = {name: NOISE for name in observables if name not in ("mu", "temperature")}
     unused = dict.fromkeys(("omega", "G", "Sigma", "Delta", "matsubara", "checks", "history"))
     details = {"config": json.dumps({"model": {"U": state.get("U", 0), "J": 0} | model})}
-    return Result(observables=observables, error=error, problems=(), details=details, **unused)
+    result = Result(observables=observables, error=error, problems=(), details=details, **unused)
+    if "charge_order" not in state:
+        return result
+    order = state["charge_order"]
+    error["charge_order"] = NOISE
+    sites = tuple(
+        replace(result, observables=observables | {"charge_order": order, "filling": filling})
+        for filling in (state["N"] + order, state["N"] - order)
+    )
+    return replace(sites[0], _sites=sites)
 
 
 def swept(key, values, *legs, T=1.0, mu=0.0, model=None):
@@ -149,6 +158,16 @@ def test_a_fine_sweep_gives_every_entropy_precisely(name):
 def test_a_continuous_transition_is_crossed():
     rows = swept("temperature", 1 / np.linspace(0.1, 2, 24), magnet())
     assert not any(notes_of(rows)) and rows[-1]["entropy_error"] < 0.05
+
+
+@pytest.mark.parametrize(("quartic", "is_crossed"), [(0.0, True), (2.0, False)])
+def test_only_a_jump_of_the_charge_order_ends_the_entropy(quartic, is_crossed):
+    def state(T, mu):
+        found = magnet(quartic)(T, mu)
+        return found | {"charge_order": found["m"], "m": 0.0}
+
+    rows = swept("temperature", 1 / np.arange(0.09, 2, 0.1), state)
+    assert notes_of(rows)[-1] == ("" if is_crossed else notes.JUMP)
 
 
 def test_no_polynomial_reaches_across_the_onset_of_order():

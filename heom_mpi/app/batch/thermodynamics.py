@@ -8,6 +8,7 @@ Along mu, the grand potential is -int N dmu from the empty band, and T S = E - m
 Both integrals need one continuous branch of states. A point that neither reaches gets the reason.
 """
 
+import itertools
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -29,6 +30,7 @@ MU_KEYS = {"model.mu", "model.filling", "model.cell_filling"}
 DILUTE = 0.35
 # The largest error, as a share of the entropy's range. More, to both sides, says next to nothing.
 WIDEST = 0.25
+MARKERS = ("filling", "double_occupancy", "Z", *ORDER_PARAMETERS)  # tell phases apart
 APART = 2.0  # two solutions are two phases if they differ by this many times their errors
 
 # The reasons for a missing entropy, as the column entropy_note gives them.
@@ -114,15 +116,19 @@ def lines_along(points: Sequence[Point], key: str, by_direction: bool) -> Iterab
 def _phase_markers(results: Sequence[Result]) -> tuple[Array, Array]:
     """Returns the sites' observables that tell phases apart, and their errors, as (result, marker).
 
-    The magnetization is squared, since it starts like a square root at a continuous transition.
+    An order parameter is squared, since it starts like a square root at a continuous transition.
+    So do the differences between the sublattices of a charge order, which count by their mean.
     """
     values = []
     errors = []
-    for site in (site for result in results for site in result.sites):
-        for name in ("filling", "double_occupancy", "Z", "magnetization"):
-            value = np.mean(site.observables[name])
-            error = np.max(site.error[name])
-            if name == "magnetization":
+    for result in results:
+        has_sublattices = "charge_order" in result.observables
+        groups = [result.sites] if has_sublattices else [(site,) for site in result.sites]
+        names = [name for name in MARKERS if name in result.observables]
+        for sites, name in itertools.product(groups, names):
+            value = np.mean([site.observables[name] for site in sites])
+            error = np.max([site.error[name] for site in sites])
+            if name in ORDER_PARAMETERS:
                 error *= 2 * abs(value) + error
                 value **= 2
             values.append(value)
