@@ -15,7 +15,7 @@ from support.figures import assert_legible
 import heom_mpi
 from heom_mpi import InputError
 from heom_mpi.app.batch.collection import SweepTable
-from heom_mpi.app.batch.figure.layout import Layout, is_logarithmic
+from heom_mpi.app.batch.figure.layout import Layout, evenly_chosen, is_logarithmic
 from heom_mpi.app.batch.figure.series import chosen_series, divergence
 from heom_mpi.app.batch.figure.whole import sweep_figure
 from heom_mpi.app.batch.rows import rows_of
@@ -291,3 +291,23 @@ def test_frequencies_have_a_window_and_a_logarithmic_axis(window, scale):
 def test_bad_options_are_refused(capsys, words, cause):
     assert cause in inline(capsys, "plot", STORED, "-o", "a.png", *words.split(), expect=2).err
     assert not Path("a.png").exists()
+
+
+@given(st.integers(1, 200), st.integers(2, 13))
+def test_the_chosen_points_have_both_ends_and_one_stride(count, most):
+    chosen = evenly_chosen(range(count), most)
+    assert (chosen[0], chosen[-1]) == (0, count - 1) and np.all(np.diff(chosen) > 0)
+    assert len(set(np.diff(chosen[:-1]))) <= 1
+    assert len(chosen) == count if count <= most else most / 2 <= len(chosen) <= most
+
+
+def test_a_dozen_spectra_are_all_stacked_and_no_band_is_negative():
+    def vague(U):
+        result = made_up(((U / 10,), (U / 10,)))
+        return replace(result, error=result.error | {"A": 200 * result.error["A"]})
+
+    axes = drawn(table_of({"model.U": np.arange(1.0, 13)}, vague)).axes
+    spectra = [axis for axis in axes if axis.get_ylabel().startswith("A(ω)")]
+    assert len(spectra[0].lines) == 12
+    bands = [band.get_paths()[0] for axis in spectra for band in axis.collections]
+    assert min(band.vertices[:, 1].min() for band in bands) == 0

@@ -61,10 +61,22 @@ def plain(text: str) -> str:
     return line.replace("$", r"\$")
 
 
-def draw_band(axis: Any, x: Array, y: Array, error: Array, color: Any, alpha: float = 0.3) -> None:
-    """Shades the band y +- error, unless the error is unknown for any value."""
+def draw_band(
+    axis: Any,
+    x: Array,
+    y: Array,
+    error: Array,
+    color: Any,
+    alpha: float = 0.3,
+    floor: float = -np.inf,
+) -> None:
+    """Shades the band y +- error, unless the error is unknown for any value.
+
+    It ends at the ``floor``, below which the true curve cannot lie.
+    """
     if np.isfinite(error)[np.isfinite(y)].all():
-        axis.fill_between(x, y - error, y + error, color=color, alpha=alpha, lw=0)
+        lower = np.maximum(y - error, np.minimum(y, floor))
+        axis.fill_between(x, lower, y + error, color=color, alpha=alpha, lw=0)
 
 
 def legend_above(axis: Any, entries: Mapping[str, Any] | None = None) -> None:

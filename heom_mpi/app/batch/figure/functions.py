@@ -15,7 +15,7 @@ from heom_mpi.results.panels import Panel, View, draw_band, legend_above, within
 from heom_mpi.results.result import spectral_window
 from heom_mpi.results.transient_panels import limit_times
 
-MOST_STACKED = 9  # values of the key; more would be too close to read
+MOST_STACKED = 13  # values of the key; more would be too close to read
 MOST_OVERLAID = 6  # points whose curves share a baseline
 FAINT = 0.13  # the opacity of the spectra's error bands, many of which overlap
 CHANGE = 0.25  # of the spectra's largest change; the close-up covers the frequencies with more
@@ -176,7 +176,9 @@ class Spectra:
                     style |= {"color": "r", "ls": ":"}
                 axis.plot(omega, baseline + spins[spin], linewidth=1, **style)
                 band = np.minimum(bands[spin], spacing / 2)
-                draw_band(axis, omega, baseline + spins[spin], band, style["color"], FAINT)
+                draw_band(
+                    axis, omega, baseline + spins[spin], band, style["color"], FAINT, baseline
+                )
         ticks = spacing * np.arange(len(self._values))
         axis.set_yticks(ticks, list(map(value_text, self._values)), fontsize="small")
         axis.grid(True, axis="y", linewidth=0.4)
@@ -204,8 +206,7 @@ class Spectra:
             shown = within(result.omega, window)
             spectrum, band = (p[:, shown].mean(axis=(0, 2)) for p in (result.A, result.error["A"]))
             (entries[name],) = axis.plot(result.omega[shown], spectrum, color=color, linewidth=1.2)
-            draw_band(
-                axis, result.omega[shown], spectrum, np.minimum(band, spectrum.max()), color, FAINT
-            )
+            band = np.minimum(band, spectrum.max())
+            draw_band(axis, result.omega[shown], spectrum, band, color, FAINT, floor=0.0)
         self._finish(axis, window, label("A", self._layout.unit))
         legend_above(axis, entries)

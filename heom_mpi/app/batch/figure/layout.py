@@ -1,5 +1,6 @@
 """Which key of a sweep runs along a figure's axis, and which ones tell its curves apart."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -139,6 +140,7 @@ def is_logarithmic(column: Array, forced: bool = False) -> bool:
 
 
 def evenly_chosen(items: Sequence[Any], most: int) -> list[Any]:
-    """Returns at most so many of the items, evenly spaced and with both ends."""
-    places = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
-    return [items[place] for place in places]
+    """Returns at most so many of the items, at one stride from the first, and then the last."""
+    last = len(items) - 1
+    stride = max(1, math.ceil(last / (most - 1)))
+    return [items[place] for place in range(0, last - (stride - 1) // 2, stride)] + [*items[last:]]
