@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -57,3 +58,38 @@ def test_a_signal_to_one_team_stops_all():
     done = finish(process, 60)
     assert done.returncode == 75 and done.stderr.count("--resume goes on") == 1
     assert not list(Path("S").glob("*.lock"))
+
+
+def swept_with(first, second, expect):
+    """Sweep two points on two teams, which run these statements in place of a solve."""
+    script = f"""
+import os, signal, sys, threading, time
+from heom_mpi.app.cli import main, stopping, sweep_command
+from heom_mpi.errors import Stopped
+from heom_mpi.parallel.world import world
+
+def run_config(comm, config, output, *_):
+    world().Barrier()
+    if world().rank == 0:
+        {first}
+    else:
+        {second}
+    return 0
+
+sweep_command.run_config = run_config
+sys.exit(main.main())
+"""
+    config = write("a.toml", f"{ATOM}[sweep]\nmodel.mu = [0, 1]")
+    program = [sys.executable, write("program.py", script)]
+    return command("sweep", config, "-o", "S", ranks=2, program=program, expect=expect).stderr
+
+
+def test_a_failure_is_no_stop_while_another_team_is_deep_in_a_solve():
+    said = swept_with("time.sleep(600)", "raise OSError('the disk is full')", expect=1)
+    assert said.count("the disk is full") == said.count(") has failed") == 1
+
+
+def test_a_signal_to_a_team_that_has_finished_stops_the_others():
+    later = "threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGUSR1)).start()"
+    said = swept_with(later, "stopping.stop_requested.wait(); raise Stopped('saved')", expect=75)
+    assert "heom-mpi: saved" in said

@@ -48,14 +48,15 @@ class Team:
 
 
 def in_teams(
-    comm: Any, count: int, work: Callable[[Team], Value], files: Sequence[Path]
+    comm: Any, count: int, work: Callable[[Team], Value], files: Sequence[Path], timeout: float
 ) -> list[Value] | None:
     """Returns on all ranks the value of ``work`` for each of so many teams, or raises its error.
 
     It returns None, with nothing done, unless the ranks are on one node and all see the ``files``.
+    A team that has failed waits ``timeout`` seconds for the others to stop.
     """
     ranks = Ranks(comm)
-    scheduler = Scheduler(ranks, (comm, work), Stopwatch())
+    scheduler = Scheduler(ranks, (comm, work), Stopwatch(), timeout)
 
     def lead() -> list[Value] | None:
         with tempfile.TemporaryDirectory(prefix="heom-mpi-") as name:

@@ -21,6 +21,7 @@ POLL_SECONDS = 0.5  # between two looks at the stop file; fewer load a shared fi
 
 stop_requested = threading.Event()
 stop_files: list[Path] = []  # any one of them stops the run once it exists
+passed_on: list[Path] = []  # files that a request to stop makes, for ranks that run apart
 before_forced_exit: list[Callable[[], None]] = []  # called in order, to finish writes and unlock
 
 
@@ -39,6 +40,10 @@ def listening(stop_file: Path | None) -> Iterator[None]:
         while not (stop_requested.is_set() or ended.wait(POLL_SECONDS)):
             if _has_stop_signal(signal_pipe) or any(map(os.path.exists, stop_files)):
                 stop_requested.set()
+        if stop_requested.is_set():
+            for path in passed_on:
+                with suppress(OSError):  # those ranks have ended, and their folder is gone
+                    path.touch()
         if not ended.wait(grace):
             _exit_by_force()
 

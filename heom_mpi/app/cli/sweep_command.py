@@ -16,7 +16,7 @@ from heom_mpi.app.batch.point_physics import read_header, started_from
 from heom_mpi.app.batch.sweep import Point, Sweep, parse_tasks, point_config, point_file
 from heom_mpi.app.cli import console, stopping
 from heom_mpi.app.cli.run_command import run_config
-from heom_mpi.errors import InputError
+from heom_mpi.errors import InputError, Stopped
 from heom_mpi.heom.impurity.memory import OF_MEMORY
 from heom_mpi.io.config.tables import Config
 from heom_mpi.linalg.krylov.backend import load_backend
@@ -26,6 +26,8 @@ from heom_mpi.parallel.teams import Team, in_teams
 from heom_mpi.parallel.world import world
 
 Task = list[Point]  # in the order of solving
+# Seconds that a failed team waits for the others. After their grace, it would look like a stop.
+TEAM_TIMEOUT = stopping.GRACE_SECONDS - 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +122,8 @@ def _run_side_by_side(comm: Any, job: Job) -> tuple[list[int], list[Task]]:
         return [], job.tasks
     load_backend(division.backend)  # PETSc starts on all ranks at once
     work = partial(_run_in_team, job, division.tasks)
-    outcomes = in_teams(comm, division.teams, work, [job.folder, *job.manifest.inputs])
+    files = [job.folder, *job.manifest.inputs]
+    outcomes = in_teams(comm, division.teams, work, files, TEAM_TIMEOUT)
     if outcomes is None:
         return [], job.tasks
     codes = [code for of_team, _ in outcomes for code in of_team]
@@ -157,6 +160,7 @@ def _division(job: Job, ranks: int) -> Division | None:
 def _run_in_team(job: Job, tasks: list[Task], team: Team) -> tuple[list[int], list[Task]]:
     """Returns the exit codes of a team's points, and the rest of each task that it cannot hold."""
     stopping.stop_files.append(team.stop_file)
+    stopping.passed_on.append(team.stop_file)
     os.environ["HEOM_MPI_PROGRESS"] = "plain"  # the teams' bars would overwrite each other
     codes = []
     left = []
@@ -179,6 +183,10 @@ def _run_if_it_fits(comm: Any, job: Job, point: Point) -> int | None:
         code = _run_point(comm, job, point)
     except InputError as error:
         return None if OF_MEMORY in str(error) else _give_up(comm, point, error)
+    except Exception as error:
+        if comm.rank == 0 and not isinstance(error, Stopped):
+            console.notice(f"point {point.number} (task {point.task}) has failed")
+        raise
 
     def lacks_memory() -> bool:
         _, result = read_point(job.folder / point.file)
