@@ -32,6 +32,13 @@ def test_just_above_it_the_order_vanishes():
     assert_within(result, "magnetization", 0.0)
 
 
+def test_far_above_it_the_seed_dies_without_disturbing_the_bath():
+    result = dmft(5, 4.0, lattice=NEEL, accuracy=1e-2, max_unknowns=10_000)
+    assert_within(result, "magnetization", 0.0)
+    assert_within(result, "double_occupancy", 0.5 / (1 + np.exp(5 / 8)), 3e-3)  # the atom's
+    assert result.history["residual"].max() < 0.05
+
+
 def test_a_neel_run_shows_its_magnetization_and_ends_on_the_sublattice_with_spin_up(capsys):
     """A bath that a positive field has polarised favours spin down on the other sublattice."""
     heom_mpi.save(dmft(2, 0.5, {"field": 1.0}, accuracy=2e-2, frequencies=8), "field.h5")

@@ -154,11 +154,13 @@ class Order:
         """Returns a bath and the next as the mixer sees them, with their odd parts times s / x."""
         if not self.is_present:
             return gamma, next_gamma
-        factor = next_factor = self.magnification(gamma)
-        if self.is_dying(gamma, next_gamma):
-            least = np.sqrt(self._offset + self.least_amplitude**2)
-            next_factor = least / self.amplitude(next_gamma)
-        return self.scaled(gamma, factor), self.scaled(next_gamma, next_factor)
+        factor = self.magnification(gamma)
+        least = np.sqrt(self._offset + self.least_amplitude**2)
+        # A dying order is filled up in its present shape. What is left of it in the next bath may
+        # hardly show in Delta(i w_n), and at that amplitude would be huge on the real axis.
+        lacking = max(0.0, least - factor * self.amplitude(next_gamma))
+        filled_up = lacking * self.odd(gamma) / self.amplitude(gamma)
+        return self.scaled(gamma, factor), self.scaled(next_gamma, factor) + filled_up
 
     def reduced(self, magnified: Array) -> Array:
         """Returns the bath that a magnified one stands for, with x = sqrt(s^2 - 1 / 4b)."""
