@@ -8,15 +8,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.integrate import RK45, OdeSolver
-from scipy.interpolate import BarycentricInterpolator
+import scipy  # its integrators load slowly, so they are named only where they are used
 
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.errors import Stopped
 from heom_mpi.heom.dynamics.equations import DrivenEquations, DrivenGenerator
 from heom_mpi.heom.impurity.workspace import Worker
 from heom_mpi.linalg.krylov.checked import Solvers
-from heom_mpi.linalg.stiff import KrylovBDF
 
 # A leg has so many entries in all its products, which takes some seconds. It has at least so many
 # products, since it begins by assembling the generator.
@@ -108,7 +106,7 @@ class _Leg:
             has_failed = not steady.residual <= self._equations.steady_residual
             self._reached = Trajectory(vector=steady.vector, has_bad_start=has_failed)
 
-    def _integrator(self) -> OdeSolver:
+    def _integrator(self) -> "scipy.integrate.OdeSolver":
         """Returns an integrator from the present state to the next stop."""
         equations = self._equations
         start = self._reached.time
@@ -125,9 +123,11 @@ class _Leg:
         }
         span = (start, self._reached.vector, stop)
         if equations.is_stiff:
+            from heom_mpi.linalg.stiff import KrylovBDF  # it loads SciPy's integrators
+
             goal = SOLVE_SHARE * equations.tolerance / magnified.max()
             return KrylovBDF(self._derivative, self._solve, goal, *span, **options)
-        return RK45(self._derivative, *span, **options)
+        return scipy.integrate.RK45(self._derivative, *span, **options)
 
     def _strengths(self, time: float) -> tuple[float, ...]:
         """Returns the drives' values. At the stop they are still those before any jump."""
@@ -163,7 +163,7 @@ class _Leg:
         if self._solvers:
             self._solvers.close()
 
-    def _record(self, integrator: OdeSolver) -> None:
+    def _record(self, integrator: "scipy.integrate.OdeSolver") -> None:
         """Takes over the state after a step, and measures it at the times within that step."""
         if integrator.status == "failed" or not np.linalg.norm(integrator.y) < BLOWN_UP:
             integrator.status = "failed"
@@ -178,10 +178,11 @@ class _Leg:
             self._reached, vector=integrator.y, time=integrator.t, has_ended=passed == len(times)
         )
 
-    def _measurements(self, integrator: OdeSolver, times: RealGrid) -> Array:
+    def _measurements(self, integrator: "scipy.integrate.OdeSolver", times: RealGrid) -> Array:
         """Returns the probes' values at some times within the last step, indexed (time, probe)."""
         states = integrator.dense_output()
         if len(times) <= DENSE_NODES:
             return (self._generator.probes @ states(times)).T
         nodes = np.linspace(times[0], times[-1], DENSE_NODES)
-        return BarycentricInterpolator(nodes, self._measurements(integrator, nodes))(times)
+        at_nodes = self._measurements(integrator, nodes)
+        return scipy.interpolate.BarycentricInterpolator(nodes, at_nodes)(times)
