@@ -84,74 +84,88 @@ OF_A_LATTICE: dict[str, Estimator] = {
 
 
 class Quantities:
-    """The derived quantities of one run. They are costly, so each solution's are found once."""
+    """The derived quantities of one run. They are costly, so each solution's are sought once."""
 
     def __init__(self, solver: ImpuritySolver, calculation: Calculation) -> None:
         self._solver = solver
         self._calculation = calculation
         self._solution: Solution | None = None
         self._estimates: dict[str, Estimate] = {}
-        self._is_judged = False  # the refinement of sharp levels asks for no targets
-
-    def estimates(self, approximation: Approximation) -> dict[str, Estimate]:
-        """Returns the estimate of each quantity that was asked for, by name."""
-        if approximation.solution is not self._solution:
-            calculation = self._calculation
-            is_lattice = isinstance(calculation.problem, LatticeProblem)
-            estimators = OF_A_LATTICE if is_lattice else OF_ONE_IMPURITY
-            found: dict[str, Estimate] = {}
-            with self._solver.scheduler.watch("analysis"):
-                for estimator in dict.fromkeys(estimators[name] for name in calculation.bounds):
-                    found |= estimator(self._solver, calculation, approximation)
-            self._estimates = {name: found[name] for name in calculation.bounds}
-            self._solution = approximation.solution
-        return self._estimates
+        self._obstacle: str | None = None  # why that solution has none
 
     def targets(self, approximation: Approximation) -> list[Target]:
         """Returns a target for each quantity, with the one that is missed by most first.
 
         There is none if they cannot be solved, which ``added_to`` then reports.
         """
+        if approximation.solution is not self._solution:
+            try:
+                self._estimates, self._obstacle = self._estimated(approximation), None
+            except (TooLarge, Breakdown) as failure:
+                self._estimates, self._obstacle = {}, str(failure)
+            self._solution = approximation.solution
         bounds = self._calculation.bounds
-        self._is_judged = True
-        try:
-            estimates = self.estimates(approximation)
-        except (TooLarge, Breakdown):
-            return []
-        targets = [estimate.target(name, *bounds[name]) for name, estimate in estimates.items()]
+        targets = [each.target(name, *bounds[name]) for name, each in self._estimates.items()]
         return sorted(targets, key=lambda target: -target.total / target.bound)
 
     def added_to(self, result: Result, approximation: Approximation) -> Result:
         """Returns the result with the quantities among its observables, or with why they lack."""
         try:
             with self._solver.time.enforced_on_analysis():
-                estimates = self.estimates(approximation) | self._currents(approximation)
-        except (OutOfTime, TooLarge, Breakdown) as stop:
-            reason = self._solver.time.reason if isinstance(stop, OutOfTime) else stop
-            missing = f"the response quantities are missing: {reason}"
+                targets = self.targets(approximation)
+            obstacle = self._obstacle
+        except OutOfTime:
+            obstacle = self._solver.time.reason
+        if obstacle is not None:
+            missing = f"the response quantities are missing: {obstacle}"
             return replace(result, problems=(*result.problems, missing))
-        problems = [failure for each in estimates.values() for failure in each.failures]
-        if not self._is_judged:
-            problems += [miss for each in self.targets(approximation) for miss in each.misses(None)]
-        for each in estimates.values():
-            result = with_response(result, each.arrays)
-        if remarks := {name: each.remark for name, each in estimates.items() if each.remark}:
-            result.details["remarks"] = remarks
-        numbers = {
-            name: each for name, each in estimates.items() if name not in AT_ALL_POINTS.values()
-        }
-        return replace(
-            result,
-            observables=result.observables | {name: each.value for name, each in numbers.items()},
-            error=result.error | {name: each.error[()] for name, each in numbers.items()},
-            problems=tuple(dict.fromkeys((*result.problems, *problems))),
-        )
+        # A refinement for these targets has named their misses already, and added their reasons.
+        misses = [
+            miss
+            for target in targets
+            for miss in target.misses(None)
+            if not any(named.startswith(miss) for named in result.problems)
+        ]
+        result = _with_estimates(result, self._estimates)
+        return replace(result, problems=(*result.problems, *misses))
 
-    def _currents(self, approximation: Approximation) -> dict[str, Estimate]:
-        """Returns the best estimate of a dot's currents. Without it, the result's own will do."""
-        if approximation.solution.problem.has_currents:
-            with suppress(OutOfTime, Breakdown):
-                return {
-                    "current": _flows(self._solver, self._calculation, approximation)["current"]
-                }
-        return {}
+    def _estimated(self, approximation: Approximation) -> dict[str, Estimate]:
+        """Returns the estimate of each quantity that was asked for, by name."""
+        calculation = self._calculation
+        is_lattice = isinstance(calculation.problem, LatticeProblem)
+        estimators = OF_A_LATTICE if is_lattice else OF_ONE_IMPURITY
+        found: dict[str, Estimate] = {}
+        with self._solver.scheduler.watch("analysis"):
+            for estimator in dict.fromkeys(estimators[name] for name in calculation.bounds):
+                found |= estimator(self._solver, calculation, approximation)
+        return {name: found[name] for name in calculation.bounds}
+
+
+def with_best_currents(
+    solver: ImpuritySolver, calculation: Calculation, result: Result, approximation: Approximation
+) -> Result:
+    """Returns the result with any currents from further solves, if those are needed and succeed.
+
+    They have no target, so without them the result's own currents and their errors will do.
+    """
+    if approximation.solution.problem.has_currents:
+        with suppress(OutOfTime, TooLarge, Breakdown), solver.time.enforced_on_analysis():
+            current = _flows(solver, calculation, approximation)["current"]
+            return _with_estimates(result, {"current": current})
+    return result
+
+
+def _with_estimates(result: Result, estimates: dict[str, Estimate]) -> Result:
+    """Returns the result with some estimates' values, errors, arrays, remarks and failures."""
+    for each in estimates.values():
+        result = with_response(result, each.arrays)
+    if remarks := {name: each.remark for name, each in estimates.items() if each.remark}:
+        result.details["remarks"] = remarks
+    numbers = {name: each for name, each in estimates.items() if name not in AT_ALL_POINTS.values()}
+    failures = [failure for each in estimates.values() for failure in each.failures]
+    return replace(
+        result,
+        observables=result.observables | {name: each.value for name, each in numbers.items()},
+        error=result.error | {name: each.error[()] for name, each in numbers.items()},
+        problems=tuple(dict.fromkeys((*result.problems, *failures))),
+    )
