@@ -1,5 +1,7 @@
 """A dot's currents, conductance, thermopower and noise, against results from elsewhere."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import qutip
@@ -8,15 +10,18 @@ from hypothesis import strategies as st
 from qutip.solver.heom import FermionicBath, HEOMSolver
 from random_campaign import landauer
 from scipy.special import expit
-from support import peer
+from support import commands, peer
+from support.commands import needs_mpi
 
-from heom_mpi import Bath, InputError, hubbard, run, solve_impurity
+from heom_mpi import Bath, InputError, hubbard, operators, run, solve_impurity
 from heom_mpi.app import quantities
+from heom_mpi.heom.currents.kernels import Kernels
 from heom_mpi.heom.impurity.memory import TooLarge
 
 ALL = ["conductance", "thermopower", "noise", "heat_current"]
 UNLIKE = [{"gamma": 0.2, "width": 2.0, "center": 1.0}, {"gamma": 0.05, "width": 8.0}]
 STEP = 1e-4
+UP, DOWN = operators()[:, 0]
 
 
 def solved(model, leads, names=(), bound=0.05, **solver):
@@ -88,27 +93,49 @@ def test_a_smoothed_band_counts_in_the_errors():
     assert_honest(result, without_interaction(model, leads), ["current", *names], 0.05)
 
 
-def test_a_ring_with_a_flux_and_three_leads_follows_its_scattering_matrix():
-    """Each lead has one channel, with the amplitudes W. Then s = 1 - 2i W† G W."""
-    hopping = np.array([[0, 0.3j], [-0.3j, 0]])
-    amplitudes = np.array([[0.4, 0.3j], [0.2, -0.4], [0.0, 0.3]])
-    levels = 0.5 * np.eye(2) - hopping
-    width = 5.0
+@pytest.mark.slow
+def test_and_a_chain_of_three():
+    model = {"U": 0.0, "mu": -0.5, "temperature": 0.8, "orbitals": 3, "hopping": 0.5, "bias": 1.0}
+    leads = [lead | {"orbitals": [k]} for k, lead in zip((1, 3), UNLIKE, strict=True)]
+    names = ["conductance", "thermopower", "heat_current"]
+    result = solved(model, leads, names)
+    assert_honest(result, without_interaction(model, leads), ["current", *names], 0.05)
+
+
+def scattered(levels, amplitudes, charges, width, leads):
+    """Returns the flows of free particles at T = 1, from s = 1 - 2i W† G W.
+
+    Each lead has a channel for each of the ``charges``, and W has their ``amplitudes``.
+    """
     omega, weights = np.polynomial.legendre.leggauss(600)
     omega, weights = 40 * omega**3, 120 * omega**2 * weights / (2 * np.pi)
+    own = np.repeat(np.eye(len(leads)), len(charges), axis=0)  # (channel, lead)
+    charged = own * np.tile(charges, len(leads))[:, None]
+    x = omega[:, None] - charged @ [lead["voltage"] for lead in leads]
+    filled = expit(-x / (own @ [lead.get("temperature", 1.0) for lead in leads]))
+    shapes = width / (x + 1j * width)
+    delta = np.einsum("wl,la,lb->wab", shapes, amplitudes, amplitudes.conj())
+    green = np.linalg.inv(omega[:, None, None] * np.eye(len(levels)) - levels - delta)
+    w = np.sqrt(-shapes.imag)[:, None] * amplitudes.T
+    s = np.eye(len(own)) - 2j * w.conj().swapaxes(1, 2) @ green @ w
+    flows = weights[:, None] * (filled - np.einsum("wlk,wk->wl", np.abs(s) ** 2, filled))
+    counted = np.diag(charged[:, 0])
+    operator = counted - s.conj().swapaxes(1, 2) @ counted @ s
+    return {
+        "current": flows.sum(0) @ charged,
+        "heat_current": (flows * x).sum(0) @ own,
+        "noise": 2 * np.einsum("w,wlk,wl,wk", weights, np.abs(operator) ** 2, filled, 1 - filled),
+    }
+
+
+def test_a_ring_with_a_flux_and_three_leads_follows_its_scattering_matrix():
+    hopping = np.array([[0, 0.3j], [-0.3j, 0]])
+    amplitudes = np.array([[0.4, 0.3j], [0.2, -0.4], [0.0, 0.3]])
+    width = 5.0
 
     def exact(leads):
-        x = omega[:, None] - [lead["voltage"] for lead in leads]
-        filled = expit(-x / [lead.get("temperature", 1.0) for lead in leads])
-        shapes = width / (x + 1j * width)
-        delta = np.einsum("wl,la,lb->wab", shapes, amplitudes, amplitudes.conj())
-        green = np.linalg.inv(omega[:, None, None] * np.eye(2) - levels - delta)
-        w = np.sqrt(-shapes.imag)[:, None] * amplitudes.T
-        s = np.eye(3) - 2j * w.conj().swapaxes(1, 2) @ green @ w
-        flows = 2 * weights[:, None] * (filled - np.einsum("wlk,wk->wl", np.abs(s) ** 2, filled))
-        operator = np.diag([1, 0, 0]) - s[:, 0, :, None].conj() * s[:, 0, None]
-        noise = 4 * np.einsum("w,wlk,wl,wk", weights, np.abs(operator) ** 2, filled, 1 - filled)
-        return {"current": flows.sum(0), "heat_current": (flows * x).sum(0), "noise": noise}
+        one_spin = scattered(0.5 * np.eye(2) - hopping, amplitudes, [1], width, leads)
+        return {name: 2 * value for name, value in one_spin.items()}
 
     leads = [{"voltage": voltage} for voltage in (0.3, -0.2, 0.0)]
     baths = [
@@ -118,6 +145,63 @@ def test_a_ring_with_a_flux_and_three_leads_follows_its_scattering_matrix():
     hamiltonian = hubbard(0.0, mu=-0.5, orbitals=2, hopping=hopping)
     result = solve_impurity(hamiltonian, baths, 1.0, quantities=ALL, accuracy=1e-2)
     assert_honest(result, with_derivatives(exact, leads, 1.0), ["current", *ALL], 0.05)
+
+
+@pytest.mark.parametrize("voltages", [(0.0, 0.0), (0.7, -0.2), (0.4, 0.4)])
+def test_so_does_andreev_reflection(voltages):
+    """With pairing, the particles are electrons of spin up and holes of spin down."""
+    gammas = (0.3, 0.15)
+    amplitudes = np.kron(np.sqrt(gammas)[:, None], np.eye(2))
+    exact = partial(scattered, np.array([[0.4, 0.5], [0.5, -0.4]]), amplitudes, [1, -1], 2.0)
+    leads = [{"voltage": voltage} for voltage in voltages]
+    baths = [Bath.lorentzian(g, 2.0).at(**lead) for g, lead in zip(gammas, leads, strict=True)]
+    hamiltonian = hubbard(0.0, mu=-0.4) + 0.5 * (UP.T @ DOWN.T + DOWN @ UP)
+    names = ["current", *ALL] if any(voltages) else ["conductance", "thermopower", "noise"]
+    result = solve_impurity(hamiltonian, baths, 1.0, quantities=ALL)
+    assert_honest(result, with_derivatives(exact, leads, 1.0), names, 0.05)
+
+
+def test_the_direction_of_a_field_changes_no_flow():
+    baths = [Bath.lorentzian(0.3, 2.0).at(voltage=0.7), Bath.lorentzian(0.15, 4.0)]
+    along_z, along_y = (
+        solve_impurity(hubbard(3.0, mu=0.5) + 0.4 * spin, baths, 0.5, quantities=ALL)
+        for spin in (UP.T @ UP - DOWN.T @ DOWN, 1j * (UP.T @ DOWN - DOWN.T @ UP))
+    )
+    assert_honest(along_y, along_z.observables, ["current", *ALL], 0.05)
+
+
+def test_the_bias_moves_narrow_bands_apart():
+    """The current falls as their overlap does, which a change of mu alone would never give."""
+    model = {"U": 0.0, "mu": -0.6, "temperature": 0.2, "bias": 4.0}
+    leads = [{"gamma": 0.3, "width": 0.4}, {"gamma": 0.2, "width": 0.7, "temperature": 0.5}]
+    result = solved(model, leads, ALL)
+    assert result.observables["conductance"] < -0.05
+    assert_honest(result, without_interaction(model, leads), ["current", *ALL], 0.05)
+
+
+def test_each_kernel_is_evaluated_twice_however_many_leads_there_are(monkeypatch):
+    calls = []
+    evaluate = Kernels.__call__
+    monkeypatch.setattr(Kernels, "__call__", lambda own, z: calls.append(z) or evaluate(own, z))
+    model = {"U": 0.0, "mu": 0.5, "temperature": 0.5}
+    leads = [{"gamma": 0.04, "width": 2 + k / 4, "mu": 1e-4 * k} for k in range(8)]
+    result = solved(model, leads)
+    exact = landauer.both_spins(model, [{"kind": "lorentzian"} | lead for lead in leads])
+    assert_honest(result, exact, ["current"], 0.01)
+    assert len(calls) == 2
+
+
+@needs_mpi
+def test_two_ranks_give_the_flows_of_one():
+    model = {"U": 3.0, "mu": 0.5, "temperature": 0.5, "bias": 0.01}
+    tables = [("[model]", model), *(("[[bath]]", lead) for lead in UNLIKE)]
+    lines = [
+        line
+        for title, keys in [*tables, ("[response]", {"quantities": ALL})]
+        for line in (title, *(f"{key} = {value}" for key, value in keys.items()))
+    ]
+    shared = commands.solved(commands.write("dot.toml", "\n".join(lines)), ranks=2)
+    assert_honest(shared, solved(model, UNLIKE, ALL).observables, ["current", *ALL], 0.05)
 
 
 @pytest.mark.parametrize("solver", [{}, {"truncation": "effect"}, {"level": 4}])
@@ -232,6 +316,15 @@ def test_a_blockaded_conductance_has_its_own_relative_error():
     assert abs(result.observables["thermopower"]) < result.error["thermopower"] < 5e-3
 
 
+def test_a_selection_counts_the_order_that_it_passes_over():
+    """In blockade, the third order in Gamma adds 0.3%, but next to nothing to |G|."""
+    model = {"U": 5.0, "field": 0.2, "temperature": 0.2}
+    leads = [{"gamma": 1e-3, "width": 5.0}] * 2
+    by_tier = solved(model, leads, ["conductance"], level=3, pade_order=6)
+    selected = solved(model, leads, ["conductance"], truncation="effect")
+    assert_honest(selected, by_tier.observables, ["conductance"], 0.02)
+
+
 def test_a_run_refines_for_the_response_accuracy():
     model = {"U": 4.0, "mu": 0.8, "temperature": 0.3, "bias": 1.0}
     loose, tight = (solved(model, UNLIKE, ["noise"], each, accuracy=1e-2) for each in (0.5, 1e-3))
@@ -310,21 +403,52 @@ def test_sharp_levels_are_refused():
 
 
 def test_a_quantity_that_does_not_fit_is_a_miss(monkeypatch):
-    def too_large(*_):
+    tries = []
+
+    def too_large(solver, calculation, approximation):
+        tries.append(approximation.solution)
         raise TooLarge("no room")
 
     monkeypatch.setitem(quantities.OF_ONE_IMPURITY, "noise", too_large)
     with pytest.warns(RuntimeWarning, match="quantities are missing: no room"):
         result = solved({"U": 2.0, "temperature": 1.0}, UNLIKE, ["noise"])
     assert not result.converged and "noise" not in result.observables
+    assert len(tries) == len(set(tries))
 
 
-@pytest.mark.parametrize(("bias", "expected"), [(0.35714, 0.35057), (1.07143, 0.89607)])
-def test_the_current_is_that_of_an_influence_functional(bias, expected):
-    """Values of 2 pi I / Gamma for one spin at U = 2 Gamma and T = 0, from C. Guo's GTEMPO.
+def test_a_missed_quantity_is_named_once():
+    with pytest.warns(RuntimeWarning, match="solver.level fixes"):
+        result = solved({"U": 2.0, "temperature": 1.0}, UNLIKE, ["noise"], 1e-4, level=2)
+    assert sum("error of the noise" in problem for problem in result.problems) == 1
 
-    They are taken 8.4 / Gamma after a quench, which is too early for a larger U.
+
+@pytest.mark.parametrize(
+    ("U", "bias", "expected"), [(2, 0.35714, 0.35057), (2, 1.07143, 0.89607), (4, 1.07143, 0.68899)]
+)
+def test_the_current_is_that_of_an_influence_functional(U, bias, expected):
+    """Values of 2 pi I / Gamma for one spin at T = 0, from C. Guo's GTEMPO; Gamma is the unit.
+
+    They are too high by a few percent, and exceed the unitary limit at the lowest bias. At U = 4
+    and the bias 0.54, two of its runs differ by 7%, so there the next test is the better judge.
     """
     leads = moved([{"kind": "semicircle", "gamma": 0.05, "width": 2.0}] * 2, "mu", 0.1 * bias)
-    result = solved({"U": 0.2, "temperature": 0.002}, leads, accuracy=3e-3)
+    result = solved({"U": 0.1 * U, "temperature": 0.002}, leads, accuracy=3e-3)
     assert np.pi * result.observables["current"][0] / 0.1 == pytest.approx(expected, rel=0.03)
+
+
+def test_a_cold_current_is_that_of_the_exact_fermi_liquid():
+    """With Gamma = 1, pi I / V = 1 - (e^2 + 5 o^2) V^2 / 12 - (e^2 + 2 o^2) (pi T)^2 / 3.
+
+    Here e and o are the parts of the Bethe ansatz's spin susceptibility that are even and odd in
+    u = U / pi. Its series in u has c_n = (2n - 1) c_(n-1) - (pi / 2)^2 c_(n-2).
+    """
+    U, bias, temperature = 4.0, 0.1, 0.02
+    series = [1.0, 1.0]
+    for n in range(2, 10):
+        series.append((2 * n - 1) * series[-1] - (np.pi / 2) ** 2 * series[-2])
+    even, odd = (series * (U / np.pi) ** np.arange(10)).reshape(-1, 2).sum(axis=0)
+    lost = (even**2 + 5 * odd**2) * bias**2 / 12
+    lost += (even**2 + 2 * odd**2) * (np.pi * temperature) ** 2 / 3
+    leads = [{"gamma": 0.5, "width": 100.0}] * 2
+    result = solved({"U": U, "temperature": temperature, "bias": bias}, leads, accuracy=3e-3)
+    assert 1 - np.pi * result.observables["current"][0] / bias == pytest.approx(lost, rel=0.1)

@@ -50,10 +50,19 @@ class _Flows:
 
 
 _SOLVED: WeakKeyDictionary[Solution, _Flows] = WeakKeyDictionary()
+_PLAIN: WeakKeyDictionary[Approximation, dict[bool, dict[str, Estimate]]] = WeakKeyDictionary()
 
 
 def plain_flows(approximation: Approximation, with_heat: bool = False) -> dict[str, Estimate]:
     """Returns the currents, and perhaps the heat currents, as far as they need no further solve."""
+    known = _PLAIN.setdefault(approximation, {})
+    if with_heat not in known:
+        known[with_heat] = _without_solves(approximation, with_heat)
+    return known[with_heat]
+
+
+def _without_solves(approximation: Approximation, with_heat: bool) -> dict[str, Estimate]:
+    """Returns the ``plain_flows``: by symmetry, from G for proportional leads, or from tier 1."""
     solution = approximation.solution
     problem = solution.problem
     names = NAMES[: 1 + with_heat]
@@ -188,8 +197,8 @@ def _by_green(solution: Solution, shares: RealArray) -> _Flows:
         return np.linalg.inv(np.linalg.inv(solution.green(z, earlier)) + solution.delta(z) - given)
 
     flows = partial(proportional_flows, problem, leads_of(solution), shares)
-    values, currents = flows(partial(green, earlier=False))
-    before, _ = flows(partial(green, earlier=True))
+    values, _, currents = flows(partial(green, earlier=False))
+    before = flows(partial(green, earlier=True)).values
     sizes = _sizes(problem, values, currents)
     unsettled = np.abs(values - before)
     return _Flows(values=values, sizes=sizes, driven=sizes, unsettled=unsettled, of_modes=0 * sizes)
@@ -208,11 +217,9 @@ def _by_solves(solver: ImpuritySolver, solution: Solution, count: int) -> _Flows
     lefts, residual = scheduler.run(solve_left(scheduler.worker, solution, baths, flows))
     points = {BOTH: np.concatenate([lead.filled.z for lead in leads])}
     (kernels,) = scheduler.run(solve_kernels(scheduler.worker, solution, lefts, [BOTH], points))
-    values, currents = driven_flows(problem, leads, kernels, heats)
-    before, _ = driven_flows(problem, leads, kernels.earlier(), heats)
-    # The trace's kernel alone shows how much the left solutions have to cancel.
-    is_trace = np.arange(1 + len(flows))[:, None, None, None] == 0
-    direct, _ = driven_flows(problem, leads, lambda z: kernels(z) * is_trace, heats)
+    values, direct, currents = driven_flows(problem, leads, kernels, heats)
+    before = driven_flows(problem, leads, kernels.earlier(), heats).values
+    # The direct part shows how much the left solutions have to cancel.
     unsettled = np.abs(values - before) + residual * np.abs(direct).max(axis=1, keepdims=True)
     sizes = _sizes(problem, values, currents)
     _SOLVED[solution] = _Flows(

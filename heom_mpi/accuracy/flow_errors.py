@@ -6,6 +6,7 @@ the window of frequencies that carries the current.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from heom_mpi.accuracy.snapshots import spectrum_of
 from heom_mpi.accuracy.sources import ROUNDING
 from heom_mpi.heom.currents.leads import leads_of, real_frequencies
 from heom_mpi.heom.impurity.problem import Problem
-from heom_mpi.heom.solve.solution import Solution
+from heom_mpi.heom.solve.solution import TAILS, Solution
 from heom_mpi.physics.bath.matrices import spectral_part
-from heom_mpi.physics.bath.pade import fermi
+from heom_mpi.physics.bath.modes import Modes
+from heom_mpi.physics.bath.pade import PadeFermi, fermi
 
 # A wrong population of 1/2 changes a line's weight by twice its error, and a wrong Gamma enters a
 # current both by itself and through A.
@@ -38,6 +40,8 @@ class FlowErrors:
         windows = _windows(solution.problem, omega)
         weights = [spectral_weights(each, omega) for each in approximation.rungs]
         self._misfits = _misfits(solution, omega, windows[..., None] * weights[-1])
+        left_out = self._truncation.least_error(len(weights))
+        self._of_blockade = _error_of_blockade(solution, left_out) if left_out else 0.0
         self._of_spectrum = 0.0
         if len(weights) > 1:
             spectra = np.sum(weights, axis=2)
@@ -65,7 +69,7 @@ class FlowErrors:
         that shrinks with the tolerance for dropped modes.
 
         Rungs can agree by chance. So the truncation's part is at least a share of that in the
-        budget, and of that of A within the window.
+        budget, of that of A within the window, and of what a selection leaves out.
         """
         sizes = self._budget.sizes
         parts = {name: RELATIVE * sizes[name] * size for name in self._budget.parts}
@@ -78,7 +82,8 @@ class FlowErrors:
             felt = np.maximum(np.abs(values[-1]), UNCANCELLED * driven)
             least = ENVELOPE * np.maximum(parts["truncation"], RELATIVE * self._of_spectrum * felt)
             own = self._truncation.error(values)
-            parts["truncation"] = self._truncation.caution * np.maximum(own, least)
+            of_rungs = self._truncation.caution * np.maximum(own, least)
+            parts["truncation"] = np.maximum(of_rungs, self._of_blockade * felt)
         return parts
 
 
@@ -110,6 +115,36 @@ def _windows(problem: Problem, omega: RealGrid) -> RealArray:
     return np.array([edges, between, between * np.abs(omega - problem.fermi_level)])
 
 
+def _gammas(modes: Modes, omega: RealGrid) -> Array:
+    """Returns each lead's Gamma, indexed (lead, w, f, g), from one resolvent of the modes."""
+    couplings = modes.lead_couplings
+    deltas = replace(modes, coupling=np.concatenate(couplings), by_lead=None).delta(omega)
+    return np.array([spectral_part(each) for each in np.split(deltas, len(couplings), axis=1)])
+
+
+def _error_of_blockade(solution: Solution, of_green: float) -> float:
+    """Returns the relative error of a flow, if G times the energy scale has this absolute one.
+
+    In Coulomb blockade a flow is carried by -Im G within the bias window, which is far below |G|.
+    A selection then passes over the next order in Gamma, and all its rungs agree without it. That
+    order is smaller by Gamma / T at least.
+    """
+    problem = solution.problem
+    potentials = [each.mu for each in problem.reservoirs]
+    warmest = max(each.temperature for each in problem.reservoirs)
+    ends = min(potentials) - warmest, max(potentials) + warmest
+    fillings = (PadeFermi.covering(TAILS * problem.reach, warmest, mu) for mu in ends)
+    below, above = (
+        each.occupations(np.einsum("zff->zf", solution.green(each.poles.conj())))
+        for each in fillings
+    )
+    heights = np.pi * np.abs(above - below) / np.ptp(ends)
+    lowest = min(heights[each.reached].mean() for each in problem.reservoirs)
+    gamma = np.pi * spectrum_of(problem.delta(np.array([problem.lowest_matsubara]))).max()
+    next_order = gamma / problem.temperature
+    return float(min(next_order, of_green / (problem.energy_scale * lowest + ROUNDING)))
+
+
 def _misfits(solution: Solution, omega: RealGrid, weights: RealArray) -> dict[str, RealArray]:
     """Returns for each source the relative error of Gamma that each lead's current meets.
 
@@ -125,10 +160,9 @@ def _misfits(solution: Solution, omega: RealGrid, weights: RealArray) -> dict[st
     of_fit = np.full(len(misfit), np.inf)  # all that the fit explains, where the bath is smoothed
     environment = solution.environment
     for block, part in zip(environment.structure.blocks, environment.parts, strict=True):
-        for number, lead in enumerate(part.leads):
-            own = part.modes.of_lead(number)
-            change = np.abs(own.leading(part.needed).gamma(omega) - own.gamma(omega))
-            dropped[lead.reservoir][:, block] = change.max(axis=2)
+        changes = _gammas(part.modes.leading(part.needed), omega) - _gammas(part.modes, omega)
+        for lead, change in zip(part.leads, changes, strict=True):
+            dropped[lead.reservoir][:, block] = np.abs(change).max(axis=2)
             if lead.smoothing:
                 of_fit[lead.reservoir] = max(fit.error for fit in lead.fits)
     unfitted = np.minimum(misfit, of_fit[:, None, None])

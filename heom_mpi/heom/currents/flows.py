@@ -107,6 +107,7 @@ def baths_in_equilibrium(solution: Solution) -> tuple[tuple[Modes, ...], float]:
     )
     for block, modes, part in blocks:
         basis = responses(replace(modes, coupling=np.eye(len(modes))))
+        inverse = np.linalg.pinv(basis, rcond=np.finfo(float).eps * max(basis.shape))
         by_lead = []
         for lead in part.leads:
             band = leads[lead.reservoir].band
@@ -114,7 +115,7 @@ def baths_in_equilibrium(solution: Solution) -> tuple[tuple[Modes, ...], float]:
             is_own = amplitudes.any(axis=(1, 2))
             band = replace(band, poles=band.poles[is_own], amplitudes=amplitudes[is_own])
             wanted = responses(thermal_modes(band, fermi))
-            coupling = np.linalg.lstsq(basis.T, wanted.T, rcond=None)[0].T
+            coupling = wanted @ inverse
             misfit = max(misfit, np.abs(coupling @ basis - wanted).max() / np.abs(wanted).max())
             by_lead.append(coupling)
         baths.append(replace(modes, coupling=np.sum(by_lead, axis=0), by_lead=np.array(by_lead)))

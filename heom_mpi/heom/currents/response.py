@@ -11,6 +11,7 @@ the trace's if the flow is that lead's own.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,9 +24,7 @@ from heom_mpi.heom.impurity.workspace import Worker
 from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.parallel.tasks import Work
 
-STEP = (
-    1e-3  # of the narrowest width, for the derivatives of kernels, which are smooth on that scale
-)
+STEP = 1e-3  # of the narrowest width, for derivatives; the kernels are smooth on that scale
 HALVES = (0.5, -0.5)  # of a bias or a difference of temperature, on the first lead and the second
 
 
@@ -123,40 +122,57 @@ class LinearResponse:
         return float(2 * (entering[0] + leaving[0]) - 4 * self.gain * (entering[2] + leaving[1]))
 
 
+class DrivenFlows(NamedTuple):
+    """The ``values`` of flows, and their ``direct`` part, which the trace's kernel alone gives.
+
+    Both are indexed (kind of flow, lead). The ``sizes`` are the currents that the leads would get
+    from being filled through the whole bias window.
+    """
+
+    values: RealArray
+    direct: RealArray
+    sizes: RealArray
+
+
 def driven_flows(
     problem: Problem, leads: Sequence[Lead], kernels: Retarded, heats: Sequence[bool]
-) -> tuple[RealArray, RealArray]:
-    """Returns the current or heat current of each lead, and the size of each current.
+) -> DrivenFlows:
+    """Returns for each entry of ``heats`` the current or the heat current of each lead.
 
-    The flows are indexed (place in ``heats``, lead). After the trace's, the ``kernels`` are those
-    of the same flows, with left solutions in ``baths_in_equilibrium``. Nothing flows in those, so
-    for any drive, I = 2 Re i sum_leads int dw/pi tr[Gamma (f - f_common) K].
+    After the trace's, the ``kernels`` are those of the same flows, with left solutions in
+    ``baths_in_equilibrium``. Nothing flows in those, so for any drive,
 
-    A size is the current that a lead would get from being filled through the whole bias window.
+        I = 2 Re i sum_leads int dw/pi tr[Gamma (f - f_common) K].
     """
     common = common_filling(problem)
-    shape = (len(heats), len(leads))
-    values = np.zeros(shape)
-    sizes = np.zeros(len(leads))
     temperatures = [lead.temperature for lead in leads]
     potentials = [common[0], *(lead.mu for lead in leads)]
     warmest = max(temperatures)
     top = max(potentials) + np.ptp(temperatures)
     bottom = min(potentials) - np.ptp(temperatures)
-    for number, lead in enumerate(leads):
-        excess = lead.filled - lead.filled_to(*common)
-        direct, *indirect = excess.flow(kernels)
-        of_heat = excess.times_energy(lead.mu).flow(kernels)[0]
-        values -= np.reshape(indirect, shape)
-        values[:, number] += np.where(heats, of_heat, direct)
-        window = (lead.filled_to(top, warmest) - lead.filled_to(bottom, warmest)).flow(kernels)
-        sizes[number] = abs(window[0] - window[1 + number])
-    return values, sizes
+    excesses = [lead.filled - lead.filled_to(*common) for lead in leads]
+    windows = [lead.filled_to(top, warmest) - lead.filled_to(bottom, warmest) for lead in leads]
+    # The leads share most of their points, and there are as many kernels as flows.
+    points = np.unique(np.concatenate([each.z for each in (*excesses, *windows)]))
+    table = kernels(points)
+
+    def known(z: Points) -> Array:
+        return table[:, np.searchsorted(points, z)]
+
+    direct, indirect = np.zeros((2, len(heats), len(leads)))
+    sizes = np.zeros(len(leads))
+    for number, (lead, excess, window) in enumerate(zip(leads, excesses, windows, strict=True)):
+        flows = excess.flow(known)
+        direct[:, number] = np.where(heats, excess.times_energy(lead.mu).flow(known)[0], flows[0])
+        indirect += flows[1:].reshape(indirect.shape)
+        filling = window.flow(known)
+        sizes[number] = abs(filling[0] - filling[1 + number])
+    return DrivenFlows(direct - indirect, direct, sizes)
 
 
 def proportional_flows(
     problem: Problem, leads: Sequence[Lead], shares: RealArray, green: Retarded
-) -> tuple[RealArray, RealArray]:
+) -> DrivenFlows:
     """Returns the currents and the heat currents as ``driven_flows`` does, from G alone.
 
     With Gamma_lead = x Gamma, conservation gives the kernels x G and x (w - mu) G. For the current
