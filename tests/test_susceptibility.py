@@ -224,6 +224,20 @@ def test_a_mott_insulator_obeys_curie_and_weiss_through_its_neel_temperature():
         assert UNIFORM not in result.details.get("remarks", {})
 
 
+@pytest.mark.slow
+def test_a_mott_insulator_of_two_orbitals_is_a_heisenberg_model_of_spin_one():
+    """Neighbours have the exchange I = 2 t^2 / (U + J), and 8 / (3 chi) = T + 2 I(q) / 3.
+
+    That is up to terms of the order 4 t^2 / U^2 = 0.03, by which hopping shortens the moment.
+    """
+    U, J, temperature = 12.0, 2.0, 0.8
+    q = np.array([[0, 0], [0.4, 0.1], [0.5, 0.5]])
+    model = {"orbitals": 2, "U": U, "J": J, "temperature": temperature}
+    spin = solved(model, SQUARE, ROUGH | {"accuracy": 1e-2}, q=q.tolist()).response["spin"]
+    exchange = 2 / (U + J) * 2 * np.cos(2 * np.pi * q).sum(axis=1)
+    np.testing.assert_allclose(8 / (3 * spin["chi_q"]), temperature + 2 * exchange / 3, atol=0.06)
+
+
 def test_an_atom_has_its_own_susceptibilities_at_every_wave_vector():
     U, mu, temperature = 2.0, 0.3, 0.5
     model = {"U": U, "mu": mu, "temperature": temperature}

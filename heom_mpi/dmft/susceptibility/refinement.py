@@ -27,7 +27,7 @@ from heom_mpi.heom.truncation.interface import RUNGS_NEEDED
 
 # Shares of the bound on chi's relative error.
 BASIS_SHARE = 0.5  # what the changes that are not solved may add
-OWN_SHARE = 0.75  # all errors of these solves; the rest is for those of the loop
+OWN_SHARE = 0.75  # all errors of these solves, if the loop's need the rest
 MOST_CHANGES = 16
 MOST_AT_ONCE = 3  # the next ones are better chosen when these are known
 ALIKE = 1e-3  # the relative difference up to which the bubbles of two orbitals count as equal
@@ -76,8 +76,10 @@ def susceptibility(
         name = max(rungs, key=lambda name: errors.relative(errors.own[name]))
         size = errors.relative(errors.own[name])
         room = OWN_SHARE * bound
-        if errors.relative(combined(errors.own)) <= room or size < room / 2:
-            return result()
+        found = result()
+        is_met = errors.relative(found.error) <= bound
+        if is_met or errors.relative(combined(errors.own)) <= room or size < room / 2:
+            return found
         if len(tried[name]) >= TRIES and not size < PROGRESS * tried[name][-TRIES]:
             return result("refining it no longer helps")
         tried[name].append(size)
