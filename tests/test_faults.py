@@ -201,7 +201,7 @@ def test_hdf5_locks_are_neither_taken_nor_needed():
 
 def test_a_run_that_dies_in_the_analysis_resumes_to_the_same_result(capsys, uninterrupted):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("heom_mpi.app.driver.lattice_result", None)
+        patch.setattr("heom_mpi.app.driver.plain_result", None)
         inline(capsys, "run", write("a.toml", LOOP), expect=1)
     inline(capsys, "run", "a.toml", "--resume")
     assert_same("a.h5", uninterrupted)
@@ -211,7 +211,7 @@ def test_points_of_another_bath_are_not_taken_from_a_checkpoint(capsys):
     """The stored points are those of another U, as if the key had changed unnoticed."""
     words = ["run", write("a.toml", IMPURITY), "--set=solver.cap=8", "--set=solver.frequencies=8"]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("heom_mpi.app.driver.result_of", None)
+        patch.setattr("heom_mpi.app.driver.plain_result", None)
         inline(capsys, *words, "--set=model.U=1", expect=1)
     inline(capsys, *words, "-o", "fresh.h5")
     with h5py.File("a.h5", "r+") as stale, h5py.File("fresh.h5") as fresh:

@@ -69,7 +69,7 @@ def test_the_binned_density_is_that_of_each_tetrahedron(monkeypatch, is_real, si
         grid += np.roll(np.flip(grid), 1, axis=(0, 1, 2))
     speeds = 1 + grid
     with scheduled_by(ranks := PretendedRanks(size)):
-        planes = (tetrahedra._needed_planes(each[..., None], is_real) for each in (grid, speeds))
+        planes = (tetrahedra.needed_planes(each[..., None], is_real) for each in (grid, speeds))
         band = tetrahedra._band(*planes, count=60)
     assert ranks.most_pieces == size
     centers = band.density.nodes

@@ -252,8 +252,8 @@ def heats(temperatures, state, mu=0.0, model=None, noise=NOISE, unconverged=(), 
         results[number] = result
     rows = list(specific_heat.specific_heats(points, results).values())
     for T, row in zip(temperatures, rows, strict=True):
-        assert np.isnan(row["specific_heat"]) == bool(row["specific_heat_note"])
-        if not row["specific_heat_note"]:
+        assert np.isnan(row["specific_heat"]) == bool(row.get("specific_heat_note", ""))
+        if not row.get("specific_heat_note", ""):
             miss = abs(row["specific_heat"] - true_heat(state, T, mu))
             assert miss <= slack * row["specific_heat_error"]
     return rows
@@ -263,7 +263,7 @@ def heats(temperatures, state, mu=0.0, model=None, noise=NOISE, unconverged=(), 
 @given(st.sampled_from(list(MODELS)), steps, st.floats(0.1, 1), st.floats(-2, 2), st.floats(3, 6))
 def test_the_specific_heats_error_covers_the_true_one(name, steps, lowest, mu, digits):
     rows = heats(lowest * np.exp(0.5 * np.cumsum(steps)), MODELS[name], mu, noise=10**-digits)
-    assert not all(row["specific_heat_note"] for row in rows)
+    assert not all(row.get("specific_heat_note", "") for row in rows)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -272,7 +272,7 @@ def test_a_fine_sweep_gives_the_heat_at_a_fixed_mu_or_filling_precisely(name):
     filled = heats(temperatures, at_filling(MODELS[name], 0.7), model={"filling": 0.7})
     for rows in (heats(temperatures, MODELS[name], mu=0.5, unconverged=[9]), filled):
         assert np.nanmax([row["specific_heat_error"] for row in rows[1:]]) < 0.02
-        assert [n for n, row in enumerate(rows) if row["specific_heat_note"]] in ([], [9])
+        assert [n for n, row in enumerate(rows) if row.get("specific_heat_note", "")] in ([], [9])
 
 
 def test_close_points_do_not_magnify_the_noise():
@@ -284,12 +284,17 @@ def test_close_points_do_not_magnify_the_noise():
 def test_each_side_of_a_transition_has_its_own_specific_heat(quartic):
     rows = heats(np.linspace(0.52, 1.72, 25), magnet(quartic), slack=3)  # C diverges at an end
     assert max(row["specific_heat_error"] for row in rows[-6:] + rows[:6]) < 0.05
-    assert sum(bool(row["specific_heat_note"]) for row in rows) <= 2
+    assert sum(bool(row.get("specific_heat_note", "")) for row in rows) <= 2
 
 
 def test_a_lone_point_beyond_a_transition_has_no_specific_heat():
     rows = heats([0.97, 1.1, 1.2, 1.3], magnet())
-    assert [row["specific_heat_note"] for row in rows] == [specific_heat.SHORT_BRANCH, "", "", ""]
+    assert [row.get("specific_heat_note", "") for row in rows] == [
+        specific_heat.SHORT_BRANCH,
+        "",
+        "",
+        "",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,10 @@ from typing import Any
 
 from benchmarks.against_cthyb import cthyb
 from benchmarks.chi_q import chi_q
-from benchmarks.conductance import didv
-from benchmarks.curve import resistivity
 from benchmarks.measurement import Measurement, measured
 from benchmarks.mixing import mixing
 from benchmarks.on_ranks import examples, memory, ranks, simulation
+from benchmarks.sweeps import didv, resistivity
 from benchmarks.whole_runs import cold, example, last_solves, neighbours, release
 
 QMC_DOUBLE_OCCUPANCY = 0.07636

@@ -46,7 +46,8 @@ def specific_heats(
 
 def _columns(value: float = np.nan, error: float = np.nan, note: str = "") -> dict[str, Any]:
     """Returns a point's specific heat with its error, or the reason why it has none."""
-    return {"specific_heat": value, "specific_heat_error": error, "specific_heat_note": note}
+    numbers = {"specific_heat": value, "specific_heat_error": error}
+    return numbers | {"specific_heat_note": note} if note else numbers
 
 
 def _on_path(path: Sequence[Result]) -> list[dict[str, Any]]:
