@@ -68,9 +68,9 @@ def test_a_result_has_the_exact_moments_and_its_band_covers_the_repair(monkeypat
     """At half filling the second moment is U^2 / 4, plus the weight 1 of this bath."""
     flattened = Solution.flattened_self_energy
 
-    def with_a_ripple(solution, z, earlier=False):
+    def with_a_ripple(solution, z, earlier=False, wider=1.0):
         ripple = 0.25 * (line(z, 3, 0.3) - line(z, 3, 0.03))
-        return flattened(solution, z, earlier) + ripple[:, None, None] * np.eye(2)
+        return flattened(solution, z, earlier, wider) + ripple[:, None, None] * np.eye(2)
 
     def solved():
         bath = heom_mpi.Bath.from_config(kind="semicircle", gamma=1.0, width=2.0)
