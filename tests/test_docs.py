@@ -1,13 +1,11 @@
 import doctest
 import inspect
-import re
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from manual import api_page, gallery, pages
-from manual.tutorial import CODE
+from manual import api_page, gallery, pages, tutorial
 from support.commands import ROOT, command, needs_mpi
 
 import heom_mpi
@@ -34,33 +32,53 @@ def test_the_site_builds_strictly_with_its_equations():
     assert "<math" in method and "arithmatex" not in method and "$$" not in method
 
 
+@pytest.mark.parametrize("name", [path.name for path in sorted(pages.DOCS.glob("*tutorial.md"))])
+def test_a_tutorial_shows_output_and_ends_in_a_figure(name):
+    steps = tutorial.steps_of(page(name))
+    assert any(step.shown for step in steps)
+    assert tutorial.FIGURE.search(page(name).rpartition(steps[-1].code)[2])
+
+
 @pytest.mark.parametrize(
-    ("name", "whole", "last"),
+    ("name", "whole"),
     [
-        ("tutorial.md", False, "optics.png"),
-        pytest.param("tutorial.md", True, "loop.png", marks=WHOLE),
-        ("dot-tutorial.md", False, "dot-pulse.png"),
-        pytest.param("dot-tutorial.md", True, "dot-curve.png", marks=pytest.mark.slow),
-        pytest.param(
-            "wannier-tutorial.md",
-            True,
-            "layered-optics.png",
-            marks=[pytest.mark.headline, needs_mpi],
-        ),
+        ("tutorial.md", False),
+        pytest.param("tutorial.md", True, marks=WHOLE),
+        ("dot-tutorial.md", False),
+        pytest.param("dot-tutorial.md", True, marks=pytest.mark.slow),
+        pytest.param("wannier-tutorial.md", True, marks=[pytest.mark.headline, needs_mpi]),
     ],
 )
-def test_a_tutorial_runs_word_for_word(name, whole, last):
-    for slow, language, code in CODE.findall(page(name)):
-        if whole or not slow:
-            command(
-                code,
-                program=["bash", "-ec"] if language == "sh" else [sys.executable, "-c"],
-                timeout=1500,
-            )
-    assert Path(last).exists()
-    for key, shown, error in re.findall(r"^  (\w+) +(\S+) \+- ([^,\s]+)", page(name), re.MULTILINE):
-        found = np.ravel(heom_mpi.load("dot.h5").observables[key])[0]
-        assert found == pytest.approx(float(shown), abs=2 * float(error))
+def test_a_tutorial_runs_word_for_word(name, whole):
+    steps = [step for step in tutorial.steps_of(page(name)) if whole or not step.is_slow]
+    for step, output in zip(steps, tutorial.follow(steps, Path()), strict=True):
+        assert "Traceback" not in output
+        assert not [line for line in step.shown if not tutorial.is_printed(line, output)], output
+    for figure in tutorial.FIGURE.findall(page(name)):
+        if whole or any(figure in step.code for step in steps):
+            assert Path(figure).exists()
+
+
+@pytest.mark.parametrize(
+    ("shown", "is_printed"),
+    [
+        ("current 0.503 +- 2e-03, -0.5 +- 2e-03", True),
+        ("current 0.505 +- 2e-03, -0.5 +- 2e-03", False),
+        ("current 0.5 +- 2e-03, 0.5 +- 2e-03", False),
+        ("current 0.5 +- 2e-03", False),
+        ("current 0.5 +- 2e-03, ...", True),
+        ("current 0.6 +- 2e-03, ...", False),
+        ("filling 0.5 +- 2e-03, -0.5 +- 2e-03", False),
+        ("cost 980 unknowns, 12.5 s", True),
+        ("cost 980 equations, 12.5 s", False),
+        ("converged", False),
+    ],
+)
+def test_a_shown_line_needs_the_printed_words_and_results(shown, is_printed):
+    output = (
+        "NOT converged\n  current   0.5 +- 1.0e+00, -0.5 +- 1.0e+00\n  cost   1,024 unknowns, 3 s"
+    )
+    assert tutorial.is_printed(shown, output) == is_printed
 
 
 @pytest.mark.parametrize(
@@ -93,7 +111,7 @@ def test_the_notebook_runs():
 
 
 def test_the_users_own_loop_runs():
-    code = "\n".join(code for _, _, code in CODE.findall(page("api.md")))
+    code = "\n".join(step.code for step in tutorial.steps_of(page("api.md")))
     done = command(code, program=[sys.executable, "-W", "error::RuntimeWarning", "-c"])
     assert float(done.stdout) == pytest.approx(0.0533, abs=1e-3)
 

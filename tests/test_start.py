@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from manual.tutorial import CODE
+from manual.tutorial import steps_of
 from support import exact
 from support.commands import ROOT, command, needs_mpi, write
 
@@ -36,8 +36,8 @@ def first():
 
 
 def test_the_alloy_of_the_manual_converges_at_a_third_of_the_iterations():
-    blocks = CODE.findall((ROOT / "docs" / "clients.md").read_text("utf-8"))
-    (code,) = (code for _, _, code in blocks if "start=last" in code)
+    steps = steps_of((ROOT / "docs" / "clients.md").read_text("utf-8"))
+    (code,) = (step.code for step in steps if "start=last" in step.code)
     names = {}
     exec(code, names)
     assert names["change"] < 2e-3

@@ -38,8 +38,8 @@ def _generated(part: str, folder: Path, jobs: int, wannier: Path | None) -> dict
     elif part == "notebook":
         _run("manual.notebook", notebook.PATH)
     elif part == "tutorial":
-        for page in ("wannier-tutorial.md", "dot-tutorial.md"):
-            tutorial.draw_figures(page, folder)
+        for page in sorted(pages.DOCS.glob("*tutorial.md")):
+            tutorial.draw_figures(page.name, folder)
     elif part == "paper":
         files = ("--wannier", wannier) if wannier else ()
         _run("reproduction", "--data", folder, "--figures", pages.FIGURES, "-j", jobs, *files)
