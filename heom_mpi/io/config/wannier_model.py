@@ -69,6 +69,7 @@ def with_spin_orbit(crystal: Crystal, coupling: float, sites: int = 0) -> Crysta
     """Returns the crystal of spinors that has lambda L.S on each site, unless lambda is 0.
 
     If its model is a cell of parts, then so many of those are ``sites``, and the rest ligands.
+    Another order or sign of the orbitals, the same on all sites, only turns the axes of spin.
     """
     if not coupling:
         return crystal

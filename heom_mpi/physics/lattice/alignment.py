@@ -4,6 +4,9 @@ The interaction allows a group of unitary matrices X: the real rotations and ref
 Kanamori terms, permutations with phases for density terms, and all at J = 0. On that group
 sum_s |X† A_s X - B_s|^2 is minimised, for some matrices A_s and B_s that describe the two sites.
 Nothing is diagonalised or told to be degenerate, so noise cannot flip a decision.
+
+With spinors, Kanamori terms also allow any rotation of the spin, and density terms the flip of all
+spins.
 """
 
 from dataclasses import dataclass
