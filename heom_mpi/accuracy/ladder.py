@@ -32,6 +32,14 @@ Rung = tuple[Truncation, ...]  # one for each impurity
 Refusal = Callable[[str, "Ladder"], str | None]
 
 
+def has_stalled(earlier: Sequence[float], size: float) -> bool:
+    """Returns whether the last ``TRIES`` refinements have hardly shrunk a part, to this ``size``.
+
+    ``earlier`` has its size before each refinement.
+    """
+    return len(earlier) >= TRIES and not size < PROGRESS * earlier[-TRIES]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Case:
     """What one refinement is decided on: the arguments of ``Ladder.refined``."""
@@ -174,9 +182,8 @@ class Ladder:
         return replace(self, rung=rung, below=(), tried=self.tried | {"accuracy truncation": ()})
 
     def _is_futile(self, source: str, size: float, target: Target) -> str | None:
-        """Returns a reason to give up if the last ``TRIES`` refinements hardly shrank this part."""
-        earlier = self.tried.get(f"{target.key} {source}", ())
-        if len(earlier) >= TRIES and not size < PROGRESS * earlier[-TRIES]:
+        """Returns a reason to give up if refining this part has stalled."""
+        if has_stalled(self.tried.get(f"{target.key} {source}", ()), size):
             return f"refining {DESCRIPTIONS[source]} no longer helps"
         return None
 

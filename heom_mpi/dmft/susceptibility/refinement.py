@@ -13,7 +13,7 @@ import numpy as np
 from heom_mpi._types import RealArray
 from heom_mpi.accuracy.approximation import Approximation
 from heom_mpi.accuracy.budget import combined
-from heom_mpi.accuracy.ladder import PROGRESS, TRIES
+from heom_mpi.accuracy.ladder import PROGRESS, has_stalled
 from heom_mpi.dmft.susceptibility.bubble import Bubble
 from heom_mpi.dmft.susceptibility.errors import BATHS, FIELD, Errors, OnRungs, Susceptibility
 from heom_mpi.dmft.susceptibility.lattice_part import LatticePart
@@ -80,7 +80,7 @@ def susceptibility(
         is_met = errors.relative(found.error) <= bound
         if is_met or errors.relative(combined(errors.own)) <= room or size < room / 2:
             return found
-        if len(tried[name]) >= TRIES and not size < PROGRESS * tried[name][-TRIES]:
+        if has_stalled(tried[name], size):
             return result("refining it no longer helps")
         tried[name].append(size)
         try:
