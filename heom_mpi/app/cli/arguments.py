@@ -149,6 +149,11 @@ def _add_config_options(command: Any) -> None:
     )
 
 
+def _add_window(command: Any, meaning: str) -> None:
+    """Gives a command the option --window, with its own help."""
+    command.add_argument("--window", type=_finite, nargs=2, metavar=("MIN", "MAX"), help=meaning)
+
+
 def _add_solving_commands(commands: Any) -> None:
     """Adds run, check, sweep and collect."""
     epilog = f"PETSc options such as -ksp_type gmres may follow. {EXIT_CODES_HELP}"
@@ -255,13 +260,7 @@ def _add_result_commands(commands: Any) -> None:
     plot.add_argument(
         "--x", metavar="KEY", help="a sweep's horizontal axis: a swept key, or a column"
     )
-    plot.add_argument(
-        "--window",
-        type=_finite,
-        nargs=2,
-        metavar=("MIN", "MAX"),
-        help="the frequencies to draw; or the times, if there is no spectrum",
-    )
+    _add_window(plot, "the frequencies to draw; or the times, if there is no spectrum")
     plot.add_argument(
         "--log", action="store_true", help="make that axis logarithmic, and a sweep's too"
     )
@@ -279,9 +278,7 @@ def _add_result_commands(commands: Any) -> None:
     export.add_argument(
         "--dynamics", action="store_true", help="text: the transient, even if there is a G too"
     )
-    export.add_argument(
-        "--window", type=_finite, nargs=2, metavar=("MIN", "MAX"), help="triqs: the even real mesh"
-    )
+    _add_window(export, "triqs: the even real mesh")
     export.add_argument(
         "--points", type=_positive, help="triqs: its size (default: 8001, or more for a wide bath)"
     )
@@ -306,13 +303,7 @@ def _add_result_commands(commands: Any) -> None:
     bands.add_argument(
         "--path", metavar="CORNERS", help='such as "G 0 0 0, X 1/2 0 0", in reciprocal vectors'
     )
-    bands.add_argument(
-        "--window",
-        type=_finite,
-        nargs=2,
-        metavar=("MIN", "MAX"),
-        help="default: the whole spectrum",
-    )
+    _add_window(bands, "default: the whole spectrum")
     bands.add_argument(
         "--broadening",
         type=_finite,
