@@ -405,11 +405,11 @@ def test_sharp_levels_are_refused():
 def test_a_quantity_that_does_not_fit_is_a_miss(monkeypatch):
     tries = []
 
-    def too_large(solver, calculation, approximation):
+    def too_large(solver, approximation, names, known):
         tries.append(approximation.solution)
         raise TooLarge("no room")
 
-    monkeypatch.setitem(quantities.OF_ONE_IMPURITY, "noise", too_large)
+    monkeypatch.setattr(quantities, "linear_response", too_large)
     with pytest.warns(RuntimeWarning, match="quantities are missing: no room"):
         result = solved({"U": 2.0, "temperature": 1.0}, UNLIKE, ["noise"])
     assert not result.converged and "noise" not in result.observables

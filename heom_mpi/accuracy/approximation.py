@@ -11,6 +11,7 @@ from heom_mpi._types import Array, Matrices, Points, RealGrid
 from heom_mpi.accuracy import checks
 from heom_mpi.accuracy.budget import SOURCES, Budget, combined
 from heom_mpi.accuracy.error_band import ErrorBand, band_sizes, envelope
+from heom_mpi.accuracy.estimate import Estimate
 from heom_mpi.accuracy.ripples import RippleRepair, ripple_repair
 from heom_mpi.accuracy.snapshots import OfSelfEnergy, spectrum_of
 from heom_mpi.accuracy.targets import Target
@@ -223,6 +224,11 @@ class Approximation:
         z = self.just_above(omega)
         found = checks.violations(self.solution, self.energy_scale, accuracy, z, values[:, 0])
         return checks.with_limits(found, max(accuracy, self.budget.total))
+
+    @cached_property
+    def known_flows(self) -> dict[bool, dict[str, Estimate]]:
+        """Returns the table in which ``plain_flows`` keeps its estimates, by ``with_heat``."""
+        return {}
 
     def real_axis_targets(self) -> Iterator[Target]:
         """Yields the target ``spectrum_accuracy``, if the user has set it, and that of the checks.

@@ -49,13 +49,12 @@ class _Flows:
     of_modes: RealArray
 
 
-_SOLVED: WeakKeyDictionary[Solution, _Flows] = WeakKeyDictionary()
-_PLAIN: WeakKeyDictionary[Approximation, dict[bool, dict[str, Estimate]]] = WeakKeyDictionary()
+SolvedFlows = WeakKeyDictionary[Solution, _Flows]  # by rung, for as long as a run keeps that
 
 
 def plain_flows(approximation: Approximation, with_heat: bool = False) -> dict[str, Estimate]:
     """Returns the currents, and perhaps the heat currents, as far as they need no further solve."""
-    known = _PLAIN.setdefault(approximation, {})
+    known = approximation.known_flows
     if with_heat not in known:
         known[with_heat] = _without_solves(approximation, with_heat)
     return known[with_heat]
@@ -82,11 +81,15 @@ def _without_solves(approximation: Approximation, with_heat: bool) -> dict[str, 
 
 
 def best_flows(
-    solver: ImpuritySolver, approximation: Approximation, heat_accuracy: float | None = None
+    solver: ImpuritySolver,
+    approximation: Approximation,
+    heat_accuracy: float | None,
+    known: SolvedFlows,
 ) -> dict[str, Estimate]:
     """Returns the ``plain_flows``, or those of further solves if they are rough and those better.
 
-    The heat currents are included if they have an accuracy.
+    The heat currents are included if they have an accuracy. A rung that is ``known`` is not solved
+    again, and the others are added there.
     """
     solution = approximation.solution
     plain = plain_flows(approximation, with_heat=heat_accuracy is not None)
@@ -109,9 +112,10 @@ def best_flows(
     if misfit > LARGEST_MISFIT or needed_bytes > solution.equations.spare_bytes:
         return plain
     log.info("solving for the flows against the equilibrium, whose misfit is %.1e", misfit)
-    # The top rung comes first, since the ranks still have its unknowns.
-    rungs = [_by_solves(solver, each, len(plain)) for each in reversed(approximation.rungs)][::-1]
-    solved = _estimates(approximation, rungs, tuple(plain))
+    for rung in reversed(approximation.rungs):  # the ranks still have the top one's unknowns
+        if rung not in known:
+            known[rung] = _by_solves(solver, rung, len(plain))
+    solved = _estimates(approximation, [known[rung] for rung in approximation.rungs], tuple(plain))
     solved |= {name: each for name, each in plain.items() if not each.parts}
     return min(plain, solved, key=excess)
 
@@ -206,8 +210,6 @@ def _by_green(solution: Solution, shares: RealArray) -> _Flows:
 
 def _by_solves(solver: ImpuritySolver, solution: Solution, count: int) -> _Flows:
     """Returns the currents, and for a ``count`` of two the heat currents, by their kernels."""
-    if solution in _SOLVED:
-        return _SOLVED[solution]
     problem = solution.problem
     scheduler = solver.scheduler
     leads = leads_of(solution)
@@ -222,14 +224,13 @@ def _by_solves(solver: ImpuritySolver, solution: Solution, count: int) -> _Flows
     # The direct part shows how much the left solutions have to cancel.
     unsettled = np.abs(values - before) + residual * np.abs(direct).max(axis=1, keepdims=True)
     sizes = _sizes(problem, values, currents)
-    _SOLVED[solution] = _Flows(
+    return _Flows(
         values=values,
         sizes=sizes,
         driven=sizes,
         unsettled=unsettled,
         of_modes=MISFIT_SHARE * misfit * sizes,
     )
-    return _SOLVED[solution]
 
 
 def _sizes(problem: Problem, values: RealArray, currents: RealArray) -> RealArray:

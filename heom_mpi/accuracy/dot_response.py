@@ -24,7 +24,7 @@ LEAST_OF_CHORD = 0.02  # for dI/dV, of I / V
 LEAST_THERMOPOWER = 0.1  # in k_B / e
 LEAST_OF_CONTACT = 1e-8  # of what the first lead's contact alone would give, for a dot that is cut
 
-_SOLVED: WeakKeyDictionary[Solution, LinearResponse] = WeakKeyDictionary()
+SolvedResponses = WeakKeyDictionary[Solution, LinearResponse]  # by rung, while a run keeps that
 
 
 def require_leads_for(names: Collection[str], problem: Problem) -> None:
@@ -41,14 +41,20 @@ def require_leads_for(names: Collection[str], problem: Problem) -> None:
 
 
 def linear_response(
-    solver: ImpuritySolver, approximation: Approximation, names: Collection[str]
+    solver: ImpuritySolver,
+    approximation: Approximation,
+    names: Collection[str],
+    known: SolvedResponses,
 ) -> dict[str, Estimate]:
-    """Returns the estimate of the conductance, and of the thermopower and the noise if named."""
+    """Returns the estimate of the conductance, and of the thermopower and the noise if named.
+
+    A rung that is ``known`` is not solved again, and the others are added there.
+    """
     scheduler = solver.scheduler
     for rung in reversed(approximation.rungs):  # the ranks still have the top one's unknowns
-        if rung not in _SOLVED:
+        if rung not in known:
             work = LinearResponse.solve(scheduler.worker, rung, with_noise="noise" in names)
-            _SOLVED[rung] = scheduler.run(work)
+            known[rung] = scheduler.run(work)
 
     def values(response: LinearResponse) -> RealArray:
         """Returns dI/dV and dI/dT over e^2/h, and the noise; 0 for those that are not needed."""
@@ -56,8 +62,8 @@ def linear_response(
         noise = response.noise() if "noise" in names else 0.0
         return np.array([response.by_bias() / QUANTUM, heating / QUANTUM, noise])
 
-    top = _SOLVED[approximation.solution]
-    slopes, heatings, noises = np.array([values(_SOLVED[each]) for each in approximation.rungs]).T
+    top = known[approximation.solution]
+    slopes, heatings, noises = np.array([values(known[each]) for each in approximation.rungs]).T
     # Without the left solution, they are what the first lead's contact alone would give.
     contact = np.abs(values(replace(top, gain=0.0)))
     unsettled = np.abs(values(top.earlier()) - values(top)) + top.residual * contact

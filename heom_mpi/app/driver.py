@@ -17,7 +17,7 @@ from heom_mpi.accuracy.single import SingleImpurity
 from heom_mpi.accuracy.tolerances import TIGHTEST
 from heom_mpi.accuracy.transient import Transient
 from heom_mpi.accuracy.transient_refinement import refined_transient
-from heom_mpi.app.quantities import Quantities, plain_result, with_best_currents
+from heom_mpi.app.quantities import Quantities, plain_result
 from heom_mpi.app.susceptibilities import solved_pairs
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.loop import Loop
@@ -78,7 +78,7 @@ def _steady_result(
         except OutOfTime:
             result = plain_result(calculation, approximation.coarse(solver.time.reason))
         result = quantities.added_to(result, approximation)
-        result = with_best_currents(solver, calculation, result, approximation)
+        result = quantities.with_best_currents(result, approximation)
         # The local spin's quantities bring all pairs with them.
         if any("omega" not in result.response.get(name, {}) for name in calculation.pairs):
             pairs = solved_pairs(calculation.pairs, approximation)

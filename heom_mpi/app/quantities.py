@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from heom_mpi.accuracy.approximation import Approximation
-from heom_mpi.accuracy.currents import best_flows
-from heom_mpi.accuracy.dot_response import linear_response
+from heom_mpi.accuracy.currents import SolvedFlows, best_flows
+from heom_mpi.accuracy.dot_response import SolvedResponses, linear_response
 from heom_mpi.accuracy.estimate import Estimate
 from heom_mpi.accuracy.targets import Target
 from heom_mpi.app.susceptibilities import of_lattice, of_local_spin
@@ -56,25 +57,36 @@ def _transport(
 
 
 def _linear_response(
-    solver: ImpuritySolver, calculation: Calculation, approximation: Approximation
+    known: SolvedResponses,
+    solver: ImpuritySolver,
+    calculation: Calculation,
+    approximation: Approximation,
 ) -> dict[str, Estimate]:
     """Returns the estimates of the derivatives of a dot's current, and of its noise."""
-    return linear_response(solver, approximation, calculation.of_leads)
+    return linear_response(solver, approximation, calculation.of_leads, known)
 
 
 def _flows(
-    solver: ImpuritySolver, calculation: Calculation, approximation: Approximation
+    known: SolvedFlows,
+    solver: ImpuritySolver,
+    calculation: Calculation,
+    approximation: Approximation,
 ) -> dict[str, Estimate]:
     """Returns the estimates of a dot's currents, and of its heat currents if they are asked for."""
     with_heat = "heat_current" in calculation.quantities
-    return best_flows(solver, approximation, calculation.quantity_accuracy if with_heat else None)
+    heat_accuracy = calculation.quantity_accuracy if with_heat else None
+    return best_flows(solver, approximation, heat_accuracy, known)
 
 
-OF_ONE_IMPURITY: dict[str, Estimator] = {
-    **dict.fromkeys(("conductance", "thermopower", "noise"), _linear_response),
-    "heat_current": _flows,
-    **dict.fromkeys(LOCAL_QUANTITIES, of_local_spin),
-}
+def _of_one_impurity(flows: SolvedFlows, responses: SolvedResponses) -> dict[str, Estimator]:
+    """Returns one impurity's estimators, which keep their solves in these two tables."""
+    of_leads = partial(_linear_response, responses)
+    return {
+        **dict.fromkeys(("conductance", "thermopower", "noise"), of_leads),
+        "heat_current": partial(_flows, flows),
+        **dict.fromkeys(LOCAL_QUANTITIES, of_local_spin),
+    }
+
 
 OF_A_LATTICE: dict[str, Estimator] = {
     **dict.fromkeys(OF_TRANSPORT, _transport),
@@ -89,6 +101,13 @@ class Quantities:
     def __init__(self, solver: ImpuritySolver, calculation: Calculation) -> None:
         self._solver = solver
         self._calculation = calculation
+        # Successive approximations share rungs, so the solves on each are kept.
+        self._solved_flows = SolvedFlows()
+        self._estimators = (
+            OF_A_LATTICE
+            if isinstance(calculation.problem, LatticeProblem)
+            else _of_one_impurity(self._solved_flows, SolvedResponses())
+        )
         self._solution: Solution | None = None
         self._estimates: dict[str, Estimate] = {}
         self._obstacle: str | None = None  # why that solution has none
@@ -129,30 +148,26 @@ class Quantities:
         result = _with_estimates(result, self._estimates)
         return replace(result, problems=(*result.problems, *misses))
 
+    def with_best_currents(self, result: Result, approximation: Approximation) -> Result:
+        """Returns the result with any currents from further solves, if those are needed and work.
+
+        They have no target, so without them the result's own currents and their errors will do.
+        """
+        solver = self._solver
+        if approximation.solution.problem.has_currents:
+            with suppress(OutOfTime, TooLarge, Breakdown), solver.time.enforced_on_analysis():
+                flows = _flows(self._solved_flows, solver, self._calculation, approximation)
+                return _with_estimates(result, {"current": flows["current"]})
+        return result
+
     def _estimated(self, approximation: Approximation) -> dict[str, Estimate]:
         """Returns the estimate of each quantity that was asked for, by name."""
         calculation = self._calculation
-        is_lattice = isinstance(calculation.problem, LatticeProblem)
-        estimators = OF_A_LATTICE if is_lattice else OF_ONE_IMPURITY
         found: dict[str, Estimate] = {}
         with self._solver.scheduler.watch("analysis"):
-            for estimator in dict.fromkeys(estimators[name] for name in calculation.bounds):
+            for estimator in dict.fromkeys(self._estimators[name] for name in calculation.bounds):
                 found |= estimator(self._solver, calculation, approximation)
         return {name: found[name] for name in calculation.bounds}
-
-
-def with_best_currents(
-    solver: ImpuritySolver, calculation: Calculation, result: Result, approximation: Approximation
-) -> Result:
-    """Returns the result with any currents from further solves, if those are needed and succeed.
-
-    They have no target, so without them the result's own currents and their errors will do.
-    """
-    if approximation.solution.problem.has_currents:
-        with suppress(OutOfTime, TooLarge, Breakdown), solver.time.enforced_on_analysis():
-            current = _flows(solver, calculation, approximation)["current"]
-            return _with_estimates(result, {"current": current})
-    return result
 
 
 def _with_estimates(result: Result, estimates: dict[str, Estimate]) -> Result:
