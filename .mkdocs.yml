@@ -37,6 +37,7 @@ nav:
   - hierarchy.md
   - accuracy.md
   - troubleshooting.md
+  - cluster-tutorial.md
   - clusters.md
   - performance.md
   - paper.md

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from manual import api_page, gallery, pages, tutorial
 from support.commands import ROOT, command, needs_mpi
+from support.private_slurm import needs_slurm
 
 import heom_mpi
 from heom_mpi.io.config.schema import SCHEMA
@@ -47,6 +48,7 @@ def test_a_tutorial_shows_output_and_ends_in_a_figure(name):
         ("dot-tutorial.md", False),
         pytest.param("dot-tutorial.md", True, marks=pytest.mark.slow),
         pytest.param("wannier-tutorial.md", True, marks=[pytest.mark.headline, needs_mpi]),
+        pytest.param("cluster-tutorial.md", True, marks=[needs_mpi, needs_slurm]),
     ],
 )
 def test_a_tutorial_runs_word_for_word(name, whole):
@@ -65,6 +67,7 @@ def test_a_tutorial_runs_word_for_word(name, whole):
         ("current 0.503 +- 2e-03, -0.5 +- 2e-03", True),
         ("current 0.505 +- 2e-03, -0.5 +- 2e-03", False),
         ("current 0.5 +- 2e-03, 0.5 +- 2e-03", False),
+        ("current 0.505    +- 2e-03, -0.5    +- 2e-03", False),
         ("current 0.5 +- 2e-03", False),
         ("current 0.5 +- 2e-03, ...", True),
         ("current 0.6 +- 2e-03, ...", False),

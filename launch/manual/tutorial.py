@@ -17,7 +17,7 @@ from manual.pages import DOCS, FIGURES
 BLOCK = re.compile(r"(<!-- slow -->\n)?```(\w*)\n(.*?)```", re.DOTALL)
 FIGURE = re.compile(r"\(figures/(.*?)\)")
 NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
-WITH_ERROR = re.compile(rf"({NUMBER}) \+- ({NUMBER})")
+WITH_ERROR = re.compile(rf"({NUMBER}) +\+- +({NUMBER})")
 PRINTED_PRECISION = 1e-5  # a summary has six digits
 INTERPRETERS = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
 TIMEOUT = 3000
