@@ -201,7 +201,7 @@ def _impurity(config: Config, notify: Notify) -> Calculation:
     experiment = None
     if "dynamics" in config.tables:
         has_default_mu = mu == model_mu and not {"mu", "filling"} & set(table)
-        experiment = experiment_of(config, problem, has_default_mu, notify)
+        experiment = experiment_of(config.tables, config.path, problem, has_default_mu, notify)
     if not experiment or config.tables["response"]:
         problem = in_best_basis(problem, config.settings.accuracy)
     return Calculation(

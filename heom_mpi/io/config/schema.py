@@ -3,7 +3,7 @@
 import difflib
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -393,6 +393,23 @@ def parse_table(table: str, values: Any) -> dict[str, Any]:
         except InputError as error:
             raise InputError(f"{table}.{key}: {error}") from None
     return parsed
+
+
+def check_kind(
+    name: str,
+    table: dict[str, Any],
+    kinds: Mapping[str, tuple[tuple[str, ...], int]],
+    common: tuple[str, ...],
+    by: str = "kind",
+) -> None:
+    """Refuses a key that the table's kind does not take, or the lack of one that it needs."""
+    keys, required = kinds[table[by]]
+    for key in table:
+        if key not in (*keys, *common, by):
+            raise InputError(f'{name}.{key}: does not apply to {by} = "{table[by]}"')
+    for key in keys[:required]:
+        if key not in table:
+            raise InputError(f'{name}.{key}: is missing; {by} = "{table[by]}" needs it')
 
 
 def require_known_table(table: str) -> None:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from heom_mpi.errors import InputError, errors_in
-from heom_mpi.heom.dynamics.experiment import MOST_DRIVES
 from heom_mpi.heom.impurity.problem import Settings
 from heom_mpi.io.config import schema
+from heom_mpi.io.config.dynamics import checked_dynamics
 from heom_mpi.io.config.fingerprint import data_files, physics_of
 from heom_mpi.io.formats.text import read_text
 from heom_mpi.io.formats.wannier import has_spinors
@@ -172,7 +172,7 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     _check_response(tables["response"], is_lattice="lattice" in raw)
     dynamics = tables.pop("dynamics")
     if "dynamics" in raw:
-        tables["dynamics"] = _checked_dynamics(dynamics, "lattice" in raw)
+        tables["dynamics"] = checked_dynamics(dynamics, "lattice" in raw)
     if "lattice" in raw:
         _check_lattice(lattice, tables["model"])
         return tables
@@ -186,31 +186,6 @@ def _checked(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         )
     tables["bath"] = [checked_bath(entry) for entry in entries]
     return tables
-
-
-def _checked_dynamics(dynamics: dict[str, Any], is_lattice: bool) -> dict[str, Any]:
-    """Returns ``[dynamics]`` with a checked list under "drive", if it fits the problem."""
-    if is_lattice:
-        raise InputError(
-            "dynamics: needs one impurity in a [bath]; a [lattice] cannot be propagated in time"
-        )
-    if "max_time" not in dynamics:
-        raise InputError("dynamics.max_time: is missing")
-    given = dynamics.get("drive", [])
-    entries = given if isinstance(given, list) else [given]
-    if len(entries) > MOST_DRIVES:
-        raise InputError(
-            f"{schema.DRIVE}: there are {len(entries)} drives, and the limit is {MOST_DRIVES}"
-        )
-    drives = []
-    for entry in entries:
-        drive = schema.parse_table(schema.DRIVE, entry)
-        drive.setdefault("shape", "table" if "file" in drive else "step")
-        if "key" not in drive:
-            raise InputError(f'{schema.DRIVE}.key: is missing; it says what is driven, as "bias"')
-        _check_kind(schema.DRIVE, drive, schema.DRIVE_SHAPES, ("key",), by="shape")
-        drives.append(drive)
-    return dynamics | {"drive": drives}
 
 
 def _check_response(response: dict[str, Any], is_lattice: bool) -> None:
@@ -230,7 +205,7 @@ def _check_response(response: dict[str, Any], is_lattice: bool) -> None:
 
 def _check_lattice(lattice: dict[str, Any], model: dict[str, Any]) -> None:
     """Checks the keys of ``[lattice]`` against its kind and its order, and sets a missing ``t``."""
-    _check_kind("lattice", lattice, schema.LATTICE_KINDS, ("order", "hybridization"))
+    schema.check_kind("lattice", lattice, schema.LATTICE_KINDS, ("order", "hybridization"))
     if lattice["kind"] not in ("dos", "wannier90"):
         lattice.setdefault("t", 1.0)
     for key in schema.HOPPING_KEYS:
@@ -280,7 +255,7 @@ def checked_bath(entry: Any) -> dict[str, Any]:
     """Returns one ``[bath]`` table with its kind, after checking that all its keys apply."""
     bath = schema.parse_table("bath", entry)
     bath = {"kind": "file" if "file" in bath else "lorentzian"} | bath
-    _check_kind("bath", bath, schema.BATH_KINDS, ("mu", "temperature", "voltage", "orbitals"))
+    schema.check_kind("bath", bath, schema.BATH_KINDS, ("mu", "temperature", "voltage", "orbitals"))
     on_matsubara = bath.get("axis", "real") != "real"
     of_other_axis = ("quantity", "steps", "mirror", "outside") if on_matsubara else ("noise",)
     for key in of_other_axis:
@@ -362,20 +337,3 @@ def checked_solver(entry: Any) -> dict[str, Any]:
         if not compiled.is_built():
             raise InputError(f'solver.truncation: "effect" is not available: {compiled.MISSING}')
     return solver
-
-
-def _check_kind(
-    name: str,
-    table: dict[str, Any],
-    kinds: Mapping[str, tuple[tuple[str, ...], int]],
-    common: tuple[str, ...],
-    by: str = "kind",
-) -> None:
-    """Refuses a key that the table's kind does not take, or the lack of one that it needs."""
-    keys, required = kinds[table[by]]
-    for key in table:
-        if key not in (*keys, *common, by):
-            raise InputError(f'{name}.{key}: does not apply to {by} = "{table[by]}"')
-    for key in keys[:required]:
-        if key not in table:
-            raise InputError(f'{name}.{key}: is missing; {by} = "{table[by]}" needs it')
