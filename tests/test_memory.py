@@ -122,6 +122,16 @@ def test_check_is_quick_on_200_narrow_lorentzians():
     assert "may need far more" in capped("check", config, expect=0, cpu_seconds=10).stderr
 
 
+@pytest.mark.parametrize(("accuracy", "fits"), [(1e-2, True), (1e-9, False)])
+def test_check_says_in_its_first_line_if_the_last_rung_does_not_fit(capsys, accuracy, fits):
+    keys = [f"--set=solver.accuracy={accuracy}", "--set=solver.memory_gb=1"]
+    model = "[model]\nU = 4.0\ntemperature = 0.1\n[bath]\ngamma = 0.8\nwidth = 2.0\n"
+    printed = inline(capsys, "check", write("a.toml", model), *keys)
+    assert printed.out.startswith("a.toml: is valid" + ("\n" if fits else ", but too large"))
+    assert ("but a rank has 1 GB" in printed.err) != fits
+    assert "of 1,000 MB" in printed.out
+
+
 def test_the_most_ranks_are_checked_quickly():
     assert "a rank has" in capped("check", write("a.toml", IMPURITY), "-n", 10**6).stderr
 

@@ -63,13 +63,15 @@ def check(arguments: Namespace) -> int:
     settings = config.settings
     host = ("this node", resources.node_memory(), resources.process_memory())
     machine = Machine.of([host] * arguments.ranks, shares_rows=settings.backend != "scipy")
-    memory = machine.bytes_per_rank / USABLE_MEMORY
+    memory = machine.limit(settings) / (1 if settings.memory_gb else USABLE_MEMORY)
     with errors_in(config.name):
         group = machine.group_size(expected.least, settings)
+    verdict = "is valid"
     try:
         group = machine.group_size(expected.size, settings)
     except TooLarge as refusal:
-        notes.append(f"the run may end before it meets the accuracy: {refusal}")
+        verdict = "is valid, but too large: a run is expected to end short of its accuracy"
+        notes.append(f"on the last rung, {refusal}")
     smallest = machine.group_sizes(settings)[0]
     if group > smallest:
         wanted = machine.need(expected.size, smallest, settings) / USABLE_MEMORY
@@ -99,7 +101,7 @@ def check(arguments: Namespace) -> int:
         ),
         "memory": (f"about {taken / 1e6:,.0f} MB per rank, of {memory / 1e6:,.0f} MB"),
     }
-    print(f"{config.name}: is valid")
+    print(f"{config.name}: {verdict}")
     for name, text in lines.items():
         print(f"  {name:<12}{text}")
     return 0
