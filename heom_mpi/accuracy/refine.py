@@ -1,6 +1,16 @@
 """The one driver of refinement: solve, judge the result, refine its largest error, and solve again.
 
 It drives a single impurity and the DMFT loop alike. Only the loop needs iterations to settle.
+
+    Move                    When
+    iterate                 the loop is above its rung's noise floor, or lacks only iterations
+    refine                  a target is missed, or fewer than three rungs are solved
+    try a last solve        nothing needs refining, and the next iteration should settle the loop
+    repeat as a last solve  the run would end, but this solve has not reached the real axis
+    end                     a last solve has met its targets, or nothing more would help
+
+Whatever moves a result between two rungs counts as their error, and can cost a further rung. So a
+selection that is kept also keeps its modes and their basis.
 """
 
 import logging

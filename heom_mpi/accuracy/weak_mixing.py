@@ -8,6 +8,7 @@ another basis, and is treated alike.
 That response is large where the impurity has a slow moment. Think of the interaction as a random
 field, in which G scatters by u(i w_n) about its mean. Then d changes the logarithm of a field's
 weight by about X = sum_n u |d|, and so G by u X. For a free moment in a level d, X = d / T.
+In a Fermi liquid the Kondo scale takes the place of T, and for split levels their distance does.
 
 A run starts from a rough guess of the blocks, and only ever joins them, so it cannot oscillate.
 """

@@ -9,6 +9,8 @@ Forward and backward substitution grow without bound through rows that decay mor
 are coupled. So the pivots are those of a matrix in which each decay rate g_i = Re (A_ii + shift) is
 
     sqrt(g_i^2 + |sum_j A_ij A_ji|).
+
+That damping hides the slow modes of a cold steady state, which so takes more iterations.
 """
 
 from collections.abc import Callable, Sequence

@@ -2,6 +2,10 @@
 
 A long propagation is cut into *legs* of a fixed amount of work. Between two, rank 0 has the state,
 and can save it or give it to another rank.
+
+BDF is taken unless RK45 needs fewer products, and both stop at every kink of a drive. A steady
+start is Lambda's null vector, since a state from detailed balance would drift. That state serves
+only if the null vector hinges on a very slow rate.
 """
 
 from contextlib import suppress

@@ -1,6 +1,11 @@
 """Which method gives the curves sooner. Times are counted in complex Lanczos steps.
 
 The figures hold within a third for one to three orbitals; ``launch/benchmark methods`` has them.
+
+A Lanczos run lengthens like 1 / sqrt(T), and serves one rank. A projection serves many, and gives
+detailed balance too, but needs many points for the ripples that a truncation leaves on the real
+axis. With either, a last solve can cost two ordinary ones, since it reaches the real axis and forms
+solution vectors.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,9 @@
 
 Each point is a task, which solves from the right and from the left. ``linalg/krylov/projection.py``
 turns the solutions into a curve. Detailed balance reads the same left solutions.
+
+Each element of G needs left solutions of its own. With those of the diagonal alone, Sigma between
+orbitals gets false tails.
 """
 
 from collections.abc import Iterable, Iterator

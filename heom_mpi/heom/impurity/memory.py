@@ -1,4 +1,8 @@
-"""The memory that a hierarchy needs, and how to share it among ranks."""
+"""The memory that a hierarchy needs, and how to share it among ranks.
+
+A group of ranks that shares the rows divides the memory. It gains little time, since every rank
+reads nearly the whole vector in each product.
+"""
 
 from collections import Counter
 from collections.abc import Sequence

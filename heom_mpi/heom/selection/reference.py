@@ -2,6 +2,9 @@
 
 With X_kl = tr(rho_kl) as the reference of ``hierarchy/generator.py``, tier 2 has no trace, and a
 deeper tier holds only what Wick's theorem does not give.
+
+Under particle-hole symmetry Lambda is real, but the reference lets rounding spoil a real Lanczos
+run. So a selection is always complex.
 """
 
 from collections.abc import Sequence

@@ -9,6 +9,9 @@
 
 All kinds are *pinned*: the generator gets a term that damps each average. A held average also gets
 a source, whose strength ``stationary.py`` chooses. A drained one gets none.
+
+If orbitals mix in a bath that hardly damps them, the direction of each pair's pseudospin is held
+too, by its flips about all three axes. Each held average costs a solve.
 """
 
 from dataclasses import dataclass

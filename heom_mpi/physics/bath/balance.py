@@ -5,6 +5,8 @@ For the rates R, the coupling c and the drive B = [empty, filled], the two Grami
     R P + P R† = B B†,   R† Q + Q R = c† c.
 
 In the balanced basis P = Q = diag(weights). After Moore, IEEE Trans. Autom. Control 26, 17 (1981).
+
+R is dense there. A banded form would be cheaper, but would lose the order of the weights.
 """
 
 from dataclasses import dataclass

@@ -6,6 +6,10 @@
    [C-(t), C+(t)*] = coupling exp(-rates t) [empty, filled].
 3. The modes of each group of reservoirs are balanced together (``balance.py``), which orders them
    by weight.
+
+The leads of a group share the rates and the drives, and each keeps its own part of the coupling,
+which gives its current. So twelve leads cost little more than two. A voltage adds i V to the rates,
+so a lead whose voltage is to change needs a group of its own.
 """
 
 from collections.abc import Sequence
