@@ -12,7 +12,6 @@ STUDIES = {  # the longest first; hund reports the peak memory of its process
     "phase-diagram": transition.phase_diagram,
     "materials": lambda store, _: materials.wannier_table(store),
     "qmc": lambda store, _: validation.qmc_table(store),
-    "last-metal": transition.papers_coexistence,
     "coexistence": figures.coexistence,
     "fits": figures.fits,
     "levels": figures.levels,

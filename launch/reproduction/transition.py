@@ -159,22 +159,3 @@ def phase_diagram(store: Store, figures: Path) -> list[str]:
         f"End point: U = {critical_U:.2f} ± {unsure[0]:.2f}, "
         f"T = {critical_T:.3f} ± {unsure[1]:.3f}",
     ]
-
-
-def papers_coexistence(store: Store, _: Path) -> list[str]:
-    """Follow the metal at T = 0.05 up to the paper's U = 4.7, on two higher rungs."""
-    values, loop = (4.66, 4.68, 4.69, 4.7), {"max_iterations": 70, "tolerance": 4e-3}
-    lines = [
-        f"| Cap | {' | '.join(f'U = {U}' for U in values)} |",
-        "|---" * (len(values) + 1) + "|",
-    ]
-    for cap in (10.5, 11.5):
-        start, cells = "metal", []
-        for U in values:
-            result = store.solve(
-                U, 0.05, start=start, dmft=loop, cap=cap, accuracy=2e-3, frequencies=8
-            )
-            start = result.details["path"]
-            cells.append(f"{lowest_green(result):.3f}" + ", not converged" * (not result.converged))
-        lines.append(f"| {cap} | {' | '.join(cells)} |")
-    return lines
