@@ -1,21 +1,36 @@
 """The Python reference, from the docstrings of the public names."""
 
 import inspect
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import groupby
 from typing import Any
 
 import griffe
 
 import heom_mpi
 
+# The page begins with these names, in the order in which a program needs them.
+FIRST = (
+    *("run", "solve_impurity", "hubbard", "operators", "Bath", "Result", "load", "save"),
+    *("transport", "bands", "evolve", "Hierarchy", "HierarchyState"),
+)
+WITH_EXAMPLE = ("solve_impurity",)  # help() shows the examples of the others
+# The types that a name's meaning or its default already tells.
+PLAIN_TYPES = {
+    *("", "bool", "int", "float", "str", "str or path", "str, path or dict"),
+    *("array_like", "ndarray", "tuple", "dict", "object", "Result, str or path"),
+}
+
+Entry = tuple[str, str]  # some names, and their meaning
+
 
 def public_objects() -> Iterator[tuple[str, Any]]:
-    """Functions first; then each class, followed by its public methods."""
-    found = [(name, getattr(heom_mpi, name)) for name in heom_mpi.__all__]
-    yield from ((name, value) for name, value in found if inspect.isfunction(value))
-    for name, value in found:
+    """Each public function and class; a class is followed by its public methods."""
+    for name in dict.fromkeys([*FIRST, *heom_mpi.__all__]):
+        value = getattr(heom_mpi, name)
+        yield name, value
         if inspect.isclass(value):
-            yield name, value
             members = {key: getattr(value, key, None) for key in vars(value) if key[0] != "_"}
             for key, member in members.items():
                 if inspect.isroutine(member):
@@ -32,22 +47,51 @@ def parameters(function: Any) -> list[inspect.Parameter]:
     return [one.replace(annotation=one.empty) for one in given if one.name != "self"]
 
 
-def _lines(name: str, value: Any) -> Iterator[str]:
+def _entries(value: Any, kind: str) -> list[Entry]:
+    """The parameters or attributes of a docstring. Neighbours with one meaning are joined."""
+    items = sections(value).get(kind, ())
+    entries = []
+    for (kind_of_value, meaning), alike in groupby(items, _type_and_meaning):
+        names = ", ".join(f"`{item.name}`" for item in alike)
+        is_plain = kind_of_value in PLAIN_TYPES
+        entries.append((names if is_plain else f"{names} ({kind_of_value})", meaning))
+    return entries
+
+
+def _type_and_meaning(item: Any) -> tuple[str, str]:
+    return str(item.annotation or ""), _joined(item.description)
+
+
+def _shared_parameters() -> list[Entry]:
+    """The parameters that several docstrings describe in the same words."""
+    uses = Counter(
+        entry for _, value in public_objects() for entry in _entries(value, "parameters")
+    )
+    return [entry for entry, count in uses.items() if count > 1]
+
+
+def _listed(entries: Iterable[Entry]) -> str:
+    return "".join(f"- {names}: {meaning}\n" for names, meaning in entries)
+
+
+def _paragraphs(name: str, value: Any, shared: list[Entry]) -> Iterator[str]:
+    """A name's section. That of a method has only its summary and its parameters."""
     found = sections(value)
-    yield f"{'###' if '.' in name else '##'} `{name}`\n"
+    is_method = "." in name
+    returns = {item.annotation or item.name: item.description for item in found.get("returns", ())}
+    yield f"{'###' if is_method else '##'} `{name}`"
     if inspect.isroutine(value) or "parameters" in found:
-        yield f"`{name}{inspect.Signature(parameters(value))}`\n"
-    yield f"{found['text']}\n"
-    for kind in ("parameters", "attributes"):
-        if kind in found:
-            yield f"| {kind[:-1].title()} | Type | Meaning |\n|---|---|---|"
-            for item in found[kind]:
-                yield f"| `{item.name}` | {item.annotation or ''} | {_joined(item.description)} |"
-            yield ""
-    for item in found.get("returns", ()):
-        yield f"Returns `{item.annotation or item.name}`. {_joined(item.description)}\n"
-    for _, code in found.get("examples", ()):
-        yield f"```pycon\n{code}\n```\n"
+        arrow = "".join(f" -> {kind}" for kind in returns if is_method)
+        yield f"`{name}{inspect.Signature(parameters(value))}{arrow}`"
+    yield found["text"].partition("\n\n")[0] if is_method else found["text"]
+    yield _listed(entry for entry in _entries(value, "parameters") if entry not in shared)
+    if "attributes" in found:
+        yield "Attributes:"
+        yield _listed(_entries(value, "attributes"))
+    if not is_method:
+        yield from (f"Returns `{kind}`. {_joined(text)}" for kind, text in returns.items())
+    if name in WITH_EXAMPLE:
+        yield from (f"```pycon\n{code}\n```" for _, code in found["examples"])
 
 
 def _joined(text: str) -> str:
@@ -55,5 +99,9 @@ def _joined(text: str) -> str:
 
 
 def reference() -> str:
-    text = "\n".join(line for name, value in public_objects() for line in _lines(name, value))
-    return text.replace("```", "\0").replace("``", "`").replace("\0", "```").strip()
+    shared = _shared_parameters()
+    paragraphs = ["## Shared parameters", _listed(shared)]
+    for name, value in public_objects():
+        paragraphs += _paragraphs(name, value, shared)
+    text = "\n\n".join(paragraph.strip() for paragraph in paragraphs if paragraph)
+    return text.replace("```", "\0").replace("``", "`").replace("\0", "```")

@@ -54,14 +54,14 @@ class Hierarchy:
     hamiltonian : array_like
         A Hermitian matrix that includes -mu N, from ``hubbard`` or built from ``operators``.
     bath : Bath or list of Bath
-        Several baths may differ in mu and temperature.
+        Several baths may differ in mu, temperature, voltage and orbitals; see ``Bath.at``.
     temperature : float
         That of every bath that has none of its own.
     comm : mpi4py.MPI.Comm, optional
         The ranks that share the refinement. All must make the call, and each gets the whole
         hierarchy, whose methods it then runs alone.
     **solver
-        The keys of a config's ``[solver]`` table, such as ``level`` or ``accuracy``.
+        The keys of a config's ``[solver]`` table, such as ``accuracy``.
 
     Attributes
     ----------
