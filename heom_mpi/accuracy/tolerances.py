@@ -83,9 +83,7 @@ def tolerances_for(
     exact = problem.model.is_quadratic or settings.pade_order is not None
     usual = RESIDUAL_SHARE * accuracy * resolution.krylov
     of_bath = min(accuracy, LOOSEST_BATH)
-
-    # The generator has entries as large as the reach, and their rounding stays in a residual.
-    rounding = float(np.finfo(float).eps) * problem.reach / problem.coupling
+    rounding = problem.rounding
 
     def residual(wanted: float) -> float:
         """Returns the user's residual if there is one, or the wanted one that rounding allows."""

@@ -160,7 +160,6 @@ class Runs:
         settings = run.settings
         problem = self._experiment.problem
         step = run.resolution.krylov * (settings.residual or STEP_SHARE * settings.accuracy)
-        rounding = float(np.finfo(float).eps) * problem.reach / problem.coupling
         return DrivenEquations.of(
             self._experiment,
             self.impurity(run),
@@ -169,7 +168,7 @@ class Runs:
             mu_change=mu_change,
             operators=self._measurement.operators,
             tolerance=max(step, TIGHTEST),
-            steady_residual=max(STEADY_SHARE * step, TIGHTEST, rounding),
+            steady_residual=max(STEADY_SHARE * step, TIGHTEST, problem.rounding),
             is_stiff=self._is_stiff,
         )
 

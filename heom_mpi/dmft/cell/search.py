@@ -47,7 +47,7 @@ class CellSearch:
         turns: dict[int, Array] = {}
         for kind in cell.kinds:
             search = self.sites[kind.members[0]]
-            mean = np.mean([samples[site][:COMPARED, 0] for site in kind.members], axis=0)
+            mean = _mean_of(kind, samples)
             basis = search.best_basis(mean[0] - search.fields, mean[1:], cell.energy_scale)
             if basis is not None:
                 turns |= dict.fromkeys(kind.members, basis)
@@ -160,7 +160,7 @@ class CellSearch:
         samples = self._samples(cell)
         sigmas = []
         for seed, kind in enumerate(cell.kinds):
-            mean = np.mean([samples[site][:COMPARED, 0] for site in kind.members], axis=0)
+            mean = _mean_of(kind, samples)
             unit = np.eye(mean.shape[-1])
             parts = _traceless(hermitian_parts(mean)) / cell.energy_scale
             terms = np.concatenate([[unit], parts / max(1, np.abs(parts).max())])
@@ -191,6 +191,11 @@ class CellSearch:
         delta = adjoint(basis) @ self.sums.delta(given).reshape(zeta.shape) @ basis
         both = np.concatenate([np.broadcast_to(cell.levels, (1, *zeta.shape[1:])), delta])
         return [cell.block(site, both) for site in range(len(self.sites))]
+
+
+def _mean_of(kind: Kind, samples: list[Array]) -> Array:
+    """Returns the ``COMPARED`` samples of the first spin, as their mean over a kind's sites."""
+    return np.mean([samples[site][:COMPARED, 0] for site in kind.members], axis=0)
 
 
 def _removed_noise(cell: Cell, samples: list[Array]) -> float:

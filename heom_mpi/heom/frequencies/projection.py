@@ -59,7 +59,7 @@ class Projection:
 
     def is_settled(self, sampling: Sampling) -> bool:
         """Returns whether the points so far give the curve, on this sampling's contour too."""
-        test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
+        test = self._test(sampling)
         return len(self.solved) > 0 and bool(self._changes(test, sampling).max() <= 1)
 
     def begin(self, space: Workspace, state: Array, sampling: Sampling) -> Work[None]:
@@ -67,7 +67,7 @@ class Projection:
 
         Points that were solved for another state still serve.
         """
-        test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
+        test = self._test(sampling)
         is_first = self._state is None
         self._state = state
         yield from space.assemble([self.channel.sector])
@@ -88,7 +88,7 @@ class Projection:
         """
         if state is not self._state:
             yield from self.begin(space, state, sampling)
-        test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
+        test = self._test(sampling)
         while True:
             changes = self._changes(test, sampling)
             if changes.max() <= 1 or len(self.solved) >= min(MOST_POINTS, sampling.most_points):
@@ -97,7 +97,7 @@ class Projection:
 
     def add_wave(self, space: Workspace, sampling: Sampling) -> Work[None]:
         """Solves further points where the curve last moved most, from the projected solutions."""
-        test = sampling.convergence_test(self.channel, self.solved[:0], real=False)
+        test = self._test(sampling)
         room = min(MOST_POINTS, sampling.most_points) - len(self.solved)
         count = max(FURTHER_POINTS, min(self._wave, room))
         changes = self._changes(test, sampling)
@@ -137,6 +137,10 @@ class Projection:
                 for k, guess in zip(wave, guesses, strict=True)
             ]
         return table
+
+    def _test(self, sampling: Sampling) -> ConvergenceTest:
+        """Returns when the curve has settled, on the whole contour and at no further points."""
+        return sampling.convergence_test(self.channel, self.solved[:0], real=False)
 
     def _changes(self, test: ConvergenceTest, sampling: Sampling) -> RealArray:
         """Returns how far the last points have moved each watched value, over its tolerance."""

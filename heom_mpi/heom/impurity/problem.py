@@ -108,6 +108,11 @@ class Problem:
         return float(min(self.hopping, 2 * sizes.max()))
 
     @property
+    def rounding(self) -> float:
+        """Returns the residual left by rounding, since Lambda has entries as large as the reach."""
+        return float(np.finfo(float).eps) * self.reach / self.coupling
+
+    @property
     def energy_scale(self) -> float:
         """Returns the unit in which the accuracy is measured: the larger of E_0 and T."""
         return max(self.coupling, self.temperature)

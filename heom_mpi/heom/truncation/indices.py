@@ -9,7 +9,8 @@ from heom_mpi._types import Array
 from heom_mpi.heom.hierarchy.index_rule import IndexRule
 from heom_mpi.heom.hierarchy.size import unknowns_by_cost
 from heom_mpi.heom.impurity.environment import Environment, Impurity
-from heom_mpi.heom.impurity.memory import COUNTLESS
+from heom_mpi.heom.impurity.hierarchies import Counted
+from heom_mpi.heom.impurity.memory import COUNTLESS, Size
 from heom_mpi.physics.model.charges import Charges
 
 COST_UNIT = 0.05  # costs are whole multiples of this, so a hierarchy can be counted exactly
@@ -96,3 +97,9 @@ def with_modes_of(environment: Environment, rule: IndexRule) -> Environment:
         earlier = min(counts.get(structure.origin(block)[0], 0), len(part.modes))
         parts.append(replace(part, needed=max(part.needed, earlier)))
     return replace(environment, parts=tuple(parts))
+
+
+def counted(rule: IndexRule, impurity: Impurity, entries_per_row: float) -> Counted:
+    """Returns the hierarchy of all unknowns that a rule allows, with their exact number."""
+    unknowns = float(unknowns_up_to(rule, impurity.structure.charges)[-1])
+    return Counted(rule, Size.of_counted(unknowns, entries_per_row))

@@ -8,9 +8,8 @@ import numpy as np
 from heom_mpi.heom.hierarchy.index_rule import IndexRule
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.hierarchies import Counted
-from heom_mpi.heom.impurity.memory import Size
 from heom_mpi.heom.impurity.problem import Problem, Settings, Tolerances
-from heom_mpi.heom.truncation.indices import unknowns_up_to
+from heom_mpi.heom.truncation.indices import counted
 from heom_mpi.heom.truncation.interface import Truncation
 from heom_mpi.physics.bath.modes import Modes
 
@@ -61,8 +60,7 @@ class ByLevel(Truncation):
         rates = impurity.environment.baths()[0].rates
         per_index = np.count_nonzero(rates) / len(rates) + 2 * max(map(len, rule.blocks))
         per_row = 1 + min(self.depth, 4 * max(map(len, rule.costs))) * per_index
-        unknowns = float(unknowns_up_to(rule, impurity.structure.charges)[-1])
-        return Counted(rule, Size.of_counted(unknowns, per_row))
+        return counted(rule, impurity, per_row)
 
     def baths(self, impurity: Impurity) -> tuple[Modes, ...]:
         """Returns each block's modes, aligned but not rotated: kept exponents must not mix."""

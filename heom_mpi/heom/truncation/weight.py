@@ -10,9 +10,8 @@ from heom_mpi._types import Array
 from heom_mpi.heom.hierarchy.index_rule import IndexRule
 from heom_mpi.heom.impurity.environment import Impurity
 from heom_mpi.heom.impurity.hierarchies import Counted
-from heom_mpi.heom.impurity.memory import Size
 from heom_mpi.heom.truncation.effect import ByEffect
-from heom_mpi.heom.truncation.indices import COST_UNIT, by_weight, unknowns_up_to
+from heom_mpi.heom.truncation.indices import COST_UNIT, by_weight, counted, unknowns_up_to
 from heom_mpi.heom.truncation.interface import RUNGS_NEEDED, Truncation
 from heom_mpi.heom.truncation.law import ErrorLaw
 from heom_mpi.linalg import compiled
@@ -110,8 +109,7 @@ class ByWeight(Truncation):
         """Returns the rule with its exact number of unknowns, and an estimate of the entries."""
         rule = self.rule or self.indices(impurity)
         per_row = ENTRIES_PER_FLAVOUR * max(map(len, rule.blocks)) + max(map(len, rule.costs))
-        unknowns = float(unknowns_up_to(rule, impurity.structure.charges)[-1])
-        return Counted(rule, Size.of_counted(unknowns, per_row))
+        return counted(rule, impurity, per_row)
 
     def stored(self) -> dict[str, float]:
         """Returns the depth, as "cap"."""

@@ -131,7 +131,7 @@ def _from_names(blocks: Blocks, in_sequence: bool, notify: Notify) -> list[tuple
     is_numbered = len(numbered) == len(order) and len({match[1] for match in numbered}) == 1
     if is_numbered:
         order = [match[0] for match in sorted(numbered, key=lambda match: int(match[2]))]
-    rows = [(name, row) for name, values in blocks.items() for row in range(values.shape[-1])]
+    rows = _rows(blocks)
     in_order = sorted(rows, key=lambda row: order.index(labels[row[0]]))
     up, down = ([row for row in in_order if _spin(row[0]) == spin] for spin in (0, 1))
     if not len(up) == len(down) == len(rows) / 2:
@@ -144,6 +144,11 @@ def _from_names(blocks: Blocks, in_sequence: bool, notify: Notify) -> list[tuple
     return [(0, up.index(row)) if row in up else (1, down.index(row)) for row in rows]
 
 
+def _rows(blocks: Blocks) -> list[tuple[str, int]]:
+    """Returns every row of the blocks, as the name of its block and its number there."""
+    return [(name, row) for name, values in blocks.items() for row in range(values.shape[-1])]
+
+
 def _from_structure(
     file: h5py.File, blocks: Blocks, notify: Notify
 ) -> list[tuple[int, int]] | None:
@@ -151,7 +156,7 @@ def _from_structure(
 
     All rows of a block with both spins count as spin 0.
     """
-    wanted = [(name, row) for name, values in blocks.items() for row in range(values.shape[-1])]
+    wanted = _rows(blocks)
     found: dict[tuple[tuple[int, int], ...], str] = {}
 
     def visit(name: str, shell: h5py.Group | h5py.Dataset) -> None:

@@ -9,7 +9,7 @@ from scipy.special import wofz
 
 from heom_mpi._types import Array
 from heom_mpi.physics.bath.shapes import semicircle_transform
-from heom_mpi.physics.lattice.base import SymmetricBand
+from heom_mpi.physics.lattice.base import SymmetricBand, off_axis
 
 
 class Bethe(SymmetricBand):
@@ -41,7 +41,7 @@ class Square(SymmetricBand):
 
     def hilbert(self, zeta: Array) -> Array:
         """Returns G = 2 K(m) / (pi zeta), with the elliptic integral K at m = (4t / zeta)^2."""
-        return square_hilbert(self.off_axis(zeta), self.t)
+        return square_hilbert(off_axis(zeta, self.t), self.t)
 
 
 class Cubic(SymmetricBand):
@@ -60,7 +60,7 @@ class Cubic(SymmetricBand):
             D = (1 - xi)^3 (1 + 3 xi),   m = 16 xi^3 / D.
         """
         # G is smooth at the band center, where the formula is 0/0.
-        zeta = np.where(np.abs(zeta) < 1e-8 * self.t, 1e-8j * self.t, self.off_axis(zeta))
+        zeta = np.where(np.abs(zeta) < 1e-8 * self.t, 1e-8j * self.t, off_axis(zeta, self.t))
         x = (2 * self.t / zeta) ** 2
         xi = np.sqrt(1 - np.sqrt(1 - x)) / np.sqrt(1 + np.sqrt(1 - 9 * x))
         denominator = (1 - xi) ** 3 * (1 + 3 * xi)

@@ -100,9 +100,10 @@ class SymmetricBand:
         density = -self.hilbert(energies + 0j).imag / np.pi
         return transport_function_of(energies, density, self.dimensions)
 
-    def off_axis(self, zeta: Array) -> Array:
-        """Returns zeta at least just above the axis, where roots take the retarded branch."""
-        return zeta.real + 1j * np.maximum(zeta.imag, 1e-14 * self.t)
+
+def off_axis(zeta: Array, t: float) -> Array:
+    """Returns zeta at least 1e-14 t above the axis, where roots take the retarded branch."""
+    return zeta.real + 1j * np.maximum(zeta.imag, 1e-14 * t)
 
 
 def transport_function_of(energies: Array, density: Array, dimensions: int) -> PiecewiseLinear:

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from heom_mpi._types import Array
 from heom_mpi.physics.bath.piecewise import PiecewiseLinear
 from heom_mpi.physics.lattice.analytic import square_hilbert
+from heom_mpi.physics.lattice.base import off_axis
 from heom_mpi.physics.lattice.tight_binding import TightBinding
 
 DIMENSIONS = {"square": 2, "cubic": 3}
@@ -76,7 +77,7 @@ class SecondNeighbourBand:
 
     def hilbert(self, zeta: Array) -> Array:
         """Returns G(zeta): in closed form for the square lattice, and its mean over k_z."""
-        zeta = zeta.real + 1j * np.maximum(zeta.imag, 1e-14 * self.t)
+        zeta = off_axis(zeta, self.t)
         square = partial(square_hilbert, t_prime=self.t_prime)
         if self.dimensions == 2:
             return square(zeta, self.t)
