@@ -71,6 +71,8 @@ def slow(*values):
 )
 def test_runs_on_other_ranks_agree_within_their_errors(name, ranks, group, method):
     keys = [f"--set=solver.method={method}"]
+    if method == "ksp":  # its curve has only the points' values, and eight fix no atomic lines
+        keys.append("--set=solver.frequencies=16")
     if group:
         keys.append(f"--set=solver.ranks_per_group={group}")
     result = solved(write("a.toml", CONFIGS[name]), *keys, ranks=ranks)
