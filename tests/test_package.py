@@ -85,7 +85,7 @@ def state():
     return dict(os.environ), np.geterr(), list(warnings.filters), handler, pools
 before = state()
 result = solve_impurity(hubbard(2.0), Bath.lorentzian(0.3, 2.0), 0.5, backend="scipy")
-assert state() == before and not {"mpi4py", "scipy.integrate"} & set(sys.modules)
+assert state() == before and not {"mpi4py", "scipy.integrate", "scipy.optimize"} & set(sys.modules)
 result.plot("a.png")
 assert "matplotlib.pyplot" not in sys.modules
 """

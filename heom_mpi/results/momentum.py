@@ -9,8 +9,8 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import scipy  # its root finders load slowly, so they are named only where they are used
 from scipy.linalg import block_diag
-from scipy.optimize import brentq
 
 from heom_mpi._types import Array, RealGrid
 from heom_mpi.physics.bath.matrices import spectral_part, with_eigenvalues
@@ -151,7 +151,9 @@ class MomentumResolved:
         temperature = numbers["temperature"]
         share = np.clip(share, 1e-9, 1 - 1e-9)
         bounds = energies.min() - 30 * temperature, energies.max() + 30 * temperature
-        mu = brentq(lambda mu: fermi(energies - mu, temperature).mean() - share, *bounds)
+        mu = scipy.optimize.brentq(
+            lambda mu: fermi(energies - mu, temperature).mean() - share, *bounds
+        )
         return levels - mu * np.eye(model.size)
 
     def bare_bands(self, k: Array) -> Array:
