@@ -31,6 +31,7 @@ def test_its_square_lattice_loop_agrees_with_ours():
     steps = sorted(Path("work").glob("imp_shell0_ite*/heom-mpi.h5"), key=lambda p: (len(str(p)), p))
     before, last = map(heom_mpi.load, steps[-2:])
     assert len(last.details["timing"]["host"]) == 2
+    assert len(last.history["rung"]) == 1  # it has gone on from the iteration before
     unsettled = np.abs(last.matsubara.Sigma[:, :8] - before.matsubara.Sigma[:, :8]).max()
     allowed = unsettled + sum(result.error["Sigma"][:, :8].max() for result in (ours, last))
     assert allowed < 0.03

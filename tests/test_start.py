@@ -60,6 +60,26 @@ def test_a_near_problem_takes_one_honest_solve(first, model, band, keeps_sigma):
     exact.assert_honest(exact.impurity(MODEL | model, BAND | band), result)
 
 
+def test_a_matsubara_loop_follows_a_drift_far_below_the_accuracy():
+    """Kept modes would give the same Sigma twice, and so halt a moment that grows slowly."""
+    omega = np.pi * 0.3 * (2 * np.arange(200) + 1)
+
+    def hartree(center, start):
+        bath = hm.Bath.matsubara(omega, 0.6 / (1j * omega + 2j - center))
+        result = hm.solve_impurity(hm.hubbard(0.1, mu=0.3), bath, 0.3, start=start)
+        return result, result.matsubara.Sigma[0, -1, 0, 0].real
+
+    def free_occupation(center):
+        z = 1j * np.pi * 0.3 * (2 * np.arange(100_000) + 1)
+        return 0.5 + 0.6 * (1 / (z + 0.24 - 0.6 / (z + 2j - center))).real.sum()
+
+    earlier, before = hartree(0.5, None)
+    later, after = hartree(0.502, earlier)
+    assert solves(later) == 1
+    drift = 0.1 * (free_occupation(0.502) - free_occupation(0.5))  # U dn, to first order in U
+    assert after - before == pytest.approx(drift, rel=0.3)
+
+
 @pytest.mark.parametrize(
     "changes",
     [

@@ -24,6 +24,11 @@ def _continued(problem: Problem) -> Iterator[tuple[int, Continued]]:
             yield number, shape
 
 
+def has_matsubara_data(problem: Problem) -> bool:
+    """Returns whether any bath was given on the Matsubara axis."""
+    return any(_continued(problem))
+
+
 def require_own_temperature(problem: Problem) -> None:
     """Refuses Matsubara data at another T or under a bias, where they settle no average."""
     for number, shape in _continued(problem):

@@ -7,6 +7,8 @@
 
 A new fit moves A(w) by much of its error band, however little the bath has changed. So a loop on
 the real axis settles only because the modes stay. The budget measures what that leaves in Delta.
+A loop on the Matsubara axis does not feel that noise, so its baths are always fitted anew: kept
+modes would halt a slow drift, such as a growing moment, and the loop would look converged.
 
 Only a result in equilibrium leaves a restart. Otherwise Delta(i w_n) does not settle the problem,
 and a current needs all rungs for its error.
@@ -20,6 +22,7 @@ import numpy as np
 
 from heom_mpi._types import Array, Matrices, Operator
 from heom_mpi.accuracy.approximation import Approximation, Observer, Step
+from heom_mpi.accuracy.given_data import has_matsubara_data
 from heom_mpi.accuracy.known_error import KnownError
 from heom_mpi.accuracy.ladder import Ladder
 from heom_mpi.accuracy.refine import Attempt, refine, too_large
@@ -84,7 +87,8 @@ class Restart:
         z = self.error.matsubara
         tolerance = KEPT_SHARE * settings.accuracy / problem.energy_scale
         allowed = allowed_mismatch(z, self.fitted_to, tolerance)
-        may_keep = (largest(problem.delta(z) - self.fitted_to) <= allowed).all()
+        is_close = (largest(problem.delta(z) - self.fitted_to) <= allowed).all()
+        may_keep = is_close and not has_matsubara_data(problem)
         ladder = self.ladder
         for kept in (self.environment, None) if may_keep else (None,):
             impurity = fit_baths(problem, settings, ladder.rung[0], ladder.resolution, kept=kept)

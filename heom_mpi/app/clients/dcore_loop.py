@@ -45,9 +45,11 @@ def run_dcore(inputs: list[str], ranks: int, notify: Notify) -> list[str]:
     result_files: list[Path] = []
 
     class RecordingSolver(DCoreSolver):
-        """The solver, which also notes where each solve has left its result."""
+        """The solver, which notes where each solve has left its result, for the next one."""
 
         def solve(self, *arguments: Any) -> None:  # type: ignore[override]
+            if len(result_files) >= shells:  # DCore takes the shells in turn
+                self.start = str(result_files[-shells])
             super().solve(*arguments)
             result_files.append(weiss_job.RESULT.resolve())
 
@@ -55,6 +57,7 @@ def run_dcore(inputs: list[str], ranks: int, notify: Notify) -> list[str]:
     folder = Path.cwd()
     try:
         tables = _read_input(inputs, notify)
+        shells = tables["model"]["n_inequiv_shells"]
         require_no_input(_sigma_file(tables), map(Path, inputs))
         _keep_a_copy(Path(f"{tables['model']['seedname']}.h5"), notify)
         dcore_pre(inputs)
@@ -63,7 +66,6 @@ def run_dcore(inputs: list[str], ranks: int, notify: Notify) -> list[str]:
         raise InputError(f"{inputs[0]}: DCore says: {error}") from None
     finally:
         os.chdir(folder)
-    shells = tables["model"]["n_inequiv_shells"]
     results = [load(path) for path in result_files[-shells:]]  # of the last iteration
     if not results:
         raise HeomError("DCore has done no iteration; raise max_step in [control]")

@@ -40,8 +40,11 @@ def spin_blocks(matrices: Array, count: int) -> list[Array]:
 class DCoreSolver(SolverBase):
     """DCore's interface to the solver of one shell.
 
-    DCore calls ``solve`` in a folder of its own, where the result's file stays.
+    DCore calls ``solve`` in a folder of its own, where the result's file stays. ``start``
+    names this shell's result of the iteration before, if there is one.
     """
+
+    start: str | None = None
 
     def name(self) -> str:
         """Returns the solver's name in DCore's input."""
@@ -57,10 +60,11 @@ class DCoreSolver(SolverBase):
             raise InputError(f"a shell has {self.n_orb} orbitals, and the limit is {MAX_ORBITALS}")
         blocks = [self._G0_iw[name].data[self.n_iw :] for name in self.block_names]
         job = weiss_job.WeissJob(
-            beta=self.beta,
+            beta=float(self.beta),
             weiss=np.array([block_diag(*row) for row in zip(*blocks, strict=True)]),
             interaction=self.u_mat,
             solver=(SEVERAL_ORBITALS if self.n_orb > 1 else ONE_ORBITAL) | solver_keys(params),
+            start=self.start,
         )
         job.write()
         _launch(mpirun_command)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from heom_mpi._types import Array
-from heom_mpi.app.api import Bath, save, solve_impurity
+from heom_mpi.app.api import Bath, load, save, solve_impurity
 from heom_mpi.errors import HeomError
 from heom_mpi.parallel.world import world
 from heom_mpi.physics.bath.matsubara_data import denoised_levels, split_weiss_field
@@ -36,12 +36,15 @@ class WeissJob:
     ``solver`` has keys of the table [solver], and the ``interaction`` is
 
         H_U = sum interaction[i, j, k, l] a_i† a_j† a_l a_k / 2.
+
+    ``start`` names the result of the loop's last iteration, from whose hierarchy the solve goes on.
     """
 
     beta: float
     weiss: Array
     interaction: Array
     solver: dict[str, Any]
+    start: str | None = None
 
     @property
     def omega(self) -> Array:
@@ -50,15 +53,15 @@ class WeissJob:
 
     def write(self) -> None:
         """Writes the job to the file ``JOB``."""
-        solver = json.dumps(self.solver)
-        np.savez(JOB, beta=self.beta, weiss=self.weiss, interaction=self.interaction, solver=solver)
+        others = json.dumps({"beta": self.beta, "solver": self.solver, "start": self.start})
+        np.savez(JOB, weiss=self.weiss, interaction=self.interaction, others=others)
 
     @classmethod
     def read(cls) -> "WeissJob":
         """Returns the job in the file ``JOB``."""
         with np.load(JOB) as file:
-            arrays = {name: file[name] for name in ("weiss", "interaction")}
-            return cls(beta=float(file["beta"]), solver=json.loads(str(file["solver"])), **arrays)
+            others = json.loads(str(file["others"]))
+            return cls(weiss=file["weiss"], interaction=file["interaction"], **others)
 
     def solve(self, comm: Any) -> Result:
         """Returns the solution for H = H_U + sum h_fg a_f† a_g in the bath Delta.
@@ -73,7 +76,10 @@ class WeissJob:
         )
         one_body = np.einsum("fg,fba,gbc->ac", denoised_levels(levels), a, a, optimize=True)
         bath = Bath.matsubara(self.omega, delta)
-        return solve_impurity(two_body + one_body, bath, 1 / self.beta, comm=comm, **self.solver)
+        start = load(self.start) if self.start else None
+        return solve_impurity(
+            two_body + one_body, bath, 1 / self.beta, start=start, comm=comm, **self.solver
+        )
 
     def self_energy(self, result: Result) -> Array:
         """Returns Sigma at all of the job's frequencies; beyond the result's, by its tail."""
