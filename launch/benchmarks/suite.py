@@ -5,6 +5,7 @@ from typing import Any
 
 from benchmarks.against_cthyb import cthyb
 from benchmarks.chi_q import chi_q
+from benchmarks.interfaces import interfaces
 from benchmarks.measurement import Measurement, measured
 from benchmarks.mixing import mixing
 from benchmarks.on_ranks import examples, memory, ranks, simulation
@@ -183,6 +184,5 @@ def table_one() -> Iterator[Measurement]:
 
 WHOLE_RUNS = (example, cold, ranks, examples, simulation, last_solves, memory, release, neighbours)
 PARTS = (truncation, selection, methods, curves, product, steady, growth, qutip, cthyb, table_one)
-BENCHMARKS = {
-    run.__name__: run for run in (*WHOLE_RUNS, mixing, chi_q, didv, resistivity, driven, *PARTS)
-}
+FEATURES = (interfaces, mixing, chi_q, didv, resistivity, driven)
+BENCHMARKS = {run.__name__: run for run in (*WHOLE_RUNS, *FEATURES, *PARTS)}
