@@ -40,7 +40,6 @@ def simulation(
     for name, keys in cases.items():
         one, two = run(*keys, ranks=1), run(*keys, ranks=2)
         alone = StageTimes.of(one.result)
-        yield Measurement(f"{name}, 1 rank, serial share", alone.serial_share, alone.serial_text())
         expected = {each.ranks: each.total for each in projected(StageTimes.of(two.result))}
         for count, is_simulated in [(2, False), *((count, True) for count in counts)]:
             shared = run(*keys, ranks=count, simulated=True) if is_simulated else two
@@ -51,7 +50,8 @@ def simulation(
                 remarks.append(f"{released / times.total:.1f} times as fast as {RELEASE} on 1")
             if count in expected:
                 remarks.append(f"projected: {alone.total / expected[count]:.1f}")
-            remarks.append(f"serial: {times.serial_share:.0%} ({times.serial_text()})")
+            stages = f" ({times.serial_text()})" if count == max(counts) else ""
+            remarks.append(f"serial: {times.serial_share:.0%}{stages}")
             way = "simulated" if is_simulated else "measured"
             yield Measurement(
                 f"{name}, {count} ranks, {way}", alone.total / times.total, "; ".join(remarks)

@@ -12,7 +12,7 @@ import tomllib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +60,6 @@ RANK_CASES = {
         *("model.U=[9,4,4]", "model.double_counting=[5,7,7]"),
     ),
     "Cold doped metal": CASES["Cold doped metal"],
-    "The example": ("bethe",),
 }
 
 
@@ -124,7 +123,7 @@ def run(
     """
     path = config if isinstance(config, Path) else ROOT / f"heom_mpi/examples/{config}.toml"
     # Each mpirun would bind its copy to the same first core.
-    launcher = ["mpirun", "-n", str(ranks), *(["--bind-to", "none"] if copies > 1 else [])]
+    launcher = ["mpirun", "-n", str(ranks), *(["--bind-to", "none"] if ranks == 1 else [])]
     words = [*launcher, sys.executable, "-m", "heom_mpi", "run", str(path.resolve())]
     words += [f"--set={key}" for key in keys]
     environment = os.environ | (SIMULATION_ENVIRONMENT if simulated else {})
@@ -199,14 +198,21 @@ def release() -> Iterator[Measurement]:
 
 
 def neighbours(configs: Sequence[Path] = ()) -> Iterator[Measurement]:
-    """Yields the same for the caller's configs, as the median over each and its two neighbours."""
+    """Yields the same for the caller's configs, as the median over each and its two neighbours.
+
+    Two runs go side by side.
+    """
+    _released()  # once, before the threads ask for it
     for config in configs:
         interaction = np.array(tomllib.loads(config.read_text("utf-8"))["model"].get("U", 0))
-        pairs = []
-        for factor in NEIGHBOURS:
-            changed = json.dumps((factor * interaction).tolist())
-            keys = [f"model.U={changed}"] if factor != 1 and interaction.any() else []
-            pairs.append((run(config, *keys, ranks=1), run(config, *keys, ranks=1, released=True)))
+        started = []
+        with ThreadPoolExecutor(2) as threads:
+            for factor in NEIGHBOURS:
+                changed = json.dumps((factor * interaction).tolist())
+                keys = [f"model.U={changed}"] if factor != 1 and interaction.any() else []
+                start = partial(threads.submit, run, config, *keys, ranks=1)
+                started.append((start(released=True), start()))
+        pairs = [(ours.result(), theirs.result()) for theirs, ours in started]
         ratio = np.median([theirs.seconds / ours.seconds for ours, theirs in pairs])
         detail = ", ".join(f"{a.seconds:.1f} s against {b.seconds:.1f} s" for a, b in pairs)
         detail += missed(*(each for pair in pairs for each in pair))

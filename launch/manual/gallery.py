@@ -11,6 +11,7 @@ from heom_mpi.results.result import total_seconds
 from manual.pages import FIGURES
 
 EXAMPLES = sorted((Path(heom_mpi.__file__).parent / "examples").glob("*.toml"))
+TIMED_ELSEWHERE = ("bethe", "didv", "resistivity")  # by the benchmarks, on two ranks
 
 
 def _command(*words: str | Path) -> None:
@@ -26,15 +27,14 @@ def _entry(config: Path, folder: Path) -> str:
     if is_sweep:
         _command("collect", output)
     _command("plot", output, "-o", FIGURES / f"{name}.png")
+    picture = f"![{name}](figures/{name}.png)"
+    if name in TIMED_ELSEWHERE:
+        return picture
     results = [
         heom_mpi.load(path) for path in (output.glob("point-*.h5") if is_sweep else [output])
     ]
-    unknowns = max(result.details["hierarchy"]["unknowns"] for result in results)
     points = f" for {len(results)} points" if is_sweep else ""
-    return (
-        f"![The example {name}](figures/{name}.png)\n\n"
-        f"{sum(map(total_seconds, results)):.1f} seconds{points}, with up to {unknowns:,} unknowns."
-    )
+    return f"{picture}\n\n{sum(map(total_seconds, results)):.1f} s{points}."
 
 
 def entries(folder: Path, jobs: int) -> dict[str, str]:

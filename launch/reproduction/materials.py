@@ -36,8 +36,8 @@ MATERIALS = (
 HUNDS_METAL = (-0.192, -0.408, -0.563, -0.692)
 
 
-def _cost(result: Result) -> str:
-    return f"{total_seconds(result):.0f} s" + ", not converged" * (not result.converged)
+def _verdict(result: Result) -> str:
+    return "" if result.converged else ", not converged"
 
 
 def _written(value: complex, error: float) -> str:
@@ -48,7 +48,7 @@ def wannier_table(store: Store) -> list[str]:
     """Nothing, unless the store knows where the Wannier files are."""
     if store.wannier is None:
         return []
-    lines = ["| Material | Orbital | G(iω₀), 1/eV | CT-HYB | Cost |", "|---|---|---|---|---|"]
+    lines = ["| Material | Orbital | G(iω₀), 1/eV | CT-HYB |", "|---|---|---|---|"]
     for material in MATERIALS:
         result = store.solve(
             material.U,
@@ -58,11 +58,11 @@ def wannier_table(store: Store) -> list[str]:
             model={"orbitals": 3, "J": material.J, "filling": material.filling},
             accuracy=material.accuracy,
         )
-        name, cost = material.name, _cost(result)
+        name = material.name + _verdict(result)
         for m, (orbital, *theirs) in material.green.items():
             ours = _written(result.matsubara.G[0, 0, m, m], result.error["G"][0, 0, m, m])
-            lines.append(f"| {name} | {orbital} | {ours} | {_written(*theirs)} | {cost} |")
-            name = cost = ""
+            lines.append(f"| {name} | {orbital} | {ours} | {_written(*theirs)} |")
+            name = ""
     return lines
 
 
@@ -75,7 +75,7 @@ def hund_table(store: Store) -> list[str]:
     return [
         f"| Im Σ at | {' | '.join(f'ω{digit}' for digit in '₀₁₂₃')} |",
         "|---" * (count + 1) + "|",
-        f"| heom-mpi: {_cost(result)}, {memory:.1f} GB | "
+        f"| heom-mpi: {total_seconds(result) / 60:.0f} minutes, {memory:.1f} GB{_verdict(result)} | "
         f"{' | '.join(f'{v:.3f} ± {e:.3f}' for v, e in pairs)} |",
         f"| CT-HYB | {' | '.join(map(str, HUNDS_METAL))} |",
     ]

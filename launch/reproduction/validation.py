@@ -75,7 +75,7 @@ NRG_PAIRS, NRG_WEIGHT = 0.08510, 0.2511
 
 def cooling_table(store: Store) -> list[str]:
     lines = ["| T | ⟨n↑n↓⟩ | Z | πA(0) | Unknowns | Seconds |", "|---|---|---|---|---|---|"]
-    for T in (0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001):
+    for T in (0.1, 0.02, 0.01, 0.005, 0.002, 0.001):
         result = store.solve(4, T)
         lines.append(
             f"| {T:g}{', not converged' * (not result.converged)} | {pairs(result):.5f} | "
