@@ -21,27 +21,32 @@ validation:
 nav:
   - index.md
   - install.md
-  - tutorial.md
-  - wannier-tutorial.md
-  - dot-tutorial.md
   - gallery.md
-  - models.md
-  - response.md
-  - transport.md
-  - dots.md
-  - dynamics.md
-  - files.md
-  - materials.md
-  - cells.md
-  - clients.md
-  - hierarchy.md
-  - accuracy.md
-  - troubleshooting.md
-  - cluster-tutorial.md
-  - clusters.md
-  - performance.md
-  - paper.md
-  - method.md
+  - A lattice model:
+      - tutorial.md
+      - models.md
+      - transport.md
+      - response.md
+  - A material:
+      - wannier-tutorial.md
+      - materials.md
+      - cells.md
+      - clients.md
+  - A dot or an impurity:
+      - dot-tutorial.md
+      - dots.md
+      - dynamics.md
+      - files.md
+      - hierarchy.md
+  - A cluster:
+      - cluster-tutorial.md
+      - clusters.md
+      - performance.md
+  - How far to trust it:
+      - accuracy.md
+      - troubleshooting.md
+      - method.md
+      - paper.md
   - Reference:
       - config.md
       - commands.md
@@ -49,4 +54,4 @@ nav:
       - format.md
       - limits.md
       - changelog.md
-  - architecture.md
+      - architecture.md
