@@ -69,13 +69,14 @@ def wannier_table(store: Store) -> list[str]:
 def hund_table(store: Store) -> list[str]:
     result = store.solve(8, 0.02, model={"orbitals": 3, "J": 1.3333, "filling": 1.6}, accuracy=2e-2)
     count, memory = len(HUNDS_METAL), result.details["timing"]["peak_memory"].max() / 1e9
+    cost = f"{total_seconds(result) / 60:.0f} minutes, {memory:.1f} GB"
     pairs = np.column_stack(
         [result.matsubara.Sigma[0, :count, 0, 0].imag, result.error["Sigma"][0, :count, 0, 0]]
     )
     return [
         f"| Im Σ at | {' | '.join(f'ω{digit}' for digit in '₀₁₂₃')} |",
         "|---" * (count + 1) + "|",
-        f"| heom-mpi: {total_seconds(result) / 60:.0f} minutes, {memory:.1f} GB{_verdict(result)} | "
+        f"| heom-mpi: {cost}{_verdict(result)} | "
         f"{' | '.join(f'{v:.3f} ± {e:.3f}' for v, e in pairs)} |",
         f"| CT-HYB | {' | '.join(map(str, HUNDS_METAL))} |",
     ]
