@@ -109,7 +109,7 @@ large = np.zeros(2**31 + 8, np.uint8)
 large[-1] = 5 + ranks.rank
 gathered = [int(each[-1]) for each in ranks.gather(large) or []]
 shared = ranks.share({"sets": large})["sets"][-1]
-scattered = ranks.scatter([large[-1:], large])[-1]
+scattered = ranks.scatter([large[-1:], large] if ranks.is_root else None)[-1]
 assert (gathered, shared, scattered) == ([5, 6] if ranks.is_root else [], 5, 5)
 """
     command(program=[sys.executable, "-m", "mpi4py", write("a.py", script)], ranks=2, timeout=120)
