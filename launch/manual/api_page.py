@@ -15,7 +15,6 @@ FIRST = (
     *("run", "solve_impurity", "hubbard", "operators", "Bath", "Result", "load", "save"),
     *("transport", "bands", "evolve", "Hierarchy", "HierarchyState"),
 )
-WITH_EXAMPLE = ("solve_impurity",)  # help() shows the examples of the others
 # The types that a name's meaning or its default already tells.
 PLAIN_TYPES = {
     *("", "bool", "int", "float", "str", "str or path", "str, path or dict"),
@@ -90,8 +89,6 @@ def _paragraphs(name: str, value: Any, shared: list[Entry]) -> Iterator[str]:
         yield _listed(_entries(value, "attributes"))
     if not is_method:
         yield from (f"Returns `{kind}`. {_joined(text)}" for kind, text in returns.items())
-    if name in WITH_EXAMPLE:
-        yield from (f"```pycon\n{code}\n```" for _, code in found["examples"])
 
 
 def _joined(text: str) -> str:
@@ -104,4 +101,4 @@ def reference() -> str:
     for name, value in public_objects():
         paragraphs += _paragraphs(name, value, shared)
     text = "\n\n".join(paragraph.strip() for paragraph in paragraphs if paragraph)
-    return text.replace("```", "\0").replace("``", "`").replace("\0", "```")
+    return text.replace("``", "`")
