@@ -15,7 +15,8 @@ from heom_mpi.errors import InputError
 from heom_mpi.heom.impurity.problem import Settings
 from heom_mpi.io.config import schema
 from heom_mpi.io.config.calculation import calculation_of
-from heom_mpi.io.config.tables import DEFAULTS, Config
+from heom_mpi.io.config.consistency import DEFAULTS
+from heom_mpi.io.config.tables import Config
 
 CONFIG_PAGE = (ROOT / "docs" / "config.md").read_text("utf-8")
 FORMAT_PAGE = (ROOT / "docs" / "format.md").read_text("utf-8")

@@ -26,8 +26,8 @@ from heom_mpi.heom.hierarchy.superoperators import is_odd
 from heom_mpi.heom.impurity.problem import Problem, Settings
 from heom_mpi.io.config import schema
 from heom_mpi.io.config.calculation import Calculation
+from heom_mpi.io.config.consistency import checked_solver
 from heom_mpi.io.config.dynamics import initial_state, moved_by
-from heom_mpi.io.config.tables import checked_solver
 from heom_mpi.physics.model.local import LocalModel, hubbard
 from heom_mpi.results.result import Result
 from heom_mpi.results.transient import RESERVED

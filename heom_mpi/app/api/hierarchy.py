@@ -34,7 +34,7 @@ from heom_mpi.heom.impurity.memory import BYTES_PER_ENTRY
 from heom_mpi.heom.impurity.problem import Settings
 from heom_mpi.heom.solve.ados import Ados, Label
 from heom_mpi.heom.solve.solver import ImpuritySolver
-from heom_mpi.io.config.tables import checked_solver
+from heom_mpi.io.config.consistency import checked_solver
 
 NEGLIGIBLE = 1e-12  # of a matrix or a vector: a smaller difference is rounding
 ONLY_STEADY = (

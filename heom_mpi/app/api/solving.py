@@ -34,7 +34,8 @@ from heom_mpi.io.config.calculation import (
     calculation_of,
     require_resolvable,
 )
-from heom_mpi.io.config.tables import MOST_BATHS, Config, checked_solver
+from heom_mpi.io.config.consistency import MOST_BATHS, checked_solver
+from heom_mpi.io.config.tables import Config
 from heom_mpi.parallel.tasks import Value
 from heom_mpi.physics.model.local import LocalModel
 from heom_mpi.results.result import Result

@@ -12,7 +12,7 @@ from heom_mpi.app.api.checked_input import checked_array, warn
 from heom_mpi.errors import InputError
 from heom_mpi.io.config import baths, schema
 from heom_mpi.io.config.bath_files import by_blocks
-from heom_mpi.io.config.tables import checked_bath
+from heom_mpi.io.config.consistency import checked_bath
 from heom_mpi.io.formats.spectrum_table import positive_table
 from heom_mpi.io.formats.triqs import require_within_limits
 from heom_mpi.physics.bath.continuation import continued

@@ -11,8 +11,8 @@ from heom_mpi.app.batch.manifest import Manifest
 from heom_mpi.app.batch.sweep import Point, entries_set_by, point_file
 from heom_mpi.errors import InputError
 from heom_mpi.io.config import schema
+from heom_mpi.io.config.consistency import BOLTZMANN
 from heom_mpi.io.config.fingerprint import START, changed_physics, dotted
-from heom_mpi.io.config.tables import BOLTZMANN
 from heom_mpi.io.storage import archive
 from heom_mpi.results.result import Result
 

@@ -11,8 +11,9 @@ from typing import Any
 
 from heom_mpi.errors import InputError, errors_in
 from heom_mpi.io.config import schema
+from heom_mpi.io.config.consistency import TEMPERATURES
 from heom_mpi.io.config.fingerprint import START, START_CONTENT
-from heom_mpi.io.config.tables import TEMPERATURES, Config, assign
+from heom_mpi.io.config.tables import Config, assign
 
 MOST_POINTS = 100_000
 SAMPLED_POINTS = 12  # whose size is predicted; each costs a fit

@@ -21,7 +21,7 @@ from scipy.special import entr
 from heom_mpi._types import Array
 from heom_mpi.app.batch.monotonic import jumps, running_integral
 from heom_mpi.app.batch.sweep import Point, follows
-from heom_mpi.io.config.tables import TEMPERATURES
+from heom_mpi.io.config.consistency import TEMPERATURES
 from heom_mpi.results.result import ORDER_PARAMETERS, Result
 
 TEMPERATURE_KEYS = {f"model.{key}" for key in TEMPERATURES}

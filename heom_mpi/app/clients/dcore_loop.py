@@ -24,8 +24,8 @@ from heom_mpi._types import Array
 from heom_mpi.app.clients import weiss_job
 from heom_mpi.app.clients.dcore_solver import NAME, DCoreSolver, solver_keys, spin_blocks
 from heom_mpi.errors import HeomError, InputError, errors_in
+from heom_mpi.io.config.consistency import checked_solver
 from heom_mpi.io.config.schema import SCHEMA
-from heom_mpi.io.config.tables import checked_solver
 from heom_mpi.io.formats.even_mesh import on_even_mesh
 from heom_mpi.io.formats.notices import Notify
 from heom_mpi.io.storage.archive import load

@@ -9,8 +9,9 @@ from heom_mpi.dmft.cell.sites import Cell
 from heom_mpi.dmft.lattice_problem import LatticeProblem
 from heom_mpi.dmft.site_model import SiteModel
 from heom_mpi.errors import InputError, errors_in
+from heom_mpi.io.config.consistency import BY_SITE_KEYS, CELL_KEYS
 from heom_mpi.io.config.lattices import site_model
-from heom_mpi.io.config.tables import BY_SITE_KEYS, CELL_KEYS, Config
+from heom_mpi.io.config.tables import Config
 from heom_mpi.io.config.wannier_model import crystal_of, with_spin_orbit
 from heom_mpi.io.formats.notices import Notify
 from heom_mpi.physics.model.local import symmetric_mu
