@@ -61,7 +61,8 @@ class Stages:
             even = np.interp(np.arange(1, parts) * total[-1] / parts, total, ends)
             allowed = np.append(np.flatnonzero(begins[rows]), len(rows))
             cuts = [0, *allowed[np.searchsorted(allowed, even)].tolist(), len(rows)]
-            blocks.append([rows[a:b] for a, b in pairwise(cuts)])
+            # The last rows have the fewest ghosts. They go to rank 0, which also has whole vectors.
+            blocks.append([rows[a:b] for a, b in pairwise(cuts)][::-1])
         by_part = [block for part in zip(*blocks, strict=True) for block in part]
         return cls(np.cumsum([0, *map(len, by_part)]), len(blocks)), np.concatenate(by_part)
 
