@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from heom_mpi.dmft.potentials import Potentials
 from heom_mpi.dmft.start import Start, first_state
 from heom_mpi.heom.impurity.problem import Settings
 from heom_mpi.heom.solve.session import with_solver
+from heom_mpi.heom.solve.solution import Solution
 from heom_mpi.physics.bath.smoothing import Mesh
 from heom_mpi.physics.lattice.analytic import Bethe
 from heom_mpi.physics.model.local import LocalModel
@@ -154,6 +156,53 @@ def test_mixing_leaves_an_unstable_fixed_point(start, end):
             break
         gamma, _ = mixer.step(mixing)
     assert x == pytest.approx(end, abs=2e-3)
+
+
+def test_a_finer_mesh_keeps_the_slowest_mode():
+    """A linear map has the eigenvalues 0.95 and 0.3. On the finer mesh only the latter is moved."""
+
+    def moved(mixing, mesh, center, eigenvalue):
+        bump = np.exp(-4 * (mesh.omega[:, None] - center) ** 2)
+        for size in (0.1, 0.08, 0.06, 0.04, 0.02):
+            mixing = Mixer(mesh, 1).recorded(mixing, size * bump, (eigenvalue - 1) * size * bump)
+        return mixing
+
+    coarse, fine = (Mesh(0.05, reach=15, smoothing=share, widest=0.6) for share in (0.3, 0.15))
+    mixing = Mixer(coarse, 1).on_mesh(moved(Mixing(), coarse, 0, 0.95), fine)
+    assert moved(mixing, fine, 2, 0.3).slowest_mode == pytest.approx(0.95, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_metal_that_has_just_died_has_the_error_bar_of_a_slow_loop():
+    """There is one solution at this U, and the loop refines its mesh on the way to it."""
+    late, direct = (
+        dmft(4.71, 0.05, loop={"start": start}, accuracy=3e-3) for start in ("metal", "insulator")
+    )
+    difference = np.abs(late.matsubara.G - direct.matsubara.G)
+    assert (difference <= late.error["G"] + direct.error["G"])[:, 0].all()
+    assert late.details["slowest_mode"] > 0.85
+
+
+@pytest.mark.parametrize(
+    ("sigma", "is_sane"),
+    [
+        (lambda z: 4 / (z + 2j), True),
+        (lambda z: 4 / z, True),
+        (lambda z: 4.4 / z - 0.4 / (z + 0.01j), True),
+        (lambda z: -0.2j - 1j * (abs(z) < 0.01), False),
+        (lambda z: 0.1j + 0 * z, False),
+    ],
+    ids=["metal", "insulator", "rough insulator", "a false pole near i w_0", "acausal"],
+)
+def test_a_self_energy_that_no_causal_function_has_is_nonsense(sigma, is_sane):
+    problem = SimpleNamespace(temperature=0.002, lowest_matsubara=0.002j * np.pi, coupling=1.0)
+    solution = SimpleNamespace(
+        problem=problem,
+        density=np.eye(4) / 4,
+        self_energy=lambda z: sigma(z)[:, None, None],
+        green=lambda z: 1 / (z + 1j - sigma(z))[:, None, None],
+    )
+    assert Solution.is_sane.fget(solution) == is_sane
 
 
 def test_an_unconverged_loop_is_not_self_consistent():

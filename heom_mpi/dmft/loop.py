@@ -169,7 +169,7 @@ def _with_second_selection(state: LoopState) -> LoopState:
 def _on_mesh(setup: LatticeProblem, state: LoopState, mesh: Mesh) -> LoopState:
     """Returns the state with its baths moved from the mesh of ``setup`` to another."""
     gamma = setup.resampled(state.gamma, mesh)
-    state = replace(state, gamma=gamma, mixing=state.mixing.without_history())
+    state = replace(state, gamma=gamma, mixing=setup.mixer.on_mesh(state.mixing, mesh))
     if state.landau and state.landau.probe is not None:
         probe = setup.resampled(state.landau.probe, mesh)
         state = replace(state, landau=replace(state.landau, probe=probe))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heom_mpi._types import Array, ArrayFunction
-from heom_mpi.physics.bath.smoothing import Mesh
+from heom_mpi.physics.bath.smoothing import Mesh, Sampled
 
 DEPTH = 8  # earlier iterations in an extrapolation; more fit more modes, and more noise
 # In a Hubbard band the loop turns the phase of a disturbance without shrinking it, and carries it
@@ -148,6 +148,19 @@ class Mixer:
         if mixing.slowest_mode < SLOW < size / (last_size or 1):
             return mixing.recent(1)
         return mixing
+
+    def on_mesh(self, mixing: Mixing, mesh: Mesh) -> Mixing:
+        """Returns the history's differences, interpolated to another mesh.
+
+        Without them, the first moves there would pass their fast decay off as the slowest mode.
+        """
+
+        def moved(vector: Array) -> Array:
+            gamma, potentials = self._split(mixing, vector)
+            return np.append(Sampled(self._mesh, gamma).gamma(mesh.omega), potentials)
+
+        moves, changes = (tuple(map(moved, each)) for each in (mixing.moves, mixing.changes))
+        return replace(mixing.after_map_change(), moves=moves, changes=changes)
 
     def residual(self, mixing: Mixing) -> float:
         """Returns the last iteration's largest change of Delta(i w_n), over the energy scale."""
