@@ -148,9 +148,18 @@ class Solution:
 
     @property
     def is_sane(self) -> bool:
-        """Returns whether rho is roughly positive, and Sigma(i w_0) roughly causal."""
-        sigma = self.self_energy(np.array([self.problem.lowest_matsubara]))
-        acausal = -np.linalg.eigvalsh(spectral_part(sigma)).min() / self.problem.coupling
+        """Returns whether rho is roughly positive, and Sigma roughly causal at i w_0 and i w_1.
+
+        A causal -w Im Sigma(i w) is positive, and grows with w. A false pole of the hierarchy near
+        i w_0 breaks one or the other. The growth counts by its effect on G, since a small error of
+        an insulator's G is a large one of its Sigma.
+        """
+        problem = self.problem
+        z = problem.lowest_matsubara + np.array([0, 2j * np.pi * problem.temperature])
+        first, second = spectral_part(self.self_energy(z))
+        green = self.green(z[:1])[0]
+        growth = green @ (3 * second - first) @ green.conj().T
+        acausal = -np.linalg.eigvalsh([first / problem.coupling, growth * problem.coupling]).min()
         negative = -np.minimum(np.linalg.eigvalsh(self.density), 0).sum()
         return bool(max(acausal, negative) < NONSENSE)
 
