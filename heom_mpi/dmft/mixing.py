@@ -150,7 +150,7 @@ class Mixer:
         return mixing
 
     def on_mesh(self, mixing: Mixing, mesh: Mesh) -> Mixing:
-        """Returns the history's differences, interpolated to another mesh.
+        """Returns the history with its steps of Gamma and of the residual on another mesh.
 
         Without them, the first moves there would pass their fast decay off as the slowest mode.
         """

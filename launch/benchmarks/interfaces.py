@@ -118,7 +118,7 @@ def _timed(words: tuple[str, ...], files: dict[str, str]) -> tuple[float, str]:
 
 
 def _through_dcore(name: str) -> Measurement:
-    """Returns the seconds of the last solve, beside those of the others and of DCore's own work."""
+    """Returns the seconds of the last solve, beside those of the first and of DCore's k-sum."""
     _, output = _timed((*COMMAND, "dcore", "a.ini", "--np", "1"), {"a.ini": DCORE_CASES[name]})
     ours, theirs = (
         [float(seconds) for seconds in re.findall(rf"\((\S+) sec for {stage}", output)]

@@ -109,7 +109,10 @@ class Problem:
 
     @property
     def rounding(self) -> float:
-        """Returns the residual left by rounding, since Lambda has entries as large as the reach."""
+        """Returns the residual that rounding leaves in a solve: machine epsilon times reach / E_0.
+
+        The generator has entries as large as the reach.
+        """
         return float(np.finfo(float).eps) * self.reach / self.coupling
 
     @property

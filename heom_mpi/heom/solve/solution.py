@@ -151,8 +151,9 @@ class Solution:
         """Returns whether rho is roughly positive, and Sigma roughly causal at i w_0 and i w_1.
 
         A causal -w Im Sigma(i w) is positive, and grows with w. A false pole of the hierarchy near
-        i w_0 breaks one or the other. The growth counts by its effect on G, since a small error of
-        an insulator's G is a large one of its Sigma.
+        i w_0 breaks one or the other. With S_n = -Im Sigma(i w_n) and w_1 = 3 w_0, the test is that
+        S_0 / E_0 and E_0 G (3 S_1 - S_0) G† have no eigenvalue below -NONSENSE. G(i w_0) enters
+        since a small error of an insulator's G is a large one of its Sigma.
         """
         problem = self.problem
         z = problem.lowest_matsubara + np.array([0, 2j * np.pi * problem.temperature])
